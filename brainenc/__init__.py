@@ -1,0 +1,29 @@
+"""Models that predict and decode fMRI responses to images: stimuli -> features -> head -> voxels."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from brainenc.core.errors import BrainencWarning, InputError
+from brainenc.core.version import __version__
+
+if TYPE_CHECKING:
+    from brainenc.analysis import Results, analyse
+    from brainenc.model import EncodingModel, load
+
+__all__ = ["BrainencWarning", "EncodingModel", "InputError", "Results", "__version__", "analyse", "load"]
+
+# Loaded on first use, so that `brainenc --help` does not wait for torch.
+_HOMES = {"EncodingModel": "model", "load": "model", "Results": "analysis", "analyse": "analysis"}
+_PACKAGES = ("data", "decoding", "evaluation", "features", "heads")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"brainenc.{_HOMES[name]}"), name)
+    if name in _PACKAGES:
+        return import_module(f"brainenc.{name}")
+    raise AttributeError(f"module 'brainenc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_PACKAGES]

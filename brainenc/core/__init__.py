@@ -1,0 +1,3 @@
+"""Internal helpers that every layer shares."""
+
+__all__: list[str] = []

@@ -1,0 +1,87 @@
+"""From whatever array a user has to floating-point tensors."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.core.errors import InputError
+
+CPU = torch.device("cpu")
+
+
+def as_array(values: Any, name: str) -> Any:
+    """Leave anything with a shape (tensors, memory maps, lazy readers) unread; turn lists into arrays."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.float32("nan"), values.data)
+    if hasattr(values, "shape") and not hasattr(values, "to_numpy"):
+        return values
+    try:
+        return np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"the entries of {name} differ in shape; give one rectangular array") from error
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A float tensor, sharing memory where it can. Float64 stays; every other real type becomes float32."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(as_array(values, name))
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"{name} must hold real numbers; got an array of type {array.dtype}")
+        wide = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+        array = np.require(array, np.float64 if wide else np.float32, ["C", "A"])
+        if min(array.strides, default=0) < 0:  # an axis of length one can be reversed and still count as contiguous
+            array = array.copy()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # inputs are only read
+            return torch.from_numpy(array)
+    if values.is_complex():
+        raise InputError(f"{name} must hold real numbers; got a tensor of type {values.dtype}")
+    return values if values.dtype == torch.float64 else values.float()
+
+
+def as_responses(values: Any, name: str = "responses") -> Tensor:
+    """A tensor (n, n_voxels); a vector counts as one voxel."""
+    responses = as_tensor(values, name).detach()
+    if responses.ndim not in (1, 2) or responses.numel() == 0:
+        raise InputError(f"{name} must have shape (n_stimuli, n_voxels); got {tuple(responses.shape)}")
+    return responses[:, None] if responses.ndim == 1 else responses
+
+
+def to_numpy(values: Any) -> np.ndarray:
+    return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
+
+
+def to_device(values: Tensor, device: torch.device) -> Tensor:
+    """Move a float tensor, narrowing it only for a device that has no float64."""
+    return values.to(device, torch.float32 if device.type == "mps" else values.dtype)
+
+
+def widen(values: Tensor) -> Tensor:
+    """Float64, on the CPU if the tensor's own device has none."""
+    return (values.cpu() if values.device.type == "mps" else values).double()
+
+
+def require_finite(batch: Tensor, name: str, start: int = 0) -> None:
+    """Raise for the first sample that holds NaN or inf. `start` is the batch's place in the whole set."""
+    if torch.isfinite(batch.detach().sum()):
+        return
+    broken = (~torch.isfinite(batch)).reshape(len(batch), -1).any(1).nonzero()
+    if len(broken):
+        raise InputError(
+            f"{name}: stimulus {start + int(broken[0])} (counting from 0) holds NaN or inf; mend or remove it"
+        )
+
+
+def require_paired(
+    stimuli_shape: tuple[int, ...], responses_shape: tuple[int, ...], remedy: str = "pass responses.T"
+) -> None:
+    """Raise unless there is one row of responses a stimulus. `remedy` says how to transpose them."""
+    if stimuli_shape[0] == responses_shape[0]:
+        return
+    shapes = f"stimuli have shape {tuple(stimuli_shape)} but responses have shape {tuple(responses_shape)}"
+    if responses_shape[-1] == stimuli_shape[0]:
+        raise InputError(f"{shapes}: the responses look transposed; {remedy}")
+    raise InputError(f"{shapes}: give one row of responses for each stimulus (if voxels come first, {remedy})")

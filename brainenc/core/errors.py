@@ -1,0 +1,57 @@
+"""How brainenc speaks of bad input, and checks of single arguments."""
+
+import math
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """A file or an argument cannot be used. The message names it, the cause and the remedy."""
+
+
+class BrainencWarning(UserWarning):
+    """The work went on, but something about the data or the result needs a look."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, BrainencWarning, stacklevel=3)
+
+
+def first_few(items: Iterable[object], limit: int = 5) -> str:
+    """A comma-separated list, cut short enough for a one-line message."""
+    names = [str(item) for item in items]
+    return ", ".join(names[:limit]) + (", ..." if len(names) > limit else "")
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false; got {value!r}")
+    return value
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}; got {value!r}")
+    return int(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number above 0; got {value!r}")
+    return float(value)
+
+
+def height_and_width(name: str, value: Any) -> tuple[int, int]:
+    """An image size in pixels, given as one side or as (height, width)."""
+    sides = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value, value]
+    if len(sides) != 2:
+        raise InputError(f"{name} must be one number or [height, width]; got {value!r}")
+    return whole_number(name, sides[0]), whole_number(name, sides[1])

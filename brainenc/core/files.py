@@ -1,0 +1,60 @@
+"""Writing outputs so that a failure never damages what was there."""
+
+import json
+import math
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from brainenc.core.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def temporary_name(path: Path) -> Path:
+    """An unused hidden name beside `path`, so on the same file system."""
+    return path.with_name(f".{path.name[:50]}.{uuid.uuid4().hex[:8]}.partial")
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path, which is renamed to `path` if the block succeeds and removed if not."""
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise InputError(f"{target} is a folder; give a file name")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    temporary = temporary_name(target)
+    try:
+        yield temporary
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def require_free(paths: list[Path], overwrite: bool) -> None:
+    """Raise unless the files can be written without replacing anything unasked."""
+    for path in paths:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; choose another out")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} already exists; choose another out, or pass overwrite=true to replace it")
+        parent = next(folder for folder in path.absolute().parents if folder.exists())
+        if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
+            raise InputError(f"cannot write {path}: {parent} is not a writable folder; choose another out")
+
+
+def write_json(path: PathLike, content: Any) -> None:
+    """Write strict JSON, in which NaN and inf become null."""
+    with atomic(path) as temporary:
+        temporary.write_text(json.dumps(_finite(content), indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
