@@ -1,0 +1,81 @@
+"""Stimuli with their voxel responses."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from brainenc.core.arrays import as_responses, require_paired
+from brainenc.core.errors import InputError, flag
+from brainenc.data.splits import group_codes, label_vector
+from brainenc.data.stimuli import as_stimuli
+
+
+@dataclass
+class Dataset:
+    """One row a trial; a stimulus that was shown several times simply appears several times.
+
+    Attributes:
+        stimuli: (n, ...), an array or a lazy reader.
+        responses: (n, n_voxels), stored as a tensor.
+        test_stimuli, test_responses: a held-out set. Without one, scores come from cross-validation.
+        rois: (n_voxels,) each voxel's region, stored as text.
+        groups: (n,) labels, such as runs, of training trials that must stay on one side of every split.
+        detect_repeats: whether identical stimuli count as repeats of one stimulus.
+        simulated: whether the responses were simulated, which every output then says.
+        truth: planted properties of simulated voxels, each (n_voxels,).
+        stimulus_names, test_stimulus_names: the files in row order, if the stimuli came from a folder.
+    """
+
+    stimuli: Any
+    responses: Any
+    test_stimuli: Any = None
+    test_responses: Any = None
+    rois: Any = None
+    groups: Any = None
+    name: str = "arrays"
+    credit: str = ""
+    detect_repeats: bool = True
+    simulated: bool = False
+    truth: dict[str, np.ndarray] = field(default_factory=dict)
+    stimulus_names: list[str] | None = None
+    test_stimulus_names: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        flag("detect_repeats", self.detect_repeats)
+        flag("simulated", self.simulated)
+        self.stimuli, self.responses = as_stimuli(self.stimuli), as_responses(self.responses)
+        require_paired(self.stimuli.shape, self.responses.shape)
+        if (self.test_stimuli is None) != (self.test_responses is None):
+            raise InputError("a test set needs both test_stimuli and test_responses")
+        if self.test_stimuli is not None:
+            self._check_test_set()
+        if self.rois is not None:
+            labels = label_vector(self.rois, self.n_voxels, "rois", "voxels")
+            self.rois = np.array([label_text(label) for label in labels.tolist()])
+        if self.groups is not None:
+            self.groups = group_codes(self.groups, len(self.stimuli))
+
+    @property
+    def n_voxels(self) -> int:
+        return self.responses.shape[1]
+
+    def _check_test_set(self) -> None:
+        self.test_stimuli = as_stimuli(self.test_stimuli, "test_stimuli")
+        self.test_responses = as_responses(self.test_responses, "test_responses")
+        require_paired(self.test_stimuli.shape, self.test_responses.shape)
+        if self.test_responses.shape[1] != self.n_voxels:
+            raise InputError(
+                f"test_responses have shape {tuple(self.test_responses.shape)} but responses have shape "
+                f"{tuple(self.responses.shape)}; both need the same voxels"
+            )
+
+
+def label_text(label: Any) -> str:
+    """A region's label as text. MATLAB stores codes as floats, so 1.0 becomes "1"."""
+    if isinstance(label, bytes):
+        label = label.decode("utf-8", "replace")
+    if isinstance(label, float) and label.is_integer():
+        label = int(label)
+    missing = label is None or label != label or not str(label).strip()
+    return "unlabelled" if missing else str(label).strip()

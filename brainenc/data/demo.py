@@ -1,0 +1,60 @@
+"""The demo data set: real photographs and simulated voxels."""
+
+from pathlib import Path
+
+import numpy as np
+
+from brainenc.core.errors import InputError, whole_number
+from brainenc.core.files import PathLike
+from brainenc.data.cortex import SimulatedCortex
+from brainenc.data.dataset import Dataset
+from brainenc.data.image_folder import image_paths
+from brainenc.data.photographs import bundled_photographs, random_crops
+from brainenc.data.stimuli import StimulusView
+
+
+def load_demo(
+    *,
+    n_train: int = 1750,
+    n_test: int = 120,
+    n_voxels: int = 1500,
+    test_repeats: int = 8,
+    image_size: int = 128,
+    photos: PathLike | None = None,
+    seed: int = 0,
+) -> Dataset:
+    """Crops of photographs, with the responses of a simulated V1, V2 and V3.
+
+    The photographs are scikit-image's, or those in the folder `photos`. A quarter of them supply the test crops and
+    no training crop. Training images are shown once, and test images `test_repeats` times.
+    """
+    whole_number("n_train", n_train, minimum=2)
+    whole_number("n_test", n_test)
+    whole_number("test_repeats", test_repeats)
+    whole_number("image_size", image_size, minimum=8)
+    paths = bundled_photographs() if photos is None else image_paths(Path(photos).expanduser())
+    if len(paths) < 2:
+        raise InputError(f"{photos} holds 1 photograph; the demo needs 2 or more, to keep some for the test set")
+    image_rng, cortex_rng = np.random.default_rng(whole_number("seed", seed, minimum=0)).spawn(2)
+    cortex = SimulatedCortex(whole_number("n_voxels", n_voxels), cortex_rng)
+
+    paths = [paths[index] for index in image_rng.permutation(len(paths))]
+    n_held_out = max(1, len(paths) // 4)
+    training = random_crops(paths[n_held_out:], n_train, image_size, image_rng)
+    test = random_crops(paths[:n_held_out], n_test, image_size, image_rng)
+
+    signal = cortex.signal(np.concatenate([training, test]))
+    signal = (signal - signal[:n_train].mean(0)) / np.maximum(signal[:n_train].std(0), 1e-6)
+    trials = np.tile(np.arange(n_test), test_repeats)
+    source = "the photographs that scikit-image carries" if photos is None else f"the photographs in {photos}"
+    return Dataset(
+        training,
+        cortex.measure(signal[:n_train]),
+        StimulusView(test, trials),
+        cortex.measure(signal[n_train + trials]),
+        rois=cortex.rois,
+        name="demo",
+        credit=f"Simulated voxels. The stimuli are crops of {source}.",
+        simulated=True,
+        truth=cortex.truth,
+    )

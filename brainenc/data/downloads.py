@@ -1,0 +1,39 @@
+"""Public data files: found under BRAINENC_DATA, or downloaded once and checked."""
+
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from brainenc.core.errors import InputError
+
+
+@dataclass(frozen=True)
+class PublicFile:
+    """`relative_path` is its place under the data folder."""
+
+    relative_path: str
+    url: str
+    sha256: str
+
+    def fetch(self) -> Path:
+        """The local file. Downloads go under BRAINENC_DATA if that is set, and to the user's cache folder if not."""
+        import pooch  # slow to load
+
+        folder = Path(os.environ.get("BRAINENC_DATA") or pooch.os_cache("brainenc")).expanduser()
+        path = folder / self.relative_path
+        if path.exists():
+            if pooch.file_hash(str(path)) != self.sha256:
+                raise InputError(f"{path} does not match the published file's checksum; move it away to download anew")
+            return path
+        try:
+            downloader = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=30)
+            pooch.retrieve(self.url, f"sha256:{self.sha256}", path.name, path.parent, downloader=downloader)
+        except (OSError, ValueError) as error:
+            wrong_content = "SHA256" in str(error)
+            cause = "its checksum is wrong" if wrong_content else type(error).__name__
+            raise InputError(
+                f"could not download {self.url} ({cause}); put the file at {path}, or point BRAINENC_DATA at a "
+                f"folder that holds {self.relative_path}"
+            ) from error
+        return path

@@ -1,0 +1,111 @@
+"""A folder of image files as a stimulus set."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import ExifTags, Image, ImageOps
+
+from brainenc.core.errors import InputError, first_few, height_and_width, warn
+from brainenc.core.files import PathLike
+from brainenc.data.stimuli import resize
+
+SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm")
+GREY_MODES = ("1", "L", "LA", "I", "I;16", "I;16L", "I;16B", "F")
+BACKDROP = (128, 128, 128, 255)
+
+
+def natural_key(name: str) -> tuple[list[Any], str]:
+    """Sorts img2 before img10, whatever the letter case."""
+    parts = re.split(r"([0-9]+)", name.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
+def image_paths(folder: Path) -> list[Path]:
+    """The images directly in a folder, in natural order. Hidden files and other kinds of file are passed over."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such folder")
+    paths = [
+        path
+        for path in folder.iterdir()
+        if path.suffix.lower() in SUFFIXES and not path.name.startswith(".") and not path.is_dir()
+    ]
+    if not paths:
+        raise InputError(f"{folder} holds no images ({' '.join(SUFFIXES)}); subfolders are not searched")
+    return sorted(paths, key=lambda path: (natural_key(path.stem), path.suffix))
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Image.Image]:
+    try:
+        with Image.open(path) as image:
+            yield image
+    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
+        raise InputError(f"{path} cannot be read as an image ({error}); replace or remove it") from error
+
+
+def read_image(path: Path) -> np.ndarray:
+    """An upright image as float32 (1 or 3, height, width) from 0 to 255. Transparency is laid over mid-grey."""
+    with _opened(path) as stored:
+        image = ImageOps.exif_transpose(stored)
+        if image.mode in ("I", "F") and stored.format != "PPM":  # 32-bit files have no agreed range to rescale
+            return np.asarray(image, np.float32)[None]
+        if image.mode.startswith("I"):
+            return np.asarray(image, np.float32)[None] / 257
+        grey = image.mode in GREY_MODES
+        if image.has_transparency_data:
+            image = Image.alpha_composite(Image.new("RGBA", image.size, BACKDROP), image.convert("RGBA"))
+        return np.atleast_3d(np.asarray(image.convert("L" if grey else "RGB"), np.float32)).transpose(2, 0, 1)
+
+
+def _header(path: Path) -> tuple[tuple[int, int], bool]:
+    """The upright size, and whether the image has colour."""
+    with _opened(path) as image:
+        if image.format in ("TIFF", "GIF") and getattr(image, "is_animated", False):
+            raise ValueError("it has several frames")
+        # Pillow already reports a TIFF's size upright.
+        sideways = image.format != "TIFF" and image.getexif().get(ExifTags.Base.Orientation, 1) in (5, 6, 7, 8)
+        return image.size if sideways else image.size[::-1], image.mode not in GREY_MODES
+
+
+class ImageFolder:
+    """The images of a folder in natural order (see `names`), read from disk as they are indexed.
+
+    The shape is (n, height, width), or (n, 3, height, width) if any file is in colour. With `image_size`, images
+    of another size are cropped about the centre and resampled; without it, all must be of one size.
+    """
+
+    def __init__(self, folder: PathLike, image_size: int | tuple[int, int] | None = None) -> None:
+        location = Path(folder).expanduser()
+        self.paths = image_paths(location) if not location.is_file() else [location]
+        self.names = [path.name for path in self.paths]
+        sizes, colour = zip(*map(_header, self.paths), strict=True)
+        self._size = sizes[0] if image_size is None else height_and_width("image_size", image_size)
+        others = [index for index, size in enumerate(sizes) if size != self._size]
+        if others and image_size is None:
+            raise InputError(
+                f"{location}: {self.names[0]} is {sizes[0][0]} x {sizes[0][1]} px but {self.names[others[0]]} is "
+                f"{sizes[others[0]][0]} x {sizes[others[0]][1]}; set data.image_size to bring them to one size"
+            )
+        if others:
+            warn(
+                f"{location}: {len(others)} of {len(sizes)} images ({first_few([self.names[i] for i in others], 2)}) "
+                f"are resized to {self._size[0]} x {self._size[1]} px, cropped about the centre if their shape differs"
+            )
+        self.shape = (len(sizes), 3, *self._size) if any(colour) else (len(sizes), *self._size)
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        rows = np.arange(len(self))[index]
+        images = np.empty((rows.size, *self.shape[1:]), np.float32)
+        for place, row in enumerate(rows.flat):
+            images[place] = resize(read_image(self.paths[row]), self._size).numpy()
+        return images[0] if rows.ndim == 0 else images

@@ -1,0 +1,83 @@
+"""Repeats, groups, and folds that keep them whole."""
+
+from typing import Any
+
+import numpy as np
+
+from brainenc.core.arrays import to_numpy
+from brainenc.core.errors import InputError, whole_number
+from brainenc.data.stimuli import as_stimuli, fingerprints
+
+
+def label_vector(labels: Any, count: int, name: str, unit: str) -> np.ndarray:
+    """Labels as a vector (count,). MATLAB's row and column vectors are flattened."""
+    array = to_numpy(labels)
+    if array.size != count or max(array.shape, default=1) != count:
+        raise InputError(f"{name} must hold one label for each of the {count} {unit}; got shape {array.shape}")
+    return array.reshape(count)
+
+
+def group_codes(groups: Any, n: int) -> np.ndarray:
+    """Labels of any kind -> codes (n,) from 0, numbered in order of first appearance."""
+    labels = label_vector(groups, n, "groups", "stimuli")
+    missing = [index for index, label in enumerate(labels.tolist()) if label is None or label != label]
+    if missing:
+        raise InputError(f"groups has no label for stimulus {missing[0]} (counting from 0); give each one a label")
+    if labels.dtype == object:
+        labels = labels.astype(str)
+    _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
+    return first.argsort().argsort()[codes]
+
+
+def first_rows(labels: np.ndarray) -> np.ndarray:
+    """The row at which each distinct label first appears, ascending."""
+    return np.sort(np.unique(labels, return_index=True)[1])
+
+
+def find_repeats(stimuli: Any) -> np.ndarray:
+    """Codes (n,) that are equal for identical stimuli, numbered in order of first appearance."""
+    stimuli = as_stimuli(stimuli)
+    return group_codes(fingerprints(stimuli), len(stimuli))
+
+
+def merge_groups(repeats: np.ndarray, groups: Any | None) -> np.ndarray:
+    """The smallest units (n,) that split neither a stimulus's repeats nor a group."""
+    n = len(repeats)
+    repeats = group_codes(repeats, n)
+    if groups is None:
+        return repeats
+    # Imported here because it is slow to load and most fits have no groups.
+    from scipy.sparse import coo_array, csgraph
+
+    codes = group_codes(groups, n)
+    links = coo_array((np.ones(n), (repeats, n + codes)), shape=(2 * n, 2 * n))
+    merged = group_codes(csgraph.connected_components(links, directed=False)[1][repeats], n)
+    if merged.max() == 0 and codes.max() > 0:
+        raise InputError(
+            "repeated stimuli link all the groups, so no split keeps both whole; leave groups out to validate on "
+            "new stimuli, or set detect_repeats to false to validate on new groups"
+        )
+    return merged
+
+
+def grouped_folds(groups: Any, n_folds: int, seed: int | None = None) -> list[np.ndarray]:
+    """The sample indices of each fold, with no group in two folds and fewer folds if there are fewer groups.
+
+    Folds are blocks of consecutive groups, of about equal numbers of samples. A seed shuffles the groups first.
+    """
+    codes = group_codes(groups, len(groups))
+    n_groups = int(codes.max()) + 1
+    if n_groups < 2:
+        raise InputError("cross-validation needs at least 2 groups of distinct stimuli, but there is only 1")
+    n_folds = min(whole_number("n_folds", n_folds, minimum=2), n_groups)
+    if seed is not None:
+        codes = np.random.default_rng(seed).permutation(n_groups)[codes]
+    ends = np.concatenate([[0], np.bincount(codes).cumsum()])
+    order = codes.argsort(kind="stable")
+    folds, start = [], 0
+    for remaining in range(n_folds, 0, -1):
+        goal = ends[start] + -(-(ends[-1] - ends[start]) // remaining)
+        stop = int(np.clip(np.abs(ends - goal).argmin(), start + 1, n_groups - remaining + 1))
+        folds.append(np.sort(order[ends[start] : ends[stop]]))
+        start = stop
+    return folds

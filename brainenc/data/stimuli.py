@@ -1,0 +1,116 @@
+"""Stimulus sets: anything with a `shape` that gives rows for a slice, read a batch at a time."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import as_array, as_tensor, require_finite, to_numpy
+from brainenc.core.errors import InputError
+from brainenc.core.memory import chunks
+from brainenc.core.progress import track
+
+LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as in Pillow and MATLAB's rgb2gray
+
+
+def as_stimuli(stimuli: Any, name: str = "stimuli") -> Any:
+    stimuli = as_array(stimuli, name)
+    if len(stimuli.shape) == 0 or 0 in stimuli.shape:
+        raise InputError(
+            f"{name} must be an array with one or more stimuli on its first axis; got shape {stimuli.shape}"
+        )
+    return stimuli
+
+
+def batches(stimuli: Any, description: str = "reading", bytes_each: int = 0) -> Iterator[tuple[slice, Tensor]]:
+    """Rows and their stimuli as float tensors. `bytes_each` is what the caller will need for one stimulus."""
+    # Eight float32 copies leave room for the conversion and for a feature model's temporaries.
+    for rows in track(chunks(len(stimuli), max(bytes_each, 32 * math.prod(stimuli.shape[1:]))), description):
+        yield rows, as_tensor(stimuli[rows], "stimuli")
+
+
+class StimulusView:
+    """Some rows of a stimulus set, optionally transformed, without reading them until they are asked for."""
+
+    def __init__(
+        self, source: Any, rows: np.ndarray | None = None, transform: Callable[[Any], Any] | None = None
+    ) -> None:
+        self._source, self._transform = source, transform
+        self._rows = np.arange(len(source)) if rows is None else np.asarray(rows)
+        self.shape = (len(self._rows), *self[:1].shape[1:])
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(to_numpy(self[:]), dtype)
+
+    def __getitem__(self, index: Any) -> Any:
+        rows = self._rows[index]
+        if rows.ndim == 0:
+            return self[[index]][0]
+        if len(rows) and (np.diff(rows) == 1).all():
+            batch = self._source[rows[0] : rows[-1] + 1]
+        else:
+            distinct, order = np.unique(rows, return_inverse=True)  # HDF5 reads only ascending, distinct rows
+            batch = self._source[distinct][order]
+        return batch if self._transform is None else self._transform(batch)
+
+
+def fingerprints(stimuli: Any, name: str = "stimuli") -> np.ndarray:
+    """An int64 (n,) that is equal for stimuli with equal float32 values. Raises for a stimulus with NaN or inf."""
+    digests = []
+    for rows, batch in batches(stimuli):
+        require_finite(batch, name, rows.start)
+        digests.append(batch_fingerprints(batch))
+    return np.concatenate(digests)
+
+
+def batch_fingerprints(batch: Tensor) -> np.ndarray:
+    values = to_numpy(batch.float()).reshape(len(batch), -1)
+    # Adding zero turns -0.0 into 0.0.
+    digests = [hashlib.sha1(row + np.float32(0), usedforsecurity=False).digest()[:8] for row in values]
+    return np.frombuffer(b"".join(digests), "<i8").astype(np.int64)
+
+
+def image_size_of(shape: tuple[int, ...]) -> tuple[int, int]:
+    """Height and width of a set of grey or RGB images; raises for any other shape."""
+    if len(shape) == 3 or (len(shape) == 4 and shape[1] in (1, 3)):
+        return shape[-2], shape[-1]
+    hint = ""
+    if len(shape) == 2:
+        hint = "; for one image add a first axis, and for rows of features use features=precomputed"
+    elif len(shape) == 4 and shape[-1] in (1, 3):
+        hint = "; move the colour axis to second place"
+    raise InputError(
+        f"images must have shape (n, height, width) or (n, 1 or 3, height, width); got {tuple(shape)}{hint}"
+    )
+
+
+def luminance(images: Tensor) -> Tensor:
+    """Grey or RGB images -> (n, height, width)."""
+    if images.ndim == 3:
+        return images
+    if images.shape[1] == 1:
+        return images[:, 0]
+    red, green, blue = images.unbind(1)
+    # Written around green, so that a grey image stored as RGB keeps its values exactly.
+    return green + LUMA[0] * (red - green) + LUMA[2] * (blue - green)
+
+
+def resize(images: Any, size: tuple[int, int]) -> Tensor:
+    """Crop images about their centre to the proportions of `size` (height, width), then resample with antialiasing."""
+    batch = as_tensor(images, "images")
+    height, width = image_size_of(batch.shape)
+    if (height, width) == size:
+        return batch
+    zoom = max(size[0] / height, size[1] / width)
+    kept_height, kept_width = max(1, round(size[0] / zoom)), max(1, round(size[1] / zoom))
+    top, left = (height - kept_height) // 2, (width - kept_width) // 2
+    crop = batch[..., top : top + kept_height, left : left + kept_width].reshape(-1, 1, kept_height, kept_width)
+    resampled = torch.nn.functional.interpolate(crop, size, mode="bilinear", antialias=True)
+    return resampled.reshape(*batch.shape[:-2], *size)

@@ -1,0 +1,249 @@
+"""The Gabor wavelet pyramid of Kay et al. (2008), as used by Vu et al. (2011) and Güçlü and van Gerven (2014)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from brainenc.core.arrays import to_numpy
+from brainenc.core.errors import InputError, flag, one_of, positive_number, whole_number
+from brainenc.core.memory import cache_chunks, empty
+from brainenc.data.stimuli import luminance
+from brainenc.features.base import ImageFeatures
+from brainenc.solvers.wavelets import WaveletStage, envelope_sigma
+
+OUTPUTS = ("energy", "sqrt", "log_sqrt", "linear", "log_abs")
+SIMPLE_CELL_OUTPUTS = ("linear", "log_abs")
+STANDARD_FREQUENCIES = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
+SHORTEST_DEFAULT_WAVELENGTH = 2.5  # pixels
+AMPLITUDE_FLOOR = 1e-12  # keeps the gradients of powers below 1 finite on blank images
+
+
+@dataclass(frozen=True)
+class GaborChannels:
+    """One entry (n_features,) for each output.
+
+    Lengths are fractions of the image's longer side and frequencies are cycles per that side, or degrees and cycles
+    per degree if the field of view is known. x grows rightward and y upward from the centre. `orientation` is that
+    of the stripes, in degrees anticlockwise from horizontal. The luminance channel has `scale` -1, frequency 0, and
+    NaN for orientation and sigma.
+    """
+
+    x: Tensor
+    y: Tensor
+    frequency: Tensor
+    orientation: Tensor
+    sigma: Tensor
+    scale: Tensor
+
+
+class GaborPyramid(ImageFeatures):
+    """Quadrature pairs of Gabor wavelets that tile the image one wavelength apart at each frequency.
+
+    Outputs are ordered by frequency, orientation, row (from the top) and column; the luminance channel comes last.
+
+    Args:
+        image_size: pixels, one side or (height, width). By default it is taken from the training images.
+        frequencies: cycles per longer side. By default 1, 2, ..., 32, as far as a cycle spans 2.5 px.
+        n_orientations: evenly spaced, horizontal first.
+        bandwidth: octaves at half amplitude.
+        output: with X the pair's summed squares and s the even wavelet's response: "energy" X, "sqrt" √X,
+            "log_sqrt" log(1 + √X), "linear" s, or "log_abs" log(1 + |s|).
+        exponent: a further power on √X or |s|, applied after the gain and before any logarithm.
+        luminance: whether to add a channel for the mean luminance.
+        field_of_view: degrees across the longer side. It only sets the units of `channels`.
+
+    The five parameters start at zero and move the settings: `frequency_offset`, `bandwidth_offset`, `gain_offset`
+    (one a scale) and `exponent_offset` are natural logarithms of factors, and `orientation_offset` is in radians.
+    The properties `frequency`, `orientation`, `bandwidth`, `gain` and `exponent` give the values in force.
+    """
+
+    def __init__(
+        self,
+        image_size: int | tuple[int, int] | None = None,
+        *,
+        frequencies: Sequence[float] | None = None,
+        n_orientations: int = 8,
+        bandwidth: float = 1.0,
+        output: str = "log_sqrt",
+        exponent: float = 1.0,
+        luminance: bool = True,
+        field_of_view: float | None = None,
+    ) -> None:
+        super().__init__(image_size)
+        self._frequencies: list[float] = []
+        if frequencies is not None:
+            listed = np.atleast_1d(to_numpy(frequencies)).tolist() or [None]
+            self._frequencies = [positive_number("each of frequencies", value) for value in listed]
+        self.n_orientations = whole_number("n_orientations", n_orientations)
+        self._bandwidth = positive_number("bandwidth", bandwidth)
+        self.output = one_of("output", output, OUTPUTS)
+        self._exponent = positive_number("exponent", exponent)
+        self.luminance = flag("luminance", luminance)
+        self.field_of_view = None if field_of_view is None else positive_number("field_of_view", field_of_view)
+
+        def zeros(*shape: int) -> nn.Parameter:
+            return nn.Parameter(torch.zeros(shape, dtype=torch.float32))
+
+        self.frequency_offset, self.bandwidth_offset, self.gain_offset = zeros(0), zeros(0), zeros(0)
+        self.orientation_offset, self.exponent_offset = zeros(self.n_orientations), zeros()
+        if self.image_size is not None:
+            self._adopt_size(self.image_size)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {
+            "frequencies": self._frequencies or None,
+            "n_orientations": self.n_orientations,
+            "bandwidth": self._bandwidth,
+            "output": self.output,
+            "exponent": self._exponent,
+            "luminance": self.luminance,
+            "field_of_view": self.field_of_view,
+        }
+
+    def _adopt_size(self, size: tuple[int, int]) -> None:
+        side = max(size)
+        usable = [value for value in STANDARD_FREQUENCIES if side / value >= SHORTEST_DEFAULT_WAVELENGTH]
+        frequencies = self._frequencies or usable or [1.0]
+        if 2 * max(frequencies) >= side:
+            raise InputError(
+                f"{max(frequencies):g} cycles per image need images of more than {2 * max(frequencies):g} px, but "
+                f"these are {size[0]} x {size[1]}; use lower frequencies or larger images"
+            )
+        self.image_size, self._frequencies = size, frequencies
+        for parameter in (self.frequency_offset, self.bandwidth_offset, self.gain_offset):
+            parameter.data = parameter.new_zeros(len(frequencies))
+
+    @property
+    def frequency(self) -> Tensor:
+        """(n_scales,), cycles per longer side."""
+        return self._frequency(self.frequency_offset)
+
+    @property
+    def orientation(self) -> Tensor:
+        """(n_orientations,), degrees."""
+        return self._angles(self.orientation_offset).rad2deg()
+
+    @property
+    def bandwidth(self) -> Tensor:
+        """(n_scales,), octaves."""
+        return self._bandwidth * self.bandwidth_offset.exp()
+
+    @property
+    def gain(self) -> Tensor:
+        """(n_scales,), factors on the wavelets' responses."""
+        return self.gain_offset.exp()
+
+    @property
+    def exponent(self) -> Tensor:
+        return self._exponent * self.exponent_offset.exp()
+
+    @property
+    def n_features(self) -> int:
+        positions = sum(math.prod(self._grid(frequency)) for frequency in self._frequencies_in_use())
+        return self.n_orientations * positions + self.luminance
+
+    def forward(self, images: Tensor) -> Tensor:
+        """Images -> (n, n_features)."""
+        images = self._images(images)
+        if self.image_size is None:
+            self._adopt_size((images.shape[-2], images.shape[-1]))
+        bytes_each = 2 * math.prod(images.shape[-2:]) * images.element_size()
+        batches = cache_chunks(len(images), bytes_each, images.device)
+        stages = self._stages(images, math.ceil(len(images) / max(len(batches), 1)))
+        exponent = self._exponent * self.exponent_offset.to(images).exp()
+        features = empty((len(images), self.n_features), images)
+        for rows in batches:
+            cells = self._cells(luminance(images[rows]), stages)
+            features[rows] = self._nonlinearity(cells, exponent).T
+        return features
+
+    @torch.no_grad()
+    def channels(self) -> GaborChannels:
+        """Where each output looks and what it is tuned to, under the current parameters."""
+        like, unit = self.frequency_offset, self.field_of_view or 1.0
+        sigmas = envelope_sigma(1 / self.frequency, self.bandwidth)
+        tables = []
+        for scale, frequency in enumerate(self._frequencies_in_use()):
+            orientation, y, x = torch.meshgrid(self.orientation % 180, *self._centres(frequency, like), indexing="ij")
+            alike = [self.frequency[scale] / unit, sigmas[scale] * unit, like.new_full((), scale)]
+            tables.append(torch.stack(torch.broadcast_tensors(x * unit, y * unit, orientation, *alike)).flatten(1))
+        if self.luminance:
+            tables.append(like.new_tensor([0, 0, torch.nan, 0, torch.nan, -1])[:, None])
+        x, y, orientation, frequencies, sigma, scales = torch.cat(tables, 1)
+        return GaborChannels(x, y, frequencies, orientation, sigma, scales.long())
+
+    def _frequencies_in_use(self) -> list[float]:
+        if self.image_size is None:
+            raise InputError("this GaborPyramid has no image size yet; give image_size, or call fit")
+        return self._frequencies
+
+    def _frequency(self, like: Tensor) -> Tensor:
+        base = torch.tensor(self._frequencies_in_use(), dtype=like.dtype, device=like.device)
+        return base * self.frequency_offset.to(like).exp()
+
+    def _angles(self, like: Tensor) -> Tensor:
+        steps = torch.arange(self.n_orientations, dtype=like.dtype, device=like.device)
+        return steps * (math.pi / self.n_orientations) + self.orientation_offset.to(like)
+
+    def _grid(self, frequency: float) -> list[int]:
+        """Rows and columns of wavelets. They follow the starting frequency, so training never changes the count."""
+        assert self.image_size is not None
+        return [max(1, math.floor(frequency * side / max(self.image_size) + 0.5)) for side in self.image_size]
+
+    def _centres(self, frequency: float, like: Tensor) -> tuple[Tensor, Tensor]:
+        """y (rows,) and x (columns,) of the wavelets, in fractions of the longer side."""
+        rows, columns = self._grid(frequency)
+        return -_centred_steps(rows, like) / frequency, _centred_steps(columns, like) / frequency
+
+    def _stages(self, like: Tensor, batch_size: int) -> list[WaveletStage]:
+        height, width = like.shape[-2:]
+        side = max(height, width)
+        pixel_y, pixel_x = -_centred_steps(height, like), _centred_steps(width, like)
+        wavelengths, angles = side / self._frequency(like), self._angles(like)
+        sigmas = envelope_sigma(wavelengths, self._bandwidth * self.bandwidth_offset.to(like).exp())
+        gains = self.gain_offset.to(like).exp() / self._pixel_scale(like)[1]
+        stages = []
+        for scale, frequency in enumerate(self._frequencies):
+            y, x = self._centres(frequency, like)
+            dy, dx = pixel_y - side * y[:, None], pixel_x - side * x[:, None]
+            stages.append(WaveletStage(dy, dx, wavelengths[scale], sigmas[scale], angles, gains[scale], batch_size))
+        return stages
+
+    def _cells(self, grey: Tensor, stages: list[WaveletStage]) -> Tensor:
+        """s or X of every channel, (n_features, n)."""
+        simple = self.output in SIMPLE_CELL_OUTPUTS
+        mean = grey.mean((1, 2))
+        # The wavelets ignore the mean; taking it out first keeps its rounding error out of faint responses.
+        contrast = grey.transpose(0, 1).clone(memory_format=torch.contiguous_format).sub_(mean[:, None])
+        cells = []
+        for stage in stages:
+            tiles = [even if simple else (even * even).addcmul_(odd, odd) for even, odd in stage(contrast)]
+            cells.append(torch.cat(tiles, 1).flatten(0, 2))
+        if self.luminance:
+            background, span = self._pixel_scale(grey)
+            projection = (mean[None] - background) * (math.sqrt(grey[0].numel()) / span)
+            cells.append(projection if simple else 2 * projection.square())
+        return torch.cat(cells)
+
+    def _nonlinearity(self, cells: Tensor, exponent: Tensor) -> Tensor:
+        if self.output in SIMPLE_CELL_OUTPUTS:
+            signed = cells * _power(cells.abs(), exponent - 1, AMPLITUDE_FLOOR)
+            return signed if self.output == "linear" else signed.abs().log1p()
+        power = exponent if self.output == "energy" else exponent / 2
+        floor = AMPLITUDE_FLOOR**2
+        response = _power(cells, power, floor) - _power(cells.new_zeros(()), power, floor)
+        return response.log1p() if self.output == "log_sqrt" else response
+
+
+def _centred_steps(count: int, like: Tensor) -> Tensor:
+    return torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2
+
+
+def _power(base: Tensor, exponent: Tensor, floor: float) -> Tensor:
+    # Several times faster than `pow` with a tensor exponent.
+    return base.clamp_min(floor).log_().mul_(exponent).exp_()

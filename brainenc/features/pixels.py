@@ -1,0 +1,16 @@
+"""The baseline that every other image model should beat."""
+
+from torch import Tensor
+
+from brainenc.data.stimuli import luminance
+from brainenc.features.base import ImageFeatures
+
+
+class Pixels(ImageFeatures):
+    """Each pixel's luminance as one feature, row by row from the top left."""
+
+    def forward(self, images: Tensor) -> Tensor:
+        """Images -> (n, height * width)."""
+        grey = luminance(self._images(images))
+        background, span = self._pixel_scale(grey)
+        return (grey.flatten(1) - background) / span

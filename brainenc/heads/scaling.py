@@ -1,0 +1,73 @@
+"""Centring and scaling of a head's training features and responses."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import to_device
+from brainenc.core.errors import first_few, warn
+from brainenc.core.memory import cache_chunks, empty
+
+FEATURE_SCALINGS = ("capped", "zscore", "none")
+CAP = 2.0  # times the mean standard deviation
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """`values` (n, k) is the input minus `mean` (k,), over `scale` (k,)."""
+
+    values: Tensor
+    mean: Tensor
+    scale: Tensor
+
+
+def _centre(columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Centred columns with their means and standard deviations. A constant column becomes exactly zero."""
+    centred = torch.sub(columns, columns[0], out=empty(columns.shape, columns))
+    shift = centred.mean(0)
+    squares = torch.zeros_like(shift)
+    for rows in cache_chunks(len(centred), 4 * centred[0].nbytes, centred.device):
+        squares += centred[rows].sub_(shift).square().sum(0)
+    return centred, columns[0] + shift, (squares / len(centred)).sqrt()
+
+
+def scale_features(features: Tensor, method: str) -> Scaled:
+    """Centre the features, and scale them by one of `FEATURE_SCALINGS`.
+
+    A z-score magnifies a feature that hardly varied in training, and the first held-out image that does excite it
+    ruins the prediction. Without scaling, a few strong features (the coarse scales of natural images) drown the
+    rest. "capped" avoids both: it shrinks the strong features to the cap, and magnifies none.
+    """
+    centred, mean, std = _centre(features)
+    if method == "none":
+        return Scaled(centred, mean, torch.ones_like(std))
+    varies = std > 4 * torch.finfo(std.dtype).eps * mean.abs()
+    if method == "capped":
+        cap = CAP * (std * varies).sum() / varies.sum()
+        scale = torch.where(varies & (std > cap), std / cap, 1)
+    else:
+        scale = torch.where(varies, std, torch.inf)
+    return Scaled(centred.div_(scale), mean, scale)
+
+
+def warn_of_broken_voxels(broken: Tensor) -> None:
+    """One warning for the voxels, marked in `broken` (n_voxels,), whose responses are not all finite."""
+    columns = broken.nonzero()[:, 0].tolist()
+    if columns:
+        warn(
+            f"{len(columns)} of {len(broken)} voxels hold NaN or inf (columns {first_few(columns)}); they keep their "
+            "columns, but are left out of the fit or the scores"
+        )
+
+
+def scale_responses(responses: Tensor, device: torch.device) -> Scaled:
+    """Z-score each voxel. A constant one gets scale 0; one with NaN or inf gets a NaN mean too. Both become zeros."""
+    centred, mean, std = _centre(to_device(responses, device))
+    broken = ~torch.isfinite(std)
+    columns = broken.nonzero()[:, 0]
+    if len(columns):
+        warn_of_broken_voxels(broken)
+        centred[:, columns] = 0
+    std = std.masked_fill(broken, 0)
+    return Scaled(centred.div_(torch.where(std > 0, std, 1)), mean.masked_fill(broken, torch.nan), std)

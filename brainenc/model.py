@@ -1,0 +1,200 @@
+"""A feature model and a head, fitted, applied and stored as one."""
+
+import copy
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from brainenc import storage
+from brainenc.core.arrays import CPU, as_responses, as_tensor, require_finite, require_paired, to_device
+from brainenc.core.errors import InputError, flag
+from brainenc.core.files import PathLike
+from brainenc.core.memory import empty
+from brainenc.core.module import StorableModule
+from brainenc.data.splits import merge_groups
+from brainenc.data.stimuli import as_stimuli, batches, fingerprints
+from brainenc.features.base import FeatureModel
+from brainenc.heads.base import Head
+
+__all__ = ["EncodingModel", "load"]
+
+USER_MODULE_BYTES = 512
+"""Working memory assumed for each input value of a module that brainenc does not know."""
+
+
+class EncodingModel(StorableModule):
+    """Stimuli -> `features` -> `head` -> voxel responses.
+
+    `features` is one of `brainenc.features` or any `nn.Module`. Calling the model is differentiable; `predict` works
+    in batches and without gradients. The work runs on the model's device (see `to`), or on that of the stimuli while
+    the model is on the CPU. `info` is a dictionary of JSON values that is saved with the model.
+    """
+
+    training_fingerprints: Tensor
+
+    def __init__(self, features: nn.Module, head: Head) -> None:
+        super().__init__()
+        if not isinstance(features, nn.Module):
+            raise InputError(
+                f"features must be a module, such as GaborPyramid() or Precomputed(); got {features!r:.60}"
+            )
+        if not isinstance(head, Head):
+            raise InputError(f"head must be one of brainenc.heads, such as Ridge(); got {head!r:.60}")
+        self.features, self.head = features, head
+        self.info: dict[str, Any] = {}
+        self._fits_features = False
+        self._reserve("training_fingerprints")
+
+    def fit(self, stimuli: Any, responses: Any, groups: Any = None, *, detect_repeats: bool = True) -> Self:
+        """Fit responses (n, n_voxels) to stimuli (n, ...).
+
+        The head's validation never splits the repeats of a stimulus, nor trials with one label in `groups` (n,).
+        A feature model that was already fitted when it came is left as it is.
+        """
+        stimuli, targets = as_stimuli(stimuli), as_responses(responses)
+        require_paired(stimuli.shape, targets.shape)
+        self.check_stimuli(stimuli)
+        identities = fingerprints(stimuli)
+        if flag("detect_repeats", detect_repeats):
+            groups = merge_groups(identities, groups)
+        device = self._device(stimuli)
+        if device.type != "cpu":
+            self.to(device)
+
+        with self._features_restored_on_error():
+            if isinstance(self.features, FeatureModel) and (self._fits_features or not self.features.is_fitted):
+                self._fits_features = True
+                self.features.fit(stimuli)
+            self.head.fit(self.transform(stimuli), targets, groups)
+        self.training_fingerprints = torch.from_numpy(identities).to(device)
+        return self
+
+    def forward(self, stimuli: Tensor) -> Tensor:
+        """One batch of stimuli -> responses (n, n_voxels), with gradients."""
+        return self.head(self._apply_features(as_tensor(stimuli, "stimuli")))
+
+    def transform(self, stimuli: Any) -> Tensor:
+        """The features (n, ...) that the head sees, without gradients."""
+        stimuli = as_stimuli(stimuli)
+        return _gather(self._feature_batches(stimuli), len(stimuli))
+
+    def predict(self, stimuli: Any) -> Tensor:
+        """Responses (n, n_voxels), without gradients."""
+        stimuli = as_stimuli(stimuli)
+        return _gather(self.predict_batches(stimuli), len(stimuli))
+
+    def predict_batches(self, stimuli: Any) -> Iterator[tuple[slice, Tensor]]:
+        """Rows and their predictions, for sets too large to hold at once."""
+        self.head.require_fitted()
+        like = self.head.response_mean
+        for rows, features in self._feature_batches(as_stimuli(stimuli), like.dtype, like.nbytes):
+            yield rows, self.head.predict(features)
+
+    def check_stimuli(self, stimuli: Any) -> None:
+        """Raise if the feature model cannot take stimuli of this shape."""
+        if isinstance(self.features, FeatureModel):
+            self.features.check_shape(tuple(stimuli.shape))
+
+    def save(self, path: PathLike) -> None:
+        """Write a file that `brainenc.load` reads. A failure leaves any earlier file whole."""
+        self.head.require_fitted()
+        description = {
+            "features": storage.describe(self.features),
+            "head": storage.describe(self.head),
+            "fits_features": self._fits_features,
+            "info": self.info,
+        }
+        storage.write_model(path, storage.ModelFile(description, self.state_dict()))
+
+    def _device(self, stimuli: Any) -> torch.device:
+        tensors = chain(self.buffers(), self.parameters(), [stimuli] if isinstance(stimuli, Tensor) else [])
+        return next((tensor.device for tensor in tensors if tensor.device.type not in ("cpu", "meta")), CPU)
+
+    def _apply_features(self, batch: Tensor) -> Tensor:
+        if not isinstance(self.features, FeatureModel):  # torch's own layers accept only their parameters' type
+            batch = batch.to(next((p.dtype for p in self.features.parameters() if p.is_floating_point()), batch.dtype))
+        features = self.features(batch)
+        if not isinstance(features, Tensor) or features.shape[:1] != batch.shape[:1]:
+            raise InputError(f"{type(self.features).__name__} must return one tensor with a row for each stimulus")
+        return features
+
+    def _feature_batches(
+        self, stimuli: Any, dtype: torch.dtype | None = None, bytes_each: int = 0
+    ) -> Iterator[tuple[slice, Tensor]]:
+        self.check_stimuli(stimuli)
+        if not isinstance(self.features, FeatureModel):
+            bytes_each += USER_MODULE_BYTES * math.prod(stimuli.shape[1:])
+        device, lowest, highest = self._device(stimuli), math.inf, -math.inf
+        for rows, batch in batches(stimuli, "features", bytes_each):
+            require_finite(batch, "stimuli", rows.start)
+            low, high = torch.aminmax(batch.detach())
+            lowest, highest = min(lowest, float(low)), max(highest, float(high))
+            with torch.no_grad(), _evaluating(self.features):
+                features = self._apply_features(to_device(batch.detach().to(dtype or batch.dtype), device))
+            require_finite(features, "features", rows.start)
+            yield rows, features
+        if isinstance(self.features, FeatureModel):
+            self.features.check_range(lowest, highest)
+
+    @contextmanager
+    def _features_restored_on_error(self) -> Iterator[None]:
+        """Keep a failed refit from pairing the old head with newly fitted features."""
+        before = copy.deepcopy(self.features.state_dict()) if self._fits_features and self.head.is_fitted else None
+        try:
+            yield
+        except BaseException:
+            if before is not None:
+                self.features.load_state_dict(before)
+            raise
+
+
+def load(path: PathLike, *, features: nn.Module | None = None, head: Head | None = None) -> EncodingModel:
+    """Read a model file, or a run folder's model, onto the CPU.
+
+    Only brainenc's own classes are ever built. If the model was made with a module of your own, pass an instance
+    of it as `features` or `head`, and the saved state is loaded into it.
+    """
+    file = Path(path).expanduser()
+    file = file / storage.MODEL_FILE if file.is_dir() else file
+    content = storage.read_model(file)
+    try:
+        description = content.description
+        built_head: Any = storage.build(description["head"], "head", head)
+        model = EncodingModel(storage.build(description["features"], "features", features), built_head)
+        model.info, model._fits_features = description["info"], description["fits_features"]
+        model.load_state_dict(content.state)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{file} does not fit the modules that it is loaded into: {' '.join(str(error).split())}"
+        ) from error
+    return model
+
+
+def _gather(parts: Iterator[tuple[slice, Tensor]], n: int) -> Tensor:
+    whole: Tensor | None = None
+    for rows, part in parts:
+        if whole is None:
+            whole = empty((n, *part.shape[1:]), part)
+        whole[rows] = part
+    assert whole is not None
+    return whole
+
+
+@contextmanager
+def _evaluating(module: nn.Module) -> Iterator[None]:
+    """Switch off dropout and batch statistics, then give each submodule its own mode back."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training

@@ -1,0 +1,110 @@
+"""Ridge regression, ||y - Xb||² + alpha ||b||², with each voxel's penalty chosen by cross-validation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import widen
+from brainenc.solvers.penalties import degrees_of_freedom_grid
+from brainenc.solvers.ridge_validation import Projection, residual_sums
+from brainenc.solvers.spectrum import Spectrum, dual_spectrum, exact_spectrum
+
+# Float32 predictions are off by up to about eps times the condition number (s²_max + alpha) / (s²_min + alpha).
+CONDITION_LIMIT_TO_COMPARE = 1e6  # for every penalty of the grid
+CONDITION_LIMIT_TO_PREDICT = 1e4  # for every penalty that a voxel chose
+FEWEST_FLOAT32_SAMPLES = 400  # below this, float64 costs too little to forgo
+
+Criterion = Callable[[Projection, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class RidgeSolution:
+    """The weights (n_features, n_voxels) are `basis.T @ rotation @ coefficients`, without any factor that is None.
+
+    With more features than samples the factors are smaller than their product, and cheaper to find and to apply.
+    """
+
+    basis: Tensor | None
+    rotation: Tensor | None
+    coefficients: Tensor
+    grid: Tensor
+    alphas: Tensor
+    degrees_of_freedom: Tensor
+    noise_variance: Tensor
+    cv_error: Tensor
+
+
+def solve_ridge(
+    features: Tensor, responses: Tensor, alphas: Tensor | int, criterion: Criterion, allow_float32: bool = True
+) -> RidgeSolution:
+    """Fit centred responses (n, n_voxels) on centred features (n, n_features).
+
+    `alphas` is the size of a degrees-of-freedom grid, an ascending grid (n_alphas, 1), or one penalty a voxel
+    (1, n_voxels). `criterion` is one of the error functions in `ridge_validation`. Large, wide float32 problems are
+    solved in float32 as long as their conditioning allows; everything else is solved in float64.
+    """
+    quick = _float32_spectrum(features, alphas) if allow_float32 else None
+    if quick is None:
+        features = widen(features)
+        features = features - features.mean(0)
+        spectrum = exact_spectrum(features)
+        grid = _grid(spectrum, alphas)
+    else:
+        spectrum, grid = quick
+    data = Projection.of(responses.to(features.device).to(features.dtype), spectrum)
+
+    errors = criterion(data, grid).nan_to_num(nan=torch.inf, posinf=torch.inf)
+    cv_error, rank_from_top = errors.flip(0).min(0)  # ties go to the stronger penalty
+    chosen = grid.flip(0).expand_as(errors).gather(0, rank_from_top[None])
+    if quick is not None and not _within_limit(spectrum, chosen, CONDITION_LIMIT_TO_PREDICT):
+        return solve_ridge(features, responses, alphas, criterion, allow_float32=False)
+    squares, residual_degrees = (values[0] for values in residual_sums(data, chosen))
+
+    eigenvalues, coefficients = spectrum.eigenvalues[:, None], data.inside
+    for voxels in data.voxel_chunks():
+        coefficients[:, voxels] /= eigenvalues + chosen[:, voxels]
+    basis: Tensor | None = features
+    rotation: Tensor | None = spectrum.left
+    if quick is None:
+        # Large dual coefficients would cancel when applied in float32; an orthonormal basis has no such terms.
+        right = spectrum.right_vectors(features)
+        coefficients *= eigenvalues.sqrt()
+        basis, rotation = right.T, None
+        if features.shape[1] < len(features) or len(eigenvalues) == 0:
+            basis, coefficients = None, right @ coefficients
+    return RidgeSolution(
+        basis=basis,
+        rotation=rotation,
+        coefficients=coefficients,
+        grid=grid,
+        alphas=chosen[0],
+        degrees_of_freedom=(len(features) - 1 - residual_degrees).clamp_min(0),
+        noise_variance=squares / residual_degrees,
+        cv_error=cv_error,
+    )
+
+
+def _grid(spectrum: Spectrum, alphas: Tensor | int) -> Tensor:
+    if isinstance(alphas, int):
+        return degrees_of_freedom_grid(spectrum.eigenvalues, len(spectrum.left), alphas)[:, None]
+    return alphas.to(spectrum.eigenvalues)
+
+
+def _float32_spectrum(features: Tensor, alphas: Tensor | int) -> tuple[Spectrum, Tensor] | None:
+    """The dual spectrum and the penalties, if float32 is precise enough for every one of them."""
+    if features.dtype != torch.float32 or not FEWEST_FLOAT32_SAMPLES <= len(features) <= features.shape[1]:
+        return None
+    try:
+        spectrum = dual_spectrum(features)
+    except torch.linalg.LinAlgError:
+        return None
+    if not 1e-15 < float(spectrum.eigenvalues[-1]) < 1e15:  # also false for NaN
+        return None
+    grid = _grid(spectrum, alphas)
+    return (spectrum, grid) if _within_limit(spectrum, grid, CONDITION_LIMIT_TO_COMPARE) else None
+
+
+def _within_limit(spectrum: Spectrum, alphas: Tensor, limit: float) -> bool:
+    return bool((spectrum.eigenvalues[0] + alphas.min()) * limit > spectrum.eigenvalues[-1] + alphas.min())

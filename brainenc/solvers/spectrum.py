@@ -1,0 +1,77 @@
+"""The one decomposition from which ridge is solved for every voxel and penalty.
+
+For centred features X = U diag(s) V', the fit at penalty a keeps the share s² / (s² + a) of the responses along
+each column of U. U and s² come from the smaller of XX' (dual) and X'X (primal).
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainenc.core.memory import chunks
+
+GRAM_PANEL_ROWS = 224
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """U (n, rank), orthogonal to the constant; s² (rank,), ascending; and V (n_features, rank) if it came free."""
+
+    left: Tensor
+    eigenvalues: Tensor
+    right: Tensor | None = None
+
+    @property
+    def n_unspanned(self) -> int:
+        """Dimensions of the responses that neither the features nor the intercept can fit."""
+        return self.left.shape[0] - 1 - self.left.shape[1]
+
+    def right_vectors(self, features: Tensor) -> Tensor:
+        """V (n_features, rank), given the centred features that were decomposed."""
+        return features.T @ (self.left / self.eigenvalues.sqrt()) if self.right is None else self.right
+
+
+def gram(rows: Tensor) -> Tensor:
+    """The lower triangle of `rows @ rows.T`, at little over half the arithmetic. Above it lie leftovers and zeros."""
+    product = rows.new_zeros(len(rows), len(rows))
+    for panel in chunks(len(rows), 1, GRAM_PANEL_ROWS):
+        torch.mm(rows[panel], rows[: panel.stop].T, out=product[panel, : panel.stop])
+    return product
+
+
+def dual_spectrum(features: Tensor) -> Spectrum:
+    """All n - 1 directions of centred features (n, n_features), those with eigenvalue 0 too."""
+    kernel = gram(features)
+    # Give the constant vector a negative eigenvalue, so that it comes first and cannot mix with other null directions.
+    # The shift is about the RMS eigenvalue: clear of zero, and too small to cost precision.
+    kernel -= torch.linalg.vector_norm(kernel) / len(kernel) ** 1.5
+    eigenvalues, vectors = torch.linalg.eigh(kernel)
+    return Spectrum(vectors[:, 1:], eigenvalues[1:].clamp_min(0))
+
+
+def exact_spectrum(features: Tensor) -> Spectrum:
+    """The directions of centred float64 features (n, n_features) whose eigenvalue is more than rounding error."""
+    n, n_features = features.shape
+    left: Tensor | None = None
+    right: Tensor | None = None
+    try:
+        if n_features >= n:
+            dual = dual_spectrum(features)
+            left, eigenvalues = dual.left, dual.eigenvalues
+        else:
+            eigenvalues, right = torch.linalg.eigh(gram(features.T))
+        if not torch.isfinite(eigenvalues).all():
+            raise torch.linalg.LinAlgError("eigh returned NaN")
+    except torch.linalg.LinAlgError:
+        u, singular, vh = torch.linalg.svd(features, full_matrices=False)
+        left, eigenvalues, right = u.flip(1), singular.flip(0).square(), vh.T.flip(1)
+
+    noise = eigenvalues[-1] * max(n, n_features) * torch.finfo(features.dtype).eps
+    first = len(eigenvalues) - min(int((eigenvalues > noise).sum()), n - 1)
+    eigenvalues = eigenvalues[first:]
+    right = None if right is None else right[:, first:]
+    if left is not None:
+        return Spectrum(left[:, first:], eigenvalues, right)
+    assert right is not None
+    return Spectrum(features @ (right / eigenvalues.sqrt()), eigenvalues, right)
