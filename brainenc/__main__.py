@@ -1,0 +1,3 @@
+from brainenc.cli.main import main
+
+raise SystemExit(main())

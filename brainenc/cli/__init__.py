@@ -1,0 +1,3 @@
+"""The `brainenc` command. Internal."""
+
+__all__: list[str] = []

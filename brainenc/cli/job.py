@@ -1,0 +1,30 @@
+"""One run of a command."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from brainenc.core.errors import flag
+
+
+@dataclass
+class Job:
+    """`settings` is the resolved config as plain values; `sweep_label` names the job within a sweep."""
+
+    settings: dict[str, Any]
+    command_line: str
+    sweep_label: str | None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def overwrite(self) -> bool:
+        return flag("overwrite", self.settings["overwrite"])
+
+    @property
+    def out_folder(self) -> Path:
+        return Path(str(self.settings["out"])).expanduser() / (self.sweep_label or "")
+
+    @property
+    def out_file(self) -> Path:
+        path = Path(str(self.settings["out"])).expanduser()
+        return path.with_stem(f"{path.stem}_{self.sweep_label}") if self.sweep_label else path

@@ -1,0 +1,41 @@
+"""The entry point. It loads nothing heavy until a command needs it."""
+
+import sys
+
+from brainenc.core.version import __version__
+
+COMMANDS = ("fit", "predict", "identify")
+HELP = """\
+usage: brainenc COMMAND [key=value ...]
+
+Models that predict and decode fMRI responses to images.
+
+commands:
+  fit        fit and score a model, and write a run folder
+  predict    predict the responses to new stimuli
+  identify   tell which stimulus evoked each measured pattern
+
+examples:
+  brainenc fit                     the demo, on simulated voxels
+  brainenc fit data=miyawaki       real V1 data
+  brainenc fit data=arrays data.stimuli=s.npy data.responses=r.mat:betas out=runs/a
+  brainenc fit -m features=gabor,pixels out=runs/sweep
+  brainenc predict model=runs/a stimuli=new/ out=p.npy
+  brainenc identify model=runs/a stimuli=t.npy responses=tr.npy candidates=more/
+
+`brainenc COMMAND --help` lists a command's keys. --version prints the version.
+Set BRAINENC_DEBUG=1 to get a traceback with an error."""
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run a command line, and return its exit status."""
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "help", "--version"):
+        print(f"brainenc {__version__}" if command == "--version" else HELP)
+        return 0
+    if command not in COMMANDS:
+        print(f"brainenc: error: there is no command {command!r}; use {', '.join(COMMANDS)}", file=sys.stderr)
+        return 2
+    from brainenc.cli.launch import launch
+
+    return launch(command, rest)

@@ -1,0 +1,30 @@
+"""brainenc predict"""
+
+import numpy as np
+
+from brainenc.cli.job import Job
+from brainenc.cli.shared import load_model, open_for_model, provenance
+from brainenc.core.arrays import to_numpy
+from brainenc.core.errors import InputError
+from brainenc.core.files import atomic, require_free, write_json
+
+
+def run(job: Job) -> None:
+    settings, path = job.settings, job.out_file
+    if path.suffix != ".npy":
+        raise InputError(f"out must be an .npy file; got {path}")
+    record = path.with_name(f"{path.name}.json")
+    require_free([path, record], job.overwrite)
+    model = load_model(job)
+    stimuli = open_for_model(settings["stimuli"], model, settings["resize"], settings["stimulus_axis"])
+
+    like, shape = model.head.response_mean, (len(stimuli), model.head.n_voxels)
+    header = {"descr": to_numpy(like).dtype.str, "fortran_order": False, "shape": shape}
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        for _, predictions in model.predict_batches(stimuli):
+            file.write(to_numpy(predictions.to(like.dtype)).tobytes())
+    simulated = model.info.get("simulated", False)
+    description = {"simulated": simulated, "shape": shape, "stimulus_names": getattr(stimuli, "names", None)}
+    write_json(record, description | provenance(job, like.device))
+    print(f"Predicted {shape[0]:,} stimuli x {shape[1]:,} {'simulated ' * simulated}voxels: {path}")

@@ -1,0 +1,68 @@
+"""Steps that several commands take."""
+
+import platform
+from typing import Any
+
+import numpy as np
+import torch
+from hydra.utils import instantiate
+
+from brainenc.cli.job import Job
+from brainenc.core.errors import InputError, flag
+from brainenc.core.version import __version__
+from brainenc.data.arrays import is_image_source, open_stimuli
+from brainenc.model import EncodingModel, load
+
+
+def build(group: str, job: Job) -> Any:
+    """The object that a config group describes."""
+    node = job.settings[group]
+    if not isinstance(node, dict) or "_target_" not in node:
+        raise InputError(f"{group} must be a config with a _target_; got {node!r}")
+    return instantiate(_literal(node), _convert_="all")
+
+
+def _literal(value: Any) -> Any:
+    """Keep Hydra from resolving a second time what is already plain text, such as a file named ${x}.npy."""
+    if isinstance(value, dict):
+        return {key: _literal(item) for key, item in value.items()}
+    return value.replace("${", r"\${") if isinstance(value, str) else value
+
+
+def choose_device(name: Any) -> torch.device:
+    """The named device, or for "auto" the best one present."""
+    counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
+    present = [kind for kind, count in counts.items() if count]
+    if name == "auto":
+        return torch.device(present[0])
+    kind, colon, index = str(name).partition(":")
+    if kind not in present or (colon and not (index.isdecimal() and int(index) < counts[kind])):
+        raise InputError(f"device={name} is not available here; choose from auto, {', '.join(present)}")
+    return torch.device(kind, int(index)) if colon and kind == "cuda" else torch.device(kind)
+
+
+def load_model(job: Job) -> EncodingModel:
+    device = choose_device(job.settings["device"])
+    model = load(job.settings["model"])
+    return (model.float() if device.type == "mps" else model).to(device)
+
+
+def open_for_model(source: str, model: EncodingModel, resize: Any, stimulus_axis: int = 0) -> Any:
+    """Stimuli for a fitted model. Unless told otherwise, image files are brought to its size and arrays are not."""
+    resizing = is_image_source(source) if resize is None else flag("resize", resize)
+    stimuli = open_stimuli(source, getattr(model.features, "image_size", None) if resizing else None, stimulus_axis)
+    try:
+        model.check_stimuli(stimuli)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error
+    return stimuli
+
+
+def provenance(job: Job, device: torch.device) -> dict[str, Any]:
+    versions = {
+        "brainenc": __version__,
+        "torch": str(torch.__version__),
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+    }
+    return {"warnings": job.warnings, "command": job.command_line, "device": str(device), "versions": versions}

@@ -1,0 +1,82 @@
+"""Comparing measured patterns with a stream of predicted ones."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import to_numpy, widen
+from brainenc.core.errors import InputError
+from brainenc.core.memory import chunks
+from brainenc.decoding.matching import RULES, match_patterns
+from brainenc.heads.base import Head
+
+FEWEST_VOXELS_TO_CORRELATE = 3
+
+
+class NothingToIdentifyError(InputError):
+    """There is no usable voxel, or no second stimulus to choose."""
+
+
+class Contest:
+    """Running counts of the candidates that beat each target, so that no candidate has to be kept.
+
+    Voxels are z-scored by their training statistics, as the papers' data were. Otherwise the voxels' baselines,
+    which are the same for every stimulus, would dominate the correlation.
+    """
+
+    def __init__(self, head: Head, measured: Tensor, n_voxels: int) -> None:
+        score = to_numpy(head.cv_score)
+        usable = np.flatnonzero(~np.isnan(score) & to_numpy(measured.isfinite().all(0)))
+        if len(usable) == 0:
+            raise NothingToIdentifyError("identification needs a voxel that varies in training and holds no NaN")
+        self.voxels = torch.from_numpy(usable[np.argsort(-score[usable], kind="stable")[:n_voxels]])
+        self._mean, self._std = widen(head.response_mean)[self.voxels], widen(head.response_std)[self.voxels]
+        # A voxel that was fitted perfectly would get an infinite weight.
+        self._variance = (widen(head.noise_variance)[self.voxels] / self._std.square()).clamp_min(1e-6)
+        self._measured = self._standardised(measured)
+        rules = RULES if len(self.voxels) >= FEWEST_VOXELS_TO_CORRELATE else ("variance_weighted",)
+        self.n_distractors = 0
+        self.n_rivals = {rule: np.zeros(len(measured), np.int64) for rule in rules}
+        self.choice = {rule: np.zeros(len(measured), np.int64) for rule in rules}
+        self._own = {rule: np.empty(len(measured)) for rule in rules}
+        self._best = {rule: np.full(len(measured), -np.inf) for rule in rules}
+
+    def enter_targets(
+        self, predicted: Tensor, distinct: np.ndarray, own: np.ndarray, trials: np.ndarray, as_distractors: bool
+    ) -> None:
+        """`distinct` are the rows of `predicted` to compare with, and `own` says which of them each pattern had."""
+        for rule, rows, scores in self._scores(predicted[torch.from_numpy(distinct)]):
+            place = np.arange(len(scores)), own[rows]
+            self._own[rule][rows] = self._best[rule][rows] = scores[place]
+            self.choice[rule][rows] = trials[distinct][own[rows]]
+            if as_distractors:
+                scores[place] = np.nan
+                self._count(rule, rows, scores, trials[distinct])
+        self.n_distractors += (len(distinct) - 1) * as_distractors
+
+    def enter_distractors(self, predicted: Tensor, labels: np.ndarray) -> None:
+        for rule, rows, scores in self._scores(predicted):
+            self._count(rule, rows, scores, labels)
+        self.n_distractors += len(labels)
+
+    def _scores(self, predicted: Tensor) -> Iterator[tuple[str, slice, np.ndarray]]:
+        patterns = self._standardised(predicted)
+        for rule in self.n_rivals:
+            for rows in chunks(len(self._measured), 32 * len(patterns)):
+                yield rule, rows, to_numpy(match_patterns(self._measured[rows], patterns, rule, self._variance))
+
+    def _count(self, rule: str, rows: slice, scores: np.ndarray, labels: np.ndarray) -> None:
+        own = self._own[rule][rows, None]
+        rivals = scores >= own - 1e-12 * np.abs(own)  # a tie is a failure (Vu eq. 5.6), whatever the rounding
+        self.n_rivals[rule][rows] += rivals.sum(1)
+        winner = np.where(rivals, np.nan_to_num(scores), -np.inf).argmax(1)
+        top = scores[np.arange(len(scores)), winner]
+        best = self._best[rule][rows]
+        takes_over = rivals.any(1) & ((top > best) | (best == own[:, 0]))
+        self.choice[rule][rows] = np.where(takes_over, labels[winner], self.choice[rule][rows])
+        self._best[rule][rows] = np.where(takes_over, top, best)
+
+    def _standardised(self, patterns: Tensor) -> Tensor:
+        return (widen(patterns[:, self.voxels]).to(self._mean.device) - self._mean) / self._std

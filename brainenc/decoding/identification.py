@@ -1,0 +1,168 @@
+"""Which of many stimuli evoked a measured pattern?"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from brainenc.core.arrays import as_responses, require_paired, to_numpy
+from brainenc.core.errors import InputError, flag, one_of, warn, whole_number
+from brainenc.data.splits import first_rows, group_codes
+from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints
+from brainenc.decoding.contest import Contest, NothingToIdentifyError
+from brainenc.decoding.matching import RULES, chance_correct, identification_error
+from brainenc.evaluation import repeats
+from brainenc.evaluation.statistics import bootstrap_error
+from brainenc.model import EncodingModel
+
+
+@dataclass(frozen=True)
+class IdentificationSettings:
+    """How to identify.
+
+    Attributes:
+        n_voxels: how many voxels to use, the best by their cross-validated score on the training set.
+        candidates: further stimuli (m, ...) to tell the targets from, read a batch at a time.
+        among_targets: whether the other targets count as distractors too, as in Güçlü and van Gerven (2014).
+            Vu et al. (2011) use the further candidates alone.
+    """
+
+    n_voxels: int = 500
+    candidates: Any = None
+    among_targets: bool = True
+
+    def __post_init__(self) -> None:
+        whole_number("n_voxels", self.n_voxels)
+        if not flag("among_targets", self.among_targets) and self.candidates is None:
+            raise InputError("with among_targets false there is nothing to choose from; give candidates")
+
+
+@dataclass(frozen=True)
+class Identification:
+    """The outcome for each measured pattern, under the rules "correlation" and "variance_weighted".
+
+    Attributes:
+        trial: (n,) the pattern's first row among the responses.
+        n_distractors: (n,) how many wrong stimuli it was compared with.
+        n_rivals: for each rule, (n,) how many of those matched at least as well as the right one. Correlation is
+            absent if there were fewer than 3 voxels.
+        choice: for each rule, (n,) the winner: a target's `trial`, or -1 - i for further candidate i.
+        n_voxels: how many voxels were used.
+    """
+
+    trial: np.ndarray
+    n_distractors: np.ndarray
+    n_rivals: dict[str, np.ndarray]
+    choice: dict[str, np.ndarray]
+    n_voxels: int
+
+    @property
+    def set_size(self) -> int:
+        """The largest number of candidates, the target included, that every pattern faced."""
+        return int(self.n_distractors.min()) + 1
+
+    def error(self, rule: str = "correlation", set_sizes: Any = None) -> np.ndarray:
+        """The exact expected error rate at each set size; by default at `set_sizes()`."""
+        sizes = self.set_sizes() if set_sizes is None else set_sizes
+        return identification_error(self.n_rivals[one_of("rule", rule, self.n_rivals)], self.n_distractors, sizes)
+
+    def accuracy(self, rule: str = "correlation") -> float:
+        """The share of patterns identified among `set_size` candidates."""
+        return float(1 - self.error(rule, self.set_size)[0])
+
+    def set_sizes(self) -> np.ndarray:
+        """Sizes from 1 to `set_size`, spaced for a logarithmic axis."""
+        return np.unique(np.geomspace(1, self.set_size, 60).round().astype(np.int64))
+
+    def summary(self, seed: int = 0) -> dict[str, Any]:
+        """JSON values. Standard errors come from resampling the patterns."""
+        rules = {}
+        for rule, rivals in self.n_rivals.items():
+            correct = chance_correct(rivals, self.n_distractors, self.set_size)[0]
+            rules[rule] = {
+                "accuracy": self.accuracy(rule),
+                "standard_error": bootstrap_error(correct, seed=seed),
+                "error_by_set_size": self.error(rule).tolist(),
+            }
+        return {
+            "n_patterns": len(self.trial),
+            "n_voxels": self.n_voxels,
+            "set_size": self.set_size,
+            "chance": 1 / self.set_size,
+            "set_sizes": self.set_sizes().tolist(),
+            "rules": rules,
+        }
+
+    @classmethod
+    def pooled(cls, parts: list["Identification"]) -> "Identification":
+        """The patterns of several cross-validation folds together."""
+        rules = [rule for rule in RULES if all(rule in part.n_rivals for part in parts)]
+        return cls(
+            trial=np.concatenate([part.trial for part in parts]),
+            n_distractors=np.concatenate([part.n_distractors for part in parts]),
+            n_rivals={rule: np.concatenate([part.n_rivals[rule] for part in parts]) for rule in rules},
+            choice={rule: np.concatenate([part.choice[rule] for part in parts]) for rule in rules},
+            n_voxels=min(part.n_voxels for part in parts),
+        )
+
+
+def identify(
+    model: EncodingModel,
+    stimuli: Any,
+    responses: Any,
+    settings: IdentificationSettings | None = None,
+    *,
+    average_repeats: bool = True,
+) -> Identification:
+    """Identify which of `stimuli` (n, ...), and of any further candidates, evoked each row of `responses`."""
+    model.head.require_fitted()
+    stimuli, measured = as_stimuli(stimuli), as_responses(responses)
+    require_paired(stimuli.shape, measured.shape)
+    if measured.shape[1] != model.head.n_voxels:
+        raise InputError(f"responses have {measured.shape[1]} voxels, but the model has {model.head.n_voxels}")
+    identities = fingerprints(stimuli)
+    n_seen = int(np.isin(np.unique(identities), to_numpy(model.training_fingerprints)).sum())
+    if n_seen:
+        warn(f"{n_seen} of the stimuli to identify were in the training set, so the accuracy is not a held-out one")
+    trials = np.arange(len(stimuli))
+    if flag("average_repeats", average_repeats):
+        measured, trials = repeats.average_repeats(measured, identities), first_rows(identities)
+    predicted = model.predict(StimulusView(stimuli, trials))
+    return identify_predicted(
+        model, measured, predicted, identities[trials], trials, settings or IdentificationSettings()
+    )
+
+
+def identify_predicted(
+    model: EncodingModel,
+    measured: Any,
+    predicted: Any,
+    identities: np.ndarray,
+    trials: np.ndarray,
+    settings: IdentificationSettings,
+) -> Identification:
+    """As `identify`, given each pattern's prediction, and its stimulus's fingerprint and row."""
+    contest = Contest(model.head, as_responses(measured), settings.n_voxels)
+    distinct = first_rows(identities)
+    own = group_codes(identities, len(identities))
+    contest.enter_targets(as_responses(predicted), distinct, own, trials, settings.among_targets)
+    if settings.candidates is not None:
+        candidates = as_stimuli(settings.candidates, "candidates")
+        model.check_stimuli(candidates)
+        others = fingerprints(candidates, "candidates")
+        fresh = first_rows(others)
+        fresh = fresh[~np.isin(others[fresh], identities)]
+        if len(fresh) < len(others):
+            warn(f"{len(others) - len(fresh)} candidates repeat a target or another candidate, and are left out")
+        if len(fresh):
+            for rows, patterns in model.predict_batches(StimulusView(candidates, fresh)):
+                contest.enter_distractors(patterns, -1 - fresh[rows])
+    if contest.n_distractors == 0:
+        raise NothingToIdentifyError("identification needs at least 2 distinct stimuli; give more, or candidates")
+    return Identification(
+        trial=trials,
+        n_distractors=np.full(len(trials), contest.n_distractors),
+        n_rivals=contest.n_rivals,
+        choice=contest.choice,
+        n_voxels=len(contest.voxels),
+    )

@@ -1,0 +1,66 @@
+"""The two rules that match a measured pattern to predicted ones, and the exact error against set size."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import gammaln
+from torch import Tensor
+
+from brainenc.core.arrays import as_responses, as_tensor, to_numpy, widen
+from brainenc.core.errors import InputError, one_of
+
+RULES = ("correlation", "variance_weighted")
+
+
+def match_patterns(measured: Any, predicted: Any, rule: str = "correlation", noise_variance: Any = None) -> Tensor:
+    """How well each measured pattern (n, n_voxels) matches each predicted one (m, n_voxels); float64 (n, m).
+
+    Higher is better. "correlation" is Pearson's r across voxels, and -inf for a flat pattern. "variance_weighted" is
+    minus the squared distance, each voxel's term divided by its `noise_variance` (Vu et al. 2011, eq. 5.2).
+    """
+    a = widen(as_responses(measured, "measured"))
+    b = widen(as_responses(predicted, "predicted")).to(a.device)
+    if a.shape[1] != b.shape[1]:
+        raise InputError(f"measured has {a.shape[1]} voxels but predicted has {b.shape[1]}")
+    if not (a.isfinite().all() and b.isfinite().all()):
+        raise InputError("the patterns hold NaN or inf; leave those voxels out")
+    if one_of("rule", rule, RULES) == "correlation":
+        return (_unit_rows(a) @ _unit_rows(b).T).nan_to_num(nan=-torch.inf)
+    variance = None if noise_variance is None else widen(as_tensor(noise_variance, "noise_variance")).to(a.device)
+    if variance is None or variance.shape != a.shape[1:] or not (variance > 0).all():
+        raise InputError(f"the variance_weighted rule needs a noise_variance above 0 for each of {a.shape[1]} voxels")
+    centre = a.mean(0)  # large baselines would cancel in the expanded square
+    a, b = (a - centre) * variance.rsqrt(), (b - centre) * variance.rsqrt()
+    return 2 * a @ b.T - a.square().sum(1)[:, None] - b.square().sum(1)
+
+
+def chance_correct(n_rivals: Any, n_distractors: Any, set_sizes: Any) -> np.ndarray:
+    """For each set size and target, the probability that no rival is among the distractors drawn; (sizes, targets)."""
+    rivals, pool = to_numpy(n_rivals).astype(np.float64), to_numpy(n_distractors).astype(np.float64)
+    drawn = np.atleast_1d(to_numpy(set_sizes)).astype(np.float64)[:, None] - 1
+    if (rivals < 0).any() or (rivals > pool).any():
+        raise InputError("each count of rivals must lie between 0 and the number of distractors")
+    if (drawn < 0).any() or (drawn > pool.min()).any() or (drawn % 1).any():
+        raise InputError(f"set sizes must be whole numbers from 1 to {pool.min() + 1:.0f}, the number of candidates")
+    harmless = pool - rivals
+    # C(harmless, drawn) / C(pool, drawn), grouped so that it is exactly 1 without rivals or without draws.
+    log_ratio = (gammaln(harmless + 1) - gammaln(pool + 1)) - (
+        gammaln(np.maximum(harmless - drawn, 0) + 1) - gammaln(pool - drawn + 1)
+    )
+    return np.where(drawn <= harmless, np.exp(log_ratio), 0.0)
+
+
+def identification_error(n_rivals: Any, n_distractors: Any, set_sizes: Any) -> np.ndarray:
+    """The error rate at each set size, averaged over every way to draw the distractors (Vu et al. 2011, section 5).
+
+    A set is the target and set size - 1 distractors. `n_rivals` (n_targets,) counts, among a target's
+    `n_distractors`, those that match its pattern at least as well as it does itself.
+    """
+    return 1 - chance_correct(n_rivals, n_distractors, set_sizes).mean(1)
+
+
+def _unit_rows(patterns: Tensor) -> Tensor:
+    shifted = patterns - patterns[:, :1]
+    centred = shifted - shifted.mean(1, keepdim=True)
+    return centred / torch.linalg.vector_norm(centred, dim=1, keepdim=True)

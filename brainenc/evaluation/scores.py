@@ -1,0 +1,54 @@
+"""How well predictions match measurements, voxel by voxel.
+
+Each function takes measured and predicted responses (n, n_voxels) and returns float64 (n_voxels,). A voxel scores NaN
+if its measurements are constant, or if either input holds NaN or inf.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import as_responses, widen
+from brainenc.core.errors import InputError
+
+
+def pearson_r(measured: Any, predicted: Any) -> Tensor:
+    """Pearson's correlation. It is NaN for constant predictions too."""
+    y, prediction = _pair(measured, predicted)
+    a, b = _centred(y), _centred(prediction)
+    return ((a * b).sum(0) / (a.square().sum(0) * b.square().sum(0)).sqrt()).clamp(-1, 1)
+
+
+def squared_correlation(measured: Any, predicted: Any) -> Tensor:
+    """The predictive R² of Vu et al. (2011). It ignores the sign, scale and offset of the predictions."""
+    return pearson_r(measured, predicted).square()
+
+
+def coefficient_of_determination(measured: Any, predicted: Any) -> Tensor:
+    """1 - Σ(y - ŷ)² / Σ(y - ȳ)², the R² of Güçlü and van Gerven (2014). It can be negative."""
+    y, prediction = _pair(measured, predicted)
+    return _share_explained(y, prediction, _centred(y))
+
+
+def r2_relative_to_zero(measured: Any, predicted: Any) -> Tensor:
+    """1 - Σ(y - ŷ)² / Σy², the R² of Kay et al. (2013), as a fraction. It credits the mean response too."""
+    y, prediction = _pair(measured, predicted)
+    return _share_explained(y, prediction, y)
+
+
+def _pair(measured: Any, predicted: Any) -> tuple[Tensor, Tensor]:
+    y, prediction = widen(as_responses(measured, "measured")), widen(as_responses(predicted, "predicted"))
+    if y.shape != prediction.shape:
+        raise InputError(f"measured has shape {tuple(y.shape)} but predicted has shape {tuple(prediction.shape)}")
+    return y, prediction.to(y.device)
+
+
+def _centred(values: Tensor) -> Tensor:
+    shifted = values - values[0]  # makes a constant column exactly zero
+    return shifted.sub_(shifted.mean(0))
+
+
+def _share_explained(y: Tensor, prediction: Tensor, reference: Tensor) -> Tensor:
+    score = 1 - (y - prediction).square().sum(0) / reference.square().sum(0)
+    return torch.where(score.isfinite() & (y != y[0]).any(0), score, torch.nan)

@@ -1,0 +1,65 @@
+"""Significance of predictions, and errors of summaries. NaN marks what cannot be tested, and is left out."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from brainenc.core.arrays import to_numpy
+from brainenc.core.errors import whole_number
+from brainenc.core.memory import chunks
+from brainenc.data.splits import group_codes
+
+
+def correlation_p_values(r: Any, n_stimuli: int, cross_validated: bool = False) -> np.ndarray:
+    """One-sided p-values for r > 0, from Student's t over `n_stimuli` independent stimuli.
+
+    In pooled cross-validation each response acts twice, as a target and inside the other folds' predictions. That
+    up to doubles the null variance of r, so the degrees of freedom are halved.
+    """
+    correlation = to_numpy(r).astype(np.float64)
+    degrees = (n_stimuli - 2) / (2 if cross_validated else 1)
+    if degrees <= 0:
+        return np.full_like(correlation, np.nan)
+    with np.errstate(divide="ignore"):
+        return special.stdtr(degrees, -correlation * np.sqrt(degrees / (1 - correlation**2)))
+
+
+def grouped_p_values(measured: np.ndarray, predicted: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The cross-validated test for stimuli that are independent only between groups, such as runs.
+
+    It is a t-test of the groups' shares of the covariance of measured and predicted responses (n, n_voxels), with
+    half its degrees of freedom.
+    """
+    codes = group_codes(groups, len(measured))
+    n_groups = int(codes.max()) + 1
+    shares = np.zeros((n_groups, measured.shape[1]))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        np.add.at(shares, codes, (measured - measured.mean(0)) * (predicted - predicted.mean(0)))
+        t = shares.mean(0) / shares.std(0, ddof=1) * math.sqrt(n_groups)
+    return special.stdtr((n_groups - 1) / 2, -t / math.sqrt(2))
+
+
+def fdr_q_values(p_values: Any) -> np.ndarray:
+    """For each test, the lowest false discovery rate at which Benjamini and Hochberg's procedure accepts it."""
+    from scipy.stats import false_discovery_control  # slow to load
+
+    q = to_numpy(p_values).astype(np.float64)
+    tested = ~np.isnan(q)
+    if tested.any():
+        q[tested] = false_discovery_control(q[tested])
+    return q
+
+
+def bootstrap_error(values: Any, n_resamples: int = 1000, seed: int = 0) -> float:
+    """The standard error of the mean of `values`, from resampling them with replacement."""
+    whole_number("n_resamples", n_resamples, minimum=2)
+    sample = to_numpy(values).astype(np.float64)
+    sample = sample[~np.isnan(sample)]
+    if len(sample) < 2:
+        return math.nan
+    rng = np.random.default_rng(seed)
+    draws = chunks(n_resamples, 2 * sample.nbytes)
+    means = [rng.choice(sample, (part.stop - part.start, len(sample))).mean(1) for part in draws]
+    return float(np.concatenate(means).std(ddof=1))

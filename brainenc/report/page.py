@@ -1,0 +1,55 @@
+"""report.html: one file that needs no network."""
+
+import base64
+import io
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from brainenc.analysis import Results
+from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.data.dataset import Dataset
+from brainenc.data.stimuli import StimulusView, luminance
+from brainenc.features.base import ImageFeatures
+from brainenc.report import wording
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+N_BEST = 10
+
+
+def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], config: str) -> str:
+    from brainenc.report import figures  # matplotlib is slow to load, and only this needs it
+
+    r = results.voxels["pearson_r"]
+    best = np.argsort(-r, kind="stable")[: min(N_BEST, int(np.isfinite(r).sum()))]  # NaN sorts last
+    drawn: dict[str, Figure] = {}
+    if len(best):
+        drawn["scores"] = figures.scores_by_roi(r, dataset.rois, list(metrics["rois"]))
+        drawn["best"] = figures.best_voxels(results.held_out, best[:4], r)
+    if metrics["identification"] is not None:
+        drawn["identification"] = figures.identification_curve(metrics["identification"])
+    if dataset.simulated:
+        for figure in drawn.values():
+            figure.suptitle("simulated voxels", x=0.995, ha="right", fontsize=9, color=figures.GREY)
+    if isinstance(results.model.features, ImageFeatures):
+        scored = dataset.stimuli if results.held_out.cross_validated else dataset.test_stimuli
+        examples = as_tensor(StimulusView(scored, results.held_out.trial[:6])[:], "stimuli")
+        drawn["stimuli"] = figures.example_stimuli(to_numpy(luminance(examples)))
+
+    environment = Environment(loader=PackageLoader("brainenc.report", "."), autoescape=True, undefined=StrictUndefined)
+    return environment.get_template("report.html").render(
+        metrics=metrics,
+        wording=wording,
+        figures={name: _data_uri(figure) for name, figure in drawn.items()},
+        best=[{name: column[voxel] for name, column in results.voxels.items()} for voxel in best],
+        config=config,
+    )
+
+
+def _data_uri(figure: "Figure") -> str:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=160, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()

@@ -1,0 +1,58 @@
+"""The sentences and table rows that the page and the terminal share."""
+
+import math
+from typing import Any
+
+RULE_NAMES = {"correlation": "pattern correlation", "variance_weighted": "variance-weighted distance"}
+
+
+def number(value: float, digits: int = 3) -> str:
+    return f"{value:.{digits}f}" if math.isfinite(value) else "n/a"
+
+
+def with_error(statistic: dict[str, float]) -> str:
+    error = statistic["standard_error"]
+    return number(statistic["mean"]) + (f" ± {number(error)}" if math.isfinite(error) else "")
+
+
+def counted(count: int, singular: str, plural: str | None = None) -> str:
+    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
+
+
+def title(metrics: dict[str, Any]) -> str:
+    features, head = (part.get("class") or part["user_class"] for part in metrics["model"].values())
+    return f"{features} + {head} on {metrics['data']['name']}" + (" (simulated voxels)" if metrics["simulated"] else "")
+
+
+def design(metrics: dict[str, Any]) -> str:
+    """What was fitted, and what it was scored on."""
+    data, evaluation = metrics["data"], metrics["evaluation"]
+
+    def stimuli(role: str) -> str:
+        n_stimuli, n_trials = data[f"n_{role}_stimuli"], data[f"n_{role}_trials"]
+        return counted(n_stimuli, "stimulus", "stimuli") + (f" ({n_trials:,} trials)" if n_trials > n_stimuli else "")
+
+    scheme = f"by grouped {evaluation['n_folds']}-fold cross-validation"
+    if evaluation["n_folds"] is None:
+        scheme = f"on a test set of {stimuli('scored')}"
+    averaged = ", repeats averaged" if data["n_scored_trials"] > data["n_scored_stimuli"] else ""
+    return f"{counted(data['n_voxels'], 'voxel')}, fitted on {stimuli('training')} and scored {scheme}{averaged}."
+
+
+def regions(metrics: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+    """Each ROI's summary, then that of all voxels unless it would repeat the only ROI's."""
+    rows = list(metrics["rois"].items())
+    return rows if len(rows) == 1 else [*rows, ("all voxels", metrics["overall"])]
+
+
+def identification_lines(summary: dict[str, Any] | None) -> list[str]:
+    if summary is None:
+        return ["No identification: it needs a usable voxel, and two held-out stimuli together or further candidates."]
+    lines = [
+        f"Identification of {counted(summary['n_patterns'], 'pattern')} among {summary['set_size']:,} candidates, "
+        f"from {counted(summary['n_voxels'], 'voxel')} (chance {100 * summary['chance']:.2g} %):"
+    ]
+    for rule, result in summary["rules"].items():
+        error = f" ± {100 * result['standard_error']:.1f}" if math.isfinite(result["standard_error"]) else ""
+        lines.append(f"{100 * result['accuracy']:.1f}{error} % by {RULE_NAMES[rule]}")
+    return lines

@@ -1,0 +1,15 @@
+# Your own files. Each is file or file:variable (npy, npz, HDF5, MAT); stimuli may be a folder of images.
+_target_: brainenc.data.load_arrays
+stimuli: ???
+responses: ???
+test_stimuli: null
+test_responses: null
+rois: null
+roi_names: null  # such as [other,V1,V2] for codes 0, 1, 2
+groups: null
+image_size: null  # resize to one side or [height,width]
+stimulus_axis: 0  # -1 for height x width x n
+transpose_responses: false
+detect_repeats: true
+simulated: false
+name: arrays

@@ -1,0 +1,2 @@
+# The stimuli are feature vectors already.
+_target_: brainenc.features.Precomputed

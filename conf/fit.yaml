@@ -1,0 +1,28 @@
+defaults:
+  - data: demo
+  - features: gabor
+  - head: ridge
+  - common
+  - _self_
+
+out: runs/${now:%Y-%m-%d_%H-%M-%S}
+seed: 0
+dtype: float32  # or float64
+
+evaluation:
+  n_folds: 5  # used when there is no test set
+  noise_ceiling: null  # null: whenever the scored stimuli have repeats
+  fdr: 0.05
+
+identification:
+  n_voxels: 500
+  candidates: null  # a folder of images or an array of further distractors
+  among_targets: true
+
+hydra:
+  help:
+    app_name: fit
+    header: |
+      Fit and score a model, and write a run folder. Choose from these, and add --help to see a choice's keys:
+
+      $APP_CONFIG_GROUPS

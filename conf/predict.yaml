@@ -1,0 +1,15 @@
+defaults:
+  - common
+  - _self_
+
+model: ???  # a run folder or a model file
+stimuli: ???  # a folder of images, an image, or file[:variable]
+out: predictions.npy
+stimulus_axis: 0
+resize: null  # null: image files are brought to the model's size, and arrays are not
+
+hydra:
+  help:
+    app_name: predict
+    header: |
+      Predict the responses to stimuli (a folder of images, or file[:variable]) with a run folder's model.
