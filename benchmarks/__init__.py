@@ -1,0 +1,1 @@
+"""brainenc beside its peers. Run `python -m benchmarks --help`."""

@@ -1,0 +1,68 @@
+"""Whole commands, each in a process of its own."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from benchmarks.harness import N_TRAIN, Target, Workload, race
+
+# getrusage would report the parent's peak, which a child inherits.
+MEASURED_FIT = """
+import re, sys
+import brainenc.cli.fit, brainenc.cli.launch, brainenc.report.figures, scipy.stats
+from brainenc.cli.main import main
+
+def peak():
+    return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
+
+after_imports = peak()
+assert main(sys.argv[1:]) == 0
+print(peak() - after_imports)
+"""
+
+
+def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
+    with tempfile.TemporaryDirectory() as folder:
+
+        def python(*arguments: str) -> str:
+            return subprocess.run(
+                [sys.executable, *arguments], cwd=folder, check=True, capture_output=True
+            ).stdout.decode()
+
+        arrays = {
+            "stimuli": work.images[:N_TRAIN],
+            "responses": work.responses,
+            "test_stimuli": work.images[N_TRAIN:],
+            "test_responses": work.test_responses,
+        }
+        for name, array in arrays.items():
+            np.save(Path(folder, name), array)
+        fit = ["fit", f"device={device}", "overwrite=true"]
+        files = ["data=arrays", "data.simulated=true", *(f"data.{name}={name}.npy" for name in arrays)]
+        entrants: dict[str, Any] = {
+            "job": partial(python, "-c", MEASURED_FIT, *fit, *files, "out=job"),
+            "demo": partial(python, "-m", "brainenc", *fit, "out=demo"),
+            "help": partial(python, "-m", "brainenc", "--help"),
+        }
+        timings = race(entrants, rounds, device)
+        r = {
+            name: json.loads(Path(folder, name, "metrics.json").read_text())["overall"]["pearson_r"]["mean"]
+            for name in ("job", "demo")
+        }
+    timings["job"].row("brainenc fit, files to report, with imports", f"mean r {r['job']:.4f}")
+    timings["demo"].row("brainenc fit, the demo", f"mean r {r['demo']:.4f}")
+    timings["help"].row("brainenc --help")
+    return [
+        Target(
+            "whole job: peak GB above the imports", int(timings["job"].output.split()[-1]) / 1e9, 2, is_ceiling=True
+        ),
+        Target("demo: seconds", timings["demo"].best, 30, is_ceiling=True),
+        Target("--help: seconds", timings["help"].best, 1, is_ceiling=True),
+    ]
