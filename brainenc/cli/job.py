@@ -22,9 +22,9 @@ class Job:
 
     @property
     def out_folder(self) -> Path:
-        return Path(str(self.settings["out"])).expanduser() / (self.sweep_label or "")
+        return Path(self.settings["out"]).expanduser() / (self.sweep_label or "")
 
     @property
     def out_file(self) -> Path:
-        path = Path(str(self.settings["out"])).expanduser()
+        path = Path(self.settings["out"]).expanduser()
         return path.with_stem(f"{path.stem}_{self.sweep_label}") if self.sweep_label else path

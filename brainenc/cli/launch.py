@@ -8,7 +8,6 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -18,50 +17,43 @@ import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, InstantiationException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from brainenc.cli.job import Job
 from brainenc.cli.overrides import protect_paths, swept_keys
+from brainenc.cli.settings import resolve
 from brainenc.core.errors import BrainencWarning, InputError, first_few
 
 MISTAKES = (InputError, OSError, MemoryError, HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError)
 
 
-class AlreadyReportedError(Exception):
-    """A job failed and has said why. Hydra runs the rest of a sweep first, and raises only the first failure."""
-
-
 def launch(command: str, arguments: list[str]) -> int:
+    """Run every job of a command line, and return the exit status. A mistake in one job does not stop a sweep."""
     command_line = shlex.join(["brainenc", command, *arguments])
+    failed = False
+
+    def task(config: DictConfig) -> None:
+        nonlocal failed
+        try:
+            job = Job(resolve(config, command), command_line, _sweep_label(swept_keys(arguments)))
+            with _one_line_warnings(job.warnings):
+                import_module(f"brainenc.cli.{command}").run(job)
+        except MISTAKES as error:  # caught here, because Hydra would add lines of its own
+            _report(error, command)
+            failed = True
+
     try:
         arguments = protect_paths(arguments)
-        task = partial(_run_job, command, command_line, swept_keys(arguments))
         with _hydra_environment([f"brainenc {command}", *arguments]):
-            hydra.main("pkg://brainenc.conf", command, version_base="1.3")(lambda config: task(config))()
-    except AlreadyReportedError:
-        return 1
+            hydra.main("pkg://brainenc.conf", command, version_base="1.3")(task)()
     except KeyboardInterrupt:
         print("brainenc: interrupted", file=sys.stderr)
         return 130
     except MISTAKES as error:
         _report(error, command)
         return 1
-    return 0
-
-
-def _run_job(command: str, command_line: str, swept: list[str], config: DictConfig) -> None:
-    try:
-        missing = sorted(OmegaConf.missing_keys(config))
-        if missing:
-            raise InputError(f"give {' and '.join(f'{key}=...' for key in missing)}; see brainenc {command} --help")
-        settings: Any = OmegaConf.to_container(config, resolve=True)
-        job = Job(settings, command_line, _sweep_label(swept))
-        with _one_line_warnings(job.warnings):
-            import_module(f"brainenc.cli.{command}").run(job)
-    except MISTAKES as error:
-        _report(error, command)
-        raise AlreadyReportedError from error
+    return int(failed)
 
 
 def _sweep_label(swept: list[str]) -> str | None:

@@ -58,6 +58,7 @@ def _without_variable(value: str) -> str:
 
 
 def _quoted(value: str) -> str:
-    if _exists(value):  # otherwise ${...} stays Hydra's interpolation
+    # ${...} stays Hydra's interpolation unless it is really part of a file's or a folder's name.
+    if any("${" in name and _exists(name) for name in (value, *map(str, Path(value).parents))):
         value = value.replace("${", r"\${")
     return QuotedString(value, Quote.single).with_quotes()

@@ -42,7 +42,7 @@ def open_array(source: PathLike) -> Any:
         if header.startswith(b"PK"):
             with path.open("rb") as file, np.load(file) as archive:
                 return np.asarray(archive[_choose(path, variable, archive.files)])
-        if h5py.is_hdf5(path):
+        if h5py.is_hdf5(path) or header[124:128] == b"\x00\x02IM":  # MAT 7.3, by its version field
             return _open_hdf5(path, variable, matlab=header.startswith(b"MATLAB"))
         if header[126:128] in (b"IM", b"MI"):
             return _read_mat5(path, variable)

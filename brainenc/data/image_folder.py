@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from brainenc.core.errors import InputError, first_few, height_and_width, warn
 from brainenc.core.files import PathLike
@@ -41,8 +41,11 @@ def image_paths(folder: Path) -> list[Path]:
 @contextmanager
 def _opened(path: Path) -> Iterator[Image.Image]:
     try:
-        with Image.open(path) as image:
+        # Given a path, Pillow maps uncompressed files into memory, and then scrambles a rotated TIFF.
+        with path.open("rb") as file, Image.open(file) as image:
             yield image
+    except UnidentifiedImageError as error:
+        raise InputError(f"{path} is not an image file; replace or remove it") from error
     except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
         raise InputError(f"{path} cannot be read as an image ({error}); replace or remove it") from error
 

@@ -11,7 +11,7 @@ from brainenc.core.arrays import as_responses, as_tensor, require_finite, requir
 from brainenc.core.errors import InputError, one_of, warn, whole_number
 from brainenc.data.splits import group_codes, grouped_folds
 from brainenc.heads.base import Head
-from brainenc.heads.scaling import FEATURE_SCALINGS, scale_features, scale_responses
+from brainenc.heads.scaling import FEATURE_SCALINGS, extrapolation_limits, scale_features, scale_responses
 from brainenc.solvers.ridge import Criterion, solve_ridge
 from brainenc.solvers.ridge_validation import Projection, fold_errors, gcv_errors, leave_one_out_errors
 
@@ -25,19 +25,21 @@ class Ridge(Head):
 
     Args:
         alphas: the penalties to choose from, or one fixed penalty. By default `n_alphas` of them are laid out by
-            effective degrees of freedom.
+            effective degrees of freedom, with more in any wide gap.
         voxel_alphas: one fixed penalty for each voxel, instead of `alphas`.
         cv: "gcv"; "loo", which leaves out one sample, or one group if there are groups; "kfold"; or "auto",
             which is "kfold" if any samples share a group and "gcv" otherwise.
         n_folds: for "kfold". Folds are consecutive blocks of groups.
-        scaling: "capped" shrinks features whose standard deviation is over twice the mean one down to that, and
-            leaves the others as they are; "zscore" is the papers' choice; "none" only centres.
+        scaling: "capped" shrinks features whose standard deviation is over twice the mean one, magnifies none, and
+            does not extrapolate far along nearly constant ones; "zscore" is the papers' choice; "none" only centres.
 
     After `fit`, besides the statistics of every `Head`: `weights`, `intercept`, `penalties` and `penalty_grid`.
     """
 
     feature_mean: Tensor
     feature_scale: Tensor
+    feature_limit: Tensor
+    response_range: Tensor
     basis: Tensor
     rotation: Tensor
     coefficients: Tensor
@@ -63,7 +65,8 @@ class Ridge(Head):
         self.cv = one_of("cv", cv, ("auto", "gcv", "loo", "kfold"))
         self.n_folds = whole_number("n_folds", n_folds, minimum=2)
         self.scaling = one_of("scaling", scaling, FEATURE_SCALINGS)
-        self._reserve("feature_mean", "feature_scale", "basis", "rotation", "coefficients", "penalties", "penalty_grid")
+        self._reserve("feature_mean", "feature_scale", "feature_limit", "response_range")
+        self._reserve("basis", "rotation", "coefficients", "penalties", "penalty_grid")
 
     def settings(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("alphas", "voxel_alphas", "n_alphas", "cv", "n_folds", "scaling")}
@@ -82,7 +85,7 @@ class Ridge(Head):
         alphas, criterion = self._candidates(y.shape[1]), self._criterion(groups, len(x))
 
         inputs, targets = scale_features(x, self.scaling), scale_responses(y, x.device)
-        usable = targets.scale > 0
+        usable = targets.std > 0
         if self.voxel_alphas is not None and (np.isnan(self.voxel_alphas) & to_numpy(usable)).any():
             raise InputError("voxel_alphas holds NaN for a voxel that can be fitted; give it a penalty")
         solution = solve_ridge(inputs.values, targets.values, alphas, criterion)
@@ -94,11 +97,13 @@ class Ridge(Head):
             return torch.where(usable, own(values), otherwise)
 
         self.feature_mean, self.feature_scale = inputs.mean, inputs.scale
+        self.feature_limit = own(extrapolation_limits(inputs) if self.scaling == "capped" else None)
         self.response_mean = own(targets.mean)
         zero_or_nan = self.response_mean * 0
-        self.response_std = where_usable(targets.scale, zero_or_nan)
+        self.response_std = where_usable(targets.std, zero_or_nan)
+        self.response_range = own(torch.stack([y.amin(0), y.amax(0)])) + zero_or_nan
         self.basis, self.rotation = own(solution.basis), own(solution.rotation)
-        self.coefficients = own(solution.coefficients).mul_(own(targets.scale))
+        self.coefficients = own(solution.coefficients).mul_(own(targets.std))
         self.penalty_grid = own(solution.grid[:, 0] if self.voxel_alphas is None else None)
         self.penalties = where_usable(solution.alphas)
         self.degrees_of_freedom = where_usable(solution.degrees_of_freedom, zero_or_nan)
@@ -121,6 +126,15 @@ class Ridge(Head):
                 f"features must have shape (n, {n_features}), as in training; got {tuple(np.shape(features))}"
             )
         x = (x - self.feature_mean.to(x)) / self.feature_scale.to(x)
+        if not self.feature_limit.numel():
+            return self._linear(x)
+        limit = self.feature_limit.to(x)
+        responses = self._linear(x.clamp(-limit, limit))
+        # A stimulus unlike any in training also excites weak combinations of the other features.
+        unfamiliar = (x.abs() > limit).any(1, keepdim=True)
+        return torch.where(unfamiliar, responses.clamp(*self.response_range.to(x)), responses)
+
+    def _linear(self, x: Tensor) -> Tensor:
         for factor in self._factors():
             x = x @ factor.to(x)
         return x + self.response_mean.to(x)
@@ -129,7 +143,8 @@ class Ridge(Head):
     def weights(self) -> Tensor:
         """(n_features, n_voxels), for unscaled features: predictions are `features @ weights + intercept`.
 
-        Multiplied out on each access. A voxel that was not fitted has zeros.
+        Multiplied out on each access. A voxel that was not fitted has zeros. The identity does not hold for a
+        stimulus beyond `feature_limit`, whose predictions "capped" scaling keeps within the training responses.
         """
         self.require_fitted()
         *factors, product = self._factors()
@@ -139,8 +154,9 @@ class Ridge(Head):
 
     @property
     def intercept(self) -> Tensor:
-        """(n_voxels,), the prediction for features that are all zero."""
-        return self(torch.zeros_like(self.feature_mean)[None])[0]
+        """(n_voxels,), for unscaled features."""
+        self.require_fitted()
+        return self._linear(-self.feature_mean / self.feature_scale)
 
     def voxel_statistics(self) -> dict[str, Tensor]:
         return {**super().voxel_statistics(), "penalty": self.penalties}

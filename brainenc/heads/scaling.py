@@ -11,14 +11,16 @@ from brainenc.core.memory import cache_chunks, empty
 
 FEATURE_SCALINGS = ("capped", "zscore", "none")
 CAP = 2.0  # times the mean standard deviation
+NEARLY_CONSTANT = 0.2  # times the typical standard deviation
 
 
 @dataclass(frozen=True)
 class Scaled:
-    """`values` (n, k) is the input minus `mean` (k,), over `scale` (k,)."""
+    """`values` (n, k) is the input minus `mean` (k,), over `scale` (k,). `std` (k,) is the input's."""
 
     values: Tensor
     mean: Tensor
+    std: Tensor
     scale: Tensor
 
 
@@ -41,14 +43,26 @@ def scale_features(features: Tensor, method: str) -> Scaled:
     """
     centred, mean, std = _centre(features)
     if method == "none":
-        return Scaled(centred, mean, torch.ones_like(std))
+        return Scaled(centred, mean, std, torch.ones_like(std))
     varies = std > 4 * torch.finfo(std.dtype).eps * mean.abs()
     if method == "capped":
         cap = CAP * (std * varies).sum() / varies.sum()
         scale = torch.where(varies & (std > cap), std / cap, 1)
     else:
         scale = torch.where(varies, std, torch.inf)
-    return Scaled(centred.div_(scale), mean, scale)
+    return Scaled(centred.div_(scale), mean, std, scale)
+
+
+def extrapolation_limits(features: Scaled) -> Tensor:
+    """How far (n_features,) a scaled feature is trusted: without end, unless it was nearly constant in training.
+
+    Even unmagnified, such a feature gets a large weight from a voxel that picks a small penalty. Twice its largest
+    training value leaves the training set, and stimuli like it, untouched.
+    """
+    std = features.std / features.scale
+    typical = std.square().sum() / std.sum()  # a mean that any number of dead features leaves unchanged
+    weak = (std < NEARLY_CONSTANT * typical).nonzero()[:, 0]
+    return torch.full_like(std, torch.inf).index_copy_(0, weak, 2 * features.values[:, weak].abs().amax(0))
 
 
 def warn_of_broken_voxels(broken: Tensor) -> None:
@@ -62,7 +76,7 @@ def warn_of_broken_voxels(broken: Tensor) -> None:
 
 
 def scale_responses(responses: Tensor, device: torch.device) -> Scaled:
-    """Z-score each voxel. A constant one gets scale 0; one with NaN or inf gets a NaN mean too. Both become zeros."""
+    """Z-score each voxel. A constant one gets std 0; one with NaN or inf gets a NaN mean too. Both become zeros."""
     centred, mean, std = _centre(to_device(responses, device))
     broken = ~torch.isfinite(std)
     columns = broken.nonzero()[:, 0]
@@ -70,4 +84,5 @@ def scale_responses(responses: Tensor, device: torch.device) -> Scaled:
         warn_of_broken_voxels(broken)
         centred[:, columns] = 0
     std = std.masked_fill(broken, 0)
-    return Scaled(centred.div_(torch.where(std > 0, std, 1)), mean.masked_fill(broken, torch.nan), std)
+    scale = torch.where(std > 0, std, 1)
+    return Scaled(centred.div_(scale), mean.masked_fill(broken, torch.nan), std, scale)

@@ -1,20 +1,18 @@
 """Güçlü and van Gerven's (2014) penalty grid, laid out in effective degrees of freedom."""
 
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from brainenc.core.arrays import widen
 
-
-def degrees_of_freedom(eigenvalues: Tensor, alphas: Tensor) -> Tensor:
-    """Their eq. 18, the sum of s² / (s² + alpha), for each of `alphas` (n_alphas,)."""
-    return (eigenvalues / (eigenvalues + alphas[:, None])).sum(1)
+WIDEST_STEP = 5.0  # between neighbouring penalties, as a factor
 
 
 def penalties_for(eigenvalues: Tensor, targets: Tensor) -> Tensor:
-    """Solve eq. 18 for the penalties that give `targets` degrees of freedom, each between 0 and the rank.
+    """Solve their eq. 18, df = Σ s² / (s² + alpha), for `targets` degrees of freedom between 0 and the rank.
 
     Newton's method runs on 1 / df, which is concave and nearly linear in the penalty. From 0 it therefore rises to
     the root without overshooting, and in far fewer steps than on df itself.
@@ -33,7 +31,7 @@ def penalties_for(eigenvalues: Tensor, targets: Tensor) -> Tensor:
 
 
 def degrees_of_freedom_grid(eigenvalues: Tensor, n_samples: int, n_alphas: int) -> Tensor:
-    """Ascending penalties (n_alphas,) from almost a full fit down to one degree of freedom.
+    """At least `n_alphas` ascending penalties, from almost a full fit down to one degree of freedom.
 
     Steps are even in the log-odds of df / rank, so they are fine at both ends: noisy voxels need few degrees of
     freedom, and clean ones nearly all. A low rank gets a grid that goes below one degree. The top leaves 2 % of the
@@ -46,4 +44,13 @@ def degrees_of_freedom_grid(eigenvalues: Tensor, n_samples: int, n_alphas: int) 
     most, fewest = min(0.999, 0.98 * (n_samples - 1) / rank), min(1 / rank, 0.01)
     ends = [math.log(share / (1 - share)) for share in (most, fewest)]
     log_odds = torch.linspace(ends[0], ends[1], n_alphas, dtype=positive.dtype, device=positive.device)
-    return penalties_for(positive, rank * log_odds.sigmoid()).to(eigenvalues)
+    return _fill_gaps(penalties_for(positive, rank * log_odds.sigmoid())).to(eigenvalues)
+
+
+def _fill_gaps(alphas: Tensor) -> Tensor:
+    """Between strong and weak eigenvalues the degrees of freedom stand still, yet the best penalty often lies there."""
+    filled = [alphas[:1]]
+    for low, high in pairwise(alphas.log10().tolist()):
+        n_steps = max(1, math.ceil((high - low) / math.log10(WIDEST_STEP)))
+        filled.append(torch.logspace(low, high, n_steps + 1, dtype=alphas.dtype, device=alphas.device)[1:])
+    return torch.cat(filled)

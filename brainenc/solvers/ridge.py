@@ -14,6 +14,7 @@ from brainenc.solvers.spectrum import Spectrum, dual_spectrum, exact_spectrum
 # Float32 predictions are off by up to about eps times the condition number (s²_max + alpha) / (s²_min + alpha).
 CONDITION_LIMIT_TO_COMPARE = 1e6  # for every penalty of the grid
 CONDITION_LIMIT_TO_PREDICT = 1e4  # for every penalty that a voxel chose
+SINGULAR_LIMIT_TO_PREDICT = 1e3  # the same if rows repeat: their differences leak into the fit
 FEWEST_FLOAT32_SAMPLES = 400  # below this, float64 costs too little to forgo
 
 Criterion = Callable[[Projection, Tensor], Tensor]
@@ -58,7 +59,7 @@ def solve_ridge(
     errors = criterion(data, grid).nan_to_num(nan=torch.inf, posinf=torch.inf)
     cv_error, rank_from_top = errors.flip(0).min(0)  # ties go to the stronger penalty
     chosen = grid.flip(0).expand_as(errors).gather(0, rank_from_top[None])
-    if quick is not None and not _within_limit(spectrum, chosen, CONDITION_LIMIT_TO_PREDICT):
+    if quick is not None and not _precise_enough(spectrum, chosen):
         return solve_ridge(features, responses, alphas, criterion, allow_float32=False)
     squares, residual_degrees = (values[0] for values in residual_sums(data, chosen))
 
@@ -104,6 +105,11 @@ def _float32_spectrum(features: Tensor, alphas: Tensor | int) -> tuple[Spectrum,
         return None
     grid = _grid(spectrum, alphas)
     return (spectrum, grid) if _within_limit(spectrum, grid, CONDITION_LIMIT_TO_COMPARE) else None
+
+
+def _precise_enough(spectrum: Spectrum, chosen: Tensor) -> bool:
+    regular = _within_limit(spectrum, torch.zeros_like(chosen), CONDITION_LIMIT_TO_COMPARE)
+    return _within_limit(spectrum, chosen, CONDITION_LIMIT_TO_PREDICT if regular else SINGULAR_LIMIT_TO_PREDICT)
 
 
 def _within_limit(spectrum: Spectrum, alphas: Tensor, limit: float) -> bool:

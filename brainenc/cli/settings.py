@@ -1,0 +1,49 @@
+"""From Hydra's config to checked, plain settings."""
+
+from importlib.resources import files
+from typing import Any
+
+import yaml
+from omegaconf import DictConfig, OmegaConf
+
+from brainenc.cli.overrides import INPUT_KEYS
+from brainenc.core.errors import InputError
+
+
+def resolve(config: DictConfig, command: str) -> dict[str, Any]:
+    """Plain values, after checking that no key is missing and none would be ignored."""
+    missing = sorted(OmegaConf.missing_keys(config))
+    if missing:
+        raise InputError(f"give {' and '.join(f'{key}=...' for key in missing)}; see brainenc {command} --help")
+    settings: Any = OmegaConf.to_container(config, resolve=True)
+    _check(settings, _shipped(command), command)
+    return settings
+
+
+def _shipped(name: str) -> dict[str, Any]:
+    """A command's own keys. A group stands as None, since the class that it builds checks its keys."""
+    keys = yaml.safe_load(files("brainenc.conf").joinpath(f"{name}.yaml").read_text(encoding="utf-8"))
+    del keys["hydra"]
+    for entry in keys.pop("defaults"):
+        if isinstance(entry, dict):
+            keys |= {group: None for group in entry if "hydra/" not in group}
+        elif entry != "_self_":
+            keys |= _shipped(entry)
+    return keys
+
+
+def _check(settings: dict[str, Any], shipped: dict[str, Any] | None, command: str, prefix: str = "") -> None:
+    for key in dict.fromkeys([*settings, *(shipped or ())]):
+        name, value, default = f"{prefix}{key}", settings.get(key), (shipped or {}).get(key)
+        if shipped is not None and key not in shipped:
+            raise InputError(f"there is no key {name}; see brainenc {command} --help")
+        is_path = key in INPUT_KEYS or key == "out"
+        required = default is not None or name in ("data.stimuli", "data.responses")
+        if key not in settings or (value is None and required):
+            raise InputError(f"give {name}=...; see brainenc {command} --help")
+        if isinstance(default, dict) and not isinstance(value, dict):
+            raise InputError(f"{name} is a group of keys ({', '.join(default)}); got {value!r}")
+        if is_path and value is not None and not isinstance(value, str):
+            raise InputError(f"{name} must be a path, in quotes if it looks like a number; got {value!r}")
+        if isinstance(value, dict) and (isinstance(default, dict) or not prefix):
+            _check(value, default if isinstance(default, dict) else None, command, f"{name}.")
