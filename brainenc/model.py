@@ -8,12 +8,13 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from brainenc import storage
 from brainenc.core.arrays import CPU, as_responses, as_tensor, require_finite, require_paired, to_device
-from brainenc.core.errors import InputError, flag
+from brainenc.core.errors import InputError, flag, warn
 from brainenc.core.files import PathLike
 from brainenc.core.memory import empty
 from brainenc.core.module import StorableModule
@@ -63,6 +64,7 @@ class EncodingModel(StorableModule):
         identities = fingerprints(stimuli)
         if flag("detect_repeats", detect_repeats):
             groups = merge_groups(identities, groups)
+            _warn_of_categorical_repeats(stimuli, identities)
         device = self._device(stimuli)
         if device.type != "cpu":
             self.to(device)
@@ -176,6 +178,18 @@ def load(path: PathLike, *, features: nn.Module | None = None, head: Head | None
             f"{file} does not fit the modules that it is loaded into: {' '.join(str(error).split())}"
         ) from error
     return model
+
+
+def _warn_of_categorical_repeats(stimuli: Any, identities: np.ndarray) -> None:
+    """Different stimuli can share a row of codes or counts, and validation then never sees a category it trained on."""
+    n_distinct = len(np.unique(identities))
+    if len(stimuli.shape) <= 2 and 2 * n_distinct <= len(identities):
+        sample = as_tensor(stimuli[:100], "stimuli")
+        if (sample == sample.round()).all():
+            warn(
+                f"the {len(identities)} rows of whole-number features count as repeats of {n_distinct} stimuli; if "
+                "different stimuli share a row, as with category codes, set detect_repeats to false"
+            )
 
 
 def _gather(parts: Iterator[tuple[slice, Tensor]], n: int) -> Tensor:

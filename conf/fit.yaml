@@ -5,7 +5,7 @@ defaults:
   - common
   - _self_
 
-out: runs/${now:%Y-%m-%d_%H-%M-%S}
+out: runs/${started:}
 seed: 0
 dtype: float32  # or float64
 

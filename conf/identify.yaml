@@ -6,7 +6,7 @@ model: ???  # a run folder or a model file
 stimuli: null  # null: the run's own test set
 responses: null
 candidates: null  # a folder of images or an array of further distractors
-out: runs/identify_${now:%Y-%m-%d_%H-%M-%S}
+out: runs/identify_${started:}
 n_voxels: 500
 among_targets: true
 average_repeats: true

@@ -5,7 +5,8 @@ import yaml
 
 from brainenc.analysis import analyse
 from brainenc.cli.job import Job
-from brainenc.cli.shared import build, choose_device, provenance
+from brainenc.cli.settings import build
+from brainenc.cli.shared import choose_device, provenance
 from brainenc.core.arrays import as_tensor
 from brainenc.core.errors import one_of
 from brainenc.core.files import require_free
@@ -24,8 +25,8 @@ def run(job: Job) -> None:
     require_free([folder / name for name in RUN_FILES], job.overwrite)
     device = choose_device(settings["device"])
     dtype = getattr(torch, one_of("dtype", settings["dtype"], ("float32", "float64")))
-    model = EncodingModel(build("features", job), build("head", job)).to(device)
-    dataset: Dataset = build("data", job)
+    model = EncodingModel(build("features", settings["features"]), build("head", settings["head"])).to(device)
+    dataset: Dataset = build("data", settings["data"])
     dataset.stimuli = StimulusView(dataset.stimuli, transform=lambda batch: as_tensor(batch, "stimuli").to(dtype))
     model.check_stimuli(dataset.stimuli)
 

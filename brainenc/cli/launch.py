@@ -5,6 +5,7 @@ import re
 import shlex
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,13 +16,13 @@ from typing import Any
 import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, InstantiationException, MissingConfigException, OverrideParseException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from brainenc.cli.job import Job
-from brainenc.cli.overrides import protect_paths, swept_keys
+from brainenc.cli.overrides import Arguments
 from brainenc.cli.settings import resolve
 from brainenc.core.errors import BrainencWarning, InputError, first_few
 
@@ -31,12 +32,12 @@ MISTAKES = (InputError, OSError, MemoryError, HydraException, OmegaConfBaseExcep
 def launch(command: str, arguments: list[str]) -> int:
     """Run every job of a command line, and return the exit status. A mistake in one job does not stop a sweep."""
     command_line = shlex.join(["brainenc", command, *arguments])
-    failed = False
+    started, failed = time.strftime("%Y-%m-%d_%H-%M-%S"), False
 
     def task(config: DictConfig) -> None:
         nonlocal failed
         try:
-            job = Job(resolve(config, command), command_line, _sweep_label(swept_keys(arguments)))
+            job = Job(resolve(config, command), command_line, _sweep_label(parsed.swept_keys()))
             with _one_line_warnings(job.warnings):
                 import_module(f"brainenc.cli.{command}").run(job)
         except MISTAKES as error:  # caught here, because Hydra would add lines of its own
@@ -44,14 +45,21 @@ def launch(command: str, arguments: list[str]) -> int:
             failed = True
 
     try:
-        arguments = protect_paths(arguments)
-        with _hydra_environment([f"brainenc {command}", *arguments]):
+        parsed = Arguments.parse(arguments)
+        # Hydra's own ${now:...} would give each job of a sweep another folder.
+        OmegaConf.register_new_resolver("started", lambda: started, replace=True)
+        with _hydra_environment(command, parsed):
             hydra.main("pkg://brainenc.conf", command, version_base="1.3")(task)()
     except KeyboardInterrupt:
         print("brainenc: interrupted", file=sys.stderr)
         return 130
     except MISTAKES as error:
         _report(error, command)
+        return 1
+    except ValueError as error:
+        if not str(error).startswith("Config group override"):
+            raise
+        _report(InputError(f"choose each group by name, as in head=ridge; see brainenc {command} --help"), command)
         return 1
     return int(failed)
 
@@ -74,10 +82,6 @@ def _report(error: BaseException, command: str) -> None:
 
 def _explain(error: BaseException, command: str) -> str:
     text = str(error)
-    if isinstance(error, InstantiationException) and error.__cause__ is not None:
-        if not isinstance(error.__cause__, (*MISTAKES, TypeError, ImportError)):
-            raise error.__cause__
-        return _explain(error.__cause__, command)
     if isinstance(error, MissingConfigException) and error.options:
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
         return f"there is no {group}={choice}; choose from {first_few(error.options, 20)}"
@@ -98,20 +102,19 @@ def _explain(error: BaseException, command: str) -> str:
 
 
 @contextmanager
-def _hydra_environment(argv: list[str]) -> Iterator[None]:
-    """Hydra takes its arguments from the process, and would print failures and leave sweep records behind."""
-    previous_argv = sys.argv
+def _hydra_environment(command: str, arguments: Arguments) -> Iterator[None]:
+    """Hydra takes its arguments from the process, and raises its errors only if a variable says so."""
+    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     with tempfile.TemporaryDirectory() as scratch:
-        variables = {"HYDRA_FULL_ERROR": "1", "BRAINENC_SCRATCH": scratch}
-        added = [name for name in variables if name not in os.environ]
-        os.environ.update({name: variables[name] for name in added})
-        sys.argv = argv
+        sys.argv = [f"brainenc {command}", *arguments.for_hydra(scratch)]
+        os.environ["HYDRA_FULL_ERROR"] = "1"
         try:
             yield
         finally:
-            sys.argv = previous_argv
-            for name in added:
-                del os.environ[name]
+            sys.argv = argv
+            del os.environ["HYDRA_FULL_ERROR"]
+            if full_error is not None:
+                os.environ["HYDRA_FULL_ERROR"] = full_error
 
 
 @contextmanager

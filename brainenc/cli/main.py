@@ -1,5 +1,6 @@
 """The entry point. It loads nothing heavy until a command needs it."""
 
+import io
 import sys
 
 from brainenc.core.version import __version__
@@ -36,6 +37,8 @@ def main(arguments: list[str] | None = None) -> int:
     if command not in COMMANDS:
         print(f"brainenc: error: there is no command {command!r}; use {', '.join(COMMANDS)}", file=sys.stderr)
         return 2
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that lacks a character must not fail a finished run
+        sys.stdout.reconfigure(errors="replace")
     from brainenc.cli.launch import launch
 
     return launch(command, rest)

@@ -1,6 +1,8 @@
-"""Letting paths through Hydra's grammar as they were typed."""
+"""A command line as Hydra needs it, with paths let through its grammar as they were typed."""
 
 import re
+from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -12,34 +14,70 @@ INPUT_KEYS = frozenset(
     {"model", "stimuli", "responses", "test_stimuli", "test_responses", "rois", "groups", "candidates", "photos"}
 )
 TEXT_KEYS = frozenset({"out", "name"})
-SWEEP_FLAGS = ("-m", "--multirun")
+FLAGS_WITH_VALUES = frozenset(
+    {
+        "--cfg",
+        "-c",
+        "--package",
+        "-p",
+        "--config-path",
+        "-cp",
+        "--config-name",
+        "-cn",
+        "--config-dir",
+        "-cd",
+        "--info",
+        "-i",
+    }
+)
 
 
-def protect_paths(arguments: list[str]) -> list[str]:
-    """Quote the values of keys that take a path. In a sweep, commas separate inputs unless the whole is a file."""
-    sweeping = any(argument in SWEEP_FLAGS for argument in arguments)
-    # argparse takes the overrides only as one unbroken run.
-    protected = ["--multirun"] * sweeping
-    for argument in arguments:
-        key, _, value = argument.partition("=")
-        last = key.lstrip("+").rpartition(".")[2]
-        is_path = last in INPUT_KEYS | TEXT_KEYS and not key.startswith(("hydra.", "-", "~"))
-        if argument in SWEEP_FLAGS:
-            continue
-        if is_path and "=" in argument and not value:
-            raise InputError(f"{key} is empty; give it a value, or leave it out")
-        if is_path and value not in ("", "null") and (_exists(value) or not _is_quoted(value)):
-            several = sweeping and last in INPUT_KEYS and not _exists(value)
-            argument = f"{key}={','.join(map(_quoted, value.split(',') if several else [value]))}"
-        protected.append(argument)
-    return protected
+@dataclass(frozen=True)
+class Arguments:
+    """Flags and overrides apart, because Hydra takes the overrides only as one unbroken run."""
+
+    flags: list[str]
+    overrides: list[str]
+
+    @classmethod
+    def parse(cls, arguments: list[str]) -> "Arguments":
+        flags: list[str] = []
+        overrides: list[str] = []
+        for previous, argument in pairwise(["", *arguments]):
+            (flags if argument.startswith("-") or previous in FLAGS_WITH_VALUES else overrides).append(argument)
+        sweeping = "-m" in flags or "--multirun" in flags
+        return cls(flags, [_protect_path(override, sweeping) for override in overrides])
+
+    def swept_keys(self) -> list[str]:
+        """The keys that are given several values."""
+        parsed = OverridesParser.create().parse_overrides(self.overrides)
+        return [override.key_or_group for override in parsed if override.is_sweep_override()]
+
+    def for_hydra(self, scratch: str) -> list[str]:
+        """brainenc writes its own outputs, so unless the user says otherwise Hydra's go to `scratch` or nowhere."""
+        quiet = {
+            "hydra.run.dir": _quoted(scratch),
+            "hydra.sweep.dir": _quoted(scratch),
+            "hydra.output_subdir": "null",
+            "hydra/job_logging": "none",
+            "hydra/hydra_logging": "none",
+        }
+        given = {override.partition("=")[0] for override in self.overrides}
+        return [*(f"{key}={value}" for key, value in quiet.items() if key not in given), *self.overrides, *self.flags]
 
 
-def swept_keys(arguments: list[str]) -> list[str]:
-    """The keys that are given several values."""
-    overrides = [argument for argument in arguments if "=" in argument and not argument.startswith("-")]
-    parsed = OverridesParser.create().parse_overrides(overrides) if "--multirun" in arguments else []
-    return [override.key_or_group for override in parsed if override.is_sweep_override()]
+def _protect_path(override: str, sweeping: bool) -> str:
+    """Quote the value of a key that takes a path. In a sweep, commas separate inputs unless the whole is a file."""
+    key, equals, value = override.partition("=")
+    last = key.lstrip("+").rpartition(".")[2]
+    if not equals or last not in INPUT_KEYS | TEXT_KEYS or key.startswith(("hydra.", "~")):
+        return override
+    if not value:
+        raise InputError(f"{key} is empty; give it a value, or leave it out")
+    if value == "null" or (_is_quoted(value) and not _exists(value)):
+        return override
+    several = sweeping and last in INPUT_KEYS and not _exists(value)
+    return f"{key}={','.join(map(_quoted, value.split(',') if several else [value]))}"
 
 
 def _is_quoted(value: str) -> bool:

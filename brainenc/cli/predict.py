@@ -7,6 +7,7 @@ from brainenc.cli.shared import load_model, open_for_model, provenance
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.files import atomic, require_free, write_json
+from brainenc.report.wording import counted
 
 
 def run(job: Job) -> None:
@@ -27,4 +28,5 @@ def run(job: Job) -> None:
     simulated = model.info.get("simulated", False)
     description = {"simulated": simulated, "shape": shape, "stimulus_names": getattr(stimuli, "names", None)}
     write_json(record, description | provenance(job, like.device))
-    print(f"Predicted {shape[0]:,} stimuli x {shape[1]:,} {'simulated ' * simulated}voxels: {path}")
+    voxels = counted(shape[1], "simulated voxel" if simulated else "voxel")
+    print(f"Predicted {counted(shape[0], 'stimulus', 'stimuli')} x {voxels}: {path}")

@@ -1,5 +1,7 @@
-"""From Hydra's config to checked, plain settings."""
+"""From Hydra's config to checked, plain settings and the objects that they describe."""
 
+import inspect
+from importlib import import_module
 from importlib.resources import files
 from typing import Any
 
@@ -20,13 +22,31 @@ def resolve(config: DictConfig, command: str) -> dict[str, Any]:
     return settings
 
 
+def build(name: str, node: Any) -> Any:
+    """Call a config's `_target_` with its other keys. Hydra's `instantiate` would resolve ${...} in paths again."""
+    if not isinstance(node, dict) or "_target_" not in node:
+        raise InputError(f"{name} must be a config with a _target_; got {node!r}")
+    arguments = {
+        key: build(f"{name}.{key}", value) if isinstance(value, dict) and "_target_" in value else value
+        for key, value in node.items()
+        if key != "_target_"
+    }
+    try:
+        module, _, attribute = str(node["_target_"]).rpartition(".")
+        target = getattr(import_module(module), attribute)
+        inspect.signature(target).bind(**arguments)
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"{name}: cannot call {node['_target_']}: {error}") from error
+    return target(**arguments)
+
+
 def _shipped(name: str) -> dict[str, Any]:
     """A command's own keys. A group stands as None, since the class that it builds checks its keys."""
     keys = yaml.safe_load(files("brainenc.conf").joinpath(f"{name}.yaml").read_text(encoding="utf-8"))
     del keys["hydra"]
-    for entry in keys.pop("defaults"):
+    for entry in keys.pop("defaults", []):
         if isinstance(entry, dict):
-            keys |= {group: None for group in entry if "hydra/" not in group}
+            keys |= dict.fromkeys(entry)
         elif entry != "_self_":
             keys |= _shipped(entry)
     return keys

@@ -5,28 +5,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from hydra.utils import instantiate
 
 from brainenc.cli.job import Job
 from brainenc.core.errors import InputError, flag
 from brainenc.core.version import __version__
 from brainenc.data.arrays import is_image_source, open_stimuli
 from brainenc.model import EncodingModel, load
-
-
-def build(group: str, job: Job) -> Any:
-    """The object that a config group describes."""
-    node = job.settings[group]
-    if not isinstance(node, dict) or "_target_" not in node:
-        raise InputError(f"{group} must be a config with a _target_; got {node!r}")
-    return instantiate(_literal(node), _convert_="all")
-
-
-def _literal(value: Any) -> Any:
-    """Keep Hydra from resolving a second time what is already plain text, such as a file named ${x}.npy."""
-    if isinstance(value, dict):
-        return {key: _literal(item) for key, item in value.items()}
-    return value.replace("${", r"\${") if isinstance(value, str) else value
 
 
 def choose_device(name: Any) -> torch.device:

@@ -93,7 +93,7 @@ def load_arrays(
         *test,
         rois=None if rois is None else _name_rois(read_array(rois), roi_names),
         groups=None if groups is None else read_array(groups),
-        name=str(name),
+        name=str(name or "arrays"),
         detect_repeats=detect_repeats,
         simulated=simulated,
         stimulus_names=getattr(training[0], "names", None),

@@ -66,15 +66,16 @@ def fingerprints(stimuli: Any, name: str = "stimuli") -> np.ndarray:
     digests = []
     for rows, batch in batches(stimuli):
         require_finite(batch, name, rows.start)
-        digests.append(batch_fingerprints(batch))
+        digests.append(np.array([_fingerprint(stimulus) for stimulus in to_numpy(batch.float())], np.int64))
     return np.concatenate(digests)
 
 
-def batch_fingerprints(batch: Tensor) -> np.ndarray:
-    values = to_numpy(batch.float()).reshape(len(batch), -1)
-    # Adding zero turns -0.0 into 0.0.
-    digests = [hashlib.sha1(row + np.float32(0), usedforsecurity=False).digest()[:8] for row in values]
-    return np.frombuffer(b"".join(digests), "<i8").astype(np.int64)
+def _fingerprint(stimulus: np.ndarray) -> int:
+    """Model and result files store these values, so they must never change."""
+    if stimulus.ndim == 3 and len(stimulus) == 3 and (stimulus == stimulus[0]).all():
+        stimulus = stimulus[0]  # a grey image is the same stimulus among colour ones
+    content = stimulus.ravel() + np.float32(0)  # turns -0.0 into 0.0
+    return int.from_bytes(hashlib.sha1(content.data, usedforsecurity=False).digest()[:8], "little", signed=True)
 
 
 def image_size_of(shape: tuple[int, ...]) -> tuple[int, int]:

@@ -1,0 +1,44 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True)
+def seeded_torch():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def real_data():
+    """Finds a file under BRAINENC_DATA. Without it the test is skipped, except in CI."""
+
+    def find(relative_path):
+        folder = os.environ.get("BRAINENC_DATA")
+        if folder and (Path(folder) / relative_path).exists():
+            return Path(folder) / relative_path
+        give_up = pytest.fail if folder and os.environ.get("CI") == "true" else pytest.skip
+        give_up(f"needs {relative_path} under BRAINENC_DATA")
+
+    return find
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Makes every chunked loop take many turns."""
+    monkeypatch.setattr("brainenc.core.memory.BUDGET", 20_000)
+    monkeypatch.setattr("brainenc.core.memory.CACHE_BUDGET", 5_000)

@@ -1,0 +1,99 @@
+import dataclasses
+import hashlib
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from brainenc import EncodingModel, InputError
+from brainenc.data import find_repeats, load_demo, load_miyawaki
+from brainenc.data.cortex import SimulatedCortex
+from brainenc.data.downloads import PublicFile
+from brainenc.evaluation import noise_ceiling
+from brainenc.features import GaborPyramid
+from brainenc.heads import Ridge
+
+
+@pytest.fixture
+def public_file(tmp_path, monkeypatch):
+    """A file on a loopback server, and an empty data folder."""
+    (tmp_path / "served.bin").write_bytes(b"content")
+    monkeypatch.setenv("BRAINENC_DATA", str(tmp_path / "data"))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}/served.bin"
+        yield PublicFile("set/file.bin", url, hashlib.sha256(b"content").hexdigest())
+        server.shutdown()
+
+
+def test_a_file_is_downloaded_once_and_checked_each_time(public_file, tmp_path):
+    assert public_file.fetch().read_bytes() == b"content"
+    (tmp_path / "served.bin").unlink()
+    path = public_file.fetch()
+    assert path == tmp_path / "data/set/file.bin"
+    path.write_bytes(b"edited")
+    with pytest.raises(InputError, match="checksum"):
+        public_file.fetch()
+    assert path.read_bytes() == b"edited"
+
+
+def test_a_wrong_or_missing_download_leaves_nothing(public_file, tmp_path):
+    with pytest.raises(InputError, match="checksum is wrong"):
+        dataclasses.replace(public_file, sha256="0" * 64).fetch()
+    (tmp_path / "served.bin").unlink()
+    with pytest.raises(InputError, match=r"could not download.*BRAINENC_DATA"):
+        public_file.fetch()
+    assert not list((tmp_path / "data/set").iterdir())
+
+
+def test_miyawaki_is_upright_with_eight_repeats(real_data):
+    from scipy.io import loadmat
+
+    raw, dataset = loadmat(real_data("miyawaki/V1_mean_figure.mat")), load_miyawaki()
+    np.testing.assert_array_equal(dataset.stimuli, [column.reshape(10, 10, order="F") for column in raw["I2"].T])
+    assert np.bincount(find_repeats(dataset.stimuli)).tolist() == [8] * 10
+    assert (dataset.responses.shape, dataset.simulated) == ((80, 797), False)
+
+
+def test_demo_test_crops_come_from_unseen_photographs(tmp_path):
+    for level in range(8):
+        Image.new("L", (40, 30), 30 * level).save(tmp_path / f"{level}.png")
+    demo = load_demo(n_train=30, n_test=8, n_voxels=3, image_size=16, photos=tmp_path)
+    training, test = set(np.unique(demo.stimuli)), set(np.unique(demo.test_stimuli[:]))
+    assert (len(training), len(test), training & test, demo.simulated) == (6, 2, set(), True)
+
+
+def test_demo_follows_its_seed():
+    first, again, other = (load_demo(n_train=9, n_test=2, n_voxels=3, image_size=16, seed=seed) for seed in (1, 1, 2))
+    assert first.responses.equal(again.responses)
+    assert not first.responses.equal(other.responses)
+
+
+def test_simulated_noise_has_the_stated_reliability(rng):
+    cortex = SimulatedCortex(100, rng)
+    repeats = np.tile(np.arange(2000), 10)
+    reliability = cortex.truth["reliability"]
+    ceiling = noise_ceiling(cortex.measure(rng.standard_normal((2000, 100))[repeats]), repeats)
+    np.testing.assert_allclose(ceiling, reliability / (reliability + (1 - reliability) / 10), atol=0.1)
+
+
+def test_a_patch_in_the_upper_right_drives_voxels_there(rng):
+    cortex = SimulatedCortex(600, rng)
+    image = np.full((1, 64, 64), 128.0)
+    image[0, 16:24, 44:52] = rng.uniform(0, 255, (8, 8))  # centred on x = 5°, y = 3.75°
+    driven = np.argsort(-(cortex.signal(image)[0] * (cortex.rois == "V1")))[:3]
+    assert (np.hypot(cortex.truth["x"][driven] - 5, cortex.truth["y"][driven] - 3.75) < 2.5).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*chose the smallest penalty")
+def test_fitted_weights_lie_at_the_planted_fields(rng):
+    cortex = SimulatedCortex(90, rng)
+    images = load_demo(n_train=500, n_test=1, n_voxels=1, image_size=64).stimuli
+    model = EncodingModel(GaborPyramid(field_of_view=20), Ridge()).fit(images, cortex.signal(images))
+    channels, peak = model.features.channels(), model.head.weights.argmax(0)
+    distance = np.hypot(channels.x[peak].numpy() - cortex.truth["x"], channels.y[peak].numpy() - cortex.truth["y"])
+    assert np.median(distance) < 1.25  # one step of the finest grid
