@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info
 
 from benchmarks.harness import Workload
 
-SUITES = ("ridge", "gabor", "job")
+SUITES = ("ridge", "gabor", "job", "sparse_coder")
 
 
 def main() -> None:
@@ -22,7 +22,11 @@ def main() -> None:
 
     kernels = {pool["architecture"] for pool in threadpool_info() if "architecture" in pool}
     print(f"{options.device}; {platform.machine()}, {torch.get_num_threads()} threads; OpenBLAS kernels {kernels}")
-    print(", ".join(f"{name} {version(name)}" for name in ("torch", "numpy", "scikit-learn", "himalaya", "pymoten")))
+    print(
+        ", ".join(
+            f"{name} {version(name)}" for name in ("torch", "numpy", "scikit-learn", "himalaya", "pymoten", "geoopt")
+        )
+    )
     work = Workload.make()
     print(work.description)
     targets = []

@@ -16,6 +16,11 @@ from brainenc.evaluation import average_repeats, pearson_r
 N_TRAIN, N_TEST, N_VOXELS = 1750, 120, 5512
 
 
+def photograph_folder() -> Path | None:
+    folder = Path(os.environ.get("BRAINENC_DATA", "")) / "photos"
+    return folder if folder.is_dir() else None
+
+
 @dataclass(frozen=True)
 class Workload:
     """vim-1's size: crops of real photographs (1870, 128, 128), and simulated voxels."""
@@ -27,8 +32,7 @@ class Workload:
 
     @classmethod
     def make(cls) -> "Workload":
-        photos = Path(os.environ.get("BRAINENC_DATA", "")) / "photos"
-        data = load_demo(n_train=N_TRAIN, n_test=N_TEST, n_voxels=N_VOXELS, photos=photos if photos.is_dir() else None)
+        data = load_demo(n_train=N_TRAIN, n_test=N_TEST, n_voxels=N_VOXELS, photos=photograph_folder())
         images = np.concatenate([data.stimuli, data.test_stimuli[:N_TEST]]).astype(np.float32) / 255
         test = average_repeats(data.test_responses, np.arange(len(data.test_responses)) % N_TEST)
         return cls(images, data.responses.numpy(), test.float().numpy(), data.credit)

@@ -14,7 +14,7 @@ import torch
 from benchmarks.harness import N_TRAIN, Target, Workload, race
 
 # getrusage would report the parent's peak, which a child inherits.
-MEASURED_FIT = """
+MEASURED_COMMAND = """
 import re, sys
 import brainenc.cli.fit, brainenc.cli.launch, brainenc.report.figures, scipy.stats
 from brainenc.cli.main import main
@@ -24,18 +24,22 @@ def peak():
 
 after_imports = peak()
 assert main(sys.argv[1:]) == 0
-print(peak() - after_imports)
+print(after_imports, peak())
 """
+
+
+def _python(folder: str, *arguments: str) -> str:
+    return subprocess.run([sys.executable, *arguments], cwd=folder, check=True, capture_output=True).stdout.decode()
+
+
+def measured_command(folder: str, *arguments: str) -> tuple[int, int]:
+    """Run a brainenc command. Returns its peak memory in bytes after the imports, and at the end."""
+    after_imports, peak = _python(folder, "-c", MEASURED_COMMAND, *arguments).split()[-2:]
+    return int(after_imports), int(peak)
 
 
 def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
     with tempfile.TemporaryDirectory() as folder:
-
-        def python(*arguments: str) -> str:
-            return subprocess.run(
-                [sys.executable, *arguments], cwd=folder, check=True, capture_output=True
-            ).stdout.decode()
-
         arrays = {
             "stimuli": work.images[:N_TRAIN],
             "responses": work.responses,
@@ -47,9 +51,9 @@ def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
         fit = ["fit", f"device={device}", "overwrite=true"]
         files = ["data=arrays", "data.simulated=true", *(f"data.{name}={name}.npy" for name in arrays)]
         entrants: dict[str, Any] = {
-            "job": partial(python, "-c", MEASURED_FIT, *fit, *files, "out=job"),
-            "demo": partial(python, "-m", "brainenc", *fit, "out=demo"),
-            "help": partial(python, "-m", "brainenc", "--help"),
+            "job": partial(measured_command, folder, *fit, *files, "out=job"),
+            "demo": partial(_python, folder, "-m", "brainenc", *fit, "out=demo"),
+            "help": partial(_python, folder, "-m", "brainenc", "--help"),
         }
         timings = race(entrants, rounds, device)
         r = {
@@ -59,10 +63,9 @@ def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
     timings["job"].row("brainenc fit, files to report, with imports", f"mean r {r['job']:.4f}")
     timings["demo"].row("brainenc fit, the demo", f"mean r {r['demo']:.4f}")
     timings["help"].row("brainenc --help")
+    after_imports, peak = timings["job"].output
     return [
-        Target(
-            "whole job: peak GB above the imports", int(timings["job"].output.split()[-1]) / 1e9, 2, is_ceiling=True
-        ),
+        Target("whole job: peak GB above the imports", (peak - after_imports) / 1e9, 2, is_ceiling=True),
         Target("demo: seconds", timings["demo"].best, 30, is_ceiling=True),
         Target("--help: seconds", timings["help"].best, 1, is_ceiling=True),
     ]

@@ -14,7 +14,7 @@ __all__ = ["BrainencWarning", "EncodingModel", "InputError", "Results", "__versi
 
 # Loaded on first use, so that `brainenc --help` does not wait for torch.
 _HOMES = {"EncodingModel": "model", "load": "model", "Results": "analysis", "analyse": "analysis"}
-_PACKAGES = ("data", "decoding", "evaluation", "features", "heads")
+_PACKAGES = ("data", "decoding", "evaluation", "features", "heads", "probing", "training")
 
 
 def __getattr__(name: str) -> Any:

@@ -21,8 +21,11 @@ from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints
 from brainenc.decoding.contest import NothingToIdentifyError
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
 from brainenc.evaluation.held_out import HeldOut, score_voxels, summarise
+from brainenc.features.base import FeatureModel
+from brainenc.features.sparse_coder import SparseCoder
 from brainenc.heads.scaling import warn_of_broken_voxels
 from brainenc.model import EncodingModel
+from brainenc.probing.cells import CellProperties, describe_cells
 
 __all__ = ["Results", "analyse"]
 
@@ -37,6 +40,7 @@ class Results:
         metrics: the summary, as in metrics.json.
         held_out: the measured and predicted responses behind the scores.
         identification: None if there was no second stimulus to choose, or no usable voxel.
+        cells: what a sparse coder learned; None for other feature models.
     """
 
     model: EncodingModel
@@ -44,6 +48,7 @@ class Results:
     metrics: dict[str, Any]
     held_out: HeldOut
     identification: Identification | None
+    cells: CellProperties | None = None
 
 
 @dataclass(frozen=True)
@@ -124,6 +129,7 @@ def analyse(
     voxels |= {f"true_{name}": values for name, values in dataset.truth.items()}
 
     regions = [] if dataset.rois is None else sorted(set(dataset.rois.tolist()), key=natural_key)
+    cells = describe_cells(model.features) if isinstance(model.features, SparseCoder) else None
     metrics = {
         "simulated": dataset.simulated,
         "data": {
@@ -145,14 +151,15 @@ def analyse(
         "overall": summarise(voxels, np.ones(dataset.n_voxels, bool), fdr, seed),
         "rois": {name: summarise(voxels, dataset.rois == name, fdr, seed) for name in regions},
         "identification": outcome.summary(seed) if outcome else None,
+        "cells": cells.summary() if cells else None,
         "seconds": time.perf_counter() - started,
     }
-    return Results(model, voxels, metrics, held_out, outcome)
+    return Results(model, voxels, metrics, held_out, outcome, cells)
 
 
 def _check_shapes(model: EncodingModel, dataset: Dataset, settings: IdentificationSettings) -> None:
     """Refuse, before any long work, stimuli that the model will not take once it is fitted."""
-    model.check_stimuli(dataset.stimuli)
+    model.check_stimuli(dataset.stimuli, for_training=True)
     expected = tuple(dataset.stimuli.shape)
     for name, stimuli in (("test_stimuli", dataset.test_stimuli), ("candidates", settings.candidates)):
         if stimuli is None:
@@ -161,7 +168,7 @@ def _check_shapes(model: EncodingModel, dataset: Dataset, settings: Identificati
         shape = tuple(stimuli.shape)
         if shape[1:][-2:] != expected[1:][-2:]:  # grey and colour images may be mixed
             raise InputError(f"{name} have shape {shape} but the training stimuli {expected}; bring them to one size")
-        model.check_stimuli(stimuli)
+        model.check_stimuli(stimuli, for_training=True)
 
 
 def _rows_unseen_in_test(training: _Trials, test: _Trials) -> np.ndarray:
@@ -216,6 +223,8 @@ def _cross_validate(
             f"with {units.max() + 1} groups of distinct stimuli in {len(folds)} folds, a fold trains on 1 group and "
             "cannot choose its penalties; give more groups or folds, or a test set"
         )
+    if isinstance(model.features, FeatureModel):
+        model.features.prepare(dataset.stimuli.shape)  # once, instead of in every copy
     parts, outcomes = [], []
     for fold in track(folds, "cross-validation"):
         with warnings.catch_warnings():

@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -13,14 +12,15 @@ import torch
 from torch import Tensor, nn
 
 from brainenc import storage
+from brainenc.core import archive
 from brainenc.core.arrays import CPU, as_responses, as_tensor, require_finite, require_paired, to_device
 from brainenc.core.errors import InputError, flag, warn
 from brainenc.core.files import PathLike
 from brainenc.core.memory import empty
 from brainenc.core.module import StorableModule
 from brainenc.data.splits import merge_groups
-from brainenc.data.stimuli import as_stimuli, batches, fingerprints
-from brainenc.features.base import FeatureModel
+from brainenc.data.stimuli import as_stimuli, batches, fingerprints, image_size_of
+from brainenc.features.base import FeatureModel, ImageFeatures, require_image_size
 from brainenc.heads.base import Head
 
 __all__ = ["EncodingModel", "load"]
@@ -34,7 +34,8 @@ class EncodingModel(StorableModule):
 
     `features` is one of `brainenc.features` or any `nn.Module`. Calling the model is differentiable; `predict` works
     in batches and without gradients. The work runs on the model's device (see `to`), or on that of the stimuli while
-    the model is on the CPU. `info` is a dictionary of JSON values that is saved with the model.
+    the model is on the CPU. `info` is a dictionary of JSON values that is saved with the model. `image_size`
+    is that of the training images, if the feature model is one of brainenc's for images.
     """
 
     training_fingerprints: Tensor
@@ -49,6 +50,7 @@ class EncodingModel(StorableModule):
             raise InputError(f"head must be one of brainenc.heads, such as Ridge(); got {head!r:.60}")
         self.features, self.head = features, head
         self.info: dict[str, Any] = {}
+        self.image_size: tuple[int, int] | None = None
         self._fits_features = False
         self._reserve("training_fingerprints")
 
@@ -60,7 +62,7 @@ class EncodingModel(StorableModule):
         """
         stimuli, targets = as_stimuli(stimuli), as_responses(responses)
         require_paired(stimuli.shape, targets.shape)
-        self.check_stimuli(stimuli)
+        self.check_stimuli(stimuli, for_training=True)
         identities = fingerprints(stimuli)
         if flag("detect_repeats", detect_repeats):
             groups = merge_groups(identities, groups)
@@ -74,12 +76,15 @@ class EncodingModel(StorableModule):
                 self._fits_features = True
                 self.features.fit(stimuli)
             self.head.fit(self.transform(stimuli), targets, groups)
+        self.image_size = image_size_of(stimuli.shape) if isinstance(self.features, ImageFeatures) else None
         self.training_fingerprints = torch.from_numpy(identities).to(device)
         return self
 
     def forward(self, stimuli: Tensor) -> Tensor:
         """One batch of stimuli -> responses (n, n_voxels), with gradients."""
-        return self.head(self._apply_features(as_tensor(stimuli, "stimuli")))
+        batch = as_tensor(stimuli, "stimuli")
+        self.check_stimuli(batch)
+        return self.head(self._apply_features(batch))
 
     def transform(self, stimuli: Any) -> Tensor:
         """The features (n, ...) that the head sees, without gradients."""
@@ -94,14 +99,17 @@ class EncodingModel(StorableModule):
     def predict_batches(self, stimuli: Any) -> Iterator[tuple[slice, Tensor]]:
         """Rows and their predictions, for sets too large to hold at once."""
         self.head.require_fitted()
-        like = self.head.response_mean
-        for rows, features in self._feature_batches(as_stimuli(stimuli), like.dtype, like.nbytes):
+        stimuli, like = as_stimuli(stimuli), self.head.response_mean
+        self.check_stimuli(stimuli)
+        for rows, features in self._feature_batches(stimuli, like.dtype, like.nbytes):
             yield rows, self.head.predict(features)
 
-    def check_stimuli(self, stimuli: Any) -> None:
-        """Raise if the feature model cannot take stimuli of this shape."""
+    def check_stimuli(self, stimuli: Any, *, for_training: bool = False) -> None:
+        """Raise if the model cannot predict, or be fitted to, stimuli of this shape."""
         if isinstance(self.features, FeatureModel):
             self.features.check_shape(tuple(stimuli.shape))
+        if not for_training:
+            require_image_size(stimuli.shape, self.image_size, "model")
 
     def save(self, path: PathLike) -> None:
         """Write a file that `brainenc.load` reads. A failure leaves any earlier file whole."""
@@ -110,9 +118,10 @@ class EncodingModel(StorableModule):
             "features": storage.describe(self.features),
             "head": storage.describe(self.head),
             "fits_features": self._fits_features,
+            "image_size": self.image_size,
             "info": self.info,
         }
-        storage.write_model(path, storage.ModelFile(description, self.state_dict()))
+        archive.write(path, archive.Archive(description, self.state_dict()))
 
     def _device(self, stimuli: Any) -> torch.device:
         tensors = chain(self.buffers(), self.parameters(), [stimuli] if isinstance(stimuli, Tensor) else [])
@@ -129,7 +138,6 @@ class EncodingModel(StorableModule):
     def _feature_batches(
         self, stimuli: Any, dtype: torch.dtype | None = None, bytes_each: int = 0
     ) -> Iterator[tuple[slice, Tensor]]:
-        self.check_stimuli(stimuli)
         if not isinstance(self.features, FeatureModel):
             bytes_each += USER_MODULE_BYTES * math.prod(stimuli.shape[1:])
         device, lowest, highest = self._device(stimuli), math.inf, -math.inf
@@ -162,21 +170,16 @@ def load(path: PathLike, *, features: nn.Module | None = None, head: Head | None
     Only brainenc's own classes are ever built. If the model was made with a module of your own, pass an instance
     of it as `features` or `head`, and the saved state is loaded into it.
     """
-    file = Path(path).expanduser()
-    file = file / storage.MODEL_FILE if file.is_dir() else file
-    content = storage.read_model(file)
-    try:
+    with archive.opened(path, (archive.MODEL_FILE, archive.CODER_FILE)) as content:
         description = content.description
+        if "head" not in description:
+            raise InputError("it holds a sparse coder alone; use features=saved_coder, or SparseCoder.load")
         built_head: Any = storage.build(description["head"], "head", head)
         model = EncodingModel(storage.build(description["features"], "features", features), built_head)
         model.info, model._fits_features = description["info"], description["fits_features"]
+        size = description.get("image_size")
+        model.image_size = size and (size[0], size[1])
         model.load_state_dict(content.state)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from error
-    except (KeyError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"{file} does not fit the modules that it is loaded into: {' '.join(str(error).split())}"
-        ) from error
     return model
 
 

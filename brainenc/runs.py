@@ -11,19 +11,23 @@ from typing import Any
 import h5py
 import numpy as np
 
-from brainenc import storage
 from brainenc.analysis import Results
+from brainenc.core import archive
+from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.files import require_free, temporary_name, write_json
 from brainenc.data.dataset import Dataset
 from brainenc.decoding.identification import Identification
 from brainenc.evaluation.held_out import HeldOut
-from brainenc.report.page import render_report
+from brainenc.features.sparse_coder import SparseCoder
+from brainenc.probing.cells import CellProperties
+from brainenc.report.page import render_coder_report, render_report
 
 __all__: list[str] = []
 
 FORMAT_VERSION = 1
-RUN_FILES = ("config.yaml", storage.MODEL_FILE, "results.h5", "voxels.tsv", "report.html", "metrics.json")
+RUN_FILES = ("config.yaml", archive.MODEL_FILE, "results.h5", "voxels.tsv", "report.html", "metrics.json")
+CODER_FILES = ("config.yaml", archive.CODER_FILE, "cells.tsv", "report.html", "metrics.json")
 IDENTIFICATION_FILES = ("identification.tsv", "identification.json")
 
 
@@ -58,11 +62,23 @@ def write_run(
     with staged(folder, RUN_FILES, overwrite) as stage:
         notice = "# The responses of this run are simulated.\n" if dataset.simulated else ""
         (stage / "config.yaml").write_text(notice + config, encoding="utf-8")
-        results.model.save(stage / storage.MODEL_FILE)
+        results.model.save(stage / archive.MODEL_FILE)
         _write_results(stage / "results.h5", results, dataset)
         _write_table(stage / "voxels.tsv", results.voxels, dataset.simulated)
         write_json(stage / "metrics.json", metrics)
         report = render_report(results, dataset, metrics, config)
+        (stage / "report.html").write_text(report, encoding="utf-8", errors="backslashreplace")
+
+
+def write_coder(
+    folder: Path, coder: SparseCoder, cells: CellProperties, metrics: dict[str, Any], config: str, overwrite: bool
+) -> None:
+    with staged(folder, CODER_FILES, overwrite) as stage:
+        (stage / "config.yaml").write_text(config, encoding="utf-8")
+        coder.save(stage / archive.CODER_FILE)
+        _write_table(stage / "cells.tsv", _cell_columns(cells), simulated=False)
+        write_json(stage / "metrics.json", {"format_version": FORMAT_VERSION} | metrics)
+        report = render_coder_report(cells, metrics, config)
         (stage / "report.html").write_text(report, encoding="utf-8", errors="backslashreplace")
 
 
@@ -88,11 +104,16 @@ def read_held_out(folder: Path) -> tuple[HeldOut, list[str] | None]:
     path = folder / "results.h5"
     try:
         with h5py.File(path, "r") as file:
-            storage.check_stamp(file, "results", FORMAT_VERSION)
+            archive.check_stamp(file, "results", FORMAT_VERSION)
             names = file["test_stimulus_names"].asstr()[()].tolist() if "test_stimulus_names" in file else None
             return HeldOut(**{name: stored[()] for name, stored in file["held_out"].items()}), names
     except (OSError, KeyError) as error:
         raise InputError(f"{path} is missing or damaged; give stimuli and responses") from error
+
+
+def _cell_columns(cells: CellProperties) -> dict[str, np.ndarray]:
+    fits = {name: to_numpy(values) for name, values in cells.fits.columns().items()}
+    return {"cell": np.arange(len(cells.receptive_fields))} | fits
 
 
 def _write_results(path: Path, results: Results, dataset: Dataset) -> None:
@@ -100,13 +121,15 @@ def _write_results(path: Path, results: Results, dataset: Dataset) -> None:
     for field in dataclasses.fields(results.held_out):
         arrays[f"held_out/{field.name}"] = getattr(results.held_out, field.name)
     arrays |= {"stimulus_names": dataset.stimulus_names, "test_stimulus_names": dataset.test_stimulus_names}
+    if results.cells is not None:
+        arrays |= {f"cells/{name}": values for name, values in _cell_columns(results.cells).items()}
     if (outcome := results.identification) is not None:
         arrays |= {"identification/trial": outcome.trial, "identification/n_distractors": outcome.n_distractors}
         for rule, rivals in outcome.n_rivals.items():
             arrays[f"identification/{rule}/n_rivals"] = rivals
             arrays[f"identification/{rule}/choice"] = outcome.choice[rule]
     with h5py.File(path, "w") as file:
-        storage.stamp(file, "results", FORMAT_VERSION)
+        archive.stamp(file, "results", FORMAT_VERSION)
         file.attrs["simulated"] = dataset.simulated
         for name, values in arrays.items():
             if values is None:

@@ -1,7 +1,6 @@
 """brainenc fit"""
 
 import torch
-import yaml
 
 from brainenc.analysis import analyse
 from brainenc.cli.job import Job
@@ -28,7 +27,7 @@ def run(job: Job) -> None:
     model = EncodingModel(build("features", settings["features"]), build("head", settings["head"])).to(device)
     dataset: Dataset = build("data", settings["data"])
     dataset.stimuli = StimulusView(dataset.stimuli, transform=lambda batch: as_tensor(batch, "stimuli").to(dtype))
-    model.check_stimuli(dataset.stimuli)
+    model.check_stimuli(dataset.stimuli, for_training=True)
 
     options = dict(settings["identification"])
     if (source := options["candidates"]) is not None:
@@ -38,7 +37,6 @@ def run(job: Job) -> None:
     identification = IdentificationSettings(**options)
     results = analyse(model, dataset, **settings["evaluation"], identification=identification, seed=settings["seed"])
 
-    config = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
-    write_run(folder, results, dataset, config, provenance(job, device), job.overwrite)
+    write_run(folder, results, dataset, job.config_text, provenance(job, device), job.overwrite)
     print_run(results.metrics)
     print(f"Report: {folder / 'report.html'}\n")

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from brainenc.core.errors import flag
 
 
@@ -19,6 +21,10 @@ class Job:
     @property
     def overwrite(self) -> bool:
         return flag("overwrite", self.settings["overwrite"])
+
+    @property
+    def config_text(self) -> str:
+        return yaml.safe_dump(self.settings, sort_keys=False, allow_unicode=True)
 
     @property
     def out_folder(self) -> Path:

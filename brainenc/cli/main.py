@@ -5,7 +5,7 @@ import sys
 
 from brainenc.core.version import __version__
 
-COMMANDS = ("fit", "predict", "identify")
+COMMANDS = ("fit", "predict", "identify", "learn")
 HELP = """\
 usage: brainenc COMMAND [key=value ...]
 
@@ -15,6 +15,7 @@ commands:
   fit        fit and score a model, and write a run folder
   predict    predict the responses to new stimuli
   identify   tell which stimulus evoked each measured pattern
+  learn      learn a sparse coder from unlabelled images, for reuse
 
 examples:
   brainenc fit                     the demo, on simulated voxels
@@ -23,6 +24,7 @@ examples:
   brainenc fit -m features=gabor,pixels out=runs/sweep
   brainenc predict model=runs/a stimuli=new/ out=p.npy
   brainenc identify model=runs/a stimuli=t.npy responses=tr.npy candidates=more/
+  brainenc learn images=photos/ out=coder
 
 `brainenc COMMAND --help` lists a command's keys. --version prints the version.
 Set BRAINENC_DEBUG=1 to get a traceback with an error."""

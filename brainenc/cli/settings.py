@@ -58,7 +58,7 @@ def _check(settings: dict[str, Any], shipped: dict[str, Any] | None, command: st
         if shipped is not None and key not in shipped:
             raise InputError(f"there is no key {name}; see brainenc {command} --help")
         is_path = key in INPUT_KEYS or key == "out"
-        required = default is not None or name in ("data.stimuli", "data.responses")
+        required = default is not None or name in ("data.stimuli", "data.responses", "features.path")
         if key not in settings or (value is None and required):
             raise InputError(f"give {name}=...; see brainenc {command} --help")
         if isinstance(default, dict) and not isinstance(value, dict):

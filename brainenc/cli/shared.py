@@ -33,8 +33,9 @@ def load_model(job: Job) -> EncodingModel:
 
 def open_for_model(source: str, model: EncodingModel, resize: Any, stimulus_axis: int = 0) -> Any:
     """Stimuli for a fitted model. Unless told otherwise, image files are brought to its size and arrays are not."""
+    size = model.image_size or getattr(model.features, "image_size", None)
     resizing = is_image_source(source) if resize is None else flag("resize", resize)
-    stimuli = open_stimuli(source, getattr(model.features, "image_size", None) if resizing else None, stimulus_axis)
+    stimuli = open_stimuli(source, size if resizing else None, stimulus_axis)
     try:
         model.check_stimuli(stimuli)
     except InputError as error:

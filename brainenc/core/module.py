@@ -27,6 +27,9 @@ class StorableModule(nn.Module):
             if prefix + name in state_dict:
                 setattr(self, name, torch.empty_like(state_dict[prefix + name], device=buffer.device))
         for name, parameter in self.named_parameters(recurse=False):
-            if prefix + name in state_dict and state_dict[prefix + name].dtype == torch.float64:
+            stored = state_dict.get(prefix + name, parameter)
+            if parameter.numel() == 0:
+                parameter.data = parameter.new_empty(stored.shape)
+            if stored.dtype == torch.float64:
                 parameter.data = parameter.data.double()
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -74,6 +74,10 @@ def _header(path: Path) -> tuple[tuple[int, int], bool]:
         return image.size if sideways else image.size[::-1], image.mode not in GREY_MODES
 
 
+def image_size_in(path: Path) -> tuple[int, int]:
+    return _header(path)[0]
+
+
 class ImageFolder:
     """The images of a folder in natural order (see `names`), read from disk as they are indexed.
 

@@ -11,6 +11,14 @@ from brainenc.core.module import StorableModule
 from brainenc.data.stimuli import as_stimuli, batches, image_size_of, luminance
 
 
+def require_image_size(shape: tuple[int, ...], size: tuple[int, int] | None, owner: str) -> None:
+    if size is not None and image_size_of(shape) != size:
+        raise InputError(
+            f"the images are {shape[-2]} x {shape[-1]} px but this {owner} takes {size[0]} x {size[1]}; resize them "
+            "(data.image_size when fitting, resize=true afterwards)"
+        )
+
+
 class FeatureModel(StorableModule):
     """Stimuli (n, ...) -> features (n, n_features), on the stimuli's device."""
 
@@ -22,6 +30,9 @@ class FeatureModel(StorableModule):
     def fit(self, stimuli: Any) -> Self:
         """Learn whatever the model takes from training stimuli, without responses."""
         return self
+
+    def prepare(self, shape: tuple[int, ...]) -> None:
+        """Do the part of `fit` that needs only the stimuli's shape, so that cross-validation can share it."""
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Raise if stimuli of this shape cannot be used. Cheap, so that it can come before long work."""
@@ -57,27 +68,15 @@ class ImageFeatures(FeatureModel):
     def fit(self, stimuli: Any) -> Self:
         stimuli = as_stimuli(stimuli)
         self.check_shape(stimuli.shape)
-        total, lowest, highest = 0.0, torch.inf, -torch.inf
-        for rows, batch in batches(stimuli):
-            require_finite(batch, "stimuli", rows.start)
-            grey = luminance(batch.detach())
-            total += float(grey.mean((1, 2)).cpu().double().sum())
-            low, high = torch.aminmax(grey)
-            lowest, highest = min(lowest, float(low)), max(highest, float(high))
+        statistics = self._measure_pixels(stimuli)
         if self.image_size is None:
             self._adopt_size(image_size_of(stimuli.shape))
-        statistics = [total / len(stimuli), lowest, highest]
-        self.pixel_statistics = self.pixel_statistics.new_tensor(statistics)
+        self.pixel_statistics = statistics
         return self
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
-        height, width = image_size_of(shape)
-        if self.image_size not in (None, (height, width)):
-            assert self.image_size is not None
-            raise InputError(
-                f"the images are {height} x {width} px but this {type(self).__name__} takes {self.image_size[0]} x "
-                f"{self.image_size[1]}; resize them (data.image_size when fitting, resize=true afterwards)"
-            )
+        image_size_of(shape)
+        require_image_size(shape, self.image_size, type(self).__name__)
 
     def check_range(self, lowest: float, highest: float) -> None:
         if not self.is_fitted:
@@ -95,6 +94,16 @@ class ImageFeatures(FeatureModel):
     def _adopt_size(self, size: tuple[int, int]) -> None:
         self.image_size = size
 
+    def _measure_pixels(self, stimuli: Any) -> Tensor:
+        total, lowest, highest = 0.0, torch.inf, -torch.inf
+        for rows, batch in batches(stimuli):
+            require_finite(batch, "stimuli", rows.start)
+            grey = luminance(batch.detach())
+            total += float(grey.mean((1, 2)).cpu().double().sum())
+            low, high = torch.aminmax(grey)
+            lowest, highest = min(lowest, float(low)), max(highest, float(high))
+        return self.pixel_statistics.new_tensor([total / len(stimuli), lowest, highest])
+
     def _images(self, images: Any) -> Tensor:
         """A checked batch of images."""
         batch = as_tensor(images, "images")
@@ -105,5 +114,9 @@ class ImageFeatures(FeatureModel):
         """The luminance that counts as 0, and the difference that counts as 1."""
         if not self.is_fitted:
             return like.new_zeros(()), like.new_ones(())
-        mean, lowest, highest = self.pixel_statistics.to(like)
+        return self._scale_of(self.pixel_statistics.to(like))
+
+    @staticmethod
+    def _scale_of(statistics: Tensor) -> tuple[Tensor, Tensor]:
+        mean, lowest, highest = statistics
         return mean, torch.where(highest > lowest, highest - lowest, 1)

@@ -19,7 +19,7 @@ def scores_by_roi(r: np.ndarray, rois: np.ndarray | None, names: list[str]) -> F
     """Each voxel's Pearson r as a dot, under each region's median and quartiles."""
     groups = {"all voxels": r} if rois is None else {name: r[rois == name] for name in names}
     figure = Figure((WIDTH, 1.1 + min(0.55, 40 / len(groups)) * len(groups)), layout="constrained")
-    axes = _plain(figure.subplots())
+    axes = plain(figure.subplots())
     rng = np.random.default_rng(0)
     for row, scores in enumerate(groups.values()):
         scores = scores[~np.isnan(scores)]
@@ -39,7 +39,7 @@ def best_voxels(held_out: HeldOut, voxels: np.ndarray, r: np.ndarray) -> Figure:
     """Measured against predicted responses, one panel a voxel."""
     figure = Figure((WIDTH, 2.4), layout="constrained")
     for place, voxel in enumerate(voxels):
-        axes = _plain(figure.add_subplot(1, 4, place + 1))
+        axes = plain(figure.add_subplot(1, 4, place + 1))
         measured, predicted = held_out.measured[:, voxel], held_out.predicted[:, voxel]
         axes.axline((measured.mean(), measured.mean()), slope=1, color=GREY, linewidth=0.8)
         axes.scatter(predicted, measured, s=10, c=BLUE, alpha=0.7, linewidths=0)
@@ -51,7 +51,7 @@ def best_voxels(held_out: HeldOut, voxels: np.ndarray, r: np.ndarray) -> Figure:
 
 def identification_curve(summary: dict[str, Any]) -> Figure:
     figure = Figure((WIDTH, 3.3), layout="constrained")
-    axes = _plain(figure.subplots())
+    axes = plain(figure.subplots())
     sizes = np.array(summary["set_sizes"])
     few = len(sizes) <= 10
     for (rule, result), colour, style in zip(summary["rules"].items(), (BLUE, VERMILION), ("-", "--"), strict=False):
@@ -79,6 +79,6 @@ def example_stimuli(images: np.ndarray) -> Figure:
     return figure
 
 
-def _plain(axes: Axes) -> Axes:
+def plain(axes: Axes) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     return axes

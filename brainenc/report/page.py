@@ -12,6 +12,7 @@ from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.data.dataset import Dataset
 from brainenc.data.stimuli import StimulusView, luminance
 from brainenc.features.base import ImageFeatures
+from brainenc.probing.cells import CellProperties
 from brainenc.report import wording
 
 if TYPE_CHECKING:
@@ -39,14 +40,31 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
         examples = as_tensor(StimulusView(scored, results.held_out.trial[:6])[:], "stimuli")
         drawn["stimuli"] = figures.example_stimuli(to_numpy(luminance(examples)))
 
+    if results.cells is not None:
+        drawn |= _cell_figures(results.cells)
+    rows = [{name: column[voxel] for name, column in results.voxels.items()} for voxel in best]
+    return _render("report.html", drawn, title=wording.title(metrics), metrics=metrics, config=config, best=rows)
+
+
+def render_coder_report(cells: CellProperties, metrics: dict[str, Any], config: str) -> str:
+    return _render("coder.html", _cell_figures(cells), title="Sparse coder", metrics=metrics, config=config)
+
+
+def _cell_figures(cells: CellProperties) -> dict[str, "Figure"]:
+    from brainenc.report import cell_figures
+
+    drawn = {
+        "mosaic": cell_figures.mosaic(cells),
+        "maps": cell_figures.preference_maps(cells),
+        "tuning": cell_figures.tuning_curves(cells),
+    }
+    return drawn | ({"learning": cell_figures.learning_curve(cells.losses)} if len(cells.losses) > 1 else {})
+
+
+def _render(template: str, drawn: dict[str, "Figure"], **values: Any) -> str:
     environment = Environment(loader=PackageLoader("brainenc.report", "."), autoescape=True, undefined=StrictUndefined)
-    return environment.get_template("report.html").render(
-        metrics=metrics,
-        wording=wording,
-        figures={name: _data_uri(figure) for name, figure in drawn.items()},
-        best=[{name: column[voxel] for name, column in results.voxels.items()} for voxel in best],
-        config=config,
-    )
+    figures = {name: _data_uri(figure) for name, figure in drawn.items()}
+    return environment.get_template(template).render(wording=wording, figures=figures, **values)
 
 
 def _data_uri(figure: "Figure") -> str:

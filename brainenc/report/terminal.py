@@ -39,3 +39,14 @@ def print_run(metrics: dict[str, Any]) -> None:
 
 def print_identification(summary: dict[str, Any] | None) -> None:
     _console().print("\n  ".join(wording.identification_lines(summary)), soft_wrap=True)
+
+
+def print_cells(cells: dict[str, Any]) -> None:
+    table = Table("tuning width", box=box.SIMPLE_HEAD, pad_edge=False)
+    for heading in ("simple", "complex", "paper,\nsimple", "paper,\ncomplex"):
+        table.add_column(heading, justify="right")
+    for row in wording.tuning_rows(cells):
+        table.add_row(*row)
+    console = _console()
+    console.print(f"{wording.counted(cells['n_cells'], 'cell')} on patches of {cells['patch_size']} px", style="bold")
+    console.print(table)

@@ -4,6 +4,13 @@ import math
 from typing import Any
 
 RULE_NAMES = {"correlation": "pattern correlation", "variance_weighted": "variance-weighted distance"}
+# Simple and complex cells in Güçlü and van Gerven (2014), as printed there.
+PUBLISHED_WIDTHS = {
+    "phase": ("50.0", "158.1"),
+    "location": ("3.70", "5.86"),
+    "orientation": ("21.8", "22.9"),
+    "frequency": ("0.52", "0.54"),
+}
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -56,3 +63,16 @@ def identification_lines(summary: dict[str, Any] | None) -> list[str]:
         error = f" ± {100 * result['standard_error']:.1f}" if math.isfinite(result["standard_error"]) else ""
         lines.append(f"{100 * result['accuracy']:.1f}{error} % by {RULE_NAMES[rule]}")
     return lines
+
+
+def tuning_rows(cells: dict[str, Any]) -> list[list[str]]:
+    """Each property's name, its simple and complex tuning widths, and the paper's."""
+    rows = []
+    for name, widths in cells["tuning_widths"].items():
+        published = PUBLISHED_WIDTHS[name]
+        digits = len(published[0].partition(".")[2])
+        measured = [
+            "flat" if math.isinf(widths[kind]) else number(widths[kind], digits) for kind in ("simple", "complex")
+        ]
+        rows.append([f"{name} ({widths['unit']})", *measured, *published])
+    return rows

@@ -1,0 +1,67 @@
+"""Random square patches of images."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.core.errors import InputError, first_few, warn
+from brainenc.core.memory import empty
+from brainenc.core.progress import track
+from brainenc.data.image_folder import image_paths, image_size_in, read_image
+from brainenc.data.stimuli import batches, luminance, resize
+
+
+def stimulus_patches(stimuli: Any, size: int, count: int, seed: int) -> Tensor:
+    """Luminance patches (count, size²) at random places, drawn evenly from a stimulus set."""
+    return _sample((luminance(batch.detach()) for _, batch in batches(stimuli)), len(stimuli), size, count, seed)
+
+
+def folder_sizes(folder: Path, shorter_side: int | None) -> dict[Path, tuple[int, int]]:
+    """Each image's height and width, after any scaling to `shorter_side`."""
+    sizes = {path: image_size_in(path) for path in image_paths(folder)}
+    if shorter_side is None:
+        return sizes
+    return {
+        path: (round(h * shorter_side / min(h, w)), round(w * shorter_side / min(h, w)))
+        for path, (h, w) in sizes.items()
+    }
+
+
+def folder_patches(sizes: dict[Path, tuple[int, int]], size: int, count: int, seed: int) -> Tensor:
+    """The same from image files of any sizes, as listed by `folder_sizes`."""
+    paths = [path for path, sides in sizes.items() if min(sides) >= size]
+    small = [path.name for path, sides in sizes.items() if min(sides) < size]
+    if not paths:
+        raise InputError(
+            f"every image in {next(iter(sizes)).parent} is smaller than a patch of {size} px; lower patch_size"
+        )
+    if small:
+        warn(f"{len(small)} of {len(sizes)} images ({first_few(small, 2)}) are smaller than a patch, and are left out")
+    images = (
+        resize(luminance(torch.from_numpy(read_image(path))[None]), sizes[path]) for path in track(paths, "patches")
+    )
+    return _sample(images, len(paths), size, count, seed)
+
+
+def _sample(parts: Iterator[Tensor], n_images: int, size: int, count: int, seed: int) -> Tensor:
+    """All draws are made first, so the result does not depend on how the images are batched."""
+    rng = np.random.default_rng([seed, 0])
+    sources = np.sort(rng.permutation(n_images)[np.arange(count) % n_images])
+    places = rng.random((count, 2))
+    patches: Tensor | None = None
+    first = 0
+    for images in parts:
+        if patches is None:
+            patches = empty((count, size * size), images)
+        start, stop = np.searchsorted(sources, [first, first + len(images)])
+        windows = images.unfold(1, size, 1).unfold(2, size, 1)
+        corners = (places[start:stop] * windows.shape[1:3]).astype(np.int64)
+        index = torch.from_numpy(np.column_stack([sources[start:stop] - first, corners])).to(images.device)
+        patches[start:stop] = windows[index.unbind(1)].flatten(1)
+        first += len(images)
+    assert patches is not None
+    return patches

@@ -1,0 +1,61 @@
+"""The objective of Güçlü and van Gerven (2014, eq. 6-9): pooled energies should be sparse."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainenc.core.memory import cache_chunks
+
+POOLINGS = ("topographic", "isa", "none")
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """The matrix H for `grid_size`² simple cells, applied without being built.
+
+    "topographic" sums a `size` x `size` neighbourhood around each cell of a torus; "isa" sums disjoint runs of
+    `size` cells; "none" is the identity.
+    """
+
+    kind: str
+    grid_size: int
+    size: int
+
+    @property
+    def n_pools(self) -> int:
+        return self.grid_size**2 // (self.size if self.kind == "isa" else 1)
+
+    def __call__(self, energies: Tensor) -> Tensor:
+        """H times energies (n_cells, n) -> (n_pools, n)."""
+        if self.kind == "isa":
+            return energies.unflatten(0, (-1, self.size)).sum(1)
+        return self._around_torus(energies) if self.kind == "topographic" else energies
+
+    def spread(self, values: Tensor) -> Tensor:
+        """H' times values (n_pools, n) -> (n_cells, n)."""
+        return values.repeat_interleave(self.size, 0) if self.kind == "isa" else self(values)
+
+    def _around_torus(self, values: Tensor) -> Tensor:
+        """The neighbourhood is a square, so it is a sum along rows and then along columns."""
+        side = self.grid_size
+        steps = torch.arange(side, device=values.device)
+        ring = ((steps[:, None] - steps + self.size // 2) % side < self.size).to(values.dtype)
+        rows = (ring @ values.reshape(side, -1)).view(side, side, -1)
+        return torch.bmm(ring.expand(side, -1, -1), rows).view(values.shape)
+
+
+@torch.no_grad()
+def sparseness_loss(weights: Tensor, whitened: Tensor, pooling: Pooling) -> tuple[Tensor, Tensor]:
+    """The mean of log(1 + H(Wz)²) over pools and patches z (n, n_cells), and its gradient in W (eq. 9).
+
+    This is the paper's log-likelihood, negated and divided by the number of its terms.
+    """
+    gradient, sums = torch.zeros_like(weights), []
+    for rows in cache_chunks(len(whitened), 5 * whitened[0].nbytes, whitened.device):
+        simple = weights @ whitened[rows].T
+        shifted = pooling(simple * simple).add_(1)
+        sums.append(shifted.log().sum())
+        gradient.addmm_(simple.mul_(pooling.spread(shifted.reciprocal_())), whitened[rows])
+    n_terms = len(whitened) * pooling.n_pools
+    return torch.stack(sums).sum() / n_terms, gradient.mul_(2 / n_terms)

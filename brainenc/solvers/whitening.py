@@ -1,0 +1,42 @@
+"""PCA whitening."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import widen
+from brainenc.core.memory import cache_chunks
+from brainenc.solvers.spectrum import gram
+
+WEAKEST_COMPONENT = 1e-7
+"""Of the strongest one's variance. Whitening anything weaker would mostly magnify rounding."""
+
+
+@dataclass(frozen=True)
+class PrincipalComponents:
+    """The mean (d,), and the variances (rank,) and axes (rank, d) of the usable components, strongest first."""
+
+    mean: Tensor
+    variances: Tensor
+    axes: Tensor
+
+    @classmethod
+    def of(cls, samples: Tensor) -> "PrincipalComponents":
+        """From samples (n, d), in float64."""
+        parts = cache_chunks(len(samples), 2 * samples[0].nbytes, samples.device)
+        mean = torch.stack([widen(samples[rows]).sum(0) for rows in parts]).sum(0) / len(samples)
+        scatter = mean.new_zeros(len(mean), len(mean))
+        for rows in parts:
+            scatter += gram((widen(samples[rows]) - mean).T)
+        variances, vectors = torch.linalg.eigh(scatter / len(samples))
+        rounding = (torch.finfo(samples.dtype).eps * mean.abs().max()) ** 2 * len(mean)
+        rank = int((variances > torch.maximum(WEAKEST_COMPONENT * variances[-1], rounding)).sum())
+        axes = vectors.T.flip(0)[:rank]
+        # An eigenvector's sign is arbitrary, and differs between libraries; a seed should mean the same everywhere.
+        signs = axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()
+        return cls(mean, variances.flip(0)[:rank], axes * signs)
+
+    def whitening(self, n_components: int) -> Tensor:
+        """(n_components, d); it maps centred samples to uncorrelated values of variance 1."""
+        return self.axes[:n_components] * self.variances[:n_components, None].rsqrt()

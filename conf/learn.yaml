@@ -1,0 +1,15 @@
+defaults:
+  - features: sparse_coder
+  - common
+  - _self_
+
+images: ???  # a folder of images of any sizes, or file[:variable]
+out: runs/coder_${started:}
+stimulus_axis: 0
+seed: 0
+
+hydra:
+  help:
+    app_name: learn
+    header: |
+      Learn a sparse coder from unlabelled images. Use it with: brainenc fit features=saved_coder features.path=OUT
