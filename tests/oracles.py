@@ -31,3 +31,15 @@ def refit_scores(x, y, alphas, folds):
 
 def hat_matrix(x, alpha):
     return ridge_predictions(x, np.eye(len(x)), alpha, x)
+
+
+def pooling_matrix(kind, side, size):
+    """H, entry by entry."""
+    cells = list(np.ndindex(side, side))
+    if kind == "isa":
+        return np.kron(np.eye(len(cells) // size), np.ones((1, size)))
+
+    def near(a, b):
+        return all(min(abs(i - j), side - abs(i - j)) <= size // 2 for i, j in zip(a, b, strict=True))
+
+    return np.array([[near(a, b) for b in cells] for a in cells], float)

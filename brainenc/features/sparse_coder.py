@@ -46,7 +46,7 @@ class SparseCoder(ImageFeatures):
         images: a folder of unlabelled images to learn from, instead of the stimuli that `fit` is given.
         shorter_side: pixels to scale that folder's images to; by default they keep their sizes.
         optimizer: "adam" (`StiefelAdam` on mini-batches) or "paper" (`StiefelLineSearch` on all patches).
-        batch_size, learning_rate: for "adam". The rate falls linearly to zero.
+        batch_size, learning_rate: for "adam". The rate is the starting one, and falls to zero.
         checkpoints: a folder in which training saves its progress, and from which the same training resumes.
 
     After `fit`: the parameter `weights` (W), `whitening`, `losses` at each step, and three views of the cells as
@@ -75,7 +75,7 @@ class SparseCoder(ImageFeatures):
         shorter_side: int | None = None,
         optimizer: str = "adam",
         batch_size: int = 2048,
-        learning_rate: float = 0.4,
+        learning_rate: float = 0.8,
         seed: int = 0,
         checkpoints: PathLike | None = None,
     ) -> None:

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from brainenc.core.arrays import to_numpy
 from brainenc.core.memory import cache_chunks
 
 POOLINGS = ("topographic", "isa", "none")
@@ -59,3 +61,24 @@ def sparseness_loss(weights: Tensor, whitened: Tensor, pooling: Pooling) -> tupl
         gradient.addmm_(simple.mul_(pooling.spread(shifted.reciprocal_())), whitened[rows])
     n_terms = len(whitened) * pooling.n_pools
     return torch.stack(sums).sum() / n_terms, gradient.mul_(2 / n_terms)
+
+
+def group_by_energy(simple: Tensor, size: int) -> Tensor:
+    """An order (n_cells,) whose runs of `size` hold cells that are active together, given responses (n_cells, n).
+
+    The best swap between two groups is made until none raises the correlation of magnitudes within groups.
+    """
+    affinity = np.corrcoef(to_numpy(simple.abs().log1p()))
+    np.fill_diagonal(affinity, 0)
+    cells = np.arange(len(affinity))
+    group = cells // size
+    to_group = affinity.reshape(len(cells), -1, size).sum(2)
+    while True:
+        moving = to_group[:, group] - to_group[cells, group][:, None] - affinity  # i takes the place of j
+        gain = np.where(group[:, None] == group, 0, moving + moving.T)
+        i, j = np.unravel_index(gain.argmax(), gain.shape)
+        if not gain[i, j] > 1e-9:
+            return torch.from_numpy(group.argsort(kind="stable")).to(simple.device)
+        to_group[:, group[i]] += affinity[j] - affinity[i]
+        to_group[:, group[j]] += affinity[i] - affinity[j]
+        group[[i, j]] = group[[j, i]]

@@ -79,10 +79,13 @@ class StiefelLineSearch(_StiefelOptimizer):
     """
 
     def __init__(self, params: Iterable[Any], lr: float = 0.1) -> None:
-        super().__init__(params, {"lr": lr})
+        super().__init__(params, {"lr": lr, "stalled": False})
         if sum(len(group["params"]) for group in self.param_groups) != 1:
             raise InputError("StiefelLineSearch takes exactly one matrix")
-        self.stalled = False
+
+    @property
+    def stalled(self) -> bool:
+        return self.param_groups[0]["stalled"]
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -113,5 +116,5 @@ class StiefelLineSearch(_StiefelOptimizer):
                     return state["loss"]
                 size /= 2
         matrix.copy_(start)
-        self.stalled = True
+        group["stalled"] = True
         return state["loss"]

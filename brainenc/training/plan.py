@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from brainenc.core.errors import one_of, positive_number, whole_number
 
 DEFAULT_STEPS = {"adam": 1500, "paper": 300}
+WARM_UP_STEPS, COOLING_STEPS = 10, 25
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,7 @@ class TrainingPlan:
     optimizer: str = "adam"
     max_steps: int | None = None
     batch_size: int = 2048
-    learning_rate: float = 0.4
+    learning_rate: float = 0.8
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -31,3 +32,8 @@ class TrainingPlan:
     @property
     def n_steps(self) -> int:
         return DEFAULT_STEPS[self.optimizer] if self.max_steps is None else self.max_steps
+
+    def rate_at(self, step: int) -> float:
+        """Large early steps order the map. The rate then falls quickly, below the batches' noise, and ends at zero."""
+        warm_up, cooling = min(1, (step + 1) / WARM_UP_STEPS), (1 + step / COOLING_STEPS) ** -0.5
+        return self.learning_rate * warm_up * cooling * (1 - step / self.n_steps)

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,32 +13,29 @@ from torch import Tensor, nn
 
 from brainenc.core.arrays import to_numpy
 from brainenc.core.version import __version__
-from brainenc.solvers.sparse_coding import Pooling, sparseness_loss
+from brainenc.solvers.sparse_coding import Pooling, group_by_energy, sparseness_loss
 from brainenc.solvers.stiefel import nearest_orthonormal, polish
 from brainenc.training.loop import train
 from brainenc.training.optimizers import StiefelAdam, StiefelLineSearch
 from brainenc.training.plan import TrainingPlan
 
-WARM_UP_STEPS = 10
+GROUPING_PATCHES = 20_000
 
 
 class SparseCoding(LightningModule):
     """Minimises the pooled sparseness loss of whitened patches (n, n_cells) over orthonormal W.
 
-    The start, each batch and each step size depend on the seed and the step's number alone, so a resumed run
+    Each batch and each step size depend on the seed and the step's number alone, so a resumed run
     arrives where an unbroken one would.
     """
 
     losses: Tensor
 
-    def __init__(self, whitened: Tensor, pooling: Pooling, plan: TrainingPlan) -> None:
+    def __init__(self, whitened: Tensor, start: Tensor, pooling: Pooling, plan: TrainingPlan) -> None:
         super().__init__()
         self.automatic_optimization = False  # the gradient is analytic
         self.whitened, self.pooling, self.plan = whitened, pooling, plan
-        random = np.random.default_rng([plan.seed, 1]).standard_normal((whitened.shape[1],) * 2)
-        self.weights = nn.Parameter(
-            nearest_orthonormal(torch.from_numpy(random)).to(whitened.dtype).to(whitened.device)
-        )
+        self.weights = nn.Parameter(start.clone(memory_format=torch.contiguous_format))
         self.register_buffer("losses", whitened.new_full((plan.n_steps,), torch.nan))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -47,10 +45,12 @@ class SparseCoding(LightningModule):
 
     def training_step(self, *args: Any) -> None:
         step, optimizer = self.global_step, self.trainer.optimizers[0]
+        if isinstance(optimizer, StiefelLineSearch) and optimizer.stalled:
+            self.trainer.should_stop = True
+            return
         patches = self.whitened
         if isinstance(optimizer, StiefelAdam):
-            schedule = min(1, (step + 1) / WARM_UP_STEPS) * (1 - step / self.plan.n_steps)
-            optimizer.param_groups[0]["lr"] = self.plan.learning_rate * schedule
+            optimizer.param_groups[0]["lr"] = self.plan.rate_at(step)
             if self.plan.batch_size < len(patches):
                 rows = np.random.default_rng([self.plan.seed, 2, step]).choice(
                     len(patches), self.plan.batch_size, False
@@ -63,8 +63,6 @@ class SparseCoding(LightningModule):
 
         counted: Any = self.optimizers()  # Lightning's wrapper, which counts the steps
         self.losses[step] = counted.step(closure)
-        if isinstance(optimizer, StiefelLineSearch) and optimizer.stalled:
-            self.trainer.should_stop = True
 
 
 def learn_weights(
@@ -74,15 +72,37 @@ def learn_weights(
     checkpoints: Path | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> tuple[Tensor, Tensor]:
-    """W (n_cells, n_cells) and the loss at each step.
+    """W (n_cells, n_cells), and the loss at each step.
 
-    A checkpoint is named after the patches and the settings, so only the very same training ever resumes from it.
+    From a random start, ISA gets stuck with the halves of two subspaces in one pool. So a third of its steps go to
+    ICA, whose cells are then grouped; the losses are those of the remaining steps.
     """
-    module = SparseCoding(whitened, pooling, plan)
+    random = np.random.default_rng([plan.seed, 1]).standard_normal((whitened.shape[1],) * 2)
+    start = nearest_orthonormal(torch.from_numpy(random)).to(whitened.dtype).to(whitened.device)
+    if pooling.kind == "isa" and pooling.size > 1 and plan.n_steps >= 3:
+        first = replace(plan, max_steps=plan.n_steps // 3)
+        start, _ = _descend(whitened, start, Pooling("none", pooling.grid_size, 1), first, checkpoints, callbacks)
+        start = start[group_by_energy(start @ whitened[:: max(1, len(whitened) // GROUPING_PATCHES)].T, pooling.size)]
+        # Smaller steps, so as not to shake the groups apart again.
+        plan = replace(plan, max_steps=plan.n_steps - first.n_steps, learning_rate=plan.learning_rate / 2)
+    return _descend(whitened, start, pooling, plan, checkpoints, callbacks)
+
+
+def _descend(
+    whitened: Tensor,
+    start: Tensor,
+    pooling: Pooling,
+    plan: TrainingPlan,
+    checkpoints: Path | None,
+    callbacks: Sequence[Callback],
+) -> tuple[Tensor, Tensor]:
+    module = SparseCoding(whitened, start, pooling, plan)
     checkpoint = None
     if checkpoints is not None:
+        # Named after everything that decides the result, so that only the very same training resumes from it.
         digest = hashlib.sha1(repr((__version__, pooling, plan)).encode(), usedforsecurity=False)
-        digest.update(to_numpy(whitened.contiguous()).data)
+        for tensor in (whitened, start):
+            digest.update(to_numpy(tensor.contiguous()).data)
         checkpoint = checkpoints / f"sparse_coder_{digest.hexdigest()[:16]}.ckpt"
     if plan.n_steps:
         train(module, plan.n_steps, whitened.device, "sparse coding", checkpoint, callbacks)

@@ -13,6 +13,6 @@ n_patches: 50000
 optimizer: adam  # or paper
 max_steps: null  # null: 1500 for adam, 300 for paper
 batch_size: 2048
-learning_rate: 0.4
+learning_rate: 0.8
 seed: ${seed}
 checkpoints: ${out}/checkpoints  # the same command with the same out resumes; null: none

@@ -12,6 +12,7 @@ from PIL import Image
 
 import brainenc
 from brainenc.cli.main import main
+from brainenc.features import SparseCoder
 
 RUN_FILES = ["config.yaml", "metrics.json", "model.h5", "report.html", "results.h5", "voxels.tsv"]
 SMALL_DEMO = ["data.n_train=60", "data.n_test=10", "data.n_voxels=30", "data.image_size=16"]
@@ -134,6 +135,26 @@ def test_a_sweep_shares_one_default_folder_and_a_run_can_be_repeated_from_its_co
     assert {path.stem for path in Path().iterdir()} == {*files, "new", "runs", "again"}
 
 
+def test_a_coder_is_learned_once_and_reused(files):
+    quick = ["features.max_steps=20", "features.n_patches=500"]
+    assert main(["learn", "images=new", *quick, "out=my coder"]) == 0
+    assert main(["fit", *TRAINING, "features=saved_coder", "features.path=my coder", "out=a"]) == 0
+    assert main(["fit", *TRAINING, "features=sparse_coder", "features.images=new", *quick, "out=b"]) == 0
+    assert main(["learn", "images=s.npy", *quick, "out=from_array"]) == 0
+    assert main(["fit", *TRAINING, *TEST_SET, "features=sparse_coder", *quick, "out=c"]) == 0
+    weights = {name: SparseCoder.load(name).weights for name in ("my coder", "a", "b", "from_array", "c")}
+    assert weights["my coder"].equal(weights["a"])
+    assert weights["my coder"].equal(weights["b"])
+    assert weights["from_array"].equal(weights["c"])  # so the test images played no part
+    assert len(read_table("my coder/cells.tsv")) == read_json("a/metrics.json")["cells"]["n_cells"] == 9
+    assert Path("my coder/report.html").read_text().count("<img") == 4
+    assert Path("a/report.html").read_text().count("<img") == 8
+
+    Image.new("L", (20, 16), 9).save("large.png")
+    assert main(["predict", "model=c", "stimuli=large.png"]) == 0
+    assert np.load("predictions.npy").shape == (1, 20)
+
+
 def test_the_seed_decides_the_result():
     for out, seed in (("a", 1), ("b", 1), ("c", 2)):
         assert main(["fit", *TRAINING, f"seed={seed}", f"out={out}"]) == 0
@@ -200,7 +221,7 @@ def test_a_warning_is_one_line_and_is_recorded(files, capsys):
         (["train"], "no command 'train'"),
         (["fit", "data=arrays"], r"give data\.responses=\.\.\. and data\.stimuli="),
         (["fit", "data.stimuli=s.npy"], "data=arrays"),
-        (["fit", "features=sift"], "choose from gabor, pixels, precomputed"),
+        (["fit", "features=sift"], "choose from gabor, pixels, precomputed, saved_coder"),
         (["fit", "feature=gabor"], "no key feature"),
         (["fit", "features=gabor,pixels"], "add -m"),
         (["fit", "head.alphas=[1,"], "cannot read"),
@@ -223,6 +244,11 @@ def test_a_warning_is_one_line_and_is_recorded(files, capsys):
         (["fit", *TRAINING, "data.test_stimuli=ts.npy"], "needs both"),
         (["fit", *TRAINING, "evaluation.noise_ceiling=true"], "needs repeats"),
         (["fit", *TRAINING, "features.image_size=64"], r"data\.image_size"),
+        (["fit", "features=saved_coder"], r"give features\.path="),
+        (["fit", *TRAINING, "features=sparse_coder", "features.patch_size=9"], "smaller than a patch"),
+        (["fit", *TRAINING, "features=sparse_coder", "features.images=absent"], "absent: no such folder"),
+        (["learn", "images=new", "features=gabor"], "features=sparse_coder"),
+        (["learn", "images=new", "features.grid_size=25"], "use at most"),
         (["predict", "model=s.npy", "stimuli=new"], "not a brainenc model"),
         (["predict", "model=null", "stimuli=new"], "give model="),
         (["predict", "model=new", "stimuli=new", "out=p.csv"], r"\.npy"),

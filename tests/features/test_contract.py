@@ -7,10 +7,13 @@ import pytest
 import torch
 from torch._subclasses import FakeTensorMode
 
-from brainenc import InputError
-from brainenc.features import GaborPyramid, Pixels
+from brainenc import EncodingModel, InputError, load
+from brainenc.features import GaborPyramid, Pixels, SparseCoder
+from brainenc.heads import Ridge
 
-pytestmark = pytest.mark.parametrize("make", [GaborPyramid, partial(GaborPyramid, output="log_abs"), Pixels])
+CODER = partial(SparseCoder, patch_size=4, max_steps=0, n_patches=500)
+MODELS = [GaborPyramid, partial(GaborPyramid, output="log_abs"), Pixels, CODER, partial(CODER, normalise_contrast=True)]
+pytestmark = pytest.mark.parametrize("make", MODELS)
 
 
 @pytest.fixture
@@ -63,6 +66,7 @@ def test_the_input_is_left_untouched(make):
     ("shape", "message"),
     [((2, 24, 20), "24 x 20 px but .* takes 20 x 24"), ((20, 24), "first axis"), ((2, 20, 24, 3), "colour axis")],
 )
-def test_other_shapes_are_refused(make, images, shape, message):
+def test_a_model_refuses_other_shapes_even_after_saving(make, images, shape, message, tmp_path):
+    EncodingModel(make(), Ridge(1)).fit(images, np.arange(15)).save(tmp_path / "model.h5")
     with pytest.raises(InputError, match=message):
-        make().fit(images)(torch.zeros(shape))
+        load(tmp_path / "model.h5").predict(torch.zeros(shape))
