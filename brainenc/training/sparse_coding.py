@@ -74,18 +74,25 @@ def learn_weights(
 ) -> tuple[Tensor, Tensor]:
     """W (n_cells, n_cells), and the loss at each step.
 
-    From a random start, ISA gets stuck with the halves of two subspaces in one pool. So a third of its steps go to
-    ICA, whose cells are then grouped; the losses are those of the remaining steps.
+    ISA tends to get stuck with parts of several subspaces in one pool. So midway a short spell of ICA pulls the
+    parts apart, and the cells are grouped anew. The losses leave that spell out.
     """
     random = np.random.default_rng([plan.seed, 1]).standard_normal((whitened.shape[1],) * 2)
-    start = nearest_orthonormal(torch.from_numpy(random)).to(whitened.dtype).to(whitened.device)
-    if pooling.kind == "isa" and pooling.size > 1 and plan.n_steps >= 3:
-        first = replace(plan, max_steps=plan.n_steps // 3)
-        start, _ = _descend(whitened, start, Pooling("none", pooling.grid_size, 1), first, checkpoints, callbacks)
-        start = start[group_by_energy(start @ whitened[:: max(1, len(whitened) // GROUPING_PATCHES)].T, pooling.size)]
-        # Smaller steps, so as not to shake the groups apart again.
-        plan = replace(plan, max_steps=plan.n_steps - first.n_steps, learning_rate=plan.learning_rate / 2)
-    return _descend(whitened, start, pooling, plan, checkpoints, callbacks)
+    weights = nearest_orthonormal(torch.from_numpy(random)).to(whitened.dtype).to(whitened.device)
+
+    def descend(start: Tensor, objective: Pooling, n_steps: int, rate: float) -> tuple[Tensor, Tensor]:
+        stage = replace(plan, max_steps=n_steps, learning_rate=rate * plan.learning_rate)
+        return _descend(whitened, start, objective, stage, checkpoints, callbacks)
+
+    n_before, n_unmixing = plan.n_steps * 4 // 10, plan.n_steps * 15 // 100
+    if pooling.kind != "isa" or pooling.size == 1 or n_unmixing == 0:
+        return descend(weights, pooling, plan.n_steps, 1)
+    weights, early_losses = descend(weights, pooling, n_before, 1)
+    weights, _ = descend(weights, Pooling("none", pooling.grid_size, 1), n_unmixing, 0.25)
+    sample = whitened[:: max(1, len(whitened) // GROUPING_PATCHES)]
+    weights = weights[group_by_energy(weights @ sample.T, pooling.size)]
+    weights, late_losses = descend(weights, pooling, plan.n_steps - n_before - n_unmixing, 0.4)
+    return weights, torch.cat([early_losses, late_losses])
 
 
 def _descend(

@@ -56,10 +56,10 @@ def test_an_interrupted_run_resumes_to_the_same_result(patches, optimizer, tmp_p
         assert counter.n_steps == steps_left
 
 
-def test_isa_resumes_in_either_stage(patches, tmp_path, monkeypatch):
+def test_isa_resumes_in_any_stage(patches, tmp_path, monkeypatch):
     monkeypatch.setattr("brainenc.training.loop.CHECKPOINT_SECONDS", 0)
-    arguments = patches, Pooling("isa", 4, 4), TrainingPlan(max_steps=15, batch_size=100)
-    for step in (2, 8):  # the first stage has 5 steps
+    arguments = patches, Pooling("isa", 4, 4), TrainingPlan(max_steps=20, batch_size=100)
+    for step in (5, 2, 7):  # the stages have 8, 3 and 9 steps
         with pytest.raises(KeyboardInterrupt):
             learn_weights(*arguments, tmp_path, [Interrupt(at=step)])
     counter = Interrupt()
