@@ -11,10 +11,19 @@ from brainenc.core.arrays import as_responses, as_tensor, require_finite, requir
 from brainenc.core.errors import InputError, one_of, warn, whole_number
 from brainenc.data.splits import group_codes, grouped_folds
 from brainenc.heads.base import Head
-from brainenc.heads.scaling import FEATURE_SCALINGS, extrapolation_limits, scale_features, scale_responses
-from brainenc.solvers.ridge import Criterion, solve_ridge
+from brainenc.heads.scaling import (
+    FEATURE_SCALINGS,
+    Scaled,
+    ScaledWithGradient,
+    extrapolation_limits,
+    scale_features,
+    scale_responses,
+)
+from brainenc.solvers.ridge import Criterion, RidgeSolution, solve_ridge
+from brainenc.solvers.ridge_gradient import Folds, HeldOutError, Singles
 from brainenc.solvers.ridge_validation import Projection, fold_errors, gcv_errors, leave_one_out_errors
 
+CRITERIA = ("gcv", "loo", "kfold")
 WELL_PREDICTED = 0.1
 
 
@@ -62,7 +71,7 @@ class Ridge(Head):
         self.alphas = _penalty_list("alphas", alphas)
         self.voxel_alphas = _penalty_list("voxel_alphas", voxel_alphas, allow_nan=True)
         self.n_alphas = whole_number("n_alphas", n_alphas, minimum=2)
-        self.cv = one_of("cv", cv, ("auto", "gcv", "loo", "kfold"))
+        self.cv = one_of("cv", cv, ("auto", *CRITERIA))
         self.n_folds = whole_number("n_folds", n_folds, minimum=2)
         self.scaling = one_of("scaling", scaling, FEATURE_SCALINGS)
         self._reserve("feature_mean", "feature_scale", "feature_limit", "response_range")
@@ -71,9 +80,40 @@ class Ridge(Head):
     def settings(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("alphas", "voxel_alphas", "n_alphas", "cv", "n_folds", "scaling")}
 
-    @torch.no_grad()
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels) on features (n, n_features), on the features' device. Maps are flattened."""
+        self._fit(features, responses, groups)
+        return self
+
+    def fit_and_validate(self, features: Tensor, responses: Any, groups: Any = None, criterion: str = "loo") -> Tensor:
+        """`fit`, then each voxel's exact held-out squared error (n_voxels,), differentiable in the features.
+
+        Errors are shares of the response variance, and 0 for a voxel that cannot be fitted. `criterion` is "loo",
+        "gcv" or "kfold", as for `cv`, which still decides how the penalties are chosen.
+        """
+        x = as_tensor(features, "features")
+        one_of("criterion", criterion, CRITERIA)
+        inputs, targets, solution = self._fit(x, responses, groups)
+        spectrum, folds = solution.spectrum, self._folds(criterion, groups, len(x))
+        like = spectrum.left
+        scheme: Singles | Folds = Singles(spectrum, pooled=criterion == "gcv")
+        if folds is not None:
+            scheme = Folds(spectrum, [torch.from_numpy(fold).to(like.device) for fold in folds])
+        scaled = ScaledWithGradient.apply(x.reshape(len(x), -1), inputs, self.scaling).to(like.device).to(like.dtype)
+        data = Projection.of(targets.values.to(like.device).to(like.dtype), spectrum)
+        on_default_grid = self.alphas is None and self.voxel_alphas is None
+        return HeldOutError.apply(scaled, data, solution.alphas, scheme, on_default_grid).to(x.dtype).to(x.device)
+
+    def _folds(self, criterion: str, groups: Any, n: int) -> list[np.ndarray] | None:
+        """The samples that a criterion leaves out together, or None if it takes them one by one."""
+        codes = np.arange(n) if groups is None else group_codes(groups, n)
+        n_groups = int(codes.max()) + 1
+        if criterion == "gcv" or (criterion == "loo" and n_groups == n):
+            return None
+        return grouped_folds(codes, n_groups if criterion == "loo" else self.n_folds)
+
+    @torch.no_grad()
+    def _fit(self, features: Any, responses: Any, groups: Any) -> tuple[Scaled, Scaled, RidgeSolution]:
         x, y = as_tensor(features, "features").detach(), as_responses(responses)
         if x.ndim == 0 or x.numel() == 0:
             raise InputError(f"features must have shape (n_stimuli, n_features); got {tuple(x.shape)}")
@@ -110,7 +150,7 @@ class Ridge(Head):
         self.noise_variance = own(solution.noise_variance) * self.response_std.square()
         self.cv_score = where_usable(1 - solution.cv_error)
         self._warn_at_grid_edge()
-        return self
+        return inputs, targets, solution
 
     def forward(self, features: Tensor) -> Tensor:
         """Features (n, n_features) -> responses (n, n_voxels), differentiably."""
@@ -174,16 +214,13 @@ class Ridge(Head):
         return self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
 
     def _criterion(self, groups: Any, n: int) -> Criterion:
-        codes = np.arange(n) if groups is None else group_codes(groups, n)
-        n_groups = int(codes.max()) + 1
-        grouped = n_groups < n
+        grouped = groups is not None and group_codes(groups, n).max() + 1 < n
         if self.cv == "gcv" and grouped:
             warn("cv=gcv ignores repeats and groups, so cv_score is too high and penalties may be too low; use cv=auto")
-        if self.cv == "gcv" or (self.cv == "auto" and not grouped):
-            return gcv_errors
-        if self.cv == "loo" and not grouped:
-            return leave_one_out_errors
-        return partial(_errors_on_folds, folds=grouped_folds(codes, n_groups if self.cv == "loo" else self.n_folds))
+        name = ("kfold" if grouped else "gcv") if self.cv == "auto" else self.cv
+        if (folds := self._folds(name, groups, n)) is not None:
+            return partial(_errors_on_folds, folds=folds)
+        return gcv_errors if name == "gcv" else leave_one_out_errors
 
     def _warn_at_grid_edge(self) -> None:
         if len(self.penalty_grid) < 2 or self.penalty_grid[0] == 0:

@@ -1,9 +1,11 @@
 """Centring and scaling of a head's training features and responses."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from brainenc.core.arrays import to_device
 from brainenc.core.errors import first_few, warn
@@ -42,15 +44,41 @@ def scale_features(features: Tensor, method: str) -> Scaled:
     rest. "capped" avoids both: it shrinks the strong features to the cap, and magnifies none.
     """
     centred, mean, std = _centre(features)
+    scale = _divisors(mean, std, method)
+    return Scaled(centred if method == "none" else centred.div_(scale), mean, std, scale)
+
+
+def _divisors(mean: Tensor, std: Tensor, method: str) -> Tensor:
     if method == "none":
-        return Scaled(centred, mean, std, torch.ones_like(std))
+        return torch.ones_like(std)
     varies = std > 4 * torch.finfo(std.dtype).eps * mean.abs()
-    if method == "capped":
-        cap = CAP * (std * varies).sum() / varies.sum()
-        scale = torch.where(varies & (std > cap), std / cap, 1)
-    else:
-        scale = torch.where(varies, std, torch.inf)
-    return Scaled(centred.div_(scale), mean, std, scale)
+    if method == "zscore":
+        return torch.where(varies, std, torch.inf)
+    cap = CAP * (std * varies).sum() / varies.sum().clamp_min(1)
+    return torch.where(varies & (std > cap), std / torch.where(cap > 0, cap, 1), 1)
+
+
+class ScaledWithGradient(torch.autograd.Function):
+    """`apply(features, scaled, method)` -> the values that `scale_features` found, now differentiable."""
+
+    @staticmethod
+    def forward(ctx: Any, features: Tensor, scaled: Scaled, method: str) -> Tensor:
+        ctx.scaled, ctx.method = scaled, method
+        return scaled.values.detach()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        scaled: Scaled = ctx.scaled
+        direct = (gradient - gradient.mean(0)).div_(scaled.scale)
+        if ctx.method == "none":
+            return direct, None, None
+        with torch.enable_grad():
+            std = scaled.std.detach().requires_grad_()
+            scale = _divisors(scaled.mean, std, ctx.method)
+        (by_std,) = torch.autograd.grad(scale, std, -torch.linalg.vecdot(direct, scaled.values, dim=0))
+        by_value = torch.where((std > 0) & scale.isfinite(), by_std * scale / (len(gradient) * std), 0)
+        return direct.addcmul_(scaled.values, by_value), None, None
 
 
 def extrapolation_limits(features: Scaled) -> Tensor:

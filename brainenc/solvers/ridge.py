@@ -35,6 +35,7 @@ class RidgeSolution:
     degrees_of_freedom: Tensor
     noise_variance: Tensor
     cv_error: Tensor
+    spectrum: Spectrum
 
 
 def solve_ridge(
@@ -84,6 +85,7 @@ def solve_ridge(
         degrees_of_freedom=(len(features) - 1 - residual_degrees).clamp_min(0),
         noise_variance=squares / residual_degrees,
         cv_error=cv_error,
+        spectrum=spectrum,
     )
 
 

@@ -32,11 +32,14 @@ class Spectrum:
         return features.T @ (self.left / self.eigenvalues.sqrt()) if self.right is None else self.right
 
 
-def gram(rows: Tensor) -> Tensor:
-    """The lower triangle of `rows @ rows.T`, at little over half the arithmetic. Above it lie leftovers and zeros."""
-    product = rows.new_zeros(len(rows), len(rows))
+def gram(rows: Tensor, others: Tensor | None = None) -> Tensor:
+    """The lower triangle of `rows @ rows.T`, or of `rows @ others.T`, at little over half the arithmetic.
+
+    Above it lie leftovers and zeros.
+    """
+    product, others = rows.new_zeros(len(rows), len(rows)), rows if others is None else others
     for panel in chunks(len(rows), 1, GRAM_PANEL_ROWS):
-        torch.mm(rows[panel], rows[: panel.stop].T, out=product[panel, : panel.stop])
+        torch.mm(rows[panel], others[: panel.stop].T, out=product[panel, : panel.stop])
     return product
 
 
