@@ -7,14 +7,34 @@ from brainenc.core.errors import BrainencWarning, InputError
 from brainenc.core.version import __version__
 
 if TYPE_CHECKING:
-    from brainenc.analysis import Results, analyse
+    from brainenc.analysis import Results, analyse, analyse_finetuning
+    from brainenc.finetuning import finetune, finetune_shared
     from brainenc.model import EncodingModel, load
 
-__all__ = ["BrainencWarning", "EncodingModel", "InputError", "Results", "__version__", "analyse", "load"]
+__all__ = [
+    "BrainencWarning",
+    "EncodingModel",
+    "InputError",
+    "Results",
+    "__version__",
+    "analyse",
+    "analyse_finetuning",
+    "finetune",
+    "finetune_shared",
+    "load",
+]
 
 # Loaded on first use, so that `brainenc --help` does not wait for torch.
-_HOMES = {"EncodingModel": "model", "load": "model", "Results": "analysis", "analyse": "analysis"}
-_PACKAGES = ("data", "decoding", "evaluation", "features", "heads", "probing", "training")
+_HOMES = {
+    "EncodingModel": "model",
+    "load": "model",
+    "Results": "analysis",
+    "analyse": "analysis",
+    "analyse_finetuning": "analysis",
+    "finetune": "finetuning",
+    "finetune_shared": "finetuning",
+}
+_PACKAGES = ("data", "decoding", "evaluation", "features", "finetuning", "heads", "probing", "training")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,3 +1,4 @@
 from brainenc.cli.main import main
 
-raise SystemExit(main())
+if __name__ == "__main__":  # the processes of a distributed run import this too
+    raise SystemExit(main())

@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -13,20 +12,17 @@ from torch import Tensor, nn
 
 from brainenc import storage
 from brainenc.core import archive
-from brainenc.core.arrays import CPU, as_responses, as_tensor, require_finite, require_paired, to_device
+from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_device
 from brainenc.core.errors import InputError, flag, warn
 from brainenc.core.files import PathLike
 from brainenc.core.memory import empty
-from brainenc.core.module import StorableModule
+from brainenc.core.module import StorableModule, device_of, evaluating, mark_tuned, tuned_on
 from brainenc.data.splits import merge_groups
 from brainenc.data.stimuli import as_stimuli, batches, fingerprints, image_size_of
-from brainenc.features.base import FeatureModel, ImageFeatures, require_image_size
+from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, require_image_size
 from brainenc.heads.base import Head
 
-__all__ = ["EncodingModel", "load"]
-
-USER_MODULE_BYTES = 512
-"""Working memory assumed for each input value of a module that brainenc does not know."""
+__all__ = ["EncodingModel", "load", "load_features"]
 
 
 class EncodingModel(StorableModule):
@@ -54,6 +50,11 @@ class EncodingModel(StorableModule):
         self._fits_features = False
         self._reserve("training_fingerprints")
 
+    @property
+    def takes_images(self) -> bool:
+        """Whether the feature model is one of brainenc's for images."""
+        return isinstance(self.features, FeatureModel) and self.features.takes_images
+
     def fit(self, stimuli: Any, responses: Any, groups: Any = None, *, detect_repeats: bool = True) -> Self:
         """Fit responses (n, n_voxels) to stimuli (n, ...).
 
@@ -67,7 +68,7 @@ class EncodingModel(StorableModule):
         if flag("detect_repeats", detect_repeats):
             groups = merge_groups(identities, groups)
             _warn_of_categorical_repeats(stimuli, identities)
-        device = self._device(stimuli)
+        device = device_of(self, stimuli)
         if device.type != "cpu":
             self.to(device)
 
@@ -76,7 +77,7 @@ class EncodingModel(StorableModule):
                 self._fits_features = True
                 self.features.fit(stimuli)
             self.head.fit(self.transform(stimuli), targets, groups)
-        self.image_size = image_size_of(stimuli.shape) if isinstance(self.features, ImageFeatures) else None
+        self.image_size = image_size_of(stimuli.shape) if self.takes_images else None
         self.training_fingerprints = torch.from_numpy(identities).to(device)
         return self
 
@@ -84,7 +85,7 @@ class EncodingModel(StorableModule):
         """One batch of stimuli -> responses (n, n_voxels), with gradients."""
         batch = as_tensor(stimuli, "stimuli")
         self.check_stimuli(batch)
-        return self.head(self._apply_features(batch))
+        return self.head(apply_features(self.features, batch))
 
     def transform(self, stimuli: Any) -> Tensor:
         """The features (n, ...) that the head sees, without gradients."""
@@ -120,33 +121,22 @@ class EncodingModel(StorableModule):
             "fits_features": self._fits_features,
             "image_size": self.image_size,
             "info": self.info,
+            "tuned_on": tuned_on(self.features),
         }
         archive.write(path, archive.Archive(description, self.state_dict()))
-
-    def _device(self, stimuli: Any) -> torch.device:
-        tensors = chain(self.buffers(), self.parameters(), [stimuli] if isinstance(stimuli, Tensor) else [])
-        return next((tensor.device for tensor in tensors if tensor.device.type not in ("cpu", "meta")), CPU)
-
-    def _apply_features(self, batch: Tensor) -> Tensor:
-        if not isinstance(self.features, FeatureModel):  # torch's own layers accept only their parameters' type
-            batch = batch.to(next((p.dtype for p in self.features.parameters() if p.is_floating_point()), batch.dtype))
-        features = self.features(batch)
-        if not isinstance(features, Tensor) or features.shape[:1] != batch.shape[:1]:
-            raise InputError(f"{type(self.features).__name__} must return one tensor with a row for each stimulus")
-        return features
 
     def _feature_batches(
         self, stimuli: Any, dtype: torch.dtype | None = None, bytes_each: int = 0
     ) -> Iterator[tuple[slice, Tensor]]:
         if not isinstance(self.features, FeatureModel):
             bytes_each += USER_MODULE_BYTES * math.prod(stimuli.shape[1:])
-        device, lowest, highest = self._device(stimuli), math.inf, -math.inf
+        device, lowest, highest = device_of(self, stimuli), math.inf, -math.inf
         for rows, batch in batches(stimuli, "features", bytes_each):
             require_finite(batch, "stimuli", rows.start)
             low, high = torch.aminmax(batch.detach())
             lowest, highest = min(lowest, float(low)), max(highest, float(high))
-            with torch.no_grad(), _evaluating(self.features):
-                features = self._apply_features(to_device(batch.detach().to(dtype or batch.dtype), device))
+            with torch.no_grad(), evaluating(self.features):
+                features = apply_features(self.features, to_device(batch.detach().to(dtype or batch.dtype), device))
             require_finite(features, "features", rows.start)
             yield rows, features
         if isinstance(self.features, FeatureModel):
@@ -179,8 +169,17 @@ def load(path: PathLike, *, features: nn.Module | None = None, head: Head | None
         model.info, model._fits_features = description["info"], description["fits_features"]
         size = description.get("image_size")
         model.image_size = size and (size[0], size[1])
-        model.load_state_dict(content.state)
+        mark_tuned(model.features, description.get("tuned_on", ()))
+        state: Any = model.state_dict()  # it carries the layers' version numbers, which some of them demand
+        state.clear()
+        state.update(content.state)
+        model.load_state_dict(state)
     return model
+
+
+def load_features(path: PathLike) -> nn.Module:
+    """The feature model of a saved model, as it was fitted or fine-tuned there, pixel scale included."""
+    return load(path).features
 
 
 def _warn_of_categorical_repeats(stimuli: Any, identities: np.ndarray) -> None:
@@ -203,15 +202,3 @@ def _gather(parts: Iterator[tuple[slice, Tensor]], n: int) -> Tensor:
         whole[rows] = part
     assert whole is not None
     return whole
-
-
-@contextmanager
-def _evaluating(module: nn.Module) -> Iterator[None]:
-    """Switch off dropout and batch statistics, then give each submodule its own mode back."""
-    modes = [(part, part.training) for part in module.modules()]
-    module.eval()
-    try:
-        yield
-    finally:
-        for part, training in modes:
-            part.training = training

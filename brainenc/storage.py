@@ -5,20 +5,28 @@ from typing import Any
 from torch import nn
 
 from brainenc.core.errors import InputError
+from brainenc.core.module import StorableModule
 from brainenc.core.version import __version__
-from brainenc.features import GaborPyramid, Pixels, Precomputed, SparseCoder
+from brainenc.features import Backbone, Concatenate, GaborPyramid, Pixels, Precomputed, SparseCoder
 from brainenc.heads import Ridge
 
 # The only classes that a file can ask for. Their names are part of the format.
-STORABLE: dict[str, type] = {kind.__name__: kind for kind in (GaborPyramid, Pixels, Precomputed, SparseCoder, Ridge)}
+STORABLE: dict[str, type[StorableModule]] = {
+    kind.__name__: kind for kind in (Backbone, Concatenate, GaborPyramid, Pixels, Precomputed, SparseCoder, Ridge)
+}
 
 
 def describe(module: nn.Module) -> dict[str, Any]:
-    """How to rebuild one of brainenc's modules; only the name of any other."""
-    for name, storable in STORABLE.items():
-        if type(module) is storable:
-            return {"class": name, "settings": module.settings()}  # type: ignore[operator]
-    return {"user_class": type(module).__qualname__}
+    """How to rebuild one of brainenc's modules; only the name of any other, or of one with such a part."""
+    name = type(module).__qualname__
+    if not isinstance(module, StorableModule) or STORABLE.get(name) is not type(module):
+        return {"user_class": name}
+    description: dict[str, Any] = {"class": name, "settings": module.settings()}
+    if isinstance(module, Concatenate):
+        description["parts"] = {key: describe(part) for key, part in module.parts.items()}
+        if any("user_class" in part for part in description["parts"].values()):
+            return {"user_class": name}
+    return description
 
 
 def build(description: dict[str, Any], role: str, given: nn.Module | None) -> nn.Module:
@@ -34,4 +42,5 @@ def build(description: dict[str, Any], role: str, given: nn.Module | None) -> nn
         raise InputError(f"its {role} module is brainenc's {description['class']}; leave out the {role} argument")
     if description["class"] not in STORABLE:
         raise InputError(f"it needs {description['class']!r}, which brainenc {__version__} lacks; upgrade brainenc")
-    return STORABLE[description["class"]](**description["settings"])
+    parts = {name: build(part, role, None) for name, part in description.get("parts", {}).items()}
+    return STORABLE[description["class"]].restore(description["settings"] | parts)

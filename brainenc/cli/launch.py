@@ -89,6 +89,8 @@ def _explain(error: BaseException, command: str) -> str:
         return f"cannot read {error.override!r}; write key=value, and quote text with special characters"
     if unknown := re.match(r"Could not override '([^']+)'", text):
         hint = " (a key under data. may need data=arrays first)" if unknown[1].startswith("data.") else ""
+        if unknown[1].startswith("subjects."):
+            return f"a subject's keys are added with a plus sign, as in +{unknown[1]}=..."
         return f"there is no key {unknown[1]}{hint}; see brainenc {command} --help"
     if ambiguous := re.match(r"Ambiguous value for argument '(.+)'", text):
         return f"{ambiguous[1]} has several values; add -m to sweep over them, or write a list as [a,b]"

@@ -5,7 +5,7 @@ import sys
 
 from brainenc.core.version import __version__
 
-COMMANDS = ("fit", "predict", "identify", "learn")
+COMMANDS = ("fit", "finetune", "predict", "identify", "learn")
 HELP = """\
 usage: brainenc COMMAND [key=value ...]
 
@@ -13,6 +13,7 @@ Models that predict and decode fMRI responses to images.
 
 commands:
   fit        fit and score a model, and write a run folder
+  finetune   fit, with the features tuned to the voxels
   predict    predict the responses to new stimuli
   identify   tell which stimulus evoked each measured pattern
   learn      learn a sparse coder from unlabelled images, for reuse
@@ -22,6 +23,7 @@ examples:
   brainenc fit data=miyawaki       real V1 data
   brainenc fit data=arrays data.stimuli=s.npy data.responses=r.mat:betas out=runs/a
   brainenc fit -m features=gabor,pixels out=runs/sweep
+  brainenc finetune data.n_train=400 data.image_size=32
   brainenc predict model=runs/a stimuli=new/ out=p.npy
   brainenc identify model=runs/a stimuli=t.npy responses=tr.npy candidates=more/
   brainenc learn images=photos/ out=coder

@@ -1,6 +1,7 @@
 """From Hydra's config to checked, plain settings and the objects that they describe."""
 
 import inspect
+import re
 from importlib import import_module
 from importlib.resources import files
 from typing import Any
@@ -11,9 +12,12 @@ from omegaconf import DictConfig, OmegaConf
 from brainenc.cli.overrides import INPUT_KEYS
 from brainenc.core.errors import InputError
 
+REQUIRED = ("data.stimuli", "data.responses", "features.path")
+
 
 def resolve(config: DictConfig, command: str) -> dict[str, Any]:
     """Plain values, after checking that no key is missing and none would be ignored."""
+    _excuse_keys_that_subjects_give(config)
     missing = sorted(OmegaConf.missing_keys(config))
     if missing:
         raise InputError(f"give {' and '.join(f'{key}=...' for key in missing)}; see brainenc {command} --help")
@@ -22,15 +26,24 @@ def resolve(config: DictConfig, command: str) -> dict[str, Any]:
     return settings
 
 
+def _excuse_keys_that_subjects_give(config: DictConfig) -> None:
+    """A key of `data` that every subject sets needs no value of its own. The first subject's stands in."""
+    subjects = config.get("subjects")
+    if not isinstance(subjects, DictConfig) or not subjects or not isinstance(config.get("data"), DictConfig):
+        return
+    everyone = list(subjects.values())
+    for key in config.data:
+        if OmegaConf.is_missing(config.data, key) and all(
+            isinstance(own, DictConfig) and key in own for own in everyone
+        ):
+            config.data[key] = f"${{subjects.{next(iter(subjects))!s}.{key!s}}}"
+
+
 def build(name: str, node: Any) -> Any:
     """Call a config's `_target_` with its other keys. Hydra's `instantiate` would resolve ${...} in paths again."""
     if not isinstance(node, dict) or "_target_" not in node:
         raise InputError(f"{name} must be a config with a _target_; got {node!r}")
-    arguments = {
-        key: build(f"{name}.{key}", value) if isinstance(value, dict) and "_target_" in value else value
-        for key, value in node.items()
-        if key != "_target_"
-    }
+    arguments = build_within(name, {key: value for key, value in node.items() if key != "_target_"})
     try:
         module, _, attribute = str(node["_target_"]).rpartition(".")
         target = getattr(import_module(module), attribute)
@@ -38,6 +51,17 @@ def build(name: str, node: Any) -> Any:
     except (ImportError, AttributeError, TypeError, ValueError) as error:
         raise InputError(f"{name}: cannot call {node['_target_']}: {error}") from error
     return target(**arguments)
+
+
+def build_within(name: str, node: Any) -> Any:
+    """Plain values, with every config among them that has a `_target_` built."""
+    if isinstance(node, list):
+        return [build_within(f"{name}.{place}", value) for place, value in enumerate(node)]
+    if not isinstance(node, dict):
+        return node
+    if "_target_" in node:
+        return build(name, node)
+    return {key: build_within(f"{name}.{key}", value) for key, value in node.items()}
 
 
 def _shipped(name: str) -> dict[str, Any]:
@@ -57,13 +81,15 @@ def _check(settings: dict[str, Any], shipped: dict[str, Any] | None, command: st
         name, value, default = f"{prefix}{key}", settings.get(key), (shipped or {}).get(key)
         if shipped is not None and key not in shipped:
             raise InputError(f"there is no key {name}; see brainenc {command} --help")
-        is_path = key in INPUT_KEYS or key == "out"
-        required = default is not None or name in ("data.stimuli", "data.responses", "features.path")
+        is_path = (key in INPUT_KEYS or key == "out") and prefix != "subjects."
+        required = default not in (None, []) or re.sub(r"\..*\.", ".", name.replace("subjects.", "data.")) in REQUIRED
         if key not in settings or (value is None and required):
             raise InputError(f"give {name}=...; see brainenc {command} --help")
         if isinstance(default, dict) and not isinstance(value, dict):
             raise InputError(f"{name} is a group of keys ({', '.join(default)}); got {value!r}")
         if is_path and value is not None and not isinstance(value, str):
             raise InputError(f"{name} must be a path, in quotes if it looks like a number; got {value!r}")
-        if isinstance(value, dict) and (isinstance(default, dict) or not prefix):
+        if isinstance(value, dict) and (
+            isinstance(default, dict) or "_target_" in value or not prefix or prefix == "subjects."
+        ):
             _check(value, default if isinstance(default, dict) else None, command, f"{name}.")

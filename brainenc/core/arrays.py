@@ -1,6 +1,7 @@
 """From whatever array a user has to floating-point tensors."""
 
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,12 @@ def to_device(values: Tensor, device: torch.device) -> Tensor:
 def widen(values: Tensor) -> Tensor:
     """Float64, on the CPU if the tensor's own device has none."""
     return (values.cpu() if values.device.type == "mps" else values).double()
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Suspends mixed precision, for work that it would break or spoil."""
+    mixed = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if mixed else nullcontext()
 
 
 def require_finite(batch: Tensor, name: str, start: int = 0) -> None:

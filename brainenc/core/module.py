@@ -1,9 +1,42 @@
-"""The base of every module that brainenc can store."""
+"""The base of every module that brainenc can store, and helpers for any module."""
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+from typing import Any, Self
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+
+from brainenc.core.arrays import CPU
+
+
+def device_of(module: nn.Module, values: Any = None) -> torch.device:
+    """The module's device, or while that is the CPU, that of `values`."""
+    tensors = chain(module.buffers(), module.parameters(), [values] if isinstance(values, Tensor) else [])
+    return next((tensor.device for tensor in tensors if tensor.device.type not in ("cpu", "meta")), CPU)
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Switch off dropout and batch statistics, then give each submodule its own mode back."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training
+
+
+def tuned_on(module: nn.Module) -> list[int]:
+    """The fingerprints of the stimuli whose responses have shaped a module, or any part of it."""
+    return sorted({identity for part in module.modules() for identity in getattr(part, "_brainenc_tuned_on", ())})
+
+
+def mark_tuned(module: nn.Module, fingerprints: Any) -> None:
+    """A plain attribute, so that the state dict of a user's module keeps its keys."""
+    vars(module)["_brainenc_tuned_on"] = sorted({*tuned_on(module), *map(int, fingerprints)})
 
 
 class StorableModule(nn.Module):
@@ -12,6 +45,11 @@ class StorableModule(nn.Module):
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments as JSON values."""
         return {}
+
+    @classmethod
+    def restore(cls, settings: dict[str, Any]) -> Self:
+        """A module that is ready for the state dict that was saved with these settings."""
+        return cls(**settings)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{key}={value!r:.60}" for key, value in self.settings().items())

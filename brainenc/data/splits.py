@@ -1,5 +1,7 @@
 """Repeats, groups, and folds that keep them whole."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -60,6 +62,22 @@ def merge_groups(repeats: np.ndarray, groups: Any | None) -> np.ndarray:
     return merged
 
 
+def shared_units(
+    sizes: Sequence[int], repeats: Sequence[np.ndarray | None], groups: Sequence[np.ndarray | None]
+) -> list[np.ndarray]:
+    """`merge_groups` over several subjects, given their numbers of trials, fingerprints and group codes, if any.
+
+    A stimulus links the subjects who saw it, while each subject's groups are its own.
+    """
+    starts = np.cumsum([0, *sizes])
+    places = [np.arange(start, stop) for start, stop in pairwise(starts)]
+    stimuli = np.concatenate([place if own is None else own for place, own in zip(places, repeats, strict=True)])
+    labels = np.concatenate(
+        [place if own is None else place[0] + own for place, own in zip(places, groups, strict=True)]
+    )
+    return np.split(merge_groups(stimuli, None if all(own is None for own in groups) else labels), starts[1:-1])
+
+
 def grouped_folds(groups: Any, n_folds: int, seed: int | None = None) -> list[np.ndarray]:
     """The sample indices of each fold, with no group in two folds and fewer folds if there are fewer groups.
 
@@ -81,3 +99,16 @@ def grouped_folds(groups: Any, n_folds: int, seed: int | None = None) -> list[np
         folds.append(np.sort(order[ends[start] : ends[stop]]))
         start = stop
     return folds
+
+
+def shared_folds(units: Sequence[np.ndarray], n_folds: int, seed: int) -> list[list[np.ndarray]]:
+    """For each fold, each subject's trials. A subject's `shared_units` that no earlier one has are dealt out evenly."""
+    fold_of = np.full(max(own.max() for own in units) + 1, -1)
+    for place, own in enumerate(units):
+        fresh = own[fold_of[own] < 0]
+        if place and len(np.unique(fresh)) < 2:
+            fold_of[fresh] = 0
+            continue
+        for number, rows in enumerate(grouped_folds(fresh, n_folds, seed)):
+            fold_of[fresh[rows]] = number
+    return [[np.flatnonzero(fold_of[own] == number) for own in units] for number in range(fold_of.max() + 1)]

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,24 @@ class StimulusView:
             distinct, order = np.unique(rows, return_inverse=True)  # HDF5 reads only ascending, distinct rows
             batch = self._source[distinct][order]
         return batch if self._transform is None else self._transform(batch)
+
+
+class StimulusChain:
+    """Sets of stimuli of one shape, end to end. It reads ascending rows, as a `StimulusView` asks for them."""
+
+    def __init__(self, sources: Sequence[Any]) -> None:
+        self._sources, self._starts = sources, np.cumsum([0, *map(len, sources)])
+        self.shape = (int(self._starts[-1]), *sources[0].shape[1:])
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> Any:
+        if len(self._sources) == 1:
+            return self._sources[0][index]
+        rows = np.arange(len(self))[index]
+        parts = zip(self._sources, self._starts, np.split(rows, rows.searchsorted(self._starts[1:-1])), strict=False)
+        return torch.cat([as_tensor(source[own - start], "stimuli").cpu() for source, start, own in parts if len(own)])
 
 
 def fingerprints(stimuli: Any, name: str = "stimuli") -> np.ndarray:

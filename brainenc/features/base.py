@@ -1,14 +1,63 @@
 """What every feature model offers, and the pixel handling that image models share."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from brainenc.core.arrays import as_tensor, require_finite
+from brainenc.core.arrays import as_tensor, require_finite, to_device
 from brainenc.core.errors import InputError, height_and_width, warn
-from brainenc.core.module import StorableModule
-from brainenc.data.stimuli import as_stimuli, batches, image_size_of, luminance
+from brainenc.core.module import StorableModule, device_of, evaluating
+from brainenc.data.stimuli import StimulusView, as_stimuli, batches, image_size_of, luminance
+
+BALANCING_STIMULI = 256
+USER_MODULE_BYTES = 512
+"""Working memory assumed for each input value of a module that brainenc does not know."""
+
+
+@dataclass(frozen=True)
+class ParameterRule:
+    """How fine-tuning moves a parameter.
+
+    Attributes:
+        step: about how far each value moves in one step, or each row turns (in radians) if `orthonormal`.
+        lower, upper: bounds, as numbers or in the parameter's shape.
+        orthonormal: whether the matrix keeps its rows or columns, whichever are fewer, orthonormal.
+    """
+
+    step: float
+    lower: float | Tensor = -torch.inf
+    upper: float | Tensor = torch.inf
+    orthonormal: bool = False
+
+    @property
+    def is_bounded(self) -> bool:
+        return any(isinstance(bound, Tensor) or abs(bound) < torch.inf for bound in (self.lower, self.upper))
+
+
+def apply_features(module: nn.Module, batch: Tensor) -> Tensor:
+    """The output of a feature model, or of any module, checked to have a row for each stimulus."""
+    if not isinstance(module, FeatureModel):  # torch's own layers accept only their parameters' type
+        batch = batch.to(next((p.dtype for p in module.parameters() if p.is_floating_point()), batch.dtype))
+    features = module(batch)
+    if not isinstance(features, Tensor) or features.shape[:1] != batch.shape[:1]:
+        raise InputError(f"{type(module).__name__} must return one tensor with a row for each stimulus")
+    return features
+
+
+@torch.no_grad()
+def balancing_scales(outputs: Callable[[Tensor], list[Tensor]], stimuli: Any, owner: nn.Module) -> Tensor:
+    """Factors that give each of a module's outputs (n, k) the same total variance, on a sample of the stimuli."""
+    rows = np.unique(np.linspace(0, len(stimuli) - 1, BALANCING_STIMULI).round().astype(np.int64))
+    sample, device = StimulusView(stimuli, rows), device_of(owner, stimuli)
+    with evaluating(owner):
+        bytes_each = USER_MODULE_BYTES * int(np.prod(sample.shape[1:]))
+        parts = [outputs(to_device(batch, device)) for _, batch in batches(sample, "features", bytes_each)]
+    spreads = torch.stack([torch.cat(part).var(0, correction=0).sum().sqrt() for part in zip(*parts, strict=True)])
+    return torch.where(spreads > 0, 1 / spreads, 1).to(device_of(owner))
 
 
 def require_image_size(shape: tuple[int, ...], size: tuple[int, int] | None, owner: str) -> None:
@@ -27,6 +76,10 @@ class FeatureModel(StorableModule):
         """Whether `fit` has nothing left to learn."""
         return True
 
+    @property
+    def takes_images(self) -> bool:
+        return False
+
     def fit(self, stimuli: Any) -> Self:
         """Learn whatever the model takes from training stimuli, without responses."""
         return self
@@ -39,6 +92,14 @@ class FeatureModel(StorableModule):
 
     def check_range(self, lowest: float, highest: float) -> None:
         """Warn if new stimuli with these extremes seem to be on another scale than the training set."""
+
+    def parameter_rules(self) -> dict[str, ParameterRule]:
+        """How to fine-tune this module's own parameters, by name. Any other takes steps in proportion to its size."""
+        return {}
+
+    def readable_parameters(self) -> dict[str, tuple[str, Tensor]]:
+        """For parameters that stand for something else, by name: what it is, with its unit, and its values."""
+        return {}
 
 
 class ImageFeatures(FeatureModel):
@@ -64,6 +125,10 @@ class ImageFeatures(FeatureModel):
     @property
     def is_fitted(self) -> bool:
         return self.pixel_statistics.numel() > 0
+
+    @property
+    def takes_images(self) -> bool:
+        return True
 
     def fit(self, stimuli: Any) -> Self:
         stimuli = as_stimuli(stimuli)
@@ -94,13 +159,17 @@ class ImageFeatures(FeatureModel):
     def _adopt_size(self, size: tuple[int, int]) -> None:
         self.image_size = size
 
+    def _intensities(self, images: Tensor) -> Tensor:
+        """The values that set the pixel scale."""
+        return luminance(images)
+
     def _measure_pixels(self, stimuli: Any) -> Tensor:
         total, lowest, highest = 0.0, torch.inf, -torch.inf
         for rows, batch in batches(stimuli):
             require_finite(batch, "stimuli", rows.start)
-            grey = luminance(batch.detach())
-            total += float(grey.mean((1, 2)).cpu().double().sum())
-            low, high = torch.aminmax(grey)
+            values = self._intensities(batch.detach())
+            total += float(values.flatten(1).mean(1).cpu().double().sum())
+            low, high = torch.aminmax(values)
             lowest, highest = min(lowest, float(low)), max(highest, float(high))
         return self.pixel_statistics.new_tensor([total / len(stimuli), lowest, highest])
 

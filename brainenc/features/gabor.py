@@ -9,17 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import to_numpy
+from brainenc.core.arrays import full_precision, to_numpy
 from brainenc.core.errors import InputError, flag, one_of, positive_number, whole_number
 from brainenc.core.memory import cache_chunks, empty
 from brainenc.data.stimuli import luminance
-from brainenc.features.base import ImageFeatures
+from brainenc.features.base import ImageFeatures, ParameterRule
 from brainenc.solvers.wavelets import WaveletStage, envelope_sigma
 
 OUTPUTS = ("energy", "sqrt", "log_sqrt", "linear", "log_abs")
 SIMPLE_CELL_OUTPUTS = ("linear", "log_abs")
 STANDARD_FREQUENCIES = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 SHORTEST_DEFAULT_WAVELENGTH = 2.5  # pixels
+SHORTEST_TUNED_WAVELENGTH = 2.1
+TUNED_BANDWIDTHS = (0.25, 4.0)  # octaves
+TUNED_EXPONENTS = (0.1, 4.0)
 AMPLITUDE_FLOOR = 1e-12  # keeps the gradients of powers below 1 finite on blank images
 
 
@@ -154,13 +157,39 @@ class GaborPyramid(ImageFeatures):
             self._adopt_size((images.shape[-2], images.shape[-1]))
         bytes_each = 2 * math.prod(images.shape[-2:]) * images.element_size()
         batches = cache_chunks(len(images), bytes_each, images.device)
-        stages = self._stages(images, math.ceil(len(images) / max(len(batches), 1)))
-        exponent = self._exponent * self.exponent_offset.to(images).exp()
         features = empty((len(images), self.n_features), images)
-        for rows in batches:
-            cells = self._cells(luminance(images[rows]), stages)
-            features[rows] = self._nonlinearity(cells, exponent).T
+        with full_precision(images.device):
+            stages = self._stages(images, math.ceil(len(images) / max(len(batches), 1)))
+            exponent = self._exponent * self.exponent_offset.to(images).exp()
+            for rows in batches:
+                cells = self._cells(luminance(images[rows]), stages)
+                features[rows] = self._nonlinearity(cells, exponent).T
         return features
+
+    def parameter_rules(self) -> dict[str, ParameterRule]:
+        assert self.image_size is not None
+        start = self.frequency_offset.new_tensor(self._frequencies)
+        below_nyquist = (max(self.image_size) / SHORTEST_TUNED_WAVELENGTH / start).log()
+
+        def within(limits: tuple[float, float], value: float) -> ParameterRule:
+            return ParameterRule(0.1, math.log(limits[0] / value), math.log(limits[1] / value))
+
+        return {
+            "frequency_offset": ParameterRule(0.05, -math.log(2), below_nyquist.clamp_max(math.log(2))),
+            "orientation_offset": ParameterRule(0.02),
+            "bandwidth_offset": within(TUNED_BANDWIDTHS, self._bandwidth),
+            "gain_offset": ParameterRule(0.2, -5, 5),
+            "exponent_offset": within(TUNED_EXPONENTS, self._exponent),
+        }
+
+    def readable_parameters(self) -> dict[str, tuple[str, Tensor]]:
+        return {
+            "frequency_offset": ("frequency (cycles per image)", self.frequency),
+            "orientation_offset": ("orientation (degrees)", self.orientation),
+            "bandwidth_offset": ("bandwidth (octaves)", self.bandwidth),
+            "gain_offset": ("gain", self.gain),
+            "exponent_offset": ("exponent", self.exponent),
+        }
 
     @torch.no_grad()
     def channels(self) -> GaborChannels:

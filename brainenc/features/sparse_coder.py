@@ -14,9 +14,10 @@ from brainenc.core.arrays import CPU, as_tensor, to_device
 from brainenc.core.errors import InputError, flag, one_of, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.memory import cache_chunks, empty
+from brainenc.core.module import mark_tuned, tuned_on
 from brainenc.data.patches import folder_patches, folder_sizes, stimulus_patches
 from brainenc.data.stimuli import as_stimuli, image_size_of, luminance
-from brainenc.features.base import ImageFeatures
+from brainenc.features.base import ImageFeatures, ParameterRule
 from brainenc.features.coder_layout import choose_grid, choose_pooling, default_patch_size
 from brainenc.solvers.sparse_coding import POOLINGS, Pooling
 from brainenc.solvers.whitening import PrincipalComponents
@@ -180,6 +181,9 @@ class SparseCoder(ImageFeatures):
             features[rows] = cells.unflatten(1, (-1, n_places)).transpose(0, 1)
         return features.flatten(1)
 
+    def parameter_rules(self) -> dict[str, ParameterRule]:
+        return {"weights": ParameterRule(step=0.05, orthonormal=True)}
+
     def reuse(self, *, output: str | None = None, stride: int | None = None) -> "SparseCoder":
         """A copy for other stimuli: its `fit` keeps what was learned, and takes only their pixel scale."""
         self._learned_whitening()
@@ -193,7 +197,7 @@ class SparseCoder(ImageFeatures):
     def save(self, path: PathLike) -> None:
         """Write the coder alone, for `SparseCoder.load`."""
         self._learned_whitening()
-        description = {"features": {"class": "SparseCoder", "settings": self.settings()}}
+        description = {"features": {"class": "SparseCoder", "settings": self.settings()}, "tuned_on": tuned_on(self)}
         archive.write(path, archive.Archive(description, self.state_dict(prefix="features.")))
 
     @classmethod
@@ -204,6 +208,7 @@ class SparseCoder(ImageFeatures):
             if stored.get("class") != "SparseCoder":
                 raise InputError(f"it holds {stored.get('class') or stored['user_class']}, not a SparseCoder")
             coder = cls(**stored["settings"])
+            mark_tuned(coder, content.description.get("tuned_on", ()))
             prefix = "features."
             coder.load_state_dict({k.removeprefix(prefix): v for k, v in content.state.items() if k.startswith(prefix)})
         return coder

@@ -186,11 +186,16 @@ class Ridge(Head):
         Multiplied out on each access. A voxel that was not fitted has zeros. The identity does not hold for a
         stimulus beyond `feature_limit`, whose predictions "capped" scaling keeps within the training responses.
         """
+        return self.scaled_weights() / self.feature_scale[:, None]
+
+    def scaled_weights(self, voxels: Tensor | slice = slice(None)) -> Tensor:
+        """(n_features, n_voxels) or some of its columns, for the scaled features: the weights that are penalised."""
         self.require_fitted()
         *factors, product = self._factors()
+        product = product[:, voxels]
         for factor in reversed(factors):
             product = factor @ product
-        return product / self.feature_scale[:, None]
+        return product
 
     @property
     def intercept(self) -> Tensor:

@@ -11,7 +11,6 @@ from brainenc.analysis import Results
 from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.data.dataset import Dataset
 from brainenc.data.stimuli import StimulusView, luminance
-from brainenc.features.base import ImageFeatures
 from brainenc.probing.cells import CellProperties
 from brainenc.report import wording
 
@@ -32,10 +31,12 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
         drawn["best"] = figures.best_voxels(results.held_out, best[:4], r)
     if metrics["identification"] is not None:
         drawn["identification"] = figures.identification_curve(metrics["identification"])
+    if "finetuning" in metrics:
+        drawn |= _finetuning_figures(results.voxels, metrics["finetuning"])
     if dataset.simulated:
         for figure in drawn.values():
             figure.suptitle("simulated voxels", x=0.995, ha="right", fontsize=9, color=figures.GREY)
-    if isinstance(results.model.features, ImageFeatures):
+    if results.model.takes_images:
         scored = dataset.stimuli if results.held_out.cross_validated else dataset.test_stimuli
         examples = as_tensor(StimulusView(scored, results.held_out.trial[:6])[:], "stimuli")
         drawn["stimuli"] = figures.example_stimuli(to_numpy(luminance(examples)))
@@ -48,6 +49,19 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
 
 def render_coder_report(cells: CellProperties, metrics: dict[str, Any], config: str) -> str:
     return _render("coder.html", _cell_figures(cells), title="Sparse coder", metrics=metrics, config=config)
+
+
+def _finetuning_figures(voxels: dict[str, np.ndarray], record: dict[str, Any]) -> dict[str, "Figure"]:
+    from brainenc.report import finetuning_figures
+
+    drawn, before, after = {}, voxels["pearson_r_before"], voxels["pearson_r"]
+    if np.nan_to_num(after - before).any():
+        drawn["before_and_after"] = finetuning_figures.before_and_after(before, after)
+    if record["curves"] is not None:
+        drawn["finetuning_curves"] = finetuning_figures.learning_curves(record)
+    if listed := [parameter for parameter in record["parameters"] if parameter["before"]]:
+        drawn["parameter_values"] = finetuning_figures.parameter_values(listed)
+    return drawn
 
 
 def _cell_figures(cells: CellProperties) -> dict[str, "Figure"]:

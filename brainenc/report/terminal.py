@@ -35,6 +35,11 @@ def print_run(metrics: dict[str, Any]) -> None:
     if hidden > 0:
         console.print(f"The report has {wording.counted(hidden, 'more ROI')}.")
     print_identification(metrics["identification"])
+    if "finetuning" in metrics:
+        console.print(wording.finetuning_verdict(metrics["finetuning"]), soft_wrap=True)
+        name, *changes = wording.before_and_after_rows(metrics)[-1]
+        for heading, change in zip(wording.BEFORE_AND_AFTER, changes, strict=True):
+            console.print(f"  {change} {heading} ({name})", soft_wrap=True)
 
 
 def print_identification(summary: dict[str, Any] | None) -> None:

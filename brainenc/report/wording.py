@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 RULE_NAMES = {"correlation": "pattern correlation", "variance_weighted": "variance-weighted distance"}
+BEFORE_AND_AFTER = ("Pearson r", "coefficient of determination", "significant voxels")
 # Simple and complex cells in Güçlü and van Gerven (2014), as printed there.
 PUBLISHED_WIDTHS = {
     "phase": ("50.0", "158.1"),
@@ -50,6 +51,31 @@ def regions(metrics: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
     """Each ROI's summary, then that of all voxels unless it would repeat the only ROI's."""
     rows = list(metrics["rois"].items())
     return rows if len(rows) == 1 else [*rows, ("all voxels", metrics["overall"])]
+
+
+def finetuning_verdict(record: dict[str, Any]) -> str:
+    text = f"Fine-tuning kept the starting model: {record['reason']}."
+    if record["improved"]:
+        text = (
+            f"Fine-tuning beat the starting model on the validation stimuli, most of all at step {record['best_step']}."
+        )
+    if record["n_subjects"] > 1:
+        text += f" {record['n_subjects']} subjects share the features."
+    if record["n_folds_improved"] is not None:
+        text += (
+            f" The scores come from tuning each fold anew, which changed {counted(record['n_folds_improved'], 'fold')}."
+        )
+    return text
+
+
+def before_and_after_rows(metrics: dict[str, Any]) -> list[list[str]]:
+    """Each region's name, and the columns of `BEFORE_AND_AFTER`."""
+    rows = []
+    for (name, after), (_, before) in zip(regions(metrics), regions(metrics["finetuning"]["before"]), strict=True):
+        scores = ("pearson_r", "coefficient_of_determination")
+        means = [f"{number(before[score]['mean'])} → {number(after[score]['mean'])}" for score in scores]
+        rows.append([name, *means, f"{before['n_significant']:,} → {after['n_significant']:,}"])
+    return rows
 
 
 def identification_lines(summary: dict[str, Any] | None) -> list[str]:

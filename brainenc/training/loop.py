@@ -6,18 +6,22 @@ import pickle
 import signal
 import time
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from brainenc.core.errors import InputError
 from brainenc.core.files import atomic
 from brainenc.core.progress import bar
+from brainenc.training.options import is_distributed
 
 CHECKPOINT_SECONDS = 10.0
 
@@ -28,6 +32,7 @@ class _Progress(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._bar = bar(self._description, total=trainer.max_steps, initial=trainer.global_step)
+        self._bar.disable |= not trainer.is_global_zero
 
     def on_train_batch_end(self, *args: Any) -> None:
         self._bar.update()
@@ -44,8 +49,9 @@ class _Checkpoint(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
         finished = trainer.should_stop or trainer.global_step == trainer.max_steps
-        if finished or time.monotonic() - self._last >= CHECKPOINT_SECONDS:
-            with atomic(self._path) as temporary:
+        if trainer.strategy.broadcast(finished or time.monotonic() - self._last >= CHECKPOINT_SECONDS):
+            # Every process must take part, though only the first one writes.
+            with atomic(self._path) if trainer.is_global_zero else nullcontext(self._path) as temporary:
                 trainer.save_checkpoint(temporary, weights_only=False)  # with the optimiser's state
             self._last = time.monotonic()
 
@@ -57,8 +63,12 @@ def train(
     description: str,
     checkpoint: Path | None = None,
     callbacks: Sequence[Callback] = (),
+    options: Mapping[str, Any] | None = None,
 ) -> None:
-    """Take `n_steps` steps in all, starting from `checkpoint` if that file exists. The module draws its own batches."""
+    """Take `n_steps` steps in all, starting from `checkpoint` if that file exists. The module draws its own batches.
+
+    `options` are further arguments of the trainer, from `check_options`.
+    """
     resume = checkpoint if checkpoint is not None and checkpoint.exists() else None
     if resume is not None:
         try:
@@ -66,24 +76,60 @@ def train(
         except (OSError, RuntimeError, EOFError, KeyError, pickle.UnpicklingError) as error:
             raise InputError(f"the checkpoint {resume} is damaged; remove it to train from the start") from error
     with _quiet():
-        trainer = Trainer(
-            accelerator=device.type,
-            devices=[device.index or 0] if device.type == "cuda" else 1,
-            plugins=[LightningEnvironment()],  # one process, even inside a SLURM or MPI job
-            max_steps=n_steps,
-            max_epochs=-1,
-            callbacks=[_Progress(description), *([_Checkpoint(checkpoint)] if checkpoint else []), *callbacks],
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-        )
+        own = [_Progress(description), *([_Checkpoint(checkpoint)] if checkpoint else []), *callbacks]
+        trainer = _trainer(n_steps, device, own, options or {})
         try:
-            trainer.fit(module, itertools.count(), ckpt_path=resume, weights_only=True)
+            trainer.fit(module, _Endless(), ckpt_path=resume, weights_only=True)
+        except SIGTERMException:  # its exit status would claim success
+            raise SystemExit(128 + signal.SIGTERM) from None
         except SystemExit as error:  # Lightning's answer to Ctrl-C would end a notebook's kernel
             if isinstance(error.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise
+
+
+class _Endless:
+    def __iter__(self) -> Iterator[int]:
+        return itertools.count()
+
+
+def _trainer(n_steps: int, device: torch.device, callbacks: list[Callback], options: Mapping[str, Any]) -> Trainer:
+    callbacks = [*callbacks, *options.get("callbacks", ())]
+    if strangers := [callback for callback in callbacks if not isinstance(callback, Callback)]:
+        raise InputError(f"trainer.callbacks must be Lightning callbacks; got {strangers[0]!r:.60}")
+    n_devices = options.get("devices", 1)
+    arguments: dict[str, Any] = {"log_every_n_steps": 1, **options}
+    arguments |= {
+        "accelerator": device.type,
+        "devices": [(device.index or 0) + place for place in range(n_devices)] if device.type == "cuda" else n_devices,
+        # Plain "ddp" would start the whole program again in each process.
+        "strategy": "ddp_spawn" if is_distributed(options) else "auto",
+        "plugins": [LightningEnvironment()],  # one machine, even inside a SLURM or MPI job
+        "callbacks": callbacks,
+        "logger": _logger(options),
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
+    }
+    try:
+        return Trainer(
+            max_steps=n_steps, max_epochs=-1, enable_progress_bar=False, enable_model_summary=False, **arguments
+        )
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        raise InputError(f"trainer: {error}") from error
+
+
+def _logger(options: Mapping[str, Any]) -> Any:
+    """Unless a logger or a folder is named, nothing is written."""
+    logger = options.get("logger", "default_root_dir" in options)
+    folder = Path(options.get("default_root_dir", ".")).expanduser()
+    if logger is True or logger == "csv":
+        return CSVLogger(folder, "logs", flush_logs_every_n_steps=1)
+    if logger == "tensorboard":
+        return TensorBoardLogger(folder, "logs")
+    if logger is not False and not all(
+        isinstance(one, Logger) for one in (logger if isinstance(logger, list) else [logger])
+    ):
+        raise InputError(f"trainer.logger must be csv, tensorboard, false or a Lightning logger; got {logger!r:.60}")
+    return logger
 
 
 @contextmanager

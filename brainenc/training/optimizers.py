@@ -51,23 +51,25 @@ class StiefelAdam(_StiefelOptimizer):
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is not None:
-                    self._update(parameter, group["lr"], *group["betas"])
+                    turn_by_adam(parameter, self.state[parameter], group["lr"], *group["betas"])
         return loss
 
-    def _update(self, parameter: Tensor, lr: float, beta1: float, beta2: float) -> None:
-        assert parameter.grad is not None
-        matrix, state = _upright(parameter), self.state[parameter]
-        slopes = stiefel.rotation_gradient(matrix, _upright(parameter.grad))
-        if not state:
-            state.update(step=0, mean=torch.zeros_like(slopes), square=torch.zeros_like(slopes))
-        state["step"] = step = int(state["step"]) + 1
-        state["mean"].lerp_(slopes, 1 - beta1)
-        spread = state["square"].lerp_(slopes.square_(), 1 - beta2).sqrt()
-        # Pairs that the loss ignores have slopes of pure rounding error, which must not be scaled up to full steps.
-        spread += 1e-3 * spread.mean() + torch.finfo(spread.dtype).tiny
-        size = lr / math.sqrt(len(matrix)) * math.sqrt(1 - beta2**step) / (1 - beta1**step)
-        turned = stiefel.rotate(matrix, (state["mean"] / spread).mul_(-size))
-        matrix.copy_(turned if step % POLISH_EVERY else stiefel.polish(turned))
+
+def turn_by_adam(parameter: Tensor, state: dict[str, Any], lr: float, beta1: float, beta2: float) -> None:
+    """One step of `StiefelAdam`, in place."""
+    assert parameter.grad is not None
+    matrix = _upright(parameter)
+    slopes = stiefel.rotation_gradient(matrix, _upright(parameter.grad))
+    if not state:
+        state.update(step=0, mean=torch.zeros_like(slopes), square=torch.zeros_like(slopes))
+    state["step"] = step = int(state["step"]) + 1
+    state["mean"].lerp_(slopes, 1 - beta1)
+    spread = state["square"].lerp_(slopes.square_(), 1 - beta2).sqrt()
+    # Pairs that the loss ignores have slopes of pure rounding error, which must not be scaled up to full steps.
+    spread += 1e-3 * spread.mean() + torch.finfo(spread.dtype).tiny
+    size = lr / math.sqrt(len(matrix)) * math.sqrt(1 - beta2**step) / (1 - beta1**step)
+    turned = stiefel.rotate(matrix, (state["mean"] / spread).mul_(-size))
+    matrix.copy_(turned if step % POLISH_EVERY else stiefel.polish(turned))
 
 
 class StiefelLineSearch(_StiefelOptimizer):

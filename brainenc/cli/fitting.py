@@ -1,0 +1,55 @@
+"""Steps that the commands which write run folders share."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from brainenc.analysis import Results
+from brainenc.cli.job import Job
+from brainenc.cli.settings import build
+from brainenc.cli.shared import choose_device, provenance
+from brainenc.core.arrays import as_tensor
+from brainenc.core.errors import one_of
+from brainenc.data.arrays import is_image_source, open_stimuli
+from brainenc.data.dataset import Dataset
+from brainenc.data.stimuli import StimulusView
+from brainenc.decoding.identification import IdentificationSettings
+from brainenc.model import EncodingModel
+from brainenc.report.terminal import print_run
+from brainenc.runs import write_run
+
+
+def build_model(job: Job) -> EncodingModel:
+    settings, device = job.settings, choose_device(job.settings["device"])
+    one_of("dtype", settings["dtype"], ("float32", "float64"))
+    return EncodingModel(build("features", settings["features"]), build("head", settings["head"])).to(device)
+
+
+def build_dataset(job: Job, model: EncodingModel, name: str, node: dict[str, Any]) -> Dataset:
+    dataset: Dataset = build(name, node)
+    dataset.stimuli = StimulusView(dataset.stimuli, transform=partial(_as_type, getattr(torch, job.settings["dtype"])))
+    model.check_stimuli(dataset.stimuli, for_training=True)
+    return dataset
+
+
+def build_identification(job: Job, model: EncodingModel, dataset: Dataset) -> IdentificationSettings:
+    options, data = dict(job.settings["identification"]), job.settings["data"]
+    if (source := options["candidates"]) is not None:
+        resizing = is_image_source(source) or data.get("image_size") is not None
+        size = dataset.stimuli.shape[-2:] if resizing and model.takes_images else None
+        options["candidates"] = open_stimuli(source, size, data.get("stimulus_axis", 0))
+    return IdentificationSettings(**options)
+
+
+def deliver(job: Job, folder: Path, results: Results, dataset: Dataset) -> None:
+    made = provenance(job, choose_device(job.settings["device"]))
+    write_run(folder, results, dataset, job.config_text, made, job.overwrite)
+    print_run(results.metrics)
+    print(f"Report: {folder / 'report.html'}\n")
+
+
+def _as_type(dtype: torch.dtype, batch: Any) -> Tensor:
+    return as_tensor(batch, "stimuli").to(dtype)

@@ -1,0 +1,88 @@
+"""Several feature models side by side."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from brainenc.core.arrays import as_tensor
+from brainenc.core.errors import InputError, flag
+from brainenc.data.stimuli import as_stimuli
+from brainenc.features.base import FeatureModel, apply_features, balancing_scales
+
+
+class Concatenate(FeatureModel):
+    """The flattened outputs of feature models or any modules, in the order given.
+
+    Parts are named by their keywords, or by their places from "0". `fit` fits those that came unfitted. With
+    `balance` it also gives every part the same total variance, so that none drowns the others by its unit or width.
+    """
+
+    scales: Tensor
+    fits_part: Tensor
+
+    def __init__(self, *parts: nn.Module, balance: bool = True, **named: nn.Module | None) -> None:
+        super().__init__()
+        given = {str(place): part for place, part in enumerate(parts)}
+        given |= {name: part for name, part in named.items() if part is not None}
+        if not given:
+            raise InputError("Concatenate needs one or more feature models")
+        self.balance, self.parts = flag("balance", balance), nn.ModuleDict()
+        for name, part in given.items():
+            if not isinstance(part, nn.Module):
+                raise InputError(f"part {name} of Concatenate must be a feature model or a module; got {part!r:.60}")
+            if "." in name or hasattr(self.parts, name):
+                raise InputError(f"a part of Concatenate cannot be called {name!r}; choose another name")
+            self.parts[name] = part
+        self._reserve("scales")
+        self.register_buffer("fits_part", torch.zeros(len(given), dtype=torch.bool))
+
+    def settings(self) -> dict[str, Any]:
+        return {"balance": self.balance}
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.scales.numel() > 0
+
+    @property
+    def takes_images(self) -> bool:
+        return any(part.takes_images for part in self._known_parts())
+
+    def fit(self, stimuli: Any) -> Self:
+        stimuli = as_stimuli(stimuli)
+        self.check_shape(stimuli.shape)
+        for place, part in enumerate(self.parts.values()):
+            if isinstance(part, FeatureModel) and (self.fits_part[place] or not part.is_fitted):
+                self.fits_part[place] = True
+                part.fit(stimuli)
+        self.scales = self.scales.new_ones(len(self.parts))
+        if self.balance:
+            self.scales = balancing_scales(self._outputs, stimuli, self)
+        return self
+
+    def prepare(self, shape: tuple[int, ...]) -> None:
+        for part in self._known_parts():
+            part.prepare(shape)
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        for part in self._known_parts():
+            part.check_shape(shape)
+
+    def check_range(self, lowest: float, highest: float) -> None:
+        for part in self._known_parts():
+            part.check_range(lowest, highest)
+
+    def forward(self, stimuli: Tensor) -> Tensor:
+        """(n, ...) -> (n, n_features)."""
+        if self.balance and not self.is_fitted:
+            raise InputError("this Concatenate has not balanced its parts yet; call fit first")
+        outputs = self._outputs(as_tensor(stimuli, "stimuli"))
+        if self.balance:
+            outputs = [output * scale.to(output) for output, scale in zip(outputs, self.scales, strict=True)]
+        return torch.cat(outputs, 1)
+
+    def _outputs(self, batch: Tensor) -> list[Tensor]:
+        return [apply_features(part, batch).reshape(len(batch), -1).to(batch.dtype) for part in self.parts.values()]
+
+    def _known_parts(self) -> list[FeatureModel]:
+        return [part for part in self.parts.values() if isinstance(part, FeatureModel)]

@@ -1,0 +1,183 @@
+"""Building torchvision's networks, reading their inner layers, and loading their weights."""
+
+import pickle
+import re
+import sys
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from brainenc.core.errors import InputError, first_few
+
+# Their published weights expect another input scale, which torchvision only switches on along with its own loading.
+INCEPTIONS = ("googlenet", "inception_v3")
+
+
+@dataclass(frozen=True)
+class Tap:
+    """A layer's output shape for one image, and how often the layer runs. Its last run is the one that is read."""
+
+    shape: tuple[int, ...]
+    n_calls: int
+
+
+class _FinishedError(Exception):
+    """Ends a forward pass once every wanted layer has run."""
+
+
+def published_weights(name: str) -> Any:
+    """The enumeration of a classification or segmentation model's weights."""
+    from torchvision import models  # takes seconds to load
+
+    usable = models.list_models(models) + models.list_models(models.segmentation)
+    if name not in usable:
+        alike = first_few(get_close_matches(str(name).lower(), usable, 5, 0.5) or ["alexnet", "resnet18", "vgg16"])
+        raise InputError(f"torchvision has no image classification or segmentation model {name!r}; try {alike}")
+    return models.get_model_weights(name)
+
+
+def build_network(name: str, input_size: int, seed: int) -> nn.Module:
+    """The architecture, with seeded random weights."""
+    from torchvision import models
+
+    options: dict[str, Any] = {}
+    if name in INCEPTIONS:
+        options = {"transform_input": True, "init_weights": False, "aux_logits": False}
+    elif name.startswith("vit_"):
+        options = {"image_size": input_size}
+    elif name in models.list_models(models.segmentation):
+        options = {"weights_backbone": None}
+    with torch.random.fork_rng(devices=[]), _size_errors(name, input_size):
+        torch.default_generator.manual_seed(seed)
+        return models.get_model(name, weights=None, **options).eval()
+
+
+def trim(network: nn.Module, name: str, layers: list[str], input_size: int) -> tuple[dict[str, Tap], list[str], int]:
+    """Remove whatever runs after the last of `layers`.
+
+    Returns the layers' taps, the names of the removed modules, and the most values that a module gives for one image.
+    """
+    modules = {path: module for path, module in network.named_modules() if path}
+    entered: dict[str, None] = {}
+    calls, shapes, needed = Counter[str](), dict[str, tuple[int, ...]](), set[str]()
+
+    def leave(path: str, module: nn.Module, inputs: Any, output: Any) -> None:
+        output = _main_output(output)
+        if isinstance(output, Tensor) and output.ndim > 1 and len(output) == 1:
+            calls[path] += 1
+            shapes[path] = tuple(output.shape[1:])
+            if path in layers:
+                needed.update(entered)
+
+    with ExitStack() as hooks, torch.no_grad(), _size_errors(name, input_size):
+        for path, module in modules.items():
+            hooks.enter_context(module.register_forward_pre_hook(partial(_enter, entered, path)))
+            hooks.enter_context(module.register_forward_hook(partial(leave, path)))
+        try:
+            network(next(network.parameters()).new_zeros(1, 3, input_size, input_size))
+        except RuntimeError:  # small images may suit the early layers and not the late ones
+            if any(layer in modules and layer not in shapes for layer in layers):
+                raise
+    for layer in layers:
+        if layer not in shapes:
+            shallow = [path for path in entered if path in shapes and path.count(".") < 2]
+            raise InputError(f"{name} has no layer {layer!r} that gives an output; try {first_few(shallow, 40)}")
+    removed = [path for path in entered if path not in needed]
+    removed = [path for path in removed if not any(path.startswith(f"{other}.") for other in removed)]
+    for path in removed:
+        parent, _, child = path.rpartition(".")
+        network.get_submodule(parent).add_module(child, nn.Identity())
+    widest = max(torch.Size(shape).numel() for path, shape in shapes.items() if path in needed)
+    return {layer: Tap(shapes[layer], calls[layer]) for layer in layers}, removed, widest
+
+
+def read_layers(
+    network: nn.Module, images: Tensor, taps: dict[str, Tap], reduce: Callable[[str, Tensor], Tensor]
+) -> list[Tensor]:
+    """`reduce(layer, output)` of each layer."""
+    calls, found = Counter[str](), {}
+
+    def leave(layer: str, module: nn.Module, inputs: Any, output: Any) -> None:
+        calls[layer] += 1
+        if calls[layer] == taps[layer].n_calls:
+            found[layer] = reduce(layer, _main_output(output).clone())  # later layers may work in place
+        if len(found) == len(taps):
+            raise _FinishedError
+
+    with ExitStack() as hooks, suppress(_FinishedError):
+        for layer in taps:
+            hooks.enter_context(network.get_submodule(layer).register_forward_hook(partial(leave, layer)))
+        network(images)
+    return [found[layer] for layer in taps]
+
+
+def download_weights(weights: Any, name: str) -> Mapping[str, Tensor]:
+    """From torchvision's cache, after its own download if need be."""
+    try:
+        return weights.get_state_dict(progress=sys.stderr.isatty(), check_hash=True, weights_only=True)
+    except (OSError, RuntimeError, EOFError, pickle.UnpicklingError) as error:
+        raise InputError(
+            f"cannot get the weights of {name} from {weights.url} ({error}); fetch that file elsewhere, and give its "
+            "path as weights"
+        ) from error
+
+
+def read_weights(path: Path) -> Mapping[str, Tensor]:
+    """A state dict, or a checkpoint that holds one. Nothing but tensors and plain containers is unpickled."""
+    problem = InputError(f"{path} is not a state dict; write one with torch.save(network.state_dict(), path)")
+    try:
+        content = torch.load(path, "cpu", weights_only=True)
+    except OSError:
+        raise
+    except Exception as error:  # the unpickler fails in many ways on a file of another kind
+        raise problem from error
+    if isinstance(content, Mapping):
+        content = content.get("state_dict", content.get("model", content))
+    if not isinstance(content, Mapping) or not all(isinstance(value, Tensor) for value in content.values()):
+        raise problem
+    return content
+
+
+def load_weights(network: nn.Module, stored: Mapping[str, Tensor], removed: list[str], source: str) -> None:
+    """Every weight of the trimmed network must be found, and nothing may be left over but its removed parts."""
+    state: Any = OrderedDict((_modern_name(str(key)), value) for key, value in stored.items())
+    own: Any = network.state_dict()
+    state._metadata = getattr(stored, "_metadata", {"": own._metadata[""]})  # the layers' version numbers
+    try:
+        outcome = network.load_state_dict(state, strict=False)
+    except (RuntimeError, ValueError) as error:
+        raise InputError(f"{source} do not fit: {str(error).splitlines()[:2][-1].strip()}") from error
+    spare = ("aux", "AuxLogits", *(f"{path}." for path in removed))
+    if missing := [key for key in outcome.missing_keys if not key.endswith("num_batches_tracked")]:
+        raise InputError(f"{source} lack {first_few(missing, 3)}; are they of another model?")
+    if unknown := [key for key in outcome.unexpected_keys if not key.startswith(spare)]:
+        raise InputError(f"{source} also hold {first_few(unknown, 3)}; are they of another model?")
+
+
+def _modern_name(key: str) -> str:
+    """Without DataParallel's prefix, and without the dots in the published DenseNets' layer names."""
+    return re.sub(r"(denselayer\d+\.(?:norm|conv))\.(\d)", r"\1\2", key.removeprefix("module."))
+
+
+def _enter(entered: dict[str, None], path: str, *arguments: Any) -> None:
+    entered[path] = None
+
+
+def _main_output(output: Any) -> Any:
+    return output[0] if isinstance(output, tuple) else output  # attention layers add their weights
+
+
+@contextmanager
+def _size_errors(name: str, input_size: int) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, AssertionError) as error:
+        raise InputError(f"{name} cannot take images of {input_size} px ({error}); change input_size") from error

@@ -1,0 +1,118 @@
+"""Fine-tuning whole models."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from brainenc.core.errors import InputError, warn
+from brainenc.core.module import device_of
+from brainenc.data.dataset import Dataset
+from brainenc.data.splits import first_rows
+from brainenc.data.stimuli import StimulusChain, StimulusView, fingerprints
+from brainenc.features.base import FeatureModel
+from brainenc.finetuning.parameters import tunable
+from brainenc.finetuning.settings import FinetuneSettings
+from brainenc.finetuning.tuning import tune
+from brainenc.model import EncodingModel
+
+
+def finetune(
+    model: EncodingModel,
+    stimuli: Any,
+    responses: Any,
+    groups: Any = None,
+    *,
+    detect_repeats: bool = True,
+    **settings: Any,
+) -> EncodingModel:
+    """A new model whose features were tuned to predict responses (n, n_voxels), with its head fitted to all trials.
+
+    `model`, fitted or not, stays as it is. If tuning does not clearly beat it on a validation split of these trials,
+    the new model has the starting features, and a warning says so. `info["finetuning"]` records what happened.
+    `groups` and `detect_repeats` are those of `EncodingModel.fit`; `settings` are those of `FinetuneSettings`.
+    """
+    subject = Dataset(stimuli, responses, groups=groups, detect_repeats=detect_repeats)
+    return finetune_shared(model, {"": subject}, **settings)[""]
+
+
+def finetune_shared(model: EncodingModel, subjects: Mapping[str, Dataset], **settings: Any) -> dict[str, EncodingModel]:
+    """Like `finetune`, for several subjects: their models share one feature module, and each has a head of its own.
+
+    Subjects may have seen the same stimuli or different ones, of one size. Their test sets are not used.
+    """
+    return Tuned.of(model, subjects, FinetuneSettings.of(settings)).models()
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """A feature model before and after fine-tuning. They are one object if nothing was gained."""
+
+    template: EncodingModel
+    subjects: Mapping[str, Dataset]
+    before: nn.Module
+    after: nn.Module
+    record: dict[str, Any]
+
+    @classmethod
+    def of(cls, model: EncodingModel, subjects: Mapping[str, Dataset], settings: FinetuneSettings) -> "Tuned":
+        check_subjects(model, subjects, settings)
+        datasets = list(subjects.values())
+        start = copy.deepcopy(model.features)
+        if (device := device_of(model, datasets[0].stimuli)).type != "cpu":
+            start.to(device)
+        if isinstance(start, FeatureModel) and not start.is_fitted:
+            start.fit(_pooled_stimuli(datasets))
+        after, record = tune(start, model.head, datasets, settings)
+        if not record["improved"]:
+            warn(f"fine-tuning kept the starting model: {record['reason']}")
+        elif record["ending"] == "diverged":
+            warn(f"fine-tuning ran into NaN or inf, and kept step {record['best_step']}; try a lower learning_rate")
+        return cls(model, subjects, start, after, record)
+
+    def models(self) -> dict[str, EncodingModel]:
+        """The tuned features with a head for each subject."""
+        models = self._with_heads(self.after)
+        for model in models.values():
+            model.info["finetuning"] = copy.deepcopy(self.record)
+        return models
+
+    def pairs(self) -> dict[str, tuple[EncodingModel, EncodingModel]]:
+        """Each subject's model before and after."""
+        after = self.models()
+        before = after if self.before is self.after else self._with_heads(self.before)
+        return {name: (before[name], after[name]) for name in after}
+
+    def _with_heads(self, features: nn.Module) -> dict[str, EncodingModel]:
+        models = {}
+        for name, subject in self.subjects.items():
+            model = EncodingModel(features, copy.deepcopy(self.template.head))
+            model.info = copy.deepcopy(self.template.info)
+            models[name] = model.fit(
+                subject.stimuli, subject.responses, subject.groups, detect_repeats=subject.detect_repeats
+            )
+        return models
+
+
+def check_subjects(model: EncodingModel, subjects: Mapping[str, Dataset], settings: FinetuneSettings) -> None:
+    """Refuse, before any long work, what cannot be tuned together."""
+    if not isinstance(model, EncodingModel):
+        raise InputError(f"give an EncodingModel, as in EncodingModel(features, Ridge()); got {type(model).__name__}")
+    if not isinstance(subjects, Mapping) or {type(subject) for subject in subjects.values()} != {Dataset}:
+        raise InputError("subjects must be a dictionary of one or more brainenc.data.Dataset, by name")
+    shapes = {name: tuple(subject.stimuli.shape[1:]) for name, subject in subjects.items()}
+    if len(set(shapes.values())) > 1:
+        raise InputError(f"the subjects' stimuli differ in shape, {shapes}; bring them to one size and colour format")
+    model.check_stimuli(next(iter(subjects.values())).stimuli, for_training=True)
+    tunable(model.features, settings.freeze)
+
+
+def _pooled_stimuli(subjects: list[Dataset]) -> Any:
+    """One subject's stimuli as `fit` would get them; of several, each distinct stimulus once."""
+    if len(subjects) == 1:
+        return subjects[0].stimuli
+    identities = np.concatenate([fingerprints(subject.stimuli) for subject in subjects])
+    return StimulusView(StimulusChain([subject.stimuli for subject in subjects]), first_rows(identities))

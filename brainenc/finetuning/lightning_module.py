@@ -1,0 +1,143 @@
+"""The steps of fine-tuning, with early stopping."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from brainenc.core.arrays import full_precision
+from brainenc.core.errors import BrainencWarning
+from brainenc.features.base import ParameterRule
+from brainenc.finetuning.objectives import ClosedForm, DivergedError, of_trials
+from brainenc.finetuning.parameters import RuledAdam
+from brainenc.finetuning.passes import FeaturePasses
+from brainenc.finetuning.validation import Errors, Gain, Judge
+
+CURVES = ("step", "objective", "validation_gain", "validation_standard_error", "validation_gain_over_mean")
+ENDINGS = ("interrupted", "max_steps", "patience", "diverged")
+SLOWING, QUICKENING = 0.5, 1.1  # of the rate, as the objective falls or rises
+PROGRESS = 1.01  # the factor by which a gain must pass the best one to renew the patience
+
+
+class _Kept(nn.Module):
+    """Copies of tensors, as buffers."""
+
+    def __init__(self, tensors: list[Tensor]) -> None:
+        super().__init__()
+        for place, tensor in enumerate(tensors):
+            self.register_buffer(str(place), tensor.detach().clone())
+
+    @torch.no_grad()
+    def keep(self, tensors: list[Tensor]) -> None:
+        for buffer, tensor in zip(self.buffers(), tensors, strict=True):
+            buffer.copy_(tensor)
+
+
+class Finetuning(LightningModule):
+    """All that changes is a parameter or a buffer, so a resumed run arrives where an unbroken one would.
+
+    `best` holds the parameters of `best_step`: the step with the largest clear validation gain, or 0.
+    """
+
+    curves: Tensor
+    rate: Tensor
+    best_step: Tensor
+    ending: Tensor
+
+    def __init__(self, passes: FeaturePasses, rules: Mapping[str, ParameterRule], objective: ClosedForm) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.features, self.objective = passes.module, objective
+        self.passes, self.rules, self.settings, self.judge = passes, rules, objective.settings, Judge(objective.split)
+        self.best = _Kept(self._tuned())
+        self.start_squares = _Kept([torch.zeros(shape, dtype=torch.float32) for shape in self.judge.shapes])
+        self.start_weights = _Kept([torch.zeros(shape[1], dtype=torch.float32) for shape in self.judge.shapes])
+        n_validations = math.ceil(self.settings.n_steps / objective.interval) + 1
+        self.register_buffer("curves", torch.full((n_validations, len(CURVES)), torch.nan, dtype=torch.float32))
+        self.register_buffer("rate", torch.ones((), dtype=torch.float32))
+        self.register_buffer("best_step", torch.tensor(0))
+        self.register_buffer("ending", torch.tensor(0))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        ruled = zip(self._tuned(), self.rules.values(), strict=True)
+        return RuledAdam([*ruled, *self.objective.ruled_parameters()], self.settings.learning_rate)
+
+    def training_step(self, *args: Any) -> None:
+        kind, passes = self.device.type, self.passes
+        passes.mixed = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
+        passes.rank, passes.n_ranks = self.trainer.global_rank, self.trainer.world_size
+        with full_precision(self.device), warnings.catch_warnings():
+            warnings.simplefilter("ignore", BrainencWarning)  # the final fit says the same, once
+            try:
+                if not self.ending:
+                    self._step(self.global_step)
+            except DivergedError:
+                self._end("diverged")
+        if self.ending:
+            self.trainer.should_stop = True
+
+    def _step(self, step: int) -> None:
+        objective = None
+        if step % self.objective.interval == 0 or step == self.settings.n_steps:
+            objective = self.objective.fit_heads(self.passes)
+            self._validate(step, float(objective.detach()))
+        if self.ending:
+            return
+        optimizer: Any = self.optimizers()
+        optimizer.zero_grad()
+        loss = self.objective.loss(self.passes, step, objective)
+        if loss.requires_grad:
+            self.manual_backward(loss)
+        gradients = [parameter.grad.sum() for parameter in self._tuned() if parameter.grad is not None]
+        # A gradient scaler overflows now and then by design, and skips those steps itself.
+        if gradients and self.passes.mixed != torch.float16 and not torch.stack(gradients).isfinite().all():
+            raise DivergedError
+        rate = self.settings.learning_rate * self.objective.feature_rate * float(self.rate)
+        self.trainer.optimizers[0].param_groups[0]["lr"] = rate
+        optimizer.step()
+
+    def _validate(self, step: int, objective: float) -> None:
+        tuned = self._errors()
+        if step == 0:
+            self.start_squares.keep([errors.squares for errors in tuned])
+            self.start_weights.keep([errors.weights for errors in tuned])
+        kept = zip(self.start_squares.buffers(), self.start_weights.buffers(), strict=True)
+        gain = self.judge.over_start([Errors(a.float().cpu(), b.float().cpu()) for a, b in kept], tuned)
+        over_mean = self.judge.over_mean(tuned)
+        place = math.ceil(step / self.objective.interval)
+        values = [step, objective, gain.mean, gain.standard_error, over_mean.mean]
+        self.curves[place] = self.curves.new_tensor(values)
+        self.log_dict(dict(zip(CURVES, map(float, values), strict=True)), batch_size=1)
+
+        _, objectives, gains, *_ = self.curves[: place + 1].T.tolist()
+        if _is_better(gain, over_mean, gains[math.ceil(int(self.best_step) / self.objective.interval)]):
+            self.best_step.fill_(step)
+            self.best.keep(self._tuned())
+        if place:
+            rose = objectives[-1] >= objectives[-2]
+            self.rate.mul_(QUICKENING if rose else SLOWING).clamp_max_(1)
+        patience = self.settings.patience
+        if step == self.settings.n_steps:
+            self._end("max_steps")
+        elif place >= patience and not max(gains[-patience:]) > PROGRESS * max(gains[:-patience]):
+            self._end("patience")
+
+    def _errors(self) -> list[Errors]:
+        rows = self.objective.split.validation_rows
+        features = of_trials(self.passes.constant(rows), rows - rows[0])
+        pairs = enumerate(zip(self.objective.heads, self.objective.weightings, strict=True))
+        return [self.judge.errors(place, head, features, weighting.weights(head)) for place, (head, weighting) in pairs]
+
+    def _tuned(self) -> list[Tensor]:
+        return [self.features.get_parameter(name) for name in self.rules]
+
+    def _end(self, reason: str) -> None:
+        self.ending.fill_(ENDINGS.index(reason))
+
+
+def _is_better(gain: Gain, over_mean: Gain, best_gain: float) -> bool:
+    return gain.is_clear and over_mean.is_clear and gain.mean > best_gain

@@ -1,0 +1,102 @@
+"""Dividing the subjects' trials into those that tune the features and those that judge them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.data.dataset import Dataset
+from brainenc.data.splits import first_rows, group_codes, merge_groups, shared_units
+from brainenc.data.stimuli import StimulusChain, StimulusView, fingerprints
+
+FEWEST_STIMULI = 8  # on each side, for each subject; with fewer, steps that harm new stimuli often pass validation
+
+
+class TooFewStimuliError(Exception):
+    """No split leaves enough on both sides."""
+
+
+@dataclass(frozen=True)
+class Trials:
+    """One subject's side of the split.
+
+    Attributes:
+        stimulus: (n,) each trial's row in `Split.stimuli`.
+        responses: (n, n_voxels); zeros for a voxel that holds NaN or inf on either side.
+        groups: (n,) the units that a head's validation keeps whole.
+    """
+
+    stimulus: np.ndarray
+    responses: Tensor
+    groups: np.ndarray
+
+    def first(self, count: int) -> "Trials":
+        return Trials(self.stimulus[:count], self.responses[:count], self.groups[:count])
+
+
+@dataclass(frozen=True)
+class Split:
+    """`stimuli` holds each training stimulus once, however many subjects saw it, and then each validation stimulus."""
+
+    stimuli: Any
+    identities: np.ndarray
+    n_training: int
+    training: list[Trials]
+    validation: list[Trials]
+
+    @property
+    def validation_rows(self) -> np.ndarray:
+        return np.arange(self.n_training, len(self.stimuli))
+
+
+def split_trials(subjects: Sequence[Dataset], fraction: float, seed: int) -> Split:
+    """No group, and no stimulus, is on both sides, even for different subjects."""
+    identities = [fingerprints(subject.stimuli) for subject in subjects]
+    repeats = [own if subject.detect_repeats else None for own, subject in zip(identities, subjects, strict=True)]
+    units = shared_units([len(own) for own in identities], repeats, [subject.groups for subject in subjects])
+    held = _choose_validation(units, identities, fraction, np.random.default_rng([seed, 3]))
+
+    everyone, is_held = np.concatenate(identities), np.concatenate(held)
+    sides = [np.flatnonzero(~is_held), np.flatnonzero(is_held)]
+    distinct = [rows[first_rows(everyone[rows])] for rows in sides]
+    places = np.empty(len(everyone), np.int64)
+    for rows, offset in zip(sides, (0, len(distinct[0])), strict=True):
+        places[rows] = offset + group_codes(everyone[rows], len(rows))
+
+    training: list[Trials] = []
+    validation: list[Trials] = []
+    own_places = np.split(places, np.cumsum([len(own) for own in identities])[:-1])
+    for subject, place, own_repeats, own_held in zip(subjects, own_places, repeats, held, strict=True):
+        groups = merge_groups(np.arange(len(place)) if own_repeats is None else own_repeats, subject.groups)
+        responses = subject.responses.cpu()
+        broken = ~responses.isfinite().all(0)
+        for side, chosen in ((training, ~own_held), (validation, own_held)):
+            kept = responses[torch.from_numpy(chosen)].masked_fill_(broken, 0)
+            side.append(Trials(place[chosen], kept, groups[chosen]))
+    rows = np.concatenate(distinct)
+    stimuli = StimulusView(StimulusChain([subject.stimuli for subject in subjects]), rows)
+    return Split(stimuli, everyone[rows], len(distinct[0]), training, validation)
+
+
+def _choose_validation(
+    units: list[np.ndarray], identities: list[np.ndarray], fraction: float, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Masks of the validation trials. Each subject in turn makes up its share from the units still undecided."""
+    n_units = max(own.max() for own in units) + 1
+    held, decided = np.zeros(n_units, bool), np.zeros(n_units, bool)
+    for own, stimuli in zip(units, identities, strict=True):
+        for unit in rng.permutation(np.unique(own[~decided[own]])):
+            chosen = held[own]
+            if chosen.sum() >= round(fraction * len(own)) and len(np.unique(stimuli[chosen])) >= FEWEST_STIMULI:
+                break
+            held[unit] = True
+        decided[own] = True
+        chosen = held[own]
+        if min(len(np.unique(stimuli[side])) for side in (chosen, ~chosen)) < FEWEST_STIMULI:
+            raise TooFewStimuliError(f"each side of the validation split needs {FEWEST_STIMULI} distinct stimuli")
+        if len(np.unique(own[~chosen])) < 2:
+            raise TooFewStimuliError("it needs 2 groups to train on, besides those that validate")
+    return [held[own] for own in units]

@@ -1,0 +1,133 @@
+"""From a fitted feature model and some subjects' trials to a tuned copy, and a record of how that went."""
+
+import copy
+import hashlib
+import math
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from brainenc import storage
+from brainenc.core.arrays import require_finite, to_numpy
+from brainenc.core.errors import BrainencWarning
+from brainenc.core.module import device_of, mark_tuned
+from brainenc.core.version import __version__
+from brainenc.data.dataset import Dataset
+from brainenc.features.base import ParameterRule
+from brainenc.finetuning import parameters
+from brainenc.finetuning.objectives import ClosedForm, Joint, of_trials
+from brainenc.finetuning.passes import FeaturePasses
+from brainenc.finetuning.settings import FinetuneSettings
+from brainenc.finetuning.split import Split, TooFewStimuliError, split_trials
+from brainenc.finetuning.validation import Judge
+from brainenc.heads.base import Head
+from brainenc.heads.ridge import Ridge
+from brainenc.training.options import is_distributed
+
+
+def tune(
+    start: nn.Module, head: Head, subjects: Sequence[Dataset], settings: FinetuneSettings
+) -> tuple[nn.Module, dict[str, Any]]:
+    """A tuned copy of `start`, or `start` itself if nothing better was found; and the record, as JSON values."""
+    started = time.perf_counter()
+    record: dict[str, Any] = {"improved": False, "reason": None, "settings": settings.deciding()}
+    record |= {"n_subjects": len(subjects), "best_step": 0, "curves": None, "parameters": []}
+    rules = parameters.rules_for(start, parameters.tunable(start, settings.freeze))
+    if not rules:
+        return start, record | {"reason": "the feature model has no parameter that is free to move"}
+    try:
+        split = split_trials(subjects, settings.validation_fraction, settings.seed)
+    except TooFewStimuliError as error:
+        return start, record | {"reason": f"there are too few stimuli to tell whether it helps: {error}"}
+
+    with torch.enable_grad(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", BrainencWarning)  # the final fit says the same, once
+        tuned, outcome = _train(start, rules, head, split, settings)
+    record |= outcome | {"n_training_stimuli": split.n_training, "n_validation_stimuli": len(split.validation_rows)}
+    if record["improved"]:
+        mark_tuned(tuned, split.identities)
+        record["parameters"] = parameters.movements(start, tuned, rules)
+    return tuned if record["improved"] else start, record | {"seconds": time.perf_counter() - started}
+
+
+def _train(
+    start: nn.Module, rules: Mapping[str, ParameterRule], head: Head, split: Split, settings: FinetuneSettings
+) -> tuple[nn.Module, dict[str, Any]]:
+    from brainenc.finetuning.lightning_module import CURVES, ENDINGS, Finetuning  # Lightning takes seconds to load
+    from brainenc.training.loop import train
+
+    working = copy.deepcopy(start).eval()  # dropout and batch statistics would make the two passes disagree
+    for name, parameter in working.named_parameters():
+        parameter.requires_grad_(name in rules)
+    # Other processes get a copy of the stimuli, since open files cannot be handed to them.
+    passes = FeaturePasses(working, np.asarray(split.stimuli) if is_distributed(settings.trainer) else split.stimuli)
+    passes.dtype = torch.float64 if settings.precision == "64-true" else None
+    require_finite(passes.constant(np.arange(2)), "features")
+    plain_split, plain_settings = replace(split, stimuli=passes.stimuli), replace(settings, trainer={})
+    objective = (
+        Joint(head, plain_split, plain_settings, passes)
+        if settings.objective == "joint"
+        else ClosedForm(head, plain_split, plain_settings)
+    )
+    module = Finetuning(passes, rules, objective)
+    checkpoint = _checkpoint(start, head, split, settings)
+    train(module, settings.n_steps + 1, device_of(start), "fine-tuning", checkpoint, options=settings.trainer)
+
+    tuned = copy.deepcopy(start)
+    for name, best in zip(rules, module.best.buffers(), strict=True):
+        tuned.get_parameter(name).data.copy_(best)
+    rows = module.curves[~module.curves[:, 0].isnan()].T.tolist()
+    curves = {
+        name: [value if math.isfinite(value) else None for value in row] for name, row in zip(CURVES, rows, strict=True)
+    }
+    outcome = {"best_step": int(module.best_step), "ending": ENDINGS[int(module.ending)]}
+    outcome["curves"] = curves | {"step": [int(step) for step in rows[0]]}
+    reason = _why_not(outcome)
+    if reason is None and not isinstance(head, Ridge) and not _helps_own_head(start, tuned, head, objective):
+        reason = f"it helped a ridge head on the validation stimuli, but not the {type(head).__name__} head"
+    return tuned, outcome | {"improved": reason is None, "reason": reason}
+
+
+def _why_not(outcome: dict[str, Any]) -> str | None:
+    if outcome["best_step"]:
+        return None
+    if outcome["ending"] == "diverged":
+        return "the features or their gradients became NaN or inf; check the module, or lower learning_rate"
+    if not any(gain and gain > 0 for gain in outcome["curves"]["validation_gain_over_mean"]):
+        return "no step predicted the validation stimuli better than the voxels' means do"
+    return "no step clearly beat it on the validation stimuli"
+
+
+def _helps_own_head(start: nn.Module, tuned: nn.Module, head: Head, objective: ClosedForm) -> bool:
+    split, judge, errors = objective.split, Judge(objective.split), []
+    for module in (start, tuned):
+        features = FeaturePasses(copy.deepcopy(module).eval(), split.stimuli).constant(np.arange(len(split.stimuli)))
+        own = []
+        for subject, (trials, weighting) in enumerate(zip(split.training, objective.weightings, strict=True)):
+            fitted = copy.deepcopy(head).fit(of_trials(features, trials.stimulus), trials.responses, trials.groups)
+            own.append(judge.errors(subject, fitted, features[split.n_training :], weighting.weights(fitted)))
+        errors.append(own)
+    return judge.over_start(*errors).mean > 0
+
+
+def _checkpoint(start: nn.Module, head: Head, split: Split, settings: FinetuneSettings) -> Path | None:
+    """Named after everything that decides the result, so that only the very same run resumes from it."""
+    if settings.checkpoints is None:
+        return None
+    described = (__version__, settings.deciding(), storage.describe(start), repr(start), head.settings())
+    digest = hashlib.sha1(
+        repr((described, [p.requires_grad for p in start.parameters()])).encode(), usedforsecurity=False
+    )
+    arrays = [split.identities, *(tensor for tensor in start.state_dict().values() if isinstance(tensor, torch.Tensor))]
+    for trials in (*split.training, *split.validation):
+        arrays += [trials.stimulus, trials.groups, trials.responses]
+    for array in arrays:
+        digest.update(to_numpy(torch.as_tensor(array).contiguous().view(-1).view(torch.uint8)).data)
+    return Path(settings.checkpoints).expanduser() / f"finetune_{digest.hexdigest()[:16]}.ckpt"

@@ -1,0 +1,82 @@
+"""Judging tuned features against the starting ones, on stimuli that neither they nor the heads were fitted to."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from brainenc.data.splits import first_rows
+from brainenc.evaluation.repeats import average_repeats
+from brainenc.finetuning.split import Split
+from brainenc.heads.base import Head
+
+# One-sided. It is lenient because a step that only seems better is about as good as the start.
+CONFIDENCE = 0.75
+FEW_STIMULI, CONFIDENCE_OF_FEW = 16, 0.95
+
+
+@dataclass(frozen=True)
+class Errors:
+    """One subject's squared errors (n_stimuli, n_voxels) as shares of variance, and its voxels' weights (n_voxels,)."""
+
+    squares: Tensor
+    weights: Tensor
+
+
+@dataclass(frozen=True)
+class Gain:
+    """A weighted mean over voxels of the rise in explained variance, with its standard error over stimuli."""
+
+    mean: float
+    standard_error: float
+    n_stimuli: int
+
+    @property
+    def is_clear(self) -> bool:
+        confidence = CONFIDENCE_OF_FEW if self.n_stimuli < FEW_STIMULI else CONFIDENCE
+        return bool(self.mean > special.stdtrit(self.n_stimuli - 1, confidence) * self.standard_error + 1e-6)
+
+
+class Judge:
+    def __init__(self, split: Split) -> None:
+        self._n_stimuli = len(split.validation_rows)
+        self._rows, self._measured, self._variances, self._of_means = [], [], [], []
+        for training, trials in zip(split.training, split.validation, strict=True):
+            self._rows.append(torch.from_numpy(trials.stimulus[first_rows(trials.stimulus)] - split.n_training))
+            self._measured.append(average_repeats(trials.responses, trials.stimulus).float())
+            variance, mean = (values.float() for values in torch.var_mean(training.responses, 0, correction=0))
+            self._variances.append(torch.where(variance > 0, variance, torch.inf))
+            self._of_means.append((self._measured[-1] - mean).square() / self._variances[-1])
+
+    @property
+    def shapes(self) -> list[torch.Size]:
+        return [measured.shape for measured in self._measured]
+
+    def errors(self, subject: int, head: Head, features: Tensor, weights: Tensor) -> Errors:
+        """`features` are those of all validation stimuli."""
+        predicted = head.predict(features[self._rows[subject].to(features.device)]).float().cpu()
+        return Errors((predicted - self._measured[subject]).square() / self._variances[subject], weights.float().cpu())
+
+    def over_start(self, start: Sequence[Errors], tuned: Sequence[Errors]) -> Gain:
+        """Both models' choices of voxels count alike: on its own choice, either would suffer most from overfitting."""
+        return self._gain(
+            [Errors(a.squares - b.squares, a.weights + b.weights) for a, b in zip(start, tuned, strict=True)]
+        )
+
+    def over_mean(self, tuned: Sequence[Errors]) -> Gain:
+        """The gain over predicting each voxel's training mean."""
+        return self._gain([Errors(a - b.squares, b.weights) for a, b in zip(self._of_means, tuned, strict=True)])
+
+    def _gain(self, differences: Sequence[Errors]) -> Gain:
+        by_stimulus, total = np.zeros(self._n_stimuli), 0.0
+        for rows, difference in zip(self._rows, differences, strict=True):
+            by_stimulus[rows.numpy()] += (difference.squares @ difference.weights).numpy() / len(rows)
+            total += float(difference.weights.sum())
+        by_stimulus /= total or 1
+        return Gain(
+            float(by_stimulus.sum()), float(by_stimulus.std(ddof=1)) * math.sqrt(self._n_stimuli), self._n_stimuli
+        )

@@ -1,0 +1,66 @@
+"""The figures of a fine-tuned run."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from brainenc.report.figures import BLUE, GREY, MOST_DOTS, VERMILION, WIDTH, plain
+
+MOST_PANELS, PANELS_IN_A_ROW = 9, 3
+
+
+def before_and_after(before: np.ndarray, after: np.ndarray) -> Figure:
+    """Each voxel's held-out Pearson r under the two models, and the change."""
+    figure = Figure((WIDTH, 3.3), layout="constrained")
+    scatter, histogram = map(plain, figure.subplots(1, 2))
+    scored = np.flatnonzero(np.isfinite(before) & np.isfinite(after))
+    dots = np.random.default_rng(0).permutation(scored)[: 2 * MOST_DOTS]
+    scatter.scatter(before[dots], after[dots], s=7, c=BLUE, alpha=0.35, linewidths=0)
+    scatter.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    limits = min(scatter.get_xlim()[0], scatter.get_ylim()[0]), max(scatter.get_xlim()[1], scatter.get_ylim()[1])
+    scatter.set(xlim=limits, ylim=limits, box_aspect=1, xlabel="Pearson r before", ylabel="Pearson r after")
+    histogram.hist(after[scored] - before[scored], bins=41, color=BLUE)
+    histogram.axvline(0, color=GREY, linewidth=0.8)
+    histogram.set(xlabel="change in Pearson r", ylabel="voxels")
+    return figure
+
+
+def learning_curves(record: dict[str, Any]) -> Figure:
+    curves = {name: np.array(values, float) for name, values in record["curves"].items()}
+    steps, gain, error = curves["step"], curves["validation_gain"], curves["validation_standard_error"]
+    figure = Figure((WIDTH, 2.8), layout="constrained")
+    training, validation = map(plain, figure.subplots(1, 2))
+    training.plot(steps, curves["objective"], ".-", color=BLUE)
+    training.set(ylabel="training objective")
+    validation.fill_between(steps, gain - error, gain + error, color=BLUE, alpha=0.2, linewidth=0)
+    validation.plot(steps, gain, ".-", color=BLUE)
+    validation.axhline(0, color=GREY, linewidth=0.8)
+    validation.set(ylabel="validation gain\n(share of variance)")
+    for axes in (training, validation):
+        axes.axvline(record["best_step"] if record["improved"] else 0, color=VERMILION, linestyle="--", label="kept")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, nbins="auto"))
+        axes.set(xlabel="step")
+    training.legend(frameon=False)
+    return figure
+
+
+def parameter_values(parameters: list[dict[str, Any]]) -> Figure:
+    """Before and after, for parameters whose values were listed."""
+    parameters = parameters[:MOST_PANELS]
+    n_rows = math.ceil(len(parameters) / PANELS_IN_A_ROW)
+    figure = Figure((WIDTH, 0.3 + 1.9 * n_rows), layout="constrained")
+    for place, parameter in enumerate(parameters):
+        axes = plain(figure.add_subplot(n_rows, PANELS_IN_A_ROW, place + 1))
+        entries = np.arange(parameter["n_values"])
+        axes.vlines(entries, parameter["before"], parameter["after"], color=GREY, linewidth=0.8)
+        axes.plot(entries, parameter["before"], "o", color=GREY, markerfacecolor="white", label="before")
+        axes.plot(entries, parameter["after"], "o", color=BLUE, markersize=4, label="after")
+        axes.set_title((parameter["meaning"] or parameter["name"])[-30:], fontsize=10, parse_math=False)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=8, min_n_ticks=1))
+        axes.set(xlim=(-0.6, len(entries) - 0.4), xlabel="entry")
+        axes.xaxis.set_visible(len(entries) > 1)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    return figure

@@ -1,0 +1,22 @@
+"""A random projection that costs one addition an input: each input joins one output, with a random sign.
+
+Inner products, which are all that ridge sees of its features, are kept on average.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def draw_sketch(n_inputs: int, n_outputs: int, seed: list[int]) -> tuple[Tensor, Tensor]:
+    """The inputs and the signs (terms, n_outputs) that each output sums. Spare places have sign 0."""
+    rng, shape = np.random.default_rng(seed), (-(-n_inputs // n_outputs), n_outputs)
+    inputs, signs = np.zeros(shape, np.int32), np.zeros(shape, np.int8)
+    inputs.flat[:n_inputs], signs.flat[:n_inputs] = rng.permutation(n_inputs), rng.choice([-1, 1], n_inputs)
+    return torch.from_numpy(inputs), torch.from_numpy(signs)
+
+
+def apply_sketch(values: Tensor, inputs: Tensor, signs: Tensor) -> Tensor:
+    """(n, n_inputs) -> (n, n_outputs)."""
+    terms = values.index_select(1, inputs.flatten().to(values.device)).unflatten(1, inputs.shape)
+    return (terms * signs.to(values)).sum(1)

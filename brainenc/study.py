@@ -1,0 +1,244 @@
+"""One data set's side of an analysis: what a model may train on, and how its held-out predictions are scored."""
+
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from brainenc import evaluation, storage
+from brainenc.core.arrays import to_numpy
+from brainenc.core.errors import BrainencWarning, InputError, flag, positive_number, warn, whole_number
+from brainenc.core.module import tuned_on
+from brainenc.data.dataset import Dataset
+from brainenc.data.image_folder import natural_key
+from brainenc.data.splits import first_rows, group_codes
+from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints
+from brainenc.decoding.contest import NothingToIdentifyError
+from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
+from brainenc.evaluation.held_out import HeldOut, score_voxels, summarise
+from brainenc.features.sparse_coder import SparseCoder
+from brainenc.heads.scaling import warn_of_broken_voxels
+from brainenc.model import EncodingModel
+from brainenc.probing.cells import CellProperties, describe_cells
+
+
+@dataclass(frozen=True)
+class Results:
+    """What `analyse` found.
+
+    Attributes:
+        model: fitted on the whole training set.
+        voxels: columns (n_voxels,) of scores and fitted properties, as in voxels.tsv.
+        metrics: the summary, as in metrics.json.
+        held_out: the measured and predicted responses behind the scores.
+        identification: None if there was no second stimulus to choose, or no usable voxel.
+        cells: what a sparse coder learned; None for other feature models.
+    """
+
+    model: EncodingModel
+    voxels: dict[str, np.ndarray]
+    metrics: dict[str, Any]
+    held_out: HeldOut
+    identification: Identification | None
+    cells: CellProperties | None = None
+
+
+@dataclass(frozen=True)
+class _Trials:
+    """A set of trials. `repeats` numbers the stimuli whose trials are averaged before scoring."""
+
+    stimuli: Any
+    responses: torch.Tensor
+    identities: np.ndarray
+    repeats: np.ndarray
+
+    @classmethod
+    def of(cls, stimuli: Any, responses: torch.Tensor, name: str, detect_repeats: bool) -> "_Trials":
+        identities, n = fingerprints(stimuli, name), len(stimuli)
+        return cls(stimuli, responses.cpu(), identities, group_codes(identities, n) if detect_repeats else np.arange(n))
+
+    @property
+    def n_distinct(self) -> int:
+        return int(self.repeats.max()) + 1
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """One model's predictions of a fold or a test set, and its identification of them, if that was possible."""
+
+    held_out: HeldOut
+    identification: Identification | None
+
+
+class Study:
+    """Checks its arguments, which are those of `analyse`, before any long work."""
+
+    def __init__(
+        self,
+        model: EncodingModel,
+        dataset: Dataset,
+        noise_ceiling: bool | None,
+        fdr: float,
+        identification: IdentificationSettings | None,
+        seed: int,
+    ) -> None:
+        self._started, self._seed = time.perf_counter(), whole_number("seed", seed, minimum=0)
+        if positive_number("fdr", fdr) >= 1:
+            raise InputError(f"fdr must lie between 0 and 1; got {fdr}")
+        self.dataset, self._fdr, self._settings = dataset, fdr, identification or IdentificationSettings()
+        _check_shapes(model, dataset, self._settings)
+        self.training = scored = _Trials.of(dataset.stimuli, dataset.responses, "stimuli", dataset.detect_repeats)
+        self.rows = np.arange(len(scored.repeats))
+        if dataset.test_stimuli is not None:
+            scored = _Trials.of(dataset.test_stimuli, dataset.test_responses, "test_stimuli", dataset.detect_repeats)
+            self.leave_out(scored.identities)
+        self.scored = scored
+        if noise_ceiling is None:
+            noise_ceiling = 1 < scored.n_distinct < len(scored.repeats)
+        wanted = flag("noise_ceiling", noise_ceiling)
+        self._ceiling = evaluation.noise_ceiling(scored.responses, scored.repeats) if wanted else None
+        warn_of_broken_voxels(~(self.training.responses.isfinite().all(0) & scored.responses.isfinite().all(0)))
+        seen = np.intersect1d(scored.identities, tuned_on(model.features))
+        if len(seen) and (dataset.detect_repeats or dataset.test_stimuli is None):
+            warn(f"the features were fine-tuned on {len(seen)} of the scored stimuli, so the scores may be too high")
+
+    def leave_out(self, test_identities: np.ndarray) -> None:
+        """Drop from `rows`, the trials that models are fitted to, those that show a test stimulus."""
+        shared = np.isin(self.training.identities[self.rows], test_identities) & self.dataset.detect_repeats
+        if shared.all():
+            raise InputError(
+                "every training stimulus is in the test set too; give other test stimuli, or none to cross-validate, "
+                "or set detect_repeats to false to test on new trials of the same stimuli"
+            )
+        if shared.any():
+            warn(f"{shared.sum()} training trials show a stimulus of the test set, and are left out of the fit")
+        self.rows = self.rows[~shared]
+
+    def training_set(self, without: np.ndarray | None = None) -> Dataset:
+        """The trials in `rows`, less those of a fold."""
+        dataset, rows = self.dataset, self.rows if without is None else np.setdiff1d(self.rows, without)
+        whole = len(rows) == len(dataset.responses)
+        return Dataset(
+            dataset.stimuli if whole else StimulusView(dataset.stimuli, rows),
+            dataset.responses if whole else dataset.responses[torch.from_numpy(rows)],
+            groups=None if dataset.groups is None else dataset.groups[rows],
+            detect_repeats=dataset.detect_repeats,
+        )
+
+    def predict(self, model: EncodingModel, fold: np.ndarray | None = None) -> Predicted:
+        """Predict the test set, or a fold of the training trials, each distinct stimulus once."""
+        trials = self.scored
+        rows = np.arange(len(trials.repeats)) if fold is None else fold
+        distinct = rows[first_rows(trials.repeats[rows])]
+        part = HeldOut(
+            measured=to_numpy(
+                evaluation.average_repeats(trials.responses[torch.from_numpy(rows)], trials.repeats[rows])
+            ),
+            predicted=to_numpy(model.predict(StimulusView(trials.stimuli, distinct))),
+            trial=distinct,
+            fingerprint=trials.identities[distinct],
+            fold=np.zeros(len(distinct), np.int64),
+            training_mean=to_numpy(model.head.response_mean)[None],
+        )
+        with suppress(NothingToIdentifyError):
+            patterns = (part.measured, part.predicted, part.fingerprint, part.trial)
+            return Predicted(part, identify_predicted(model, *patterns, self._settings))
+        return Predicted(part, None)
+
+    def results(
+        self, model: EncodingModel, parts: Sequence[Predicted], units: np.ndarray | None, with_cells: bool = True
+    ) -> Results:
+        """`model` was fitted to all of `rows`. `units` (n,) are what the folds kept whole, or None for a test set."""
+        dataset, scored, fdr, seed = self.dataset, self.scored, self._fdr, self._seed
+        held_out = parts[0].held_out if units is None else _joined([part.held_out for part in parts], units)
+        outcomes = [part.identification for part in parts if part.identification is not None]
+        outcome = Identification.pooled(outcomes) if outcomes else None
+        model.info.update(data=dataset.name, simulated=dataset.simulated)
+
+        usable = ~np.isnan(to_numpy(model.head.cv_score)) & ~_flat_in_a_fold(held_out, scored)
+        voxels = {"voxel": np.arange(dataset.n_voxels)} | ({} if dataset.rois is None else {"roi": dataset.rois})
+        voxels |= score_voxels(held_out, usable)
+        if self._ceiling is not None:
+            voxels["noise_ceiling"] = to_numpy(self._ceiling)
+        voxels |= {name: to_numpy(values) for name, values in model.head.voxel_statistics().items()}
+        voxels |= {f"true_{name}": values for name, values in dataset.truth.items()}
+
+        regions = [] if dataset.rois is None else sorted(set(dataset.rois.tolist()), key=natural_key)
+        cells = describe_cells(model.features) if with_cells and isinstance(model.features, SparseCoder) else None
+        metrics = {
+            "simulated": dataset.simulated,
+            "data": {
+                "name": dataset.name,
+                "credit": dataset.credit,
+                "n_voxels": dataset.n_voxels,
+                "n_training_trials": len(self.rows),
+                "n_training_stimuli": len(np.unique(self.training.repeats[self.rows])),
+                "n_scored_trials": len(scored.repeats),
+                "n_scored_stimuli": scored.n_distinct,
+            },
+            "model": {"features": storage.describe(model.features), "head": storage.describe(model.head)},
+            "evaluation": {
+                "scheme": "cross-validation" if held_out.cross_validated else "test set",
+                "n_folds": len(held_out.training_mean) if held_out.cross_validated else None,
+                "fdr": fdr,
+                "seed": seed,
+            },
+            "overall": summarise(voxels, np.ones(dataset.n_voxels, bool), fdr, seed),
+            "rois": {name: summarise(voxels, dataset.rois == name, fdr, seed) for name in regions},
+            "identification": outcome.summary(seed) if outcome else None,
+            "cells": cells.summary() if cells else None,
+            "seconds": time.perf_counter() - self._started,
+        }
+        return Results(model, voxels, metrics, held_out, outcome, cells)
+
+
+@contextmanager
+def without_warnings(about: str = "") -> Iterator[None]:
+    """For work whose warnings another step gives too. `about` is a pattern that their text must hold."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".*{about}", BrainencWarning)
+        yield
+
+
+def _check_shapes(model: EncodingModel, dataset: Dataset, settings: IdentificationSettings) -> None:
+    """Refuse, before any long work, stimuli that the model will not take once it is fitted."""
+    model.check_stimuli(dataset.stimuli, for_training=True)
+    expected = tuple(dataset.stimuli.shape)
+    for name, stimuli in (("test_stimuli", dataset.test_stimuli), ("candidates", settings.candidates)):
+        if stimuli is None:
+            continue
+        stimuli = as_stimuli(stimuli, name)
+        shape = tuple(stimuli.shape)
+        if shape[1:][-2:] != expected[1:][-2:]:  # grey and colour images may be mixed
+            raise InputError(f"{name} have shape {shape} but the training stimuli {expected}; bring them to one size")
+        model.check_stimuli(stimuli, for_training=True)
+
+
+def _joined(parts: Sequence[HeldOut], units: np.ndarray) -> HeldOut:
+    order = np.concatenate([part.trial for part in parts]).argsort()
+    joined = {
+        name: np.concatenate([getattr(part, name) for part in parts])[order]
+        for name in ("measured", "predicted", "trial", "fingerprint")
+    }
+    return HeldOut(
+        **joined,
+        fold=np.repeat(np.arange(len(parts)), [len(part.trial) for part in parts])[order],
+        training_mean=np.concatenate([part.training_mean for part in parts]),
+        group=units[joined["trial"]],
+    )
+
+
+def _flat_in_a_fold(held_out: HeldOut, trials: _Trials) -> np.ndarray:
+    """Voxels (n_voxels,) without signal in a whole fold, as when a run's slab misses them."""
+    flat = np.zeros(trials.responses.shape[1], bool)
+    fold_of_trial = held_out.fold[trials.repeats]
+    for fold in range(len(held_out.training_mean)):
+        responses = to_numpy(trials.responses)[fold_of_trial == fold]
+        if len(responses) >= 4 and (held_out.fold == fold).sum() >= 2:  # fewer can be equal by chance or by design
+            flat |= (responses == responses[0]).all(0)
+    return flat
