@@ -38,18 +38,23 @@ def measured_command(folder: str, *arguments: str) -> tuple[int, int]:
     return int(after_imports), int(peak)
 
 
+def write_arrays(work: Workload, folder: str) -> list[str]:
+    """Save the workload in a folder. Returns the arguments that read it from there."""
+    arrays = {
+        "stimuli": work.images[:N_TRAIN],
+        "responses": work.responses,
+        "test_stimuli": work.images[N_TRAIN:],
+        "test_responses": work.test_responses,
+    }
+    for name, array in arrays.items():
+        np.save(Path(folder, name), array)
+    return ["data=arrays", "data.simulated=true", *(f"data.{name}={name}.npy" for name in arrays)]
+
+
 def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
     with tempfile.TemporaryDirectory() as folder:
-        arrays = {
-            "stimuli": work.images[:N_TRAIN],
-            "responses": work.responses,
-            "test_stimuli": work.images[N_TRAIN:],
-            "test_responses": work.test_responses,
-        }
-        for name, array in arrays.items():
-            np.save(Path(folder, name), array)
         fit = ["fit", f"device={device}", "overwrite=true"]
-        files = ["data=arrays", "data.simulated=true", *(f"data.{name}={name}.npy" for name in arrays)]
+        files = write_arrays(work, folder)
         entrants: dict[str, Any] = {
             "job": partial(measured_command, folder, *fit, *files, "out=job"),
             "demo": partial(_python, folder, "-m", "brainenc", *fit, "out=demo"),
