@@ -48,6 +48,7 @@ def test_the_wheel_is_whole_and_runs_from_an_empty_folder(tmp_path):
     assert "data: arrays, demo, miyawaki" in python("-m", "brainenc", "fit", "--help", **options)
 
 
+@pytest.mark.filterwarnings("ignore:fine-tuning kept the starting model")  # the responses are noise
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_the_documented_python_runs(page, rng, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
