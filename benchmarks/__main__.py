@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info
 
 from benchmarks.harness import Workload
 
-SUITES = ("ridge", "gabor", "job", "sparse_coder", "finetuning")
+SUITES = ("ridge", "gabor", "job", "sparse_coder", "finetuning", "soc")
 
 
 def main() -> None:

@@ -14,13 +14,15 @@ import torch
 from benchmarks.harness import N_TRAIN, Target, Workload, race
 
 # getrusage would report the parent's peak, which a child inherits.
-MEASURED_COMMAND = """
+PEAK = """
 import re, sys
-import brainenc.cli.fit, brainenc.cli.launch, brainenc.report.figures, scipy.stats
-from brainenc.cli.main import main
 
 def peak():
     return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
+"""
+MEASURED_COMMAND = f"""{PEAK}
+import brainenc.cli.fit, brainenc.cli.launch, brainenc.report.figures, scipy.stats
+from brainenc.cli.main import main
 
 after_imports = peak()
 assert main(sys.argv[1:]) == 0
@@ -36,6 +38,11 @@ def measured_command(folder: str, *arguments: str) -> tuple[int, int]:
     """Run a brainenc command. Returns its peak memory in bytes after the imports, and at the end."""
     after_imports, peak = _python(folder, "-c", MEASURED_COMMAND, *arguments).split()[-2:]
     return int(after_imports), int(peak)
+
+
+def measured_script(folder: str, script: str) -> int:
+    """Run Python code. Returns its peak memory in bytes."""
+    return int(_python(folder, "-c", f"{PEAK}\n{script}\nprint(peak())").split()[-1])
 
 
 def write_arrays(work: Workload, folder: str) -> list[str]:

@@ -34,7 +34,7 @@ _HOMES = {
     "finetune": "finetuning",
     "finetune_shared": "finetuning",
 }
-_PACKAGES = ("data", "decoding", "evaluation", "features", "finetuning", "heads", "probing", "training")
+_PACKAGES = ("data", "decoding", "evaluation", "features", "finetuning", "heads", "probing", "stimuli", "training")
 
 
 def __getattr__(name: str) -> Any:

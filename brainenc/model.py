@@ -15,14 +15,19 @@ from brainenc.core import archive
 from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_device
 from brainenc.core.errors import InputError, flag, warn
 from brainenc.core.files import PathLike
-from brainenc.core.memory import empty
+from brainenc.core.memory import gather
 from brainenc.core.module import StorableModule, device_of, evaluating, mark_tuned, tuned_on
 from brainenc.data.splits import merge_groups
-from brainenc.data.stimuli import as_stimuli, batches, fingerprints, image_size_of
+from brainenc.data.stimuli import as_stimuli, batches, fingerprints
 from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, require_image_size
 from brainenc.heads.base import Head
 
 __all__ = ["EncodingModel", "load", "load_features"]
+
+SOURCES = {
+    "maps": "ContrastEnergy (features=contrast_energy), or for apertures Maps (features=maps)",
+    "energies": "OrientedEnergy (features=oriented_energy)",
+}
 
 
 class EncodingModel(StorableModule):
@@ -44,6 +49,11 @@ class EncodingModel(StorableModule):
             )
         if not isinstance(head, Head):
             raise InputError(f"head must be one of brainenc.heads, such as Ridge(); got {head!r:.60}")
+        if isinstance(features, FeatureModel) and head.takes not in ("vectors", features.gives):
+            raise InputError(
+                f"{type(head).__name__} needs {head.takes}, which {type(features).__name__} does not give; use "
+                f"{SOURCES[head.takes]}"
+            )
         self.features, self.head = features, head
         self.info: dict[str, Any] = {}
         self.image_size: tuple[int, int] | None = None
@@ -76,8 +86,9 @@ class EncodingModel(StorableModule):
             if isinstance(self.features, FeatureModel) and (self._fits_features or not self.features.is_fitted):
                 self._fits_features = True
                 self.features.fit(stimuli)
-            self.head.fit(self.transform(stimuli), targets, groups)
-        self.image_size = image_size_of(stimuli.shape) if self.takes_images else None
+            self.head.connect(self.features, tuple(stimuli.shape))
+            self.head.fit_batches(self._feature_batches(stimuli), targets, groups)
+        self.image_size = (stimuli.shape[-2], stimuli.shape[-1]) if self.takes_images else None
         self.training_fingerprints = torch.from_numpy(identities).to(device)
         return self
 
@@ -90,12 +101,12 @@ class EncodingModel(StorableModule):
     def transform(self, stimuli: Any) -> Tensor:
         """The features (n, ...) that the head sees, without gradients."""
         stimuli = as_stimuli(stimuli)
-        return _gather(self._feature_batches(stimuli), len(stimuli))
+        return gather(self._feature_batches(stimuli), len(stimuli))
 
     def predict(self, stimuli: Any) -> Tensor:
         """Responses (n, n_voxels), without gradients."""
         stimuli = as_stimuli(stimuli)
-        return _gather(self.predict_batches(stimuli), len(stimuli))
+        return gather(self.predict_batches(stimuli), len(stimuli))
 
     def predict_batches(self, stimuli: Any) -> Iterator[tuple[slice, Tensor]]:
         """Rows and their predictions, for sets too large to hold at once."""
@@ -109,6 +120,7 @@ class EncodingModel(StorableModule):
         """Raise if the model cannot predict, or be fitted to, stimuli of this shape."""
         if isinstance(self.features, FeatureModel):
             self.features.check_shape(tuple(stimuli.shape))
+        self.head.check_stimuli(tuple(stimuli.shape))
         if not for_training:
             require_image_size(stimuli.shape, self.image_size, "model")
 
@@ -192,13 +204,3 @@ def _warn_of_categorical_repeats(stimuli: Any, identities: np.ndarray) -> None:
                 f"the {len(identities)} rows of whole-number features count as repeats of {n_distinct} stimuli; if "
                 "different stimuli share a row, as with category codes, set detect_repeats to false"
             )
-
-
-def _gather(parts: Iterator[tuple[slice, Tensor]], n: int) -> Tensor:
-    whole: Tensor | None = None
-    for rows, part in parts:
-        if whole is None:
-            whole = empty((n, *part.shape[1:]), part)
-        whole[rows] = part
-    assert whole is not None
-    return whole

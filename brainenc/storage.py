@@ -4,15 +4,30 @@ from typing import Any
 
 from torch import nn
 
+from brainenc import features, heads
 from brainenc.core.errors import InputError
 from brainenc.core.module import StorableModule
 from brainenc.core.version import __version__
-from brainenc.features import Backbone, Concatenate, GaborPyramid, Pixels, Precomputed, SparseCoder
-from brainenc.heads import Ridge
 
 # The only classes that a file can ask for. Their names are part of the format.
 STORABLE: dict[str, type[StorableModule]] = {
-    kind.__name__: kind for kind in (Backbone, Concatenate, GaborPyramid, Pixels, Precomputed, SparseCoder, Ridge)
+    kind.__name__: kind
+    for kind in (
+        features.Backbone,
+        features.Concatenate,
+        features.ContrastEnergy,
+        features.GaborPyramid,
+        features.Maps,
+        features.OrientedEnergy,
+        features.Pixels,
+        features.Precomputed,
+        features.SOCCascade,
+        features.SparseCoder,
+        heads.CascadeModel,
+        heads.PopulationReceptiveField,
+        heads.Ridge,
+        heads.SecondOrderContrast,
+    )
 }
 
 
@@ -22,7 +37,7 @@ def describe(module: nn.Module) -> dict[str, Any]:
     if not isinstance(module, StorableModule) or STORABLE.get(name) is not type(module):
         return {"user_class": name}
     description: dict[str, Any] = {"class": name, "settings": module.settings()}
-    if isinstance(module, Concatenate):
+    if isinstance(module, features.Concatenate):
         description["parts"] = {key: describe(part) for key, part in module.parts.items()}
         if any("user_class" in part for part in description["parts"].values()):
             return {"user_class": name}

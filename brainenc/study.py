@@ -20,8 +20,10 @@ from brainenc.data.splits import first_rows, group_codes
 from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints
 from brainenc.decoding.contest import NothingToIdentifyError
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
-from brainenc.evaluation.held_out import HeldOut, score_voxels, summarise
+from brainenc.evaluation.fields import summarise_fields
+from brainenc.evaluation.held_out import HeldOut, explainable_columns, score_voxels, summarise
 from brainenc.features.sparse_coder import SparseCoder
+from brainenc.heads.fields import FieldHead
 from brainenc.heads.scaling import warn_of_broken_voxels
 from brainenc.model import EncodingModel
 from brainenc.probing.cells import CellProperties, describe_cells
@@ -98,10 +100,12 @@ class Study:
             scored = _Trials.of(dataset.test_stimuli, dataset.test_responses, "test_stimuli", dataset.detect_repeats)
             self.leave_out(scored.identities)
         self.scored = scored
-        if noise_ceiling is None:
+        simulate = noise_ceiling is not False
+        if noise_ceiling is None or (noise_ceiling is True and dataset.standard_errors is not None):
             noise_ceiling = 1 < scored.n_distinct < len(scored.repeats)
         wanted = flag("noise_ceiling", noise_ceiling)
         self._ceiling = evaluation.noise_ceiling(scored.responses, scored.repeats) if wanted else None
+        self._simulates_ceiling = dataset.standard_errors is not None and simulate and scored.n_distinct > 1
         warn_of_broken_voxels(~(self.training.responses.isfinite().all(0) & scored.responses.isfinite().all(0)))
         seen = np.intersect1d(scored.identities, tuned_on(model.features))
         if len(seen) and (dataset.detect_repeats or dataset.test_stimuli is None):
@@ -165,10 +169,16 @@ class Study:
         voxels |= score_voxels(held_out, usable)
         if self._ceiling is not None:
             voxels["noise_ceiling"] = to_numpy(self._ceiling)
+        if self._simulates_ceiling:
+            errors = _errors_of_means(dataset.standard_errors, scored.repeats)
+            voxels |= explainable_columns(held_out, voxels["r2_relative_to_zero"], errors, seed)
         voxels |= {name: to_numpy(values) for name, values in model.head.voxel_statistics().items()}
+        voxels |= dataset.voxel_info
         voxels |= {f"true_{name}": values for name, values in dataset.truth.items()}
 
-        regions = [] if dataset.rois is None else sorted(set(dataset.rois.tolist()), key=natural_key)
+        names = [] if dataset.rois is None else sorted(set(dataset.rois.tolist()), key=natural_key)
+        regions = {name: dataset.rois == name for name in names}
+        in_degrees = getattr(model.head, "in_degrees", None)
         cells = describe_cells(model.features) if with_cells and isinstance(model.features, SparseCoder) else None
         metrics = {
             "simulated": dataset.simulated,
@@ -189,7 +199,8 @@ class Study:
                 "seed": seed,
             },
             "overall": summarise(voxels, np.ones(dataset.n_voxels, bool), fdr, seed),
-            "rois": {name: summarise(voxels, dataset.rois == name, fdr, seed) for name in regions},
+            "rois": {name: summarise(voxels, members, fdr, seed) for name, members in regions.items()},
+            "fields": None if in_degrees is None else summarise_fields(voxels, regions, bool(in_degrees), seed),
             "identification": outcome.summary(seed) if outcome else None,
             "cells": cells.summary() if cells else None,
             "seconds": time.perf_counter() - self._started,
@@ -208,6 +219,8 @@ def without_warnings(about: str = "") -> Iterator[None]:
 def _check_shapes(model: EncodingModel, dataset: Dataset, settings: IdentificationSettings) -> None:
     """Refuse, before any long work, stimuli that the model will not take once it is fitted."""
     model.check_stimuli(dataset.stimuli, for_training=True)
+    if isinstance(model.head, FieldHead) and dataset.tr not in (None, model.head.tr):
+        raise InputError(f"the data are a time series; use PopulationReceptiveField (head=prf) with tr={dataset.tr}")
     expected = tuple(dataset.stimuli.shape)
     for name, stimuli in (("test_stimuli", dataset.test_stimuli), ("candidates", settings.candidates)):
         if stimuli is None:
@@ -231,6 +244,11 @@ def _joined(parts: Sequence[HeldOut], units: np.ndarray) -> HeldOut:
         training_mean=np.concatenate([part.training_mean for part in parts]),
         group=units[joined["trial"]],
     )
+
+
+def _errors_of_means(standard_errors: torch.Tensor, repeats: np.ndarray) -> np.ndarray:
+    variances = to_numpy(evaluation.average_repeats(standard_errors.square(), repeats))
+    return np.sqrt(variances.clip(0) / np.bincount(repeats)[:, None])
 
 
 def _flat_in_a_fold(held_out: HeldOut, trials: _Trials) -> np.ndarray:

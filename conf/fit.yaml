@@ -1,7 +1,7 @@
 defaults:
-  - data: demo
   - features: gabor
   - head: ridge
+  - data: demo  # after the other two, so that a data set can bring its own model
   - common
   - _self_
 

@@ -10,6 +10,7 @@ from brainenc.cli.job import Job
 from brainenc.core.errors import InputError, flag
 from brainenc.core.version import __version__
 from brainenc.data.arrays import is_image_source, open_stimuli
+from brainenc.data.time_series import ApertureHistories
 from brainenc.model import EncodingModel, load
 
 
@@ -37,6 +38,8 @@ def open_for_model(source: str, model: EncodingModel, resize: Any, stimulus_axis
     resizing = is_image_source(source) if resize is None else flag("resize", resize)
     stimuli = open_stimuli(source, size if resizing else None, stimulus_axis)
     try:
+        if tr := getattr(model.head, "tr", None):
+            stimuli = ApertureHistories(stimuli, tr)
         model.check_stimuli(stimuli)
     except InputError as error:
         raise InputError(f"{source}: {error}") from error

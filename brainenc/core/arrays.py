@@ -22,7 +22,9 @@ def as_array(values: Any, name: str) -> Any:
     try:
         return np.asarray(values)
     except ValueError as error:
-        raise InputError(f"the entries of {name} differ in shape; give one rectangular array") from error
+        raise InputError(
+            f"the entries of {name} differ in shape; give one rectangular array (for frames, see stack_frames)"
+        ) from error
 
 
 def as_tensor(values: Any, name: str) -> Tensor:

@@ -49,6 +49,19 @@ def positive_number(name: str, value: Any) -> float:
     return float(value)
 
 
+def positive_numbers(name: str, values: Any) -> list[float]:
+    """One number, or a list or array of one or more."""
+    plain = values.tolist() if hasattr(values, "tolist") else values
+    listed = list(plain) if isinstance(plain, Iterable) and not isinstance(plain, str) else [plain]
+    return [positive_number(f"each of {name}", value) for value in listed or [None]]
+
+
+def number_between(name: str, value: Any, lowest: float, highest: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not lowest <= float(value) <= highest:
+        raise InputError(f"{name} must be a number from {lowest:g} to {highest:g}; got {value!r}")
+    return float(value)
+
+
 def height_and_width(name: str, value: Any) -> tuple[int, int]:
     """An image size in pixels, given as one side or as (height, width)."""
     sides = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value, value]

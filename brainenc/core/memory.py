@@ -1,6 +1,6 @@
 """Chunk sizes from a memory budget, and cheap large buffers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -32,3 +32,14 @@ def empty(shape: Sequence[int], like: Tensor) -> Tensor:
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64  # BLAS rounds differently at other alignments
     return torch.from_numpy(raw[start : start + size]).view(like.dtype).view(*shape) if size else like.new_empty(shape)
+
+
+def gather(parts: Iterable[tuple[slice, Tensor]], n: int) -> Tensor:
+    """Rows and their values as one tensor of n rows, without holding them twice."""
+    whole: Tensor | None = None
+    for rows, part in parts:
+        if whole is None:
+            whole = empty((n, *part.shape[1:]), part)
+        whole[rows] = part
+    assert whole is not None
+    return whole

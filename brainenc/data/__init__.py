@@ -4,18 +4,30 @@ from brainenc.data.array_files import read_array
 from brainenc.data.arrays import load_arrays, open_stimuli
 from brainenc.data.dataset import Dataset
 from brainenc.data.demo import load_demo
+from brainenc.data.frames import stack_frames
 from brainenc.data.image_folder import ImageFolder
+from brainenc.data.kay2013 import load_kay2013
 from brainenc.data.miyawaki import load_miyawaki
+from brainenc.data.selection import select_voxels
+from brainenc.data.soc_simulated import load_soc_simulated
 from brainenc.data.splits import find_repeats, grouped_folds
+from brainenc.data.szinte import load_szinte
+from brainenc.data.time_series import ApertureHistories
 
 __all__ = [
+    "ApertureHistories",
     "Dataset",
     "ImageFolder",
     "find_repeats",
     "grouped_folds",
     "load_arrays",
     "load_demo",
+    "load_kay2013",
     "load_miyawaki",
+    "load_soc_simulated",
+    "load_szinte",
     "open_stimuli",
     "read_array",
+    "select_voxels",
+    "stack_frames",
 ]

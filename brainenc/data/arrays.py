@@ -13,6 +13,7 @@ from brainenc.data.array_files import open_array, read_array, split_source
 from brainenc.data.dataset import Dataset, label_text
 from brainenc.data.image_folder import SUFFIXES, ImageFolder
 from brainenc.data.stimuli import StimulusView, as_stimuli, resize
+from brainenc.data.time_series import ApertureHistories, time_blocks
 
 
 def is_image_source(source: PathLike) -> bool:
@@ -71,10 +72,14 @@ def load_arrays(
     detect_repeats: bool = True,
     simulated: bool = False,
     name: str = "arrays",
+    standard_errors: PathLike | None = None,
+    tr: float | None = None,
+    field_of_view: float | None = None,
 ) -> Dataset:
     """Read a data set. Each source is `file` or `file:variable`; stimuli may be a folder of images too.
 
     `roi_names` names the codes in `rois`: a mapping from code to name, or a list whose first entry names code 0.
+    With `tr`, in seconds, the rows are the volumes of a time series, the stimuli are apertures, and `groups` are runs.
     """
     if (test_stimuli is None) != (test_responses is None):
         raise InputError("a test set needs both data.test_stimuli and data.test_responses")
@@ -88,16 +93,26 @@ def load_arrays(
         return shown, read_responses(response_source, shown, transpose_responses, prefix="data.")
 
     training, test = read_pair(stimuli, responses), read_pair(test_stimuli, test_responses)
+    labels = None if groups is None else read_array(groups)
+    scored = training[0] if test[0] is None else test[0]
+    errors = standard_errors and read_responses(standard_errors, scored, transpose_responses, prefix="data.")
+    if tr is not None:
+        training = ApertureHistories(training[0], tr, labels), training[1]
+        test = test if test[0] is None else (ApertureHistories(test[0], tr), test[1])
+        labels = time_blocks(len(training[0]), labels)
     return Dataset(
         *training,
         *test,
         rois=None if rois is None else _name_rois(read_array(rois), roi_names),
-        groups=None if groups is None else read_array(groups),
+        groups=labels,
         name=str(name or "arrays"),
-        detect_repeats=detect_repeats,
+        detect_repeats=flag("detect_repeats", detect_repeats) and tr is None,
         simulated=simulated,
         stimulus_names=getattr(training[0], "names", None),
         test_stimulus_names=getattr(test[0], "names", None),
+        standard_errors=errors,
+        field_of_view=field_of_view,
+        tr=tr,
     )
 
 

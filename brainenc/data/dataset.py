@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from brainenc.core.arrays import as_responses, require_paired
-from brainenc.core.errors import InputError, flag
+from brainenc.core.errors import InputError, flag, positive_number
 from brainenc.data.splits import group_codes, label_vector
 from brainenc.data.stimuli import as_stimuli
 
@@ -25,6 +25,10 @@ class Dataset:
         simulated: whether the responses were simulated, which every output then says.
         truth: planted properties of simulated voxels, each (n_voxels,).
         stimulus_names, test_stimulus_names: the files in row order, if the stimuli came from a folder.
+        standard_errors: of the scored responses, in their shape: the test set's if there is one.
+        voxel_info: further columns (n_voxels,) for the table of voxels.
+        field_of_view: degrees across the stimuli's longer side, if known.
+        tr: seconds between rows, if they are a time series whose stimuli are `ApertureHistories`.
     """
 
     stimuli: Any
@@ -40,6 +44,10 @@ class Dataset:
     truth: dict[str, np.ndarray] = field(default_factory=dict)
     stimulus_names: list[str] | None = None
     test_stimulus_names: list[str] | None = None
+    standard_errors: Any = None
+    voxel_info: dict[str, np.ndarray] = field(default_factory=dict)
+    field_of_view: float | None = None
+    tr: float | None = None
 
     def __post_init__(self) -> None:
         flag("detect_repeats", self.detect_repeats)
@@ -50,6 +58,11 @@ class Dataset:
             raise InputError("a test set needs both test_stimuli and test_responses")
         if self.test_stimuli is not None:
             self._check_test_set()
+        if self.standard_errors is not None:
+            self._check_standard_errors()
+        for name in ("field_of_view", "tr"):
+            if getattr(self, name) is not None:
+                positive_number(name, getattr(self, name))
         if self.rois is not None:
             labels = label_vector(self.rois, self.n_voxels, "rois", "voxels")
             self.rois = np.array([label_text(label) for label in labels.tolist()])
@@ -59,6 +72,16 @@ class Dataset:
     @property
     def n_voxels(self) -> int:
         return self.responses.shape[1]
+
+    def _check_standard_errors(self) -> None:
+        errors = self.standard_errors = as_responses(self.standard_errors, "standard_errors")
+        scored = self.responses if self.test_responses is None else self.test_responses
+        if errors.shape != scored.shape:
+            raise InputError(
+                f"standard_errors have shape {tuple(errors.shape)} but the scored responses {tuple(scored.shape)}"
+            )
+        if (errors < 0).any():
+            raise InputError("standard_errors hold negative values; give each response's standard error")
 
     def _check_test_set(self) -> None:
         self.test_stimuli = as_stimuli(self.test_stimuli, "test_stimuli")

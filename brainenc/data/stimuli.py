@@ -110,6 +110,15 @@ def image_size_of(shape: tuple[int, ...]) -> tuple[int, int]:
     )
 
 
+def frame_size_of(shape: tuple[int, ...]) -> tuple[int, int]:
+    """Height and width of images, or of frames (n, n_frames, height, width) or (n, n_frames, 1 or 3, height, width)."""
+    if len(shape) == 5 or (len(shape) == 4 and shape[-1] not in (1, 3)):
+        if len(shape) == 5 and shape[2] not in (1, 3):
+            raise InputError(f"frames must have shape (n, n_frames, 1 or 3, height, width); got {tuple(shape)}")
+        return shape[-2], shape[-1]
+    return image_size_of(shape)
+
+
 def luminance(images: Tensor) -> Tensor:
     """Grey or RGB images -> (n, height, width)."""
     if images.ndim == 3:
@@ -124,7 +133,7 @@ def luminance(images: Tensor) -> Tensor:
 def resize(images: Any, size: tuple[int, int]) -> Tensor:
     """Crop images about their centre to the proportions of `size` (height, width), then resample with antialiasing."""
     batch = as_tensor(images, "images")
-    height, width = image_size_of(batch.shape)
+    height, width = frame_size_of(batch.shape)
     if (height, width) == size:
         return batch
     zoom = max(size[0] / height, size[1] / width)

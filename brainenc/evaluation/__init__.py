@@ -1,5 +1,8 @@
 """Scores, noise ceilings and statistics."""
 
+from brainenc.evaluation.comparison import randomisation_test, sign_test
+from brainenc.evaluation.explainable import flat_r2, monte_carlo_ceiling, percent_explainable_variance, rescaled_r2
+from brainenc.evaluation.fields import value_at_eccentricity
 from brainenc.evaluation.repeats import average_repeats, noise_ceiling
 from brainenc.evaluation.scores import (
     coefficient_of_determination,
@@ -15,8 +18,15 @@ __all__ = [
     "coefficient_of_determination",
     "correlation_p_values",
     "fdr_q_values",
+    "flat_r2",
+    "monte_carlo_ceiling",
     "noise_ceiling",
     "pearson_r",
+    "percent_explainable_variance",
     "r2_relative_to_zero",
+    "randomisation_test",
+    "rescaled_r2",
+    "sign_test",
     "squared_correlation",
+    "value_at_eccentricity",
 ]

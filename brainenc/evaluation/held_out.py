@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from brainenc.core.arrays import to_numpy
+from brainenc.evaluation.explainable import monte_carlo_ceiling, percent_explainable_variance
 from brainenc.evaluation.scores import coefficient_of_determination, pearson_r, r2_relative_to_zero
 from brainenc.evaluation.statistics import bootstrap_error, correlation_p_values, fdr_q_values, grouped_p_values
 
 SCORES = ("pearson_r", "squared_correlation", "coefficient_of_determination", "r2_relative_to_zero")
+EXPLAINABLE = ("flat_r2", "monte_carlo_ceiling", "percent_explainable_variance")
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,14 @@ def score_voxels(held_out: HeldOut, usable: np.ndarray) -> dict[str, np.ndarray]
     return columns | {"p_value": p, "q_value": fdr_q_values(p)}
 
 
+def explainable_columns(held_out: HeldOut, r2: np.ndarray, standard_errors: Any, seed: int) -> dict[str, np.ndarray]:
+    """The columns of `EXPLAINABLE`. The flat model is held out like the others: it predicts the training mean."""
+    flat = r2_relative_to_zero(held_out.measured, held_out.training_mean[held_out.fold])
+    ceiling = monte_carlo_ceiling(held_out.measured, standard_errors, seed=seed)
+    values = (flat, ceiling, percent_explainable_variance(r2, flat, ceiling))
+    return {name: to_numpy(column) for name, column in zip(EXPLAINABLE, values, strict=True)}
+
+
 def summarise(columns: dict[str, np.ndarray], members: np.ndarray, fdr: float, seed: int) -> dict[str, Any]:
     """Counts and score statistics of the voxels marked in `members`. Errors come from resampling voxels."""
     scored = members & ~np.isnan(columns["coefficient_of_determination"])
@@ -73,7 +83,7 @@ def summarise(columns: dict[str, np.ndarray], members: np.ndarray, fdr: float, s
         "n_scored": int(scored.sum()),
         "n_significant": int((columns["q_value"][members] <= fdr).sum()),
     }
-    for name in (*SCORES, "noise_ceiling"):
+    for name in (*SCORES, "noise_ceiling", *EXPLAINABLE):
         if name in columns:
             values = columns[name][scored & ~np.isnan(columns[name])]
             summary[name] = {

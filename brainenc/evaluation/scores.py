@@ -15,7 +15,7 @@ from brainenc.core.errors import InputError
 
 def pearson_r(measured: Any, predicted: Any) -> Tensor:
     """Pearson's correlation. It is NaN for constant predictions too."""
-    y, prediction = _pair(measured, predicted)
+    y, prediction = paired(measured, predicted)
     a, b = _centred(y), _centred(prediction)
     return ((a * b).sum(0) / (a.square().sum(0) * b.square().sum(0)).sqrt()).clamp(-1, 1)
 
@@ -27,20 +27,21 @@ def squared_correlation(measured: Any, predicted: Any) -> Tensor:
 
 def coefficient_of_determination(measured: Any, predicted: Any) -> Tensor:
     """1 - Σ(y - ŷ)² / Σ(y - ȳ)², the R² of Güçlü and van Gerven (2014). It can be negative."""
-    y, prediction = _pair(measured, predicted)
+    y, prediction = paired(measured, predicted)
     return _share_explained(y, prediction, _centred(y))
 
 
 def r2_relative_to_zero(measured: Any, predicted: Any) -> Tensor:
     """1 - Σ(y - ŷ)² / Σy², the R² of Kay et al. (2013), as a fraction. It credits the mean response too."""
-    y, prediction = _pair(measured, predicted)
+    y, prediction = paired(measured, predicted)
     return _share_explained(y, prediction, y)
 
 
-def _pair(measured: Any, predicted: Any) -> tuple[Tensor, Tensor]:
-    y, prediction = widen(as_responses(measured, "measured")), widen(as_responses(predicted, "predicted"))
+def paired(measured: Any, other: Any, name: str = "predicted") -> tuple[Tensor, Tensor]:
+    """Both as float64 (n, n_voxels) on one device."""
+    y, prediction = widen(as_responses(measured, "measured")), widen(as_responses(other, name))
     if y.shape != prediction.shape:
-        raise InputError(f"measured has shape {tuple(y.shape)} but predicted has shape {tuple(prediction.shape)}")
+        raise InputError(f"measured has shape {tuple(y.shape)} but {name} has shape {tuple(prediction.shape)}")
     return y, prediction.to(y.device)
 
 

@@ -3,21 +3,28 @@
 from brainenc.features.backbone import Backbone
 from brainenc.features.base import FeatureModel, ImageFeatures, ParameterRule
 from brainenc.features.concatenate import Concatenate
+from brainenc.features.contrast_energy import ContrastEnergy, OrientedEnergy
 from brainenc.features.gabor import GaborChannels, GaborPyramid
+from brainenc.features.maps import Maps
 from brainenc.features.pixels import Pixels
 from brainenc.features.precomputed import Precomputed
+from brainenc.features.soc_cascade import SOCCascade
 from brainenc.features.sparse_coder import SparseCoder, load_coder
 
 __all__ = [
     "Backbone",
     "Concatenate",
+    "ContrastEnergy",
     "FeatureModel",
     "GaborChannels",
     "GaborPyramid",
     "ImageFeatures",
+    "Maps",
+    "OrientedEnergy",
     "ParameterRule",
     "Pixels",
     "Precomputed",
+    "SOCCascade",
     "SparseCoder",
     "load_coder",
 ]

@@ -1,5 +1,6 @@
 """What every feature model offers, and the pixel handling that image models share."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -33,9 +34,22 @@ class ParameterRule:
     upper: float | Tensor = torch.inf
     orthonormal: bool = False
 
+    @classmethod
+    def of_log_factor(cls, step: float, limits: tuple[float, float], start: float) -> Self:
+        """For the logarithm of a factor on `start`, whose product stays within `limits`."""
+        return cls(step, min(0, math.log(limits[0] / start)), max(0, math.log(limits[1] / start)))
+
     @property
     def is_bounded(self) -> bool:
         return any(isinstance(bound, Tensor) or abs(bound) < torch.inf for bound in (self.lower, self.upper))
+
+
+@dataclass(frozen=True)
+class MapGrid:
+    """A map's cells, centred on the stimulus: their size as a fraction of its longer side, and that side in degrees."""
+
+    cell: float
+    field_of_view: float | None
 
 
 def apply_features(module: nn.Module, batch: Tensor) -> Tensor:
@@ -61,7 +75,7 @@ def balancing_scales(outputs: Callable[[Tensor], list[Tensor]], stimuli: Any, ow
 
 
 def require_image_size(shape: tuple[int, ...], size: tuple[int, int] | None, owner: str) -> None:
-    if size is not None and image_size_of(shape) != size:
+    if size is not None and tuple(shape[-2:]) != size:
         raise InputError(
             f"the images are {shape[-2]} x {shape[-1]} px but this {owner} takes {size[0]} x {size[1]}; resize them "
             "(data.image_size when fitting, resize=true afterwards)"
@@ -70,6 +84,9 @@ def require_image_size(shape: tuple[int, ...], size: tuple[int, int] | None, own
 
 class FeatureModel(StorableModule):
     """Stimuli (n, ...) -> features (n, n_features), on the stimuli's device."""
+
+    gives = "vectors"
+    """Or "maps" or "energies", for the heads that pool over space."""
 
     @property
     def is_fitted(self) -> bool:
@@ -92,6 +109,10 @@ class FeatureModel(StorableModule):
 
     def check_range(self, lowest: float, highest: float) -> None:
         """Warn if new stimuli with these extremes seem to be on another scale than the training set."""
+
+    def map_grid(self, shape: tuple[int, ...]) -> MapGrid | None:
+        """The cells of the maps that stimuli of this shape give, if they give any."""
+        return None
 
     def parameter_rules(self) -> dict[str, ParameterRule]:
         """How to fine-tune this module's own parameters, by name. Any other takes steps in proportion to its size."""
@@ -135,7 +156,7 @@ class ImageFeatures(FeatureModel):
         self.check_shape(stimuli.shape)
         statistics = self._measure_pixels(stimuli)
         if self.image_size is None:
-            self._adopt_size(image_size_of(stimuli.shape))
+            self._adopt_size((stimuli.shape[-2], stimuli.shape[-1]))
         self.pixel_statistics = statistics
         return self
 

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import full_precision, to_numpy
-from brainenc.core.errors import InputError, flag, one_of, positive_number, whole_number
+from brainenc.core.arrays import full_precision
+from brainenc.core.errors import InputError, flag, one_of, positive_number, positive_numbers, whole_number
 from brainenc.core.memory import cache_chunks, empty
 from brainenc.data.stimuli import luminance
 from brainenc.features.base import ImageFeatures, ParameterRule
@@ -78,10 +77,7 @@ class GaborPyramid(ImageFeatures):
         field_of_view: float | None = None,
     ) -> None:
         super().__init__(image_size)
-        self._frequencies: list[float] = []
-        if frequencies is not None:
-            listed = np.atleast_1d(to_numpy(frequencies)).tolist() or [None]
-            self._frequencies = [positive_number("each of frequencies", value) for value in listed]
+        self._frequencies = [] if frequencies is None else positive_numbers("frequencies", frequencies)
         self.n_orientations = whole_number("n_orientations", n_orientations)
         self._bandwidth = positive_number("bandwidth", bandwidth)
         self.output = one_of("output", output, OUTPUTS)
@@ -171,15 +167,12 @@ class GaborPyramid(ImageFeatures):
         start = self.frequency_offset.new_tensor(self._frequencies)
         below_nyquist = (max(self.image_size) / SHORTEST_TUNED_WAVELENGTH / start).log()
 
-        def within(limits: tuple[float, float], value: float) -> ParameterRule:
-            return ParameterRule(0.1, math.log(limits[0] / value), math.log(limits[1] / value))
-
         return {
             "frequency_offset": ParameterRule(0.05, -math.log(2), below_nyquist.clamp_max(math.log(2))),
             "orientation_offset": ParameterRule(0.02),
-            "bandwidth_offset": within(TUNED_BANDWIDTHS, self._bandwidth),
+            "bandwidth_offset": ParameterRule.of_log_factor(0.1, TUNED_BANDWIDTHS, self._bandwidth),
             "gain_offset": ParameterRule(0.2, -5, 5),
-            "exponent_offset": within(TUNED_EXPONENTS, self._exponent),
+            "exponent_offset": ParameterRule.of_log_factor(0.1, TUNED_EXPONENTS, self._exponent),
         }
 
     def readable_parameters(self) -> dict[str, tuple[str, Tensor]]:

@@ -1,13 +1,15 @@
 """What every head offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from brainenc.core.arrays import as_tensor, require_finite, to_device
 from brainenc.core.errors import InputError
+from brainenc.core.memory import gather
 from brainenc.core.module import StorableModule
 
 VOXEL_STATISTICS = ("response_mean", "response_std", "degrees_of_freedom", "noise_variance", "cv_score")
@@ -29,6 +31,9 @@ class Head(StorableModule, ABC):
     noise_variance: Tensor
     cv_score: Tensor
 
+    takes = "vectors"
+    """What a feature model must give. A head of vectors flattens anything else."""
+
     def __init__(self) -> None:
         super().__init__()
         self._reserve(*VOXEL_STATISTICS)
@@ -44,6 +49,16 @@ class Head(StorableModule, ABC):
     @abstractmethod
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels). Samples with the same label in `groups` (n,) are validated together."""
+
+    def fit_batches(self, parts: Iterable[tuple[slice, Tensor]], responses: Tensor, groups: Any = None) -> Self:
+        """`fit`, given rows and their features in order. A head that keeps less than all of them overrides it."""
+        return self.fit(gather(parts, len(responses)), responses, groups)
+
+    def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
+        """Before a fit, note what the outputs of a fitted feature model stand for, given the stimuli's shape."""
+
+    def check_stimuli(self, shape: tuple[int, ...]) -> None:
+        """Raise if a model with this head cannot take stimuli of this shape."""
 
     @torch.no_grad()
     def predict(self, features: Any) -> Tensor:

@@ -13,7 +13,7 @@ from brainenc.core.arrays import as_tensor, require_finite, widen
 from brainenc.core.errors import InputError
 from brainenc.core.memory import cache_chunks
 from brainenc.core.progress import track
-from brainenc.solvers.levenberg_marquardt import least_squares
+from brainenc.solvers.levenberg_marquardt import Stopping, least_squares
 
 
 @dataclass(frozen=True)
@@ -130,13 +130,17 @@ def _fit(fields: Tensor) -> tuple[Tensor, Tensor]:
     x, y = (weights * right).sum(1), (weights * up).sum(1)
     log_sigma = (0.5 / frequency.clamp_min(1 / side)).log()
 
-    results = []
+    def misfit(parameters: Tensor, cells: Tensor) -> tuple[Tensor, Tensor]:
+        values, jacobian = model(parameters)
+        return targets[cells] - values, jacobian
+
+    fits = []
     for widening in (0.0, 1.0):
         shape = [x, y, frequency, angle, log_sigma + widening / 2, log_sigma + widening]
         start = torch.stack([*shape, zero, zero], 1).clamp(lower, upper)
         pair = model(start)[1][:, 6:]
         start[:, 6:] = (pair @ targets[:, :, None])[:, :, 0] / (pair.square().sum(2) + 1e-2)
-        results.append(least_squares(model, start, targets, lower, upper, n_steps=25))
-    parameters, errors = (torch.stack(values) for values in zip(*results, strict=True))
+        fits.append(least_squares(misfit, start, lower, upper, Stopping(max_steps=25)))
+    parameters, errors = torch.stack([fit.parameters for fit in fits]), torch.stack([fit.errors for fit in fits])
     best, each = errors.argmin(0), torch.arange(n, device=fields.device)
     return parameters[best, each], errors[best, each]

@@ -10,7 +10,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from brainenc.analysis import Results
 from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.data.dataset import Dataset
-from brainenc.data.stimuli import StimulusView, luminance
+from brainenc.data.frames import grey_frames
+from brainenc.data.stimuli import StimulusView
 from brainenc.probing.cells import CellProperties
 from brainenc.report import wording
 
@@ -33,13 +34,17 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
         drawn["identification"] = figures.identification_curve(metrics["identification"])
     if "finetuning" in metrics:
         drawn |= _finetuning_figures(results.voxels, metrics["finetuning"])
+    if metrics["fields"] is not None:
+        drawn |= _field_figures(results, dataset, best[:3])
     if dataset.simulated:
         for figure in drawn.values():
             figure.suptitle("simulated voxels", x=0.995, ha="right", fontsize=9, color=figures.GREY)
     if results.model.takes_images:
         scored = dataset.stimuli if results.held_out.cross_validated else dataset.test_stimuli
-        examples = as_tensor(StimulusView(scored, results.held_out.trial[:6])[:], "stimuli")
-        drawn["stimuli"] = figures.example_stimuli(to_numpy(luminance(examples)))
+        trials = results.held_out.trial
+        shown = trials[np.unique(np.linspace(0, len(trials) - 1, 8).round().astype(np.int64))]
+        examples = as_tensor(StimulusView(scored, shown[1:-1] if len(shown) == 8 else shown[:6])[:], "stimuli")
+        drawn["stimuli"] = figures.example_stimuli(to_numpy(grey_frames(examples)[:, 0]))
 
     if results.cells is not None:
         drawn |= _cell_figures(results.cells)
@@ -61,6 +66,18 @@ def _finetuning_figures(voxels: dict[str, np.ndarray], record: dict[str, Any]) -
         drawn["finetuning_curves"] = finetuning_figures.learning_curves(record)
     if listed := [parameter for parameter in record["parameters"] if parameter["before"]]:
         drawn["parameter_values"] = finetuning_figures.parameter_values(listed)
+    return drawn
+
+
+def _field_figures(results: Results, dataset: Dataset, best: np.ndarray) -> dict[str, "Figure"]:
+    from brainenc.report import field_figures
+
+    drawn, summary, held_out = {}, results.metrics["fields"], results.held_out
+    if summary["overall"]["n_summarised"]:
+        drawn["fields"] = field_figures.fields(results.voxels, list(summary["rois"]), summary["unit"])
+    if len(best):
+        names = dataset.stimulus_names if held_out.cross_validated else dataset.test_stimulus_names
+        drawn["profiles"] = field_figures.profiles(held_out, best, names, dataset.tr)
     return drawn
 
 

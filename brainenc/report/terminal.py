@@ -15,25 +15,37 @@ def _console() -> Console:
     return Console(markup=False, highlight=False, emoji=False)
 
 
+def _table(headings: list[str], rows: list[list[str]]) -> Table:
+    table = Table(headings[0], box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1), collapse_padding=True)
+    for heading in headings[1:]:
+        table.add_column(heading, justify="right")
+    for row in rows:
+        table.add_row(*row)
+    return table
+
+
 def print_run(metrics: dict[str, Any]) -> None:
     console = _console()
     console.print(wording.title(metrics), style="bold")
     console.print(wording.design(metrics))
     scores = {"pearson_r": "mean\nPearson r", "coefficient_of_determination": "mean coeff. of\ndetermination"}
     has_ceiling = "noise_ceiling" in metrics["overall"]
-    table = Table("ROI", box=box.SIMPLE_HEAD, pad_edge=False)
-    headings = ["voxels\nscored", *scores.values(), *["noise\nceiling"] * has_ceiling]
-    for heading in [*headings, f"significant\n(FDR {metrics['evaluation']['fdr']:g})"]:
-        table.add_column(heading, justify="right")
-    rows = wording.regions(metrics)
-    hidden = len(rows) - MOST_ROWS
-    for name, summary in rows if hidden <= 0 else [*rows[: MOST_ROWS - 1], rows[-1]]:
+    headings = ["ROI", "voxels\nscored", *scores.values(), *["noise\nceiling"] * has_ceiling]
+    regions, rows = wording.regions(metrics), []
+    hidden = len(regions) - MOST_ROWS
+    for name, summary in regions if hidden <= 0 else [*regions[: MOST_ROWS - 1], regions[-1]]:
         ceiling = [wording.number(summary["noise_ceiling"]["mean"])] if has_ceiling else []
         means = [wording.with_error(summary[score]) for score in scores]
-        table.add_row(name, f"{summary['n_scored']:,}", *means, *ceiling, f"{summary['n_significant']:,}")
-    console.print(table)
+        rows.append([name, f"{summary['n_scored']:,}", *means, *ceiling, f"{summary['n_significant']:,}"])
+    console.print(_table([*headings, f"significant\n(FDR {metrics['evaluation']['fdr']:g})"], rows))
     if hidden > 0:
         console.print(f"The report has {wording.counted(hidden, 'more ROI')}.")
+    if "flat_r2" in metrics["overall"]:
+        console.print("Median R² relative to zero, in percent:")
+        console.print(_table(["ROI", *wording.EXPLAINABLE.values()], wording.explainable_rows(metrics)[-MOST_ROWS:]))
+    if fields := metrics["fields"]:
+        console.print(f"{wording.fields_lead(fields)} Lengths are {fields['unit']}.")
+        console.print(_table(["ROI", *wording.field_headings(fields)], wording.field_rows(fields)[-MOST_ROWS:]))
     print_identification(metrics["identification"])
     if "finetuning" in metrics:
         console.print(wording.finetuning_verdict(metrics["finetuning"]), soft_wrap=True)
@@ -47,11 +59,7 @@ def print_identification(summary: dict[str, Any] | None) -> None:
 
 
 def print_cells(cells: dict[str, Any]) -> None:
-    table = Table("tuning width", box=box.SIMPLE_HEAD, pad_edge=False)
-    for heading in ("simple", "complex", "paper,\nsimple", "paper,\ncomplex"):
-        table.add_column(heading, justify="right")
-    for row in wording.tuning_rows(cells):
-        table.add_row(*row)
+    headings = ["tuning width", "simple", "complex", "paper,\nsimple", "paper,\ncomplex"]
     console = _console()
     console.print(f"{wording.counted(cells['n_cells'], 'cell')} on patches of {cells['patch_size']} px", style="bold")
-    console.print(table)
+    console.print(_table(headings, wording.tuning_rows(cells)))

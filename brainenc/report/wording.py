@@ -5,6 +5,12 @@ from typing import Any
 
 RULE_NAMES = {"correlation": "pattern correlation", "variance_weighted": "variance-weighted distance"}
 BEFORE_AND_AFTER = ("Pearson r", "coefficient of determination", "significant voxels")
+EXPLAINABLE = {
+    "flat_r2": "flat model",
+    "r2_relative_to_zero": "this model",
+    "monte_carlo_ceiling": "ceiling",
+    "percent_explainable_variance": "explainable variance",
+}
 # Simple and complex cells in Güçlü and van Gerven (2014), as printed there.
 PUBLISHED_WIDTHS = {
     "phase": ("50.0", "158.1"),
@@ -18,9 +24,9 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:.{digits}f}" if math.isfinite(value) else "n/a"
 
 
-def with_error(statistic: dict[str, float]) -> str:
+def with_error(statistic: dict[str, float], key: str = "mean") -> str:
     error = statistic["standard_error"]
-    return number(statistic["mean"]) + (f" ± {number(error)}" if math.isfinite(error) else "")
+    return number(statistic[key]) + (f" ± {number(error)}" if math.isfinite(error) else "")
 
 
 def counted(count: int, singular: str, plural: str | None = None) -> str:
@@ -51,6 +57,37 @@ def regions(metrics: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
     """Each ROI's summary, then that of all voxels unless it would repeat the only ROI's."""
     rows = list(metrics["rois"].items())
     return rows if len(rows) == 1 else [*rows, ("all voxels", metrics["overall"])]
+
+
+def explainable_rows(metrics: dict[str, Any]) -> list[list[str]]:
+    """Each region's name, and the medians of `EXPLAINABLE` in percent."""
+    return [
+        [name, *(number(summary[key]["median"] * (1 if "percent" in key else 100), 1) for key in EXPLAINABLE)]
+        for name, summary in regions(metrics)
+    ]
+
+
+def fields_lead(fields: dict[str, Any]) -> str:
+    overall = fields["overall"]
+    kept = counted(overall["n_summarised"], "voxel")
+    text = f"Summarised: {kept} with a held-out coefficient of determination above 0"
+    if "n_converged" not in overall:
+        return f"{text}."
+    converged = f"The fit converged for {overall['n_converged']:,} of {counted(overall['n_fitted'], 'voxel')}."
+    return f"{converged} {text} and 90 % of their receptive field within the stimuli."
+
+
+def field_headings(fields: dict[str, Any]) -> list[str]:
+    names = [name.replace("_at_2_degrees", " at 2°").replace("delay", "delay (s)") for name in fields["parameters"]]
+    return ["voxels", *names]
+
+
+def field_rows(fields: dict[str, Any]) -> list[list[str]]:
+    """Each region's name, and the columns of `field_headings`."""
+    return [
+        [name, f"{own['n_summarised']:,}", *(with_error(own[key], "value") for key in fields["parameters"])]
+        for name, own in regions(fields)
+    ]
 
 
 def finetuning_verdict(record: dict[str, Any]) -> str:

@@ -1,42 +1,81 @@
 """Many small nonlinear least-squares problems at once."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-Model = Callable[[Tensor], tuple[Tensor, Tensor]]
-"""Parameters (n, k) -> values (n, m) and their Jacobian (n, k, m)."""
+Misfit = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+"""Parameters (n, k) and their problems' numbers (n,) -> targets minus values (n, m), the values' Jacobian (n, k, m)."""
+
+TRIAL_STEPS = 3  # that a start gets before it can be abandoned
+OPTIMISM = 3.0  # how many times its predicted progress a start may still make
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """A problem has converged once its next step promises less than `tolerance` of its error.
+
+    Each `n_rivals` consecutive problems are starts of one fit. A start that cannot catch up with the best is abandoned.
+    """
+
+    max_steps: int = 40
+    tolerance: float = 0.0
+    n_rivals: int = 1
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`parameters` is (n, k); the squared `errors` and the others are (n,)."""
+
+    parameters: Tensor
+    errors: Tensor
+    converged: Tensor
+    n_steps: Tensor
 
 
 def least_squares(
-    model: Model, start: Tensor, targets: Tensor, lower: Tensor, upper: Tensor, n_steps: int = 40
-) -> tuple[Tensor, Tensor]:
-    """The parameters (n, k), within bounds (k,), that best fit targets (n, m), and their squared errors (n,).
+    misfit: Misfit, start: Tensor, lower: Tensor, upper: Tensor, stopping: Stopping, strides: Tensor | None = None
+) -> Fit:
+    """Levenberg-Marquardt from `start` (n, k), within bounds (k,). Only unfinished problems are evaluated.
 
-    Each problem has its own damping, and keeps a step only if it lowers its error.
+    Each problem has its own damping, and keeps a step only if it lowers its error. `strides` (n, k) are long steps
+    for each parameter; they keep one that hardly matters from leaping to its bound.
     """
-    parameters = start.clamp(lower, upper)
-    values, jacobian = model(parameters)
-    residuals = targets - values
-    errors = residuals.square().sum(1)
+    parameters, active = start.clamp(lower, upper), torch.arange(len(start), device=start.device)
+    errors, downhill, curvature = _normal_equations(*misfit(parameters, active))
     damping = torch.full_like(errors, 1e-2)
-    for _ in range(n_steps):
-        downhill = (jacobian @ residuals[:, :, None])[:, :, 0]
+    stiffness = torch.zeros_like(start) if strides is None else strides.square().reciprocal()
+    converged, n_steps = torch.zeros_like(errors, dtype=torch.bool), torch.zeros_like(active)
+    for number in range(stopping.max_steps + 1):
+        here, error, slope = parameters[active], errors[active], downhill[active]
         # A parameter that is pressed against its bound sits the step out, or it would hold the others back.
-        free = ~(((parameters <= lower) & (downhill < 0)) | ((parameters >= upper) & (downhill > 0)))
-        curvature = jacobian @ jacobian.mT * (free[:, :, None] & free[:, None])
-        diagonal = curvature.diagonal(dim1=1, dim2=2)
-        diagonal += damping[:, None] * diagonal + 1e-12 * diagonal.amax(1, keepdim=True) + ~free
-        trial = (parameters + torch.linalg.solve_ex(curvature, downhill * free).result).clamp(lower, upper)
+        free = ~(((here <= lower) & (slope <= 0)) | ((here >= upper) & (slope >= 0)))
+        system = curvature[active] * (free[:, :, None] & free[:, None])
+        diagonal = system.diagonal(dim1=1, dim2=2)
+        restraint = damping[active, None] * (diagonal + error[:, None] * stiffness[active])
+        diagonal += restraint + 1e-12 * diagonal.amax(1, keepdim=True) + ~free
+        step = torch.linalg.solve_ex(system, slope * free).result
+        promised = torch.linalg.vecdot(step, slope + restraint * step)
 
-        values, trial_jacobian = model(trial)
-        trial_residuals = targets - values
-        trial_errors = trial_residuals.square().sum(1)
-        better = trial_errors < errors  # false for NaN
-        parameters = torch.where(better[:, None], trial, parameters)
-        residuals = torch.where(better[:, None], trial_residuals, residuals)
-        jacobian = torch.where(better[:, None, None], trial_jacobian, jacobian)
-        errors = torch.where(better, trial_errors, errors)
-        damping = torch.where(better, damping / 3, damping * 4).clamp(1e-9, 1e9)
-    return parameters, errors
+        finished = promised <= stopping.tolerance * (error + 1e-12)
+        converged[active] = finished
+        if stopping.n_rivals > 1 and number >= TRIAL_STEPS:
+            best = errors.view(-1, stopping.n_rivals).amin(1)[active // stopping.n_rivals]
+            finished = finished | ((error > best) & (error - OPTIMISM * promised > best))
+        going = (~finished).nonzero()[:, 0]
+        if len(going) == 0 or number == stopping.max_steps:
+            break
+        active, trial = active[going], (here + step)[going].clamp(lower, upper)
+        outcome = _normal_equations(*misfit(trial, active))
+        better = outcome[0] < errors[active]  # false for NaN
+        for kept, new in zip((parameters, errors, downhill, curvature), (trial, *outcome), strict=True):
+            kept[active] = torch.where(better.view(-1, *[1] * (new.ndim - 1)), new, kept[active])
+        damping[active] = torch.where(better, damping[active] / 3, damping[active] * 4).clamp(1e-9, 1e9)
+        n_steps[active] += 1
+    return Fit(parameters, errors, converged, n_steps)
+
+
+def _normal_equations(residuals: Tensor, jacobian: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    return residuals.square().sum(1), (jacobian @ residuals[:, :, None])[:, :, 0], jacobian @ jacobian.mT

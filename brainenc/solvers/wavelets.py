@@ -9,6 +9,7 @@ wavelet that the border cuts keep its own mean and length.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -16,16 +17,19 @@ from torch import Tensor
 
 from brainenc.core.memory import cache_chunks
 
+Number = TypeVar("Number", float, Tensor)
+
 SUPPORT_SIGMAS = math.sqrt(2 * math.log(100))
 """The envelope is cut where it falls to 0.01 of its peak, along each axis."""
 
 
-def envelope_sigma(wavelength: Tensor, octaves: Tensor) -> Tensor:
+def envelope_sigma(wavelength: Number, octaves: Number) -> Number:
     """The Gaussian's sigma, in the wavelength's unit, for a bandwidth at half amplitude."""
-    return wavelength * math.sqrt(2 * math.log(2)) / (2 * math.pi) / torch.tanh(octaves * math.log(2) / 2)
+    ratio = 2**octaves
+    return wavelength * math.sqrt(2 * math.log(2)) / (2 * math.pi) * (ratio + 1) / (ratio - 1)
 
 
-def _kernels(offsets: Tensor, sigma: Tensor, wavenumbers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def wavelet_factors(offsets: Tensor, sigma: Tensor | float, wavenumbers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Real and imaginary kernels (orientations, positions, pixels), and their support (positions, pixels)."""
     support = (offsets.abs() <= SUPPORT_SIGMAS * sigma).to(offsets.dtype)
     distance = offsets * support  # the far tail would only yield slow subnormal numbers
@@ -61,8 +65,8 @@ class WaveletStage:
         self, dy: Tensor, dx: Tensor, wavelength: Tensor, sigma: Tensor, angles: Tensor, gain: Tensor, batch_size: int
     ) -> None:
         wavenumber = 2 * math.pi / wavelength
-        a, ai, a_support = _kernels(dy, sigma, wavenumber * angles.cos())
-        b, bi, self._support = _kernels(dx, sigma, -wavenumber * angles.sin())
+        a, ai, a_support = wavelet_factors(dy, sigma, wavenumber * angles.cos())
+        b, bi, self._support = wavelet_factors(dx, sigma, -wavenumber * angles.sin())
         # even = a b - ai bi and odd = a bi + ai b, so their sums and squared lengths separate too.
         self._from_real, self._from_imaginary = torch.cat([b, bi], 1), torch.cat([-bi, b], 1)
         sums = torch.stack([_outer_sum(b, a) - _outer_sum(bi, ai), _outer_sum(bi, a) + _outer_sum(b, ai)], 1)

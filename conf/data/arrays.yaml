@@ -7,6 +7,9 @@ test_responses: null
 rois: null
 roi_names: null  # such as [other,V1,V2] for codes 0, 1, 2
 groups: null
+standard_errors: null  # of the scored responses, for a Monte Carlo noise ceiling
+tr: null  # seconds; makes the rows a time series of apertures, and groups its runs
+field_of_view: null  # degrees across the longer side
 image_size: null  # resize to one side or [height,width]
 stimulus_axis: 0  # -1 for height x width x n
 transpose_responses: false

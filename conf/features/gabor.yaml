@@ -6,4 +6,4 @@ bandwidth: 1.0  # octaves
 output: log_sqrt  # energy, sqrt, log_sqrt, linear or log_abs
 exponent: 1.0
 luminance: true
-field_of_view: null  # degrees
+field_of_view: ${oc.select:data.field_of_view,null}  # degrees

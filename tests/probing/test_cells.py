@@ -6,7 +6,7 @@ from scipy import optimize
 from brainenc.features import SparseCoder
 from brainenc.probing import describe_cells, fit_gabors
 from brainenc.probing.cells import gaussian_width
-from brainenc.solvers.levenberg_marquardt import least_squares
+from brainenc.solvers.levenberg_marquardt import Stopping, least_squares
 
 
 def test_planted_wavelets_are_recovered(rng, small_chunks):
@@ -43,8 +43,14 @@ def test_bounded_least_squares_matches_scipy(rng):
 
     targets = model(torch.tensor([[1.0, 0.5], [3, 4], [-2, 1]]))[0] + 0.05 * torch.randn(3, 30)
     lower, upper = torch.tensor([[-9.0, 0.8], [9, 2]], dtype=torch.float64)
-    found, _ = least_squares(model, torch.ones(3, 2, dtype=torch.float64), targets, lower, upper)
-    for row, target in zip(found, targets.numpy(), strict=True):
+
+    def misfit(parameters, rows):
+        values, jacobian = model(parameters)
+        return targets[rows] - values, jacobian
+
+    found = least_squares(misfit, torch.ones(3, 2, dtype=torch.float64), lower, upper, Stopping(tolerance=1e-12))
+    assert found.converged.all()
+    for row, target in zip(found.parameters, targets.numpy(), strict=True):
         peer = optimize.least_squares(
             lambda p, y=target: p[0] * np.exp(-p[1] * t.numpy()) - y, [1, 1], bounds=(lower, upper)
         )

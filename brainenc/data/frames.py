@@ -1,0 +1,77 @@
+"""Stimuli that consist of several frames."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.errors import InputError
+from brainenc.data.stimuli import luminance
+from brainenc.solvers.cascade import Frames
+
+ABSENT = -1e30
+"""Fills the frames that a shorter stimulus lacks. NaN would look like a fault in the stimulus."""
+
+
+def stack_frames(stimuli: Sequence[Any]) -> np.ndarray:
+    """Stimuli (n_frames, height, width) whose numbers of frames may differ -> (n, most_frames, 1, height, width).
+
+    Models that average over frames skip the places that a shorter stimulus leaves empty.
+    """
+    each = [to_numpy(as_tensor(frames, f"stimulus {place}")) for place, frames in enumerate(stimuli)]
+    each = [frames[None] if frames.ndim == 2 else frames for frames in each]
+    if not each:
+        raise InputError("stack_frames needs one or more stimuli")
+    for place, frames in enumerate(each):
+        if frames.ndim != 3 or frames.size == 0 or frames.shape[1:] != each[0].shape[1:]:
+            raise InputError(
+                f"stimulus {place} (counting from 0) has shape {frames.shape}; each needs (n_frames, height, width), "
+                "with one height and width"
+            )
+    dtype = np.result_type(*{frames.dtype for frames in each})
+    stacked = np.full((len(each), max(map(len, each)), 1, *each[0].shape[1:]), ABSENT, dtype)
+    for place, frames in enumerate(each):
+        stacked[place, : len(frames), 0] = frames
+    return stacked
+
+
+def grey_frames(stimuli: Tensor) -> Tensor:
+    """Any shape of `frame_size_of` -> (n, n_frames, height, width). (n, 3, height, width) is colour, as everywhere."""
+    if stimuli.ndim == 5:
+        return luminance(stimuli.flatten(0, 1)).unflatten(0, stimuli.shape[:2])
+    return stimuli if stimuli.ndim == 4 and stimuli.shape[1] != 3 else luminance(stimuli)[:, None]
+
+
+def present_frames(frames: Tensor) -> Tensor:
+    """(n, n_frames, ...) -> (n, n_frames), false for the places that `stack_frames` left empty."""
+    return ~(frames[(..., *[0] * (frames.ndim - 2))] < ABSENT / 2)
+
+
+def every_frame(frames: Tensor) -> Frames:
+    """Stimuli (n, n_frames, ...) with a map for each frame, differentiably."""
+    present = present_frames(frames)
+    maps = torch.where(present.view(*present.shape, *[1] * (frames.ndim - 2)), frames, 0).flatten(0, 1)
+    return Frames(maps, torch.arange(len(maps), device=frames.device).view(present.shape), present)
+
+
+def distinct_frames(batches: Iterable[Tensor]) -> Frames:
+    """Batches of stimuli (n, n_frames, ...) with one map for each distinct frame."""
+    numbers: dict[bytes, int] = {}
+    maps, indices, present = [], [], []
+    for batch in batches:
+        frames = every_frame(batch.detach())
+        index, fresh = [], []
+        for place, frame in enumerate(to_numpy(frames.maps.contiguous())):
+            key = hashlib.sha1(frame.data, usedforsecurity=False).digest()
+            if key not in numbers:
+                numbers[key] = len(numbers)
+                fresh.append(place)
+            index.append(numbers[key])
+        maps.append(frames.maps[frames.index.new_tensor(fresh)])
+        indices.append(frames.index.new_tensor(index).view_as(frames.index))
+        present.append(frames.present)
+    return Frames(torch.cat(maps), torch.cat(indices), torch.cat(present))

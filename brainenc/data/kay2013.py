@@ -1,0 +1,122 @@
+"""The published files of Kay et al. (2013): stimuli.mat and dataset01.mat to dataset05.mat."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.errors import InputError, first_few, flag, one_of, whole_number
+from brainenc.core.files import PathLike
+from brainenc.data.array_files import read_array
+from brainenc.data.dataset import Dataset
+from brainenc.data.frames import stack_frames
+from brainenc.data.matlab_cells import read_cells
+from brainenc.data.selection import select_voxels
+from brainenc.solvers.contrast import PAPER_RESOLUTION, resample
+from brainenc.stimuli.soc import FIELD_OF_VIEW, GREY, soc_stimulus_names
+
+ENTRIES = {1: range(69), 2: range(69), 3: range(69, 225), 4: range(69, 225), 5: range(225, 260)}  # of `images`
+MAIN_COLUMNS = {"fitted": range(99), "reported": [*range(99), *range(111, 115)], "all": range(156)}
+N_APERTURES, APERTURE_SIZE = 69, 100
+HOME = "http://kendrickkay.net/socmodel/"
+
+
+def load_kay2013(
+    folder: PathLike | None = None,
+    *,
+    dataset: int = 3,
+    subset: str = "fitted",
+    apertures: bool = False,
+    areas: Sequence[str] | None = None,
+    select: bool = True,
+    n_best: int | None = None,
+    field_of_view: float | None = FIELD_OF_VIEW,
+) -> Dataset:
+    """One data set, with its frames shrunk to the 150 px at which the model works.
+
+    Args:
+        folder: where the files are; by default kay2013 under BRAINENC_DATA.
+        dataset: 1 and 2 hold the 69 apertures, 3 and 4 the main experiment, and 5 the 35 objects.
+        subset: of the main experiment: the 99 "fitted" stimuli, the 103 "reported" ones, or "all" 156.
+        apertures: give the 69 masks at 100 px, for a population receptive field, in place of the images.
+        areas: the ROIs to keep; by default all.
+        select, n_best: whether to keep only the voxels of `select_voxels`, and how many an ROI.
+    """
+    if whole_number("dataset", dataset) not in ENTRIES:
+        raise InputError(f"dataset must be 1 to 5; got {dataset}")
+    if dataset < 3 and field_of_view == FIELD_OF_VIEW:
+        raise InputError("data sets 1 and 2 span about 24°, varying with the display; set field_of_view, or null it")
+    if flag("apertures", apertures) and dataset == 5:
+        raise InputError("data set 5 shows objects, and has no apertures")
+    if n_best is not None and not flag("select", select):
+        raise InputError("n_best needs select=true")
+    entries, main = ENTRIES[dataset], dataset in (3, 4)
+    columns = list(MAIN_COLUMNS[one_of("subset", subset, MAIN_COLUMNS)] if main else range(len(entries)))
+    columns = columns[:N_APERTURES] if apertures else columns
+    images_file, file = _files(folder, dataset)
+
+    amplitudes, errors = (read_array(f"{file}:{name}").T for name in ("betamn", "betase"))
+    reliability, rois = read_array(f"{file}:glmr2").ravel(), _areas(file)
+    if {amplitudes.shape, errors.shape} != {(len(entries), len(rois))} or len(reliability) != len(rois):
+        raise InputError(
+            f"{file}: betamn has shape {amplitudes.T.shape} and betase {errors.T.shape}, with {len(rois)} entries in "
+            f"roi and {len(reliability)} in glmr2; data set {dataset} has {len(entries)} columns, and a row a voxel"
+        )
+    voxels = np.flatnonzero(np.isin(rois, _checked_areas(areas, rois)))
+    if flag("select", select) and len(voxels):
+        voxels = voxels[select_voxels(amplitudes[:, voxels], reliability[voxels], rois[voxels], n_best)]
+    if not len(voxels):
+        raise InputError(f"{file}: no voxel is left; give other areas, or set select to false")
+
+    cells = read_cells(images_file, "conimages" if apertures else "images", [entries[column] for column in columns])
+    stimuli = [_aperture(cell) if apertures else _frames(cell) for cell in cells]
+    names = dict(zip(MAIN_COLUMNS["reported"], soc_stimulus_names(), strict=True)) if dataset < 5 else {}
+    return Dataset(
+        np.stack(stimuli) if apertures else stack_frames(stimuli),
+        amplitudes[np.ix_(columns, voxels)].astype(np.float32),
+        rois=rois[voxels],
+        name=f"kay2013, data set {dataset}",
+        credit="fMRI data and stimuli of Kay, Winawer, Rokem, Mezer and Wandell (2013), PLoS Comput Biol 9:e1003079.",
+        stimulus_names=[names.get(column, f"OTHER {column + 1}") for column in columns],
+        standard_errors=errors[np.ix_(columns, voxels)],
+        voxel_info={"file_row": voxels + 1, "glm_r2_percent": reliability[voxels]},
+        field_of_view=field_of_view,
+    )
+
+
+def _files(folder: PathLike | None, dataset: int) -> tuple[Path, Path]:
+    place = Path(folder or Path(os.environ.get("BRAINENC_DATA", "")) / "kay2013").expanduser()
+    files = place / "stimuli.mat", place / f"dataset{dataset:02}.mat"
+    for file in files:
+        if not file.is_file():
+            raise InputError(f"{file}: no such file; download it from {HOME}, and give its folder as data.folder")
+    return files
+
+
+def _areas(file: Path) -> np.ndarray:
+    codes, labels = read_array(f"{file}:roi").ravel(), read_array(f"{file}:roilabels").ravel()
+    if not np.isin(codes, np.arange(1, len(labels) + 1)).all():
+        raise InputError(f"{file}: roi must count the {len(labels)} entries of roilabels from 1")
+    return np.where(labels == "?", "unlabelled", labels)[codes.astype(np.int64) - 1]
+
+
+def _checked_areas(areas: Sequence[str] | None, rois: np.ndarray) -> list[str]:
+    present = sorted(set(rois.tolist()))
+    wanted = present if areas is None else list(areas) if isinstance(areas, list | tuple) else [str(areas)]
+    if unknown := [name for name in wanted if name not in present]:
+        raise InputError(f"there is no area {unknown[0]!r}; choose from {first_few(present, 12)}")
+    return wanted
+
+
+def _frames(cell: np.ndarray) -> np.ndarray:
+    """Height x width x frames -> (n_frames, 150, 150). Grey is taken out first, so that it stays exactly grey."""
+    contrast = as_tensor(np.atleast_3d(cell).transpose(2, 0, 1), "images").float() - GREY
+    return to_numpy((resample(contrast, (PAPER_RESOLUTION, PAPER_RESOLUTION)) + GREY).clamp(0, 2 * GREY))
+
+
+def _aperture(cell: np.ndarray) -> np.ndarray:
+    mask = as_tensor(cell, "conimages").to(torch.float32)
+    return to_numpy(resample(mask, (APERTURE_SIZE, APERTURE_SIZE)).clamp(0, 1))

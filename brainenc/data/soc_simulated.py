@@ -1,0 +1,58 @@
+"""Simulated voxels that follow the second-order contrast model, under the stimuli of Kay et al. (2013)."""
+
+import numpy as np
+import torch
+
+from brainenc.core.errors import number_between, whole_number
+from brainenc.data.dataset import Dataset
+from brainenc.data.frames import every_frame
+from brainenc.solvers.cascade import Cascade
+from brainenc.solvers.contrast import PAPER_R, PAPER_S, EnergyBank, normalisation_terms, normalised, resample
+from brainenc.stimuli.soc import FIELD_OF_VIEW, GREY, soc_stimuli, soc_stimulus_names
+
+DRAWN_PIXELS, KEPT_PIXELS = 256 / FIELD_OF_VIEW, 150 / FIELD_OF_VIEW  # per degree
+# Typical n and c, and the receptive field's standard deviation at 2°, which is this simulation's own choice.
+AREAS = {"V1": (0.18, 0.93, 0.5), "V2": (0.13, 0.99, 0.7), "V3": (0.12, 0.99, 1.0), "hV4": (0.115, 0.95, 1.4)}
+N_FITTED = 99
+
+
+def load_soc_simulated(
+    *, n_voxels: int = 120, noise: float = 0.25, field_of_view: float = FIELD_OF_VIEW, seed: int = 0
+) -> Dataset:
+    """The 99 stimuli that the paper fits, at 12 px per degree, and voxels of a simulated V1, V2, V3 and hV4.
+
+    `noise` is the standard error of every amplitude; each voxel's largest true response lies between 2 and 4.
+    """
+    whole_number("n_voxels", n_voxels)
+    number_between("noise", noise, 0, 100)
+    number_between("field_of_view", field_of_view, 2, 25)
+    side, rng = round(KEPT_PIXELS * field_of_view), np.random.default_rng(whole_number("seed", seed, minimum=0))
+    drawn = soc_stimuli(round(DRAWN_PIXELS * field_of_view), field_of_view, seed)[:N_FITTED]
+    contrast = torch.stack([resample(torch.from_numpy(frames).float() - GREY, (side, side)) for frames in drawn])
+    stimuli = (contrast + GREY).clamp_(0, 2 * GREY)
+
+    rois = np.array(list(AREAS))[np.arange(n_voxels) * len(AREAS) // n_voxels]
+    n, c, size = np.array([AREAS[name] for name in rois]).T
+    eccentricity, angle = rng.uniform(0.03, 0.33, n_voxels) * field_of_view, rng.uniform(0, 2 * np.pi, n_voxels)
+    scatter = np.exp(0.15 * rng.standard_normal((3, n_voxels)))
+    n, c, size = n * scatter[0], 1 - (1 - c) * scatter[1], size * (0.5 + 0.25 * eccentricity) * scatter[2]
+    truth = {"x": eccentricity * np.cos(angle), "y": eccentricity * np.sin(angle), "sigma": size * np.sqrt(n)}
+
+    bank = EnergyBank((side, side))
+    maps = [normalised(normalisation_terms(bank(own / (2 * GREY) - 0.5), PAPER_R), PAPER_R, PAPER_S) for own in stimuli]
+    cells = [length * side / (field_of_view * bank.stride) for length in truth.values()]
+    parameters = torch.from_numpy(np.stack([*cells, c, n, 0 * n], 1))
+    shapes = Cascade().predict(every_frame(torch.stack(maps)[:, :, 0].double()), parameters).numpy()
+    gain = rng.uniform(2, 4, n_voxels) / shapes.max(0)
+    return Dataset(
+        stimuli.numpy(),
+        (gain * shapes + noise * rng.standard_normal(shapes.shape)).astype(np.float32),
+        rois=rois,
+        name="soc_simulated",
+        credit="Simulated voxels. The stimuli were made anew from the description in Kay et al. (2013).",
+        simulated=True,
+        truth=truth | {"c": c, "n": n, "gain": gain},
+        stimulus_names=soc_stimulus_names()[:N_FITTED],
+        standard_errors=np.full(shapes.shape, noise),
+        field_of_view=field_of_view,
+    )

@@ -1,0 +1,68 @@
+"""The yardsticks of Kay et al. (2013). Inputs are (n, n_voxels); R² is relative to zero, and a fraction."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import as_responses, as_tensor, to_numpy, widen
+from brainenc.core.errors import InputError, flag, whole_number
+from brainenc.core.memory import chunks
+from brainenc.evaluation.scores import paired, r2_relative_to_zero
+
+N_SIGNALS, N_MEASUREMENTS = 1000, 10
+
+
+def flat_r2(measured: Any) -> Tensor:
+    """The R² of predicting each voxel's mean response for every stimulus."""
+    y = widen(as_responses(measured, "measured"))
+    return r2_relative_to_zero(y, y.mean(0).expand_as(y))
+
+
+def rescaled_r2(measured: Any, predicted: Any) -> Tensor:
+    """The R² after each voxel's predictions get their best factor of at least 0, for data from another scan."""
+    y, prediction = paired(measured, predicted)
+    squares = prediction.square().sum(0)
+    factor = torch.where(squares == 0, 0, (y * prediction).sum(0) / squares).clamp_min(0)
+    return r2_relative_to_zero(y, factor * prediction)
+
+
+def monte_carlo_ceiling(measured: Any, standard_errors: Any, *, rescaled: bool = False, seed: int = 0) -> Tensor:
+    """The median R² (n_voxels,) of a true signal on 10,000 simulated measurements of it.
+
+    Signal and noise are Gaussian. The noise variance is the mean squared standard error, and the signal has the
+    amplitudes' mean and the rest of their variance. With `rescaled`, the score is `rescaled_r2`.
+    """
+    y, errors = (to_numpy(values) for values in paired(measured, standard_errors, "standard_errors"))
+    if len(y) < 2 or (errors < 0).any():
+        raise InputError("a Monte Carlo ceiling needs 2 or more stimuli, and standard errors of at least 0")
+    flag("rescaled", rescaled)
+    n, rng = len(y), np.random.default_rng(whole_number("seed", seed, minimum=0))
+    # All voxels share the draws, which then enter only through five sums.
+    draws = []
+    for _ in range(N_SIGNALS):
+        z, e = rng.standard_normal(n), rng.standard_normal((N_MEASUREMENTS, n))
+        draws.append(np.stack(np.broadcast_arrays(z.sum(), z @ z, e.sum(1), (e * e).sum(1), e @ z)))
+    sum_z, sum_zz, sum_e, sum_ee, sum_ze = np.concatenate(draws, 1)
+    ceilings = []
+    with np.errstate(invalid="ignore", divide="ignore"):
+        for part in chunks(y.shape[1], 8 * sum_z.nbytes):
+            mean, noise = y[:, part].mean(0)[:, None], np.sqrt((errors[:, part] ** 2).mean(0))[:, None]
+            spread = np.sqrt(np.maximum(y[:, part].var(0, ddof=1)[:, None] - noise**2, 0))
+            signal = n * mean**2 + 2 * mean * spread * sum_z + spread**2 * sum_zz
+            cross, error = noise * (mean * sum_e + spread * sum_ze), noise**2 * sum_ee
+            explained = (
+                np.maximum(signal + cross, 0) ** 2 / np.maximum(signal, 1e-300) if rescaled else signal + 2 * cross
+            )
+            ceilings.append(np.median(explained / (signal + 2 * cross + error), axis=1))
+    return torch.from_numpy(np.where((y == y[0]).all(0), np.nan, np.concatenate(ceilings)))
+
+
+def percent_explainable_variance(r2: Any, flat: Any, ceiling: Any) -> Tensor:
+    """100 (R² - flat) / (ceiling - flat), for three scores (n_voxels,). NaN where the ceiling is not above flat."""
+    scores = [widen(as_tensor(values, "each score")).cpu() for values in (r2, flat, ceiling)]
+    if len({score.shape for score in scores}) > 1:
+        raise InputError(f"r2, flat and ceiling need one shape; got {[tuple(score.shape) for score in scores]}")
+    gained, room = scores[0] - scores[1], scores[2] - scores[1]
+    return torch.where(room > 0, 100 * gained / room, torch.nan)

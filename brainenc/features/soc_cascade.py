@@ -1,0 +1,122 @@
+"""The whole cascade of Kay et al. (2013) as a bank of units."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from brainenc.core.arrays import widen
+from brainenc.core.errors import InputError, number_between, positive_number, positive_numbers, whole_number
+from brainenc.data.stimuli import frame_size_of
+from brainenc.features.base import ParameterRule
+from brainenc.features.contrast_energy import NormalisedEnergy
+from brainenc.solvers.cascade import C_MARGIN, Cascade
+from brainenc.solvers.contrast import power
+from brainenc.solvers.gaussian_pooling import cell_centres, pool_lattice
+
+TUNED_N, TUNED_SIGMA = (0.03, 2.0), (0.1, 2.0)
+SMALLEST_SIGMA = 0.5  # cells
+
+
+class SOCCascade(NormalisedEnergy):
+    """Second-order contrast units that tile the image, each giving (Σw(a - cΣwa)²)^n, averaged over frames.
+
+    Outputs are ordered by grid, scale, row (from the top) and column.
+
+    Args:
+        grids: units along the longer side, one entry a grid. Each grid has its own c, n and sigma.
+        c, n: starting values; the defaults are typical of V1.
+        sigma: the Gaussian's starting width, in spacings of its grid, and never below half a cell of the map.
+        energy: the settings of `ContrastEnergy`. Each of its scales has units of its own.
+
+    `c_offset`, `n_offset` and `sigma_offset` (n_grids,) start at zero. They are logarithms of factors on 1.001 - c, n
+    and sigma, and the properties `c`, `n` and `sigma` give the values in force.
+    """
+
+    gives = "vectors"
+
+    def __init__(
+        self,
+        image_size: int | tuple[int, int] | None = None,
+        *,
+        grids: Sequence[int] = (4, 8, 16),
+        c: float = 0.93,
+        n: float = 0.18,
+        sigma: float = 0.3,
+        **energy: Any,
+    ) -> None:
+        super().__init__(image_size, **energy)
+        positive_numbers("grids", grids)
+        self.grids = [whole_number("each of grids", count) for count in torch.atleast_1d(torch.tensor(grids)).tolist()]
+        self._c, self._n = number_between("c", c, 0, 1), positive_number("n", n)
+        self._sigma = positive_number("sigma", sigma)
+        self.c_offset, self.n_offset, self.sigma_offset = (
+            nn.Parameter(torch.zeros(len(self.grids), dtype=torch.float32)) for _ in range(3)
+        )
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"grids": self.grids, "c": self._c, "n": self._n, "sigma": self._sigma}
+
+    @property
+    def c(self) -> Tensor:
+        return self._values(self.c_offset)[0]
+
+    @property
+    def n(self) -> Tensor:
+        return self._values(self.n_offset)[1]
+
+    @property
+    def sigma(self) -> Tensor:
+        return self._values(self.sigma_offset)[2]
+
+    def parameter_rules(self) -> dict[str, ParameterRule]:
+        return super().parameter_rules() | {
+            "c_offset": ParameterRule.of_log_factor(0.2, (C_MARGIN, 1 + C_MARGIN), 1 + C_MARGIN - self._c),
+            "n_offset": ParameterRule.of_log_factor(0.1, TUNED_N, self._n),
+            "sigma_offset": ParameterRule.of_log_factor(0.1, TUNED_SIGMA, self._sigma),
+        }
+
+    def readable_parameters(self) -> dict[str, tuple[str, Tensor]]:
+        own = {"c_offset": ("c", self.c), "n_offset": ("n", self.n), "sigma_offset": ("sigma (spacings)", self.sigma)}
+        return super().readable_parameters() | own
+
+    def centres(self) -> Tensor:
+        """x and y (n_features, 2) of the units, in degrees if the field of view is known, or else in longer sides."""
+        if self.image_size is None:
+            raise InputError("this SOCCascade has no image size yet; give image_size, or call fit")
+        places = [torch.cartesian_prod(*self._lattice(count, self.image_size, self.c_offset)) for count in self.grids]
+        n_scales = len(self.frequencies or [None])
+        return torch.cat([own.flip(1).repeat(n_scales, 1) for own in places]) * (self.field_of_view or 1)
+
+    def forward(self, stimuli: Tensor) -> Tensor:
+        """Stimuli -> (n, n_features)."""
+        shape = tuple(self._images(stimuli).shape)
+        size, cell, cascade = frame_size_of(shape), self.map_grid(shape).cell, Cascade()
+
+        def units(amplitudes: Tensor) -> Tensor:
+            layers, outputs = cascade.layers(widen(self._scale_maps(amplitudes))), []
+            for count, c, n, sigma in zip(self.grids, *self._values(layers), strict=True):
+                y, x = self._lattice(count, size, layers)
+                pooled = pool_lattice(layers, x / cell, y / cell, (sigma / count / cell).clamp_min(SMALLEST_SIGMA))
+                outputs.append(power(cascade.energy(*pooled, c), n).flatten(1))
+            return torch.cat(outputs, 1).to(amplitudes.dtype).to(amplitudes.device)
+
+        by_frame, present = self._of_each_frame(stimuli, units)
+        return torch.where(present[:, :, None], by_frame, 0).sum(1) / present.sum(1, keepdim=True)
+
+    def _values(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        c, n, sigma = (
+            offset.to(like.device).to(like.dtype) for offset in (self.c_offset, self.n_offset, self.sigma_offset)
+        )
+        unbounded = self._c - (1 + C_MARGIN - self._c) * c.expm1()
+        # The gradient passes the clamp, or a c that rounding put beyond its bound could never return.
+        bounded = unbounded + (unbounded.clamp(0, 1) - unbounded).detach()
+        return bounded, self._n * n.exp(), self._sigma * sigma.exp()
+
+    @staticmethod
+    def _lattice(count: int, size: tuple[int, int], like: Tensor) -> tuple[Tensor, Tensor]:
+        """y and x of a grid, in fractions of the longer side."""
+        y, x = cell_centres(tuple(max(1, math.floor(count * side / max(size) + 0.5)) for side in size), like)
+        return y / count, x / count

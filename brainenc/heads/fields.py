@@ -1,0 +1,239 @@
+"""What the heads with one Gaussian receptive field a voxel share."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_device, widen
+from brainenc.core.errors import InputError, positive_number, warn, whole_number
+from brainenc.data.frames import distinct_frames, every_frame, present_frames, stack_frames
+from brainenc.data.stimuli import as_stimuli, batches
+from brainenc.features.base import FeatureModel, MapGrid
+from brainenc.heads.base import Head
+from brainenc.heads.scaling import scale_responses
+from brainenc.solvers.cascade import PARAMETERS, Frames
+from brainenc.solvers.field_fit import FieldFits, FieldProblem
+from brainenc.solvers.gaussian_pooling import pool_fields
+from brainenc.solvers.information import aicc, bic
+
+FITTED = (*PARAMETERS, "gain", "baseline", "converged", "n_steps", "coverage", "squared_error", "limits")
+FAINT = 0.01  # of the strongest value in the maps
+WELL_PREDICTED = 0.3
+
+
+class FieldHead(Head):
+    """A head that fits a cascade's parameters to each voxel. After `fit`, each of these has one value a voxel:
+
+    x, y, sigma: the Gaussian, in degrees if the field of view is known, or else in longer sides of the stimulus.
+    c, n, delay, gain, baseline: as fitted, or as fixed.
+    converged: whether the fit ended by itself, before `max_steps`.
+    coverage: the share of the receptive field, a Gaussian of width `size`, that the training stimuli reached.
+
+    `cv_score` is the generalised cross-validation estimate, which does not count the choice among the seeds.
+    """
+
+    x: Tensor
+    y: Tensor
+    sigma: Tensor
+    c: Tensor
+    n: Tensor
+    delay: Tensor
+    gain: Tensor
+    baseline: Tensor
+    converged: Tensor
+    n_steps: Tensor
+    coverage: Tensor
+    squared_error: Tensor
+    limits: Tensor
+    stimulated: Tensor
+    cell_size: Tensor
+    in_degrees: Tensor
+    n_samples: Tensor
+
+    takes = "maps"
+    frame_axes: tuple[str, ...] = ("rows", "columns")
+
+    def __init__(self, problem: FieldProblem, field_of_view: float | None) -> None:
+        super().__init__()
+        whole_number("n_starts", problem.n_starts)
+        whole_number("max_steps", problem.max_steps)
+        self.problem, self._grid = problem, None
+        self.field_of_view = None if field_of_view is None else positive_number("field_of_view", field_of_view)
+        self._reserve(*FITTED, "stimulated", "cell_size", "in_degrees", "n_samples")
+
+    def settings(self) -> dict[str, Any]:
+        problem = self.problem
+        return {"field_of_view": self.field_of_view, "n_starts": problem.n_starts, "max_steps": problem.max_steps}
+
+    @property
+    def tr(self) -> float | None:
+        return self.problem.cascade.tr
+
+    @property
+    def size(self) -> Tensor:
+        """sigma / √n: the standard deviation of the responses to a small spot, if c is 0."""
+        return self.sigma / self.n.sqrt()
+
+    def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
+        self._grid = features.map_grid(shape) if isinstance(features, FeatureModel) else None
+        theirs = self._grid and self._grid.field_of_view
+        if theirs and self.field_of_view not in (None, theirs):
+            raise InputError(f"field_of_view is {theirs:g} in the features and {self.field_of_view:g} in the head")
+
+    def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
+        """Fit responses (n, n_voxels) to maps (n, n_frames, rows, columns) or (n, rows, columns), or to a list of
+        stimuli (n_frames, rows, columns) of any lengths. The fit chooses nothing by validation, so needs no groups."""
+        maps, targets = as_stimuli(self._stacked(features), "maps"), as_responses(responses)
+        require_paired(maps.shape, targets.shape)
+        return self.fit_batches(batches(maps), targets, groups)
+
+    def fit_batches(self, parts: Iterable[tuple[slice, Tensor]], responses: Tensor, groups: Any = None) -> Self:
+        return self._fit_frames(distinct_frames(self._checked(batch, rows.start) for rows, batch in parts), responses)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Maps -> responses (n, n_voxels), differentiably."""
+        self.require_fitted()
+        return self._respond(every_frame(self._with_frames(as_tensor(self._stacked(features), "maps"))))
+
+    @torch.no_grad()
+    def predict(self, features: Any) -> Tensor:
+        self.require_fitted()
+        parts = batches(as_stimuli(self._stacked(features), "maps"))
+        device = self.response_mean.device
+        return self._respond(
+            distinct_frames(self._checked(to_device(part, device), rows.start) for rows, part in parts)
+        )
+
+    def voxel_statistics(self) -> dict[str, Tensor]:
+        n, k, problem = int(self.n_samples), self.degrees_of_freedom + self.problem.intercept, self.problem
+        variance = self.response_std.square()
+        unexplained = torch.where(variance > 0, self.squared_error / (n * variance), torch.nan)
+        free = [name for name in ("c", "n", "delay") if getattr(problem, name) is None]
+        columns = {name: getattr(self, name) for name in ("x", "y", "sigma", "size", *free, "gain")}
+        return (
+            super().voxel_statistics()
+            | columns
+            | ({"baseline": self.baseline} if problem.intercept else {})
+            | {
+                "eccentricity": torch.hypot(self.x, self.y),
+                "coverage": self.coverage,
+                "converged": self.converged.long(),
+            }
+            | {"training_coefficient_of_determination": 1 - unexplained}
+            | {"aicc": aicc(unexplained * (n - 1), n, k), "bic": bic(unexplained * (n - 1), n, k)}  # of z-scored data
+        )
+
+    @staticmethod
+    def _stacked(features: Any) -> Any:
+        ragged = isinstance(features, list | tuple) and len({getattr(one, "shape", None) for one in features}) > 1
+        return stack_frames(features) if ragged else features
+
+    def _with_frames(self, batch: Tensor) -> Tensor:
+        """(n, n_frames, *frame_axes)."""
+        n_axes = len(self.frame_axes)
+        if batch.ndim == n_axes + 3 and batch.shape[2] == 1:
+            return batch[:, :, 0]
+        if batch.ndim not in (n_axes + 1, n_axes + 2):
+            raise InputError(
+                f"{type(self).__name__} takes {self.takes} of shape (n, n_frames, {', '.join(self.frame_axes)}); got "
+                f"{tuple(batch.shape)}"
+            )
+        return batch[:, None] if batch.ndim == n_axes + 1 else batch
+
+    def _checked(self, batch: Tensor, start: int) -> Tensor:
+        require_finite(batch, self.takes, start)
+        batch = self._with_frames(batch)
+        present = present_frames(batch)
+        faults = {"has no frame": ~present.any(1)}
+        if self.problem.cascade.second_order != "squared":
+            faults["holds negative values, where 0 means blank"] = ((batch.flatten(2).amin(2) < 0) & present).any(1)
+        for fault, stimuli in faults.items():
+            if stimuli.any():
+                raise InputError(
+                    f"{self.takes}: stimulus {start + int(stimuli.nonzero()[0])} (counting from 0) {fault}"
+                )
+        return batch
+
+    def _solve(self, frames: Frames, responses: Tensor) -> tuple[FieldFits, Frames, dict[str, Tensor]]:
+        """The fits, the float64 maps that they were made on, and any further values that were found for each voxel."""
+        wide = dataclasses.replace(frames, maps=widen(frames.maps))
+        return self.problem.solve(wide, responses), wide, {}
+
+    @property
+    def _n_parameters(self) -> int:
+        return self.problem.n_parameters
+
+    @torch.no_grad()
+    def _fit_frames(self, frames: Frames, responses: Tensor) -> Self:
+        n, k, like = len(responses), self._n_parameters, frames.maps
+        if n < k + 2:
+            raise InputError(f"{type(self).__name__} fits {k} parameters, and needs at least {k + 2} stimuli; got {n}")
+        if not like.any():
+            raise InputError(f"the {self.takes} are zero everywhere, so there is nothing to fit")
+        targets = scale_responses(responses, like.device)
+        usable = (targets.std > 0).nonzero()[:, 0]
+        measured = widen(to_device(responses, like.device)[:, usable])
+        frames = Frames(like, frames.index.to(measured.device), frames.present.to(measured.device))
+        # Without a usable voxel, a made-up one gives every result its shape.
+        fits, wide, found = self._solve(frames, measured if len(usable) else measured.new_ones(n, 1))
+
+        def spread(values: Tensor, otherwise: Tensor | float = torch.nan) -> Tensor:
+            whole = like.new_zeros(responses.shape[1]).add_(otherwise)
+            return whole.index_copy_(0, usable, values[: len(usable)].to(like.dtype).to(like.device))
+
+        self._set_grid(wide.maps.abs().amax(0) > FAINT * wide.maps.abs().max(), like)
+        units = [self.cell_size.item()] * 3 + [1] * 3
+        found |= {name: values * unit for name, values, unit in zip(PARAMETERS, fits.parameters.T, units, strict=True)}
+        coverage, exposed = self._exposure(wide.maps, fits.parameters)
+        for name, values in (found | {"coverage": coverage, "n_steps": fits.n_steps}).items():
+            setattr(self, name, spread(values))
+        self.response_mean = targets.mean.to(like)
+        zero_or_nan = self.response_mean * 0
+        self.response_std = targets.std.to(like) + zero_or_nan
+        self.gain, self.baseline = spread(fits.gain, zero_or_nan), spread(fits.baseline, self.response_mean)
+        self.converged, self.squared_error = spread(fits.converged, 0) > 0, spread(fits.squared_error, zero_or_nan)
+        # A field that training hardly touched has a huge gain, and the first stimulus to hit it would be far off.
+        extremes = torch.stack(to_device(responses, like.device).aminmax(dim=0)).to(like)
+        self.limits = torch.where(spread(exposed, 1) > 0, like.new_tensor([[-torch.inf], [torch.inf]]), extremes)
+        self.n_samples = frames.index.new_tensor(n).to(like.device)
+        self.degrees_of_freedom = spread(torch.full_like(fits.gain, k - self.problem.intercept), zero_or_nan)
+        self.noise_variance = self.squared_error / (n - k)
+        self.cv_score = 1 - spread(fits.squared_error) * n / (n - k) ** 2 / self.response_std.square()
+        if n_open := int((~self.converged & (self.cv_score > WELL_PREDICTED)).sum()):
+            warn(f"the fit of {n_open} well-predicted voxels had not converged; see `converged`, or raise max_steps")
+        return self
+
+    def _set_grid(self, stimulated: Tensor, like: Tensor) -> None:
+        grid = self._grid or MapGrid(1 / max(stimulated.shape), None)
+        degrees = grid.field_of_view or self.field_of_view
+        self.stimulated, self.cell_size = stimulated.to(like.device), like.new_tensor(grid.cell * (degrees or 1))
+        self.in_degrees = self.stimulated.new_tensor(degrees is not None)
+
+    def _exposure(self, maps: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """Each field's coverage, and whether training drove it to more than a faint share of what a stimulus could."""
+        x, y, sigma, _, n, _ = parameters.T
+        total, coverage = pool_fields(self.stimulated.to(maps), x, y, sigma / n.sqrt())
+        weight, strongest = pool_fields(maps.abs().amax(0) / maps.abs().max(), x, y, sigma)
+        share, exponent = strongest / weight, n * (2 if self.problem.cascade.second_order == "squared" else 1)
+        return coverage / total.clamp_min(1), share ** exponent.clamp_min(1) > FAINT
+
+    def _respond(self, frames: Frames) -> Tensor:
+        if frames.maps.shape[-2:] != self.stimulated.shape:
+            raise InputError(
+                f"the {self.takes} have {tuple(frames.maps.shape[-2:])} cells, but had {tuple(self.stimulated.shape)} "
+                "in training"
+            )
+        like = frames.maps
+        *lengths, c, n, delay = (widen(getattr(self, name).to(like.device)) for name in PARAMETERS)
+        cells = [length / widen(self.cell_size).to(length) for length in lengths]
+        parameters = torch.stack([*cells, c, n, delay], 1).nan_to_num(1)  # voxels without a fit have no gain
+        shapes = self._shapes(Frames(like, frames.index.to(c.device), frames.present.to(c.device)), parameters)
+        responses = shapes * self.gain.to(shapes) + self.baseline.to(shapes)
+        return responses.clamp(*self.limits.to(shapes)).to(like.dtype).to(like.device)
+
+    def _shapes(self, frames: Frames, parameters: Tensor) -> Tensor:
+        """Responses (n, n_voxels) at a gain of 1."""
+        return self.problem.cascade.predict(dataclasses.replace(frames, maps=widen(frames.maps)), parameters)

@@ -1,0 +1,87 @@
+"""Gaussian and compressive population receptive fields."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import as_responses, require_paired
+from brainenc.core.errors import InputError, flag, number_between
+from brainenc.data.frames import distinct_frames
+from brainenc.data.stimuli import as_stimuli, batches
+from brainenc.data.time_series import checked_tr, lagged_rows
+from brainenc.heads.fields import FieldHead
+from brainenc.solvers.cascade import Cascade, Frames
+from brainenc.solvers.field_fit import FieldProblem
+
+
+class PopulationReceptiveField(FieldHead):
+    """gain · (Σwa)^n + baseline, for apertures a and a Gaussian w at x, y of width sigma. Its `size` is sigma / √n.
+
+    With `tr`, the responses are a time series, and the model passes through a haemodynamic response. The apertures are
+    then (n_volumes, rows, columns), or `brainenc.data.ApertureHistories`. See `FieldHead` for what `fit` finds.
+
+    Args:
+        compressive: whether to fit n. Otherwise it is 1.
+        tr: seconds between volumes; None for one amplitude a stimulus.
+        delay: seconds by which the canonical response is shifted; by default fitted for each voxel, within ±3.
+        intercept: whether to fit a baseline; by default only for time series.
+
+    The other arguments are those of `SecondOrderContrast`.
+    """
+
+    def __init__(
+        self,
+        *,
+        compressive: bool = False,
+        tr: float | None = None,
+        delay: float | None = None,
+        intercept: bool | None = None,
+        field_of_view: float | None = None,
+        n_starts: int = FieldProblem.n_starts,
+        max_steps: int = FieldProblem.max_steps,
+    ) -> None:
+        if tr is None and delay is not None:
+            raise InputError("a delay needs a time series; give tr too")
+        problem = FieldProblem(
+            Cascade("none", None if tr is None else checked_tr(tr)),
+            c=0.0,
+            n=None if flag("compressive", compressive) else 1.0,
+            delay=0.0 if tr is None else None if delay is None else number_between("delay", delay, -5, 10),
+            intercept=tr is not None if intercept is None else flag("intercept", intercept),
+            n_starts=n_starts,
+            max_steps=max_steps,
+        )
+        super().__init__(problem, field_of_view)
+
+    def settings(self) -> dict[str, Any]:
+        problem = self.problem
+        own = {"compressive": problem.n is None, "tr": self.tr, "delay": self.tr and problem.delay}
+        return super().settings() | own | {"intercept": problem.intercept}
+
+    def check_stimuli(self, shape: tuple[int, ...]) -> None:
+        if self.tr is not None and (len(shape) < 4 or shape[1] < 4):
+            raise InputError(
+                "with tr, each stimulus must hold the apertures before its volume too; set data.tr, or wrap them in "
+                "brainenc.data.ApertureHistories"
+            )
+
+    def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
+        """Fit responses (n, n_voxels) to apertures. For a plain time series, `groups` (n,) are its runs."""
+        if self.tr is None:
+            return super().fit(features, responses, groups)
+        apertures, targets = as_stimuli(features, "apertures"), as_responses(responses)
+        require_paired(apertures.shape, targets.shape)
+        frames = distinct_frames(self._checked(batch, rows.start) for rows, batch in batches(apertures))
+        return self._fit_frames(self._with_history(frames, groups), targets)
+
+    def _respond(self, frames: Frames) -> Tensor:
+        return super()._respond(self._with_history(frames))
+
+    def _with_history(self, frames: Frames, runs: Any = None) -> Frames:
+        if self.tr is None or frames.index.shape[1] > 1:
+            return frames
+        rows, shown = (
+            torch.from_numpy(own).to(frames.index.device) for own in lagged_rows(len(frames.index), self.tr, runs)
+        )
+        return Frames(frames.maps, frames.index[:, 0][rows], shown)

@@ -1,0 +1,121 @@
+"""The second stage of the cascade of Kay et al. (2013), and the population receptive fields that it contains.
+
+With Gaussian weights w and a map a, a frame drives a voxel by E ** n, where E is one of
+
+    "squared"  Σw(a - cΣwa)² = Σwa² - c(2 - cΣw)(Σwa)²
+    "linear"   Σw(a - cΣwa)  = (1 - cΣw)Σwa
+    "none"     Σwa
+
+A stimulus's response is a gain times its frames' mean drive, or their drives weighted by a haemodynamic response.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainenc.core.memory import chunks
+from brainenc.solvers.contrast import power
+from brainenc.solvers.gaussian_pooling import SlopedPooling, pool_fields
+from brainenc.solvers.haemodynamics import lag_slopes, lag_weights
+
+SECOND_ORDERS = ("squared", "linear", "none")
+PARAMETERS = ("x", "y", "sigma", "c", "n", "delay")
+C_MARGIN = 1e-3  # the optimiser moves log(1 + C_MARGIN - c), which spreads out the values near 1
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Stimuli as sequences of shared frames.
+
+    Attributes:
+        maps: (n_maps, ..., rows, columns).
+        index: (n, n_frames) each frame's map.
+        present: (n, n_frames) false for the places that a shorter stimulus leaves empty.
+    """
+
+    maps: Tensor
+    index: Tensor
+    present: Tensor
+
+
+def to_search_space(parameters: Tensor) -> Tensor:
+    """Values (..., 6) in the order of `PARAMETERS` -> those that the optimiser moves."""
+    x, y, sigma, c, n, delay = parameters.unbind(-1)
+    return torch.stack([x, y, sigma.log(), (1 + C_MARGIN - c).log(), n.log(), delay], -1)
+
+
+def from_search_space(searched: Tensor) -> Tensor:
+    x, y, sigma, c, n, delay = searched.unbind(-1)
+    return torch.stack([x, y, sigma.exp(), (1 + C_MARGIN - c.exp()).clamp(0, 1), n.exp(), delay], -1)
+
+
+@dataclass(frozen=True)
+class Cascade:
+    """With `tr`, in seconds, a stimulus's frames are what was shown at the last volumes, the latest first."""
+
+    second_order: str = "squared"
+    tr: float | None = None
+
+    def layers(self, maps: Tensor) -> Tensor:
+        """What is pooled: (1 or 2, *maps.shape)."""
+        return torch.stack([maps, maps.square()]) if self.second_order == "squared" else maps[None]
+
+    def energy(self, total: Tensor, sums: Tensor, c: Tensor | float) -> Tensor:
+        """E from Σw and the sums of the `layers`."""
+        if self.second_order == "squared":
+            return torch.addcmul(sums[1], sums[0].square(), c * (c * total - 2))
+        return sums[0] * (1 - c * total) if self.second_order == "linear" else sums[0]
+
+    def frame_weights(self, frames: Frames, delay: Tensor) -> Tensor:
+        """What each frame counts for, broadcastable to (n_fields, n, n_frames), given delays (n_fields,)."""
+        if self.tr is None:
+            return (frames.present.to(delay) / frames.present.sum(1, keepdim=True))[None]
+        return lag_weights(frames.index.shape[1], self.tr, delay)[:, None] * frames.present
+
+    def predict(self, frames: Frames, parameters: Tensor) -> Tensor:
+        """Responses (n, n_fields) at a gain of 1, differentiably."""
+        layers, responses = self.layers(frames.maps), []
+        for part in chunks(len(parameters), 8 * (8 * len(frames.maps) + 3 * frames.index.numel())):
+            x, y, sigma, c, n, delay = parameters[part].T
+            drives = power(self.energy(*pool_fields(layers, x, y, sigma), c), n)
+            responses.append((drives.T[:, frames.index] * self.frame_weights(frames, delay)).sum(2).T)
+        return torch.cat(responses, 1)
+
+
+class SlopedCascade:
+    """A cascade's responses to fixed frames, with their derivatives in the search space."""
+
+    def __init__(self, cascade: Cascade, frames: Frames) -> None:
+        self._cascade, self._frames = cascade, frames
+        self._pooling = SlopedPooling(cascade.layers(frames.maps).flatten(0, 1))
+        self.bytes_each = 8 * (64 * len(frames.maps) + 10 * frames.index.numel())
+
+    def __call__(self, searched: Tensor) -> Tensor:
+        """(n_fields, 6) -> (n_fields, 7, n): the responses at a gain of 1, then their derivatives."""
+        cascade, frames = self._cascade, self._frames
+        x, y, sigma, c, n, delay = from_search_space(searched).T
+        by_frame = self._drives(*self._pooling(x, y, sigma), c[:, None, None], n[:, None, None])[:, :, frames.index]
+        responses = torch.linalg.vecdot(by_frame, cascade.frame_weights(frames, delay)[:, None])
+        by_delay = torch.zeros_like(responses[:, 0])
+        if cascade.tr is not None:
+            slopes = lag_slopes(frames.index.shape[1], cascade.tr, delay)[:, None] * frames.present
+            by_delay = torch.linalg.vecdot(by_frame[:, 0], slopes)
+        return torch.cat([responses, by_delay[:, None]], 1)
+
+    def _drives(self, totals: Tensor, sums: Tensor, c: Tensor, n: Tensor) -> Tensor:
+        """(n_fields, 6, n_maps): E ** n and its derivatives by all but the delay."""
+        layers = sums.unflatten(2, (-1, len(self._frames.maps))).movedim(2, 0)
+        total, by_total, mean, by_mean = totals[:, :1], totals[:, 1:], layers[0, :, :1], layers[0, :, 1:]
+        energy = self._cascade.energy(total, layers[:, :, :1], c)
+        if self._cascade.second_order == "squared":
+            by_field = layers[1, :, 1:] + c * mean * (2 * (c * total - 2) * by_mean + c * mean * by_total)
+            by_c = 2 * (c * total - 1) * mean.square()
+        elif self._cascade.second_order == "linear":
+            by_field, by_c = (1 - c * total) * by_mean - c * mean * by_total, -total * mean
+        else:
+            by_field, by_c = by_mean, torch.zeros_like(mean)
+        safe = torch.where(energy > torch.finfo(energy.dtype).tiny, energy, 1)
+        by_log = torch.cat([by_field / safe, by_c * (c - 1 - C_MARGIN) / safe, safe.log()], 1)
+        drives = power(energy, n)
+        return torch.cat([drives, by_log * (n * drives)], 1)

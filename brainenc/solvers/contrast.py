@@ -1,0 +1,124 @@
+"""From images to maps of local contrast: the first stage of the cascade of Kay et al. (2013)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from brainenc.core.arrays import full_precision
+from brainenc.core.memory import cache_chunks
+from brainenc.solvers.wavelets import SUPPORT_SIGMAS, envelope_sigma, wavelet_factors
+
+PAPER_RESOLUTION = 150  # pixels
+PAPER_WAVELENGTH = 4.0
+PAPER_PADDING = 0.1  # of the side
+PAPER_R, PAPER_S = 1.0, 0.5
+
+
+def resample(images: Tensor, size: tuple[int, int]) -> Tensor:
+    """Images (..., height, width) at another size, by antialiased cubic interpolation."""
+    if images.shape[-2:] == size:
+        return images
+    flat = images.reshape(-1, 1, *images.shape[-2:])
+    return functional.interpolate(flat, size, mode="bicubic", antialias=True).view(*images.shape[:-2], *size)
+
+
+def power(base: Tensor, exponent: Tensor | float) -> Tensor:
+    """base ** exponent, and 0 where base <= 0, with finite gradients for any exponent above 0."""
+    tiny = torch.finfo(base.dtype).tiny
+    steady = torch.where(base > 1e-20, base, base.detach()) if base.requires_grad else base
+    return steady.clamp_min(tiny).log().mul(exponent).exp() * (base > tiny)
+
+
+@dataclass(frozen=True)
+class EnergyBank:
+    """Quadrature pairs of Gabor filters, on one grid that is centred on the image. Lengths are pixels.
+
+    The filters keep their mean and are cut in a circle, as in the paper, so they do not separate like the pyramid's.
+    """
+
+    size: tuple[int, int]
+    wavelengths: tuple[float, ...] = (PAPER_WAVELENGTH,)
+    n_orientations: int = 8
+    bandwidth: float = 1.0
+    padding: float = PAPER_PADDING
+
+    @property
+    def stride(self) -> int:
+        """The finest filter's sigma, rounded down."""
+        return max(1, math.floor(self._sigma(min(self.wavelengths))))
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        rows, columns = (-(-(side + 2 * round(self.padding * max(self.size))) // self.stride) for side in self.size)
+        return rows, columns
+
+    def __call__(self, contrast: Tensor) -> Tensor:
+        """Images (n, height, width), with grey at 0 -> amplitudes (n, scales, orientations, rows, columns).
+
+        A filter gives 1 for its own grating between -0.5 and 0.5.
+        """
+        shape = (len(self.wavelengths), self.n_orientations, *self.grid)
+        amplitudes = contrast.new_empty(len(contrast), *shape)
+        # Rounding error must not count as contrast: the cascade's last power would raise 1e-16 to 0.01.
+        floor = torch.finfo(contrast.dtype).eps ** 2
+        with full_precision(contrast.device):
+            for scale, wavelength in enumerate(self.wavelengths):
+                filters, margins = self._filters(wavelength, contrast)
+                for rows in cache_chunks(len(contrast), 4 * amplitudes[:1, 0].nbytes, contrast.device):
+                    padded = functional.pad(contrast[rows, None], margins)
+                    even, odd = functional.conv2d(padded, filters, stride=self.stride).chunk(2, 1)
+                    energy = (even * even).addcmul_(odd, odd)
+                    amplitudes[rows, scale] = energy.clamp_min(floor).sqrt() * (energy > floor)
+        return amplitudes
+
+    def _sigma(self, wavelength: float) -> float:
+        return envelope_sigma(wavelength, self.bandwidth)
+
+    def _filters(self, wavelength: float, like: Tensor) -> tuple[Tensor, list[int]]:
+        """Even then odd filters (2 * orientations, 1, height, width), and the zeros to put around an image."""
+        sigma, offsets, margins = self._sigma(wavelength), [], list[int]()
+        radius = SUPPORT_SIGMAS * sigma
+        for side, count in zip(self.size, self.grid, strict=True):
+            centre = (side - 1 - (count - 1) * self.stride) / 2  # of the first filter
+            first, last = math.ceil(centre - radius), math.floor(centre + radius)
+            offsets.append(torch.arange(first, last + 1, dtype=like.dtype, device=like.device) - centre)
+            margins = [-first, -first, *margins]
+        dy, dx = -offsets[0], offsets[1]
+        angles = torch.arange(self.n_orientations, dtype=like.dtype, device=like.device) * math.pi / self.n_orientations
+        a, ai, _ = wavelet_factors(dy[None], sigma, 2 * math.pi / wavelength * angles.cos())
+        b, bi, _ = wavelet_factors(dx[None], sigma, -2 * math.pi / wavelength * angles.sin())
+        distance = dy[:, None].square() + dx.square()
+        filters = torch.cat([a.mT * b - ai.mT * bi, a.mT * bi + ai.mT * b]) * (distance <= radius**2)
+        gratings = 0.5 * filters * torch.exp(0.5 * distance / sigma**2)
+        return (filters / (filters * gratings).sum((1, 2), keepdim=True))[:, None], margins
+
+
+def normalisation_terms(amplitudes: Tensor, r: Tensor | float, pool_sigma: float = 0) -> tuple[Tensor, Tensor]:
+    """Of amplitudes (..., orientations, rows, columns): the sum of their r-th powers, and their mean's r-th power.
+
+    `pool_sigma`, in cells, smooths the mean first.
+    """
+    population = amplitudes.mean(-3)
+    if pool_sigma:
+        rows, columns = (_smoothing(side, pool_sigma, population) for side in population.shape[-2:])
+        population = rows @ population @ columns
+    if not isinstance(r, Tensor) and r == 1:
+        return amplitudes.sum(-3), population
+    parts = cache_chunks(len(amplitudes), 4 * amplitudes[:1].nbytes, amplitudes.device)
+    return torch.cat([power(amplitudes[part], r).sum(-3) for part in parts]), power(population, r)
+
+
+def normalised(terms: tuple[Tensor, Tensor], r: Tensor | float, s: Tensor | float) -> Tensor:
+    """The divisively normalised amplitudes, summed over orientations."""
+    return terms[0] / (s**r + terms[1])
+
+
+def _smoothing(side: int, sigma: float, like: Tensor) -> Tensor:
+    """A Gaussian blur (side, side) that takes everything beyond the border as zero."""
+    steps = torch.arange(side, dtype=like.dtype, device=like.device)
+    distance = (steps[:, None] - steps).abs() / sigma
+    total = sum(math.exp(-0.5 * (step / sigma) ** 2) for step in range(-int(5 * sigma), int(5 * sigma) + 1))
+    return torch.exp(-0.5 * distance.clamp_max(6).square()) * (distance <= 5) / total

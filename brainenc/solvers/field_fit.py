@@ -1,0 +1,118 @@
+"""Least-squares fits of the cascade, for all voxels at once."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainenc.core.memory import chunks
+from brainenc.core.progress import track
+from brainenc.solvers.cascade import Cascade, Frames, SlopedCascade, from_search_space, to_search_space
+from brainenc.solvers.field_seeds import find_seeds
+from brainenc.solvers.levenberg_marquardt import Stopping, least_squares
+
+SIGMA_FLOOR = 0.2  # cells
+EXPONENTS = (0.01, 2.0)
+LONGEST_DELAY = 3.0  # seconds
+FAINTEST_RESPONSE = 1e-7  # of the strongest possible one; it keeps the gains of unstimulated fields finite
+MOST_PROBLEMS = 768  # at a time, so that the progress bar moves
+
+
+@dataclass(frozen=True)
+class FieldFits:
+    """`parameters` (n_voxels, 6) are those of `cascade.PARAMETERS`, in cells; the others are (n_voxels,)."""
+
+    parameters: Tensor
+    gain: Tensor
+    baseline: Tensor
+    squared_error: Tensor
+    converged: Tensor
+    n_steps: Tensor
+
+    def where(self, voxels: Tensor, other: "FieldFits") -> "FieldFits":
+        """These fits for the voxels that are marked, and the other's for the rest."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return FieldFits(*(torch.where(voxels.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
+
+
+@dataclass(frozen=True)
+class FieldProblem:
+    """What is fitted. `c`, `n` and `delay` are fixed values, or None where they are free."""
+
+    cascade: Cascade
+    c: float | None = None
+    n: float | None = None
+    delay: float | None = 0.0
+    intercept: bool = False
+    n_starts: int = 4
+    max_steps: int = 60
+
+    @property
+    def n_parameters(self) -> int:
+        """x, y, sigma and the gain, and what else is free."""
+        return 4 + [self.c, self.n, self.delay].count(None) + self.intercept
+
+    def bounds(self, maps: Tensor) -> tuple[Tensor, Tensor]:
+        """Lower and upper parameters (6,). A centre may lie one map's length beyond the border, as in the paper."""
+        side = max(maps.shape[-2:])
+        x, y = (length / 2 + side for length in (maps.shape[-1], maps.shape[-2]))
+        free = ((0.0, 1.0), EXPONENTS, (-LONGEST_DELAY, LONGEST_DELAY))
+        own = [
+            span if value is None else (value, value)
+            for value, span in zip((self.c, self.n, self.delay), free, strict=True)
+        ]
+        lower, upper = maps.new_tensor([(-x, x), (-y, y), (SIGMA_FLOOR, 4 * side), *own]).T
+        return lower, upper
+
+    def solve(self, frames: Frames, responses: Tensor, start: Tensor | None = None) -> FieldFits:
+        """Fit finite float64 responses (n, n_voxels), from the best seeds or from `start` (n_voxels, 6)."""
+        offset = responses.mean(0) * self.intercept
+        length = torch.linalg.vector_norm(responses - offset, dim=0).clamp_min(torch.finfo(responses.dtype).tiny)
+        targets = ((responses - offset) / length).T.contiguous()
+        starts = self._starts(frames, targets) if start is None else start[:, None]
+        sloped = SlopedCascade(self.cascade, frames)
+        parts = chunks(len(targets), starts.shape[1] * max(sloped.bytes_each, (256 << 20) / MOST_PROBLEMS))
+        races = [self._race(sloped, frames, targets[part], starts[part]) for part in track(parts, "fitting")]
+        parameters, converged, n_steps = (torch.cat(values) for values in zip(*races, strict=True))
+
+        shapes = self.cascade.predict(frames, parameters).T
+        level = shapes.mean(1) * self.intercept
+        shapes = shapes - level[:, None]
+        gain = torch.linalg.vecdot(shapes, targets) / self._squared_length(
+            shapes, frames.maps.abs().max(), parameters[:, 4]
+        )
+        squared_error = (targets - gain[:, None] * shapes).square().sum(1) * length.square()
+        return FieldFits(parameters, gain * length, offset - gain * length * level, squared_error, converged, n_steps)
+
+    def _starts(self, frames: Frames, targets: Tensor) -> Tensor:
+        seeds, scores = find_seeds(self.cascade, frames, targets, *self.bounds(frames.maps), self.intercept)
+        best = scores.topk(min(self.n_starts, scores.shape[1])).indices
+        return seeds.take_along_dim(best[:, :, None], 1)
+
+    def _squared_length(self, shapes: Tensor, peak: Tensor, n: Tensor) -> Tensor:
+        strongest = peak.clamp_min(1e-30) ** (n * (2 if self.cascade.second_order == "squared" else 1))
+        return shapes.square().sum(1) + (FAINTEST_RESPONSE * strongest).square()
+
+    def _race(self, sloped: SlopedCascade, frames: Frames, targets: Tensor, starts: Tensor) -> tuple[Tensor, ...]:
+        """The winning parameters of each voxel's starts (n_voxels, n_starts, 6), and how their fit ended."""
+        n_starts, peak = starts.shape[1], frames.maps.abs().max()
+
+        def misfit(searched: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
+            # The gain and the baseline are solved for at every point (variable projection, in Kaufman's form).
+            values, own = sloped(searched), targets[problems // n_starts]
+            if self.intercept:
+                values = values - values.mean(2, keepdim=True)
+            shapes, slopes = values[:, 0], values[:, 1:]
+            dual = shapes / self._squared_length(shapes, peak, searched[:, 4].exp())[:, None]
+            gain = torch.linalg.vecdot(dual, own)[:, None]
+            return own - gain * shapes, gain[:, None] * (slopes - (slopes @ dual[:, :, None]) * shapes[:, None])
+
+        ends = to_search_space(torch.stack(self.bounds(frames.maps)))
+        searched = to_search_space(starts.flatten(0, 1))
+        strides = torch.ones_like(searched)
+        strides[:, :2] = starts.flatten(0, 1)[:, 2:3].clamp_min(1)
+        stopping = Stopping(self.max_steps, tolerance=1e-5, n_rivals=n_starts)
+        fit = least_squares(misfit, searched, ends.amin(0), ends.amax(0), stopping, strides)
+        winners = fit.errors.view(-1, n_starts).argmin(1) + n_starts * torch.arange(len(targets), device=targets.device)
+        parameters = from_search_space(fit.parameters[winners]).clamp(*self.bounds(frames.maps))
+        return parameters, fit.converged[winners], fit.n_steps[winners]

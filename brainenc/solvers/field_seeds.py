@@ -1,0 +1,89 @@
+"""Starting points for the cascade's fit, from one search over candidates that all voxels share."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from brainenc.core.memory import cache_chunks, chunks
+from brainenc.core.progress import track
+from brainenc.solvers.cascade import Cascade, Frames
+from brainenc.solvers.gaussian_pooling import cell_centres, occupied_box, pool_lattice
+
+SEED_VALUES = {3: (0.3, 0.75, 0.92, 0.99), 4: (0.06, 0.12, 0.25, 0.5, 1.0), 5: (-2.0, -1.0, 0.0, 1.0, 2.0)}
+"""For c, n and the delay, by their places among the parameters."""
+MOST_POSITIONS = 42  # along an axis
+SIGMA_STEP = math.sqrt(2)
+FAINTEST_LOG_DRIVE = -25.0  # squares of anything fainter would leave float32
+
+
+def find_seeds(
+    cascade: Cascade, frames: Frames, targets: Tensor, lower: Tensor, upper: Tensor, intercept: bool
+) -> tuple[Tensor, Tensor]:
+    """For each voxel of targets (n_voxels, n), the best candidate of each family, and the squares that it explains.
+
+    A family has one sigma and one c. Returns (n_voxels, n_families, 6) and (n_voxels, n_families). `lower` and
+    `upper` (6,) bound the parameters, and fix those for which they are equal.
+    """
+    bounds = list(zip(lower.tolist(), upper.tolist(), strict=True))
+    cs, ns, delays = ([bounds[k][0]] if bounds[k][0] == bounds[k][1] else SEED_VALUES[k] for k in (3, 4, 5))
+    layers = cascade.layers(frames.maps / frames.maps.abs().max().clamp_min(1e-30))
+    weights = cascade.frame_weights(frames, lower.new_tensor(delays)).float()
+    settings = lower.new_tensor(list(itertools.product(ns, delays)))
+    targets, seeds, scores = targets.float(), [], []
+    for sigma, xs, ys in track(list(_lattices(frames.maps)), "seeds"):
+        best = targets.new_full((len(cs), len(targets)), -1)
+        found = lower.new_zeros(len(cs), len(targets), 6)
+        for rows in chunks(len(ys), 8 * len(xs) * (6 * len(frames.maps) + len(settings) * targets.shape[1])):
+            total, sums = pool_lattice(layers, xs, ys[rows], sigma)
+            places = torch.cartesian_prod(ys[rows], xs).flip(1)
+            for family, c in enumerate(cs):
+                patterns = _patterns(cascade.energy(total, sums, c), frames.index, weights, ns, intercept)
+                score, winner = _best_matches(patterns, targets)
+                shared = torch.stack([sigma, sigma.new_full((), c)]).expand(len(targets), 2)
+                values = torch.cat([places[winner % len(places)], shared, settings[winner // len(places)]], 1)
+                found[family] = torch.where((score > best[family])[:, None], values, found[family])
+                best[family] = torch.maximum(best[family], score)
+        seeds.append(found)
+        scores.append(best.square())
+    return torch.cat(seeds).transpose(0, 1), torch.cat(scores).T
+
+
+def _lattices(maps: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Each sigma with its x and y. They cover what was stimulated, and a little more for large fields."""
+    axes = [cells[box] for cells, box in zip(cell_centres(maps.shape, maps), occupied_box(maps), strict=True)]
+    side = max(map(len, axes))
+    finest = max(side / MOST_POSITIONS, 0.75)
+    sigma = max(finest / 2.5, 0.5)
+    while sigma <= max(side / 2.5, 1):
+        spacing = max(finest, 0.6 * sigma)
+        counts = [math.ceil((len(axis) + sigma) / spacing) for axis in axes]
+        y, x = cell_centres((counts[0], counts[1]), maps)
+        yield maps.new_full((), sigma), x * spacing + axes[1].mean(), y * spacing + axes[0].mean()
+        sigma *= SIGMA_STEP
+
+
+def _patterns(
+    energy: Tensor, index: Tensor, weights: Tensor, ns: list[float] | tuple[float, ...], centre: bool
+) -> Tensor:
+    """E (n_maps, n_places) -> responses of unit length (n, exponents x delays x places), in float32."""
+    logs = energy.clamp_min(torch.finfo(energy.dtype).tiny).log_().float()
+    patterns = []
+    for n in ns:
+        drives = (logs * n).clamp_min_(FAINTEST_LOG_DRIVE).exp_()
+        patterns += [functional.embedding_bag(index, drives, mode="sum", per_sample_weights=own) for own in weights]
+    joined = torch.cat(patterns, 1)
+    if centre:
+        joined -= joined.mean(0)
+    lengths = joined.square().sum(0).sqrt_()
+    return joined.mul_(torch.where(lengths > 1e-5, 1 / lengths, 0))
+
+
+def _best_matches(patterns: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Each target's largest absolute product with a pattern, and which pattern that is."""
+    parts = cache_chunks(len(targets), 4 * patterns.shape[1], patterns.device)
+    scores, winners = zip(*((targets[part] @ patterns).abs_().max(1) for part in parts), strict=True)
+    return torch.cat(scores), torch.cat(winners)

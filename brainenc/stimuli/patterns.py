@@ -1,0 +1,61 @@
+"""Gratings, and filters that work on the spectrum of images (..., height, width)."""
+
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from brainenc.core.arrays import as_tensor, require_finite, to_numpy
+from brainenc.core.errors import InputError, height_and_width, positive_number
+
+# No difference of Gaussians is narrower than their limit as the two widths meet. Centred here, that limit is at half
+# height at 1.4 and 4.7 cycles per degree and within 0.3 % of its peak at 3, which are the figures of Kay et al. (2013).
+BAND_CENTRE = 2.9
+
+
+def visual_field(size: int | tuple[int, int], field_of_view: float) -> tuple[np.ndarray, np.ndarray]:
+    """y (height, 1) and x (width,) of the pixels, given the degrees across the longer side."""
+    sides = height_and_width("size", size)
+    pixel = positive_number("field_of_view", field_of_view) / max(sides)
+    down, right = ((np.arange(side) - (side - 1) / 2) * pixel for side in sides)
+    return -down[:, None], right
+
+
+def grating(
+    size: int | tuple[int, int], field_of_view: float, frequency: float, orientation: Any = 0, phase: Any = 0
+) -> np.ndarray:
+    """Sinusoids (..., height, width) between -1 and 1, one for each broadcast orientation and phase.
+
+    `frequency` is cycles per degree; `orientation` is that of the stripes, in degrees anticlockwise from horizontal;
+    `phase` is degrees, and 0 puts a bright stripe through the centre.
+    """
+    y, x = visual_field(size, field_of_view)
+    if 2 * positive_number("frequency", frequency) * field_of_view >= max(len(y), len(x)):
+        raise InputError(f"{frequency:g} cycles per degree need over {2 * frequency * field_of_view:g} px; raise size")
+    angle, shift = (np.deg2rad(np.asarray(value, float))[..., None, None] for value in (orientation, phase))
+    return np.cos(2 * np.pi * frequency * (y * np.cos(angle) - x * np.sin(angle)) + shift)
+
+
+def band_pass(images: Any, field_of_view: float) -> np.ndarray:
+    """The zero-mean filter of Kay et al. (2013), with a gain of 1 near 3 cycles per degree. Borders are mirrored."""
+    values = _images(images)
+    pixel = positive_number("field_of_view", field_of_view) / max(values.shape[-2:])
+    down, right = (np.arange(side) / (2 * side * pixel * BAND_CENTRE) for side in values.shape[-2:])
+    squared = down[:, None] ** 2 + right**2
+    return fft.idctn(fft.dctn(values, axes=(-2, -1)) * squared * np.exp(1 - squared), axes=(-2, -1))
+
+
+def phase_scramble(images: Any, seed: int | np.random.Generator = 0) -> np.ndarray:
+    """Images with the same amplitude spectra and means, and independent random phases."""
+    values = _images(images)
+    phases = np.angle(fft.rfft2(np.random.default_rng(seed).standard_normal(values.shape)))  # those of a real image
+    phases[..., 0, 0] = 0
+    return fft.irfft2(fft.rfft2(values) * np.exp(1j * phases), values.shape[-2:])
+
+
+def _images(images: Any) -> np.ndarray:
+    values = as_tensor(images, "images")
+    if values.ndim < 2 or values.numel() == 0:
+        raise InputError(f"images must have shape (..., height, width); got {tuple(values.shape)}")
+    require_finite(values if values.ndim > 2 else values[None], "images")
+    return to_numpy(values).astype(np.float64)

@@ -1,0 +1,8 @@
+# A population receptive field for each voxel, on features=maps.
+_target_: brainenc.heads.PopulationReceptiveField
+compressive: false
+tr: ${oc.select:data.tr,null}  # seconds; null: amplitudes
+delay: null  # seconds; null: fitted
+intercept: null  # null: only for time series
+n_starts: 4
+max_steps: 60
