@@ -36,7 +36,7 @@ def analyse(
 
     Args:
         n_folds: of the cross-validation. Each fold fits a copy of the model from the start.
-        noise_ceiling: by default it is computed if the scored stimuli have repeats.
+        noise_ceiling: by default it is computed if the scored stimuli have standard errors, or else repeats.
         fdr: the false discovery rate at which voxels count as significantly predicted.
         seed: for the folds and the bootstrap.
     """

@@ -100,12 +100,12 @@ class Study:
             scored = _Trials.of(dataset.test_stimuli, dataset.test_responses, "test_stimuli", dataset.detect_repeats)
             self.leave_out(scored.identities)
         self.scored = scored
-        simulate = noise_ceiling is not False
-        if noise_ceiling is None or (noise_ceiling is True and dataset.standard_errors is not None):
-            noise_ceiling = 1 < scored.n_distinct < len(scored.repeats)
-        wanted = flag("noise_ceiling", noise_ceiling)
-        self._ceiling = evaluation.noise_ceiling(scored.responses, scored.repeats) if wanted else None
-        self._simulates_ceiling = dataset.standard_errors is not None and simulate and scored.n_distinct > 1
+        self._simulates_ceiling = dataset.standard_errors is not None and scored.n_distinct > 1
+        if noise_ceiling is None:
+            noise_ceiling = self._simulates_ceiling or 1 < scored.n_distinct < len(scored.repeats)
+        self._simulates_ceiling &= flag("noise_ceiling", noise_ceiling)
+        from_repeats = noise_ceiling and not self._simulates_ceiling
+        self._ceiling = evaluation.noise_ceiling(scored.responses, scored.repeats) if from_repeats else None
         warn_of_broken_voxels(~(self.training.responses.isfinite().all(0) & scored.responses.isfinite().all(0)))
         seen = np.intersect1d(scored.identities, tuned_on(model.features))
         if len(seen) and (dataset.detect_repeats or dataset.test_stimuli is None):
@@ -166,7 +166,7 @@ class Study:
 
         usable = ~np.isnan(to_numpy(model.head.cv_score)) & ~_flat_in_a_fold(held_out, scored)
         voxels = {"voxel": np.arange(dataset.n_voxels)} | ({} if dataset.rois is None else {"roi": dataset.rois})
-        voxels |= score_voxels(held_out, usable)
+        voxels |= score_voxels(held_out, usable, time_series=dataset.tr is not None)
         if self._ceiling is not None:
             voxels["noise_ceiling"] = to_numpy(self._ceiling)
         if self._simulates_ceiling:

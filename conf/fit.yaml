@@ -11,7 +11,7 @@ dtype: float32  # or float64
 
 evaluation:
   n_folds: 5  # used when there is no test set
-  noise_ceiling: null  # null: whenever the scored stimuli have repeats
+  noise_ceiling: null  # null: whenever the scored stimuli have standard errors or repeats
   fdr: 0.05
 
 identification:

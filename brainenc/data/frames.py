@@ -48,7 +48,7 @@ def grey_frames(stimuli: Tensor) -> Tensor:
 
 def present_frames(frames: Tensor) -> Tensor:
     """(n, n_frames, ...) -> (n, n_frames), false for the places that `stack_frames` left empty."""
-    return ~(frames[(..., *[0] * (frames.ndim - 2))] < ABSENT / 2)
+    return ~(frames.flatten(2)[:, :, 0] < ABSENT / 2)
 
 
 def every_frame(frames: Tensor) -> Frames:

@@ -76,12 +76,12 @@ def load_kay2013(
     names = dict(zip(MAIN_COLUMNS["reported"], soc_stimulus_names(), strict=True)) if dataset < 5 else {}
     return Dataset(
         np.stack(stimuli) if apertures else stack_frames(stimuli),
-        amplitudes[np.ix_(columns, voxels)].astype(np.float32),
+        amplitudes[columns][:, voxels].astype(np.float32),
         rois=rois[voxels],
         name=f"kay2013, data set {dataset}",
         credit="fMRI data and stimuli of Kay, Winawer, Rokem, Mezer and Wandell (2013), PLoS Comput Biol 9:e1003079.",
         stimulus_names=[names.get(column, f"OTHER {column + 1}") for column in columns],
-        standard_errors=errors[np.ix_(columns, voxels)],
+        standard_errors=errors[columns][:, voxels],
         voxel_info={"file_row": voxels + 1, "glm_r2_percent": reliability[voxels]},
         field_of_view=field_of_view,
     )

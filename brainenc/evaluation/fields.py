@@ -54,6 +54,7 @@ def summarise_fields(
         counts = {"n_fitted": int((members & fitted).sum()), "n_summarised": int((members & kept).sum())}
         if "converged" in columns:
             counts["n_converged"] = int(columns["converged"][members].sum())
+            counts["n_at_bound"] = int(columns["at_bound"][members & kept].sum())
         return counts | {name: _estimate(values[members & kept], how, seed) for name, (values, how) in samples.items()}
 
     compared = [name for name, members in regions.items() if (members & kept).sum() >= 3]

@@ -9,7 +9,13 @@ import numpy as np
 from brainenc.core.arrays import to_numpy
 from brainenc.evaluation.explainable import monte_carlo_ceiling, percent_explainable_variance
 from brainenc.evaluation.scores import coefficient_of_determination, pearson_r, r2_relative_to_zero
-from brainenc.evaluation.statistics import bootstrap_error, correlation_p_values, fdr_q_values, grouped_p_values
+from brainenc.evaluation.statistics import (
+    bootstrap_error,
+    correlation_p_values,
+    effective_length,
+    fdr_q_values,
+    grouped_p_values,
+)
 
 SCORES = ("pearson_r", "squared_correlation", "coefficient_of_determination", "r2_relative_to_zero")
 EXPLAINABLE = ("flat_r2", "monte_carlo_ceiling", "percent_explainable_variance")
@@ -51,7 +57,7 @@ class HeldOut:
             return self.measured[:, voxels] - baseline, self.predicted[:, voxels] - baseline
 
 
-def score_voxels(held_out: HeldOut, usable: np.ndarray) -> dict[str, np.ndarray]:
+def score_voxels(held_out: HeldOut, usable: np.ndarray, time_series: bool = False) -> dict[str, np.ndarray]:
     """Each score, with p- and q-values, as (n_voxels,). Voxels that are not `usable` get NaN."""
     measured, predicted = held_out.measured, held_out.predicted
     determination = to_numpy(coefficient_of_determination(measured, predicted))
@@ -61,8 +67,9 @@ def score_voxels(held_out: HeldOut, usable: np.ndarray) -> dict[str, np.ndarray]
     values = (r, r**2, determination, to_numpy(r2_relative_to_zero(measured, predicted)))
     columns = {name: np.where(usable, score, np.nan) for name, score in zip(SCORES, values, strict=True)}
 
-    p = correlation_p_values(columns["pearson_r"], len(measured), held_out.cross_validated)
-    if held_out.group is not None and len(np.unique(held_out.group)) < len(measured):
+    n = effective_length(*deviations) if time_series else len(measured)
+    p = correlation_p_values(columns["pearson_r"], n, held_out.cross_validated)
+    if not time_series and held_out.group is not None and len(np.unique(held_out.group)) < len(measured):
         p = np.maximum(p, grouped_p_values(*deviations, held_out.group))
     return columns | {"p_value": p, "q_value": fdr_q_values(p)}
 

@@ -12,7 +12,7 @@ from brainenc.core.memory import chunks
 from brainenc.data.splits import group_codes
 
 
-def correlation_p_values(r: Any, n_stimuli: int, cross_validated: bool = False) -> np.ndarray:
+def correlation_p_values(r: Any, n_stimuli: int | np.ndarray, cross_validated: bool = False) -> np.ndarray:
     """One-sided p-values for r > 0, from Student's t over `n_stimuli` independent stimuli.
 
     In pooled cross-validation each response acts twice, as a target and inside the other folds' predictions. That
@@ -20,10 +20,18 @@ def correlation_p_values(r: Any, n_stimuli: int, cross_validated: bool = False) 
     """
     correlation = to_numpy(r).astype(np.float64)
     degrees = (n_stimuli - 2) / (2 if cross_validated else 1)
-    if degrees <= 0:
-        return np.full_like(correlation, np.nan)
+    degrees = np.where(degrees > 0, degrees, np.nan)
     with np.errstate(divide="ignore"):
         return special.stdtr(degrees, -correlation * np.sqrt(degrees / (1 - correlation**2)))
+
+
+def effective_length(measured: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    """The number of independent samples (n_voxels,) that two time series (n, n_voxels) are worth (Bartlett, 1935)."""
+    n = len(measured)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        spectra = (np.abs(np.fft.rfft(own - own.mean(0), 2 * n, axis=0)) ** 2 for own in (measured, predicted))
+        first, second = (np.fft.irfft(spectrum, axis=0)[: max(n // 4, 1)] for spectrum in spectra)
+        return n / np.maximum(2 * (first * second).sum(0) / (first[0] * second[0]) - 1, 1)
 
 
 def grouped_p_values(measured: np.ndarray, predicted: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from brainenc.solvers.field_fit import FieldFits, FieldProblem
 from brainenc.solvers.gaussian_pooling import pool_fields
 from brainenc.solvers.information import aicc, bic
 
-FITTED = (*PARAMETERS, "gain", "baseline", "converged", "n_steps", "coverage", "squared_error", "limits")
+FITTED = (*PARAMETERS, "gain", "baseline", "converged", "at_bound", "n_steps", "coverage", "squared_error", "limits")
 FAINT = 0.01  # of the strongest value in the maps
 WELL_PREDICTED = 0.3
 
@@ -30,6 +30,7 @@ class FieldHead(Head):
     x, y, sigma: the Gaussian, in degrees if the field of view is known, or else in longer sides of the stimulus.
     c, n, delay, gain, baseline: as fitted, or as fixed.
     converged: whether the fit ended by itself, before `max_steps`.
+    at_bound: whether x, y, sigma, n or the delay ended on a limit of its range, and so means little.
     coverage: the share of the receptive field, a Gaussian of width `size`, that the training stimuli reached.
 
     `cv_score` is the generalised cross-validation estimate, which does not count the choice among the seeds.
@@ -44,6 +45,7 @@ class FieldHead(Head):
     gain: Tensor
     baseline: Tensor
     converged: Tensor
+    at_bound: Tensor
     n_steps: Tensor
     coverage: Tensor
     squared_error: Tensor
@@ -60,7 +62,8 @@ class FieldHead(Head):
         super().__init__()
         whole_number("n_starts", problem.n_starts)
         whole_number("max_steps", problem.max_steps)
-        self.problem, self._grid = problem, None
+        self.problem = problem
+        self._grid: MapGrid | None = None
         self.field_of_view = None if field_of_view is None else positive_number("field_of_view", field_of_view)
         self._reserve(*FITTED, "stimulated", "cell_size", "in_degrees", "n_samples")
 
@@ -121,6 +124,7 @@ class FieldHead(Head):
                 "eccentricity": torch.hypot(self.x, self.y),
                 "coverage": self.coverage,
                 "converged": self.converged.long(),
+                "at_bound": self.at_bound.long(),
             }
             | {"training_coefficient_of_determination": 1 - unexplained}
             | {"aicc": aicc(unexplained * (n - 1), n, k), "bic": bic(unexplained * (n - 1), n, k)}  # of z-scored data
@@ -195,6 +199,7 @@ class FieldHead(Head):
         self.response_std = targets.std.to(like) + zero_or_nan
         self.gain, self.baseline = spread(fits.gain, zero_or_nan), spread(fits.baseline, self.response_mean)
         self.converged, self.squared_error = spread(fits.converged, 0) > 0, spread(fits.squared_error, zero_or_nan)
+        self.at_bound = spread(self.problem.at_bound(wide.maps, fits.parameters), 0) > 0
         # A field that training hardly touched has a huge gain, and the first stimulus to hit it would be far off.
         extremes = torch.stack(to_device(responses, like.device).aminmax(dim=0)).to(like)
         self.limits = torch.where(spread(exposed, 1) > 0, like.new_tensor([[-torch.inf], [torch.inf]]), extremes)

@@ -24,7 +24,7 @@ class PopulationReceptiveField(FieldHead):
     Args:
         compressive: whether to fit n. Otherwise it is 1.
         tr: seconds between volumes; None for one amplitude a stimulus.
-        delay: seconds by which the canonical response is shifted; by default fitted for each voxel, within ±3.
+        delay: seconds by which the canonical response is shifted; by default fitted for each voxel, within ±4.
         intercept: whether to fit a baseline; by default only for time series.
 
     The other arguments are those of `SecondOrderContrast`.

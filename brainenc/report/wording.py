@@ -74,7 +74,8 @@ def fields_lead(fields: dict[str, Any]) -> str:
     if "n_converged" not in overall:
         return f"{text}."
     converged = f"The fit converged for {overall['n_converged']:,} of {counted(overall['n_fitted'], 'voxel')}."
-    return f"{converged} {text} and 90 % of their receptive field within the stimuli."
+    limited = f"; {overall['n_at_bound']:,} of them have a parameter on a limit" if overall["n_at_bound"] else ""
+    return f"{converged} {text} and 90 % of their receptive field within the stimuli{limited}."
 
 
 def field_headings(fields: dict[str, Any]) -> list[str]:

@@ -17,7 +17,7 @@ from torch import Tensor
 from brainenc.core.memory import chunks
 from brainenc.solvers.contrast import power
 from brainenc.solvers.gaussian_pooling import SlopedPooling, pool_fields
-from brainenc.solvers.haemodynamics import lag_slopes, lag_weights
+from brainenc.solvers.haemodynamics import lag_weights
 
 SECOND_ORDERS = ("squared", "linear", "none")
 PARAMETERS = ("x", "y", "sigma", "c", "n", "delay")
@@ -67,19 +67,27 @@ class Cascade:
             return torch.addcmul(sums[1], sums[0].square(), c * (c * total - 2))
         return sums[0] * (1 - c * total) if self.second_order == "linear" else sums[0]
 
-    def frame_weights(self, frames: Frames, delay: Tensor) -> Tensor:
-        """What each frame counts for, broadcastable to (n_fields, n, n_frames), given delays (n_fields,)."""
-        if self.tr is None:
-            return (frames.present.to(delay) / frames.present.sum(1, keepdim=True))[None]
-        return lag_weights(frames.index.shape[1], self.tr, delay)[:, None] * frames.present
+    def mix(self, drives: Tensor, frames: Frames, lags: Tensor | None) -> Tensor:
+        """Drives (n_maps, ..., n_fields) -> responses (n, ..., n_fields), given weights (n_fields, n_lags) if timed."""
+        padded = torch.cat([drives, torch.zeros_like(drives[:1])])
+        places = torch.where(frames.present, frames.index, len(drives)).T
+        total = drives.new_zeros(len(frames.index), *drives.shape[1:])
+        weights = drives.new_ones(len(places), 1) if lags is None else lags.T.contiguous()
+        for rows, weight in zip(places, weights, strict=True):  # several times faster than one large gather
+            total.addcmul_(padded.index_select(0, rows), weight)
+        return total / frames.present.sum(1).view(-1, *[1] * (total.ndim - 1)) if lags is None else total
+
+    def lags(self, frames: Frames, delay: Tensor) -> tuple[Tensor, Tensor] | tuple[None, None]:
+        """The haemodynamic weights (n_fields, n_lags) and their derivatives by the delay, for a time series."""
+        return (None, None) if self.tr is None else lag_weights(frames.index.shape[1], self.tr, delay)
 
     def predict(self, frames: Frames, parameters: Tensor) -> Tensor:
         """Responses (n, n_fields) at a gain of 1, differentiably."""
         layers, responses = self.layers(frames.maps), []
-        for part in chunks(len(parameters), 8 * (8 * len(frames.maps) + 3 * frames.index.numel())):
+        for part in chunks(len(parameters), 8 * (8 * len(frames.maps) + 3 * len(frames.index))):
             x, y, sigma, c, n, delay = parameters[part].T
             drives = power(self.energy(*pool_fields(layers, x, y, sigma), c), n)
-            responses.append((drives.T[:, frames.index] * self.frame_weights(frames, delay)).sum(2).T)
+            responses.append(self.mix(drives, frames, self.lags(frames, delay)[0]))
         return torch.cat(responses, 1)
 
 
@@ -89,19 +97,19 @@ class SlopedCascade:
     def __init__(self, cascade: Cascade, frames: Frames) -> None:
         self._cascade, self._frames = cascade, frames
         self._pooling = SlopedPooling(cascade.layers(frames.maps).flatten(0, 1))
-        self.bytes_each = 8 * (64 * len(frames.maps) + 10 * frames.index.numel())
+        self.bytes_each = 8 * (64 * len(frames.maps) + 50 * len(frames.index))
 
     def __call__(self, searched: Tensor) -> Tensor:
         """(n_fields, 6) -> (n_fields, 7, n): the responses at a gain of 1, then their derivatives."""
         cascade, frames = self._cascade, self._frames
         x, y, sigma, c, n, delay = from_search_space(searched).T
-        by_frame = self._drives(*self._pooling(x, y, sigma), c[:, None, None], n[:, None, None])[:, :, frames.index]
-        responses = torch.linalg.vecdot(by_frame, cascade.frame_weights(frames, delay)[:, None])
-        by_delay = torch.zeros_like(responses[:, 0])
-        if cascade.tr is not None:
-            slopes = lag_slopes(frames.index.shape[1], cascade.tr, delay)[:, None] * frames.present
-            by_delay = torch.linalg.vecdot(by_frame[:, 0], slopes)
-        return torch.cat([responses, by_delay[:, None]], 1)
+        drives = self._drives(*self._pooling(x, y, sigma), c[:, None, None], n[:, None, None]).permute(2, 1, 0)
+        lags, slopes = cascade.lags(frames, delay)
+        responses = cascade.mix(drives.contiguous(), frames, lags)
+        by_delay = torch.zeros_like(responses[:, :1])
+        if slopes is not None:
+            by_delay = cascade.mix(drives[:, :1].contiguous(), frames, slopes)
+        return torch.cat([responses, by_delay], 1).permute(2, 1, 0).contiguous()
 
     def _drives(self, totals: Tensor, sums: Tensor, c: Tensor, n: Tensor) -> Tensor:
         """(n_fields, 6, n_maps): E ** n and its derivatives by all but the delay."""

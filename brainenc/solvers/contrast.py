@@ -27,9 +27,9 @@ def resample(images: Tensor, size: tuple[int, int]) -> Tensor:
 
 def power(base: Tensor, exponent: Tensor | float) -> Tensor:
     """base ** exponent, and 0 where base <= 0, with finite gradients for any exponent above 0."""
-    tiny = torch.finfo(base.dtype).tiny
+    positive = base > torch.finfo(base.dtype).tiny
     steady = torch.where(base > 1e-20, base, base.detach()) if base.requires_grad else base
-    return steady.clamp_min(tiny).log().mul(exponent).exp() * (base > tiny)
+    return torch.where(positive, steady, 1).log().mul(exponent).exp() * positive
 
 
 @dataclass(frozen=True)

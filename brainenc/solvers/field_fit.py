@@ -7,13 +7,13 @@ from torch import Tensor
 
 from brainenc.core.memory import chunks
 from brainenc.core.progress import track
-from brainenc.solvers.cascade import Cascade, Frames, SlopedCascade, from_search_space, to_search_space
+from brainenc.solvers.cascade import PARAMETERS, Cascade, Frames, SlopedCascade, from_search_space, to_search_space
 from brainenc.solvers.field_seeds import find_seeds
 from brainenc.solvers.levenberg_marquardt import Stopping, least_squares
 
 SIGMA_FLOOR = 0.2  # cells
 EXPONENTS = (0.01, 2.0)
-LONGEST_DELAY = 3.0  # seconds
+LONGEST_DELAY = 4.0  # seconds
 FAINTEST_RESPONSE = 1e-7  # of the strongest possible one; it keeps the gains of unstimulated fields finite
 MOST_PROBLEMS = 768  # at a time, so that the progress bar moves
 
@@ -44,7 +44,7 @@ class FieldProblem:
     n: float | None = None
     delay: float | None = 0.0
     intercept: bool = False
-    n_starts: int = 4
+    n_starts: int = 3
     max_steps: int = 60
 
     @property
@@ -63,6 +63,13 @@ class FieldProblem:
         ]
         lower, upper = maps.new_tensor([(-x, x), (-y, y), (SIGMA_FLOOR, 4 * side), *own]).T
         return lower, upper
+
+    def at_bound(self, maps: Tensor, parameters: Tensor) -> Tensor:
+        """Which voxels (n_voxels,) have a free parameter on a limit. The limits of c are the model's own."""
+        lower, upper = self.bounds(maps)
+        limited = lower < upper
+        limited[PARAMETERS.index("c")] = False
+        return ((torch.isclose(parameters, lower) | torch.isclose(parameters, upper)) & limited).any(1)
 
     def solve(self, frames: Frames, responses: Tensor, start: Tensor | None = None) -> FieldFits:
         """Fit finite float64 responses (n, n_voxels), from the best seeds or from `start` (n_voxels, 6)."""

@@ -13,7 +13,7 @@ from brainenc.core.progress import track
 from brainenc.solvers.cascade import Cascade, Frames
 from brainenc.solvers.gaussian_pooling import cell_centres, occupied_box, pool_lattice
 
-SEED_VALUES = {3: (0.3, 0.75, 0.92, 0.99), 4: (0.06, 0.12, 0.25, 0.5, 1.0), 5: (-2.0, -1.0, 0.0, 1.0, 2.0)}
+SEED_VALUES = {3: (0.3, 0.75, 0.92, 0.99), 4: (0.06, 0.12, 0.25, 0.5, 1.0), 5: (-3.0, -1.5, 0.0, 1.5, 3.0)}
 """For c, n and the delay, by their places among the parameters."""
 MOST_POSITIONS = 42  # along an axis
 SIGMA_STEP = math.sqrt(2)
@@ -31,7 +31,8 @@ def find_seeds(
     bounds = list(zip(lower.tolist(), upper.tolist(), strict=True))
     cs, ns, delays = ([bounds[k][0]] if bounds[k][0] == bounds[k][1] else SEED_VALUES[k] for k in (3, 4, 5))
     layers = cascade.layers(frames.maps / frames.maps.abs().max().clamp_min(1e-30))
-    weights = cascade.frame_weights(frames, lower.new_tensor(delays)).float()
+    lags, present = cascade.lags(frames, lower.new_tensor(delays))[0], frames.present[None]
+    weights = (present / present.sum(2, keepdim=True) if lags is None else lags[:, None] * present).float()
     settings = lower.new_tensor(list(itertools.product(ns, delays)))
     targets, seeds, scores = targets.float(), [], []
     for sigma, xs, ys in track(list(_lattices(frames.maps)), "seeds"):

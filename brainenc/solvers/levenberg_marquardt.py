@@ -69,10 +69,13 @@ def least_squares(
             break
         active, trial = active[going], (here + step)[going].clamp(lower, upper)
         outcome = _normal_equations(*misfit(trial, active))
-        better = outcome[0] < errors[active]  # false for NaN
+        progress = (errors[active] - outcome[0]) / promised[going]
+        better = progress > 0  # false for NaN
         for kept, new in zip((parameters, errors, downhill, curvature), (trial, *outcome), strict=True):
             kept[active] = torch.where(better.view(-1, *[1] * (new.ndim - 1)), new, kept[active])
-        damping[active] = torch.where(better, damping[active] / 3, damping[active] * 4).clamp(1e-9, 1e9)
+        # A step that keeps little of its promise has overshot, and its successor would zigzag.
+        factor = torch.where(progress > 0.5, 1 / 3, torch.where(progress > 0.25, 1.0, 4.0))
+        damping[active] = (damping[active] * factor).clamp(1e-9, 1e9)
         n_steps[active] += 1
     return Fit(parameters, errors, converged, n_steps)
 

@@ -5,5 +5,5 @@ search: none  # for r and s: shared, or voxel
 r: null  # one value or a list; null: 1, or the paper's grid in a search
 s: null  # null: 0.5, or the paper's grid
 n_search_voxels: 10
-n_starts: 4
+n_starts: 3
 max_steps: 60

@@ -4,5 +4,5 @@ compressive: false
 tr: ${oc.select:data.tr,null}  # seconds; null: amplitudes
 delay: null  # seconds; null: fitted
 intercept: null  # null: only for time series
-n_starts: 4
+n_starts: 3
 max_steps: 60

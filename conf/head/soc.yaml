@@ -3,5 +3,5 @@ _target_: brainenc.heads.SecondOrderContrast
 second_order: squared  # or linear, none
 c: null  # null: fitted
 n: null
-n_starts: 4
+n_starts: 3
 max_steps: 60

@@ -221,7 +221,7 @@ def test_a_warning_is_one_line_and_is_recorded(files, capsys):
         (["train"], "no command 'train'"),
         (["fit", "data=arrays"], r"give data\.responses=\.\.\. and data\.stimuli="),
         (["fit", "data.stimuli=s.npy"], "data=arrays"),
-        (["fit", "features=sift"], "choose from backbone, concatenate, gabor, pixels"),
+        (["fit", "features=sift"], "choose from backbone, .*gabor, "),
         (["fit", "feature=gabor"], "no key feature"),
         (["fit", "features=gabor,pixels"], "add -m"),
         (["fit", "head.alphas=[1,"], "cannot read"),

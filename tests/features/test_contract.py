@@ -8,11 +8,12 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 from brainenc import EncodingModel, InputError, load
-from brainenc.features import GaborPyramid, Pixels, SparseCoder
+from brainenc.features import ContrastEnergy, GaborPyramid, Pixels, SOCCascade, SparseCoder
 from brainenc.heads import Ridge
 
 CODER = partial(SparseCoder, patch_size=4, max_steps=0, n_patches=500)
 MODELS = [GaborPyramid, partial(GaborPyramid, output="log_abs"), Pixels, CODER, partial(CODER, normalise_contrast=True)]
+MODELS += [ContrastEnergy, partial(SOCCascade, grids=[2, 3])]
 pytestmark = pytest.mark.parametrize("make", MODELS)
 
 

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 import torch
+from scipy import signal
 
 from brainenc import EncodingModel, InputError, analyse
 from brainenc.data import ApertureHistories, Dataset, load_szinte
+from brainenc.data.time_series import time_blocks
 from brainenc.features import Maps
 from brainenc.heads import PopulationReceptiveField, SecondOrderContrast
 from brainenc.stimuli import soc_apertures
@@ -74,3 +76,17 @@ def test_real_v1_fields_agree_with_another_packages(real_data):
     assert good.sum() == 276
     assert np.median(distance) <= 0.25
     assert columns["training_coefficient_of_determination"].median() >= 0.60
+
+
+def test_slow_noise_is_not_significant_but_a_field_is(bars, rng):
+    noise = signal.lfilter([1], [1, -0.8], rng.standard_normal((146, 150)), axis=0)[50:]
+    noise[:, 0] += 30 * time_series(bars, 3, 2, 1.5, 1, 0, TR)
+    data = Dataset(ApertureHistories(bars, TR), noise, groups=time_blocks(96), detect_repeats=False, tr=TR)
+    p = analyse(EncodingModel(Maps(), PopulationReceptiveField(tr=TR, n_starts=1)), data, n_folds=3).voxels["p_value"]
+    assert p[0] < 1e-3
+    assert np.mean(p[1:] < 0.05) <= 0.05
+
+
+def test_a_delay_beyond_its_range_is_marked(bars):
+    bold = np.stack([time_series(bars, 3, 2, 1.5, 1, delay, TR) for delay in (1, 5)], 1)
+    assert PopulationReceptiveField(tr=TR).fit(bars, bold).at_bound.tolist() == [False, True]
