@@ -37,8 +37,9 @@ class Workload:
         test = average_repeats(data.test_responses, np.arange(len(data.test_responses)) % N_TEST)
         return cls(images, data.responses.numpy(), test.float().numpy(), data.credit)
 
-    def mean_r(self, predictions: Any) -> float:
-        return float(pearson_r(self.test_responses, predictions).nanmean())
+    def mean_r(self, predictions: Any, voxels: Any = slice(None)) -> float:
+        """Constant predictions count as 0."""
+        return float(pearson_r(self.test_responses[:, voxels], predictions).nan_to_num().mean())
 
 
 @dataclass(frozen=True)

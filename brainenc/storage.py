@@ -23,10 +23,14 @@ STORABLE: dict[str, type[StorableModule]] = {
         features.Precomputed,
         features.SOCCascade,
         features.SparseCoder,
+        heads.BandedRidge,
         heads.CascadeModel,
+        heads.Lasso,
         heads.PopulationReceptiveField,
+        heads.ReceptiveFieldRidge,
         heads.Ridge,
         heads.SecondOrderContrast,
+        heads.SparseAdditive,
     )
 }
 

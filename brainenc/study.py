@@ -16,15 +16,19 @@ from brainenc.core.errors import BrainencWarning, InputError, flag, positive_num
 from brainenc.core.module import tuned_on
 from brainenc.data.dataset import Dataset
 from brainenc.data.image_folder import natural_key
-from brainenc.data.splits import first_rows, group_codes
+from brainenc.data.splits import first_rows, group_codes, merge_groups
 from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints
 from brainenc.decoding.contest import NothingToIdentifyError
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
+from brainenc.evaluation.bands import BandSums, summarise_bands
 from brainenc.evaluation.fields import summarise_fields
 from brainenc.evaluation.held_out import HeldOut, explainable_columns, score_voxels, summarise
+from brainenc.evaluation.residuals import ResidualTrends, residual_trends
 from brainenc.features.sparse_coder import SparseCoder
+from brainenc.heads.banded_ridge import BandedRidge
 from brainenc.heads.fields import FieldHead
 from brainenc.heads.scaling import warn_of_broken_voxels
+from brainenc.heads.sparse import SparseHead
 from brainenc.model import EncodingModel
 from brainenc.probing.cells import CellProperties, describe_cells
 
@@ -40,6 +44,7 @@ class Results:
         held_out: the measured and predicted responses behind the scores.
         identification: None if there was no second stimulus to choose, or no usable voxel.
         cells: what a sparse coder learned; None for other feature models.
+        residuals: of the training set against the fitted values, for `Lasso` and `SparseAdditive`.
     """
 
     model: EncodingModel
@@ -48,6 +53,7 @@ class Results:
     held_out: HeldOut
     identification: Identification | None
     cells: CellProperties | None = None
+    residuals: ResidualTrends | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,7 @@ class Predicted:
 
     held_out: HeldOut
     identification: Identification | None
+    bands: BandSums | None
 
 
 class Study:
@@ -139,20 +146,33 @@ class Study:
         trials = self.scored
         rows = np.arange(len(trials.repeats)) if fold is None else fold
         distinct = rows[first_rows(trials.repeats[rows])]
+        stimuli = StimulusView(trials.stimuli, distinct)
         part = HeldOut(
             measured=to_numpy(
                 evaluation.average_repeats(trials.responses[torch.from_numpy(rows)], trials.repeats[rows])
             ),
-            predicted=to_numpy(model.predict(StimulusView(trials.stimuli, distinct))),
+            predicted=to_numpy(model.predict(stimuli)),
             trial=distinct,
             fingerprint=trials.identities[distinct],
             fold=np.zeros(len(distinct), np.int64),
             training_mean=to_numpy(model.head.response_mean)[None],
         )
+        bands = self._band_sums(model, stimuli, part.measured, fold)
         with suppress(NothingToIdentifyError):
             patterns = (part.measured, part.predicted, part.fingerprint, part.trial)
-            return Predicted(part, identify_predicted(model, *patterns, self._settings))
-        return Predicted(part, None)
+            return Predicted(part, identify_predicted(model, *patterns, self._settings), bands)
+        return Predicted(part, None, bands)
+
+    def _band_sums(self, model: EncodingModel, stimuli: Any, measured: Any, fold: np.ndarray | None) -> BandSums | None:
+        if not isinstance(model.head, BandedRidge):
+            return None
+        training = None
+        with without_warnings():
+            if model.head.partition:
+                own, identities = self.training_set(fold), to_numpy(model.training_fingerprints)
+                groups = merge_groups(identities, own.groups) if own.detect_repeats else own.groups
+                training = model.transform(own.stimuli), own.responses, groups
+            return BandSums.of(model.head, model.transform(stimuli), measured, training)
 
     def results(
         self, model: EncodingModel, parts: Sequence[Predicted], units: np.ndarray | None, with_cells: bool = True
@@ -173,6 +193,14 @@ class Study:
             errors = _errors_of_means(dataset.standard_errors, scored.repeats)
             voxels |= explainable_columns(held_out, voxels["r2_relative_to_zero"], errors, seed)
         voxels |= {name: to_numpy(values) for name, values in model.head.voxel_statistics().items()}
+        bands = BandSums.pooled(sums) if (sums := [part.bands for part in parts if part.bands is not None]) else None
+        if bands is not None:
+            voxels |= {name: np.where(usable, values, np.nan) for name, values in bands.columns().items()}
+        trends = None
+        if isinstance(model.head, SparseHead):
+            training = self.training_set()
+            trends = residual_trends(training.responses, model.predict(training.stimuli))
+            voxels["residual_curvature"] = to_numpy(trends.curvature)
         voxels |= dataset.voxel_info
         voxels |= {f"true_{name}": values for name, values in dataset.truth.items()}
 
@@ -201,11 +229,13 @@ class Study:
             "overall": summarise(voxels, np.ones(dataset.n_voxels, bool), fdr, seed),
             "rois": {name: summarise(voxels, members, fdr, seed) for name, members in regions.items()},
             "fields": None if in_degrees is None else summarise_fields(voxels, regions, bool(in_degrees), seed),
+            "bands": None if bands is None else summarise_bands(bands, voxels, regions, seed),
+            "sparsity": None if trends is None else _sparsity(voxels),
             "identification": outcome.summary(seed) if outcome else None,
             "cells": cells.summary() if cells else None,
             "seconds": time.perf_counter() - self._started,
         }
-        return Results(model, voxels, metrics, held_out, outcome, cells)
+        return Results(model, voxels, metrics, held_out, outcome, cells, trends)
 
 
 @contextmanager
@@ -244,6 +274,17 @@ def _joined(parts: Sequence[HeldOut], units: np.ndarray) -> HeldOut:
         training_mean=np.concatenate([part.training_mean for part in parts]),
         group=units[joined["trial"]],
     )
+
+
+def _sparsity(voxels: dict[str, np.ndarray]) -> dict[str, Any]:
+    counts, curvature = voxels["n_terms"], voxels["residual_curvature"]
+    used, curvature = counts[counts > 0], curvature[np.isfinite(curvature)]
+    return {
+        "n_with_terms": len(used),
+        "median_terms": float(np.median(used)) if len(used) else 0,
+        "most_terms": int(counts.max()),
+        "median_residual_curvature": float(np.median(curvature)) if len(curvature) else np.nan,
+    }
 
 
 def _errors_of_means(standard_errors: torch.Tensor, repeats: np.ndarray) -> np.ndarray:

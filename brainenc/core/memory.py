@@ -20,8 +20,12 @@ def chunks(count: int, bytes_each: float, budget: int | None = None) -> list[sli
     return [slice(i * count // n_chunks, (i + 1) * count // n_chunks) for i in range(n_chunks)]
 
 
+def cache_budget(device: torch.device) -> int:
+    return CACHE_BUDGET if device.type == "cpu" else BUDGET
+
+
 def cache_chunks(count: int, bytes_each: float, device: torch.device) -> list[slice]:
-    return chunks(count, bytes_each, CACHE_BUDGET if device.type == "cpu" else BUDGET)
+    return chunks(count, bytes_each, cache_budget(device))
 
 
 def empty(shape: Sequence[int], like: Tensor) -> Tensor:

@@ -19,12 +19,27 @@ class NothingToIdentifyError(InputError):
     """There is no usable voxel, or no second stimulus to choose."""
 
 
-class Contest:
-    """Running counts of the candidates that beat each target, so that no candidate has to be kept.
+class Standardiser:
+    """Picks some voxels from patterns and z-scores them by their training statistics, as the papers' data were.
 
-    Voxels are z-scored by their training statistics, as the papers' data were. Otherwise the voxels' baselines,
-    which are the same for every stimulus, would dominate the correlation.
+    Otherwise the voxels' baselines, which are the same for every stimulus, would dominate the correlation.
     """
+
+    def __init__(self, head: Head, voxels: Tensor) -> None:
+        self._voxels, self._mean, self._std = (
+            voxels,
+            widen(head.response_mean)[voxels],
+            widen(head.response_std)[voxels],
+        )
+        # A voxel that was fitted perfectly would get an infinite weight.
+        self.variance = (widen(head.noise_variance)[voxels] / self._std.square()).clamp_min(1e-6)
+
+    def __call__(self, patterns: Tensor) -> Tensor:
+        return (widen(patterns[:, self._voxels]).to(self._mean.device) - self._mean) / self._std
+
+
+class Contest:
+    """Running counts of the candidates that beat each target, so that no candidate has to be kept."""
 
     def __init__(self, head: Head, measured: Tensor, n_voxels: int) -> None:
         score = to_numpy(head.cv_score)
@@ -32,9 +47,7 @@ class Contest:
         if len(usable) == 0:
             raise NothingToIdentifyError("identification needs a voxel that varies in training and holds no NaN")
         self.voxels = torch.from_numpy(usable[np.argsort(-score[usable], kind="stable")[:n_voxels]])
-        self._mean, self._std = widen(head.response_mean)[self.voxels], widen(head.response_std)[self.voxels]
-        # A voxel that was fitted perfectly would get an infinite weight.
-        self._variance = (widen(head.noise_variance)[self.voxels] / self._std.square()).clamp_min(1e-6)
+        self._standardised = Standardiser(head, self.voxels)
         self._measured = self._standardised(measured)
         rules = RULES if len(self.voxels) >= FEWEST_VOXELS_TO_CORRELATE else ("variance_weighted",)
         self.n_distractors = 0
@@ -62,10 +75,10 @@ class Contest:
         self.n_distractors += len(labels)
 
     def _scores(self, predicted: Tensor) -> Iterator[tuple[str, slice, np.ndarray]]:
-        patterns = self._standardised(predicted)
+        patterns, variance = self._standardised(predicted), self._standardised.variance
         for rule in self.n_rivals:
             for rows in chunks(len(self._measured), 32 * len(patterns)):
-                yield rule, rows, to_numpy(match_patterns(self._measured[rows], patterns, rule, self._variance))
+                yield rule, rows, to_numpy(match_patterns(self._measured[rows], patterns, rule, variance))
 
     def _count(self, rule: str, rows: slice, scores: np.ndarray, labels: np.ndarray) -> None:
         own = self._own[rule][rows, None]
@@ -77,6 +90,3 @@ class Contest:
         takes_over = rivals.any(1) & ((top > best) | (best == own[:, 0]))
         self.choice[rule][rows] = np.where(takes_over, labels[winner], self.choice[rule][rows])
         self._best[rule][rows] = np.where(takes_over, top, best)
-
-    def _standardised(self, patterns: Tensor) -> Tensor:
-        return (widen(patterns[:, self.voxels]).to(self._mean.device) - self._mean) / self._std

@@ -11,8 +11,10 @@ from brainenc.data.splits import first_rows, group_codes
 from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints
 from brainenc.decoding.contest import Contest, NothingToIdentifyError
 from brainenc.decoding.matching import RULES, chance_correct, identification_error
+from brainenc.decoding.thresholds import ByThreshold, ThresholdContest
 from brainenc.evaluation import repeats
 from brainenc.evaluation.statistics import bootstrap_error
+from brainenc.heads.sparse import SparseHead
 from brainenc.model import EncodingModel
 
 
@@ -48,6 +50,7 @@ class Identification:
             absent if there were fewer than 3 voxels.
         choice: for each rule, (n,) the winner: a target's `trial`, or -1 - i for further candidate i.
         n_voxels: how many voxels were used.
+        by_threshold: for `Lasso` and `SparseAdditive`, the rivals when voxels are chosen by their training score.
     """
 
     trial: np.ndarray
@@ -55,6 +58,7 @@ class Identification:
     n_rivals: dict[str, np.ndarray]
     choice: dict[str, np.ndarray]
     n_voxels: int
+    by_threshold: ByThreshold | None = None
 
     @property
     def set_size(self) -> int:
@@ -91,18 +95,28 @@ class Identification:
             "chance": 1 / self.set_size,
             "set_sizes": self.set_sizes().tolist(),
             "rules": rules,
+        } | ({} if self.by_threshold is None else {"by_threshold": self._threshold_curve(self.by_threshold)})
+
+    def _threshold_curve(self, outcome: ByThreshold) -> dict[str, list[float]]:
+        errors = [float(identification_error(own, self.n_distractors, self.set_size)[0]) for own in outcome.n_rivals]
+        return {
+            "thresholds": outcome.thresholds.tolist(),
+            "n_voxels": outcome.n_voxels.mean(1).tolist(),
+            "error": errors,
         }
 
     @classmethod
     def pooled(cls, parts: list["Identification"]) -> "Identification":
         """The patterns of several cross-validation folds together."""
         rules = [rule for rule in RULES if all(rule in part.n_rivals for part in parts)]
+        curves = [part.by_threshold for part in parts if part.by_threshold is not None]
         return cls(
             trial=np.concatenate([part.trial for part in parts]),
             n_distractors=np.concatenate([part.n_distractors for part in parts]),
             n_rivals={rule: np.concatenate([part.n_rivals[rule] for part in parts]) for rule in rules},
             choice={rule: np.concatenate([part.choice[rule] for part in parts]) for rule in rules},
             n_voxels=min(part.n_voxels for part in parts),
+            by_threshold=ByThreshold.pooled(curves) if len(curves) == len(parts) else None,
         )
 
 
@@ -146,6 +160,9 @@ def identify_predicted(
     distinct = first_rows(identities)
     own = group_codes(identities, len(identities))
     contest.enter_targets(as_responses(predicted), distinct, own, trials, settings.among_targets)
+    thresholds = ThresholdContest(model.head, as_responses(measured)) if isinstance(model.head, SparseHead) else None
+    if thresholds is not None:
+        thresholds.enter_targets(as_responses(predicted), distinct, own, settings.among_targets)
     if settings.candidates is not None:
         candidates = as_stimuli(settings.candidates, "candidates")
         model.check_stimuli(candidates)
@@ -157,6 +174,8 @@ def identify_predicted(
         if len(fresh):
             for rows, patterns in model.predict_batches(StimulusView(candidates, fresh)):
                 contest.enter_distractors(patterns, -1 - fresh[rows])
+                if thresholds is not None:
+                    thresholds.enter_distractors(patterns)
     if contest.n_distractors == 0:
         raise NothingToIdentifyError("identification needs at least 2 distinct stimuli; give more, or candidates")
     return Identification(
@@ -165,4 +184,5 @@ def identify_predicted(
         n_rivals=contest.n_rivals,
         choice=contest.choice,
         n_voxels=len(contest.voxels),
+        by_threshold=None if thresholds is None else thresholds.outcome(),
     )

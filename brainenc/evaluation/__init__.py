@@ -1,9 +1,11 @@
 """Scores, noise ceilings and statistics."""
 
+from brainenc.evaluation.bands import band_shares, partition_variance
 from brainenc.evaluation.comparison import randomisation_test, sign_test
 from brainenc.evaluation.explainable import flat_r2, monte_carlo_ceiling, percent_explainable_variance, rescaled_r2
 from brainenc.evaluation.fields import value_at_eccentricity
 from brainenc.evaluation.repeats import average_repeats, noise_ceiling
+from brainenc.evaluation.residuals import ResidualTrends, residual_trends
 from brainenc.evaluation.scores import (
     coefficient_of_determination,
     pearson_r,
@@ -13,7 +15,9 @@ from brainenc.evaluation.scores import (
 from brainenc.evaluation.statistics import bootstrap_error, correlation_p_values, fdr_q_values
 
 __all__ = [
+    "ResidualTrends",
     "average_repeats",
+    "band_shares",
     "bootstrap_error",
     "coefficient_of_determination",
     "correlation_p_values",
@@ -21,11 +25,13 @@ __all__ = [
     "flat_r2",
     "monte_carlo_ceiling",
     "noise_ceiling",
+    "partition_variance",
     "pearson_r",
     "percent_explainable_variance",
     "r2_relative_to_zero",
     "randomisation_test",
     "rescaled_r2",
+    "residual_trends",
     "sign_test",
     "squared_correlation",
     "value_at_eccentricity",

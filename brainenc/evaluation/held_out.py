@@ -63,7 +63,7 @@ def score_voxels(held_out: HeldOut, usable: np.ndarray, time_series: bool = Fals
     determination = to_numpy(coefficient_of_determination(measured, predicted))
     usable = usable & ~np.isnan(determination)
     deviations = held_out.deviations()
-    r = to_numpy(pearson_r(*deviations))
+    r = np.nan_to_num(to_numpy(pearson_r(*deviations)))  # or a mean would leave out the models that predict nothing
     values = (r, r**2, determination, to_numpy(r2_relative_to_zero(measured, predicted)))
     columns = {name: np.where(usable, score, np.nan) for name, score in zip(SCORES, values, strict=True)}
 

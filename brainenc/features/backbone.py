@@ -17,6 +17,7 @@ from brainenc.data.stimuli import as_stimuli
 from brainenc.features import networks
 from brainenc.features.base import ImageFeatures, balancing_scales
 from brainenc.solvers.count_sketch import apply_sketch, draw_sketch
+from brainenc.solvers.map_pooling import MapStack
 
 
 class Backbone(ImageFeatures):
@@ -88,7 +89,7 @@ class Backbone(ImageFeatures):
 
         self._reserve("layer_scales")
         for index, tap in enumerate(self._taps.values()):
-            width = self._pooled(self.channel_statistics.new_zeros(1, *tap.shape)).shape[1]
+            width = self._pooled(self.channel_statistics.new_zeros(1, *tap.shape)).numel()
             if width > self.max_features:
                 inputs, signs = draw_sketch(width, self.max_features, [seed, index])
                 self.register_buffer(f"sketch_inputs_{index}", inputs)
@@ -121,6 +122,18 @@ class Backbone(ImageFeatures):
         layers = zip(self._layers(images), self.layer_scales.to(images), strict=True)
         return torch.cat([layer * scale for layer, scale in layers], 1)
 
+    def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
+        """A layer's maps are taken to fill the padded square. A projection mixes places, and so has none."""
+        stacks = []
+        for tap in self._taps.values():
+            pooled = self._pooled(self.channel_statistics.new_zeros(1, *tap.shape))
+            is_projected = pooled.numel() > self.max_features
+            stacks.append(MapStack(self.max_features) if is_projected else MapStack.filling(pooled.shape[1:]))
+        return stacks
+
+    def bands(self, shape: tuple[int, ...]) -> dict[str, int]:
+        return {layer: stack.width for layer, stack in zip(self._taps, self.map_stacks(shape), strict=True)}
+
     def _intensities(self, images: Tensor) -> Tensor:
         return images
 
@@ -144,7 +157,7 @@ class Backbone(ImageFeatures):
         return ((square + (background - self.pixel_statistics[1].to(images))) / span - mean) / std
 
     def _reduced(self, layer: str, output: Tensor) -> Tensor:
-        values, index = self._pooled(output), self.layers.index(layer)
+        values, index = self._pooled(output).flatten(1), self.layers.index(layer)
         if values.shape[1] <= self.max_features:
             return values
         return apply_sketch(values, *(self.get_buffer(f"sketch_{part}_{index}") for part in ("inputs", "signs")))
@@ -154,7 +167,7 @@ class Backbone(ImageFeatures):
         if maps is None:
             return output.flatten(1)
         side = min(maps.shape[-1], max(1, math.isqrt(self.max_features // maps.shape[1])))
-        return functional.adaptive_avg_pool2d(maps, side).flatten(1)
+        return functional.adaptive_avg_pool2d(maps, side)
 
     def _as_maps(self, output: Tensor) -> Tensor | None:
         """(n, channels, side, side), or None for an output without a known layout in space."""

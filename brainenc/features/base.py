@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from brainenc.core.arrays import as_tensor, require_finite, to_device
 from brainenc.core.errors import InputError, height_and_width, warn
 from brainenc.core.module import StorableModule, device_of, evaluating
 from brainenc.data.stimuli import StimulusView, as_stimuli, batches, image_size_of, luminance
+from brainenc.solvers.map_pooling import MapStack
 
 BALANCING_STIMULI = 256
 USER_MODULE_BYTES = 512
@@ -60,6 +61,29 @@ def apply_features(module: nn.Module, batch: Tensor) -> Tensor:
     if not isinstance(features, Tensor) or features.shape[:1] != batch.shape[:1]:
         raise InputError(f"{type(module).__name__} must return one tensor with a row for each stimulus")
     return features
+
+
+@torch.no_grad()
+def output_shape(module: nn.Module, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """That of one stimulus's features, given the shape of the stimuli."""
+    with evaluating(module):
+        blank = torch.zeros(1, *shape[1:], dtype=torch.float32, device=device_of(module))
+        return tuple(apply_features(module, blank).shape[1:])
+
+
+def map_stacks(module: nn.Module, shape: tuple[int, ...]) -> list[MapStack]:
+    """Where any module's outputs lie. Maps that it says nothing about are taken to fill the image."""
+    stacks = module.map_stacks(shape) if isinstance(module, FeatureModel) else None
+    if stacks is not None:
+        return stacks
+    stack, grid = MapStack.filling(output_shape(module, shape)), None
+    if isinstance(module, FeatureModel):
+        grid = module.map_grid(shape)
+    return [stack if grid is None else replace(stack, cell=grid.cell)]
+
+
+def feature_bands(module: nn.Module, shape: tuple[int, ...]) -> dict[str, int] | None:
+    return module.bands(shape) if isinstance(module, FeatureModel) else None
 
 
 @torch.no_grad()
@@ -112,6 +136,14 @@ class FeatureModel(StorableModule):
 
     def map_grid(self, shape: tuple[int, ...]) -> MapGrid | None:
         """The cells of the maps that stimuli of this shape give, if they give any."""
+        return None
+
+    def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack] | None:
+        """Where in stimuli of this shape the outputs lie, if the outputs' own shape does not tell."""
+        return None
+
+    def bands(self, shape: tuple[int, ...]) -> dict[str, int] | None:
+        """The names and widths of the runs of outputs that are feature spaces of their own, if there are any."""
         return None
 
     def parameter_rules(self) -> dict[str, ParameterRule]:

@@ -1,5 +1,6 @@
 """Several feature models side by side."""
 
+import math
 from typing import Any, Self
 
 import torch
@@ -8,7 +9,8 @@ from torch import Tensor, nn
 from brainenc.core.arrays import as_tensor
 from brainenc.core.errors import InputError, flag
 from brainenc.data.stimuli import as_stimuli
-from brainenc.features.base import FeatureModel, apply_features, balancing_scales
+from brainenc.features.base import FeatureModel, apply_features, balancing_scales, map_stacks, output_shape
+from brainenc.solvers.map_pooling import MapStack
 
 
 class Concatenate(FeatureModel):
@@ -71,6 +73,12 @@ class Concatenate(FeatureModel):
     def check_range(self, lowest: float, highest: float) -> None:
         for part in self._known_parts():
             part.check_range(lowest, highest)
+
+    def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
+        return [stack for part in self.parts.values() for stack in map_stacks(part, shape)]
+
+    def bands(self, shape: tuple[int, ...]) -> dict[str, int]:
+        return {name: math.prod(output_shape(part, shape)) for name, part in self.parts.items()}
 
     def forward(self, stimuli: Tensor) -> Tensor:
         """(n, ...) -> (n, n_features)."""

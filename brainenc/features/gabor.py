@@ -13,6 +13,7 @@ from brainenc.core.errors import InputError, flag, one_of, positive_number, posi
 from brainenc.core.memory import cache_chunks, empty
 from brainenc.data.stimuli import luminance
 from brainenc.features.base import ImageFeatures, ParameterRule
+from brainenc.solvers.map_pooling import MapStack
 from brainenc.solvers.wavelets import WaveletStage, envelope_sigma
 
 OUTPUTS = ("energy", "sqrt", "log_sqrt", "linear", "log_abs")
@@ -162,6 +163,16 @@ class GaborPyramid(ImageFeatures):
                 features[rows] = self._nonlinearity(cells, exponent).T
         return features
 
+    def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
+        scales = [MapStack(self.n_orientations, *self._grid(own), 1 / own) for own in self._frequencies_in_use()]
+        return scales + [MapStack(1)] * self.luminance
+
+    def bands(self, shape: tuple[int, ...]) -> dict[str, int]:
+        names = [f"{own:g}_cycles" for own in self._frequencies_in_use()] + ["luminance"] * self.luminance
+        if len(set(names)) < len(names):
+            names = [f"scale_{index}" for index in range(len(names))]
+        return {name: stack.width for name, stack in zip(names, self.map_stacks(shape), strict=True)}
+
     def parameter_rules(self) -> dict[str, ParameterRule]:
         assert self.image_size is not None
         start = self.frequency_offset.new_tensor(self._frequencies)
@@ -212,10 +223,11 @@ class GaborPyramid(ImageFeatures):
         steps = torch.arange(self.n_orientations, dtype=like.dtype, device=like.device)
         return steps * (math.pi / self.n_orientations) + self.orientation_offset.to(like)
 
-    def _grid(self, frequency: float) -> list[int]:
+    def _grid(self, frequency: float) -> tuple[int, int]:
         """Rows and columns of wavelets. They follow the starting frequency, so training never changes the count."""
         assert self.image_size is not None
-        return [max(1, math.floor(frequency * side / max(self.image_size) + 0.5)) for side in self.image_size]
+        rows, columns = (max(1, math.floor(frequency * side / max(self.image_size) + 0.5)) for side in self.image_size)
+        return rows, columns
 
     def _centres(self, frequency: float, like: Tensor) -> tuple[Tensor, Tensor]:
         """y (rows,) and x (columns,) of the wavelets, in fractions of the longer side."""

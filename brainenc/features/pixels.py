@@ -4,10 +4,14 @@ from torch import Tensor
 
 from brainenc.data.stimuli import luminance
 from brainenc.features.base import ImageFeatures
+from brainenc.solvers.map_pooling import MapStack
 
 
 class Pixels(ImageFeatures):
     """Each pixel's luminance as one feature, row by row from the top left."""
+
+    def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
+        return [MapStack.filling(shape[-2:])]
 
     def forward(self, images: Tensor) -> Tensor:
         """Images -> (n, height * width)."""

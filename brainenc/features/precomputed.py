@@ -4,10 +4,14 @@ from torch import Tensor
 
 from brainenc.core.arrays import as_tensor
 from brainenc.features.base import FeatureModel
+from brainenc.solvers.map_pooling import MapStack
 
 
 class Precomputed(FeatureModel):
     """Hands the stimuli to the head unchanged: each stimulus is its own feature vector, or a map to be flattened."""
+
+    def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
+        return [MapStack.filling(shape[1:])]
 
     def forward(self, stimuli: Tensor) -> Tensor:
         """(n, ...) -> (n, n_features)."""

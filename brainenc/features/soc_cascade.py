@@ -15,6 +15,7 @@ from brainenc.features.contrast_energy import NormalisedEnergy
 from brainenc.solvers.cascade import C_MARGIN, Cascade
 from brainenc.solvers.contrast import power
 from brainenc.solvers.gaussian_pooling import cell_centres, pool_lattice
+from brainenc.solvers.map_pooling import MapStack
 
 TUNED_N, TUNED_SIGMA = (0.03, 2.0), (0.1, 2.0)
 SMALLEST_SIGMA = 0.5  # cells
@@ -89,6 +90,10 @@ class SOCCascade(NormalisedEnergy):
         places = [torch.cartesian_prod(*self._lattice(count, self.image_size, self.c_offset)) for count in self.grids]
         n_scales = len(self.frequencies or [None])
         return torch.cat([own.flip(1).repeat(n_scales, 1) for own in places]) * (self.field_of_view or 1)
+
+    def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
+        lattices = [(self._lattice(count, frame_size_of(shape), self.c_offset), count) for count in self.grids]
+        return [MapStack(len(self.frequencies or [None]), len(y), len(x), 1 / count) for (y, x), count in lattices]
 
     def forward(self, stimuli: Tensor) -> Tensor:
         """Stimuli -> (n, n_features)."""

@@ -19,6 +19,7 @@ from brainenc.data.patches import folder_patches, folder_sizes, stimulus_patches
 from brainenc.data.stimuli import as_stimuli, image_size_of, luminance
 from brainenc.features.base import ImageFeatures, ParameterRule
 from brainenc.features.coder_layout import choose_grid, choose_pooling, default_patch_size
+from brainenc.solvers.map_pooling import MapStack
 from brainenc.solvers.sparse_coding import POOLINGS, Pooling
 from brainenc.solvers.whitening import PrincipalComponents
 from brainenc.training.plan import TrainingPlan
@@ -170,8 +171,8 @@ class SparseCoder(ImageFeatures):
         self._require_room(images.shape, size)
         stride, filters = self.stride or size, self.weights.to(images) @ self.whitening.to(images)
         top, left = ((side - size) % stride // 2 for side in images.shape[-2:])
-        n_places = ((images.shape[-2] - size) // stride + 1) * ((images.shape[-1] - size) // stride + 1)
-        n_outputs = self.pooling.n_pools if self.output == "log_energy" else len(filters)
+        (maps,) = self.map_stacks(tuple(images.shape))
+        n_outputs, n_places = maps.channels, maps.rows * maps.columns
         background, span = self._pixel_scale(images)
         features = empty((len(images), n_outputs, n_places), images)
         for rows in cache_chunks(len(images), 3 * n_places * size**2 * images.element_size(), images.device):
@@ -180,6 +181,14 @@ class SparseCoder(ImageFeatures):
             cells = self._nonlinearity(self._simple_cells(patches, filters))
             features[rows] = cells.unflatten(1, (-1, n_places)).transpose(0, 1)
         return features.flatten(1)
+
+    def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
+        size, longer = self.patch_size, max(shape[-2:])
+        stride = self.stride or size
+        (rows, spare_y), (columns, spare_x) = (divmod(side - size, stride) for side in shape[-2:])
+        n_outputs = self.pooling.n_pools if self.output == "log_energy" else self.grid_size**2
+        x, y = -(spare_x % 2) / 2 / longer, spare_y % 2 / 2 / longer  # an odd margin's extra pixel lies right and below
+        return [MapStack(n_outputs, rows + 1, columns + 1, stride / longer, x, y)]
 
     def parameter_rules(self) -> dict[str, ParameterRule]:
         return {"weights": ParameterRule(step=0.05, orthonormal=True)}

@@ -111,7 +111,9 @@ def _helps_own_head(start: nn.Module, tuned: nn.Module, head: Head, objective: C
         features = FeaturePasses(copy.deepcopy(module).eval(), split.stimuli).constant(np.arange(len(split.stimuli)))
         own = []
         for subject, (trials, weighting) in enumerate(zip(split.training, objective.weightings, strict=True)):
-            fitted = copy.deepcopy(head).fit(of_trials(features, trials.stimulus), trials.responses, trials.groups)
+            fitted = copy.deepcopy(head)
+            fitted.connect(module, tuple(split.stimuli.shape))
+            fitted.fit(of_trials(features, trials.stimulus), trials.responses, trials.groups)
             own.append(judge.errors(subject, fitted, features[split.n_training :], weighting.weights(fitted)))
         errors.append(own)
     return judge.over_start(*errors).mean > 0

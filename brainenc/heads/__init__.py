@@ -1,9 +1,23 @@
 """Heads: modules that map features to the responses of all voxels at once."""
 
+from brainenc.heads.banded_ridge import BandedRidge
 from brainenc.heads.base import Head
 from brainenc.heads.cascade_model import CascadeModel
+from brainenc.heads.lasso import Lasso
 from brainenc.heads.prf import PopulationReceptiveField
+from brainenc.heads.receptive_field_ridge import ReceptiveFieldRidge
 from brainenc.heads.ridge import Ridge
 from brainenc.heads.second_order_contrast import SecondOrderContrast
+from brainenc.heads.sparse_additive import SparseAdditive
 
-__all__ = ["CascadeModel", "Head", "PopulationReceptiveField", "Ridge", "SecondOrderContrast"]
+__all__ = [
+    "BandedRidge",
+    "CascadeModel",
+    "Head",
+    "Lasso",
+    "PopulationReceptiveField",
+    "ReceptiveFieldRidge",
+    "Ridge",
+    "SecondOrderContrast",
+    "SparseAdditive",
+]

@@ -44,17 +44,18 @@ def scale_features(features: Tensor, method: str) -> Scaled:
     rest. "capped" avoids both: it shrinks the strong features to the cap, and magnifies none.
     """
     centred, mean, std = _centre(features)
-    scale = _divisors(mean, std, method)
+    scale = divisors(std, method, mean)
     return Scaled(centred if method == "none" else centred.div_(scale), mean, std, scale)
 
 
-def _divisors(mean: Tensor, std: Tensor, method: str) -> Tensor:
+def divisors(std: Tensor, method: str, mean: Tensor | None = None) -> Tensor:
+    """What to divide features by, given their standard deviations (..., n_features) and, if not 0, their means."""
     if method == "none":
         return torch.ones_like(std)
-    varies = std > 4 * torch.finfo(std.dtype).eps * mean.abs()
+    varies = std > (0 if mean is None else 4 * torch.finfo(std.dtype).eps * mean.abs())
     if method == "zscore":
         return torch.where(varies, std, torch.inf)
-    cap = CAP * (std * varies).sum() / varies.sum().clamp_min(1)
+    cap = CAP * (std * varies).sum(-1, keepdim=True) / varies.sum(-1, keepdim=True).clamp_min(1)
     return torch.where(varies & (std > cap), std / torch.where(cap > 0, cap, 1), 1)
 
 
@@ -75,7 +76,7 @@ class ScaledWithGradient(torch.autograd.Function):
             return direct, None, None
         with torch.enable_grad():
             std = scaled.std.detach().requires_grad_()
-            scale = _divisors(scaled.mean, std, ctx.method)
+            scale = divisors(std, ctx.method, scaled.mean)
         (by_std,) = torch.autograd.grad(scale, std, -torch.linalg.vecdot(direct, scaled.values, dim=0))
         by_value = torch.where((std > 0) & scale.isfinite(), by_std * scale / (len(gradient) * std), 0)
         return direct.addcmul_(scaled.values, by_value), None, None

@@ -12,6 +12,8 @@ from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.data.dataset import Dataset
 from brainenc.data.frames import grey_frames
 from brainenc.data.stimuli import StimulusView
+from brainenc.heads.sparse import SparseHead
+from brainenc.heads.sparse_additive import SparseAdditive
 from brainenc.probing.cells import CellProperties
 from brainenc.report import wording
 
@@ -36,6 +38,7 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
         drawn |= _finetuning_figures(results.voxels, metrics["finetuning"])
     if metrics["fields"] is not None:
         drawn |= _field_figures(results, dataset, best[:3])
+    drawn |= _head_figures(results)
     if dataset.simulated:
         for figure in drawn.values():
             figure.suptitle("simulated voxels", x=0.995, ha="right", fontsize=9, color=figures.GREY)
@@ -78,6 +81,28 @@ def _field_figures(results: Results, dataset: Dataset, best: np.ndarray) -> dict
     if len(best):
         names = dataset.stimulus_names if held_out.cross_validated else dataset.test_stimulus_names
         drawn["profiles"] = field_figures.profiles(held_out, best, names, dataset.tr)
+    return drawn
+
+
+def _head_figures(results: Results) -> dict[str, "Figure"]:
+    from brainenc.report import head_figures
+
+    metrics, head, trends = results.metrics, results.model.head, results.residuals
+    if metrics["bands"] is not None and metrics["overall"]["n_scored"]:
+        return {"bands": head_figures.band_parts(metrics["bands"])}
+    if not isinstance(head, SparseHead) or trends is None or not metrics["sparsity"]["n_with_terms"]:
+        return {}
+    drawn, ranked = {}, np.argsort(-results.voxels["pearson_r"], kind="stable")
+    best = ranked[results.voxels["n_terms"][ranked] > 0][:4]
+    if isinstance(head, SparseAdditive):
+        drawn["functions"] = head_figures.fitted_functions(head, best[:3])
+    if len(head.bic_path(best[0])[0]):
+        drawn["bic"] = head_figures.bic_paths(head, best)
+    if trends.curvature.isfinite().any():
+        drawn["residuals"] = head_figures.residuals_of_voxels(trends, best)
+        drawn["residual_curves"] = head_figures.residual_curves(trends)
+    if (metrics["identification"] or {}).get("by_threshold", {}).get("thresholds"):
+        drawn["thresholds"] = head_figures.error_by_threshold(metrics["identification"])
     return drawn
 
 

@@ -46,6 +46,11 @@ def print_run(metrics: dict[str, Any]) -> None:
     if fields := metrics["fields"]:
         console.print(f"{wording.fields_lead(fields)} Lengths are {fields['unit']}.")
         console.print(_table(["ROI", *wording.field_headings(fields)], wording.field_rows(fields)[-MOST_ROWS:]))
+    if bands := metrics["bands"]:
+        console.print("Feature spaces, as mean shares of the held-out variance, and their median penalties:")
+        console.print(_table(["", "all voxels"], wording.band_rows(bands, [("", bands["overall"])])))
+    if metrics["sparsity"]:
+        console.print(wording.sparsity(metrics["sparsity"]), soft_wrap=True)
     print_identification(metrics["identification"])
     if "finetuning" in metrics:
         console.print(wording.finetuning_verdict(metrics["finetuning"]), soft_wrap=True)

@@ -24,9 +24,9 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:.{digits}f}" if math.isfinite(value) else "n/a"
 
 
-def with_error(statistic: dict[str, float], key: str = "mean") -> str:
+def with_error(statistic: dict[str, float], key: str = "mean", digits: int = 3) -> str:
     error = statistic["standard_error"]
-    return number(statistic[key]) + (f" ± {number(error)}" if math.isfinite(error) else "")
+    return number(statistic[key], digits) + (f" ± {number(error, digits)}" if math.isfinite(error) else "")
 
 
 def counted(count: int, singular: str, plural: str | None = None) -> str:
@@ -89,6 +89,32 @@ def field_rows(fields: dict[str, Any]) -> list[list[str]]:
         [name, f"{own['n_summarised']:,}", *(with_error(own[key], "value") for key in fields["parameters"])]
         for name, own in regions(fields)
     ]
+
+
+def sparsity(summary: dict[str, Any]) -> str:
+    if not summary["n_with_terms"]:
+        return "No voxel's model uses any feature."
+    return (
+        f"The models of {counted(summary['n_with_terms'], 'voxel')} use features: a median of "
+        f"{summary['median_terms']:g}, and at most {summary['most_terms']:,}. The others predict their mean."
+    )
+
+
+def band_part(column: str) -> str:
+    """A column such as "unique_a" or "shared_a+b" in words."""
+    kind, _, names = column.partition("_")
+    words = {"share": names, "unique": f"unique to {names}", "shared": f"shared: {names}" if names else "shared"}
+    return words[kind]
+
+
+def band_rows(bands: dict[str, Any], summaries: list[tuple[str, dict[str, Any]]]) -> list[list[str]]:
+    """A row for each share, part and penalty, with a column for each region."""
+    labels = {f"share_{name}": f"share of {name}" for name in bands["names"]}
+    labels |= {key: band_part(key) for key in bands["parts"]}
+    rows = [[label, *(with_error(own[key], digits=4) for _, own in summaries)] for key, label in labels.items()]
+    for name in bands["names"]:
+        rows.append([f"penalty of {name}", *(f"{own[f'penalty_{name}']['median']:.3g}" for _, own in summaries)])
+    return rows
 
 
 def finetuning_verdict(record: dict[str, Any]) -> str:

@@ -9,7 +9,7 @@ from torch import Tensor
 from brainenc.core.arrays import widen
 from brainenc.solvers.penalties import degrees_of_freedom_grid
 from brainenc.solvers.ridge_validation import Projection, residual_sums
-from brainenc.solvers.spectrum import Spectrum, dual_spectrum, exact_spectrum
+from brainenc.solvers.spectrum import Spectrum, dual_spectrum, exact_spectrum, gram
 
 # Float32 predictions are off by up to about eps times the condition number (s²_max + alpha) / (s²_min + alpha).
 CONDITION_LIMIT_TO_COMPARE = 1e6  # for every penalty of the grid
@@ -21,7 +21,20 @@ Criterion = Callable[[Projection, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
-class RidgeSolution:
+class RidgeFit:
+    """Each voxel's choice. The dual coefficients (n, n_voxels) are `spectrum.left @ coefficients`."""
+
+    spectrum: Spectrum
+    coefficients: Tensor
+    grid: Tensor
+    alphas: Tensor
+    degrees_of_freedom: Tensor
+    noise_variance: Tensor
+    cv_error: Tensor
+
+
+@dataclass(frozen=True)
+class RidgeSolution(RidgeFit):
     """The weights (n_features, n_voxels) are `basis.T @ rotation @ coefficients`, without any factor that is None.
 
     With more features than samples the factors are smaller than their product, and cheaper to find and to apply.
@@ -29,64 +42,54 @@ class RidgeSolution:
 
     basis: Tensor | None
     rotation: Tensor | None
-    coefficients: Tensor
-    grid: Tensor
-    alphas: Tensor
-    degrees_of_freedom: Tensor
-    noise_variance: Tensor
-    cv_error: Tensor
-    spectrum: Spectrum
 
 
-def solve_ridge(
-    features: Tensor, responses: Tensor, alphas: Tensor | int, criterion: Criterion, allow_float32: bool = True
-) -> RidgeSolution:
-    """Fit centred responses (n, n_voxels) on centred features (n, n_features).
+def solve_ridge(features: Tensor, responses: Tensor, alphas: Tensor | int, criterion: Criterion) -> RidgeSolution:
+    """`choose_penalties`, with the weights in a form that is safe to apply in the features' type."""
+    fit = choose_penalties(features, responses, alphas, criterion)
+    spectrum, coefficients = fit.spectrum, fit.coefficients
+    if coefficients.dtype == torch.float32:
+        return RidgeSolution(**vars(fit), basis=features, rotation=spectrum.left)
+    # Large dual coefficients would cancel when applied in float32; an orthonormal basis has no such terms.
+    right = spectrum.right_vectors(_widened(features)) if spectrum.right is None else spectrum.right
+    coefficients *= spectrum.eigenvalues[:, None].sqrt()
+    if features.shape[1] < len(features) or len(spectrum.eigenvalues) == 0:
+        return RidgeSolution(**vars(fit) | {"coefficients": right @ coefficients}, basis=None, rotation=None)
+    return RidgeSolution(**vars(fit), basis=right.T, rotation=None)
+
+
+def choose_penalties(
+    features: Tensor, responses: Tensor, alphas: Tensor | int, criterion: Criterion, kernel: Tensor | None = None
+) -> RidgeFit:
+    """Fit centred responses (n, n_voxels) on centred features (n, n_features), whose `gram` may come as `kernel`.
 
     `alphas` is the size of a degrees-of-freedom grid, an ascending grid (n_alphas, 1), or one penalty a voxel
     (1, n_voxels). `criterion` is one of the error functions in `ridge_validation`. Large, wide float32 problems are
     solved in float32 as long as their conditioning allows; everything else is solved in float64.
     """
-    quick = _float32_spectrum(features, alphas) if allow_float32 else None
-    if quick is None:
-        features = widen(features)
-        features = features - features.mean(0)
-        spectrum = exact_spectrum(features)
-        grid = _grid(spectrum, alphas)
-    else:
-        spectrum, grid = quick
-    data = Projection.of(responses.to(features.device).to(features.dtype), spectrum)
+    if (quick := _float32_spectrum(features, alphas, kernel)) is not None:
+        fit = _choose(*quick, responses, criterion)
+        if _precise_enough(fit.spectrum, fit.alphas):
+            return fit
+    spectrum = exact_spectrum(_widened(features))
+    return _choose(spectrum, _grid(spectrum, alphas), responses, criterion)
 
+
+def _widened(features: Tensor) -> Tensor:
+    wide = widen(features)
+    return wide - wide.mean(0)
+
+
+def _choose(spectrum: Spectrum, grid: Tensor, responses: Tensor, criterion: Criterion) -> RidgeFit:
+    data = Projection.of(responses.to(grid.device).to(grid.dtype), spectrum)
     errors = criterion(data, grid).nan_to_num(nan=torch.inf, posinf=torch.inf)
     cv_error, rank_from_top = errors.flip(0).min(0)  # ties go to the stronger penalty
     chosen = grid.flip(0).expand_as(errors).gather(0, rank_from_top[None])
-    if quick is not None and not _precise_enough(spectrum, chosen):
-        return solve_ridge(features, responses, alphas, criterion, allow_float32=False)
     squares, residual_degrees = (values[0] for values in residual_sums(data, chosen))
-
-    eigenvalues, coefficients = spectrum.eigenvalues[:, None], data.inside
     for voxels in data.voxel_chunks():
-        coefficients[:, voxels] /= eigenvalues + chosen[:, voxels]
-    basis: Tensor | None = features
-    rotation: Tensor | None = spectrum.left
-    if quick is None:
-        # Large dual coefficients would cancel when applied in float32; an orthonormal basis has no such terms.
-        right = spectrum.right_vectors(features)
-        coefficients *= eigenvalues.sqrt()
-        basis, rotation = right.T, None
-        if features.shape[1] < len(features) or len(eigenvalues) == 0:
-            basis, coefficients = None, right @ coefficients
-    return RidgeSolution(
-        basis=basis,
-        rotation=rotation,
-        coefficients=coefficients,
-        grid=grid,
-        alphas=chosen[0],
-        degrees_of_freedom=(len(features) - 1 - residual_degrees).clamp_min(0),
-        noise_variance=squares / residual_degrees,
-        cv_error=cv_error,
-        spectrum=spectrum,
-    )
+        data.inside[:, voxels] /= spectrum.eigenvalues[:, None] + chosen[:, voxels]
+    degrees = (len(responses) - 1 - residual_degrees).clamp_min(0)
+    return RidgeFit(spectrum, data.inside, grid, chosen[0], degrees, squares / residual_degrees, cv_error)
 
 
 def _grid(spectrum: Spectrum, alphas: Tensor | int) -> Tensor:
@@ -95,12 +98,12 @@ def _grid(spectrum: Spectrum, alphas: Tensor | int) -> Tensor:
     return alphas.to(spectrum.eigenvalues)
 
 
-def _float32_spectrum(features: Tensor, alphas: Tensor | int) -> tuple[Spectrum, Tensor] | None:
+def _float32_spectrum(features: Tensor, alphas: Tensor | int, kernel: Tensor | None) -> tuple[Spectrum, Tensor] | None:
     """The dual spectrum and the penalties, if float32 is precise enough for every one of them."""
     if features.dtype != torch.float32 or not FEWEST_FLOAT32_SAMPLES <= len(features) <= features.shape[1]:
         return None
     try:
-        spectrum = dual_spectrum(features)
+        spectrum = dual_spectrum(gram(features) if kernel is None else kernel)
     except torch.linalg.LinAlgError:
         return None
     if not 1e-15 < float(spectrum.eigenvalues[-1]) < 1e15:  # also false for NaN

@@ -43,9 +43,8 @@ def gram(rows: Tensor, others: Tensor | None = None) -> Tensor:
     return product
 
 
-def dual_spectrum(features: Tensor) -> Spectrum:
-    """All n - 1 directions of centred features (n, n_features), those with eigenvalue 0 too."""
-    kernel = gram(features)
+def dual_spectrum(kernel: Tensor) -> Spectrum:
+    """All n - 1 directions, those with eigenvalue 0 too, from the `gram` of centred features, which is overwritten."""
     # Give the constant vector a negative eigenvalue, so that it comes first and cannot mix with other null directions.
     # The shift is about the RMS eigenvalue: clear of zero, and too small to cost precision.
     kernel -= torch.linalg.vector_norm(kernel) / len(kernel) ** 1.5
@@ -60,7 +59,7 @@ def exact_spectrum(features: Tensor) -> Spectrum:
     right: Tensor | None = None
     try:
         if n_features >= n:
-            dual = dual_spectrum(features)
+            dual = dual_spectrum(gram(features))
             left, eigenvalues = dual.left, dual.eigenvalues
         else:
             eigenvalues, right = torch.linalg.eigh(gram(features.T))

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from brainenc import BrainencWarning, InputError
 from brainenc.heads import Ridge
 from tests.oracles import linear_problem, refit_scores, ridge_predictions
+from tests.watcher import Watcher
 
 quiet_grid = pytest.mark.filterwarnings("ignore:.*chose the smallest penalty")
 every_cv = pytest.mark.parametrize("cv", ["gcv", "loo", "kfold"])
@@ -171,18 +171,6 @@ def test_run_offsets_score_at_chance_when_grouped(rng):
     assert abs(Ridge().fit(x, y, runs).cv_score.mean()) < 0.1
     with pytest.warns(BrainencWarning, match="cv=gcv ignores repeats and groups"):
         Ridge(cv="gcv").fit(x, y, runs)
-
-
-class Watcher(TorchDispatchMode):
-    """Records the largest tensor made, and how often the host waits for a value."""
-
-    largest = n_waits = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **(kwargs or {}))
-        self.n_waits += any(name in str(function) for name in ("_local_scalar_dense", "nonzero"))
-        self.largest = max(self.largest, result.numel() if isinstance(result, torch.Tensor) else 0)
-        return result
 
 
 @quiet_grid

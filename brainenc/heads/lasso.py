@@ -1,0 +1,83 @@
+"""The Lasso head (Vu et al. 2011, section 4.1)."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from brainenc.core.errors import first_few, warn
+from brainenc.heads.scaling import scale_features, scale_responses
+from brainenc.heads.sparse import SparseHead
+from brainenc.heads.vectors import LinearHead, stored, training_arrays
+from brainenc.solvers.lasso import LassoProblem
+
+
+class Lasso(SparseHead, LinearHead):
+    """Sparse linear regression with an intercept and one penalty a voxel, from each voxel's exact path.
+
+    Minimises ||y - Xb - c||² / 2n + alpha ||b||₁, as scikit-learn does, where X holds the scaled features.
+
+    Args:
+        alphas: the penalties to choose from, or one fixed penalty. By default BIC sees every knot of the path, and
+            cross-validation sees steps of 7 %.
+        cv: "bic", which counts the nonzero weights, those beyond n / 4 twice, and allows n / 2; "kfold"; or "auto",
+            which is "kfold" if any samples share a group and "bic" otherwise.
+        n_folds: for "kfold". Folds are consecutive blocks of groups.
+        patience: a path ends once its BIC is above the least so far by the price of this many weights. With None it
+            runs on to n / 2 weights.
+        scaling: as for `Ridge`.
+
+    After `fit`: `weights` and `intercept`, and what every `SparseHead` has.
+    """
+
+    term_weights: Tensor
+
+    def __init__(
+        self,
+        alphas: Any = None,
+        *,
+        cv: str = "auto",
+        n_folds: int = 5,
+        patience: int | None = 20,
+        scaling: str = "capped",
+    ) -> None:
+        super().__init__(alphas, cv, n_folds, patience, degrees_each=1)
+        self._use_scaling(scaling)
+        self._reserve("term_weights")
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"scaling": self.scaling}
+
+    @torch.no_grad()
+    def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
+        """Fit responses (n, n_voxels) on features (n, n_features), on the features' device. Maps are flattened."""
+        x, y = training_arrays(features, responses)
+        inputs, targets = scale_features(x, self.scaling), scale_responses(y, x.device)
+        problem = LassoProblem(inputs.values, targets.values)
+        choice = self._choose(LassoProblem, problem, inputs.values, targets.values, targets.scale, groups)
+        solution = problem.solve(choice.penalties)
+        if failed := (~solution.is_optimal).nonzero()[:, 0].tolist():
+            warn(
+                f"the Lasso missed its optimality conditions for {len(failed)} of {y.shape[1]} voxels (columns "
+                f"{first_few(failed)}); raise the penalty, or remove features that nearly repeat others"
+            )
+        used = solution.weights != 0
+        self._note_terms(choice, targets, used.sum(1), solution.squares, x)
+        self._note_scaling([inputs], y)
+        self.term_features = solution.active[used].to(x.device)
+        self.term_weights = stored(solution.weights[used], x) * stored(targets.std, x)[self._term_voxels()]
+        return self
+
+    @property
+    def weights(self) -> Tensor:
+        """(n_features, n_voxels), for unscaled features, as `Ridge.weights`. Filled in with zeros on each access."""
+        self.require_fitted()
+        dense = self.term_weights.new_zeros(len(self.feature_mean), self.n_voxels)
+        dense[self.term_features, self._term_voxels()] = self.term_weights / self.feature_scale[self.term_features]
+        return dense
+
+    def _linear(self, x: Tensor) -> Tensor:
+        features, starts = self.term_features.to(x.device), self.offsets[:-1].to(x.device)
+        weights = self.term_weights.to(x)
+        return functional.embedding_bag(features, x.T.contiguous(), starts, mode="sum", per_sample_weights=weights).T

@@ -1,0 +1,54 @@
+"""Penalties as users give them, the folds that choose among them, and the warning about a grid's edge."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import to_numpy
+from brainenc.core.errors import InputError, warn
+from brainenc.data.splits import group_codes, grouped_folds
+
+WELL_PREDICTED = 0.1
+
+
+def penalty_list(name: str, values: Any, allow_nan: bool = False) -> list[float] | None:
+    if values is None:
+        return None
+    problem = InputError(f"{name} must be one or more finite penalties of at least 0; got {values!r:.80}")
+    try:
+        array = np.atleast_1d(to_numpy(values).astype(np.float64))
+    except (TypeError, ValueError) as error:
+        raise problem from error
+    valid = (np.isfinite(array) & (array >= 0)) | (np.isnan(array) & allow_nan)
+    if array.ndim != 1 or array.size == 0 or not valid.all():
+        raise problem
+    return array.tolist()
+
+
+def resolve_cv(cv: str, ungrouped: str, groups: Any, n: int) -> str:
+    """`cv`, with "auto" decided. `ungrouped` names the head's criterion that takes samples to be independent."""
+    grouped = groups is not None and group_codes(groups, n).max() + 1 < n
+    if cv == ungrouped and grouped:
+        warn(f"cv={cv} ignores repeats and groups, so cv_score is too high and penalties may be too low; use cv=kfold")
+    return ("kfold" if grouped else ungrouped) if cv == "auto" else cv
+
+
+def fold_rows(groups: Any, n: int, n_folds: int, device: torch.device) -> list[Tensor]:
+    """The samples of each fold: consecutive blocks of groups."""
+    codes = np.arange(n) if groups is None else group_codes(groups, n)
+    return [torch.from_numpy(fold).to(device) for fold in grouped_folds(codes, n_folds)]
+
+
+def warn_at_grid_edge(alphas: list[float] | None, cv_score: Tensor, at_edge: Tensor) -> None:
+    """One warning if well-predicted voxels are `at_edge` (n_voxels,) of the user's `alphas`, or of a default grid."""
+    if alphas is not None and (len(set(alphas)) == 1 or min(alphas) == 0):
+        return
+    good = cv_score > WELL_PREDICTED
+    n_good, n_edge = int(good.sum()), int((good & at_edge).sum())
+    finding = f"{n_edge} of {n_good} well-predicted voxels chose the smallest penalty"
+    if alphas is not None and n_edge:
+        warn(f"{finding}, {min(alphas):.3g}; add smaller alphas")
+    elif 2 * n_edge > n_good:  # a default grid ends at almost no penalty, which a few voxels pick by chance
+        warn(f"{finding}; unless the data are nearly noiseless, check that repeats and runs are given as groups")

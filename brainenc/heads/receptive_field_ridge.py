@@ -1,0 +1,176 @@
+"""The feature-weighted receptive field (St-Yves and Naselaris 2018), solved in closed form."""
+
+import dataclasses
+import math
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from brainenc.core.errors import InputError, one_of, positive_number, positive_numbers, whole_number
+from brainenc.core.memory import chunks
+from brainenc.features.base import map_stacks
+from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
+from brainenc.heads.scaling import divisors, scale_features, scale_responses
+from brainenc.heads.vectors import LinearHead, stored, training_arrays
+from brainenc.solvers.map_pooling import MapStack, spread
+from brainenc.solvers.pooled_ridge import FieldSearch
+
+CRITERIA = ("auto", "evidence", "kfold")
+MOST_CENTRES = 26
+LARGEST_SIZE = 0.4  # of the longer side
+SIZE_STEP = 1.32
+
+
+class ReceptiveFieldRidge(LinearHead):
+    """Ridge on each feature map's mean under one Gaussian field a voxel, chosen from a grid of candidates.
+
+    In an `EncodingModel`, the feature model says where its outputs lie. On its own, the head takes maps
+    (n, channels, height, width) that fill the image. Lengths are degrees if the field of view is known, and otherwise
+    fractions of the image's longer side; x grows rightward and y upward from the centre.
+
+    Args:
+        alphas: the penalties to choose from, or one fixed penalty. By default 15, in proportion to a field's variance.
+        n_centres: candidate centres along the longer side. By default two for a cell of the finest map, up to 26.
+        sizes: candidate standard deviations. By default steps of a third, from half a cell up to 0.4 of the side.
+        field_of_view: degrees across the longer side, if the feature model does not know them.
+        cv: how the penalty is chosen. "evidence" is the marginal likelihood, which also chooses the field; `cv_score`
+            is then GCV on that field, and ignores what the choice gained. "kfold" repeats the whole search in each
+            fold. "auto" is "kfold" if any samples share a group, and "evidence" otherwise.
+        n_folds: for "kfold". Folds are consecutive blocks of groups.
+        scaling: "zscore", "capped" or "none", as for `Ridge`, but of each field's pooled channels. With any of them,
+            predictions do not extrapolate far along features that were nearly constant in training.
+
+    After `fit`: `x`, `y`, `size`, `penalties`, `channel_weights` (n_channels, n_voxels), `weights` and `intercept`.
+    """
+
+    fields: Tensor
+    channel_weights: Tensor
+    penalties: Tensor
+    side: Tensor
+    in_degrees: Tensor
+
+    def __init__(
+        self,
+        alphas: Any = None,
+        *,
+        n_centres: int | None = None,
+        sizes: Any = None,
+        field_of_view: float | None = None,
+        cv: str = "auto",
+        n_folds: int = 5,
+        scaling: str = "zscore",
+    ) -> None:
+        super().__init__()
+        self.alphas = penalty_list("alphas", alphas)
+        self.n_centres = None if n_centres is None else whole_number("n_centres", n_centres)
+        self.sizes = None if sizes is None else sorted(set(positive_numbers("sizes", sizes)))
+        self.field_of_view = None if field_of_view is None else positive_number("field_of_view", field_of_view)
+        self.cv, self.n_folds = one_of("cv", cv, CRITERIA), whole_number("n_folds", n_folds, minimum=2)
+        self._use_scaling(scaling)
+        self._reserve("fields", "channel_weights", "penalties", "side", "in_degrees")
+        self._stacks: list[MapStack] = []
+        self._connected: tuple[list[MapStack], float | None] | None = None
+
+    def settings(self) -> dict[str, Any]:
+        names = ("alphas", "n_centres", "sizes", "field_of_view", "cv", "n_folds", "scaling")
+        return {key: getattr(self, key) for key in names} | {"maps": [dataclasses.asdict(own) for own in self._stacks]}
+
+    @classmethod
+    def restore(cls, settings: dict[str, Any]) -> Self:
+        head = cls(**{key: value for key, value in settings.items() if key != "maps"})
+        head._stacks = [MapStack(**own) for own in settings["maps"]]
+        return head
+
+    def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
+        known = {degrees for part in features.modules() if (degrees := getattr(part, "field_of_view", None))}
+        if len(given := known | ({self.field_of_view} if self.field_of_view else set())) > 1:
+            raise InputError(f"the features and the head disagree on field_of_view: {sorted(given)}; give one value")
+        self._connected = map_stacks(features, shape), next(iter(known), None)
+
+    @torch.no_grad()
+    def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
+        """Fit responses (n, n_voxels) on maps, or on a connected feature model's outputs, on their device."""
+        x, y = training_arrays(features, responses)
+        stacks, degrees = self._layout(tuple(np.shape(features)))
+        by_folds = resolve_cv(self.cv, "evidence", groups, len(x)) == "kfold"
+        folds = fold_rows(groups, len(x), self.n_folds, x.device) if by_folds else []
+        inputs, targets = scale_features(x, "none"), scale_responses(y, x.device)
+        search, standard = self._search(stacks, degrees or 1, x), targets.values.to(x)
+        fits = search.fit(inputs.values, standard)
+        errors = search.fold_errors(inputs.values, standard, folds) if by_folds else fits.loss
+        least, best = errors.min(1)
+        chosen = torch.arange(len(best), device=best.device), best
+
+        left = (len(x) - 1 - fits.degrees[chosen]).clamp_min(1)
+        noise = fits.squares[chosen] / left
+        self._note_statistics(targets, x, fits.degrees[chosen], noise, least if by_folds else noise * len(x) / left)
+        self._note_scaling([inputs], y, with_limits=True)
+        self._stacks, self.fields, self.penalties = stacks, fits.fields, self._where_fitted(fits.alphas[chosen])
+        self.channel_weights = (fits.weights[chosen].T * stored(targets.std, x)).contiguous()
+        self.side, self.in_degrees = x.new_tensor(degrees or 1), torch.tensor(degrees is not None, device=x.device)
+        warn_at_grid_edge(self.alphas, self.cv_score, best == errors.shape[1] - 1)
+        return self
+
+    @property
+    def x(self) -> Tensor:
+        return self._length(0)
+
+    @property
+    def y(self) -> Tensor:
+        return self._length(1)
+
+    @property
+    def size(self) -> Tensor:
+        """The pooling Gaussian's standard deviation. The features' own extent comes on top of it."""
+        return self._length(2)
+
+    @property
+    def weights(self) -> Tensor:
+        """(n_features, n_voxels), as `Ridge.weights`. Multiplied out on each access."""
+        self.require_fitted()
+        return spread(self._stacks, self.channel_weights, self.fields)
+
+    def voxel_statistics(self) -> dict[str, Tensor]:
+        place = {"x": self.x, "y": self.y, "eccentricity": self.x.hypot(self.y), "size": self.size}
+        return super().voxel_statistics() | {"penalty": self.penalties} | place
+
+    def _length(self, row: int) -> Tensor:
+        self.require_fitted()
+        return self._where_fitted(self.fields[row] * self.side)
+
+    def _linear(self, x: Tensor) -> Tensor:
+        weights, fields = self.channel_weights.to(x), self.fields.to(x)
+        parts = chunks(self.n_voxels, 4 * x.shape[1] * x.element_size())
+        return torch.cat([x @ spread(self._stacks, weights[:, own], fields[:, own]) for own in parts], 1)
+
+    def _layout(self, shape: tuple[int, ...]) -> tuple[list[MapStack], float | None]:
+        """The maps in features of this shape, and the field of view."""
+        stacks, degrees = self._connected or (self._stacks if len(shape) <= 2 else [], None)
+        if sum(stack.width for stack in stacks) != math.prod(shape[1:]):
+            stacks, degrees = [MapStack.filling(shape[1:])], None
+        if all(stack.rows * stack.columns == 1 for stack in stacks):
+            raise InputError(
+                f"ReceptiveFieldRidge needs features that lie on maps, but those of shape {shape} have no places; give "
+                "maps (n, channels, height, width), or a feature model that makes them, or use Ridge"
+            )
+        return stacks, degrees or self.field_of_view
+
+    def _search(self, stacks: list[MapStack], side: float, like: Tensor) -> FieldSearch:
+        finest = max(stacks, key=lambda stack: stack.rows * stack.columns)
+        longer = max(finest.rows, finest.columns)
+        n_centres = self.n_centres or min(MOST_CENTRES, 2 * longer - 1)
+        step = (longer - 1) * finest.cell / max(n_centres - 1, 1)
+
+        def centres(cells: int, middle: float) -> Tensor:
+            count = 1 + round((n_centres - 1) * (cells - 1) / (longer - 1))
+            return middle + step * (torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2)
+
+        smallest = min(max(finest.cell, step) / 2, LARGEST_SIZE)
+        n_sizes = 1 + math.ceil(math.log(LARGEST_SIZE / smallest) / math.log(SIZE_STEP))
+        sizes = np.geomspace(smallest, LARGEST_SIZE, n_sizes) if self.sizes is None else np.divide(self.sizes, side)
+        alphas = None if self.alphas is None else like.new_tensor(sorted(set(self.alphas), reverse=True))
+        x, y = centres(finest.columns, finest.x), centres(finest.rows, finest.y)
+        return FieldSearch(stacks, x, y, like.new_tensor(sizes), alphas, partial(divisors, method=self.scaling))

@@ -1,0 +1,132 @@
+"""What the Lasso and the sparse additive head share: the choice of penalties, and a list of terms for each voxel."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from brainenc.core.errors import InputError, one_of, whole_number
+from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
+from brainenc.heads.scaling import Scaled
+from brainenc.heads.vectors import VectorHead, stored
+from brainenc.solvers.sparse_paths import BicSearch, MakeProblem, SparseProblem, cross_validate, fold_errors
+
+CRITERIA = ("auto", "bic", "kfold")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Penalties (n_voxels,) in the solver's unit, what turns them into the user's, and what was seen on the way."""
+
+    penalties: Tensor
+    unit: Tensor
+    search: BicSearch
+    cv_error: Tensor | None
+
+
+class SparseHead(VectorHead):
+    """Voxel v has the terms from `offsets[v]` up to `offsets[v + 1]`, and `term_features` says what each one reads.
+
+    After `fit`, also: `penalties`, `n_terms`, and `training_r2`, the coefficient of determination on the training set.
+    Under BIC there are no folds, and `cv_score` is the estimate of generalised cross-validation.
+    """
+
+    offsets: Tensor
+    term_features: Tensor
+    penalties: Tensor
+    training_r2: Tensor
+    bic_offsets: Tensor
+    bic_values: Tensor
+
+    def __init__(self, alphas: Any, cv: str, n_folds: int, patience: int | None, degrees_each: float) -> None:
+        super().__init__()
+        self.alphas, self.cv = penalty_list("alphas", alphas), one_of("cv", cv, CRITERIA)
+        self.n_folds = whole_number("n_folds", n_folds, minimum=2)
+        self.patience = None if patience is None else whole_number("patience", patience)
+        self._degrees_each = degrees_each
+        self._reserve("offsets", "term_features", "penalties", "training_r2", "bic_offsets", "bic_values")
+
+    def settings(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("alphas", "cv", "n_folds", "patience")}
+
+    @property
+    def n_terms(self) -> Tensor:
+        """(n_voxels,), how many features each model uses."""
+        self.require_fitted()
+        return self.offsets.diff()
+
+    def active_features(self, voxel: int) -> Tensor:
+        """The features that a voxel's model uses."""
+        return self.term_features[self._span(self.offsets, voxel)]
+
+    def bic_path(self, voxel: int) -> tuple[Tensor, Tensor]:
+        """The numbers of terms that a voxel's path tried, and the least BIC of each, less that of the empty model."""
+        values = self.bic_values[self._span(self.bic_offsets, voxel)]
+        sizes = values.isfinite().nonzero()[:, 0]
+        return sizes, values[sizes]
+
+    def voxel_statistics(self) -> dict[str, Tensor]:
+        own = {"penalty": self.penalties, "n_terms": self.n_terms, "training_r2": self.training_r2}
+        return super().voxel_statistics() | own
+
+    def _span(self, offsets: Tensor, voxel: int) -> slice:
+        self.require_fitted()
+        if whole_number("voxel", voxel, minimum=0) >= self.n_voxels:
+            raise InputError(f"there is no voxel {voxel}; the head has {self.n_voxels}, counted from 0")
+        return slice(*offsets[voxel : voxel + 2].tolist())
+
+    def _term_voxels(self) -> Tensor:
+        """Whose each term is."""
+        terms = torch.arange(len(self.term_features), device=self.offsets.device)
+        return torch.searchsorted(self.offsets, terms, right=True) - 1
+
+    def _choose(
+        self, make: MakeProblem, problem: SparseProblem, x: Tensor, y: Tensor, unit: Tensor, groups: Any
+    ) -> Choice:
+        """`problem` is `make(x, y)`, and `unit` (n_voxels,) is the user's penalty for 1 of the solver's."""
+        by_folds = resolve_cv(self.cv, "bic", groups, len(x)) == "kfold"
+        folds = fold_rows(groups, len(x), self.n_folds, x.device) if by_folds else []
+        largest, unit = problem.largest, unit.to(problem.largest.device).to(problem.largest.dtype)
+        search = BicSearch(largest, len(x), x.shape[1], self._degrees_each, self.patience)
+        if self.alphas is None:
+            problem.search(search)
+            if not by_folds:
+                return Choice(search.penalty, unit, search, None)
+            penalties, errors = cross_validate(make, x, y, folds, largest, search.last)
+            return Choice(penalties, unit, search, errors)
+
+        grid = largest.new_tensor(sorted(set(self.alphas), reverse=True)) / unit[:, None]
+        lengths = torch.full_like(largest, grid.shape[1], dtype=torch.int64)
+        if by_folds:
+            errors, best = fold_errors(make, x, y, folds, grid, lengths).min(1)
+            return Choice(grid.gather(1, best[:, None])[:, 0], unit, search, errors)
+        search.penalty = grid[:, 0].clone()
+        if grid.shape[1] > 1:
+            trace, voxels = problem.trace(grid, lengths), torch.arange(len(grid), device=grid.device)
+            for column in zip(grid.T, trace.squares.T, trace.counts.T, strict=True):
+                search.record(voxels, *column)
+        return Choice(search.penalty, unit, search, None)
+
+    def _note_terms(self, choice: Choice, targets: Scaled, counts: Tensor, squares: Tensor, like: Tensor) -> None:
+        """Given each voxel's number of terms, and its residual sum of squares for z-scored responses."""
+        n, degrees = len(targets.values), counts.to(squares) * self._degrees_each
+        left = (n - 1 - degrees).clamp_min(1)
+        gcv = torch.where(degrees < n - 1, n * squares / left.square(), torch.inf)  # a saturated model shows nothing
+        self._note_statistics(
+            targets, like, degrees, squares / left, gcv if choice.cv_error is None else choice.cv_error
+        )
+        self.offsets = _offsets(counts).to(like.device)
+        self.penalties = self._where_fitted(choice.penalties * choice.unit)
+        self.training_r2 = self._where_fitted(1 - squares / n)
+
+        by_size = choice.search.by_size.to(like.device)
+        tried = by_size.isfinite().flip(1).cummax(1).values.flip(1) & (targets.std > 0)[:, None]
+        self.bic_offsets, self.bic_values = _offsets(tried.sum(1)), stored(by_size[tried], like)
+        if self.alphas is not None:
+            warn_at_grid_edge(self.alphas, self.cv_score, self.penalties <= min(self.alphas) * (1 + 1e-6))
+
+
+def _offsets(counts: Tensor) -> Tensor:
+    return functional.pad(counts.cumsum(0), (1, 0))

@@ -1,0 +1,99 @@
+"""V-SPAM, the sparse additive head (Vu et al. 2011, section 4.2)."""
+
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from brainenc.core.errors import first_few, number_between, positive_number, warn, whole_number
+from brainenc.heads.scaling import scale_responses
+from brainenc.heads.sparse import SparseHead
+from brainenc.heads.vectors import feature_rows, stored, training_arrays
+from brainenc.solvers.backfitting import MOST_SWEEPS, AdditiveProblem, Functions
+from brainenc.solvers.splines import N_KNOTS, evaluate
+
+
+class SparseAdditive(SparseHead):
+    """Each voxel is a sum of smooth functions of a few features: c + Σ f_j(x_j).
+
+    The functions are natural cubic splines with knots at the deciles of training, and stay level beyond its range.
+    The features' units do not matter.
+
+    Args:
+        alphas: values of the paper's λ to choose from, or a fixed one: a threshold on a function's Euclidean norm
+            over the training samples, in response units. By default steps of 7 % from each voxel's largest.
+        n_screened: how many features a voxel may draw on, those most correlated with it.
+        degrees: the trace of each smoother, the constant included, and what an active function costs in BIC.
+        cv, n_folds: as for `Lasso`. Each fold screens and places its knots anew.
+        patience: as for `Lasso`, in functions.
+        tolerance: backfitting ends when no function moves by this share of the responses' standard deviation.
+
+    After `fit`: `functions`, and what every `SparseHead` has.
+    """
+
+    knots: Tensor
+    values: Tensor
+    curvatures: Tensor
+    feature_mean: Tensor
+
+    def __init__(
+        self,
+        alphas: Any = None,
+        *,
+        n_screened: int = 500,
+        degrees: float = 4,
+        cv: str = "auto",
+        n_folds: int = 5,
+        patience: int | None = 10,
+        tolerance: float = 1e-5,
+    ) -> None:
+        self.degrees = number_between("degrees", degrees, 2, N_KNOTS)
+        super().__init__(alphas, cv, n_folds, patience, self.degrees)
+        self.n_screened, self.tolerance = (
+            whole_number("n_screened", n_screened),
+            positive_number("tolerance", tolerance),
+        )
+        self._reserve("knots", "values", "curvatures", "feature_mean")
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {key: getattr(self, key) for key in ("n_screened", "degrees", "tolerance")}
+
+    @torch.no_grad()
+    def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
+        """Fit responses (n, n_voxels) on features (n, n_features), on the features' device. Maps are flattened."""
+        x, y = training_arrays(features, responses)
+        targets = scale_responses(y, x.device)
+        make = partial(AdditiveProblem, n_screened=self.n_screened, degrees=self.degrees, tolerance=self.tolerance)
+        problem = make(x, targets.values)
+        choice = self._choose(make, problem, x, targets.values, targets.scale * len(x) ** 0.5, groups)
+        functions, squares = problem.solve(choice.penalties)
+        if failed := (~problem.converged).nonzero()[:, 0].tolist():
+            warn(
+                f"backfitting did not settle within {MOST_SWEEPS} sweeps for {len(failed)} of {y.shape[1]} voxels "
+                f"(columns {first_few(failed)}); raise the penalty or the tolerance"
+            )
+        self._note_terms(choice, targets, functions.voxel.bincount(minlength=y.shape[1]), squares, x)
+        std = stored(targets.std, x)[functions.voxel, None]
+        self.term_features, self.knots, self.feature_mean = functions.feature, functions.knots, x.mean(0)
+        self.values, self.curvatures = functions.values * std, functions.curvatures * std
+        return self
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Features (n, n_features) -> responses (n, n_voxels), differentiably."""
+        self.require_fitted()
+        x = feature_rows(features, len(self.feature_mean))
+        functions = Functions(self._term_voxels(), self.term_features, self.knots, self.values, self.curvatures)
+        return functions.predict(x, self.n_voxels) + self.response_mean.to(x)
+
+    def functions(self, voxel: int, n_points: int = 101) -> tuple[Tensor, Tensor]:
+        """Inputs and outputs (n_terms, n_points) of a voxel's functions, in the order of `active_features`.
+
+        The inputs span the training range, with a tenth of them between each two knots.
+        """
+        terms = self._span(self.offsets, voxel)
+        knots, count = self.knots[terms], whole_number("n_points", n_points, minimum=2)
+        places = torch.linspace(0, N_KNOTS - 1, count, dtype=knots.dtype, device=knots.device)
+        below = places.floor().clamp_max(N_KNOTS - 2).long()
+        inputs = knots[:, below].lerp(knots[:, below + 1], places - below)
+        return inputs, evaluate(knots, self.values[terms], self.curvatures[terms], inputs)

@@ -1,0 +1,112 @@
+"""What the heads of feature vectors share: checked inputs, and for the linear ones, scaling."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired
+from brainenc.core.errors import InputError, one_of
+from brainenc.heads.base import Head
+from brainenc.heads.scaling import FEATURE_SCALINGS, Scaled, extrapolation_limits
+
+
+def training_arrays(features: Any, responses: Any) -> tuple[Tensor, Tensor]:
+    """Checked features (n, n_features), with maps flattened, and responses (n, n_voxels)."""
+    x, y = as_tensor(features, "features").detach(), as_responses(responses)
+    if x.ndim == 0 or x.numel() == 0:
+        raise InputError(f"features must have shape (n_stimuli, n_features); got {tuple(x.shape)}")
+    require_paired(x.shape, y.shape)
+    if len(x) < 2:
+        raise InputError("a head needs at least 2 training stimuli; got 1")
+    require_finite(x, "features")
+    return x.reshape(len(x), -1), y
+
+
+def feature_rows(features: Any, n_features: int) -> Tensor:
+    """New features as (n, n_features)."""
+    x = as_tensor(features, "features")
+    if x.ndim == 1:
+        x = x[:, None] if n_features == 1 else x[None]
+    elif x.ndim > 2:
+        x = x.flatten(1)
+    if x.shape[1:] != (n_features,):
+        raise InputError(f"features must have shape (n, {n_features}), as in training; got {tuple(np.shape(features))}")
+    return x
+
+
+def stored(values: Tensor | None, like: Tensor) -> Tensor:
+    """A result as a buffer, with the features' type and device."""
+    return like.new_empty(0) if values is None else values.to(like.dtype).to(like.device).contiguous()
+
+
+class VectorHead(Head):
+    """A head that is fitted to z-scored responses."""
+
+    def _note_statistics(self, targets: Scaled, like: Tensor, degrees: Tensor, noise: Tensor, cv_error: Tensor) -> None:
+        """Fill in what every head reports. `noise` and `cv_error` are shares of each voxel's variance."""
+        usable = targets.std > 0
+        self.response_mean = stored(targets.mean, like)
+        zero_or_nan = self.response_mean * 0
+        self.response_std = torch.where(usable, stored(targets.std, like), zero_or_nan)
+        self.degrees_of_freedom = torch.where(usable, stored(degrees, like), zero_or_nan)
+        self.noise_variance = stored(noise, like) * self.response_std.square()
+        self.cv_score = self._where_fitted(1 - cv_error)
+
+    def _where_fitted(self, values: Tensor) -> Tensor:
+        """Values (..., n_voxels) as a buffer, with NaN for the voxels that were constant or broken."""
+        return torch.where(self.response_std > 0, stored(values, self.response_std), torch.nan)
+
+
+class LinearHead(VectorHead):
+    """A head that is linear in its scaled features, as long as they resemble those of training."""
+
+    feature_mean: Tensor
+    feature_scale: Tensor
+    feature_limit: Tensor
+    response_range: Tensor
+
+    def _use_scaling(self, scaling: str) -> None:
+        self.scaling = one_of("scaling", scaling, FEATURE_SCALINGS)
+        self._reserve("feature_mean", "feature_scale", "feature_limit", "response_range")
+
+    def _note_scaling(self, bands: list[Scaled], responses: Tensor, with_limits: bool = False) -> None:
+        """Follows `_note_statistics`. Each band is a run of features that was scaled on its own."""
+        self.feature_mean = like = torch.cat([band.mean for band in bands])
+        self.feature_scale = torch.cat([band.scale for band in bands])
+        with_limits = with_limits or self.scaling == "capped"
+        limits = torch.cat([extrapolation_limits(band) for band in bands]) if with_limits else None
+        self.feature_limit = stored(limits, like)
+        extremes = torch.stack([responses.amin(0), responses.amax(0)])
+        self.response_range = stored(extremes, like) + self.response_mean * 0
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Features (n, n_features) -> responses (n, n_voxels), differentiably."""
+        x, unfamiliar = self._scaled(features)
+        responses = self._linear(x) + self.response_mean.to(x)
+        if unfamiliar is None:
+            return responses
+        # A stimulus unlike any in training also excites weak combinations of the other features.
+        return torch.where(unfamiliar, responses.clamp(*self.response_range.to(x)), responses)
+
+    @property
+    def intercept(self) -> Tensor:
+        """(n_voxels,), for unscaled features."""
+        self.require_fitted()
+        return self._linear((-self.feature_mean / self.feature_scale)[None])[0] + self.response_mean
+
+    def _scaled(self, features: Any) -> tuple[Tensor, Tensor | None]:
+        """Scaled features within their limits, and which stimuli (n, 1) went beyond, if there are limits."""
+        self.require_fitted()
+        x = feature_rows(features, len(self.feature_mean))
+        x = (x - self.feature_mean.to(x)) / self.feature_scale.to(x)
+        if not self.feature_limit.numel():
+            return x, None
+        limit = self.feature_limit.to(x)
+        return x.clamp(-limit, limit), (x.abs() > limit).any(1, keepdim=True)
+
+    @abstractmethod
+    def _linear(self, x: Tensor) -> Tensor:
+        """Scaled features (n, n_features) -> responses less their training means."""

@@ -1,0 +1,251 @@
+"""Sparse additive models by backfitting with soft thresholding (Vu et al. 2011, figure 6), batched over voxels.
+
+A function is held as its coefficients θ in its smoother's orthonormal basis U. With r the residual of the whole model,
+the smoothed partial residual is s = shrinkage * (U r + θ), and the update is θ = s (1 - λ / ||s||)₊. Most functions
+stay zero, so the sweeps visit only those near the threshold, and all others are checked once the sweeps have settled.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainenc.core import memory
+from brainenc.core.progress import bar
+from brainenc.solvers.sparse_paths import N_STEPS, BicSearch, Trace, geometric_grid, precise
+from brainenc.solvers.splines import N_KNOTS, Smoothers, evaluate
+
+MOST_SWEEPS = 2000
+NEW_CANDIDATES = 20
+MOST_EXTRAPOLATED = 60  # sweeps; later ones are plain, which is slower and safer
+MEMORY = 4  # earlier sweeps in an extrapolation
+SEARCH_SLACK = 10  # models that are only compared may be this many tolerances from their limit
+LONGEST_STRIDE = 0.7  # between penalties, on the way to a solution
+
+Visit = Callable[["AdditiveModels", Tensor, Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Functions:
+    """Nonzero functions, ordered by voxel: whose they are, of which feature, and their splines (m, N_KNOTS)."""
+
+    voxel: Tensor
+    feature: Tensor
+    knots: Tensor
+    values: Tensor
+    curvatures: Tensor
+
+    def predict(self, features: Tensor, n_voxels: int) -> Tensor:
+        """Each voxel's sum (n, n_voxels) on features (n, n_features), differentiably."""
+        total, columns = features.new_zeros(n_voxels, len(features)), features.T
+        for part in memory.cache_chunks(len(self.voxel), 12 * len(features) * features.element_size(), features.device):
+            splines = (own[part].to(features) for own in (self.knots, self.values, self.curvatures))
+            feature, voxel = (own[part].to(features.device) for own in (self.feature, self.voxel))
+            total.index_add_(0, voxel, evaluate(*splines, columns[feature]))  # type: ignore[call-arg]
+        return total.T
+
+
+class AdditiveModels:
+    """The models of some voxels. `screened` (batch, m) holds each one's candidates, as rows of the smoothers."""
+
+    def __init__(self, smoothers: Smoothers, screened: Tensor, responses: Tensor) -> None:
+        self.smoothers, self.screened, self.residuals = smoothers, screened, responses.clone()
+        self.coefficients = responses.new_zeros(*screened.shape, N_KNOTS - 1)
+
+    def nonzero(self, rows: Tensor) -> Tensor:
+        return self.coefficients[rows].any(2)
+
+    def functions(self, rows: Tensor, features: Tensor) -> Functions:
+        """`features` says which feature each smoother belongs to. Voxels are numbered as places in `rows`."""
+        voxel, slot = self.nonzero(rows).nonzero().T
+        smoothers, own, theta = self.smoothers, self.screened[rows[voxel], slot], self.coefficients[rows[voxel], slot]
+        values, curvatures = ((theta[:, None] @ part[own])[:, 0] for part in (smoothers.values, smoothers.curvatures))
+        return Functions(voxel, features[own], smoothers.knots[own], values, curvatures)
+
+    def strengths(self, rows: Tensor) -> Tensor:
+        """||s|| (rows, m) of every candidate. Each basis is read once, for all the voxels that screened it."""
+        screened, basis, residuals = self.screened[rows], self.smoothers.basis, self.residuals[rows]
+        ordered, pairs = screened.flatten().sort()
+        features, counts = ordered.unique_consecutive(return_counts=True)
+        starts, (counts, by_count) = counts.cumsum(0) - counts, counts.sort(descending=True)
+        features, starts, widths = features[by_count], starts[by_count], counts.tolist()
+        projections, first = residuals.new_empty(screened.numel(), N_KNOTS - 1), 0
+        while first < len(widths):
+            width = widths[first]
+            size = max(1, memory.cache_budget(rows.device) // (3 * (width + N_KNOTS) * residuals[0].nbytes))
+            part, first = slice(first, first + size), first + size
+            steps = torch.arange(width, device=rows.device).minimum(counts[part, None] - 1)  # short rows repeat
+            own = pairs[starts[part, None] + steps]
+            gathered = residuals.index_select(0, own.flatten() // screened.shape[1]).unflatten(0, own.shape)
+            projections[own] = (basis.index_select(0, features[part]) @ gathered.mT).mT
+        smooths = projections.view(*screened.shape, -1).add_(self.coefficients[rows])
+        return torch.linalg.vector_norm(smooths.mul_(self.smoothers.shrinkage[screened]), dim=2)
+
+    def settle(self, rows: Tensor, candidates: Tensor, penalties: Tensor, tolerance: Tensor) -> Tensor:
+        """Backfit the `candidates` (rows, m) until no function moves by `tolerance`. Returns who got there."""
+        width = max(1, int(candidates.sum(1).max()))
+        slots = (~candidates).argsort(dim=1, stable=True)[:, :width]
+        candidates, own = candidates.gather(1, slots), self.screened[rows[:, None], slots]
+        theta, residuals = self.coefficients[rows[:, None], slots], self.residuals[rows]
+        on_all, settled = torch.ones_like(rows, dtype=torch.bool), torch.zeros_like(rows, dtype=torch.bool)
+        moving, history = torch.arange(len(rows), device=rows.device), list[tuple[Tensor, Tensor, Tensor]]()
+        for sweep in range(MOST_SWEEPS):
+            visited, before = theta.any(2) | (candidates & on_all[:, None]), theta.clone()
+            self._sweep(visited, own, theta, residuals, penalties)
+            calm = torch.linalg.vector_norm(theta - before, dim=2).amax(1) <= tolerance
+            done, on_all = calm & on_all, calm  # the nonzero functions settle before the rest get another turn
+            history = [*history[-MEMORY:], (theta - before, theta, residuals)]
+            if sweep == MOST_SWEEPS - 1 or done.any():
+                self.coefficients[rows[moving, None], slots], self.residuals[rows[moving]] = theta, residuals
+                settled[moving], kept = done, (~done).nonzero()[:, 0]
+                if not len(kept):
+                    break
+                state = moving, slots, candidates, own, penalties, tolerance, on_all
+                moving, slots, candidates, own, penalties, tolerance, on_all = (part[kept] for part in state)
+                history = [(step[kept], end[kept], rest[kept]) for step, end, rest in history]
+            theta, residuals = _extrapolated(history if sweep < MOST_EXTRAPOLATED else history[-1:])
+        return settled
+
+    def _sweep(self, visited: Tensor, own: Tensor, theta: Tensor, residuals: Tensor, penalties: Tensor) -> None:
+        """Update each voxel's `visited` functions in turn, in place."""
+        counts, by_count = visited.sum(1).sort(descending=True)
+        sizes, basis = [count for count in counts.tolist() if count], self.smoothers.basis
+        for part in memory.cache_chunks(len(sizes), 2 * basis[0].nbytes, basis.device):
+            rows, lengths = by_count[part], sizes[part]
+            place = rows, (~visited[rows]).argsort(dim=1, stable=True)[:, : lengths[0]].T
+            features, before = own[place].contiguous(), theta[place][:, :, None].contiguous()
+            after, shrinkage = before.clone(), self.smoothers.shrinkage[features][:, :, None]
+            residual, penalty = residuals[rows, None], penalties[rows, None, None]
+            buffer = basis.new_empty(len(rows), *basis.shape[1:])
+            # Voxels come in order of their counts, so those with a function left to visit are always the first k.
+            for k, start, stop in zip(range(len(rows), 0, -1), [0, *lengths[:0:-1]], lengths[::-1], strict=True):
+                if stop > start:
+                    u, r, threshold = buffer[:k], residual[:k], penalty[:k]
+                    turns = (values[start:stop, :k] for values in (features, shrinkage, before, after))
+                    for feature, shrink, old, new in zip(*turns, strict=True):
+                        torch.index_select(basis, 0, feature, out=u)
+                        smooth = torch.baddbmm(old, r, u.mT).mul_(shrink)
+                        excess = (threshold / torch.linalg.vector_norm(smooth, dim=2, keepdim=True)).clamp_max_(1)
+                        r.baddbmm_(old - torch.addcmul(smooth, smooth, excess, value=-1, out=new), u)
+            theta[place], residuals[rows] = after[:, :, 0], residual[:, 0]
+
+
+def _extrapolated(history: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """Anderson's (1965) mixture of the last sweeps' coefficients and residuals, the one whose steps cancel best."""
+    steps, ends, residuals = (torch.stack(own, 1) for own in zip(*history, strict=True))
+    gram, nonzero = precise(steps.flatten(2) @ steps.flatten(2).mT), ends.any(3)
+    is_stale = (nonzero != nonzero[:, -1:]).any(2)  # it would bring back functions that have been dropped
+    damping = torch.where(is_stale, 1e30, 1e-5 * gram.diagonal(dim1=1, dim2=2) + 1e-30)
+    mixture = torch.linalg.solve_ex(gram + torch.diag_embed(damping), torch.ones_like(damping)).result
+    mixture = (mixture / mixture.sum(1, keepdim=True)).masked_fill(is_stale, 0).nan_to_num(0, 0, 0).to(ends)[:, None]
+    # As corrections to the last sweep, so that rounding cannot part the residuals from the coefficients.
+    theta, residual = (own[:, -1] + (mixture @ (own - own[:, -1:]))[:, 0] for own in (ends.flatten(2), residuals))
+    return theta.view_as(ends[:, -1]), residual
+
+
+class AdditiveProblem:
+    """A `SparseProblem`, whose penalties are the paper's λ over √n. So is `tolerance` a root mean square."""
+
+    def __init__(self, features: Tensor, responses: Tensor, n_screened: int, degrees: float, tolerance: float) -> None:
+        self._root_n, self._tolerance = len(features) ** 0.5, tolerance * len(features) ** 0.5
+        self._responses = responses.T.to(features).contiguous()
+        self._features, self._screened = screen(features, self._responses, n_screened).unique(return_inverse=True)
+        self._smoothers = Smoothers.of(features.T[self._features], degrees)
+        self._parts = memory.chunks(
+            len(self._screened), 2 * self._screened.shape[1] * N_KNOTS * features.element_size()
+        )
+        every = torch.arange(len(self._screened), device=features.device)
+        self._first_strengths = torch.cat(
+            [self._models(part).strengths(every[part] - part.start) for part in self._parts]
+        )
+        self.largest = precise(self._first_strengths.amax(1)) * (1 + 1e-5) / self._root_n
+        self.converged = torch.ones_like(every, dtype=torch.bool)
+
+    def search(self, criterion: BicSearch) -> None:
+        grid = geometric_grid(self.largest)
+
+        def visit(models: AdditiveModels, rows: Tensor, voxels: Tensor, position: Tensor) -> Tensor:
+            squares, counts = precise(models.residuals[rows]).square().sum(1), models.nonzero(rows).sum(1)
+            return criterion.record(voxels, grid[voxels, position], squares, counts)
+
+        self._follow(grid, torch.where(self.largest > 0, N_STEPS, 1), visit, SEARCH_SLACK)
+
+    def trace(self, grid: Tensor, lengths: Tensor, held_out: tuple[Tensor, Tensor] | None = None) -> Trace:
+        trace = Trace.on(grid)
+
+        def visit(models: AdditiveModels, rows: Tensor, voxels: Tensor, position: Tensor) -> Tensor:
+            errors = models.residuals[rows].T
+            if held_out is not None:
+                errors = held_out[1][:, voxels] - models.functions(rows, self._features).predict(held_out[0], len(rows))
+            trace.squares[voxels, position] = errors.square().sum(0).to(grid)
+            trace.counts[voxels, position] = models.nonzero(rows).sum(1)
+            return torch.zeros_like(rows, dtype=torch.bool)
+
+        self._follow(grid, lengths, visit, SEARCH_SLACK)
+        return trace
+
+    def solve(self, penalties: Tensor) -> tuple[Functions, Tensor]:
+        """The functions at one penalty a voxel, and the residual sums of squares. Sets `converged`."""
+        strides = LONGEST_STRIDE ** torch.arange(1, 21, device=penalties.device)
+        grid = torch.maximum(self.largest[:, None] * strides, penalties[:, None])
+        grid[:, -1] = penalties
+        lengths, squares = (grid > penalties[:, None]).sum(1) + 1, torch.zeros_like(penalties)
+        found: list[Functions] = []
+
+        def visit(models: AdditiveModels, rows: Tensor, voxels: Tensor, position: Tensor) -> Tensor:
+            last = position + 1 == lengths[voxels]
+            own = models.functions(rows[last], self._features)
+            found.append(Functions(voxels[last][own.voxel], own.feature, own.knots, own.values, own.curvatures))
+            squares[voxels] = models.residuals[rows].square().sum(1).to(squares)
+            return last
+
+        self._follow(grid, lengths, visit, SEARCH_SLACK, final_slack=1)
+        columns = [torch.cat(parts) for parts in zip(*(vars(own).values() for own in found), strict=True)]
+        order = columns[0].argsort(stable=True)
+        return Functions(*(column[order] for column in columns)), squares
+
+    def _models(self, voxels: slice) -> AdditiveModels:
+        return AdditiveModels(self._smoothers, self._screened[voxels], self._responses[voxels])
+
+    def _follow(
+        self, grid: Tensor, lengths: Tensor, visit: Visit, slack: float, final_slack: float | None = None
+    ) -> None:
+        """Take each voxel down its own grid at its own pace. `visit` sees each model, and says whose paths end."""
+        with bar("backfitting", total=len(grid), unit="voxel") as progress:
+            for part in self._parts:
+                models, strengths = self._models(part), self._first_strengths[part]
+                rows = torch.arange(len(strengths), device=strengths.device)
+                position = torch.zeros_like(rows)
+                while len(rows):
+                    voxels = rows + part.start
+                    penalties = (grid[voxels, position] * self._root_n).to(strengths).clamp_min(1e-30)
+                    last = position + 1 == lengths[voxels]
+                    candidates = _candidates(strengths, models.nonzero(rows), penalties)
+                    tolerance = self._tolerance * torch.where(last, final_slack or slack, slack)
+                    self.converged[voxels] = models.settle(rows, candidates, penalties, tolerance)
+                    strengths = models.strengths(rows)
+                    is_missed = (strengths > (penalties + tolerance)[:, None]) & ~candidates
+                    solved = (~is_missed.any(1) | ~self.converged[voxels]).nonzero()[:, 0]
+                    ended = torch.zeros_like(last)
+                    ended[solved] = visit(models, rows[solved], voxels[solved], position[solved]) | last[solved]
+                    position[solved] += 1
+                    kept = (~ended).nonzero()[:, 0]
+                    progress.update(len(rows) - len(kept))
+                    rows, position, strengths = rows[kept], position[kept], strengths[kept]
+
+
+def _candidates(strengths: Tensor, nonzero: Tensor, penalties: Tensor) -> Tensor:
+    """The nonzero functions, and the strongest few others near the threshold. Any that this misses costs a round."""
+    ranks = strengths.masked_fill(nonzero, 0).argsort(dim=1, descending=True, stable=True).argsort(1)
+    return nonzero | ((ranks < NEW_CANDIDATES + nonzero.sum(1, keepdim=True)) & (strengths > 0.88 * penalties[:, None]))
+
+
+def screen(features: Tensor, responses: Tensor, count: int) -> Tensor:
+    """For centred responses (n_voxels, n), the `count` features with the largest absolute correlation, best first."""
+    centred = features - features[0]
+    centred -= centred.mean(0)
+    centred /= centred.abs().amax(0).clamp_min(torch.finfo(features.dtype).tiny)  # squares could overflow
+    centred /= torch.linalg.vector_norm(centred, dim=0).clamp_min(1)
+    parts = memory.chunks(len(responses), 2 * centred[0].nbytes)
+    return torch.cat([(responses[part] @ centred).abs_().topk(min(count, len(centred.T))).indices for part in parts])

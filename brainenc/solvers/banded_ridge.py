@@ -1,0 +1,105 @@
+"""Ridge with a penalty for each band of features, ||y - Σ X_b w_b||² + Σ alpha_b ||w_b||².
+
+Penalties alpha / gamma_b give ordinary ridge on the kernel Σ gamma_b X_b X_b'. So each candidate mixture gamma costs
+one decomposition for all voxels and all values of alpha, and each voxel keeps its best pair.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import CPU, widen
+from brainenc.core.memory import chunks, empty
+from brainenc.core.progress import track
+from brainenc.solvers.ridge import Criterion, choose_penalties
+from brainenc.solvers.spectrum import gram
+
+WEAKEST_BAND = 0.01  # in a mixture, as a share of the strongest
+
+
+@dataclass(frozen=True)
+class BandedSolution:
+    """A band's weights are its `coefficients`, or if it `is_dual`, its transposed features times them.
+
+    `alphas` (n_bands, n_voxels) are inf for a band that a voxel leaves out. The rest are (n_voxels,).
+    """
+
+    coefficients: list[Tensor]
+    is_dual: list[bool]
+    alphas: Tensor
+    at_edge: Tensor
+    degrees_of_freedom: Tensor
+    noise_variance: Tensor
+    cv_error: Tensor
+
+
+def mixtures(n_bands: int, count: int) -> Tensor:
+    """Float64 (n_mixtures, n_bands), with 1 for the strongest band: all alike, each alone, and a spread of others."""
+    alone = torch.eye(n_bands, dtype=torch.float64, device=CPU)
+    if n_bands == 1:
+        return alone
+    fixed = torch.cat([alone.new_ones(1, n_bands), alone])
+    # Taking each time the candidate farthest from those already taken covers the space evenly.
+    steps = torch.rand(4096, n_bands, dtype=torch.float64, device=CPU, generator=torch.Generator().manual_seed(0))
+    pool = WEAKEST_BAND ** (steps - steps.amin(1, keepdim=True))
+    shares = [(own / own.sum(1, keepdim=True)).sqrt() for own in (pool, fixed)]
+    distances, taken = torch.cdist(*shares).amin(1), [fixed]
+    for _ in range(count - len(fixed)):
+        farthest = distances.argmax()[None]
+        distances = torch.minimum(distances, torch.cdist(shares[0], shares[0][farthest])[:, 0])
+        taken.append(pool[farthest])
+    return torch.cat(taken)
+
+
+def solve_banded(
+    bands: list[Tensor], responses: Tensor, candidates: Tensor, alphas: Tensor | int, criterion: Criterion
+) -> BandedSolution:
+    """Fit centred responses (n, n_voxels) on centred bands (n, width), each weighed against its total variance."""
+    (n, n_voxels), like = responses.shape, bands[0]
+    squares = [float(torch.linalg.vector_norm(widen(torch.linalg.vector_norm(band, dim=0)))) ** 2 for band in bands]
+    balance = [max(squares) / own if own > 0 else 1 for own in squares]
+    is_wide = sum(band.shape[1] for band in bands) >= n
+    kernels = [gram(band) for band in bands] if is_wide and like.dtype == torch.float32 else None
+    scaled = empty((n * sum(band.shape[1] for band in bands),), like)
+
+    exact = widen(like[0, :1])
+    duals, penalties = exact.new_zeros(n_voxels, n), exact.new_full((len(bands), n_voxels), torch.inf)
+    gammas, statistics = torch.zeros_like(penalties), exact.new_full((3, n_voxels), torch.nan)
+    at_edge, needs_float64 = torch.zeros(2, n_voxels, dtype=torch.bool, device=exact.device)
+    for mixture in track(candidates.tolist(), "mixtures"):
+        gamma = [share * own for share, own in zip(mixture, balance, strict=True)]
+        used = [index for index, share in enumerate(gamma) if share > 0]
+        widths = [bands[index].shape[1] for index in used]
+        features = scaled[: n * sum(widths)].view(n, -1)
+        for index, part in zip(used, features.split(widths, 1), strict=True):
+            torch.mul(bands[index], math.sqrt(gamma[index]), out=part)
+        kernel = None if kernels is None else torch.stack([gamma[index] * kernels[index] for index in used]).sum(0)
+        fit = choose_penalties(features, responses, alphas, criterion, kernel)
+
+        better = (~(widen(fit.cv_error) >= statistics[2])).nonzero()[:, 0]  # also where there is no fit yet
+        own = better.to(fit.alphas.device)
+        duals[better] = widen(fit.coefficients[:, own].T @ fit.spectrum.left.T)
+        gammas[:, better] = exact.new_tensor(gamma)[:, None]
+        penalties[:, better] = torch.where(gammas[:, better] > 0, widen(fit.alphas[own]) / gammas[:, better], torch.inf)
+        statistics[:, better] = widen(torch.stack([fit.degrees_of_freedom, fit.noise_variance, fit.cv_error])[:, own])
+        at_edge[better] = (fit.alphas[own] == fit.grid[0, 0]).to(exact.device)
+        needs_float64[better] = fit.coefficients.dtype != like.dtype
+
+    # Dual coefficients that needed float64 would cancel when applied in float32, so they are multiplied out.
+    is_dual = [
+        band.shape[1] > n and not bool((needs_float64 & (gamma > 0)).any())
+        for band, gamma in zip(bands, gammas, strict=True)
+    ]
+    coefficients = [_coefficients(*own, duals) for own in zip(bands, gammas, is_dual, strict=True)]
+    return BandedSolution(coefficients, is_dual, penalties, at_edge, *statistics)
+
+
+def _coefficients(band: Tensor, gamma: Tensor, is_dual: bool, duals: Tensor) -> Tensor:
+    result = empty((len(band) if is_dual else band.shape[1], len(duals)), band)
+    columns = None if is_dual else widen(band).T - widen(band).mean(0)[:, None]
+    for voxels in chunks(len(duals), 16 * max(band.shape)):
+        own = duals[voxels].T * gamma[voxels]
+        result[:, voxels] = (own if columns is None else columns @ own).to(band.dtype)
+    return result

@@ -1,0 +1,149 @@
+"""The exact Lasso path of ||y - Xb||² / 2 + λ||b||₁, for a batch of voxels in step (Osborne et al. 2000).
+
+While the active set A and its signs s stay the same, b grows along d = inv(X_A'X_A) s as λ falls, and the correlations
+X'(y - Xb) fall along a = X'X_A d. A step goes to the next knot, where a correlation reaches ±λ or a weight reaches 0,
+and mends the inverse by one outer product.
+"""
+
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from brainenc.core import memory
+from brainenc.solvers.sparse_paths import precise
+from brainenc.solvers.spectrum import GRAM_PANEL_ROWS
+
+SLOTS_AT_ONCE = 4
+FEATURES_PER_VOXEL = 64  # a Gram matrix repays its cost from one voxel for this many features
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """Shares below which a quantity is rounding error: an excess over λ, a column's new part, and λ itself."""
+
+    excess: float
+    pivot: float
+    penalty: float
+
+
+TOLERANCES = {torch.float32: Tolerances(3e-5, 1e-5, 1e-4), torch.float64: Tolerances(1e-6, 1e-12, 1e-9)}
+
+
+def combine(rows: Tensor, index: Tensor, weights: Tensor) -> Tensor:
+    """Σ_k weights[:, k] rows[index[:, k]], without gathering the rows."""
+    return functional.embedding_bag(index, rows, per_sample_weights=weights.to(rows.dtype), mode="sum")
+
+
+class Design:
+    """Products with centred features. `columns` (n_features + 1, n) ends in a row of zeros, for empty slots."""
+
+    def __init__(self, columns: Tensor, n_voxels: int) -> None:
+        self.columns, self.tolerances, self._gram = columns, TOLERANCES[columns.dtype], None
+        self.lengths = torch.linalg.vector_norm(columns, dim=1).square()
+        p, n = columns.shape
+        if p <= n or (p <= FEATURES_PER_VOXEL * n_voxels and p * p * columns.element_size() <= 2 * memory.BUDGET):
+            self._gram = gram = memory.empty((p, p), columns)
+            for panel in memory.chunks(p, 1, 2 * GRAM_PANEL_ROWS):
+                torch.mm(columns[panel], columns[: panel.stop].T, out=gram[panel, : panel.stop])
+                gram[: panel.start, panel] = gram[panel, : panel.start].T
+
+    def slopes(self, active: Tensor, direction: Tensor) -> Tensor:
+        """X'X_A d, (batch, n_features + 1)."""
+        if self._gram is not None:
+            return combine(self._gram, active, direction)
+        return combine(self.columns, active, direction) @ self.columns.T
+
+    def products(self, active: Tensor, feature: Tensor) -> Tensor:
+        """X_A'x, (batch, slots), for one feature a voxel."""
+        if self._gram is not None:
+            return self._gram[feature[:, None], active]
+        return (self.columns[feature][:, None] @ functional.embedding(active, self.columns).mT)[:, 0]
+
+
+@dataclass
+class Homotopy:
+    """Where some voxels stand on their paths. Active features sit in slots, and an empty slot has sign 0."""
+
+    voxels: Tensor
+    penalty: Tensor
+    squares: Tensor
+    correlations: Tensor  # over the penalty
+    active: Tensor
+    signs: Tensor
+    weights: Tensor
+    inverse: Tensor
+
+    @classmethod
+    def start(cls, design: Design, voxels: Tensor, responses: Tensor) -> "Homotopy":
+        """Empty models of responses (batch, n), at the penalties where their first features enter."""
+        correlations = responses @ design.columns.T
+        largest = correlations.abs().amax(1).clamp_min(torch.finfo(responses.dtype).tiny)
+        penalty, squares = precise(largest), precise(responses).square().sum(1)
+        none, inverse = penalty.new_zeros(len(voxels), 0), penalty.new_zeros(len(voxels), 0, 0)
+        path = cls(voxels, penalty, squares, correlations / largest[:, None], none.long(), none, none, inverse)
+        path._add_slots()
+        return path
+
+    def select(self, rows: Tensor | slice) -> "Homotopy":
+        return Homotopy(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @property
+    def counts(self) -> Tensor:
+        """The nonzero weights. A feature that has just entered has none yet."""
+        return self.weights.count_nonzero(1)
+
+    def advance(self, design: Design, floor: Tensor) -> Tensor:
+        """Move to the next knot, or to the penalty `floor` if that comes first. Returns who is at the floor."""
+        if bool((self.signs != 0).all(1).any()):
+            self._add_slots()
+        direction = (self.signs[:, None] @ self.inverse)[:, 0]
+        slopes = design.slopes(self.active, direction)
+        at_zero = self.correlations.sub_(slopes).scatter_(1, self.active, 0)  # if this segment ran on to λ = 0
+
+        # Shares of the present λ at which the next feature enters, and at which the next one leaves.
+        crossings = functional.hardshrink(at_zero, design.tolerances.excess)
+        entry, feature = crossings.div_(at_zero.sign().sub_(slopes)).nan_to_num_(0).max(1)
+        entry = entry.to(floor).clamp_max(1)
+        exits = 1 + self.weights / (direction * self.penalty[:, None])
+        leave, slot = torch.where(self.signs * direction < 0, exits.clamp_max(1), 0).max(1)
+        knot, stop = torch.maximum(entry, leave), (floor / self.penalty).clamp_max(1)
+        arrived, share = knot <= stop, torch.maximum(knot, stop)
+
+        self.weights.addcmul_(direction, ((1 - share) * self.penalty)[:, None])
+        self.squares = self.squares - self.penalty.square() * (1 - share.square()) * (self.signs * direction).sum(1)
+        self.penalty = self.penalty * share
+        torch.addcmul(slopes, at_zero, share.reciprocal().to(slopes)[:, None], out=self.correlations)
+        leaves = ~arrived & (leave >= entry)
+        self._exchange(design, ~arrived & ~leaves, feature, leaves, slot, slopes)
+        return arrived
+
+    def _exchange(
+        self, design: Design, enters: Tensor, feature: Tensor, leaves: Tensor, slot: Tensor, slopes: Tensor
+    ) -> None:
+        rows = torch.arange(len(slot), device=slot.device)
+        products, length = design.products(self.active, feature).to(self.signs), design.lengths[feature].to(self.signs)
+        overlap = (products[:, None] @ self.inverse)[:, 0]
+        pivot = length - (products * overlap).sum(1)
+        # A column that the active ones span adds nothing: from here on its correlation follows theirs.
+        spanned = enters & (pivot <= design.tolerances.pivot * length)
+        correlation = torch.where(spanned, slopes[rows, feature], self.correlations[rows, feature])
+        self.correlations[rows, feature] = correlation
+        enters = enters & ~spanned
+
+        slot = torch.where(leaves, slot, self.signs.abs().argmin(1))
+        vector = torch.where(leaves[:, None], self.inverse[rows, slot], overlap.scatter(1, slot[:, None], -1))
+        factor = torch.where(enters, 1 / pivot, torch.where(leaves, -1 / vector[rows, slot], 0))
+        self.inverse.addcmul_((vector * factor[:, None])[:, :, None], vector[:, None])
+        self.inverse[rows, slot] *= enters[:, None]
+        self.inverse[rows, :, slot] *= enters[:, None]
+        self.active[rows, slot] = torch.where(enters, feature, len(design.columns) - 1)
+        self.signs[rows, slot] = torch.where(enters, correlation, 0).to(self.signs)
+        self.weights.scatter_(1, slot[:, None], 0)
+
+    def _add_slots(self) -> None:
+        more = max(SLOTS_AT_ONCE, self.active.shape[1] // 16)
+        self.active = functional.pad(self.active, (0, more), value=self.correlations.shape[1] - 1)
+        self.signs, self.weights = functional.pad(self.signs, (0, more)), functional.pad(self.weights, (0, more))
+        self.inverse = functional.pad(self.inverse, (0, more, 0, more))

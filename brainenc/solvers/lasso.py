@@ -1,0 +1,156 @@
+"""The Lasso, ||y - Xb||² / 2n + alpha ||b||₁, for many voxels on one set of features."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from brainenc.core import memory
+from brainenc.core.arrays import widen
+from brainenc.core.progress import bar
+from brainenc.solvers.homotopy import Design, Homotopy, combine
+from brainenc.solvers.sparse_paths import BicSearch, Trace, precise
+
+FEWEST_FLOAT32_VALUES = 1_000_000  # in the features; below this, float64 costs too little to forgo
+OPTIMALITY = 1e-4  # the share of the penalty by which a correlation may miss it
+KNOTS_PER_DEGREE = 30  # far more than any path has; it ends one that ties have trapped in a cycle
+
+
+@dataclass(frozen=True)
+class LassoSolution:
+    """`weights` (n_voxels, slots) of the features `active`, 0 in empty slots; residual sums of squares (n_voxels,)."""
+
+    active: Tensor
+    weights: Tensor
+    squares: Tensor
+    is_optimal: Tensor
+
+
+class LassoProblem:
+    """A `SparseProblem`. Large ones follow their paths in float32, and every solution is finished in float64."""
+
+    def __init__(self, features: Tensor, responses: Tensor, allow_float32: bool = True) -> None:
+        self._features, self._given = features, responses
+        if not allow_float32 or features.numel() < FEWEST_FLOAT32_VALUES:
+            features = widen(features)
+        self._first = features[0]
+        columns = functional.pad((features - self._first).T, (0, 0, 0, 1)).contiguous()
+        self._shift = columns.mean(1, keepdim=True)
+        self._design = Design(columns.sub_(self._shift), responses.shape[1])
+        self._responses = responses.T.to(columns.device).to(columns.dtype).contiguous()
+        self._n = len(features)
+        parts = memory.chunks(responses.shape[1], 2 * columns[:, 0].nbytes)
+        largest = precise(torch.cat([(self._responses[voxels] @ columns.T).abs().amax(1) for voxels in parts]))
+        self._lowest = (largest * self._design.tolerances.penalty).clamp_min(torch.finfo(columns.dtype).tiny)
+        self.largest = largest / self._n
+
+    def search(self, criterion: BicSearch) -> None:
+        """Between knots the active set is fixed and the error falls, so the least BIC lies on a knot."""
+        just_before = (1 + 3 * self._design.tolerances.excess) / self._n  # the next feature must stay out
+
+        def step(path: Homotopy) -> Tensor:
+            ended = path.advance(self._design, self._lowest[path.voxels])
+            return ended | criterion.record(path.voxels, path.penalty * just_before, path.squares, path.counts)
+
+        self._follow(step)
+
+    def trace(self, grid: Tensor, lengths: Tensor, held_out: tuple[Tensor, Tensor] | None = None) -> Trace:
+        floors, lengths = self._floors(grid), lengths.to(self.largest.device)
+        trace, position = Trace.on(floors), torch.zeros_like(lengths)
+        if held_out is not None:
+            x, y = (values.to(floors.device).to(self._first.dtype) for values in held_out)
+            columns, measured = (functional.pad((x - self._first).T, (0, 0, 0, 1)) - self._shift).contiguous(), y.T
+
+        def step(path: Homotopy) -> Tensor:
+            place = path.voxels, position[path.voxels]
+            arrived, squares = path.advance(self._design, floors[place]), path.squares
+            if held_out is not None:
+                squares = (measured[path.voxels] - combine(columns, path.active, path.weights)).square().sum(1)
+            trace.squares[place], trace.counts[place] = torch.where(arrived, squares.to(floors), torch.inf), path.counts
+            position[path.voxels] += arrived
+            return position[path.voxels] >= lengths[path.voxels]
+
+        self._follow(step, grid.shape[1])
+        return Trace(trace.squares.to(grid), trace.counts.to(grid.device))
+
+    def solve(self, alphas: Tensor) -> LassoSolution:
+        """The solutions at one penalty a voxel, in float64, each held against the conditions for a minimum."""
+        floors, empty_slot = self._floors(alphas[:, None])[:, 0], len(self._design.columns) - 1
+        ends = self._follow(lambda path: path.advance(self._design, floors[path.voxels]))
+        width = max(active.shape[1] for _, active, _ in ends)
+        active = torch.full((len(alphas), width), empty_slot, device=widen(floors).device)
+        signs = widen(floors).new_zeros(active.shape)
+        for voxels, own, own_signs in ends:
+            place = voxels.to(active.device), slice(own.shape[1])
+            active[place], signs[place] = own.to(active.device), widen(own_signs).sign()
+        solution = self._finish(active, signs, widen(alphas) * self._n)
+        failed = (~solution.is_optimal).nonzero()[:, 0]
+        if self._design.columns.dtype == torch.float64 or not len(failed):
+            return solution
+        again = LassoProblem(self._features, self._given[:, failed], allow_float32=False).solve(alphas[failed])
+        return _merged(solution, again, failed)
+
+    def _floors(self, alphas: Tensor) -> Tensor:
+        return torch.maximum(alphas.to(self._lowest.device).to(self._lowest) * self._n, self._lowest[:, None])
+
+    def _follow(self, step: Callable[[Homotopy], Tensor], n_stops: int = 0) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """Call `step` until it has said of each voxel that it is done. Returns voxels, active sets and signs."""
+        columns, ends = self._design.columns, []
+        order = self.largest.argsort()  # voxels alike in strength have paths alike in length
+        with bar("lasso", total=len(order), unit="voxel") as progress:
+            for part in memory.cache_chunks(len(order), 3 * columns[:, 0].nbytes, columns.device):
+                start = Homotopy.start(self._design, order[part], self._responses[order[part]])
+                pending = [(start, KNOTS_PER_DEGREE * min(columns.shape) + n_stops + len(columns))]
+                while pending:
+                    path, steps_left = pending.pop()
+                    size, slots = path.active.shape
+                    if size > 1 and size * slots * (16 * slots + columns[0].nbytes) > memory.BUDGET:
+                        pending += [
+                            (path.select(half), steps_left) for half in (slice(size // 2), slice(size // 2, None))
+                        ]
+                        continue
+                    done = step(path) | (steps_left == 0)
+                    if n_done := int(done.sum()):
+                        rows = done.argsort(stable=True)
+                        ended = rows[size - n_done :]
+                        ends.append((path.voxels[ended], path.active[ended], path.signs[ended]))
+                        path = path.select(rows[: size - n_done])
+                        progress.update(n_done)
+                    if n_done < size:
+                        pending.append((path, steps_left - 1))
+        return ends
+
+    def _finish(self, active: Tensor, signs: Tensor, penalties: Tensor) -> LassoSolution:
+        """Solve X_A'(y - X_A b) = λs anew, free of the rounding that the path has gathered."""
+        columns, responses = widen(self._design.columns), widen(self._responses)
+        filled_first, slots = (signs == 0).argsort(dim=1, stable=True), active.shape[1]
+        active, signs, counts = active.gather(1, filled_first), signs.gather(1, filled_first), signs.count_nonzero(1)
+        weights, squares, excess = torch.zeros_like(signs), torch.zeros_like(penalties), torch.zeros_like(penalties)
+        by_count = counts.argsort()
+        for part in memory.chunks(len(counts), 2 * slots * columns[0].nbytes + 3 * columns[:, 0].nbytes):
+            voxels = by_count[part]
+            place = voxels, slice(max(1, int(counts[voxels[-1]])))
+            rows, own, penalty = functional.embedding(active[place], columns), signs[place], penalties[voxels, None]
+            gram = rows @ rows.mT + torch.diag_embed((own == 0).to(rows))
+            b = torch.linalg.solve_ex(gram, (responses[voxels, None] @ rows.mT)[:, 0] - penalty * own).result
+            weights[place] = b = torch.where((b * own > 0) | (penalty == 0), b, 0).nan_to_num(0, 0, 0)
+            residuals = responses[voxels] - (b[:, None] @ rows)[:, 0]
+            correlations = residuals @ columns.T
+            off_target = (correlations.gather(1, active[place]) - penalty * b.sign()).abs() * (b != 0)
+            excess[voxels] = torch.maximum(correlations.abs().amax(1) - penalty[:, 0], off_target.amax(1))
+            squares[voxels] = residuals.square().sum(1)
+        allowed = OPTIMALITY * penalties + 1e-9 * self._n * widen(self.largest)
+        return LassoSolution(active, weights, squares, excess <= allowed)
+
+
+def _merged(first: LassoSolution, second: LassoSolution, voxels: Tensor) -> LassoSolution:
+    """`first`, with `second` in place of some of its voxels."""
+    width = max(first.active.shape[1], second.active.shape[1])
+
+    def widened(solution: LassoSolution) -> list[Tensor]:
+        slots = [functional.pad(own, (0, width - own.shape[1])) for own in (solution.active, solution.weights)]
+        return [*slots, solution.squares, solution.is_optimal]
+
+    return LassoSolution(*(a.index_copy(0, voxels, b) for a, b in zip(widened(first), widened(second), strict=True)))

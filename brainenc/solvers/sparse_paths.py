@@ -1,0 +1,120 @@
+"""Choosing each voxel's penalty along the path of a sparse model, by BIC or by cross-validation.
+
+Responses have mean 0 and variance 1. Penalties are per sample, so that they carry over between folds.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import to_device, widen
+from brainenc.core.progress import track
+from brainenc.solvers.information import bic
+
+STEP = 0.93  # between neighbouring penalties of a grid
+N_STEPS = 96  # down to a thousandth of the largest
+LOOK_AHEAD = 4  # steps that must follow the least cross-validated error
+SMALLEST_RESIDUAL = 1e-10  # of the variance; below it, rounding would choose the model
+
+
+def precise(values: Tensor) -> Tensor:
+    """Float64, if the tensor's device has it."""
+    return to_device(widen(values), values.device)
+
+
+def geometric_grid(largest: Tensor) -> Tensor:
+    """Descending penalties (n_voxels, N_STEPS)."""
+    return largest[:, None] * STEP ** torch.arange(N_STEPS, dtype=largest.dtype, device=largest.device)
+
+
+class BicSearch:
+    """Each voxel's least BIC so far.
+
+    With more features than samples, BIC falls without bound as a model nears a perfect fit. So degrees of freedom
+    beyond a quarter of the samples cost double, and no model may spend over half. A path also ends once its BIC is
+    above the least by the price of `patience` terms.
+
+    Attributes:
+        penalty: (n_voxels,) at the least BIC.
+        last: (n_voxels,) the smallest penalty tried.
+        by_size: (n_voxels, sizes) the least BIC for each number of terms; inf where the path had no such model.
+    """
+
+    def __init__(self, largest: Tensor, n: int, n_terms: int, degrees_each: float, patience: int | None) -> None:
+        self._n, self._degrees_each = n, degrees_each
+        self._margin = math.inf if patience is None else patience * degrees_each * math.log(n)
+        self._most = min(n_terms, int(n / 2 / degrees_each))
+        self.penalty, self.last = largest.clone(), largest.clone()
+        self._least = torch.full_like(largest, torch.inf)
+        self.by_size = largest.new_full((len(largest), self._most + 2), torch.inf, dtype=torch.float32)
+
+    def record(self, voxels: Tensor, penalty: Tensor, squares: Tensor, counts: Tensor) -> Tensor:
+        """Enter a model for each of some voxels. Returns whose paths may end."""
+        n, degrees = self._n, counts.to(squares) * self._degrees_each
+        score = bic(squares.clamp_min(SMALLEST_RESIDUAL * n), n, degrees + (degrees - n / 4).clamp_min(0))
+        score = score.masked_fill(counts > self._most, torch.inf)
+        place, least = (voxels, counts.clamp_max(self._most + 1)), self._least[voxels]
+        self.by_size[place] = torch.minimum(self.by_size[place], score.float())
+        self.penalty[voxels] = torch.where(score < least, penalty, self.penalty[voxels])
+        self._least[voxels], self.last[voxels] = torch.minimum(score, least), penalty
+        return (counts > self._most) | (score > least + self._margin)
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Along a grid (n_voxels, n_penalties): sums of squared errors, inf where not reached, and numbers of terms."""
+
+    squares: Tensor
+    counts: Tensor
+
+    @classmethod
+    def on(cls, grid: Tensor) -> "Trace":
+        return cls(torch.full_like(grid, torch.inf), torch.zeros_like(grid, dtype=torch.int64))
+
+
+class SparseProblem(Protocol):
+    """Features (n, n_features) and centred responses (n, n_voxels)."""
+
+    largest: Tensor
+    """(n_voxels,), the penalties from which on the models are empty."""
+
+    def search(self, criterion: BicSearch) -> None:
+        """Follow each voxel's path until the criterion lets it end."""
+
+    def trace(self, grid: Tensor, lengths: Tensor, held_out: tuple[Tensor, Tensor] | None = None) -> Trace:
+        """The first `lengths` (n_voxels,) models of a descending grid. Errors are those on `held_out`, if given."""
+
+
+MakeProblem = Callable[[Tensor, Tensor], SparseProblem]
+
+
+def fold_errors(make: MakeProblem, x: Tensor, y: Tensor, folds: list[Tensor], grid: Tensor, lengths: Tensor) -> Tensor:
+    """Mean held-out squared errors, shaped like the grid. Each fold is centred, and screened, on its own."""
+    squares = torch.zeros_like(grid)
+    for fold in track(folds, "folds"):
+        training = torch.ones(len(x), dtype=torch.bool, device=x.device).index_fill_(0, fold, False).nonzero()[:, 0]
+        seen = y[training] - y[training[0]]  # so that a constant becomes exactly zero
+        mean = seen.mean(0)
+        held_out = x[fold], y[fold] - y[training[0]] - mean
+        squares += make(x[training], seen - mean).trace(grid, lengths, held_out).squares
+    return (squares / len(x)).nan_to_num(torch.inf, torch.inf)
+
+
+def cross_validate(
+    make: MakeProblem, x: Tensor, y: Tensor, folds: list[Tensor], largest: Tensor, first_guess: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The best penalties (n_voxels,) and their errors. A grid ends at `first_guess`, or as far below as it must."""
+    grid = geometric_grid(largest)
+    lengths = ((grid >= first_guess[:, None]).sum(1) + LOOK_AHEAD).clamp_max(N_STEPS).masked_fill(largest == 0, 1)
+    errors, unsettled = torch.full_like(grid, torch.inf), torch.arange(len(grid), device=grid.device)
+    while len(unsettled):
+        errors[unsettled] = fold_errors(make, x, y[:, unsettled], folds, grid[unsettled], lengths[unsettled])
+        too_short = (errors.argmin(1) + LOOK_AHEAD >= lengths) & (lengths < N_STEPS) & (largest > 0)
+        unsettled = too_short.nonzero()[:, 0]
+        lengths[unsettled] = (lengths[unsettled] * 3 // 2 + LOOK_AHEAD).clamp_max(N_STEPS)
+    least, best = errors.min(1)
+    return grid.gather(1, best[:, None])[:, 0], least
