@@ -10,7 +10,18 @@ from threadpoolctl import threadpool_info
 
 from benchmarks.harness import Workload
 
-SUITES = ("ridge", "gabor", "job", "sparse_coder", "finetuning", "soc")
+SUITES = (
+    "ridge",
+    "gabor",
+    "job",
+    "sparse_coder",
+    "finetuning",
+    "soc",
+    "lasso",
+    "sparse_additive",
+    "receptive_field_ridge",
+    "banded_ridge",
+)
 
 
 def main() -> None:
@@ -24,7 +35,8 @@ def main() -> None:
     print(f"{options.device}; {platform.machine()}, {torch.get_num_threads()} threads; OpenBLAS kernels {kernels}")
     print(
         ", ".join(
-            f"{name} {version(name)}" for name in ("torch", "numpy", "scikit-learn", "himalaya", "pymoten", "geoopt")
+            f"{name} {version(name)}"
+            for name in ("torch", "numpy", "scikit-learn", "himalaya", "pymoten", "geoopt", "celer")
         )
     )
     work = Workload.make()

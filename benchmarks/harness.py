@@ -12,8 +12,10 @@ import torch
 
 from brainenc.data import load_demo
 from brainenc.evaluation import average_repeats, pearson_r
+from brainenc.features import GaborPyramid
 
 N_TRAIN, N_TEST, N_VOXELS = 1750, 120, 5512
+N_V1 = 1331  # the voxels of Vu et al. (2011)
 
 
 def photograph_folder() -> Path | None:
@@ -29,13 +31,22 @@ class Workload:
     responses: np.ndarray
     test_responses: np.ndarray
     description: str
+    truth: dict[str, np.ndarray]
 
     @classmethod
     def make(cls) -> "Workload":
         data = load_demo(n_train=N_TRAIN, n_test=N_TEST, n_voxels=N_VOXELS, photos=photograph_folder())
         images = np.concatenate([data.stimuli, data.test_stimuli[:N_TEST]]).astype(np.float32) / 255
         test = average_repeats(data.test_responses, np.arange(len(data.test_responses)) % N_TEST)
-        return cls(images, data.responses.numpy(), test.float().numpy(), data.credit)
+        return cls(images, data.responses.numpy(), test.float().numpy(), data.credit, data.truth)
+
+    @torch.no_grad()
+    def gabor(self, output: str = "log_sqrt") -> torch.Tensor:
+        return GaborPyramid(output=output).fit(self.images[:N_TRAIN])(self.images)
+
+    def spread_of_voxels(self, count: int) -> np.ndarray:
+        """Some of the first `N_V1`, at even quantiles of their reliability."""
+        return np.argsort(self.truth["reliability"][:N_V1])[((np.arange(count) + 0.5) * N_V1 / count).astype(int)]
 
     def mean_r(self, predictions: Any, voxels: Any = slice(None)) -> float:
         """Constant predictions count as 0."""
@@ -53,7 +64,7 @@ class Timing:
 
     def row(self, name: str, remark: str = "", factor: float = 1) -> None:
         spread = f"(median {factor * np.median(self.seconds):.2f} of {len(self.seconds)})"
-        print(f"  {name:<62}{factor * self.best:>8.2f} s {spread:<22} {remark}", flush=True)
+        print(f"  {name:<62}{factor * self.best:>8.3f} s {spread:<22} {remark}", flush=True)
 
 
 def race(entrants: dict[str, Callable[[], Any]], rounds: int, device: torch.device) -> dict[str, Timing]:

@@ -11,7 +11,6 @@ from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import KFold
 
 from benchmarks.harness import N_TRAIN, Target, Workload, race
-from brainenc.features import GaborPyramid
 from brainenc.heads import Ridge
 from brainenc.heads.scaling import scale_features
 
@@ -20,8 +19,7 @@ HIMALAYA_SETTINGS = [("numpy", 1024, 5), ("torch", None, 2), ("torch", 256, 20),
 
 
 def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
-    with torch.no_grad():
-        features = GaborPyramid().fit(work.images[:N_TRAIN])(work.images)
+    features = work.gabor()
     scaled = scale_features(features[:N_TRAIN], "capped")
     train, test = np.split((features / scaled.scale).numpy(), [N_TRAIN])
 

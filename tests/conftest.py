@@ -4,6 +4,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from threadpoolctl import threadpool_limits
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and the programs that they start, share the cores
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+    threadpool_limits(1)
 
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
 
@@ -21,6 +27,13 @@ def rng():
 @pytest.fixture(autouse=True)
 def seeded_torch():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def unpainted_figures(request, monkeypatch):
+    """Figures are built in every test, but painting them takes half of a small run, so only marked tests do."""
+    if request.node.get_closest_marker("paints") is None:
+        monkeypatch.setattr("brainenc.report.page._data_uri", lambda figure: "data:image/png;base64,")
 
 
 @pytest.fixture

@@ -38,11 +38,3 @@ def plant(features, images, n_test, reliability, rng, n_read=6):
     signal = np.sqrt(reliability) * (signal - signal.mean(0)) / signal.std(0)
     responses = (signal + np.sqrt(1 - reliability) * rng.standard_normal(signal.shape)).astype(np.float32)
     return Planted(images[:-n_test], responses[:-n_test], images[-n_test:], responses[-n_test:], signal[-n_test:])
-
-
-def additive_voxels(amplitudes, n_voxels, saturating, rng):
-    """Sums of 4 features, each linear or saturating at its median, plus noise of the same variance."""
-    chosen = amplitudes[:, rng.integers(amplitudes.shape[1] - 1, size=(n_voxels, 4))]
-    terms = chosen**2 / (chosen**2 + np.median(chosen, 0) ** 2) if saturating else chosen
-    signal = (terms / terms.std(0)).sum(2)
-    return signal / signal.std(0) + rng.standard_normal(signal.shape)

@@ -44,11 +44,11 @@ def mixtures(n_bands: int, count: int) -> Tensor:
     # Taking each time the candidate farthest from those already taken covers the space evenly.
     steps = torch.rand(4096, n_bands, dtype=torch.float64, device=CPU, generator=torch.Generator().manual_seed(0))
     pool = WEAKEST_BAND ** (steps - steps.amin(1, keepdim=True))
-    shares = [(own / own.sum(1, keepdim=True)).sqrt() for own in (pool, fixed)]
-    distances, taken = torch.cdist(*shares).amin(1), [fixed]
+    places, first_places = ((own / own.sum(1, keepdim=True)).sqrt() for own in (pool, fixed))
+    distances, taken = torch.cdist(places, first_places).amin(1), [fixed]
     for _ in range(count - len(fixed)):
         farthest = distances.argmax()[None]
-        distances = torch.minimum(distances, torch.cdist(shares[0], shares[0][farthest])[:, 0])
+        distances = torch.minimum(distances, torch.cdist(places, places[farthest])[:, 0])
         taken.append(pool[farthest])
     return torch.cat(taken)
 

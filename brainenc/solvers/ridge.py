@@ -1,7 +1,7 @@
 """Ridge regression, ||y - Xb||² + alpha ||b||², with each voxel's penalty chosen by cross-validation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -54,7 +54,7 @@ def solve_ridge(features: Tensor, responses: Tensor, alphas: Tensor | int, crite
     right = spectrum.right_vectors(_widened(features)) if spectrum.right is None else spectrum.right
     coefficients *= spectrum.eigenvalues[:, None].sqrt()
     if features.shape[1] < len(features) or len(spectrum.eigenvalues) == 0:
-        return RidgeSolution(**vars(fit) | {"coefficients": right @ coefficients}, basis=None, rotation=None)
+        return RidgeSolution(**vars(replace(fit, coefficients=right @ coefficients)), basis=None, rotation=None)
     return RidgeSolution(**vars(fit), basis=right.T, rotation=None)
 
 

@@ -87,6 +87,7 @@ def test_fit_predict_and_identify_agree(files):
         assert (row["correlation_rank"] == "1") == (row["correlation_choice"] == row["stimulus"])
 
 
+@pytest.mark.paints
 def test_the_report_is_self_contained_and_names_stay_text():
     np.save("rois", ["<b>$\\x$", "=1+1"] * 10)
     assert main(["fit", *TRAINING, "data.rois=rois.npy", "out=run"]) == 0
@@ -153,6 +154,12 @@ def test_a_coder_is_learned_once_and_reused(files):
     Image.new("L", (20, 16), 9).save("large.png")
     assert main(["predict", "model=c", "stimuli=large.png"]) == 0
     assert np.load("predictions.npy").shape == (1, 20)
+
+
+@pytest.mark.paints
+def test_a_coders_figures_are_painted():
+    assert main(["learn", "images=s.npy", "features.max_steps=2", "features.n_patches=200", "out=coder"]) == 0
+    assert Path("coder/report.html").read_text().count("base64,iVBOR") == 4
 
 
 def test_the_seed_decides_the_result():

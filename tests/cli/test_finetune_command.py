@@ -84,6 +84,7 @@ def test_subjects_get_a_run_folder_each(held_out):
     assert torch.equal(a.features.bandwidth_offset, b.features.bandwidth_offset)
 
 
+@pytest.mark.paints
 def test_a_concatenation_and_a_lightning_callback_come_from_the_config():
     callback = "trainer.callbacks=[{_target_:lightning.pytorch.callbacks.ModelCheckpoint,dirpath:own}]"
     parts = ["features=concatenate", "+features@features.third=gabor", "features.third.output=linear"]

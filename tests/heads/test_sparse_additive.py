@@ -2,13 +2,17 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.additive_equations import AdditiveVoxel, Smoother, additive_voxels
 from brainenc import BrainencWarning, InputError
 from brainenc.data import load_demo
 from brainenc.evaluation import residual_trends, squared_correlation
 from brainenc.features import GaborPyramid
 from brainenc.heads import Lasso, SparseAdditive
-from tests.additive_equations import Smoother, fit_and_predict
-from tests.planted import additive_voxels
+
+
+def fit_and_predict(x, y, penalty, new, n_screened):
+    voxel = AdditiveVoxel(x, y, n_screened).backfit(penalty)
+    return voxel.predict(new), voxel.active
 
 
 @pytest.fixture
