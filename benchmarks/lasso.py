@@ -71,9 +71,8 @@ def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
 
     checked = work.spread_of_voxels(N_WHOLE_PATHS)
     whole = Lasso(patience=None).fit(train, responses[:, checked]).n_terms
-    print(
-        f"  same model as from paths up to n / 2 weights: {int((whole == ours.output.n_terms[checked]).sum())} of {len(checked)} voxels"
-    )
+    n_same = int((whole == ours.output.n_terms[checked]).sum())
+    print(f"  same model as from paths up to n / 2 weights: {n_same} of {len(checked)} voxels")
     fastest = min(timing.best for timing in peers.values()) / N_SAMPLED
     return [
         Target("Lasso: a voxel against the fastest peer", fastest / (ours.best / N_V1), 10),

@@ -26,9 +26,8 @@ def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
         r = ", ".join(f"{key} {work.mean_r(timing.output[:, own], own):.4f}" for key, own in subsets.items())
         timing.row(name, f"mean r: {r}; coefficient of determination {scores[-1]:.4f}")
     distances = np.hypot(head.x.cpu().numpy() - work.truth["x"], head.y.cpu().numpy() - work.truth["y"])
-    print(
-        f"  {reliable.sum()} reliable voxels: centres a median of {np.median(distances[reliable]):.2f}° from the planted ones"
-    )
+    miss = np.median(distances[reliable])
+    print(f"  {reliable.sum()} reliable voxels: centres a median of {miss:.2f}° from the planted ones")
     return [
         Target(f"receptive-field ridge: seconds for {N_VOXELS} voxels", next(iter(timings.values())).best, 120, True),
         Target("receptive-field ridge: determination less Ridge's", scores[0] - scores[1], 0),
