@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from brainenc.core.errors import InputError, whole_number
+from brainenc.core.errors import InputError, positive_number, whole_number
 from brainenc.core.files import PathLike
-from brainenc.data.cortex import SimulatedCortex
+from brainenc.data.cortex import FIELD_OF_VIEW, SimulatedCortex
 from brainenc.data.dataset import Dataset
 from brainenc.data.image_folder import image_paths
 from brainenc.data.photographs import bundled_photographs, random_crops
@@ -22,12 +22,15 @@ def load_demo(
     image_size: int = 128,
     photos: PathLike | None = None,
     seed: int = 0,
+    field_of_view: float = FIELD_OF_VIEW,
 ) -> Dataset:
     """Crops of photographs, with the responses of a simulated V1, V2 and V3.
 
     The photographs are scikit-image's, or those in the folder `photos`. A quarter of them supply the test crops and
-    no training crop. Training images are shown once, and test images `test_repeats` times.
+    no training crop. Training images are shown once, and test images `test_repeats` times. `field_of_view` only sets
+    the unit of the planted fields.
     """
+    zoom = positive_number("field_of_view", field_of_view) / FIELD_OF_VIEW
     whole_number("n_train", n_train, minimum=2)
     whole_number("n_test", n_test)
     whole_number("test_repeats", test_repeats)
@@ -56,5 +59,6 @@ def load_demo(
         name="demo",
         credit=f"Simulated voxels. The stimuli are crops of {source}.",
         simulated=True,
-        truth=cortex.truth,
+        truth=cortex.truth | {key: zoom * cortex.truth[key] for key in ("x", "y", "sigma")},
+        field_of_view=field_of_view,
     )
