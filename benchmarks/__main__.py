@@ -21,6 +21,7 @@ SUITES = (
     "sparse_additive",
     "receptive_field_ridge",
     "banded_ridge",
+    "lda",
 )
 
 

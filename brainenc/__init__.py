@@ -34,7 +34,18 @@ _HOMES = {
     "finetune": "finetuning",
     "finetune_shared": "finetuning",
 }
-_PACKAGES = ("data", "decoding", "evaluation", "features", "finetuning", "heads", "probing", "stimuli", "training")
+_PACKAGES = (
+    "data",
+    "decoding",
+    "evaluation",
+    "features",
+    "finetuning",
+    "heads",
+    "probing",
+    "scenes",
+    "stimuli",
+    "training",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -13,13 +13,15 @@ from torch import Tensor, nn
 from brainenc import storage
 from brainenc.core import archive
 from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_device
-from brainenc.core.errors import InputError, flag, warn
+from brainenc.core.errors import InputError, first_few, flag, warn
 from brainenc.core.files import PathLike
 from brainenc.core.memory import gather
 from brainenc.core.module import StorableModule, device_of, evaluating, mark_tuned, tuned_on
+from brainenc.data.object_counts import in_columns, labels_of
 from brainenc.data.splits import merge_groups
 from brainenc.data.stimuli import as_stimuli, batches, fingerprints
 from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, require_image_size
+from brainenc.features.labels import LabelFeatures
 from brainenc.heads.base import Head
 
 __all__ = ["EncodingModel", "load", "load_features"]
@@ -58,6 +60,7 @@ class EncodingModel(StorableModule):
         self.info: dict[str, Any] = {}
         self.image_size: tuple[int, int] | None = None
         self._fits_features = False
+        self._labels: list[str] | None = None
         self._reserve("training_fingerprints")
 
     @property
@@ -86,21 +89,24 @@ class EncodingModel(StorableModule):
             if isinstance(self.features, FeatureModel) and (self._fits_features or not self.features.is_fitted):
                 self._fits_features = True
                 self.features.fit(stimuli)
+            labels = labels_of(stimuli)
+            stimuli = self.features.align(stimuli) if isinstance(self.features, FeatureModel) else stimuli
             self.head.connect(self.features, tuple(stimuli.shape))
             self.head.fit_batches(self._feature_batches(stimuli), targets, groups)
         self.image_size = (stimuli.shape[-2], stimuli.shape[-1]) if self.takes_images else None
+        self._labels = labels
         self.training_fingerprints = torch.from_numpy(identities).to(device)
         return self
 
     def forward(self, stimuli: Tensor) -> Tensor:
         """One batch of stimuli -> responses (n, n_voxels), with gradients."""
-        batch = as_tensor(stimuli, "stimuli")
+        batch = as_tensor(self.align(stimuli), "stimuli")
         self.check_stimuli(batch)
         return self.head(apply_features(self.features, batch))
 
     def transform(self, stimuli: Any) -> Tensor:
         """The features (n, ...) that the head sees, without gradients."""
-        stimuli = as_stimuli(stimuli)
+        stimuli = as_stimuli(self.align(stimuli))
         return gather(self._feature_batches(stimuli), len(stimuli))
 
     def predict(self, stimuli: Any) -> Tensor:
@@ -111,10 +117,21 @@ class EncodingModel(StorableModule):
     def predict_batches(self, stimuli: Any) -> Iterator[tuple[slice, Tensor]]:
         """Rows and their predictions, for sets too large to hold at once."""
         self.head.require_fitted()
-        stimuli, like = as_stimuli(stimuli), self.head.response_mean
+        stimuli, like = as_stimuli(self.align(stimuli)), self.head.response_mean
         self.check_stimuli(stimuli)
         for rows, features in self._feature_batches(stimuli, like.dtype, like.nbytes):
             yield rows, self.head.predict(features)
+
+    def align(self, stimuli: Any) -> Any:
+        """Counts of labelled objects with the columns that the model was fitted to. Other stimuli stay as they are."""
+        labels, known = labels_of(stimuli), self._labels
+        if isinstance(self.features, FeatureModel) and any(isinstance(own, LabelFeatures) for own in self.modules()):
+            return self.features.align(stimuli)
+        if labels is None or known is None or labels == known:
+            return stimuli
+        if unknown := sorted(set(labels) - set(known)):
+            warn(f"{len(unknown)} labels are new to the model, and are ignored: {first_few(unknown)}")
+        return in_columns(stimuli, known)
 
     def check_stimuli(self, stimuli: Any, *, for_training: bool = False) -> None:
         """Raise if the model cannot predict, or be fitted to, stimuli of this shape."""
@@ -133,6 +150,7 @@ class EncodingModel(StorableModule):
             "fits_features": self._fits_features,
             "image_size": self.image_size,
             "info": self.info,
+            "labels": self._labels,
             "tuned_on": tuned_on(self.features),
         }
         archive.write(path, archive.Archive(description, self.state_dict()))
@@ -179,7 +197,7 @@ def load(path: PathLike, *, features: nn.Module | None = None, head: Head | None
         built_head: Any = storage.build(description["head"], "head", head)
         model = EncodingModel(storage.build(description["features"], "features", features), built_head)
         model.info, model._fits_features = description["info"], description["fits_features"]
-        size = description.get("image_size")
+        size, model._labels = description.get("image_size"), description.get("labels")
         model.image_size = size and (size[0], size[1])
         mark_tuned(model.features, description.get("tuned_on", ()))
         state: Any = model.state_dict()  # it carries the layers' version numbers, which some of them demand

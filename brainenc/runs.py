@@ -21,13 +21,16 @@ from brainenc.decoding.identification import Identification
 from brainenc.evaluation.held_out import HeldOut
 from brainenc.features.sparse_coder import SparseCoder
 from brainenc.probing.cells import CellProperties
-from brainenc.report.page import render_coder_report, render_report
+from brainenc.report.page import render_coder_report, render_report, render_search_report
+from brainenc.scenes.search import CategorySearch
 
 __all__: list[str] = []
 
 FORMAT_VERSION = 1
+SIMULATED = "# The responses of this run are simulated.\n"
 RUN_FILES = ("config.yaml", archive.MODEL_FILE, "results.h5", "voxels.tsv", "report.html", "metrics.json")
 CODER_FILES = ("config.yaml", archive.CODER_FILE, "cells.tsv", "report.html", "metrics.json")
+SEARCH_FILES = ("config.yaml", "search.h5", "voxels.tsv", "report.html", "metrics.json")
 IDENTIFICATION_FILES = ("identification.tsv", "identification.json")
 
 
@@ -60,8 +63,7 @@ def write_run(
     """`config` is YAML text; `provenance` holds JSON values on how the run was made, for metrics.json."""
     metrics = {"format_version": FORMAT_VERSION} | results.metrics | provenance
     with staged(folder, RUN_FILES, overwrite) as stage:
-        notice = "# The responses of this run are simulated.\n" if dataset.simulated else ""
-        (stage / "config.yaml").write_text(notice + config, encoding="utf-8")
+        (stage / "config.yaml").write_text(SIMULATED * dataset.simulated + config, encoding="utf-8")
         results.model.save(stage / archive.MODEL_FILE)
         _write_results(stage / "results.h5", results, dataset)
         _write_table(stage / "voxels.tsv", results.voxels, dataset.simulated)
@@ -79,6 +81,23 @@ def write_coder(
         _write_table(stage / "cells.tsv", _cell_columns(cells), simulated=False)
         write_json(stage / "metrics.json", {"format_version": FORMAT_VERSION} | metrics)
         report = render_coder_report(cells, metrics, config)
+        (stage / "report.html").write_text(report, encoding="utf-8", errors="backslashreplace")
+
+
+def write_search(folder: Path, search: CategorySearch, metrics: dict[str, Any], config: str, overwrite: bool) -> None:
+    tables = []
+    for name in search.correlations:
+        own, count = search.best_for_voxels(name), search.correlations[name].shape[2]
+        tables.append({"subject": np.full(count, name), "voxel": np.arange(count)} | own)
+    voxels = {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+    arrays: dict[str, Any] = {"n_categories": search.n_categories, "vocabulary_sizes": search.vocabulary_sizes}
+    arrays |= {f"correlations/{name or 'data'}": own for name, own in search.correlations.items()}
+    with staged(folder, SEARCH_FILES, overwrite) as stage:
+        (stage / "config.yaml").write_text(SIMULATED * metrics["simulated"] + config, encoding="utf-8")
+        _write_arrays(stage / "search.h5", "search", arrays, metrics["simulated"])
+        _write_table(stage / "voxels.tsv", voxels, metrics["simulated"])
+        write_json(stage / "metrics.json", {"format_version": FORMAT_VERSION} | metrics)
+        report = render_search_report(search, voxels, metrics, config)
         (stage / "report.html").write_text(report, encoding="utf-8", errors="backslashreplace")
 
 
@@ -118,6 +137,7 @@ def _cell_columns(cells: CellProperties) -> dict[str, np.ndarray]:
 
 def _write_results(path: Path, results: Results, dataset: Dataset) -> None:
     arrays: dict[str, Any] = {f"voxels/{name}": values for name, values in results.voxels.items()}
+    arrays |= results.arrays
     for field in dataclasses.fields(results.held_out):
         arrays[f"held_out/{field.name}"] = getattr(results.held_out, field.name)
     arrays |= {"stimulus_names": dataset.stimulus_names, "test_stimulus_names": dataset.test_stimulus_names}
@@ -128,9 +148,13 @@ def _write_results(path: Path, results: Results, dataset: Dataset) -> None:
         for rule, rivals in outcome.n_rivals.items():
             arrays[f"identification/{rule}/n_rivals"] = rivals
             arrays[f"identification/{rule}/choice"] = outcome.choice[rule]
+    _write_arrays(path, "results", arrays, dataset.simulated)
+
+
+def _write_arrays(path: Path, kind: str, arrays: dict[str, Any], simulated: bool) -> None:
     with h5py.File(path, "w") as file:
-        archive.stamp(file, "results", FORMAT_VERSION)
-        file.attrs["simulated"] = dataset.simulated
+        archive.stamp(file, kind, FORMAT_VERSION)
+        file.attrs["simulated"] = simulated
         for name, values in arrays.items():
             if values is None:
                 continue

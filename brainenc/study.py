@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from brainenc.core.errors import BrainencWarning, InputError, flag, positive_num
 from brainenc.core.module import tuned_on
 from brainenc.data.dataset import Dataset
 from brainenc.data.image_folder import natural_key
+from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import first_rows, group_codes, merge_groups
 from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints
 from brainenc.decoding.contest import NothingToIdentifyError
@@ -24,6 +25,7 @@ from brainenc.evaluation.bands import BandSums, summarise_bands
 from brainenc.evaluation.fields import summarise_fields
 from brainenc.evaluation.held_out import HeldOut, explainable_columns, score_voxels, summarise
 from brainenc.evaluation.residuals import ResidualTrends, residual_trends
+from brainenc.features.labels import LabelFeatures
 from brainenc.features.sparse_coder import SparseCoder
 from brainenc.heads.banded_ridge import BandedRidge
 from brainenc.heads.fields import FieldHead
@@ -45,6 +47,7 @@ class Results:
         identification: None if there was no second stimulus to choose, or no usable voxel.
         cells: what a sparse coder learned; None for other feature models.
         residuals: of the training set against the fitted values, for `Lasso` and `SparseAdditive`.
+        arrays: what further analyses add to results.h5, by name.
     """
 
     model: EncodingModel
@@ -54,6 +57,7 @@ class Results:
     identification: Identification | None
     cells: CellProperties | None = None
     residuals: ResidualTrends | None = None
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -163,6 +167,16 @@ class Study:
             return Predicted(part, identify_predicted(model, *patterns, self._settings), bands)
         return Predicted(part, None, bands)
 
+    def _label_counts(self, model: EncodingModel) -> dict[str, Any] | None:
+        if not isinstance(features := model.features, LabelFeatures):
+            return None
+        sets = {"training": self.training, "test": None if self.scored is self.training else self.scored}
+        counts = {
+            name: own and features.coverage(StimulusView(own.stimuli, first_rows(own.repeats)))
+            for name, own in sets.items()
+        }
+        return {"vocabulary_size": len(features.vocabulary)} | counts
+
     def _band_sums(self, model: EncodingModel, stimuli: Any, measured: Any, fold: np.ndarray | None) -> BandSums | None:
         if not isinstance(model.head, BandedRidge):
             return None
@@ -229,6 +243,7 @@ class Study:
             "overall": summarise(voxels, np.ones(dataset.n_voxels, bool), fdr, seed),
             "rois": {name: summarise(voxels, members, fdr, seed) for name, members in regions.items()},
             "fields": None if in_degrees is None else summarise_fields(voxels, regions, bool(in_degrees), seed),
+            "labels": self._label_counts(model),
             "bands": None if bands is None else summarise_bands(bands, voxels, regions, seed),
             "sparsity": None if trends is None else _sparsity(voxels),
             "identification": outcome.summary(seed) if outcome else None,
@@ -253,7 +268,7 @@ def _check_shapes(model: EncodingModel, dataset: Dataset, settings: Identificati
         raise InputError(f"the data are a time series; use PopulationReceptiveField (head=prf) with tr={dataset.tr}")
     expected = tuple(dataset.stimuli.shape)
     for name, stimuli in (("test_stimuli", dataset.test_stimuli), ("candidates", settings.candidates)):
-        if stimuli is None:
+        if stimuli is None or (labels_of(stimuli) and labels_of(dataset.stimuli)):
             continue
         stimuli = as_stimuli(stimuli, name)
         shape = tuple(stimuli.shape)

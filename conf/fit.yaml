@@ -19,6 +19,12 @@ identification:
   candidates: null  # a folder of images or an array of further distractors
   among_targets: true
 
+categories:  # for features=scene_categories
+  compare_with_null: true
+  decode: true
+  p_value: 0.01  # for the voxels to decode from
+  roi_groups: null  # such as {faces:[FFA,OFA],places:[PPA]}; null: a decoder for each of up to 8 ROIs
+
 hydra:
   help:
     app_name: fit

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and the programs that th
     threadpool_limits(1)
 
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection walks all of torch and Lightning again
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(params=DEVICES)

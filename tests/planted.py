@@ -38,3 +38,10 @@ def plant(features, images, n_test, reliability, rng, n_read=6):
     signal = np.sqrt(reliability) * (signal - signal.mean(0)) / signal.std(0)
     responses = (signal + np.sqrt(1 - reliability) * rng.standard_normal(signal.shape)).astype(np.float32)
     return Planted(images[:-n_test], responses[:-n_test], images[-n_test:], responses[-n_test:], signal[-n_test:])
+
+
+def planted_scenes(rng, n, alpha=(0.2,) * 4, length=12, n_objects=24):
+    """Counts (n, n_objects) from LDA, with the scenes' mixtures and the categories."""
+    beta = rng.dirichlet(np.full(n_objects, 0.2), len(alpha)) + 0.005
+    beta, mixtures = beta / beta.sum(1, keepdims=True), rng.dirichlet(alpha, n)
+    return rng.multinomial(length, mixtures @ beta).astype(np.float32), mixtures, beta

@@ -1,5 +1,7 @@
 """Steps that the commands which write run folders share."""
 
+import re
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,14 +14,16 @@ from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import choose_device, provenance
 from brainenc.core.arrays import as_tensor
-from brainenc.core.errors import one_of
+from brainenc.core.errors import InputError, one_of
 from brainenc.data.arrays import is_image_source, open_stimuli
 from brainenc.data.dataset import Dataset
 from brainenc.data.stimuli import StimulusView
 from brainenc.decoding.identification import IdentificationSettings
+from brainenc.features.scene_categories import SceneCategories
 from brainenc.model import EncodingModel
 from brainenc.report.terminal import print_run
 from brainenc.runs import write_run
+from brainenc.scenes import CategorySettings, analyse_categories
 
 
 def build_model(job: Job) -> EncodingModel:
@@ -35,6 +39,36 @@ def build_dataset(job: Job, model: EncodingModel, name: str, node: dict[str, Any
     return dataset
 
 
+def data_of_subjects(settings: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Each subject's data config. A run without subjects has one, whose name is empty."""
+    subjects = settings["subjects"] or {}
+    if not isinstance(subjects, dict) or not all(isinstance(own, dict) for own in subjects.values()):
+        raise InputError("give each subject's keys of data, as in +subjects.s1.responses=s1.npy")
+    taken = ["logs", "checkpoints"]
+    for name in map(str, subjects):
+        if not re.fullmatch(r"\w[\w-]*", name) or name.lower() in taken:
+            raise InputError(f"a subject cannot be called {name!r}, which must name a folder of its own")
+        taken.append(name.lower())
+    return {str(name): settings["data"] | own for name, own in subjects.items()} or {"": settings["data"]}
+
+
+def build_subjects(job: Job, model: EncodingModel, nodes: dict[str, dict[str, Any]]) -> dict[str, Dataset]:
+    subjects = {name: build_dataset(job, model, f"subjects.{name}" if name else "data", nodes[name]) for name in nodes}
+    for name, dataset in subjects.items():
+        dataset.name = f"{dataset.name}, {name}" if name else dataset.name
+    return subjects
+
+
+def build_categories(job: Job, model: EncodingModel, datasets: Iterable[Dataset]) -> CategorySettings | None:
+    """The settings for a model of scene categories, checked against the ROIs; None for any other model."""
+    settings = CategorySettings(**job.settings["categories"])
+    if not isinstance(model.features, SceneCategories):
+        return None
+    for dataset in datasets:
+        settings.regions(dataset)
+    return settings
+
+
 def build_identification(job: Job, model: EncodingModel, dataset: Dataset) -> IdentificationSettings:
     options, data = dict(job.settings["identification"]), job.settings["data"]
     if (source := options["candidates"]) is not None:
@@ -44,7 +78,9 @@ def build_identification(job: Job, model: EncodingModel, dataset: Dataset) -> Id
     return IdentificationSettings(**options)
 
 
-def deliver(job: Job, folder: Path, results: Results, dataset: Dataset) -> None:
+def deliver(job: Job, folder: Path, results: Results, dataset: Dataset, categories: CategorySettings | None) -> None:
+    if categories is not None:
+        results = analyse_categories(results, dataset, categories)
     made = provenance(job, choose_device(job.settings["device"]))
     write_run(folder, results, dataset, job.config_text, made, job.overwrite)
     print_run(results.metrics)

@@ -5,7 +5,7 @@ import sys
 
 from brainenc.core.version import __version__
 
-COMMANDS = ("fit", "finetune", "predict", "identify", "learn")
+COMMANDS = ("fit", "finetune", "predict", "identify", "learn", "search")
 HELP = """\
 usage: brainenc COMMAND [key=value ...]
 
@@ -17,10 +17,12 @@ commands:
   predict    predict the responses to new stimuli
   identify   tell which stimulus evoked each measured pattern
   learn      learn a sparse coder from unlabelled images, for reuse
+  search     find the best numbers of scene categories and objects
 
 examples:
   brainenc fit                     the demo, on simulated voxels
   brainenc fit data=miyawaki       real V1 data
+  brainenc fit data=cocostuff      scene categories, and decoding them
   brainenc fit data=arrays data.stimuli=s.npy data.responses=r.mat:betas out=runs/a
   brainenc fit -m features=gabor,pixels out=runs/sweep
   brainenc finetune data.n_train=400 data.image_size=32

@@ -12,7 +12,8 @@ from brainenc.core.errors import InputError
 
 INPUT_KEYS = frozenset(
     {"model", "stimuli", "responses", "test_stimuli", "test_responses", "rois", "groups", "candidates", "photos"}
-    | {"images", "path", "checkpoints", "weights", "folder", "standard_errors"}
+    | {"images", "path", "checkpoints", "weights", "folder", "standard_errors", "database", "synonyms"}
+    | {"scenes", "test_scenes"}
 )
 TEXT_KEYS = frozenset({"out", "name"})
 FLAGS_WITH_VALUES = frozenset(

@@ -7,6 +7,8 @@ from brainenc.cli.shared import load_model, open_for_model, provenance
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.files import atomic, require_free, write_json
+from brainenc.features.labels import LabelFeatures
+from brainenc.report.category_wording import coverage
 from brainenc.report.wording import counted
 
 
@@ -27,6 +29,9 @@ def run(job: Job) -> None:
             file.write(to_numpy(predictions.to(like.dtype)).tobytes())
     simulated = model.info.get("simulated", False)
     description = {"simulated": simulated, "shape": shape, "stimulus_names": getattr(stimuli, "names", None)}
+    if isinstance(model.features, LabelFeatures):
+        description["labels"] = model.features.coverage(stimuli)
+        print(coverage(description["labels"]))
     write_json(record, description | provenance(job, like.device))
     voxels = counted(shape[1], "simulated voxel" if simulated else "voxel")
     print(f"Predicted {counted(shape[0], 'stimulus', 'stimuli')} x {voxels}: {path}")

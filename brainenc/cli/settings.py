@@ -13,6 +13,7 @@ from brainenc.cli.overrides import INPUT_KEYS
 from brainenc.core.errors import InputError
 
 REQUIRED = ("data.stimuli", "data.responses", "features.path")
+LATER_GROUPS = ("categories",)
 
 
 def resolve(config: DictConfig, command: str) -> dict[str, Any]:
@@ -22,7 +23,10 @@ def resolve(config: DictConfig, command: str) -> dict[str, Any]:
     if missing:
         raise InputError(f"give {' and '.join(f'{key}=...' for key in missing)}; see brainenc {command} --help")
     settings: Any = OmegaConf.to_container(config, resolve=True)
-    _check(settings, _shipped(command), command)
+    shipped = _shipped(command)
+    # A config that an earlier version wrote lacks the groups of keys that came later.
+    settings |= {key: shipped[key] for key in LATER_GROUPS if key in shipped and key not in settings}
+    _check(settings, shipped, command)
     return settings
 
 

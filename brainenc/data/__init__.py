@@ -2,12 +2,15 @@
 
 from brainenc.data.array_files import read_array
 from brainenc.data.arrays import load_arrays, open_stimuli
+from brainenc.data.cocostuff import load_cocostuff, read_cocostuff
 from brainenc.data.dataset import Dataset
 from brainenc.data.demo import load_demo
 from brainenc.data.frames import stack_frames
 from brainenc.data.image_folder import ImageFolder
 from brainenc.data.kay2013 import load_kay2013
+from brainenc.data.label_files import read_labels
 from brainenc.data.miyawaki import load_miyawaki
+from brainenc.data.object_counts import ObjectCounts, scramble
 from brainenc.data.selection import select_voxels
 from brainenc.data.soc_simulated import load_soc_simulated
 from brainenc.data.splits import find_repeats, grouped_folds
@@ -18,9 +21,11 @@ __all__ = [
     "ApertureHistories",
     "Dataset",
     "ImageFolder",
+    "ObjectCounts",
     "find_repeats",
     "grouped_folds",
     "load_arrays",
+    "load_cocostuff",
     "load_demo",
     "load_kay2013",
     "load_miyawaki",
@@ -28,6 +33,9 @@ __all__ = [
     "load_szinte",
     "open_stimuli",
     "read_array",
+    "read_cocostuff",
+    "read_labels",
+    "scramble",
     "select_voxels",
     "stack_frames",
 ]

@@ -12,6 +12,7 @@ from brainenc.core.files import PathLike
 from brainenc.data.array_files import open_array, read_array, split_source
 from brainenc.data.dataset import Dataset, label_text
 from brainenc.data.image_folder import SUFFIXES, ImageFolder
+from brainenc.data.label_files import is_label_source, read_labels
 from brainenc.data.stimuli import StimulusView, as_stimuli, resize
 from brainenc.data.time_series import ApertureHistories, time_blocks
 
@@ -22,12 +23,14 @@ def is_image_source(source: PathLike) -> bool:
 
 
 def open_stimuli(source: PathLike, image_size: int | tuple[int, int] | None = None, stimulus_axis: int = 0) -> Any:
-    """Stimuli from an array file, an image file or a folder of images, left on disk where the format allows.
+    """Stimuli from an array file, an image, a folder of images or a file of labels, left on disk where possible.
 
     `stimulus_axis` is the axis of an array that counts the stimuli. Colour stored last is moved to second place.
     """
     if is_image_source(source):
         return ImageFolder(source, image_size)
+    if is_label_source(source):
+        return read_labels(source)
     array = as_stimuli(open_array(source), str(source))
     if array.dtype.kind not in "biuf":
         raise InputError(f"{source} must hold real numbers; got an array of type {array.dtype}")
@@ -75,24 +78,29 @@ def load_arrays(
     standard_errors: PathLike | None = None,
     tr: float | None = None,
     field_of_view: float | None = None,
+    scenes: PathLike | None = None,
+    test_scenes: PathLike | None = None,
 ) -> Dataset:
     """Read a data set. Each source is `file` or `file:variable`; stimuli may be a folder of images too.
 
     `roi_names` names the codes in `rois`: a mapping from code to name, or a list whose first entry names code 0.
     With `tr`, in seconds, the rows are the volumes of a time series, the stimuli are apertures, and `groups` are runs.
+    If the stimuli are files of labels, `scenes` and `test_scenes` may name each trial's scene, one a line.
     """
     if (test_stimuli is None) != (test_responses is None):
         raise InputError("a test set needs both data.test_stimuli and data.test_responses")
     if roi_names is not None and rois is None:
         raise InputError("data.roi_names needs data.rois, the file with each voxel's code")
 
-    def read_pair(stimulus_source: PathLike | None, response_source: PathLike | None) -> tuple[Any, Any]:
-        if stimulus_source is None or response_source is None:
+    def read_pair(source: PathLike | None, responses: PathLike | None, order: PathLike | None) -> tuple[Any, Any]:
+        if order is not None and (source is None or not is_label_source(source)):
+            raise InputError("data.scenes and data.test_scenes pick from files of labels; give one as their stimuli")
+        if source is None or responses is None:
             return None, None
-        shown = open_stimuli(stimulus_source, image_size, stimulus_axis)
-        return shown, read_responses(response_source, shown, transpose_responses, prefix="data.")
+        shown = open_stimuli(source, image_size, stimulus_axis) if order is None else read_labels(source, order)
+        return shown, read_responses(responses, shown, transpose_responses, prefix="data.")
 
-    training, test = read_pair(stimuli, responses), read_pair(test_stimuli, test_responses)
+    training, test = read_pair(stimuli, responses, scenes), read_pair(test_stimuli, test_responses, test_scenes)
     labels = None if groups is None else read_array(groups)
     scored = training[0] if test[0] is None else test[0]
     errors = standard_errors and read_responses(standard_errors, scored, transpose_responses, prefix="data.")

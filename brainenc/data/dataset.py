@@ -7,6 +7,7 @@ import numpy as np
 
 from brainenc.core.arrays import as_responses, require_paired
 from brainenc.core.errors import InputError, flag, positive_number
+from brainenc.data.object_counts import with_shared_columns
 from brainenc.data.splits import group_codes, label_vector
 from brainenc.data.stimuli import as_stimuli
 
@@ -16,7 +17,7 @@ class Dataset:
     """One row a trial; a stimulus that was shown several times simply appears several times.
 
     Attributes:
-        stimuli: (n, ...), an array or a lazy reader.
+        stimuli: (n, ...), an array, a lazy reader, or `ObjectCounts`.
         responses: (n, n_voxels), stored as a tensor.
         test_stimuli, test_responses: a held-out set. Without one, scores come from cross-validation.
         rois: (n_voxels,) each voxel's region, stored as text.
@@ -84,7 +85,9 @@ class Dataset:
             raise InputError("standard_errors hold negative values; give each response's standard error")
 
     def _check_test_set(self) -> None:
-        self.test_stimuli = as_stimuli(self.test_stimuli, "test_stimuli")
+        self.stimuli, self.test_stimuli = with_shared_columns(
+            self.stimuli, as_stimuli(self.test_stimuli, "test_stimuli")
+        )
         self.test_responses = as_responses(self.test_responses, "test_responses")
         require_paired(self.test_stimuli.shape, self.test_responses.shape)
         if self.test_responses.shape[1] != self.n_voxels:

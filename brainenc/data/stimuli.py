@@ -41,7 +41,7 @@ class StimulusView:
     ) -> None:
         self._source, self._transform = source, transform
         self._rows = np.arange(len(source)) if rows is None else np.asarray(rows)
-        self.shape = (len(self._rows), *self[:1].shape[1:])
+        self.shape, self.labels = (len(self._rows), *self[:1].shape[1:]), getattr(source, "labels", None)
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -66,7 +66,7 @@ class StimulusChain:
 
     def __init__(self, sources: Sequence[Any]) -> None:
         self._sources, self._starts = sources, np.cumsum([0, *map(len, sources)])
-        self.shape = (int(self._starts[-1]), *sources[0].shape[1:])
+        self.shape, self.labels = (int(self._starts[-1]), *sources[0].shape[1:]), getattr(sources[0], "labels", None)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -102,7 +102,10 @@ def image_size_of(shape: tuple[int, ...]) -> tuple[int, int]:
         return shape[-2], shape[-1]
     hint = ""
     if len(shape) == 2:
-        hint = "; for one image add a first axis, and for rows of features use features=precomputed"
+        hint = (
+            "; for one image add a first axis, for rows of features use features=precomputed, and for object labels "
+            "features=scene_categories"
+        )
     elif len(shape) == 4 and shape[-1] in (1, 3):
         hint = "; move the colour axis to second place"
     raise InputError(

@@ -130,7 +130,7 @@ def identify(
 ) -> Identification:
     """Identify which of `stimuli` (n, ...), and of any further candidates, evoked each row of `responses`."""
     model.head.require_fitted()
-    stimuli, measured = as_stimuli(stimuli), as_responses(responses)
+    stimuli, measured = as_stimuli(model.align(stimuli)), as_responses(responses)
     require_paired(stimuli.shape, measured.shape)
     if measured.shape[1] != model.head.n_voxels:
         raise InputError(f"responses have {measured.shape[1]} voxels, but the model has {model.head.n_voxels}")
@@ -164,7 +164,7 @@ def identify_predicted(
     if thresholds is not None:
         thresholds.enter_targets(as_responses(predicted), distinct, own, settings.among_targets)
     if settings.candidates is not None:
-        candidates = as_stimuli(settings.candidates, "candidates")
+        candidates = as_stimuli(model.align(settings.candidates), "candidates")
         model.check_stimuli(candidates)
         others = fingerprints(candidates, "candidates")
         fresh = first_rows(others)

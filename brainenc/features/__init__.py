@@ -5,9 +5,13 @@ from brainenc.features.base import FeatureModel, ImageFeatures, ParameterRule
 from brainenc.features.concatenate import Concatenate
 from brainenc.features.contrast_energy import ContrastEnergy, OrientedEnergy
 from brainenc.features.gabor import GaborChannels, GaborPyramid
+from brainenc.features.gist import Gist
+from brainenc.features.labels import LabelFeatures
+from brainenc.features.latent_semantics import LatentSemantics
 from brainenc.features.maps import Maps
 from brainenc.features.pixels import Pixels
 from brainenc.features.precomputed import Precomputed
+from brainenc.features.scene_categories import DiagnosticObjects, SceneCategories
 from brainenc.features.soc_cascade import SOCCascade
 from brainenc.features.sparse_coder import SparseCoder, load_coder
 
@@ -15,16 +19,21 @@ __all__ = [
     "Backbone",
     "Concatenate",
     "ContrastEnergy",
+    "DiagnosticObjects",
     "FeatureModel",
     "GaborChannels",
     "GaborPyramid",
+    "Gist",
     "ImageFeatures",
+    "LabelFeatures",
+    "LatentSemantics",
     "Maps",
     "OrientedEnergy",
     "ParameterRule",
     "Pixels",
     "Precomputed",
     "SOCCascade",
+    "SceneCategories",
     "SparseCoder",
     "load_coder",
 ]

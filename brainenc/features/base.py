@@ -131,6 +131,10 @@ class FeatureModel(StorableModule):
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Raise if stimuli of this shape cannot be used. Cheap, so that it can come before long work."""
 
+    def align(self, stimuli: Any) -> Any:
+        """Stimuli with labelled columns, in the columns that this model was fitted to. Others stay as they are."""
+        return stimuli
+
     def check_range(self, lowest: float, highest: float) -> None:
         """Warn if new stimuli with these extremes seem to be on another scale than the training set."""
 

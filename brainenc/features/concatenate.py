@@ -70,6 +70,15 @@ class Concatenate(FeatureModel):
         for part in self._known_parts():
             part.check_shape(shape)
 
+    def align(self, stimuli: Any) -> Any:
+        for part in self._known_parts():
+            stimuli = part.align(stimuli)
+        if any(part.align(stimuli) is not stimuli for part in self._known_parts()):
+            raise InputError(
+                "the parts of this Concatenate know different labels; give them one database and vocabulary"
+            )
+        return stimuli
+
     def check_range(self, lowest: float, highest: float) -> None:
         for part in self._known_parts():
             part.check_range(lowest, highest)

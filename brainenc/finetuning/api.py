@@ -11,6 +11,7 @@ from torch import nn
 from brainenc.core.errors import InputError, warn
 from brainenc.core.module import device_of
 from brainenc.data.dataset import Dataset
+from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import StimulusChain, StimulusView, fingerprints
 from brainenc.features.base import FeatureModel
@@ -106,6 +107,8 @@ def check_subjects(model: EncodingModel, subjects: Mapping[str, Dataset], settin
     shapes = {name: tuple(subject.stimuli.shape[1:]) for name, subject in subjects.items()}
     if len(set(shapes.values())) > 1:
         raise InputError(f"the subjects' stimuli differ in shape, {shapes}; bring them to one size and colour format")
+    if len({tuple(labels_of(subject.stimuli) or ()) for subject in subjects.values()}) > 1:
+        raise InputError("the subjects' stimuli have different labels; read them from one file, with data.scenes")
     model.check_stimuli(next(iter(subjects.values())).stimuli, for_training=True)
     tunable(model.features, settings.freeze)
 

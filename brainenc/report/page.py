@@ -15,7 +15,8 @@ from brainenc.data.stimuli import StimulusView
 from brainenc.heads.sparse import SparseHead
 from brainenc.heads.sparse_additive import SparseAdditive
 from brainenc.probing.cells import CellProperties
-from brainenc.report import wording
+from brainenc.report import category_wording, wording
+from brainenc.scenes.search import CategorySearch
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,9 +40,10 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
     if metrics["fields"] is not None:
         drawn |= _field_figures(results, dataset, best[:3])
     drawn |= _head_figures(results)
+    if "categories" in metrics:
+        drawn |= _category_figures(results)
     if dataset.simulated:
-        for figure in drawn.values():
-            figure.suptitle("simulated voxels", x=0.995, ha="right", fontsize=9, color=figures.GREY)
+        _mark_simulated(drawn)
     if results.model.takes_images:
         scored = dataset.stimuli if results.held_out.cross_validated else dataset.test_stimuli
         trials = results.held_out.trial
@@ -57,6 +59,43 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
 
 def render_coder_report(cells: CellProperties, metrics: dict[str, Any], config: str) -> str:
     return _render("coder.html", _cell_figures(cells), title="Sparse coder", metrics=metrics, config=config)
+
+
+def render_search_report(
+    search: CategorySearch, voxels: dict[str, np.ndarray], metrics: dict[str, Any], config: str
+) -> str:
+    from brainenc.report import category_figures
+
+    drawn = {"search": category_figures.search_maps(search)}
+    if search.best is not None:
+        drawn["voxel_settings"] = category_figures.voxel_settings(search, voxels)
+    if metrics["simulated"]:
+        _mark_simulated(drawn)
+    title = "Search for scene categories" + " (simulated voxels)" * metrics["simulated"]
+    return _render("search.html", drawn, title=title, metrics=metrics, config=config)
+
+
+def _mark_simulated(drawn: dict[str, "Figure"]) -> None:
+    from brainenc.report.figures import GREY
+
+    for figure in drawn.values():
+        figure.suptitle("simulated voxels", x=0.995, ha="right", fontsize=9, color=GREY)
+
+
+def _category_figures(results: Results) -> dict[str, "Figure"]:
+    from brainenc.report import category_figures
+
+    drawn, summary = {}, results.metrics["categories"]
+    if summary["weights"] is not None:
+        drawn["category_weights"] = category_figures.region_weights(summary)
+    if summary["null"] is not None:
+        drawn["null"] = category_figures.against_null(results.voxels["pearson_r"], results.voxels["pearson_r_null"])
+    if (decoding := summary["decoding"]) is not None and decoding.get("examples"):
+        drawn["decoding_scores"] = category_figures.decoding_scores(decoding, results.arrays)
+        drawn["decoded_scenes"] = category_figures.decoded_scenes(decoding["examples"])
+        if np.isfinite(decoding["decoders"][0]["auc"]).any():
+            drawn["roc"] = category_figures.roc_curves(summary, results.arrays)
+    return drawn
 
 
 def _finetuning_figures(voxels: dict[str, np.ndarray], record: dict[str, Any]) -> dict[str, "Figure"]:
@@ -120,7 +159,9 @@ def _cell_figures(cells: CellProperties) -> dict[str, "Figure"]:
 def _render(template: str, drawn: dict[str, "Figure"], **values: Any) -> str:
     environment = Environment(loader=PackageLoader("brainenc.report", "."), autoescape=True, undefined=StrictUndefined)
     figures = {name: _data_uri(figure) for name, figure in drawn.items()}
-    return environment.get_template(template).render(wording=wording, figures=figures, **values)
+    return environment.get_template(template).render(
+        wording=wording, category_wording=category_wording, figures=figures, **values
+    )
 
 
 def _data_uri(figure: "Figure") -> str:

@@ -6,7 +6,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from brainenc.report import wording
+from brainenc.report import category_wording, wording
 
 MOST_ROWS = 16
 
@@ -52,6 +52,12 @@ def print_run(metrics: dict[str, Any]) -> None:
     if metrics["sparsity"]:
         console.print(wording.sparsity(metrics["sparsity"]), soft_wrap=True)
     print_identification(metrics["identification"])
+    if metrics["labels"]:
+        console.print("\n  ".join(category_wording.label_lines(metrics["labels"])), soft_wrap=True)
+    if null := metrics.get("categories", {}).get("null"):
+        console.print(category_wording.null_line(null), soft_wrap=True)
+    if decoding := metrics.get("categories", {}).get("decoding"):
+        console.print("\n  ".join(category_wording.decoding_lines(decoding)), soft_wrap=True)
     if "finetuning" in metrics:
         console.print(wording.finetuning_verdict(metrics["finetuning"]), soft_wrap=True)
         name, *changes = wording.before_and_after_rows(metrics)[-1]

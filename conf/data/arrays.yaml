@@ -1,9 +1,11 @@
-# Your own files. Each is file or file:variable (npy, npz, HDF5, MAT); stimuli may be a folder of images.
+# Your own files. Each is file or file:variable (npy, npz, HDF5, MAT); stimuli may be a folder of images, or labels.
 _target_: brainenc.data.load_arrays
 stimuli: ???
 responses: ???
 test_stimuli: null
 test_responses: null
+scenes: null  # for a file of labels: each trial's scene, one a line; null: the file's own order
+test_scenes: null
 rois: null
 roi_names: null  # such as [other,V1,V2] for codes 0, 1, 2
 groups: null

@@ -1,0 +1,44 @@
+"""brainenc search"""
+
+import time
+
+from brainenc.cli.fitting import build_model, build_subjects, data_of_subjects
+from brainenc.cli.job import Job
+from brainenc.cli.shared import choose_device, provenance
+from brainenc.core.files import require_free
+from brainenc.report.category_wording import search_line
+from brainenc.runs import SEARCH_FILES, write_search
+from brainenc.scenes import search_categories
+
+
+def run(job: Job) -> None:
+    settings, folder, started = job.settings, job.out_folder, time.perf_counter()
+    nodes = data_of_subjects(settings)
+    require_free([folder / name for name in SEARCH_FILES], job.overwrite)
+    model = build_model(job)
+    subjects = build_subjects(job, model, nodes)
+    search = search_categories(
+        model, subjects, **settings["search"], seed=settings["seed"], checkpoints=folder / "checkpoints"
+    )
+    peak = search.combined.argmax()
+    metrics = {
+        "simulated": any(own.simulated for own in subjects.values()),
+        "credits": sorted({own.credit for own in subjects.values()} - {""}),
+        "n_categories": search.n_categories,
+        "vocabulary_sizes": search.vocabulary_sizes,
+        "p_value": settings["search"]["p_value"],
+        "best": search.best,
+        "combined": search.combined.tolist(),
+        "subjects": {
+            name: {"n_voxels": subjects[name].n_voxels, "at_peak": int(own.flat[peak]), "n_significant": own.tolist()}
+            for name, own in search.n_significant.items()
+        },
+        "seconds": time.perf_counter() - started,
+    }
+    write_search(
+        folder, search, metrics | provenance(job, choose_device(settings["device"])), job.config_text, job.overwrite
+    )
+    print(search_line(metrics))
+    if search.best is not None:
+        print("To fit it, add:", *(f"features.{key}={value}" for key, value in search.best.items()))
+    print(f"Report: {folder / 'report.html'}")

@@ -1,0 +1,149 @@
+"""Decoding scene categories and objects from voxels (Stansbury et al. 2013, procedures 13 to 15)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_numpy
+from brainenc.core.errors import InputError, number_between, positive_numbers, warn, whole_number
+from brainenc.core.module import StorableModule
+from brainenc.core.progress import track
+from brainenc.data.splits import grouped_folds
+from brainenc.heads.scaling import scale_features
+from brainenc.solvers.multinomial import MOST_STEPS, MultinomialPath, cross_entropy
+from brainenc.solvers.sparse_paths import precise
+
+PATH = tuple(0.6**step for step in range(1, 15))  # shares of the penalty that leaves no weight
+SEARCH_TOLERANCE, TOLERANCE = 1e-3, 1e-6
+PATIENCE = 2  # penalties without a better validation loss
+
+
+class CategoryDecoder(StorableModule):
+    """Responses (n, n_voxels) -> category probabilities (n, n_categories), by elastic-net multinomial regression.
+
+    Minimises the mean cross-entropy plus alpha (l1_ratio |W|₁ + (1 - l1_ratio) ||W||² / 2) on z-scored voxels. If there
+    is a choice of the two, a tenth of the training set, in whole groups, makes it, and then all of it is fitted.
+
+    After `fit`: `weights` (n_voxels, n_categories) and `intercept` for the z-scored voxels, `alpha` and `l1_ratio`.
+    """
+
+    mean: Tensor
+    scale: Tensor
+    weights: Tensor
+    intercept: Tensor
+    alpha: Tensor
+    l1_ratio: Tensor
+
+    def __init__(self, alphas: Any = None, l1_ratios: Sequence[float] | float = (0.05, 0.5), seed: int = 0) -> None:
+        super().__init__()
+        self.alphas = None if alphas is None else sorted(set(positive_numbers("alphas", alphas)), reverse=True)
+        self.l1_ratios = [
+            number_between("each of l1_ratios", own, 0, 1) for own in np.ravel(l1_ratios).tolist() or [None]
+        ]
+        self.seed = whole_number("seed", seed, minimum=0)
+        self._reserve("mean", "scale", "weights", "intercept", "alpha", "l1_ratio")
+
+    def settings(self) -> dict[str, Any]:
+        return {"alphas": self.alphas, "l1_ratios": self.l1_ratios, "seed": self.seed}
+
+    @torch.no_grad()
+    def fit(self, responses: Any, probabilities: Any, groups: Any = None) -> Self:
+        """`probabilities` (n, n_categories) sum to 1 in each row. The work runs on the responses' device."""
+        x, targets = as_responses(responses), as_tensor(probabilities, "probabilities").detach()
+        if targets.ndim != 2 or not ((targets >= 0).all() and ((targets.sum(1) - 1).abs() < 1e-3).all()):
+            raise InputError("probabilities must have shape (n, n_categories), with rows of at least 0 that sum to 1")
+        require_paired(targets.shape, x.shape)
+        require_finite(x, "responses")
+        scaled, targets = scale_features(precise(x), "zscore"), precise(targets.to(x.device))
+        targets = targets / targets.sum(1, keepdim=True)
+        path = MultinomialPath(scaled.values, targets)
+        grids = {
+            ratio: self.alphas or [share * path.largest / max(ratio, 0.01) for share in PATH]
+            for ratio in self.l1_ratios
+        }
+        alpha, ratio = self._choose(scaled.values, targets, grids, groups)
+        if not path.solve(alpha, ratio, TOLERANCE):
+            warn(f"the decoder had not converged after {MOST_STEPS} steps; raise its penalty")
+        self.mean, self.scale, self.weights, self.intercept = (
+            own.to(x) for own in (scaled.mean, scaled.scale, path.weights, path.intercept)
+        )
+        self.alpha, self.l1_ratio = x.new_tensor(alpha), x.new_tensor(ratio)
+        return self
+
+    def forward(self, responses: Tensor) -> Tensor:
+        if not self.intercept.numel():
+            raise InputError("this CategoryDecoder is not fitted yet; call fit first")
+        x = as_tensor(responses, "responses")
+        x = x[:, None] if x.ndim == 1 and len(self.mean) == 1 else x
+        if x.shape[1:] != self.mean.shape:
+            raise InputError(f"responses must have shape (n, {len(self.mean)}), as in training; got {tuple(x.shape)}")
+        return (((x - self.mean.to(x)) / self.scale.to(x)) @ self.weights.to(x) + self.intercept.to(x)).softmax(1)
+
+    @torch.no_grad()
+    def predict(self, responses: Any) -> Tensor:
+        require_finite(as_responses(responses), "responses")
+        return self(responses)
+
+    def _choose(self, x: Tensor, targets: Tensor, grids: dict[float, list[float]], groups: Any) -> tuple[float, float]:
+        if len(pairs := [(alpha, ratio) for ratio, grid in grids.items() for alpha in grid]) == 1:
+            return pairs[0]
+        fold = grouped_folds(np.arange(len(x)) if groups is None else groups, 10, self.seed)[0]
+        held, kept = (torch.from_numpy(rows).to(x.device) for rows in (fold, np.setdiff1d(np.arange(len(x)), fold)))
+        centred, losses = x - x[kept].mean(0), {}
+        for ratio in track(list(grids), "decoder"):
+            path, own = MultinomialPath(centred[kept], targets[kept]), []
+            for alpha in grids[ratio]:
+                path.solve(alpha, ratio, SEARCH_TOLERANCE)
+                own.append(float(cross_entropy(centred[held] @ path.weights + path.intercept, targets[held])))
+                losses[alpha, ratio] = own[-1]
+                if self.alphas is None and len(own) > np.argmin(own) + PATIENCE:
+                    break
+        return min(losses, key=losses.__getitem__)
+
+
+def likelihood_ratios(counts: Any, probabilities: Any, baseline: Any = None) -> np.ndarray:
+    """The paper's eq. 13: the log likelihood of each scene's objects under a baseline, over that under the decoder.
+
+    `counts` and `probabilities` are (n, n_objects). `baseline` (n_objects,) is uniform by default. Above 1 the decoder
+    is the better; a scene without objects gets NaN.
+    """
+    n, p = (
+        to_numpy(as_tensor(own, name)).astype(np.float64)
+        for own, name in ((counts, "counts"), (probabilities, "probabilities"))
+    )
+    if n.ndim != 2 or n.shape != p.shape or (baseline is not None and np.shape(baseline) != n.shape[1:]):
+        raise InputError(f"counts {n.shape}, probabilities {p.shape} and any baseline must cover the same objects")
+    reference = np.full(n.shape[1], 1 / n.shape[1]) if baseline is None else to_numpy(baseline).astype(np.float64)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        first, second = (np.where(n > 0, n * np.log(own), 0).sum(1) for own in (reference, p))
+        return first / second
+
+
+@dataclass(frozen=True)
+class Roc:
+    """Rates at every threshold, from the highest down. The area's standard error is Hanley and McNeil's (1982)."""
+
+    false_positive_rate: np.ndarray
+    true_positive_rate: np.ndarray
+    auc: float
+    standard_error: float
+
+
+def roc(present: Any, scores: Any) -> Roc:
+    """For the truth (n,) and a detector's scores (n,). All is NaN if only one outcome occurs."""
+    truth, values = to_numpy(present).astype(bool), to_numpy(scores).astype(np.float64)
+    if truth.ndim != 1 or truth.shape != values.shape or not np.isfinite(values).all():
+        raise InputError(f"give one finite score for each case; got shapes {truth.shape} and {values.shape}")
+    n_present, n_absent = int(truth.sum()), int((~truth).sum())
+    if not n_present or not n_absent:
+        return Roc(np.full(1, np.nan), np.full(1, np.nan), np.nan, np.nan)
+    levels = np.unique(-values, return_inverse=True)[1]
+    false, true = (np.append(0, np.bincount(levels, own).cumsum() / own.sum()) for own in (~truth, truth))
+    area = float(np.diff(false) @ (true[1:] + true[:-1]) / 2)
+    variance = area * (1 - area) + (n_present - 1) * (area / (2 - area) - area**2)
+    variance += (n_absent - 1) * (2 * area**2 / (1 + area) - area**2)
+    return Roc(false, true, area, float(np.sqrt(max(variance, 0) / (n_present * n_absent))))

@@ -1,0 +1,141 @@
+"""Scene categories from the co-occurrence of objects (Stansbury, Naselaris and Gallant 2013)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from brainenc.core.arrays import full_precision, to_numpy
+from brainenc.core.errors import flag, positive_number, warn, whole_number
+from brainenc.core.files import PathLike
+from brainenc.data.object_counts import scramble
+from brainenc.features.base import ParameterRule
+from brainenc.features.labels import LabelFeatures
+from brainenc.solvers.lda import fit_lda, infer
+from brainenc.solvers.representative import representative, set_distances
+from brainenc.solvers.sparse_paths import precise
+
+
+class SceneCategories(LabelFeatures):
+    """Counts of objects -> probabilities (n_scenes, n_categories), the normalised variational posterior of LDA.
+
+    A scene without a known object gets the prior's mean. Categories are ordered from the most to the least common.
+
+    Args:
+        n_restarts: from random starts; the representative one is kept.
+        scrambled: learn from the null database, whose objects were shuffled among the scenes.
+        max_steps, tolerance: a restart ends when ten steps raise the bound by less than `tolerance` nats an object.
+        vocabulary_size, synonyms, database: as for `LabelFeatures`.
+
+    After `fit`: `alpha` (n_categories,); `beta` (n_categories, len(vocabulary)), the softmax of the parameter
+    `log_beta`; `bounds` (n_restarts, n_checks); `restart`, the one that was kept; and its `agreement`, the mean
+    correlation of its categories with those of the others.
+    """
+
+    alpha: Tensor
+    bounds: Tensor
+    restart: Tensor
+    agreement: Tensor
+
+    def __init__(
+        self,
+        n_categories: int = 20,
+        *,
+        vocabulary_size: int | None = None,
+        synonyms: Mapping[str, str] | PathLike | None = None,
+        database: Any = None,
+        n_restarts: int = 10,
+        scrambled: bool = False,
+        max_steps: int = 1000,
+        tolerance: float = 2e-3,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(vocabulary_size, synonyms, database)
+        self.n_categories = whole_number("n_categories", n_categories, minimum=2)
+        self.n_restarts, self.scrambled = whole_number("n_restarts", n_restarts), flag("scrambled", scrambled)
+        self.max_steps, self.tolerance = whole_number("max_steps", max_steps), positive_number("tolerance", tolerance)
+        self.seed = whole_number("seed", seed, minimum=0)
+        self.log_beta = nn.Parameter(torch.empty(0, dtype=torch.float32))
+        self._reserve("alpha", "bounds", "restart", "agreement")
+
+    def settings(self) -> dict[str, Any]:
+        names = ("n_categories", "n_restarts", "scrambled", "max_steps", "tolerance", "seed")
+        return super().settings() | {name: getattr(self, name) for name in names}
+
+    def variant(self, **changes: Any) -> "SceneCategories":
+        """An unfitted model with some other settings."""
+        return type(self)(**self.settings() | {"database": self.database} | changes).to(self.log_beta.device)
+
+    @property
+    def beta(self) -> Tensor:
+        return self.log_beta.softmax(-1)
+
+    def top_objects(self, count: int = 8) -> list[dict[str, float]]:
+        """For each category, its most probable objects with their probabilities."""
+        vocabulary = self.vocabulary
+        values, places = self.beta.detach().topk(min(whole_number("count", count), len(vocabulary)))
+        rows = zip(places.tolist(), values.tolist(), strict=True)
+        return [{vocabulary[place]: value for place, value in zip(*row, strict=True)} for row in rows]
+
+    def parameter_rules(self) -> dict[str, ParameterRule]:
+        return {"log_beta": ParameterRule(0.1)}
+
+    def _learn(self, counts: Tensor) -> None:
+        if self.scrambled:
+            counts = torch.from_numpy(scramble(counts, self.seed)).to(counts)
+        topics = fit_lda(counts, self.n_categories, self.n_restarts, self.max_steps, self.tolerance, self.seed)
+        distances = set_distances(to_numpy(topics.beta).astype(float))
+        kept = representative(distances)
+        if not topics.converged[kept]:
+            warn(f"the scene categories were still changing after {self.max_steps} steps; raise max_steps")
+        self.alpha, order = topics.alpha[kept].sort(descending=True, stable=True)
+        self.log_beta.data = topics.beta[kept, order].log()
+        self.bounds = topics.bounds[:, topics.bounds.isfinite().any(0)].to(counts)
+        others = distances[kept].sum() / (self.n_restarts - 1) if self.n_restarts > 1 else torch.nan
+        self.restart, self.agreement = order.new_tensor(kept), counts.new_tensor(1 - others)
+
+    def _features(self, counts: Tensor) -> Tensor:
+        with full_precision(counts.device):
+            exact = precise(counts)
+            gamma = infer(exact, self.alpha.to(exact), self.log_beta.to(exact).softmax(1))
+        return (gamma / gamma.sum(1, keepdim=True)).to(counts.dtype)
+
+
+class DiagnosticObjects(LabelFeatures):
+    """Counts of objects -> the counts (n_scenes, n_categories) of each scene category's most probable object.
+
+    It takes the settings of `SceneCategories`. After `fit`, `objects` names the outputs; one may appear twice.
+    """
+
+    diagnostic: Tensor
+
+    def __init__(
+        self,
+        n_categories: int = 20,
+        *,
+        vocabulary_size: int | None = None,
+        synonyms: Mapping[str, str] | PathLike | None = None,
+        database: Any = None,
+        **learning: Any,
+    ) -> None:
+        super().__init__(vocabulary_size, synonyms, database)
+        settings, shared = SceneCategories(n_categories, **learning).settings(), super().settings()
+        self._learning = {name: value for name, value in settings.items() if name not in shared}
+        self._reserve("diagnostic")
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | self._learning
+
+    @property
+    def objects(self) -> list[str]:
+        vocabulary = self.vocabulary
+        return [vocabulary[place] for place in self.diagnostic.tolist()]
+
+    def _learn(self, counts: Tensor) -> None:
+        categories = SceneCategories(**self._learning)
+        categories._learn(counts)
+        self.diagnostic = categories.log_beta.argmax(1)
+
+    def _features(self, counts: Tensor) -> Tensor:
+        return counts[:, self.diagnostic.to(counts.device)]

@@ -1,0 +1,134 @@
+"""What a fitted model of scene categories says: its categories, the regions' tuning, its null rival, and decoding."""
+
+import copy
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from brainenc.analysis import Results, analyse
+from brainenc.core.arrays import to_numpy
+from brainenc.core.errors import InputError, first_few, flag, number_between
+from brainenc.core.module import tuned_on
+from brainenc.data.dataset import Dataset
+from brainenc.data.stimuli import StimulusView
+from brainenc.evaluation import sign_test
+from brainenc.features.scene_categories import SceneCategories
+from brainenc.model import EncodingModel
+from brainenc.scenes.decoding import Scenes, decode_scenes
+from brainenc.scenes.regions import mean_weights, roi_permutation_test
+from brainenc.study import Study, without_warnings
+
+MOST_DECODED_ROIS = 8
+
+
+@dataclass(frozen=True)
+class CategorySettings:
+    """What to add to the analysis of a model of scene categories.
+
+    Attributes:
+        compare_with_null: whether to fit and score categories that were learned from scrambled scenes too.
+        decode: whether to decode the held-out scenes' categories and objects.
+        p_value: below which a voxel, cross-validated within the training set, is used for decoding.
+        roi_groups: names for the sets of ROIs that get a decoder of their own. By default each of up to 8 ROIs does.
+    """
+
+    compare_with_null: bool = True
+    decode: bool = True
+    p_value: float = 0.01
+    roi_groups: Mapping[str, Sequence[str]] | None = None
+
+    def __post_init__(self) -> None:
+        flag("compare_with_null", self.compare_with_null)
+        flag("decode", self.decode)
+        number_between("p_value", self.p_value, 1e-12, 0.5)
+
+    def regions(self, dataset: Dataset) -> dict[str, np.ndarray]:
+        """The voxels (n_voxels,) of each region that is decoded on its own."""
+        names = [] if dataset.rois is None else list(dict.fromkeys(dataset.rois.tolist()))
+        if self.roi_groups is None:
+            return {name: dataset.rois == name for name in names} if 1 < len(names) <= MOST_DECODED_ROIS else {}
+        if not isinstance(self.roi_groups, Mapping):
+            raise InputError(f"roi_groups must name lists of ROIs, as in {{faces:[FFA,OFA]}}; got {self.roi_groups!r}")
+        groups = {str(name): [str(roi) for roi in np.ravel(rois)] for name, rois in self.roi_groups.items()}
+        if unknown := [roi for rois in groups.values() for roi in rois if roi not in names]:
+            raise InputError(
+                f"roi_groups names {first_few(unknown)}, but the ROIs are: {first_few(names, 20) or 'none'}"
+            )
+        return {name: np.isin(dataset.rois, rois) for name, rois in groups.items()}
+
+
+def analyse_categories(results: Results, dataset: Dataset, settings: CategorySettings | None = None) -> Results:
+    """The `Results` of a model with `SceneCategories`, with `metrics["categories"]`, columns and arrays added."""
+    settings, model, started = settings or CategorySettings(), results.model, time.perf_counter()
+    features, seed, held_out = model.features, results.metrics["evaluation"]["seed"], results.held_out
+    if not isinstance(features, SceneCategories):
+        raise InputError(f"this analysis needs a model with SceneCategories; got {type(features).__name__}")
+    decoded_regions, scored = settings.regions(dataset), ~np.isnan(results.voxels["pearson_r"])
+    rois = np.full(dataset.n_voxels, "all voxels") if dataset.rois is None else dataset.rois
+    regions = {name: (rois == name) & scored for name in results.metrics["rois"] or ["all voxels"]}
+    summary: dict[str, Any] = {
+        "top_objects": features.top_objects(),
+        "prior": (features.alpha / features.alpha.sum()).tolist(),
+        "scrambled": features.scrambled,
+        "agreement": float(features.agreement),
+    }
+    summary |= dict.fromkeys(("weights", "permutation_test", "null", "decoding"))
+    if isinstance(weights := getattr(model.head, "weights", None), torch.Tensor):
+        summary["weights"] = mean_weights(to_numpy((weights - weights.mean(0)) / model.head.response_std), regions)
+    if len(regions) > 1 and scored.any():
+        summary["permutation_test"] = roi_permutation_test(*held_out.deviations(scored), rois[scored], seed=seed)
+
+    columns: dict[str, np.ndarray] = {}
+    arrays: dict[str, np.ndarray] = {}
+    with without_warnings():
+        if settings.compare_with_null and not features.scrambled and not tuned_on(features):  # no fair rival then
+            options = {key: results.metrics["evaluation"][key] for key in ("fdr", "seed")}
+            rival = EncodingModel(features.variant(scrambled=True), copy.deepcopy(model.head))
+            null = analyse(
+                rival, dataset, n_folds=results.metrics["evaluation"]["n_folds"] or 5, noise_ceiling=False, **options
+            )
+            summary["null"], columns["pearson_r_null"] = _compared(results, null), null.voxels["pearson_r"]
+        if settings.decode:
+            parts = _decoding_split(results, dataset)
+            summary["decoding"], arrays = decode_scenes(*parts, decoded_regions, settings.p_value, seed)
+    metrics = results.metrics | {
+        "categories": summary,
+        "seconds": results.metrics["seconds"] + time.perf_counter() - started,
+    }
+    named = {f"decoding/{name}": values for name, values in arrays.items()}
+    return replace(results, metrics=metrics, voxels=results.voxels | columns, arrays=results.arrays | named)
+
+
+def _compared(results: Results, null: Results) -> dict[str, Any]:
+    r, rival = results.voxels["pearson_r"], null.voxels["pearson_r"]
+    fdr, features = results.metrics["evaluation"]["fdr"], null.model.features
+    assert isinstance(features, SceneCategories)
+    either = ((results.voxels["q_value"] <= fdr) | (null.voxels["q_value"] <= fdr)) & ~np.isnan(r - rival)
+    return {
+        "top_objects": features.top_objects(),
+        "pearson_r": null.metrics["overall"]["pearson_r"],
+        "n_significant": null.metrics["overall"]["n_significant"],
+        "n_compared": int(either.sum()),
+        "n_better": int((r > rival)[either].sum()),
+        "p_value": sign_test(r[either], rival[either]) if either.any() else np.nan,
+    }
+
+
+def _decoding_split(results: Results, dataset: Dataset) -> tuple[EncodingModel, Dataset, Scenes]:
+    """The test set with the run's own model, or else the first fold with a model that is fitted without it."""
+    model, held_out = results.model, results.held_out
+    study, rows = Study(model, dataset, False, 0.05, None, 0), np.flatnonzero(held_out.fold == 0)
+    stimuli, names, training = dataset.test_stimuli, dataset.test_stimulus_names, study.training_set()
+    if held_out.cross_validated:
+        assert isinstance(model.features, SceneCategories)
+        stimuli, names = dataset.stimuli, dataset.stimulus_names
+        training = study.training_set(np.flatnonzero(held_out.fold[study.scored.repeats] == 0))
+        model = EncodingModel(model.features.variant(), copy.deepcopy(model.head))
+        model.fit(training.stimuli, training.responses, training.groups, detect_repeats=training.detect_repeats)
+    trials = held_out.trial[rows]
+    labels = [names[trial] if names else str(trial) for trial in trials.tolist()]
+    return model, training, Scenes(StimulusView(stimuli, trials), held_out.measured[rows], labels)

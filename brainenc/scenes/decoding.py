@@ -1,0 +1,125 @@
+"""Decoding held-out scenes from all well-predicted voxels, and from those of each region."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+
+from brainenc.core.arrays import to_numpy
+from brainenc.data.dataset import Dataset
+from brainenc.data.splits import grouped_folds
+from brainenc.decoding.categories import CategoryDecoder, likelihood_ratios, roc
+from brainenc.evaluation import pearson_r
+from brainenc.features.scene_categories import SceneCategories
+from brainenc.model import EncodingModel
+from brainenc.scenes.validation import held_out_correlations, units_and_repeats
+
+PRESENT = 0.5  # a category's probability, above which a scene shows it
+N_SHOWN, N_OBJECTS_SHOWN = 6, 6
+ALL_VOXELS = "all voxels"
+
+
+@dataclass(frozen=True)
+class Scenes:
+    """Distinct held-out scenes, with their mean responses (n, n_voxels)."""
+
+    stimuli: Any
+    responses: np.ndarray
+    names: list[str]
+
+
+def decode_scenes(
+    model: EncodingModel, training: Dataset, scenes: Scenes, regions: dict[str, np.ndarray], p_value: float, seed: int
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A summary in JSON values, and the arrays behind it. `model` was fitted to `training` alone."""
+    features, (units, _) = model.features, units_and_repeats(training)
+    assert isinstance(features, SceneCategories)
+    targets, truth = model.transform(training.stimuli), to_numpy(model.transform(scenes.stimuli))
+    _, p = held_out_correlations(model.head, targets, training, grouped_folds(units, 5, seed))
+    selected = (p < p_value) & np.isfinite(scenes.responses).all(0)
+    summary: dict[str, Any] = {"n_scenes": len(truth), "n_voxels": int(selected.sum()), "p_value": p_value}
+    arrays = {"selected": selected, "inferred": truth}
+    if not selected.any():
+        return summary, arrays
+
+    def decode(voxels: np.ndarray) -> np.ndarray:
+        responses = training.responses[:, torch.from_numpy(voxels)].to(targets.device)
+        return to_numpy(CategoryDecoder(seed=seed).fit(responses, targets, units).predict(scenes.responses[:, voxels]))
+
+    decoded = decode(selected)
+    counts, objects = to_numpy(features.in_vocabulary(scenes.stimuli[:])), decoded @ to_numpy(features.beta)
+    has_objects = counts.sum(1) > 0  # otherwise the inferred probabilities are only the prior
+    r = np.where(has_objects, to_numpy(pearson_r(truth.T, decoded.T)), np.nan)
+    ratios = {
+        "uniform": likelihood_ratios(counts, objects),
+        "frequency": likelihood_ratios(counts, objects, features.frequencies),
+    }
+    threshold = _threshold(features.n_categories, p_value)
+    without_voxels = to_numpy(pearson_r(truth.T, np.tile(to_numpy(targets.mean(0)), (len(truth), 1)).T))[has_objects]
+    summary["accuracy"] = _against(r, threshold) | {"threshold": threshold, "without_voxels": _median(without_voxels)}
+    summary["likelihood_ratios"] = {name: _against(values, 1) for name, values in ratios.items()}
+    summary["examples"] = _examples(scenes.names, r, truth, decoded, counts, objects, features.vocabulary)
+    arrays |= {"decoded": decoded, "accuracy": r, "object_probabilities": objects}
+    arrays |= {f"likelihood_ratio_{name}": values for name, values in ratios.items()}
+
+    summary["decoders"], outputs = [], []
+    for name, members in [(ALL_VOXELS, selected), *((name, own & selected) for name, own in regions.items())]:
+        if members.any():
+            outputs.append(decoded if (members == selected).all() else decode(members))
+            curves = [roc(own > PRESENT, scores) for own, scores in zip(truth.T, outputs[-1].T, strict=True)]
+            areas = {key: [getattr(curve, key) for curve in curves] for key in ("auc", "standard_error")}
+            summary["decoders"].append({"name": name, "n_voxels": int(members.sum())} | areas)
+    summary["n_present"] = (truth > PRESENT).sum(0).tolist()
+    return summary, arrays | {"decoded_by_decoder": np.stack(outputs)}
+
+
+def _threshold(n: int, p_value: float) -> float:
+    """The correlation of n values that is significant, one-sided (the paper's eq. 9)."""
+    t = float(special.stdtrit(n - 2, 1 - p_value)) if n > 2 else math.nan
+    return t / math.sqrt(t * t + n - 2)
+
+
+def _median(values: np.ndarray) -> float:
+    known = values[~np.isnan(values)]
+    return float(np.median(known)) if len(known) else math.nan
+
+
+def _against(values: np.ndarray, level: float) -> dict[str, float]:
+    """Scenes' values beside a level, with Wilcoxon's one-sided signed-rank test."""
+    from scipy import stats  # slow to load
+
+    known = values[~np.isnan(values)]
+    excess = known - level
+    testable = math.isfinite(level) and bool(excess.any())
+    return {
+        "median": _median(known),
+        "share_above": float((excess > 0).mean()) if testable else math.nan,
+        "p_value": float(stats.wilcoxon(excess, alternative="greater").pvalue) if testable else math.nan,
+    }
+
+
+def _examples(
+    names: list[str],
+    r: np.ndarray,
+    truth: np.ndarray,
+    decoded: np.ndarray,
+    counts: np.ndarray,
+    objects: np.ndarray,
+    vocabulary: list[str],
+) -> list[dict[str, Any]]:
+    """Scenes at even steps from the best decoded to the worst."""
+    ranked = np.argsort(-r, kind="stable")[: np.isfinite(r).sum()]
+    return [
+        {
+            "scene": names[scene],
+            "accuracy": float(r[scene]),
+            "objects": [vocabulary[k] for k in np.flatnonzero(counts[scene])],
+            "decoded_objects": [vocabulary[k] for k in np.argsort(-objects[scene])[:N_OBJECTS_SHOWN]],
+            "inferred": truth[scene].tolist(),
+            "decoded": decoded[scene].tolist(),
+        }
+        for scene in ranked[np.linspace(0, len(ranked) - 1, min(N_SHOWN, len(ranked))).round().astype(int)]
+    ]

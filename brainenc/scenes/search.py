@@ -1,0 +1,197 @@
+"""The search over categories and vocabulary (Stansbury et al. 2013, procedures 8, 9 and 11)."""
+
+import hashlib
+import itertools
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from brainenc import storage
+from brainenc.core.arrays import to_numpy
+from brainenc.core.errors import InputError, number_between, warn, whole_number
+from brainenc.core.files import PathLike, atomic
+from brainenc.core.progress import track
+from brainenc.core.version import __version__
+from brainenc.data.arrays import open_stimuli
+from brainenc.data.dataset import Dataset
+from brainenc.data.object_counts import ObjectCounts, checked_counts, labels_of, with_shared_columns
+from brainenc.data.splits import find_repeats, first_rows, grouped_folds
+from brainenc.data.stimuli import fingerprints
+from brainenc.features.latent_semantics import LatentSemantics
+from brainenc.features.scene_categories import SceneCategories
+from brainenc.model import EncodingModel
+from brainenc.scenes.validation import held_out_correlations, units_and_repeats
+from brainenc.study import Study, without_warnings
+
+N_CATEGORIES = tuple(range(2, 41, 2))
+VOCABULARY_SIZES = tuple(range(25, 951, 25))
+FEWEST_HELD_OUT = 4
+
+
+@dataclass(frozen=True)
+class CategorySearch:
+    """`correlations` and `significant` are each subject's (len(n_categories), len(vocabulary_sizes), n_voxels)."""
+
+    n_categories: list[int]
+    vocabulary_sizes: list[int]
+    correlations: dict[str, np.ndarray]
+    significant: dict[str, np.ndarray]
+
+    @property
+    def n_significant(self) -> dict[str, np.ndarray]:
+        return {name: own.sum(2) for name, own in self.significant.items()}
+
+    @property
+    def combined(self) -> np.ndarray:
+        """The product of the subjects' counts, each scaled to sum to 1, and scaled to sum to 1 itself if not all 0."""
+        product = np.ones((len(self.n_categories), len(self.vocabulary_sizes)))
+        for counts in self.n_significant.values():
+            product *= counts
+            product /= product.sum() or 1
+        return product
+
+    @property
+    def best(self) -> dict[str, int] | None:
+        """The settings at the peak, the smallest of any that tie. None if none predicts a voxel of every subject."""
+        row, column = np.unravel_index(self.combined.argmax(), self.combined.shape)
+        chosen = {"n_categories": self.n_categories[row], "vocabulary_size": self.vocabulary_sizes[column]}
+        return chosen if self.combined.any() else None
+
+    def best_for_voxels(self, subject: str) -> dict[str, np.ndarray]:
+        """Each voxel's own best settings, with its r there, which the choice flatters, and at the peak."""
+        r = self.correlations[subject].reshape(-1, self.correlations[subject].shape[2])
+        place, usable = np.nan_to_num(r, nan=-np.inf).argmax(0), ~np.isnan(r).all(0)
+        rows, columns = np.divmod(place, len(self.vocabulary_sizes))
+        return {
+            "n_categories": np.where(usable, np.take(self.n_categories, rows), np.nan),
+            "vocabulary_size": np.where(usable, np.take(self.vocabulary_sizes, columns), np.nan),
+            "pearson_r": r[place, np.arange(r.shape[1])],
+            "pearson_r_at_peak": r[self.combined.argmax()] if self.best else np.full(r.shape[1], np.nan),
+            "significant_at_peak": self.significant[subject].reshape(r.shape)[self.combined.argmax()] & bool(self.best),
+        }
+
+
+def search_categories(
+    model: EncodingModel,
+    subjects: Mapping[str, Dataset],
+    n_categories: Sequence[int] | None = None,
+    vocabulary_sizes: Sequence[int] | None = None,
+    *,
+    p_value: float = 0.01,
+    seed: int = 0,
+    checkpoints: PathLike | None = None,
+) -> CategorySearch:
+    """Learn categories at every pair of settings, and count the voxels predicted on a tenth of the training set.
+
+    `model` gives all other settings and stays as it is. Test sets play no part. The default grids are the paper's, as
+    far as there are labels. Each finished setting is saved under `checkpoints`, from where the same search resumes.
+    """
+    features = model.features
+    if not isinstance(features, SceneCategories):
+        raise InputError(f"the search needs SceneCategories (features=scene_categories); got {type(features).__name__}")
+    if not subjects:
+        raise InputError("give one or more subjects, each a name and a Dataset")
+    number_between("p_value", p_value, 1e-300, 0.5)
+    counts = _grid("n_categories", N_CATEGORIES if n_categories is None else n_categories, 2)
+    sizes = _grid("vocabulary_sizes", VOCABULARY_SIZES if vocabulary_sizes is None else vocabulary_sizes, 1)
+    training, folds = _training_sets(model, subjects, seed), {}
+    for name, own in training.items():
+        units, repeats = units_and_repeats(own)
+        folds[name] = grouped_folds(units, 10, seed)[0]
+        if (n_held_out := len(np.unique(repeats[folds[name]]))) < FEWEST_HELD_OUT:
+            raise InputError(f"a tenth of {name or 'the data'} is {n_held_out} scenes, too few to correlate; give more")
+    database = _database(features, training)
+    n_labels = len(LatentSemantics(synonyms=features.synonyms).fit(database).vocabulary)
+    sizes = sorted({min(size, n_labels) for size in sizes})
+    folder = None if checkpoints is None else Path(checkpoints).expanduser() / _digest(model, database, training, folds)
+
+    def score(count: int, size: int) -> list[np.ndarray]:
+        """Each subject's r and p-values."""
+        path = folder and folder / f"{count}_{size}.npz"
+        if path and (saved := _read(path)):
+            return saved
+        categories, scores = features.variant(n_categories=count, vocabulary_size=size, database=database), []
+        for name, own in training.items():
+            outputs = EncodingModel(categories.fit(own.stimuli), model.head).transform(own.stimuli)
+            scores.append(np.stack(held_out_correlations(model.head, outputs, own, [folds[name]])))
+        if path:
+            with atomic(path) as temporary, temporary.open("wb") as file:
+                np.savez(file, *scores)
+        return scores
+
+    correlations = {
+        name: np.empty((len(counts), len(sizes), own.n_voxels), np.float32) for name, own in training.items()
+    }
+    significant = {name: np.empty(own.shape, bool) for name, own in correlations.items()}
+    for row, column in track(list(itertools.product(range(len(counts)), range(len(sizes)))), "settings"):
+        for name, (r, p) in zip(training, score(counts[row], sizes[column]), strict=True):
+            correlations[name][row, column], significant[name][row, column] = r, p < p_value
+    search = CategorySearch(counts, sizes, correlations, significant)
+    if search.best is None:
+        warn("no setting predicts a voxel of every subject, so there is no best one")
+    return search
+
+
+def _grid(name: str, values: Any, minimum: int) -> list[int]:
+    return sorted({whole_number(f"each of {name}", value, minimum) for value in np.ravel(values).tolist() or [None]})
+
+
+def _training_sets(model: EncodingModel, subjects: Mapping[str, Dataset], seed: int) -> dict[str, Dataset]:
+    """With the same columns, and without any subject's test scenes, which would reach the shared categories."""
+    tests = [own.test_stimuli for own in subjects.values() if own.test_stimuli is not None]
+    aligned = with_shared_columns(*(own.stimuli for own in subjects.values()), *tests)
+    if len({tuple(own.shape[1:]) for own in aligned}) > 1 or len({labels_of(own) is None for own in aligned}) > 1:
+        raise InputError("the subjects' stimuli must all have labels, or all be arrays with the same columns")
+    held_out, training = [fingerprints(own) for own in aligned[len(subjects) :]], {}
+    for (name, own), stimuli in zip(subjects.items(), aligned, strict=False):
+        with without_warnings("voxels hold NaN"):
+            study = Study(
+                model,
+                replace(own, stimuli=stimuli, test_stimuli=None, test_responses=None, standard_errors=None),
+                False,
+                0.05,
+                None,
+                seed,
+            )
+        if held_out:
+            study.leave_out(np.concatenate(held_out))
+        training[name] = study.training_set()
+    return training
+
+
+def _database(features: SceneCategories, training: dict[str, Dataset]) -> Any:
+    """The model's own, or else the training scenes as `fit` would take them; of several subjects, each one once."""
+    if features.database is not None:
+        return open_stimuli(features.database) if isinstance(features.database, str) else features.database
+    sets = [own.stimuli for own in training.values()]
+    counts = np.concatenate([checked_counts(own, "stimuli") for own in sets])
+    counts = counts[first_rows(find_repeats(counts))] if len(sets) > 1 else counts
+    return counts if (labels := labels_of(sets[0])) is None else ObjectCounts(counts, labels)
+
+
+def _digest(model: EncodingModel, database: Any, training: dict[str, Dataset], folds: dict[str, np.ndarray]) -> str:
+    """Of everything that decides a setting's scores, so that only the same search resumes from them."""
+    settings = storage.describe(model.features).get("settings", {}) | {"n_categories": 0, "vocabulary_size": 0}
+    labels = [labels_of(own) for own in (database, *(own.stimuli for own in training.values()))]
+    digest = hashlib.sha1(
+        repr((__version__, settings, storage.describe(model.head), labels)).encode(), usedforsecurity=False
+    )
+    arrays = [checked_counts(database)]
+    for name, own in training.items():
+        arrays += [checked_counts(own.stimuli), to_numpy(own.responses), *units_and_repeats(own), folds[name]]
+    for array in arrays:
+        digest.update(repr(array.shape).encode() + array.tobytes())
+    return f"search_{digest.hexdigest()[:16]}"
+
+
+def _read(path: Path) -> list[np.ndarray] | None:
+    """None if the file is missing or damaged, so that its setting is computed again."""
+    try:
+        with path.open("rb") as file, np.load(file) as saved:
+            return list(saved.values())
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        return None
