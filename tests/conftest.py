@@ -43,6 +43,12 @@ def unpainted_figures(request, monkeypatch):
 
 
 @pytest.fixture
+def no_report(monkeypatch):
+    """For runs whose report another test covers."""
+    monkeypatch.setattr("brainenc.runs.render_report", lambda *arguments: "")
+
+
+@pytest.fixture
 def real_data():
     """Finds a file under BRAINENC_DATA. Without it the test is skipped, except in CI."""
 

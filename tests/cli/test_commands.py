@@ -68,6 +68,7 @@ def test_fit_on_real_fmri(real_data):
     assert metrics["rois"]["V1"]["pearson_r"]["mean"] > 0.2
 
 
+@pytest.mark.usefixtures("no_report")
 def test_fit_predict_and_identify_agree(files):
     assert main(["fit", *TRAINING, *TEST_SET, "features=pixels", "identification.candidates=more.npy", "out=run"]) == 0
     assert main(["predict", "model=run", "stimuli=new/", "out=p.npy"]) == 0
@@ -112,6 +113,7 @@ def test_the_smallest_jobs_run(files, case):
     assert read_json("run/metrics.json")["overall"]["n_scored"] == {"one voxel": 1, "one feature": 20}.get(case, 0)
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_sweep_gives_each_job_a_folder():
     shutil.copy("r.npy", "r 2.npy")
     arguments = [*TRAINING[:2], "data.responses=r.npy,r 2.npy", "-m", "features=gabor,pixels", "head.alphas=[1,10]"]
@@ -162,6 +164,7 @@ def test_a_coders_figures_are_painted():
     assert Path("coder/report.html").read_text().count("base64,iVBOR") == 4
 
 
+@pytest.mark.usefixtures("no_report")
 def test_the_seed_decides_the_result():
     for out, seed in (("a", 1), ("b", 1), ("c", 2)):
         assert main(["fit", *TRAINING, f"seed={seed}", f"out={out}"]) == 0
@@ -169,6 +172,7 @@ def test_the_seed_decides_the_result():
 
 
 @pytest.mark.parametrize("name", ["my data, [v2] (a=b) é", "2024", 'it\'s "${x}" \\ {y}*'])
+@pytest.mark.usefixtures("no_report")
 def test_paths_work_as_typed(files, name):
     Path(name).mkdir()
     np.savez(f"{name}/a.npz", **files)

@@ -57,6 +57,7 @@ def test_before_is_the_plain_fit_and_after_is_better(held_out, capsys):
     assert all(text in report for text in ("before and after fine-tuning", "validation gain", "bandwidth_offset"))
 
 
+@pytest.mark.usefixtures("no_report")
 def test_the_test_set_plays_no_part_and_tuned_features_can_be_reused(capsys):
     assert main([*FINETUNE, *TRAINING, *TEST_SET, "out=a"]) == 0
     np.save("tr.npy", -np.load("tr.npy"))
@@ -75,6 +76,7 @@ def test_the_test_set_plays_no_part_and_tuned_features_can_be_reused(capsys):
         ["evaluation.n_folds=2"],
     ],
 )
+@pytest.mark.usefixtures("no_report")
 def test_subjects_get_a_run_folder_each(held_out):
     subjects = ["+subjects.a.responses=r.npy", "+subjects.b.responses=r2.npy"]
     assert main([*FINETUNE, *DATA, *subjects, *held_out, "out=run"]) == 0
@@ -111,6 +113,7 @@ main(sys.argv[1:])
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.usefixtures("no_report")
 def test_a_killed_run_resumes_to_the_same_result():
     command = [*FINETUNE, *TRAINING, *TEST_SET]
     assert subprocess.run([sys.executable, "-c", KILLED_RUN, *command, "out=killed"]).returncode == -signal.SIGKILL

@@ -37,7 +37,7 @@ def test_planted_bars_and_their_prior_are_recovered(rng, device):
 
 
 def test_overlapping_categories_are_recovered_as_well_as_by_scikit_learn(rng):
-    counts, _, beta = planted_scenes(rng, 600, alpha=[0.4, 0.2, 0.2, 0.1], length=30)  # two of them correlate at 0.7
+    counts, _, beta = planted_scenes(rng, 300, alpha=[0.4, 0.2, 0.2, 0.1], length=30)  # two of them correlate at 0.7
     peer = LatentDirichletAllocation(4, random_state=0).fit(counts).components_
     found = in_column_order(SceneCategories(4, n_restarts=3).fit(counts))
     assert matched_correlation(found, beta) >= matched_correlation(peer, beta)

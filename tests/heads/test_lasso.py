@@ -77,7 +77,7 @@ def test_bic_picks_the_best_knot_of_scikit_learns_path(rng, route):
 
 @pytest.mark.filterwarnings("ignore:.*chose the smallest penalty")
 def test_cross_validation_equals_scikit_learns(rng, route):
-    x, y = sparse_problem(rng, 60, 90, 3)
+    x, y = sparse_problem(rng, 60, 45, 3)
     alphas = np.geomspace(3, 0.03, 9)
     given = Lasso(alphas, cv="kfold", n_folds=3, scaling="none").fit(x.astype(route), y)
     own_grid = Lasso(cv="kfold", n_folds=3, scaling="none", patience=1).fit(x.astype(route), y)

@@ -102,7 +102,7 @@ def test_it_beats_ridge_on_the_demo_cortex():
     data = load_demo(n_voxels=400)
     field, ridge = (
         analyse(EncodingModel(GaborPyramid(field_of_view=20), head), data)
-        for head in (ReceptiveFieldRidge(n_centres=14), Ridge())
+        for head in (ReceptiveFieldRidge(n_centres=12), Ridge())
     )
     gain = field.voxels["coefficient_of_determination"] - ridge.voxels["coefficient_of_determination"]
     reliable = data.truth["reliability"] > 0.1

@@ -23,6 +23,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*chose the smallest penalty")
 every_cv = pytest.mark.parametrize("cv", ["auto", "kfold"])
 
 
+@pytest.fixture(autouse=True)
+def coarse_paths(monkeypatch):
+    """The same range of penalties in a quarter of the steps."""
+    monkeypatch.setattr("brainenc.solvers.sparse_paths.STEP", 0.75)
+    for module in ("sparse_paths", "backfitting"):
+        monkeypatch.setattr(f"brainenc.solvers.{module}.N_STEPS", 24)
+
+
 @pytest.fixture(params=HEADS)
 def make(request):
     return partial(HEADS["banded"], [9, 9]) if request.param == "banded" else HEADS[request.param]

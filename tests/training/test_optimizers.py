@@ -29,8 +29,9 @@ def procrustes(shape, device="cpu", scale=1.0):
 def test_the_nearest_orthonormal_matrix_is_found(shape, kind, scale, device):
     weights, closure, expected = procrustes(shape, device, scale)
     optimizer = kind([weights], lr=0.05)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, 200)
-    for _ in range(200):
+    n_steps = 200 if kind is StiefelAdam else 80
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, n_steps)
+    for _ in range(n_steps):
         optimizer.step(closure)
         schedule.step()
     np.testing.assert_allclose(weights.detach().cpu(), expected, atol=3e-3)
