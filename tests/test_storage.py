@@ -59,6 +59,13 @@ def test_everything_survives_a_round_trip(rng, images, tmp_path, features, dtype
     assert (repr(loaded), loaded.info) == (repr(model), model.info)
 
 
+@pytest.mark.parametrize("name", ["lasso", "additive", "field", "banded", "categories", "diagnostic", "soc", "prf"])
+def test_models_of_format_1_still_predict_the_same(name):
+    model = brainenc.load(FILES / f"models_v1/{name}.h5")
+    stimuli = np.array(model.info["stimuli"], np.float32)
+    np.testing.assert_allclose(model.predict(stimuli), model.info["predictions"], atol=1e-3)
+
+
 def test_a_run_folder_of_format_1_still_opens(tmp_path):
     """A tiny simulated run. The model's info holds some stimuli, and what it predicted for them when it was written."""
     run = FILES / "run_v1"
