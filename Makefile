@@ -7,6 +7,7 @@ demo: .venv/installed-dev
 	$(BIN)/brainenc fit
 
 test: .venv/installed-dev
+	$(BIN)/python -m compileall -q brainenc
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/installed-dev

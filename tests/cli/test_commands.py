@@ -138,11 +138,13 @@ def test_a_sweep_shares_one_default_folder_and_a_run_can_be_repeated_from_its_co
     assert {path.stem for path in Path().iterdir()} == {*files, "new", "runs", "again"}
 
 
-def test_a_coder_is_learned_once_and_reused(files):
+def test_a_coder_is_learned_once_and_reused(files, monkeypatch):
     quick = ["features.max_steps=20", "features.n_patches=500"]
     assert main(["learn", "images=new", *quick, "out=my coder"]) == 0
     assert main(["fit", *TRAINING, "features=saved_coder", "features.path=my coder", "out=a"]) == 0
     assert main(["fit", *TRAINING, "features=sparse_coder", "features.images=new", *quick, "out=b"]) == 0
+    for page in ("render_report", "render_coder_report"):  # the first three reports are enough
+        monkeypatch.setattr(f"brainenc.runs.{page}", lambda *arguments: "")
     assert main(["learn", "images=s.npy", *quick, "out=from_array"]) == 0
     assert main(["fit", *TRAINING, *TEST_SET, "features=sparse_coder", *quick, "out=c"]) == 0
     weights = {name: SparseCoder.load(name).weights for name in ("my coder", "a", "b", "from_array", "c")}

@@ -99,10 +99,10 @@ def test_a_patch_in_the_upper_right_has_positive_x_and_y(rng, make):
 
 
 def test_it_beats_ridge_on_the_demo_cortex():
-    data = load_demo(n_voxels=400)
+    data = load_demo(n_voxels=400, image_size=96)
     field, ridge = (
         analyse(EncodingModel(GaborPyramid(field_of_view=20), head), data)
-        for head in (ReceptiveFieldRidge(n_centres=12), Ridge())
+        for head in (ReceptiveFieldRidge(n_centres=12, sizes=[0.6, 1.2, 2.5, 6]), Ridge())
     )
     gain = field.voxels["coefficient_of_determination"] - ridge.voxels["coefficient_of_determination"]
     reliable = data.truth["reliability"] > 0.1
