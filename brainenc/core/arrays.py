@@ -67,6 +67,21 @@ def widen(values: Tensor) -> Tensor:
     return (values.cpu() if values.device.type == "mps" else values).double()
 
 
+def precise(values: Tensor) -> Tensor:
+    """Float64, if the tensor's device has it."""
+    return to_device(widen(values), values.device)
+
+
+def centred_steps(count: int, like: Tensor) -> Tensor:
+    """(count,) ascending values, one apart and centred on zero."""
+    return torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2
+
+
+def other_rows(rows: Tensor, n: int, device: torch.device) -> Tensor:
+    """The indices below `n` that are not among `rows`, ascending."""
+    return torch.ones(n, dtype=torch.bool, device=device).index_fill_(0, rows, False).nonzero()[:, 0]
+
+
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Suspends mixed precision, for work that it would break or spoil."""
     mixed = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)

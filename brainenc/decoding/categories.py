@@ -8,14 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_numpy
+from brainenc.core.arrays import as_responses, as_tensor, precise, require_finite, require_paired, to_numpy
 from brainenc.core.errors import InputError, number_between, positive_numbers, warn, whole_number
 from brainenc.core.module import StorableModule
 from brainenc.core.progress import track
 from brainenc.data.splits import grouped_folds
 from brainenc.heads.scaling import scale_features
 from brainenc.solvers.multinomial import MOST_STEPS, MultinomialPath, cross_entropy
-from brainenc.solvers.sparse_paths import precise
 
 PATH = tuple(0.6**step for step in range(1, 15))  # shares of the penalty that leaves no weight
 SEARCH_TOLERANCE, TOLERANCE = 1e-3, 1e-6

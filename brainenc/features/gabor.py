@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import full_precision
+from brainenc.core.arrays import centred_steps, full_precision
 from brainenc.core.errors import InputError, flag, one_of, positive_number, positive_numbers, whole_number
 from brainenc.core.memory import cache_chunks, empty
 from brainenc.data.stimuli import luminance
@@ -232,12 +232,12 @@ class GaborPyramid(ImageFeatures):
     def _centres(self, frequency: float, like: Tensor) -> tuple[Tensor, Tensor]:
         """y (rows,) and x (columns,) of the wavelets, in fractions of the longer side."""
         rows, columns = self._grid(frequency)
-        return -_centred_steps(rows, like) / frequency, _centred_steps(columns, like) / frequency
+        return -centred_steps(rows, like) / frequency, centred_steps(columns, like) / frequency
 
     def _stages(self, like: Tensor, batch_size: int) -> list[WaveletStage]:
         height, width = like.shape[-2:]
         side = max(height, width)
-        pixel_y, pixel_x = -_centred_steps(height, like), _centred_steps(width, like)
+        pixel_y, pixel_x = -centred_steps(height, like), centred_steps(width, like)
         wavelengths, angles = side / self._frequency(like), self._angles(like)
         sigmas = envelope_sigma(wavelengths, self._bandwidth * self.bandwidth_offset.to(like).exp())
         gains = self.gain_offset.to(like).exp() / self._pixel_scale(like)[1]
@@ -272,10 +272,6 @@ class GaborPyramid(ImageFeatures):
         floor = AMPLITUDE_FLOOR**2
         response = _power(cells, power, floor) - _power(cells.new_zeros(()), power, floor)
         return response.log1p() if self.output == "log_sqrt" else response
-
-
-def _centred_steps(count: int, like: Tensor) -> Tensor:
-    return torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2
 
 
 def _power(base: Tensor, exponent: Tensor, floor: float) -> Tensor:

@@ -81,8 +81,7 @@ class LabelFeatures(FeatureModel, ABC):
         return self
 
     def prepare(self, shape: tuple[int, ...]) -> None:
-        if len(shape) != 2:
-            self.check_shape(shape)
+        self.check_shape(shape)
         if self.database is not None and not self.from_database:
             self._learn_from(
                 open_stimuli(self.database) if isinstance(self.database, str) else self.database, "database"

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import full_precision, to_numpy
+from brainenc.core.arrays import full_precision, precise, to_numpy
 from brainenc.core.errors import flag, positive_number, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.data.object_counts import scramble
@@ -14,7 +14,6 @@ from brainenc.features.base import ParameterRule
 from brainenc.features.labels import LabelFeatures
 from brainenc.solvers.lda import fit_lda, infer
 from brainenc.solvers.representative import representative, set_distances
-from brainenc.solvers.sparse_paths import precise
 
 
 class SceneCategories(LabelFeatures):

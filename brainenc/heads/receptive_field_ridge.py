@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from brainenc.core.arrays import centred_steps
 from brainenc.core.errors import InputError, one_of, positive_number, positive_numbers, whole_number
 from brainenc.core.memory import chunks
 from brainenc.features.base import map_stacks
@@ -166,7 +167,7 @@ class ReceptiveFieldRidge(LinearHead):
 
         def centres(cells: int, middle: float) -> Tensor:
             count = 1 + round((n_centres - 1) * (cells - 1) / (longer - 1))
-            return middle + step * (torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2)
+            return middle + step * centred_steps(count, like)
 
         smallest = min(max(finest.cell, step) / 2, LARGEST_SIZE)
         n_sizes = 1 + math.ceil(math.log(LARGEST_SIZE / smallest) / math.log(SIZE_STEP))

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from brainenc.core import memory
+from brainenc.core.arrays import precise
 from brainenc.core.progress import bar
-from brainenc.solvers.sparse_paths import N_STEPS, BicSearch, Trace, geometric_grid, precise
+from brainenc.solvers.sparse_paths import N_STEPS, BicSearch, Trace, geometric_grid
 from brainenc.solvers.splines import N_KNOTS, Smoothers, evaluate
 
 MOST_SWEEPS = 2000
@@ -169,7 +170,7 @@ class AdditiveProblem:
             squares, counts = precise(models.residuals[rows]).square().sum(1), models.nonzero(rows).sum(1)
             return criterion.record(voxels, grid[voxels, position], squares, counts)
 
-        self._follow(grid, torch.where(self.largest > 0, N_STEPS, 1), visit, SEARCH_SLACK)
+        self._follow(grid, torch.where(self.largest > 0, N_STEPS, 1), visit)
 
     def trace(self, grid: Tensor, lengths: Tensor, held_out: tuple[Tensor, Tensor] | None = None) -> Trace:
         trace = Trace.on(grid)
@@ -182,7 +183,7 @@ class AdditiveProblem:
             trace.counts[voxels, position] = models.nonzero(rows).sum(1)
             return torch.zeros_like(rows, dtype=torch.bool)
 
-        self._follow(grid, lengths, visit, SEARCH_SLACK)
+        self._follow(grid, lengths, visit)
         return trace
 
     def solve(self, penalties: Tensor) -> tuple[Functions, Tensor]:
@@ -200,7 +201,7 @@ class AdditiveProblem:
             squares[voxels] = models.residuals[rows].square().sum(1).to(squares)
             return last
 
-        self._follow(grid, lengths, visit, SEARCH_SLACK, final_slack=1)
+        self._follow(grid, lengths, visit, final_slack=1)
         columns = [torch.cat(parts) for parts in zip(*(vars(own).values() for own in found), strict=True)]
         order = columns[0].argsort(stable=True)
         return Functions(*(column[order] for column in columns)), squares
@@ -208,9 +209,7 @@ class AdditiveProblem:
     def _models(self, voxels: slice) -> AdditiveModels:
         return AdditiveModels(self._smoothers, self._screened[voxels], self._responses[voxels])
 
-    def _follow(
-        self, grid: Tensor, lengths: Tensor, visit: Visit, slack: float, final_slack: float | None = None
-    ) -> None:
+    def _follow(self, grid: Tensor, lengths: Tensor, visit: Visit, final_slack: float = SEARCH_SLACK) -> None:
         """Take each voxel down its own grid at its own pace. `visit` sees each model, and says whose paths end."""
         with bar("backfitting", total=len(grid), unit="voxel") as progress:
             for part in self._parts:
@@ -222,7 +221,7 @@ class AdditiveProblem:
                     penalties = (grid[voxels, position] * self._root_n).to(strengths).clamp_min(1e-30)
                     last = position + 1 == lengths[voxels]
                     candidates = _candidates(strengths, models.nonzero(rows), penalties)
-                    tolerance = self._tolerance * torch.where(last, final_slack or slack, slack)
+                    tolerance = self._tolerance * torch.where(last, final_slack, SEARCH_SLACK)
                     self.converged[voxels] = models.settle(rows, candidates, penalties, tolerance)
                     strengths = models.strengths(rows)
                     is_missed = (strengths > (penalties + tolerance)[:, None]) & ~candidates

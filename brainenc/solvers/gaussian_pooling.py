@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from brainenc.core.arrays import centred_steps
 from brainenc.core.memory import cache_chunks, chunks
 
 FAINTEST_LOG_WEIGHT = -300.0  # of one axis; the product of two is still no slow subnormal number
@@ -16,8 +17,7 @@ FAINTEST_LOG_WEIGHT = -300.0  # of one axis; the product of two is still no slow
 
 def cell_centres(shape: tuple[int, ...], like: Tensor) -> tuple[Tensor, Tensor]:
     """y (rows,) and x (columns,) for maps whose shape ends in rows and columns."""
-    down, right = (torch.arange(side, dtype=like.dtype, device=like.device) - (side - 1) / 2 for side in shape[-2:])
-    return -down, right
+    return -centred_steps(shape[-2], like), centred_steps(shape[-1], like)
 
 
 def gaussian_profiles(cells: Tensor, centres: Tensor, sigma: Tensor) -> Tensor:

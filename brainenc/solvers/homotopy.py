@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from brainenc.core import memory
-from brainenc.solvers.sparse_paths import precise
+from brainenc.core.arrays import precise
 from brainenc.solvers.spectrum import GRAM_PANEL_ROWS
 
 SLOTS_AT_ONCE = 4

@@ -12,9 +12,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from brainenc.core import memory
-from brainenc.core.arrays import CPU
+from brainenc.core.arrays import CPU, precise
 from brainenc.core.progress import track
-from brainenc.solvers.sparse_paths import precise
 
 SMOOTHING = 0.05  # added to each expected count, so that no object is impossible in any category
 WARM_UP = (0.2, 0.05, 30)  # alpha falls from the first value to the second over so many steps, before it is learned

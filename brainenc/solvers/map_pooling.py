@@ -10,6 +10,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from brainenc.core.arrays import centred_steps
+
 FAINTEST_WEIGHT = 1e-9  # smaller ones would lead to subnormal numbers, which are slow
 
 
@@ -47,7 +49,7 @@ class MapStack:
 
 
 def _gaussians(centres: Tensor, sigma: Tensor, count: int, cell: float) -> Tensor:
-    places = (torch.arange(count, dtype=centres.dtype, device=centres.device) - (count - 1) / 2) * cell
+    places = centred_steps(count, centres) * cell
     weights = ((places - centres[:, None]) / sigma[..., None]).square().mul(-0.5).softmax(1)
     return weights * (weights > FAINTEST_WEIGHT)
 

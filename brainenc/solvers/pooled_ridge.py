@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core import memory
-from brainenc.core.arrays import widen
+from brainenc.core.arrays import other_rows, widen
 from brainenc.core.progress import track
 from brainenc.solvers.map_pooling import Lattice, MapStack, pool_each
 
@@ -69,7 +69,7 @@ class FieldSearch:
         """Mean held-out squared errors (n_voxels, n_penalties), with the fields chosen anew in each fold."""
         errors = []
         for fold in track(folds, "folds"):
-            training = torch.ones_like(features[:, 0], dtype=torch.bool).index_fill_(0, fold, False).nonzero()[:, 0]
+            training = other_rows(fold, len(features), features.device)
             x, y = (values - values[training[0]] for values in (features, responses))  # constants become exactly zero
             x, y = x.sub_(x[training].mean(0)), y.sub_(y[training].mean(0))
             fits, held_out, parts = self.fit(x[training], y[training]), x[fold], []

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import widen
+from brainenc.core.arrays import other_rows, widen
 from brainenc.core.memory import cache_chunks, chunks, empty
 from brainenc.core.progress import track
 from brainenc.solvers.spectrum import Spectrum, exact_spectrum
@@ -159,9 +159,7 @@ def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor])
         components = left.new_zeros(len(left), 1)
     squares = responses.new_zeros(len(alphas), responses.shape[1])
     for fold in track(folds, "folds"):
-        training = (
-            torch.ones(len(left), dtype=torch.bool, device=left.device).index_fill_(0, fold, False).nonzero()[:, 0]
-        )
+        training = other_rows(fold, len(left), left.device)
         centred = components - components[training].mean(0)
         spectrum = exact_spectrum(centred[training])
         held_out = centred[fold] @ spectrum.right_vectors(centred[training])

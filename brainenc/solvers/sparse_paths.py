@@ -11,7 +11,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import to_device, widen
+from brainenc.core.arrays import other_rows
 from brainenc.core.progress import track
 from brainenc.solvers.information import bic
 
@@ -19,11 +19,6 @@ STEP = 0.93  # between neighbouring penalties of a grid
 N_STEPS = 96  # down to a thousandth of the largest
 LOOK_AHEAD = 4  # steps that must follow the least cross-validated error
 SMALLEST_RESIDUAL = 1e-10  # of the variance; below it, rounding would choose the model
-
-
-def precise(values: Tensor) -> Tensor:
-    """Float64, if the tensor's device has it."""
-    return to_device(widen(values), values.device)
 
 
 def geometric_grid(largest: Tensor) -> Tensor:
@@ -96,7 +91,7 @@ def fold_errors(make: MakeProblem, x: Tensor, y: Tensor, folds: list[Tensor], gr
     """Mean held-out squared errors, shaped like the grid. Each fold is centred, and screened, on its own."""
     squares = torch.zeros_like(grid)
     for fold in track(folds, "folds"):
-        training = torch.ones(len(x), dtype=torch.bool, device=x.device).index_fill_(0, fold, False).nonzero()[:, 0]
+        training = other_rows(fold, len(x), x.device)
         seen = y[training] - y[training[0]]  # so that a constant becomes exactly zero
         mean = seen.mean(0)
         held_out = x[fold], y[fold] - y[training[0]] - mean
