@@ -22,6 +22,7 @@ SUITES = (
     "receptive_field_ridge",
     "banded_ridge",
     "lda",
+    "betas",
 )
 
 
@@ -37,7 +38,7 @@ def main() -> None:
     print(
         ", ".join(
             f"{name} {version(name)}"
-            for name in ("torch", "numpy", "scikit-learn", "himalaya", "pymoten", "geoopt", "celer")
+            for name in ("torch", "numpy", "scikit-learn", "himalaya", "pymoten", "geoopt", "celer", "nilearn")
         )
     )
     work = Workload.make()

@@ -9,6 +9,7 @@ from brainenc.core.version import __version__
 if TYPE_CHECKING:
     from brainenc.analysis import Results, analyse, analyse_finetuning
     from brainenc.finetuning import finetune, finetune_shared
+    from brainenc.inspection import inspect
     from brainenc.model import EncodingModel, load
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "analyse_finetuning",
     "finetune",
     "finetune_shared",
+    "inspect",
     "load",
 ]
 
@@ -28,6 +30,7 @@ __all__ = [
 _HOMES = {
     "EncodingModel": "model",
     "load": "model",
+    "inspect": "inspection",
     "Results": "analysis",
     "analyse": "analysis",
     "analyse_finetuning": "analysis",
@@ -35,6 +38,7 @@ _HOMES = {
     "finetune_shared": "finetuning",
 }
 _PACKAGES = (
+    "bold",
     "data",
     "decoding",
     "evaluation",
@@ -43,6 +47,7 @@ _PACKAGES = (
     "heads",
     "probing",
     "scenes",
+    "sklearn",
     "stimuli",
     "training",
 )

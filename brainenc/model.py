@@ -17,6 +17,7 @@ from brainenc.core.errors import InputError, first_few, flag, warn
 from brainenc.core.files import PathLike
 from brainenc.core.memory import gather
 from brainenc.core.module import StorableModule, device_of, evaluating, mark_tuned, tuned_on
+from brainenc.data.frames import ABSENT
 from brainenc.data.object_counts import in_columns, labels_of
 from brainenc.data.splits import merge_groups
 from brainenc.data.stimuli import as_stimuli, batches, fingerprints
@@ -164,6 +165,8 @@ class EncodingModel(StorableModule):
         for rows, batch in batches(stimuli, "features", bytes_each):
             require_finite(batch, "stimuli", rows.start)
             low, high = torch.aminmax(batch.detach())
+            if low < ABSENT / 2:
+                low = batch.detach().masked_fill(batch < ABSENT / 2, math.inf).min()
             lowest, highest = min(lowest, float(low)), max(highest, float(high))
             with torch.no_grad(), evaluating(self.features):
                 features = apply_features(self.features, to_device(batch.detach().to(dtype or batch.dtype), device))

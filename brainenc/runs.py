@@ -1,87 +1,94 @@
 """Run folders. The files are described in docs/files.md."""
 
-import csv
 import dataclasses
-import shutil
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import re
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from brainenc.analysis import Results
+from brainenc.bold.amplitudes import Amplitudes
 from brainenc.core import archive
 from brainenc.core.arrays import to_numpy
-from brainenc.core.errors import InputError
-from brainenc.core.files import require_free, temporary_name, write_json
+from brainenc.core.files import write_json
+from brainenc.core.outputs import (
+    FORMAT_VERSION,
+    SIMULATED,
+    SUBFOLDERS,
+    files_in,
+    opened_arrays,
+    staged,
+    stored_array,
+    write_arrays,
+    write_table,
+    write_text,
+)
+from brainenc.data.betas import BETAS_FILE
 from brainenc.data.dataset import Dataset
+from brainenc.data.geometry import Geometry
 from brainenc.decoding.identification import Identification
 from brainenc.evaluation.held_out import HeldOut
 from brainenc.features.sparse_coder import SparseCoder
+from brainenc.inspection import Inspection
 from brainenc.probing.cells import CellProperties
+from brainenc.report.data_pages import render_betas_report, render_inspection
 from brainenc.report.page import render_coder_report, render_report, render_search_report
 from brainenc.scenes.search import CategorySearch
 
 __all__: list[str] = []
 
-FORMAT_VERSION = 1
-SIMULATED = "# The responses of this run are simulated.\n"
-RUN_FILES = ("config.yaml", archive.MODEL_FILE, "results.h5", "voxels.tsv", "report.html", "metrics.json")
-CODER_FILES = ("config.yaml", archive.CODER_FILE, "cells.tsv", "report.html", "metrics.json")
-SEARCH_FILES = ("config.yaml", "search.h5", "voxels.tsv", "report.html", "metrics.json")
+COMMON_FILES = ("config.yaml", "report.html", "metrics.json")
+RUN_FILES = (*COMMON_FILES, archive.MODEL_FILE, "results.h5", "voxels.tsv")
+CODER_FILES = (*COMMON_FILES, archive.CODER_FILE, "cells.tsv")
+SEARCH_FILES = (*COMMON_FILES, "search.h5", "voxels.tsv")
+BETAS_FILES = (*COMMON_FILES, BETAS_FILE, "stimuli.tsv", "voxels.tsv")
+INSPECTION_FILES = (*COMMON_FILES, "voxels.tsv")
 IDENTIFICATION_FILES = ("identification.tsv", "identification.json")
-
-
-@contextmanager
-def staged(folder: Path, names: Sequence[str], overwrite: bool) -> Iterator[Path]:
-    """Yield a hidden folder to write `names` into. Only once all are whole do they move to `folder`."""
-    folder = folder.resolve()
-    stage = temporary_name(folder / "run" if folder.is_dir() else folder)
-    stage.mkdir(parents=True)
-    try:
-        yield stage
-    except BaseException:
-        shutil.rmtree(stage, ignore_errors=True)
-        raise
-    try:
-        require_free([folder / name for name in names], overwrite)
-    except InputError as error:  # another process got there during the work
-        raise InputError(f"{error}; this run's files are kept in {stage}") from error
-    if folder.exists():  # other files in it are the user's, and stay
-        for name in names:
-            (stage / name).replace(folder / name)
-        stage.rmdir()
-    else:
-        stage.rename(folder)
 
 
 def write_run(
     folder: Path, results: Results, dataset: Dataset, config: str, provenance: dict[str, Any], overwrite: bool
 ) -> None:
     """`config` is YAML text; `provenance` holds JSON values on how the run was made, for metrics.json."""
-    metrics = {"format_version": FORMAT_VERSION} | results.metrics | provenance
-    with staged(folder, RUN_FILES, overwrite) as stage:
-        (stage / "config.yaml").write_text(SIMULATED * dataset.simulated + config, encoding="utf-8")
+    with staged(folder, overwrite) as stage:
         results.model.save(stage / archive.MODEL_FILE)
         _write_results(stage / "results.h5", results, dataset)
-        _write_table(stage / "voxels.tsv", results.voxels, dataset.simulated)
-        write_json(stage / "metrics.json", metrics)
-        report = render_report(results, dataset, metrics, config)
-        (stage / "report.html").write_text(report, encoding="utf-8", errors="backslashreplace")
+        write_table(stage / "voxels.tsv", results.voxels, dataset.simulated)
+        given = {*dataset.voxel_columns(), *(f"true_{name}" for name in dataset.truth)}
+        found = {name: values for name, values in results.voxels.items() if name not in given}
+        write_maps(stage, dataset.geometry, found, dataset.simulated)
+        _write_submission(stage / "submission", results, dataset)
+        metrics = write_record(stage, results.metrics | provenance, config)
+        write_text(stage / "report.html", render_report(results, dataset, metrics, config))
+
+
+def write_record(stage: Path, metrics: dict[str, Any], config: str) -> dict[str, Any]:
+    """Write config.yaml and metrics.json, after any maps. Returns the metrics as written."""
+    whole = {"format_version": FORMAT_VERSION} | metrics | {"files": files_in(stage, SUBFOLDERS)}
+    write_text(stage / "config.yaml", SIMULATED * metrics.get("simulated", False) + config)
+    write_json(stage / "metrics.json", whole)
+    return whole
+
+
+def write_maps(stage: Path, geometry: Geometry | None, columns: dict[str, np.ndarray], simulated: bool) -> None:
+    """A map for each column of real numbers, if the voxels' places are known."""
+    if geometry is None:
+        return
+    if "x" in columns and "y" in columns:
+        columns = columns | {"polar_angle": np.degrees(np.arctan2(columns["y"], columns["x"]))}
+    for name, values in columns.items():
+        if values.dtype.kind == "f":
+            geometry.write_map(stage / "maps", re.sub(r"[^\w+-]", "_", name), values, "(simulated)" * simulated)
 
 
 def write_coder(
     folder: Path, coder: SparseCoder, cells: CellProperties, metrics: dict[str, Any], config: str, overwrite: bool
 ) -> None:
-    with staged(folder, CODER_FILES, overwrite) as stage:
-        (stage / "config.yaml").write_text(config, encoding="utf-8")
+    with staged(folder, overwrite) as stage:
         coder.save(stage / archive.CODER_FILE)
-        _write_table(stage / "cells.tsv", _cell_columns(cells), simulated=False)
-        write_json(stage / "metrics.json", {"format_version": FORMAT_VERSION} | metrics)
-        report = render_coder_report(cells, metrics, config)
-        (stage / "report.html").write_text(report, encoding="utf-8", errors="backslashreplace")
+        write_table(stage / "cells.tsv", _cell_columns(cells), simulated=False)
+        write_text(stage / "report.html", render_coder_report(cells, write_record(stage, metrics, config), config))
 
 
 def write_search(folder: Path, search: CategorySearch, metrics: dict[str, Any], config: str, overwrite: bool) -> None:
@@ -92,13 +99,43 @@ def write_search(folder: Path, search: CategorySearch, metrics: dict[str, Any], 
     voxels = {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
     arrays: dict[str, Any] = {"n_categories": search.n_categories, "vocabulary_sizes": search.vocabulary_sizes}
     arrays |= {f"correlations/{name or 'data'}": own for name, own in search.correlations.items()}
-    with staged(folder, SEARCH_FILES, overwrite) as stage:
-        (stage / "config.yaml").write_text(SIMULATED * metrics["simulated"] + config, encoding="utf-8")
-        _write_arrays(stage / "search.h5", "search", arrays, metrics["simulated"])
-        _write_table(stage / "voxels.tsv", voxels, metrics["simulated"])
-        write_json(stage / "metrics.json", {"format_version": FORMAT_VERSION} | metrics)
-        report = render_search_report(search, voxels, metrics, config)
-        (stage / "report.html").write_text(report, encoding="utf-8", errors="backslashreplace")
+    with staged(folder, overwrite) as stage:
+        write_arrays(stage / "search.h5", "search", arrays, metrics["simulated"])
+        write_table(stage / "voxels.tsv", voxels, metrics["simulated"])
+        metrics = write_record(stage, metrics, config)
+        write_text(stage / "report.html", render_search_report(search, voxels, metrics, config))
+
+
+def write_betas(
+    folder: Path,
+    found: Amplitudes,
+    voxels: dict[str, np.ndarray],
+    geometry: Geometry | None,
+    metrics: dict[str, Any],
+    config: str,
+    overwrite: bool,
+) -> None:
+    simulated, has_image = metrics["simulated"], ~np.isin(found.stimuli, metrics["other_conditions"])
+    arrays = {name: getattr(found, name) for name in ("stimuli", "amplitudes", "standard_errors", "presentations")}
+    arrays |= {"has_image": has_image, "hrf": found.hrf, "hrf_times": found.hrf_times}
+    arrays |= {f"voxels/{name}": values for name, values in voxels.items()} | geometry_arrays(geometry)
+    counts = {"n_events": found.presentations.sum(1), "n_runs": (found.presentations > 0).sum(1)}
+    with staged(folder, overwrite) as stage:
+        write_arrays(stage / BETAS_FILE, "betas", arrays, simulated)
+        write_table(stage / "stimuli.tsv", {"stimulus": found.stimuli} | counts, simulated)
+        write_table(stage / "voxels.tsv", voxels, simulated)
+        write_maps(stage, geometry, voxels | {"amplitudes": found.amplitudes}, simulated)
+        metrics = write_record(stage, metrics, config)
+        write_text(stage / "report.html", render_betas_report(found, geometry, metrics, config))
+
+
+def write_inspection(
+    folder: Path, inspection: Inspection, dataset: Dataset, provenance: dict[str, Any], config: str, overwrite: bool
+) -> None:
+    with staged(folder, overwrite) as stage:
+        write_table(stage / "voxels.tsv", inspection.voxels, dataset.simulated)
+        metrics = write_record(stage, inspection.summary | provenance, config)
+        write_text(stage / "report.html", render_inspection(inspection, dataset, metrics, config))
 
 
 def write_identification(
@@ -113,21 +150,28 @@ def write_identification(
     for rule, rivals in outcome.n_rivals.items():
         columns[f"{rule}_rank"] = rivals + 1
         columns[f"{rule}_choice"] = [names[choice] for choice in outcome.choice[rule]]
-    with staged(folder, IDENTIFICATION_FILES, overwrite) as stage:
-        _write_table(stage / "identification.tsv", columns, summary["simulated"])
+    with staged(folder, overwrite) as stage:
+        write_table(stage / "identification.tsv", columns, summary["simulated"])
         write_json(stage / "identification.json", {"format_version": FORMAT_VERSION} | summary)
 
 
 def read_held_out(folder: Path) -> tuple[HeldOut, list[str] | None]:
     """A run's held-out responses and predictions, and the file name of each test trial if there were files."""
-    path = folder / "results.h5"
-    try:
-        with h5py.File(path, "r") as file:
-            archive.check_stamp(file, "results", FORMAT_VERSION)
-            names = file["test_stimulus_names"].asstr()[()].tolist() if "test_stimulus_names" in file else None
-            return HeldOut(**{name: stored[()] for name, stored in file["held_out"].items()}), names
-    except (OSError, KeyError) as error:
-        raise InputError(f"{path} is missing or damaged; give stimuli and responses") from error
+    with opened_arrays(folder / "results.h5", "results", "give stimuli and responses") as file:
+        names = stored_array(file["test_stimulus_names"]).tolist() if "test_stimulus_names" in file else None
+        return HeldOut(**{name: stored[()] for name, stored in file["held_out"].items()}), names
+
+
+def read_geometry(folder: Path) -> Geometry | None:
+    """Where a run's voxels lie. None if that is not known, or if this is no run folder."""
+    if not (folder / "results.h5").is_file():
+        return None
+    with opened_arrays(folder / "results.h5", "results", "give its model.h5 as the model") as file:
+        return Geometry.restore(file["geometry"]) if "geometry" in file else None
+
+
+def geometry_arrays(geometry: Geometry | None) -> dict[str, Any]:
+    return {} if geometry is None else {f"geometry/{name}": values for name, values in geometry.arrays().items()}
 
 
 def _cell_columns(cells: CellProperties) -> dict[str, np.ndarray]:
@@ -137,7 +181,7 @@ def _cell_columns(cells: CellProperties) -> dict[str, np.ndarray]:
 
 def _write_results(path: Path, results: Results, dataset: Dataset) -> None:
     arrays: dict[str, Any] = {f"voxels/{name}": values for name, values in results.voxels.items()}
-    arrays |= results.arrays
+    arrays |= results.arrays | geometry_arrays(dataset.geometry)
     for field in dataclasses.fields(results.held_out):
         arrays[f"held_out/{field.name}"] = getattr(results.held_out, field.name)
     arrays |= {"stimulus_names": dataset.stimulus_names, "test_stimulus_names": dataset.test_stimulus_names}
@@ -148,35 +192,13 @@ def _write_results(path: Path, results: Results, dataset: Dataset) -> None:
         for rule, rivals in outcome.n_rivals.items():
             arrays[f"identification/{rule}/n_rivals"] = rivals
             arrays[f"identification/{rule}/choice"] = outcome.choice[rule]
-    _write_arrays(path, "results", arrays, dataset.simulated)
+    write_arrays(path, "results", arrays, dataset.simulated)
 
 
-def _write_arrays(path: Path, kind: str, arrays: dict[str, Any], simulated: bool) -> None:
-    with h5py.File(path, "w") as file:
-        archive.stamp(file, kind, FORMAT_VERSION)
-        file.attrs["simulated"] = simulated
-        for name, values in arrays.items():
-            if values is None:
-                continue
-            array = np.asarray(values)
-            if array.dtype.kind == "U":
-                array = np.char.encode(array, "utf-8", "backslashreplace").astype(h5py.string_dtype())
-            file[name] = array
-
-
-def _write_table(path: Path, columns: dict[str, Any], simulated: bool) -> None:
-    if simulated:
-        columns = columns | {"data": ["simulated"] * len(next(iter(columns.values())))}
-    cells = [[_cell(value) for value in np.asarray(column).tolist()] for column in columns.values()]
-    with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
-        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows(zip(*cells, strict=True))
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return "NaN" if value != value else f"{value:.7g}"
-    text = str(value)
-    # A spreadsheet would run these as formulas. A negative ROI code is only a number.
-    return "'" + text if text.startswith(("=", "+", "-", "@")) and not text[1:].isdigit() else text
+def _write_submission(folder: Path, results: Results, dataset: Dataset) -> None:
+    if dataset.challenge is None:
+        return
+    files, predicted = dataset.challenge.files, to_numpy(results.model.predict(dataset.challenge.stimuli).float())
+    for name, part in zip(files, np.split(predicted, np.cumsum(list(files.values()))[:-1], 1), strict=True):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        np.save(folder / name, np.nan_to_num(part))

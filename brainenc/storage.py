@@ -16,6 +16,7 @@ STORABLE: dict[str, type[StorableModule]] = {
         features.Backbone,
         features.Concatenate,
         features.ContrastEnergy,
+        features.Delayed,
         features.DiagnosticObjects,
         features.GaborPyramid,
         features.Gist,
@@ -45,7 +46,7 @@ def describe(module: nn.Module) -> dict[str, Any]:
     if not isinstance(module, StorableModule) or STORABLE.get(name) is not type(module):
         return {"user_class": name}
     description: dict[str, Any] = {"class": name, "settings": module.settings()}
-    if isinstance(module, features.Concatenate):
+    if isinstance(module, features.Concatenate | features.Delayed):
         description["parts"] = {key: describe(part) for key, part in module.parts.items()}
         if any("user_class" in part for part in description["parts"].values()):
             return {"user_class": name}

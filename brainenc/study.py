@@ -14,8 +14,7 @@ from brainenc import evaluation, storage
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import BrainencWarning, InputError, flag, positive_number, warn, whole_number
 from brainenc.core.module import tuned_on
-from brainenc.data.dataset import Dataset
-from brainenc.data.image_folder import natural_key
+from brainenc.data.dataset import Dataset, regions_of
 from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import first_rows, group_codes, merge_groups
 from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints
@@ -25,6 +24,7 @@ from brainenc.evaluation.bands import BandSums, summarise_bands
 from brainenc.evaluation.fields import summarise_fields
 from brainenc.evaluation.held_out import HeldOut, explainable_columns, score_voxels, summarise
 from brainenc.evaluation.residuals import ResidualTrends, residual_trends
+from brainenc.features.delayed import Delayed
 from brainenc.features.labels import LabelFeatures
 from brainenc.features.sparse_coder import SparseCoder
 from brainenc.heads.banded_ridge import BandedRidge
@@ -111,12 +111,15 @@ class Study:
             scored = _Trials.of(dataset.test_stimuli, dataset.test_responses, "test_stimuli", dataset.detect_repeats)
             self.leave_out(scored.identities)
         self.scored = scored
-        self._simulates_ceiling = dataset.standard_errors is not None and scored.n_distinct > 1
+        given = dataset.noise_ceiling
+        self._simulates_ceiling = given is None and dataset.standard_errors is not None and scored.n_distinct > 1
         if noise_ceiling is None:
-            noise_ceiling = self._simulates_ceiling or 1 < scored.n_distinct < len(scored.repeats)
+            has_repeats = 1 < scored.n_distinct < len(scored.repeats)
+            noise_ceiling = given is not None or self._simulates_ceiling or has_repeats
         self._simulates_ceiling &= flag("noise_ceiling", noise_ceiling)
-        from_repeats = noise_ceiling and not self._simulates_ceiling
-        self._ceiling = evaluation.noise_ceiling(scored.responses, scored.repeats) if from_repeats else None
+        self._ceiling: Any = None
+        if noise_ceiling and not self._simulates_ceiling:
+            self._ceiling = evaluation.noise_ceiling(scored.responses, scored.repeats) if given is None else given
         warn_of_broken_voxels(~(self.training.responses.isfinite().all(0) & scored.responses.isfinite().all(0)))
         seen = np.intersect1d(scored.identities, tuned_on(model.features))
         if len(seen) and (dataset.detect_repeats or dataset.test_stimuli is None):
@@ -203,6 +206,9 @@ class Study:
         voxels |= score_voxels(held_out, usable, time_series=dataset.tr is not None)
         if self._ceiling is not None:
             voxels["noise_ceiling"] = to_numpy(self._ceiling)
+        if dataset.challenge is not None and dataset.noise_ceiling is not None:
+            score = evaluation.algonauts_score(held_out.measured, held_out.predicted, dataset.noise_ceiling)
+            voxels["algonauts_score"] = to_numpy(score)
         if self._simulates_ceiling:
             errors = _errors_of_means(dataset.standard_errors, scored.repeats)
             voxels |= explainable_columns(held_out, voxels["r2_relative_to_zero"], errors, seed)
@@ -215,11 +221,10 @@ class Study:
             training = self.training_set()
             trends = residual_trends(training.responses, model.predict(training.stimuli))
             voxels["residual_curvature"] = to_numpy(trends.curvature)
-        voxels |= dataset.voxel_info
+        voxels |= dataset.voxel_columns()
         voxels |= {f"true_{name}": values for name, values in dataset.truth.items()}
 
-        names = [] if dataset.rois is None else sorted(set(dataset.rois.tolist()), key=natural_key)
-        regions = {name: dataset.rois == name for name in names}
+        regions = regions_of(dataset.rois)
         in_degrees = getattr(model.head, "in_degrees", None)
         cells = describe_cells(model.features) if with_cells and isinstance(model.features, SparseCoder) else None
         metrics = {
@@ -243,6 +248,7 @@ class Study:
             "overall": summarise(voxels, np.ones(dataset.n_voxels, bool), fdr, seed),
             "rois": {name: summarise(voxels, members, fdr, seed) for name, members in regions.items()},
             "fields": None if in_degrees is None else summarise_fields(voxels, regions, bool(in_degrees), seed),
+            "algonauts_score": float(voxels["algonauts_score"].mean()) if "algonauts_score" in voxels else None,
             "labels": self._label_counts(model),
             "bands": None if bands is None else summarise_bands(bands, voxels, regions, seed),
             "sparsity": None if trends is None else _sparsity(voxels),
@@ -266,6 +272,8 @@ def _check_shapes(model: EncodingModel, dataset: Dataset, settings: Identificati
     model.check_stimuli(dataset.stimuli, for_training=True)
     if isinstance(model.head, FieldHead) and dataset.tr not in (None, model.head.tr):
         raise InputError(f"the data are a time series; use PopulationReceptiveField (head=prf) with tr={dataset.tr}")
+    if isinstance(model.features, Delayed) and (dataset.tr is None or dataset.groups is None):
+        raise InputError("a Dataset of delayed stimuli needs its tr, and its runs as groups, to validate by run")
     expected = tuple(dataset.stimuli.shape)
     for name, stimuli in (("test_stimuli", dataset.test_stimuli), ("candidates", settings.candidates)):
         if stimuli is None or (labels_of(stimuli) and labels_of(dataset.stimuli)):

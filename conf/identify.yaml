@@ -11,7 +11,10 @@ n_voxels: 500
 among_targets: true
 average_repeats: true
 stimulus_axis: 0
-transpose_responses: false
+image_shape: null  # [height,width] of flattened images
+image_order: null  # C or F
+groups: null  # for a time series, each row's run; null: one run
+transpose_responses: null  # null: told from the shapes
 resize: null  # null: image files are brought to the model's size, and arrays are not
 seed: 0
 

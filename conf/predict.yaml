@@ -6,6 +6,9 @@ model: ???  # a run folder or a model file
 stimuli: ???  # a folder of images, an image, or file[:variable]
 out: predictions.npy
 stimulus_axis: 0
+image_shape: null  # [height,width] of flattened images
+image_order: null  # C or F
+groups: null  # for a time series, each row's run; null: one run
 resize: null  # null: image files are brought to the model's size, and arrays are not
 
 hydra:

@@ -1,5 +1,8 @@
 import gc
 import os
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +63,16 @@ def real_data():
         give_up(f"needs {relative_path} under BRAINENC_DATA")
 
     return find
+
+
+@pytest.fixture
+def served(tmp_path, monkeypatch):
+    """The address of a loopback server of `tmp_path`."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
 
 
 @pytest.fixture

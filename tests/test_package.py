@@ -45,7 +45,9 @@ def test_the_wheel_is_whole_and_runs_from_an_empty_folder(tmp_path):
     assert python("-c", "import brainenc.conf as c; print(c.__file__)", **options).startswith(str(installed))
     python("-m", "brainenc", "fit", "data.n_train=40", "data.n_voxels=9", "data.image_size=16", "out=run", **options)
     assert (empty / "run/report.html").exists()
-    assert "data: arrays, cocostuff, demo, kay2013, miyawaki" in python("-m", "brainenc", "fit", "--help", **options)
+    assert "data: algonauts, arrays, bdpy, betas, cocostuff, demo" in python(
+        "-m", "brainenc", "fit", "--help", **options
+    )
 
 
 @pytest.mark.filterwarnings("ignore:fine-tuning kept the starting model")  # the responses are noise

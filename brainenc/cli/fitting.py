@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,10 +16,11 @@ from brainenc.cli.settings import build
 from brainenc.cli.shared import choose_device, provenance
 from brainenc.core.arrays import as_tensor
 from brainenc.core.errors import InputError, one_of
-from brainenc.data.arrays import is_image_source, open_stimuli
 from brainenc.data.dataset import Dataset
 from brainenc.data.stimuli import StimulusView
+from brainenc.data.stimulus_files import is_image_source, open_stimuli
 from brainenc.decoding.identification import IdentificationSettings
+from brainenc.features.delayed import Delayed
 from brainenc.features.scene_categories import SceneCategories
 from brainenc.model import EncodingModel
 from brainenc.report.terminal import print_run
@@ -29,10 +31,15 @@ from brainenc.scenes import CategorySettings, analyse_categories
 def build_model(job: Job) -> EncodingModel:
     settings, device = job.settings, choose_device(job.settings["device"])
     one_of("dtype", settings["dtype"], ("float32", "float64"))
-    return EncodingModel(build("features", settings["features"]), build("head", settings["head"])).to(device)
+    features, delays = build("features", settings["features"]), settings["data"].get("delays")
+    if delays is not None and not isinstance(features, Delayed):
+        features = Delayed(features, delays)
+    return EncodingModel(features, build("head", settings["head"])).to(device)
 
 
 def build_dataset(job: Job, model: EncodingModel, name: str, node: dict[str, Any]) -> Dataset:
+    if isinstance(model.features, Delayed) and np.ravel(node.get("delays", [])).tolist() != model.features.delays:
+        raise InputError(f"{name}.delays must be those of the features, {model.features.delays}")
     dataset: Dataset = build(name, node)
     dataset.stimuli = StimulusView(dataset.stimuli, transform=partial(_as_type, getattr(torch, job.settings["dtype"])))
     model.check_stimuli(dataset.stimuli, for_training=True)
@@ -74,7 +81,8 @@ def build_identification(job: Job, model: EncodingModel, dataset: Dataset) -> Id
     if (source := options["candidates"]) is not None:
         resizing = is_image_source(source) or data.get("image_size") is not None
         size = dataset.stimuli.shape[-2:] if resizing and model.takes_images else None
-        options["candidates"] = open_stimuli(source, size, data.get("stimulus_axis", 0))
+        flattened = {} if is_image_source(source) else {key: data.get(key) for key in ("image_shape", "image_order")}
+        options["candidates"] = open_stimuli(source, size, data.get("stimulus_axis") or 0, **flattened)
     return IdentificationSettings(**options)
 
 

@@ -1,7 +1,6 @@
 """brainenc identify"""
 
 from pathlib import Path
-from typing import Any
 
 from brainenc.cli.job import Job
 from brainenc.cli.shared import load_model, open_for_model, provenance
@@ -11,7 +10,7 @@ from brainenc.data.arrays import read_responses
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify, identify_predicted
 from brainenc.model import EncodingModel
 from brainenc.report.terminal import print_identification
-from brainenc.runs import IDENTIFICATION_FILES, read_held_out, write_identification
+from brainenc.runs import IDENTIFICATION_FILES, read_geometry, read_held_out, write_identification
 
 
 def run(job: Job) -> None:
@@ -22,16 +21,16 @@ def run(job: Job) -> None:
         raise InputError("give both stimuli and responses, or neither to use the run's own test set")
     model = load_model(job)
 
-    def opened(key: str) -> Any:
-        source = settings[key]
-        return source and open_for_model(source, model, settings["resize"], settings["stimulus_axis"])
-
-    stimuli, candidates = opened("stimuli"), opened("candidates")
+    stimuli, candidates = (
+        None if settings[key] is None else open_for_model(settings[key], model, settings, runs)
+        for key, runs in (("stimuli", settings["groups"]), ("candidates", None))
+    )
     options = IdentificationSettings(settings["n_voxels"], candidates, settings["among_targets"])
     if stimuli is None:
         outcome, files = _identify_test_set(job, model, options)
     else:
-        responses = read_responses(settings["responses"], stimuli, settings["transpose_responses"])
+        geometry = read_geometry(Path(settings["model"]).expanduser())
+        responses = read_responses(settings["responses"], stimuli, settings["transpose_responses"], geometry)
         outcome = identify(model, stimuli, responses, options, average_repeats=settings["average_repeats"])
         files = getattr(stimuli, "names", None)
 

@@ -5,13 +5,15 @@ import sys
 
 from brainenc.core.version import __version__
 
-COMMANDS = ("fit", "finetune", "predict", "identify", "learn", "search")
+COMMANDS = ("fit", "finetune", "predict", "identify", "learn", "search", "inspect", "betas")
 HELP = """\
 usage: brainenc COMMAND [key=value ...]
 
 Models that predict and decode fMRI responses to images.
 
 commands:
+  inspect    show how your data were understood, before fitting
+  betas      estimate each stimulus's amplitude from BOLD runs and events
   fit        fit and score a model, and write a run folder
   finetune   fit, with the features tuned to the voxels
   predict    predict the responses to new stimuli
@@ -24,6 +26,8 @@ examples:
   brainenc fit data=miyawaki       real V1 data
   brainenc fit data=cocostuff      scene categories, and decoding them
   brainenc fit data=arrays data.stimuli=s.npy data.responses=r.mat:betas out=runs/a
+  brainenc inspect data=arrays data.stimuli=images/ data.trials=t.csv data.responses=b.nii.gz data.mask=m.nii.gz
+  brainenc betas bold='func/*_bold.nii.gz' events='func/*_events.tsv' mask=m.nii.gz out=betas
   brainenc fit -m features=gabor,pixels out=runs/sweep
   brainenc finetune data.n_train=400 data.image_size=32
   brainenc predict model=runs/a stimuli=new/ out=p.npy

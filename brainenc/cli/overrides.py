@@ -13,9 +13,10 @@ from brainenc.core.errors import InputError
 INPUT_KEYS = frozenset(
     {"model", "stimuli", "responses", "test_stimuli", "test_responses", "rois", "groups", "candidates", "photos"}
     | {"images", "path", "checkpoints", "weights", "folder", "standard_errors", "database", "synonyms"}
-    | {"scenes", "test_scenes"}
+    | {"scenes", "test_scenes", "trials", "mask", "test_groups", "stimulus_table", "bold", "events", "confounds", "hrf"}
 )
-TEXT_KEYS = frozenset({"out", "name"})
+LIST_KEYS = frozenset({"responses", "test_responses", "standard_errors", "mask", "rois", "bold", "events", "confounds"})
+TEXT_KEYS = frozenset({"out", "name", "test", "column"})
 FLAGS_WITH_VALUES = frozenset(
     {
         "--cfg",
@@ -72,14 +73,28 @@ def _protect_path(override: str, sweeping: bool) -> str:
     """Quote the value of a key that takes a path. In a sweep, commas separate inputs unless the whole is a file."""
     key, equals, value = override.partition("=")
     last = key.lstrip("+").rpartition(".")[2]
-    if not equals or last not in INPUT_KEYS | TEXT_KEYS or key.startswith(("hydra.", "~")):
+    is_path = last in INPUT_KEYS | TEXT_KEYS or (last == "roi_names" and _exists(value))
+    if not equals or not is_path or key.startswith(("hydra.", "glm.", "~")):
         return override
     if not value:
         raise InputError(f"{key} is empty; give it a value, or leave it out")
     if value == "null" or (_is_quoted(value) and not _exists(value)):
         return override
+    if last in LIST_KEYS and value[0] + value[-1] == "[]" and not _exists(value):
+        lists = re.split(r"\],\[", value[1:-1]) if sweeping else [value[1:-1]]
+        return f"{key}={','.join(map(_quoted_list, lists))}"
     several = sweeping and last in INPUT_KEYS and not _exists(value)
     return f"{key}={','.join(map(_quoted, value.split(',') if several else [value]))}"
+
+
+def _quoted_list(text: str) -> str:
+    """Commas separate the entries, except within quotes or within the name of something that exists."""
+    pieces, entries = re.findall(r"""\s*'[^']*'|\s*"[^"]*"|[^,]+""", text), []
+    while pieces:
+        count = next((n for n in range(len(pieces), 1, -1) if _exists(",".join(pieces[:n]).strip())), 1)
+        entries.append(",".join(pieces[:count]).strip())
+        del pieces[:count]
+    return f"[{','.join(own if _is_quoted(own) else _quoted(own) for own in entries)}]"
 
 
 def _is_quoted(value: str) -> bool:

@@ -19,7 +19,7 @@ def run(job: Job) -> None:
     record = path.with_name(f"{path.name}.json")
     require_free([path, record], job.overwrite)
     model = load_model(job)
-    stimuli = open_for_model(settings["stimuli"], model, settings["resize"], settings["stimulus_axis"])
+    stimuli = open_for_model(settings["stimuli"], model, settings, settings["groups"])
 
     like, shape = model.head.response_mean, (len(stimuli), model.head.n_voxels)
     header = {"descr": to_numpy(like).dtype.str, "fortran_order": False, "shape": shape}

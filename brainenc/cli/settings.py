@@ -9,11 +9,11 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
-from brainenc.cli.overrides import INPUT_KEYS
+from brainenc.cli.overrides import INPUT_KEYS, LIST_KEYS
 from brainenc.core.errors import InputError
 
 REQUIRED = ("data.stimuli", "data.responses", "features.path")
-LATER_GROUPS = ("categories",)
+LATER_KEYS = ("categories", "image_shape", "image_order", "groups")
 
 
 def resolve(config: DictConfig, command: str) -> dict[str, Any]:
@@ -24,8 +24,8 @@ def resolve(config: DictConfig, command: str) -> dict[str, Any]:
         raise InputError(f"give {' and '.join(f'{key}=...' for key in missing)}; see brainenc {command} --help")
     settings: Any = OmegaConf.to_container(config, resolve=True)
     shipped = _shipped(command)
-    # A config that an earlier version wrote lacks the groups of keys that came later.
-    settings |= {key: shipped[key] for key in LATER_GROUPS if key in shipped and key not in settings}
+    # A config that an earlier version wrote lacks the keys that came later.
+    settings |= {key: shipped[key] for key in LATER_KEYS if key in shipped and key not in settings}
     _check(settings, shipped, command)
     return settings
 
@@ -85,13 +85,14 @@ def _check(settings: dict[str, Any], shipped: dict[str, Any] | None, command: st
         name, value, default = f"{prefix}{key}", settings.get(key), (shipped or {}).get(key)
         if shipped is not None and key not in shipped:
             raise InputError(f"there is no key {name}; see brainenc {command} --help")
-        is_path = (key in INPUT_KEYS or key == "out") and prefix != "subjects."
+        is_path = (key in INPUT_KEYS or key == "out") and prefix not in ("subjects.", "glm.")
         required = default not in (None, []) or re.sub(r"\..*\.", ".", name.replace("subjects.", "data.")) in REQUIRED
         if key not in settings or (value is None and required):
             raise InputError(f"give {name}=...; see brainenc {command} --help")
         if isinstance(default, dict) and not isinstance(value, dict):
             raise InputError(f"{name} is a group of keys ({', '.join(default)}); got {value!r}")
-        if is_path and value is not None and not isinstance(value, str):
+        paths = value if key in LIST_KEYS and isinstance(value, list) else [value]
+        if is_path and value is not None and not all(isinstance(path, str) for path in paths):
             raise InputError(f"{name} must be a path, in quotes if it looks like a number; got {value!r}")
         if isinstance(value, dict) and (
             isinstance(default, dict) or "_target_" in value or not prefix or prefix == "subjects."

@@ -1,16 +1,43 @@
 """Chunk sizes from a memory budget, and cheap large buffers."""
 
+import os
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from brainenc.core.errors import InputError
 
 BUDGET = 256 << 20
 """Bytes of temporaries that one chunk may take."""
 
 CACHE_BUDGET = 12 << 20
 """The same for memory-bound work on a CPU, which is fastest while its temporaries stay in cache."""
+
+
+@cache
+def installed() -> int:
+    """Bytes of memory: the machine's, or the container's if that is less. 16 GiB where the system does not say."""
+    sizes = []
+    with suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            sizes.append(int(Path("/sys/fs/cgroup", limit).read_text()))
+    return min(sizes, default=16 << 30)
+
+
+def require_fits(n_bytes: float, what: str, remedy: str = "use a part of it") -> None:
+    """Raise, before anything is read, unless so many bytes fit into half of the memory."""
+    if n_bytes > installed() / 2:
+        raise InputError(
+            f"{what} would take {min(n_bytes, 1e30) / 1e9:.3g} GB, more than half of this machine's "
+            f"{installed() / 1e9:.3g} GB; {remedy}"
+        )
 
 
 def chunks(count: int, bytes_each: float, budget: int | None = None) -> list[slice]:

@@ -7,9 +7,19 @@ import numpy as np
 
 from brainenc.core.arrays import as_responses, require_paired
 from brainenc.core.errors import InputError, flag, positive_number
+from brainenc.data.geometry import Geometry
+from brainenc.data.image_folder import natural_key
 from brainenc.data.object_counts import with_shared_columns
 from brainenc.data.splits import group_codes, label_vector
 from brainenc.data.stimuli import as_stimuli
+
+
+@dataclass(frozen=True)
+class Challenge:
+    """`stimuli` (n, ...) to predict, and for each file of the submission how many of the voxels, in order, it takes."""
+
+    stimuli: Any
+    files: dict[str, int]
 
 
 @dataclass
@@ -29,7 +39,10 @@ class Dataset:
         standard_errors: of the scored responses, in their shape: the test set's if there is one.
         voxel_info: further columns (n_voxels,) for the table of voxels.
         field_of_view: degrees across the stimuli's longer side, if known.
-        tr: seconds between rows, if they are a time series whose stimuli are `ApertureHistories`.
+        tr: seconds between rows, if they are a time series whose stimuli are histories.
+        geometry: where the voxels lie, so that results can be written as maps.
+        noise_ceiling: (n_voxels,) a given share of the scored responses' variance, instead of one from repeats.
+        challenge: the test images of the Algonauts challenge, to predict for a submission.
     """
 
     stimuli: Any
@@ -49,6 +62,9 @@ class Dataset:
     voxel_info: dict[str, np.ndarray] = field(default_factory=dict)
     field_of_view: float | None = None
     tr: float | None = None
+    geometry: Geometry | None = None
+    noise_ceiling: np.ndarray | None = None
+    challenge: Challenge | None = None
 
     def __post_init__(self) -> None:
         flag("detect_repeats", self.detect_repeats)
@@ -65,14 +81,23 @@ class Dataset:
             if getattr(self, name) is not None:
                 positive_number(name, getattr(self, name))
         if self.rois is not None:
-            labels = label_vector(self.rois, self.n_voxels, "rois", "voxels")
-            self.rois = np.array([label_text(label) for label in labels.tolist()])
+            self.rois = roi_labels(self.rois, self.n_voxels)
+        if self.geometry is not None:
+            label_vector(self.geometry.places, self.n_voxels, "geometry", "voxels")
+        if self.noise_ceiling is not None:
+            self.noise_ceiling = label_vector(self.noise_ceiling, self.n_voxels, "noise_ceiling", "voxels")
+            if ((self.noise_ceiling < 0) | (self.noise_ceiling > 1)).any():
+                raise InputError("noise_ceiling must hold shares of variance from 0 to 1, and not percent")
         if self.groups is not None:
             self.groups = group_codes(self.groups, len(self.stimuli))
 
     @property
     def n_voxels(self) -> int:
         return self.responses.shape[1]
+
+    def voxel_columns(self) -> dict[str, np.ndarray]:
+        """What is known of each voxel beside its ROI."""
+        return ({} if self.geometry is None else self.geometry.columns()) | self.voxel_info
 
     def _check_standard_errors(self) -> None:
         errors = self.standard_errors = as_responses(self.standard_errors, "standard_errors")
@@ -95,6 +120,15 @@ class Dataset:
                 f"test_responses have shape {tuple(self.test_responses.shape)} but responses have shape "
                 f"{tuple(self.responses.shape)}; both need the same voxels"
             )
+
+
+def roi_labels(rois: Any, n_voxels: int) -> np.ndarray:
+    return np.array([label_text(label) for label in label_vector(rois, n_voxels, "rois", "voxels").tolist()])
+
+
+def regions_of(rois: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Each ROI's name, in natural order, and which voxels (n_voxels,) are in it."""
+    return {} if rois is None else {name: rois == name for name in sorted(set(rois.tolist()), key=natural_key)}
 
 
 def label_text(label: Any) -> str:

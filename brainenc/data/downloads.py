@@ -6,15 +6,27 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from brainenc.core.errors import InputError
+from brainenc.core.files import PathLike
+
+
+def data_folder(given: PathLike | None, name: str) -> Path:
+    """The given folder, or the one of that name under BRAINENC_DATA."""
+    return Path(given or Path(os.environ.get("BRAINENC_DATA", "")) / name).expanduser()
+
+
+def existing(path: Path, remedy: str) -> Path:
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder; {remedy}")
+    return path
 
 
 @dataclass(frozen=True)
 class PublicFile:
-    """`relative_path` is its place under the data folder."""
+    """`relative_path` is its place under the data folder. `sha256` is None where no checksum is published."""
 
     relative_path: str
     url: str
-    sha256: str
+    sha256: str | None
 
     def fetch(self) -> Path:
         """The local file. Downloads go under BRAINENC_DATA if that is set, and to the user's cache folder if not."""
@@ -23,12 +35,13 @@ class PublicFile:
         folder = Path(os.environ.get("BRAINENC_DATA") or pooch.os_cache("brainenc")).expanduser()
         path = folder / self.relative_path
         if path.exists():
-            if pooch.file_hash(str(path)) != self.sha256:
+            if self.sha256 and pooch.file_hash(str(path)) != self.sha256:
                 raise InputError(f"{path} does not match the published file's checksum; move it away to download anew")
             return path
         try:
             downloader = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=30)
-            pooch.retrieve(self.url, f"sha256:{self.sha256}", path.name, path.parent, downloader=downloader)
+            known = self.sha256 and f"sha256:{self.sha256}"
+            pooch.retrieve(self.url, known, path.name, path.parent, downloader=downloader)
         except (OSError, ValueError) as error:
             wrong_content = "SHA256" in str(error)
             cause = "its checksum is wrong" if wrong_content else type(error).__name__

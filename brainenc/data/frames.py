@@ -41,6 +41,8 @@ def stack_frames(stimuli: Sequence[Any]) -> np.ndarray:
 
 def grey_frames(stimuli: Tensor) -> Tensor:
     """Any shape of `frame_size_of` -> (n, n_frames, height, width). (n, 3, height, width) is colour, as everywhere."""
+    if stimuli.ndim == 6:  # the histories of a stream in colour
+        stimuli = stimuli[:, :, 0]
     if stimuli.ndim == 5:
         return luminance(stimuli.flatten(0, 1)).unflatten(0, stimuli.shape[:2])
     return stimuli if stimuli.ndim == 4 and stimuli.shape[1] != 3 else luminance(stimuli)[:, None]

@@ -1,8 +1,13 @@
 """A folder of image files as a stimulus set."""
 
+import os
 import re
-from collections.abc import Iterator
+import struct
+import unicodedata
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +20,7 @@ from brainenc.data.stimuli import resize
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm")
 GREY_MODES = ("1", "L", "LA", "I", "I;16", "I;16L", "I;16B", "F")
+MOST_PIXELS = 80_000_000
 BACKDROP = (128, 128, 128, 255)
 
 
@@ -38,15 +44,55 @@ def image_paths(folder: Path) -> list[Path]:
     return sorted(paths, key=lambda path: (natural_key(path.stem), path.suffix))
 
 
+def find_images(folder: Path, names: Sequence[str]) -> list[Path]:
+    """The files that a table names, from `folder`. Letter case, backslashes and a missing suffix are forgiven."""
+
+    def plain(name: str) -> str:
+        return unicodedata.normalize("NFC", name).casefold()
+
+    @cache
+    def listing(parent: Path) -> dict[str, list[Path]]:
+        entries: dict[str, list[Path]] = {}
+        for path in parent.iterdir() if os.path.isdir(parent) else ():
+            for key in (path.name, path.stem) if path.suffix.lower() in SUFFIXES else (path.name,):
+                entries.setdefault(plain(key), []).append(path)
+        return entries
+
+    def candidates(name: str) -> list[Path]:
+        relative, paths = Path(name.replace("\\", "/")), [folder]
+        if os.path.isfile(folder / relative):
+            return [folder / relative]
+        for part in relative.parts:
+            paths = [path for parent in paths for path in listing(parent).get(plain(part), [])]
+        return [path for path in paths if path.is_file()]
+
+    found = {name: candidates(name) for name in dict.fromkeys(names)}
+    if missing := [name for name, paths in found.items() if not paths]:
+        raise InputError(
+            f"{folder} lacks {len(missing)} of the {len(found)} images named ({first_few(missing, 3)}); names count "
+            "from that folder"
+        )
+    if unclear := [name for name, paths in found.items() if len(paths) > 1]:
+        raise InputError(f"{folder} has several images called {first_few(unclear, 3)}; give their exact names")
+    return [found[name][0] for name in names]
+
+
 @contextmanager
 def _opened(path: Path) -> Iterator[Image.Image]:
     try:
         # Given a path, Pillow maps uncompressed files into memory, and then scrambles a rotated TIFF.
-        with path.open("rb") as file, Image.open(file) as image:
-            yield image
+        with path.open("rb") as file:
+            with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
+                image = Image.open(file)
+            with image:
+                if image.width * image.height > MOST_PIXELS:
+                    raise Image.DecompressionBombError
+                yield image
+    except Image.DecompressionBombError as error:
+        raise InputError(f"{path} has more than {MOST_PIXELS:,} pixels; shrink it") from error
     except UnidentifiedImageError as error:
         raise InputError(f"{path} is not an image file; replace or remove it") from error
-    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
+    except (OSError, SyntaxError, ValueError, TypeError, EOFError, struct.error) as error:
         raise InputError(f"{path} cannot be read as an image ({error}); replace or remove it") from error
 
 
@@ -83,13 +129,19 @@ class ImageFolder:
 
     The shape is (n, height, width), or (n, 3, height, width) if any file is in colour. With `image_size`, images
     of another size are cropped about the centre and resampled; without it, all must be of one size.
+    `names` picks the files and their order instead, as paths from the folder; they may repeat.
     """
 
-    def __init__(self, folder: PathLike, image_size: int | tuple[int, int] | None = None) -> None:
+    def __init__(
+        self, folder: PathLike, image_size: int | tuple[int, int] | None = None, names: Sequence[str] | None = None
+    ) -> None:
         location = Path(folder).expanduser()
-        self.paths = image_paths(location) if not location.is_file() else [location]
-        self.names = [path.name for path in self.paths]
-        sizes, colour = zip(*map(_header, self.paths), strict=True)
+        if names is None:
+            self.paths = image_paths(location) if not location.is_file() else [location]
+        else:
+            self.paths = find_images(location, names)
+        self.names = [path.name for path in self.paths] if names is None else list(names)
+        sizes, colour = zip(*map(cache(_header), self.paths), strict=True)
         self._size = sizes[0] if image_size is None else height_and_width("image_size", image_size)
         others = [index for index, size in enumerate(sizes) if size != self._size]
         if others and image_size is None:

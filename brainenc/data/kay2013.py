@@ -1,6 +1,5 @@
 """The published files of Kay et al. (2013): stimuli.mat and dataset01.mat to dataset05.mat."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,13 +7,14 @@ import numpy as np
 import torch
 
 from brainenc.core.arrays import as_tensor, to_numpy
-from brainenc.core.errors import InputError, first_few, flag, one_of, whole_number
+from brainenc.core.errors import InputError, flag, one_of, whole_number
 from brainenc.core.files import PathLike
 from brainenc.data.array_files import read_array
 from brainenc.data.dataset import Dataset
+from brainenc.data.downloads import data_folder, existing
 from brainenc.data.frames import stack_frames
 from brainenc.data.matlab_cells import read_cells
-from brainenc.data.selection import select_voxels
+from brainenc.data.selection import in_areas, select_voxels
 from brainenc.solvers.contrast import PAPER_RESOLUTION, resample
 from brainenc.stimuli.soc import FIELD_OF_VIEW, GREY, soc_stimulus_names
 
@@ -65,7 +65,7 @@ def load_kay2013(
             f"{file}: betamn has shape {amplitudes.T.shape} and betase {errors.T.shape}, with {len(rois)} entries in "
             f"roi and {len(reliability)} in glmr2; data set {dataset} has {len(entries)} columns, and a row a voxel"
         )
-    voxels = np.flatnonzero(np.isin(rois, _checked_areas(areas, rois)))
+    voxels = in_areas(rois, areas)
     if flag("select", select) and len(voxels):
         voxels = voxels[select_voxels(amplitudes[:, voxels], reliability[voxels], rois[voxels], n_best)]
     if not len(voxels):
@@ -88,12 +88,8 @@ def load_kay2013(
 
 
 def _files(folder: PathLike | None, dataset: int) -> tuple[Path, Path]:
-    place = Path(folder or Path(os.environ.get("BRAINENC_DATA", "")) / "kay2013").expanduser()
-    files = place / "stimuli.mat", place / f"dataset{dataset:02}.mat"
-    for file in files:
-        if not file.is_file():
-            raise InputError(f"{file}: no such file; download it from {HOME}, and give its folder as data.folder")
-    return files
+    place, remedy = data_folder(folder, "kay2013"), f"download it from {HOME}, and give its folder as data.folder"
+    return existing(place / "stimuli.mat", remedy), existing(place / f"dataset{dataset:02}.mat", remedy)
 
 
 def _areas(file: Path) -> np.ndarray:
@@ -101,14 +97,6 @@ def _areas(file: Path) -> np.ndarray:
     if not np.isin(codes, np.arange(1, len(labels) + 1)).all():
         raise InputError(f"{file}: roi must count the {len(labels)} entries of roilabels from 1")
     return np.where(labels == "?", "unlabelled", labels)[codes.astype(np.int64) - 1]
-
-
-def _checked_areas(areas: Sequence[str] | None, rois: np.ndarray) -> list[str]:
-    present = sorted(set(rois.tolist()))
-    wanted = present if areas is None else list(areas) if isinstance(areas, list | tuple) else [str(areas)]
-    if unknown := [name for name in wanted if name not in present]:
-        raise InputError(f"there is no area {unknown[0]!r}; choose from {first_few(present, 12)}")
-    return wanted
 
 
 def _frames(cell: np.ndarray) -> np.ndarray:

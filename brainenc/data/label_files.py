@@ -2,30 +2,38 @@
 
 import json
 import re
+import warnings
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from brainenc.core.errors import InputError, first_few
+from brainenc.core.errors import BrainencWarning, InputError, first_few
 from brainenc.core.files import PathLike
 from brainenc.data.array_files import split_source
 from brainenc.data.object_counts import ObjectCounts, in_columns, tidy_label
-from brainenc.data.tables import DELIMITERS, Row, read_text, split_rows
+from brainenc.data.tables import DELIMITERS, MISSING, ROWS_ABOVE_HEADER, Row, heading, is_table, read_text, split_rows
 
-SUFFIXES = (".json", ".csv", ".tsv", ".txt")
 SCENE = ("scene", "scene_id", "image", "image_id", "file", "file_name", "filename", "stimulus")
 OBJECT = ("object", "label", "category", "category_id", "name")
 OBJECTS = ("objects", "labels")
 COUNT = ("count", "n")
 SYNONYM_HEADINGS = (*OBJECT, "synonym", "counts_as", "from", "to")
-MISSING = ("", "n/a", "na", "nan", "null", "none", "#n/a", "-")
-ROWS_ABOVE_HEADER = 20
 
 
 def is_label_source(source: PathLike) -> bool:
+    """Whether it is JSON, or a table that is anything but a matrix of numbers without a column of scenes."""
     path, _ = split_source(source)
-    return path.is_file() and path.name.lower().removesuffix(".gz").endswith(SUFFIXES)
+    if not is_table(path):
+        return path.is_file() and path.name.lower().removesuffix(".gz").endswith(".json")
+    with warnings.catch_warnings(action="ignore", category=BrainencWarning):
+        lines = read_text(path, western=True).strip().split("\n", ROWS_ABOVE_HEADER + 1)[: ROWS_ABOVE_HEADER + 1]
+    words = {heading(cell.strip(' "\r')) for line in lines for cell in re.split(f"[{DELIMITERS}]", line)}
+    return (
+        lines[0].startswith(("{", "["))
+        or bool(words & set(SCENE))
+        or not re.search(r"\d\W*$|n/?an?\W*$", lines[-1].lower())
+    )
 
 
 def read_labels(source: PathLike, scenes: PathLike | None = None) -> ObjectCounts:
@@ -57,7 +65,7 @@ def read_synonyms(synonyms: Mapping[str, str] | PathLike | None) -> dict[str, st
         if wrong := [line for line, cells in rows[first:] if len(cells) != 2 or not all(cells)]:
             raise InputError(f"{path}: line {wrong[0]} must hold two cells, a label and what it counts as")
         pairs = [(cells[0], cells[1]) for _, cells in rows[first:]]
-        if pairs and set(map(_heading, pairs[0])) <= set(SYNONYM_HEADINGS):
+        if pairs and set(map(heading, pairs[0])) <= set(SYNONYM_HEADINGS):
             pairs = pairs[1:]
         if not pairs:
             raise InputError(f"{path} holds no synonyms")
@@ -98,15 +106,11 @@ def _from_coco(text: str) -> ObjectCounts:
     return ObjectCounts.from_lists(scenes.values(), names)
 
 
-def _heading(cell: str) -> str:
-    return re.sub(r"[\s-]+", "_", cell.lower())
-
-
 def _from_table(path: Path, text: str) -> ObjectCounts:
     for delimiter in DELIMITERS:
         rows = split_rows(path, text, delimiter)
         for place, (_, cells) in enumerate(rows[:ROWS_ABOVE_HEADER]):
-            if len(cells) > 1 and set(map(_heading, cells)) & set(SCENE):
+            if len(cells) > 1 and set(map(heading, cells)) & set(SCENE):
                 return _from_rows(cells, [row for row in rows[place + 1 :] if row[1] != cells])
     raise InputError(
         f"no header names a scene column ({', '.join(SCENE)}); give one, and beside it `object`, `objects`, or a "
@@ -115,7 +119,7 @@ def _from_table(path: Path, text: str) -> ObjectCounts:
 
 
 def _from_rows(header: list[str], rows: list[Row]) -> ObjectCounts:
-    headings = [_heading(cell) for cell in header]
+    headings = [heading(cell) for cell in header]
 
     def column(names: tuple[str, ...]) -> int | None:
         name = next((name for name in names if name in headings), None)
@@ -190,7 +194,7 @@ def _rows_of(counts: ObjectCounts, path: Path, listing: Path) -> list[int]:
     if len(row) < len(names):
         raise InputError(f"{path} gives two scenes one name, so {listing} cannot tell them apart")
     wanted = [cells[0] for _, cells in split_rows(listing, read_text(listing), "\t")]
-    wanted = wanted[1:] if wanted and wanted[0] not in row and _heading(wanted[0]) in SCENE else wanted
+    wanted = wanted[1:] if wanted and wanted[0] not in row and heading(wanted[0]) in SCENE else wanted
     if missing := [name for name in wanted if name not in row]:
         raise InputError(
             f"{listing} names scenes that {path} lacks: {first_few(missing)}; it has {first_few(names, 3)}"

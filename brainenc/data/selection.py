@@ -1,18 +1,29 @@
-"""The choice of voxels in Kay et al. (2013), which looks at no model of the stimuli."""
+"""Choices of voxels that look at no model of the stimuli."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from brainenc.core.arrays import as_responses, to_numpy
-from brainenc.core.errors import whole_number
+from brainenc.core.errors import InputError, first_few, whole_number
 from brainenc.data.splits import label_vector
+
+
+def in_areas(rois: np.ndarray, areas: Sequence[str] | None) -> np.ndarray:
+    """The ascending columns whose ROI is among `areas`, or all."""
+    present = sorted(set(rois.tolist()))
+    wanted = present if areas is None else list(areas) if isinstance(areas, list | tuple) else [str(areas)]
+    if unknown := [name for name in wanted or [None] if name not in present]:
+        raise InputError(f"there is no area {unknown[0]!r}; choose from {first_few(present, 40)}")
+    return np.flatnonzero(np.isin(rois, wanted))
 
 
 def select_voxels(responses: Any, reliability: Any, rois: Any = None, n_best: int | None = None) -> np.ndarray:
     """The ascending columns of responses (n, n_voxels) whose mean and whose `reliability` are both positive.
 
-    `reliability` (n_voxels,) is the GLM's cross-validated R². `n_best` keeps the most reliable ones of each ROI.
+    As in Kay et al. (2013), `reliability` (n_voxels,) is the GLM's cross-validated R².
+    `n_best` keeps the most reliable ones of each ROI.
     """
     means = to_numpy(as_responses(responses).mean(0))
     scores = label_vector(reliability, len(means), "reliability", "voxels").astype(np.float64)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import as_array, as_tensor, require_finite, to_numpy
 from brainenc.core.errors import InputError
-from brainenc.core.memory import chunks
+from brainenc.core.memory import chunks, require_fits
 from brainenc.core.progress import track
 
 LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as in Pillow and MATLAB's rgb2gray
@@ -23,6 +23,7 @@ def as_stimuli(stimuli: Any, name: str = "stimuli") -> Any:
         raise InputError(
             f"{name} must be an array with one or more stimuli on its first axis; got shape {stimuli.shape}"
         )
+    require_fits(4 * math.prod(stimuli.shape[1:]), f"one of the {name} of shape {tuple(stimuli.shape)}", "shrink them")
     return stimuli
 
 

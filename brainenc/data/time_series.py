@@ -1,12 +1,15 @@
-"""BOLD time series under a sequence of apertures."""
+"""BOLD time series under a stream of stimuli."""
 
 import math
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from brainenc.core.arrays import as_tensor, to_numpy
-from brainenc.core.errors import InputError, positive_number
+from brainenc.core.errors import InputError, positive_number, whole_number
+from brainenc.data.frames import ABSENT
+from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import group_codes
 from brainenc.data.stimuli import StimulusView, as_stimuli, image_size_of, luminance
 from brainenc.solvers.haemodynamics import DURATION
@@ -21,9 +24,31 @@ def checked_tr(tr: Any) -> float:
     return float(tr)
 
 
+def checked_delays(delays: Any) -> list[int]:
+    listed = [whole_number("each delay, in volumes,", delay, minimum=0) for delay in np.ravel(np.array(delays, object))]
+    if not listed or len(set(listed)) < len(listed):
+        raise InputError(f"delays must be one or more different numbers of volumes; got {delays!r}")
+    return listed
+
+
+def zscored_by_run(responses: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
+    """Each voxel of responses (n, n_voxels) with mean 0 and variance 1 in each run, in place; 0 where constant."""
+    for rows in [slice(None)] if runs is None else [runs == run for run in np.unique(runs)]:
+        with np.errstate(invalid="ignore"):
+            own = responses[rows] - responses[rows][0]
+            own -= own.mean(0, dtype=np.float64)
+            spread = own.std(0, dtype=np.float64)
+            responses[rows] = own / np.where(spread > 0, spread, 1)
+    return responses
+
+
 def lagged_rows(n_volumes: int, tr: float, runs: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """For each volume, the rows (n_volumes, n_lags) that still affect it, latest first, and which lie in its run."""
-    rows = np.arange(n_volumes)[:, None] - np.arange(math.ceil(DURATION / checked_tr(tr)))
+    return delayed_rows(n_volumes, np.arange(math.ceil(DURATION / checked_tr(tr))), runs)
+
+
+def delayed_rows(n_volumes: int, delays: Any, runs: Any) -> tuple[np.ndarray, np.ndarray]:
+    rows = np.arange(n_volumes)[:, None] - np.asarray(delays)
     codes = np.zeros(n_volumes, np.int64) if runs is None else group_codes(runs, n_volumes)
     if (np.diff(codes) < 0).any():
         raise InputError("the volumes of each run must be consecutive rows, in the order of time")
@@ -36,18 +61,14 @@ def time_blocks(n_volumes: int, runs: Any = None) -> np.ndarray:
     return codes if codes.max() >= 2 else np.arange(n_volumes) * N_BLOCKS // n_volumes
 
 
-class ApertureHistories:
-    """Apertures (n_volumes, height, width), one a volume, as stimuli (n_volumes, n_lags, height, width).
+class _Histories:
+    """For each volume, the stimuli of some earlier ones, read from the stream as they are indexed."""
 
-    Each row holds what was shown in the 32 s up to its volume, latest first, so rows can be predicted, left out and
-    reordered like any other stimuli. The screen counts as blank before each of the `runs` (n_volumes,).
-    """
+    shape: tuple[int, ...]
+    _blank: float
 
-    def __init__(self, apertures: Any, tr: float, runs: Any = None) -> None:
-        self._apertures = as_stimuli(apertures, "apertures")
-        size = image_size_of(self._apertures.shape)
-        self._rows, self._shown = lagged_rows(len(self._apertures), tr, runs)
-        self.shape = (*self._rows.shape, *size)
+    def __init__(self, stream: Any, lagged: tuple[np.ndarray, np.ndarray]) -> None:
+        self._stream, (self._rows, self._shown) = stream, lagged
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -58,7 +79,45 @@ class ApertureHistories:
     def __getitem__(self, index: Any) -> np.ndarray:
         rows = self._rows[index]
         distinct, places = np.unique(rows, return_inverse=True)
-        frames = to_numpy(luminance(as_tensor(StimulusView(self._apertures, distinct)[:], "apertures")))
+        frames = to_numpy(self._prepared(as_tensor(StimulusView(self._stream, distinct)[:], "stimuli")))
         histories = frames[places.reshape(rows.shape)]
-        histories[~self._shown[index]] = 0
+        histories[~self._shown[index]] = self._blank
         return histories
+
+    def _prepared(self, frames: Tensor) -> Tensor:
+        return frames[:, None]
+
+
+class ApertureHistories(_Histories):
+    """Apertures (n_volumes, height, width), one a volume, as stimuli (n_volumes, n_lags, height, width).
+
+    Each row holds what was shown in the 32 s up to its volume, latest first, so rows can be predicted, left out and
+    reordered like any other stimuli. The screen counts as blank before each of the `runs` (n_volumes,).
+    """
+
+    _blank = 0
+
+    def __init__(self, apertures: Any, tr: float, runs: Any = None) -> None:
+        apertures = as_stimuli(apertures, "apertures")
+        size = image_size_of(apertures.shape)
+        super().__init__(apertures, lagged_rows(len(apertures), tr, runs))
+        self.shape = (*self._rows.shape, *size)
+
+    def _prepared(self, frames: Tensor) -> Tensor:
+        return luminance(frames)
+
+
+class StimulusHistories(_Histories):
+    """A stream (n_volumes, ...) as the stimuli (n_volumes, n_delays, 1, ...) of `brainenc.features.Delayed`.
+
+    Each row holds what was shown `delays` volumes before it. Places before the start of its run are marked as empty.
+    """
+
+    _blank = ABSENT
+
+    def __init__(self, stream: Any, delays: Any, runs: Any = None) -> None:
+        stream = as_stimuli(stream)
+        if labels_of(stream):
+            raise InputError("delays take images or numbers; turn the labels into features first")
+        super().__init__(stream, delayed_rows(len(stream), checked_delays(delays), runs))
+        self.shape = (*self._rows.shape, 1, *stream.shape[1:])

@@ -1,5 +1,6 @@
 """Scores, noise ceilings and statistics."""
 
+from brainenc.evaluation.algonauts import algonauts_score
 from brainenc.evaluation.bands import band_shares, partition_variance
 from brainenc.evaluation.comparison import randomisation_test, sign_test
 from brainenc.evaluation.explainable import flat_r2, monte_carlo_ceiling, percent_explainable_variance, rescaled_r2
@@ -16,6 +17,7 @@ from brainenc.evaluation.statistics import bootstrap_error, correlation_p_values
 
 __all__ = [
     "ResidualTrends",
+    "algonauts_score",
     "average_repeats",
     "band_shares",
     "bootstrap_error",

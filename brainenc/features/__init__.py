@@ -4,6 +4,7 @@ from brainenc.features.backbone import Backbone
 from brainenc.features.base import FeatureModel, ImageFeatures, ParameterRule
 from brainenc.features.concatenate import Concatenate
 from brainenc.features.contrast_energy import ContrastEnergy, OrientedEnergy
+from brainenc.features.delayed import Delayed
 from brainenc.features.gabor import GaborChannels, GaborPyramid
 from brainenc.features.gist import Gist
 from brainenc.features.labels import LabelFeatures
@@ -19,6 +20,7 @@ __all__ = [
     "Backbone",
     "Concatenate",
     "ContrastEnergy",
+    "Delayed",
     "DiagnosticObjects",
     "FeatureModel",
     "GaborChannels",

@@ -14,10 +14,10 @@ from brainenc.core.arrays import as_tensor
 from brainenc.core.errors import InputError, first_few, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.module import device_of
-from brainenc.data.arrays import open_stimuli
 from brainenc.data.label_files import read_synonyms
 from brainenc.data.object_counts import checked_counts, in_columns, labels_of
 from brainenc.data.stimuli import as_stimuli
+from brainenc.data.stimulus_files import open_stimuli
 from brainenc.features.base import FeatureModel
 
 

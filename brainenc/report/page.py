@@ -10,8 +10,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from brainenc.analysis import Results
 from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.data.dataset import Dataset
-from brainenc.data.frames import grey_frames
+from brainenc.data.frames import grey_frames, present_frames
+from brainenc.data.geometry import Geometry
 from brainenc.data.stimuli import StimulusView
+from brainenc.evaluation.fields import summarised_voxels
 from brainenc.heads.sparse import SparseHead
 from brainenc.heads.sparse_additive import SparseAdditive
 from brainenc.probing.cells import CellProperties
@@ -40,25 +42,29 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
     if metrics["fields"] is not None:
         drawn |= _field_figures(results, dataset, best[:3])
     drawn |= _head_figures(results)
+    if len(best) and dataset.geometry is not None and dataset.geometry.kind == "volume":
+        drawn |= _slice_figures(results, dataset.geometry)
     if "categories" in metrics:
         drawn |= _category_figures(results)
     if dataset.simulated:
-        _mark_simulated(drawn)
+        mark_simulated(drawn)
     if results.model.takes_images:
         scored = dataset.stimuli if results.held_out.cross_validated else dataset.test_stimuli
         trials = results.held_out.trial
         shown = trials[np.unique(np.linspace(0, len(trials) - 1, 8).round().astype(np.int64))]
         examples = as_tensor(StimulusView(scored, shown[1:-1] if len(shown) == 8 else shown[:6])[:], "stimuli")
-        drawn["stimuli"] = figures.example_stimuli(to_numpy(grey_frames(examples)[:, 0]))
+        first = grey_frames(examples)[:, :1]
+        if (is_shown := present_frames(first)[:, 0]).any():
+            drawn["stimuli"] = figures.example_stimuli(to_numpy(first[is_shown, 0]))
 
     if results.cells is not None:
         drawn |= _cell_figures(results.cells)
     rows = [{name: column[voxel] for name, column in results.voxels.items()} for voxel in best]
-    return _render("report.html", drawn, title=wording.title(metrics), metrics=metrics, config=config, best=rows)
+    return render("report.html", drawn, title=wording.title(metrics), metrics=metrics, config=config, best=rows)
 
 
 def render_coder_report(cells: CellProperties, metrics: dict[str, Any], config: str) -> str:
-    return _render("coder.html", _cell_figures(cells), title="Sparse coder", metrics=metrics, config=config)
+    return render("coder.html", _cell_figures(cells), title="Sparse coder", metrics=metrics, config=config)
 
 
 def render_search_report(
@@ -70,12 +76,12 @@ def render_search_report(
     if search.best is not None:
         drawn["voxel_settings"] = category_figures.voxel_settings(search, voxels)
     if metrics["simulated"]:
-        _mark_simulated(drawn)
+        mark_simulated(drawn)
     title = "Search for scene categories" + " (simulated voxels)" * metrics["simulated"]
-    return _render("search.html", drawn, title=title, metrics=metrics, config=config)
+    return render("search.html", drawn, title=title, metrics=metrics, config=config)
 
 
-def _mark_simulated(drawn: dict[str, "Figure"]) -> None:
+def mark_simulated(drawn: dict[str, "Figure"]) -> None:
     from brainenc.report.figures import GREY
 
     for figure in drawn.values():
@@ -123,6 +129,20 @@ def _field_figures(results: Results, dataset: Dataset, best: np.ndarray) -> dict
     return drawn
 
 
+def _slice_figures(results: Results, geometry: Geometry) -> dict[str, "Figure"]:
+    from brainenc.report.data_figures import slices
+
+    voxels, fields = results.voxels, results.metrics["fields"]
+    r = voxels["pearson_r"]
+    drawn = {"score_slices": slices(geometry, r, "Pearson r", vmin=0, vmax=max(np.nanmax(r), 0.1))}
+    if fields is not None and fields["overall"]["n_summarised"]:
+        x, y = (np.where(summarised_voxels(voxels), voxels[name], np.nan) for name in "xy")
+        drawn["eccentricity_slices"] = slices(geometry, np.hypot(x, y), f"eccentricity\n({fields['unit']})", vmin=0)
+        angle = np.degrees(np.arctan2(y, x))
+        drawn["angle_slices"] = slices(geometry, angle, "polar angle (°)", "twilight", vmin=-180, vmax=180)
+    return drawn
+
+
 def _head_figures(results: Results) -> dict[str, "Figure"]:
     from brainenc.report import head_figures
 
@@ -156,7 +176,7 @@ def _cell_figures(cells: CellProperties) -> dict[str, "Figure"]:
     return drawn | ({"learning": cell_figures.learning_curve(cells.losses)} if len(cells.losses) > 1 else {})
 
 
-def _render(template: str, drawn: dict[str, "Figure"], **values: Any) -> str:
+def render(template: str, drawn: dict[str, "Figure"], **values: Any) -> str:
     environment = Environment(loader=PackageLoader("brainenc.report", "."), autoescape=True, undefined=StrictUndefined)
     figures = {name: _data_uri(figure) for name, figure in drawn.items()}
     return environment.get_template(template).render(

@@ -6,7 +6,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from brainenc.report import category_wording, wording
+from brainenc.report import category_wording, data_wording, wording
 
 MOST_ROWS = 16
 
@@ -40,6 +40,8 @@ def print_run(metrics: dict[str, Any]) -> None:
     console.print(_table([*headings, f"significant\n(FDR {metrics['evaluation']['fdr']:g})"], rows))
     if hidden > 0:
         console.print(f"The report has {wording.counted(hidden, 'more ROI')}.")
+    if metrics["algonauts_score"] is not None:
+        console.print(wording.algonauts(metrics))
     if "flat_r2" in metrics["overall"]:
         console.print("Median R² relative to zero, in percent:")
         console.print(_table(["ROI", *wording.EXPLAINABLE.values()], wording.explainable_rows(metrics)[-MOST_ROWS:]))
@@ -67,6 +69,17 @@ def print_run(metrics: dict[str, Any]) -> None:
 
 def print_identification(summary: dict[str, Any] | None) -> None:
     _console().print("\n  ".join(wording.identification_lines(summary)), soft_wrap=True)
+
+
+def print_inspection(summary: dict[str, Any]) -> None:
+    console, rois = _console(), data_wording.roi_rows(summary)
+    console.print(summary["name"] + " (simulated voxels)" * summary["simulated"], style="bold")
+    console.print(_table(["", *summary["sets"]], data_wording.inspection_rows(summary)))
+    if rois:
+        console.print(_table(data_wording.ROI_HEADINGS, rois[:MOST_ROWS]))
+    more = [f"The report has {wording.counted(len(rois) - MOST_ROWS, 'more ROI')}."] * (len(rois) > MOST_ROWS)
+    problems = data_wording.inspection_problems(summary) or ["No voxel or stimulus is broken."]
+    console.print("\n".join([*more, *data_wording.inspection_lines(summary), *problems]), soft_wrap=True)
 
 
 def print_cells(cells: dict[str, Any]) -> None:

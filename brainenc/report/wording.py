@@ -34,8 +34,17 @@ def counted(count: int, singular: str, plural: str | None = None) -> str:
 
 
 def title(metrics: dict[str, Any]) -> str:
-    features, head = (part.get("class") or part["user_class"] for part in metrics["model"].values())
+    features, head = map(_class_name, metrics["model"].values())
     return f"{features} + {head} on {metrics['data']['name']}" + (" (simulated voxels)" if metrics["simulated"] else "")
+
+
+def _class_name(module: dict[str, Any]) -> str:
+    name = module.get("class") or module["user_class"]
+    return f"Delayed {_class_name(module['parts']['features'])}" if module.get("class") == "Delayed" else name
+
+
+def algonauts(metrics: dict[str, Any]) -> str:
+    return f"The Algonauts score, the mean over this subject's vertices, is {number(metrics['algonauts_score'], 2)}."
 
 
 def design(metrics: dict[str, Any]) -> str:

@@ -1,8 +1,5 @@
 import dataclasses
 import hashlib
-import threading
-from functools import partial
-from http.server import HTTPServer, SimpleHTTPRequestHandler
 
 import numpy as np
 import pytest
@@ -18,16 +15,11 @@ from brainenc.heads import Ridge
 
 
 @pytest.fixture
-def public_file(tmp_path, monkeypatch):
+def public_file(served, tmp_path, monkeypatch):
     """A file on a loopback server, and an empty data folder."""
     (tmp_path / "served.bin").write_bytes(b"content")
     monkeypatch.setenv("BRAINENC_DATA", str(tmp_path / "data"))
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        url = f"http://127.0.0.1:{server.server_port}/served.bin"
-        yield PublicFile("set/file.bin", url, hashlib.sha256(b"content").hexdigest())
-        server.shutdown()
+    return PublicFile("set/file.bin", f"{served}/served.bin", hashlib.sha256(b"content").hexdigest())
 
 
 def test_a_file_is_downloaded_once_and_checked_each_time(public_file, tmp_path):

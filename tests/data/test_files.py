@@ -7,28 +7,7 @@ from scipy.io import savemat
 from brainenc import BrainencWarning, InputError
 from brainenc.data import ImageFolder, load_arrays, open_stimuli, read_array
 from brainenc.data.stimuli import StimulusView
-
-
-def save_mat73(path, variables):
-    """MATLAB's layout: a text header before the HDF5 content, all axes reversed, and text as UTF-16 codes."""
-
-    def store(group, name, value):
-        if isinstance(value, list):
-            references = [store(group.require_group("#refs#"), f"{name}{i}", text).ref for i, text in enumerate(value)]
-            value, kind = np.array([references], h5py.ref_dtype), "cell"
-        elif isinstance(value, str):
-            value, kind = np.array([[ord(letter) for letter in value]], np.uint16), "char"
-        else:
-            kind = "double"
-        stored = group.create_dataset(name, data=np.atleast_2d(value).T)
-        stored.attrs["MATLAB_class"] = np.bytes_(kind)
-        return stored
-
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
-            store(file, name, value)
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+from tests.writers import save_mat73
 
 
 def save_hdf5(path, variables):
@@ -64,9 +43,13 @@ def test_every_container_gives_the_same_data(rng, tmp_path, name):
         with pytest.raises(InputError, match=message):
             read_array(source)
     with pytest.raises(InputError, match=r"\(6, 4, 5\).*\(3, 6\).*data\.transpose_responses=true"):
-        load_arrays(f"{path}:s", f"{path}:rt")
+        load_arrays(f"{path}:s", f"{path}:rt", transpose_responses=False)
     with pytest.raises(InputError, match=r"data\.stimulus_axis=-1"):
-        load_arrays(f"{path}:last", f"{path}:r")
+        load_arrays(f"{path}:last", f"{path}:r", stimulus_axis=0)
+    with pytest.warns(BrainencWarning, match="axis"):
+        told = load_arrays(f"{path}:last", f"{path}:rt")
+    np.testing.assert_array_equal(told.stimuli[:], images)
+    np.testing.assert_array_equal(told.responses, responses)
 
 
 @pytest.mark.parametrize("name", [*WRITERS, "a.npy"])

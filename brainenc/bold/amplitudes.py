@@ -1,0 +1,213 @@
+"""One amplitude for each stimulus and voxel, by the appendix of Vu et al. (2011)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.bold.design import FOURIER_PERIOD, N_HARMONICS, Basis, nuisance_basis, run_design
+from brainenc.bold.events import Events
+from brainenc.bold.glm import Glm, Series
+from brainenc.core.arrays import as_responses, to_device, to_numpy
+from brainenc.core.errors import InputError, first_few, flag, number_between, one_of, warn, whole_number
+from brainenc.data.image_folder import natural_key
+from brainenc.data.time_series import checked_tr
+from brainenc.solvers.separable_glm import FixedHrf, summed_gram
+
+CURVE_STEP = 0.25  # seconds
+RAW_BASELINE = 5  # a scanner's own values lie many standard deviations above zero
+SMALLEST_EIGENVALUE = 1e-7  # of the largest
+
+
+@dataclass(frozen=True)
+class Amplitudes:
+    """What `estimate_amplitudes` found. A voxel that holds NaN or inf has NaN throughout.
+
+    Attributes:
+        stimuli: the names, in natural order.
+        amplitudes: (n_stimuli, n_voxels) the peak of the response to an event of the median duration, in `unit`.
+        standard_errors: in the same shape; NaN for a stimulus of a single run. None if not asked for.
+        hrf: (n_times, n_voxels) that response at `hrf_times`, in seconds from the onset, with a peak of 1.
+        rho: (n_voxels,) the noise's AR(1) coefficient.
+        left_out_score: (n_voxels,) the coefficient of determination of left-out runs, without their drift and
+            confounds. None for a single run, or if not asked for.
+        converged: (n_voxels,) whether the alternation between amplitudes and HRF came to rest.
+        presentations: (n_stimuli, n_runs) how often each run shows each stimulus.
+    """
+
+    stimuli: list[str]
+    amplitudes: np.ndarray
+    standard_errors: np.ndarray | None
+    unit: str
+    hrf: np.ndarray
+    hrf_times: np.ndarray
+    rho: np.ndarray
+    left_out_score: np.ndarray | None
+    converged: np.ndarray
+    presentations: np.ndarray
+
+    @property
+    def time_to_peak(self) -> np.ndarray:
+        """(n_voxels,) seconds from the onset."""
+        return np.where(np.isnan(self.hrf[0]), np.nan, self.hrf_times[np.nan_to_num(self.hrf).argmax(0)])
+
+
+@torch.no_grad()
+def estimate_amplitudes(
+    runs: Sequence[Any],
+    events: Sequence[Events],
+    tr: float,
+    *,
+    hrf: Any = "fitted",
+    confounds: Sequence[Any] | None = None,
+    drift_degree: int = 3,
+    noise: str = "ar1",
+    scaling: str = "auto",
+    n_harmonics: int | None = None,
+    reference_time: float = 0.0,
+    n_folds: int | None = 5,
+    standard_errors: bool = True,
+    device: torch.device | str | None = None,
+) -> Amplitudes:
+    """Fit BOLD `runs`, each (n_volumes, n_voxels), as amplitudes times one HRF a voxel, plus drift and noise.
+
+    Args:
+        tr: seconds between volumes.
+        hrf: "fitted", from a Fourier basis over 16 s; "canonical"; or a fixed impulse response, one sample a volume.
+        confounds: for each run, further regressors (n_volumes, n_confounds).
+        drift_degree: of each run's polynomial.
+        noise: "ar1" or "white".
+        scaling: "percent" of each run's mean; "none"; or "auto", which is percent for a scanner's raw values.
+        n_harmonics: of the Fourier basis; by default 3, or fewer if the volumes are too far apart for them.
+        reference_time: seconds from the start of a volume to the moment that its values stand for.
+        n_folds: the most sets of runs to leave out in turn, for `left_out_score`; None skips it.
+        device: for the work; by default that of the runs.
+    """
+    tr, series = checked_tr(tr), _series(runs, scaling, device)
+    _check_events(series.runs, events, tr)
+    start_of_volume = number_between("reference_time", reference_time, 0, tr)
+    is_white = one_of("noise", noise, ("ar1", "white")) == "white"
+    n_sets = 0 if n_folds is None else min(whole_number("n_folds", n_folds, minimum=2), len(runs))
+    names = sorted({name for own in events for name in own.stimuli}, key=natural_key)
+    numbers, basis = {name: number for number, name in enumerate(names)}, _basis(hrf, n_harmonics, tr)
+    start = np.ones(1) if len(basis.functions) == 1 else basis.nearest_to(Basis.canonical())
+    designs = [
+        run_design(own, numbers, start_of_volume + tr * np.arange(len(nuisance)), basis, nuisance)
+        for own, nuisance in zip(events, _nuisances(series.runs, drift_degree, confounds), strict=True)
+    ]
+    glm = Glm(designs, len(names), torch.from_numpy(start), series)
+    _check_estimable(glm, names)
+    presentations = np.stack(
+        [np.bincount([numbers[name] for name in own.stimuli], None, len(names)) for own in events], 1
+    )
+    is_repeated = (presentations > 0).sum(1) > 1
+
+    rho, variance = glm.noise()
+    folds = [list(range(first, len(runs), n_sets)) for first in range(n_sets if n_sets > 1 else 0)]
+    fitted = glm.fit(
+        rho * (not is_white), variance, folds, flag("standard_errors", standard_errors) and is_repeated.any()
+    )
+    found = {name: to_numpy(values) for name, values in fitted.items()}
+    if (broken := found["broken"]).any():
+        cause = "NaN or inf" + ", or a mean of 0 or less," * series.in_percent
+        warn(f"{broken.sum()} of {len(broken)} voxels hold {cause} in a run; their results are NaN")
+
+    duration = np.median(np.concatenate([own.durations for own in events]))
+    times = np.arange(0, basis.length + duration, CURVE_STEP)
+    responses = basis.responses(times, np.full(len(times), duration))
+    curves = (responses @ found["hrf"].T).astype(found["hrf"].dtype)
+    curves *= (signs := np.where((responses @ start) @ curves < 0, -1, 1).astype(curves.dtype))
+    peaks = np.where(broken, np.nan, curves.max(0))
+    is_flat = ~found["amplitudes"].any(1)
+    errors = np.full((len(names), len(peaks)), np.nan, peaks.dtype) if standard_errors else None
+    if errors is not None and "variance" in found:
+        correction = to_numpy(FixedHrf(glm.at_start(), len(names)).bootstrap_correction())
+        errors[is_repeated] = np.sqrt(found["variance"].T[is_repeated] * correction[is_repeated, None]) * np.abs(peaks)
+    return Amplitudes(
+        stimuli=names,
+        amplitudes=found["amplitudes"].T * (signs * peaks),
+        standard_errors=errors,
+        unit="percent signal change" if series.in_percent else "the unit of the runs",
+        hrf=curves / np.where(is_flat, np.nan, peaks),
+        hrf_times=times,
+        rho=np.where(is_flat, np.nan, found["rho"]),
+        left_out_score=found.get("left_out_score"),
+        converged=found["converged"] & ~broken,
+        presentations=presentations,
+    )
+
+
+def _series(runs: Sequence[Any], scaling: str, device: torch.device | str | None) -> Series:
+    if not isinstance(runs, Sequence) or not runs:
+        raise InputError("runs must be a list with an array (n_volumes, n_voxels) for each run")
+    own = [as_responses(run, f"run {number + 1}") for number, run in enumerate(runs)]
+    if len({run.shape[1] for run in own}) > 1:
+        raise InputError(f"all runs need the same voxels, as columns; got {first_few(tuple(run.shape) for run in own)}")
+    raw = [_is_raw(run) for run in own]
+    if one_of("scaling", scaling, ("auto", "percent", "none")) == "auto" and any(raw) and not all(raw):
+        raise InputError(f"run {raw.index(True) + 1} has a baseline and run {raw.index(False) + 1} none; set scaling")
+    if scaling == "percent" and not all(raw):
+        warn(f"run {raw.index(False) + 1} seems to have lost its baseline, and percent of its mean then means nothing")
+    like = to_device(own[0].new_empty(0), torch.device(device or own[0].device))
+    return Series(own, scaling == "percent" or (scaling == "auto" and all(raw)), like)
+
+
+def _is_raw(run: Tensor) -> bool:
+    """Whether many voxels have a baseline. Not all need one, since those outside the head are only noise."""
+    sample = to_numpy(run[:, :: max(1, run.shape[1] // 500)])
+    sample = sample[:, np.isfinite(sample).all(0) & (sample != sample[0]).any(0)]
+    return bool(sample.size) and float(np.mean(sample.mean(0) > RAW_BASELINE * sample.std(0))) > 0.2
+
+
+def _check_events(runs: Sequence[Tensor], events: Sequence[Events], tr: float) -> None:
+    if not isinstance(events, Sequence) or len(events) != len(runs) or not all(isinstance(e, Events) for e in events):
+        raise InputError(f"give a list with one Events for each of the {len(runs)} runs")
+    for number, (run, own) in enumerate(zip(runs, events, strict=True), 1):
+        length, last = len(run) * tr, own.onsets.max()
+        if last >= length:
+            raise InputError(
+                f"run {number} lasts {length:g} s ({len(run)} volumes of {tr:g} s), but has an event at {last:g} s; "
+                "check tr, and that onsets are seconds"
+            )
+        if len(own.onsets) > 10 and (own.onsets + own.durations).max() < 0.55 * length - FOURIER_PERIOD:
+            warn(f"run {number} lasts {length:g} s, but its events end at {last:g} s; check that onsets are seconds")
+
+
+def _basis(hrf: Any, n_harmonics: int | None, tr: float) -> Basis:
+    if isinstance(hrf, str) and one_of("hrf", hrf, ("fitted", "canonical")) == "fitted":
+        resolved = max(1, min(N_HARMONICS, int((FOURIER_PERIOD / tr - 1) // 2)))
+        return Basis.fourier(resolved if n_harmonics is None else whole_number("n_harmonics", n_harmonics))
+    if n_harmonics is not None:
+        raise InputError("n_harmonics is for hrf=fitted; leave it out")
+    return Basis.canonical() if isinstance(hrf, str) else Basis.sampled(hrf, tr)
+
+
+def _nuisances(runs: Sequence[Tensor], degree: int, confounds: Sequence[Any] | None) -> list[np.ndarray]:
+    if confounds is not None and len(confounds) != len(runs):
+        raise InputError(f"give confounds for each of the {len(runs)} runs; got {len(confounds)}")
+    bases = []
+    for number, run in enumerate(runs):
+        own = None if confounds is None else to_numpy(as_responses(confounds[number], "confounds")).astype(np.float64)
+        if own is not None and (len(own) != len(run) or not np.isfinite(own).all()):
+            raise InputError(
+                f"run {number + 1} has {len(run)} volumes, and needs as many rows of finite confounds; got {len(own)}"
+            )
+        bases.append(nuisance_basis(len(run), whole_number("drift_degree", degree, minimum=0), own))
+        if bases[-1].shape[1] >= len(run):
+            raise InputError(f"drift and confounds explain all {len(run)} volumes of run {number + 1}; use fewer")
+    return bases
+
+
+def _check_estimable(glm: Glm, names: list[str]) -> None:
+    if glm.n_free < 1:
+        raise InputError(f"{glm.n_volumes} volumes are too few for {len(names)} stimuli, drift and confounds")
+    sizes, directions = torch.linalg.eigh(summed_gram(glm.at_start(), len(names))[:, 0, :, 0])
+    if (open_ones := sizes <= SMALLEST_EIGENVALUE * sizes[-1]).any():
+        involved = (directions[:, open_ones].square().sum(1) > 0.01).nonzero()[:, 0].tolist()
+        raise InputError(
+            f"the amplitudes of {first_few([names[k] for k in involved] or names)} cannot be estimated: they always "
+            "occur together, or with a confound, or outside their runs; remove or merge those events"
+        )

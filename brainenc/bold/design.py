@@ -1,0 +1,89 @@
+"""Bases for the haemodynamic response (HRF), and the design of a run. Times are seconds."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from brainenc.bold.events import Events
+from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.errors import InputError
+from brainenc.solvers.haemodynamics import DURATION, PEAK_SHAPE, UNDERSHOOT, UNDERSHOOT_SHAPE
+from brainenc.solvers.separable_glm import RunDesign
+
+FOURIER_PERIOD = 16.0
+N_HARMONICS = 3
+STEP = 0.01
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Responses to an impulse, (n_basis, n_steps) at every `STEP` from 0, and nothing afterwards."""
+
+    functions: np.ndarray
+
+    @classmethod
+    def fourier(cls, n_harmonics: int) -> Self:
+        phases = 2 * np.pi * np.arange(1, n_harmonics + 1)[:, None] * _times(FOURIER_PERIOD) / FOURIER_PERIOD
+        return cls(np.concatenate([np.full((1, phases.shape[1]), 0.5**0.5), np.cos(phases), np.sin(phases)]))
+
+    @classmethod
+    def canonical(cls) -> Self:
+        t = _times(DURATION)
+        peak, undershoot = (t ** (k - 1) * np.exp(-t) / math.gamma(k) for k in (PEAK_SHAPE, UNDERSHOOT_SHAPE))
+        return cls((peak - UNDERSHOOT * undershoot)[None])
+
+    @classmethod
+    def sampled(cls, values: Any, tr: float) -> Self:
+        """From samples at 0, tr, 2 tr, ..., joined by straight lines."""
+        own = to_numpy(as_tensor(values, "hrf")).astype(np.float64)
+        if own.size < 2 or own.size != max(own.shape) or not np.isfinite(own).all() or own.max() <= 0:
+            raise InputError("a given hrf must be a vector of finite samples, one a volume, with a positive peak")
+        return cls(np.interp(_times(own.size * tr), tr * np.arange(own.size + 1), np.append(own, 0))[None])
+
+    @property
+    def length(self) -> float:
+        return (self.functions.shape[1] - 1) * STEP
+
+    def nearest_to(self, other: "Basis") -> np.ndarray:
+        """The coefficients (n_basis,) that come closest to another basis's first function."""
+        target = other.responses(_times(self.length), np.zeros(1))[:, 0]
+        return np.linalg.lstsq(self.functions.T, target, rcond=None)[0]
+
+    def responses(self, lags: np.ndarray, durations: np.ndarray) -> np.ndarray:
+        """(n, n_basis), so long after the onsets of events of these durations."""
+        lags, times, columns = lags.round(6), _times(self.length), []
+        for function in self.functions:
+            area = np.concatenate([[0], np.cumsum(function[1:] + function[:-1]) * STEP / 2])
+            lasting = np.interp(lags, times, area) - np.interp(lags - durations, times, area)
+            impulse = np.interp(lags, times, function) * ((lags >= 0) & (lags < self.length))
+            columns.append(np.where(durations > 0, lasting, impulse))
+        return np.stack(columns, 1)
+
+
+def run_design(
+    events: Events, numbers: dict[str, int], times: np.ndarray, basis: Basis, nuisance: np.ndarray
+) -> RunDesign:
+    """`numbers` numbers the stimuli of all runs, and `times` (n_volumes,) says when each volume was taken."""
+    stimuli, own = np.unique([numbers[name] for name in events.stimuli], return_inverse=True)
+    lags = times[:, None] - events.onsets
+    volume, event = np.nonzero((lags > -STEP) & (lags < basis.length + events.durations))
+    columns = np.zeros((len(times), len(stimuli), len(basis.functions)))
+    np.add.at(columns, (volume, own[event]), basis.responses(lags[volume, event], events.durations[event]))
+    return RunDesign(*map(torch.from_numpy, (stimuli, columns, nuisance)))
+
+
+def nuisance_basis(n_volumes: int, degree: int, confounds: np.ndarray | None) -> np.ndarray:
+    """Orthonormal columns that span a polynomial drift and the confounds, however redundant those are."""
+    columns = np.polynomial.legendre.legvander(np.linspace(-1, 1, n_volumes), degree)
+    if confounds is not None:
+        varying = confounds[:, np.ptp(confounds, axis=0) > 0]
+        columns = np.concatenate([columns, (varying - varying.mean(0)) / varying.std(0)], 1)
+    left, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return left[:, sizes > 1e-7 * sizes[0]]
+
+
+def _times(length: float) -> np.ndarray:
+    return np.arange(round(length / STEP) + 1) * STEP

@@ -1,0 +1,133 @@
+"""Two passes over the voxels: one for their noise, and one for each group with the same AR(1) coefficient."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from brainenc.core.memory import cache_budget, cache_chunks
+from brainenc.core.progress import bar
+from brainenc.solvers.separable_glm import FittedHrf, FixedHrf, RunDesign, WhitenedRun
+
+RHO_STEP, LARGEST_RHO = 0.02, 0.98
+FIRST_PASS_STEPS, MAX_STEPS = 5, 100
+FEWEST_VOXELS_A_CHUNK = 32
+
+
+@dataclass(frozen=True)
+class Series:
+    """BOLD runs (n_volumes, n_voxels), read some voxels at a time as the type and device of `like`."""
+
+    runs: Sequence[Tensor]
+    in_percent: bool
+    like: Tensor
+
+    def detrended(self, voxels: Tensor | slice, designs: Sequence[RunDesign]) -> tuple[list[Tensor], Tensor]:
+        """Without drift and confounds, and which of the voxels are broken. Those become zeros."""
+        parts, broken = [], []
+        for run, design in zip(self.runs, designs, strict=True):
+            own = run[:, voxels] if isinstance(voxels, slice) else run.index_select(1, voxels.to(run.device))
+            own = own.to(self.like)
+            part, nuisance = own - own[0], design.nuisance.to(own)  # the difference keeps a large baseline's digits
+            mean = own[0] + part.mean(0)
+            broken.append(~mean.isfinite())
+            part.addmm_(nuisance, nuisance.T @ part, alpha=-1)
+            if self.in_percent:
+                broken.append((mean <= 0) & ((own[0] != 0) | (part != 0).any(0)))
+                part *= torch.where(mean > 0, 100 / mean, 0)
+            parts.append(part)
+        unusable = torch.stack(broken).any(0)
+        return ([part.masked_fill_(unusable, 0) for part in parts] if unusable.any() else parts), unusable
+
+
+class Glm:
+    """`start` (n_basis,) is the HRF that each fit begins with; with one basis function, it is the HRF."""
+
+    def __init__(self, designs: Sequence[RunDesign], n_stimuli: int, start: Tensor, series: Series) -> None:
+        self._designs, self._n_stimuli, self._start, self._series = designs, n_stimuli, start, series
+        self._plain = self._whitened(0)  # its weights are the design without drift and confounds
+        self.n_volumes = sum(len(run) for run in series.runs)
+        self.n_free = self.n_volumes - n_stimuli - sum(own.nuisance.shape[1] for own in designs) - len(start) + 1
+
+    def at_start(self) -> list[WhitenedRun]:
+        """The runs under the starting HRF and white noise."""
+        designs = (replace(own, columns=own.columns @ self._start[:, None]) for own in self._designs)
+        return [WhitenedRun.of(design, 0, self._start) for design in designs]
+
+    def noise(self) -> tuple[Tensor, Tensor]:
+        """The lag-1 autocorrelation and the variance (n_voxels,) of the residuals of ordinary least squares."""
+        solver, like, n_voxels = self._solver(self._plain), self._series.like, self._series.runs[0].shape[1]
+        lagged, squares = like.new_zeros(2, n_voxels)
+        with bar("noise", total=n_voxels) as progress:
+            for voxels in self._chunks(n_voxels, solver):
+                parts, _ = self._series.detrended(voxels, self._designs)
+                sides = [run.right_side(part) for run, part in zip(self._plain, parts, strict=True)]
+                amplitudes, hrf, _ = solver.fit(sides, torch.zeros_like(squares[voxels]), FIRST_PASS_STEPS)
+                for run, part in zip(self._plain, parts, strict=True):
+                    part.addmm_(run.weights, run.coefficients(amplitudes, hrf).T, alpha=-1)
+                    lagged[voxels] += (part[1:] * part[:-1]).sum(0)
+                    squares[voxels] += part.square_().sum(0)
+                progress.update(voxels.stop - voxels.start)
+        return (lagged / squares).nan_to_num(0).clamp(-LARGEST_RHO, LARGEST_RHO), squares / self.n_free
+
+    def fit(self, rho: Tensor, variance: Tensor, folds: Sequence[list[int]], with_errors: bool) -> dict[str, Tensor]:
+        """Per-voxel results by name. `folds` lists the runs that are left out together, if any."""
+        levels, results = (rho / RHO_STEP).round().long(), dict[str, Tensor]()
+        with bar("amplitudes", total=len(rho)) as progress:
+            for level in levels.unique().tolist():
+                members, runs = (levels == level).nonzero()[:, 0], self._whitened(level * RHO_STEP)
+                solver = self._solver(runs)
+                others = [self._solver([run for k, run in enumerate(runs) if k not in fold]) for fold in folds]
+                for rows in self._chunks(len(members), solver):
+                    voxels = members[rows]
+                    parts, broken = self._series.detrended(voxels, self._designs)
+                    sides = [run.right_side(part) for run, part in zip(runs, parts, strict=True)]
+                    noise = variance[voxels] * (1 - rho[voxels].square())
+                    amplitudes, hrf, converged = solver.fit(sides, noise, MAX_STEPS)
+                    own = {"amplitudes": amplitudes, "hrf": hrf, "converged": converged, "broken": broken}
+                    own["rho"] = torch.full_like(noise, level * RHO_STEP)
+                    if with_errors:
+                        own["variance"] = solver.bootstrap_variance(sides, amplitudes, hrf)
+                    if folds:
+                        own["left_out_score"] = self._left_out_score(parts, sides, noise, folds, others)
+                    for name, values in own.items():
+                        if name not in results:
+                            results[name] = values.new_empty(len(rho), *values.shape[1:])
+                        results[name][voxels] = values
+                    progress.update(len(voxels))
+        return results
+
+    def _left_out_score(
+        self,
+        parts: list[Tensor],
+        sides: list[Tensor],
+        noise: Tensor,
+        folds: Sequence[list[int]],
+        solvers: Sequence[FixedHrf | FittedHrf],
+    ) -> Tensor:
+        """A stimulus that the other runs do not show is predicted by their mean amplitude."""
+        missed, total = torch.zeros_like(noise), torch.zeros_like(noise)
+        for fold, solver in zip(folds, solvers, strict=True):
+            kept = [k for k in range(len(parts)) if k not in fold]
+            amplitudes, hrf, _ = solver.fit([sides[k] for k in kept], noise, MAX_STEPS)
+            seen = noise.new_zeros(self._n_stimuli).index_fill_(0, torch.cat([self._plain[k].stimuli for k in kept]), 1)
+            amplitudes = torch.where(seen > 0, amplitudes, (amplitudes @ seen / seen.sum())[:, None])
+            for k in fold:
+                run = self._plain[k]
+                missed += parts[k].addmm(run.weights, run.coefficients(amplitudes, hrf).T, alpha=-1).square_().sum(0)
+                total += parts[k].square().sum(0)
+        return 1 - missed / total
+
+    def _whitened(self, rho: float) -> list[WhitenedRun]:
+        return [WhitenedRun.of(design, rho, self._series.like) for design in self._designs]
+
+    def _solver(self, runs: Sequence[WhitenedRun]) -> FixedHrf | FittedHrf:
+        return (
+            FixedHrf(runs, self._n_stimuli) if len(self._start) == 1 else FittedHrf(runs, self._n_stimuli, self._start)
+        )
+
+    def _chunks(self, n_voxels: int, solver: FixedHrf | FittedHrf) -> list[slice]:
+        like = self._series.like
+        each = (self.n_volumes + solver.values_each) * like.element_size()
+        return cache_chunks(n_voxels, min(each, cache_budget(like.device) / FEWEST_VOXELS_A_CHUNK), like.device)

@@ -1,0 +1,97 @@
+"""brainenc betas"""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from brainenc.bold import Amplitudes, estimate_amplitudes, read_events
+from brainenc.bold.events import read_confounds
+from brainenc.bold.run_files import for_each_run, run_timing
+from brainenc.cli.job import Job
+from brainenc.cli.shared import choose_device, provenance
+from brainenc.core.errors import InputError, flag
+from brainenc.core.files import require_free
+from brainenc.data.array_files import read_array
+from brainenc.data.dataset import roi_labels
+from brainenc.data.recordings import Recording
+from brainenc.data.regions import Voxels
+from brainenc.report.data_wording import betas_lines
+from brainenc.runs import BETAS_FILES, write_betas
+
+MODEL_KEYS = ("drift_degree", "noise", "scaling", "n_harmonics", "n_folds", "standard_errors")
+VOXEL_KEYS = ("mask", "rois", "roi_names", "voxel_order")
+PREDICTED = 0.05
+
+
+def run(job: Job) -> None:
+    settings, folder, started = job.settings["glm"] | job.settings, job.out_folder, time.perf_counter()
+    require_free([folder / name for name in BETAS_FILES], job.overwrite)
+    device, simulated = choose_device(settings["device"]), flag("simulated", settings["simulated"])
+    recording = Recording.open(settings["bold"])
+    recording = recording.turned() if flag("transpose", settings["transpose"]) else recording
+    tr, reference_time = run_timing(recording.files, settings["tr"], settings["reference_time"])
+    events = [read_events(file, settings["column"]) for file in for_each_run(settings["events"], recording, "events")]
+    confounds = None
+    if settings["confounds"] is not None:
+        files = for_each_run(settings["confounds"], recording, "confounds")
+        confounds = [read_confounds(file, settings["confound_columns"]) for file in files]
+    elif settings["confound_columns"] is not None:
+        raise InputError("confound_columns needs confounds, a table for each run")
+    hrf = settings["hrf"] if settings["hrf"] in ("fitted", "canonical") else read_array(settings["hrf"])
+    chosen = Voxels.choose(recording, **{key: settings[key] for key in VOXEL_KEYS}, prefix="")
+    chosen, values = chosen.without_background(chosen.read(recording))
+    rois = None if chosen.rois is None else roi_labels(chosen.rois, values.shape[1])
+
+    options: dict[str, Any] = {key: settings[key] for key in MODEL_KEYS} | {
+        "reference_time": reference_time,
+        "device": device,
+    }
+    runs = np.split(values, np.cumsum(recording.lengths)[:-1])
+    found = estimate_amplitudes(runs, events, tr, hrf=hrf, confounds=confounds, **options)
+    columns = {
+        "voxel": np.arange(values.shape[1]),
+        "roi": rois,
+        "left_out_score": found.left_out_score,
+        "time_to_peak": found.time_to_peak,
+        "rho": found.rho,
+        "converged": found.converged,
+    }
+    voxels = {name: own for name, own in columns.items() if own is not None}
+    voxels |= {} if chosen.geometry is None else chosen.geometry.columns()
+    metrics: dict[str, Any] = {
+        "simulated": simulated,
+        "tr": tr,
+        "reference_time": reference_time,
+        "n_volumes": len(values),
+    }
+    metrics |= {"hrf": hrf if isinstance(hrf, str) else "given"} | _summary(found)
+    metrics |= {"other_conditions": sorted({name for own in events for name in own.others})}
+    metrics |= {"seconds": time.perf_counter() - started} | provenance(job, device)
+    write_betas(folder, found, voxels, chosen.geometry, metrics, job.config_text, job.overwrite)
+    print(*betas_lines(metrics), f"Report: {folder / 'report.html'}", sep="\n")
+
+
+def _summary(found: Amplitudes) -> dict[str, Any]:
+    score, fitted = found.left_out_score, ~np.isnan(found.rho)
+    good = np.zeros_like(fitted) if score is None else score > PREDICTED
+    has_errors = found.standard_errors is not None
+    return {
+        "unit": found.unit,
+        "n_runs": found.presentations.shape[1],
+        "n_events": int(found.presentations.sum()),
+        "n_stimuli": len(found.stimuli),
+        "n_with_errors": int(((found.presentations > 0).sum(1) > 1).sum()) * has_errors,
+        "n_voxels": len(fitted),
+        "n_fitted": int(fitted.sum()),
+        "n_converged": int((found.converged & fitted).sum()),
+        "median_rho": float(np.median(found.rho[fitted])) if fitted.any() else np.nan,
+        "left_out": None
+        if score is None or not fitted.any()
+        else {
+            "best": float(np.nanmax(score)),
+            "threshold": PREDICTED,
+            "n_above": int(good.sum()),
+            "median_time_to_peak": float(np.median(found.time_to_peak[good])) if good.any() else np.nan,
+        },
+    }

@@ -1,0 +1,146 @@
+"""The data of the Algonauts Project 2023 challenge."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from brainenc.core.errors import InputError, first_few, one_of, whole_number
+from brainenc.core.files import PathLike
+from brainenc.data.array_files import open_array, read_array, read_dictionary
+from brainenc.data.dataset import Challenge, Dataset
+from brainenc.data.downloads import data_folder, existing
+from brainenc.data.geometry import Geometry
+from brainenc.data.image_folder import ImageFolder
+from brainenc.data.nsd import CREDIT, FIELD_OF_VIEW, HEMISPHERES, subject_name
+from brainenc.data.recordings import Recording
+from brainenc.data.selection import in_areas
+from brainenc.data.stimuli import StimulusView
+from brainenc.data.stimulus_files import ImageSize, resized
+
+ROI_CLASSES = ("prf-visualrois", "floc-bodies", "floc-faces", "floc-places", "floc-words", "streams")
+REMEDY = "the subject's folder is incomplete; unpack it again"
+
+
+def load_algonauts(
+    folder: PathLike | None = None,
+    *,
+    subject: int = 1,
+    roi_classes: Sequence[str] = ("streams",),
+    areas: Sequence[str] | None = None,
+    n_validation: int | None = None,
+    image_size: ImageSize = 128,
+    field_of_view: float | None = FIELD_OF_VIEW,
+    seed: int = 0,
+) -> Dataset:
+    """One subject's vertices, the left hemisphere first, with images read from disk as they are needed.
+
+    Args:
+        folder: the subject's folder, or the one above it; by default algonauts under BRAINENC_DATA.
+        roi_classes: of `ROI_CLASSES`. A vertex in several takes its name from the first.
+        areas: the ROIs to keep. Only with all vertices is there a submission, and a challenge score.
+        n_validation: score so many random training images. By default the test images are scored if their responses
+            are there, and otherwise the model is cross-validated.
+    """
+    name, place = subject_name(subject), data_folder(folder, "algonauts")
+    if re.fullmatch(r"subj\d\d", place.name) and place.name != name:
+        raise InputError(f"{place} is not the folder of subject {subject}; set data.subject")
+    place = existing(
+        place if place.name == name else place / name, "give the folder with subj01 to subj08 as data.folder"
+    )
+    classes = [one_of("each of roi_classes", own, ROI_CLASSES) for own in np.ravel(roi_classes).tolist()]
+    files = _pair(place / "training_split/training_fmri", "{}_training_fmri.npy")
+    widths = {side: open_array(file).shape[-1] for side, file in zip(HEMISPHERES, files, strict=True)}
+    rois = _rois(place / "roi_masks", classes, widths)
+    voxels = in_areas(rois, areas)
+    is_whole = len(voxels) == len(rois)
+
+    images = _images(place / "training_split/training_images", "train")
+    shown, names = resized(images, image_size), np.array(images.names)
+    responses = _responses(files, len(images), widths, voxels)
+    test_images = _images(own, "test") if (own := place / "test_split/test_images").exists() else None
+    test, test_responses, test_names, ceiling = test_images and resized(test_images, image_size), None, None, None
+    challenge = Challenge(test, {f"{name}/{side}_pred_test.npy": widths[side] for side in widths}) if test else None
+    if n_validation is not None:
+        if whole_number("n_validation", n_validation) > len(images) - 2:
+            raise InputError(f"n_validation is {n_validation}, but there are only {len(images)} training images")
+        order = np.random.default_rng(whole_number("seed", seed, minimum=0)).permutation(len(images))
+        held, kept = np.sort(order[:n_validation]), np.sort(order[n_validation:])
+        test, test_responses, test_names = StimulusView(shown, held), responses[held], names[held].tolist()
+        shown, responses, names = StimulusView(shown, kept), responses[kept], names[kept]
+    elif test_images is not None and (own := place / "test_split/test_fmri").exists():
+        test_responses = _responses(_pair(own, "{}_test_fmri.npy"), len(test_images), widths, voxels)
+        test_names = test_images.names
+        if (own := place / "test_split/noise_ceiling").exists():
+            ceiling = _joined(_pair(own, "{}_noise_ceiling.npy"), widths)[voxels]
+    geometry = _geometry(place / "roi_masks", widths)
+    return Dataset(
+        shown,
+        responses,
+        None if test_responses is None else test,
+        test_responses,
+        rois=rois[voxels],
+        name=f"Algonauts 2023, {name}",
+        credit=f"{CREDIT} As prepared for the Algonauts Project 2023 (Gifford et al. 2023).",
+        stimulus_names=names.tolist(),
+        test_stimulus_names=test_names,
+        field_of_view=field_of_view,
+        geometry=geometry.at(geometry.places[voxels]),
+        noise_ceiling=ceiling,
+        challenge=challenge if is_whole else None,
+    )
+
+
+def _pair(folder: Path, pattern: str) -> list[Path]:
+    return [existing(folder / pattern.format(side), REMEDY) for side in HEMISPHERES]
+
+
+def _joined(files: list[Path], widths: dict[str, int]) -> np.ndarray:
+    parts = [read_array(file).ravel() for file in files]
+    for file, part, width in zip(files, parts, widths.values(), strict=True):
+        if len(part) != width:
+            raise InputError(f"{file} has {len(part)} values for {width} vertices; {REMEDY}")
+    return np.concatenate(parts)
+
+
+def _images(folder: Path, kind: str) -> ImageFolder:
+    """Each name starts with its row, from 1, so a missing file would shift all later ones."""
+    images = ImageFolder(folder)
+    numbers = [re.fullmatch(rf"{kind}-(\d+)_nsd-\d+\.png", name) for name in images.names]
+    if wrong := [images.names[row] for row, own in enumerate(numbers) if own is None or int(own[1]) != row + 1]:
+        raise InputError(f"{folder}: {first_few(wrong, 1)} is a stray, or an image before it is missing; {REMEDY}")
+    return images
+
+
+def _responses(files: list[Path], n: int, widths: dict[str, int], voxels: np.ndarray) -> np.ndarray:
+    sides = []
+    for file, (side, width) in zip(files, widths.items(), strict=True):
+        (own,) = Recording.open(file).files
+        if own.array.shape != (n, width):
+            raise InputError(f"{file} has shape {own.array.shape}, for {n} images and {width} vertices; {REMEDY}")
+        sides.append(replace(own, space=Geometry.whole("surface", (width,), hemispheres=(side,))))
+    return Recording(sides).read(voxels)
+
+
+def _rois(folder: Path, classes: list[str], widths: dict[str, int]) -> np.ndarray:
+    rois = np.full(sum(widths.values()), "unlabelled", object)
+    for name in reversed(classes):
+        file = existing(folder / f"mapping_{name}.npy", REMEDY)
+        names, codes = read_dictionary(file), _joined(_pair(folder, f"{{}}.{name}_challenge_space.npy"), widths)
+        for code in np.unique(codes[codes > 0]).tolist():
+            if not isinstance(names.get(code), str):
+                raise InputError(f"{file} has no name for code {code}; {REMEDY}")
+            rois[codes == code] = names[code]
+    return rois.astype(str)
+
+
+def _geometry(folder: Path, widths: dict[str, int]) -> Geometry:
+    files = _pair(folder, "{}.all-vertices_fsaverage_space.npy")
+    masks = [read_array(file).ravel() != 0 for file in files]  # a sum of two masks, so not only 0 and 1
+    for file, mask, width in zip(files, masks, widths.values(), strict=True):
+        if mask.sum() != width:
+            raise InputError(f"{file} marks {mask.sum()} vertices, but the responses have {width}; {REMEDY}")
+    space = Geometry.whole("surface", tuple(map(len, masks)), hemispheres=HEMISPHERES)
+    return space.at(np.flatnonzero(np.concatenate(masks)))

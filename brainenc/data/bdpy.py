@@ -1,0 +1,168 @@
+"""BdPy files, in which voxels, labels and run numbers are columns of one matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+
+from brainenc.core.errors import InputError, first_few
+from brainenc.core.files import PathLike
+from brainenc.data.array_files import open_array, read_array, reading, split_source
+from brainenc.data.brain_files import Opened
+from brainenc.data.dataset import Dataset, label_text
+from brainenc.data.recordings import Recording
+from brainenc.data.stimulus_files import ImageSize, named_stimuli
+from brainenc.data.tables import Table
+from brainenc.data.trials import STIMULUS, runs_as_groups
+
+MATRIX, METADATA = ("dataset", "dataSet"), ("metadata", "metaData")
+STIMULUS_KEYS = ("stimulus_name", "stimulus_id", "image_index", "Label")
+POSITIONS = tuple(f"voxel_{axis}" for axis in "xyzijk")
+TRAINING, PERCEPTION_TEST = 1, 2  # the codes of DataType in Generic Object Decoding
+
+
+@dataclass(frozen=True)
+class BdpyFile:
+    """`metadata` has a row (n_columns,) for each key: 1 in its columns, or a value a voxel, and NaN elsewhere."""
+
+    path: Path
+    matrix: Recording
+    metadata: dict[str, np.ndarray]
+
+    @classmethod
+    def open(cls, source: PathLike) -> Self:
+        path, _ = split_source(source)
+        matrix = open_array(path, MATRIX)
+        with reading(path):
+            keys, values = _metadata(path)
+        if len(matrix.shape) != 2 or values.shape != (len(keys), matrix.shape[1]):
+            raise InputError(f"{path}: metadata of shape {values.shape} does not fit data of shape {matrix.shape}")
+        return cls(path, Recording([Opened(path, matrix)]), dict(zip(keys, values, strict=True)))
+
+    def columns(self, key: str) -> np.ndarray:
+        if key not in self.metadata or not (self.metadata[key] == 1).any():
+            raise InputError(f"{self.path} has no columns under {key!r}; its keys are {first_few(self.metadata, 30)}")
+        return np.flatnonzero(self.metadata[key] == 1)
+
+    def labels(self, key: str) -> np.ndarray:
+        if len(columns := self.columns(key)) > 1:
+            raise InputError(f"{self.path}: {key} has {len(columns)} columns, but labels need one; choose another key")
+        return self.matrix.read(columns)[:, 0]
+
+    def names(self, key: str) -> dict[float, str]:
+        """What the file's vmap calls the labels under a key."""
+        if not h5py.is_hdf5(self.path):
+            return {}
+        with reading(self.path), h5py.File(self.path, "r") as file:
+            return {float(number): label_text(name[()]) for number, name in file.get(f"vmap/{key}", {}).items()}
+
+
+def load_bdpy(
+    responses: PathLike,
+    stimuli: PathLike,
+    *,
+    test_responses: PathLike | None = None,
+    test_stimuli: PathLike | None = None,
+    voxel_key: str = "VoxelData",
+    stimulus_key: str | None = None,
+    stimulus_table: PathLike | None = None,
+    roi_keys: Sequence[str] | None = None,
+    run_key: str | None = None,
+    split_key: str | None = None,
+    test_code: float = PERCEPTION_TEST,
+    image_size: ImageSize = None,
+    field_of_view: float | None = None,
+) -> Dataset:
+    """A BdPy file, .h5 or .mat, with its images. Key names differ between data sets, so each can be given.
+
+    Args:
+        stimuli: a folder of images, or an array whose rows the labels number. `test_stimuli` is the same by default.
+        test_responses: a second file, for data sets that keep their test trials apart.
+        voxel_key: selects the voxels, such as "ROI_V1".
+        stimulus_key: labels each trial's stimulus; by default the first of `STIMULUS_KEYS` that is there.
+        stimulus_table: with the columns `label` and `file`, where the file has no vmap that names the images.
+        roi_keys: by default all that start with ROI_. A voxel in several gets the smallest.
+        run_key: by default "Run", if that is there.
+        split_key: by default "DataType", if that is there. Code 1 trains, `test_code` tests, and the rest is left out.
+    """
+    file = BdpyFile.open(responses)
+    voxels, other = file.columns(voxel_key), None if test_responses is None else BdpyFile.open(test_responses)
+    positions = {key: file.metadata[key][voxels] for key in POSITIONS if key in file.metadata}
+    rows = test_rows = np.arange(file.matrix.shape[0])
+    if other is not None:
+        test_rows, theirs = np.arange(other.matrix.shape[0]), other.columns(voxel_key)
+        known = ((positions[key], other.metadata[key][theirs]) for key in positions if key in other.metadata)
+        if len(theirs) != len(voxels) or not all(np.array_equal(*pair, equal_nan=True) for pair in known):
+            raise InputError(f"{file.path} and {other.path} differ in the voxels of {voxel_key}")
+    elif key := _key(file, split_key, ("DataType",)):
+        rows, test_rows = (np.flatnonzero(file.labels(key) == code) for code in (TRAINING, test_code))
+        if not len(rows) or not len(test_rows) or test_code == TRAINING:
+            codes = first_few(map(label_text, np.unique(file.labels(key)).tolist()))
+            raise InputError(f"{file.path}: {key} holds {codes}, but needs {TRAINING} and another, data.test_code")
+        other = file
+
+    def trials(own: BdpyFile, rows: np.ndarray, source: PathLike) -> tuple[Any, np.ndarray, list[str]]:
+        names = _stimulus_names(own, rows, stimulus_key, stimulus_table)
+        values = own.matrix.read(own.columns(voxel_key))[rows].astype(np.float32)
+        return named_stimuli(source, names, image_size), values, names
+
+    training = trials(file, rows, stimuli)
+    test = (None, None, None) if other is None else trials(other, test_rows, test_stimuli or stimuli)
+    runs = _key(file, run_key, ("Run",))
+    return Dataset(
+        training[0],
+        training[1],
+        test[0],
+        test[1],
+        rois=_rois(file, voxels, roi_keys),
+        groups=runs_as_groups(np.array(training[2]), file.labels(runs)[rows]) if runs else None,
+        name=file.path.stem,
+        stimulus_names=training[2],
+        test_stimulus_names=test[2],
+        voxel_info={"file_column": voxels} | positions,
+        field_of_view=field_of_view,
+    )
+
+
+def _metadata(path: Path) -> tuple[list[str], np.ndarray]:
+    if h5py.is_hdf5(path):
+        with h5py.File(path, "r") as file:
+            name = next((name for name in METADATA if name in file), None)
+        found = name and [read_array(f"{path}:{name}/{part}") for part in ("key", "value")]
+    else:
+        from scipy import io  # slow to load
+
+        content = io.loadmat(path, appendmat=False, variable_names=METADATA, simplify_cells=True)
+        found = next(([content[name]["key"], content[name]["value"]] for name in METADATA if name in content), None)
+    if not found:
+        raise InputError(f"{path} has no metadata, so it is not a BdPy file; try data=arrays")
+    return [str(key).strip() for key in np.ravel(found[0])], np.atleast_2d(found[1]).astype(np.float64)
+
+
+def _key(file: BdpyFile, given: str | None, usual: Sequence[str]) -> str | None:
+    return given or next((key for key in usual if key in file.metadata), None)
+
+
+def _stimulus_names(file: BdpyFile, rows: np.ndarray, key: str | None, listing: PathLike | None) -> list[str]:
+    key = _key(file, key, STIMULUS_KEYS) or STIMULUS_KEYS[0]
+    labels, names, source = file.labels(key)[rows].tolist(), file.names(key), f"the vmap of {file.path}"
+    if listing is not None:
+        table, source = Table.read(split_source(listing)[0], STIMULUS), str(listing)
+        numbers = table.numbers(table.find("label", "id", key) or "label")[:, 0].tolist()
+        table.refuse([numbers.index(own) < row for row, own in enumerate(numbers)], "repeats a label; keep one")
+        names = dict(zip(numbers, table.text(table.find(*STIMULUS) or "file"), strict=True))
+    if names and (unnamed := sorted({label_text(label) for label in labels if not names.get(label)})):
+        raise InputError(f"{source} names no image for {key} {first_few(unnamed, 3)}")
+    return [names.get(label) or label_text(label) for label in labels]
+
+
+def _rois(file: BdpyFile, voxels: np.ndarray, keys: Sequence[str] | None) -> np.ndarray | None:
+    usual = [key for key, row in file.metadata.items() if key.startswith("ROI_") and (row == 1).any()]
+    members = {key: file.columns(key) for key in (usual if keys is None else np.ravel(keys).tolist())}
+    rois = np.full(len(voxels), None, object)
+    for key in sorted(members, key=lambda key: -len(members[key])):
+        rois[np.isin(voxels, members[key])] = key.removeprefix("ROI_")
+    return rois if members else None

@@ -1,0 +1,67 @@
+"""The amplitudes that `brainenc betas` wrote, as a data set."""
+
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import numpy as np
+
+from brainenc.core.errors import InputError, first_few, warn
+from brainenc.core.files import PathLike
+from brainenc.core.outputs import opened_arrays, stored_array
+from brainenc.data.dataset import Dataset
+from brainenc.data.geometry import Geometry
+from brainenc.data.splits import first_rows
+from brainenc.data.stimulus_files import ImageSize, named_stimuli, some_stimuli
+from brainenc.data.trials import runs_as_groups
+
+BETAS_FILE = "betas.h5"
+
+
+def load_betas(
+    folder: PathLike,
+    stimuli: PathLike,
+    *,
+    test: str | None = None,
+    image_size: ImageSize = None,
+    field_of_view: float | None = None,
+) -> Dataset:
+    """One row a stimulus, with the bootstrap errors of the scored ones for a noise ceiling.
+
+    `stimuli` is the folder from which the events' names count, or an array whose rows they number. `test` is a pattern
+    for the names of the test stimuli, such as "val/*".
+    """
+    place = Path(folder).expanduser()
+    with opened_arrays(place / BETAS_FILE, "betas", "give a folder that brainenc betas wrote") as file:
+        shown = file["has_image"][()]
+        names, amplitudes, runs = (stored_array(file[key])[shown] for key in ("stimuli", "amplitudes", "presentations"))
+        errors = file["standard_errors"][()][shown] if "standard_errors" in file else None
+        rois = stored_array(file["voxels/roi"]) if "voxels/roi" in file else None
+        info = {f"glm_{key}": file["voxels"][key][()] for key in ("left_out_score",) if key in file["voxels"]}
+        geometry = Geometry.restore(file["geometry"]) if "geometry" in file else None
+        simulated = bool(file.attrs["simulated"])
+    is_test = np.array([test is not None and fnmatchcase(name, str(test)) for name in names])
+    if test is not None and is_test.all() == is_test.any():
+        raise InputError(f"data.test={test} must match some names but not all; they are {first_few(names)}")
+    images, training = named_stimuli(stimuli, names.tolist(), image_size), np.flatnonzero(~is_test)
+    scored = training if test is None else np.flatnonzero(is_test)
+    if errors is not None and (single := int(((runs[scored] > 0).sum(1) < 2).sum())):
+        warn(f"{single} scored stimuli were shown in one run only and have no errors, so there is no noise ceiling")
+        errors = None
+    stimulus, run = runs[training].nonzero()
+    units = runs_as_groups(stimulus, run)
+    return Dataset(
+        some_stimuli(images, training),
+        amplitudes[training],
+        None if test is None else some_stimuli(images, scored),
+        None if test is None else amplitudes[scored],
+        rois=rois,
+        groups=None if units is None else units[first_rows(stimulus)],
+        name=place.resolve().name,
+        simulated=simulated,
+        stimulus_names=names[training].tolist(),
+        test_stimulus_names=None if test is None else names[scored].tolist(),
+        standard_errors=None if errors is None else errors[scored],
+        voxel_info=info,
+        field_of_view=field_of_view,
+        geometry=geometry,
+    )

@@ -1,0 +1,186 @@
+"""NIfTI, MGH, GIFTI and CIFTI files, opened through nibabel and read only where they are needed."""
+
+import logging
+import math
+import re
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from xml.parsers.expat import ExpatError
+
+import numpy as np
+
+from brainenc.core.errors import InputError
+from brainenc.core.memory import require_fits
+from brainenc.data.array_files import reading
+from brainenc.data.geometry import STRUCTURES, Geometry
+from brainenc.data.tables import read_text
+
+SUFFIXES = (".nii", ".nii.gz", ".mgh", ".mgz", ".gii", ".gii.gz", ".hdr", ".img")
+SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+HEMISPHERE = re.compile(r"(?:^|[._-])(?:([lr])h|hemi-([lr])|(l)eft|(r)ight)(?=[._-])|\.([lr])\.", re.IGNORECASE)
+LARGEST_COMPRESSION = 1040  # of deflate
+
+
+@dataclass(frozen=True)
+class Opened:
+    """One file's numbers, still on disk if its format allows.
+
+    Attributes:
+        array: (X, Y, Z, n_samples) for a volume, and (n_samples, n_places) for anything else.
+        space: None for a plain matrix, which may be transposed too.
+        tr: seconds between samples, if the file says.
+        code_names: an atlas's names for its codes.
+    """
+
+    path: Path
+    array: Any
+    space: Geometry | None = None
+    tr: float | None = None
+    code_names: dict[int, str] = field(default_factory=dict)
+    row_names: list[str] | None = None
+    column_names: list[str] | None = None
+
+
+def is_brain_file(path: Path) -> bool:
+    return path.name.lower().endswith(SUFFIXES)
+
+
+def hemisphere_of(path: Path) -> str:
+    """From a name such as lh.x.mgh or x_hemi-L_y.gii: "lh", "rh" or ""."""
+    sides = {"".join(letters).lower() + "h" for letters in HEMISPHERE.findall(path.name)}
+    return sides.pop() if len(sides) == 1 else ""
+
+
+def open_brain_file(path: Path) -> Opened:
+    import nibabel  # slow to load
+
+    with _reading(path):
+        if ".gii" in path.name.lower():
+            return _open_gifti(path)
+        image: Any = nibabel.load(path)
+        _check_size(path, image)
+        if isinstance(image, nibabel.Cifti2Image):
+            return _open_cifti(path, image)
+        shape = tuple(map(int, (*image.shape, 1, 1)[: max(3, len(image.shape))]))
+        if sum(side > 1 for side in shape[3:]) > 1:
+            raise InputError(f"{path} has shape {shape}; give three axes of space, and one of samples")
+        is_mgh = isinstance(image, nibabel.MGHImage)
+        if is_mgh and sum(side > 1 for side in shape[:3]) == 1:
+            require_fits(4 * math.prod(shape), str(path))
+            values = np.asarray(image.dataobj).reshape(math.prod(shape[:3]), -1).T
+            return Opened(path, values, Geometry.whole("surface", values.shape[1:], hemispheres=(hemisphere_of(path),)))
+        require_fits(16 * math.prod(shape[:3]), f"one volume of {path}")
+        space = Geometry.whole("volume", shape[:3], affine=image.affine, code=_affine_code(image))
+        return Opened(path, _Volumes(path, (*shape[:3], math.prod(shape[3:]))), space, _header_tr(image))
+
+
+class _Volumes:
+    """A file's (X, Y, Z, n_samples), scaled as its header says. Read in order, a gzipped one is unpacked once."""
+
+    slowest_axis = 3
+
+    def __init__(self, path: Path, shape: tuple[int, ...]) -> None:
+        self._path, self.shape, self.dtype = path, shape, np.dtype(np.float32)
+        self._proxy: Any = None
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        import nibabel
+
+        with _reading(self._path):
+            if self._proxy is None:
+                image: Any = nibabel.load(self._path, keep_file_open=True, mmap=False)
+                self._proxy = image.dataobj.reshape(self.shape)
+            block = self._proxy[..., index[3]][index[:3]]
+        if index[3].stop == self.shape[3]:
+            self._proxy = None  # closes the file
+        return block
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    from nibabel import cifti2, filebasedimages, imageglobals, spatialimages, wrapstruct
+    from nibabel.freesurfer.mghformat import MGHError
+
+    own = (filebasedimages.ImageFileError, spatialimages.HeaderDataError, wrapstruct.WrapStructError, MGHError)
+    logger: logging.Logger = imageglobals.logger
+    was_disabled, logger.disabled = logger.disabled, True  # it narrates the repairs of headers
+    try:
+        with (
+            reading(path, *own, cifti2.Cifti2HeaderError, ExpatError, AttributeError, AssertionError),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            try:
+                yield
+            except Exception as error:
+                traceback.clear_frames(error.__traceback__)  # closes what nibabel left open
+                raise
+    finally:
+        logger.disabled = was_disabled
+
+
+def _check_size(path: Path, image: Any) -> None:
+    dtype, proxy = image.get_data_dtype(), image.dataobj
+    if dtype.kind not in "biuf":
+        raise InputError(f"{path} must hold real numbers; got type {dtype}")
+    stored = Path(image.file_map["image"].filename)
+    room = stored.stat().st_size * (LARGEST_COMPRESSION if stored.suffix.lower() in (".gz", ".mgz") else 1)
+    if min(proxy.shape, default=0) < 1 or proxy.offset + math.prod(map(int, proxy.shape)) * dtype.itemsize > room:
+        raise ValueError(f"it cannot hold the shape {tuple(map(int, proxy.shape))} that its header gives")
+
+
+def _affine_code(image: Any) -> int:
+    if not hasattr(image, "get_sform"):
+        return 1  # the scanner's coordinates
+    return int(image.header["sform_code"]) or int(image.header["qform_code"])
+
+
+def _header_tr(image: Any) -> float | None:
+    """Writers leave 0 or 1 without a unit where they do not know."""
+    if len(image.shape) < 4 or not hasattr(image.header, "get_xyzt_units"):
+        return None
+    return round(float(image.header.get_zooms()[3]) * SECONDS.get(image.header.get_xyzt_units()[1], 0), 6) or None
+
+
+def _open_gifti(path: Path) -> Opened:
+    from nibabel import gifti, nifti1
+
+    text = read_text(path)
+    tags = re.findall(r"<DataArray\b[^>]*>", text)
+    sizes = [math.prod(map(int, re.findall(r"\bDim\d=[\"'](\d+)", tag))) for tag in tags]
+    require_fits(8 * sum(sizes), str(path))
+    image = gifti.GiftiImage.from_bytes(text.encode())
+    meshes = [nifti1.intent_codes.code[name] for name in ("pointset", "triangle")]
+    if not image.darrays or any(own.intent in meshes for own in image.darrays):
+        raise InputError(f"{path} holds a mesh or nothing; give a file of values, such as a .func.gii")
+    values = np.concatenate([own.data.reshape(len(own.data), -1).T for own in image.darrays])
+    structure = image.meta.get("AnatomicalStructurePrimary") or image.darrays[0].meta.get("AnatomicalStructurePrimary")
+    side = next((side for side, name in STRUCTURES.items() if name == structure), hemisphere_of(path))
+    names = {int(own.key): own.label for own in image.labeltable.labels if getattr(own, "label", None)}
+    return Opened(path, values, Geometry.whole("surface", values.shape[1:], hemispheres=(side,)), code_names=names)
+
+
+def _open_cifti(path: Path, image: Any) -> Opened:
+    from nibabel import cifti2
+
+    axes = [image.header.get_axis(axis) for axis in range(image.ndim)]
+    spatial = [isinstance(axis, cifti2.BrainModelAxis | cifti2.ParcelsAxis) for axis in axes]
+    if sorted(spatial) != [False, True]:
+        raise InputError(f"{path} must have one axis of grayordinates or parcels, and one of samples")
+    samples, places = axes if spatial[1] else axes[::-1]
+    require_fits(4 * math.prod(image.shape), str(path))
+    values = np.asarray(image.dataobj)
+    xml = cifti2.Cifti2Header.from_axes((cifti2.ScalarAxis([""]), places)).to_xml().decode()
+    is_timed = isinstance(samples, cifti2.SeriesAxis) and samples.unit == "SECOND"
+    labels = samples.label[0] if isinstance(samples, cifti2.LabelAxis) else {}
+    return Opened(
+        path,
+        values if spatial[1] else values.T,
+        Geometry.whole("cifti", (len(places),), xml=xml),
+        float(samples.step) if is_timed else None,
+        {int(code): name for code, (name, _) in labels.items()},
+    )

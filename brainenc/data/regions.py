@@ -1,0 +1,206 @@
+"""Masks and ROI atlases: which places of a recording become voxels, and what they are called."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from brainenc.core.errors import InputError, first_few, one_of, warn
+from brainenc.core.files import PathLike
+from brainenc.data.array_files import is_matlab, read_array, split_source
+from brainenc.data.brain_files import is_brain_file
+from brainenc.data.dataset import label_text
+from brainenc.data.geometry import Geometry
+from brainenc.data.matrix_files import read_column
+from brainenc.data.recordings import Recording, Sources, each_source, same_space
+from brainenc.data.tables import NUMBER, Table, as_number, is_table
+
+RoiNames = Mapping[Any, str] | Sequence[str] | PathLike | None
+ORDERS = {"C": "the last axis running fastest, as NumPy does", "F": "the first axis running fastest, as MATLAB does"}
+
+
+def read_vector(source: PathLike, count: int) -> np.ndarray:
+    """Labels or codes from an array or a table. A table must have `count` of them, since it may have a header."""
+    path, column = split_source(source)
+    if not is_table(path):
+        return read_array(source)
+    cells = read_column(path, column, count)
+    if all(not cell or NUMBER.fullmatch(cell) for cell in cells):
+        return np.array([as_number(cell or "nan") for cell in cells])
+    return np.where(cells == "", np.array(None), cells) if (cells == "").any() else cells
+
+
+def flattening_order(key: str, given: str | None, source: PathLike, what: str) -> str:
+    """C or F. A file does not say how its content was flattened, so a guess is told."""
+    if given is not None:
+        return one_of(key, given.upper() if isinstance(given, str) else given, ORDERS)
+    order = "F" if is_matlab(source) else "C"
+    warn(f"{source}: {what} are taken to be flattened with {ORDERS[order]}; set {key} to C or F to be sure")
+    return order
+
+
+@dataclass(frozen=True)
+class _Map:
+    """A value for each place of `space`, or without one, for each column."""
+
+    name: str
+    values: np.ndarray
+    space: Geometry | None = None
+    code_names: Mapping[int, str] | None = None
+
+    @classmethod
+    def read(cls, sources: Sources, count: int) -> Self:
+        first, *others = each_source(sources)
+        if not others and not is_brain_file(split_source(first)[0]):
+            values = read_vector(first, count)
+            is_volume = values.ndim == 3 and sum(side > 1 for side in values.shape) > 1
+            return cls(str(first), values, Geometry.whole("volume", values.shape) if is_volume else None)
+        maps = Recording.open(sources)
+        if maps.shape[0] != 1:
+            raise InputError(f"{maps.name} holds {maps.shape[0]} maps; a mask or an atlas is one (a hemisphere)")
+        values, names = maps.read()[0], [own.code_names for own in maps.files]
+        if len(names) == 2 and maps.space and any(names[1].get(code, name) != name for code, name in names[0].items()):
+            left, right = names if maps.files[0].space.hemispheres == ("lh",) else names[::-1]  # type: ignore[union-attr]
+            offset, own = max(left), values[maps.space.shape[0] :]  # each hemisphere has its own use for a code
+            own[own > 0] += offset
+            names = [left, {code + offset: name for code, name in right.items() if code > 0}]
+        return cls(maps.name, values, maps.space, {code: name for own in names for code, name in own.items()})
+
+    def on(self, space: Geometry) -> Self:
+        """The same map at the places of `space`."""
+        own, values = self.space, self.values.ravel()
+        if own is None or own.matches(space):
+            return self
+        if own.kind == space.kind == "volume" and own.affine is not None and space.affine is not None:
+            from nibabel import orientations
+
+            turn = orientations.ornt_transform(*map(orientations.io_orientation, (own.affine, space.affine)))
+            volume = orientations.apply_orientation(values.reshape(own.shape), turn)
+            affine = own.affine @ orientations.inv_ornt_aff(turn, own.shape)
+            if replace(own, shape=volume.shape, affine=affine).matches(space):
+                return replace(self, values=volume.ravel(), space=space)
+        if own.kind == space.kind == "cifti" and (rows := _shared_grayordinates(own, space)) is not None:
+            return replace(self, values=np.append(values, 0)[rows], space=space)
+        problem = "they lie differently in space" if own.shape == space.shape else f"the responses {space}"
+        raise InputError(f"{self.name} covers {own}, but {problem}; resample it to the responses' space")
+
+    def inside(self) -> np.ndarray:
+        if self.values.dtype.kind not in "biuf":
+            raise InputError(f"{self.name} must hold numbers, which are above 0 inside; got type {self.values.dtype}")
+        if not len(places := np.flatnonzero(self.values > 0)):
+            raise InputError(f"{self.name} has no value above 0, so no voxel is left")
+        return places
+
+
+@dataclass(frozen=True)
+class Voxels:
+    """The `columns` of a recording to read, or None for all, with their geometry and ROIs if those are known."""
+
+    columns: np.ndarray | None
+    geometry: Geometry | None
+    rois: np.ndarray | None
+    recording: Recording
+
+    @classmethod
+    def choose(
+        cls,
+        recording: Recording,
+        mask: Sources | None = None,
+        rois: Sources | None = None,
+        roi_names: RoiNames = None,
+        voxel_order: str | None = None,
+        prefix: str = "data.",
+    ) -> Self:
+        """Those inside the mask; without one, those inside an atlas that is a map; otherwise all."""
+        if roi_names is not None and rois is None:
+            raise InputError(f"{prefix}roi_names needs {prefix}rois, the file with each voxel's code")
+        width, space = recording.shape[1], recording.space
+        marked = None if mask is None else _Map.read(mask, width)
+        n_marked = width if marked is None else len(marked.inside())
+        atlas = None if rois is None else _Map.read(rois, n_marked)
+        spaces = [space, *(own.space for own in (marked, atlas) if own is not None)]
+        if known := [own for own in spaces if own is not None]:
+            # An array of volumes has no affine, and takes that of its mask.
+            space = next((own for own in known if own.affine is not None and own.matches(known[0])), known[0])
+            marked, atlas = marked and marked.on(space), atlas and atlas.on(space)
+        chooser = marked or (atlas if atlas and (atlas.space or (space and atlas.values.size == width)) else None)
+        places = columns = None if chooser is None else chooser.inside()
+        if chooser is not None and places is not None:
+            size = chooser.values.size
+            if recording.space is None and chooser.space is not None and width in (size, len(places)):
+                if chooser.space.kind == "volume":
+                    source = recording.files[0].path
+                    order: Any = flattening_order(f"{prefix}voxel_order", voxel_order, source, "the voxels")
+                    shape = chooser.space.shape
+                    columns = np.sort(np.ravel_multi_index(np.unravel_index(places, shape), shape, order=order))
+                    places = np.ravel_multi_index(np.unravel_index(columns, shape, order), shape)
+                columns = columns if width == size else None
+            elif size != width or (space is not None and size != space.size):
+                raise InputError(
+                    f"{chooser.name} has {size:,} values, {len(places):,} of them above 0, but {recording.name} has "
+                    f"{width:,} voxels"
+                )
+        codes = None if atlas is None else atlas.values
+        if atlas is not None and places is not None and chooser and atlas.values.size == chooser.values.size:
+            codes = atlas.values.ravel()[places]
+        if atlas is not None and codes is not None:
+            codes = name_rois(codes, roi_names, atlas, prefix)
+        return cls(columns, space if space is None or places is None else space.at(places), codes, recording)
+
+    def read(self, recording: Recording) -> np.ndarray:
+        """These voxels of the recording that they were chosen for, or of another of the same places."""
+        if not same_space(recording.space, self.recording.space) or (
+            self.columns is not None and recording.shape[1] != self.recording.shape[1]
+        ):
+            raise InputError(f"{recording.name} and {self.recording.name} differ in their voxels, or in where they lie")
+        return recording.read(self.columns)
+
+    def without_background(self, values: np.ndarray) -> tuple[Self, np.ndarray]:
+        """For whole volumes and their values, only the voxels that are ever neither 0 nor NaN."""
+        if self.columns is not None or self.recording.space is None or self.recording.space.kind != "volume":
+            return self, values
+        kept = np.flatnonzero(((values != 0) & ~np.isnan(values)).any(0))
+        if not len(kept):
+            raise InputError(f"{self.recording.name} holds only zeros and NaN")
+        return replace(self, columns=kept, geometry=self.recording.space.at(kept)), values[:, kept]
+
+
+def name_rois(codes: np.ndarray, names: RoiNames, atlas: _Map, prefix: str) -> np.ndarray:
+    """In an atlas that is a map, codes of 0 or less need no name."""
+    if atlas.space is not None and (np.abs(codes - codes.round()) > 1e-3).any():
+        raise InputError(f"{atlas.name} holds fractions; an atlas needs a whole-number code for each voxel")
+    if atlas.space is not None:
+        codes = np.where(codes > 0, codes.round(), np.nan)
+    if isinstance(names, str | os.PathLike) and os.path.isfile(os.path.expanduser(names)):
+        table = Table.read(split_source(names)[0], ("name", "roi", "label"))
+        text = table.text(table.find("name", "roi", "label") or "name")
+        names = dict(zip(table.numbers(table.find("index", "code", "id") or "index")[:, 0].tolist(), text, strict=True))
+    names = names if names is not None else atlas.code_names or None
+    if names is None:
+        return codes
+    if isinstance(names, str) or not isinstance(names, Mapping | Sequence):
+        raise InputError(f"{prefix}roi_names must be a list such as [other,V1,V2], or a table's file; got {names!r}")
+    pairs = names.items() if isinstance(names, Mapping) else enumerate(names)
+    lookup = {"unlabelled": "unlabelled"} | {label_text(code): str(name) for code, name in pairs}
+    labels = [label_text(code) for code in codes.ravel().tolist()]
+    if unnamed := sorted(set(labels) - set(lookup)):
+        raise InputError(
+            f"{prefix}roi_names has no name for ROI code {first_few(unnamed)}; a list's first entry names code 0"
+        )
+    return np.array([lookup[label] for label in labels]).reshape(codes.shape)
+
+
+def _shared_grayordinates(own: Geometry, space: Geometry) -> np.ndarray | None:
+    """For each place of `space`, its row in `own`, or -1. An atlas often has the cortex alone."""
+    axes = own.cifti_axis(), space.cifti_axis()
+    if not all(hasattr(axis, "vertex") for axis in axes):
+        return None
+    if any(axes[1].nvertices.get(name, count) != count for name, count in axes[0].nvertices.items()):
+        return None
+    if all(axis.affine is not None for axis in axes) and not np.allclose(axes[0].affine, axes[1].affine, atol=1e-2):
+        return None
+    first, second = (zip(axis.name, axis.vertex.tolist(), *axis.voxel.T.tolist(), strict=True) for axis in axes)
+    row = {key: place for place, key in enumerate(first)}
+    return np.array([row.get(key, -1) for key in second])

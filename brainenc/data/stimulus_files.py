@@ -1,0 +1,131 @@
+"""Stimuli from a user's files, left on disk where possible."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from brainenc.core.errors import InputError, first_few, height_and_width, whole_number
+from brainenc.core.files import PathLike
+from brainenc.data.array_files import open_array, split_source
+from brainenc.data.image_folder import SUFFIXES, ImageFolder
+from brainenc.data.label_files import is_label_source, read_labels
+from brainenc.data.regions import flattening_order
+from brainenc.data.stimuli import StimulusView, as_stimuli, resize
+from brainenc.data.trials import rows_named
+
+ImageSize = int | tuple[int, int] | None
+
+
+def is_image_source(source: PathLike) -> bool:
+    path, _ = split_source(source)
+    return path.is_dir() or path.suffix.lower() in SUFFIXES
+
+
+def open_stimuli(
+    source: PathLike,
+    image_size: ImageSize = None,
+    stimulus_axis: int = 0,
+    *,
+    image_shape: Sequence[int] | None = None,
+    image_order: str | None = None,
+) -> Any:
+    """Stimuli from an array file, a table of numbers, an image, a folder of images or a file of labels.
+
+    `stimulus_axis` is the axis of an array that counts the stimuli. Colour stored last is moved to second place.
+    `image_shape` and `image_order`, "C" or "F", unfold images that were flattened.
+    """
+    stimuli = open_as_stored(source, image_size)
+    return arranged(stimuli, source, image_size, stimulus_axis, image_shape, image_order)
+
+
+def open_as_stored(source: PathLike, image_size: ImageSize) -> Any:
+    if is_image_source(source):
+        return ImageFolder(source, image_size)
+    if is_label_source(source):
+        return read_labels(source)
+    array = open_array(source)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{source} must hold real numbers; got an array of type {array.dtype}")
+    return array
+
+
+def is_array(stimuli: Any) -> bool:
+    return hasattr(stimuli, "transpose")
+
+
+def stimulus_axes(stimuli: Any, image_shape: Sequence[int] | None) -> list[int]:
+    """Those that could count the stimuli, the usual one first."""
+    if not is_array(stimuli) or len(stimuli.shape) < 2:
+        return [0]
+    if image_shape is None or len(stimuli.shape) != 2:
+        return [0, -1]
+    return [axis for axis in (0, -1) if stimuli.shape[1 + axis] == math.prod(_checked(image_shape))] or [0]
+
+
+def arranged(
+    array: Any, source: PathLike, size: ImageSize, axis: int, image_shape: Sequence[int] | None, order: str | None
+) -> Any:
+    if image_shape is None and order is not None:
+        raise InputError("image_order is for flattened images; give image_shape too")
+    if not is_array(array):
+        if image_shape is not None:
+            raise InputError(f"image_shape is for an array of flattened images, which {source} is not")
+        return array
+    axes = list(range(len(array.shape)))
+    if axes and whole_number("stimulus_axis", axis, minimum=-len(axes)) >= len(axes):
+        raise InputError(f"stimulus_axis is {axis}, but {source} has shape {array.shape}")
+    if axes:
+        axes.insert(0, axes.pop(axis))
+    if len(axes) == 4 and _has_colour_last([array.shape[own] for own in axes[1:]]):
+        axes.insert(1, axes.pop())
+    array = as_stimuli(array.transpose(axes), str(source))
+    if image_shape is not None:
+        shape = _checked(image_shape)
+        if tuple(array.shape[1:]) != (math.prod(shape),):
+            raise InputError(f"image_shape {shape} needs rows of {math.prod(shape)} values; {source} is {array.shape}")
+        order = flattening_order("image_order", order, source, "the images")
+        array = StimulusView(array, transform=partial(_unfolded, shape=shape, order=order))
+    return resized(array, size)
+
+
+def resized(images: Any, size: ImageSize) -> Any:
+    """Cropped about the centre and resampled as they are read, if there is a size."""
+    if size is None:
+        return images
+    return StimulusView(images, transform=partial(resize, size=height_and_width("image_size", size)))
+
+
+def named_stimuli(source: PathLike, names: Sequence[str], image_size: ImageSize = None, **layout: Any) -> Any:
+    """One for each name: a file under a folder, a scene of a file of labels, or the number of an array's row."""
+    if split_source(source)[0].is_dir():
+        return arranged(ImageFolder(source, image_size, names), source, None, 0, layout.get("image_shape"), None)
+    stimuli = open_stimuli(source, image_size, **layout)
+    if (own := getattr(stimuli, "names", None)) is None:
+        return StimulusView(stimuli, rows_named(names, len(stimuli), str(source)))
+    row = {name: place for place, name in enumerate(own)}
+    if missing := [name for name in names if name not in row]:
+        raise InputError(f"{source} lacks {first_few(missing, 3)}; it has {first_few(own, 3)}")
+    return some_stimuli(stimuli, np.array([row[name] for name in names]))
+
+
+def some_stimuli(stimuli: Any, rows: np.ndarray) -> Any:
+    return stimuli.take(rows) if hasattr(stimuli, "counts") else StimulusView(stimuli, rows)
+
+
+def _checked(image_shape: Any) -> list[int]:
+    sides = list(image_shape) if isinstance(image_shape, list | tuple) else [image_shape] * 2
+    if len(sides) not in (2, 3) or (len(sides) == 3 and not {sides[0], sides[2]} & {1, 3}):
+        raise InputError(f"image_shape must be [height,width], with 3 before or after for colour; got {image_shape!r}")
+    return [whole_number("image_shape", side) for side in sides]
+
+
+def _has_colour_last(shape: Sequence[int]) -> bool:
+    return len(shape) == 3 and shape[2] in (1, 3) and shape[0] not in (1, 3)
+
+
+def _unfolded(rows: np.ndarray, shape: list[int], order: Any) -> np.ndarray:
+    images = np.asarray(rows).reshape(len(rows), *shape, order=order)
+    return np.moveaxis(images, 3, 1) if _has_colour_last(shape) else images

@@ -1,0 +1,100 @@
+"""Trial tables, which give each row of responses its stimulus, run and split."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from brainenc.core.errors import InputError, first_few, warn
+from brainenc.core.files import PathLike
+from brainenc.data.array_files import split_source
+from brainenc.data.dataset import label_text
+from brainenc.data.splits import group_codes, merge_groups
+from brainenc.data.tables import NUMBER, Table, as_number
+
+STIMULUS = ("stim_file", "image_file", "file", "file_name", "filename", "image", "stimulus", "scene", "image_id")
+SPLITS = {
+    "train": ("train", "training", "trn", "fit"),
+    "test": ("test", "testing", "val", "validation"),
+    "exclude": ("exclude", "excluded", "skip"),
+}
+FEWEST_GROUPS = 3
+
+
+@dataclass(frozen=True)
+class TrialTable:
+    """For each row: its stimulus's name, or "" for none; its run's code, if there are runs; and its key of `SPLITS`."""
+
+    table: Table
+    stimuli: list[str]
+    runs: np.ndarray | None
+    splits: np.ndarray
+
+    @classmethod
+    def read(cls, source: PathLike) -> Self:
+        """`file`, or `file:column` to name the column of the stimuli."""
+        path, column = split_source(source)
+        wanted = STIMULUS if column is None else (column.lower(),)
+        table = Table.read(path, wanted)
+        stimuli, runs = table.text(table.find(*wanted) or wanted[0]), None
+        if own := [name for name in (table.find("session", "ses"), table.find("run", "run_id", "run_number")) if name]:
+            labels = [[_plain(cell) for cell in table.text(name)] for name in own]
+            table.refuse([not all(row) for row in zip(*labels, strict=True)], f"has no {' or '.join(own)}; give it one")
+            runs = group_codes(np.array(["\t".join(row) for row in zip(*labels, strict=True)]), len(stimuli))
+        splits = np.full(len(stimuli), "train", "U7")
+        if name := table.find("split", "set", "partition"):
+            meaning = {word: split for split, words in SPLITS.items() for word in words}
+            words = [cell.lower() for cell in table.text(name)]
+            wrong = [word not in meaning and bool(own) for word, own in zip(words, stimuli, strict=True)]
+            table.refuse(wrong, f"must have train, test or exclude as its {name}")
+            if len({word[0] for word in words if word in SPLITS["test"]}) > 1:
+                raise InputError(f"{path} has validation and test trials; call the one kind train or exclude")
+            splits[:] = [meaning.get(word, "exclude") for word in words]
+        if blank := sum(not own and split != "exclude" for own, split in zip(stimuli, splits, strict=True)):
+            warn(f"{path}: {blank} trials name no stimulus, and are left out")
+        splits[[not own for own in stimuli]] = "exclude"
+        if "train" not in splits:
+            raise InputError(f"{path} has no training trials")
+        return cls(table, stimuli, runs, splits)
+
+    def every_stimulus(self, needs_all: bool) -> list[str]:
+        """Unless all are needed, a training stimulus stands in for those of excluded rows, whose files may be gone."""
+        if needs_all:
+            self.table.refuse([not name for name in self.stimuli], "names no image, and a time series needs them all")
+        stand_in = self.stimuli[self.rows("train")[0]]
+        return np.where((self.splits == "exclude") & (not needs_all), stand_in, self.stimuli).tolist()
+
+    def rows(self, split: str) -> np.ndarray:
+        return np.flatnonzero(self.splits == split)
+
+
+def rows_named(names: Sequence[str], count: int, source: str) -> np.ndarray:
+    """Numbers that count an array's stimuli from 0 or from 1 -> rows. Only the first or last one tells which."""
+    if wrong := [name for name in names if not re.fullmatch(r"\d{1,12}", _plain(name))]:
+        raise InputError(f"{source} is an array, so trials name its rows by number; got {first_few(wrong, 3)}")
+    numbers = np.array([int(_plain(name)) for name in names])
+    from_zero, from_one = numbers.max() < count, numbers.min() > 0 and numbers.max() <= count
+    if from_zero == from_one:
+        doubt = "could count from 0 or from 1; cut the array to the stimuli shown" if from_zero else "do not fit"
+        raise InputError(f"{source} has {count} stimuli, and the numbers {numbers.min()} to {numbers.max()} {doubt}")
+    return numbers - from_one
+
+
+def runs_as_groups(stimuli: np.ndarray, runs: np.ndarray) -> np.ndarray | None:
+    """Groups (n,) that keep runs and repeats whole, or None where repeats tie so many runs together that few remain."""
+    try:
+        units = merge_groups(stimuli, runs)
+    except InputError:
+        units = np.zeros(1, np.int64)
+    if units.max() + 1 >= FEWEST_GROUPS:
+        return units
+    if len(np.unique(runs)) > 1:
+        warn(f"fewer than {FEWEST_GROUPS} sets of runs share no stimulus, so validation holds out stimuli and not runs")
+    return None
+
+
+def _plain(cell: str) -> str:
+    """1, 01 and 1.0 are one label."""
+    return label_text(as_number(cell)) if NUMBER.fullmatch(cell) else cell.casefold()

@@ -1,0 +1,24 @@
+"""The score of the Algonauts Project 2023 challenge."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import as_tensor, widen
+from brainenc.core.errors import InputError
+from brainenc.evaluation.scores import pearson_r
+
+SMALLEST_CEILING = 1e-14
+
+
+def algonauts_score(measured: Any, predicted: Any, noise_ceiling: Any) -> Tensor:
+    """Each vertex's squared positive correlation in percent of its ceiling, at most 100. The challenge takes the mean.
+
+    Responses are (n, n_voxels), and `noise_ceiling` (n_voxels,) is a share of variance from 0 to 1.
+    """
+    r = pearson_r(measured, predicted).nan_to_num()
+    ceiling = widen(as_tensor(noise_ceiling, "noise_ceiling")).to(r.device)
+    if ceiling.shape != r.shape or ((ceiling < 0) | (ceiling > 1)).any():
+        raise InputError(f"noise_ceiling must hold a share from 0 to 1 for each of the {len(r)} voxels")
+    return (100 * r.clamp_min(0).square() / torch.where(ceiling == 0, SMALLEST_CEILING, ceiling)).clamp_max(100)

@@ -1,0 +1,124 @@
+"""Delayed copies of any features, for the responses to a continuous stream of stimuli."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from brainenc.core.arrays import as_tensor, to_device, to_numpy, widen
+from brainenc.core.errors import InputError
+from brainenc.core.module import device_of, evaluating
+from brainenc.data.frames import distinct_frames, every_frame, present_frames
+from brainenc.data.stimuli import StimulusView, as_stimuli, batches
+from brainenc.data.time_series import StimulusHistories, checked_delays
+from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, feature_bands, map_stacks
+from brainenc.solvers.map_pooling import MapStack
+
+
+class Delayed(FeatureModel):
+    """The `features` of what was shown so many volumes ago, for each of the `delays`.
+
+    It takes the rows that `histories` makes of a stream, so that they can be held out like any other stimuli. Before
+    the start of a run, features stand at their training mean. The outputs are ordered by the feature model's maps or
+    parts, then by delay; a plain vector of p features becomes p for the first delay, p for the second, and so on.
+    """
+
+    feature_mean: Tensor
+    fits_part: Tensor
+
+    def __init__(self, features: nn.Module, delays: Sequence[int] = (1, 2, 3, 4)) -> None:
+        super().__init__()
+        if not isinstance(features, nn.Module) or isinstance(features, Delayed):
+            raise InputError(f"Delayed needs a feature model or a module without delays; got {features!r:.60}")
+        self.parts, self.delays = nn.ModuleDict({"features": features}), checked_delays(delays)
+        self._reserve("feature_mean")
+        self.register_buffer("fits_part", torch.tensor(False))
+
+    def settings(self) -> dict[str, Any]:
+        return {"delays": self.delays}
+
+    @property
+    def features(self) -> nn.Module:
+        return self.parts["features"]
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.feature_mean.numel() > 0
+
+    @property
+    def takes_images(self) -> bool:
+        return isinstance(self.features, FeatureModel) and self.features.takes_images
+
+    def histories(self, stream: Any, runs: Any = None) -> StimulusHistories:
+        """A stimulus (n_volumes, ...) for each volume -> this model's input. No delay reaches into another run."""
+        return StimulusHistories(stream, self.delays, runs)
+
+    @torch.no_grad()
+    def fit(self, stimuli: Any) -> Self:
+        stimuli = as_stimuli(stimuli)
+        self.check_shape(stimuli.shape)
+        lag = int(np.argmin(self.delays))
+        shown = np.concatenate([to_numpy(present_frames(batch)[:, lag]) for _, batch in batches(stimuli)])
+        if not shown.any():
+            raise InputError(f"no run is longer than the shortest delay, {min(self.delays)} volumes")
+        stream = StimulusView(stimuli, np.flatnonzero(shown), lambda batch: batch[:, lag, 0])
+        if isinstance(self.features, FeatureModel) and (self.fits_part or not self.features.is_fitted):
+            self.fits_part.fill_(True)
+            self.features.fit(stream)
+        device, bytes_each = device_of(self, stimuli), USER_MODULE_BYTES * math.prod(stream.shape[1:])
+        with evaluating(self):
+            sums = [
+                widen(self._vectors(to_device(batch, device))).sum(0)
+                for _, batch in batches(stream, "features", bytes_each)
+            ]
+        self.feature_mean = (torch.stack(sums).sum(0) / len(stream)).to(self.feature_mean)
+        return self
+
+    def prepare(self, shape: tuple[int, ...]) -> None:
+        if isinstance(self.features, FeatureModel):
+            self.features.prepare(_of_stream(shape))
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        if tuple(shape[1:3]) != (len(self.delays), 1):
+            raise InputError(
+                f"Delayed takes stimuli (n, {len(self.delays)}, 1, ...); got {tuple(shape)}; make them with its "
+                "histories(stream, runs), or set data.delays"
+            )
+        if isinstance(self.features, FeatureModel):
+            self.features.check_shape(_of_stream(shape))
+
+    def check_range(self, lowest: float, highest: float) -> None:
+        if isinstance(self.features, FeatureModel):
+            self.features.check_range(lowest, highest)
+
+    def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
+        stacks = map_stacks(self.features, _of_stream(shape))
+        return [replace(stack, channels=stack.channels * len(self.delays)) for stack in stacks]
+
+    def bands(self, shape: tuple[int, ...]) -> dict[str, int] | None:
+        bands = feature_bands(self.features, _of_stream(shape))
+        return bands and {name: width * len(self.delays) for name, width in bands.items()}
+
+    def forward(self, stimuli: Tensor) -> Tensor:
+        """Histories (n, n_delays, 1, ...) -> (n, n_delays * n_features)."""
+        if not self.is_fitted:
+            raise InputError("this Delayed does not know its features' mean yet; call fit first")
+        batch = as_tensor(stimuli, "stimuli")
+        self.check_shape(batch.shape)
+        # Neighbouring rows share most of their stimuli, but each copy needs its own gradient.
+        frames = every_frame(batch) if batch.requires_grad or type(batch) is not Tensor else distinct_frames([batch])
+        vectors = self._vectors(frames.maps[:, 0])
+        copies = torch.where(frames.present[..., None], vectors[frames.index], self.feature_mean.to(vectors))
+        widths = [stack.width for stack in map_stacks(self.features, _of_stream(batch.shape))]
+        return torch.cat([part.flatten(1) for part in copies.split(widths, 2)], 1)
+
+    def _vectors(self, batch: Tensor) -> Tensor:
+        return apply_features(self.features, batch).reshape(len(batch), -1).to(batch.dtype)
+
+
+def _of_stream(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return (shape[0], *shape[3:])

@@ -1,0 +1,212 @@
+"""Least squares for BOLD runs whose response is an amplitude for each stimulus times one HRF (Vu et al. 2011).
+
+A run's design X (n_volumes, k, n_basis) has a column for each of its k stimuli and each basis function of the HRF.
+A voxel with amplitudes a and HRF coefficients c predicts X (a ⊗ c). Voxels come first in every tensor.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import to_device, widen
+
+NEGLIGIBLE_GAIN = 0.01  # of the noise variance; one free parameter gains 1 by chance
+INNER_STEPS, FINAL_STEPS = 3, 200
+RESIDUAL_LEFT = 1e-10  # of a solve's squared right-hand side
+
+
+@dataclass(frozen=True)
+class RunDesign:
+    """`stimuli` (k,) numbers the run's stimuli, `columns` is X, and `nuisance` (n_volumes, p) is orthonormal."""
+
+    stimuli: Tensor
+    columns: Tensor
+    nuisance: Tensor
+
+
+@dataclass(frozen=True)
+class WhitenedRun:
+    """A run's normal equations under AR(1) noise, with the nuisance terms eliminated.
+
+    `weights` (n_volumes, k * n_basis) turns a time series into its right-hand side, so the data are never whitened.
+    """
+
+    stimuli: Tensor
+    weights: Tensor
+    gram: Tensor
+
+    @classmethod
+    def of(cls, run: RunDesign, rho: float, like: Tensor) -> Self:
+        design, nuisance = _whitened(run.columns.flatten(1), rho), torch.linalg.qr(_whitened(run.nuisance, rho)).Q
+        design = design - nuisance @ (nuisance.T @ design)
+        weights = design.clone()  # the transpose of the whitening, applied once more
+        weights[0] *= math.sqrt(1 - rho**2)
+        weights[:-1] -= rho * design[1:]
+        return cls(run.stimuli.to(like.device), weights.to(like), to_device(design.T @ design, like.device))
+
+    def right_side(self, series: Tensor) -> Tensor:
+        """(n_volumes, n_voxels) -> (n_voxels, k, n_basis)."""
+        return (series.T @ self.weights).view(series.shape[1], len(self.stimuli), -1)
+
+    def coefficients(self, amplitudes: Tensor, hrf: Tensor) -> Tensor:
+        return (amplitudes[:, self.stimuli, None] * hrf[:, None]).flatten(1)
+
+    def pull(self, side: Tensor, amplitudes: Tensor, hrf: Tensor) -> Tensor:
+        """The run's residuals as they act on its amplitudes, (n_voxels, k)."""
+        left = side - (self.coefficients(amplitudes, hrf) @ self.gram.to(side)).view_as(side)
+        return (left * hrf[:, None]).sum(2)
+
+
+def _whitened(series: Tensor, rho: float) -> Tensor:
+    """Prais and Winsten's transform, which keeps the first sample."""
+    return torch.cat([math.sqrt(1 - rho**2) * series[:1], series[1:] - rho * series[:-1]])
+
+
+def summed_gram(runs: Sequence[WhitenedRun], n_stimuli: int) -> Tensor:
+    """(n_stimuli, n_basis, n_stimuli, n_basis)."""
+    n_basis = len(runs[0].gram) // len(runs[0].stimuli)
+    total = runs[0].gram.new_zeros(n_stimuli * n_basis, n_stimuli * n_basis)
+    for run in runs:
+        own = (run.stimuli[:, None] * n_basis + torch.arange(n_basis, device=total.device)).flatten()
+        total[own[:, None], own] += run.gram
+    return total.view(n_stimuli, n_basis, n_stimuli, n_basis)
+
+
+def _summed_sides(runs: Sequence[WhitenedRun], sides: Sequence[Tensor], n_stimuli: int) -> Tensor:
+    total = sides[0].new_zeros(len(sides[0]), n_stimuli, sides[0].shape[2])
+    for run, side in zip(runs, sides, strict=True):
+        total.index_add_(1, run.stimuli, side)
+    return total
+
+
+class FixedHrf:
+    """With one basis function, all voxels share one inverse. A stimulus that no run shows gets 0."""
+
+    def __init__(self, runs: Sequence[WhitenedRun], n_stimuli: int) -> None:
+        self._runs, gram = runs, widen(summed_gram(runs, n_stimuli)[:, 0, :, 0])
+        gram.diagonal().add_(1e-12 * gram.diagonal().max())
+        self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram)).to(runs[0].weights)
+        self.values_each = 4 * n_stimuli
+
+    def fit(self, sides: Sequence[Tensor], noise: Tensor, max_steps: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Amplitudes (n_voxels, n_stimuli), HRF coefficients (n_voxels, n_basis), and whether each fit converged."""
+        amplitudes = _summed_sides(self._runs, sides, len(self._inverse))[..., 0] @ self._inverse
+        return amplitudes, amplitudes.new_ones(len(amplitudes), 1), torch.ones_like(noise, dtype=torch.bool)
+
+    def bootstrap_variance(self, sides: Sequence[Tensor], amplitudes: Tensor, hrf: Tensor) -> Tensor:
+        """Of the amplitudes, over every way to flip the signs of whole runs' residuals.
+
+        A refit moves by each run's signed influence, so the variance is the sum of their squares, without any draws.
+        """
+        variance = torch.zeros_like(amplitudes)
+        for run, side in zip(self._runs, sides, strict=True):
+            variance += (run.pull(side, amplitudes, hrf) @ self._inverse[run.stimuli]).square_()
+        return variance
+
+    def bootstrap_correction(self) -> Tensor:
+        """(n_stimuli,) the true variance over the bootstrap's expectation, which is n / (n - 1) for n like runs."""
+        inverse = widen(self._inverse)
+        absorbed = torch.zeros_like(inverse[0])
+        for run in self._runs:
+            own = run.stimuli.to(inverse.device)
+            reach = inverse[:, own] @ widen(run.gram)
+            absorbed += ((reach @ inverse[own[:, None], own]) * reach).sum(1)
+        return (inverse.diagonal() / (inverse.diagonal() - absorbed)).to(self._inverse)
+
+
+class FittedHrf:
+    """Alternates between amplitudes and HRF, from the coefficients `start`.
+
+    Each voxel has its own equations for the amplitudes. They are kept as a block for each run, or as one block if
+    that is smaller, and solved by conjugate gradients, so the cost grows with the runs and not with all stimuli cubed.
+    """
+
+    def __init__(self, runs: Sequence[WhitenedRun], n_stimuli: int, start: Tensor) -> None:
+        like, n_basis, width = runs[0].weights, len(start), max(len(run.stimuli) for run in runs)
+        self._runs, self._n_stimuli, self._start = runs, n_stimuli, (start / start.norm()).to(like)
+        self._is_merged = n_stimuli**2 <= len(runs) * width**2
+        if self._is_merged:
+            grams = summed_gram(runs, n_stimuli)[None].to(like)
+            self._index = torch.arange(n_stimuli, device=like.device)[None]
+        else:
+            grams = like.new_zeros(len(runs), width, n_basis, width, n_basis)
+            self._index = runs[0].stimuli.new_zeros(len(runs), width)
+            for gram, index, run in zip(grams, self._index, runs, strict=True):
+                k = len(run.stimuli)
+                gram[:k, :, :k], index[:k] = run.gram.view(k, n_basis, k, n_basis), run.stimuli
+        self._pairs = first, second = torch.triu_indices(n_basis, n_basis, device=like.device)
+        by_pair = grams.permute(2, 4, 0, 1, 3).flatten(2)
+        self._products = by_pair[first, second] + by_pair[second, first] * (first != second)[:, None]
+        self.values_each = 2 * self._products.shape[1] + 4 * len(runs) * n_stimuli
+
+    def fit(self, sides: Sequence[Tensor], noise: Tensor, max_steps: int) -> tuple[Tensor, Tensor, Tensor]:
+        """As `FixedHrf.fit`. A voxel stops once a step gains little beside its `noise` variance (n_voxels,)."""
+        total = _summed_sides(self._runs, sides, self._n_stimuli)
+        amplitudes, hrf = torch.zeros_like(total[..., 0]), self._start.repeat(len(total), 1)
+        active = torch.arange(len(total), device=total.device)
+        for _ in range(max_steps):
+            side, own = total[active], hrf[active]
+            moved, gain = self._solve(own, own[:, None] @ side.mT, amplitudes[active, None], INNER_STEPS)
+            own, further = self._refit_hrf(moved[:, 0], own, side)
+            length = own.norm(dim=1, keepdim=True).clamp_min(torch.finfo(own.dtype).tiny)
+            amplitudes[active], hrf[active] = moved[:, 0] * length, own / length
+            active = active[gain[:, 0] + further > NEGLIGIBLE_GAIN * noise[active]]
+            if not len(active):
+                break
+        amplitudes = self._solve(hrf, hrf[:, None] @ total.mT, amplitudes[:, None], FINAL_STEPS)[0][:, 0]
+        return amplitudes, hrf, torch.ones_like(noise, dtype=torch.bool).index_fill_(0, active, False)
+
+    def bootstrap_variance(self, sides: Sequence[Tensor], amplitudes: Tensor, hrf: Tensor) -> Tensor:
+        """As `FixedHrf.bootstrap_variance`, with each voxel's HRF held as it was fitted."""
+        pulls = amplitudes.new_zeros(len(amplitudes), len(sides), self._n_stimuli)
+        for place, (run, side) in enumerate(zip(self._runs, sides, strict=True)):
+            pulls[:, place, run.stimuli] = run.pull(side, amplitudes, hrf)
+        return self._solve(hrf, pulls, torch.zeros_like(pulls), FINAL_STEPS)[0].square().sum(1)
+
+    def _refit_hrf(self, amplitudes: Tensor, hrf: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
+        """The best coefficients, and the squared error that they save. What the data leave open stays as it is."""
+        own, (first, second) = amplitudes[:, self._index], self._pairs
+        gram = hrf.new_zeros(*hrf.shape, hrf.shape[1])
+        gram[:, first, second] = (own[..., None] * own[..., None, :]).flatten(1) @ self._products.T / 2
+        gram = gram + gram.mT
+        slope = (amplitudes[:, None] @ side - hrf[:, None] @ gram)[:, 0]
+        diagonal = gram.diagonal(dim1=1, dim2=2)
+        diagonal += 1e-5 * diagonal.mean(1, keepdim=True) + 1e-30
+        step = torch.linalg.solve_ex(gram, slope).result
+        return hrf + step, (step * slope).sum(1)
+
+    def _solve(self, hrf: Tensor, target: Tensor, start: Tensor, max_steps: int) -> tuple[Tensor, Tensor]:
+        """Amplitudes for right-hand sides (n_voxels, m, n_stimuli), and the squared error (n_voxels, m) saved."""
+        (first, second), index = self._pairs, self._index
+        blocks = ((hrf[:, first] * hrf[:, second]) @ self._products).view(len(hrf), *index.shape, -1)
+
+        def times(values: Tensor) -> Tensor:
+            if self._is_merged:
+                return values @ blocks[:, 0]
+            parts = (values[:, :, index].transpose(1, 2) @ blocks).transpose(1, 2)
+            return torch.zeros_like(values).index_add_(2, index.flatten(), parts.flatten(2))
+
+        diagonal = torch.zeros_like(target[:, 0]).index_add_(
+            1, index.flatten(), blocks.diagonal(dim1=2, dim2=3).flatten(1)
+        )
+        scale = torch.where(diagonal > 0, 1 / diagonal, 0)[:, None]
+        enough = RESIDUAL_LEFT * (target.square() * scale).sum(2, keepdim=True)
+        solution, left = start.clone(), target - times(start)
+        direction, gain = left * scale, torch.zeros_like(enough)
+        size = (left * direction).sum(2, keepdim=True)
+        for step in range(max_steps):
+            if step % 4 == 3 and bool((size <= enough).all()):
+                break
+            image = times(direction)
+            curvature = (direction * image).sum(2, keepdim=True)
+            length = torch.where((size > enough) & (curvature > 0), size / curvature, 0)
+            solution.addcmul_(direction, length)
+            gain.addcmul_(size, length)
+            scaled = left.addcmul_(image, length, value=-1) * scale
+            size, before = (left * scaled).sum(2, keepdim=True), size
+            direction = scaled.addcmul_(direction, torch.where(length > 0, size / before, 0))
+        return solution, gain[..., 0]

@@ -1,0 +1,33 @@
+defaults:
+  - common
+  - _self_
+
+bold: ???  # a file for each run, as a list or a pattern such as 'func/*_bold.nii.gz'
+events: ???  # a BIDS events file for each run, in the same order
+confounds: null  # a table for each run
+confound_columns: null  # names or patterns, such as [trans_*,rot_*]; null: all
+column: null  # of the events, which names the stimuli; null: stim_file, or else trial_type
+tr: null  # seconds; null: from the sidecars or the headers
+reference_time: null  # seconds into a volume that it stands for; null: the sidecars' StartTime, or else 0
+mask: null
+rois: null
+roi_names: null
+voxel_order: null
+transpose: false  # true for matrices of voxels x volumes
+hrf: fitted  # or canonical; or a file with a fixed impulse response, one sample a volume
+simulated: false
+out: runs/betas_${started:}
+
+glm:
+  drift_degree: 3
+  noise: ar1  # or white
+  scaling: auto  # percent or none; auto: percent for a scanner's raw values
+  n_harmonics: null  # of the fitted HRF; null: 3, or fewer for a long tr
+  n_folds: 5  # the most sets of runs to leave out in turn; null: none
+  standard_errors: true
+
+hydra:
+  help:
+    app_name: betas
+    header: |
+      Estimate an amplitude for each stimulus from BOLD runs. Then: brainenc fit data=betas data.folder=OUT data.stimuli=...

@@ -1,0 +1,52 @@
+"""Files as other programs write them."""
+
+import h5py
+import nibabel
+import numpy as np
+from PIL import Image
+
+AFFINE = np.array([[-2.0, 0, 0, 10], [0, 2.5, 0, -20], [0, 0, 3, 5], [0, 0, 0, 1]])
+
+
+def save_mat73(path, variables):
+    """MATLAB's layout: a text header before the HDF5 content, all axes reversed, and text as UTF-16 codes."""
+
+    def store(group, name, value):
+        if isinstance(value, list):
+            references = [store(group.require_group("#refs#"), f"{name}{i}", text).ref for i, text in enumerate(value)]
+            value, kind = np.array([references], h5py.ref_dtype), "cell"
+        elif isinstance(value, str):
+            value, kind = np.array([[ord(letter) for letter in value]], np.uint16), "char"
+        else:
+            kind = "double"
+        stored = group.create_dataset(name, data=np.atleast_2d(value).T)
+        stored.attrs["MATLAB_class"] = np.bytes_(kind)
+        return stored
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            store(file, name, value)
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def save_volume(path, values, affine=AFFINE, tr=None):
+    image = nibabel.Nifti1Image(np.asarray(values, np.float32), affine)
+    if tr is not None:
+        image.header.set_xyzt_units("mm", "sec")
+        image.header["pixdim"][4] = tr
+    image.to_filename(path)
+    return str(path)
+
+
+def save_mgh(path, values):
+    """Values (n_samples, n_vertices)."""
+    nibabel.MGHImage(np.asarray(values, np.float32).T[:, None, None], np.eye(4)).to_filename(path)
+    return str(path)
+
+
+def save_images(folder, images, names):
+    for image, name in zip(images, names, strict=True):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(image).save(folder / name)
+    return str(folder)
