@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from brainenc.core.arrays import CPU, centred_steps
 from brainenc.core.memory import cache_budget, cache_chunks
 from brainenc.core.progress import bar
+from brainenc.solvers.autocorrelation import expected_autocorrelation
 from brainenc.solvers.separable_glm import FittedHrf, FixedHrf, RunDesign, WhitenedRun
 
 RHO_STEP, LARGEST_RHO = 0.02, 0.98
@@ -56,7 +58,7 @@ class Glm:
         return [WhitenedRun.of(design, 0, self._start) for design in designs]
 
     def noise(self) -> tuple[Tensor, Tensor]:
-        """The lag-1 autocorrelation and the variance (n_voxels,) of the residuals of ordinary least squares."""
+        """The noise's AR(1) coefficient and its variance (n_voxels,), from the residuals of ordinary least squares."""
         solver, like, n_voxels = self._solver(self._plain), self._series.like, self._series.runs[0].shape[1]
         lagged, squares = like.new_zeros(2, n_voxels)
         with bar("noise", total=n_voxels) as progress:
@@ -69,7 +71,18 @@ class Glm:
                     lagged[voxels] += (part[1:] * part[:-1]).sum(0)
                     squares[voxels] += part.square_().sum(0)
                 progress.update(voxels.stop - voxels.start)
-        return (lagged / squares).nan_to_num(0).clamp(-LARGEST_RHO, LARGEST_RHO), squares / self.n_free
+        return self._nearest_rho((lagged / squares).nan_to_num(0)), squares / self.n_free
+
+    def _nearest_rho(self, observed: Tensor) -> Tensor:
+        """The multiple of `RHO_STEP` that leaves residuals with this autocorrelation; a fit absorbs part of it."""
+        designs, columns, first = [], [], self._n_stimuli
+        for run, own in zip(self.at_start(), self._designs, strict=True):
+            designs.append(torch.cat([run.weights, own.nuisance], 1))
+            columns.append(torch.cat([run.stimuli, first + torch.arange(own.nuisance.shape[1], device=CPU)]))
+            first += own.nuisance.shape[1]
+        grid = RHO_STEP * centred_steps(2 * round(LARGEST_RHO / RHO_STEP) + 1, self._start)
+        expected = expected_autocorrelation(designs, columns, grid).cummax(0).values
+        return grid.to(observed)[torch.bucketize(observed, ((expected[1:] + expected[:-1]) / 2).to(observed))]
 
     def fit(self, rho: Tensor, variance: Tensor, folds: Sequence[list[int]], with_errors: bool) -> dict[str, Tensor]:
         """Per-voxel results by name. `folds` lists the runs that are left out together, if any."""

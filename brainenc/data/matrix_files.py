@@ -64,6 +64,8 @@ def read_matrix(path: Path) -> Matrix:
             raise InputError(f"{path}: line {line} has {len(cells)} cells but the others {width}; mend or remove it")
         if cells[0].lower() in TOTALS:
             raise InputError(f"{path}: line {line} is a {cells[0].lower()} of the others; remove it")
+        if set(cells) == {"-"}:
+            raise InputError(f"{path}: line {line} holds only dashes; remove it")
         if cells != header:
             values.append(reader.read(line, [cells[place] for place in kept] if described else cells[:width]))
             names.append([cells[place] for place in described if not NUMBER.fullmatch(cells[place])][:1])
@@ -81,7 +83,7 @@ def read_column(path: Path, column: str | None, count: int) -> np.ndarray:
     if len(rows) in (1, 2) and len(rows[-1]) == count > 2:
         rows = [[cell] for cell in rows[-1]]
     above, rows = rows[:-count], rows[-count:]
-    width = max(map(len, rows), default=0)
+    width = max(map(len, rows + above[-1:]))
     columns = [list(own) for own in zip(*(cells + [""] * (width - len(cells)) for cells in rows), strict=True)]
     if len(columns) == 2 and columns[0] in ([str(first + k) for k in range(count)] for first in (0, 1)):
         columns = columns[1:]

@@ -41,7 +41,8 @@ def read_text(path: Path, western: bool = False) -> str:
         text = raw.decode(next((name for mark, name in MARKS if raw.startswith(mark)), "utf-8")).lstrip("\ufeff")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        if not western or error.encoding != "utf-8" or b"\0" in raw:
+        is_partly_utf8 = not raw[: error.start].isascii()
+        if not western or error.encoding != "utf-8" or b"\0" in raw or is_partly_utf8:
             raise InputError(f"{path}: line {line} is not UTF-8 text; save the file as UTF-8") from error
         text = raw.decode("cp1252", "replace")
         sample = " ".join(text[max(0, error.start - 8) : error.start + 8].split())
@@ -175,12 +176,10 @@ class Table:
             counts = [cells[0] for _, cells in body] == [str(k + 1) for k in range(len(body))]
             body = [(line, cells[counts:]) for line, cells in body]  # R writes no heading above its row numbers
         for line, cells in body:
-            if len(trimmed(cells)) > width or len(cells) < width or any("\n" in cell for cell in cells):
-                raise InputError(
-                    f"{path}: line {line} has {len(cells)} cells but the header {width}, or an open quote; mend it"
-                    if width > 1 or len(cells) > 1
-                    else f"{path}: line {line} has an open quote; mend it"
-                )
+            if any("\n" in cell for cell in cells):
+                raise InputError(f"{path}: a cell that ends on line {line} spans several lines; check its quotes")
+            if len(trimmed(cells)) > width or len(cells) < width:
+                raise InputError(f"{path}: line {line} has {len(cells)} cells but the header {width}; mend it")
         if not body:
             raise InputError(f"{path} has no rows below its header")
         return cls(path, delimiter, [heading(cell) for cell in header[:width]], body)

@@ -1,6 +1,7 @@
 """Trial tables, which give each row of responses its stimulus, run and split."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -97,4 +98,5 @@ def runs_as_groups(stimuli: np.ndarray, runs: np.ndarray) -> np.ndarray | None:
 
 def _plain(cell: str) -> str:
     """1, 01 and 1.0 are one label."""
+    cell = unicodedata.normalize("NFKC", cell)
     return label_text(as_number(cell)) if NUMBER.fullmatch(cell) else cell.casefold()

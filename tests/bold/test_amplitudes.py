@@ -60,17 +60,24 @@ def test_a_fixed_hrf_equals_generalised_least_squares(rng, device):
     redundant = [np.c_[extra, extra.sum(1), np.ones(N_VOLUMES)] for extra in confounds]
     found = estimate_amplitudes(runs, events, TR, hrf="canonical", confounds=redundant, device=device)
     design, bold = whole_design(events, found.stimuli, confounds), np.concatenate(runs)
-    residuals = (bold - design @ np.linalg.lstsq(design, bold)[0]).reshape(3, N_VOLUMES, -1)
-    lagged = (residuals[:, 1:] * residuals[:, :-1]).sum((0, 1)) / (residuals**2).sum((0, 1))
-    np.testing.assert_allclose(found.rho, lagged, atol=0.0101)
     for voxel in range(0, 40, 8):
         precision = np.kron(np.eye(3), np.linalg.inv(linalg.toeplitz(found.rho[voxel] ** np.arange(N_VOLUMES))))
         expected = np.linalg.solve(design.T @ precision @ design, design.T @ precision @ bold[:, voxel])
         np.testing.assert_allclose(found.amplitudes[:, voxel], expected[:10], atol=1e-4)
 
 
+@pytest.mark.parametrize("rho", [-0.2, 0, 0.3, 0.6])
+def test_the_noise_is_recovered_although_many_stimuli_absorb_it(rng, rho):
+    events = draw_events(rng, 4, 30, shift=25)
+    runs, _ = simulate(rng, events, 200, rho=rho)
+    assert estimate_amplitudes(runs, events, TR, hrf="canonical", n_folds=None).rho.mean() == pytest.approx(
+        rho, abs=0.02
+    )
+
+
 @pytest.mark.parametrize("noise", ["ar1", "white"])
 def test_a_fixed_hrf_agrees_with_nilearn(rng, noise):
+    from nilearn.glm import ARModel
     from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
 
     (events,) = draw_events(rng, 1)
@@ -88,6 +95,9 @@ def test_a_fixed_hrf_agrees_with_nilearn(rng, noise):
     found = estimate_amplitudes([bold], [events], TR, hrf="canonical", noise=noise, reference_time=0.75, scaling="none")
     area = lambda t: stats.gamma.cdf(t, 6) - stats.gamma.cdf(t, 16) / 6  # noqa: E731
     peak = (area(FINE) - area(FINE - np.median(events.durations))).max() / area(32)  # theirs has unit area
+    assert np.corrcoef(found.amplitudes.ravel(), theirs.ravel())[0, 1] > 0.9999
+    if noise == "ar1":  # nilearn takes the residuals' autocorrelation as it is, which is too low; give it ours
+        theirs = np.hstack([ARModel(design, [rho]).fit(bold[:, [k]]).theta[:6] for k, rho in enumerate(found.rho)])
     np.testing.assert_allclose(found.amplitudes, theirs * peak, atol=0.03)
 
 

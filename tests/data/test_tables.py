@@ -76,6 +76,8 @@ def test_a_guess_is_told(write, content, message):
         ("0,1\n5,-3\n7,2\n", "header or data"),
         ("name,a,b\nx,1.5,2\nTotal,1.5,2\n", "line 3 is a total"),
         (CLEAN.encode("utf-16-le"), "not UTF-8"),
+        ("a,b\n-,-\n1.5,2\n", "line 2 holds only dashes"),
+        ("é,b\n1.5,2\n".encode() + b"\xff", "line 3 is not UTF-8"),
         ("\n\n", "empty"),
         ("a,b\nc,d\n", "no column holds numbers"),
     ],

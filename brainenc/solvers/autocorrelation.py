@@ -1,0 +1,47 @@
+"""The AR(1) coefficient of noise, from the residuals of a fit that has absorbed part of it."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def expected_autocorrelation(designs: Sequence[Tensor], columns: Sequence[Tensor], rho: Tensor) -> Tensor:
+    """The lag-1 autocorrelation that least-squares residuals have under AR(1) noise of each `rho` (n,).
+
+    Run r has the design (n_volumes, k) `designs[r]`, for the parameters `columns[r]` (k,). With the hat matrix H, the
+    noise's covariance V, and D = I or the symmetric shift, E[e'De] = tr((I - H) D (I - H) V). V holds the powers of
+    rho along its diagonals, so the trace is a polynomial whose coefficients are sums along diagonals.
+    """
+    n_columns, longest = int(torch.cat(list(columns)).max()) + 1, max(map(len, designs))
+    shifted = [_shifted(design) for design in designs]
+    gram, lagged = rho.new_zeros(2, n_columns, n_columns)
+    for design, moved, own in zip(designs, shifted, columns, strict=True):
+        gram[own[:, None], own] += design.T @ design
+        lagged[own[:, None], own] += design.T @ moved
+    inverse = torch.linalg.inv(gram)
+    twice = inverse @ lagged @ inverse
+    squares, products = rho.new_zeros(2, longest)
+    for design, moved, own in zip(designs, shifted, columns, strict=True):
+        n, weighted = len(design), design @ inverse[own[:, None], own]
+        squares[0] += n
+        products[1] += n - 1
+        squares[:n] -= _diagonal_sums(weighted, design)
+        products[:n] += _diagonal_sums(design @ twice[own[:, None], own], design) - 2 * _diagonal_sums(weighted, moved)
+    powers = rho[:, None] ** torch.arange(longest, device=rho.device)
+    return (powers @ products) / (powers @ squares)
+
+
+def _shifted(design: Tensor) -> Tensor:
+    """The mean of each row's two neighbours, with zeros beyond the ends."""
+    padded = torch.nn.functional.pad(design, (0, 0, 1, 1))
+    return (padded[2:] + padded[:-2]) / 2
+
+
+def _diagonal_sums(left: Tensor, right: Tensor) -> Tensor:
+    """(n,) the sums of left @ right.T over the entries 0, 1, ... places from its diagonal."""
+    n = len(left)
+    spectrum = (torch.fft.rfft(left, 2 * n, 0) * torch.fft.rfft(right, 2 * n, 0).conj()).real.sum(1)
+    sums = 2 * torch.fft.irfft(spectrum)[:n]
+    sums[0] /= 2
+    return sums
