@@ -8,6 +8,7 @@ from brainenc.core.version import __version__
 
 if TYPE_CHECKING:
     from brainenc.analysis import Results, analyse, analyse_finetuning
+    from brainenc.comparison import compare
     from brainenc.finetuning import finetune, finetune_shared
     from brainenc.inspection import inspect
     from brainenc.model import EncodingModel, load
@@ -20,6 +21,7 @@ __all__ = [
     "__version__",
     "analyse",
     "analyse_finetuning",
+    "compare",
     "finetune",
     "finetune_shared",
     "inspect",
@@ -30,6 +32,7 @@ __all__ = [
 _HOMES = {
     "EncodingModel": "model",
     "load": "model",
+    "compare": "comparison",
     "inspect": "inspection",
     "Results": "analysis",
     "analyse": "analysis",

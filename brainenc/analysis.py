@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError, whole_number
+from brainenc.core.module import tuned_on
 from brainenc.core.progress import track
 from brainenc.data.dataset import Dataset
 from brainenc.data.splits import shared_folds, shared_units
+from brainenc.data.stimuli import StimulusView
 from brainenc.decoding.identification import IdentificationSettings
+from brainenc.evaluation.held_out import HeldOut
 from brainenc.features.base import FeatureModel
 from brainenc.finetuning.api import Tuned, check_subjects
 from brainenc.finetuning.settings import FinetuneSettings
 from brainenc.model import EncodingModel
+from brainenc.probing.shifts import HeldOutSet
 from brainenc.study import Predicted, Results, Study, without_warnings
 
 __all__ = ["Results", "analyse", "analyse_finetuning"]
@@ -110,6 +115,27 @@ def analyse_finetuning(
             results[name] = study.results(pairs[name][1], after, own_units)
             _add_start(results[name], start, final.record | {"n_folds_improved": n_improved if folds else None})
     return results
+
+
+def held_out_sets(model: EncodingModel, dataset: Dataset, held_out: HeldOut) -> list[HeldOutSet]:
+    """A run's test set with its own model, or each of its folds with a model that is fitted anew without it."""
+    study = Study(model, dataset, False, 0.05, None, 0)
+    scored, trials = study.scored, held_out.trial
+    if trials.max() >= len(scored.identities) or (scored.identities[trials] != held_out.fingerprint).any():
+        raise InputError("the stimuli have changed since the run")
+    if not held_out.cross_validated:
+        return [HeldOutSet(model, StimulusView(scored.stimuli, trials), held_out.measured)]
+    if tuned_on(model.features):
+        raise InputError("the features were fine-tuned on every fold")
+    sets = []
+    for fold, mean in enumerate(track(list(held_out.training_mean), "cross-validation")):
+        own = held_out.fold == fold
+        fitted = _fit(copy.deepcopy(model), study.training_set(np.flatnonzero(own[scored.repeats])))
+        now, spread = to_numpy(fitted.head.response_mean), np.nan_to_num(to_numpy(fitted.head.response_std))
+        if now.shape != mean.shape or not np.isclose(now, mean, atol=1e-4 * spread, equal_nan=True).all():
+            raise InputError("the responses have changed since the run")
+        sets.append(HeldOutSet(fitted, StimulusView(scored.stimuli, trials[own]), held_out.measured[own]))
+    return sets
 
 
 def _add_start(results: Results, start: Results, record: dict[str, Any]) -> None:

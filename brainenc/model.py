@@ -2,8 +2,9 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -19,9 +20,11 @@ from brainenc.core.memory import gather
 from brainenc.core.module import StorableModule, device_of, evaluating, mark_tuned, tuned_on
 from brainenc.data.frames import ABSENT
 from brainenc.data.object_counts import in_columns, labels_of
+from brainenc.data.pixel_survey import PixelSurvey, is_pictorial
 from brainenc.data.splits import merge_groups
 from brainenc.data.stimuli import as_stimuli, batches, fingerprints
 from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, require_image_size
+from brainenc.features.cache import FeatureCache, digest
 from brainenc.features.labels import LabelFeatures
 from brainenc.heads.base import Head
 
@@ -39,7 +42,8 @@ class EncodingModel(StorableModule):
     `features` is one of `brainenc.features` or any `nn.Module`. Calling the model is differentiable; `predict` works
     in batches and without gradients. The work runs on the model's device (see `to`), or on that of the stimuli while
     the model is on the CPU. `info` is a dictionary of JSON values that is saved with the model. `image_size`
-    is that of the training images, if the feature model is one of brainenc's for images.
+    is that of the training images, if the feature model is one of brainenc's for images, and `training_pixels`
+    describes their luminance and contrast. A `FeatureCache` as `cache` spares computing the same features twice.
     """
 
     training_fingerprints: Tensor
@@ -60,6 +64,8 @@ class EncodingModel(StorableModule):
         self.features, self.head = features, head
         self.info: dict[str, Any] = {}
         self.image_size: tuple[int, int] | None = None
+        self.training_pixels: dict[str, Any] | None = None
+        self.cache: FeatureCache | None = None
         self._fits_features = False
         self._labels: list[str] | None = None
         self._reserve("training_fingerprints")
@@ -89,11 +95,14 @@ class EncodingModel(StorableModule):
         with self._features_restored_on_error():
             if isinstance(self.features, FeatureModel) and (self._fits_features or not self.features.is_fitted):
                 self._fits_features = True
-                self.features.fit(stimuli)
+                self._fit_features(stimuli, identities)
             labels = labels_of(stimuli)
             stimuli = self.features.align(stimuli) if isinstance(self.features, FeatureModel) else stimuli
             self.head.connect(self.features, tuple(stimuli.shape))
-            self.head.fit_batches(self._feature_batches(stimuli), targets, groups)
+            is_own = isinstance(self.features, FeatureModel)
+            survey = PixelSurvey() if is_pictorial(stimuli.shape) and (self.takes_images or not is_own) else None
+            self.head.fit_batches(self._feature_batches(stimuli, survey=survey), targets, groups)
+        self.training_pixels = None if survey is None else survey.summary(tuple(stimuli.shape))
         self.image_size = (stimuli.shape[-2], stimuli.shape[-1]) if self.takes_images else None
         self._labels = labels
         self.training_fingerprints = torch.from_numpy(identities).to(device)
@@ -152,13 +161,29 @@ class EncodingModel(StorableModule):
             "image_size": self.image_size,
             "info": self.info,
             "labels": self._labels,
+            "training_pixels": self.training_pixels,
             "tuned_on": tuned_on(self.features),
         }
         archive.write(path, archive.Archive(description, self.state_dict()))
 
+    def _fit_features(self, stimuli: Any, identities: np.ndarray) -> None:
+        assert isinstance(self.features, FeatureModel)
+        fit = partial(self.features.fit, stimuli)
+        training = [identities.tolist(), list(stimuli.shape), labels_of(stimuli)]
+        self.features = fit() if self.cache is None else self.cache.fitted(training, fit)
+
+    def _feature_function(self) -> Callable[[Tensor], Tensor]:
+        """A user's module is never cached, since its state does not tell what it computes."""
+        compute = partial(apply_features, self.features)
+        if self.cache is None or "user_class" in (description := storage.describe(self.features)):
+            return compute
+        key = digest(description, *self.features.state_dict().values())
+        return partial(self.cache.computed, key, compute=compute)
+
     def _feature_batches(
-        self, stimuli: Any, dtype: torch.dtype | None = None, bytes_each: int = 0
+        self, stimuli: Any, dtype: torch.dtype | None = None, bytes_each: int = 0, survey: PixelSurvey | None = None
     ) -> Iterator[tuple[slice, Tensor]]:
+        compute = self._feature_function()
         if not isinstance(self.features, FeatureModel):
             bytes_each += USER_MODULE_BYTES * math.prod(stimuli.shape[1:])
         device, lowest, highest = device_of(self, stimuli), math.inf, -math.inf
@@ -168,8 +193,10 @@ class EncodingModel(StorableModule):
             if low < ABSENT / 2:
                 low = batch.detach().masked_fill(batch < ABSENT / 2, math.inf).min()
             lowest, highest = min(lowest, float(low)), max(highest, float(high))
+            if survey is not None:
+                survey.add(batch)
             with torch.no_grad(), evaluating(self.features):
-                features = apply_features(self.features, to_device(batch.detach().to(dtype or batch.dtype), device))
+                features = compute(to_device(batch.detach().to(dtype or batch.dtype), device))
             require_finite(features, "features", rows.start)
             yield rows, features
         if isinstance(self.features, FeatureModel):
@@ -202,6 +229,7 @@ def load(path: PathLike, *, features: nn.Module | None = None, head: Head | None
         model.info, model._fits_features = description["info"], description["fits_features"]
         size, model._labels = description.get("image_size"), description.get("labels")
         model.image_size = size and (size[0], size[1])
+        model.training_pixels = description.get("training_pixels")
         mark_tuned(model.features, description.get("tuned_on", ()))
         state: Any = model.state_dict()  # it carries the layers' version numbers, which some of them demand
         state.clear()

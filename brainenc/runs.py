@@ -9,6 +9,7 @@ import numpy as np
 
 from brainenc.analysis import Results
 from brainenc.bold.amplitudes import Amplitudes
+from brainenc.comparison import Comparison
 from brainenc.core import archive
 from brainenc.core.arrays import to_numpy
 from brainenc.core.files import write_json
@@ -32,8 +33,11 @@ from brainenc.evaluation.held_out import HeldOut
 from brainenc.features.sparse_coder import SparseCoder
 from brainenc.inspection import Inspection
 from brainenc.probing.cells import CellProperties
+from brainenc.probing.survey import Probes
+from brainenc.report.comparison_page import render_comparison
 from brainenc.report.data_pages import render_betas_report, render_inspection
 from brainenc.report.page import render_coder_report, render_report, render_search_report
+from brainenc.report.probe_page import render_probes
 from brainenc.scenes.search import CategorySearch
 
 __all__: list[str] = []
@@ -43,7 +47,8 @@ RUN_FILES = (*COMMON_FILES, archive.MODEL_FILE, "results.h5", "voxels.tsv")
 CODER_FILES = (*COMMON_FILES, archive.CODER_FILE, "cells.tsv")
 SEARCH_FILES = (*COMMON_FILES, "search.h5", "voxels.tsv")
 BETAS_FILES = (*COMMON_FILES, BETAS_FILE, "stimuli.tsv", "voxels.tsv")
-INSPECTION_FILES = (*COMMON_FILES, "voxels.tsv")
+TABLE_FILES = (*COMMON_FILES, "voxels.tsv")
+PROBE_FILES = (*TABLE_FILES, "probes.h5")
 IDENTIFICATION_FILES = ("identification.tsv", "identification.json")
 
 
@@ -136,6 +141,38 @@ def write_inspection(
         write_table(stage / "voxels.tsv", inspection.voxels, dataset.simulated)
         metrics = write_record(stage, inspection.summary | provenance, config)
         write_text(stage / "report.html", render_inspection(inspection, dataset, metrics, config))
+
+
+def write_probes(
+    folder: Path,
+    probes: Probes,
+    voxels: dict[str, np.ndarray],
+    arrays: dict[str, Any],
+    geometry: Geometry | None,
+    metrics: dict[str, Any],
+    config: str,
+    overwrite: bool,
+) -> None:
+    simulated, columns = metrics["simulated"], {f"voxels/{name}": values for name, values in voxels.items()}
+    with staged(folder, overwrite) as stage:
+        write_arrays(stage / "probes.h5", "probes", arrays | columns, simulated)
+        write_table(stage / "voxels.tsv", voxels, simulated)
+        write_maps(stage, geometry, voxels, simulated)
+        metrics = write_record(stage, metrics, config)
+        write_text(stage / "report.html", render_probes(probes, voxels, arrays, metrics, config))
+
+
+def write_comparison(
+    folder: Path, comparison: Comparison, metrics: dict[str, Any], config: str, overwrite: bool
+) -> None:
+    scores = {f"{metrics['score']}_{name}": values for name, values in comparison.scores.items()}
+    voxels = {"voxel": np.arange(metrics["data"]["n_voxels"])} | (
+        {} if comparison.rois is None else {"roi": comparison.rois}
+    )
+    with staged(folder, overwrite) as stage:
+        write_table(stage / "voxels.tsv", voxels | scores, metrics["simulated"])
+        metrics = write_record(stage, metrics, config)
+        write_text(stage / "report.html", render_comparison(comparison, metrics, config))
 
 
 def write_identification(

@@ -21,7 +21,7 @@ from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints
 from brainenc.decoding.contest import NothingToIdentifyError
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
 from brainenc.evaluation.bands import BandSums, summarise_bands
-from brainenc.evaluation.fields import summarise_fields
+from brainenc.evaluation.fields import summarise_fields, summarised_voxels
 from brainenc.evaluation.held_out import HeldOut, explainable_columns, score_voxels, summarise
 from brainenc.evaluation.residuals import ResidualTrends, residual_trends
 from brainenc.features.delayed import Delayed
@@ -199,7 +199,7 @@ class Study:
         held_out = parts[0].held_out if units is None else _joined([part.held_out for part in parts], units)
         outcomes = [part.identification for part in parts if part.identification is not None]
         outcome = Identification.pooled(outcomes) if outcomes else None
-        model.info.update(data=dataset.name, simulated=dataset.simulated)
+        model.info.update(data=dataset.name, simulated=dataset.simulated, field_of_view=dataset.field_of_view)
 
         usable = ~np.isnan(to_numpy(model.head.cv_score)) & ~_flat_in_a_fold(held_out, scored)
         voxels = {"voxel": np.arange(dataset.n_voxels)} | ({} if dataset.rois is None else {"roi": dataset.rois})
@@ -247,7 +247,9 @@ class Study:
             },
             "overall": summarise(voxels, np.ones(dataset.n_voxels, bool), fdr, seed),
             "rois": {name: summarise(voxels, members, fdr, seed) for name, members in regions.items()},
-            "fields": None if in_degrees is None else summarise_fields(voxels, regions, bool(in_degrees), seed),
+            "fields": None
+            if in_degrees is None
+            else summarise_fields(voxels, summarised_voxels(voxels), regions, bool(in_degrees), seed),
             "algonauts_score": float(voxels["algonauts_score"].mean()) if "algonauts_score" in voxels else None,
             "labels": self._label_counts(model),
             "bands": None if bands is None else summarise_bands(bands, voxels, regions, seed),
@@ -274,6 +276,7 @@ def _check_shapes(model: EncodingModel, dataset: Dataset, settings: Identificati
         raise InputError(f"the data are a time series; use PopulationReceptiveField (head=prf) with tr={dataset.tr}")
     if isinstance(model.features, Delayed) and (dataset.tr is None or dataset.groups is None):
         raise InputError("a Dataset of delayed stimuli needs its tr, and its runs as groups, to validate by run")
+    settings.ranking(model.head)
     expected = tuple(dataset.stimuli.shape)
     for name, stimuli in (("test_stimuli", dataset.test_stimuli), ("candidates", settings.candidates)):
         if stimuli is None or (labels_of(stimuli) and labels_of(dataset.stimuli)):

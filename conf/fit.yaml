@@ -4,10 +4,16 @@ defaults:
   - data: demo  # after the other two, so that a data set can bring its own model
   - common
   - _self_
+  - experiment: null  # last, so that it can set any key
 
 out: runs/${started:}
 seed: 0
 dtype: float32  # or float64
+cache: null  # a folder that keeps features for later runs; null: only within a sweep or an experiment
+
+voxels:
+  areas: null  # fit only these ROIs, such as [V1,V2]
+  n_best: null  # and of each, only so many, by the accuracy of their GLM
 
 evaluation:
   n_folds: 5  # used when there is no test set
@@ -18,6 +24,8 @@ identification:
   n_voxels: 500
   candidates: null  # a folder of images or an array of further distractors
   among_targets: true
+  rank_by: cv_score  # or training_r2, for the sparse heads
+  match_training: false  # bring candidate image files to the training images' range and aperture
 
 categories:  # for features=scene_categories
   compare_with_null: true

@@ -14,7 +14,12 @@ from brainenc.sklearn import FeatureTransformer, HeadRegressor
 @pytest.mark.filterwarnings("ignore::brainenc.BrainencWarning")  # the checks' data are noiseless
 @pytest.mark.parametrize(
     "estimator",
-    [HeadRegressor(), HeadRegressor(Lasso()), HeadRegressor(SparseAdditive()), FeatureTransformer()],
+    [
+        HeadRegressor(),
+        HeadRegressor(Lasso()),
+        HeadRegressor(SparseAdditive(alphas=1, tolerance=1e-2)),
+        FeatureTransformer(),
+    ],
     ids=["ridge", "lasso", "additive", "features"],
 )
 def test_the_estimator_checks(estimator):

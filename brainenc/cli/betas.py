@@ -9,9 +9,8 @@ from brainenc.bold import Amplitudes, estimate_amplitudes, read_events
 from brainenc.bold.events import read_confounds
 from brainenc.bold.run_files import for_each_run, run_timing
 from brainenc.cli.job import Job
-from brainenc.cli.shared import choose_device, provenance
+from brainenc.cli.shared import choose_device, provenance, require_no_run
 from brainenc.core.errors import InputError, flag
-from brainenc.core.files import require_free
 from brainenc.data.array_files import read_array
 from brainenc.data.dataset import roi_labels
 from brainenc.data.recordings import Recording
@@ -26,7 +25,7 @@ PREDICTED = 0.05
 
 def run(job: Job) -> None:
     settings, folder, started = job.settings["glm"] | job.settings, job.out_folder, time.perf_counter()
-    require_free([folder / name for name in BETAS_FILES], job.overwrite)
+    require_no_run(job, folder, BETAS_FILES)
     device, simulated = choose_device(settings["device"]), flag("simulated", settings["simulated"])
     recording = Recording.open(settings["bold"])
     recording = recording.turned() if flag("transpose", settings["transpose"]) else recording

@@ -18,6 +18,8 @@ from brainenc.runs import RUN_FILES
 
 
 def run(job: Job) -> None:
+    if job.settings["experiment"] is not None or job.settings["cache"] is not None:
+        raise InputError("experiment and cache are for brainenc fit")
     nodes = data_of_subjects(job.settings)
     require_free([job.out_folder / subject / name for subject in nodes for name in RUN_FILES], job.overwrite)
     settings, model = _finetune_settings(job), build_model(job)

@@ -1,17 +1,17 @@
 """brainenc fit"""
 
-from brainenc.analysis import analyse
-from brainenc.cli.fitting import build_categories, build_dataset, build_identification, build_model, deliver
+from brainenc.cli import experiment
+from brainenc.cli.fitting import build_dataset, build_model, fit_and_deliver, give_cache
 from brainenc.cli.job import Job
 from brainenc.core.files import require_free
 from brainenc.runs import RUN_FILES
 
 
 def run(job: Job) -> None:
-    settings, folder = job.settings, job.out_folder
-    require_free([folder / name for name in RUN_FILES], job.overwrite)
+    if job.settings["experiment"] is not None:
+        experiment.run(job)
+        return
+    require_free([job.out_folder / name for name in RUN_FILES], job.overwrite)
     model = build_model(job)
-    dataset = build_dataset(job, model, "data", settings["data"])
-    identification, categories = build_identification(job, model, dataset), build_categories(job, model, [dataset])
-    results = analyse(model, dataset, **settings["evaluation"], identification=identification, seed=settings["seed"])
-    deliver(job, folder, results, dataset, categories)
+    give_cache(job, model, has_siblings=job.sweep_label is not None)
+    fit_and_deliver(job, model, build_dataset(job, model, "data", job.settings["data"]))

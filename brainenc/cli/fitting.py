@@ -1,5 +1,6 @@
 """Steps that the commands which write run folders share."""
 
+import copy
 import re
 from collections.abc import Iterable
 from functools import partial
@@ -10,16 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.analysis import Results
+from brainenc.analysis import Results, analyse
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import choose_device, provenance
 from brainenc.core.arrays import as_tensor
-from brainenc.core.errors import InputError, one_of
+from brainenc.core.errors import InputError, flag, one_of
 from brainenc.data.dataset import Dataset
+from brainenc.data.image_folder import ImageFolder, nested_images
+from brainenc.data.pixel_survey import made_alike
+from brainenc.data.selection import with_chosen_voxels
 from brainenc.data.stimuli import StimulusView
 from brainenc.data.stimulus_files import is_image_source, open_stimuli
 from brainenc.decoding.identification import IdentificationSettings
+from brainenc.features.cache import FeatureCache
 from brainenc.features.delayed import Delayed
 from brainenc.features.scene_categories import SceneCategories
 from brainenc.model import EncodingModel
@@ -37,13 +42,27 @@ def build_model(job: Job) -> EncodingModel:
     return EncodingModel(features, build("head", settings["head"])).to(device)
 
 
+def give_cache(job: Job, model: EncodingModel, has_siblings: bool) -> None:
+    """By default only the models of one command share features, in a folder that goes when the command ends."""
+    folder = job.settings["cache"] or (job.scratch / "features" if has_siblings else None)
+    if folder is not None:
+        recipe = [job.settings[key] for key in ("features", "dtype", "device")] + [job.settings["data"].get("delays")]
+        model.cache = job.shared.setdefault(folder, FeatureCache(folder)).for_recipe(recipe)
+
+
 def build_dataset(job: Job, model: EncodingModel, name: str, node: dict[str, Any]) -> Dataset:
     if isinstance(model.features, Delayed) and np.ravel(node.get("delays", [])).tolist() != model.features.delays:
         raise InputError(f"{name}.delays must be those of the features, {model.features.delays}")
-    dataset: Dataset = build(name, node)
-    dataset.stimuli = StimulusView(dataset.stimuli, transform=partial(_as_type, getattr(torch, job.settings["dtype"])))
-    model.check_stimuli(dataset.stimuli, for_training=True)
-    return dataset
+    return prepared(job, model, build(name, node))
+
+
+def prepared(job: Job, model: EncodingModel, dataset: Dataset) -> Dataset:
+    """With the run's voxels and type, and checked against the model."""
+    stimuli = StimulusView(dataset.stimuli, transform=partial(_as_type, getattr(torch, job.settings["dtype"])))
+    model.check_stimuli(stimuli, for_training=True)
+    chosen = copy.copy(with_chosen_voxels(dataset, **job.settings.get("voxels", {})))
+    chosen.stimuli = stimuli
+    return chosen
 
 
 def data_of_subjects(settings: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -78,12 +97,23 @@ def build_categories(job: Job, model: EncodingModel, datasets: Iterable[Dataset]
 
 def build_identification(job: Job, model: EncodingModel, dataset: Dataset) -> IdentificationSettings:
     options, data = dict(job.settings["identification"]), job.settings["data"]
+    matches = flag("match_training", options.pop("match_training"))
     if (source := options["candidates"]) is not None:
-        resizing = is_image_source(source) or data.get("image_size") is not None
-        size = dataset.stimuli.shape[-2:] if resizing and model.takes_images else None
-        flattened = {} if is_image_source(source) else {key: data.get(key) for key in ("image_shape", "image_order")}
-        options["candidates"] = open_stimuli(source, size, data.get("stimulus_axis") or 0, **flattened)
+        are_files = is_image_source(source)
+        size = dataset.stimuli.shape[-2:] if (are_files or data.get("image_size")) and model.takes_images else None
+        if are_files:
+            own: Any = ImageFolder(source, size, nested_images(Path(source).expanduser()))
+            options["candidates"] = made_alike(own, dataset.stimuli) if matches else own
+        else:
+            flattened = {key: data.get(key) for key in ("image_shape", "image_order")}
+            options["candidates"] = open_stimuli(source, size, data.get("stimulus_axis") or 0, **flattened)
     return IdentificationSettings(**options)
+
+
+def fit_and_deliver(job: Job, model: EncodingModel, dataset: Dataset) -> None:
+    identification, categories = build_identification(job, model, dataset), build_categories(job, model, [dataset])
+    options = job.settings["evaluation"] | {"identification": identification, "seed": job.settings["seed"]}
+    deliver(job, job.out_folder, analyse(model, dataset, **options), dataset, categories)
 
 
 def deliver(job: Job, folder: Path, results: Results, dataset: Dataset, categories: CategorySettings | None) -> None:

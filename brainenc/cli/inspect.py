@@ -4,21 +4,18 @@ import time
 
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
-from brainenc.cli.shared import provenance
+from brainenc.cli.shared import provenance, require_no_run
 from brainenc.core.arrays import CPU
-from brainenc.core.errors import InputError
-from brainenc.core.files import require_free
+from brainenc.data.selection import with_chosen_voxels
 from brainenc.inspection import inspect
 from brainenc.report.terminal import print_inspection
-from brainenc.runs import INSPECTION_FILES, write_inspection
+from brainenc.runs import TABLE_FILES, write_inspection
 
 
 def run(job: Job) -> None:
     folder, started = job.out_folder, time.perf_counter()
-    require_free([folder / name for name in INSPECTION_FILES], job.overwrite)
-    if (folder / "model.h5").exists():
-        raise InputError(f"{folder} holds a fitted run, whose report would be lost; choose another out")
-    dataset = build("data", job.settings["data"])
+    require_no_run(job, folder, TABLE_FILES)
+    dataset = with_chosen_voxels(build("data", job.settings["data"]), **job.settings["voxels"])
     found = inspect(dataset)
     made = {"seconds": time.perf_counter() - started} | provenance(job, CPU)
     write_inspection(folder, found, dataset, made, job.config_text, job.overwrite)

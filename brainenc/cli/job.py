@@ -16,6 +16,9 @@ class Job:
     settings: dict[str, Any]
     command_line: str
     sweep_label: str | None
+    scratch: Path
+    """A folder that lasts as long as the command, and `shared`, what its jobs keep for each other."""
+    shared: dict[Any, Any]
     warnings: list[str] = field(default_factory=list)
 
     @property

@@ -33,11 +33,12 @@ def launch(command: str, arguments: list[str]) -> int:
     """Run every job of a command line, and return the exit status. A mistake in one job does not stop a sweep."""
     command_line = shlex.join(["brainenc", command, *arguments])
     started, failed = time.strftime("%Y-%m-%d_%H-%M-%S"), False
+    shared: dict[Any, Any] = {}
 
     def task(config: DictConfig) -> None:
         nonlocal failed
         try:
-            job = Job(resolve(config, command), command_line, _sweep_label(parsed.swept_keys()))
+            job = Job(resolve(config, command), command_line, _sweep_label(parsed.swept_keys()), Path(scratch), shared)
             with _one_line_warnings(job.warnings):
                 import_module(f"brainenc.cli.{command}").run(job)
         except MISTAKES as error:  # caught here, because Hydra would add lines of its own
@@ -48,7 +49,7 @@ def launch(command: str, arguments: list[str]) -> int:
         parsed = Arguments.parse(arguments)
         # Hydra's own ${now:...} would give each job of a sweep another folder.
         OmegaConf.register_new_resolver("started", lambda: started, replace=True)
-        with _hydra_environment(command, parsed):
+        with _hydra_environment(command, parsed) as scratch:
             hydra.main("pkg://brainenc.conf", command, version_base="1.3")(task)()
     except KeyboardInterrupt:
         print("brainenc: interrupted", file=sys.stderr)
@@ -104,14 +105,14 @@ def _explain(error: BaseException, command: str) -> str:
 
 
 @contextmanager
-def _hydra_environment(command: str, arguments: Arguments) -> Iterator[None]:
+def _hydra_environment(command: str, arguments: Arguments) -> Iterator[str]:
     """Hydra takes its arguments from the process, and raises its errors only if a variable says so."""
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     with tempfile.TemporaryDirectory() as scratch:
         sys.argv = [f"brainenc {command}", *arguments.for_hydra(scratch)]
         os.environ["HYDRA_FULL_ERROR"] = "1"
         try:
-            yield
+            yield scratch
         finally:
             sys.argv = argv
             del os.environ["HYDRA_FULL_ERROR"]

@@ -5,7 +5,7 @@ import sys
 
 from brainenc.core.version import __version__
 
-COMMANDS = ("fit", "finetune", "predict", "identify", "learn", "search", "inspect", "betas")
+COMMANDS = ("fit", "finetune", "predict", "identify", "learn", "search", "inspect", "betas", "probe", "compare")
 HELP = """\
 usage: brainenc COMMAND [key=value ...]
 
@@ -18,6 +18,8 @@ commands:
   finetune   fit, with the features tuned to the voxels
   predict    predict the responses to new stimuli
   identify   tell which stimulus evoked each measured pattern
+  probe      map a fitted model's fields and tuning, and reconstruct images
+  compare    hold runs on the same data against each other
   learn      learn a sparse coder from unlabelled images, for reuse
   search     find the best numbers of scene categories and objects
 
@@ -29,6 +31,9 @@ examples:
   brainenc inspect data=arrays data.stimuli=images/ data.trials=t.csv data.responses=b.nii.gz data.mask=m.nii.gz
   brainenc betas bold='func/*_bold.nii.gz' events='func/*_events.tsv' mask=m.nii.gz out=betas
   brainenc fit -m features=gabor,pixels out=runs/sweep
+  brainenc compare runs=runs/sweep
+  brainenc probe model=runs/a
+  brainenc fit experiment=guclu2014
   brainenc finetune data.n_train=400 data.image_size=32
   brainenc predict model=runs/a stimuli=new/ out=p.npy
   brainenc identify model=runs/a stimuli=t.npy responses=tr.npy candidates=more/

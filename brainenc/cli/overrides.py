@@ -14,8 +14,11 @@ INPUT_KEYS = frozenset(
     {"model", "stimuli", "responses", "test_stimuli", "test_responses", "rois", "groups", "candidates", "photos"}
     | {"images", "path", "checkpoints", "weights", "folder", "standard_errors", "database", "synonyms"}
     | {"scenes", "test_scenes", "trials", "mask", "test_groups", "stimulus_table", "bold", "events", "confounds", "hrf"}
+    | {"runs", "cache"}
 )
-LIST_KEYS = frozenset({"responses", "test_responses", "standard_errors", "mask", "rois", "bold", "events", "confounds"})
+LIST_KEYS = frozenset(
+    {"responses", "test_responses", "standard_errors", "mask", "rois", "bold", "events", "confounds", "runs"}
+)
 TEXT_KEYS = frozenset({"out", "name", "test", "column"})
 FLAGS_WITH_VALUES = frozenset(
     {

@@ -13,7 +13,8 @@ from brainenc.cli.overrides import INPUT_KEYS, LIST_KEYS
 from brainenc.core.errors import InputError
 
 REQUIRED = ("data.stimuli", "data.responses", "features.path")
-LATER_KEYS = ("categories", "image_shape", "image_order", "groups")
+LATER_KEYS = ("categories", "image_shape", "image_order", "groups", "experiment", "cache", "voxels")
+LATER_KEYS_WITHIN = {"identification": ("rank_by", "match_training")}
 
 
 def resolve(config: DictConfig, command: str) -> dict[str, Any]:
@@ -26,6 +27,9 @@ def resolve(config: DictConfig, command: str) -> dict[str, Any]:
     shipped = _shipped(command)
     # A config that an earlier version wrote lacks the keys that came later.
     settings |= {key: shipped[key] for key in LATER_KEYS if key in shipped and key not in settings}
+    for group, keys in LATER_KEYS_WITHIN.items():
+        if group in shipped and isinstance(own := settings.get(group), dict):
+            own |= {key: shipped[group][key] for key in keys if key not in own}
     _check(settings, shipped, command)
     return settings
 

@@ -1,11 +1,11 @@
 """Stimuli with their voxel responses."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from brainenc.core.arrays import as_responses, require_paired
+from brainenc.core.arrays import as_responses, require_paired, to_numpy
 from brainenc.core.errors import InputError, flag, positive_number
 from brainenc.data.geometry import Geometry
 from brainenc.data.image_folder import natural_key
@@ -94,6 +94,16 @@ class Dataset:
     @property
     def n_voxels(self) -> int:
         return self.responses.shape[1]
+
+    def with_voxels(self, columns: Any) -> "Dataset":
+        """The same trials, with only these columns of the responses."""
+        own = np.arange(self.n_voxels)[columns if isinstance(columns, slice) else to_numpy(columns)]
+        wide = ("responses", "test_responses", "standard_errors", "rois", "noise_ceiling")
+        changes = {name: getattr(self, name)[..., own] for name in wide if getattr(self, name) is not None}
+        for name in ("truth", "voxel_info"):
+            changes[name] = {key: values[own] for key, values in getattr(self, name).items()}
+        geometry = None if self.geometry is None else self.geometry.at(self.geometry.places[own])
+        return replace(self, **changes, geometry=geometry, challenge=None)
 
     def voxel_columns(self) -> dict[str, np.ndarray]:
         """What is known of each voxel beside its ROI."""

@@ -44,6 +44,15 @@ def image_paths(folder: Path) -> list[Path]:
     return sorted(paths, key=lambda path: (natural_key(path.stem), path.suffix))
 
 
+def nested_images(folder: Path) -> list[str] | None:
+    """The names of the images in a folder's subfolders, if it holds none itself."""
+    paths = [path.relative_to(folder) for path in folder.rglob("*") if path.suffix.lower() in SUFFIXES]
+    shown = [path for path in paths if not any(part.startswith(".") for part in path.parts)]
+    if not shown or any(len(path.parts) == 1 for path in shown):
+        return None
+    return sorted((path.as_posix() for path in shown), key=natural_key)
+
+
 def find_images(folder: Path, names: Sequence[str]) -> list[Path]:
     """The files that a table names, from `folder`. Letter case, backslashes and a missing suffix are forgiven."""
 

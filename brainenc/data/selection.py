@@ -7,6 +7,7 @@ import numpy as np
 
 from brainenc.core.arrays import as_responses, to_numpy
 from brainenc.core.errors import InputError, first_few, whole_number
+from brainenc.data.dataset import Dataset
 from brainenc.data.splits import label_vector
 
 
@@ -17,6 +18,20 @@ def in_areas(rois: np.ndarray, areas: Sequence[str] | None) -> np.ndarray:
     if unknown := [name for name in wanted or [None] if name not in present]:
         raise InputError(f"there is no area {unknown[0]!r}; choose from {first_few(present, 40)}")
     return np.flatnonzero(np.isin(rois, wanted))
+
+
+def with_chosen_voxels(dataset: Dataset, areas: Sequence[str] | None = None, n_best: int | None = None) -> Dataset:
+    """Only the voxels in `areas`, and of each ROI the `n_best` by their GLM's accuracy, or the first simulated ones."""
+    if areas is not None and dataset.rois is None:
+        raise InputError("voxels.areas needs data with ROIs; give those, or set voxels.areas=null")
+    rois = np.zeros(dataset.n_voxels) if dataset.rois is None else dataset.rois
+    columns = in_areas(rois, areas)
+    if n_best is not None:
+        accuracy = next((own for name, own in dataset.voxel_info.items() if name.startswith("glm_")), None)
+        if accuracy is None and not dataset.simulated:
+            raise InputError("voxels.n_best needs the accuracy of a GLM, as data=betas has; set voxels.n_best=null")
+        columns = _best_of_each(columns, np.zeros(len(rois)) if accuracy is None else accuracy, rois, n_best)
+    return dataset if len(columns) == dataset.n_voxels else dataset.with_voxels(columns)
 
 
 def select_voxels(responses: Any, reliability: Any, rois: Any = None, n_best: int | None = None) -> np.ndarray:
@@ -30,7 +45,10 @@ def select_voxels(responses: Any, reliability: Any, rois: Any = None, n_best: in
     chosen = np.flatnonzero((scores > 0) & (means > 0) & np.isfinite(means))
     if n_best is None or not len(chosen):
         return chosen
-    whole_number("n_best", n_best)
-    ranked = chosen[np.argsort(-scores[chosen], kind="stable")]
-    regions = (np.zeros(len(means)) if rois is None else label_vector(rois, len(means), "rois", "voxels"))[ranked]
-    return np.sort(np.concatenate([ranked[regions == region][:n_best] for region in set(regions.tolist())]))
+    regions = np.zeros(len(means)) if rois is None else label_vector(rois, len(means), "rois", "voxels")
+    return _best_of_each(chosen, scores, regions, n_best)
+
+
+def _best_of_each(columns: np.ndarray, scores: np.ndarray, rois: np.ndarray, n_best: int) -> np.ndarray:
+    ranked, count = columns[np.argsort(-scores[columns], kind="stable")], whole_number("n_best", n_best)
+    return np.sort(np.concatenate([ranked[rois[ranked] == roi][:count] for roi in set(rois[ranked].tolist())]))

@@ -60,7 +60,9 @@ def stimulus_axes(stimuli: Any, image_shape: Sequence[int] | None) -> list[int]:
     """Those that could count the stimuli, the usual one first."""
     if not is_array(stimuli) or len(stimuli.shape) < 2:
         return [0]
-    if image_shape is None or len(stimuli.shape) != 2:
+    if len(shape := stimuli.shape) > 2:  # the last axis must look like a count, and not like a side
+        return [0, -1] if shape[0] == shape[1] or shape[-1] > max(shape[:-1]) else [0]
+    if image_shape is None:
         return [0, -1]
     return [axis for axis in (0, -1) if stimuli.shape[1 + axis] == math.prod(_checked(image_shape))] or [0]
 

@@ -19,6 +19,15 @@ class NothingToIdentifyError(InputError):
     """There is no usable voxel, or no second stimulus to choose."""
 
 
+def best_voxels(scores: Tensor, measured: Tensor, count: int) -> Tensor:
+    """The columns with the highest training `scores` (n_voxels,), among those that are finite in `measured`."""
+    score = to_numpy(scores)
+    usable = np.flatnonzero(~np.isnan(score) & to_numpy(measured.isfinite().all(0)))
+    if len(usable) == 0:
+        raise NothingToIdentifyError("decoding needs a voxel that varies in training and holds no NaN")
+    return torch.from_numpy(usable[np.argsort(-score[usable], kind="stable")[:count]])
+
+
 class Standardiser:
     """Picks some voxels from patterns and z-scores them by their training statistics, as the papers' data were.
 
@@ -41,12 +50,8 @@ class Standardiser:
 class Contest:
     """Running counts of the candidates that beat each target, so that no candidate has to be kept."""
 
-    def __init__(self, head: Head, measured: Tensor, n_voxels: int) -> None:
-        score = to_numpy(head.cv_score)
-        usable = np.flatnonzero(~np.isnan(score) & to_numpy(measured.isfinite().all(0)))
-        if len(usable) == 0:
-            raise NothingToIdentifyError("identification needs a voxel that varies in training and holds no NaN")
-        self.voxels = torch.from_numpy(usable[np.argsort(-score[usable], kind="stable")[:n_voxels]])
+    def __init__(self, head: Head, measured: Tensor, voxels: Tensor) -> None:
+        self.voxels = voxels
         self._standardised = Standardiser(head, self.voxels)
         self._measured = self._standardised(measured)
         rules = RULES if len(self.voxels) >= FEWEST_VOXELS_TO_CORRELATE else ("variance_weighted",)

@@ -4,16 +4,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from brainenc.core.arrays import as_responses, require_paired, to_numpy
 from brainenc.core.errors import InputError, flag, one_of, warn, whole_number
 from brainenc.data.splits import first_rows, group_codes
 from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints
-from brainenc.decoding.contest import Contest, NothingToIdentifyError
+from brainenc.decoding.contest import Contest, NothingToIdentifyError, best_voxels
 from brainenc.decoding.matching import RULES, chance_correct, identification_error
 from brainenc.decoding.thresholds import ByThreshold, ThresholdContest
 from brainenc.evaluation import repeats
 from brainenc.evaluation.statistics import bootstrap_error
+from brainenc.heads.base import Head
 from brainenc.heads.sparse import SparseHead
 from brainenc.model import EncodingModel
 
@@ -23,15 +25,24 @@ class IdentificationSettings:
     """How to identify.
 
     Attributes:
-        n_voxels: how many voxels to use, the best by their cross-validated score on the training set.
+        n_voxels: how many voxels to use, the best on the training set.
         candidates: further stimuli (m, ...) to tell the targets from, read a batch at a time.
         among_targets: whether the other targets count as distractors too, as in Güçlü and van Gerven (2014).
             Vu et al. (2011) use the further candidates alone.
+        rank_by: "cv_score", or for the sparse heads "training_r2", as in Vu et al.
     """
 
     n_voxels: int = 500
     candidates: Any = None
     among_targets: bool = True
+    rank_by: str = "cv_score"
+
+    def ranking(self, head: Head) -> Tensor:
+        if one_of("rank_by", self.rank_by, ("cv_score", "training_r2")) != "cv_score" and not isinstance(
+            head, SparseHead
+        ):
+            raise InputError("rank_by=training_r2 needs head=lasso or head=sparse_additive")
+        return getattr(head, self.rank_by)
 
     def __post_init__(self) -> None:
         whole_number("n_voxels", self.n_voxels)
@@ -156,7 +167,8 @@ def identify_predicted(
     settings: IdentificationSettings,
 ) -> Identification:
     """As `identify`, given each pattern's prediction, and its stimulus's fingerprint and row."""
-    contest = Contest(model.head, as_responses(measured), settings.n_voxels)
+    patterns = as_responses(measured)
+    contest = Contest(model.head, patterns, best_voxels(settings.ranking(model.head), patterns, settings.n_voxels))
     distinct = first_rows(identities)
     own = group_codes(identities, len(identities))
     contest.enter_targets(as_responses(predicted), distinct, own, trials, settings.among_targets)

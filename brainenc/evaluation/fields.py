@@ -33,22 +33,25 @@ def value_at_eccentricity(eccentricity: Any, values: Any, at: float = REFERENCE_
 
 
 def summarised_voxels(columns: dict[str, np.ndarray]) -> np.ndarray:
-    """Voxels (n_voxels,) whose parameters mean something: predicted better than by their mean, and well covered."""
+    """Voxels (n_voxels,) whose parameters mean something: predicted better than by their mean, and well covered
+    by the stimuli, or for a field from a grid of candidates, not of the largest size."""
     predicted = columns["coefficient_of_determination"] > 0
-    return predicted & (columns["coverage"] >= LEAST_COVERAGE) if "coverage" in columns else predicted
+    if "coverage" in columns:
+        return predicted & (columns["coverage"] >= LEAST_COVERAGE)
+    return predicted & (columns["at_bound"] == 0)
 
 
 def summarise_fields(
-    columns: dict[str, np.ndarray], regions: dict[str, np.ndarray], in_degrees: bool, seed: int
+    columns: dict[str, np.ndarray], kept: np.ndarray, regions: dict[str, np.ndarray], in_degrees: bool, seed: int
 ) -> dict[str, Any]:
-    """Each region's parameters with bootstrap errors, and randomisation tests between regions, as JSON values."""
+    """The `kept` voxels' parameters by region, with bootstrap errors and randomisation tests, as JSON values."""
     samples: dict[str, tuple[np.ndarray, Statistic]] = {}
     for name in ("sigma", "size", "n", "c", "delay"):
         if name in ("sigma", "size") and name in columns and in_degrees:
             samples[f"{name}_at_2_degrees"] = np.stack([columns["eccentricity"], columns[name]], 1), _at_reference
         elif name in columns:
             samples[name] = columns[name], np.median
-    kept, fitted = summarised_voxels(columns), ~np.isnan(columns["x"])
+    fitted = ~np.isnan(columns["x"])
 
     def summary(members: np.ndarray) -> dict[str, Any]:
         counts = {"n_fitted": int((members & fitted).sum()), "n_summarised": int((members & kept).sum())}

@@ -60,8 +60,8 @@ def fdr_q_values(p_values: Any) -> np.ndarray:
     return q
 
 
-def bootstrap_error(values: Any, n_resamples: int = 1000, seed: int = 0) -> float:
-    """The standard error of the mean of `values`, from resampling them with replacement."""
+def bootstrap_error(values: Any, n_resamples: int = 1000, seed: int = 0, statistic: Any = np.mean) -> float:
+    """The standard error of the mean of `values`, or of another `statistic(values, axis)`, from resampling them."""
     whole_number("n_resamples", n_resamples, minimum=2)
     sample = to_numpy(values).astype(np.float64)
     sample = sample[~np.isnan(sample)]
@@ -69,5 +69,12 @@ def bootstrap_error(values: Any, n_resamples: int = 1000, seed: int = 0) -> floa
         return math.nan
     rng = np.random.default_rng(seed)
     draws = chunks(n_resamples, 2 * sample.nbytes)
-    means = [rng.choice(sample, (part.stop - part.start, len(sample))).mean(1) for part in draws]
+    means = [statistic(rng.choice(sample, (part.stop - part.start, len(sample))), 1) for part in draws]
     return float(np.concatenate(means).std(ddof=1))
+
+
+def estimate(values: np.ndarray, statistic: Any, seed: int) -> dict[str, float]:
+    """A statistic of the values that are not NaN, and its bootstrap error, as JSON values."""
+    known = values[~np.isnan(values)]
+    value = float(statistic(known)) if len(known) else math.nan
+    return {"value": value, "standard_error": bootstrap_error(known, seed=seed, statistic=statistic)}

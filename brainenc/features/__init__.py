@@ -2,6 +2,7 @@
 
 from brainenc.features.backbone import Backbone
 from brainenc.features.base import FeatureModel, ImageFeatures, ParameterRule
+from brainenc.features.cache import FeatureCache
 from brainenc.features.concatenate import Concatenate
 from brainenc.features.contrast_energy import ContrastEnergy, OrientedEnergy
 from brainenc.features.delayed import Delayed
@@ -22,6 +23,7 @@ __all__ = [
     "ContrastEnergy",
     "Delayed",
     "DiagnosticObjects",
+    "FeatureCache",
     "FeatureModel",
     "GaborChannels",
     "GaborPyramid",

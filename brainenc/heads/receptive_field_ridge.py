@@ -136,7 +136,9 @@ class ReceptiveFieldRidge(LinearHead):
 
     def voxel_statistics(self) -> dict[str, Tensor]:
         place = {"x": self.x, "y": self.y, "eccentricity": self.x.hypot(self.y), "size": self.size}
-        return super().voxel_statistics() | {"penalty": self.penalties} | place
+        largest = LARGEST_SIZE * self.side if self.sizes is None else self.sizes[-1]
+        at_bound = (self.size >= largest * (1 - 1e-5)) & (self.sizes is None or len(self.sizes) > 1)
+        return super().voxel_statistics() | {"penalty": self.penalties} | place | {"at_bound": at_bound.long()}
 
     def _length(self, row: int) -> Tensor:
         self.require_fitted()

@@ -2,5 +2,40 @@
 
 from brainenc.probing.cells import CellProperties, Tuning, describe_cells
 from brainenc.probing.gabor_fits import GaborFits, fit_gabors
+from brainenc.probing.shifts import HeldOutSet, ShiftTolerance, shift_tolerance
+from brainenc.probing.spatial import SpatialFields, map_fields
+from brainenc.probing.survey import Probes, probe
+from brainenc.probing.synthesis import ReconstructionScores, most_exciting_images, reconstruct, score_reconstructions
+from brainenc.probing.tuning import (
+    ContrastResponse,
+    GratingTuning,
+    SizeTuning,
+    contrast_response,
+    grating_tuning,
+    size_tuning,
+)
 
-__all__ = ["CellProperties", "GaborFits", "Tuning", "describe_cells", "fit_gabors"]
+__all__ = [
+    "CellProperties",
+    "ContrastResponse",
+    "GaborFits",
+    "GratingTuning",
+    "HeldOutSet",
+    "Probes",
+    "ReconstructionScores",
+    "ShiftTolerance",
+    "SizeTuning",
+    "SpatialFields",
+    "Tuning",
+    "contrast_response",
+    "describe_cells",
+    "fit_gabors",
+    "grating_tuning",
+    "map_fields",
+    "most_exciting_images",
+    "probe",
+    "reconstruct",
+    "score_reconstructions",
+    "shift_tolerance",
+    "size_tuning",
+]

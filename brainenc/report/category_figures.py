@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from brainenc.decoding.categories import roc
-from brainenc.report.field_figures import COLOURS
-from brainenc.report.figures import BLUE, GREY, MOST_DOTS, VERMILION, WIDTH, plain
+from brainenc.report.figures import BLUE, COLOURS, GREY, MOST_DOTS, VERMILION, WIDTH, plain
 from brainenc.scenes.decoding import PRESENT
 from brainenc.scenes.search import CategorySearch
 

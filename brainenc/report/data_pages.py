@@ -9,6 +9,7 @@ from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.data.dataset import Dataset
 from brainenc.data.frames import grey_frames
 from brainenc.data.geometry import Geometry
+from brainenc.data.pixel_survey import is_pictorial
 from brainenc.data.stimuli import StimulusView, resize
 from brainenc.inspection import Inspection
 from brainenc.report import data_wording
@@ -59,7 +60,7 @@ def render_betas_report(found: Amplitudes, geometry: Geometry | None, metrics: d
 def _thumbnails(stimuli: StimulusView) -> np.ndarray | None:
     """(n, 1 or 3, height, width), of frames the first; None for stimuli that are not pictures."""
     shape = stimuli.shape
-    if len(shape) not in (3, 4, 5, 6) or min(shape[-2:]) < 2 or (len(shape) > 4 and shape[-3] not in (1, 3)):
+    if not is_pictorial(shape):
         return None
     images, zoom = [], min(1, THUMBNAIL / max(shape[-2:]))
     for row in range(len(stimuli)):

@@ -5,33 +5,35 @@ import itertools
 import numpy as np
 from matplotlib.figure import Figure
 
-from brainenc.evaluation.fields import summarised_voxels
+from brainenc.evaluation.fields import value_at_eccentricity
 from brainenc.evaluation.held_out import HeldOut
-from brainenc.report.figures import BLUE, GREY, MOST_DOTS, VERMILION, WIDTH, plain
+from brainenc.report.figures import BLUE, COLOURS, GREY, MOST_DOTS, WIDTH, legend, plain
 
-COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MOST_CLASSES = 12
 
 
-def fields(voxels: dict[str, np.ndarray], rois: list[str], unit: str) -> Figure:
-    """The summarised voxels' centres, and their sizes against eccentricity."""
+def fields(voxels: dict[str, np.ndarray], kept: np.ndarray, rois: list[str], unit: str) -> Figure:
+    """The `kept` voxels' centres, and their sizes against eccentricity with each region's least-squares line."""
     figure = Figure((WIDTH, 3.4), layout="constrained")
     places, sizes = (plain(axes) for axes in figure.subplots(1, 2))
-    kept, rng = summarised_voxels(voxels), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     groups = {name: voxels["roi"] == name for name in rois} if 1 < len(rois) <= len(COLOURS) else {"": kept}
     for (name, members), colour in zip(groups.items(), COLOURS, strict=False):
         own = rng.permutation(np.flatnonzero(members & kept))[:MOST_DOTS]
         style = {"s": 10, "color": colour, "alpha": 0.6, "linewidths": 0}
         places.scatter(voxels["x"][own], voxels["y"][own], **style)  # type: ignore[arg-type]
         sizes.scatter(voxels["eccentricity"][own], voxels["size"][own], label=name[:20], **style)  # type: ignore[arg-type]
+        pairs = voxels["eccentricity"][members & kept], voxels["size"][members & kept]
+        if len(own):
+            ends = [pairs[0].min(), pairs[0].max()]
+            sizes.plot(ends, [value_at_eccentricity(*pairs, end) for end in ends], color=colour, linewidth=2)
     places.axhline(0, color=GREY, linewidth=0.6)
     places.axvline(0, color=GREY, linewidth=0.6)
     places.set(xlabel=f"x ({unit})", ylabel=f"y ({unit})")
     places.set_aspect("equal", adjustable="datalim")
     sizes.set(xlabel=f"eccentricity ({unit})", ylabel=f"size ({unit})", xlim=(0, None), ylim=(0, None))
     if len(groups) > 1:
-        for text in figure.legend(frameon=False, loc="outside right center", markerscale=2).get_texts():
-            text.set_parse_math(False)
+        legend(figure, sizes)
     return figure
 
 

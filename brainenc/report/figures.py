@@ -11,6 +11,7 @@ from brainenc.evaluation.held_out import HeldOut
 from brainenc.report.wording import RULE_NAMES
 
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#666666"  # Okabe and Ito's colour-blind-safe palette
+COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 WIDTH = 7.5  # inches
 MOST_DOTS = 1500
 
@@ -59,15 +60,32 @@ def identification_curve(summary: dict[str, Any]) -> Figure:
         axes.plot(
             sizes, errors, style, color=colour, marker="o" if few else None, label=RULE_NAMES[rule], clip_on=False
         )
+    set_size_axis(axes, sizes)
+    axes.legend(frameon=False)
+    return figure
+
+
+def set_size_axis(axes: Axes, sizes: np.ndarray) -> None:
+    """For identification errors, with that of chance."""
     axes.plot(sizes, 100 * (1 - 1 / sizes), ":", color=GREY, label="chance")
     axes.set(xscale="log", xlabel="candidates, the target included", ylabel="identification error (%)", ylim=(0, 100))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda size, _: f"{size:,.0f}"))
     axes.xaxis.set_minor_formatter(NullFormatter())
-    if few:
+    if len(sizes) <= 10:
         axes.set_xticks(sizes, minor=False)
         axes.set_xticks([], minor=True)
-    axes.legend(frameon=False)
-    return figure
+
+
+def legend(figure: Figure, axes: Axes) -> None:
+    """Of one panel's labels, below the figure. They are users' names, and so never formulas."""
+    handles, labels = axes.get_legend_handles_labels()
+    if handles:
+        n_columns = max(1, min(len(labels), 80 // (8 + max(map(len, labels)))))
+        below = figure.legend(
+            handles, labels, frameon=False, ncols=n_columns, loc="outside lower center", markerscale=2
+        )
+        for text in below.get_texts():
+            text.set_parse_math(False)
 
 
 def example_stimuli(images: np.ndarray) -> Figure:

@@ -1,7 +1,6 @@
 """report.html: one file that needs no network."""
 
-import base64
-import io
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from brainenc.analysis import Results
 from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.errors import InputError
 from brainenc.data.dataset import Dataset
 from brainenc.data.frames import grey_frames, present_frames
 from brainenc.data.geometry import Geometry
@@ -17,13 +17,16 @@ from brainenc.evaluation.fields import summarised_voxels
 from brainenc.heads.sparse import SparseHead
 from brainenc.heads.sparse_additive import SparseAdditive
 from brainenc.probing.cells import CellProperties
+from brainenc.probing.survey import glance
 from brainenc.report import category_wording, wording
+from brainenc.report.voxel_table import png_uri, voxel_table
 from brainenc.scenes.search import CategorySearch
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-N_BEST = 10
+N_BEST = 30
+GLANCED_POSITIONS = 24
 
 
 def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], config: str) -> str:
@@ -59,8 +62,12 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
 
     if results.cells is not None:
         drawn |= _cell_figures(results.cells)
-    rows = [{name: column[voxel] for name, column in results.voxels.items()} for voxel in best]
-    return render("report.html", drawn, title=wording.title(metrics), metrics=metrics, config=config, best=rows)
+    columns, probes = {name: values[best] for name, values in results.voxels.items()}, None
+    if len(best) and results.model.takes_images:
+        with suppress(InputError):  # blank training images leave nothing to probe
+            probes = glance(results.model, best, GLANCED_POSITIONS, None, n_orientations=8, steps_an_octave=1)
+    table = voxel_table(columns, probes)
+    return render("report.html", drawn, title=wording.title(metrics), metrics=metrics, config=config, best=table)
 
 
 def render_coder_report(cells: CellProperties, metrics: dict[str, Any], config: str) -> str:
@@ -122,7 +129,9 @@ def _field_figures(results: Results, dataset: Dataset, best: np.ndarray) -> dict
 
     drawn, summary, held_out = {}, results.metrics["fields"], results.held_out
     if summary["overall"]["n_summarised"]:
-        drawn["fields"] = field_figures.fields(results.voxels, list(summary["rois"]), summary["unit"])
+        drawn["fields"] = field_figures.fields(
+            results.voxels, summarised_voxels(results.voxels), list(summary["rois"]), summary["unit"]
+        )
     if len(best):
         names = dataset.stimulus_names if held_out.cross_validated else dataset.test_stimulus_names
         drawn["profiles"] = field_figures.profiles(held_out, best, names, dataset.tr)
@@ -185,6 +194,9 @@ def render(template: str, drawn: dict[str, "Figure"], **values: Any) -> str:
 
 
 def _data_uri(figure: "Figure") -> str:
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=160, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    figure.set_dpi(160)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return png_uri(np.asarray(canvas.buffer_rgba())[..., :3])

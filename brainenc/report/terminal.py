@@ -6,7 +6,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from brainenc.report import category_wording, data_wording, wording
+from brainenc.report import category_wording, comparison_wording, data_wording, probe_wording, wording
 
 MOST_ROWS = 16
 
@@ -80,6 +80,30 @@ def print_inspection(summary: dict[str, Any]) -> None:
     more = [f"The report has {wording.counted(len(rois) - MOST_ROWS, 'more ROI')}."] * (len(rois) > MOST_ROWS)
     problems = data_wording.inspection_problems(summary) or ["No voxel or stimulus is broken."]
     console.print("\n".join([*more, *data_wording.inspection_lines(summary), *problems]), soft_wrap=True)
+
+
+def print_probes(metrics: dict[str, Any]) -> None:
+    console, fields, tuning = _console(), metrics["fields"], metrics["tuning"]
+    console.print(probe_wording.title(metrics), style="bold")
+    console.print(probe_wording.lead(metrics))
+    console.print(_table(["ROI", *wording.field_headings(fields)], wording.field_rows(fields)[-MOST_ROWS:]))
+    console.print(
+        _table(probe_wording.tuning_headings(tuning, fields["unit"]), probe_wording.tuning_rows(tuning)[-MOST_ROWS:])
+    )
+    for line in (*probe_wording.shift_lines(metrics), *probe_wording.reconstruction_lines(metrics["reconstruction"])):
+        console.print(line, soft_wrap=True)
+
+
+def print_comparison(metrics: dict[str, Any]) -> None:
+    console = _console()
+    console.print(comparison_wording.title(metrics), style="bold")
+    console.print(comparison_wording.lead(metrics))
+    console.print(_table(*comparison_wording.overview(metrics)))
+    console.print(_table(*comparison_wording.short_pairs(metrics)))
+    if (experiment := metrics["experiment"]) and experiment["figures"]:
+        console.print(_table(*comparison_wording.published(experiment)))
+    if experiment:
+        console.print(comparison_wording.experiment_note(metrics), soft_wrap=True)
 
 
 def print_cells(cells: dict[str, Any]) -> None:

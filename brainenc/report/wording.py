@@ -4,6 +4,12 @@ import math
 from typing import Any
 
 RULE_NAMES = {"correlation": "pattern correlation", "variance_weighted": "variance-weighted distance"}
+SCORE_NAMES = {
+    "pearson_r": "Pearson r",
+    "squared_correlation": "squared correlation",
+    "coefficient_of_determination": "coefficient of determination",
+    "r2_relative_to_zero": "R² relative to zero",
+}
 BEFORE_AND_AFTER = ("Pearson r", "coefficient of determination", "significant voxels")
 EXPLAINABLE = {
     "flat_r2": "flat model",
@@ -34,8 +40,11 @@ def counted(count: int, singular: str, plural: str | None = None) -> str:
 
 
 def title(metrics: dict[str, Any]) -> str:
-    features, head = map(_class_name, metrics["model"].values())
-    return f"{features} + {head} on {metrics['data']['name']}" + (" (simulated voxels)" if metrics["simulated"] else "")
+    return f"{model_name(metrics['model'])} on {metrics['data']['name']}" + " (simulated voxels)" * metrics["simulated"]
+
+
+def model_name(model: dict[str, Any]) -> str:
+    return f"{_class_name(model['features'])} + {_class_name(model['head'])}"
 
 
 def _class_name(module: dict[str, Any]) -> str:
@@ -81,7 +90,7 @@ def fields_lead(fields: dict[str, Any]) -> str:
     kept = counted(overall["n_summarised"], "voxel")
     text = f"Summarised: {kept} with a held-out coefficient of determination above 0"
     if "n_converged" not in overall:
-        return f"{text}."
+        return f"{text} and a field smaller than the largest candidate."
     converged = f"The fit converged for {overall['n_converged']:,} of {counted(overall['n_fitted'], 'voxel')}."
     limited = f"; {overall['n_at_bound']:,} of them have a parameter on a limit" if overall["n_at_bound"] else ""
     return f"{converged} {text} and 90 % of their receptive field within the stimuli{limited}."
@@ -149,6 +158,20 @@ def before_and_after_rows(metrics: dict[str, Any]) -> list[list[str]]:
         means = [f"{number(before[score]['mean'])} → {number(after[score]['mean'])}" for score in scores]
         rows.append([name, *means, f"{before['n_significant']:,} → {after['n_significant']:,}"])
     return rows
+
+
+def identification_lead(summary: dict[str, Any] | None) -> str:
+    if summary is None:
+        return ""
+    accuracy = next(iter(summary["rules"].values()))["accuracy"]
+    return (
+        f"The seen stimulus is identified among {summary['set_size']:,} for {100 * accuracy:.0f} % of the patterns "
+        f"(chance {100 * summary['chance']:.2g} %)."
+    )
+
+
+def p_value(value: float) -> str:
+    return "< 1e-300" if value < 1e-300 else f"{value:.0e}" if value < 0.001 else number(value)
 
 
 def identification_lines(summary: dict[str, Any] | None) -> list[str]:

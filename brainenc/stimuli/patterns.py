@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from brainenc.core.arrays import as_tensor, require_finite, to_numpy
-from brainenc.core.errors import InputError, height_and_width, positive_number
+from brainenc.core.errors import InputError, height_and_width, positive_number, whole_number
 
 # No difference of Gaussians is narrower than their limit as the two widths meet. Centred here, that limit is at half
 # height at 1.4 and 4.7 cycles per degree and within 0.3 % of its peak at 3, which are the figures of Kay et al. (2013).
@@ -51,6 +51,17 @@ def phase_scramble(images: Any, seed: int | np.random.Generator = 0) -> np.ndarr
     phases = np.angle(fft.rfft2(np.random.default_rng(seed).standard_normal(values.shape)))  # those of a real image
     phases[..., 0, 0] = 0
     return fft.irfft2(fft.rfft2(values) * np.exp(1j * phases), values.shape[-2:])
+
+
+def pink_noise(count: int, size: int | tuple[int, int], seed: int = 0) -> np.ndarray:
+    """Images (count, height, width) of mean 0 and variance 1, whose power falls as 1 / frequency (Vu et al. 2011)."""
+    height, width = height_and_width("size", size)
+    frequency = np.hypot(fft.fftfreq(height)[:, None], fft.rfftfreq(width))
+    frequency[0, 0] = np.inf
+    rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
+    white = rng.standard_normal((whole_number("count", count), height, width))
+    noise = fft.irfft2(fft.rfft2(white) / np.sqrt(frequency), (height, width))
+    return noise / noise.std((1, 2), keepdims=True)
 
 
 def _images(images: Any) -> np.ndarray:

@@ -1,0 +1,44 @@
+"""brainenc compare"""
+
+import os
+import time
+from pathlib import Path
+
+from brainenc.cli.job import Job
+from brainenc.cli.shared import provenance, require_no_run
+from brainenc.comparison import Comparison, compare
+from brainenc.core.arrays import CPU
+from brainenc.core.errors import InputError
+from brainenc.data.image_folder import natural_key
+from brainenc.data.recordings import each_source
+from brainenc.report.terminal import print_comparison
+from brainenc.runs import TABLE_FILES, write_comparison
+
+OPTIONS = ("score", "threshold", "pairs", "rule", "seed")
+
+
+def run(job: Job) -> None:
+    require_no_run(job, job.out_folder, TABLE_FILES)
+    started = time.perf_counter()
+    found = compare(_named_folders(job.settings["runs"]), **{key: job.settings[key] for key in OPTIONS})
+    deliver(job, found, {"seconds": time.perf_counter() - started})
+
+
+def deliver(job: Job, comparison: Comparison, more: dict[str, object]) -> None:
+    metrics = comparison.summary | {"experiment": None} | more | provenance(job, CPU)
+    write_comparison(job.out_folder, comparison, metrics, job.config_text, job.overwrite)
+    print_comparison(metrics)
+    print(f"Comparison: {job.out_folder / 'report.html'}")
+
+
+def _named_folders(sources: str | list[str]) -> dict[str, Path]:
+    """Each is a run folder, or the folder of a sweep. Names are the paths less what they all share."""
+    folders = []
+    for place in (Path(source).expanduser() for source in each_source(sources)):
+        inside = sorted((own.parent for own in place.glob("[!.]*/results.h5")), key=lambda own: natural_key(own.name))
+        folders += [place] if (place / "results.h5").exists() or not inside else inside
+    paths = [os.path.abspath(folder) for folder in folders]
+    if len(set(paths)) < max(2, len(paths)):
+        raise InputError(f"runs must name two or more different run folders, or a sweep; got {sources}")
+    shared = os.path.commonpath([os.path.dirname(path) for path in paths])
+    return {Path(path).relative_to(shared).as_posix(): folder for path, folder in zip(paths, folders, strict=True)}

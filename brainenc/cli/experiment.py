@@ -1,0 +1,80 @@
+"""brainenc fit experiment=NAME: a paper's models on one data set, and their comparison."""
+
+import re
+import time
+from dataclasses import replace
+from typing import Any
+
+from brainenc.cli import compare as compare_command
+from brainenc.cli.fitting import build_model, fit_and_deliver, give_cache, prepared
+from brainenc.cli.job import Job
+from brainenc.cli.settings import build
+from brainenc.cli.shared import require_no_run
+from brainenc.comparison import SavedRun, compare
+from brainenc.core.errors import InputError, warn
+from brainenc.core.files import require_free
+from brainenc.data.dataset import Dataset
+from brainenc.data.stimulus_files import named_stimuli
+from brainenc.published import beside
+from brainenc.runs import RUN_FILES, TABLE_FILES
+
+IMAGE_SIZE = 128
+
+
+def run(job: Job) -> None:
+    started, plan = time.perf_counter(), job.settings["experiment"]
+    models = {name: own for name, own in plan["models"].items() if own is not None}
+    if skipped := [name for name, own in models.items() if own.get("takes_images") and plan.get("images") is None]:
+        warn(f"{' and '.join(skipped)} are left out; they need the scenes' pictures, as experiment.images=FOLDER")
+    jobs = {name: _job_of(job, name, own) for name, own in models.items() if name not in skipped}
+    if len(jobs) < 2:
+        raise InputError("an experiment needs two or more models")
+    require_no_run(job, job.out_folder, TABLE_FILES)
+    require_free([own.out_folder / file for own in jobs.values() for file in RUN_FILES], job.overwrite)
+    data: Dataset = build("data", job.settings["data"])
+    pictured = _with_images(data, plan["images"]) if plan.get("images") else data
+    built = {name: build_model(own) for name, own in jobs.items()}
+    sets = {
+        name: prepared(own, built[name], pictured if models[name].get("takes_images") else data)
+        for name, own in jobs.items()
+    }
+
+    for number, (name, own) in enumerate(jobs.items(), 1):
+        print(f"[{number} of {len(jobs)}] {name}")
+        give_cache(own, built[name], has_siblings=True)
+        fit_and_deliver(own, built.pop(name), sets[name])
+
+    runs = {name: SavedRun.read(own.out_folder) for name, own in jobs.items()}
+    options = plan["comparison"] | {
+        "pairs": [own for own in plan["comparison"]["pairs"] if set(own) <= set(runs)] or None
+    }
+    found = compare(runs, **options, seed=job.settings["seed"])
+    published = plan["published"]
+    applies = not data.simulated and (
+        published["data"] is None or job.settings["data"]["_target_"] in published["data"]
+    )
+    figures = [beside(figure, found.summary, runs) for figure in published["figures"]] if applies else []
+    record = {"paper": plan["paper"], "figures": [own for own in figures if own], "caveat": published["caveat"]}
+    compare_command.deliver(job, found, {"experiment": record, "seconds": time.perf_counter() - started})
+
+
+def _job_of(job: Job, name: str, model: dict[str, Any]) -> Job:
+    """The run of one model. Its groups of keys change the run's own, or with a _target_ replace them."""
+    if not re.fullmatch(r"\w+", name) or name == "checkpoints":
+        raise InputError(f"a model cannot be called {name!r}, which must name a folder of its own")
+    settings: dict[str, Any] = job.settings | {"experiment": None, "out": str(job.out_folder / name)}
+    for role in ("features", "head", "categories"):
+        changes = model.get(role, {})
+        settings[role] = changes if "_target_" in changes else settings[role] | changes
+    if settings["identification"]["candidates"] is None:  # then only the other targets are there to choose from
+        settings["identification"] = settings["identification"] | {"among_targets": True}
+    return replace(job, settings=settings, sweep_label=None)
+
+
+def _with_images(data: Dataset, folder: str) -> Dataset:
+    if data.stimulus_names is None:
+        raise InputError("experiment.images needs scenes that are named after their pictures")
+    training, test = (
+        own and named_stimuli(folder, own, IMAGE_SIZE) for own in (data.stimulus_names, data.test_stimulus_names)
+    )
+    return replace(data, stimuli=training, test_stimuli=test)

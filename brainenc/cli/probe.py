@@ -1,0 +1,126 @@
+"""brainenc probe"""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from brainenc.analysis import held_out_sets
+from brainenc.cli.job import Job
+from brainenc.cli.settings import build
+from brainenc.cli.shared import load_model, open_for_model, provenance, require_no_run
+from brainenc.comparison import SavedRun
+from brainenc.core.arrays import to_numpy
+from brainenc.core.errors import InputError, flag, number_between, warn, whole_number
+from brainenc.data.arrays import read_responses
+from brainenc.data.dataset import Dataset, regions_of
+from brainenc.data.selection import with_chosen_voxels
+from brainenc.data.splits import first_rows
+from brainenc.data.stimuli import StimulusView, fingerprints
+from brainenc.data.tables import read_text
+from brainenc.evaluation.repeats import average_repeats
+from brainenc.model import EncodingModel
+from brainenc.probing import HeldOutSet, most_exciting_images, probe, shift_tolerance
+from brainenc.probing.canvas import Canvas
+from brainenc.probing.survey import reconstruct_held_out, summarise_shifts
+from brainenc.report.terminal import print_probes
+from brainenc.runs import PROBE_FILES, read_geometry, write_probes
+from brainenc.study import without_warnings
+
+OWN_LOADERS = "brainenc.data.load_"
+
+
+def run(job: Job) -> None:
+    settings, folder, started = job.settings, job.out_folder, time.perf_counter()
+    require_no_run(job, folder, PROBE_FILES)
+    seed, threshold = (
+        whole_number("seed", settings["seed"], minimum=0),
+        number_between("threshold", settings["threshold"], -1, 1),
+    )
+    n_exciting, n_reconstructed = (
+        whole_number(key, settings[key], minimum=0) for key in ("n_exciting", "n_reconstructions")
+    )
+    steps = whole_number("n_steps", settings["n_steps"])
+    model, source = load_model(job), Path(settings["model"]).expanduser()
+    saved = SavedRun.read(source) if (source / "results.h5").exists() else None
+    canvas = Canvas.of(model, settings["field_of_view"])
+    sets = _held_out(job, model, source, saved) if flag("held_out", settings["held_out"]) else []
+    shifts = (
+        shift_tolerance(
+            sets, settings["shifts"], n_voxels=settings["n_voxels"], field_of_view=canvas.field_of_view, seed=seed
+        )
+        if sets
+        else None
+    )
+
+    name = "cv_score" if saved is None else "coefficient_of_determination"
+    score = to_numpy(model.head.cv_score) if saved is None else saved.voxels[name]
+    rois = None if saved is None else saved.voxels.get("roi")
+    found = probe(model, n_positions=settings["n_positions"], field_of_view=canvas.field_of_view, seed=seed)
+    voxels = (
+        {"voxel": np.arange(len(score))} | ({} if rois is None else {"roi": rois}) | {name: score} | found.columns()
+    )
+    arrays: dict[str, Any] = found.arrays()
+    metrics: dict[str, Any] = {"simulated": model.info.get("simulated", False), "data": model.info.get("data")}
+    metrics |= {"score": name, "threshold": threshold, "n_voxels": len(score), "shifts": None, "reconstruction": None}
+    metrics |= found.summary(score > threshold, regions_of(rois), seed)
+    if shifts is not None:
+        metrics["shifts"] = summarise_shifts(shifts, regions_of(rois), threshold, seed)
+        arrays |= {"shifts/shifts": shifts.shifts, "shifts/coefficient_of_determination": shifts.scores}
+    if len(best := np.argsort(-score, kind="stable")[: min(n_exciting, int(np.isfinite(score).sum()))]):
+        images = most_exciting_images(model, best, contrast=settings["contrast"], n_steps=steps, seed=seed)
+        arrays |= {"exciting/voxels": best, "exciting/images": to_numpy(images)}
+    if sets and n_reconstructed and not canvas.layout[1:] and not getattr(model.head, "tr", None):
+        options = {"n_voxels": settings["n_voxels"], "smoothness": settings["smoothness"], "n_steps": steps}
+        images_by_name, metrics["reconstruction"] = reconstruct_held_out(sets, n_reconstructed, seed, **options)
+        arrays |= {f"reconstruction/{key}": own for key, own in images_by_name.items()}
+    metrics |= {"seconds": time.perf_counter() - started} | provenance(job, canvas.like.device)
+    write_probes(folder, found, voxels, arrays, read_geometry(source), metrics, job.config_text, job.overwrite)
+    print_probes(metrics)
+    print(f"Report: {folder / 'report.html'}")
+
+
+def _held_out(job: Job, model: EncodingModel, source: Path, saved: SavedRun | None) -> list[HeldOutSet]:
+    settings = job.settings
+    if (settings["stimuli"] is None) != (settings["responses"] is None):
+        raise InputError("give both stimuli and responses, or neither to use the run's own held-out ones")
+    if settings["stimuli"] is not None:
+        stimuli = open_for_model(settings["stimuli"], model, settings, settings["groups"])
+        responses = read_responses(
+            settings["responses"], stimuli, settings["transpose_responses"], read_geometry(source)
+        )
+        identities = fingerprints(stimuli)
+        if n_seen := int(np.isin(np.unique(identities), to_numpy(model.training_fingerprints)).sum()):
+            warn(f"{n_seen} of the stimuli were in the training set, so shifts and reconstructions are not held out")
+        return [
+            HeldOutSet(model, StimulusView(stimuli, first_rows(identities)), average_repeats(responses, identities))
+        ]
+    if saved is None:
+        return []
+    try:
+        with without_warnings():  # the run gave them already
+            return held_out_sets(model, _data_of(source), saved.held_out)
+    except InputError as error:
+        warn(f"no shifts or reconstructions ({error}); probe where the run was made, or give stimuli and responses")
+        return []
+
+
+def _data_of(folder: Path) -> Dataset:
+    """A run folder may come from anyone, so its config gets to call brainenc's loaders and nothing else."""
+    config = yaml.safe_load(read_text(folder / "config.yaml"))
+    node = config.get("data") if isinstance(config, dict) else None
+    if (
+        not isinstance(node, dict)
+        or not str(node.get("_target_")).startswith(OWN_LOADERS)
+        or str(node).count("_target_") > 1
+    ):
+        raise InputError("its data were not read by one of brainenc's loaders")
+    subjects = config.get("subjects") or {}
+    own = {
+        key: value
+        for key, value in subjects.get(folder.resolve().name, {}).items()
+        if "_target_" not in f"{key}{value}"
+    }
+    return with_chosen_voxels(build("data", node | own), **config.get("voxels", {}))

@@ -1,0 +1,70 @@
+"""What a set of images looks like on the whole, and other images brought to that look."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.data.frames import every_frame, grey_frames
+from brainenc.data.stimuli import StimulusView, image_size_of, luminance
+
+SAMPLED_IMAGES = 500
+WHITE = 255
+INSIDE = 0.75  # of the centre's spread; pixels that vary more lie within any aperture
+
+
+def is_pictorial(shape: tuple[int, ...]) -> bool:
+    """Whether stimuli of this shape can be images, frames or histories of them."""
+    return 3 <= len(shape) <= 6 and min(shape[-2:]) > 1 and (len(shape) < 5 or shape[-3] in (1, 3))
+
+
+@dataclass
+class PixelSurvey:
+    """Collects each image's mean, RMS contrast, lowest and highest luminance, from batches that pass by."""
+
+    parts: list[np.ndarray] = field(default_factory=list)
+
+    def add(self, batch: Tensor) -> None:
+        frames = every_frame(grey_frames(batch.detach())[:, :1]) if batch.ndim > 3 else None
+        pixels = (batch.detach() if frames is None else frames.maps[frames.present[:, 0]]).flatten(1)
+        mean = pixels.mean(1)
+        spread = torch.linalg.vector_norm(pixels - mean[:, None], dim=1) / pixels.shape[1] ** 0.5
+        self.parts.append(to_numpy(torch.stack([mean, spread, pixels.amin(1), pixels.amax(1)], 1)))
+
+    def summary(self, shape: tuple[int, ...]) -> dict[str, Any] | None:
+        """JSON values, in the stimuli's own unit."""
+        if not sum(map(len, self.parts)):
+            return None
+        mean, spread, lowest, highest = np.concatenate(self.parts).astype(np.float64).T
+        extremes = {"mean": float(mean.mean()), "lowest": float(lowest.min()), "highest": float(highest.max())}
+        return {
+            "shape": list(shape[1:]),
+            **extremes,
+            "contrast_deciles": np.quantile(spread, np.arange(11) / 10).tolist(),
+        }
+
+
+def made_alike(images: Any, training: Any) -> StimulusView:
+    """Image files (0 to 255) as grey images within the training images' range, behind the same aperture.
+
+    The aperture is read off how much each pixel varies in a sample of the training images.
+    """
+    image_size_of(training.shape)
+    rows = np.unique(np.linspace(0, len(training) - 1, SAMPLED_IMAGES).round().astype(np.int64))
+    sample = luminance(as_tensor(StimulusView(training, rows)[:], "stimuli")).cpu()
+    spread, (height, width) = sample.std(0), sample.shape[1:]
+    centre = spread[height // 4 : height - height // 4, width // 4 : width - width // 4].median()
+    window = (spread / (INSIDE * centre)).nan_to_num(1).clamp_max(1)
+    background = sample.mean(0)[window < 0.1].mean() if (window < 0.1).any() else sample.mean()
+    options: dict[str, Any] = {"extremes": sample.aminmax(), "window": window, "background": background}
+    return StimulusView(images, transform=partial(_behind, **options))
+
+
+def _behind(batch: Any, extremes: tuple[Tensor, Tensor], window: Tensor, background: Tensor) -> Tensor:
+    lowest, highest = extremes
+    scaled = lowest + luminance(as_tensor(batch, "candidates")) * ((highest - lowest) / WHITE)
+    return background + window * (scaled - background)

@@ -1,0 +1,154 @@
+"""All the probes of one model, with their columns and summaries."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.errors import whole_number
+from brainenc.data.frames import grey_frames
+from brainenc.data.stimuli import StimulusView
+from brainenc.evaluation.fields import summarise_fields
+from brainenc.evaluation.statistics import bootstrap_error, estimate
+from brainenc.model import EncodingModel
+from brainenc.probing.canvas import Canvas
+from brainenc.probing.shifts import HeldOutSet, ShiftTolerance
+from brainenc.probing.spatial import SpatialFields, map_fields
+from brainenc.probing.synthesis import reconstruct, score_reconstructions
+from brainenc.probing.tuning import (
+    ContrastResponse,
+    GratingTuning,
+    SizeTuning,
+    contrast_response,
+    grating_tuning,
+    size_tuning,
+)
+
+WELL_FITTED = 0.5  # the share of a map that its Gaussian must explain
+TUNING = ("preferred_frequency", "orientation_selectivity", "half_contrast", "preferred_radius", "suppression")
+
+
+@dataclass(frozen=True)
+class Probes:
+    """A model of apertures has no `gratings` and no `contrast`."""
+
+    fields: SpatialFields
+    gratings: GratingTuning | None
+    contrast: ContrastResponse | None
+    sizes: SizeTuning | None
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """(n_voxels,) each."""
+        fields = self.fields
+        own = {name: getattr(fields, name) for name in ("x", "y", "eccentricity", "size")}
+        own |= {
+            "field_amplitude": fields.amplitude,
+            "field_explained": fields.explained,
+            "at_bound": fields.at_bound.long(),
+        }
+        for part in (self.gratings, self.contrast, self.sizes):
+            own |= {name: getattr(part, name) for name in ("preferred_orientation", *TUNING) if hasattr(part, name)}
+        return {name: to_numpy(values) for name, values in own.items()}
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The responses behind the columns, and their axes."""
+        wanted = ("maps", "map_x", "map_y", "responses", "frequencies", "orientations", "contrasts", "radii")
+        return {
+            f"{kind}/{name}": to_numpy(values)
+            for kind, part in vars(self).items()
+            for name in (*wanted, "training_deciles")
+            if (values := getattr(part, name, None)) is not None
+        }
+
+    def has_field(self) -> np.ndarray:
+        """(n_voxels,) whether a Gaussian within its limits describes the responses to points."""
+        return to_numpy((self.fields.explained >= WELL_FITTED) & ~self.fields.at_bound)
+
+    def summary(self, predicted: np.ndarray, regions: dict[str, np.ndarray], seed: int) -> dict[str, Any]:
+        """JSON values on the `predicted` voxels: their fields, if they have one, and their tuning."""
+        columns, kept = self.columns(), predicted & self.has_field()
+        places = {name: columns[name] for name in ("x", "eccentricity", "size")}
+
+        def medians(members: np.ndarray) -> dict[str, Any]:
+            own = {
+                name: estimate(columns[name][members & predicted], np.median, seed)
+                for name in TUNING
+                if name in columns
+            }
+            return {"n_summarised": int((members & predicted).sum())} | own
+
+        return {
+            "fields": summarise_fields(places, kept, regions, self.fields.field_of_view is not None, seed),
+            "tuning": {
+                "parameters": [name for name in TUNING if name in columns],
+                "overall": medians(np.ones_like(predicted)),
+                "rois": {name: medians(members) for name, members in regions.items()},
+            },
+        }
+
+
+def probe(
+    model: EncodingModel,
+    voxels: Any = None,
+    *,
+    n_positions: int = 32,
+    field_of_view: float | None = None,
+    seed: int = 0,
+) -> Probes:
+    """Points, gratings, noise and discs, for all voxels or some columns."""
+    found = glance(model, voxels, n_positions, field_of_view)
+    contrast = None if found.gratings is None else contrast_response(model, voxels, seed=seed)
+    return replace(found, contrast=contrast, sizes=size_tuning(model, found.fields, voxels, seed=seed))
+
+
+def glance(model: EncodingModel, voxels: Any, n_positions: int, field_of_view: float | None, **gratings: Any) -> Probes:
+    """Points and gratings alone."""
+    fields = map_fields(model, voxels, n_positions=n_positions, field_of_view=field_of_view)
+    has_contrast = Canvas.of(model).has_contrast
+    tuning = grating_tuning(model, voxels, field_of_view=field_of_view, **gratings) if has_contrast else None
+    return Probes(fields, tuning, None, None)
+
+
+def summarise_shifts(
+    tolerance: ShiftTolerance, regions: dict[str, np.ndarray], threshold: float, seed: int
+) -> dict[str, Any]:
+    """As in the paper, over the voxels that are above the threshold before any shift."""
+
+    def curve(members: np.ndarray) -> dict[str, Any]:
+        scores = tolerance.scores[:, members & (tolerance.scores[0] > threshold)]
+        means = scores.mean(1) if scores.size else np.full(len(scores), np.nan)
+        errors = [bootstrap_error(own, seed=seed) for own in scores]
+        return {"n_voxels": scores.shape[1], "mean": means.tolist(), "standard_error": errors}
+
+    return {
+        "shifts": tolerance.shifts.tolist(),
+        "threshold": threshold,
+        "overall": curve(np.ones(tolerance.scores.shape[1], bool)),
+        "rois": {name: curve(members) for name, members in regions.items()},
+        "identification": None
+        if None in tolerance.identification
+        else [own and own.summary(seed) for own in tolerance.identification],
+    }
+
+
+def reconstruct_held_out(
+    sets: Sequence[HeldOutSet], count: int, seed: int, **options: Any
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """About `count` evenly spaced images, as they were seen and reconstructed, and the scores as JSON values."""
+    each = max(2, -(-whole_number("n_reconstructions", count) // len(sets)))
+    seen, found, folds = [], [], []
+    for fold, own in enumerate(sets):
+        rows = np.unique(np.linspace(0, len(own.stimuli) - 1, each).round().astype(np.int64))
+        seen.append(grey_frames(as_tensor(StimulusView(own.stimuli, rows)[:], "stimuli"))[:, 0].cpu())
+        found.append(reconstruct(own.model, own.responses[rows], seed=seed, **options).cpu())
+        folds += [fold] * len(rows)
+    arrays = {"seen": to_numpy(torch.cat(seen)), "images": to_numpy(torch.cat(found)), "fold": np.array(folds)}
+    scores = {
+        on: score_reconstructions(arrays["images"], arrays["seen"], folds, on=on, seed=seed)
+        for on in ("pixels", "edges")
+    }
+    arrays["correlation"] = scores["pixels"].correlations
+    return arrays, {"n_images": len(folds)} | {on: own.summary() for on, own in scores.items()}

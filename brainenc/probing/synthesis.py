@@ -1,0 +1,171 @@
+"""Images found by gradient descent through the model: the most exciting one, and the one that was seen."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import as_responses, as_tensor, to_device, to_numpy
+from brainenc.core.errors import InputError, number_between, one_of, whole_number
+from brainenc.core.memory import chunks
+from brainenc.core.progress import track
+from brainenc.data.splits import group_codes
+from brainenc.data.stimuli import image_size_of, luminance
+from brainenc.decoding.contest import best_voxels
+from brainenc.model import EncodingModel
+from brainenc.probing.canvas import Canvas
+
+GRAPH_COPIES = 16  # the memory of a backward pass, over that of a forward one
+EDGE_CELLS = 8
+N_SHUFFLES = 10_000
+
+
+@dataclass(frozen=True)
+class ReconstructionScores:
+    """`correlations` (n,) of each reconstruction with its own image, and `chance`, their mean for wrong images.
+
+    `pairwise_accuracy` is how often the own image correlates better than a wrong one, which is 0.5 by chance.
+    `p_value` is the share of shuffled pairings with a mean correlation at least as high.
+    """
+
+    correlations: np.ndarray
+    chance: float
+    pairwise_accuracy: float
+    p_value: float
+
+    def summary(self) -> dict[str, float]:
+        own = {"chance": self.chance, "pairwise_accuracy": self.pairwise_accuracy, "p_value": self.p_value}
+        return {"mean_correlation": float(self.correlations.mean())} | own
+
+
+def most_exciting_images(
+    model: EncodingModel, voxels: Any = None, *, contrast: float | None = None, n_steps: int = 200, seed: int = 0
+) -> Tensor:
+    """For each voxel, the grey image (n_voxels, height, width) within the training range that drives it most.
+
+    `contrast` is the budget: the RMS deviation from the background, as a share of that range. By default it is the
+    training images' median contrast. The ascent starts from noise, and so finds a local maximum.
+    """
+    canvas = Canvas.of(model)
+    budget = canvas.usual_contrast if contrast is None else number_between("contrast", contrast, 1e-6, 1)
+    own, parts = canvas.voxel_indices(voxels), []
+    start = (
+        budget / 3 * _white_noise(canvas, 1, seed)
+    )  # one for all, so that a voxel's image does not depend on the rest
+
+    def allowed(patterns: Tensor) -> Tensor:
+        patterns = canvas.within_range(patterns)
+        return patterns * (budget / _rms(patterns)).clamp_max(1)
+
+    for rows in chunks(len(own), GRAPH_COPIES * canvas.bytes_each):
+        patterns = allowed(start).repeat(rows.stop - rows.start, 1, 1)
+        for step in track(range(whole_number("n_steps", n_steps)), "exciting images"):
+            with torch.enable_grad():
+                drive = canvas.respond(patterns.requires_grad_()).gather(1, own[rows, None])
+                (slope,) = torch.autograd.grad(drive.nan_to_num().sum(), patterns)
+            direction = (slope / _rms(slope)).nan_to_num(0, 0, 0)
+            patterns = allowed(patterns.detach() + 0.3 * budget * (1 - step / n_steps) * direction)
+        parts.append(patterns)
+    is_fitted = canvas.model.head.response_std[own, None, None] > 0
+    return torch.where(is_fitted, canvas.images(torch.cat(parts)), torch.nan)
+
+
+def reconstruct(
+    model: EncodingModel,
+    responses: Any,
+    *,
+    n_voxels: int = 500,
+    smoothness: float = 1.0,
+    n_steps: int = 200,
+    seed: int = 0,
+) -> Tensor:
+    """The most probable grey image (n, height, width) for each measured pattern (n, n_voxels).
+
+    The `n_voxels` best on the training set count, each with its own noise variance. The prior is Gaussian, with the
+    training images' median contrast, and amplitudes that fall as frequency ** -smoothness. At 1 that is a penalty on
+    squared differences between neighbouring pixels. A model of contrast energy cannot tell bright from dark.
+    """
+    canvas, head = Canvas.of(model), model.head
+    measured = to_device(as_responses(responses), canvas.like.device).to(canvas.like.dtype)
+    if measured.shape[1] != head.n_voxels:
+        raise InputError(f"responses have {measured.shape[1]} voxels, but the model has {head.n_voxels}")
+    own = best_voxels(head.cv_score, measured, whole_number("n_voxels", n_voxels)).to(measured.device)
+    weights = 1 / torch.maximum(head.noise_variance[own], 1e-3 * head.response_std[own].square())
+    (up, fy), (across, fx) = (_cosines(side, canvas.like) for side in canvas.size)
+    spectrum = (1 + fy[:, None].square() + fx.square()) ** (-number_between("smoothness", smoothness, 0, 4) / 2)
+    spectrum *= canvas.usual_contrast / spectrum.square().mean().sqrt()
+    parts = []
+    for rows in chunks(len(measured), GRAPH_COPIES * canvas.bytes_each):
+        # Under the prior these are independent, of unit variance, which also suits the optimiser.
+        scores = (0.1 * _white_noise(canvas, 1, seed)).repeat(rows.stop - rows.start, 1, 1).requires_grad_()
+        optimiser = torch.optim.Adam([scores])
+        for step in track(range(whole_number("n_steps", n_steps)), "reconstruction"):
+            with torch.enable_grad():
+                patterns = up.T @ (spectrum * scores) @ across
+                # The model sees only allowed pixels, but the gradient can still bring the others back.
+                patterns = patterns + (canvas.within_range(patterns) - patterns).detach()
+                misfit = (canvas.respond(patterns)[:, own] - measured[rows, own]).square() @ weights
+                (scores.grad,) = torch.autograd.grad(misfit.sum() + scores.square().sum(), scores)
+            optimiser.param_groups[0]["lr"] = 0.2 * (1 - step / n_steps)
+            optimiser.step()
+        parts.append(canvas.within_range(up.T @ (spectrum * scores.detach()) @ across))
+    return canvas.images(torch.cat(parts))
+
+
+def score_reconstructions(
+    reconstructions: Any, images: Any, groups: Any = None, *, on: str = "pixels", seed: int = 0
+) -> ReconstructionScores:
+    """Against the seen images (n, ...), on their "pixels", or on their "edges": local contrast in 8 x 8 cells.
+
+    Wrong images come from the same of `groups` (n,). Give the folds as groups, since a reconstruction leans to the
+    images that its model was fitted to.
+    """
+    found, seen = (_compared(own, one_of("on", on, ("pixels", "edges"))) for own in (reconstructions, images))
+    if found.shape != seen.shape:
+        raise InputError(
+            f"reconstructions of shape {np.shape(reconstructions)} do not fit images of {np.shape(images)}"
+        )
+    r, n = found @ seen.T, len(found)
+    codes = np.zeros(n, np.int64) if groups is None else group_codes(groups, n)
+    is_rival = (codes[:, None] == codes) & ~np.eye(n, dtype=bool)
+    if not is_rival.any():
+        return ReconstructionScores(r.diagonal().copy(), math.nan, math.nan, math.nan)
+    wins = (np.sign(r.diagonal()[:, None] - r) + 1) / 2
+    rng, order = np.random.default_rng(whole_number("seed", seed, minimum=0)), codes.argsort(kind="stable")
+    shuffled = r[order, (codes + rng.random((N_SHUFFLES, n))).argsort(1)].mean(1)
+    p_value = (1 + (shuffled >= r.diagonal().mean() - 1e-12).sum()) / (1 + N_SHUFFLES)
+    return ReconstructionScores(
+        r.diagonal().copy(), float(r[is_rival].mean()), float(wins[is_rival].mean()), float(p_value)
+    )
+
+
+def _compared(images: Any, on: str) -> np.ndarray:
+    """Centred rows of unit length; zeros for a flat image."""
+    batch = as_tensor(images, "images").detach().cpu().double()
+    size, grey = image_size_of(batch.shape), luminance(batch)
+    if on == "edges":
+        steps = grey.diff(dim=1)[:, :, 1:].square() + grey.diff(dim=2)[:, 1:].square()
+        grey = torch.nn.functional.adaptive_avg_pool2d(
+            steps, (min(EDGE_CELLS, size[0] - 1), min(EDGE_CELLS, size[1] - 1))
+        ).sqrt()
+    rows = grey.flatten(1) - grey.mean((1, 2))[:, None]
+    return to_numpy(torch.nn.functional.normalize(rows, dim=1))
+
+
+def _rms(patterns: Tensor) -> Tensor:
+    return patterns.square().mean((1, 2), keepdim=True).sqrt()
+
+
+def _white_noise(canvas: Canvas, count: int, seed: int) -> Tensor:
+    draws = np.random.default_rng(whole_number("seed", seed, minimum=0)).standard_normal((count, *canvas.size))
+    return torch.from_numpy(draws).to(canvas.like.dtype).to(canvas.like.device)
+
+
+def _cosines(side: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The orthonormal cosine basis (side, side), and the differences' gain for each row, about its cycles per side."""
+    steps = torch.arange(side, dtype=like.dtype, device=like.device)
+    basis = torch.nn.functional.normalize((math.pi * steps[:, None] * (steps + 0.5) / side).cos(), dim=1)
+    return basis, (math.pi * steps / (2 * side)).sin() * side / math.pi

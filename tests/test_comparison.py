@@ -1,0 +1,116 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import brainenc
+from brainenc import BrainencWarning, EncodingModel, InputError
+from brainenc.data import Dataset
+from brainenc.decoding import IdentificationSettings
+from brainenc.features import Precomputed
+from brainenc.heads import Lasso, Ridge
+from brainenc.published import beside
+
+
+def fitted(data, head=None, **options):
+    return brainenc.analyse(EncodingModel(Precomputed(), head or Ridge(10)), data, **options)
+
+
+@pytest.fixture
+def data(rng):
+    x = rng.standard_normal((140, 6))
+    y = x @ (rng.standard_normal((6, 60)) * rng.uniform(0, 0.6, 60)) + rng.standard_normal((140, 60))
+    y[:, 7] = 1
+    return Dataset(x[:100], y[:100], x[100:], y[100:], rois=["a", "b"] * 30)
+
+
+@pytest.fixture
+def runs(data):
+    return {
+        "part": fitted(dataclasses.replace(data, stimuli=data.stimuli[:, :3], test_stimuli=data.test_stimuli[:, :3])),
+        "whole": fitted(data),
+    }
+
+
+def test_statistics_equal_scipys(runs):
+    summary = brainenc.compare(runs).summary
+    part, whole = (np.delete(run.voxels["coefficient_of_determination"], 7) for run in runs.values())
+    (pair,), both = summary["pairs"], (part > 0.1) & (whole > 0.1)
+    own = pair["overall"]
+    assert (pair["run"], pair["rival"], own["n_voxels"], pair["rois"]["b"]["n_voxels"]) == ("whole", "part", 59, 29)
+    assert own["share_won"]["value"] == (whole > part).mean()
+    assert own["share_won"]["standard_error"] == pytest.approx((whole > part).std() / 59**0.5, rel=0.1)
+    assert own["median_improvement"]["value"] == pytest.approx(np.median(100 * (whole - part)[both] / part[both]))
+    assert own["sign_test"] == stats.binomtest((whole > part).sum(), 59).pvalue
+    only = ((whole > 0.1) & ~both).sum(), ((part > 0.1) & ~both).sum()
+    assert own["binomial_test"] == stats.binomtest(only[0], sum(only)).pvalue
+    assert own["rank_sum_test"] == stats.mannwhitneyu(whole, part).pvalue
+    in_a = runs["whole"].voxels["coefficient_of_determination"][::2]
+    above = summary["runs"]["whole"]["rois"]["a"]
+    assert (above["n_above"], above["mean_above"]["value"]) == ((in_a > 0.1).sum(), in_a[in_a > 0.1].mean())
+
+
+def test_identification_bands_are_those_of_a_proportion(runs):
+    found = brainenc.compare(runs).summary["identification"]
+    curve, outcome = found["accuracy"]["part"], runs["part"].identification
+    np.testing.assert_allclose(curve["by_set_size"], 1 - outcome.error())
+    expected = stats.binom.ppf([0.025, 0.975], 40, outcome.accuracy()) / 40
+    assert [curve["low"][-1], curve["high"][-1]] == pytest.approx(expected, abs=0.03)
+    assert found["differences"][0]["value"] == pytest.approx(
+        runs["whole"].identification.accuracy() - outcome.accuracy()
+    )
+
+
+def test_other_data_or_splits_are_refused(data, runs):
+    crossed = Dataset(data.stimuli, data.responses)
+    for first, second, message in (
+        (runs["whole"], fitted(data.with_voxels(slice(50))), "different data"),
+        (
+            runs["whole"],
+            fitted(dataclasses.replace(data, test_responses=data.test_responses.flip(0))),
+            "different responses",
+        ),
+        (runs["whole"], fitted(dataclasses.replace(data, responses=data.responses.flip(1))), "different training sets"),
+        (runs["whole"], fitted(dataclasses.replace(data, rois=["a"] * 60)), "ROIs differ"),
+        (fitted(crossed), fitted(crossed, seed=1), "folds differ"),
+    ):
+        with pytest.raises(InputError, match=message):
+            brainenc.compare({"a": first, "b": second})
+    more = fitted(data, identification=IdentificationSettings(candidates=data.stimuli))
+    with pytest.warns(BrainencWarning, match="different candidates"):
+        assert brainenc.compare({"a": runs["whole"], "b": more}).summary["identification"] is None
+
+
+def test_a_published_figure_gets_its_own_measure(runs):
+    summary = brainenc.compare(runs).summary
+
+    def measured(**figure):
+        return beside({"model": "whole"} | figure, summary, runs)
+
+    assert measured(measure="identification_error", set_size=10)["measured"] == pytest.approx(
+        100 * runs["whole"].identification.error(set_sizes=10)[0]
+    )
+    assert measured(measure="identification_accuracy", set_size=9264)["measured_set_size"] == 40
+    assert measured(measure="share_above", roi="a")["measured"] == pytest.approx(
+        100 * (runs["whole"].voxels["coefficient_of_determination"][::2] > 0.1).mean()
+    )
+    assert (
+        measured(measure="median_improvement", rival="part")["measured"]
+        == summary["pairs"][0]["overall"]["median_improvement"]["value"]
+    )
+    assert np.isnan(
+        [measured(measure=name, roi="V9")["measured"] for name in ("mean_above", "explainable_variance")]
+    ).all()
+    assert measured(measure="win_ratio", rival="absent") is None
+
+
+def test_voxels_can_be_ranked_as_vu_et_al_rank_them(data):
+    settings = IdentificationSettings(n_voxels=5, rank_by="training_r2")
+    results = fitted(data, Lasso(), identification=settings)
+    best, head = np.argsort(-results.voxels["training_r2"])[:5], results.model.head
+    errors = (results.held_out.measured[:, None, best] - results.held_out.predicted[:, best]) ** 2
+    choice = (errors / head.noise_variance.numpy()[best]).sum(2).argmin(1)
+    np.testing.assert_array_equal(results.identification.choice["variance_weighted"], choice)
+    with pytest.raises(InputError, match="needs head=lasso"):
+        fitted(data, identification=settings)
