@@ -65,7 +65,7 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
     columns, probes = {name: values[best] for name, values in results.voxels.items()}, None
     if len(best) and results.model.takes_images:
         with suppress(InputError):  # blank training images leave nothing to probe
-            probes = glance(results.model, best, GLANCED_POSITIONS, None, n_orientations=8, steps_an_octave=1)
+            probes = glance(results.model, best, GLANCED_POSITIONS, None, n_orientations=8)
     table = voxel_table(columns, probes)
     return render("report.html", drawn, title=wording.title(metrics), metrics=metrics, config=config, best=table)
 
