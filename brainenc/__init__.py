@@ -9,6 +9,7 @@ from brainenc.core.version import __version__
 if TYPE_CHECKING:
     from brainenc.analysis import Results, analyse, analyse_finetuning
     from brainenc.comparison import compare
+    from brainenc.core.resources import resources
     from brainenc.finetuning import finetune, finetune_shared
     from brainenc.inspection import inspect
     from brainenc.model import EncodingModel, load
@@ -26,12 +27,14 @@ __all__ = [
     "finetune_shared",
     "inspect",
     "load",
+    "resources",
 ]
 
 # Loaded on first use, so that `brainenc --help` does not wait for torch.
 _HOMES = {
     "EncodingModel": "model",
     "load": "model",
+    "resources": "core.resources",
     "compare": "comparison",
     "inspect": "inspection",
     "Results": "analysis",

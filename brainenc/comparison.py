@@ -128,10 +128,10 @@ def _difference(first: Run, second: Run) -> str | None:
         return f"they were scored on different data, of {a.measured.shape} and {b.measured.shape} stimuli and voxels"
     spread = np.nan_to_num(np.where(np.isfinite(a.measured), a.measured, 0).std(0))
 
-    def agree(x: np.ndarray, y: np.ndarray) -> bool:
-        return x.shape == y.shape and bool(np.isclose(x, y, rtol=1e-6, atol=1e-5 * spread, equal_nan=True).all())
+    def agree(x: np.ndarray, y: np.ndarray, within: float = 1e-5) -> bool:
+        return x.shape == y.shape and bool(np.isclose(x, y, rtol=1e-6, atol=within * spread, equal_nan=True).all())
 
-    if not agree(a.measured, b.measured):
+    if not agree(a.measured, b.measured, 1e-3):  # responses that were computed round differently on another processor
         return "they were scored on different responses"
     if not np.array_equal(a.fold, b.fold):
         return "their folds differ; give both the same seed, groups and evaluation.n_folds"

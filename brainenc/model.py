@@ -14,6 +14,8 @@ from torch import Tensor, nn
 from brainenc import storage
 from brainenc.core import archive
 from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_device
+from brainenc.core.blocks import share_state
+from brainenc.core.digests import digest
 from brainenc.core.errors import InputError, first_few, flag, warn
 from brainenc.core.files import PathLike
 from brainenc.core.memory import gather
@@ -22,9 +24,9 @@ from brainenc.data.frames import ABSENT
 from brainenc.data.object_counts import in_columns, labels_of
 from brainenc.data.pixel_survey import PixelSurvey, is_pictorial
 from brainenc.data.splits import merge_groups
-from brainenc.data.stimuli import as_stimuli, batches, fingerprints
+from brainenc.data.stimuli import as_stimuli, fingerprints, map_batches
 from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, require_image_size
-from brainenc.features.cache import FeatureCache, digest
+from brainenc.features.cache import FeatureCache
 from brainenc.features.labels import LabelFeatures
 from brainenc.heads.base import Head
 
@@ -96,6 +98,7 @@ class EncodingModel(StorableModule):
             if isinstance(self.features, FeatureModel) and (self._fits_features or not self.features.is_fitted):
                 self._fits_features = True
                 self._fit_features(stimuli, identities)
+            share_state(self.features)
             labels = labels_of(stimuli)
             stimuli = self.features.align(stimuli) if isinstance(self.features, FeatureModel) else stimuli
             self.head.connect(self.features, tuple(stimuli.shape))
@@ -127,10 +130,9 @@ class EncodingModel(StorableModule):
     def predict_batches(self, stimuli: Any) -> Iterator[tuple[slice, Tensor]]:
         """Rows and their predictions, for sets too large to hold at once."""
         self.head.require_fitted()
-        stimuli, like = as_stimuli(self.align(stimuli)), self.head.response_mean
+        stimuli = as_stimuli(self.align(stimuli))
         self.check_stimuli(stimuli)
-        for rows, features in self._feature_batches(stimuli, like.dtype, like.nbytes):
-            yield rows, self.head.predict(features)
+        yield from self._feature_batches(stimuli, predicting=True)
 
     def align(self, stimuli: Any) -> Any:
         """Counts of labelled objects with the columns that the model was fitted to. Other stimuli stay as they are."""
@@ -181,24 +183,32 @@ class EncodingModel(StorableModule):
         return partial(self.cache.computed, key, compute=compute)
 
     def _feature_batches(
-        self, stimuli: Any, dtype: torch.dtype | None = None, bytes_each: int = 0, survey: PixelSurvey | None = None
+        self, stimuli: Any, predicting: bool = False, survey: PixelSurvey | None = None
     ) -> Iterator[tuple[slice, Tensor]]:
-        compute = self._feature_function()
+        """Rows and their features, or the head's predictions from those."""
+        compute, like, device = self._feature_function(), self.head.response_mean, device_of(self, stimuli)
+        bytes_each = like.nbytes if predicting else 0
         if not isinstance(self.features, FeatureModel):
             bytes_each += USER_MODULE_BYTES * math.prod(stimuli.shape[1:])
-        device, lowest, highest = device_of(self, stimuli), math.inf, -math.inf
-        for rows, batch in batches(stimuli, "features", bytes_each):
+
+        def of_batch(rows: slice, batch: Tensor) -> tuple[Tensor, float, float, Any]:
+            batch = batch.detach()
             require_finite(batch, "stimuli", rows.start)
-            low, high = torch.aminmax(batch.detach())
+            low, high = torch.aminmax(batch)
             if low < ABSENT / 2:
-                low = batch.detach().masked_fill(batch < ABSENT / 2, math.inf).min()
-            lowest, highest = min(lowest, float(low)), max(highest, float(high))
-            if survey is not None:
-                survey.add(batch)
+                low = batch.masked_fill(batch < ABSENT / 2, math.inf).min()
             with torch.no_grad(), evaluating(self.features):
-                features = compute(to_device(batch.detach().to(dtype or batch.dtype), device))
+                features = compute(to_device(batch.to(like.dtype) if predicting else batch, device))
             require_finite(features, "features", rows.start)
-            yield rows, features
+            outputs = self.head.predict(features) if predicting else features
+            return outputs, float(low), float(high), survey and survey.of_batch(batch)
+
+        lowest, highest = math.inf, -math.inf
+        for rows, (outputs, low, high, pixels) in map_batches(of_batch, stimuli, "features", bytes_each):
+            lowest, highest = min(lowest, low), max(highest, high)
+            if survey is not None:
+                survey.parts.append(pixels)
+            yield rows, outputs
         if isinstance(self.features, FeatureModel):
             self.features.check_range(lowest, highest)
 

@@ -120,7 +120,7 @@ class Study:
         self._ceiling: Any = None
         if noise_ceiling and not self._simulates_ceiling:
             self._ceiling = evaluation.noise_ceiling(scored.responses, scored.repeats) if given is None else given
-        warn_of_broken_voxels(~(self.training.responses.isfinite().all(0) & scored.responses.isfinite().all(0)))
+        warn_of_broken_voxels(_broken(self.training.responses) | _broken(scored.responses))
         seen = np.intersect1d(scored.identities, tuned_on(model.features))
         if len(seen) and (dataset.detect_repeats or dataset.test_stimuli is None):
             warn(f"the features were fine-tuned on {len(seen)} of the scored stimuli, so the scores may be too high")
@@ -267,6 +267,11 @@ def without_warnings(about: str = "") -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", f".*{about}", BrainencWarning)
         yield
+
+
+def _broken(responses: torch.Tensor) -> torch.Tensor:
+    """The voxels with NaN or inf, which their extremes show without a copy of the responses."""
+    return ~(responses.amin(0).isfinite() & responses.amax(0).isfinite())
 
 
 def _check_shapes(model: EncodingModel, dataset: Dataset, settings: IdentificationSettings) -> None:

@@ -1,6 +1,7 @@
 # @package _global_
 # What every command shares.
 device: auto  # or cpu, cuda, cuda:1, mps
+memory: 256MiB  # for the temporaries of one chunk of work
 overwrite: false
 
 hydra:

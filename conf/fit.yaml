@@ -8,6 +8,7 @@ defaults:
 
 out: runs/${started:}
 seed: 0
+devices: null  # processes on each machine that share the work; null: one, or those of torchrun
 dtype: float32  # or float64
 cache: null  # a folder that keeps features for later runs; null: only within a sweep or an experiment
 

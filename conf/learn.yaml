@@ -7,6 +7,7 @@ images: ???  # a folder of images of any sizes, or file[:variable]
 out: runs/coder_${started:}
 stimulus_axis: 0
 seed: 0
+devices: null  # processes on each machine that share the work; null: one, or those of torchrun
 
 hydra:
   help:

@@ -5,6 +5,7 @@ defaults:
 model: ???  # a run folder or a model file
 stimuli: ???  # a folder of images, an image, or file[:variable]
 out: predictions.npy
+devices: null  # processes on each machine that share the work; null: one, or those of torchrun
 stimulus_axis: 0
 image_shape: null  # [height,width] of flattened images
 image_order: null  # C or F

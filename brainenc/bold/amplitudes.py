@@ -12,6 +12,7 @@ from brainenc.bold.design import FOURIER_PERIOD, N_HARMONICS, Basis, nuisance_ba
 from brainenc.bold.events import Events
 from brainenc.bold.glm import Glm, Series
 from brainenc.core.arrays import as_responses, to_device, to_numpy
+from brainenc.core.devices import eigh, exactly
 from brainenc.core.errors import InputError, first_few, flag, number_between, one_of, warn, whole_number
 from brainenc.data.image_folder import natural_key
 from brainenc.data.time_series import checked_tr
@@ -55,7 +56,7 @@ class Amplitudes:
         return np.where(np.isnan(self.hrf[0]), np.nan, self.hrf_times[np.nan_to_num(self.hrf).argmax(0)])
 
 
-@torch.no_grad()
+@exactly
 def estimate_amplitudes(
     runs: Sequence[Any],
     events: Sequence[Events],
@@ -204,7 +205,7 @@ def _nuisances(runs: Sequence[Tensor], degree: int, confounds: Sequence[Any] | N
 def _check_estimable(glm: Glm, names: list[str]) -> None:
     if glm.n_free < 1:
         raise InputError(f"{glm.n_volumes} volumes are too few for {len(names)} stimuli, drift and confounds")
-    sizes, directions = torch.linalg.eigh(summed_gram(glm.at_start(), len(names))[:, 0, :, 0])
+    sizes, directions = eigh(summed_gram(glm.at_start(), len(names))[:, 0, :, 0])
     if (open_ones := sizes <= SMALLEST_EIGENVALUE * sizes[-1]).any():
         involved = (directions[:, open_ones].square().sum(1) > 0.01).nonzero()[:, 0].tolist()
         raise InputError(

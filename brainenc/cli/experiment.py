@@ -3,6 +3,7 @@
 import re
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from brainenc.cli import compare as compare_command
@@ -11,6 +12,7 @@ from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import require_no_run
 from brainenc.comparison import SavedRun, compare
+from brainenc.core.blocks import once
 from brainenc.core.errors import InputError, warn
 from brainenc.core.files import require_free
 from brainenc.data.dataset import Dataset
@@ -43,7 +45,11 @@ def run(job: Job) -> None:
         print(f"[{number} of {len(jobs)}] {name}")
         give_cache(own, built[name], has_siblings=True)
         fit_and_deliver(own, built.pop(name), sets[name])
+    once(partial(_compare, job, jobs, data, started))
 
+
+def _compare(job: Job, jobs: dict[str, Job], data: Dataset, started: float) -> None:
+    plan = job.settings["experiment"]
     runs = {name: SavedRun.read(own.out_folder) for name, own in jobs.items()}
     options = plan["comparison"] | {
         "pairs": [own for own in plan["comparison"]["pairs"] if set(own) <= set(runs)] or None

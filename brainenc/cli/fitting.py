@@ -16,6 +16,7 @@ from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import choose_device, provenance
 from brainenc.core.arrays import as_tensor
+from brainenc.core.blocks import once
 from brainenc.core.errors import InputError, flag, one_of
 from brainenc.data.dataset import Dataset
 from brainenc.data.image_folder import ImageFolder, nested_images
@@ -120,7 +121,7 @@ def deliver(job: Job, folder: Path, results: Results, dataset: Dataset, categori
     if categories is not None:
         results = analyse_categories(results, dataset, categories)
     made = provenance(job, choose_device(job.settings["device"]))
-    write_run(folder, results, dataset, job.config_text, made, job.overwrite)
+    once(partial(write_run, folder, results, dataset, job.config_text, made, job.overwrite))
     print_run(results.metrics)
     print(f"Report: {folder / 'report.html'}\n")
 

@@ -1,10 +1,13 @@
 """brainenc learn"""
 
 import time
+from functools import partial
+from typing import Any
 
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import choose_device, provenance
+from brainenc.core.blocks import once
 from brainenc.core.errors import InputError
 from brainenc.core.files import require_free
 from brainenc.data.array_files import split_source
@@ -28,9 +31,12 @@ def run(job: Job) -> None:
         coder.fit()
     else:
         coder.fit(open_stimuli(settings["images"], stimulus_axis=settings["stimulus_axis"]))
+    once(partial(_deliver, job, coder, provenance(job, device), started))
 
-    cells = describe_cells(coder)
-    metrics = {"cells": cells.summary(), "seconds": time.perf_counter() - started} | provenance(job, device)
+
+def _deliver(job: Job, coder: SparseCoder, made: dict[str, Any], started: float) -> None:
+    folder, cells = job.out_folder, describe_cells(coder)
+    metrics = {"cells": cells.summary(), "seconds": time.perf_counter() - started} | made
     write_coder(folder, coder, cells, metrics, job.config_text, job.overwrite)
     print_cells(cells.summary())
     print(f"Report: {folder / 'report.html'}\n")

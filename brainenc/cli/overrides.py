@@ -21,20 +21,8 @@ LIST_KEYS = frozenset(
 )
 TEXT_KEYS = frozenset({"out", "name", "test", "column"})
 FLAGS_WITH_VALUES = frozenset(
-    {
-        "--cfg",
-        "-c",
-        "--package",
-        "-p",
-        "--config-path",
-        "-cp",
-        "--config-name",
-        "-cn",
-        "--config-dir",
-        "-cd",
-        "--info",
-        "-i",
-    }
+    {"--cfg", "--package", "--config-path", "--config-name", "--config-dir", "--info"}
+    | {"-c", "-p", "-cp", "-cn", "-cd", "-i"}
 )
 
 
@@ -59,11 +47,15 @@ class Arguments:
         parsed = OverridesParser.create().parse_overrides(self.overrides)
         return [override.key_or_group for override in parsed if override.is_sweep_override()]
 
-    def for_hydra(self, scratch: str) -> list[str]:
+    @property
+    def for_cluster(self) -> bool:
+        return any(override.startswith("hydra/launcher=submitit") for override in self.overrides)
+
+    def for_hydra(self, scratch: str, sweep_folder: str) -> list[str]:
         """brainenc writes its own outputs, so unless the user says otherwise Hydra's go to `scratch` or nowhere."""
         quiet = {
             "hydra.run.dir": _quoted(scratch),
-            "hydra.sweep.dir": _quoted(scratch),
+            "hydra.sweep.dir": _quoted(sweep_folder),
             "hydra.output_subdir": "null",
             "hydra/job_logging": "none",
             "hydra/hydra_logging": "none",

@@ -1,5 +1,7 @@
 """brainenc predict"""
 
+from collections import deque
+
 import numpy as np
 
 from brainenc.cli.job import Job
@@ -7,6 +9,8 @@ from brainenc.cli.shared import load_model, open_for_model, provenance
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.files import atomic, require_free, write_json
+from brainenc.core.resources import current, using
+from brainenc.core.team import ALONE
 from brainenc.features.labels import LabelFeatures
 from brainenc.report.category_wording import coverage
 from brainenc.report.wording import counted
@@ -23,6 +27,9 @@ def run(job: Job) -> None:
 
     like, shape = model.head.response_mean, (len(stimuli), model.head.n_voxels)
     header = {"descr": to_numpy(like).dtype.str, "fortran_order": False, "shape": shape}
+    if not current().team.is_first:
+        deque(model.predict_batches(stimuli), maxlen=0)  # it does its share, and the first one writes
+        return
     with atomic(path) as temporary, temporary.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
         for _, predictions in model.predict_batches(stimuli):
@@ -30,7 +37,8 @@ def run(job: Job) -> None:
     simulated = model.info.get("simulated", False)
     description = {"simulated": simulated, "shape": shape, "stimulus_names": getattr(stimuli, "names", None)}
     if isinstance(model.features, LabelFeatures):
-        description["labels"] = model.features.coverage(stimuli)
+        with using(team=ALONE):
+            description["labels"] = model.features.coverage(stimuli)
         print(coverage(description["labels"]))
     write_json(record, description | provenance(job, like.device))
     voxels = counted(shape[1], "simulated voxel" if simulated else "voxel")

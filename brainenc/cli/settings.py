@@ -13,7 +13,17 @@ from brainenc.cli.overrides import INPUT_KEYS, LIST_KEYS
 from brainenc.core.errors import InputError
 
 REQUIRED = ("data.stimuli", "data.responses", "features.path")
-LATER_KEYS = ("categories", "image_shape", "image_order", "groups", "experiment", "cache", "voxels")
+LATER_KEYS = (
+    "categories",
+    "image_shape",
+    "image_order",
+    "groups",
+    "experiment",
+    "cache",
+    "voxels",
+    "memory",
+    "devices",
+)
 LATER_KEYS_WITHIN = {"identification": ("rank_by", "match_training")}
 
 

@@ -12,6 +12,7 @@ from brainenc.cli.job import Job
 from brainenc.core.archive import MODEL_FILE
 from brainenc.core.errors import InputError, flag
 from brainenc.core.files import require_free
+from brainenc.core.resources import current
 from brainenc.core.version import __version__
 from brainenc.data.regions import read_vector
 from brainenc.data.stimulus_files import is_image_source, open_stimuli
@@ -23,7 +24,7 @@ from brainenc.model import EncodingModel, load
 def choose_device(name: Any) -> torch.device:
     """The named device, or for "auto" the best one present."""
     counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
-    present = [kind for kind, count in counts.items() if count]
+    present = [kind for kind, count in counts.items() if count and (kind != "mps" or current().team.size == 1)]
     if name == "auto":
         return torch.device(present[0])
     kind, colon, index = str(name).partition(":")
@@ -72,4 +73,5 @@ def provenance(job: Job, device: torch.device) -> dict[str, Any]:
         "numpy": np.__version__,
         "python": platform.python_version(),
     }
-    return {"warnings": job.warnings, "command": job.command_line, "device": str(device), "versions": versions}
+    where = {"device": str(device), "n_processes": current().team.size}
+    return {"warnings": job.warnings, "command": job.command_line, **where, "versions": versions}

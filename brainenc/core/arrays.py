@@ -11,6 +11,7 @@ from torch import Tensor
 from brainenc.core.errors import InputError
 
 CPU = torch.device("cpu")
+PINNED_BYTES = range(1 << 20, 64 << 20)  # smaller copies gain nothing, and torch never hands pinned memory back
 
 
 def as_array(values: Any, name: str) -> Any:
@@ -59,6 +60,8 @@ def to_numpy(values: Any) -> np.ndarray:
 
 def to_device(values: Tensor, device: torch.device) -> Tensor:
     """Move a float tensor, narrowing it only for a device that has no float64."""
+    if device.type == "cuda" and type(values) is Tensor and values.is_cpu and values.nbytes in PINNED_BYTES:
+        return values.contiguous().pin_memory().to(device, non_blocking=True)  # the host goes on to its next read
     return values.to(device, torch.float32 if device.type == "mps" else values.dtype)
 
 

@@ -1,19 +1,22 @@
 """Chunk sizes from a memory budget, and cheap large buffers."""
 
+import mmap
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from brainenc.core.errors import InputError
+from brainenc.core.resources import current
 
 BUDGET = 256 << 20
-"""Bytes of temporaries that one chunk may take."""
+"""Bytes of temporaries that one chunk may take, unless `resources` says otherwise."""
 
 CACHE_BUDGET = 12 << 20
 """The same for memory-bound work on a CPU, which is fastest while its temporaries stay in cache."""
@@ -40,15 +43,26 @@ def require_fits(n_bytes: float, what: str, remedy: str = "use a part of it") ->
         )
 
 
-def chunks(count: int, bytes_each: float, budget: int | None = None) -> list[slice]:
+def budget() -> int:
+    return current().memory or BUDGET
+
+
+def most(bytes_each: float, room: int | None = None) -> int:
+    """How many items fit into `room`, by default the budget; at least one."""
+    return max(1, int((room or budget()) // max(bytes_each, 1)))
+
+
+def even_slices(count: int, n_slices: int) -> list[slice]:
+    return [slice(i * count // n_slices, (i + 1) * count // n_slices) for i in range(n_slices)]
+
+
+def chunks(count: int, bytes_each: float, room: int | None = None) -> list[slice]:
     """Even slices of `range(count)`, each within the budget but never empty."""
-    most = max(1, int((budget or BUDGET) // max(bytes_each, 1)))
-    n_chunks = -(-count // most)
-    return [slice(i * count // n_chunks, (i + 1) * count // n_chunks) for i in range(n_chunks)]
+    return even_slices(count, -(-count // most(bytes_each, room)))
 
 
 def cache_budget(device: torch.device) -> int:
-    return CACHE_BUDGET if device.type == "cpu" else BUDGET
+    return min(CACHE_BUDGET, budget()) if device.type == "cpu" else budget()
 
 
 def cache_chunks(count: int, bytes_each: float, device: torch.device) -> list[slice]:
@@ -74,3 +88,11 @@ def gather(parts: Iterable[tuple[slice, Tensor]], n: int) -> Tensor:
         whole[rows] = part
     assert whole is not None
     return whole
+
+
+def release(array: Any) -> None:
+    """Hand back what has been read of a large read-only memory map, which would count as this process's memory."""
+    if isinstance(array, np.memmap) and array.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
+        mapping = getattr(array, "_mmap", None)
+        if mapping is not None and len(mapping) > budget():
+            mapping.madvise(mmap.MADV_DONTNEED)

@@ -3,14 +3,16 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
+from torch import distributed
 from tqdm import tqdm
 
 T = TypeVar("T")
 
 
 def bar(description: str, **options: Any) -> Any:
-    """A bar that shows once it has run for a second, and only if stderr is a terminal."""
-    return tqdm(desc=description, delay=1, leave=False, disable=None, **options)
+    """A bar that shows once it has run for a second, only if stderr is a terminal, and for one process of a team."""
+    is_other = distributed.is_available() and distributed.is_initialized() and distributed.get_rank() > 0
+    return tqdm(desc=description, delay=1, leave=False, disable=is_other or None, **options)
 
 
 def track(steps: Sequence[T], description: str) -> Iterable[T]:

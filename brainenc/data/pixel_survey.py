@@ -28,12 +28,13 @@ class PixelSurvey:
 
     parts: list[np.ndarray] = field(default_factory=list)
 
-    def add(self, batch: Tensor) -> None:
+    @staticmethod
+    def of_batch(batch: Tensor) -> np.ndarray:
         frames = every_frame(grey_frames(batch.detach())[:, :1]) if batch.ndim > 3 else None
         pixels = (batch.detach() if frames is None else frames.maps[frames.present[:, 0]]).flatten(1)
         mean = pixels.mean(1)
         spread = torch.linalg.vector_norm(pixels - mean[:, None], dim=1) / pixels.shape[1] ** 0.5
-        self.parts.append(to_numpy(torch.stack([mean, spread, pixels.amin(1), pixels.amax(1)], 1)))
+        return to_numpy(torch.stack([mean, spread, pixels.amin(1), pixels.amax(1)], 1))
 
     def summary(self, shape: tuple[int, ...]) -> dict[str, Any] | None:
         """JSON values, in the stimuli's own unit."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from brainenc.core.errors import InputError, first_few
 from brainenc.core.files import PathLike
-from brainenc.core.memory import chunks, require_fits
+from brainenc.core.memory import budget, chunks, require_fits
 from brainenc.data.array_files import in_memory, open_array, split_source
 from brainenc.data.brain_files import Opened, is_brain_file, open_brain_file
 from brainenc.data.geometry import Geometry
@@ -120,6 +120,13 @@ class Recording:
     def part(self, index: int) -> "Recording":
         """One file, or pair of files."""
         return Recording([side[index] for side in self._sides])
+
+    def mapped(self) -> np.ndarray | None:
+        """All of it, left on disk, if it is one large array that is stored as it will be used."""
+        array = self.files[0].array
+        if len(self.files) > 1 or not isinstance(array, np.memmap) or array.ndim != 2 or array.nbytes <= budget():
+            return None
+        return array if array.flags.c_contiguous and array.dtype in (np.float32, np.float64) else None
 
     def read(self, places: np.ndarray | None = None) -> np.ndarray:
         """(n_samples, len(places)); float64 if a matrix is stored so, and float32 otherwise."""

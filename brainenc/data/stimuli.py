@@ -3,18 +3,21 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from brainenc.core.arrays import as_array, as_tensor, require_finite, to_numpy
+from brainenc.core.blocks import in_blocks
 from brainenc.core.errors import InputError
-from brainenc.core.memory import chunks, require_fits
+from brainenc.core.memory import chunks, release, require_fits
 from brainenc.core.progress import track
 
 LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as in Pillow and MATLAB's rgb2gray
+
+T = TypeVar("T")
 
 
 def as_stimuli(stimuli: Any, name: str = "stimuli") -> Any:
@@ -29,9 +32,26 @@ def as_stimuli(stimuli: Any, name: str = "stimuli") -> Any:
 
 def batches(stimuli: Any, description: str = "reading", bytes_each: int = 0) -> Iterator[tuple[slice, Tensor]]:
     """Rows and their stimuli as float tensors. `bytes_each` is what the caller will need for one stimulus."""
-    # Eight float32 copies leave room for the conversion and for a feature model's temporaries.
-    for rows in track(chunks(len(stimuli), max(bytes_each, 32 * math.prod(stimuli.shape[1:]))), description):
-        yield rows, as_tensor(stimuli[rows], "stimuli")
+    for rows in track(chunks(len(stimuli), _room_for_one(stimuli, bytes_each)), description):
+        yield rows, _read(stimuli, rows)
+
+
+def map_batches(
+    work: Callable[[slice, Tensor], T], stimuli: Any, description: str = "reading", bytes_each: int = 0
+) -> Iterator[tuple[slice, T]]:
+    """Rows and what `work` makes of each of the `batches`. Each process reads only its own."""
+    room = _room_for_one(stimuli, bytes_each)
+    return in_blocks(lambda rows: work(rows, _read(stimuli, rows)), len(stimuli), room, description)
+
+
+def _room_for_one(stimuli: Any, bytes_each: int) -> int:
+    """Eight float32 copies leave room for the conversion and for a feature model's temporaries."""
+    return max(bytes_each, 32 * math.prod(stimuli.shape[1:]))
+
+
+def _read(stimuli: Any, rows: slice) -> Tensor:
+    release(stimuli)
+    return as_tensor(stimuli[rows], "stimuli")
 
 
 class StimulusView:
@@ -54,6 +74,7 @@ class StimulusView:
         rows = self._rows[index]
         if rows.ndim == 0:
             return self[[index]][0]
+        release(self._source)
         if len(rows) and (np.diff(rows) == 1).all():
             batch = self._source[rows[0] : rows[-1] + 1]
         else:
@@ -82,11 +103,12 @@ class StimulusChain:
 
 def fingerprints(stimuli: Any, name: str = "stimuli") -> np.ndarray:
     """An int64 (n,) that is equal for stimuli with equal float32 values. Raises for a stimulus with NaN or inf."""
-    digests = []
-    for rows, batch in batches(stimuli):
+
+    def of_batch(rows: slice, batch: Tensor) -> np.ndarray:
         require_finite(batch, name, rows.start)
-        digests.append(np.array([_fingerprint(stimulus) for stimulus in to_numpy(batch.float())], np.int64))
-    return np.concatenate(digests)
+        return np.array([_fingerprint(stimulus) for stimulus in to_numpy(batch.float())], np.int64)
+
+    return np.concatenate([own for _, own in map_batches(of_batch, stimuli)])
 
 
 def _fingerprint(stimulus: np.ndarray) -> int:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import as_responses, as_tensor, precise, require_finite, require_paired, to_numpy
+from brainenc.core.devices import exactly
 from brainenc.core.errors import InputError, number_between, positive_numbers, warn, whole_number
 from brainenc.core.module import StorableModule
 from brainenc.core.progress import track
@@ -49,7 +50,7 @@ class CategoryDecoder(StorableModule):
     def settings(self) -> dict[str, Any]:
         return {"alphas": self.alphas, "l1_ratios": self.l1_ratios, "seed": self.seed}
 
-    @torch.no_grad()
+    @exactly
     def fit(self, responses: Any, probabilities: Any, groups: Any = None) -> Self:
         """`probabilities` (n, n_categories) sum to 1 in each row. The work runs on the responses' device."""
         x, targets = as_responses(responses), as_tensor(probabilities, "probabilities").detach()
@@ -82,7 +83,7 @@ class CategoryDecoder(StorableModule):
             raise InputError(f"responses must have shape (n, {len(self.mean)}), as in training; got {tuple(x.shape)}")
         return (((x - self.mean.to(x)) / self.scale.to(x)) @ self.weights.to(x) + self.intercept.to(x)).softmax(1)
 
-    @torch.no_grad()
+    @exactly
     def predict(self, responses: Any) -> Tensor:
         require_finite(as_responses(responses), "responses")
         return self(responses)

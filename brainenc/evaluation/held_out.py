@@ -1,12 +1,13 @@
 """Held-out responses with their predictions, and the per-voxel scores and summaries that follow from them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from brainenc.core.arrays import to_numpy
+from brainenc.core.memory import chunks
 from brainenc.evaluation.explainable import monte_carlo_ceiling, percent_explainable_variance
 from brainenc.evaluation.scores import coefficient_of_determination, pearson_r, r2_relative_to_zero
 from brainenc.evaluation.statistics import (
@@ -46,6 +47,10 @@ class HeldOut:
     def cross_validated(self) -> bool:
         return len(self.training_mean) > 1
 
+    def of_voxels(self, voxels: slice) -> "HeldOut":
+        wide = ("measured", "predicted", "training_mean")
+        return replace(self, **{name: getattr(self, name)[:, voxels] for name in wide})
+
     def deviations(self, voxels: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Measured and predicted responses, each less the training mean of the model that predicted it.
 
@@ -59,6 +64,13 @@ class HeldOut:
 
 def score_voxels(held_out: HeldOut, usable: np.ndarray, time_series: bool = False) -> dict[str, np.ndarray]:
     """Each score, with p- and q-values, as (n_voxels,). Voxels that are not `usable` get NaN."""
+    n, n_voxels = held_out.measured.shape
+    parts = [_scores(held_out.of_voxels(own), usable[own], time_series) for own in chunks(n_voxels, 80 * n)]
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return columns | {"q_value": fdr_q_values(columns["p_value"])}
+
+
+def _scores(held_out: HeldOut, usable: np.ndarray, time_series: bool) -> dict[str, np.ndarray]:
     measured, predicted = held_out.measured, held_out.predicted
     determination = to_numpy(coefficient_of_determination(measured, predicted))
     usable = usable & ~np.isnan(determination)
@@ -71,7 +83,7 @@ def score_voxels(held_out: HeldOut, usable: np.ndarray, time_series: bool = Fals
     p = correlation_p_values(columns["pearson_r"], n, held_out.cross_validated)
     if not time_series and held_out.group is not None and len(np.unique(held_out.group)) < len(measured):
         p = np.maximum(p, grouped_p_values(*deviations, held_out.group))
-    return columns | {"p_value": p, "q_value": fdr_q_values(p)}
+    return columns | {"p_value": p}
 
 
 def explainable_columns(held_out: HeldOut, r2: np.ndarray, standard_errors: Any, seed: int) -> dict[str, np.ndarray]:

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import as_responses, widen
+from brainenc.core.devices import add_at
 from brainenc.core.errors import InputError
+from brainenc.core.memory import chunks
 from brainenc.data.splits import group_codes
 
 
@@ -16,7 +18,10 @@ def average_repeats(responses: Any, repeats: Any) -> Tensor:
     `repeats` (n,) is equal for the trials of one stimulus, as from `brainenc.data.find_repeats`.
     """
     trials, codes = _trials(responses, repeats)
-    return _means(trials, codes)
+    means = widen(trials[:1, :1]).new_empty(int(codes.max()) + 1, trials.shape[1])
+    for voxels in chunks(trials.shape[1], 32 * len(trials)):
+        means[:, voxels] = _means(widen(trials[:, voxels]), codes)
+    return means
 
 
 def noise_ceiling(responses: Any, repeats: Any) -> Tensor:
@@ -31,20 +36,25 @@ def noise_ceiling(responses: Any, repeats: Any) -> Tensor:
         raise InputError("a noise ceiling needs repeats, but no stimulus was shown more than once")
     if len(counts) < 2:
         raise InputError("a noise ceiling needs repeats of at least 2 distinct stimuli")
-    means = _means(trials, codes)
-    noise = (trials - means[codes]).square().sum(0) / (len(codes) - len(counts))
-    noise_in_means = noise * counts.to(trials).reciprocal().mean()
-    return (1 - noise_in_means / (means - means[0]).var(0)).clamp_min(0)
+
+    def ceiling(own: Tensor) -> Tensor:
+        means = _means(own, codes)
+        noise = (own - means[codes]).square().sum(0) / (len(codes) - len(counts))
+        noise_in_means = noise * counts.to(own).reciprocal().mean()
+        return (1 - noise_in_means / (means - means[0]).var(0)).clamp_min(0)
+
+    return torch.cat([ceiling(widen(trials[:, voxels])) for voxels in chunks(trials.shape[1], 32 * len(trials))])
 
 
 def _trials(responses: Any, repeats: Any) -> tuple[Tensor, Tensor]:
-    trials = widen(as_responses(responses))
-    return trials, torch.from_numpy(group_codes(repeats, len(trials))).to(trials.device)
+    """The codes lie on the device on which the responses will be float64."""
+    trials = as_responses(responses)
+    return trials, torch.from_numpy(group_codes(repeats, len(trials))).to(widen(trials[:1, :1]).device)
 
 
 def _means(trials: Tensor, codes: Tensor) -> Tensor:
     counts = torch.bincount(codes)
     # Summing differences keeps a constant voxel exactly constant, whatever the repeat counts.
     origin = trials[0].nan_to_num(0, 0, 0)
-    sums = trials.new_zeros(len(counts), trials.shape[1]).index_add_(0, codes, trials - origin)
+    sums = add_at(trials.new_zeros(len(counts), trials.shape[1]), 0, codes, trials - origin)
     return origin + sums / counts[:, None]

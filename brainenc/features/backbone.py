@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from brainenc.core.devices import true_float32
 from brainenc.core.errors import InputError, flag, one_of, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.memory import chunks
@@ -137,6 +138,7 @@ class Backbone(ImageFeatures):
     def _intensities(self, images: Tensor) -> Tensor:
         return images
 
+    @true_float32()
     def _layers(self, images: Tensor) -> list[Tensor]:
         like = self.channel_statistics
         parts = [

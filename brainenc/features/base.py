@@ -10,9 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from brainenc.core.arrays import as_tensor, require_finite, to_device
+from brainenc.core.devices import true_float32
 from brainenc.core.errors import InputError, height_and_width, warn
 from brainenc.core.module import StorableModule, device_of, evaluating
-from brainenc.data.stimuli import StimulusView, as_stimuli, batches, image_size_of, luminance
+from brainenc.data.stimuli import StimulusView, as_stimuli, batches, image_size_of, luminance, map_batches
 from brainenc.solvers.map_pooling import MapStack
 
 BALANCING_STIMULI = 256
@@ -57,7 +58,8 @@ def apply_features(module: nn.Module, batch: Tensor) -> Tensor:
     """The output of a feature model, or of any module, checked to have a row for each stimulus."""
     if not isinstance(module, FeatureModel):  # torch's own layers accept only their parameters' type
         batch = batch.to(next((p.dtype for p in module.parameters() if p.is_floating_point()), batch.dtype))
-    features = module(batch)
+    with true_float32():
+        features = module(batch)
     if not isinstance(features, Tensor) or features.shape[:1] != batch.shape[:1]:
         raise InputError(f"{type(module).__name__} must return one tensor with a row for each stimulus")
     return features
@@ -221,14 +223,14 @@ class ImageFeatures(FeatureModel):
         return luminance(images)
 
     def _measure_pixels(self, stimuli: Any) -> Tensor:
-        total, lowest, highest = 0.0, torch.inf, -torch.inf
-        for rows, batch in batches(stimuli):
+        def measure(rows: slice, batch: Tensor) -> tuple[float, float, float]:
             require_finite(batch, "stimuli", rows.start)
             values = self._intensities(batch.detach())
-            total += float(values.flatten(1).mean(1).cpu().double().sum())
             low, high = torch.aminmax(values)
-            lowest, highest = min(lowest, float(low)), max(highest, float(high))
-        return self.pixel_statistics.new_tensor([total / len(stimuli), lowest, highest])
+            return float(values.flatten(1).mean(1).cpu().double().sum()), float(low), float(high)
+
+        totals, lows, highs = zip(*(own for _, own in map_batches(measure, stimuli)), strict=True)
+        return self.pixel_statistics.new_tensor([sum(totals) / len(stimuli), min(lows), max(highs)])
 
     def _images(self, images: Any) -> Tensor:
         """A checked batch of images."""

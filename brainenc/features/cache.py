@@ -1,8 +1,6 @@
 """Features that were computed before, found by the content of the stimuli and of the feature model."""
 
 import copy
-import hashlib
-import json
 import shutil
 import warnings
 from collections import Counter
@@ -16,22 +14,12 @@ import torch
 from torch import Tensor, nn
 
 from brainenc.core.arrays import to_numpy
+from brainenc.core.digests import digest
 from brainenc.core.errors import BrainencWarning
 from brainenc.core.files import PathLike, atomic
 from brainenc.core.version import __version__
 
 SPARE_DISK = 2 << 30  # bytes that the cache leaves free for results
-
-
-def digest(*parts: Any) -> str:
-    """Of tensors and of JSON values."""
-    hashed = hashlib.sha1(usedforsecurity=False)
-    for part in parts:
-        described = [str(part.dtype), part.device.type, *part.shape] if isinstance(part, Tensor) else part
-        hashed.update(json.dumps(described, sort_keys=True, default=str).encode())
-        if isinstance(part, Tensor) and part.numel():
-            hashed.update(to_numpy(part.detach().contiguous().view(-1).view(torch.uint8)).data)
-    return hashed.hexdigest()
 
 
 class FeatureCache:

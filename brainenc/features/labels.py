@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import as_tensor
+from brainenc.core.devices import exactly
 from brainenc.core.errors import InputError, first_few, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.module import device_of
@@ -149,7 +150,7 @@ class LabelFeatures(FeatureModel, ABC):
     def _features(self, counts: Tensor) -> Tensor:
         """Of counts (n_scenes, len(vocabulary))."""
 
-    @torch.no_grad()
+    @exactly
     def _learn_from(self, scenes: Any, name: str) -> None:
         counts, labels = checked_counts(scenes, name), labels_of(scenes)
         if labels is None and self.synonyms:

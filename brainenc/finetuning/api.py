@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from brainenc.core.blocks import share_state
 from brainenc.core.errors import InputError, warn
 from brainenc.core.module import device_of
+from brainenc.core.resources import current
 from brainenc.data.dataset import Dataset
 from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import first_rows
@@ -19,6 +21,7 @@ from brainenc.finetuning.parameters import tunable
 from brainenc.finetuning.settings import FinetuneSettings
 from brainenc.finetuning.tuning import tune
 from brainenc.model import EncodingModel
+from brainenc.training.options import is_distributed
 
 
 def finetune(
@@ -67,6 +70,7 @@ class Tuned:
             start.to(device)
         if isinstance(start, FeatureModel) and not start.is_fitted:
             start.fit(_pooled_stimuli(datasets))
+        share_state(start)
         after, record = tune(start, model.head, datasets, settings)
         if not record["improved"]:
             warn(f"fine-tuning kept the starting model: {record['reason']}")
@@ -104,6 +108,8 @@ def check_subjects(model: EncodingModel, subjects: Mapping[str, Dataset], settin
         raise InputError(f"give an EncodingModel, as in EncodingModel(features, Ridge()); got {type(model).__name__}")
     if not isinstance(subjects, Mapping) or {type(subject) for subject in subjects.values()} != {Dataset}:
         raise InputError("subjects must be a dictionary of one or more brainenc.data.Dataset, by name")
+    if current().team.size > 1 and is_distributed(settings.trainer):
+        raise InputError("this run has several processes already; leave out trainer.devices and trainer.strategy")
     shapes = {name: tuple(subject.stimuli.shape[1:]) for name, subject in subjects.items()}
     if len(set(shapes.values())) > 1:
         raise InputError(f"the subjects' stimuli differ in shape, {shapes}; bring them to one size and colour format")

@@ -10,7 +10,10 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from brainenc.core.arrays import full_precision
+from brainenc.core.blocks import once
 from brainenc.core.errors import BrainencWarning
+from brainenc.core.resources import using
+from brainenc.core.team import Team
 from brainenc.features.base import ParameterRule
 from brainenc.finetuning.objectives import ClosedForm, DivergedError, of_trials
 from brainenc.finetuning.parameters import RuledAdam
@@ -66,11 +69,14 @@ class Finetuning(LightningModule):
         ruled = zip(self._tuned(), self.rules.values(), strict=True)
         return RuledAdam([*ruled, *self.objective.ruled_parameters()], self.settings.learning_rate)
 
+    def on_train_start(self) -> None:
+        if self.trainer.world_size > self.passes.team.size:  # Lightning has started the processes itself
+            self.passes.team = Team.of_process_group()
+
     def training_step(self, *args: Any) -> None:
         kind, passes = self.device.type, self.passes
         passes.mixed = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
-        passes.rank, passes.n_ranks = self.trainer.global_rank, self.trainer.world_size
-        with full_precision(self.device), warnings.catch_warnings():
+        with full_precision(self.device), using(team=passes.team), warnings.catch_warnings():
             warnings.simplefilter("ignore", BrainencWarning)  # the final fit says the same, once
             try:
                 if not self.ending:
@@ -107,7 +113,9 @@ class Finetuning(LightningModule):
             self.start_weights.keep([errors.weights for errors in tuned])
         kept = zip(self.start_squares.buffers(), self.start_weights.buffers(), strict=True)
         gain = self.judge.over_start([Errors(a.float().cpu(), b.float().cpu()) for a, b in kept], tuned)
-        over_mean = self.judge.over_mean(tuned)
+        # Processes whose last digits differ must still take the same decisions.
+        found = objective, gain, self.judge.over_mean(tuned)
+        objective, gain, over_mean = once(lambda: found)
         place = math.ceil(step / self.objective.interval)
         values = [step, objective, gain.mean, gain.standard_error, over_mean.mean]
         self.curves[place] = self.curves.new_tensor(values)

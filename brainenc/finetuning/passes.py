@@ -2,16 +2,20 @@
 
 import math
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from brainenc.core import memory
 from brainenc.core.arrays import as_tensor, to_device
+from brainenc.core.blocks import Halving
+from brainenc.core.devices import is_out_of_memory
 from brainenc.core.module import device_of
+from brainenc.core.resources import current
 from brainenc.features.base import apply_features
 
 BUDGETS_FOR_ACTIVATIONS = 2
@@ -20,36 +24,37 @@ BUDGETS_FOR_ACTIVATIONS = 2
 class FeaturePasses:
     """Runs a module over rows of `stimuli` in chunks.
 
-    `mixed` is the 16-bit type that the module may use, if any. Of `n_ranks` processes each takes its share of the
-    stimuli and gets all the features; their gradients are then right on average, which is what DDP takes.
+    `mixed` is the 16-bit type that the module may use, if any. Each process of `team` takes its share of the stimuli,
+    and gets all the features and the whole gradient.
     """
 
     def __init__(self, module: nn.Module, stimuli: Any) -> None:
         self.module, self.stimuli = module, stimuli
         self.dtype: torch.dtype | None = None
         self.mixed: torch.dtype | None = None
-        self.rank, self.n_ranks = 0, 1
+        self.team, self._budget = current().team, memory.budget()  # a GPU's backward pass runs in another thread
 
     def differentiable(self, rows: np.ndarray) -> Tensor:
         """Features (n, ...) whose backward pass recomputes each chunk, unless all activations fit at once."""
-        if self.n_ranks == 1 and len(self.chunks(len(rows))) == 1:
-            return self.apply(rows)
+        if self.team.size == 1 and len(self.chunks(len(rows))) == 1:
+            try:
+                return self.apply(rows)
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
         return _Recomputed.apply(self, rows, *self.parameters)
 
     @torch.no_grad()
     def constant(self, rows: np.ndarray) -> Tensor:
         """Features (n, ...) without gradients."""
-        whole = None
-        for chunk in self.chunks(len(rows)):
-            part = self.apply(rows[chunk])
+        whole, work = None, Halving(lambda chunk: self.apply(rows[chunk]))
+        for chunk, part in chain.from_iterable(map(work, self.chunks(len(rows)))):
             if whole is None:
                 whole = memory.empty((len(rows), *part.shape[1:]), part).zero_()
             whole[chunk] = part
         if whole is None:  # more processes than stimuli
-            whole = torch.zeros_like(self.apply(rows))
-        if self.n_ranks > 1:
-            distributed.all_reduce(whole)
-        return whole
+            whole = torch.zeros_like(self.apply(rows), memory_format=torch.contiguous_format)
+        return self.team.summed(whole)
 
     def apply(self, rows: np.ndarray) -> Tensor:
         device = device_of(self.module)
@@ -60,9 +65,9 @@ class FeaturePasses:
 
     def chunks(self, n: int) -> list[slice]:
         """This process's share of `range(n)`."""
-        start, stop = (n * rank // self.n_ranks for rank in (self.rank, self.rank + 1))
-        parts = memory.chunks(stop - start, self._bytes_each, BUDGETS_FOR_ACTIVATIONS * memory.BUDGET)
-        return [slice(start + part.start, start + part.stop) for part in parts]
+        own = self.team.share(n)
+        parts = memory.chunks(own.stop - own.start, self._bytes_each, BUDGETS_FOR_ACTIVATIONS * self._budget)
+        return [slice(own.start + part.start, own.start + part.stop) for part in parts]
 
     @property
     def parameters(self) -> list[Tensor]:
@@ -97,12 +102,17 @@ class _Recomputed(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         passes: FeaturePasses = ctx.passes
         parameters = passes.parameters
-        totals = [torch.zeros_like(parameter) for parameter in parameters]
-        for chunk in passes.chunks(len(ctx.rows)):
+        totals = [torch.zeros_like(parameter, memory_format=torch.contiguous_format) for parameter in parameters]
+
+        def add_gradients(chunk: slice) -> None:
             with torch.enable_grad():
                 features = passes.apply(ctx.rows[chunk])
             if features.requires_grad:
                 parts = torch.autograd.grad(features, parameters, gradient[chunk], materialize_grads=True)
                 for total, part in zip(totals, parts, strict=True):
-                    total.add_(part, alpha=passes.n_ranks)
-        return None, None, *totals
+                    total.add_(part)
+
+        work = Halving(add_gradients)
+        for chunk in passes.chunks(len(ctx.rows)):
+            work(chunk)
+        return None, None, *map(passes.team.summed, totals)

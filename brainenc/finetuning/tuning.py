@@ -16,6 +16,7 @@ from torch import nn
 
 from brainenc import storage
 from brainenc.core.arrays import require_finite, to_numpy
+from brainenc.core.blocks import once
 from brainenc.core.errors import BrainencWarning
 from brainenc.core.module import device_of, mark_tuned
 from brainenc.core.version import __version__
@@ -116,7 +117,7 @@ def _helps_own_head(start: nn.Module, tuned: nn.Module, head: Head, objective: C
             fitted.fit(of_trials(features, trials.stimulus), trials.responses, trials.groups)
             own.append(judge.errors(subject, fitted, features[split.n_training :], weighting.weights(fitted)))
         errors.append(own)
-    return judge.over_start(*errors).mean > 0
+    return once(lambda: judge.over_start(*errors).mean > 0)
 
 
 def _checkpoint(start: nn.Module, head: Head, split: Split, settings: FinetuneSettings) -> Path | None:

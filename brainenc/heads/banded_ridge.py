@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from brainenc.core.devices import exactly
 from brainenc.core.errors import InputError, first_few, flag, one_of, whole_number
 from brainenc.features.base import feature_bands
 from brainenc.heads.penalties import penalty_list, warn_at_grid_edge
@@ -70,7 +71,7 @@ class BandedRidge(LinearHead):
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
         self._connected = feature_bands(features, shape)
 
-    @torch.no_grad()
+    @exactly
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels) on the bands side by side, (n, n_features), on the features' device."""
         x, y = training_arrays(features, responses)
@@ -78,7 +79,7 @@ class BandedRidge(LinearHead):
         bands = [scale_features(band, self.scaling) for band in x.split(list(widths.values()), 1)]
         targets, candidates = scale_responses(y, x.device), mixtures(len(widths), self.n_mixtures)
         alphas = self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
-        solution = solve_banded([band.values for band in bands], targets.values, candidates, alphas, criterion)
+        solution = solve_banded([band.values for band in bands], targets, candidates, alphas, criterion)
 
         self._note_statistics(targets, x, solution.degrees_of_freedom, solution.noise_variance, solution.cv_error)
         self._note_scaling(bands, y)

@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any, Self
 
-import torch
 from torch import Tensor, nn
 
 from brainenc.core.arrays import as_tensor, require_finite, to_device
+from brainenc.core.devices import exactly
 from brainenc.core.errors import InputError
 from brainenc.core.memory import gather
 from brainenc.core.module import StorableModule
@@ -60,7 +60,7 @@ class Head(StorableModule, ABC):
     def check_stimuli(self, shape: tuple[int, ...]) -> None:
         """Raise if a model with this head cannot take stimuli of this shape."""
 
-    @torch.no_grad()
+    @exactly
     def predict(self, features: Any) -> Tensor:
         """Responses (n, n_voxels) on the head's device, without gradients. Call the head itself to get those."""
         self.require_fitted()

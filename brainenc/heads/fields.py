@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_device, widen
+from brainenc.core.devices import exactly
 from brainenc.core.errors import InputError, positive_number, warn, whole_number
 from brainenc.data.frames import distinct_frames, every_frame, present_frames, stack_frames
 from brainenc.data.stimuli import as_stimuli, batches
@@ -101,7 +102,7 @@ class FieldHead(Head):
         self.require_fitted()
         return self._respond(every_frame(self._with_frames(as_tensor(self._stacked(features), "maps"))))
 
-    @torch.no_grad()
+    @exactly
     def predict(self, features: Any) -> Tensor:
         self.require_fitted()
         parts = batches(as_stimuli(self._stacked(features), "maps"))
@@ -170,7 +171,7 @@ class FieldHead(Head):
     def _n_parameters(self) -> int:
         return self.problem.n_parameters
 
-    @torch.no_grad()
+    @exactly
     def _fit_frames(self, frames: Frames, responses: Tensor) -> Self:
         n, k, like = len(responses), self._n_parameters, frames.maps
         if n < k + 2:

@@ -2,10 +2,11 @@
 
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
+from brainenc.core.blocks import Columns
+from brainenc.core.devices import exactly
 from brainenc.core.errors import first_few, warn
 from brainenc.heads.scaling import scale_features, scale_responses
 from brainenc.heads.sparse import SparseHead
@@ -49,24 +50,19 @@ class Lasso(SparseHead, LinearHead):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"scaling": self.scaling}
 
-    @torch.no_grad()
+    @exactly
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels) on features (n, n_features), on the features' device. Maps are flattened."""
         x, y = training_arrays(features, responses)
         inputs, targets = scale_features(x, self.scaling), scale_responses(y, x.device)
-        problem = LassoProblem(inputs.values, targets.values)
-        choice = self._choose(LassoProblem, problem, inputs.values, targets.values, targets.scale, groups)
-        solution = problem.solve(choice.penalties)
-        if failed := (~solution.is_optimal).nonzero()[:, 0].tolist():
+        found = self._fit_terms(LassoProblem, _solve, inputs.values, targets, targets.scale, groups)
+        if failed := (~found["is_optimal"]).nonzero()[:, 0].tolist():
             warn(
                 f"the Lasso missed its optimality conditions for {len(failed)} of {y.shape[1]} voxels (columns "
                 f"{first_few(failed)}); raise the penalty, or remove features that nearly repeat others"
             )
-        used = solution.weights != 0
-        self._note_terms(choice, targets, used.sum(1), solution.squares, x)
         self._note_scaling([inputs], y)
-        self.term_features = solution.active[used].to(x.device)
-        self.term_weights = stored(solution.weights[used], x) * stored(targets.std, x)[self._term_voxels()]
+        self.term_weights = stored(found["weights"], x) * stored(targets.std, x)[self._term_voxels()]
         return self
 
     @property
@@ -81,3 +77,10 @@ class Lasso(SparseHead, LinearHead):
         features, starts = self.term_features.to(x.device), self.offsets[:-1].to(x.device)
         weights = self.term_weights.to(x)
         return functional.embedding_bag(features, x.T.contiguous(), starts, mode="sum", per_sample_weights=weights).T
+
+
+def _solve(problem: LassoProblem, penalties: Tensor) -> Columns:
+    solution = problem.solve(penalties)
+    used = solution.weights != 0
+    terms = {"counts": used.sum(1), "features": solution.active[used], "weights": solution.weights[used]}
+    return terms | {"squares": solution.squares, "is_optimal": solution.is_optimal}

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from brainenc.core.arrays import centred_steps
+from brainenc.core.blocks import Columns, over_voxels
+from brainenc.core.devices import exactly
 from brainenc.core.errors import InputError, one_of, positive_number, positive_numbers, whole_number
-from brainenc.core.memory import chunks
+from brainenc.core.memory import chunks, most
 from brainenc.features.base import map_stacks
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import divisors, scale_features, scale_responses
@@ -91,7 +93,7 @@ class ReceptiveFieldRidge(LinearHead):
             raise InputError(f"the features and the head disagree on field_of_view: {sorted(given)}; give one value")
         self._connected = map_stacks(features, shape), next(iter(known), None)
 
-    @torch.no_grad()
+    @exactly
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels) on maps, or on a connected feature model's outputs, on their device."""
         x, y = training_arrays(features, responses)
@@ -99,20 +101,28 @@ class ReceptiveFieldRidge(LinearHead):
         by_folds = resolve_cv(self.cv, "evidence", groups, len(x)) == "kfold"
         folds = fold_rows(groups, len(x), self.n_folds, x.device) if by_folds else []
         inputs, targets = scale_features(x, "none"), scale_responses(y, x.device)
-        search, standard = self._search(stacks, degrees or 1, x), targets.values.to(x)
-        fits = search.fit(inputs.values, standard)
-        errors = search.fold_errors(inputs.values, standard, folds) if by_folds else fits.loss
-        least, best = errors.min(1)
-        chosen = torch.arange(len(best), device=best.device), best
+        search = self._search(stacks, degrees or 1, x)
 
-        left = (len(x) - 1 - fits.degrees[chosen]).clamp_min(1)
-        noise = fits.squares[chosen] / left
-        self._note_statistics(targets, x, fits.degrees[chosen], noise, least if by_folds else noise * len(x) / left)
+        def fit(voxels: slice) -> Columns:
+            standard = targets[:, voxels].to(x)
+            fits = search.fit(inputs.values, standard)
+            least, best = (search.fold_errors(inputs.values, standard, folds) if by_folds else fits.loss).min(1)
+            chosen = torch.arange(len(best), device=best.device), best
+            own = {name: getattr(fits, name)[chosen] for name in ("weights", "alphas", "degrees", "squares")}
+            return own | {"fields": fits.fields.T, "least": least, "at_edge": best == fits.loss.shape[1] - 1}
+
+        recipe = [self.alphas, self.scaling, repr(stacks), search.x, search.y, search.sizes, x, *folds]
+        found = over_voxels(fit, y, recipe, most(x[0].nbytes / 2))  # each block decomposes every field anew
+        left = (len(x) - 1 - found["degrees"]).clamp_min(1)
+        noise = found["squares"] / left
+        cv_error = found["least"] if by_folds else noise * len(x) / left
+        self._note_statistics(targets, x, found["degrees"], noise, cv_error)
         self._note_scaling([inputs], y, with_limits=True)
-        self._stacks, self.fields, self.penalties = stacks, fits.fields, self._where_fitted(fits.alphas[chosen])
-        self.channel_weights = (fits.weights[chosen].T * stored(targets.std, x)).contiguous()
+        self._stacks, self.fields = stacks, found["fields"].T.contiguous()
+        self.penalties = self._where_fitted(found["alphas"])
+        self.channel_weights = (found["weights"].T * stored(targets.std, x)).contiguous()
         self.side, self.in_degrees = x.new_tensor(degrees or 1), torch.tensor(degrees is not None, device=x.device)
-        warn_at_grid_edge(self.alphas, self.cv_score, best == errors.shape[1] - 1)
+        warn_at_grid_edge(self.alphas, self.cv_score, found["at_edge"])
         return self
 
     @property

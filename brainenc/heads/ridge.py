@@ -1,6 +1,6 @@
 """The ridge head (Güçlü and van Gerven 2014, eq. 13-19)."""
 
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import CPU, as_tensor, to_numpy
+from brainenc.core.devices import exactly
 from brainenc.core.errors import InputError, one_of, whole_number
 from brainenc.data.splits import group_codes
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import Scaled, ScaledWithGradient, scale_features, scale_responses
 from brainenc.heads.vectors import LinearHead, stored, training_arrays
-from brainenc.solvers.ridge import Criterion, RidgeSolution, solve_ridge
+from brainenc.solvers.primal_ridge import solve_primal, suits_primal
+from brainenc.solvers.ridge import Criterion, RidgeSolution, VoxelFits, solve_ridge
 from brainenc.solvers.ridge_gradient import Folds, HeldOutError, Singles
 from brainenc.solvers.ridge_validation import Projection, fold_errors, gcv_errors, leave_one_out_errors
 
@@ -70,7 +72,7 @@ class Ridge(LinearHead):
 
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels) on features (n, n_features), on the features' device. Maps are flattened."""
-        self._fit(features, responses, groups)
+        self._fit(features, responses, groups, may_stream=True)
         return self
 
     def fit_and_validate(self, features: Tensor, responses: Any, groups: Any = None, criterion: str = "loo") -> Tensor:
@@ -81,7 +83,8 @@ class Ridge(LinearHead):
         """
         x = as_tensor(features, "features")
         one_of("criterion", criterion, CRITERIA)
-        inputs, targets, solution = self._fit(x, responses, groups)
+        inputs, targets, solution = self._fit(x, responses, groups, may_stream=False)
+        assert isinstance(solution, RidgeSolution)
         spectrum, folds = solution.spectrum, _folds(criterion, groups, len(x), self.n_folds)
         like = spectrum.left
         scheme: Singles | Folds = Singles(spectrum, pooled=criterion == "gcv")
@@ -92,18 +95,24 @@ class Ridge(LinearHead):
         on_default_grid = self.alphas is None and self.voxel_alphas is None
         return HeldOutError.apply(scaled, data, solution.alphas, scheme, on_default_grid).to(x.dtype).to(x.device)
 
-    @torch.no_grad()
-    def _fit(self, features: Any, responses: Any, groups: Any) -> tuple[Scaled, Scaled, RidgeSolution]:
+    @exactly
+    def _fit(self, features: Any, responses: Any, groups: Any, may_stream: bool) -> tuple[Scaled, Scaled, VoxelFits]:
         x, y = training_arrays(features, responses)
         alphas, criterion = self._candidates(y.shape[1]), ridge_criterion(self.cv, groups, len(x), self.n_folds)
         inputs, targets = scale_features(x, self.scaling), scale_responses(y, x.device)
         if self.voxel_alphas is not None and (np.isnan(self.voxel_alphas) & to_numpy(targets.std > 0)).any():
             raise InputError("voxel_alphas holds NaN for a voxel that can be fitted; give it a penalty")
-        solution = solve_ridge(inputs.values, targets.values, alphas, criterion)
+        folds = criterion.folds if isinstance(criterion, _OnFolds) else None
+        basis = rotation = None
+        if may_stream and criterion is not leave_one_out_errors and suits_primal(len(x), x.shape[1], len(folds or ())):
+            solution = solve_primal(inputs, targets, alphas, folds)
+        else:
+            solution = whole = solve_ridge(inputs.values, targets, alphas, criterion)
+            basis, rotation = whole.basis, whole.rotation
 
         self._note_statistics(targets, x, solution.degrees_of_freedom, solution.noise_variance, solution.cv_error)
         self._note_scaling([inputs], y)
-        self.basis, self.rotation = stored(solution.basis, x), stored(solution.rotation, x)
+        self.basis, self.rotation = stored(basis, x), stored(rotation, x)
         self.coefficients = stored(solution.coefficients, x).mul_(stored(targets.std, x))
         self.penalty_grid = stored(solution.grid[:, 0] if self.voxel_alphas is None else None, x)
         self.penalties = self._where_fitted(solution.alphas)
@@ -154,7 +163,7 @@ def ridge_criterion(cv: str, groups: Any, n: int, n_folds: int) -> Criterion:
     """The error function for a head's `cv`."""
     name = resolve_cv(cv, "gcv", groups, n)
     if (folds := _folds(name, groups, n, n_folds)) is not None:
-        return partial(_errors_on_folds, folds=folds)
+        return _OnFolds(folds)
     return gcv_errors if name == "gcv" else leave_one_out_errors
 
 
@@ -166,5 +175,9 @@ def _folds(criterion: str, groups: Any, n: int, n_folds: int) -> list[Tensor] | 
     return fold_rows(groups, n, n_groups if criterion == "loo" else n_folds, CPU)
 
 
-def _errors_on_folds(data: Projection, alphas: Tensor, folds: list[Tensor]) -> Tensor:
-    return fold_errors(data, alphas, [fold.to(alphas.device) for fold in folds])
+@dataclass(frozen=True)
+class _OnFolds:
+    folds: list[Tensor]
+
+    def __call__(self, data: Projection, alphas: Tensor) -> Tensor:
+        return fold_errors(data, alphas, [fold.to(alphas.device) for fold in self.folds])

@@ -1,6 +1,7 @@
 """Centring and scaling of a head's training features and responses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -18,22 +19,51 @@ NEARLY_CONSTANT = 0.2  # times the typical standard deviation
 
 @dataclass(frozen=True)
 class Scaled:
-    """`values` (n, k) is the input minus `mean` (k,), over `scale` (k,). `std` (k,) is the input's."""
+    """`source` (n, k) minus `mean` (k,), over `scale` (k,), on their device. `std` (k,) is the source's.
 
-    values: Tensor
-    mean: Tensor
+    `values` is all of it, and indexing by rows and columns computes a part. The mean is taken off in two steps, the
+    first row and then a `shift`, so that a constant column becomes exactly zero. So do those that are `broken`.
+    """
+
+    source: Tensor
+    first: Tensor
+    shift: Tensor
     std: Tensor
     scale: Tensor
+    broken: Tensor | None = None
 
+    @classmethod
+    def centred(cls, source: Tensor, device: torch.device) -> "Scaled":
+        first = to_device(source[0], device)
+        shift, squares = torch.zeros_like(first), torch.zeros_like(first)
+        for rows in cache_chunks(len(source), 2 * first.nbytes, device):
+            part = to_device(source[rows], device) - first
+            mean, weight = part.mean(0), len(part) / rows.stop
+            step = mean - shift
+            squares += part.sub_(mean).square_().sum(0).addcmul_(step, step, value=rows.start * weight)
+            shift.add_(step, alpha=weight)
+        return cls(source, first, shift, (squares / len(source)).sqrt(), torch.ones_like(first))
 
-def _centre(columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Centred columns with their means and standard deviations. A constant column becomes exactly zero."""
-    centred = torch.sub(columns, columns[0], out=empty(columns.shape, columns))
-    shift = centred.mean(0)
-    squares = torch.zeros_like(shift)
-    for rows in cache_chunks(len(centred), 4 * centred[0].nbytes, centred.device):
-        squares += centred[rows].sub_(shift).square().sum(0)
-    return centred, columns[0] + shift, (squares / len(centred)).sqrt()
+    @property
+    def shape(self) -> torch.Size:
+        return self.source.shape
+
+    @property
+    def mean(self) -> Tensor:
+        mean = self.first + self.shift
+        return mean if self.broken is None else mean.masked_fill(self.broken, torch.nan)
+
+    @cached_property
+    def values(self) -> Tensor:
+        return self[:, :]
+
+    def __getitem__(self, index: tuple[Any, Any]) -> Tensor:
+        source, columns = self.source[index], index[1]
+        first, shift, scale = self.first[columns], self.shift[columns], self.scale[columns]
+        values = empty(source.shape, first)
+        for rows in cache_chunks(len(source), 2 * first.nbytes, first.device):
+            torch.sub(to_device(source[rows], first.device), first, out=values[rows]).sub_(shift).div_(scale)
+        return values if self.broken is None else values.masked_fill_(self.broken[columns], 0)
 
 
 def scale_features(features: Tensor, method: str) -> Scaled:
@@ -43,9 +73,8 @@ def scale_features(features: Tensor, method: str) -> Scaled:
     ruins the prediction. Without scaling, a few strong features (the coarse scales of natural images) drown the
     rest. "capped" avoids both: it shrinks the strong features to the cap, and magnifies none.
     """
-    centred, mean, std = _centre(features)
-    scale = divisors(std, method, mean)
-    return Scaled(centred if method == "none" else centred.div_(scale), mean, std, scale)
+    centred = Scaled.centred(features, features.device)
+    return replace(centred, scale=divisors(centred.std, method, centred.mean))
 
 
 def divisors(std: Tensor, method: str, mean: Tensor | None = None) -> Tensor:
@@ -91,7 +120,7 @@ def extrapolation_limits(features: Scaled) -> Tensor:
     std = features.std / features.scale
     typical = std.square().sum() / std.sum()  # a mean that any number of dead features leaves unchanged
     weak = (std < NEARLY_CONSTANT * typical).nonzero()[:, 0]
-    return torch.full_like(std, torch.inf).index_copy_(0, weak, 2 * features.values[:, weak].abs().amax(0))
+    return torch.full_like(std, torch.inf).index_copy_(0, weak, 2 * features[:, weak].abs().amax(0))
 
 
 def warn_of_broken_voxels(broken: Tensor) -> None:
@@ -106,12 +135,8 @@ def warn_of_broken_voxels(broken: Tensor) -> None:
 
 def scale_responses(responses: Tensor, device: torch.device) -> Scaled:
     """Z-score each voxel. A constant one gets std 0; one with NaN or inf gets a NaN mean too. Both become zeros."""
-    centred, mean, std = _centre(to_device(responses, device))
-    broken = ~torch.isfinite(std)
-    columns = broken.nonzero()[:, 0]
-    if len(columns):
-        warn_of_broken_voxels(broken)
-        centred[:, columns] = 0
-    std = std.masked_fill(broken, 0)
-    scale = torch.where(std > 0, std, 1)
-    return Scaled(centred.div_(scale), mean.masked_fill(broken, torch.nan), std, scale)
+    centred = Scaled.centred(responses, device)
+    broken = ~torch.isfinite(centred.std)
+    warn_of_broken_voxels(broken)
+    std = centred.std.masked_fill(broken, 0)
+    return replace(centred, std=std, scale=torch.where(std > 0, std, 1), broken=broken if broken.any() else None)

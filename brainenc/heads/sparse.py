@@ -1,5 +1,6 @@
 """What the Lasso and the sparse additive head share: the choice of penalties, and a list of terms for each voxel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from brainenc.core.blocks import Columns, over_voxels
 from brainenc.core.errors import InputError, one_of, whole_number
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import Scaled
@@ -82,24 +84,52 @@ class SparseHead(VectorHead):
         terms = torch.arange(len(self.term_features), device=self.offsets.device)
         return torch.searchsorted(self.offsets, terms, right=True) - 1
 
-    def _choose(
-        self, make: MakeProblem, problem: SparseProblem, x: Tensor, y: Tensor, unit: Tensor, groups: Any
-    ) -> Choice:
-        """`problem` is `make(x, y)`, and `unit` (n_voxels,) is the user's penalty for 1 of the solver's."""
+    def _fit_terms(
+        self,
+        make: MakeProblem,
+        solve: Callable[[Any, Tensor], Columns],
+        x: Tensor,
+        targets: Scaled,
+        unit: Tensor,
+        groups: Any,
+    ) -> Columns:
+        """Fit blocks of voxels, and fill in what every sparse head has. Returns the joined results of `solve`.
+
+        Given a problem and its penalties, that returns each voxel's "counts" of terms and "squares" of z-scored
+        residuals, and the terms' "features". `unit` (n_voxels,) is the user's penalty for 1 of the solver's.
+        """
         by_folds = resolve_cv(self.cv, "bic", groups, len(x)) == "kfold"
         folds = fold_rows(groups, len(x), self.n_folds, x.device) if by_folds else []
+
+        def fit(voxels: slice) -> Columns:
+            y = targets[:, voxels]
+            problem = make(x, y)
+            choice = self._choose(make, problem, x, y, unit[voxels], folds)
+            by_size = choice.search.by_size.to(x.device)
+            tried = by_size.isfinite().flip(1).cummax(1).values.flip(1) & (targets.std[voxels] > 0)[:, None]
+            own = {"penalties": choice.penalties * choice.unit, "n_sizes": tried.sum(1), "bic": by_size[tried]}
+            return solve(problem, choice.penalties) | own | ({} if choice.cv_error is None else {"cv": choice.cv_error})
+
+        found = over_voxels(fit, targets.source, [type(self).__name__, self.settings(), x, *folds])
+        self._note_terms(found, targets, x)
+        return found
+
+    def _choose(
+        self, make: MakeProblem, problem: SparseProblem, x: Tensor, y: Tensor, unit: Tensor, folds: list[Tensor]
+    ) -> Choice:
+        """`problem` is `make(x, y)`. Without `folds`, BIC chooses."""
         largest, unit = problem.largest, unit.to(problem.largest.device).to(problem.largest.dtype)
         search = BicSearch(largest, len(x), x.shape[1], self._degrees_each, self.patience)
         if self.alphas is None:
             problem.search(search)
-            if not by_folds:
+            if not folds:
                 return Choice(search.penalty, unit, search, None)
             penalties, errors = cross_validate(make, x, y, folds, largest, search.last)
             return Choice(penalties, unit, search, errors)
 
         grid = largest.new_tensor(sorted(set(self.alphas), reverse=True)) / unit[:, None]
         lengths = torch.full_like(largest, grid.shape[1], dtype=torch.int64)
-        if by_folds:
+        if folds:
             errors, best = fold_errors(make, x, y, folds, grid, lengths).min(1)
             return Choice(grid.gather(1, best[:, None])[:, 0], unit, search, errors)
         search.penalty = grid[:, 0].clone()
@@ -109,21 +139,15 @@ class SparseHead(VectorHead):
                 search.record(voxels, *column)
         return Choice(search.penalty, unit, search, None)
 
-    def _note_terms(self, choice: Choice, targets: Scaled, counts: Tensor, squares: Tensor, like: Tensor) -> None:
-        """Given each voxel's number of terms, and its residual sum of squares for z-scored responses."""
-        n, degrees = len(targets.values), counts.to(squares) * self._degrees_each
+    def _note_terms(self, found: Columns, targets: Scaled, like: Tensor) -> None:
+        n, squares = len(like), found["squares"]
+        degrees = found["counts"].to(squares) * self._degrees_each
         left = (n - 1 - degrees).clamp_min(1)
         gcv = torch.where(degrees < n - 1, n * squares / left.square(), torch.inf)  # a saturated model shows nothing
-        self._note_statistics(
-            targets, like, degrees, squares / left, gcv if choice.cv_error is None else choice.cv_error
-        )
-        self.offsets = _offsets(counts).to(like.device)
-        self.penalties = self._where_fitted(choice.penalties * choice.unit)
-        self.training_r2 = self._where_fitted(1 - squares / n)
-
-        by_size = choice.search.by_size.to(like.device)
-        tried = by_size.isfinite().flip(1).cummax(1).values.flip(1) & (targets.std > 0)[:, None]
-        self.bic_offsets, self.bic_values = _offsets(tried.sum(1)), stored(by_size[tried], like)
+        self._note_statistics(targets, like, degrees, squares / left, found.get("cv", gcv))
+        self.offsets, self.term_features = _offsets(found["counts"]).to(like.device), found["features"].to(like.device)
+        self.penalties, self.training_r2 = self._where_fitted(found["penalties"]), self._where_fitted(1 - squares / n)
+        self.bic_offsets, self.bic_values = _offsets(found["n_sizes"]), stored(found["bic"], like)
         if self.alphas is not None:
             warn_at_grid_edge(self.alphas, self.cv_score, self.penalties <= min(self.alphas) * (1 + 1e-6))
 

@@ -6,6 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from brainenc.core.blocks import Columns
+from brainenc.core.devices import exactly
 from brainenc.core.errors import first_few, number_between, positive_number, warn, whole_number
 from brainenc.heads.scaling import scale_responses
 from brainenc.heads.sparse import SparseHead
@@ -59,24 +61,21 @@ class SparseAdditive(SparseHead):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {key: getattr(self, key) for key in ("n_screened", "degrees", "tolerance")}
 
-    @torch.no_grad()
+    @exactly
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels) on features (n, n_features), on the features' device. Maps are flattened."""
         x, y = training_arrays(features, responses)
         targets = scale_responses(y, x.device)
         make = partial(AdditiveProblem, n_screened=self.n_screened, degrees=self.degrees, tolerance=self.tolerance)
-        problem = make(x, targets.values)
-        choice = self._choose(make, problem, x, targets.values, targets.scale * len(x) ** 0.5, groups)
-        functions, squares = problem.solve(choice.penalties)
-        if failed := (~problem.converged).nonzero()[:, 0].tolist():
+        found = self._fit_terms(make, _solve, x, targets, targets.scale * len(x) ** 0.5, groups)
+        if failed := (~found["converged"]).nonzero()[:, 0].tolist():
             warn(
                 f"backfitting did not settle within {MOST_SWEEPS} sweeps for {len(failed)} of {y.shape[1]} voxels "
                 f"(columns {first_few(failed)}); raise the penalty or the tolerance"
             )
-        self._note_terms(choice, targets, functions.voxel.bincount(minlength=y.shape[1]), squares, x)
-        std = stored(targets.std, x)[functions.voxel, None]
-        self.term_features, self.knots, self.feature_mean = functions.feature, functions.knots, x.mean(0)
-        self.values, self.curvatures = functions.values * std, functions.curvatures * std
+        std = stored(targets.std, x)[self._term_voxels(), None]
+        self.knots, self.feature_mean = found["knots"], x.mean(0)
+        self.values, self.curvatures = found["values"] * std, found["curvatures"] * std
         return self
 
     def forward(self, features: Tensor) -> Tensor:
@@ -97,3 +96,10 @@ class SparseAdditive(SparseHead):
         below = places.floor().clamp_max(N_KNOTS - 2).long()
         inputs = knots[:, below].lerp(knots[:, below + 1], places - below)
         return inputs, evaluate(knots, self.values[terms], self.curvatures[terms], inputs)
+
+
+def _solve(problem: AdditiveProblem, penalties: Tensor) -> Columns:
+    functions, squares = problem.solve(penalties)
+    terms = {"counts": functions.voxel.bincount(minlength=len(penalties)), "features": functions.feature}
+    splines = {name: getattr(functions, name) for name in ("knots", "values", "curvatures")}
+    return terms | splines | {"squares": squares, "converged": problem.converged}

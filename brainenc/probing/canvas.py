@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import centred_steps, to_numpy
+from brainenc.core.blocks import in_blocks
 from brainenc.core.errors import InputError, positive_number
-from brainenc.core.memory import chunks, gather
+from brainenc.core.memory import gather
 from brainenc.core.module import evaluating
-from brainenc.core.progress import track
 from brainenc.data.time_series import lagged_rows
 from brainenc.features.base import ImageFeatures
 from brainenc.features.delayed import Delayed
@@ -132,8 +132,8 @@ class Canvas:
     ) -> Tensor:
         """The responses (count, n_voxels) less that to a blank, to patterns that `draw` makes some at a time."""
         blank, kept = self.respond(self.like.new_zeros(1, *self.size)), slice(None) if voxels is None else voxels
-        parts = track(chunks(count, self.bytes_each), description)
-        return gather(((rows, (self.respond(draw(rows)) - blank)[:, kept]) for rows in parts), count)
+        parts = in_blocks(lambda rows: (self.respond(draw(rows)) - blank)[:, kept], count, self.bytes_each, description)
+        return gather(parts, count)
 
     @property
     def bytes_each(self) -> int:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from brainenc.core import memory
 from brainenc.core.arrays import precise
+from brainenc.core.devices import add_at
 from brainenc.core.progress import bar
 from brainenc.solvers.sparse_paths import N_STEPS, BicSearch, Trace, geometric_grid
 from brainenc.solvers.splines import N_KNOTS, Smoothers, evaluate
@@ -43,7 +44,7 @@ class Functions:
         for part in memory.cache_chunks(len(self.voxel), 12 * len(features) * features.element_size(), features.device):
             splines = (own[part].to(features) for own in (self.knots, self.values, self.curvatures))
             feature, voxel = (own[part].to(features.device) for own in (self.feature, self.voxel))
-            total.index_add_(0, voxel, evaluate(*splines, columns[feature]))  # type: ignore[call-arg]
+            add_at(total, 0, voxel, evaluate(*splines, columns[feature]))  # type: ignore[call-arg]
         return total.T
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from brainenc.core.arrays import CPU, widen
 from brainenc.core.memory import chunks, empty
 from brainenc.core.progress import track
-from brainenc.solvers.ridge import Criterion, choose_penalties
+from brainenc.solvers.ridge import Criterion, Matrix, choose_penalties
 from brainenc.solvers.spectrum import gram
 
 WEAKEST_BAND = 0.01  # in a mixture, as a share of the strongest
@@ -54,7 +54,7 @@ def mixtures(n_bands: int, count: int) -> Tensor:
 
 
 def solve_banded(
-    bands: list[Tensor], responses: Tensor, candidates: Tensor, alphas: Tensor | int, criterion: Criterion
+    bands: list[Tensor], responses: Matrix, candidates: Tensor, alphas: Tensor | int, criterion: Criterion
 ) -> BandedSolution:
     """Fit centred responses (n, n_voxels) on centred bands (n, width), each weighed against its total variance."""
     (n, n_voxels), like = responses.shape, bands[0]

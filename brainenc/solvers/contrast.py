@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from brainenc.core.arrays import full_precision
+from brainenc.core.devices import true_float32
 from brainenc.core.memory import cache_chunks
 from brainenc.solvers.wavelets import SUPPORT_SIGMAS, envelope_sigma, wavelet_factors
 
@@ -64,7 +65,7 @@ class EnergyBank:
         amplitudes = contrast.new_empty(len(contrast), *shape)
         # Rounding error must not count as contrast: the cascade's last power would raise 1e-16 to 0.01.
         floor = torch.finfo(contrast.dtype).eps ** 2
-        with full_precision(contrast.device):
+        with full_precision(contrast.device), true_float32():
             for scale, wavelength in enumerate(self.wavelengths):
                 filters, margins = self._filters(wavelength, contrast)
                 for rows in cache_chunks(len(contrast), 4 * amplitudes[:1, 0].nbytes, contrast.device):

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from brainenc.core.memory import chunks
+from brainenc.core.blocks import Columns, over_voxels
+from brainenc.core.memory import budget, chunks
 from brainenc.core.progress import track
 from brainenc.solvers.cascade import PARAMETERS, Cascade, Frames, SlopedCascade, from_search_space, to_search_space
 from brainenc.solvers.field_seeds import find_seeds
@@ -73,12 +74,21 @@ class FieldProblem:
 
     def solve(self, frames: Frames, responses: Tensor, start: Tensor | None = None) -> FieldFits:
         """Fit finite float64 responses (n, n_voxels), from the best seeds or from `start` (n_voxels, 6)."""
+
+        def fit(voxels: slice) -> Columns:
+            return vars(self._solve_block(frames, responses[:, voxels], None if start is None else start[voxels]))
+
+        # The starts are a row more of each voxel's own, so they enter its block's name.
+        named = responses if start is None else torch.cat([responses, start.T.to(responses)])
+        return FieldFits(**over_voxels(fit, named, [repr(self), frames.maps, frames.index, frames.present]))
+
+    def _solve_block(self, frames: Frames, responses: Tensor, start: Tensor | None) -> FieldFits:
         offset = responses.mean(0) * self.intercept
         length = torch.linalg.vector_norm(responses - offset, dim=0).clamp_min(torch.finfo(responses.dtype).tiny)
         targets = ((responses - offset) / length).T.contiguous()
         starts = self._starts(frames, targets) if start is None else start[:, None]
         sloped = SlopedCascade(self.cascade, frames)
-        parts = chunks(len(targets), starts.shape[1] * max(sloped.bytes_each, (256 << 20) / MOST_PROBLEMS))
+        parts = chunks(len(targets), starts.shape[1] * max(sloped.bytes_each, budget() / MOST_PROBLEMS))
         races = [self._race(sloped, frames, targets[part], starts[part]) for part in track(parts, "fitting")]
         parameters, converged, n_steps = (torch.cat(values) for values in zip(*races, strict=True))
 

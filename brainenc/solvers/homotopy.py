@@ -43,7 +43,7 @@ class Design:
         self.columns, self.tolerances, self._gram = columns, TOLERANCES[columns.dtype], None
         self.lengths = torch.linalg.vector_norm(columns, dim=1).square()
         p, n = columns.shape
-        if p <= n or (p <= FEATURES_PER_VOXEL * n_voxels and p * p * columns.element_size() <= 2 * memory.BUDGET):
+        if p <= n or (p <= FEATURES_PER_VOXEL * n_voxels and p * p * columns.element_size() <= 2 * memory.budget()):
             self._gram = gram = memory.empty((p, p), columns)
             for panel in memory.chunks(p, 1, 2 * GRAM_PANEL_ROWS):
                 torch.mm(columns[panel], columns[: panel.stop].T, out=gram[panel, : panel.stop])

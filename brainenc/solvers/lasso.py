@@ -106,7 +106,7 @@ class LassoProblem:
                 while pending:
                     path, steps_left = pending.pop()
                     size, slots = path.active.shape
-                    if size > 1 and size * slots * (16 * slots + columns[0].nbytes) > memory.BUDGET:
+                    if size > 1 and size * slots * (16 * slots + columns[0].nbytes) > memory.budget():
                         pending += [
                             (path.select(half), steps_left) for half in (slice(size // 2), slice(size // 2, None))
                         ]

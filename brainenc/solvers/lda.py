@@ -13,6 +13,7 @@ from torch.nn import functional
 
 from brainenc.core import memory
 from brainenc.core.arrays import CPU, precise
+from brainenc.core.devices import add_at
 from brainenc.core.progress import track
 
 SMOOTHING = 0.05  # added to each expected count, so that no object is impossible in any category
@@ -117,7 +118,7 @@ class _Corpus:
     def bounds(self, alpha: Tensor, beta: Tensor, gamma: Tensor, expected_log: Tensor) -> Tensor:
         """The lower bound on each scene's log likelihood, (copies, n)."""
         objects = self.counts * self.likelihoods(_weights(expected_log), beta).log()
-        sums = torch.zeros_like(gamma[:, :, 0]).flatten().index_add_(0, self.scenes, objects).view(gamma.shape[:2])
+        sums = add_at(torch.zeros_like(gamma[:, :, 0]).flatten(), 0, self.scenes, objects).view(gamma.shape[:2])
         # The Dirichlets' terms in E log θ nearly cancel, so they are taken together.
         own = ((alpha.to(gamma)[:, None] - gamma) * expected_log + gamma.lgamma()).sum(2) - gamma.sum(2).lgamma()
         return precise(sums + own) + (alpha.sum(1).lgamma() - alpha.lgamma().sum(1))[:, None]

@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from brainenc.core import memory
-from brainenc.core.arrays import other_rows, widen
+from brainenc.core.arrays import other_rows
+from brainenc.core.devices import eigh
 from brainenc.core.progress import track
 from brainenc.solvers.map_pooling import Lattice, MapStack, pool_each
 
@@ -55,16 +56,6 @@ class FieldSearch:
     alphas: Tensor | None
     divisors: Callable[[Tensor], Tensor]
 
-    def fit(self, features: Tensor, responses: Tensor) -> PooledFits:
-        """Choose fields for centred features (n, n_features) and responses (n, n_voxels)."""
-        columns = features.T.contiguous()
-        parts = [
-            self._fit_some(columns, responses[:, voxels])
-            for voxels in memory.chunks(responses.shape[1], columns[:, 0].nbytes, 2 * memory.BUDGET)
-        ]
-        fields, *others = zip(*(vars(part).values() for part in parts), strict=True)
-        return PooledFits(torch.cat(fields, 1), *(torch.cat(own) for own in others))
-
     def fold_errors(self, features: Tensor, responses: Tensor, folds: list[Tensor]) -> Tensor:
         """Mean held-out squared errors (n_voxels, n_penalties), with the fields chosen anew in each fold."""
         errors = []
@@ -79,7 +70,9 @@ class FieldSearch:
             errors.append(torch.cat(parts))
         return (torch.stack(errors).sum(0) / len(features)).nan_to_num(torch.inf, torch.inf)
 
-    def _fit_some(self, columns: Tensor, responses: Tensor) -> PooledFits:
+    def fit(self, features: Tensor, responses: Tensor) -> PooledFits:
+        """Choose fields for centred features (n, n_features) and responses (n, n_voxels)."""
+        columns = features.T.contiguous()
         (n, n_voxels), n_channels = responses.shape, sum(stack.channels for stack in self.stacks)
         n_penalties = len(RELATIVE_PENALTIES if self.alphas is None else self.alphas)
         row_bytes = len(self.x) * n_channels * columns.element_size()
@@ -133,7 +126,7 @@ class _Ridges:
         gram = gram.mul_(scale[:, :, None]).mul_(scale[:, None])
         total = gram.diagonal(dim1=1, dim2=2).sum(1)
         total = torch.where(total > 0, total, 1)[:, None]
-        eigenvalues, vectors = _eigh(gram.div_(total[:, :, None]))
+        eigenvalues, vectors = eigh(gram.div_(total[:, :, None]))
         rounding = 4 * torch.finfo(gram.dtype).eps * eigenvalues[:, -1:]
         eigenvalues = (eigenvalues * (eigenvalues > rounding) * total)[:, None]
         alphas = total * total.new_tensor(RELATIVE_PENALTIES) if search.alphas is None else search.alphas
@@ -165,17 +158,3 @@ class _Ridges:
         fits.weights[voxels] = torch.cat(
             [own @ self.rotation[f] for own, f in zip(components, distinct.tolist(), strict=True)]
         )
-
-
-def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Of positive semi-definite matrices, by a float64 SVD if the usual routine fails."""
-    try:
-        eigenvalues, vectors = torch.linalg.eigh(matrices)
-        if eigenvalues.isfinite().all():
-            return eigenvalues, vectors
-    except torch.linalg.LinAlgError:
-        pass
-    vectors, eigenvalues, _ = (
-        part.to(matrices.dtype).to(matrices.device) for part in torch.linalg.svd(widen(matrices))
-    )
-    return eigenvalues.flip(1), vectors.flip(2)

@@ -9,6 +9,7 @@ the case of one sample; GCV replaces R's diagonal by its mean.
 
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -17,6 +18,23 @@ from brainenc.core.arrays import other_rows, widen
 from brainenc.core.memory import cache_chunks, chunks, empty
 from brainenc.core.progress import track
 from brainenc.solvers.spectrum import Spectrum, exact_spectrum
+
+
+class Projected(Protocol):
+    """n centred responses as Z (rank, n_voxels), which is `inside`, and the squared length of y_out."""
+
+    @property
+    def n(self) -> int: ...
+    @property
+    def eigenvalues(self) -> Tensor: ...
+    @property
+    def inside(self) -> Tensor: ...
+    def outside_squares(self) -> Tensor: ...
+
+
+def voxel_chunks(data: Projected, height: int | None = None) -> list[slice]:
+    bytes_each = 3 * (height or len(data.inside)) * data.inside.element_size()
+    return cache_chunks(data.inside.shape[1], bytes_each, data.inside.device)
 
 
 @dataclass(frozen=True)
@@ -36,9 +54,13 @@ class Projection:
         outside = torch.addmm(responses, left, inside, alpha=-1)
         return cls(spectrum, inside, outside.sub_(outside.mean(0)))
 
-    def voxel_chunks(self) -> list[slice]:
-        bytes_each = 3 * len(self.spectrum.left) * self.inside.element_size()
-        return cache_chunks(self.inside.shape[1], bytes_each, self.inside.device)
+    @property
+    def n(self) -> int:
+        return len(self.spectrum.left)
+
+    @property
+    def eigenvalues(self) -> Tensor:
+        return self.spectrum.eigenvalues
 
     def residual_buffers(self) -> list[tuple[slice, Tensor]]:
         """Chunks of voxels as wide as large products like them, each with an (n, chunk) view of one shared buffer."""
@@ -60,32 +82,33 @@ def unfitted_share(eigenvalues: Tensor, alphas: Tensor) -> Tensor:
     return alphas / (eigenvalues[:, None] + alphas)
 
 
-def _for_voxels(alphas: Tensor, voxels: slice) -> Tensor:
-    return alphas if len(alphas) == 1 else alphas[voxels]
+def for_voxels(alphas: Tensor, voxels: slice) -> Tensor:
+    """The last axis has one entry for all voxels, or one for each."""
+    return alphas if alphas.shape[-1] == 1 else alphas[..., voxels]
 
 
-def residual_sums(data: Projection, alphas: Tensor) -> tuple[Tensor, Tensor]:
+def residual_sums(data: Projected, alphas: Tensor) -> tuple[Tensor, Tensor]:
     """The training residual's sum of squares, and its degrees of freedom n - 1 - df (shaped like `alphas`)."""
-    eigenvalues = data.spectrum.eigenvalues
+    eigenvalues = data.eigenvalues
     squares = data.outside_squares().repeat(len(alphas), 1)
-    degrees = torch.full_like(alphas, data.spectrum.n_unspanned)
+    degrees = torch.full_like(alphas, data.n - 1 - len(eigenvalues))
     if alphas.shape[1] == 1:
         share = unfitted_share(eigenvalues, alphas[:, 0])
         degrees += share.sum(0)[:, None]
-        for voxels in data.voxel_chunks():
+        for voxels in voxel_chunks(data):
             squares[:, voxels] += share.square().T @ data.inside[:, voxels].square()
     else:
-        for voxels in data.voxel_chunks():
+        for voxels in voxel_chunks(data):
             share = unfitted_share(eigenvalues, alphas[0, voxels])
             degrees[0, voxels] += share.sum(0)
             squares[0, voxels] += share.mul_(data.inside[:, voxels]).square_().sum(0)
     return squares, degrees
 
 
-def gcv_errors(data: Projection, alphas: Tensor) -> Tensor:
+def gcv_errors(data: Projected, alphas: Tensor) -> Tensor:
     """Generalised cross-validation (Güçlü eq. 19), with the intercept counted as a degree of freedom."""
     squares, degrees = residual_sums(data, alphas)
-    return len(data.spectrum.left) * squares / degrees.square()
+    return data.n * squares / degrees.square()
 
 
 def leave_one_out_errors(data: Projection, alphas: Tensor) -> Tensor:
@@ -98,7 +121,7 @@ def leave_one_out_errors(data: Projection, alphas: Tensor) -> Tensor:
     buffers = data.residual_buffers()
     for index in track(range(len(alphas)), "penalties"):
         for voxels, residuals in buffers:
-            share = unfitted_share(eigenvalues, _for_voxels(alphas[index], voxels))
+            share = unfitted_share(eigenvalues, for_voxels(alphas[index], voxels))
             if share.shape[1] == 1:
                 torch.mm(left * share.T, data.inside[:, voxels], out=residuals)
             else:
@@ -166,11 +189,11 @@ def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor])
         # What is left of constant features after centring is rounding error, and must not be fitted.
         real = spectrum.eigenvalues > components.square().sum() * torch.finfo(left.dtype).eps
         eigenvalues, singular = spectrum.eigenvalues[:, None], (spectrum.eigenvalues.sqrt() * real)[:, None]
-        for voxels in data.voxel_chunks():
+        for voxels in voxel_chunks(data, data.n):
             seen = responses[training, voxels]
             mean = seen.mean(0)
             inside, targets = spectrum.left.T @ (seen - mean), responses[fold, voxels] - mean
             for index, row in enumerate(alphas):
-                coefficients = inside * (singular / (eigenvalues + _for_voxels(row, voxels)))
+                coefficients = inside * (singular / (eigenvalues + for_voxels(row, voxels)))
                 squares[index, voxels] += torch.addmm(targets, held_out, coefficients, alpha=-1).square_().sum(0)
     return squares.to(data.inside.dtype).to(data.inside.device)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import to_device, widen
+from brainenc.core.devices import add_at
 
 NEGLIGIBLE_GAIN = 0.01  # of the noise variance; one free parameter gains 1 by chance
 INNER_STEPS, FINAL_STEPS = 3, 200
@@ -188,10 +189,10 @@ class FittedHrf:
             if self._is_merged:
                 return values @ blocks[:, 0]
             parts = (values[:, :, index].transpose(1, 2) @ blocks).transpose(1, 2)
-            return torch.zeros_like(values).index_add_(2, index.flatten(), parts.flatten(2))
+            return add_at(torch.zeros_like(values), 2, index.flatten(), parts.flatten(2))
 
-        diagonal = torch.zeros_like(target[:, 0]).index_add_(
-            1, index.flatten(), blocks.diagonal(dim1=2, dim2=3).flatten(1)
+        diagonal = add_at(
+            torch.zeros_like(target[:, 0]), 1, index.flatten(), blocks.diagonal(dim1=2, dim2=3).flatten(1)
         )
         scale = torch.where(diagonal > 0, 1 / diagonal, 0)[:, None]
         enough = RESIDUAL_LEFT * (target.square() * scale).sum(2, keepdim=True)

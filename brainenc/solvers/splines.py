@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import widen
+from brainenc.core.devices import eigh
 from brainenc.core.memory import cache_chunks, empty
 from brainenc.core.progress import track
 
@@ -110,7 +111,7 @@ def _orthonormal_splines(knots: Tensor, columns: Tensor) -> tuple[Tensor, Tensor
         torch.linalg.cholesky(cardinal @ cardinal.mT), identity[:, 1:, 1:], upper=False
     )
     penalty = (jumps.mT @ bends[:, 1:-1])[:, 1:, 1:]
-    roughness, rotation = torch.linalg.eigh(whitening @ penalty @ whitening.mT)
+    roughness, rotation = eigh(whitening @ penalty @ whitening.mT)
     roughness[:, 0] = 0
     mix = rotation.mT @ whitening
     return mix @ cardinal, mix @ (identity[:, 1:] - mean), mix @ bends.mT[:, 1:], roughness.clamp_min(0)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from brainenc.core.devices import eigh
+
 
 def tangent(matrix: Tensor, gradient: Tensor) -> Tensor:
     """The gradient within the manifold, G - W G'W (Güçlü and van Gerven 2014, eq. 10)."""
@@ -11,7 +13,7 @@ def tangent(matrix: Tensor, gradient: Tensor) -> Tensor:
 
 def nearest_orthonormal(matrix: Tensor) -> Tensor:
     """Symmetric orthogonalisation, W (W'W)^-1/2 (their eq. 12). The columns must be independent."""
-    eigenvalues, vectors = torch.linalg.eigh(matrix.T @ matrix)
+    eigenvalues, vectors = eigh(matrix.T @ matrix)
     return polish(matrix @ ((vectors * eigenvalues.rsqrt()) @ vectors.T))
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import widen
+from brainenc.core.devices import eigh
 from brainenc.core.memory import cache_chunks
 from brainenc.solvers.spectrum import gram
 
@@ -29,7 +30,7 @@ class PrincipalComponents:
         scatter = mean.new_zeros(len(mean), len(mean))
         for rows in parts:
             scatter += gram((widen(samples[rows]) - mean).T)
-        variances, vectors = torch.linalg.eigh(scatter / len(samples))
+        variances, vectors = eigh(scatter / len(samples))
         rounding = (torch.finfo(samples.dtype).eps * mean.abs().max()) ** 2 * len(mean)
         rank = int((variances > torch.maximum(WEAKEST_COMPONENT * variances[-1], rounding)).sum())
         axes = vectors.T.flip(0)[:rank]

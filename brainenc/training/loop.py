@@ -16,14 +16,34 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
+from brainenc.core.devices import true_float32
 from brainenc.core.errors import InputError
 from brainenc.core.files import atomic
 from brainenc.core.progress import bar
+from brainenc.core.resources import current
+from brainenc.core.team import Team
 from brainenc.training.options import is_distributed
 
 CHECKPOINT_SECONDS = 10.0
+
+
+class _InTeam(SingleDeviceStrategy):
+    """One device a process. The modules sum their own gradients, and the first process decides and writes."""
+
+    def __init__(self, device: torch.device, team: Team) -> None:
+        super().__init__(device)
+        self._team = team
+        self.global_rank, self.world_size = team.rank, team.size
+
+    @property
+    def is_global_zero(self) -> bool:
+        return self._team.is_first
+
+    def broadcast(self, obj: Any, src: int = 0) -> Any:
+        return self._team.from_first(lambda: obj)
 
 
 class _Progress(Callback):
@@ -70,12 +90,14 @@ def train(
     `options` are further arguments of the trainer, from `check_options`.
     """
     resume = checkpoint if checkpoint is not None and checkpoint.exists() else None
+    if len(set(current().team.each(lambda: resume is None))) > 1:
+        raise InputError(f"only some processes see the checkpoint {checkpoint}; keep it where all machines can read it")
     if resume is not None:
         try:
             torch.load(resume, "cpu", weights_only=True)
         except (OSError, RuntimeError, EOFError, KeyError, pickle.UnpicklingError) as error:
             raise InputError(f"the checkpoint {resume} is damaged; remove it to train from the start") from error
-    with _quiet():
+    with quiet_lightning(), true_float32():
         own = [_Progress(description), *([_Checkpoint(checkpoint)] if checkpoint else []), *callbacks]
         trainer = _trainer(n_steps, device, own, options or {})
         try:
@@ -109,6 +131,8 @@ def _trainer(n_steps: int, device: torch.device, callbacks: list[Callback], opti
         "logger": _logger(options),
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
     }
+    if (team := current().team).size > 1:
+        arguments["strategy"] = _InTeam(device, team)
     try:
         return Trainer(
             max_steps=n_steps, max_epochs=-1, enable_progress_bar=False, enable_model_summary=False, **arguments
@@ -133,7 +157,7 @@ def _logger(options: Mapping[str, Any]) -> Any:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet_lightning() -> Iterator[None]:
     """Hold back Lightning's banners and its advice on data loaders, and undo the switches that it sets."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]

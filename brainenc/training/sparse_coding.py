@@ -12,6 +12,8 @@ from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
 from brainenc.core.arrays import to_numpy
+from brainenc.core.blocks import once
+from brainenc.core.resources import current
 from brainenc.core.version import __version__
 from brainenc.solvers.sparse_coding import Pooling, group_by_energy, sparseness_loss
 from brainenc.solvers.stiefel import nearest_orthonormal, polish
@@ -26,7 +28,7 @@ class SparseCoding(LightningModule):
     """Minimises the pooled sparseness loss of whitened patches (n, n_cells) over orthonormal W.
 
     Each batch and each step size depend on the seed and the step's number alone, so a resumed run
-    arrives where an unbroken one would.
+    arrives where an unbroken one would. Each process of a team takes its share of every batch.
     """
 
     losses: Tensor
@@ -48,7 +50,7 @@ class SparseCoding(LightningModule):
         if isinstance(optimizer, StiefelLineSearch) and optimizer.stalled:
             self.trainer.should_stop = True
             return
-        patches = self.whitened
+        patches, team = self.whitened, current().team
         if isinstance(optimizer, StiefelAdam):
             optimizer.param_groups[0]["lr"] = self.plan.rate_at(step)
             if self.plan.batch_size < len(patches):
@@ -57,8 +59,14 @@ class SparseCoding(LightningModule):
                 )
                 patches = patches.index_select(0, torch.from_numpy(rows).to(patches.device))
 
+        own = patches[team.share(len(patches))]
+
         def closure() -> Tensor:
-            loss, self.weights.grad = sparseness_loss(self.weights, patches, self.pooling)
+            loss, gradient = sparseness_loss(self.weights, own if len(own) else patches[:1], self.pooling)
+            if team.size > 1:
+                both = team.summed(torch.cat([loss[None], gradient.flatten()]) * (len(own) / len(patches)))
+                loss, gradient = both[0], both[1:].view_as(gradient)
+            self.weights.grad = gradient
             return loss
 
         counted: Any = self.optimizers()  # Lightning's wrapper, which counts the steps
@@ -78,7 +86,7 @@ def learn_weights(
     parts apart, and the cells are grouped anew. The losses leave that spell out.
     """
     random = np.random.default_rng([plan.seed, 1]).standard_normal((whitened.shape[1],) * 2)
-    weights = nearest_orthonormal(torch.from_numpy(random)).to(whitened.dtype).to(whitened.device)
+    weights = once(lambda: nearest_orthonormal(torch.from_numpy(random))).to(whitened.dtype).to(whitened.device)
 
     def descend(start: Tensor, objective: Pooling, n_steps: int, rate: float) -> tuple[Tensor, Tensor]:
         stage = replace(plan, max_steps=n_steps, learning_rate=rate * plan.learning_rate)
@@ -90,7 +98,7 @@ def learn_weights(
     weights, early_losses = descend(weights, pooling, n_before, 1)
     weights, _ = descend(weights, Pooling("none", pooling.grid_size, 1), n_unmixing, 0.25)
     sample = whitened[:: max(1, len(whitened) // GROUPING_PATCHES)]
-    weights = weights[group_by_energy(weights @ sample.T, pooling.size)]
+    weights = weights[once(lambda: group_by_energy(weights @ sample.T, pooling.size))]
     weights, late_losses = descend(weights, pooling, plan.n_steps - n_before - n_unmixing, 0.4)
     return weights, torch.cat([early_losses, late_losses])
 

@@ -93,7 +93,9 @@ def test_the_report_is_self_contained_and_names_stay_text():
     np.save("rois", ["<b>$\\x$", "=1+1"] * 10)
     assert main(["fit", *TRAINING, "data.rois=rois.npy", "out=run"]) == 0
     page = Path("run/report.html").read_text()
-    assert [link[:22] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:image/png;base64,"] * 4
+    assert [link[:22] for link in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:image/png;base64,"] * (
+        4 + 2 * 20
+    )
     assert "&lt;b&gt;$" in page
     assert read_table("run/voxels.tsv")[1]["roi"] == "'=1+1"
 
@@ -153,7 +155,7 @@ def test_a_coder_is_learned_once_and_reused(files, monkeypatch):
     assert weights["from_array"].equal(weights["c"])  # so the test images played no part
     assert len(read_table("my coder/cells.tsv")) == read_json("a/metrics.json")["cells"]["n_cells"] == 9
     assert Path("my coder/report.html").read_text().count("<img") == 4
-    assert Path("a/report.html").read_text().count("<img") == 8
+    assert Path("a/report.html").read_text().count("<img") == 8 + 2 * 20  # a field and a tuning for each voxel
 
     Image.new("L", (20, 16), 9).save("large.png")
     assert main(["predict", "model=c", "stimuli=large.png"]) == 0

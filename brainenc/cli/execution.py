@@ -1,0 +1,105 @@
+"""Running a job in this process, alone or as one of a team that torchrun, SLURM or `processes` has started."""
+
+import io
+import os
+import shutil
+from contextlib import ExitStack, redirect_stdout, suppress
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from brainenc.cli import processes
+from brainenc.cli.job import Job
+from brainenc.cli.messages import one_line_warnings
+from brainenc.core.errors import InputError, whole_number
+
+
+def execute(command: str, job: Job) -> None:
+    devices = job.settings.get("devices")
+    started = _started_processes(None if devices is None else whole_number("devices", devices))
+    if started is None and (devices or 1) > 1:
+        processes.run_in_several(command, job, devices or 1)
+    elif started is not None and "devices" not in job.settings:
+        raise InputError(f"brainenc {command} runs in one process; start it without torchrun")
+    else:
+        _run(command, job, started)
+
+
+def _started_processes(devices: int | None) -> tuple[str, int, int] | None:
+    """The launcher of several processes for this job, how many it started on each machine, and in all.
+
+    The tasks of an srun may be jobs of their own, so they join only if `devices` is given.
+    """
+    variables = os.environ
+    if "LOCAL_WORLD_SIZE" in variables and int(variables.get("WORLD_SIZE", 1)) > 1:
+        launcher, size, each = "torchrun", int(variables["WORLD_SIZE"]), int(variables["LOCAL_WORLD_SIZE"])
+    elif devices is not None and (size := int(variables.get("SLURM_STEP_NUM_TASKS", 1))) > 1:
+        launcher, each = "srun", size // int(variables.get("SLURM_STEP_NUM_NODES", 1))
+    else:
+        return None
+    if devices not in (None, each) or size % each:
+        raise InputError(
+            f"devices={devices or each}, but {launcher} started {size} processes, {each} on this machine; start one "
+            "for each device, and as many on every machine"
+        )
+    return launcher, each, size
+
+
+def _run(command: str, job: Job, started: tuple[str, int, int] | None) -> None:
+    from brainenc.core.blocks import once  # these load torch, which a process that only starts others does without
+    from brainenc.core.devices import is_out_of_memory
+    from brainenc.core.resources import current, resources, using
+
+    fabric = None if started is None else _fabric(str(job.settings["device"]), *started)
+    with resources(memory=job.settings["memory"], fabric=fabric), ExitStack() as stack:
+        job.settings = once(lambda: job.settings)  # each process has its own time in the default out
+        is_first, kept = current().team.is_first, job.out_folder / "checkpoints" / "voxels"
+        stack.enter_context(one_line_warnings(job.warnings, shown=is_first))
+        if not is_first:
+            stack.enter_context(redirect_stdout(io.StringIO()))
+        if resumes := command in ("fit", "finetune"):
+            stack.enter_context(using(checkpoints=kept))
+        try:
+            import_module(f"brainenc.cli.{command}").run(job)
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise MemoryError(str(error).partition(". ")[0]) from error
+            raise
+        if resumes and is_first:
+            _discard(kept)
+
+
+def _discard(folder: Path) -> None:
+    if folder.is_dir():
+        shutil.rmtree(folder, ignore_errors=True)
+        with suppress(OSError):  # unless it holds other checkpoints
+            folder.parent.rmdir()
+
+
+@cache
+def _fabric(device: str, launcher: str, devices: int, size: int) -> Any:
+    from lightning.fabric import Fabric
+    from lightning.fabric.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+    from lightning.fabric.strategies import DDPStrategy
+    from torch import cuda
+
+    from brainenc.core.team import LostProcessError
+    from brainenc.training.loop import quiet_lightning
+
+    kind = ("cuda" if cuda.is_available() else "cpu") if device == "auto" else device
+    if kind not in ("cpu", "cuda"):
+        raise InputError(
+            f"several processes take device=cpu or cuda, with CUDA_VISIBLE_DEVICES to choose; got {device}"
+        )
+    if kind == "cuda" and cuda.device_count() < devices:
+        raise InputError(f"devices={devices}, but this machine shows {cuda.device_count()} GPUs; lower it")
+    environment = TorchElasticEnvironment() if launcher == "torchrun" else SLURMEnvironment(auto_requeue=False)
+    with quiet_lightning():
+        strategy = DDPStrategy(cluster_environment=environment)
+        fabric = Fabric(accelerator=kind, strategy=strategy, devices=devices, num_nodes=size // devices)
+        try:
+            fabric.launch()
+        except (RuntimeError, ValueError) as error:
+            raise LostProcessError(f"the {size} processes could not meet: {error}") from error
+    return fabric

@@ -1,0 +1,140 @@
+"""Work on many stimuli or voxels, a block at a time: shared among processes, halved if memory runs out, and resumed."""
+
+import time
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from brainenc.core import memory
+from brainenc.core.arrays import to_numpy
+from brainenc.core.devices import is_out_of_memory
+from brainenc.core.digests import digest
+from brainenc.core.errors import BrainencWarning, warn
+from brainenc.core.files import atomic
+from brainenc.core.progress import track
+from brainenc.core.resources import current, using
+from brainenc.core.team import ALONE
+from brainenc.core.version import __version__
+
+T = TypeVar("T")
+Columns = dict[str, Tensor]
+
+MOST_VOXELS = 2048  # in a block of a slow fit: a minute or two of work, against seconds to set each one up
+WORTH_KEEPING = 2.0  # seconds
+
+
+def once(work: Callable[[], T]) -> T:
+    """The first process's result, for what is written, or may differ between machines as eigenvectors do."""
+    team = current().team
+    with using(team=ALONE):
+        return team.from_first(work)
+
+
+def share_state(module: nn.Module) -> None:
+    """Give every process the first one's parameters and buffers."""
+    if current().team.size > 1:
+        module.load_state_dict(once(module.state_dict))
+
+
+class Halving(Generic[T]):
+    """Calls `work` on a slice, in as many pieces as the device's memory demands. It remembers what was too much."""
+
+    def __init__(self, work: Callable[[slice], T]) -> None:
+        self._work, self._widest, self._budget = work, np.iinfo(np.int64).max, memory.budget()
+
+    def __call__(self, whole: slice) -> list[tuple[slice, T]]:
+        done, start = [], whole.start
+        while start < whole.stop:
+            width = min(whole.stop - start, self._widest)
+            piece = slice(start, start + width)
+            try:
+                with using(memory=self._budget):
+                    done.append((piece, self._work(piece)))
+                start = piece.stop
+            except (RuntimeError, MemoryError) as error:
+                if width == 1 or not is_out_of_memory(error):
+                    raise
+                self._widest, self._budget = (width + 1) // 2, max(1, self._budget // 2)
+        return done
+
+
+def in_blocks(work: Callable[[slice], T], count: int, bytes_each: float, description: str) -> Iterator[tuple[slice, T]]:
+    """Slices of `range(count)` within the budget, in order, with what `work` returns for each."""
+    for pieces in _in_turns(Halving(work), count, memory.most(bytes_each), description):
+        yield from pieces
+
+
+def over_voxels(
+    fit: Callable[[slice], Columns], responses: Tensor, recipe: Sequence[Any], most: int | None = None
+) -> Columns:
+    """What `fit` finds for blocks of the columns of `responses` (n, n_voxels), joined along the first axis.
+
+    With checkpoints, a block is named after its responses and `recipe`, the tensors and JSON values that decide all
+    else. So only the very same fit resumes from it.
+    """
+    halving, folder, name = Halving(fit), current().checkpoints, cache(lambda: digest(__version__, *recipe))
+
+    def block(voxels: slice) -> Columns:
+        def path(within: Path) -> Path:
+            return within / f"{digest(name(), responses[:, voxels])}.npz"
+
+        if folder is not None and folder.is_dir() and (kept := _read(path(folder))) is not None:
+            return kept
+        started = time.perf_counter()
+        found = _joined([part for _, part in halving(voxels)])
+        if folder is not None and time.perf_counter() - started >= WORTH_KEEPING:
+            _keep(path(folder), found)
+        return found
+
+    most = min(most or MOST_VOXELS, memory.most(16 * len(responses)))
+    return _joined(list(_in_turns(block, responses.shape[1], most, "voxels")))
+
+
+def _in_turns(work: Callable[[slice], T], count: int, most: int, description: str) -> Iterator[T]:
+    """In each turn every process works on one slice, and then gets the results of all."""
+    team = current().team
+    n_turns = -(-count // (most * team.size))
+    parts = memory.even_slices(count, min(count, n_turns * team.size))
+    for first in track(range(0, len(parts), team.size), description):
+        if team.size == 1:
+            yield work(parts[first])
+            continue
+
+        def own_turn(place: int = first + team.rank) -> tuple[list[T], list[Any]]:
+            with using(team=ALONE), warnings.catch_warnings(record=True) as said:
+                warnings.simplefilter("always", BrainencWarning)
+                return [work(part) for part in parts[place : place + 1]], [own.message for own in said]
+
+        for results, messages in team.each(own_turn):
+            for message in messages:
+                warnings.warn(message, stacklevel=2)
+            yield from results
+
+
+def _joined(parts: list[Columns]) -> Columns:
+    return parts[0] if len(parts) == 1 else {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+
+def _keep(path: Path, columns: Columns) -> None:
+    arrays: dict[str, Any] = {f"{own.device.type}.{name}": to_numpy(own) for name, own in columns.items()}
+    try:
+        with atomic(path) as temporary, temporary.open("wb") as file:
+            np.savez(file, **arrays)
+    except OSError as error:
+        warn(f"progress cannot be kept in {path.parent} ({error.strerror}); the fit goes on, but would not resume")
+
+
+def _read(path: Path) -> Columns | None:
+    """None if the file is absent or damaged; the archive has checksums."""
+    with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), path.open("rb") as file, np.load(file) as kept:
+        places = {key: key.split(".", 1) for key in kept}
+        return {name: torch.from_numpy(kept[key]).to(kind) for key, (kind, name) in places.items()}
+    return None
