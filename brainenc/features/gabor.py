@@ -156,11 +156,11 @@ class GaborPyramid(ImageFeatures):
         batches = cache_chunks(len(images), bytes_each, images.device)
         features = empty((len(images), self.n_features), images)
         with full_precision(images.device):
-            stages = self._stages(images, math.ceil(len(images) / max(len(batches), 1)))
+            stages = self._stages(images)
             exponent = self._exponent * self.exponent_offset.to(images).exp()
             for rows in batches:
                 cells = self._cells(luminance(images[rows]), stages)
-                features[rows] = self._nonlinearity(cells, exponent).T
+                features[rows] = self._nonlinearity(cells, exponent)
         return features
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
@@ -234,35 +234,37 @@ class GaborPyramid(ImageFeatures):
         rows, columns = self._grid(frequency)
         return -centred_steps(rows, like) / frequency, centred_steps(columns, like) / frequency
 
-    def _stages(self, like: Tensor, batch_size: int) -> list[WaveletStage]:
+    def _stages(self, like: Tensor) -> list[WaveletStage]:
         height, width = like.shape[-2:]
         side = max(height, width)
         pixel_y, pixel_x = -centred_steps(height, like), centred_steps(width, like)
         wavelengths, angles = side / self._frequency(like), self._angles(like)
         sigmas = envelope_sigma(wavelengths, self._bandwidth * self.bandwidth_offset.to(like).exp())
         gains = self.gain_offset.to(like).exp() / self._pixel_scale(like)[1]
-        stages = []
+        # Asking a GPU whether the orientations have moved would make it wait.
+        is_plain = like.is_cpu and type(like) is Tensor and not torch.is_grad_enabled()
+        stages, mirrored = [], is_plain and not self.orientation_offset.any()
         for scale, frequency in enumerate(self._frequencies):
             y, x = self._centres(frequency, like)
             dy, dx = pixel_y - side * y[:, None], pixel_x - side * x[:, None]
-            stages.append(WaveletStage(dy, dx, wavelengths[scale], sigmas[scale], angles, gains[scale], batch_size))
+            stages.append(WaveletStage(dy, dx, wavelengths[scale], sigmas[scale], angles, gains[scale], mirrored))
         return stages
 
     def _cells(self, grey: Tensor, stages: list[WaveletStage]) -> Tensor:
-        """s or X of every channel, (n_features, n)."""
+        """s or X of every channel, (n, n_features)."""
         simple = self.output in SIMPLE_CELL_OUTPUTS
         mean = grey.mean((1, 2))
         # The wavelets ignore the mean; taking it out first keeps its rounding error out of faint responses.
-        contrast = grey.transpose(0, 1).clone(memory_format=torch.contiguous_format).sub_(mean[:, None])
+        contrast = grey - mean[:, None, None]
         cells = []
         for stage in stages:
             tiles = [even if simple else (even * even).addcmul_(odd, odd) for even, odd in stage(contrast)]
-            cells.append(torch.cat(tiles, 1).flatten(0, 2))
+            cells.append(torch.cat([tile.transpose(0, 1) for tile in tiles], 2).flatten(1))
         if self.luminance:
             background, span = self._pixel_scale(grey)
-            projection = (mean[None] - background) * (math.sqrt(grey[0].numel()) / span)
+            projection = (mean[:, None] - background) * (math.sqrt(grey[0].numel()) / span)
             cells.append(projection if simple else 2 * projection.square())
-        return torch.cat(cells)
+        return torch.cat(cells, 1)
 
     def _nonlinearity(self, cells: Tensor, exponent: Tensor) -> Tensor:
         if self.output in SIMPLE_CELL_OUTPUTS:

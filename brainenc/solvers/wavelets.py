@@ -15,9 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.memory import cache_chunks
+from brainenc.core.memory import chunks
 
 Number = TypeVar("Number", float, Tensor)
+
+TILE_ROWS = 4  # of wavelets, on a CPU: fewer make the products too small, and more multiply too many zeros
 
 SUPPORT_SIGMAS = math.sqrt(2 * math.log(100))
 """The envelope is cut where it falls to 0.01 of its peak, along each axis."""
@@ -48,8 +50,8 @@ class _Tile:
     """Some rows of wavelets, and the rows of pixels that they see."""
 
     pixels: slice
-    vertical: Tensor  # ((2 * orientations + 1) * rows, pixels): real parts, imaginary parts, supports
-    factors: Tensor  # (orientations, 2, columns, rows, 1): the gain over each wavelet's length
+    vertical: Tensor  # (rows * kernels, pixels): for each row the real parts, the imaginary parts and the support
+    factors: Tensor  # (orientations, 1, rows, 2, columns): the gain over each wavelet's length
     means: Tensor
 
 
@@ -57,48 +59,62 @@ class WaveletStage:
     """Quadrature pairs at one frequency, every wavelet zero-mean within its support and of length `gain`.
 
     Lengths are pixels. `dy` (rows, height) and `dx` (columns, width) run from each wavelet's centre to each pixel,
-    upward and rightward. `angles` are radians of the stripes, anticlockwise from horizontal. `batch_size` is the
-    number of images that each call will get; it only affects speed.
+    upward and rightward. `angles` are radians of the stripes, anticlockwise from horizontal. If they are `mirrored`,
+    evenly spaced from 0 and without gradients, then θ and π - θ share their products: a(y) is only conjugated.
     """
 
     def __init__(
-        self, dy: Tensor, dx: Tensor, wavelength: Tensor, sigma: Tensor, angles: Tensor, gain: Tensor, batch_size: int
+        self, dy: Tensor, dx: Tensor, wavelength: Tensor, sigma: Tensor, angles: Tensor, gain: Tensor, mirrored: bool
     ) -> None:
         wavenumber = 2 * math.pi / wavelength
         a, ai, a_support = wavelet_factors(dy, sigma, wavenumber * angles.cos())
-        b, bi, self._support = wavelet_factors(dx, sigma, -wavenumber * angles.sin())
+        b, bi, b_support = wavelet_factors(dx, sigma, -wavenumber * angles.sin())
         # even = a b - ai bi and odd = a bi + ai b, so their sums and squared lengths separate too.
-        self._from_real, self._from_imaginary = torch.cat([b, bi], 1), torch.cat([-bi, b], 1)
         sums = torch.stack([_outer_sum(b, a) - _outer_sum(bi, ai), _outer_sum(bi, a) + _outer_sum(b, ai)], 1)
         cross = 2 * _outer_sum(b * bi, a * ai)
         even_square = _outer_sum(b * b, a * a) + _outer_sum(bi * bi, ai * ai) - cross
         odd_square = _outer_sum(bi * bi, a * a) + _outer_sum(b * b, ai * ai) + cross
-        means = sums / _outer_sum(self._support, a_support).clamp_min(1)
+        means = sums / _outer_sum(b_support, a_support).clamp_min(1)
         squares = torch.stack([even_square, odd_square], 1) - means * sums
         # Too few pixels can leave nothing of a wavelet; it then stays silent instead of amplifying rounding error.
         factors = gain * squares.clamp_min(1e-5).rsqrt() * (squares > 1e-5)
 
-        vertical = torch.cat([a, ai, a_support[None]])
-        row_bytes = 4 * len(vertical) * batch_size * dx.shape[1] * dx.element_size()  # with later temporaries
+        own = slice(len(angles) // 2 + 1 if mirrored else len(angles))
+        self._horizontal = torch.cat([torch.cat([b, bi], 1)[own], torch.cat([-bi, b], 1)[own]]).mT
+        self._support, vertical = b_support.T, torch.cat([a[own], ai[own], a_support[None]]).transpose(0, 1)
+        factors, means = (values.permute(0, 3, 1, 2)[:, None].contiguous() for values in (factors, means))
         self._tiles = []
-        for rows in cache_chunks(len(dy), row_bytes, dy.device):
+        for rows in chunks(len(dy), 1, TILE_ROWS if dy.is_cpu else len(dy)):
             pixels = _occupied(a_support[rows])
-            kernels = vertical[:, rows, pixels].flatten(0, 1).contiguous()
-            self._tiles.append(_Tile(pixels, kernels, factors[..., rows, None], means[..., rows, None]))
+            kernels = vertical[rows, :, pixels].flatten(0, 1).contiguous()
+            self._tiles.append(_Tile(pixels, kernels, factors[:, :, rows], means[:, :, rows]))
 
     def __call__(self, images: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Contiguous images (height, n, width) -> even and odd responses (orientations, rows, columns, n), a few
-        rows at a time. Images come last so that every elementwise step runs along them, at any scale."""
-        _, n, width = images.shape
-        orientations = len(self._from_real)
+        """Images (n, height, width) -> even and odd responses (orientations, n, rows, columns), some rows at a time.
+
+        Both passes are batches of small products, which CPU libraries share among cores better than a flat one.
+        """
+        n, _, width = images.shape
         for tile in self._tiles:
-            filtered = (tile.vertical @ images[tile.pixels].flatten(1)).view(2 * orientations + 1, -1, width).mT
-            real, imaginary, plain = filtered.split(orientations)
-            pairs = torch.bmm(self._from_real, real).baddbmm_(self._from_imaginary, imaginary)
-            local_sums = (self._support @ plain[0]).unflatten(1, (-1, n))
-            pairs = pairs.view(orientations, 2, *local_sums.shape)
-            even, odd = pairs.addcmul_(tile.means, local_sums, value=-1).mul_(tile.factors).transpose(2, 3).unbind(1)
+            filtered = torch.bmm(tile.vertical.expand(n, -1, -1), images[:, tile.pixels])
+            parts, plain = filtered.view(-1, len(self._horizontal) + 1, width).transpose(0, 1).tensor_split([-1])
+            pairs = _combined(torch.bmm(parts, self._horizontal), len(tile.means))
+            local_sums = (plain[0] @ self._support).view(n, -1, 1, tile.means.shape[-1])
+            pairs = pairs.view(len(pairs), n, *tile.means.shape[2:])
+            even, odd = pairs.addcmul_(tile.means, local_sums, value=-1).mul_(tile.factors).unbind(3)
             yield even, odd
+
+
+def _combined(products: Tensor, n_orientations: int) -> Tensor:
+    """The sums, and after them the differences for the orientations that mirror these."""
+    from_real, from_imaginary = products.chunk(2)
+    if len(from_real) == n_orientations:
+        return from_real + from_imaginary
+    pairs = from_real.new_empty(n_orientations, *from_real.shape[1:])
+    torch.add(from_real, from_imaginary, out=pairs[: len(from_real)])
+    for place in range(len(from_real), n_orientations):
+        torch.sub(from_real[n_orientations - place], from_imaginary[n_orientations - place], out=pairs[place])
+    return pairs
 
 
 def _occupied(support: Tensor) -> slice:
