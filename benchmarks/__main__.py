@@ -1,53 +1,69 @@
-"""Time brainenc beside its peers at vim-1 size, and hold it against its targets. The peers run on the CPU."""
+"""Time brainenc beside its peers, and hold it against its targets."""
 
 import argparse
-import platform
+import sys
+import tempfile
+import time
+import traceback
 from importlib import import_module
-from importlib.metadata import version
+from pathlib import Path
 
-import torch
-from threadpoolctl import threadpool_info
-
-from benchmarks.harness import Workload
+from benchmarks import machine
+from benchmarks.harness import Bench, Target
+from benchmarks.measures import host_gb
+from benchmarks.workload import TOY, VIM1, Workload, photograph_folder
+from brainenc import InputError
+from brainenc.cli.shared import choose_device
 
 SUITES = (
-    "ridge",
-    "gabor",
-    "job",
-    "sparse_coder",
-    "finetuning",
-    "soc",
-    "lasso",
-    "sparse_additive",
-    "receptive_field_ridge",
-    "banded_ridge",
-    "lda",
-    "betas",
+    *("ridge", "gabor", "identification", "commands", "scaling", "whole_brain", "sparse_coder", "finetuning"),
+    *("soc", "lasso", "sparse_additive", "receptive_field_ridge", "banded_ridge", "lda", "betas"),
 )
+FORMER_NAMES = {"job": "commands"}
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> int:
+    """The exit status is 1 if a suite failed. A missed target is a result, and no failure."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SUITES, default=SUITES)
+    parser.add_argument("--device", default="cpu", help="cpu, cuda, cuda:1 or mps, for the peers too where they can")
+    parser.add_argument("--only", nargs="+", type=lambda name: FORMER_NAMES.get(name, name), choices=SUITES)
     parser.add_argument("--rounds", type=int, default=5, help="the best of this many runs counts")
-    parser.add_argument("--device", type=torch.device, default="cpu", help="brainenc's device")
-    options = parser.parse_args()
+    parser.add_argument("--size", choices=("full", "toy"), default="full", help="toy only shows that all of it runs")
+    parser.add_argument("--out", type=Path, default=Path(time.strftime("runs/benchmarks_%Y-%m-%d_%H-%M-%S")))
+    options, imports_gb = parser.parse_args(arguments), host_gb()
+    try:
+        device, is_toy = choose_device(options.device), options.size == "toy"
+    except InputError as error:
+        parser.error(str(error))
+    if options.rounds < 1 or (options.out / "results.json").exists():
+        parser.error("give one or more --rounds, and an --out that holds no results yet")
 
-    kernels = {pool["architecture"] for pool in threadpool_info() if "architecture" in pool}
-    print(f"{options.device}; {platform.machine()}, {torch.get_num_threads()} threads; OpenBLAS kernels {kernels}")
-    print(
-        ", ".join(
-            f"{name} {version(name)}"
-            for name in ("torch", "numpy", "scikit-learn", "himalaya", "pymoten", "geoopt", "celer", "nilearn")
-        )
-    )
-    work = Workload.make()
-    print(work.description)
-    targets = []
-    for suite in options.only:
-        print(f"\n{suite}")
-        targets += import_module(f"benchmarks.{suite}").run(work, options.rounds, options.device)
-    print("\ntargets", *targets, sep="\n")
+    from benchmarks.outputs import target_table, write_plot, write_results  # after the imports were weighed
+
+    rates = machine.matmul_rates(device, 64 if is_toy else 2048 if device.type == "cpu" else 8192)
+    work = Workload.make(TOY, None) if is_toy else Workload.make(VIM1, photograph_folder())
+    about = {"size": options.size, "date": time.strftime("%Y-%m-%d"), "workload": work.description}
+    about |= machine.describe(device) | {"matmul_gflops": {name: round(own / 1e9, 1) for name, own in rates.items()}}
+    print(*(f"{key}: {value}" for key, value in about.items()), sep="\n")
+    bench = Bench(work, device, 1 if is_toy else options.rounds, max(rates.values()), imports_gb)
+    targets, failed = list[Target](), list[str]()
+    for suite in options.only or SUITES:
+        print(f"\n{suite}", flush=True)
+        with tempfile.TemporaryDirectory() as folder:
+            bench.suite, bench.folder = suite, Path(folder)
+            try:
+                own = import_module(f"benchmarks.{suite}").run(bench)
+                targets += [] if is_toy else own
+            except Exception:  # an hour of other suites is still worth having
+                traceback.print_exc()
+                failed.append(suite)
+        write_results(options.out, about | {"failed": failed}, bench.rows, targets)
+    write_plot(options.out, about, bench.rows)
+    print(f"\n{target_table(targets) if targets else ''}\nResults: {options.out / 'results.md'}")
+    if failed:
+        print(f"These suites failed: {', '.join(failed)}", file=sys.stderr)
+    return int(bool(failed))
 
 
-main()
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,83 +1,33 @@
-"""Whole commands, each in a process of its own."""
+"""Whole commands, from files to the report."""
 
 import json
-import subprocess
-import sys
-import tempfile
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
+from benchmarks.harness import Bench, Target
+from benchmarks.measures import measured_command
 
-from benchmarks.harness import N_TRAIN, Target, Workload, race
-
-# getrusage would report the parent's peak, which a child inherits.
-PEAK = """
-import re, sys
-
-def peak():
-    return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
-"""
-MEASURED_COMMAND = f"""{PEAK}
-import brainenc.cli.fit, brainenc.cli.launch, brainenc.report.figures, scipy.stats
-from brainenc.cli.main import main
-
-after_imports = peak()
-assert main(sys.argv[1:]) == 0
-print(after_imports, peak())
-"""
+TOY_PROBES = ["n_positions=4", "held_out=false"]
 
 
-def _python(folder: str, *arguments: str) -> str:
-    return subprocess.run([sys.executable, *arguments], cwd=folder, check=True, capture_output=True).stdout.decode()
+def mean_r(run: Path) -> dict[str, Any]:
+    return {"mean r": json.loads((run / "metrics.json").read_text())["overall"]["pearson_r"]["mean"]}
 
 
-def measured_command(folder: str, *arguments: str) -> tuple[int, int]:
-    """Run a brainenc command. Returns its peak memory in bytes after the imports, and at the end."""
-    after_imports, peak = _python(folder, "-c", MEASURED_COMMAND, *arguments).split()[-2:]
-    return int(after_imports), int(peak)
-
-
-def measured_script(folder: str, script: str) -> int:
-    """Run Python code. Returns its peak memory in bytes."""
-    return int(_python(folder, "-c", f"{PEAK}\n{script}\nprint(peak())").split()[-1])
-
-
-def write_arrays(work: Workload, folder: str) -> list[str]:
-    """Save the workload in a folder. Returns the arguments that read it from there."""
-    arrays = {
-        "stimuli": work.images[:N_TRAIN],
-        "responses": work.responses,
-        "test_stimuli": work.images[N_TRAIN:],
-        "test_responses": work.test_responses,
-    }
-    for name, array in arrays.items():
-        np.save(Path(folder, name), array)
-    return ["data=arrays", "data.simulated=true", *(f"data.{name}={name}.npy" for name in arrays)]
-
-
-def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
-    with tempfile.TemporaryDirectory() as folder:
-        fit = ["fit", f"device={device}", "overwrite=true"]
-        files = write_arrays(work, folder)
-        entrants: dict[str, Any] = {
-            "job": partial(measured_command, folder, *fit, *files, "out=job"),
-            "demo": partial(_python, folder, "-m", "brainenc", *fit, "out=demo"),
-            "help": partial(_python, folder, "-m", "brainenc", "--help"),
-        }
-        timings = race(entrants, rounds, device)
-        r = {
-            name: json.loads(Path(folder, name, "metrics.json").read_text())["overall"]["pearson_r"]["mean"]
-            for name in ("job", "demo")
-        }
-    timings["job"].row("brainenc fit, files to report, with imports", f"mean r {r['job']:.4f}")
-    timings["demo"].row("brainenc fit, the demo", f"mean r {r['demo']:.4f}")
-    timings["help"].row("brainenc --help")
-    after_imports, peak = timings["job"].output
+def run(bench: Bench) -> list[Target]:
+    job, demo = bench.folder / "job", bench.folder / "demo"
+    fit = bench.command("fit", *bench.work.write(bench.folder), f"out={job}")
+    bench.note("brainenc fit, files to report", fit, mean_r(job))
+    options = ["n_exciting=0", "n_reconstructions=0", *bench.sized([], TOY_PROBES)]
+    probe = bench.command("probe", f"model={job}", *options, f"out={bench.folder / 'probes'}")
+    bench.note("brainenc probe of that run, without gradient methods", probe)
+    small = bench.sized([], ["data.n_train=30", "data.n_voxels=6", "data.image_size=16"])
+    simulated = bench.command("fit", *small, f"out={demo}")
+    bench.note("brainenc fit, the demo", simulated, mean_r(demo))
+    usage = bench.note("brainenc --help", measured_command("--help"))
     return [
-        Target("whole job: peak GB above the imports", (peak - after_imports) / 1e9, 2, is_ceiling=True),
-        Target("demo: seconds", timings["demo"].best, 30, is_ceiling=True),
-        Target("--help: seconds", timings["help"].best, 1, is_ceiling=True),
+        Target("whole job: peak GB above torch's and brainenc's imports", fit.peak_gb - bench.imports_gb, 2, True),
+        Target("probe: seconds", probe.best, 60, is_ceiling=True),
+        Target("demo: seconds", simulated.best, 30, is_ceiling=True),
+        Target("--help: seconds", usage.seconds, 1, is_ceiling=True),
     ]

@@ -1,7 +1,6 @@
 """Fine-tuning the Gabor pyramid: the cost of a step, and held-out accuracy against time beside plain Adam."""
 
 import copy
-import tempfile
 import time
 from typing import Any
 
@@ -11,12 +10,13 @@ from lightning.pytorch import Callback
 from torch import nn
 
 import brainenc
-from benchmarks.harness import N_TRAIN, Target, Workload, race
-from benchmarks.job import measured_command, write_arrays
+from benchmarks.harness import Bench, Target
+from benchmarks.measures import Timing, synchronise
+from benchmarks.workload import Workload
 from brainenc.features import GaborPyramid
 from brainenc.heads import Ridge
 
-SECONDS = (15, 30, 60, 120)
+SECONDS, TOY_SECONDS = [30.0, 60.0, 120.0], [0.05]
 ADAM_RATES = (3e-6, 1e-5, 3e-5)  # for the linear layer; the best of them counts at each time
 ADAM_FEATURE_RATE, ADAM_BATCH = 0.02, 128
 
@@ -33,6 +33,7 @@ class Recorder(Callback):
         self._step_started = time.perf_counter()
 
     def on_train_batch_end(self, trainer: Any, module: Any, *args: Any) -> None:
+        synchronise(module.device)
         now = time.perf_counter()
         self.steps.append(now - self._step_started)
         self.kept.append(
@@ -41,28 +42,32 @@ class Recorder(Callback):
 
 
 def _fit(work: Workload, features: GaborPyramid, device: torch.device) -> brainenc.EncodingModel:
-    return brainenc.EncodingModel(features, Ridge()).to(device).fit(work.images[:N_TRAIN], work.responses)
+    return brainenc.EncodingModel(features, Ridge()).to(device).fit(work.split(work.images)[0], work.responses)
 
 
 def _tuned(
-    work: Workload, start: brainenc.EncodingModel, objective: str, device: torch.device
+    work: Workload, start: brainenc.EncodingModel, objective: str, device: torch.device, limits: list[float]
 ) -> tuple[Curve, Recorder]:
     """The times include the final fit of the head."""
     recorder = Recorder()
-    trainer = {"callbacks": [recorder], "max_time": {"seconds": SECONDS[-1]}}
-    brainenc.finetune(start, work.images[:N_TRAIN], work.responses, objective=objective, trainer=trainer)
+    trainer = {"callbacks": [recorder], "max_time": {"seconds": limits[-1]}}
+    brainenc.finetune(start, work.split(work.images)[0], work.responses, objective=objective, trainer=trainer)
     curve = []
-    for limit in SECONDS:
+    for limit in limits:
         features: Any = copy.deepcopy(start.features)
         clock = time.perf_counter()
         _fit(work, features, device)
         refit = time.perf_counter() - clock
         features.load_state_dict([{}, *(state for at, state in recorder.kept if at + refit <= limit)][-1], strict=False)
-        curve.append((float(limit), work.mean_r(_fit(work, features, device).predict(work.images[N_TRAIN:]).cpu())))
+        curve.append(
+            (float(limit), work.mean_r(_fit(work, features, device).predict(work.split(work.images)[1]).cpu()))
+        )
     return curve, recorder
 
 
-def _plain_adam(work: Workload, start: brainenc.EncodingModel, rate: float, device: torch.device) -> Curve:
+def _plain_adam(
+    work: Workload, start: brainenc.EncodingModel, rate: float, device: torch.device, limit: float
+) -> Curve:
     """With brainenc's feature scaling and a layer that starts at zero. The clock stops for scoring."""
     head: Any = start.head
     features, rng = copy.deepcopy(start.features), np.random.default_rng(0)
@@ -81,49 +86,40 @@ def _plain_adam(work: Workload, start: brainenc.EncodingModel, rate: float, devi
         return layer((values - values.mean(0)) / head.feature_scale)
 
     curve, spent = [], 0.0
-    while spent < SECONDS[-1]:
+    while spent < limit:
         clock = time.perf_counter()
-        for rows in np.array_split(rng.permutation(N_TRAIN), N_TRAIN // ADAM_BATCH):
+        for rows in np.array_split(rng.permutation(len(responses)), max(1, len(responses) // ADAM_BATCH)):
             optimizer.zero_grad()
             (predict(images[rows]) - responses[rows]).square().mean().backward()
             optimizer.step()
+        synchronise(device)
         spent += time.perf_counter() - clock
         with torch.no_grad():
-            curve.append((spent, work.mean_r(predict(images[N_TRAIN:]).cpu())))
+            curve.append((spent, work.mean_r(predict(work.split(images)[1]).cpu())))
     return curve
 
 
-def _row(name: str, scores: list[float]) -> None:
-    print(f"  {name:<46}" + "".join(f"{score:>9.4f}" for score in scores), flush=True)
+def run(bench: Bench) -> list[Target]:
+    work, device, limits = bench.work, bench.device, bench.sized(SECONDS, TOY_SECONDS)
 
-
-def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
-    fit = race({"fit": lambda: _fit(work, GaborPyramid(), device)}, rounds, device)["fit"]
-    fit.row("plain fit", f"mean r {work.mean_r(fit.output.predict(work.images[N_TRAIN:]).cpu()):.4f}")
-    closed_form, recorder = _tuned(work, fit.output, "closed_form", device)
+    fit = bench.timed(lambda: _fit(work, GaborPyramid(), device), None)
+    bench.note("plain fit", fit, {"mean r": work.mean_r(fit.output.predict(work.split(work.images)[1]))})
+    closed_form, recorder = _tuned(work, fit.output, "closed_form", device, limits)
     step = float(np.median(recorder.steps[:-1] or recorder.steps))
-    print(
-        f"  {'one step of the default objective, with validation':<62}{step:>8.2f} s (median of {len(recorder.steps)})"
-    )
+    bench.note("a step of the default objective, with validation (median)", Timing([step]))
+    for name, curve in (("closed form", closed_form), ("joint", _tuned(work, fit.output, "joint", device, limits)[0])):
+        bench.note(name, Timing(limits[-1:]), {f"mean r within {limit:g} s": score for limit, score in curve})
+    adam = [point for rate in ADAM_RATES for point in _plain_adam(work, fit.output, rate, device, limits[-1])]
+    scores = {f"mean r within {limit:g} s": _best(adam, limit) for limit in limits}
+    bench.note("plain Adam, its best rate and epoch on the test set", Timing(limits[-1:]), scores)
 
-    print(f"  {'mean held-out r within':<46}" + "".join(f"{limit:>7} s" for limit in SECONDS))
-    _row("closed form", [score for _, score in closed_form])
-    _row("joint", [score for _, score in _tuned(work, fit.output, "joint", device)[0]])
-    adam: Curve = []
-    for rate in ADAM_RATES:
-        curve = _plain_adam(work, fit.output, rate, device)
-        _row(f"plain Adam at {rate:g}, best epoch on the test set", [_best(curve, limit) for limit in SECONDS])
-        adam += curve
-
-    with tempfile.TemporaryDirectory() as folder:
-        arguments = [*write_arrays(work, folder), f"device={device}", "trainer.max_steps=3", "out=tuned"]
-        _, peak = measured_command(folder, "finetune", *arguments)
+    steps, out = f"trainer.max_steps={bench.sized(3, 1)}", f"out={bench.folder / 'tuned'}"
+    whole = bench.command("finetune", *work.write(bench.folder), steps, out)
+    bench.note("brainenc finetune, 3 steps, files to report", whole)
     return [
-        Target(
-            "fine-tuning: a step over a plain fit (medians)", step / float(np.median(fit.seconds)), 4, is_ceiling=True
-        ),
-        Target("fine-tuning: peak GB of the whole command", peak / 1e9, 3, is_ceiling=True),
-        Target("fine-tuning: final mean r over plain Adam's best", closed_form[-1][1] / _best(adam, SECONDS[-1]), 1),
+        Target("fine-tuning: a step over a plain fit (medians)", step / float(np.median(fit.seconds)), 4, True),
+        Target("fine-tuning: peak GB of the whole command", whole.peak_gb, 3, is_ceiling=True),
+        Target("fine-tuning: final mean r over plain Adam's best", closed_form[-1][1] / _best(adam, limits[-1]), 1),
     ]
 
 

@@ -1,85 +1,62 @@
 """Gabor features beside one dense NumPy product and pymoten. Accuracy is that of `Ridge` on each one's features."""
 
-import contextlib
-import io
+import math
 from functools import partial
 from typing import Any
 
-import moten
 import numpy as np
 import torch
-from moten.backend import set_backend
 
 from benchmarks.dense_gabor import dense_energy, dense_wavelets
-from benchmarks.harness import N_TRAIN, Target, Workload, race
+from benchmarks.harness import Bench, Target
+from benchmarks.peers import Pymoten
 from brainenc.features import GaborPyramid
 from brainenc.heads import Ridge
+from brainenc.solvers.wavelets import SUPPORT_SIGMAS, envelope_sigma
 
-FREQUENCIES = [1, 2, 4, 8, 16, 32]
-SAMPLE_STEP = 16  # pymoten's slow routes are timed on every 16th filter
+SAMPLE_STEP = 16  # pymoten's slow route is timed on every 16th filter
 
 
-def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
-    images = work.images - work.images[:N_TRAIN].mean()
-    ours = GaborPyramid(128).to(device)
-    bank = dense_wavelets((128, 128), FREQUENCIES, np.float32)  # built off the clock
-    pyramid = moten.pyramids.MotionEnergyPyramid(  # static, and as near to our wavelets as its settings allow
-        (128, 128),
-        stimulus_fps=1,
-        temporal_frequencies=[0],
-        filter_temporal_width=1,
-        max_temp_env=np.inf,
-        spatial_frequencies=FREQUENCIES,
-        spatial_directions=list(22.5 * np.arange(8)),
-        sf_gauss_ratio=0.5622,
-        max_spatial_env=0.6,
-        filter_spacing=1.78,
-    )
-    wide_images = images.astype(np.float64)  # its torch backend builds float64 filters on a CPU, and takes no other
-    sample = pyramid.filters[::SAMPLE_STEP]
+def needed_flops(side: int, frequencies: list[int], n_orientations: int = 8) -> float:
+    """For one image: a vertical and a horizontal pass of every separable wavelet and local mean, within its support."""
+    total = 0.0
+    for frequency in frequencies:
+        offsets = np.arange(side) + 0.5 - (np.arange(frequency)[:, None] + 0.5) * side / frequency
+        taps = (np.abs(offsets) <= SUPPORT_SIGMAS * envelope_sigma(side / frequency, 1.0)).sum()
+        total += 2 * taps * ((2 * n_orientations + 1) * side + (4 * n_orientations + 1) * frequency)
+    return total
 
-    def pymoten(backend: str, method: str, filters: list[Any], **options: Any) -> Any:
-        stimulus = set_backend(backend).asarray(wide_images if backend == "torch" else images)
-        with contextlib.redirect_stderr(io.StringIO()):  # its progress bar
-            return getattr(pyramid, method)(stimulus, filters=filters, output_nonlinearity=lambda x: x, **options)
 
-    def accuracy(features: Any) -> str:
-        predictions = Ridge().fit(features[:N_TRAIN], work.responses).predict(features[N_TRAIN:])
-        return f"mean r {work.mean_r(predictions):.4f}"
+def run(bench: Bench) -> list[Target]:
+    work, side, peer = bench.work, bench.work.size.side, Pymoten(bench)
+    pyramid = GaborPyramid(side).to(bench.device)
+    bank = dense_wavelets((side, side), peer.frequencies, np.float32)  # built off the clock
 
-    batched = partial(pymoten, "torch", "project_stimulus_batched")
-    trials = race(
-        {str(size): partial(batched, pyramid.filters[::4], batch_size=size) for size in (128, 256, 512, 1024)},
-        1,
-        device,
-    )
-    batch_size = int(min(trials, key=lambda size: trials[size].best))
+    def accuracy(features: Any) -> dict[str, float]:
+        train, test = work.split(features)
+        return {"mean r": work.mean_r(Ridge().fit(train, work.responses).predict(test))}
+
     entrants: dict[str, Any] = {
-        "ours": torch.no_grad()(lambda: ours(torch.from_numpy(images).to(device))),
-        "dense": lambda: np.log1p(np.sqrt(dense_energy(images, bank))),
-        "batched": partial(batched, pyramid.filters, batch_size=batch_size),
+        "ours": torch.no_grad()(lambda: pyramid(torch.from_numpy(peer.images).to(bench.device))),
+        "dense": lambda: np.log1p(np.sqrt(dense_energy(peer.images, bank))),
+        "batched": peer.features,
     }
-    timings = race(entrants, rounds, device)
-    timings |= race({"default": partial(pymoten, "numpy", "project_stimulus", sample)}, 1, device)
-
-    # pymoten's wavelets are not of unit length; give each the length of ours before compressing it.
-    lengths = np.array([np.linalg.norm(pyramid.get_filter_spatial_quadrature(i)) for i in range(pyramid.nfilters)])
-    theirs = np.log1p(np.asarray(timings["batched"].output) * np.sqrt(2) / lengths).astype(np.float32)
-    difference = np.abs(timings["ours"].output.cpu().numpy() - timings["dense"].output).max()
-    factors = {"batched": ours.n_features / pyramid.nfilters, "default": ours.n_features / len(sample)}
-    timings["ours"].row(f"brainenc, {ours.n_features:,} channels", accuracy(timings["ours"].output))
-    timings["dense"].row("one dense NumPy product", f"{accuracy(timings['dense'].output)}, differs by {difference:.0e}")
-    timings["batched"].row(
-        f"pymoten, torch, batches of {batch_size}, per {ours.n_features:,} channels",
-        accuracy(theirs),
-        factors["batched"],
+    own, dense, batched = bench.race(entrants).values()
+    count, difference = pyramid.n_features, np.abs(own.output.cpu().numpy() - dense.output).max()
+    flops = len(work.images) * needed_flops(side, peer.frequencies)
+    ours = bench.note(f"brainenc, {count:,} channels", own, accuracy(own.output), flops=flops)
+    note: Any = partial(bench.note, against=ours)
+    product = note("one dense NumPy product", dense, accuracy(dense.output) | {"largest difference": difference})
+    name = f"pymoten, batches of {peer.batch_size}, for as many channels"
+    fastest = note(name, batched, accuracy(batched.output), factor=count / peer.n_filters)
+    default = note(
+        "pymoten, project_stimulus, for as many channels",
+        bench.timed(partial(peer.default_route, SAMPLE_STEP)),
+        factor=count / math.ceil(peer.n_filters / SAMPLE_STEP),
     )
-    timings["default"].row(
-        f"pymoten, project_stimulus, per {ours.n_features:,} channels", "on a sample", factors["default"]
-    )
-    ratio = {name: timing.best * factors.get(name, 1) / timings["ours"].best for name, timing in timings.items()}
     return [
-        Target("Gabor: times the dense product's speed", ratio["dense"], 5),
-        Target("Gabor: times pymoten's speed per channel, its default route", ratio["default"], 150),
-        Target("Gabor: times pymoten's speed per channel, its fastest route", ratio["batched"], 150),
+        Target("Gabor: times the dense product's speed", product.ratio, 5),
+        Target("Gabor: times pymoten's speed per channel, its default route", default.ratio, 150),
+        Target("Gabor: times pymoten's speed per channel, its fastest route", fastest.ratio, 150),
+        Target("Gabor: share of the matmul peak", ours.share, 0.5),
     ]

@@ -1,85 +1,51 @@
-"""The shared workload, timing, and the table of targets."""
+"""What a suite works with: the workload, races, and the rows and targets that it records."""
 
-import os
+import io
+import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from contextlib import redirect_stdout
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
-from brainenc.data import load_demo
-from brainenc.evaluation import average_repeats, pearson_r
-from brainenc.features import GaborPyramid
+from benchmarks.measures import Timing, measured, measured_command
+from benchmarks.workload import TOY, Workload
+from brainenc.cli.main import main
 
-N_TRAIN, N_TEST, N_VOXELS = 1750, 120, 5512
-N_V1 = 1331  # the voxels of Vu et al. (2011)
-
-
-def photograph_folder() -> Path | None:
-    folder = Path(os.environ.get("BRAINENC_DATA", "")) / "photos"
-    return folder if folder.is_dir() else None
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Workload:
-    """vim-1's size: crops of real photographs (1870, 128, 128), and simulated voxels."""
+class Row:
+    """`ratio` is a peer's time over brainenc's, and `share` the needed arithmetic's rate over the matmul peak.
 
-    images: np.ndarray
-    responses: np.ndarray
-    test_responses: np.ndarray
-    description: str
-    truth: dict[str, np.ndarray]
+    Either is NaN where it does not apply. `point` has the name of the row's curve, and its voxels or samples.
+    """
 
-    @classmethod
-    def make(cls) -> "Workload":
-        data = load_demo(n_train=N_TRAIN, n_test=N_TEST, n_voxels=N_VOXELS, photos=photograph_folder())
-        images = np.concatenate([data.stimuli, data.test_stimuli[:N_TEST]]).astype(np.float32) / 255
-        test = average_repeats(data.test_responses, np.arange(len(data.test_responses)) % N_TEST)
-        return cls(images, data.responses.numpy(), test.float().numpy(), data.credit, data.truth)
+    suite: str
+    name: str
+    seconds: float
+    rounds: list[float]
+    peak_gb: float
+    accuracy: dict[str, float]
+    ratio: float
+    share: float
+    point: tuple[str, int] | None
 
-    @torch.no_grad()
-    def gabor(self, output: str = "log_sqrt") -> torch.Tensor:
-        return GaborPyramid(output=output).fit(self.images[:N_TRAIN])(self.images)
-
-    def spread_of_voxels(self, count: int) -> np.ndarray:
-        """Some of the first `N_V1`, at even quantiles of their reliability."""
-        return np.argsort(self.truth["reliability"][:N_V1])[((np.arange(count) + 0.5) * N_V1 / count).astype(int)]
-
-    def mean_r(self, predictions: Any, voxels: Any = slice(None)) -> float:
-        """Constant predictions count as 0."""
-        return float(pearson_r(self.test_responses[:, voxels], predictions).nan_to_num().mean())
-
-
-@dataclass(frozen=True)
-class Timing:
-    seconds: list[float]
-    output: Any
-
-    @property
-    def best(self) -> float:
-        return min(self.seconds)
-
-    def row(self, name: str, remark: str = "", factor: float = 1) -> None:
-        spread = f"(median {factor * np.median(self.seconds):.2f} of {len(self.seconds)})"
-        print(f"  {name:<62}{factor * self.best:>8.3f} s {spread:<22} {remark}", flush=True)
-
-
-def race(entrants: dict[str, Callable[[], Any]], rounds: int, device: torch.device) -> dict[str, Timing]:
-    """Time the entrants in turn, round after round, so that a machine's slow spells fall on all of them."""
-    seconds: dict[str, list[float]] = {name: [] for name in entrants}
-    outputs = {}
-    for _ in range(rounds):
-        for name, entrant in entrants.items():
-            time.sleep(0.3)  # lets the previous library's threads stop spinning
-            start = time.perf_counter()
-            outputs[name] = entrant()
-            if device.type != "cpu":
-                torch.get_device_module(device).synchronize()
-            seconds[name].append(time.perf_counter() - start)
-    return {name: Timing(seconds[name], outputs[name]) for name in entrants}
+    def cells(self) -> list[str]:
+        return [
+            self.name,
+            f"{self.seconds:.3g}",
+            "" if math.isnan(self.peak_gb) else f"{self.peak_gb:.2f}",
+            "" if math.isnan(self.ratio) else f"{self.ratio:.1f}x",
+            "" if math.isnan(self.share) else f"{100 * self.share:.0f} %",
+            "; ".join(f"{name} {value:.4g}" for name, value in self.accuracy.items()),
+        ]
 
 
 @dataclass(frozen=True)
@@ -91,8 +57,89 @@ class Target:
 
     @property
     def met(self) -> bool:
-        return self.measured <= self.limit if self.is_ceiling else self.measured >= self.limit
+        return bool(self.measured <= self.limit if self.is_ceiling else self.measured >= self.limit)
 
-    def __str__(self) -> str:
+    def cells(self) -> list[str]:
         bound = f"{'at most' if self.is_ceiling else 'at least'} {self.limit:g}"
-        return f"  {'met   ' if self.met else 'MISSED'} {self.name:<62}{self.measured:>10.4g}  ({bound})"
+        verdict = "not measured" if math.isnan(self.measured) else "met" if self.met else "MISSED"
+        return [self.name, f"{self.measured:.4g}", bound, verdict]
+
+
+@dataclass
+class Bench:
+    """`folder` is for the running suite's files. `imports_gb` is what torch and brainenc take before any work."""
+
+    work: Workload
+    device: torch.device
+    rounds: int
+    peak_flops: float
+    imports_gb: float
+    suite: str = ""
+    folder: Path = Path()
+    rows: list[Row] = field(default_factory=list)
+
+    @property
+    def is_toy(self) -> bool:
+        return self.work.size == TOY
+
+    def sized(self, full: T, toy: T) -> T:
+        return toy if self.is_toy else full
+
+    def race(self, entrants: Mapping[str, Callable[[], Any]], rounds: int | None = None) -> dict[str, Timing]:
+        """Time the entrants in turn, round after round, so that a machine's slow spells fall on all of them.
+
+        An untimed round comes first, unless a suite limits the `rounds` because its runs are long.
+        """
+        n_untimed = int(rounds is None and not self.is_toy)
+        runs: dict[str, list[tuple[float, float]]] = {name: [] for name in entrants}
+        outputs = {}
+        for _ in range(n_untimed + min(self.rounds, rounds or self.rounds)):
+            for name, entrant in entrants.items():
+                time.sleep(self.sized(0.3, 0))  # lets the previous library's threads stop spinning
+                timing = measured(entrant, self.device)
+                outputs[name] = timing.output
+                runs[name].append((timing.best, timing.peak_gb))
+        seconds, peaks = ({name: [run[k] for run in own[n_untimed:]] for name, own in runs.items()} for k in (0, 1))
+        return {name: Timing(seconds[name], outputs[name], max(peaks[name])) for name in entrants}
+
+    def timed(self, call: Callable[[], Any], rounds: int | None = 1) -> Timing:
+        return self.race({"": call}, rounds)[""]
+
+    def fastest(self, entrant: Callable[[T], Any], settings: list[T]) -> T:
+        """A peer's best setting."""
+        return min(settings, key=lambda own: self.timed(partial(entrant, own)).best)
+
+    def command(self, *arguments: str) -> Timing:
+        """At toy size it runs in this process, since starting another would take most of the time."""
+        line = [*arguments, f"device={self.device}"]
+        if not self.is_toy:
+            return measured_command(*line)
+        with redirect_stdout(io.StringIO()):
+            timing = self.timed(lambda: main(line))
+        if timing.output:
+            raise RuntimeError(f"brainenc {' '.join(line)} failed")
+        return timing
+
+    def with_imports(self, timing: Timing, inputs: torch.Tensor) -> float:
+        """The peak GB of a process that did nothing else."""
+        return self.imports_gb + inputs.nbytes / 1e9 + timing.peak_gb
+
+    def note(
+        self,
+        name: str,
+        timing: Timing,
+        accuracy: Mapping[str, Any] | None = None,
+        *,
+        factor: float = 1,
+        against: Row | None = None,
+        flops: float | None = None,
+        point: tuple[str, int] | None = None,
+    ) -> Row:
+        """Record and print a row. `factor` scales its time, to one voxel for instance."""
+        seconds, scores = factor * timing.best, {key: float(value) for key, value in (accuracy or {}).items()}
+        ratio = math.nan if against is None else seconds / against.seconds
+        share = math.nan if flops is None else flops / seconds / self.peak_flops
+        rounds = (factor * np.array(timing.seconds)).tolist()
+        self.rows.append(row := Row(self.suite, name, seconds, rounds, timing.peak_gb, scores, ratio, share, point))
+        print("  {:<66}{:>8} s {:>6} GB {:>8} {:>5}  {}".format(*row.cells()), flush=True)
+        return row

@@ -10,27 +10,30 @@ import torch
 from celer import celer_path
 from sklearn.linear_model import lars_path, lasso_path
 
-from benchmarks.harness import N_TRAIN, N_V1, Target, Workload, race
+from benchmarks.harness import Bench, Target
 from brainenc.heads import Lasso
 from brainenc.heads.scaling import scale_features
 from brainenc.solvers.lasso import LassoProblem
 from brainenc.solvers.sparse_paths import STEP, BicSearch
 
-N_SAMPLED, N_WHOLE_PATHS = 12, 24
 
+def run(bench: Bench) -> list[Target]:
+    work, n_voxels = bench.work, bench.work.size.n_sparse
+    (seen, test), responses = work.split(work.gabor()), work.responses[:, :n_voxels]
+    train, (n_sampled, n_whole_paths), n = seen.to(bench.device), bench.sized((12, 24), (2, 2)), len(seen)
+    ours = bench.timed(lambda: Lasso().fit(train, responses), 2)
+    predicted, sample = ours.output.predict(test).cpu(), work.spread_of_voxels(n_sampled)
+    checked = work.spread_of_voxels(n_whole_paths)
+    same = Lasso(patience=None).fit(train, responses[:, checked]).n_terms == ours.output.n_terms[checked]
+    scores = {"mean r": work.mean_r(predicted, slice(n_voxels)), "share as on whole paths": same.float().mean()}
+    bench.note(f"brainenc, {n_voxels:,} voxels", ours, scores)
+    scores = {"sample's mean r": work.mean_r(predicted[:, sample], sample)}
+    each = bench.note("brainenc, a voxel", ours, scores, factor=1 / n_voxels)
 
-def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
-    features, responses = work.gabor(), work.responses[:, :N_V1]
-    train, test = features[:N_TRAIN].to(device), features[N_TRAIN:]
-    ours = race({"": lambda: Lasso().fit(train, responses)}, min(rounds, 2), device)[""]
-    predicted, sample = ours.output.predict(test).cpu(), work.spread_of_voxels(N_SAMPLED)
-    ours.row(f"brainenc, {N_V1} voxels", f"mean r {work.mean_r(predicted, slice(N_V1)):.4f}")
-    ours.row("brainenc, a voxel", f"sample's mean r {work.mean_r(predicted[:, sample], sample):.4f}", 1 / N_V1)
-
-    scaled, y = scale_features(features[:N_TRAIN], "capped"), responses[:, sample] - responses[:, sample].mean(0)
+    scaled, y = scale_features(seen, "capped"), responses[:, sample] - responses[:, sample].mean(0)
     x, new = np.asfortranarray(scaled.values.numpy()), ((test - scaled.mean) / scaled.scale).numpy()
     gram, problem = x.T @ x, LassoProblem(scaled.values, torch.from_numpy(y / y.std(0)))
-    problem.search(search := BicSearch(problem.largest, N_TRAIN, x.shape[1], 1, ours.output.patience))
+    problem.search(search := BicSearch(problem.largest, n, x.shape[1], 1, ours.output.patience))
     largest, last = (own.numpy() * y.std(0) for own in (problem.largest, search.last))
 
     def lars(voxel: int, **settings: Any) -> np.ndarray:
@@ -46,11 +49,11 @@ def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
 
     def by_bic(path: Callable[[int], np.ndarray]) -> np.ndarray:
         chosen = []
-        for voxel in range(N_SAMPLED):
+        for voxel in range(n_sampled):
             weights = path(voxel)
             used = weights.any(1)
             squares = np.square(y[:, [voxel]] - x[:, used] @ weights[used]).sum(0)
-            chosen.append(weights[:, np.argmin(N_TRAIN * np.log(squares) + (weights != 0).sum(0) * np.log(N_TRAIN))])
+            chosen.append(weights[:, np.argmin(n * np.log(squares) + (weights != 0).sum(0) * np.log(n))])
         return new @ np.stack(chosen, 1)
 
     quick = {"copy_X": False, "check_input": False}
@@ -65,16 +68,12 @@ def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        peers = race({name: partial(by_bic, path) for name, path in paths.items()}, 1, device)
+        peers = bench.race({name: partial(by_bic, path) for name, path in paths.items()}, 1)
+    ratios = []
     for name, timing in peers.items():
-        timing.row(f"{name}, a voxel", f"sample's mean r {work.mean_r(timing.output, sample):.4f}", 1 / N_SAMPLED)
-
-    checked = work.spread_of_voxels(N_WHOLE_PATHS)
-    whole = Lasso(patience=None).fit(train, responses[:, checked]).n_terms
-    n_same = int((whole == ours.output.n_terms[checked]).sum())
-    print(f"  same model as from paths up to n / 2 weights: {n_same} of {len(checked)} voxels")
-    fastest = min(timing.best for timing in peers.values()) / N_SAMPLED
+        scores = {"sample's mean r": work.mean_r(timing.output, sample)}
+        ratios.append(bench.note(f"{name}, a voxel", timing, scores, factor=1 / n_sampled, against=each).ratio)
     return [
-        Target("Lasso: a voxel against the fastest peer", fastest / (ours.best / N_V1), 10),
-        Target(f"Lasso: seconds for {N_V1} voxels", ours.best, 60, is_ceiling=True),
+        Target("Lasso: a voxel against the fastest peer", min(ratios), 10),
+        Target(f"Lasso: seconds for {n_voxels} voxels", ours.best, 60, is_ceiling=True),
     ]

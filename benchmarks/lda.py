@@ -1,15 +1,13 @@
 """Scene categories beside scikit-learn's batch LDA, and the cost of the paper's search."""
 
-import itertools
-import time
 from functools import partial
 
 import numpy as np
-import torch
 from scipy.sparse import csr_array
 from sklearn.decomposition import LatentDirichletAllocation
 
-from benchmarks.harness import Target, Workload, race
+from benchmarks.harness import Bench, Row, Target
+from benchmarks.measures import Timing
 from brainenc import EncodingModel
 from brainenc.data import Dataset, read_cocostuff
 from brainenc.features import SceneCategories
@@ -17,9 +15,9 @@ from brainenc.heads import Ridge
 from brainenc.scenes import search_categories
 from brainenc.scenes.search import N_CATEGORIES, VOCABULARY_SIZES
 
-N_HELD_OUT, N_PARTICLES, SEEDS = 500, 400, (0, 1, 2)
+N_PARTICLES, SCORE = 400, "held-out log likelihood an object"
 PEER_STEPS = (5, 10, 20)
-SAMPLED_CATEGORIES, SAMPLED_SIZES = (6, 16, 26, 36), (175, 475, 800)  # their means are those of the paper's grids
+SAMPLED_CATEGORIES, SAMPLED_SIZES = [6, 16, 26, 36], [175, 475, 800]  # their means are those of the paper's grids
 
 
 def log_likelihood(counts: np.ndarray, alpha: np.ndarray, beta: np.ndarray) -> float:
@@ -35,53 +33,63 @@ def log_likelihood(counts: np.ndarray, alpha: np.ndarray, beta: np.ndarray) -> f
     return total / counts.sum()
 
 
-def _against_scikit_learn(device: torch.device) -> list[Target]:
-    counts = np.random.default_rng(0).permutation(read_cocostuff().counts)
-    counts = counts[:, counts[N_HELD_OUT:].any(0)]
-    held_out, train = counts[:N_HELD_OUT], counts[N_HELD_OUT:]
+def _simulated_scenes(n_scenes: int, n_labels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Counts in which every label occurs, and each scene's mixture of 20 categories."""
+    rng = np.random.default_rng(0)
+    beta = rng.gamma(0.15, size=(20, n_labels)) / np.arange(1, n_labels + 1) ** 0.8
+    mixtures = rng.dirichlet(np.full(20, 0.05), n_scenes)
+    counts = rng.multinomial(1 + rng.poisson(9, n_scenes), mixtures @ (beta / beta.sum(1, keepdims=True)))
+    return counts + np.eye(n_scenes, n_labels), mixtures
+
+
+def _against_scikit_learn(bench: Bench) -> list[Target]:
+    device, (n_held_out, n_categories, n_seeds) = bench.device, bench.sized((500, 20, 3), (5, 3, 1))
+    counts = _simulated_scenes(40, 12)[0] if bench.is_toy else read_cocostuff().counts
+    counts = np.random.default_rng(0).permutation(counts)
+    held_out, train = np.split(counts[:, counts[n_held_out:].any(0)], [n_held_out])
 
     def ours(seed: int) -> tuple[np.ndarray, np.ndarray]:
-        model = SceneCategories(n_restarts=1, seed=seed).to(device).fit(train)
+        model = SceneCategories(n_categories, n_restarts=1, seed=seed).to(device).fit(train)
         order = np.argsort([int(column) for column in model.vocabulary])
         return model.alpha.cpu().numpy(), model.beta.detach().cpu().numpy()[:, order]
 
     def peer(steps: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        model = LatentDirichletAllocation(20, learning_method="batch", max_iter=steps, random_state=seed)
+        model = LatentDirichletAllocation(n_categories, learning_method="batch", max_iter=steps, random_state=seed)
         weights = model.fit(csr_array(train)).components_
-        return np.full(20, model.doc_topic_prior_), weights / weights.sum(1, keepdims=True)
+        return np.full(n_categories, model.doc_topic_prior_), weights / weights.sum(1, keepdims=True)
 
     entrants = {"brainenc": ours} | {f"scikit-learn, {steps} steps": partial(peer, steps) for steps in PEER_STEPS}
     ours(0)
-    runs = [race({name: partial(own, seed) for name, own in entrants.items()}, 1, device) for seed in SEEDS]
-    seconds = {name: float(np.mean([own[name].best for own in runs])) for name in entrants}
-    scores = {name: float(np.mean([log_likelihood(held_out, *own[name].output) for own in runs])) for name in entrants}
+    runs = [bench.race({name: partial(own, seed) for name, own in entrants.items()}, 1) for seed in range(n_seeds)]
+    rows: list[Row] = []
     for name in entrants:
-        print(f"  {name:<30}{seconds[name]:>8.2f} s   held-out log likelihood {scores[name]:.4f} an object", flush=True)
-    best = max(list(entrants)[1:], key=scores.__getitem__)
+        score = np.mean([log_likelihood(held_out, *own[name].output) for own in runs])
+        mean = Timing([float(np.mean([own[name].best for own in runs]))], None, max(own[name].peak_gb for own in runs))
+        rows.append(bench.note(name, mean, {SCORE: score}, against=rows[0] if rows else None))
+    best = max(rows[1:], key=lambda row: row.accuracy[SCORE])
     return [
-        Target("LDA: against scikit-learn's most accurate setting", seconds[best] / seconds["brainenc"], 10),
-        Target("LDA: held-out log likelihood less its", scores["brainenc"] - scores[best], 0),
+        Target("LDA: against scikit-learn's most accurate setting", best.ratio, 10),
+        Target("LDA: held-out log likelihood less its", rows[0].accuracy[SCORE] - best.accuracy[SCORE], 0),
     ]
 
 
-def _time_the_search(device: torch.device) -> None:
+def _time_the_search(bench: Bench) -> None:
     """On simulated scenes of the paper's size: 4,116 with 950 labels, of which 1,260 are shown to 5,000 voxels."""
-    rng = np.random.default_rng(0)
-    beta = rng.gamma(0.15, size=(20, 950)) / np.arange(1, 951) ** 0.8
-    mixtures = rng.dirichlet(np.full(20, 0.05), 4116)
-    counts = rng.multinomial(1 + rng.poisson(9, 4116), mixtures @ (beta / beta.sum(1, keepdims=True))) + np.eye(
-        4116, 950
+    n_scenes, n_labels, n_shown, n_voxels = bench.sized((4116, 950, 1260, 5000), (60, 12, 60, 5))
+    (counts, mixtures), rng = _simulated_scenes(n_scenes, n_labels), np.random.default_rng(1)
+    responses = mixtures[:n_shown] @ rng.standard_normal((20, n_voxels)) + 2 * rng.standard_normal((n_shown, n_voxels))
+    model = EncodingModel(SceneCategories(database=counts), Ridge()).to(bench.device)
+    subjects = {"": Dataset(counts[:n_shown].astype(np.float32), responses)}
+    categories, sizes = bench.sized((SAMPLED_CATEGORIES, SAMPLED_SIZES), ([2], [10]))
+    timing, count = (
+        bench.timed(partial(search_categories, model, subjects, categories, sizes)),
+        len(categories) * len(sizes),
     )
-    responses = mixtures[:1260] @ rng.standard_normal((20, 5000)) + 2 * rng.standard_normal((1260, 5000))
-    model = EncodingModel(SceneCategories(database=counts), Ridge()).to(device)
-    start, subjects = time.perf_counter(), {"": Dataset(counts[:1260].astype(np.float32), responses)}
-    search_categories(model, subjects, SAMPLED_CATEGORIES, SAMPLED_SIZES)
-    each = (time.perf_counter() - start) / len(list(itertools.product(SAMPLED_CATEGORIES, SAMPLED_SIZES)))
-    whole = len(N_CATEGORIES) * len(VOCABULARY_SIZES)
-    print(f"  search, 10 restarts: {each:.1f} s a setting over 12; {whole} would take {each * whole / 60:.0f} minutes")
+    minutes = timing.best / count * len(N_CATEGORIES) * len(VOCABULARY_SIZES) / 60
+    bench.note("search, 10 restarts, a setting", timing, {"minutes for the paper's grid": minutes}, factor=1 / count)
 
 
-def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
-    targets = _against_scikit_learn(device)
-    _time_the_search(device)
+def run(bench: Bench) -> list[Target]:
+    targets = _against_scikit_learn(bench)
+    _time_the_search(bench)
     return targets

@@ -3,59 +3,56 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
-import torch
-from himalaya.backend import set_backend
-from himalaya.kernel_ridge import KernelRidgeCV
 from sklearn.linear_model import RidgeCV
-from sklearn.model_selection import KFold
 
-from benchmarks.harness import N_TRAIN, Target, Workload, race
+from benchmarks.harness import Bench, Target
+from benchmarks.peers import ALPHAS, fastest_himalaya, himalaya_ridge
 from brainenc.heads import Ridge
 from brainenc.heads.scaling import scale_features
 
-ALPHAS = np.logspace(1, 7, 20)
-HIMALAYA_SETTINGS = [("numpy", 1024, 5), ("torch", None, 2), ("torch", 256, 20), ("torch", 512, 5), ("torch", 1024, 5)]
+
+def needed_flops(n: int, n_features: int, n_voxels: int, n_test: int, n_alphas: int = 32) -> float:
+    """Half a Gram matrix, LAPACK's eigendecomposition at 14/3 n³, the projection, GCV, and the dual predictions."""
+    return (
+        n * n * n_features
+        + 14 / 3 * n**3
+        + 2 * n * n_voxels * (n + n_alphas)
+        + 2 * n_test * n * (n_features + n + n_voxels)
+    )
 
 
-def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
-    features = work.gabor()
-    scaled = scale_features(features[:N_TRAIN], "capped")
-    train, test = np.split((features / scaled.scale).numpy(), [N_TRAIN])
+def run(bench: Bench) -> list[Target]:
+    work = bench.work
+    seen, new = work.split(work.gabor())
+    train, test = ((own / scale_features(seen, "capped").scale).numpy() for own in (seen, new))
 
     def ours(**settings: Any) -> Any:
-        return Ridge(**settings).fit(features[:N_TRAIN].to(device), work.responses).predict(features[N_TRAIN:])
-
-    def himalaya(backend: str, n_targets_batch: int | None, n_alphas_batch: int) -> Any:
-        set_backend(backend)
-        solver = {"n_targets_batch": n_targets_batch, "n_alphas_batch": n_alphas_batch}
-        model = KernelRidgeCV(ALPHAS, cv=KFold(5), fit_intercept=True, solver_params=solver)
-        return model.fit(train, work.responses).predict(test)
+        return Ridge(**settings).fit(seen.to(bench.device), work.responses).predict(new)
 
     def scikit_learn() -> Any:
         return RidgeCV(ALPHAS, alpha_per_target=True).fit(train, work.responses).predict(test)
 
-    trials = race({str(s): partial(himalaya, *s) for s in HIMALAYA_SETTINGS}, 1, device)
-    fastest = min(HIMALAYA_SETTINGS, key=lambda settings: trials[str(settings)].best)
-    names = default, folds, peer, sklearn = (
-        "brainenc Ridge(): GCV, 32 penalties",
-        "brainenc: 5 folds, 20 penalties",
-        f"himalaya: 5 folds, 20 penalties, best batches {fastest}",
-        "scikit-learn RidgeCV: leave-one-out, 20 penalties",
-    )
+    settings = fastest_himalaya(bench, train, test)
     entrants: dict[str, Any] = {
-        default: ours,
-        folds: partial(ours, alphas=ALPHAS, cv="kfold"),
-        peer: partial(himalaya, *fastest),
+        "default": ours,
+        "folds": partial(ours, alphas=ALPHAS, cv="kfold"),
+        "himalaya": partial(himalaya_ridge, train, work.responses, test, settings),
     }
-    timings = race(entrants, rounds, device) | race({sklearn: scikit_learn}, 1, device)
-    r = {name: work.mean_r(timings[name].output) for name in names}
-    for name in names:
-        timings[name].row(name, f"mean r {r[name]:.4f}")
-    faster = min(peer, sklearn, key=lambda name: timings[name].best)
+    timings = bench.race(entrants) | {"sklearn": bench.timed(scikit_learn)}
+    r = {key: work.mean_r(timing.output) for key, timing in timings.items()}
+
+    def note(key: str, name: str, **options: Any) -> Any:
+        return bench.note(name, timings[key], {"mean r": r[key]}, **options)
+
+    flops = needed_flops(len(seen), seen.shape[1], work.size.n_voxels, len(new))
+    default = note("default", "brainenc Ridge(): GCV, 32 penalties", flops=flops)
+    folds = note("folds", "brainenc: 5 folds, 20 penalties")
+    peer = note("himalaya", f"himalaya: 5 folds, 20 penalties, {settings}", against=default)
+    sklearn = note("sklearn", "scikit-learn RidgeCV: leave-one-out, 20 penalties", against=default)
     return [
-        Target("ridge: times the faster peer's speed", timings[faster].best / timings[default].best, 10),
-        Target("ridge: mean r less the better peer's", r[default] - max(r[peer], r[sklearn]), -0.002),
-        Target("ridge, same folds: times himalaya's speed", timings[peer].best / timings[folds].best, 2),
-        Target("ridge, same folds: mean r less himalaya's", r[folds] - r[peer], -0.002),
+        Target("ridge: times the faster peer's speed", min(peer.ratio, sklearn.ratio), 10),
+        Target("ridge: mean r less the better peer's", r["default"] - max(r["himalaya"], r["sklearn"]), -0.002),
+        Target("ridge, same folds: times himalaya's speed", peer.seconds / folds.seconds, 2),
+        Target("ridge, same folds: mean r less himalaya's", r["folds"] - r["himalaya"], -0.002),
+        Target("ridge: share of the matmul peak", default.share, 0.5),
     ]

@@ -1,53 +1,49 @@
 """The second-order contrast model at the size of the paper's data: 99 stimuli, 9 frames, 90 x 90, 1,323 voxels."""
 
 import itertools
-import tempfile
-import time
+import math
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import optimize
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import Target, Workload, race
-from benchmarks.job import measured_script
+from benchmarks.harness import Bench, Target
+from benchmarks.measures import Timing
 from brainenc.data import load_soc_simulated
 from brainenc.features import ContrastEnergy
 from brainenc.heads import SecondOrderContrast
 
-N_VOXELS, N_TIMED, N_COMPARED = 1323, 4, 40
 SEEDS = list(itertools.product((0.4, 0.7, 0.9, 0.95), (0.05, 0.1, 0.3, 0.5)))  # c and n, as in the authors' example
-GRID = np.arange(1.0, 91)
-LOWER = np.array([-88, -88, 1e-3, -np.inf, 0, 0])  # row, column, sigma, gain, c, n
-UPPER = np.array([179, 179, np.inf, np.inf, 1, np.inf])
-FIT = """
-import numpy as np, torch
-from brainenc.heads import SecondOrderContrast
-SecondOrderContrast().fit(torch.from_numpy(np.load("maps.npy")).to("{device}"), np.load("responses.npy"))
-"""
 
 
-def _weights(row: float, column: float, sigma: float) -> np.ndarray:
-    exponent = -((GRID[:, None] - row) ** 2 + (GRID - column) ** 2).ravel() / (2 * sigma**2)
+def _grid(maps: np.ndarray) -> np.ndarray:
+    return np.arange(1.0, 1 + math.isqrt(maps.shape[1]))
+
+
+def _weights(grid: np.ndarray, row: float, column: float, sigma: float) -> np.ndarray:
+    exponent = -((grid[:, None] - row) ** 2 + (grid - column) ** 2).ravel() / (2 * sigma**2)
     return np.exp(exponent.clip(-600)) / (2 * np.pi * sigma**2)  # no slow subnormal numbers
 
 
 def _direct(maps: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The paper's formula, for maps (891, 8100)."""
     *field, gain, c, n = values
-    w = _weights(*field)
+    w = _weights(_grid(maps), *field)
     return (gain * ((maps - c * (maps @ w)[:, None]) ** 2 @ w) ** n).reshape(-1, 9).mean(1)
 
 
 def _expanded(layers: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The same values (99, 1) from maps and their squares (1782, 8100), then six columns of derivatives."""
     row, column, sigma, gain, c, n = values
-    w, (down, right) = _weights(row, column, sigma), np.meshgrid(GRID - row, GRID - column, indexing="ij")
+    grid = _grid(layers)
+    w, (down, right) = _weights(grid, row, column, sigma), np.meshgrid(grid - row, grid - column, indexing="ij")
     slopes = np.stack([down / sigma**2, right / sigma**2, (down**2 + right**2) / sigma**3 - 2 / sigma]).reshape(3, -1)
     weights = np.vstack([w, w * slopes])
     total, (first, second) = weights.sum(1)[:, None], np.split(weights @ layers.T, 2, axis=1)
@@ -60,11 +56,14 @@ def _expanded(layers: np.ndarray, values: np.ndarray) -> np.ndarray:
     return columns.reshape(7, -1, 9).mean(2).T
 
 
-def _one_start(model: Callable[[np.ndarray], np.ndarray], y: np.ndarray, c: float, n: float, staged: bool) -> float:
+def _one_start(
+    model: Callable[[np.ndarray], np.ndarray], side: int, y: np.ndarray, c: float, n: float, staged: bool
+) -> float:
     """Squared error. A staged fit holds c and n at first, and takes its derivatives from the model."""
-    values = np.array([45.5, 45.5, 15.91, 10, c, n])
+    values = np.array([(side + 1) / 2, (side + 1) / 2, side / 32**0.5, 10, c, n])  # row, column, sigma, gain, c, n
+    lower, upper = [2 - side, 2 - side, 1e-3, -np.inf, 0, 0], [2 * side - 1, 2 * side - 1, np.inf, np.inf, 1, np.inf]
     if not staged:
-        return 2 * optimize.least_squares(lambda p: model(p) - y, values, bounds=(LOWER, UPPER), x_scale="jac").cost
+        return 2 * optimize.least_squares(lambda p: model(p) - y, values, bounds=(lower, upper), x_scale="jac").cost
     last: dict[str, np.ndarray] = {}
 
     def misfit(free: np.ndarray) -> np.ndarray:
@@ -75,49 +74,54 @@ def _one_start(model: Callable[[np.ndarray], np.ndarray], y: np.ndarray, c: floa
         return last["columns"][:, 1 : 1 + len(free)]
 
     for k, tolerance in ((4, 1e-3), (6, 1e-6)):
-        fit = optimize.least_squares(misfit, values[:k], jacobian, (LOWER[:k], UPPER[:k]), ftol=tolerance, max_nfev=100)
+        fit = optimize.least_squares(misfit, values[:k], jacobian, (lower[:k], upper[:k]), ftol=tolerance, max_nfev=100)
         values[:k] = fit.x
     return 2 * fit.cost
 
 
-def _best_of_seeds(folder: str, y: np.ndarray) -> float:
-    maps = np.load(Path(folder, "maps.npy")).reshape(891, -1).astype(np.float64)
+def _best_of_seeds(file: Path, seeds: list[tuple[float, float]], y: np.ndarray) -> float:
+    maps = np.load(file)
     model = partial(_expanded, np.concatenate([maps, maps**2]))
     with threadpool_limits(1), np.errstate(all="ignore"):
-        return min(_one_start(model, y, c, n, staged=True) for c, n in SEEDS)
+        return min(_one_start(model, len(_grid(maps)), y, c, n, staged=True) for c, n in seeds)
 
 
-def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
-    data = load_soc_simulated(n_voxels=N_VOXELS)
-    features = ContrastEnergy().fit(data.stimuli).requires_grad_(False)
-    stimuli, responses = torch.from_numpy(data.stimuli).to(device), data.responses.double().numpy()
-    energy = race({"maps": lambda: features(stimuli)}, rounds, device)["maps"]
-    energy.row("ContrastEnergy, 891 frames")
+def _toy_voxels(maps: torch.Tensor) -> np.ndarray:
+    planted = SecondOrderContrast.from_parameters(maps.shape[-1], x=[-0.1, 0.1], y=0, sigma=0.15, c=0.8, n=0.4)
+    responses = planted.predict(maps.cpu()).double().numpy()
+    return responses + 0.05 * responses.std() * np.random.default_rng(0).standard_normal(responses.shape)
+
+
+def run(bench: Bench) -> list[Target]:
+    data = None if bench.is_toy else load_soc_simulated(n_voxels=1323)
+    stimuli = np.resize(bench.work.images, (8, 9, *bench.work.images.shape[1:])) if data is None else data.stimuli
+    features = bench.sized(ContrastEnergy(), ContrastEnergy(resolution=16)).fit(stimuli).requires_grad_(False)
+    energy = bench.timed(partial(features, torch.from_numpy(stimuli).to(bench.device)), None)
+    bench.note(f"ContrastEnergy, {9 * len(stimuli)} frames", energy)
     maps = energy.output
-    fit = race({"fit": lambda: SecondOrderContrast().fit(maps, responses)}, min(rounds, 2), device)["fit"]
-    fit.row(f"brainenc, {N_VOXELS} simulated voxels", f"{int(fit.output.converged.sum())} converged")
+    responses = _toy_voxels(maps) if data is None else data.responses.double().numpy()
+    n_voxels, (n_timed, n_compared) = responses.shape[1], bench.sized((4, 40), (1, 1))
+    fit = bench.timed(lambda: SecondOrderContrast().fit(maps, responses), 2)
+    bench.note(f"brainenc, {n_voxels:,} voxels", fit, {"converged": fit.output.converged.sum()})
+    each = bench.note("brainenc, a voxel", fit, factor=1 / n_voxels)
     errors = np.square(responses - fit.output.predict(maps).cpu().numpy()).sum(0)
 
-    sample = np.linspace(0, N_VOXELS - 1, N_COMPARED).round().astype(int)
-    direct, seconds = partial(_direct, maps.cpu().double().numpy().reshape(891, -1)), []
-    for voxel in sample[:: N_COMPARED // N_TIMED]:
-        clock = time.perf_counter()
-        _one_start(direct, responses[:, voxel], 0.9, 0.3, staged=False)
-        seconds.append(time.perf_counter() - clock)
-    print(f"  {'scipy, one start of one voxel, direct formula':<62}{np.median(seconds):>8.2f} s (median of {N_TIMED})")
+    sample, flat = np.linspace(0, n_voxels - 1, n_compared).round().astype(int), maps.cpu().double().flatten(0, 1)
+    start = partial(_one_start, partial(_direct, flat.flatten(1).numpy()), maps.shape[-1], c=0.9, n=0.3, staged=False)
+    seconds = [bench.timed(partial(start, responses[:, voxel])).best for voxel in sample[:: n_compared // n_timed]]
+    peer = bench.note("scipy, one start, direct formula (median)", Timing([float(np.median(seconds))]), against=each)
 
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(Path(folder, "maps.npy"), maps.cpu().numpy())
-        np.save(Path(folder, "responses.npy"), responses)
-        peak, clock = measured_script(folder, FIT.format(device=device)), time.perf_counter()
-        with ProcessPoolExecutor(torch.get_num_threads(), get_context("spawn")) as pool:
-            ratios = errors[sample] / list(pool.map(partial(_best_of_seeds, folder), responses[:, sample].T))
-    each = (time.perf_counter() - clock) / N_COMPARED
-    print(f"  {'scipy, 16 starts of one voxel, expanded formula and Jacobian':<62}{each:>8.2f} s")
-    print(f"  squared error over scipy's best: {np.percentile(ratios, [0, 50, 100]).round(4)} (least, median, most)")
+    np.save(file := bench.folder / "maps.npy", flat.flatten(1).numpy())
+    search = partial(_best_of_seeds, file, bench.sized(SEEDS, SEEDS[:1]))
+    with ProcessPoolExecutor(torch.get_num_threads(), get_context("spawn")) as pool:
+        apply: Any = map if bench.is_toy else pool.map
+        best = bench.timed(lambda: list(apply(search, responses[:, sample].T)))
+    ratios = errors[sample] / best.output
+    scores = {"brainenc's error over it, least": ratios.min(), "most": ratios.max()}
+    bench.note("scipy, 16 starts, exact Jacobian", Timing(best.seconds), scores, factor=1 / n_compared, against=each)
     return [
-        Target("SOC: a voxel against one start of scipy", float(np.median(seconds)) / (fit.best / N_VOXELS), 50),
-        Target(f"SOC: % of {N_COMPARED} voxels within 1 % of scipy's best", 100 * np.mean(ratios <= 1.01), 95),
-        Target(f"SOC: seconds for {N_VOXELS} voxels", fit.best, 120, is_ceiling=True),
-        Target("SOC: peak GB, imports included", peak / 1e9, 3, is_ceiling=True),
+        Target("SOC: a voxel against one start of scipy", peer.ratio, 50),
+        Target(f"SOC: % of {n_compared} voxels within 1 % of scipy's best", 100 * np.mean(ratios <= 1.01), 95),
+        Target(f"SOC: seconds for {n_voxels} voxels", fit.best, 120, is_ceiling=True),
+        Target("SOC: peak GB, with imports and inputs", bench.with_imports(fit, maps), 3, is_ceiling=True),
     ]

@@ -1,30 +1,18 @@
 """V-SPAM beside a NumPy transcription of the paper's figure 6, and against the other heads on planted functions."""
 
 import math
-import tempfile
 import time
-from pathlib import Path
+from functools import partial
 
 import numpy as np
-import torch
 
 from benchmarks.additive_equations import AdditiveVoxel, additive_voxels
-from benchmarks.harness import N_TRAIN, N_V1, Target, Workload
-from benchmarks.job import measured_script
+from benchmarks.harness import Bench, Target
+from benchmarks.measures import Timing
 from brainenc.evaluation import residual_trends, squared_correlation
 from brainenc.heads import Lasso, Ridge, SparseAdditive
 from brainenc.solvers.backfitting import SEARCH_SLACK
 from brainenc.solvers.sparse_paths import N_STEPS, STEP
-
-N_SAMPLED, N_PLANTED = 12, 40
-FIT = """
-import time, numpy as np, torch
-from brainenc.heads import SparseAdditive
-x, y = torch.from_numpy(np.load("x.npy")).to("{device}"), np.load("y.npy")
-start = time.perf_counter()
-predicted = SparseAdditive().fit(x[: len(y)], y).predict(x[len(y) :]).cpu()
-np.savez("fit.npz", predicted=predicted, seconds=time.perf_counter() - start)
-"""
 
 
 def _transcribed(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, float]:
@@ -43,53 +31,44 @@ def _transcribed(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[np.ndar
     return voxel.predict(new), seconds
 
 
-def _planted(work: Workload, device: torch.device) -> list[Target]:
-    features, rng = {output: work.gabor(output).to(device) for output in ("sqrt", "log_sqrt")}, np.random.default_rng(0)
-    y = np.hstack([additive_voxels(features["sqrt"].cpu().numpy(), N_PLANTED, kind, rng) for kind in (True, False)])
-    scores, bends = [], []
-    print("  planted functions: mean squared correlation (saturating, linear); median residual curvature (the same)")
-    for head, output in (
-        (SparseAdditive(), "log_sqrt"),
-        (Lasso(), "sqrt"),
-        (Lasso(), "log_sqrt"),
-        (Ridge(), "log_sqrt"),
-    ):
-        predicted = head.fit(features[output][:N_TRAIN], y[:N_TRAIN]).predict(features[output]).cpu()
-        scores.append(squared_correlation(y[N_TRAIN:], predicted[N_TRAIN:]).nan_to_num().view(2, -1).mean(1).numpy())
-        bends.append(
-            residual_trends(y[:N_TRAIN], predicted[:N_TRAIN]).curvature.view(2, -1).nanmedian(1).values.numpy()
-        )
-        print(f"    {type(head).__name__ + ' on ' + output:<30}{scores[-1].round(3)}  {bends[-1].round(3)}", flush=True)
-    saturating, linear = scores[0] / np.maximum(scores[1], scores[2])
+def _planted(bench: Bench) -> list[Target]:
+    work, rng, count = bench.work, np.random.default_rng(0), bench.sized(40, 2)
+    features = {output: work.gabor(output).to(bench.device) for output in ("sqrt", "log_sqrt")}
+    y = np.hstack([additive_voxels(features["sqrt"].cpu().numpy(), count, kind, rng) for kind in (True, False)])
+    (seen, new), scores = work.split(y), []
+    rivals = [(SparseAdditive(), "log_sqrt"), (Lasso(), "sqrt"), (Lasso(), "log_sqrt"), (Ridge(), "log_sqrt")]
+    for head, output in rivals:
+        timing = bench.timed(partial(head.fit, features[output][: len(seen)], seen))
+        fitted, predicted = work.split(head.predict(features[output]).cpu())
+        scores.append(squared_correlation(new, predicted).nan_to_num().view(2, -1).mean(1).numpy())
+        own = dict(zip(("r² saturating", "r² linear"), scores[-1], strict=True))
+        own["curvature saturating"] = residual_trends(seen, fitted).curvature[:count].nanmedian()
+        bench.note(f"planted functions: {type(head).__name__} on {output}", timing, own)
+    saturating, linear = scores[0] / np.maximum(scores[1], scores[2]).clip(1e-9)
     return [
         Target("V-SPAM: score over the better Lasso's, saturating voxels", saturating, 1),
         Target("V-SPAM: score over the better Lasso's, linear voxels", linear, 0.9),
     ]
 
 
-def run(work: Workload, rounds: int, device: torch.device) -> list[Target]:
-    features, sample = work.gabor().numpy(), work.spread_of_voxels(N_SAMPLED)
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(Path(folder, "x.npy"), features)
-        np.save(Path(folder, "y.npy"), work.responses[:, :N_V1])
-        peak = measured_script(folder, FIT.format(device=device))
-        with np.load(Path(folder, "fit.npz")) as fit:
-            predicted, seconds = fit["predicted"], float(fit["seconds"])
-    print(f"  brainenc, {N_V1} voxels: {seconds:.1f} s, mean r {work.mean_r(predicted, slice(N_V1)):.4f}", flush=True)
-    train, test = np.split(features.astype(np.float64), [N_TRAIN])
-    columns, times = zip(*(_transcribed(train, work.responses[:, v].astype(float), test) for v in sample), strict=True)
+def run(bench: Bench) -> list[Target]:
+    work, n_voxels = bench.work, bench.work.size.n_sparse
+    (train, test), sample = work.split(work.gabor()), work.spread_of_voxels(bench.sized(12, 1))
+    ours = bench.timed(lambda: SparseAdditive().fit(train.to(bench.device), work.responses[:, :n_voxels]).predict(test))
+    predicted = ours.output.cpu().numpy()
+    bench.note(f"brainenc, {n_voxels:,} voxels", ours, {"mean r": work.mean_r(predicted, slice(n_voxels))})
+    scores = {"sample's mean r": work.mean_r(predicted[:, sample], sample)}
+    each = bench.note("brainenc, a voxel", ours, scores, factor=1 / n_voxels)
+    x, new = train.double().numpy(), test.double().numpy()
+    columns, times = zip(*(_transcribed(x, work.responses[:, v].astype(float), new) for v in sample), strict=True)
     expected = np.stack(columns, 1)
-    r = [work.mean_r(own, sample) for own in (expected, predicted[:, sample])]
-    print(f"  NumPy, a voxel: {np.mean(times):.2f} s; sample's mean r {r[0]:.4f}, and brainenc's {r[1]:.4f}")
+    scores = {"sample's mean r": work.mean_r(expected, sample)}
+    peer = bench.note("NumPy transcription, a voxel", Timing([float(np.mean(times))]), scores, against=each)
+    difference = np.abs(expected - predicted[:, sample]).max()
     return [
-        Target("V-SPAM: a voxel against NumPy", float(np.mean(times)) / (seconds / N_V1), 20),
-        Target(
-            "V-SPAM: largest difference from NumPy's predictions",
-            np.abs(expected - predicted[:, sample]).max(),
-            1e-3,
-            True,
-        ),
-        Target(f"V-SPAM: seconds for {N_V1} voxels", seconds, 300, is_ceiling=True),
-        Target("V-SPAM: peak GB, imports included", peak / 1e9, 4, is_ceiling=True),
-        *_planted(work, device),
+        Target("V-SPAM: a voxel against NumPy", peer.ratio, 20),
+        Target("V-SPAM: largest difference from NumPy's predictions", difference, 1e-3, is_ceiling=True),
+        Target(f"V-SPAM: seconds for {n_voxels} voxels", ours.best, 300, is_ceiling=True),
+        Target("V-SPAM: peak GB, with imports and inputs", bench.with_imports(ours, train), 4, is_ceiling=True),
+        *_planted(bench),
     ]
