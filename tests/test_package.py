@@ -28,6 +28,7 @@ def test_slow_libraries_stay_unloaded(statement, unwanted):
     assert not (unwanted | {"lightning", "torchvision", "matplotlib"}) & set(loaded)
 
 
+@pytest.mark.slow
 def test_the_wheel_is_whole_and_runs_from_an_empty_folder(tmp_path):
     source, installed, empty = (tmp_path / name for name in ("source", "installed", "empty"))
     for folder in ("brainenc", "conf"):

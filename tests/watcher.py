@@ -3,12 +3,20 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 
 class Watcher(TorchDispatchMode):
-    """Records the largest tensor made, and how often the host waits for a value."""
+    """Records the largest tensor made, the bytes of each new storage, and how often the host waits for a value."""
 
     largest = n_waits = 0
 
+    def __init__(self):
+        super().__init__()
+        self.allocated = []
+
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **(kwargs or {}))
-        self.n_waits += any(name in str(function) for name in ("_local_scalar_dense", "nonzero"))
-        self.largest = max(self.largest, result.numel() if isinstance(result, torch.Tensor) else 0)
+        result, name = function(*args, **(kwargs or {})), function.overloadpacket.__name__
+        self.n_waits += name in ("_local_scalar_dense", "nonzero")
+        if isinstance(result, torch.Tensor):
+            self.largest = max(self.largest, result.numel())
+            is_buffer = name == "lift_fresh" and result.dtype == torch.uint8  # from `memory.empty`
+            if is_buffer or function._schema.returns[0].alias_info is None:
+                self.allocated.append(result.numel() * result.element_size())
         return result

@@ -84,7 +84,6 @@ def _fabric(device: str, launcher: str, devices: int, size: int) -> Any:
     from lightning.fabric.strategies import DDPStrategy
     from torch import cuda
 
-    from brainenc.core.team import LostProcessError
     from brainenc.training.loop import quiet_lightning
 
     kind = ("cuda" if cuda.is_available() else "cpu") if device == "auto" else device
@@ -94,12 +93,12 @@ def _fabric(device: str, launcher: str, devices: int, size: int) -> Any:
         )
     if kind == "cuda" and cuda.device_count() < devices:
         raise InputError(f"devices={devices}, but this machine shows {cuda.device_count()} GPUs; lower it")
-    environment = TorchElasticEnvironment() if launcher == "torchrun" else SLURMEnvironment(auto_requeue=False)
-    with quiet_lightning():
-        strategy = DDPStrategy(cluster_environment=environment)
-        fabric = Fabric(accelerator=kind, strategy=strategy, devices=devices, num_nodes=size // devices)
-        try:
+    try:
+        with quiet_lightning():
+            environment = TorchElasticEnvironment() if launcher == "torchrun" else SLURMEnvironment(auto_requeue=False)
+            strategy = DDPStrategy(cluster_environment=environment)
+            fabric = Fabric(accelerator=kind, strategy=strategy, devices=devices, num_nodes=size // devices)
             fabric.launch()
-        except (RuntimeError, ValueError) as error:
-            raise LostProcessError(f"the {size} processes could not meet: {error}") from error
+    except (RuntimeError, ValueError) as error:
+        raise InputError(f"the {size} processes cannot join: {error}") from error
     return fabric

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, as_tensor, precise, require_finite, require_paired, to_numpy
+from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_numpy, widen
 from brainenc.core.devices import exactly
 from brainenc.core.errors import InputError, number_between, positive_numbers, warn, whole_number
 from brainenc.core.module import StorableModule
@@ -58,7 +58,7 @@ class CategoryDecoder(StorableModule):
             raise InputError("probabilities must have shape (n, n_categories), with rows of at least 0 that sum to 1")
         require_paired(targets.shape, x.shape)
         require_finite(x, "responses")
-        scaled, targets = scale_features(precise(x), "zscore"), precise(targets.to(x.device))
+        scaled, targets = scale_features(widen(x), "zscore"), widen(targets.to(x.device))
         targets = targets / targets.sum(1, keepdim=True)
         path = MultinomialPath(scaled.values, targets)
         grids = {
@@ -69,7 +69,7 @@ class CategoryDecoder(StorableModule):
         if not path.solve(alpha, ratio, TOLERANCE):
             warn(f"the decoder had not converged after {MOST_STEPS} steps; raise its penalty")
         self.mean, self.scale, self.weights, self.intercept = (
-            own.to(x) for own in (scaled.mean, scaled.scale, path.weights, path.intercept)
+            own.to(x.dtype).to(x.device) for own in (scaled.mean, scaled.scale, path.weights, path.intercept)
         )
         self.alpha, self.l1_ratio = x.new_tensor(alpha), x.new_tensor(ratio)
         return self

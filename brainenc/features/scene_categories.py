@@ -132,7 +132,8 @@ class DiagnosticObjects(LabelFeatures):
         return [vocabulary[place] for place in self.diagnostic.tolist()]
 
     def _learn(self, counts: Tensor) -> None:
-        categories = SceneCategories(**self._learning)
+        with counts.device:
+            categories = SceneCategories(**self._learning)
         categories._learn(counts)
         self.diagnostic = categories.log_beta.argmax(1)
 

@@ -3,13 +3,14 @@
 import math
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from brainenc.core.arrays import full_precision
+from brainenc.core.arrays import CPU, full_precision
 from brainenc.core.blocks import once
 from brainenc.core.errors import BrainencWarning
 from brainenc.core.resources import using
@@ -57,13 +58,14 @@ class Finetuning(LightningModule):
         self.features, self.objective = passes.module, objective
         self.passes, self.rules, self.settings, self.judge = passes, rules, objective.settings, Judge(objective.split)
         self.best = _Kept(self._tuned())
-        self.start_squares = _Kept([torch.zeros(shape, dtype=torch.float32) for shape in self.judge.shapes])
-        self.start_weights = _Kept([torch.zeros(shape[1], dtype=torch.float32) for shape in self.judge.shapes])
+        zeros = partial(torch.zeros, dtype=torch.float32, device=CPU)  # Lightning moves them
+        self.start_squares = _Kept([zeros(shape) for shape in self.judge.shapes])
+        self.start_weights = _Kept([zeros(shape[1]) for shape in self.judge.shapes])
         n_validations = math.ceil(self.settings.n_steps / objective.interval) + 1
-        self.register_buffer("curves", torch.full((n_validations, len(CURVES)), torch.nan, dtype=torch.float32))
-        self.register_buffer("rate", torch.ones((), dtype=torch.float32))
-        self.register_buffer("best_step", torch.tensor(0))
-        self.register_buffer("ending", torch.tensor(0))
+        self.register_buffer("curves", zeros(n_validations, len(CURVES)).fill_(torch.nan))
+        self.register_buffer("rate", zeros(()) + 1)
+        self.register_buffer("best_step", zeros((), dtype=torch.int64))
+        self.register_buffer("ending", zeros((), dtype=torch.int64))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         ruled = zip(self._tuned(), self.rules.values(), strict=True)

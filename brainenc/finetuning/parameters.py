@@ -64,7 +64,10 @@ class RuledAdam(torch.optim.Optimizer):
             if parameter.grad is None:
                 continue
             update = turn_by_adam if rule.orthonormal else _move_by_adam
-            lower, upper = (torch.as_tensor(bound).to(parameter) for bound in (rule.lower, rule.upper))
+            lower, upper = (
+                torch.as_tensor(bound, dtype=parameter.dtype, device=parameter.device)
+                for bound in (rule.lower, rule.upper)
+            )
             # A value that starts beyond a bound may stay there, or move towards it.
             limits = (lower.minimum(parameter), upper.maximum(parameter)) if rule.is_bounded else None
             update(parameter, self.state[parameter], group["lr"] * rule.step, *BETAS)

@@ -114,6 +114,7 @@ main(sys.argv[1:])
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 @pytest.mark.usefixtures("no_report")
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result():
     command = [*FINETUNE, *TRAINING, *TEST_SET]
     assert subprocess.run([sys.executable, "-c", KILLED_RUN, *command, "out=killed"]).returncode == -signal.SIGKILL

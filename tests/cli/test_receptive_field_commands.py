@@ -14,6 +14,7 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.paints
+@pytest.mark.slow
 def test_simulated_soc_voxels_are_explained_and_their_fields_found(tmp_path, capsys):
     assert (
         main(["fit", "data=soc_simulated", "data.field_of_view=4", "data.n_voxels=12", "data.noise=0.1", "out=run"])

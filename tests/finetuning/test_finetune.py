@@ -277,6 +277,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(objective, n_steps, model
     assert watcher.seen[0] == 0
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(model, data, tmp_path):
     images, responses = data.images[:149], data.responses[:149]  # uneven shares
     shared = finetune(model, images, responses, max_steps=3, checkpoints=tmp_path, trainer={"devices": 2})

@@ -98,6 +98,7 @@ def test_a_patch_in_the_upper_right_has_positive_x_and_y(rng, make):
     assert np.hypot(float(head.x) - 1 / 4, float(head.y) - 1 / 6) < 0.1
 
 
+@pytest.mark.slow
 def test_it_beats_ridge_on_the_demo_cortex():
     data = load_demo(n_voxels=400, image_size=96)
     field, ridge = (

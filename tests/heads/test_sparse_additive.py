@@ -87,6 +87,7 @@ def test_unfinished_backfitting_is_reported(problem, monkeypatch):
         SparseAdditive(0.5).fit(*problem)
 
 
+@pytest.mark.slow
 def test_it_beats_both_lassos_on_saturating_voxels_and_loses_little_on_linear_ones(rng):
     images = load_demo(n_train=1200, n_test=2, n_voxels=1, image_size=24).stimuli
     x = {output: GaborPyramid(output=output).fit(images)(images).detach().numpy() for output in ("sqrt", "log_sqrt")}

@@ -63,6 +63,7 @@ def test_gaussian_widths():
     assert gaussian_width(changes, np.ones(25)) == np.inf
 
 
+@pytest.mark.slow
 def test_photographs_give_a_smooth_map_of_tolerant_complex_cells(real_data):
     coder = SparseCoder(max_steps=300, images=real_data("photos")).fit()
     cells = describe_cells(coder)

@@ -1,0 +1,57 @@
+import pytest
+import torch
+from torch import nn
+
+from brainenc import EncodingModel
+from brainenc.core import devices
+from brainenc.heads import Ridge
+
+
+def switches():
+    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    return matmul.fp32_precision, cudnn.conv.fp32_precision, cudnn.benchmark, cudnn.deterministic
+
+
+@pytest.mark.skipif(not hasattr(torch.backends.cudnn, "conv"), reason="reads the switches of torch 2.9 and later")
+@pytest.mark.parametrize("way", ["older", "newer"])
+def test_tf32_is_off_during_the_work_and_as_it_was_afterwards(way, rng, monkeypatch):
+    seen, eigh = set(), torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda matrix: seen.add(("head", *switches())) or eigh(matrix))
+    monkeypatch.setattr(torch.backends.cudnn, "benchmark", True)
+    features = nn.Identity()
+    features.register_forward_hook(lambda *_: seen.add(("features", *switches())))
+    try:
+        if way == "older":
+            torch.set_float32_matmul_precision("high")
+        else:
+            torch.backends.cuda.matmul.fp32_precision = "tf32"
+        EncodingModel(features, Ridge()).fit(*rng.standard_normal((2, 20, 3)))
+        assert switches() == ("tf32", "tf32", True, False)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {(part, "ieee", "ieee", False, True) for part in ("features", "head")}
+
+
+@pytest.mark.parametrize("error", [torch.linalg.LinAlgError, NotImplementedError])
+def test_eigh_has_a_fallback_that_reads_the_lower_triangle(error, monkeypatch):
+    def failing(matrices):
+        raise error("no")
+
+    factors = torch.randn(3, 6, 4)
+    matrices = factors @ factors.mT
+    expected = torch.linalg.eigvalsh(matrices)
+    monkeypatch.setattr(torch.linalg, "eigh", failing)
+    eigenvalues, vectors = devices.eigh(matrices.tril())
+    torch.testing.assert_close(eigenvalues, expected)
+    torch.testing.assert_close(vectors * eigenvalues[:, None] @ vectors.mT, matrices)
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_the_ordered_sum_equals_index_add_with_its_gradient(axis, device):
+    values, index = (
+        torch.randn(5, 5, 5, device=device, requires_grad=True),
+        torch.tensor([3, 0, 3, 3, 1], device=device),
+    )
+    sums = [add(torch.ones_like(values), axis, index, values) for add in (devices._add_in_order, torch.index_add)]
+    torch.testing.assert_close(*sums)
+    torch.testing.assert_close(*(torch.autograd.grad(own.square().sum(), values) for own in sums))
