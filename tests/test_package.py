@@ -52,7 +52,7 @@ def test_the_wheel_is_whole_and_runs_from_an_empty_folder(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:fine-tuning kept the starting model")  # the responses are noise
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/extending.md"])
 def test_the_documented_python_runs(page, rng, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     images = rng.integers(0, 256, (50, 128, 128), dtype=np.uint8)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from brainenc.core.arrays import CPU
 from brainenc.core.errors import InputError, first_few
 from brainenc.features.base import FeatureModel, ParameterRule
 from brainenc.training.optimizers import turn_by_adam
@@ -95,7 +96,7 @@ def movements(before: nn.Module, after: nn.Module, rules: Mapping[str, Parameter
     for name, rule in rules.items():
         raw = [module.get_parameter(name).cpu() for module in (before, after)]
         (meaning, old), (_, new) = (known.get(name, (None, own)) for known, own in zip(readable, raw, strict=True))
-        lower, upper = (torch.as_tensor(bound).cpu().to(raw[1].dtype) for bound in (rule.lower, rule.upper))
+        lower, upper = (torch.as_tensor(bound, dtype=raw[1].dtype, device=CPU) for bound in (rule.lower, rule.upper))
         listed = old.numel() <= MOST_LISTED_VALUES and not old.is_complex()
         rows.append(
             {
