@@ -84,7 +84,7 @@ def load_bdpy(
         voxel_key: selects the voxels, such as "ROI_V1".
         stimulus_key: labels each trial's stimulus; by default the first of `STIMULUS_KEYS` that is there.
         stimulus_table: with the columns `label` and `file`, where the file has no vmap that names the images.
-        roi_keys: by default all that start with ROI_. A voxel in several gets the smallest.
+        roi_keys: by default all that start with `ROI_`. A voxel in several gets the smallest.
         run_key: by default "Run", if that is there.
         split_key: by default "DataType", if that is there. Code 1 trains, `test_code` tests, and the rest is left out.
     """

@@ -28,7 +28,7 @@ def load_betas(
     """One row a stimulus, with the bootstrap errors of the scored ones for a noise ceiling.
 
     `stimuli` is the folder from which the events' names count, or an array whose rows they number. `test` is a pattern
-    for the names of the test stimuli, such as "val/*".
+    for the names of the test stimuli, such as `val/*`.
     """
     place = Path(folder).expanduser()
     with opened_arrays(place / BETAS_FILE, "betas", "give a folder that brainenc betas wrote") as file:

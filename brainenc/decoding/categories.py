@@ -25,7 +25,7 @@ PATIENCE = 2  # penalties without a better validation loss
 class CategoryDecoder(StorableModule):
     """Responses (n, n_voxels) -> category probabilities (n, n_categories), by elastic-net multinomial regression.
 
-    Minimises the mean cross-entropy plus alpha (l1_ratio |W|₁ + (1 - l1_ratio) ||W||² / 2) on z-scored voxels. If there
+    Minimises the mean cross-entropy plus alpha (l1_ratio ‖W‖₁ + (1 - l1_ratio) ‖W‖² / 2) on z-scored voxels. If there
     is a choice of the two, a tenth of the training set, in whole groups, makes it, and then all of it is fitted.
 
     After `fit`: `weights` (n_voxels, n_categories) and `intercept` for the z-scored voxels, `alpha` and `l1_ratio`.

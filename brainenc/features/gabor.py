@@ -55,8 +55,8 @@ class GaborPyramid(ImageFeatures):
         n_orientations: evenly spaced, horizontal first.
         bandwidth: octaves at half amplitude.
         output: with X the pair's summed squares and s the even wavelet's response: "energy" X, "sqrt" √X,
-            "log_sqrt" log(1 + √X), "linear" s, or "log_abs" log(1 + |s|).
-        exponent: a further power on √X or |s|, applied after the gain and before any logarithm.
+            "log_sqrt" log(1 + √X), "linear" s, or "log_abs" log(1 + `|s|`).
+        exponent: a further power on √X or `|s|`, applied after the gain and before any logarithm.
         luminance: whether to add a channel for the mean luminance.
         field_of_view: degrees across the longer side. It only sets the units of `channels`.
 
@@ -241,9 +241,7 @@ class GaborPyramid(ImageFeatures):
         wavelengths, angles = side / self._frequency(like), self._angles(like)
         sigmas = envelope_sigma(wavelengths, self._bandwidth * self.bandwidth_offset.to(like).exp())
         gains = self.gain_offset.to(like).exp() / self._pixel_scale(like)[1]
-        # Asking a GPU whether the orientations have moved would make it wait.
-        is_plain = like.is_cpu and type(like) is Tensor and not torch.is_grad_enabled()
-        stages, mirrored = [], is_plain and not self.orientation_offset.any()
+        stages, mirrored = [], _is_constant(self.orientation_offset.to(like), 0)
         for scale, frequency in enumerate(self._frequencies):
             y, x = self._centres(frequency, like)
             dy, dx = pixel_y - side * y[:, None], pixel_x - side * x[:, None]
@@ -276,6 +274,13 @@ class GaborPyramid(ImageFeatures):
         return response.log1p() if self.output == "log_sqrt" else response
 
 
+def _is_constant(values: Tensor, value: float) -> bool:
+    """Whether a short cut for this value is allowed. A GPU is not asked, since it would have to wait."""
+    return values.is_cpu and type(values) is Tensor and not torch.is_grad_enabled() and bool((values == value).all())
+
+
 def _power(base: Tensor, exponent: Tensor, floor: float) -> Tensor:
+    if _is_constant(exponent, 0.5):
+        return base.clamp_min(floor).sqrt_()
     # Several times faster than `pow` with a tensor exponent.
     return base.clamp_min(floor).log_().mul_(exponent).exp_()

@@ -43,7 +43,7 @@ class SparseCoder(ImageFeatures):
         max_steps: of training; by default 1,500 for "adam" and 300 for "paper".
         pooling: "topographic" (neighbourhoods on a torus), "isa" (disjoint subspaces) or "none" (ICA).
         pool_size: the neighbourhood's side (5 on the paper's grid), or the cells in a subspace.
-        output: "log_energy" log(1 + Hs²), or the controls "linear" s and "log_abs" log(1 + |s|).
+        output: "log_energy" log(1 + Hs²), or the controls "linear" s and "log_abs" log(1 + `|s|`).
         stride: pixels between patches; by default they just touch.
         remove_mean, normalise_contrast: of each patch, before whitening. The paper mentions neither.
         n_patches: random patches to learn from.

@@ -16,13 +16,14 @@ VOXEL_STATISTICS = ("response_mean", "response_std", "degrees_of_freedom", "nois
 
 
 class Head(StorableModule, ABC):
-    """Features -> voxel responses. After `fit`, each of these holds one value a voxel:
+    """Features -> voxel responses. `fit` gives each of its attributes one value a voxel.
 
-    response_mean, response_std: of the training responses.
-    degrees_of_freedom: of the fit, without the intercept.
-    noise_variance: the residual sum of squares over n - 1 - degrees_of_freedom, in squared response units.
-    cv_score: the coefficient of determination, cross-validated within the training set. NaN marks a voxel that
-        was constant, or held NaN or inf.
+    Attributes:
+        response_mean, response_std: of the training responses.
+        degrees_of_freedom: of the fit, without the intercept.
+        noise_variance: the residual sum of squares over n - 1 - degrees_of_freedom, in squared response units.
+        cv_score: the coefficient of determination, cross-validated within the training set. NaN marks a voxel that
+            was constant, or held NaN or inf.
     """
 
     response_mean: Tensor

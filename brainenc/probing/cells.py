@@ -68,7 +68,7 @@ def describe_cells(coder: SparseCoder, envelope: str = "octave") -> CellProperti
     """Fit a wavelet to each cell's `whitened_fields`, then vary its phase, location, orientation and frequency.
 
     The probe has the pyramid's round one-octave envelope, or with `envelope="fitted"` the cell's own. Its contrast
-    is what drives the simple cell to |s| = 1, and the complex cell around that one answers log(1 + c). Probes go
+    is what drives the simple cell to `|s|` = 1, and the complex cell around that one answers log(1 + c). Probes go
     straight to the filters, without any contrast normalisation.
     """
     filters, pooling, size = widen(coder.filters).flatten(1), coder.pooling, (coder.patch_size, coder.patch_size)
