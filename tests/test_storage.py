@@ -10,13 +10,15 @@ import torch
 from torch import nn
 
 import brainenc
-from brainenc import EncodingModel, InputError
+from brainenc import EncodingModel, InputError, storage
 from brainenc.cli.main import main
+from brainenc.data import load_betas
 from brainenc.data.stimuli import fingerprints
 from brainenc.features import GaborPyramid, Pixels, Precomputed
 from brainenc.heads import Ridge
 
 FILES = Path(__file__).parent / "files"
+MODELS = sorted(FILES.glob("models_v1/*.h5"))
 
 
 @pytest.fixture
@@ -59,9 +61,22 @@ def test_everything_survives_a_round_trip(rng, images, tmp_path, features, dtype
     assert (repr(loaded), loaded.info) == (repr(model), model.info)
 
 
-@pytest.mark.parametrize("name", ["lasso", "additive", "field", "banded", "categories", "diagnostic", "soc", "prf"])
-def test_models_of_format_1_still_predict_the_same(name):
-    model = brainenc.load(FILES / f"models_v1/{name}.h5")
+def test_a_model_of_every_kind_is_kept():
+    kept = {type(part).__name__ for path in MODELS for part in brainenc.load(path).modules()}
+    assert kept >= set(storage.STORABLE)
+
+
+def test_amplitudes_of_format_1_still_open(tmp_path):
+    np.save(tmp_path / "stimuli.npy", np.eye(4))
+    data = load_betas(FILES / "betas_v1", tmp_path / "stimuli.npy")
+    assert (data.simulated, data.stimulus_names) == (True, ["0", "1", "2", "3"])
+    np.testing.assert_allclose(data.responses[0], [0.455186, 0.258566, -0.163740], atol=1e-6)
+    np.testing.assert_allclose(data.standard_errors[0], [0.607186, 0.044088, 0.055262], atol=1e-6)
+
+
+@pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
+def test_models_of_format_1_still_predict_the_same(path):
+    model = brainenc.load(path)
     stimuli = np.array(model.info["stimuli"], np.float32)
     np.testing.assert_allclose(model.predict(stimuli), model.info["predictions"], atol=1e-3)
 
