@@ -11,6 +11,7 @@ from brainenc.decoding import IdentificationSettings
 from brainenc.features import Precomputed
 from brainenc.heads import Lasso, Ridge
 from brainenc.published import beside
+from brainenc.report.comparison_wording import lead
 
 
 def fitted(data, head=None, **options):
@@ -114,3 +115,11 @@ def test_voxels_can_be_ranked_as_vu_et_al_rank_them(data):
     np.testing.assert_array_equal(results.identification.choice["variance_weighted"], choice)
     with pytest.raises(InputError, match="needs head=lasso"):
         fitted(data, identification=settings)
+
+
+def test_the_lead_names_the_model_that_predicts_most_voxels_when_medians_tie():
+    counts, median = {"few": 48, "most": 150, "many": 134}, {"value": 0.0, "standard_error": 0.0}
+    runs = {name: {"overall": {"n_voxels": 450, "n_above": count, "median": median}} for name, count in counts.items()}
+    text = lead({"runs": runs, "score": "squared_correlation", "threshold": 0.1})
+    assert text.startswith("Of 450 voxels, most predicts 150 with")
+    assert "next many predicts 134" in text

@@ -26,11 +26,13 @@ def title(metrics: dict[str, Any]) -> str:
 
 def lead(metrics: dict[str, Any]) -> str:
     runs = {name: own["overall"] for name, own in metrics["runs"].items()}
-    first, second = sorted(runs, key=lambda name: -runs[name]["median"]["value"])[:2]
-    medians = [f"{with_error(runs[name]['median'], 'value')} for {name}" for name in (first, second)]
+    # Where most voxels hold no signal, the medians are all about 0 and would rank by chance.
+    first, second = sorted(runs, key=lambda name: (-runs[name]["n_above"], -runs[name]["median"]["value"]))[:2]
+    counts = [f"{name} predicts {runs[name]['n_above']:,}" for name in (first, second)]
+    medians = " and ".join(with_error(runs[name]["median"], "value") for name in (first, second))
     return (
-        f"Over {counted(runs[first]['n_voxels'], 'voxel')}, the median held-out {SCORE_NAMES[metrics['score']]} is "
-        f"{medians[0]}, and next {medians[1]}. A voxel counts as predicted above {metrics['threshold']:.3g}."
+        f"Of {counted(runs[first]['n_voxels'], 'voxel')}, {counts[0]} with a held-out {SCORE_NAMES[metrics['score']]} "
+        f"above {metrics['threshold']:.3g}, and next {counts[1]}. Their medians over all voxels are {medians}."
     )
 
 

@@ -52,7 +52,6 @@ class _Progress(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._bar = bar(self._description, total=trainer.max_steps, initial=trainer.global_step)
-        self._bar.disable |= not trainer.is_global_zero
 
     def on_train_batch_end(self, *args: Any) -> None:
         self._bar.update()
