@@ -51,12 +51,21 @@ def test_the_wheel_is_whole_and_runs_from_an_empty_folder(tmp_path):
     )
 
 
+def run_page(page, names):
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)), names)
+    return names
+
+
+def test_the_tutorial_runs_and_its_model_predicts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_page("README.md", {})["r"].mean() > 0.1
+
+
 @pytest.mark.filterwarnings("ignore:fine-tuning kept the starting model")  # the responses are noise
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/extending.md"])
+@pytest.mark.parametrize("page", ["docs/python.md", "docs/extending.md"])
 def test_the_documented_python_runs(page, rng, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     images = rng.integers(0, 256, (50, 128, 128), dtype=np.uint8)
     names = {"images": images[:40], "responses": rng.standard_normal((40, 5))}
     names |= {"new_images": images[40:], "new_responses": rng.standard_normal((10, 5))}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)), names)
-    assert names["predicted"].shape == (10, 5)
+    assert run_page(page, names)["predicted"].shape == (10, 5)
