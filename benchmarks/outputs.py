@@ -50,6 +50,8 @@ def write_plot(folder: Path, about: dict[str, Any], rows: list[Row]) -> None:
     axes.set(xscale="log" if peers else "linear", xlabel="the peer's time over brainenc's", xmargin=0.15)
     axes.tick_params("y", labelsize=8)
     axes.invert_yaxis()
+    if peers:
+        axes.set_xlim(left=min(1, *(row.ratio for row in peers)) * 0.9)
     axes.set_visible(bool(peers))
     for panel in panels[1:]:
         for axes, (name, own) in zip(panel.subplots(1, 2), curves.items(), strict=True):

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import as_tensor, to_numpy
-from brainenc.core.memory import cache_chunks
 from brainenc.data.frames import every_frame, grey_frames
 from brainenc.data.stimuli import StimulusView, image_size_of, luminance
 
@@ -34,9 +33,7 @@ class PixelSurvey:
         frames = every_frame(grey_frames(batch.detach())[:, :1]) if batch.ndim > 3 else None
         pixels = (batch.detach() if frames is None else frames.maps[frames.present[:, 0]]).flatten(1)
         mean = pixels.mean(1)
-        spread = torch.empty_like(mean)
-        for rows in cache_chunks(len(pixels), 4 * pixels[:1].nbytes, pixels.device):
-            spread[rows] = torch.linalg.vector_norm(pixels[rows] - mean[rows, None], dim=1) / pixels.shape[1] ** 0.5
+        spread = torch.linalg.vector_norm(pixels - mean[:, None], dim=1) / pixels.shape[1] ** 0.5
         return to_numpy(torch.stack([mean, spread, pixels.amin(1), pixels.amax(1)], 1))
 
     def summary(self, shape: tuple[int, ...]) -> dict[str, Any] | None:

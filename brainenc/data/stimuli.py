@@ -3,8 +3,6 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -108,11 +106,7 @@ def fingerprints(stimuli: Any, name: str = "stimuli") -> np.ndarray:
 
     def of_batch(rows: slice, batch: Tensor) -> np.ndarray:
         require_finite(batch, name, rows.start)
-        with ThreadPoolExecutor(n_threads := torch.get_num_threads()) as pool:  # hashing releases the interpreter
-            parts = pool.map(
-                lambda own: list(map(_fingerprint, own)), np.array_split(to_numpy(batch.float()), n_threads)
-            )
-            return np.array(list(chain.from_iterable(parts)), np.int64)
+        return np.array([_fingerprint(stimulus) for stimulus in to_numpy(batch.float())], np.int64)
 
     return np.concatenate([own for _, own in map_batches(of_batch, stimuli)])
 

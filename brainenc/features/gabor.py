@@ -241,7 +241,9 @@ class GaborPyramid(ImageFeatures):
         wavelengths, angles = side / self._frequency(like), self._angles(like)
         sigmas = envelope_sigma(wavelengths, self._bandwidth * self.bandwidth_offset.to(like).exp())
         gains = self.gain_offset.to(like).exp() / self._pixel_scale(like)[1]
-        stages, mirrored = [], _is_constant(self.orientation_offset.to(like), 0)
+        # Asking a GPU whether the orientations have moved would make it wait.
+        is_plain = like.is_cpu and type(like) is Tensor and not torch.is_grad_enabled()
+        stages, mirrored = [], is_plain and not self.orientation_offset.any()
         for scale, frequency in enumerate(self._frequencies):
             y, x = self._centres(frequency, like)
             dy, dx = pixel_y - side * y[:, None], pixel_x - side * x[:, None]
@@ -274,13 +276,6 @@ class GaborPyramid(ImageFeatures):
         return response.log1p() if self.output == "log_sqrt" else response
 
 
-def _is_constant(values: Tensor, value: float) -> bool:
-    """Whether a short cut for this value is allowed. A GPU is not asked, since it would have to wait."""
-    return values.is_cpu and type(values) is Tensor and not torch.is_grad_enabled() and bool((values == value).all())
-
-
 def _power(base: Tensor, exponent: Tensor, floor: float) -> Tensor:
-    if _is_constant(exponent, 0.5):
-        return base.clamp_min(floor).sqrt_()
     # Several times faster than `pow` with a tensor exponent.
     return base.clamp_min(floor).log_().mul_(exponent).exp_()
