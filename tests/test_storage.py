@@ -19,6 +19,7 @@ from brainenc.heads import Ridge
 
 FILES = Path(__file__).parent / "files"
 MODELS = sorted(FILES.glob("models_v1/*.h5"))
+UNTRAINED = pytest.mark.filterwarnings("ignore:squeezenet1_1 has random weights")
 
 
 @pytest.fixture
@@ -61,6 +62,7 @@ def test_everything_survives_a_round_trip(rng, images, tmp_path, features, dtype
     assert (repr(loaded), loaded.info) == (repr(model), model.info)
 
 
+@UNTRAINED
 def test_a_model_of_every_kind_is_kept():
     kept = {type(part).__name__ for path in MODELS for part in brainenc.load(path).modules()}
     assert kept >= set(storage.STORABLE)
@@ -68,12 +70,14 @@ def test_a_model_of_every_kind_is_kept():
 
 def test_amplitudes_of_format_1_still_open(tmp_path):
     np.save(tmp_path / "stimuli.npy", np.eye(4))
-    data = load_betas(FILES / "betas_v1", tmp_path / "stimuli.npy")
+    with pytest.warns(brainenc.BrainencWarning, match="fewer than 3 sets of runs"):
+        data = load_betas(FILES / "betas_v1", tmp_path / "stimuli.npy")
     assert (data.simulated, data.stimulus_names) == (True, ["0", "1", "2", "3"])
     np.testing.assert_allclose(data.responses[0], [0.455186, 0.258566, -0.163740], atol=1e-6)
     np.testing.assert_allclose(data.standard_errors[0], [0.607186, 0.044088, 0.055262], atol=1e-6)
 
 
+@UNTRAINED
 @pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
 def test_models_of_format_1_still_predict_the_same(path):
     model = brainenc.load(path)
