@@ -149,6 +149,20 @@ def test_damage_is_noticed(saved, damage):
         brainenc.load(saved)
 
 
+@pytest.mark.parametrize("room", [0, 3000, 20_000])
+def test_a_disk_that_fills_within_a_file_gives_a_plain_error(saved, room):
+    resource = pytest.importorskip("resource")
+    model, before, limits = brainenc.load(saved), saved.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        with pytest.raises(OSError, match="File too large"):
+            model.save(saved)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
 def test_a_failed_save_keeps_the_earlier_file(saved, monkeypatch):
     def full_disk(*args, **kwargs):
         raise OSError("No space left on device")

@@ -1,5 +1,6 @@
 """One line for each mistake or warning."""
 
+import errno
 import os
 import re
 import sys
@@ -45,6 +46,8 @@ def _explain(error: BaseException, command: str) -> str:
         return f"{ambiguous[1]} has several values; add -m to sweep over them, or write a list as [a,b]"
     if isinstance(error, UnicodeError):
         return f"a config file or an argument is not UTF-8 text ({text}); save it as UTF-8"
+    if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+        return "the disk is full, and earlier outputs are as they were; free some space, or choose another out"
     if isinstance(error, MemoryError):
         return f"out of memory ({text}); lower memory=, or use fewer voxels, stimuli or features"
     if isinstance(error, HydraException | OmegaConfBaseException):

@@ -1,5 +1,6 @@
 """Files of modules: HDF5 that holds arrays and JSON, and never a pickle. The layout is described in docs/files.md."""
 
+import io
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,6 +30,40 @@ class Archive:
     state: dict[str, Tensor]
 
 
+class _PatientFile(io.FileIO):
+    """Keeps the first failure to write for later, since HDF5 can crash the process after one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
+@contextmanager
+def new_hdf5(path: Path) -> Iterator[h5py.File]:
+    """A file to write. A full disk raises a plain OSError once it is closed."""
+    with _PatientFile(path, "w+") as raw:
+        try:
+            with h5py.File(raw, "w") as file:
+                yield file
+        finally:
+            if raw.failure is not None:
+                raise raw.failure
+
+
 def stamp(file: h5py.File, kind: str, version: int) -> None:
     file.attrs.update(format=f"brainenc {kind}", format_version=version, brainenc_version=__version__)
 
@@ -48,7 +83,7 @@ def write(path: PathLike, content: Archive) -> None:
         description = json.dumps(content.description)
     except TypeError as error:
         raise InputError(f"model.info must hold only JSON values: {error}") from error
-    with atomic(path) as temporary, h5py.File(temporary, "w") as file:
+    with atomic(path) as temporary, new_hdf5(temporary) as file:
         stamp(file, "model", FORMAT_VERSION)
         file["description"] = description
         state = file.create_group("state")

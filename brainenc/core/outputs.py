@@ -67,7 +67,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_arrays(path: Path, kind: str, arrays: dict[str, Any], simulated: bool) -> None:
-    with h5py.File(path, "w") as file:
+    with archive.new_hdf5(path) as file:
         archive.stamp(file, kind, FORMAT_VERSION)
         file.attrs["simulated"] = simulated
         for name, values in arrays.items():
