@@ -80,6 +80,11 @@ def centred_steps(count: int, like: Tensor) -> Tensor:
     return torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2
 
 
+def spaced_rows(n: int, count: int) -> np.ndarray:
+    """Up to `count` distinct indices below `n`, at even steps from the first to the last."""
+    return np.unique(np.linspace(0, n - 1, count).round().astype(np.int64))
+
+
 def other_rows(rows: Tensor, n: int, device: torch.device) -> Tensor:
     """The indices below `n` that are not among `rows`, ascending."""
     return torch.ones(n, dtype=torch.bool, device=device).index_fill_(0, rows, False).nonzero()[:, 0]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
 from brainenc.data.frames import every_frame, grey_frames
 from brainenc.data.stimuli import StimulusView, image_size_of, luminance
 
@@ -55,7 +55,7 @@ def made_alike(images: Any, training: Any) -> StimulusView:
     The aperture is read off how much each pixel varies in a sample of the training images.
     """
     image_size_of(training.shape)
-    rows = np.unique(np.linspace(0, len(training) - 1, SAMPLED_IMAGES).round().astype(np.int64))
+    rows = spaced_rows(len(training), SAMPLED_IMAGES)
     sample = luminance(as_tensor(StimulusView(training, rows)[:], "stimuli")).cpu()
     spread, (height, width) = sample.std(0), sample.shape[1:]
     centre = spread[height // 4 : height - height // 4, width // 4 : width - width // 4].median()

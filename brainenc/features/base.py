@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import as_tensor, require_finite, to_device
+from brainenc.core.arrays import as_tensor, require_finite, spaced_rows, to_device
 from brainenc.core.devices import true_float32
 from brainenc.core.errors import InputError, height_and_width, warn
 from brainenc.core.module import StorableModule, device_of, evaluating
@@ -91,7 +91,7 @@ def feature_bands(module: nn.Module, shape: tuple[int, ...]) -> dict[str, int] |
 @torch.no_grad()
 def balancing_scales(outputs: Callable[[Tensor], list[Tensor]], stimuli: Any, owner: nn.Module) -> Tensor:
     """Factors that give each of a module's outputs (n, k) the same total variance, on a sample of the stimuli."""
-    rows = np.unique(np.linspace(0, len(stimuli) - 1, BALANCING_STIMULI).round().astype(np.int64))
+    rows = spaced_rows(len(stimuli), BALANCING_STIMULI)
     sample, device = StimulusView(stimuli, rows), device_of(owner, stimuli)
     with evaluating(owner):
         bytes_each = USER_MODULE_BYTES * int(np.prod(sample.shape[1:]))

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_tensor, require_finite, widen
+from brainenc.core.arrays import as_tensor, centred_steps, require_finite, widen
 from brainenc.core.errors import InputError
 from brainenc.core.memory import cache_chunks
 from brainenc.core.progress import track
@@ -79,7 +79,7 @@ def fit_gabors(images: Any) -> GaborFits:
 
 def _axes(size: tuple[int, int], x: Tensor, y: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
     """u and v (n, pixels)."""
-    rows, columns = (torch.arange(side, dtype=x.dtype, device=x.device) - (side - 1) / 2 for side in size)
+    rows, columns = (centred_steps(side, x) for side in size)
     up, right = -rows[:, None] - y[:, None, None], columns - x[:, None, None]
     cos, sin = angle.cos()[:, None, None], angle.sin()[:, None, None]
     return (up * cos - right * sin).flatten(1), (right * cos + up * sin).flatten(1)

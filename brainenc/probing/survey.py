@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
 from brainenc.core.errors import whole_number
 from brainenc.data.frames import grey_frames
 from brainenc.data.stimuli import StimulusView
@@ -141,7 +141,7 @@ def reconstruct_held_out(
     each = max(2, -(-whole_number("n_reconstructions", count) // len(sets)))
     seen, found, folds = [], [], []
     for fold, own in enumerate(sets):
-        rows = np.unique(np.linspace(0, len(own.stimuli) - 1, each).round().astype(np.int64))
+        rows = spaced_rows(len(own.stimuli), each)
         seen.append(grey_frames(as_tensor(StimulusView(own.stimuli, rows)[:], "stimuli"))[:, 0].cpu())
         found.append(reconstruct(own.model, own.responses[rows], seed=seed, **options).cpu())
         folds += [fold] * len(rows)

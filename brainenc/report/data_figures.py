@@ -9,6 +9,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from brainenc.bold.amplitudes import Amplitudes
+from brainenc.core.arrays import spaced_rows
 from brainenc.data.geometry import Geometry
 from brainenc.report.figures import BLUE, GREY, WIDTH, plain
 
@@ -34,7 +35,7 @@ def contact_sheet(images: np.ndarray, titles: Sequence[str], extremes: Sequence[
 
 def response_matrix(responses: np.ndarray) -> Figure:
     """Evenly spaced trials and voxels of (n, n_voxels), each voxel z-scored, so that offsets between runs show."""
-    rows, columns = (np.unique(np.linspace(0, n - 1, MOST_ROWS_SHOWN).round().astype(int)) for n in responses.shape)
+    rows, columns = (spaced_rows(n, MOST_ROWS_SHOWN) for n in responses.shape)
     sample = responses[np.ix_(rows, columns)].astype(np.float64)
     with np.errstate(invalid="ignore", divide="ignore"):
         z = (sample - sample.mean(0)) / sample.std(0)
@@ -62,7 +63,7 @@ def slices(geometry: Geometry, values: np.ndarray, label: str, colours: str = "v
     sizes = np.ones(3) if known is None else np.linalg.norm(known[:3, :3], axis=0)
     i, j, k = inside.nonzero()
     filled, box = np.unique(k), (slice(i.min(), i.max() + 1), slice(j.min(), j.max() + 1))
-    chosen = filled[np.unique(np.linspace(0, len(filled) - 1, MOST_SLICES).round().astype(int))]
+    chosen = filled[spaced_rows(len(filled), MOST_SLICES)]
     n_rows, tall = math.ceil(len(chosen) / SLICE_COLUMNS), (np.ptp(j) + 1) * sizes[1] / ((np.ptp(i) + 1) * sizes[0])
     figure = Figure((WIDTH, 0.9 + n_rows * (0.25 + min(2, tall) * 1.05)), layout="constrained")
     finite = values[np.isfinite(values)]

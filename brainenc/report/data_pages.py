@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from brainenc.bold.amplitudes import Amplitudes
-from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
 from brainenc.data.dataset import Dataset
 from brainenc.data.frames import grey_frames
 from brainenc.data.geometry import Geometry
@@ -34,7 +34,7 @@ def render_inspection(found: Inspection, dataset: Dataset, metrics: dict[str, An
     }
     for name, own in metrics["sets"].items():
         stimuli, names = sets[name]
-        rows = np.unique(np.linspace(0, len(stimuli) - 1, SHEET_SIZES[name]).round().astype(np.int64))
+        rows = spaced_rows(len(stimuli), SHEET_SIZES[name])
         if (images := _thumbnails(StimulusView(stimuli, rows))) is not None and own["stimulus_range"]:
             titles = [names[row] if names else f"row {row}" for row in rows]
             drawn[name] = data_figures.contact_sheet(images, titles, own["stimulus_range"])

@@ -7,7 +7,7 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from brainenc.analysis import Results
-from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
 from brainenc.core.errors import InputError
 from brainenc.data.dataset import Dataset
 from brainenc.data.frames import grey_frames, present_frames
@@ -54,7 +54,7 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
     if results.model.takes_images:
         scored = dataset.stimuli if results.held_out.cross_validated else dataset.test_stimuli
         trials = results.held_out.trial
-        shown = trials[np.unique(np.linspace(0, len(trials) - 1, 8).round().astype(np.int64))]
+        shown = trials[spaced_rows(len(trials), 8)]
         examples = as_tensor(StimulusView(scored, shown[1:-1] if len(shown) == 8 else shown[:6])[:], "stimuli")
         first = grey_frames(examples)[:, :1]
         if (is_shown := present_frames(first)[:, 0]).any():
