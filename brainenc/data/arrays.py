@@ -137,9 +137,9 @@ def load_arrays(
         shown = layout.named(stimuli, table.every_stimulus(needs_all=tr is not None))
         recording = layout.paired(shown, responses)
     voxels = Voxels.choose(recording, mask, rois, roi_names, voxel_order)
-    mapped = recording.mapped() if voxels.columns is None else None
-    voxels, values = voxels.without_background(voxels.read(recording) if mapped is None else mapped)
     standardises = delays is not None if zscore_runs is None else flag("zscore_runs", zscore_runs)
+    mapped = recording.mapped() if voxels.columns is None and not standardises else None  # z-scoring is in place
+    voxels, values = voxels.without_background(voxels.read(recording) if mapped is None else mapped)
     if standardises and standard_errors is not None:
         raise InputError("data.standard_errors are not on the scale of z-scored runs; set data.zscore_runs=false")
 

@@ -184,6 +184,15 @@ def test_large_files_are_fitted_from_disk(rng, tmp_path):
     assert data.responses[0, 0] == 99
 
 
+def test_a_large_file_is_z_scored_in_memory(rng, tmp_path):
+    y = 3 + 2 * rng.standard_normal((60, 5000), np.float32)
+    np.save(tmp_path / "x.npy", y[:, :4])
+    np.save(tmp_path / "y.npy", y)
+    with brainenc.resources(memory="1MB"):
+        data = load_arrays(tmp_path / "x.npy", tmp_path / "y.npy", zscore_runs=True)
+    np.testing.assert_allclose(data.responses, (y - y.mean(0)) / y.std(0), atol=1e-5)
+
+
 @pytest.mark.parametrize(("text", "size"), [("2GB", 2 * 10**9), ("1.5 gib", 3 << 29), ("500M", 5 * 10**8), (4e6, 4e6)])
 def test_the_budget_holds_within_the_block_alone(text, size):
     with brainenc.resources(memory=text), brainenc.resources():
