@@ -2,9 +2,7 @@
 
 import time
 import warnings
-import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -15,10 +13,10 @@ from torch import Tensor, nn
 
 from brainenc.core import memory
 from brainenc.core.arrays import to_numpy
+from brainenc.core.checkpoints import read_checkpoint, write_checkpoint
 from brainenc.core.devices import is_out_of_memory
 from brainenc.core.digests import digest
 from brainenc.core.errors import BrainencWarning, warn
-from brainenc.core.files import atomic
 from brainenc.core.progress import track
 from brainenc.core.resources import current, using
 from brainenc.core.team import ALONE
@@ -124,17 +122,15 @@ def _joined(parts: list[Columns]) -> Columns:
 
 
 def _keep(path: Path, columns: Columns) -> None:
-    arrays: dict[str, Any] = {f"{own.device.type}.{name}": to_numpy(own) for name, own in columns.items()}
+    arrays = {f"{own.device.type}.{name}": to_numpy(own) for name, own in columns.items()}
     try:
-        with atomic(path) as temporary, temporary.open("wb") as file:
-            np.savez(file, **arrays)
+        write_checkpoint(path, **arrays)
     except OSError as error:
         warn(f"progress cannot be kept in {path.parent} ({error.strerror}); the fit goes on, but would not resume")
 
 
 def _read(path: Path) -> Columns | None:
-    """None if the file is absent or damaged; the archive has checksums."""
-    with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), path.open("rb") as file, np.load(file) as kept:
-        places = {key: key.split(".", 1) for key in kept}
-        return {name: torch.from_numpy(kept[key]).to(kind) for key, (kind, name) in places.items()}
-    return None
+    if (kept := read_checkpoint(path)) is None:
+        return None
+    places = {key: key.split(".", 1) for key in kept}
+    return {name: torch.from_numpy(kept[key]).to(kind) for key, (kind, name) in places.items()}

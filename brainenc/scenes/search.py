@@ -2,7 +2,6 @@
 
 import hashlib
 import itertools
-import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,8 +11,9 @@ import numpy as np
 
 from brainenc import storage
 from brainenc.core.arrays import to_numpy
+from brainenc.core.checkpoints import read_checkpoint, write_checkpoint
 from brainenc.core.errors import InputError, number_between, warn, whole_number
-from brainenc.core.files import PathLike, atomic
+from brainenc.core.files import PathLike
 from brainenc.core.progress import track
 from brainenc.core.version import __version__
 from brainenc.data.dataset import Dataset
@@ -112,15 +112,14 @@ def search_categories(
     def score(count: int, size: int) -> list[np.ndarray]:
         """Each subject's r and p-values."""
         path = folder and folder / f"{count}_{size}.npz"
-        if path and (saved := _read(path)):
-            return saved
+        if path and (saved := read_checkpoint(path)):
+            return list(saved.values())
         categories, scores = features.variant(n_categories=count, vocabulary_size=size, database=database), []
         for name, own in training.items():
             outputs = EncodingModel(categories.fit(own.stimuli), model.head).transform(own.stimuli)
             scores.append(np.stack(held_out_correlations(model.head, outputs, own, [folds[name]])))
         if path:
-            with atomic(path) as temporary, temporary.open("wb") as file:
-                np.savez(file, *scores)
+            write_checkpoint(path, *scores)
         return scores
 
     correlations = {
@@ -186,12 +185,3 @@ def _digest(model: EncodingModel, database: Any, training: dict[str, Dataset], f
     for array in arrays:
         digest.update(repr(array.shape).encode() + array.tobytes())
     return f"search_{digest.hexdigest()[:16]}"
-
-
-def _read(path: Path) -> list[np.ndarray] | None:
-    """None if the file is missing or damaged, so that its setting is computed again."""
-    try:
-        with path.open("rb") as file, np.load(file) as saved:
-            return list(saved.values())
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-        return None
