@@ -7,6 +7,7 @@ import weakref
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -62,6 +63,10 @@ class _Functions(TorchFunctionMode):
             return function(args[0].clone(), force=True)
         if name in ("pin_memory", "_parse_to"):
             return args[0].clone() if name == "pin_memory" else function(*args, **kwargs)
+        if name == "adaptive_avg_pool2d" and first_is_there and self.device.type == "mps":
+            sides = np.broadcast_to(args[1] if len(args) > 1 else kwargs["output_size"], 2)
+            if (args[0].shape[-2:] % sides).any():
+                raise RuntimeError("MPS pools adaptively only by a size that divides the input's")
         is_there = self._check(name, first_is_there, args, kwargs)
         if kwargs.get("device") is not None:
             is_there, kwargs["device"] = torch.device(kwargs["device"]).type != "cpu", CPU
@@ -97,6 +102,8 @@ class _Functions(TorchFunctionMode):
             elif isinstance(own, str | torch.device):
                 goal = own
         goes_there = is_there if goal is None else torch.device(goal).type != "cpu"
+        if is_there and self.device.type == "mps" and dtype == torch.float64:
+            raise TypeError("MPS cannot convert to float64, even on the way to the CPU")
         result = tensor.to(dtype or tensor.dtype, copy=goes_there != is_there or kwargs.get("copy", False))
         return self._arrive(result) if goes_there else result
 

@@ -35,8 +35,16 @@ GPUS = pytest.mark.parametrize("kind", ["cuda", "mps"])
 RANDOM = np.random.default_rng(0)
 IMAGES = torch.from_numpy(RANDOM.uniform(size=(24, 16, 16)).astype(np.float32))
 COUNTS = torch.from_numpy(RANDOM.poisson(2, (24, 9)).astype(np.float32))
+# Its maps of 7 x 7 are pooled to 3 x 3.
+BACKBONE = {
+    "model": "squeezenet1_1",
+    "layers": ["features.2"],
+    "weights": "random",
+    "input_size": 32,
+    "max_features": 600,
+}
 FEATURES = {
-    "Backbone": ({"model": "squeezenet1_1", "layers": ["features.2"], "weights": "random", "input_size": 32}, IMAGES),
+    "Backbone": (BACKBONE, IMAGES),
     "Concatenate": ({"a": features.Pixels(), "b": features.GaborPyramid()}, IMAGES),
     "ContrastEnergy": ({"resolution": 16}, IMAGES),
     "Delayed": ({"features": features.Pixels(), "delays": [1, 2]}, IMAGES[:, None, None].expand(-1, 2, -1, -1, -1)),
@@ -181,7 +189,10 @@ def test_the_pretended_gpu_refuses_what_a_real_one_would(kind):
         there, here = torch.ones(3, device=device), torch.ones(3)
         assert (there[here.long()] * here.sum()).device == device != there.cpu().device
         mistakes = [lambda: there + here, lambda: here[there.long()], there.numpy, lambda: torch.cat([here, there])]
-        for mistake in mistakes + [there.double] * (kind == "mps"):
+        pool = partial(torch.nn.functional.adaptive_avg_pool2d, torch.ones(1, 1, 7, 7, device=device))
+        assert pool(7).device == device
+        of_mps = [there.double, lambda: there.to(here.double()), lambda: pool(2)]
+        for mistake in mistakes + of_mps * (kind == "mps"):
             with pytest.raises((RuntimeError, TypeError)):
                 mistake()
 

@@ -21,11 +21,11 @@ def run(job: Job) -> None:
     require_no_run(job, job.out_folder, TABLE_FILES)
     started = time.perf_counter()
     found = compare(_named_folders(job.settings["runs"]), **{key: job.settings[key] for key in OPTIONS})
-    deliver(job, found, {"seconds": time.perf_counter() - started})
+    deliver(job, found, {"seconds": time.perf_counter() - started} | provenance(job, CPU))
 
 
 def deliver(job: Job, comparison: Comparison, more: dict[str, object]) -> None:
-    metrics = comparison.summary | {"experiment": None} | more | provenance(job, CPU)
+    metrics = comparison.summary | {"experiment": None} | more
     write_comparison(job.out_folder, comparison, metrics, job.config_text, job.overwrite)
     print_comparison(metrics)
     print(f"Comparison: {job.out_folder / 'report.html'}")

@@ -10,7 +10,7 @@ from brainenc.cli import compare as compare_command
 from brainenc.cli.fitting import build_model, fit_and_deliver, give_cache, prepared
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
-from brainenc.cli.shared import require_no_run
+from brainenc.cli.shared import choose_device, provenance, require_no_run
 from brainenc.comparison import SavedRun, compare
 from brainenc.core.blocks import once
 from brainenc.core.errors import InputError, warn
@@ -45,10 +45,11 @@ def run(job: Job) -> None:
         print(f"[{number} of {len(jobs)}] {name}")
         give_cache(own, built[name], has_siblings=True)
         fit_and_deliver(own, built.pop(name), sets[name])
-    once(partial(_compare, job, jobs, data, started))
+    made = provenance(job, choose_device(job.settings["device"]))  # within `once` this process would count as alone
+    once(partial(_compare, job, jobs, data, made, started))
 
 
-def _compare(job: Job, jobs: dict[str, Job], data: Dataset, started: float) -> None:
+def _compare(job: Job, jobs: dict[str, Job], data: Dataset, made: dict[str, Any], started: float) -> None:
     plan = job.settings["experiment"]
     runs = {name: SavedRun.read(own.out_folder) for name, own in jobs.items()}
     options = plan["comparison"] | {
@@ -61,7 +62,7 @@ def _compare(job: Job, jobs: dict[str, Job], data: Dataset, started: float) -> N
     )
     figures = [beside(figure, found.summary, runs) for figure in published["figures"]] if applies else []
     record = {"paper": plan["paper"], "figures": [own for own in figures if own], "caveat": published["caveat"]}
-    compare_command.deliver(job, found, {"experiment": record, "seconds": time.perf_counter() - started})
+    compare_command.deliver(job, found, {"experiment": record, "seconds": time.perf_counter() - started} | made)
 
 
 def _job_of(job: Job, name: str, model: dict[str, Any]) -> Job:

@@ -17,6 +17,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from brainenc.cli.compatibility import help_as_text, with_utf8_configs
 from brainenc.cli.execution import execute
 from brainenc.cli.job import Job
 from brainenc.cli.messages import MISTAKES, line_for, print_error
@@ -47,7 +48,7 @@ def launch(command: str, arguments: list[str]) -> int:
     try:
         parsed = Arguments.parse(arguments)
         _fix_start(started)
-        with _hydra_environment(command, parsed, started) as scratch:
+        with _hydra_environment(command, parsed, started) as scratch, help_as_text():
             hydra.main("pkg://brainenc.conf", command, version_base="1.3")(task)()
             failures = [path.read_text(encoding="utf-8") for path in sorted(Path(scratch).glob("*.failed"))]
     except KeyboardInterrupt:
@@ -86,7 +87,7 @@ def _hydra_environment(command: str, arguments: Arguments, started: str) -> Iter
     # A cluster's machines share the working folder, and its logs must outlast the command.
     with tempfile.TemporaryDirectory(prefix=".brainenc-", dir=Path.cwd() if arguments.for_cluster else None) as scratch:
         logs = str(Path.cwd() / "multirun" / started) if arguments.for_cluster else scratch
-        sys.argv = [f"brainenc {command}", *arguments.for_hydra(scratch, logs)]
+        sys.argv = [f"brainenc {command}", *with_utf8_configs(arguments.for_hydra(scratch, logs), Path(scratch))]
         os.environ["HYDRA_FULL_ERROR"] = "1"
         try:
             yield scratch

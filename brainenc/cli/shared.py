@@ -10,7 +10,8 @@ import torch
 
 from brainenc.cli.job import Job
 from brainenc.core.archive import MODEL_FILE
-from brainenc.core.errors import InputError, flag
+from brainenc.core.devices import cuda_failure
+from brainenc.core.errors import InputError, flag, warn
 from brainenc.core.files import require_free
 from brainenc.core.resources import current
 from brainenc.core.version import __version__
@@ -22,8 +23,16 @@ from brainenc.model import EncodingModel, load
 
 
 def choose_device(name: Any) -> torch.device:
-    """The named device, or for "auto" the best one present."""
+    """The named device, or for "auto" the best one that works."""
     counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
+    if counts["cuda"] and str(name).startswith(("auto", "cuda")) and (failure := cuda_failure()):
+        if name != "auto":
+            raise InputError(f"device={name} cannot start ({failure}); update its driver, or set device=cpu")
+        warn(
+            f"the CUDA device cannot start ({failure}), so the CPU does the work; update its driver, or set device=cpu"
+        )
+        counts["cuda"] = 0
+
     present = [kind for kind, count in counts.items() if count and (kind != "mps" or current().team.size == 1)]
     if name == "auto":
         return torch.device(present[0])

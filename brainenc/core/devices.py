@@ -1,7 +1,8 @@
 """What differs on CUDA and MPS. Each function gives the same values on a CPU, where it is tested."""
 
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeVar
 
 import torch
@@ -20,33 +21,61 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
 
 
+def cuda_failure() -> str | None:
+    """Why a CUDA device that torch lists cannot be used, as under an old driver; None if it can."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # the error says the same
+            torch.cuda.init()
+            torch.ones(1, device="cuda").add_(1).item()  # a build without kernels for this GPU fails only here
+    except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
+        return " ".join(str(error).split())[:160]
+    return None
+
+
 @contextmanager
 def true_float32() -> Iterator[None]:
-    """Suspends TF32, which keeps three digits and is cuDNN's default, and cuDNN's kernels that vary between runs."""
+    """Suspends TF32, which keeps three digits and is cuDNN's default, and cuDNN's kernels that vary between runs.
+
+    Torch has an older and a newer set of switches, and refuses to read the older set while the two disagree. So both
+    are switched, and both are put back.
+    """
     cudnn: Any = torch.backends.cudnn
     with ExitStack() as restore:
+        newer_switches = _precision_switches()
+        for switch in newer_switches:
+            restore.callback(_restore_precision, switch, switch.fp32_precision)
 
-        def switch(owner: Any, name: str, value: Any) -> None:
-            if (before := getattr(owner, name)) != value:
-                setattr(owner, name, value)
-                restore.callback(setattr, owner, name, before)
-
-        # Once a program has used torch's newer switches, the older ones refuse to be read.
-        try:
-            if (before := torch.get_float32_matmul_precision()) != "highest":
+        with suppress(RuntimeError):
+            matmul_precision = torch.get_float32_matmul_precision()
+            if matmul_precision != "highest":
                 torch.set_float32_matmul_precision("highest")
-                restore.callback(torch.set_float32_matmul_precision, before)
-        except RuntimeError:
-            backends: Any = torch.backends
-            for owner in (backends.cuda.matmul, backends.mkldnn.matmul):
-                switch(owner, "fp32_precision", "ieee")
-        if hasattr(cudnn, "conv"):
-            switch(cudnn.conv, "fp32_precision", "ieee")
-        else:
-            switch(cudnn, "allow_tf32", False)
-        switch(cudnn, "benchmark", False)
-        switch(cudnn, "deterministic", True)
+                restore.callback(torch.set_float32_matmul_precision, matmul_precision)
+        for name, value in (("allow_tf32", False), ("benchmark", False), ("deterministic", True)):
+            with suppress(RuntimeError):
+                before = getattr(cudnn, name)
+                if before != value:
+                    setattr(cudnn, name, value)
+                    restore.callback(setattr, cudnn, name, before)
+
+        for switch in newer_switches:
+            switch.fp32_precision = "ieee"
         yield
+
+
+def _precision_switches() -> list[Any]:
+    """Those of torch 2.9 and later."""
+    backends: Any = torch.backends
+    if not hasattr(backends.cudnn, "conv"):
+        return []
+    of_cuda = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
+    return [*of_cuda, backends.mkldnn.matmul, backends.mkldnn.conv, backends.mkldnn.rnn]
+
+
+def _restore_precision(switch: Any, before: str) -> None:
+    """A switch that followed torch's general setting must go on following it."""
+    switch.fp32_precision = "none"
+    if switch.fp32_precision != before:
+        switch.fp32_precision = before
 
 
 def exactly(function: Function) -> Function:
@@ -79,3 +108,15 @@ def add_at(total: Tensor, axis: int, index: Tensor, values: Tensor) -> Tensor:
 def _add_in_order(total: Tensor, axis: int, index: Tensor, values: Tensor) -> Tensor:
     total.movedim(axis, 0).index_put_((index,), values.movedim(axis, 0), accumulate=True)
     return total
+
+
+def average_pooled(maps: Tensor, side: int) -> Tensor:
+    """`adaptive_avg_pool2d` of square maps (..., n, n). MPS has it only for a `side` that divides n."""
+    n = maps.shape[-1]
+    if n % side == 0:
+        return torch.nn.functional.adaptive_avg_pool2d(maps, side)
+    cells = torch.arange(side, device=maps.device)[:, None]
+    places = torch.arange(n, device=maps.device)
+    inside = ((places + 1) * side > cells * n) & (places * side < (cells + 1) * n)
+    weights = inside.to(maps.dtype) / inside.sum(1, keepdim=True)
+    return weights @ maps @ weights.T

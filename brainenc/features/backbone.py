@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from brainenc.core.devices import true_float32
+from brainenc.core.devices import average_pooled, true_float32
 from brainenc.core.errors import InputError, flag, one_of, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.memory import chunks
@@ -169,7 +169,7 @@ class Backbone(ImageFeatures):
         if maps is None:
             return output.flatten(1)
         side = min(maps.shape[-1], max(1, math.isqrt(self.max_features // maps.shape[1])))
-        return functional.adaptive_avg_pool2d(maps, side)
+        return average_pooled(maps, side)
 
     def _as_maps(self, output: Tensor) -> Tensor | None:
         """(n, channels, side, side), or None for an output without a known layout in space."""

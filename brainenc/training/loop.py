@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import os
 import pickle
 import signal
 import time
@@ -28,6 +29,7 @@ from brainenc.core.team import Team
 from brainenc.training.options import is_distributed
 
 CHECKPOINT_SECONDS = 10.0
+CUBLAS_VARIABLE = "CUBLAS_WORKSPACE_CONFIG"
 
 
 class _InTeam(SingleDeviceStrategy):
@@ -96,7 +98,7 @@ def train(
             torch.load(resume, "cpu", weights_only=True)
         except (OSError, RuntimeError, EOFError, KeyError, pickle.UnpicklingError) as error:
             raise InputError(f"the checkpoint {resume} is damaged; remove it to train from the start") from error
-    with quiet_lightning(), true_float32():
+    with quiet_lightning(), true_float32(), _determinism_restored():
         own = [_Progress(description), *([_Checkpoint(checkpoint)] if checkpoint else []), *callbacks]
         trainer = _trainer(n_steps, device, own, options or {})
         try:
@@ -107,6 +109,23 @@ def train(
             if isinstance(error.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise
+
+
+@contextmanager
+def _determinism_restored() -> Iterator[None]:
+    """A trainer with `deterministic` sets a switch of torch and a variable of cuBLAS, and leaves both set."""
+    was_enabled = torch.are_deterministic_algorithms_enabled()
+    warned_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    workspace = os.environ.get(CUBLAS_VARIABLE)
+    try:
+        yield
+    finally:
+        now = (torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled())
+        if now != (was_enabled, warned_only):  # setting it loads torch's compiler, which takes a second
+            torch.use_deterministic_algorithms(was_enabled, warn_only=warned_only)
+        os.environ.pop(CUBLAS_VARIABLE, None)
+        if workspace is not None:
+            os.environ[CUBLAS_VARIABLE] = workspace
 
 
 class _Endless:
