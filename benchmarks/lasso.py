@@ -21,10 +21,10 @@ def run(bench: Bench) -> list[Target]:
     work, n_voxels = bench.work, bench.work.size.n_sparse
     (seen, test), responses = work.split(work.gabor()), work.responses[:, :n_voxels]
     train, (n_sampled, n_whole_paths), n = seen.to(bench.device), bench.sized((12, 24), (2, 2)), len(seen)
-    ours = bench.timed(lambda: Lasso().fit(train, responses), 2)
+    ours = bench.timed(lambda: Lasso(cv="bic").fit(train, responses), 2)
     predicted, sample = ours.output.predict(test).cpu(), work.spread_of_voxels(n_sampled)
     checked = work.spread_of_voxels(n_whole_paths)
-    same = Lasso(patience=None).fit(train, responses[:, checked]).n_terms == ours.output.n_terms[checked]
+    same = Lasso(cv="bic", patience=None).fit(train, responses[:, checked]).n_terms == ours.output.n_terms[checked]
     scores = {"mean r": work.mean_r(predicted, slice(n_voxels)), "share as on whole paths": same.float().mean()}
     bench.note(f"brainenc, {n_voxels:,} voxels", ours, scores)
     scores = {"sample's mean r": work.mean_r(predicted[:, sample], sample)}

@@ -17,7 +17,7 @@ from brainenc.solvers.sparse_paths import N_STEPS, STEP
 
 def _transcribed(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, float]:
     """Predictions and seconds, with brainenc's grid, tolerance and end of the path. The smoothers are not timed."""
-    settings, n = SparseAdditive(), len(y)
+    settings, n = SparseAdditive(cv="bic"), len(y)
     voxel, price = AdditiveVoxel(x, y, settings.n_screened), settings.degrees * math.log(n)
     tolerance, start = settings.tolerance * math.sqrt(n) * y.std(), time.perf_counter()
     tried: list[tuple[float, float]] = []
@@ -36,7 +36,12 @@ def _planted(bench: Bench) -> list[Target]:
     features = {output: work.gabor(output).to(bench.device) for output in ("sqrt", "log_sqrt")}
     y = np.hstack([additive_voxels(features["sqrt"].cpu().numpy(), count, kind, rng) for kind in (True, False)])
     (seen, new), scores = work.split(y), []
-    rivals = [(SparseAdditive(), "log_sqrt"), (Lasso(), "sqrt"), (Lasso(), "log_sqrt"), (Ridge(), "log_sqrt")]
+    rivals = [
+        (SparseAdditive(cv="bic"), "log_sqrt"),
+        (Lasso(cv="bic"), "sqrt"),
+        (Lasso(cv="bic"), "log_sqrt"),
+        (Ridge(), "log_sqrt"),
+    ]
     for head, output in rivals:
         timing = bench.timed(partial(head.fit, features[output][: len(seen)], seen))
         fitted, predicted = work.split(head.predict(features[output]).cpu())
@@ -54,7 +59,9 @@ def _planted(bench: Bench) -> list[Target]:
 def run(bench: Bench) -> list[Target]:
     work, n_voxels = bench.work, bench.work.size.n_sparse
     (train, test), sample = work.split(work.gabor()), work.spread_of_voxels(bench.sized(12, 1))
-    ours = bench.timed(lambda: SparseAdditive().fit(train.to(bench.device), work.responses[:, :n_voxels]).predict(test))
+    ours = bench.timed(
+        lambda: SparseAdditive(cv="bic").fit(train.to(bench.device), work.responses[:, :n_voxels]).predict(test)
+    )
     predicted = ours.output.cpu().numpy()
     bench.note(f"brainenc, {n_voxels:,} voxels", ours, {"mean r": work.mean_r(predicted, slice(n_voxels))})
     scores = {"sample's mean r": work.mean_r(predicted[:, sample], sample)}

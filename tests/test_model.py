@@ -49,7 +49,10 @@ def test_dark_borders_and_one_bright_corner(rng, features, n, border):
         return ((responses.min(0) <= predicted) & (predicted <= responses.max(0))).all()
 
     assert within_range(Ridge())
-    assert not within_range(Ridge(scaling="zscore"))  # the trap is real on these images
+    assert within_range(Ridge(scaling="zscore"))
+    vectors = features().fit(images[:n])(torch.from_numpy(images)).detach().numpy()
+    plain_z_scores = (vectors - vectors[:n].mean(0)) / vectors[:n].std(0)
+    assert np.abs(plain_z_scores[n]).max() > 100  # the trap is real on these images
 
 
 @pytest.mark.filterwarnings("ignore:.*chose the smallest penalty")

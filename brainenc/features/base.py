@@ -144,6 +144,10 @@ class FeatureModel(StorableModule):
         """The cells of the maps that stimuli of this shape give, if they give any."""
         return None
 
+    def spot_features(self, shape: tuple[int, ...]) -> Tensor | None:
+        """The features (1, ...) of a small white spot at the centre, if the model spreads a spot over its maps."""
+        return None
+
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack] | None:
         """Where in stimuli of this shape the outputs lie, if the outputs' own shape does not tell."""
         return None

@@ -12,7 +12,7 @@ from brainenc.core.errors import InputError, flag, number_between, positive_numb
 from brainenc.core.memory import cache_chunks
 from brainenc.data.frames import ABSENT, every_frame, grey_frames, present_frames
 from brainenc.data.stimuli import batches, frame_size_of
-from brainenc.features.base import ImageFeatures, MapGrid, ParameterRule, require_image_size
+from brainenc.features.base import ImageFeatures, MapGrid, ParameterRule, apply_features, require_image_size
 from brainenc.solvers.contrast import (
     PAPER_PADDING,
     PAPER_R,
@@ -26,6 +26,7 @@ from brainenc.solvers.contrast import (
 )
 
 PAPER_PIXELS = (0.0, 254.0)
+SPOT_DEGREES, PAPER_FIELD_OF_VIEW = 0.25, 12.5  # the side of a spot, and of the paper's stimuli
 TUNED_R, TUNED_S = (0.1, 4.0), (0.002, 8.0)
 
 
@@ -86,6 +87,17 @@ class OrientedEnergy(ImageFeatures):
     def map_grid(self, shape: tuple[int, ...]) -> MapGrid:
         bank = self._bank(frame_size_of(shape))
         return MapGrid(bank.stride / max(bank.size), self.field_of_view)
+
+    @torch.no_grad()
+    def spot_features(self, shape: tuple[int, ...]) -> Tensor:
+        """The spot spans 0.25°, as in the paper's figure 9A. Without a field of view it spans 2 % of the image."""
+        height, width = frame_size_of(shape)
+        side = max(1, round(max(height, width) * SPOT_DEGREES / (self.field_of_view or PAPER_FIELD_OF_VIEW)))
+        top, left = max(0, height - side) // 2, max(0, width - side) // 2
+        grey, span = self._pixel_scale(self.pixel_statistics)
+        image = grey.repeat(1, height, width)
+        image[:, top : top + side, left : left + side] += span / 2
+        return apply_features(self, image)
 
     def forward(self, stimuli: Tensor) -> Tensor:
         """Stimuli -> (n, n_frames, scales, orientations, rows, columns)."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ from brainenc.solvers.gaussian_pooling import cell_centres, pool_lattice
 from brainenc.solvers.map_pooling import MapStack
 
 TUNED_N, TUNED_SIGMA = (0.03, 2.0), (0.1, 2.0)
-SMALLEST_SIGMA = 0.5  # cells
+SMALLEST_SIGMA = 0.5  # cells; a grid that starts there may still be tuned down to half of it
 
 
 class SOCCascade(NormalisedEnergy):
@@ -29,7 +30,7 @@ class SOCCascade(NormalisedEnergy):
     Args:
         grids: units along the longer side, one entry a grid. Each grid has its own c, n and sigma.
         c, n: starting values; the defaults are typical of V1.
-        sigma: the Gaussian's starting width, in spacings of its grid, and never below half a cell of the map.
+        sigma: the Gaussian's starting width, in spacings of its grid, and at least half a cell of the map.
         energy: the settings of `ContrastEnergy`. Each of its scales has units of its own.
 
     `c_offset`, `n_offset` and `sigma_offset` (n_grids,) start at zero. They are logarithms of factors on 1.001 - c, n
@@ -70,13 +71,15 @@ class SOCCascade(NormalisedEnergy):
 
     @property
     def sigma(self) -> Tensor:
-        return self._values(self.sigma_offset)[2]
+        if self.image_size is None:
+            return self._sigma * self.sigma_offset.exp()
+        return self._sigmas(self.map_grid((1, *self.image_size)).cell, self.sigma_offset)
 
     def parameter_rules(self) -> dict[str, ParameterRule]:
         return super().parameter_rules() | {
             "c_offset": ParameterRule.of_log_factor(0.2, (C_MARGIN, 1 + C_MARGIN), 1 + C_MARGIN - self._c),
             "n_offset": ParameterRule.of_log_factor(0.1, TUNED_N, self._n),
-            "sigma_offset": ParameterRule.of_log_factor(0.1, TUNED_SIGMA, self._sigma),
+            "sigma_offset": self._sigma_rule(),
         }
 
     def readable_parameters(self) -> dict[str, tuple[str, Tensor]]:
@@ -102,23 +105,39 @@ class SOCCascade(NormalisedEnergy):
 
         def units(amplitudes: Tensor) -> Tensor:
             layers, outputs = cascade.layers(widen(self._scale_maps(amplitudes))), []
-            for count, c, n, sigma in zip(self.grids, *self._values(layers), strict=True):
+            for count, c, n, sigma in zip(self.grids, *self._values(layers), self._sigmas(cell, layers), strict=True):
                 y, x = self._lattice(count, size, layers)
-                pooled = pool_lattice(layers, x / cell, y / cell, (sigma / count / cell).clamp_min(SMALLEST_SIGMA))
+                pooled = pool_lattice(layers, x / cell, y / cell, sigma / count / cell)
                 outputs.append(power(cascade.energy(*pooled, c), n).flatten(1))
             return torch.cat(outputs, 1).to(amplitudes.dtype).to(amplitudes.device)
 
         by_frame, present = self._of_each_frame(stimuli, units)
         return torch.where(present[:, :, None], by_frame, 0).sum(1) / present.sum(1, keepdim=True)
 
-    def _values(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        c, n, sigma = (
-            offset.to(like.device).to(like.dtype) for offset in (self.c_offset, self.n_offset, self.sigma_offset)
-        )
+    def _sigma_limits(self, cell: float, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Each grid's starting and least sigma (n_grids,), in spacings, on maps whose cells are `cell` sides wide."""
+        smallest = SMALLEST_SIGMA * cell * like.new_tensor(self.grids)
+        return smallest.clamp_min(self._sigma), torch.where(smallest < self._sigma, smallest, smallest / 2)
+
+    def _sigmas(self, cell: float, like: Tensor) -> Tensor:
+        start, least = self._sigma_limits(cell, like)
+        unbounded = start * self.sigma_offset.to(like.device).to(like.dtype).exp()
+        # The gradient passes the bound, as it does for c.
+        return unbounded + (unbounded.maximum(least) - unbounded).detach()
+
+    def _sigma_rule(self) -> ParameterRule:
+        rule = ParameterRule.of_log_factor(0.1, TUNED_SIGMA, self._sigma)
+        if self.image_size is None:
+            return rule
+        start, least = self._sigma_limits(self.map_grid((1, *self.image_size)).cell, self.sigma_offset.detach())
+        return replace(rule, lower=(least / start).log().clamp_min(rule.lower))
+
+    def _values(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        c, n = (offset.to(like.device).to(like.dtype) for offset in (self.c_offset, self.n_offset))
         unbounded = self._c - (1 + C_MARGIN - self._c) * c.expm1()
         # The gradient passes the clamp, or a c that rounding put beyond its bound could never return.
         bounded = unbounded + (unbounded.clamp(0, 1) - unbounded).detach()
-        return bounded, self._n * n.exp(), self._sigma * sigma.exp()
+        return bounded, self._n * n.exp()
 
     @staticmethod
     def _lattice(count: int, size: tuple[int, int], like: Tensor) -> tuple[Tensor, Tensor]:

@@ -25,6 +25,7 @@ CURVES = ("step", "objective", "validation_gain", "validation_standard_error", "
 ENDINGS = ("interrupted", "max_steps", "patience", "diverged")
 SLOWING, QUICKENING = 0.5, 1.1  # of the rate, as the objective falls or rises
 PROGRESS = 1.01  # the factor by which a gain must pass the best one to renew the patience
+CREEP, NEAR_BEST = 1e-3, 0.9  # shares of the objective's whole rise, and of the best gain
 
 
 class _Kept(nn.Module):
@@ -133,7 +134,7 @@ class Finetuning(LightningModule):
         patience = self.settings.patience
         if step == self.settings.n_steps:
             self._end("max_steps")
-        elif place >= patience and not max(gains[-patience:]) > PROGRESS * max(gains[:-patience]):
+        elif place >= patience and not _is_progressing(objectives, gains, patience):
             self._end("patience")
 
     def _errors(self) -> list[Errors]:
@@ -151,3 +152,16 @@ class Finetuning(LightningModule):
 
 def _is_better(gain: Gain, over_mean: Gain, best_gain: float) -> bool:
     return gain.is_clear and over_mean.is_clear and gain.mean > best_gain
+
+
+def _is_progressing(objectives: list[float], gains: list[float], patience: int) -> bool:
+    """Whether the gain has lately set a clear record, or is near its best and still climbs with the objective.
+
+    Along a narrow valley of the objective, the parameters move far for little gain.
+    """
+    if max(gains[-patience:]) > PROGRESS * max(gains[:-patience]):
+        return True
+    earlier = -1 - max(1, patience // 2)
+    objective_climbs = objectives[-1] - objectives[earlier] > CREEP * (max(objectives) - objectives[0])
+    gain_climbs = gains[-1] > max(gains[earlier], NEAR_BEST * max(gains))
+    return objective_climbs and gain_climbs

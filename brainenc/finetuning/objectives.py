@@ -71,6 +71,9 @@ class ClosedForm(nn.Module):
     def fit_heads(self, passes: FeaturePasses) -> Tensor:
         """Fit `heads` to the present features. Returns the objective, which rises as they improve."""
         features = passes.differentiable(np.arange(self.split.n_training))
+        for head in self.heads:
+            if not head.is_fitted:
+                head.connect(passes.module, tuple(passes.stimuli.shape))
         merits = []
         for head, trials, weighting in zip(self.heads, self.trials, self.weightings, strict=True):
             x = of_trials(features, trials.stimulus)

@@ -69,6 +69,7 @@ class BandedRidge(LinearHead):
         return head
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
+        super().connect(features, shape)
         self._connected = feature_bands(features, shape)
 
     @exactly
@@ -76,7 +77,10 @@ class BandedRidge(LinearHead):
         """Fit responses (n, n_voxels) on the bands side by side, (n, n_features), on the features' device."""
         x, y = training_arrays(features, responses)
         widths, criterion = self._widths(x.shape[1]), ridge_criterion(self.cv, groups, len(x), self.n_folds)
-        bands = [scale_features(band, self.scaling) for band in x.split(list(widths.values()), 1)]
+        bands = [
+            scale_features(band, self.scaling, [band.shape[1]] if self._shared_units else ())
+            for band in x.split(list(widths.values()), 1)
+        ]
         targets, candidates = scale_responses(y, x.device), mixtures(len(widths), self.n_mixtures)
         alphas = self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
         solution = solve_banded([band.values for band in bands], targets, candidates, alphas, criterion)

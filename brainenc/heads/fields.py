@@ -19,6 +19,7 @@ from brainenc.solvers.cascade import PARAMETERS, Frames
 from brainenc.solvers.field_fit import FieldFits, FieldProblem
 from brainenc.solvers.gaussian_pooling import pool_fields
 from brainenc.solvers.information import aicc, bic
+from brainenc.solvers.spot_size import spot_sizes
 
 FITTED = (*PARAMETERS, "gain", "baseline", "converged", "at_bound", "n_steps", "coverage", "squared_error", "limits")
 FAINT = 0.01  # of the strongest value in the maps
@@ -32,7 +33,7 @@ class FieldHead(Head):
     c, n, delay, gain, baseline: as fitted, or as fixed.
     converged: whether the fit ended by itself, before `max_steps`.
     at_bound: whether x, y, sigma, n or the delay ended on a limit of its range, and so means little.
-    coverage: the share of the receptive field, a Gaussian of width `size`, that the training stimuli reached.
+    coverage: the share of the receptive field, a Gaussian of width sigma / √n, that the training stimuli reached.
 
     `cv_score` is the generalised cross-validation estimate, which does not count the choice among the seeds.
     """
@@ -55,6 +56,7 @@ class FieldHead(Head):
     cell_size: Tensor
     in_degrees: Tensor
     n_samples: Tensor
+    spot_size: Tensor
 
     takes = "maps"
     frame_axes: tuple[str, ...] = ("rows", "columns")
@@ -65,8 +67,9 @@ class FieldHead(Head):
         whole_number("max_steps", problem.max_steps)
         self.problem = problem
         self._grid: MapGrid | None = None
+        self._spot: Tensor | None = None
         self.field_of_view = None if field_of_view is None else positive_number("field_of_view", field_of_view)
-        self._reserve(*FITTED, "stimulated", "cell_size", "in_degrees", "n_samples")
+        self._reserve(*FITTED, "stimulated", "cell_size", "in_degrees", "n_samples", "spot_size")
 
     def settings(self) -> dict[str, Any]:
         problem = self.problem
@@ -78,11 +81,16 @@ class FieldHead(Head):
 
     @property
     def size(self) -> Tensor:
-        """sigma / √n: the standard deviation of the responses to a small spot, if c is 0."""
-        return self.sigma / self.n.sqrt()
+        """The standard deviation of the responses to a small spot.
+
+        Behind filters, as in `ContrastEnergy`, it is measured with white spots of 0.25°. For apertures, and for maps
+        that came without their feature model, it is sigma / √n.
+        """
+        return self.spot_size if self.spot_size.numel() else self.sigma / self.n.sqrt()
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
         self._grid = features.map_grid(shape) if isinstance(features, FeatureModel) else None
+        self._spot = features.spot_features(shape) if isinstance(features, FeatureModel) and self.tr is None else None
         theirs = self._grid and self._grid.field_of_view
         if theirs and self.field_of_view not in (None, theirs):
             raise InputError(f"field_of_view is {theirs:g} in the features and {self.field_of_view:g} in the head")
@@ -208,6 +216,7 @@ class FieldHead(Head):
         self.degrees_of_freedom = spread(torch.full_like(fits.gain, k - self.problem.intercept), zero_or_nan)
         self.noise_variance = self.squared_error / (n - k)
         self.cv_score = 1 - spread(fits.squared_error) * n / (n - k) ** 2 / self.response_std.square()
+        self.spot_size = self._measure_size(like)
         if n_open := int((~self.converged & (self.cv_score > WELL_PREDICTED)).sum()):
             warn(f"the fit of {n_open} well-predicted voxels had not converged; see `converged`, or raise max_steps")
         return self
@@ -221,10 +230,32 @@ class FieldHead(Head):
     def _exposure(self, maps: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """Each field's coverage, and whether training drove it to more than a faint share of what a stimulus could."""
         x, y, sigma, _, n, _ = parameters.T
-        total, coverage = pool_fields(self.stimulated.to(maps), x, y, sigma / n.sqrt())
+        total, coverage = pool_fields(self.stimulated.to(maps.device).to(maps.dtype), x, y, sigma / n.sqrt())
         weight, strongest = pool_fields(maps.abs().amax(0) / maps.abs().max(), x, y, sigma)
         share, exponent = strongest / weight, n * (2 if self.problem.cascade.second_order == "squared" else 1)
         return coverage / total.clamp_min(1), share ** exponent.clamp_min(1) > FAINT
+
+    def _measure_size(self, like: Tensor) -> Tensor:
+        """(n_voxels,), or empty if the feature model gave no spot."""
+        if self._spot is None:
+            return like.new_empty(0)
+        parameters = self._parameters_in_cells(like.device)
+        frames = every_frame(self._with_frames(self._spot.to(like.device)))
+        frames = Frames(frames.maps, frames.index.to(parameters.device), frames.present.to(parameters.device))
+        spot = widen(frames.maps).flatten(0, -3).sum(0)
+        cells = spot_sizes(lambda moved: self._shapes(frames, moved)[0], spot, parameters)
+        sizes = cells.to(like.dtype).to(like.device) * self.cell_size
+        return torch.where(self.sigma.isnan(), torch.nan, sizes)
+
+    def _parameters_in_cells(self, device: torch.device) -> Tensor:
+        """Float64 (n_voxels, 6). Voxels without a fit get ones, and have no gain."""
+        *lengths, c, n, delay = (widen(getattr(self, name).to(device)) for name in PARAMETERS)
+        cells = [length / widen(self.cell_size).to(length) for length in lengths]
+        return torch.stack([*cells, c, n, delay], 1).nan_to_num(1)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        state_dict.setdefault(f"{prefix}spot_size", self.spot_size[:0])  # older files have none
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _respond(self, frames: Frames) -> Tensor:
         if frames.maps.shape[-2:] != self.stimulated.shape:
@@ -233,12 +264,13 @@ class FieldHead(Head):
                 "in training"
             )
         like = frames.maps
-        *lengths, c, n, delay = (widen(getattr(self, name).to(like.device)) for name in PARAMETERS)
-        cells = [length / widen(self.cell_size).to(length) for length in lengths]
-        parameters = torch.stack([*cells, c, n, delay], 1).nan_to_num(1)  # voxels without a fit have no gain
-        shapes = self._shapes(Frames(like, frames.index.to(c.device), frames.present.to(c.device)), parameters)
-        responses = shapes * self.gain.to(shapes) + self.baseline.to(shapes)
-        return responses.clamp(*self.limits.to(shapes)).to(like.dtype).to(like.device)
+        parameters = self._parameters_in_cells(like.device)
+        place = parameters.device
+        shapes = self._shapes(Frames(like, frames.index.to(place), frames.present.to(place)), parameters)
+        # Two steps each: MPS refuses to widen a tensor even on its way to the CPU.
+        gain, baseline, limits = (widen(values.to(shapes.device)) for values in (self.gain, self.baseline, self.limits))
+        responses = shapes * gain + baseline
+        return responses.clamp(*limits).to(like.dtype).to(like.device)
 
     def _shapes(self, frames: Frames, parameters: Tensor) -> Tensor:
         """Responses (n, n_voxels) at a gain of 1."""

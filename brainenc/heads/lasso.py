@@ -20,13 +20,14 @@ class Lasso(SparseHead, LinearHead):
     Minimises ||y - Xb - c||² / 2n + alpha ||b||₁, as scikit-learn does, where X holds the scaled features.
 
     Args:
-        alphas: the penalties to choose from, or one fixed penalty. By default BIC sees every knot of the path, and
-            cross-validation sees steps of 7 %.
-        cv: "bic", which counts the nonzero weights, those beyond n / 4 twice, and allows n / 2; "kfold"; or "auto",
-            which is "kfold" if any samples share a group and "bic" otherwise.
+        alphas: the penalties to choose from, or one fixed penalty. By default AIC and BIC see every knot of the
+            path, and cross-validation sees steps of 7 %.
+        cv: "bic", which counts the nonzero weights, those beyond n / 4 twice, and allows n / 2; "aic", which takes more
+            weights than BIC where they clearly predict better; "kfold"; or "auto", which is "kfold" if any samples
+            share a group and "aic" otherwise.
         n_folds: for "kfold". Folds are consecutive blocks of groups.
-        patience: a path ends once its BIC is above the least so far by the price of this many weights. With None it
-            runs on to n / 2 weights.
+        patience: a path ends once its BIC is above the least so far by the price of this many weights, and any AIC
+            by this much. With None it runs on to n / 2 weights.
         scaling: as for `Ridge`.
 
     After `fit`: `weights` and `intercept`, and what every `SparseHead` has.
@@ -54,7 +55,7 @@ class Lasso(SparseHead, LinearHead):
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels) on features (n, n_features), on the features' device. Maps are flattened."""
         x, y = training_arrays(features, responses)
-        inputs, targets = scale_features(x, self.scaling), scale_responses(y, x.device)
+        inputs, targets = scale_features(x, self.scaling, self._shared_units), scale_responses(y, x.device)
         found = self._fit_terms(LassoProblem, _solve, inputs.values, targets, targets.scale, groups)
         if failed := (~found["is_optimal"]).nonzero()[:, 0].tolist():
             warn(

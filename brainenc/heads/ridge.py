@@ -35,7 +35,8 @@ class Ridge(LinearHead):
             which is "kfold" if any samples share a group and "gcv" otherwise.
         n_folds: for "kfold". Folds are consecutive blocks of groups.
         scaling: "capped" shrinks features whose standard deviation is over twice the mean one, magnifies none, and
-            does not extrapolate far along nearly constant ones; "zscore" is the papers' choice; "none" only centres.
+            does not extrapolate far along nearly constant ones; "zscore" is the papers' choice, with the same guard
+            and a floor for an image model's faint features; "none" only centres.
 
     After `fit`, besides the statistics of every `Head`: `weights`, `intercept`, `penalties` and `penalty_grid`.
     """
@@ -99,7 +100,7 @@ class Ridge(LinearHead):
     def _fit(self, features: Any, responses: Any, groups: Any, may_stream: bool) -> tuple[Scaled, Scaled, VoxelFits]:
         x, y = training_arrays(features, responses)
         alphas, criterion = self._candidates(y.shape[1]), ridge_criterion(self.cv, groups, len(x), self.n_folds)
-        inputs, targets = scale_features(x, self.scaling), scale_responses(y, x.device)
+        inputs, targets = scale_features(x, self.scaling, self._shared_units), scale_responses(y, x.device)
         if self.voxel_alphas is not None and (np.isnan(self.voxel_alphas) & to_numpy(targets.std > 0)).any():
             raise InputError("voxel_alphas holds NaN for a voxel that can be fitted; give it a penalty")
         folds = criterion.folds if isinstance(criterion, _OnFolds) else None
@@ -130,7 +131,7 @@ class Ridge(LinearHead):
         """(n_features, n_voxels), for unscaled features: predictions are `features @ weights + intercept`.
 
         Multiplied out on each access. A voxel that was not fitted has zeros. The identity does not hold for a
-        stimulus beyond `feature_limit`, whose predictions "capped" scaling keeps within the training responses.
+        stimulus beyond `feature_limit`, whose predictions are kept within the training responses.
         """
         return self.scaled_weights() / self.feature_scale[:, None]
 

@@ -1,5 +1,6 @@
 """Centring and scaling of a head's training features and responses."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from brainenc.core.memory import cache_chunks, empty
 
 FEATURE_SCALINGS = ("capped", "zscore", "none")
 CAP = 2.0  # times the mean standard deviation
+FLOOR = 0.5  # times the median standard deviation of an image model's live features
 NEARLY_CONSTANT = 0.2  # times the typical standard deviation
 
 
@@ -23,6 +25,7 @@ class Scaled:
 
     `values` is all of it, and indexing by rows and columns computes a part. The mean is taken off in two steps, the
     first row and then a `shift`, so that a constant column becomes exactly zero. So do those that are `broken`.
+    `shared_units` is that of `divisors`.
     """
 
     source: Tensor
@@ -31,6 +34,7 @@ class Scaled:
     std: Tensor
     scale: Tensor
     broken: Tensor | None = None
+    shared_units: Sequence[int] = ()
 
     @classmethod
     def centred(cls, source: Tensor, device: torch.device) -> "Scaled":
@@ -66,7 +70,7 @@ class Scaled:
         return values if self.broken is None else values.masked_fill_(self.broken[columns], 0)
 
 
-def scale_features(features: Tensor, method: str) -> Scaled:
+def scale_features(features: Tensor, method: str, shared_units: Sequence[int] = ()) -> Scaled:
     """Centre the features, and scale them by one of `FEATURE_SCALINGS`.
 
     A z-score magnifies a feature that hardly varied in training, and the first held-out image that does excite it
@@ -74,18 +78,47 @@ def scale_features(features: Tensor, method: str) -> Scaled:
     rest. "capped" avoids both: it shrinks the strong features to the cap, and magnifies none.
     """
     centred = Scaled.centred(features, features.device)
-    return replace(centred, scale=divisors(centred.std, method, centred.mean))
+    shared_units = shared_units if sum(shared_units) == features.shape[1] else ()
+    scale = divisors(centred.std, method, centred.mean, shared_units)
+    if method == "zscore" and not shared_units and (n_faint := int(_is_rounding(centred.std).sum())):
+        warn(
+            f"{n_faint} features vary by less than the others' rounding error, and are left out of the z-scores; if "
+            "they only have a far smaller unit, rescale them"
+        )
+    return replace(centred, scale=scale, shared_units=shared_units)
 
 
-def divisors(std: Tensor, method: str, mean: Tensor | None = None) -> Tensor:
-    """What to divide features by, given their standard deviations (..., n_features) and, if not 0, their means."""
+def divisors(std: Tensor, method: str, mean: Tensor | None = None, shared_units: Sequence[int] = ()) -> Tensor:
+    """What to divide features by, given their standard deviations (..., n_features) and, if not 0, their means.
+
+    `shared_units` are the widths of the runs of features that have one unit, as an image model's do. There a feature
+    that hardly varies lay behind an aperture, and a z-score magnifies it no more than one at the `FLOOR`.
+    """
     if method == "none":
         return torch.ones_like(std)
     varies = std > (0 if mean is None else 4 * torch.finfo(std.dtype).eps * mean.abs())
+    if method == "zscore" and shared_units:
+        floored = [part.maximum(FLOOR * _live_median(part)) for part in std.split(list(shared_units), -1)]
+        return torch.where(varies, torch.cat(floored, -1), torch.inf)
     if method == "zscore":
-        return torch.where(varies, std, torch.inf)
+        return torch.where(varies & ~_is_rounding(std), std, torch.inf)
     cap = CAP * (std * varies).sum(-1, keepdim=True) / varies.sum(-1, keepdim=True).clamp_min(1)
     return torch.where(varies & (std > cap), std / torch.where(cap > 0, cap, 1), 1)
+
+
+def _live_median(std: Tensor) -> Tensor:
+    """(..., 1) the median of the standard deviations that are over a fiftieth of the strong ones."""
+    ordered = std.sort(-1, descending=True).values
+    strong = ordered[..., [ordered.shape[-1] // 32]]
+    n_live = (ordered > strong / 50).sum(-1, keepdim=True)
+    return ordered.gather(-1, n_live // 2)
+
+
+def _is_rounding(std: Tensor) -> Tensor:
+    """The features that vary, but by less than the precision of the median one."""
+    ordered = std.sort(-1, descending=True).values
+    median = ordered.gather(-1, (std > 0).sum(-1, keepdim=True) // 2)
+    return (std > 0) & (std < 4 * torch.finfo(std.dtype).eps * median)
 
 
 class ScaledWithGradient(torch.autograd.Function):
@@ -105,21 +138,26 @@ class ScaledWithGradient(torch.autograd.Function):
             return direct, None, None
         with torch.enable_grad():
             std = scaled.std.detach().requires_grad_()
-            scale = divisors(std, ctx.method, scaled.mean)
+            scale = divisors(std, ctx.method, scaled.mean, scaled.shared_units)
         (by_std,) = torch.autograd.grad(scale, std, -torch.linalg.vecdot(direct, scaled.values, dim=0))
         by_value = torch.where((std > 0) & scale.isfinite(), by_std * scale / (len(gradient) * std), 0)
         return direct.addcmul_(scaled.values, by_value), None, None
 
 
-def extrapolation_limits(features: Scaled) -> Tensor:
+def extrapolation_limits(features: Scaled, zscored: bool = False) -> Tensor:
     """How far (n_features,) a scaled feature is trusted: without end, unless it was nearly constant in training.
 
     Even unmagnified, such a feature gets a large weight from a voxel that picks a small penalty. Twice its largest
     training value leaves the training set, and stimuli like it, untouched.
     """
-    std = features.std / features.scale
-    typical = std.square().sum() / std.sum()  # a mean that any number of dead features leaves unchanged
-    weak = (std < NEARLY_CONSTANT * typical).nonzero()[:, 0]
+    if zscored:  # a z-score hides how little a feature varied
+        std = features.std
+        is_weak = std < NEARLY_CONSTANT * _live_median(std)
+    else:
+        std = features.std / features.scale
+        typical = std.square().sum() / std.sum()  # a mean that any number of dead features leaves unchanged
+        is_weak = std < NEARLY_CONSTANT * typical
+    weak = is_weak.nonzero()[:, 0]
     return torch.full_like(std, torch.inf).index_copy_(0, weak, 2 * features[:, weak].abs().amax(0))
 
 

@@ -13,9 +13,9 @@ from brainenc.core.errors import InputError, one_of, whole_number
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import Scaled
 from brainenc.heads.vectors import VectorHead, stored
-from brainenc.solvers.sparse_paths import BicSearch, MakeProblem, SparseProblem, cross_validate, fold_errors
+from brainenc.solvers.sparse_paths import AicSearch, BicSearch, MakeProblem, SparseProblem, cross_validate, fold_errors
 
-CRITERIA = ("auto", "bic", "kfold")
+CRITERIA = ("auto", "aic", "bic", "kfold")
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class SparseHead(VectorHead):
     """Voxel v has the terms from `offsets[v]` up to `offsets[v + 1]`, and `term_features` says what each one reads.
 
     After `fit`, also: `penalties`, `n_terms`, and `training_r2`, the coefficient of determination on the training set.
-    Under BIC there are no folds, and `cv_score` is the estimate of generalised cross-validation.
+    Under AIC and BIC there are no folds, and `cv_score` is the estimate of generalised cross-validation.
     """
 
     offsets: Tensor
@@ -96,9 +96,10 @@ class SparseHead(VectorHead):
         """Fit blocks of voxels, and fill in what every sparse head has. Returns the joined results of `solve`.
 
         Given a problem and its penalties, that returns each voxel's "counts" of terms and "squares" of z-scored
-        residuals, and the terms' "features". `unit` (n_voxels,) is the user's penalty for 1 of the solver's.
+        residuals, any effective "degrees", and the terms' "features". `unit` (n_voxels,) is the user's penalty for 1
+        of the solver's.
         """
-        by_folds = resolve_cv(self.cv, "bic", groups, len(x)) == "kfold"
+        by_folds = resolve_cv(self.cv, "bic" if self.cv == "bic" else "aic", groups, len(x)) == "kfold"
         folds = fold_rows(groups, len(x), self.n_folds, x.device) if by_folds else []
 
         def fit(voxels: slice) -> Columns:
@@ -117,13 +118,14 @@ class SparseHead(VectorHead):
     def _choose(
         self, make: MakeProblem, problem: SparseProblem, x: Tensor, y: Tensor, unit: Tensor, folds: list[Tensor]
     ) -> Choice:
-        """`problem` is `make(x, y)`. Without `folds`, BIC chooses."""
+        """`problem` is `make(x, y)`. Without `folds`, AIC or BIC chooses."""
         largest, unit = problem.largest, unit.to(problem.largest.device).to(problem.largest.dtype)
-        search = BicSearch(largest, len(x), x.shape[1], self._degrees_each, self.patience)
+        kind = BicSearch if folds or self.cv == "bic" else AicSearch
+        search = kind(largest, len(x), x.shape[1], self._degrees_each, self.patience)
         if self.alphas is None:
             problem.search(search)
             if not folds:
-                return Choice(search.penalty, unit, search, None)
+                return Choice(search.choice(), unit, search, None)
             penalties, errors = cross_validate(make, x, y, folds, largest, search.last)
             return Choice(penalties, unit, search, errors)
 
@@ -135,13 +137,15 @@ class SparseHead(VectorHead):
         search.penalty = grid[:, 0].clone()
         if grid.shape[1] > 1:
             trace, voxels = problem.trace(grid, lengths), torch.arange(len(grid), device=grid.device)
-            for column in zip(grid.T, trace.squares.T, trace.counts.T, strict=True):
+            for column in zip(grid.T, trace.squares.T, trace.counts.T, trace.degrees.T, strict=True):
                 search.record(voxels, *column)
-        return Choice(search.penalty, unit, search, None)
+        return Choice(search.choice(), unit, search, None)
 
     def _note_terms(self, found: Columns, targets: Scaled, like: Tensor) -> None:
         n, squares = len(like), found["squares"]
         degrees = found["counts"].to(squares) * self._degrees_each
+        if self.cv != "bic":  # which reports what it charged, as the paper does
+            degrees = found.get("degrees", degrees).to(squares)
         left = (n - 1 - degrees).clamp_min(1)
         gcv = torch.where(degrees < n - 1, n * squares / left.square(), torch.inf)  # a saturated model shows nothing
         self._note_statistics(targets, like, degrees, squares / left, found.get("cv", gcv))

@@ -102,4 +102,4 @@ def _solve(problem: AdditiveProblem, penalties: Tensor) -> Columns:
     functions, squares = problem.solve(penalties)
     terms = {"counts": functions.voxel.bincount(minlength=len(penalties)), "features": functions.feature}
     splines = {name: getattr(functions, name) for name in ("knots", "values", "curvatures")}
-    return terms | splines | {"squares": squares, "converged": problem.converged}
+    return terms | splines | {"squares": squares, "converged": problem.converged, "degrees": problem.degrees}

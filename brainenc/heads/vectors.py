@@ -1,14 +1,16 @@
 """What the heads of feature vectors share: checked inputs, and for the linear ones, scaling."""
 
+import math
 from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired
 from brainenc.core.errors import InputError, one_of
+from brainenc.features.base import FeatureModel, output_shape
 from brainenc.heads.base import Head
 from brainenc.heads.scaling import FEATURE_SCALINGS, Scaled, extrapolation_limits
 
@@ -70,14 +72,23 @@ class LinearHead(VectorHead):
 
     def _use_scaling(self, scaling: str) -> None:
         self.scaling = one_of("scaling", scaling, FEATURE_SCALINGS)
+        self._shared_units: list[int] = []
         self._reserve("feature_mean", "feature_scale", "feature_limit", "response_range")
+
+    def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
+        self._shared_units = []
+        if self.scaling == "zscore" and isinstance(features, FeatureModel) and features.takes_images:
+            bands = features.bands(shape) or {"all": math.prod(output_shape(features, shape))}
+            self._shared_units = list(bands.values())
 
     def _note_scaling(self, bands: list[Scaled], responses: Tensor, with_limits: bool = False) -> None:
         """Follows `_note_statistics`. Each band is a run of features that was scaled on its own."""
         self.feature_mean = like = torch.cat([band.mean for band in bands])
         self.feature_scale = torch.cat([band.scale for band in bands])
-        with_limits = with_limits or self.scaling == "capped"
-        limits = torch.cat([extrapolation_limits(band) for band in bands]) if with_limits else None
+        zscored = self.scaling == "zscore" and not with_limits
+        limits = None
+        if with_limits or self.scaling != "none":
+            limits = torch.cat([extrapolation_limits(band, zscored) for band in bands])
         self.feature_limit = stored(limits, like)
         extremes = torch.stack([responses.amin(0), responses.amax(0)])
         self.response_range = stored(extremes, like) + self.response_mean * 0

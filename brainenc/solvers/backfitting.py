@@ -58,6 +58,20 @@ class AdditiveModels:
     def nonzero(self, rows: Tensor) -> Tensor:
         return self.coefficients[rows].any(2)
 
+    def degrees(self, rows: Tensor, penalties: Tensor) -> Tensor:
+        """The effective degrees of freedom (rows,) at the thresholds λ (rows,).
+
+        With the smoother S, the update θ = c s has the derivative (c I + (1 - c) u uᵀ) S, where c = 1 - λ / ||s|| and u
+        is the direction of θ. Its trace is c tr(S) + (1 - c) uᵀSu.
+        """
+        voxel, slot = self.nonzero(rows).nonzero().T
+        theta = self.coefficients[rows[voxel], slot]
+        shrinkage = self.smoothers.shrinkage[self.screened[rows[voxel], slot]]
+        length = torch.linalg.vector_norm(theta, dim=1)
+        c = length / (length + penalties.to(length)[voxel])
+        along_u = (shrinkage * (theta / length[:, None]).square()).sum(1).nan_to_num(1, 1)
+        return add_at(length.new_zeros(len(rows)), 0, voxel, c * shrinkage.sum(1) + (1 - c) * along_u)
+
     def functions(self, rows: Tensor, features: Tensor) -> Functions:
         """`features` says which feature each smoother belongs to. Voxels are numbered as places in `rows`."""
         voxel, slot = self.nonzero(rows).nonzero().T
@@ -163,13 +177,15 @@ class AdditiveProblem:
         )
         self.largest = precise(self._first_strengths.amax(1)) * (1 + 1e-5) / self._root_n
         self.converged = torch.ones_like(every, dtype=torch.bool)
+        self.degrees = torch.zeros_like(self.largest)
 
     def search(self, criterion: BicSearch) -> None:
         grid = geometric_grid(self.largest)
 
         def visit(models: AdditiveModels, rows: Tensor, voxels: Tensor, position: Tensor) -> Tensor:
             squares, counts = precise(models.residuals[rows]).square().sum(1), models.nonzero(rows).sum(1)
-            return criterion.record(voxels, grid[voxels, position], squares, counts)
+            penalties = grid[voxels, position]
+            return criterion.record(voxels, penalties, squares, counts, models.degrees(rows, penalties * self._root_n))
 
         self._follow(grid, torch.where(self.largest > 0, N_STEPS, 1), visit)
 
@@ -182,13 +198,15 @@ class AdditiveProblem:
                 errors = held_out[1][:, voxels] - models.functions(rows, self._features).predict(held_out[0], len(rows))
             trace.squares[voxels, position] = errors.square().sum(0).to(grid)
             trace.counts[voxels, position] = models.nonzero(rows).sum(1)
+            if held_out is None:
+                trace.degrees[voxels, position] = models.degrees(rows, grid[voxels, position] * self._root_n).to(grid)
             return torch.zeros_like(rows, dtype=torch.bool)
 
         self._follow(grid, lengths, visit)
         return trace
 
     def solve(self, penalties: Tensor) -> tuple[Functions, Tensor]:
-        """The functions at one penalty a voxel, and the residual sums of squares. Sets `converged`."""
+        """The functions at one penalty a voxel, and the residual sums of squares. Sets `converged` and `degrees`."""
         strides = LONGEST_STRIDE ** torch.arange(1, 21, device=penalties.device)
         grid = torch.maximum(self.largest[:, None] * strides, penalties[:, None])
         grid[:, -1] = penalties
@@ -200,6 +218,7 @@ class AdditiveProblem:
             own = models.functions(rows[last], self._features)
             found.append(Functions(voxels[last][own.voxel], own.feature, own.knots, own.values, own.curvatures))
             squares[voxels] = models.residuals[rows].square().sum(1).to(squares)
+            self.degrees[voxels] = models.degrees(rows, grid[voxels, position] * self._root_n).to(self.degrees)
             return last
 
         self._follow(grid, lengths, visit, final_slack=1)

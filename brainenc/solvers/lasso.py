@@ -52,7 +52,8 @@ class LassoProblem:
 
         def step(path: Homotopy) -> Tensor:
             ended = path.advance(self._design, self._lowest[path.voxels])
-            return ended | criterion.record(path.voxels, path.penalty * just_before, path.squares, path.counts)
+            counts = path.counts  # a Lasso has one degree of freedom for each weight
+            return ended | criterion.record(path.voxels, path.penalty * just_before, path.squares, counts, counts)
 
         self._follow(step)
 
@@ -73,7 +74,7 @@ class LassoProblem:
             return position[path.voxels] >= lengths[path.voxels]
 
         self._follow(step, grid.shape[1])
-        return Trace(trace.squares.to(grid), trace.counts.to(grid.device))
+        return Trace(trace.squares.to(grid), trace.counts.to(grid.device), trace.counts.to(grid))
 
     def solve(self, alphas: Tensor) -> LassoSolution:
         """The solutions at one penalty a voxel, in float64, each held against the conditions for a minimum."""

@@ -18,7 +18,7 @@ from brainenc.core.devices import eigh
 from brainenc.core.progress import track
 from brainenc.solvers.ridge import Matrix, VoxelFits, best_fits, penalty_grid
 from brainenc.solvers.ridge_validation import for_voxels, gcv_errors
-from brainenc.solvers.spectrum import gram
+from brainenc.solvers.spectrum import above_rounding, gram
 
 
 def suits_primal(n: int, n_features: int, n_folds: int) -> bool:
@@ -55,12 +55,14 @@ class _Axes:
     held_out: Tensor | None
 
     @classmethod
-    def of(cls, whole: _Sums, fold: _Sums | None, largest: Tensor | None = None) -> Self:
+    def of(cls, whole: _Sums, fold: _Sums | None, dtype: torch.dtype, largest: Tensor | None = None) -> Self:
+        """`dtype` is that in which the features were stored."""
         training = whole if fold is None else whole.combined(fold, -1)
-        eigenvalues, vectors = eigh(training.about(training)[0])
-        real = (
-            eigenvalues > (eigenvalues[-1] if largest is None else largest) * whole.n * torch.finfo(torch.float64).eps
-        )
+        products, squares = training.about(training)
+        eigenvalues, vectors = eigh(products)
+        largest = eigenvalues[-1] if largest is None else largest
+        real = eigenvalues > largest * whole.n * torch.finfo(torch.float64).eps
+        real &= above_rounding(eigenvalues, vectors, squares, dtype)
         vectors = vectors[:, real]
         return cls(eigenvalues[real], vectors, None if fold is None else vectors.T @ fold.about(training)[0] @ vectors)
 
@@ -117,9 +119,10 @@ def _decompose(features: Matrix, parts: list[Tensor], as_folds: bool) -> list[_A
     """The axes of all rows, and then those of each fold's training set."""
     sums = [_with_itself(features, rows) for rows in parts]
     whole = _total(sums)
-    axes = _Axes.of(whole, None)
+    dtype = features[:1, :].dtype
+    axes = _Axes.of(whole, None, dtype)
     largest = axes.eigenvalues[-1] if len(axes.eigenvalues) else whole.x.new_tensor(torch.inf)
-    return [axes, *(_Axes.of(whole, fold, largest) for fold in track(sums if as_folds else [], "folds"))]
+    return [axes, *(_Axes.of(whole, fold, dtype, largest) for fold in track(sums if as_folds else [], "folds"))]
 
 
 def _batches(features: Matrix, rows: Tensor, more_columns: int) -> Iterator[tuple[Tensor, Tensor]]:

@@ -12,7 +12,7 @@ from brainenc.core.blocks import in_blocks, once
 from brainenc.core.memory import budget, empty
 from brainenc.solvers.penalties import degrees_of_freedom_grid
 from brainenc.solvers.ridge_validation import Projected, Projection, for_voxels, gcv_errors, residual_sums, voxel_chunks
-from brainenc.solvers.spectrum import Spectrum, dual_spectrum, exact_spectrum, gram
+from brainenc.solvers.spectrum import Spectrum, dual_spectrum, exact_spectrum, gram, without_rounding
 
 # Float32 predictions are off by up to about eps times the condition number (s²_max + alpha) / (s²_min + alpha).
 CONDITION_LIMIT_TO_COMPARE = 1e6  # for every penalty of the grid
@@ -83,7 +83,7 @@ def solve_ridge(features: Tensor, responses: Matrix, alphas: Tensor | int, crite
     if (fit := _in_float32(features, responses, alphas, criterion, None)) is not None:
         return RidgeSolution(**vars(fit), basis=features, rotation=fit.spectrum.left)
     # Large dual coefficients would cancel when applied in float32; an orthonormal basis has no such terms.
-    spectrum = once(lambda: exact_spectrum(_widened(features)))
+    spectrum = once(lambda: _float64_spectrum(features))
     right = spectrum.right_vectors(_widened(features)) if spectrum.right is None else spectrum.right
     singular = spectrum.eigenvalues[:, None].sqrt()
     as_weights = features.shape[1] < len(features) or len(singular) == 0
@@ -106,7 +106,7 @@ def choose_penalties(
     """
     if (fit := _in_float32(features, responses, alphas, criterion, kernel)) is not None:
         return fit
-    spectrum = once(lambda: exact_spectrum(_widened(features)))
+    spectrum = once(lambda: _float64_spectrum(features))
     return _choose(spectrum, penalty_grid(spectrum.eigenvalues, len(features), alphas), responses, criterion)
 
 
@@ -126,6 +126,11 @@ def penalty_grid(eigenvalues: Tensor, n: int, alphas: Tensor | int) -> Tensor:
     if isinstance(alphas, int):
         return degrees_of_freedom_grid(eigenvalues, n, alphas)[:, None]
     return alphas.to(eigenvalues)
+
+
+def _float64_spectrum(features: Tensor) -> Spectrum:
+    wide = _widened(features)
+    return without_rounding(exact_spectrum(wide), wide, features.dtype)
 
 
 def _widened(features: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Choosing each voxel's penalty along the path of a sparse model, by BIC or by cross-validation.
+"""Choosing each voxel's penalty along the path of a sparse model, by BIC, by AIC or by cross-validation.
 
 Responses have mean 0 and variance 1. Penalties are per sample, so that they carry over between folds.
 """
@@ -13,11 +13,13 @@ from torch import Tensor
 
 from brainenc.core.arrays import other_rows
 from brainenc.core.progress import track
-from brainenc.solvers.information import bic
+from brainenc.solvers.information import aicc, bic
 
 STEP = 0.93  # between neighbouring penalties of a grid
 N_STEPS = 96  # down to a thousandth of the largest
 LOOK_AHEAD = 4  # steps that must follow the least cross-validated error
+SURCHARGE = 0.2  # on AIC's price of 2, since the least of a whole path's values is low by luck
+AIC_TIE, SHARE_FORGONE = 2.0, 0.05  # a sparser model wins within this much AIC, or this share of the gain
 SMALLEST_RESIDUAL = 1e-10  # of the variance; below it, rounding would choose the model
 
 
@@ -47,10 +49,17 @@ class BicSearch:
         self._least = torch.full_like(largest, torch.inf)
         self.by_size = largest.new_full((len(largest), self._most + 2), torch.inf, dtype=torch.float32)
 
-    def record(self, voxels: Tensor, penalty: Tensor, squares: Tensor, counts: Tensor) -> Tensor:
-        """Enter a model for each of some voxels. Returns whose paths may end."""
-        n, degrees = self._n, counts.to(squares) * self._degrees_each
-        score = bic(squares.clamp_min(SMALLEST_RESIDUAL * n), n, degrees + (degrees - n / 4).clamp_min(0))
+    def choice(self) -> Tensor:
+        """Each voxel's penalty (n_voxels,)."""
+        return self.penalty
+
+    def record(self, voxels: Tensor, penalty: Tensor, squares: Tensor, counts: Tensor, degrees: Tensor) -> Tensor:
+        """Enter a model for each of some voxels. Returns whose paths may end.
+
+        BIC charges each of the `counts` terms in full, and ignores `degrees`, the freedom that shrinkage has left them.
+        """
+        n, charged = self._n, counts.to(squares) * self._degrees_each
+        score = bic(squares.clamp_min(SMALLEST_RESIDUAL * n), n, charged + (charged - n / 4).clamp_min(0))
         score = score.masked_fill(counts > self._most, torch.inf)
         place, least = (voxels, counts.clamp_max(self._most + 1)), self._least[voxels]
         self.by_size[place] = torch.minimum(self.by_size[place], score.float())
@@ -59,16 +68,51 @@ class BicSearch:
         return (counts > self._most) | (score > least + self._margin)
 
 
+class AicSearch(BicSearch):
+    """Chooses by the corrected AIC of the effective degrees of freedom, which estimates the error on new stimuli.
+
+    BIC looks for the true terms, and finds none in a weak voxel that pools many. AIC predicts such voxels better, but
+    adds needless terms to strong ones. So BIC's model is kept wherever AIC finds it about as good as its own.
+    """
+
+    def __init__(self, largest: Tensor, n: int, n_terms: int, degrees_each: float, patience: int | None) -> None:
+        super().__init__(largest, n, n_terms, degrees_each, patience)
+        self._aic_margin = math.inf if patience is None else patience
+        self._aic_penalty = largest.clone()
+        # The empty model has an AIC of 0, since the responses have a variance of 1.
+        self._least_aic, self._aic_at_least_bic = torch.zeros_like(largest), torch.zeros_like(largest)
+
+    def choice(self) -> Tensor:
+        allowance = (-SHARE_FORGONE * self._least_aic).clamp_min(AIC_TIE)
+        return torch.where(self._aic_at_least_bic <= self._least_aic + allowance, self.penalty, self._aic_penalty)
+
+    def record(self, voxels: Tensor, penalty: Tensor, squares: Tensor, counts: Tensor, degrees: Tensor) -> Tensor:
+        least_bic = self._least[voxels]
+        bic_may_end = super().record(voxels, penalty, squares, counts, degrees)
+        is_least_bic = self._least[voxels] < least_bic
+
+        is_too_large = counts > self._most
+        n, degrees = self._n, degrees.to(squares)
+        score = aicc(squares.clamp_min(SMALLEST_RESIDUAL * n), n, degrees) + SURCHARGE * degrees
+        score = score.to(least_bic).masked_fill(is_too_large, torch.inf)
+        least = self._least_aic[voxels]
+        self._aic_at_least_bic[voxels] = torch.where(is_least_bic, score, self._aic_at_least_bic[voxels])
+        self._aic_penalty[voxels] = torch.where(score < least, penalty, self._aic_penalty[voxels])
+        self._least_aic[voxels] = torch.minimum(score, least)
+        return is_too_large | (bic_may_end & (score > least + self._aic_margin))
+
+
 @dataclass(frozen=True)
 class Trace:
-    """Along a grid (n_voxels, n_penalties): sums of squared errors, inf where not reached, and numbers of terms."""
+    """Along a grid (n_voxels, n_penalties): squared errors (inf where not reached), terms and degrees of freedom."""
 
     squares: Tensor
     counts: Tensor
+    degrees: Tensor
 
     @classmethod
     def on(cls, grid: Tensor) -> "Trace":
-        return cls(torch.full_like(grid, torch.inf), torch.zeros_like(grid, dtype=torch.int64))
+        return cls(torch.full_like(grid, torch.inf), torch.zeros_like(grid, dtype=torch.int64), torch.zeros_like(grid))
 
 
 class SparseProblem(Protocol):

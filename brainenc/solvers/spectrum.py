@@ -12,6 +12,7 @@ from torch import Tensor
 from brainenc.core.memory import chunks
 
 GRAM_PANEL_ROWS = 224
+ABOVE_ROUNDING = 300  # a direction of the features counts if it is this many times their rounding error
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,34 @@ def dual_spectrum(kernel: Tensor) -> Spectrum:
     kernel -= torch.linalg.vector_norm(kernel) / len(kernel) ** 1.5
     eigenvalues, vectors = torch.linalg.eigh(kernel)
     return Spectrum(vectors[:, 1:], eigenvalues[1:].clamp_min(0))
+
+
+def above_rounding(eigenvalues: Tensor, right: Tensor, feature_squares: Tensor, dtype: torch.dtype) -> Tensor:
+    """Which directions (rank,) are more than the rounding of features that were stored as `dtype`.
+
+    Each feature is rounded in proportion to its own size. So a small feature is a real direction, and the small
+    difference between two large ones is not.
+
+    Args:
+        eigenvalues: s² (rank,).
+        right: V (n_features, rank).
+        feature_squares: (n_features,) each centred feature's sum of squares.
+    """
+    return eigenvalues > _rounding_share(dtype) * (feature_squares @ right.square())
+
+
+def without_rounding(spectrum: Spectrum, features: Tensor, dtype: torch.dtype) -> Spectrum:
+    """The directions of centred float64 `features` that are `above_rounding`."""
+    feature_squares = torch.linalg.vector_norm(features, dim=0).square()
+    if not (spectrum.eigenvalues <= _rounding_share(dtype) * feature_squares.max()).any():
+        return spectrum
+    right = spectrum.right_vectors(features)
+    kept = above_rounding(spectrum.eigenvalues, right, feature_squares, dtype)
+    return Spectrum(spectrum.left[:, kept], spectrum.eigenvalues[kept], right[:, kept])
+
+
+def _rounding_share(dtype: torch.dtype) -> float:
+    return (ABOVE_ROUNDING * torch.finfo(dtype).eps) ** 2
 
 
 def exact_spectrum(features: Tensor) -> Spectrum:

@@ -15,6 +15,7 @@ from brainenc import BrainencWarning, EncodingModel, InputError, finetune, finet
 from brainenc.data import Dataset, load_miyawaki
 from brainenc.evaluation import coefficient_of_determination
 from brainenc.features import Concatenate, GaborPyramid, Pixels, SparseCoder
+from brainenc.finetuning.lightning_module import _is_progressing
 from brainenc.heads import Head, Ridge
 from tests.planted import crops, plant
 
@@ -309,3 +310,12 @@ def test_the_csv_log_holds_the_learning_curve(model, data, tmp_path):
 def test_bad_settings(model, data, settings, message):
     with pytest.raises(InputError, match=message):
         finetune(model, data.images, data.responses, **settings)
+
+
+@pytest.mark.parametrize(
+    ("objective_step", "gain_step", "goes_on"), [(0.01, 1e-5, True), (0.01, -1e-5, False), (0, 1e-5, False)]
+)
+def test_patience_waits_while_objective_and_gain_both_creep_up(objective_step, gain_step, goes_on):
+    objectives = [0, *(1 + objective_step * np.arange(12))]
+    gains = [0, *(0.1 + gain_step * np.arange(12))]
+    assert _is_progressing(objectives, gains, patience=10) == goes_on

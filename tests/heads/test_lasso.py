@@ -61,7 +61,7 @@ def test_z_scored_features_are_penalised_alike(rng):
 
 def test_bic_picks_the_best_knot_of_scikit_learns_path(rng, route):
     x, y = sparse_problem(rng, 120, 300, 12)
-    head = Lasso(scaling="none").fit(x.astype(route), y)
+    head = Lasso(cv="bic", scaling="none").fit(x.astype(route), y)
     for voxel, response in enumerate((y - y.mean(0)).T):
         alphas, _, path = linear_model.lars_path(x - x.mean(0), response, method="lasso", max_iter=70)
         counts, squares = (np.abs(path) > 1e-12).sum(0), np.square(response[:, None] - (x - x.mean(0)) @ path).sum(0)
@@ -94,7 +94,7 @@ def test_bic_does_not_collapse_on_noise_with_many_features(rng):
     alphas, _, path = linear_model.lars_path(x - x.mean(0), y[:, 0] - y[:, 0].mean(), method="lasso", alpha_min=1e-5)
     squares = np.square((y[:, :1] - y[:, 0].mean()) - (x - x.mean(0)) @ path).sum(0)
     assert np.argmin(40 * np.log(squares) + (path != 0).sum(0) * np.log(40)) == len(alphas) - 1  # plain BIC does
-    head = Lasso(patience=None).fit(x, y)
+    head = Lasso(cv="bic", patience=None).fit(x, y)
     assert head.n_terms.median() == 0
     assert head.n_terms.max() <= 40 / 4
     assert head.noise_variance.min() > 0.3

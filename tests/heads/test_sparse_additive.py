@@ -28,7 +28,7 @@ def problem(rng):
 @pytest.mark.parametrize("penalty", [0.5, 2])
 def test_it_equals_figure_6_with_tied_deciles_and_new_extremes(problem, penalty, dtype, tolerance):
     x, y = problem
-    head = SparseAdditive(penalty, n_screened=30, tolerance=tolerance).fit(x[:150].astype(dtype), y[:150])
+    head = SparseAdditive(penalty, cv="bic", n_screened=30, tolerance=tolerance).fit(x[:150].astype(dtype), y[:150])
     for voxel in range(3):
         expected, active = fit_and_predict(x[:150], y[:150, voxel], penalty, x, 30)
         np.testing.assert_allclose(head.predict(x)[:, voxel], expected, atol=100 * tolerance)
@@ -93,7 +93,8 @@ def test_it_beats_both_lassos_on_saturating_voxels_and_loses_little_on_linear_on
     x = {output: GaborPyramid(output=output).fit(images)(images).detach().numpy() for output in ("sqrt", "log_sqrt")}
     y = np.hstack([additive_voxels(x["sqrt"], 8, saturating, rng) for saturating in (True, False)])
     scores, bends = [], []
-    for head, output in ((SparseAdditive(n_screened=100), "log_sqrt"), (Lasso(), "sqrt"), (Lasso(), "log_sqrt")):
+    additive, lasso = SparseAdditive(cv="bic", n_screened=100), Lasso(cv="bic")  # the paper's rule
+    for head, output in ((additive, "log_sqrt"), (lasso, "sqrt"), (lasso, "log_sqrt")):
         predicted = head.fit(x[output][:900], y[:900]).predict(x[output])
         scores.append(squared_correlation(y[900:], predicted[900:]).numpy().reshape(2, 8).mean(1))
         bends.append(float(residual_trends(y[:900], predicted[:900]).curvature[:8].median()))
