@@ -77,7 +77,7 @@ def analyse_finetuning(
     """
     settings = settings or FinetuneSettings()
     whole_number("n_folds", n_folds, minimum=2)
-    check_subjects(model, subjects, settings)
+    subjects = check_subjects(model, subjects, settings)
     has_test_set = {dataset.test_stimuli is not None for dataset in subjects.values()}
     if len(has_test_set) > 1:
         raise InputError("some subjects have a test set and some have none; give one to all, or to none")

@@ -12,6 +12,7 @@ from brainenc.core.arrays import to_numpy
 from brainenc.core.memory import chunks
 from brainenc.data.dataset import Dataset, regions_of
 from brainenc.data.frames import ABSENT
+from brainenc.data.levels import warn_of_levels
 from brainenc.data.object_counts import labels_of
 from brainenc.data.stimuli import batches, fingerprints
 
@@ -33,6 +34,9 @@ def inspect(dataset: Dataset) -> Inspection:
     for name, (stimuli, responses) in pairs.items():
         if stimuli is not None:
             summary, identities[name] = _describe_stimuli(stimuli, dataset.detect_repeats)
+            runs = dataset.known_runs() if name == "training" else dataset.test_runs
+            repeats = identities[name] if dataset.detect_repeats else np.arange(len(responses))
+            warn_of_levels(responses, runs, repeats, dataset.tr is not None)
             own = statistics[name] = _describe_voxels(responses)
             finite = np.isfinite(own["mean"])
             extremes = (

@@ -21,10 +21,11 @@ from brainenc.core.files import PathLike
 from brainenc.core.memory import gather
 from brainenc.core.module import StorableModule, device_of, evaluating, mark_tuned, tuned_on
 from brainenc.data.frames import ABSENT
+from brainenc.data.names import column_names_of, row_names_of
 from brainenc.data.object_counts import in_columns, labels_of
 from brainenc.data.pixel_survey import PixelSurvey, is_pictorial
 from brainenc.data.splits import merge_groups
-from brainenc.data.stimuli import as_stimuli, fingerprints, map_batches
+from brainenc.data.stimuli import as_stimuli, fingerprints, in_order_of, map_batches, with_columns
 from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, require_image_size
 from brainenc.features.cache import FeatureCache
 from brainenc.features.labels import LabelFeatures
@@ -46,6 +47,9 @@ class EncodingModel(StorableModule):
     the model is on the CPU. `info` is a dictionary of JSON values that is saved with the model. `image_size`
     is that of the training images, if the feature model is one of brainenc's for images, and `training_pixels`
     describes their luminance and contrast. A `FeatureCache` as `cache` spares computing the same features twice.
+
+    Data frames are matched by name: rows of responses to stimuli, and new stimuli's columns to those of the training
+    set. `voxel_names` are the columns of such responses, and `stimulus_shape` is that of one training stimulus.
     """
 
     training_fingerprints: Tensor
@@ -70,6 +74,9 @@ class EncodingModel(StorableModule):
         self.cache: FeatureCache | None = None
         self._fits_features = False
         self._labels: list[str] | None = None
+        self._column_names: list[str] | None = None
+        self.voxel_names: list[str] | None = None
+        self.stimulus_shape: tuple[int, ...] | None = None
         self._reserve("training_fingerprints")
 
     @property
@@ -83,7 +90,8 @@ class EncodingModel(StorableModule):
         The head's validation never splits the repeats of a stimulus, nor trials with one label in `groups` (n,).
         A feature model that was already fitted when it came is left as it is.
         """
-        stimuli, targets = as_stimuli(stimuli), as_responses(responses)
+        stimuli = in_order_of(as_stimuli(stimuli), row_names_of(responses))
+        targets = as_responses(responses)
         require_paired(stimuli.shape, targets.shape)
         self.check_stimuli(stimuli, for_training=True)
         identities = fingerprints(stimuli)
@@ -99,7 +107,7 @@ class EncodingModel(StorableModule):
                 self._fits_features = True
                 self._fit_features(stimuli, identities)
             share_state(self.features)
-            labels = labels_of(stimuli)
+            labels, column_names = labels_of(stimuli), column_names_of(stimuli)
             stimuli = self.features.align(stimuli) if isinstance(self.features, FeatureModel) else stimuli
             self.head.connect(self.features, tuple(stimuli.shape))
             is_own = isinstance(self.features, FeatureModel)
@@ -107,7 +115,9 @@ class EncodingModel(StorableModule):
             self.head.fit_batches(self._feature_batches(stimuli, survey=survey), targets, groups)
         self.training_pixels = None if survey is None else survey.summary(tuple(stimuli.shape))
         self.image_size = (stimuli.shape[-2], stimuli.shape[-1]) if self.takes_images else None
-        self._labels = labels
+        self._labels, self._column_names = labels, column_names
+        self.voxel_names = column_names_of(responses)
+        self.stimulus_shape = tuple(stimuli.shape[1:])
         self.training_fingerprints = torch.from_numpy(identities).to(device)
         return self
 
@@ -135,7 +145,8 @@ class EncodingModel(StorableModule):
         yield from self._feature_batches(stimuli, predicting=True)
 
     def align(self, stimuli: Any) -> Any:
-        """Counts of labelled objects with the columns that the model was fitted to. Other stimuli stay as they are."""
+        """Stimuli with named or labelled columns, in the columns that the model was fitted to. Others stay as they are."""
+        stimuli = with_columns(stimuli, self._column_names)
         labels, known = labels_of(stimuli), self._labels
         if isinstance(self.features, FeatureModel) and any(isinstance(own, LabelFeatures) for own in self.modules()):
             return self.features.align(stimuli)
@@ -163,6 +174,9 @@ class EncodingModel(StorableModule):
             "image_size": self.image_size,
             "info": self.info,
             "labels": self._labels,
+            "column_names": self._column_names,
+            "voxel_names": self.voxel_names,
+            "stimulus_shape": self.stimulus_shape,
             "training_pixels": self.training_pixels,
             "tuned_on": tuned_on(self.features),
         }
@@ -240,6 +254,9 @@ def load(path: PathLike, *, features: nn.Module | None = None, head: Head | None
         size, model._labels = description.get("image_size"), description.get("labels")
         model.image_size = size and (size[0], size[1])
         model.training_pixels = description.get("training_pixels")
+        model._column_names = description.get("column_names")
+        model.voxel_names = description.get("voxel_names")
+        model.stimulus_shape = tuple(shape) if (shape := description.get("stimulus_shape")) else None
         mark_tuned(model.features, description.get("tuned_on", ()))
         state: Any = model.state_dict()  # it carries the layers' version numbers, which some of them demand
         state.clear()

@@ -15,9 +15,11 @@ from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import BrainencWarning, InputError, flag, positive_number, warn, whole_number
 from brainenc.core.module import tuned_on
 from brainenc.data.dataset import Dataset, regions_of
+from brainenc.data.levels import warn_of_levels, warn_of_other_level
+from brainenc.data.names import column_names_of
 from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import first_rows, group_codes, merge_groups
-from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints
+from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints, with_columns
 from brainenc.decoding.contest import NothingToIdentifyError
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
 from brainenc.evaluation.bands import BandSums, summarise_bands
@@ -121,9 +123,21 @@ class Study:
         if noise_ceiling and not self._simulates_ceiling:
             self._ceiling = evaluation.noise_ceiling(scored.responses, scored.repeats) if given is None else given
         warn_of_broken_voxels(_broken(self.training.responses) | _broken(scored.responses))
+        self._warn_of_levels()
         seen = np.intersect1d(scored.identities, tuned_on(model.features))
         if len(seen) and (dataset.detect_repeats or dataset.test_stimuli is None):
             warn(f"the features were fine-tuned on {len(seen)} of the scored stimuli, so the scores may be too high")
+
+    def _warn_of_levels(self) -> None:
+        dataset, is_time_series = self.dataset, self.dataset.tr is not None
+        warn_of_levels(self.training.responses, dataset.known_runs(), self.training.repeats, is_time_series)
+        if dataset.test_stimuli is not None:
+            warn_of_levels(self.scored.responses, dataset.test_runs, self.scored.repeats, is_time_series)
+        removes_means = dataset.preparation.zscore_runs or dataset.preparation.detrend is not None
+        if removes_means and dataset.runs is not None:
+            n_pairs = len(np.unique(np.stack([dataset.runs, self.training.repeats]), axis=1).T)
+            if n_pairs == dataset.runs.max() + 1:
+                warn("each run shows one stimulus, so removing its mean removed the signal; turn zscore_runs off")
 
     def leave_out(self, test_identities: np.ndarray) -> None:
         """Drop from `rows`, the trials that models are fitted to, those that show a test stimulus."""
@@ -146,6 +160,7 @@ class Study:
             dataset.responses if whole else dataset.responses[torch.from_numpy(rows)],
             groups=None if dataset.groups is None else dataset.groups[rows],
             detect_repeats=dataset.detect_repeats,
+            runs=None if dataset.runs is None else dataset.runs[rows],
         )
 
     def predict(self, model: EncodingModel, fold: np.ndarray | None = None) -> Predicted:
@@ -200,6 +215,12 @@ class Study:
         outcomes = [part.identification for part in parts if part.identification is not None]
         outcome = Identification.pooled(outcomes) if outcomes else None
         model.info.update(data=dataset.name, simulated=dataset.simulated, field_of_view=dataset.field_of_view)
+        preparation = dataset.full_preparation()
+        model.voxel_names = preparation.voxel_names
+        model.info["preparation"] = preparation.record() | {"tr": dataset.tr}
+        model.info["identification"] = self._settings.record()
+        if units is None:
+            warn_of_other_level(held_out.measured, held_out.predicted, model.head.response_std, "the test responses")
 
         usable = ~np.isnan(to_numpy(model.head.cv_score)) & ~_flat_in_a_fold(held_out, scored)
         voxels = {"voxel": np.arange(dataset.n_voxels)} | ({} if dataset.rois is None else {"roi": dataset.rois})
@@ -279,7 +300,7 @@ def _check_shapes(model: EncodingModel, dataset: Dataset, settings: Identificati
     model.check_stimuli(dataset.stimuli, for_training=True)
     if isinstance(model.head, FieldHead) and dataset.tr not in (None, model.head.tr):
         raise InputError(f"the data are a time series; use PopulationReceptiveField (head=prf) with tr={dataset.tr}")
-    if isinstance(model.features, Delayed) and (dataset.tr is None or dataset.groups is None):
+    if isinstance(model.features, Delayed) and dataset.tr is None:
         raise InputError("a Dataset of delayed stimuli needs its tr, and its runs as groups, to validate by run")
     settings.ranking(model.head)
     expected = tuple(dataset.stimuli.shape)
@@ -287,6 +308,7 @@ def _check_shapes(model: EncodingModel, dataset: Dataset, settings: Identificati
         if stimuli is None or (labels_of(stimuli) and labels_of(dataset.stimuli)):
             continue
         stimuli = as_stimuli(stimuli, name)
+        stimuli = with_columns(stimuli, column_names_of(dataset.stimuli), f"the {name}")
         shape = tuple(stimuli.shape)
         if shape[1:][-2:] != expected[1:][-2:]:  # grey and colour images may be mixed
             raise InputError(f"{name} have shape {shape} but the training stimuli {expected}; bring them to one size")

@@ -3,7 +3,7 @@ defaults:
   - _self_
 
 bold: ???  # a file for each run, as a list or a pattern such as 'func/*_bold.nii.gz'
-events: ???  # a BIDS events file for each run, in the same order
+events: ???  # a BIDS events file for each run; paired by BIDS names, or else in order
 confounds: null  # a table for each run
 confound_columns: null  # names or patterns, such as [trans_*,rot_*]; null: all
 column: null  # of the events, which names the stimuli; null: stim_file, or else trial_type
@@ -13,6 +13,7 @@ mask: null
 rois: null
 roi_names: null
 voxel_order: null
+resample: false  # true: bring a mask or an atlas on another grid to that of the runs
 transpose: false  # true for matrices of voxels x volumes
 hrf: fitted  # or canonical; or a file with a fixed impulse response, one sample a volume
 simulated: false

@@ -6,17 +6,24 @@ model: ???  # a run folder or a model file
 stimuli: null  # null: the run's own test set
 responses: null
 candidates: null  # a folder of images or an array of further distractors
+run_candidates: true  # without candidates, take the run's own; false: none
 out: runs/identify_${started:}
-n_voxels: 500
-among_targets: true
-average_repeats: true
-stimulus_axis: 0
+groups: null  # each row's run, for a time series or z-scoring; null: each file of responses is a run
+transpose_responses: null  # null: told from the shapes
+seed: 0
+
+# For these, null means as in the run.
+n_voxels: null
+rank_by: null
+among_targets: null
+match_training: null
+average_repeats: null
+zscore_runs: null  # false: the responses are z-scored already
+detrend: null  # false: they are detrended already
+stimulus_axis: null
 image_shape: null  # [height,width] of flattened images
 image_order: null  # C or F
-groups: null  # for a time series, each row's run; null: one run
-transpose_responses: null  # null: told from the shapes
-resize: null  # null: image files are brought to the model's size, and arrays are not
-seed: 0
+resize: null  # image files are brought to the model's size in any case, unless this is false
 
 hydra:
   help:

@@ -6,11 +6,11 @@ model: ???  # a run folder or a model file
 stimuli: ???  # a folder of images, an image, or file[:variable]
 out: predictions.npy
 devices: null  # processes on each machine that share the work; null: one, or those of torchrun
-stimulus_axis: 0
+stimulus_axis: null  # null, here and for the next two: as in the run
 image_shape: null  # [height,width] of flattened images
 image_order: null  # C or F
 groups: null  # for a time series, each row's run; null: one run
-resize: null  # null: image files are brought to the model's size, and arrays are not
+resize: null  # null: image files are brought to the model's size, and arrays are if the run's were
 
 hydra:
   help:

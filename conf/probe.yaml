@@ -16,11 +16,13 @@ held_out: true  # false: no shifts and no reconstructions
 shifts: null  # a list; null: 2, 4, 8 and 16 % of the longer side
 n_reconstructions: 24
 smoothness: 1.0  # the prior's amplitudes fall as frequency ** -smoothness
-n_voxels: 500  # for identification and reconstruction
+n_voxels: null  # for identification and reconstruction; null: as in the run
 
 stimuli: null  # null: the run's own held-out stimuli and responses, read again as its config says
-responses: null
-stimulus_axis: 0
+responses: null  # these, and the stimuli, are treated as in the run unless the keys below say otherwise
+zscore_runs: null  # false: the responses are z-scored already
+detrend: null  # false: they are detrended already
+stimulus_axis: null
 image_shape: null
 image_order: null
 groups: null

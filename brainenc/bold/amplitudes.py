@@ -8,24 +8,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.bold.design import FOURIER_PERIOD, N_HARMONICS, Basis, nuisance_basis, run_design
+from brainenc.bold.checks import check_peak, checked_events, times_of_volumes
+from brainenc.bold.design import FOURIER_PERIOD, N_HARMONICS, Basis, censored, nuisance_basis, run_design
+from brainenc.bold.estimability import examine, warn_of_task_confounds, whole_squares
 from brainenc.bold.events import Events
 from brainenc.bold.glm import Glm, Series
 from brainenc.core.arrays import as_responses, to_device, to_numpy
-from brainenc.core.devices import eigh, exactly
+from brainenc.core.devices import exactly
 from brainenc.core.errors import InputError, first_few, flag, number_between, one_of, warn, whole_number
 from brainenc.data.image_folder import natural_key
-from brainenc.data.time_series import checked_tr
-from brainenc.solvers.separable_glm import FixedHrf, summed_gram
+from brainenc.data.time_series import bright_volumes, checked_tr
+from brainenc.solvers.separable_glm import FixedHrf
 
 CURVE_STEP = 0.25  # seconds
 RAW_BASELINE = 5  # a scanner's own values lie many standard deviations above zero
-SMALLEST_EIGENVALUE = 1e-7  # of the largest
 
 
 @dataclass(frozen=True)
 class Amplitudes:
     """What `estimate_amplitudes` found. A voxel that holds NaN or inf has NaN throughout.
+
+    So has a stimulus whose amplitude the design cannot determine.
 
     Attributes:
         stimuli: the names, in natural order.
@@ -72,6 +75,7 @@ def estimate_amplitudes(
     n_folds: int | None = 5,
     standard_errors: bool = True,
     device: torch.device | str | None = None,
+    volume_times: Sequence[Any] | None = None,
 ) -> Amplitudes:
     """Fit BOLD `runs`, each (n_volumes, n_voxels), as amplitudes times one HRF a voxel, plus drift and noise.
 
@@ -86,25 +90,33 @@ def estimate_amplitudes(
         reference_time: seconds from the start of a volume to the moment that its values stand for.
         n_folds: the most sets of runs to leave out in turn, for `left_out_score`; None skips it.
         device: for the work; by default that of the runs.
+        volume_times: for each run, the seconds (n_volumes,) at which its volumes start; by default they are `tr` apart.
     """
     tr, series = checked_tr(tr), _series(runs, scaling, device)
-    _check_events(series.runs, events, tr)
+    starts = times_of_volumes([len(run) for run in series.runs], tr, volume_times)
+    events = checked_events(events, starts, tr)
     start_of_volume = number_between("reference_time", reference_time, 0, tr)
     is_white = one_of("noise", noise, ("ar1", "white")) == "white"
     n_sets = 0 if n_folds is None else min(whole_number("n_folds", n_folds, minimum=2), len(runs))
     names = sorted({name for own in events for name in own.stimuli}, key=natural_key)
     numbers, basis = {name: number for number, name in enumerate(names)}, _basis(hrf, n_harmonics, tr)
     start = np.ones(1) if len(basis.functions) == 1 else basis.nearest_to(Basis.canonical())
+    drifts, nuisances = _nuisances(series.runs, starts, drift_degree, confounds)
     designs = [
-        run_design(own, numbers, start_of_volume + tr * np.arange(len(nuisance)), basis, nuisance)
-        for own, nuisance in zip(events, _nuisances(series.runs, drift_degree, confounds), strict=True)
+        run_design(of_run, numbers, start_of_volume + volumes, basis, nuisance)
+        for of_run, volumes, nuisance in zip(events, starts, nuisances, strict=True)
     ]
-    glm = Glm(designs, len(names), torch.from_numpy(start), series)
-    _check_estimable(glm, names)
+    n_volumes = sum(map(len, starts))
+    if n_volumes < len(names) + sum(nuisance.shape[1] for nuisance in nuisances) + len(start):
+        raise InputError(f"{n_volumes} volumes are too few for {len(names)} stimuli, drift and confounds")
+    estimable = examine(designs, start, whole_squares(events, numbers, basis, start, tr), names)
+    if confounds is not None:
+        warn_of_task_confounds(designs, drifts, start)
+    glm = Glm(estimable.designs, len(names), torch.from_numpy(start), series)
     presentations = np.stack(
         [np.bincount([numbers[name] for name in own.stimuli], None, len(names)) for own in events], 1
     )
-    is_repeated = (presentations > 0).sum(1) > 1
+    is_repeated = ((presentations > 0).sum(1) > 1) & estimable.is_determined
 
     rho, variance = glm.noise()
     folds = [list(range(first, len(runs), n_sets)) for first in range(n_sets if n_sets > 1 else 0)]
@@ -129,7 +141,7 @@ def estimate_amplitudes(
         errors[is_repeated] = np.sqrt(found["variance"].T[is_repeated] * correction[is_repeated, None]) * np.abs(peaks)
     return Amplitudes(
         stimuli=names,
-        amplitudes=found["amplitudes"].T * (signs * peaks),
+        amplitudes=np.where(estimable.is_determined[:, None], found["amplitudes"].T * (signs * peaks), np.nan),
         standard_errors=errors,
         unit="percent signal change" if series.in_percent else "the unit of the runs",
         hrf=curves / np.where(is_flat, np.nan, peaks),
@@ -160,21 +172,10 @@ def _is_raw(run: Tensor) -> bool:
     """Whether many voxels have a baseline. Not all need one, since those outside the head are only noise."""
     sample = to_numpy(run[:, :: max(1, run.shape[1] // 500)])
     sample = sample[:, np.isfinite(sample).all(0) & (sample != sample[0]).any(0)]
-    return bool(sample.size) and float(np.mean(sample.mean(0) > RAW_BASELINE * sample.std(0))) > 0.2
-
-
-def _check_events(runs: Sequence[Tensor], events: Sequence[Events], tr: float) -> None:
-    if not isinstance(events, Sequence) or len(events) != len(runs) or not all(isinstance(e, Events) for e in events):
-        raise InputError(f"give a list with one Events for each of the {len(runs)} runs")
-    for number, (run, own) in enumerate(zip(runs, events, strict=True), 1):
-        length, last = len(run) * tr, own.onsets.max()
-        if last >= length:
-            raise InputError(
-                f"run {number} lasts {length:g} s ({len(run)} volumes of {tr:g} s), but has an event at {last:g} s; "
-                "check tr, and that onsets are seconds"
-            )
-        if len(own.onsets) > 10 and (own.onsets + own.durations).max() < 0.55 * length - FOURIER_PERIOD:
-            warn(f"run {number} lasts {length:g} s, but its events end at {last:g} s; check that onsets are seconds")
+    if not sample.size:
+        return False
+    low, middle, high = np.percentile(sample, [16, 50, 84], axis=0)  # a spike would inflate the standard deviation
+    return float(np.mean(middle > RAW_BASELINE * (high - low) / 2)) > 0.2
 
 
 def _basis(hrf: Any, n_harmonics: int | None, tr: float) -> Basis:
@@ -183,32 +184,45 @@ def _basis(hrf: Any, n_harmonics: int | None, tr: float) -> Basis:
         return Basis.fourier(resolved if n_harmonics is None else whole_number("n_harmonics", n_harmonics))
     if n_harmonics is not None:
         raise InputError("n_harmonics is for hrf=fitted; leave it out")
-    return Basis.canonical() if isinstance(hrf, str) else Basis.sampled(hrf, tr)
+    if isinstance(hrf, str):
+        return Basis.canonical()
+    given = Basis.sampled(hrf, tr)
+    check_peak(given, tr)
+    return given
 
 
-def _nuisances(runs: Sequence[Tensor], degree: int, confounds: Sequence[Any] | None) -> list[np.ndarray]:
+def _nuisances(
+    runs: Sequence[Tensor], times: Sequence[np.ndarray], degree: int, confounds: Sequence[Any] | None
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each run's basis for its drift, and for that with its confounds and any dummy scans."""
     if confounds is not None and len(confounds) != len(runs):
         raise InputError(f"give confounds for each of the {len(runs)} runs; got {len(confounds)}")
+    whole_number("drift_degree", degree, minimum=0)
     bases = []
-    for number, run in enumerate(runs):
-        own = None if confounds is None else to_numpy(as_responses(confounds[number], "confounds")).astype(np.float64)
-        if own is not None and (len(own) != len(run) or not np.isfinite(own).all()):
-            raise InputError(
-                f"run {number + 1} has {len(run)} volumes, and needs as many rows of finite confounds; got {len(own)}"
-            )
-        bases.append(nuisance_basis(len(run), whole_number("drift_degree", degree, minimum=0), own))
-        if bases[-1].shape[1] >= len(run):
+    most_dummies = 0
+    for number, (run, volumes) in enumerate(zip(runs, times, strict=True)):
+        columns = np.zeros((len(run), 0)) if confounds is None else _checked_confounds(confounds[number], run, number)
+        basis = nuisance_basis(volumes, degree, columns)
+        n_bright = bright_volumes(to_numpy(run[:, :: max(1, run.shape[1] // 500)]))
+        if not censored(basis)[:n_bright].all():
+            most_dummies = max(most_dummies, n_bright)
+            basis = nuisance_basis(volumes, degree, np.hstack([columns, np.eye(len(run), n_bright)]))
+        if basis.shape[1] >= len(run):
             raise InputError(f"drift and confounds explain all {len(run)} volumes of run {number + 1}; use fewer")
-    return bases
-
-
-def _check_estimable(glm: Glm, names: list[str]) -> None:
-    if glm.n_free < 1:
-        raise InputError(f"{glm.n_volumes} volumes are too few for {len(names)} stimuli, drift and confounds")
-    sizes, directions = eigh(summed_gram(glm.at_start(), len(names))[:, 0, :, 0])
-    if (open_ones := sizes <= SMALLEST_EIGENVALUE * sizes[-1]).any():
-        involved = (directions[:, open_ones].square().sum(1) > 0.01).nonzero()[:, 0].tolist()
-        raise InputError(
-            f"the amplitudes of {first_few([names[k] for k in involved] or names)} cannot be estimated: they always "
-            "occur together, or with a confound, or outside their runs; remove or merge those events"
+        bases.append(basis)
+    if most_dummies:
+        warn(
+            f"the first {most_dummies} volumes of a run are too bright, like dummy scans, and are left out of the fit; "
+            "onsets still count from the first of them, so if yours count from after them, remove those volumes"
         )
+    return [nuisance_basis(volumes, degree, None) for volumes in times], bases
+
+
+def _checked_confounds(confounds: Any, run: Tensor, number: int) -> np.ndarray:
+    has_none = np.ndim(confounds) == 2 and np.shape(confounds)[1] == 0
+    values = to_numpy(confounds if has_none else as_responses(confounds, "confounds")).astype(np.float64)
+    if len(values) != len(run) or not np.isfinite(values).all():
+        raise InputError(
+            f"run {number + 1} has {len(run)} volumes, and needs as many rows of finite confounds; got {len(values)}"
+        )
+    return values

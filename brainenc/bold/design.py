@@ -75,14 +75,19 @@ def run_design(
     return RunDesign(*map(torch.from_numpy, (stimuli, columns, nuisance)))
 
 
-def nuisance_basis(n_volumes: int, degree: int, confounds: np.ndarray | None) -> np.ndarray:
+def nuisance_basis(times: np.ndarray, degree: int, confounds: np.ndarray | None) -> np.ndarray:
     """Orthonormal columns that span a polynomial drift and the confounds, however redundant those are."""
-    columns = np.polynomial.legendre.legvander(np.linspace(-1, 1, n_volumes), degree)
+    columns = np.polynomial.legendre.legvander(np.interp(times, times[[0, -1]], (-1, 1)), degree)
     if confounds is not None:
         varying = confounds[:, np.ptp(confounds, axis=0) > 0]
         columns = np.concatenate([columns, (varying - varying.mean(0)) / varying.std(0)], 1)
     left, sizes, _ = np.linalg.svd(columns, full_matrices=False)
     return left[:, sizes > 1e-7 * sizes[0]]
+
+
+def censored(nuisance: Any) -> Any:
+    """The volumes (n_volumes,) that an orthonormal basis (n_volumes, p) fits exactly, so that they play no part."""
+    return (nuisance**2).sum(1) > 1 - 1e-6
 
 
 def _times(length: float) -> np.ndarray:

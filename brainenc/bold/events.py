@@ -1,8 +1,10 @@
 """What happened in a run: BIDS events, and confounds."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,14 @@ from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.files import PathLike
 from brainenc.data.array_files import split_source
+from brainenc.data.bids import sidecar
 from brainenc.data.dataset import label_text
-from brainenc.data.matrix_files import read_matrix
+from brainenc.data.matrix_files import Matrix, read_matrix
 from brainenc.data.tables import Table
 
 MOST_UNCHOSEN_CONFOUNDS = 40
+VARYING_COLUMNS = re.compile(r"motion_outlier|non_steady_state|cosine|aroma_motion")  # in fMRIPrep's tables
+SECONDS_IN = dict.fromkeys(("s", "sec", "second"), 1.0) | dict.fromkeys(("ms", "msec", "millisecond"), 1e-3)
 
 
 @dataclass
@@ -51,7 +56,7 @@ def read_events(source: PathLike, column: str | None = None) -> Events:
     """A BIDS events file. An event is named by `column`; by default by stim_file, or without one by trial_type."""
     path, _ = split_source(source)
     table = Table.read(path, ("onset",))
-    onsets, durations = table.numbers("onset", "duration").T
+    onsets, durations = (table.numbers("onset", "duration") * _seconds_in_units(path)).T
     names = table.text(column or table.find("stim_file", "trial_type") or "stim_file")
     kinds = table.text("trial_type") if column is None and table.find("trial_type") else names
     others = sorted({kind for name, kind in zip(names, kinds, strict=True) if kind and not name})
@@ -67,18 +72,51 @@ def read_events(source: PathLike, column: str | None = None) -> Events:
     return Events(onsets[kept], named[kept], np.nan_to_num(durations[kept]), others)
 
 
+def _seconds_in_units(path: Path) -> list[float]:
+    """For onsets and durations. BIDS asks for seconds, but a sidecar can say that they are not."""
+    metadata, factors = sidecar(path), []
+    for column in ("onset", "duration"):
+        description = metadata.get(column)
+        unit = str(description.get("Units", "s") if isinstance(description, dict) else "s").strip().lower()
+        factor = SECONDS_IN.get(unit, SECONDS_IN.get(unit.removesuffix("s")))
+        if factor is None:
+            raise InputError(f"{path}: its sidecar gives the Units of {column} as {unit!r}; convert them to seconds")
+        factors.append(factor)
+    return factors
+
+
 def read_confounds(source: PathLike, columns: Sequence[str] | None) -> np.ndarray:
     """(n_volumes, n_confounds). `columns` are names, or patterns with *. A derivative's first value may be missing."""
-    path, _ = split_source(source)
-    table = read_matrix(path)
-    values, names = table.values, [name.lower() for name in table.column_names or ()]
-    if columns is None and values.shape[1] > MOST_UNCHOSEN_CONFOUNDS:
-        raise InputError(f"{path} has {values.shape[1]} columns; choose some, as in confound_columns=[trans_*,rot_*]")
-    if columns is not None:
-        wanted = {str(own): [fnmatchcase(name, str(own).lower()) for name in names] for own in np.ravel(columns)}
-        if missing := [pattern for pattern, matches in wanted.items() if not any(matches)]:
-            raise InputError(f"{path} has no column {first_few(missing)}; it has {first_few(names or ['no header'])}")
-        values = values[:, np.array(list(wanted.values()), bool).reshape(-1, values.shape[1]).any(0)]
+    return read_confounds_of_runs([source], columns)[0]
+
+
+def read_confounds_of_runs(sources: Sequence[PathLike], columns: Sequence[str] | None) -> list[np.ndarray]:
+    """As `read_confounds`. A run may lack what only some runs need, such as `motion_outlier*`."""
+    paths = [split_source(source)[0] for source in sources]
+    tables = [read_matrix(path) for path in paths]
+    chosen = [np.full(table.values.shape[1], columns is None) for table in tables]
+    for pattern in [] if columns is None else map(str, np.ravel(columns)):
+        matches = [_matching(table, pattern) for table in tables]
+        lacking = [number for number, found in enumerate(matches) if not found.any()]
+        varies_by_run = bool(VARYING_COLUMNS.match(pattern.lower()))
+        is_needed = len(lacking) == len(tables) or "*" not in pattern
+        if lacking and is_needed and not (varies_by_run and tables[0].column_names):
+            names = first_few(tables[lacking[0]].column_names or ["no header"])
+            raise InputError(f"{paths[lacking[0]]} has no column {pattern}; it has {names}")
+        if lacking and not varies_by_run:
+            warn(f"{first_few(paths[number] for number in lacking)} has no column {pattern}, though other runs have")
+        chosen = [earlier | found for earlier, found in zip(chosen, matches, strict=True)]
+    if columns is None and (widest := max(map(len, chosen))) > MOST_UNCHOSEN_CONFOUNDS:
+        raise InputError(f"{paths[0]} has {widest} columns; choose some, as in confound_columns=[trans_*,rot_*]")
+    return [_filled(table.values[:, kept], path) for table, kept, path in zip(tables, chosen, paths, strict=True)]
+
+
+def _matching(table: Matrix, pattern: str) -> np.ndarray:
+    names = table.column_names or [""] * table.values.shape[1]
+    return np.array([bool(name) and fnmatchcase(name.lower(), pattern.lower()) for name in names])
+
+
+def _filled(values: np.ndarray, path: Path) -> np.ndarray:
     if len(values) < 2 or not np.isfinite(values[1:]).all():
         raise InputError(f"{path} lacks values after its first row; mend them, or choose other confound_columns")
     values[0] = np.where(np.isfinite(values[0]), values[0], values[1:].mean(0))

@@ -6,10 +6,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from brainenc.bold.design import censored
+from brainenc.bold.estimability import BARELY_SEEN
 from brainenc.core.arrays import CPU, centred_steps
 from brainenc.core.memory import cache_budget, cache_chunks
 from brainenc.core.progress import bar
 from brainenc.solvers.autocorrelation import expected_autocorrelation
+from brainenc.solvers.rank_one_noise import variance_inflation
 from brainenc.solvers.separable_glm import FittedHrf, FixedHrf, RunDesign, WhitenedRun
 
 RHO_STEP, LARGEST_RHO = 0.02, 0.98
@@ -32,7 +35,8 @@ class Series:
             own = run[:, voxels] if isinstance(voxels, slice) else run.index_select(1, voxels.to(run.device))
             own = own.to(self.like)
             part, nuisance = own - own[0], design.nuisance.to(own)  # the difference keeps a large baseline's digits
-            mean = own[0] + part.mean(0)
+            is_censored = censored(design.nuisance)
+            mean = own[0] + (part[(~is_censored).to(part.device)] if is_censored.any() else part).mean(0)
             broken.append(~mean.isfinite())
             part.addmm_(nuisance, nuisance.T @ part, alpha=-1)
             if self.in_percent:
@@ -50,7 +54,12 @@ class Glm:
         self._designs, self._n_stimuli, self._start, self._series = designs, n_stimuli, start, series
         self._plain = self._whitened(0)  # its weights are the design without drift and confounds
         self.n_volumes = sum(len(run) for run in series.runs)
-        self.n_free = self.n_volumes - n_stimuli - sum(own.nuisance.shape[1] for own in designs) - len(start) + 1
+        self._squares = start.new_zeros(len(designs), n_stimuli)  # how much each run shows of each stimulus
+        for squares, design in zip(self._squares, designs, strict=True):
+            squares[design.stimuli] = (design.columns @ start).square().sum(0)
+        self._n_amplitudes = int(self._squares.any(0).sum())
+        n_nuisances = sum(design.nuisance.shape[1] for design in designs)
+        self.n_free = self.n_volumes - self._n_amplitudes - n_nuisances - len(start) + 1
 
     def at_start(self) -> list[WhitenedRun]:
         """The runs under the starting HRF and white noise."""
@@ -101,7 +110,8 @@ class Glm:
                     own = {"amplitudes": amplitudes, "hrf": hrf, "converged": converged, "broken": broken}
                     own["rho"] = torch.full_like(noise, level * RHO_STEP)
                     if with_errors:
-                        own["variance"] = solver.bootstrap_variance(sides, amplitudes, hrf)
+                        inflation = self._inflation(runs, sides, amplitudes, hrf, noise)
+                        own["variance"] = solver.bootstrap_variance(sides, amplitudes, hrf) * inflation[:, None]
                     if folds:
                         own["left_out_score"] = self._left_out_score(parts, sides, noise, folds, others)
                     for name, values in own.items():
@@ -111,6 +121,17 @@ class Glm:
                     progress.update(len(voxels))
         return results
 
+    def _inflation(
+        self, runs: Sequence[WhitenedRun], sides: list[Tensor], amplitudes: Tensor, hrf: Tensor, noise: Tensor
+    ) -> Tensor:
+        """(n_voxels,) how much more noise the amplitudes hold for their HRF having been fitted to the same data."""
+        if len(self._start) == 1:
+            return torch.ones_like(noise)
+        explained = torch.zeros_like(noise)
+        for run, side in zip(runs, sides, strict=True):
+            explained += (run.coefficients(amplitudes, hrf) * side.flatten(1)).sum(1)
+        return variance_inflation(explained / noise, self._n_amplitudes, len(self._start))
+
     def _left_out_score(
         self,
         parts: list[Tensor],
@@ -119,12 +140,12 @@ class Glm:
         folds: Sequence[list[int]],
         solvers: Sequence[FixedHrf | FittedHrf],
     ) -> Tensor:
-        """A stimulus that the other runs do not show is predicted by their mean amplitude."""
+        """A stimulus that the other runs hardly show is predicted by their mean amplitude."""
         missed, total = torch.zeros_like(noise), torch.zeros_like(noise)
         for fold, solver in zip(folds, solvers, strict=True):
             kept = [k for k in range(len(parts)) if k not in fold]
             amplitudes, hrf, _ = solver.fit([sides[k] for k in kept], noise, MAX_STEPS)
-            seen = noise.new_zeros(self._n_stimuli).index_fill_(0, torch.cat([self._plain[k].stimuli for k in kept]), 1)
+            seen = (self._squares[kept].sum(0) > BARELY_SEEN * self._squares.amax(0)).to(noise)
             amplitudes = torch.where(seen > 0, amplitudes, (amplitudes @ seen / seen.sum())[:, None])
             for k in fold:
                 run = self._plain[k]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from brainenc.bold import Amplitudes, estimate_amplitudes, read_events
-from brainenc.bold.events import read_confounds
+from brainenc.bold.events import read_confounds_of_runs
 from brainenc.bold.run_files import for_each_run, run_timing
 from brainenc.cli.job import Job
 from brainenc.cli.shared import choose_device, provenance, require_no_run
@@ -19,7 +19,7 @@ from brainenc.report.data_wording import betas_lines
 from brainenc.runs import BETAS_FILES, write_betas
 
 MODEL_KEYS = ("drift_degree", "noise", "scaling", "n_harmonics", "n_folds", "standard_errors")
-VOXEL_KEYS = ("mask", "rois", "roi_names", "voxel_order")
+VOXEL_KEYS = ("mask", "rois", "roi_names", "voxel_order", "resample")
 PREDICTED = 0.05
 
 
@@ -27,14 +27,14 @@ def run(job: Job) -> None:
     settings, folder, started = job.settings["glm"] | job.settings, job.out_folder, time.perf_counter()
     require_no_run(job, folder, BETAS_FILES)
     device, simulated = choose_device(settings["device"]), flag("simulated", settings["simulated"])
-    recording = Recording.open(settings["bold"])
-    recording = recording.turned() if flag("transpose", settings["transpose"]) else recording
-    tr, reference_time = run_timing(recording.files, settings["tr"], settings["reference_time"])
+    recording = Recording.open(settings["bold"], flag("transpose", settings["transpose"]))
+    timing = run_timing(recording, settings["tr"], settings["reference_time"])
+    tr, reference_time = timing.tr, timing.reference_time
     events = [read_events(file, settings["column"]) for file in for_each_run(settings["events"], recording, "events")]
     confounds = None
     if settings["confounds"] is not None:
         files = for_each_run(settings["confounds"], recording, "confounds")
-        confounds = [read_confounds(file, settings["confound_columns"]) for file in files]
+        confounds = read_confounds_of_runs(files, settings["confound_columns"])
     elif settings["confound_columns"] is not None:
         raise InputError("confound_columns needs confounds, a table for each run")
     hrf = settings["hrf"] if settings["hrf"] in ("fitted", "canonical") else read_array(settings["hrf"])
@@ -44,9 +44,10 @@ def run(job: Job) -> None:
 
     options: dict[str, Any] = {key: settings[key] for key in MODEL_KEYS} | {
         "reference_time": reference_time,
+        "volume_times": timing.volume_times,
         "device": device,
     }
-    runs = np.split(values, np.cumsum(recording.lengths)[:-1])
+    runs = np.split(values, np.bincount(recording.runs).cumsum()[:-1])
     found = estimate_amplitudes(runs, events, tr, hrf=hrf, confounds=confounds, **options)
     columns = {
         "voxel": np.arange(values.shape[1]),
@@ -58,6 +59,7 @@ def run(job: Job) -> None:
     }
     voxels = {name: own for name, own in columns.items() if own is not None}
     voxels |= {} if chosen.geometry is None else chosen.geometry.columns()
+    voxels |= chosen.described()
     metrics: dict[str, Any] = {
         "simulated": simulated,
         "tr": tr,
@@ -74,13 +76,15 @@ def run(job: Job) -> None:
 def _summary(found: Amplitudes) -> dict[str, Any]:
     score, fitted = found.left_out_score, ~np.isnan(found.rho)
     good = np.zeros_like(fitted) if score is None else score > PREDICTED
+    is_undetermined = np.isnan(found.amplitudes).all(1) & fitted.any()
     has_errors = found.standard_errors is not None
     return {
         "unit": found.unit,
         "n_runs": found.presentations.shape[1],
         "n_events": int(found.presentations.sum()),
         "n_stimuli": len(found.stimuli),
-        "n_with_errors": int(((found.presentations > 0).sum(1) > 1).sum()) * has_errors,
+        "n_undetermined": int(is_undetermined.sum()),
+        "n_with_errors": int((((found.presentations > 0).sum(1) > 1) & ~is_undetermined).sum()) * has_errors,
         "n_voxels": len(fitted),
         "n_fitted": int(fitted.sum()),
         "n_converged": int((found.converged & fitted).sum()),

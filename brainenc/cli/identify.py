@@ -1,16 +1,22 @@
 """brainenc identify"""
 
 from pathlib import Path
+from typing import Any
 
 from brainenc.cli.job import Job
-from brainenc.cli.shared import load_model, open_for_model, provenance
-from brainenc.core.errors import InputError, flag, whole_number
+from brainenc.cli.saved_run import FittedRun
+from brainenc.cli.shared import load_model, provenance
+from brainenc.core.errors import InputError, flag, warn, whole_number
 from brainenc.core.files import require_free
-from brainenc.data.arrays import read_responses
+from brainenc.data.array_files import split_source
+from brainenc.data.image_folder import ImageFolder, nested_images
+from brainenc.data.pixel_survey import made_alike
+from brainenc.data.stimulus_files import is_image_source
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify, identify_predicted
 from brainenc.model import EncodingModel
 from brainenc.report.terminal import print_identification
-from brainenc.runs import IDENTIFICATION_FILES, read_geometry, read_held_out, write_identification
+from brainenc.runs import IDENTIFICATION_FILES, read_held_out, write_identification
+from brainenc.study import without_warnings
 
 
 def run(job: Job) -> None:
@@ -21,22 +27,27 @@ def run(job: Job) -> None:
         raise InputError("give both stimuli and responses, or neither to use the run's own test set")
     model = load_model(job)
 
-    stimuli, candidates = (
-        None if settings[key] is None else open_for_model(settings[key], model, settings, runs)
-        for key, runs in (("stimuli", settings["groups"]), ("candidates", None))
+    fitted = FittedRun(model, settings)
+    candidates = _candidates(fitted)
+    is_only_choice = candidates is None and settings["among_targets"] is None
+    options = IdentificationSettings(
+        n_voxels=fitted.identification("n_voxels", IdentificationSettings.n_voxels),
+        candidates=candidates,
+        among_targets=True if is_only_choice else fitted.identification("among_targets", True),
+        rank_by=fitted.identification("rank_by", IdentificationSettings.rank_by),
     )
-    options = IdentificationSettings(settings["n_voxels"], candidates, settings["among_targets"])
-    if stimuli is None:
+    if settings["stimuli"] is None:
         outcome, files = _identify_test_set(job, model, options)
     else:
-        geometry = read_geometry(Path(settings["model"]).expanduser())
-        responses = read_responses(settings["responses"], stimuli, settings["transpose_responses"], geometry)
-        outcome = identify(model, stimuli, responses, options, average_repeats=settings["average_repeats"])
+        stimuli, responses = fitted.trials()
+        averages = settings["average_repeats"]
+        averages = fitted.preparation.detect_repeats if averages is None else averages
+        outcome = identify(model, stimuli, responses, options, average_repeats=averages)
         files = getattr(stimuli, "names", None)
 
     names = {trial: files[trial] if files else str(trial) for trial in outcome.trial.tolist()}
     if candidates is not None:
-        labels = getattr(candidates, "names", range(len(candidates)))
+        labels = getattr(candidates, "names", None) or range(len(candidates))
         names |= {-1 - index: f"candidate {label}" for index, label in enumerate(labels)}
     simulated = model.info.get("simulated", False)
     summary = {"simulated": simulated} | outcome.summary(seed) | provenance(job, model.head.response_mean.device)
@@ -47,13 +58,48 @@ def run(job: Job) -> None:
     print(f"Results: {folder}")
 
 
+def _candidates(fitted: FittedRun) -> Any:
+    """The command's, or else those of the run. Image files are made like the training set if the run's were."""
+    source = fitted.settings["candidates"]
+    if source is None and flag("run_candidates", fitted.settings["run_candidates"]):
+        source = fitted.identification("candidates", None)
+        if source is not None and not _exists(source):
+            warn(f"the run's candidates, {source}, are not here and are left out; give them as candidates=")
+            return None
+    if source is None:
+        return None
+    if not is_image_source(source):
+        return fitted.stimuli(source, None)
+    images = ImageFolder(source, fitted.model.image_size, nested_images(Path(source).expanduser()))
+    if fitted.settings["resize"] is False or not fitted.model.takes_images:
+        images = fitted.stimuli(source, None)
+    if not flag("match_training", fitted.identification("match_training", False)):
+        return images
+    try:
+        with without_warnings():  # the run gave them already
+            return made_alike(images, fitted.dataset().stimuli)
+    except InputError as error:
+        raise InputError(
+            f"match_training needs the run's training images ({error}); identify where the run was made, or set "
+            "match_training=false"
+        ) from error
+
+
+def _exists(source: str) -> bool:
+    try:
+        split_source(source)
+    except InputError:
+        return False
+    return True
+
+
 def _identify_test_set(
     job: Job, model: EncodingModel, options: IdentificationSettings
 ) -> tuple[Identification, list[str] | None]:
     run_folder = Path(job.settings["model"]).expanduser()
     if not run_folder.is_dir():
         raise InputError("give stimuli and responses, or a run folder as the model to use its own test set")
-    if not flag("average_repeats", job.settings["average_repeats"]):
+    if job.settings["average_repeats"] is not None and not flag("average_repeats", job.settings["average_repeats"]):
         raise InputError("a run folder keeps only averaged responses; give stimuli and responses for single trials")
     held_out, files = read_held_out(run_folder)
     if held_out.cross_validated:

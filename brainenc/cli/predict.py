@@ -5,7 +5,8 @@ from collections import deque
 import numpy as np
 
 from brainenc.cli.job import Job
-from brainenc.cli.shared import load_model, open_for_model, provenance
+from brainenc.cli.saved_run import FittedRun
+from brainenc.cli.shared import load_model, provenance
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.files import atomic, require_free, write_json
@@ -23,7 +24,7 @@ def run(job: Job) -> None:
     record = path.with_name(f"{path.name}.json")
     require_free([path, record], job.overwrite)
     model = load_model(job)
-    stimuli = open_for_model(settings["stimuli"], model, settings, settings["groups"])
+    stimuli = FittedRun(model, settings).stimuli(settings["stimuli"], settings["groups"])
 
     like, shape = model.head.response_mean, (len(stimuli), model.head.n_voxels)
     header = {"descr": to_numpy(like).dtype.str, "fortran_order": False, "shape": shape}
@@ -36,6 +37,7 @@ def run(job: Job) -> None:
             file.write(to_numpy(predictions.to(like.dtype)).tobytes())
     simulated = model.info.get("simulated", False)
     description = {"simulated": simulated, "shape": shape, "stimulus_names": getattr(stimuli, "names", None)}
+    description["voxel_names"] = model.voxel_names
     if isinstance(model.features, LabelFeatures):
         with using(team=ALONE):
             description["labels"] = model.features.coverage(stimuli)

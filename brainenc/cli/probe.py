@@ -5,31 +5,25 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 from brainenc.analysis import held_out_sets
 from brainenc.cli.job import Job
-from brainenc.cli.settings import build
-from brainenc.cli.shared import load_model, open_for_model, provenance, require_no_run
+from brainenc.cli.saved_run import FittedRun
+from brainenc.cli.shared import load_model, provenance, require_no_run
 from brainenc.comparison import SavedRun
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError, flag, number_between, warn, whole_number
-from brainenc.data.arrays import read_responses
-from brainenc.data.dataset import Dataset, regions_of
-from brainenc.data.selection import with_chosen_voxels
+from brainenc.data.dataset import regions_of
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import StimulusView, fingerprints
-from brainenc.data.tables import read_text
+from brainenc.decoding.identification import IdentificationSettings
 from brainenc.evaluation.repeats import average_repeats
-from brainenc.model import EncodingModel
 from brainenc.probing import HeldOutSet, most_exciting_images, probe, shift_tolerance
 from brainenc.probing.canvas import Canvas
 from brainenc.probing.survey import reconstruct_held_out, summarise_shifts
 from brainenc.report.terminal import print_probes
 from brainenc.runs import PROBE_FILES, read_geometry, write_probes
 from brainenc.study import without_warnings
-
-OWN_LOADERS = "brainenc.data.load_"
 
 
 def run(job: Job) -> None:
@@ -46,14 +40,19 @@ def run(job: Job) -> None:
     model, source = load_model(job), Path(settings["model"]).expanduser()
     saved = SavedRun.read(source) if (source / "results.h5").exists() else None
     canvas = Canvas.of(model, settings["field_of_view"])
-    sets = _held_out(job, model, source, saved) if flag("held_out", settings["held_out"]) else []
-    shifts = (
-        shift_tolerance(
-            sets, settings["shifts"], n_voxels=settings["n_voxels"], field_of_view=canvas.field_of_view, seed=seed
+    fitted = FittedRun(model, settings)
+    sets = _held_out(fitted, saved) if flag("held_out", settings["held_out"]) else []
+    n_voxels = fitted.identification("n_voxels", IdentificationSettings.n_voxels)
+    shifts = None
+    if sets:
+        shifts = shift_tolerance(
+            sets,
+            settings["shifts"],
+            n_voxels=n_voxels,
+            rank_by=fitted.identification("rank_by", IdentificationSettings.rank_by),
+            field_of_view=canvas.field_of_view,
+            seed=seed,
         )
-        if sets
-        else None
-    )
 
     name = "cv_score" if saved is None else "coefficient_of_determination"
     score = to_numpy(model.head.cv_score) if saved is None else saved.voxels[name]
@@ -73,7 +72,7 @@ def run(job: Job) -> None:
         images = most_exciting_images(model, best, contrast=settings["contrast"], n_steps=steps, seed=seed)
         arrays |= {"exciting/voxels": best, "exciting/images": to_numpy(images)}
     if sets and n_reconstructed and not canvas.layout[1:] and not getattr(model.head, "tr", None):
-        options = {"n_voxels": settings["n_voxels"], "smoothness": settings["smoothness"], "n_steps": steps}
+        options = {"n_voxels": n_voxels, "smoothness": settings["smoothness"], "n_steps": steps}
         images_by_name, metrics["reconstruction"] = reconstruct_held_out(sets, n_reconstructed, seed, **options)
         arrays |= {f"reconstruction/{key}": own for key, own in images_by_name.items()}
     metrics |= {"seconds": time.perf_counter() - started} | provenance(job, canvas.like.device)
@@ -82,45 +81,23 @@ def run(job: Job) -> None:
     print(f"Report: {folder / 'report.html'}")
 
 
-def _held_out(job: Job, model: EncodingModel, source: Path, saved: SavedRun | None) -> list[HeldOutSet]:
-    settings = job.settings
+def _held_out(fitted: FittedRun, saved: SavedRun | None) -> list[HeldOutSet]:
+    model, settings = fitted.model, fitted.settings
     if (settings["stimuli"] is None) != (settings["responses"] is None):
         raise InputError("give both stimuli and responses, or neither to use the run's own held-out ones")
     if settings["stimuli"] is not None:
-        stimuli = open_for_model(settings["stimuli"], model, settings, settings["groups"])
-        responses = read_responses(
-            settings["responses"], stimuli, settings["transpose_responses"], read_geometry(source)
-        )
+        stimuli, responses = fitted.trials()
+        stimuli = model.align(stimuli)
         identities = fingerprints(stimuli)
         if n_seen := int(np.isin(np.unique(identities), to_numpy(model.training_fingerprints)).sum()):
             warn(f"{n_seen} of the stimuli were in the training set, so shifts and reconstructions are not held out")
-        return [
-            HeldOutSet(model, StimulusView(stimuli, first_rows(identities)), average_repeats(responses, identities))
-        ]
+        repeats = identities if fitted.preparation.detect_repeats else np.arange(len(identities))
+        return [HeldOutSet(model, StimulusView(stimuli, first_rows(repeats)), average_repeats(responses, repeats))]
     if saved is None:
         return []
     try:
         with without_warnings():  # the run gave them already
-            return held_out_sets(model, _data_of(source), saved.held_out)
+            return held_out_sets(model, fitted.dataset(), saved.held_out)
     except InputError as error:
         warn(f"no shifts or reconstructions ({error}); probe where the run was made, or give stimuli and responses")
         return []
-
-
-def _data_of(folder: Path) -> Dataset:
-    """A run folder may come from anyone, so its config gets to call brainenc's loaders and nothing else."""
-    config = yaml.safe_load(read_text(folder / "config.yaml"))
-    node = config.get("data") if isinstance(config, dict) else None
-    if (
-        not isinstance(node, dict)
-        or not str(node.get("_target_")).startswith(OWN_LOADERS)
-        or str(node).count("_target_") > 1
-    ):
-        raise InputError("its data were not read by one of brainenc's loaders")
-    subjects = config.get("subjects") or {}
-    own = {
-        key: value
-        for key, value in subjects.get(folder.resolve().name, {}).items()
-        if "_target_" not in f"{key}{value}"
-    }
-    return with_chosen_voxels(build("data", node | own), **config.get("voxels", {}))

@@ -23,6 +23,12 @@ LATER_KEYS = (
     "voxels",
     "memory",
     "devices",
+    "rank_by",
+    "match_training",
+    "run_candidates",
+    "zscore_runs",
+    "detrend",
+    "resample",
 )
 LATER_KEYS_WITHIN = {"identification": ("rank_by", "match_training")}
 

@@ -11,14 +11,10 @@ import torch
 from brainenc.cli.job import Job
 from brainenc.core.archive import MODEL_FILE
 from brainenc.core.devices import cuda_failure
-from brainenc.core.errors import InputError, flag, warn
+from brainenc.core.errors import InputError, warn
 from brainenc.core.files import require_free
 from brainenc.core.resources import current
 from brainenc.core.version import __version__
-from brainenc.data.regions import read_vector
-from brainenc.data.stimulus_files import is_image_source, open_stimuli
-from brainenc.data.time_series import ApertureHistories
-from brainenc.features.delayed import Delayed
 from brainenc.model import EncodingModel, load
 
 
@@ -53,26 +49,6 @@ def load_model(job: Job) -> EncodingModel:
     device = choose_device(job.settings["device"])
     model = load(job.settings["model"])
     return (model.float() if device.type == "mps" else model).to(device)
-
-
-def open_for_model(source: str, model: EncodingModel, settings: dict[str, Any], groups: str | None) -> Any:
-    """Stimuli for a fitted model. Unless told otherwise, image files are brought to its size and arrays are not."""
-    size, resize = model.image_size or getattr(model.features, "image_size", None), settings["resize"]
-    resizing = is_image_source(source) if resize is None else flag("resize", resize)
-    layout = {key: settings[key] for key in ("stimulus_axis", "image_shape", "image_order")}
-    stimuli = open_stimuli(source, size if resizing else None, **layout)
-    runs = None if groups is None else read_vector(groups, len(stimuli))
-    try:
-        if tr := getattr(model.head, "tr", None):
-            stimuli = ApertureHistories(stimuli, tr, runs)
-        elif isinstance(model.features, Delayed):
-            stimuli = model.features.histories(stimuli, runs)
-        elif runs is not None:
-            raise InputError("groups are the runs of a time series, which this model does not take; leave them out")
-        model.check_stimuli(stimuli)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from error
-    return stimuli
 
 
 def provenance(job: Job, device: torch.device) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from brainenc.data.geometry import Geometry
 from brainenc.data.image_folder import ImageFolder
 from brainenc.data.kay2013 import load_kay2013
 from brainenc.data.label_files import read_labels
+from brainenc.data.levels import level_runs
 from brainenc.data.miyawaki import load_miyawaki
 from brainenc.data.nsd import load_nsd
 from brainenc.data.object_counts import ObjectCounts, scramble
@@ -33,6 +34,7 @@ __all__ = [
     "StimulusHistories",
     "find_repeats",
     "grouped_folds",
+    "level_runs",
     "load_algonauts",
     "load_arrays",
     "load_bdpy",

@@ -8,23 +8,21 @@ import numpy as np
 
 from brainenc.core.errors import InputError, flag, whole_number
 from brainenc.core.files import PathLike
+from brainenc.data.bids import pair_with_runs
 from brainenc.data.dataset import Dataset
-from brainenc.data.geometry import Geometry
 from brainenc.data.label_files import is_label_source, read_labels
-from brainenc.data.pairing import paired_axes
+from brainenc.data.levels import level_in_place
+from brainenc.data.names import row_names_of, rows_for, warn_of_case_twins
+from brainenc.data.pairing import open_responses, paired_axes, paired_by_name
+from brainenc.data.preparation import Preparation
 from brainenc.data.recordings import Recording, Sources
-from brainenc.data.regions import RoiNames, Voxels, read_vector
+from brainenc.data.region_names import RoiNames
+from brainenc.data.regions import Voxels, read_vector, usual_order
 from brainenc.data.splits import group_codes
-from brainenc.data.stimulus_files import (
-    ImageSize,
-    arranged,
-    is_array,
-    named_stimuli,
-    open_as_stored,
-    some_stimuli,
-    stimulus_axes,
-)
-from brainenc.data.time_series import ApertureHistories, StimulusHistories, time_blocks, zscored_by_run
+from brainenc.data.stimuli import some_stimuli
+from brainenc.data.stimulus_files import ImageSize, arranged, is_array, named_stimuli, open_as_stored, stimulus_axes
+from brainenc.data.time_series import ApertureHistories, StimulusHistories, checked_tr, time_blocks
+from brainenc.data.timing import require_even_steps, warn_of_bright_starts, warn_of_unused_tr
 from brainenc.data.trials import TrialTable, runs_as_groups
 
 
@@ -59,31 +57,68 @@ class _Layout:
         axes = stimulus_axes(stored, self.image_shape)
         if self.stimulus_axis is not None and is_array(stored):
             axes = [whole_number("stimulus_axis", self.stimulus_axis, minimum=-len(stored.shape))]
-        recording = as_stored = Recording.open(responses)
+        recording = as_stored = open_responses(responses, self.transpose, "data.")
+        if self.stimulus_axis in (None, 0) and (by_name := paired_by_name(stored, recording, self.transpose)):
+            stored, recording = by_name
+            return arranged(stored, source, self.image_size, 0, self.image_shape, self.image_order), recording, self
         axis = axes[0]
         if axis < len(stored.shape):  # if not, `arranged` says so
             axis, recording = paired_axes(tuple(stored.shape), axes, recording, self.transpose, "data.")
         stimuli = arranged(stored, source, self.image_size, axis, self.image_shape, self.image_order)
-        _require_same_order(getattr(stimuli, "names", None), recording)
         transpose = True if recording is not as_stored else self.transpose
-        return stimuli, recording, replace(self, stimulus_axis=axis or self.stimulus_axis, transpose=transpose)
+        layout = replace(self, stimulus_axis=axis or self.stimulus_axis, transpose=transpose)
+        if axis and (by_name := paired_by_name(stimuli, recording, False)):
+            stimuli = by_name[0]
+        return stimuli, recording, layout
 
     def paired(self, stimuli: Any, source: Sources) -> Recording:
-        return paired_axes(tuple(stimuli.shape), [0], Recording.open(source), self.transpose, "data.")[1]
+        recording = open_responses(source, self.transpose, "data.")
+        return paired_axes(tuple(stimuli.shape), [0], recording, self.transpose, "data.")[1]
 
     def named(self, source: PathLike, names: list[str]) -> Any:
         layout = {"image_shape": self.image_shape, "image_order": self.image_order}
         return named_stimuli(source, names, self.image_size, stimulus_axis=self.stimulus_axis or 0, **layout)
 
 
-def read_responses(source: Sources, stimuli: Any, transpose: bool | None, geometry: Geometry | None) -> np.ndarray:
-    """Responses (n, n_voxels) to `stimuli`. From whole maps, only the voxels of a fitted model's `geometry`."""
-    _, recording = paired_axes(tuple(stimuli.shape), [0], Recording.open(source), transpose, "")
-    if recording.space is None or geometry is None:
-        return recording.read()
-    if not recording.space.matches(geometry):
-        raise InputError(f"{recording.name} does not lie in the model's space, {geometry}; resample it")
-    return recording.read(geometry.places)
+@dataclass(frozen=True)
+class _Treatment:
+    """What is done to each set of trials, run by run."""
+
+    tr: float | None
+    delays: Sequence[int] | None
+    zscore: bool
+    detrend: int | None
+
+    @property
+    def changes_values(self) -> bool:
+        return self.zscore or self.detrend is not None
+
+    def applied(
+        self, stimuli: Any, values: np.ndarray, runs: np.ndarray | None, files: Recording, used: np.ndarray | None
+    ) -> _Trials:
+        """Without `runs`, each file is one. Rows that are not `used` enter no mean or scale."""
+        names = row_names_of(stimuli)
+        if runs is None and len(files.run_starts) > 1:
+            runs = files.runs
+        if self.tr is None:
+            warn_of_unused_tr(files.files, values)
+        else:
+            require_even_steps(files.files, checked_tr(self.tr), "data.tr")
+            warn_of_bright_starts(values, runs, used)
+            if self.delays is None:
+                stimuli = ApertureHistories(stimuli, self.tr, runs)
+            else:
+                stimuli = StimulusHistories(stimuli, self.delays, runs)
+        return _Trials(stimuli, level_in_place(values, runs, self.zscore, self.detrend, used), runs, names)
+
+
+def read_groups(source: PathLike | None, count: int, names: Sequence[str] | None) -> np.ndarray | None:
+    """Codes (count,) from a file of labels, matched to the rows' `names` if it lists those."""
+    if source is None:
+        return None
+    labels = read_vector(source, count, names)
+    warn_of_case_twins(labels.ravel().tolist(), "groups")
+    return group_codes(labels, count)
 
 
 def load_arrays(
@@ -114,6 +149,8 @@ def load_arrays(
     field_of_view: float | None = None,
     scenes: PathLike | None = None,
     test_scenes: PathLike | None = None,
+    detrend: int | None = None,
+    resample: bool = False,
 ) -> Dataset:
     """Read a data set; docs/data.md describes each argument. A source is `file` or `file:variable`.
 
@@ -136,67 +173,85 @@ def load_arrays(
     else:
         shown = layout.named(stimuli, table.every_stimulus(needs_all=tr is not None))
         recording = layout.paired(shown, responses)
-    voxels = Voxels.choose(recording, mask, rois, roi_names, voxel_order)
-    standardises = delays is not None if zscore_runs is None else flag("zscore_runs", zscore_runs)
-    mapped = recording.mapped() if voxels.columns is None and not standardises else None  # z-scoring is in place
-    voxels, values = voxels.without_background(voxels.read(recording) if mapped is None else mapped)
-    if standardises and standard_errors is not None:
+    zscore = delays is not None if zscore_runs is None else flag("zscore_runs", zscore_runs)
+    treatment = _Treatment(tr, delays, zscore, detrend)
+    if zscore and standard_errors is not None:
         raise InputError("data.standard_errors are not on the scale of z-scored runs; set data.zscore_runs=false")
 
-    def prepared(own: Any, values: np.ndarray, labels: Any, files: Recording) -> _Trials:
-        """In a time series, and for z-scoring, each file is a run unless labels say otherwise."""
-        names, runs = getattr(own, "names", None), None if labels is None else group_codes(labels, len(values))
-        if runs is None and len(files.lengths) > 1 and (tr is not None or standardises):
-            runs = np.repeat(np.arange(len(files.lengths)), files.lengths)
-        if tr is not None:
-            own = ApertureHistories(own, tr, runs) if delays is None else StimulusHistories(own, delays, runs)
-        return _Trials(own, zscored_by_run(values, runs) if standardises else values, runs, names)
+    voxels = Voxels.choose(recording, mask, rois, roi_names, voxel_order, resample=resample)
+    mapped = recording.mapped() if voxels.columns is None and not treatment.changes_values else None
+    values = voxels.read(recording) if mapped is None else mapped
+    order = None if table is None else table.rows_in(recording)
+    values = values if order is None else values[order]
+    used = None if table is None else table.splits != "exclude"
+    voxels, values = voxels.without_background(values, used)
 
-    labels = (None if table is None else table.runs) if groups is None else read_vector(groups, len(values))
-    training, test = prepared(shown, values, labels, recording), None
-    scored = training
+    runs = read_groups(groups, len(values), row_names_of(shown) or recording.row_names)
+    if runs is None and table is not None:
+        runs = table.runs
+    are_runs_groups = runs is not None or tr is not None or zscore
+    if runs is None and order is not None and len(recording.run_starts) > 1:
+        runs = recording.runs[order]
+    scored = training = treatment.applied(shown, values, runs, recording, used)
+    test = None
     if test_stimuli is not None and test_responses is not None:
         shown, recording, _ = layout.pair(test_stimuli, test_responses, test_scenes)
-        labels = None if test_groups is None else read_vector(test_groups, len(shown))
-        scored = test = prepared(shown, voxels.read(recording), labels, recording)
-    errors = None if standard_errors is None else voxels.read(layout.paired(shown, standard_errors))
-    if table is not None:
-        rows = table.rows("train"), table.rows("test")
-        training, test = scored.take(rows[0]), scored.take(rows[1]) if len(rows[1]) else None
-        errors = None if errors is None else errors[rows[test is not None]]
-        if tr is None and groups is None and training.runs is not None and flag("detect_repeats", detect_repeats):
-            training = replace(training, runs=runs_as_groups(np.array(table.stimuli)[rows[0]], training.runs))
+        runs = read_groups(test_groups, len(shown), row_names_of(shown) or recording.row_names)
+        scored = test = treatment.applied(shown, voxels.read(recording), runs, recording, None)
+    errors = None
+    if standard_errors is not None:
+        errors = _errors_of(recording, layout.paired(shown, standard_errors), voxels)
+        errors = errors if order is None else errors[order]
 
-    columns = recording.files[0].column_names
+    detect_repeats = flag("detect_repeats", detect_repeats) and tr is None
+    if table is not None:
+        training_rows, test_rows = table.rows("train"), table.rows("test")
+        training = scored.take(training_rows)
+        test = scored.take(test_rows) if len(test_rows) else None
+        errors = None if errors is None else errors[training_rows if test is None else test_rows]
+    units = training.runs if are_runs_groups else None
+    if tr is not None:
+        units = time_blocks(len(training.responses), training.runs)
+    elif table is not None and groups is None and units is not None and detect_repeats:
+        units = runs_as_groups(np.array(table.stimuli)[training_rows], units)
+
+    preparation = Preparation(
+        zscore_runs=zscore,
+        detrend=detrend,
+        image_size=image_size,
+        image_shape=image_shape,
+        image_order=image_order or (None if image_shape is None else usual_order(stimuli)),
+        stimulus_axis=layout.stimulus_axis,
+        transpose_responses=layout.transpose,
+        selections=voxels.selection(),
+    )
     return Dataset(
         training.stimuli,
         training.responses,
         test and test.stimuli,
         test and test.responses,
         rois=voxels.rois,
-        groups=training.runs if tr is None else time_blocks(len(training.responses), training.runs),
+        groups=units,
         name=str(name or "arrays"),
-        detect_repeats=flag("detect_repeats", detect_repeats) and tr is None,
+        detect_repeats=detect_repeats,
         simulated=simulated,
         stimulus_names=training.names,
         test_stimulus_names=None if test is None else test.names,
         standard_errors=errors,
-        voxel_info={"name": np.array(columns)[voxels.columns].ravel()} if columns and all(columns) else {},
+        voxel_info=voxels.described(),
         field_of_view=field_of_view,
         tr=tr,
         geometry=voxels.geometry,
+        runs=training.runs,
+        test_runs=None if test is None else test.runs,
+        preparation=preparation,
     )
 
 
-def _require_same_order(names: list[str] | None, recording: Recording) -> None:
-    """Rows of a table that are named after the images must follow them."""
-    rows = [name for own in recording.files for name in own.row_names or ()]
-    if names is None or len(rows) != len(names):
-        return
-    for images in (names, [name.rpartition(".")[0] for name in names]):
-        if rows != images and set(rows) <= set(images):
-            row = next(place for place, name in enumerate(rows) if name != images[place])
-            raise InputError(
-                f"{recording.name}: row {row + 1} is named {rows[row]}, but stimulus {row + 1} is {names[row]}; pair "
-                "them by name, with data.trials=FILE:COLUMN"
-            )
+def _errors_of(responses: Recording, errors: Recording, voxels: Voxels) -> np.ndarray:
+    """Standard errors in the order of their responses, by the names of the files and of the rows."""
+    if len(errors.paths) == len(responses.paths) > 1:
+        errors = errors.in_order(pair_with_runs(errors.paths, responses.paths, "standard errors"))
+    rows = rows_for(responses.row_names, errors.row_names, f"the rows of {responses.name} and {errors.name}")
+    values = voxels.read(errors)
+    return values if rows is None else values[rows]

@@ -8,14 +8,17 @@ from typing import Any, Self
 import h5py
 import numpy as np
 
-from brainenc.core.errors import InputError, first_few
+from brainenc.core.errors import InputError, first_few, flag
 from brainenc.core.files import PathLike
 from brainenc.data.array_files import open_array, read_array, reading, split_source
 from brainenc.data.brain_files import Opened
 from brainenc.data.dataset import Dataset, label_text
+from brainenc.data.levels import level_in_place
+from brainenc.data.preparation import Preparation
 from brainenc.data.recordings import Recording
+from brainenc.data.splits import group_codes
 from brainenc.data.stimulus_files import ImageSize, named_stimuli
-from brainenc.data.tables import Table
+from brainenc.data.tables import DELIMITERS, NUMBER, Table, read_text, split_rows
 from brainenc.data.trials import STIMULUS, runs_as_groups
 
 MATRIX, METADATA = ("dataset", "dataSet"), ("metadata", "metaData")
@@ -75,6 +78,8 @@ def load_bdpy(
     test_code: float = PERCEPTION_TEST,
     image_size: ImageSize = None,
     field_of_view: float | None = None,
+    zscore_runs: bool = False,
+    detrend: int | None = None,
 ) -> Dataset:
     """A BdPy file, .h5 or .mat, with its images. Key names differ between data sets, so each can be given.
 
@@ -83,10 +88,12 @@ def load_bdpy(
         test_responses: a second file, for data sets that keep their test trials apart.
         voxel_key: selects the voxels, such as "ROI_V1".
         stimulus_key: labels each trial's stimulus; by default the first of `STIMULUS_KEYS` that is there.
-        stimulus_table: with the columns `label` and `file`, where the file has no vmap that names the images.
+        stimulus_table: each label and its image, where the file has no vmap that names the images: two columns, or
+            among others those headed `label` and `file`.
         roi_keys: by default all that start with `ROI_`. A voxel in several gets the smallest.
         run_key: by default "Run", if that is there.
         split_key: by default "DataType", if that is there. Code 1 trains, `test_code` tests, and the rest is left out.
+        zscore_runs, detrend: as for `load_arrays`.
     """
     file = BdpyFile.open(responses)
     voxels, other = file.columns(voxel_key), None if test_responses is None else BdpyFile.open(test_responses)
@@ -104,21 +111,26 @@ def load_bdpy(
             raise InputError(f"{file.path}: {key} holds {codes}, but needs {TRAINING} and another, data.test_code")
         other = file
 
-    def trials(own: BdpyFile, rows: np.ndarray, source: PathLike) -> tuple[Any, np.ndarray, list[str]]:
-        names = _stimulus_names(own, rows, stimulus_key, stimulus_table)
-        values = own.matrix.read(own.columns(voxel_key))[rows].astype(np.float32)
-        return named_stimuli(source, names, image_size), values, names
+    def trials(part: BdpyFile, rows: np.ndarray, source: PathLike) -> tuple[Any, np.ndarray, list[str], Any]:
+        names = _stimulus_names(part, rows, stimulus_key, stimulus_table)
+        values = part.matrix.read(part.columns(voxel_key))[rows].astype(np.float32)
+        key = _key(part, run_key if part is file or run_key in part.metadata else None, ("Run",))
+        runs = group_codes(part.labels(key)[rows], len(rows)) if key else None
+        level_in_place(values, runs, flag("zscore_runs", zscore_runs), detrend)
+        return named_stimuli(source, names, image_size), values, names, runs
 
     training = trials(file, rows, stimuli)
-    test = (None, None, None) if other is None else trials(other, test_rows, test_stimuli or stimuli)
-    runs = _key(file, run_key, ("Run",))
+    test = (None, None, None, None) if other is None else trials(other, test_rows, test_stimuli or stimuli)
     return Dataset(
         training[0],
         training[1],
         test[0],
         test[1],
         rois=_rois(file, voxels, roi_keys),
-        groups=runs_as_groups(np.array(training[2]), file.labels(runs)[rows]) if runs else None,
+        groups=None if training[3] is None else runs_as_groups(np.array(training[2]), training[3]),
+        runs=training[3],
+        test_runs=test[3],
+        preparation=Preparation(zscore_runs, detrend, image_size=image_size),
         name=file.path.stem,
         stimulus_names=training[2],
         test_stimulus_names=test[2],
@@ -150,13 +162,29 @@ def _stimulus_names(file: BdpyFile, rows: np.ndarray, key: str | None, listing: 
     key = _key(file, key, STIMULUS_KEYS) or STIMULUS_KEYS[0]
     labels, names, source = file.labels(key)[rows].tolist(), file.names(key), f"the vmap of {file.path}"
     if listing is not None:
-        table, source = Table.read(split_source(listing)[0], STIMULUS), str(listing)
-        numbers = table.numbers(table.find("label", "id", key) or "label")[:, 0].tolist()
-        table.refuse([numbers.index(own) < row for row, own in enumerate(numbers)], "repeats a label; keep one")
-        names = dict(zip(numbers, table.text(table.find(*STIMULUS) or "file"), strict=True))
+        names, source = _listed_images(split_source(listing)[0], key), str(listing)
     if names and (unnamed := sorted({label_text(label) for label in labels if not names.get(label)})):
         raise InputError(f"{source} names no image for {key} {first_few(unnamed, 3)}")
     return [names.get(label) or label_text(label) for label in labels]
+
+
+def _listed_images(path: Path, key: str) -> dict[float, str]:
+    """Each label's image."""
+    table = _without_header(path) or Table.read(path, STIMULUS)
+    labels = table.numbers(table.find("label", "id", key) or "label")[:, 0].tolist()
+    table.refuse([labels.index(label) < row for row, label in enumerate(labels)], "repeats a label; keep one")
+    return dict(zip(labels, table.text(table.find(*STIMULUS) or "file"), strict=True))
+
+
+def _without_header(path: Path) -> Table | None:
+    """A table with one column of numbers and one of names, as Generic Object Decoding has."""
+    text = read_text(path, western=True)
+    for delimiter in DELIMITERS:
+        rows = split_rows(path, text, delimiter)
+        layouts = {tuple(bool(NUMBER.fullmatch(cell)) for cell in cells) for _, cells in rows}
+        if layouts in ({(True, False)}, {(False, True)}):
+            return Table(path, delimiter, ["label" if is_number else "file" for is_number in layouts.pop()], rows)
+    return None
 
 
 def _rois(file: BdpyFile, voxels: np.ndarray, keys: Sequence[str] | None) -> np.ndarray | None:

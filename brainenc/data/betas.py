@@ -10,8 +10,10 @@ from brainenc.core.files import PathLike
 from brainenc.core.outputs import opened_arrays, stored_array
 from brainenc.data.dataset import Dataset
 from brainenc.data.geometry import Geometry
+from brainenc.data.preparation import Preparation
 from brainenc.data.splits import first_rows
-from brainenc.data.stimulus_files import ImageSize, named_stimuli, some_stimuli
+from brainenc.data.stimuli import some_stimuli
+from brainenc.data.stimulus_files import ImageSize, named_stimuli
 from brainenc.data.trials import runs_as_groups
 
 BETAS_FILE = "betas.h5"
@@ -33,10 +35,16 @@ def load_betas(
     place = Path(folder).expanduser()
     with opened_arrays(place / BETAS_FILE, "betas", "give a folder that brainenc betas wrote") as file:
         shown = file["has_image"][()]
+        is_known = ~np.isnan(file["amplitudes"][()]).all(1)
+        if is_known.any() and (unknown := shown & ~is_known).any():
+            listed = first_few(stored_array(file["stimuli"])[unknown])
+            warn(f"the design could not determine the amplitudes of {listed}, which are left out")
+            shown &= is_known
         names, amplitudes, runs = (stored_array(file[key])[shown] for key in ("stimuli", "amplitudes", "presentations"))
         errors = file["standard_errors"][()][shown] if "standard_errors" in file else None
         rois = stored_array(file["voxels/roi"]) if "voxels/roi" in file else None
         info = {f"glm_{key}": file["voxels"][key][()] for key in ("left_out_score",) if key in file["voxels"]}
+        info |= {key: stored_array(file["voxels"][key]) for key in ("name",) if key in file["voxels"]}
         geometry = Geometry.restore(file["geometry"]) if "geometry" in file else None
         simulated = bool(file.attrs["simulated"])
     is_test = np.array([test is not None and fnmatchcase(name, str(test)) for name in names])
@@ -64,4 +72,5 @@ def load_betas(
         voxel_info=info,
         field_of_view=field_of_view,
         geometry=geometry,
+        preparation=Preparation(image_size=image_size),
     )

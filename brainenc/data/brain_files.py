@@ -1,4 +1,4 @@
-"""NIfTI, MGH, GIFTI and CIFTI files, opened through nibabel and read only where they are needed."""
+"""NIfTI, AFNI, FreeSurfer, GIFTI and CIFTI files, opened through nibabel and read only where they are needed."""
 
 import logging
 import math
@@ -20,7 +20,14 @@ from brainenc.data.array_files import reading
 from brainenc.data.geometry import STRUCTURES, Geometry
 from brainenc.data.tables import read_text
 
-SUFFIXES = (".nii", ".nii.gz", ".mgh", ".mgz", ".gii", ".gii.gz", ".hdr", ".img")
+SUFFIXES = (".nii", ".nii.gz", ".mgh", ".mgz", ".gii", ".gii.gz", ".hdr", ".img", ".annot")
+AFNI_SUFFIXES = (".head", ".brik", ".brik.gz")
+AFNI_SECONDS = {77001: 1e-3, 77002: 1.0}  # by the code of the time axis's unit
+LONGEST_STEP = 30  # seconds; a larger time step without a unit is in milliseconds
+BACKGROUND = re.compile(
+    r"(back_?ground|bg|unknown|unlabell?ed|undefined|unassigned|other|none|nothing|null|no_?(roi|label)|outside|\?*|0)",
+    re.IGNORECASE,
+)
 SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 HEMISPHERE = re.compile(r"(?:^|[._-])(?:([lr])h|hemi-([lr])|(l)eft|(r)ight)(?=[._-])|\.([lr])\.", re.IGNORECASE)
 LARGEST_COMPRESSION = 1040  # of deflate
@@ -35,6 +42,8 @@ class Opened:
         space: None for a plain matrix, which may be transposed too.
         tr: seconds between samples, if the file says.
         code_names: an atlas's names for its codes.
+        step: between the values that a file of scaled integers can hold; 0 for any other.
+        side: "lh" or "rh" for a plain matrix that holds one hemisphere.
     """
 
     path: Path
@@ -44,10 +53,12 @@ class Opened:
     code_names: dict[int, str] = field(default_factory=dict)
     row_names: list[str] | None = None
     column_names: list[str] | None = None
+    step: float = 0.0
+    side: str = ""
 
 
 def is_brain_file(path: Path) -> bool:
-    return path.name.lower().endswith(SUFFIXES)
+    return path.name.lower().endswith(SUFFIXES + AFNI_SUFFIXES)
 
 
 def hemisphere_of(path: Path) -> str:
@@ -62,6 +73,8 @@ def open_brain_file(path: Path) -> Opened:
     with _reading(path):
         if ".gii" in path.name.lower():
             return _open_gifti(path)
+        if path.suffix.lower() == ".annot":
+            return _open_annotation(path)
         image: Any = nibabel.load(path)
         _check_size(path, image)
         if isinstance(image, nibabel.Cifti2Image):
@@ -73,10 +86,12 @@ def open_brain_file(path: Path) -> Opened:
         if is_mgh and sum(side > 1 for side in shape[:3]) == 1:
             require_fits(4 * math.prod(shape), str(path))
             values = np.asarray(image.dataobj).reshape(math.prod(shape[:3]), -1).T
-            return Opened(path, values, Geometry.whole("surface", values.shape[1:], hemispheres=(hemisphere_of(path),)))
+            surface = Geometry.whole("surface", values.shape[1:], hemispheres=(hemisphere_of(path),))
+            return Opened(path, values, surface, _header_tr(image))
         require_fits(16 * math.prod(shape[:3]), f"one volume of {path}")
         space = Geometry.whole("volume", shape[:3], affine=image.affine, code=_affine_code(image))
-        return Opened(path, _Volumes(path, (*shape[:3], math.prod(shape[3:]))), space, _header_tr(image))
+        volumes = _Volumes(path, (*shape[:3], math.prod(shape[3:])))
+        return Opened(path, volumes, space, _header_tr(image), step=_integer_step(image))
 
 
 class _Volumes:
@@ -94,7 +109,8 @@ class _Volumes:
         with _reading(self._path):
             if self._proxy is None:
                 image: Any = nibabel.load(self._path, keep_file_open=True, mmap=False)
-                self._proxy = image.dataobj.reshape(self.shape)
+                has_shape = tuple(image.shape) == self.shape  # AFNI's proxy, with a scale a volume, cannot reshape
+                self._proxy = image.dataobj if has_shape else image.dataobj.reshape(self.shape)
             block = self._proxy[..., index[3]][index[:3]]
         if index[3].stop == self.shape[3]:
             self._proxy = None  # closes the file
@@ -103,7 +119,7 @@ class _Volumes:
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
-    from nibabel import cifti2, filebasedimages, imageglobals, spatialimages, wrapstruct
+    from nibabel import brikhead, cifti2, filebasedimages, imageglobals, spatialimages, wrapstruct
     from nibabel.freesurfer.mghformat import MGHError
 
     own = (filebasedimages.ImageFileError, spatialimages.HeaderDataError, wrapstruct.WrapStructError, MGHError)
@@ -111,7 +127,15 @@ def _reading(path: Path) -> Iterator[None]:
     was_disabled, logger.disabled = logger.disabled, True  # it narrates the repairs of headers
     try:
         with (
-            reading(path, *own, cifti2.Cifti2HeaderError, ExpatError, AttributeError, AssertionError),
+            reading(
+                path,
+                *own,
+                cifti2.Cifti2HeaderError,
+                brikhead.AFNIImageError,
+                ExpatError,
+                AttributeError,
+                AssertionError,
+            ),
             warnings.catch_warnings(action="ignore"),
         ):
             try:
@@ -141,9 +165,46 @@ def _affine_code(image: Any) -> int:
 
 def _header_tr(image: Any) -> float | None:
     """Writers leave 0 or 1 without a unit where they do not know."""
-    if len(image.shape) < 4 or not hasattr(image.header, "get_xyzt_units"):
+    header = image.header
+    if len(image.shape) < 4 or image.shape[3] < 2:
         return None
-    return round(float(image.header.get_zooms()[3]) * SECONDS.get(image.header.get_xyzt_units()[1], 0), 6) or None
+    step = float(header.get_zooms()[3])
+    if hasattr(header, "get_xyzt_units"):
+        seconds = step * SECONDS.get(header.get_xyzt_units()[1], 0)
+    elif hasattr(header, "info"):
+        seconds = step * AFNI_SECONDS.get(header.info.get("TAXIS_NUMS", [0, 0, 0])[2], 0)
+    else:
+        seconds = step / 1000 if "tr" in header and step > LONGEST_STEP else 0  # MGH has milliseconds
+    return round(seconds, 6) or None
+
+
+def _gifti_tr(image: Any) -> float | None:
+    """GIFTI gives its TimeStep no unit. AFNI writes seconds, and FreeSurfer milliseconds."""
+    text = image.darrays[0].meta.get("TimeStep") or image.meta.get("TimeStep") or ""
+    step = float(text) if re.fullmatch(r"\s*\d+\.?\d*\s*", text) else 0
+    return (step / 1000 if step > LONGEST_STEP else step) or None
+
+
+def _integer_step(image: Any) -> float:
+    if image.get_data_dtype().kind == "f":
+        return 0.0
+    scales = getattr(image.dataobj, "scaling", None)  # AFNI's
+    return abs(float(getattr(image.dataobj, "slope", 1) if scales is None else scales[0]))
+
+
+def _open_annotation(path: Path) -> Opened:
+    from nibabel import freesurfer
+
+    require_fits(8 * abs(int(np.fromfile(path, ">i4", 1)[0])), str(path))
+    try:
+        entries, _, labels = freesurfer.read_annot(path)
+    except Exception as error:  # nibabel raises the bare class
+        raise ValueError(error) from error
+    names = [label.decode("utf-8", "replace") for label in labels]
+    first = 0 if BACKGROUND.fullmatch(names[0]) else 1  # code 0 is no region
+    codes = np.where(entries < 0, 0, entries + first).astype(np.float32)
+    surface = Geometry.whole("surface", codes.shape, hemispheres=(hemisphere_of(path),))
+    return Opened(path, codes[None], surface, code_names=dict(enumerate(names, first)))
 
 
 def _open_gifti(path: Path) -> Opened:
@@ -161,7 +222,8 @@ def _open_gifti(path: Path) -> Opened:
     structure = image.meta.get("AnatomicalStructurePrimary") or image.darrays[0].meta.get("AnatomicalStructurePrimary")
     side = next((side for side, name in STRUCTURES.items() if name == structure), hemisphere_of(path))
     names = {int(own.key): own.label for own in image.labeltable.labels if getattr(own, "label", None)}
-    return Opened(path, values, Geometry.whole("surface", values.shape[1:], hemispheres=(side,)), code_names=names)
+    surface = Geometry.whole("surface", values.shape[1:], hemispheres=(side,))
+    return Opened(path, values, surface, _gifti_tr(image) if len(values) > 1 else None, names)
 
 
 def _open_cifti(path: Path, image: Any) -> Opened:
@@ -183,4 +245,5 @@ def _open_cifti(path: Path, image: Any) -> Opened:
         Geometry.whole("cifti", (len(places),), xml=xml),
         float(samples.step) if is_timed else None,
         {int(code): name for code, (name, _) in labels.items()},
+        step=_integer_step(image),
     )

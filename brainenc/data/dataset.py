@@ -1,5 +1,6 @@
 """Stimuli with their voxel responses."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,9 +10,13 @@ from brainenc.core.arrays import as_responses, require_paired, to_numpy
 from brainenc.core.errors import InputError, flag, positive_number
 from brainenc.data.geometry import Geometry
 from brainenc.data.image_folder import natural_key
+from brainenc.data.levels import runs_among
+from brainenc.data.names import column_names_of, only_count, row_names_of, rows_for, with_voxel_names
 from brainenc.data.object_counts import with_shared_columns
+from brainenc.data.preparation import Preparation
 from brainenc.data.splits import group_codes, label_vector
-from brainenc.data.stimuli import as_stimuli
+from brainenc.data.stimuli import as_stimuli, in_order_of, with_columns
+from brainenc.data.time_series import time_blocks
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,10 @@ class Dataset:
         geometry: where the voxels lie, so that results can be written as maps.
         noise_ceiling: (n_voxels,) a given share of the scored responses' variance, instead of one from repeats.
         challenge: the test images of the Algonauts challenge, to predict for a submission.
+        runs, test_runs: (n,) each trial's run or session, for tests and checks. Unlike `groups`, they may be split.
+        preparation: what the loader did to the files, which a saved run does to new ones too.
+
+    Data frames are matched by name: rows of responses to stimuli, and the test set's columns to the training set's.
     """
 
     stimuli: Any
@@ -65,11 +74,15 @@ class Dataset:
     geometry: Geometry | None = None
     noise_ceiling: np.ndarray | None = None
     challenge: Challenge | None = None
+    runs: Any = None
+    test_runs: Any = None
+    preparation: Preparation = field(default_factory=Preparation)
 
     def __post_init__(self) -> None:
         flag("detect_repeats", self.detect_repeats)
         flag("simulated", self.simulated)
-        self.stimuli, self.responses = as_stimuli(self.stimuli), as_responses(self.responses)
+        self._match_names()
+        self.responses = as_responses(self.responses)
         require_paired(self.stimuli.shape, self.responses.shape)
         if (self.test_stimuli is None) != (self.test_responses is None):
             raise InputError("a test set needs both test_stimuli and test_responses")
@@ -90,6 +103,12 @@ class Dataset:
                 raise InputError("noise_ceiling must hold shares of variance from 0 to 1, and not percent")
         if self.groups is not None:
             self.groups = group_codes(self.groups, len(self.stimuli))
+        if self.runs is not None:
+            self.runs = group_codes(self.runs, len(self.stimuli))
+        if self.test_runs is not None and self.test_stimuli is not None:
+            self.test_runs = group_codes(self.test_runs, len(self.test_stimuli))
+        if self.tr is not None and self.groups is None:
+            self.groups = time_blocks(len(self.stimuli), self.runs)  # neighbouring volumes share noise
 
     @property
     def n_voxels(self) -> int:
@@ -103,11 +122,40 @@ class Dataset:
         for name in ("truth", "voxel_info"):
             changes[name] = {key: values[own] for key, values in getattr(self, name).items()}
         geometry = None if self.geometry is None else self.geometry.at(self.geometry.places[own])
-        return replace(self, **changes, geometry=geometry, challenge=None)
+        preparation = self.preparation.keeping(own, self.n_voxels)
+        return replace(self, **changes, geometry=geometry, challenge=None, preparation=preparation)
+
+    def full_preparation(self) -> Preparation:
+        """`preparation`, with what the data set's own fields say."""
+        names = self.voxel_info["name"].tolist() if "name" in self.voxel_info else None
+        return replace(self.preparation, detect_repeats=self.detect_repeats, voxel_names=names)
+
+    def known_runs(self) -> np.ndarray | None:
+        """(n,) those of the training trials. Groups stand in where they look like runs."""
+        return runs_among(self.groups) if self.runs is None and self.tr is None else self.runs
 
     def voxel_columns(self) -> dict[str, np.ndarray]:
         """What is known of each voxel beside its ROI."""
         return ({} if self.geometry is None else self.geometry.columns()) | self.voxel_info
+
+    def _match_names(self) -> None:
+        voxel_names = column_names_of(self.responses)
+        if voxel_names is not None and not only_count(voxel_names):
+            self.voxel_info = {"name": np.array(voxel_names)} | self.voxel_info
+        self.stimuli = in_order_of(as_stimuli(self.stimuli), row_names_of(self.responses))
+        if self.test_stimuli is not None:
+            test_stimuli = as_stimuli(self.test_stimuli, "test_stimuli")
+            test_stimuli = in_order_of(test_stimuli, row_names_of(self.test_responses), "the test responses")
+            self.test_stimuli = with_columns(test_stimuli, column_names_of(self.stimuli), "the test stimuli")
+        scored = self.responses if self.test_responses is None else self.test_responses
+        rows = rows_for(row_names_of(scored), row_names_of(self.standard_errors), "the responses and their errors")
+        self.test_responses = with_voxel_names(self.test_responses, voxel_names, "the test responses")
+        self.standard_errors = with_voxel_names(self.standard_errors, voxel_names, "the standard errors")
+        if rows is not None:
+            self.standard_errors = np.asarray(self.standard_errors)[rows]
+        self.groups = _labels_by_name(self.groups, row_names_of(self.stimuli), "the stimuli and their groups")
+        self.runs = _labels_by_name(self.runs, row_names_of(self.stimuli), "the stimuli and their runs")
+        self.rois = _labels_by_name(self.rois, voxel_names, "the voxels and their ROIs")
 
     def _check_standard_errors(self) -> None:
         errors = self.standard_errors = as_responses(self.standard_errors, "standard_errors")
@@ -130,6 +178,22 @@ class Dataset:
                 f"test_responses have shape {tuple(self.test_responses.shape)} but responses have shape "
                 f"{tuple(self.responses.shape)}; both need the same voxels"
             )
+
+
+def with_same_columns(subjects: Mapping[str, Dataset]) -> dict[str, Dataset]:
+    """Subjects whose stimuli have named columns, with those in the first one's order."""
+    names = column_names_of(next(iter(subjects.values())).stimuli)
+    aligned = {}
+    for name, dataset in subjects.items():
+        stimuli = with_columns(dataset.stimuli, names, f"the stimuli of {name}")
+        aligned[name] = dataset if stimuli is dataset.stimuli else replace(dataset, stimuli=stimuli)
+    return aligned
+
+
+def _labels_by_name(labels: Any, names: list[str] | None, subject: str) -> Any:
+    """A series whose index lists these names, in their order."""
+    rows = rows_for(names, row_names_of(labels), subject)
+    return labels if rows is None else np.asarray(labels)[rows]
 
 
 def roi_labels(rois: Any, n_voxels: int) -> np.ndarray:

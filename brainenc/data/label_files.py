@@ -12,12 +12,24 @@ from brainenc.core.errors import BrainencWarning, InputError, first_few
 from brainenc.core.files import PathLike
 from brainenc.data.array_files import split_source
 from brainenc.data.object_counts import ObjectCounts, in_columns, tidy_label
-from brainenc.data.tables import DELIMITERS, MISSING, ROWS_ABOVE_HEADER, Row, heading, is_table, read_text, split_rows
+from brainenc.data.tables import (
+    DELIMITERS,
+    MISSING,
+    NUMBER,
+    ROWS_ABOVE_HEADER,
+    Row,
+    as_number,
+    heading,
+    is_table,
+    read_text,
+    split_rows,
+)
 
 SCENE = ("scene", "scene_id", "image", "image_id", "file", "file_name", "filename", "stimulus")
 OBJECT = ("object", "label", "category", "category_id", "name")
 OBJECTS = ("objects", "labels")
 COUNT = ("count", "n")
+SAMPLED_LINES = 200
 SYNONYM_HEADINGS = (*OBJECT, "synonym", "counts_as", "from", "to")
 
 
@@ -27,13 +39,29 @@ def is_label_source(source: PathLike) -> bool:
     if not is_table(path):
         return path.is_file() and path.name.lower().removesuffix(".gz").endswith(".json")
     with warnings.catch_warnings(action="ignore", category=BrainencWarning):
-        lines = read_text(path, western=True).strip().split("\n", ROWS_ABOVE_HEADER + 1)[: ROWS_ABOVE_HEADER + 1]
+        lines = read_text(path, western=True).strip().split("\n", SAMPLED_LINES)[:SAMPLED_LINES]
+    if _hold_measurements(lines[1:]):
+        return False
+    lines = lines[: ROWS_ABOVE_HEADER + 1]
     words = {heading(cell.strip(' "\r')) for line in lines for cell in re.split(f"[{DELIMITERS}]", line)}
     return (
         lines[0].startswith(("{", "["))
         or bool(words & set(SCENE))
         or not re.search(r"\d\W*$|n/?an?\W*$", lines[-1].lower())
     )
+
+
+def _hold_measurements(lines: list[str]) -> bool:
+    """Whether the lines hold only numbers after their first cell, and too many that cannot be counts for a slip."""
+    body = lines[len(lines) // 2 :]  # below any title
+    delimiter = next((mark for mark in DELIMITERS if body and mark in body[0]), ",")
+    cells = [cell.strip(' "\r') for line in body for cell in line.split(delimiter)[1:]]
+    cells = [cell for cell in cells if cell.lower() not in MISSING]
+    if not cells or not all(NUMBER.fullmatch(cell) for cell in cells):
+        return False
+    values = [value for value in map(as_number, cells) if value]
+    n_impossible = sum(value < 0 or not value.is_integer() for value in values)
+    return n_impossible > max(1, len(values) / 10)
 
 
 def read_labels(source: PathLike, scenes: PathLike | None = None) -> ObjectCounts:

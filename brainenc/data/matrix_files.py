@@ -3,12 +3,14 @@
 import itertools
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from brainenc.core.errors import InputError, first_few, warn
+from brainenc.data.names import are_same_names, rows_for
 from brainenc.data.tables import (
     NUMBER,
     ROWS_ABOVE_HEADER,
@@ -28,6 +30,7 @@ ABOUT_THE_ROW = re.compile(
     r"(trial|time|onset|duration|volume|tr|run|session|subject|stimulus|stim|image|condition|events?|split|voxel|vertex)"
     r"(_?(id|index|number|no|nr|name|file|type)|_\(s\))?"
 )
+STIMULUS_HEADING = re.compile("stim|image")
 TOTALS = ("total", "sum", "mean", "average")
 WHOLE = re.compile(r"[+-]?\d+")
 
@@ -57,6 +60,7 @@ def read_matrix(path: Path) -> Matrix:
         raise InputError(f"{path}: its header has {len(header)} cells but its rows {width}; mend the header")
     described = _describing_columns(path, header, sample[start:])
     kept = [place for place in range(width) if place not in described]
+    naming = sorted(described, key=lambda place: not (header and STIMULUS_HEADING.match(heading(header[place]))))
 
     reader, values, names = NumberReader(path, delimiter), [], []
     for line, cells in itertools.chain(sample[start:], rows):
@@ -68,7 +72,7 @@ def read_matrix(path: Path) -> Matrix:
             raise InputError(f"{path}: line {line} holds only dashes; remove it")
         if cells != header:
             values.append(reader.read(line, [cells[place] for place in kept] if described else cells[:width]))
-            names.append([cells[place] for place in described if not NUMBER.fullmatch(cells[place])][:1])
+            names.append([cells[place] for place in naming if not NUMBER.fullmatch(cells[place])][:1])
     reader.finish()
     headings = None if header is None else [(header + [""] * width)[place] for place in kept]
     return _without_filler(path, np.stack(values), headings, [own[0] for own in names] if all(names) else None)
@@ -99,6 +103,32 @@ def read_column(path: Path, column: str | None, count: int) -> np.ndarray:
         if names_a_column or all(NUMBER.fullmatch(cell) for cell in columns[0][1:]):
             raise InputError(f"{path} has {count - 1} labels below its header {first!r:.40}; it needs {count}")
     return np.array(["" if is_missing(cell) else cell for cell in columns[0]])
+
+
+def read_named_column(path: Path, column: str | None, names: Sequence[str]) -> np.ndarray | None:
+    """As `read_column`, for the rows that another column calls by these `names`. None if no column lists them."""
+    if all(NUMBER.fullmatch(name) for name in names):
+        return None
+    text = read_text(path, western=True)
+    rows = [trimmed(cells) for _, cells in each_row(path, text, _delimiter(path, text, spaces=False))]
+    width = max(map(len, rows))
+    if width < 2:
+        return None
+    columns = [[cells[place] if place < len(cells) else "" for cells in rows] for place in range(width)]
+    wanted = None if column is None else heading(column)
+    chosen = [cells for cells in columns if wanted in (None, *map(heading, cells[:ROWS_ABOVE_HEADER]))]
+    for key in columns:
+        others = [cells for cells in chosen if cells is not key]
+        if len(others) != 1:
+            continue
+        if are_same_names(names, key[-len(names) :]):
+            labels = others[0][-len(names) :]
+        elif (places := rows_for(names, key, f"the responses, to be matched with {path},")) is not None:
+            labels = [others[0][place] for place in places]
+        else:
+            continue
+        return np.array(["" if is_missing(cell) else cell for cell in labels])
+    return None
 
 
 def _usual(counts: list[int]) -> int:
@@ -185,8 +215,8 @@ def _describing_columns(path: Path, header: list[str] | None, rows: list[Row]) -
     about = [place for place, name in enumerate(headings) if ABOUT_THE_ROW.fullmatch(name)]
     if len(about) == len(trimmed(headings)):
         about = []
-    if about:
-        warn(f"{path}: left out, for describing the rows: column {first_few(headings[place] for place in about)}")
+    if lost := [headings[place] for place in about if place or not names_rows]:
+        warn(f"{path}: left out, for describing the rows: column {first_few(lost)}")
     is_index = names_rows or (len(headings) > 1 and bool(INDEX.fullmatch(headings[0])))
     return sorted({0, *about}) if is_index else about
 

@@ -15,7 +15,8 @@ from brainenc.data.dataset import Dataset
 from brainenc.data.downloads import data_folder, existing
 from brainenc.data.geometry import Geometry
 from brainenc.data.recordings import Recording, Sources
-from brainenc.data.regions import RoiNames, Voxels
+from brainenc.data.region_names import RoiNames
+from brainenc.data.regions import Voxels
 from brainenc.data.stimuli import StimulusView
 from brainenc.data.stimulus_files import ImageSize, open_stimuli
 

@@ -1,10 +1,13 @@
 """Which axis of the stimuli and of the responses counts the trials."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from brainenc.core.arrays import require_paired
 from brainenc.core.errors import InputError, flag, warn
-from brainenc.data.recordings import Recording
+from brainenc.data.names import find_names, row_names_of
+from brainenc.data.recordings import Recording, Sources
+from brainenc.data.stimuli import in_order_of
 
 
 def paired_axes(
@@ -13,15 +16,19 @@ def paired_axes(
     """One of the stimuli's `axes`, and the recording with a row for each stimulus.
 
     The usual layout wins where it fits. Another is taken, with a warning, only if it alone fits and the usual one is
-    not just a row off.
+    not just a row off. A recording comes already turned if `transpose` is true.
     """
     key = f"{prefix}transpose_responses"
-    if transpose is not None and flag(key, transpose):
-        recording = recording.turned()
     usual, turned = recording.shape[0], recording.turned_length if recording.can_turn else None
     if shape[axes[0]] == usual:
-        if transpose is None and recording.space is None and turned == usual > 1:
-            warn(f"{recording.name} is square, and its rows are taken as trials; set {key} to false or true to be sure")
+        if transpose is None and turned == usual > 1:
+            taken = "is square, and its rows are" if recording.space is None else "fits both ways; its last axis is"
+            warn(f"{recording.name} {taken} taken as trials; set {key} to false or true to be sure")
+        if len(axes) > 1 and shape[axes[-1]] == usual > 4:
+            warn(
+                f"the stimuli of shape {shape} could be counted along their first or their last axis, and the first "
+                f"is taken; set {prefix}stimulus_axis to 0 or -1 to be sure"
+            )
         return axes[0], recording
     lengths = [usual] if transpose is not None else [usual, turned]
     fitting = [(axis, bool(turn)) for axis in axes for turn, length in enumerate(lengths) if shape[axis] == length]
@@ -44,3 +51,20 @@ def paired_axes(
     except InputError as error:
         raise InputError(f"{recording.name}: {error}{hint}") from error
     raise AssertionError("the lengths differ")
+
+
+def open_responses(source: Sources, transpose: bool | None, prefix: str) -> Recording:
+    return Recording.open(source, transpose is not None and flag(f"{prefix}transpose_responses", transpose))
+
+
+def paired_by_name(stimuli: Any, recording: Recording, transpose: bool | None) -> tuple[Any, Recording] | None:
+    """The stimulus for each row, if the rows, or else the columns, of a table are named after the stimuli."""
+    known = row_names_of(stimuli)
+    if known is None:
+        return None
+    is_open = transpose is None and recording.column_names is not None
+    for turn, names in enumerate((recording.row_names, recording.column_names if is_open else None)):
+        if names is not None and (set(names) & set(known) or (find_names(names, known) >= 0).any()):
+            recording = recording.turned() if turn else recording
+            return in_order_of(stimuli, recording.row_names, f"the rows of {recording.name}"), recording
+    return None

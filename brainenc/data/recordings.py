@@ -3,26 +3,33 @@
 import glob
 import math
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from brainenc.core.errors import InputError, first_few
+from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.files import PathLike
 from brainenc.core.memory import budget, chunks, require_fits
 from brainenc.data.array_files import in_memory, open_array, split_source
-from brainenc.data.brain_files import Opened, is_brain_file, open_brain_file
+from brainenc.data.bids import pair_with_runs, run_entities
+from brainenc.data.brain_files import Opened, hemisphere_of, is_brain_file, open_brain_file
 from brainenc.data.geometry import Geometry
 from brainenc.data.image_folder import natural_key
 from brainenc.data.matrix_files import read_matrix
+from brainenc.data.names import column_order
 from brainenc.data.tables import is_table
 
 Sources = PathLike | Sequence[PathLike]
 
 GLMSINGLE_BETAS = ("betasmd", "modelmd")  # from Python, and from MATLAB
 GLMSINGLE_FILE = "TYPED_FITHRF_GLMDENOISE_RR"
+SECOND_OF_A_PAIR = re.compile(r"\.(BRIK(\.gz)?|img)$")
+RUN_NUMBER = re.compile(r"(?:run|ses|sess|session)[-_]?(\d+)", re.IGNORECASE)
 
 
 def each_source(sources: Sources) -> list[PathLike]:
@@ -37,9 +44,25 @@ def each_source(sources: Sources) -> list[PathLike]:
         pattern, colon, variable = os.path.expanduser(sources).rpartition(":")
         for own, suffix in ((pattern + colon + variable, ""), (pattern, colon + variable)):
             if matches := glob.glob(own.replace("[", "[[]")):
-                return [name + suffix for name in sorted(matches, key=natural_key)]
+                return [name + suffix for name in sorted(_one_of_each_pair(matches), key=natural_key)]
         raise
     return [sources]
+
+
+def _one_of_each_pair(names: list[str]) -> list[str]:
+    """AFNI and Analyze keep one data set in two files, of which the header stands for both."""
+    headers = {os.path.splitext(name)[0] for name in names if name.endswith((".HEAD", ".hdr"))}
+    return [name for name in names if not (SECOND_OF_A_PAIR.search(name) and SECOND_OF_A_PAIR.sub("", name) in headers)]
+
+
+def sides_of(sources: Sequence[PathLike]) -> list[str]:
+    """The hemisphere of each plain array, if all are named after one and both occur. Left and right may be tasks."""
+    sides = []
+    for source in sources:
+        path, variable = split_source(source)
+        name = re.sub("left|right", "", f"{variable or ''}.{path.name}", flags=re.IGNORECASE)
+        sides.append(hemisphere_of(Path(name.replace("/", "."))))
+    return sides if set(sides) == {"lh", "rh"} else [""] * len(sides)
 
 
 def open_file(source: PathLike) -> Opened:
@@ -74,33 +97,83 @@ def open_file(source: PathLike) -> Opened:
 class Recording:
     """Files end to end in time. Those of the two hemispheres lie side by side, the left first.
 
-    `shape` is (n_samples, n_places), and `lengths` has the samples of each file, or pair of files.
+    `shape` is (n_samples, n_places). `lengths` has the samples of each file, or pair of files, and `widths` the places
+    of each of the `hemispheres`. Columns with names are matched by name between files.
     """
 
     def __init__(self, files: Sequence[Opened]) -> None:
         self.files, self.name = list(files), first_few((own.path for own in files), 2)
         sides = {side: [own for own in files if _side(own) == side] for side in sorted(set(map(_side, files)))}
-        self._sides = list(sides.values())
+        if len(sides) == 2 and len(sides.get("lh", ())) == len(sides.get("rh", ())) > 1:
+            paths = ([file.path for file in sides[side]] for side in ("rh", "lh"))
+            sides["rh"] = [sides["rh"][number] for number in pair_with_runs(*paths, "the right hemisphere")]
+        self._sides, self.hemispheres = list(sides.values()), tuple(sides)
         lengths = [[_shape(own)[0] for own in side] for side in self._sides]
+        hint = "; if voxels come first, set transposing to true" if files[0].space is None else ""
         if len(sides) > 1 and ("" in sides or lengths[0] != lengths[1]):
             raise InputError(
-                f"{self.name}: both hemispheres need as many files and samples, and lh or rh in their names"
+                f"{self.name}: both hemispheres need as many files and samples, and lh or rh in their names{hint}"
             )
         for first, *others in self._sides:
             for other in others:
                 if not same_space(first.space, other.space) or _shape(first)[1] != _shape(other)[1]:
                     raise InputError(
                         f"{first.path} holds {_places(first)} and {other.path} {_places(other)}, or the two lie "
-                        "differently; files that follow each other need the same voxels"
+                        f"differently; files that follow each other need the same voxels{hint}"
                     )
-        widths = tuple(_shape(side[0])[1] for side in self._sides)
-        self.lengths, self.shape, self.space = lengths[0], (sum(lengths[0]), sum(widths)), files[0].space
-        if len(sides) > 1:
-            self.space = Geometry.whole("surface", widths, hemispheres=tuple(sides))
+        self.widths = tuple(_shape(side[0])[1] for side in self._sides)
+        self.lengths, self.shape, self.space = lengths[0], (sum(lengths[0]), sum(self.widths)), files[0].space
+        if len(sides) > 1 and self.space is not None:
+            self.space = Geometry.whole("surface", self.widths, hemispheres=self.hemispheres)
 
     @classmethod
-    def open(cls, sources: Sources) -> "Recording":
-        return cls([open_file(source) for source in each_source(sources)])
+    def open(cls, sources: Sources, transpose: bool | None = None) -> "Recording":
+        """With `transpose`, as `turned`."""
+        listed = each_source(sources)
+        distinct = {(os.path.abspath(path), variable) for path, variable in map(split_source, listed)}
+        if len(distinct) < len(listed):
+            warn(f"{first_few(listed, 3)}: a file is listed twice, so its noise counts as signal; list each once")
+        files = [open_file(source) for source in listed]
+        if all(file.space is None for file in files):
+            files = [replace(file, side=side) for file, side in zip(files, sides_of(listed), strict=True)]
+        return cls([_turned(file) for file in files] if transpose else files)
+
+    @property
+    def first_files(self) -> list[Opened]:
+        """One for each of the `lengths`: of a pair, the left hemisphere's."""
+        return self._sides[0]
+
+    @property
+    def paths(self) -> list[Path]:
+        return [file.path for file in self.first_files]
+
+    @property
+    def row_names(self) -> list[str] | None:
+        names = [name for file in self._sides[0] for name in file.row_names or ()]
+        return names if len(names) == self.shape[0] else None
+
+    @property
+    def column_names(self) -> list[str] | None:
+        names = [name for side in self._sides for name in side[0].column_names or ()]
+        return names if len(names) == self.shape[1] and all(names) else None
+
+    @property
+    def run_starts(self) -> list[int]:
+        """The files that begin a run. Each does, except where a run is stored as one file a volume."""
+        if max(self.lengths) > 1:
+            return list(range(len(self.lengths)))
+        starts = [0] + [number for number, pair in enumerate(pairwise(self.paths), 1) if _starts_anew(*pair)]
+        return starts if len(starts) < len(self.paths) else [0]
+
+    @property
+    def runs(self) -> np.ndarray:
+        """(n_samples,) the run of each, by its file."""
+        run_of_file = np.searchsorted(self.run_starts, np.arange(len(self.lengths)), "right") - 1
+        return np.repeat(run_of_file, self.lengths)
+
+    def in_order(self, numbers: Sequence[int]) -> "Recording":
+        """With its files, or pairs of files, in another order."""
+        return Recording([side[number] for side in self._sides for number in numbers])
 
     @property
     def can_turn(self) -> bool:
@@ -109,17 +182,11 @@ class Recording:
 
     @property
     def turned_length(self) -> int:
-        return sum(own.array.shape[1 if own.space is None else 0] for own in self.files)
+        return sum(own.array.shape[1 if own.space is None else 0] for own in self._sides[0])
 
     def turned(self) -> "Recording":
         """Read with samples on the last axis of a matrix, or on the first axis of volumes."""
-        if not self.can_turn:
-            raise InputError(f"{self.name}: this format says which axis counts the samples; leave transposing out")
         return Recording([_turned(own) for own in self.files])
-
-    def part(self, index: int) -> "Recording":
-        """One file, or pair of files."""
-        return Recording([side[index] for side in self._sides])
 
     def mapped(self) -> np.ndarray | None:
         """All of it, left on disk, if it is one large array that is stored as it will be used."""
@@ -142,9 +209,11 @@ class Recording:
             width = _shape(side[0])[1]
             columns = np.flatnonzero((places >= first) & (places < first + width))
             for own, rows in zip(side, np.split(values, np.cumsum(self.lengths)[:-1]), strict=True):
+                order = column_order(own.column_names, side[0].column_names, f"the responses in {own.path}")
+                stored = places[columns] - first if order is None else order[places[columns] - first]
                 if len(columns):
                     fill = _fill_from_volumes if len(own.array.shape) == 4 else _fill_from_matrix
-                    fill(own.array, places[columns] - first, rows, columns)
+                    fill(own.array, stored, rows, columns)
             first += width
         return values
 
@@ -154,7 +223,17 @@ def same_space(first: Geometry | None, second: Geometry | None) -> bool:
 
 
 def _side(file: Opened) -> str:
-    return "".join(file.space.hemispheres) if file.space else ""
+    return "".join(file.space.hemispheres) if file.space else file.side
+
+
+def _starts_anew(before: Path, after: Path) -> bool:
+    """Whether two volumes in a row differ in their folder or run, or the count in their names starts again."""
+    labels = [(path.parent, run_entities(path), RUN_NUMBER.findall(path.name)) for path in (before, after)]
+    if labels[0] != labels[1]:
+        return True
+    first, second = ([int(number) for number in re.findall(r"\d+", path.name)] for path in (before, after))
+    is_one_pattern = re.sub(r"\d+", "#", before.name) == re.sub(r"\d+", "#", after.name)
+    return is_one_pattern and any(new <= 1 and old > new + 8 for old, new in zip(first, second, strict=True))
 
 
 def _shape(file: Opened) -> tuple[int, int]:
@@ -167,6 +246,8 @@ def _places(file: Opened) -> str:
 
 
 def _turned(file: Opened) -> Opened:
+    if file.space is not None and (file.space.kind != "volume" or file.space.affine is not None):
+        raise InputError(f"{file.path}: this format says which axis counts the samples; leave transposing out")
     if file.space is None:
         return replace(
             file, array=file.array.transpose([1, 0]), row_names=file.column_names, column_names=file.row_names

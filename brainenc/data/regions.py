@@ -1,42 +1,51 @@
 """Masks and ROI atlases: which places of a recording become voxels, and what they are called."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from brainenc.core.errors import InputError, first_few, one_of, warn
+from brainenc.core.errors import InputError, first_few, flag, one_of, warn
 from brainenc.core.files import PathLike
 from brainenc.data.array_files import is_matlab, read_array, split_source
 from brainenc.data.brain_files import is_brain_file
-from brainenc.data.dataset import label_text
 from brainenc.data.geometry import Geometry
-from brainenc.data.matrix_files import read_column
-from brainenc.data.recordings import Recording, Sources, each_source, same_space
-from brainenc.data.tables import NUMBER, Table, as_number, is_table
+from brainenc.data.matrix_files import read_column, read_named_column
+from brainenc.data.names import column_order, warn_of_case_twins
+from brainenc.data.recordings import Recording, Sources, each_source, same_space, sides_of
+from brainenc.data.region_names import RoiNames, name_rois
+from brainenc.data.splits import label_vector
+from brainenc.data.surface_labels import read_surface_labels
+from brainenc.data.tables import NUMBER, as_number, is_table
 
-RoiNames = Mapping[Any, str] | Sequence[str] | PathLike | None
 ORDERS = {"C": "the last axis running fastest, as NumPy does", "F": "the first axis running fastest, as MATLAB does"}
 
 
-def read_vector(source: PathLike, count: int) -> np.ndarray:
-    """Labels or codes from an array or a table. A table must have `count` of them, since it may have a header."""
+def read_vector(source: PathLike, count: int, names: Sequence[str] | None = None) -> np.ndarray:
+    """Labels or codes from an array or a table. A table must have `count` of them, since it may have a header.
+
+    If one of its columns lists the `names` of the things to label, the rows are matched by those.
+    """
     path, column = split_source(source)
     if not is_table(path):
         return read_array(source)
-    cells = read_column(path, column, count)
+    cells = None if names is None else read_named_column(path, column, names)
+    cells = read_column(path, column, count) if cells is None else cells
     if all(not cell or NUMBER.fullmatch(cell) for cell in cells):
         return np.array([as_number(cell or "nan") for cell in cells])
     return np.where(cells == "", np.array(None), cells) if (cells == "").any() else cells
+
+
+def usual_order(source: PathLike) -> str:
+    return "F" if is_matlab(source) else "C"
 
 
 def flattening_order(key: str, given: str | None, source: PathLike, what: str) -> str:
     """C or F. A file does not say how its content was flattened, so a guess is told."""
     if given is not None:
         return one_of(key, given.upper() if isinstance(given, str) else given, ORDERS)
-    order = "F" if is_matlab(source) else "C"
+    order = usual_order(source)
     warn(f"{source}: {what} are taken to be flattened with {ORDERS[order]}; set {key} to C or F to be sure")
     return order
 
@@ -51,16 +60,30 @@ class _Map:
     code_names: Mapping[int, str] | None = None
 
     @classmethod
-    def read(cls, sources: Sources, count: int) -> Self:
-        first, *others = each_source(sources)
-        if not others and not is_brain_file(split_source(first)[0]):
-            values = read_vector(first, count)
+    def read(cls, sources: Sources, recording: Recording, kept: np.ndarray | None = None) -> Self:
+        """`kept` are the places inside the mask, or all, for an atlas. It is None for the mask itself."""
+        listed = each_source(sources)
+        paths = [split_source(source)[0] for source in listed]
+        if all(path.suffix == ".label" for path in paths):
+            if recording.space is not None and recording.space.kind != "surface":
+                raise InputError(f"{paths[0]} lists vertices, but the responses are {recording.space}")
+            codes, code_names = read_surface_labels(paths, recording.hemispheres, recording.widths, kept is None)
+            surface = Geometry.whole("surface", recording.widths, hemispheres=recording.hemispheres)
+            return cls(first_few(paths, 2), codes, recording.space or surface, code_names)
+        if len(listed) == 1 and not is_brain_file(paths[0]):
+            values = _one_for_each(listed[0], recording, kept)
             is_volume = values.ndim == 3 and sum(side > 1 for side in values.shape) > 1
-            return cls(str(first), values, Geometry.whole("volume", values.shape) if is_volume else None)
+            return cls(str(listed[0]), values, Geometry.whole("volume", values.shape) if is_volume else None)
+        if len(listed) == len(recording.widths) == 2 and not any(map(is_brain_file, paths)):
+            return cls(first_few(paths), _of_hemispheres(listed, recording.widths))
+
         maps = Recording.open(sources)
         if maps.shape[0] != 1:
             raise InputError(f"{maps.name} holds {maps.shape[0]} maps; a mask or an atlas is one (a hemisphere)")
         values, names = maps.read()[0], [own.code_names for own in maps.files]
+        # Scaled integers miss a whole number by up to half their step, and 0 may then read as above 0.
+        step = max(file.step for file in maps.files)
+        values = np.where(np.abs(values - values.round()) < min(0.75 * step, 0.1), values.round(), values)
         if len(names) == 2 and maps.space and any(names[1].get(code, name) != name for code, name in names[0].items()):
             left, right = names if maps.files[0].space.hemispheres == ("lh",) else names[::-1]  # type: ignore[union-attr]
             offset, own = max(left), values[maps.space.shape[0] :]  # each hemisphere has its own use for a code
@@ -68,11 +91,12 @@ class _Map:
             names = [left, {code + offset: name for code, name in right.items() if code > 0}]
         return cls(maps.name, values, maps.space, {code: name for own in names for code, name in own.items()})
 
-    def on(self, space: Geometry) -> Self:
+    def on(self, space: Geometry, resample: bool, prefix: str) -> Self:
         """The same map at the places of `space`."""
         own, values = self.space, self.values.ravel()
         if own is None or own.matches(space):
             return self
+        remedy = "resample it to the responses' space"
         if own.kind == space.kind == "volume" and own.affine is not None and space.affine is not None:
             from nibabel import orientations
 
@@ -81,10 +105,13 @@ class _Map:
             affine = own.affine @ orientations.inv_ornt_aff(turn, own.shape)
             if replace(own, shape=volume.shape, affine=affine).matches(space):
                 return replace(self, values=volume.ravel(), space=space)
+            if resample:
+                return replace(self, values=_nearest(values.reshape(own.shape), own.affine, space).ravel(), space=space)
+            remedy = f"if both are in register, set {prefix}resample=true; if not, {remedy}"
         if own.kind == space.kind == "cifti" and (rows := _shared_grayordinates(own, space)) is not None:
             return replace(self, values=np.append(values, 0)[rows], space=space)
         problem = "they lie differently in space" if own.shape == space.shape else f"the responses {space}"
-        raise InputError(f"{self.name} covers {own}, but {problem}; resample it to the responses' space")
+        raise InputError(f"{self.name} covers {own}, but {problem}; {remedy}")
 
     def inside(self) -> np.ndarray:
         if self.values.dtype.kind not in "biuf":
@@ -112,19 +139,23 @@ class Voxels:
         roi_names: RoiNames = None,
         voxel_order: str | None = None,
         prefix: str = "data.",
+        resample: bool = False,
     ) -> Self:
         """Those inside the mask; without one, those inside an atlas that is a map; otherwise all."""
         if roi_names is not None and rois is None:
             raise InputError(f"{prefix}roi_names needs {prefix}rois, the file with each voxel's code")
         width, space = recording.shape[1], recording.space
-        marked = None if mask is None else _Map.read(mask, width)
-        n_marked = width if marked is None else len(marked.inside())
-        atlas = None if rois is None else _Map.read(rois, n_marked)
+        marked = None if mask is None else _Map.read(mask, recording)
+        if flag("resample", resample) and marked is not None and space is not None and space.affine is not None:
+            marked = marked.on(space, resample, prefix)
+        kept = np.arange(width) if marked is None else marked.inside()
+        atlas = None if rois is None else _Map.read(rois, recording, kept)
         spaces = [space, *(own.space for own in (marked, atlas) if own is not None)]
         if known := [own for own in spaces if own is not None]:
             # An array of volumes has no affine, and takes that of its mask.
             space = next((own for own in known if own.affine is not None and own.matches(known[0])), known[0])
-            marked, atlas = marked and marked.on(space), atlas and atlas.on(space)
+            marked = marked and marked.on(space, resample, prefix)
+            atlas = atlas and atlas.on(space, resample, prefix)
         chooser = marked or (atlas if atlas and (atlas.space or (space and atlas.values.size == width)) else None)
         places = columns = None if chooser is None else chooser.inside()
         if chooser is not None and places is not None:
@@ -146,50 +177,85 @@ class Voxels:
         if atlas is not None and places is not None and chooser and atlas.values.size == chooser.values.size:
             codes = atlas.values.ravel()[places]
         if atlas is not None and codes is not None:
-            codes = name_rois(codes, roi_names, atlas, prefix)
+            codes = _named(codes, roi_names, atlas, prefix)
         return cls(columns, space if space is None or places is None else space.at(places), codes, recording)
 
     def read(self, recording: Recording) -> np.ndarray:
         """These voxels of the recording that they were chosen for, or of another of the same places."""
+        order = column_order(recording.column_names, self.recording.column_names, f"the responses in {recording.name}")
+        if order is not None:
+            return recording.read(order if self.columns is None else order[self.columns])
         if not same_space(recording.space, self.recording.space) or (
             self.columns is not None and recording.shape[1] != self.recording.shape[1]
         ):
             raise InputError(f"{recording.name} and {self.recording.name} differ in their voxels, or in where they lie")
         return recording.read(self.columns)
 
-    def without_background(self, values: np.ndarray) -> tuple[Self, np.ndarray]:
-        """For whole volumes and their values, only the voxels that are ever neither 0 nor NaN."""
+    def described(self) -> dict[str, np.ndarray]:
+        """What the files say of each voxel beside its place."""
+        recording, kept = self.recording, slice(None) if self.columns is None else self.columns
+        columns = {} if recording.column_names is None else {"name": np.array(recording.column_names)[kept]}
+        if self.geometry is None and len(recording.widths) == 2:
+            columns["hemisphere"] = np.repeat(recording.hemispheres, recording.widths)[kept]
+        return columns
+
+    def selection(self) -> dict[int, list[int]]:
+        """For a plain matrix, its width and the columns that are read. A map's voxels are found by their places."""
+        if self.columns is None or self.recording.space is not None:
+            return {}
+        return {self.recording.shape[1]: self.columns.tolist()}
+
+    def without_background(self, values: np.ndarray, used: np.ndarray | None = None) -> tuple[Self, np.ndarray]:
+        """For whole volumes and their values, only the voxels that are ever neither 0 nor NaN in the `used` rows."""
         if self.columns is not None or self.recording.space is None or self.recording.space.kind != "volume":
             return self, values
-        kept = np.flatnonzero(((values != 0) & ~np.isnan(values)).any(0))
+        is_filled = (values != 0) & ~np.isnan(values)
+        kept = np.flatnonzero((is_filled if used is None else is_filled[used]).any(0))
         if not len(kept):
             raise InputError(f"{self.recording.name} holds only zeros and NaN")
         return replace(self, columns=kept, geometry=self.recording.space.at(kept)), values[:, kept]
 
 
-def name_rois(codes: np.ndarray, names: RoiNames, atlas: _Map, prefix: str) -> np.ndarray:
+def _one_for_each(source: PathLike, recording: Recording, kept: np.ndarray | None) -> np.ndarray:
+    """A vector for the `kept` places of the recording, or for all of them."""
+    names, width = recording.column_names, recording.shape[1]
+    if kept is None:
+        return read_vector(source, width, names)
+    if names is not None and len(kept) < width and kept.max() < width:
+        names = [names[place] for place in kept]
+    return read_vector(source, len(kept), names)
+
+
+def _of_hemispheres(sources: list[PathLike], widths: tuple[int, ...]) -> np.ndarray:
+    sides = sides_of(sources)
+    if not all(sides):
+        raise InputError(f"{first_few(sources)} need lh and rh in their names, to tell the hemispheres apart")
+    vectors = []
+    for side, width in zip(("lh", "rh"), widths, strict=True):
+        source = sources[sides.index(side)]
+        vectors.append(label_vector(read_vector(source, width), width, str(source), f"vertices of {side}"))
+    return np.concatenate(vectors)
+
+
+def _named(codes: np.ndarray, names: RoiNames, atlas: _Map, prefix: str) -> np.ndarray:
     """In an atlas that is a map, codes of 0 or less need no name."""
-    if atlas.space is not None and (np.abs(codes - codes.round()) > 1e-3).any():
-        raise InputError(f"{atlas.name} holds fractions; an atlas needs a whole-number code for each voxel")
+    all_codes = atlas.values
     if atlas.space is not None:
-        codes = np.where(codes > 0, codes.round(), np.nan)
-    if isinstance(names, str | os.PathLike) and os.path.isfile(os.path.expanduser(names)):
-        table = Table.read(split_source(names)[0], ("name", "roi", "label"))
-        text = table.text(table.find("name", "roi", "label") or "name")
-        names = dict(zip(table.numbers(table.find("index", "code", "id") or "index")[:, 0].tolist(), text, strict=True))
+        if (np.abs(codes - codes.round()) > 1e-3).any():
+            raise InputError(f"{atlas.name} holds fractions; an atlas needs a whole-number code for each voxel")
+        codes, all_codes = (np.where(values > 0, values.round(), np.nan) for values in (codes, all_codes))
     names = names if names is not None else atlas.code_names or None
-    if names is None:
-        return codes
-    if isinstance(names, str) or not isinstance(names, Mapping | Sequence):
-        raise InputError(f"{prefix}roi_names must be a list such as [other,V1,V2], or a table's file; got {names!r}")
-    pairs = names.items() if isinstance(names, Mapping) else enumerate(names)
-    lookup = {"unlabelled": "unlabelled"} | {label_text(code): str(name) for code, name in pairs}
-    labels = [label_text(code) for code in codes.ravel().tolist()]
-    if unnamed := sorted(set(labels) - set(lookup)):
-        raise InputError(
-            f"{prefix}roi_names has no name for ROI code {first_few(unnamed)}; a list's first entry names code 0"
-        )
-    return np.array([lookup[label] for label in labels]).reshape(codes.shape)
+    labels = codes if names is None else name_rois(codes, names, all_codes, prefix)
+    warn_of_case_twins(labels.ravel().tolist(), "ROIs")
+    return labels
+
+
+def _nearest(volume: np.ndarray, affine: np.ndarray, space: Geometry) -> np.ndarray:
+    """A volume's value at the centre of each voxel of `space`, and 0 beyond its edges."""
+    from scipy import ndimage  # slow to load
+
+    to_indices = np.linalg.inv(affine) @ space.affine
+    return ndimage.affine_transform(volume, to_indices, output_shape=space.shape, order=0, mode="grid-constant")
 
 
 def _shared_grayordinates(own: Geometry, space: Geometry) -> np.ndarray | None:

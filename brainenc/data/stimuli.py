@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from brainenc.core.blocks import in_blocks
 from brainenc.core.errors import InputError
 from brainenc.core.memory import chunks, release, require_fits
 from brainenc.core.progress import track
+from brainenc.data.names import NamedMatrix, column_names_of, column_order, row_names_of, rows_for
 
 LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as in Pillow and MATLAB's rgb2gray
 
@@ -21,6 +23,8 @@ T = TypeVar("T")
 
 
 def as_stimuli(stimuli: Any, name: str = "stimuli") -> Any:
+    if hasattr(stimuli, "to_numpy") and hasattr(stimuli, "columns"):
+        stimuli = NamedMatrix.of(as_array(stimuli, name), column_names_of(stimuli), row_names_of(stimuli))
     stimuli = as_array(stimuli, name)
     if len(stimuli.shape) == 0 or 0 in stimuli.shape:
         raise InputError(
@@ -63,6 +67,9 @@ class StimulusView:
         self._source, self._transform = source, transform
         self._rows = np.arange(len(source)) if rows is None else np.asarray(rows)
         self.shape, self.labels = (len(self._rows), *self[:1].shape[1:]), getattr(source, "labels", None)
+        self.column_names = column_names_of(source) if self.shape[1:] == tuple(source.shape[1:]) else None
+        names = row_names_of(source)
+        self.names = None if names is None else [names[row] for row in self._rows]
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -89,6 +96,7 @@ class StimulusChain:
     def __init__(self, sources: Sequence[Any]) -> None:
         self._sources, self._starts = sources, np.cumsum([0, *map(len, sources)])
         self.shape, self.labels = (int(self._starts[-1]), *sources[0].shape[1:]), getattr(sources[0], "labels", None)
+        self.column_names = column_names_of(sources[0])
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -99,6 +107,36 @@ class StimulusChain:
         rows = np.arange(len(self))[index]
         parts = zip(self._sources, self._starts, np.split(rows, rows.searchsorted(self._starts[1:-1])), strict=False)
         return torch.cat([as_tensor(source[own - start], "stimuli").cpu() for source, start, own in parts if len(own)])
+
+
+def some_stimuli(stimuli: Any, rows: np.ndarray) -> Any:
+    """These rows, with any names and labels."""
+    if hasattr(stimuli, "counts"):
+        return stimuli.take(rows)
+    return stimuli[rows] if isinstance(stimuli, NamedMatrix) else StimulusView(stimuli, rows)
+
+
+def in_order_of(stimuli: Any, names: Sequence[str] | None, subject: str = "the responses") -> Any:
+    """The stimulus of each named row of responses. If either side has no names, the stimuli stay as they are."""
+    rows = rows_for(names, row_names_of(stimuli), subject)
+    return stimuli if rows is None else some_stimuli(stimuli, rows)
+
+
+def with_columns(stimuli: Any, names: Sequence[str] | None, subject: str = "the stimuli") -> Any:
+    """A table of features with these columns. If either side has no names, the stimuli stay as they are."""
+    order = column_order(column_names_of(stimuli), names, subject)
+    if order is None:
+        return stimuli
+    stimuli = as_stimuli(stimuli)
+    if len(stimuli.shape) == 2:
+        return NamedMatrix.of(to_numpy(stimuli[:])[:, order], names, row_names_of(stimuli))
+    histories = StimulusView(stimuli, transform=partial(_columns, order=order))
+    histories.column_names = list(names or ())
+    return histories
+
+
+def _columns(batch: Any, order: np.ndarray) -> Any:
+    return batch[..., order]
 
 
 def fingerprints(stimuli: Any, name: str = "stimuli") -> np.ndarray:
@@ -131,6 +169,8 @@ def image_size_of(shape: tuple[int, ...]) -> tuple[int, int]:
         )
     elif len(shape) == 4 and shape[-1] in (1, 3):
         hint = "; move the colour axis to second place"
+    elif len(shape) == 4 and 4 in (shape[1], shape[-1]):
+        hint = "; if the fourth channel is transparency, remove it"
     raise InputError(
         f"images must have shape (n, height, width) or (n, 1 or 3, height, width); got {tuple(shape)}{hint}"
     )
@@ -141,6 +181,11 @@ def frame_size_of(shape: tuple[int, ...]) -> tuple[int, int]:
     if len(shape) == 5 or (len(shape) == 4 and shape[-1] not in (1, 3)):
         if len(shape) == 5 and shape[2] not in (1, 3):
             raise InputError(f"frames must have shape (n, n_frames, 1 or 3, height, width); got {tuple(shape)}")
+        if shape[-1] <= 4 and min(shape[-3:-1]) > 8:
+            raise InputError(
+                f"the stimuli of shape {tuple(shape)} seem to have {shape[-1]} channels on their last axis; keep 1 or "
+                "3 of them, without transparency, and move them before height and width"
+            )
         return shape[-2], shape[-1]
     return image_size_of(shape)
 

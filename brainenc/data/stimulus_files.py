@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.core.errors import InputError, first_few, height_and_width, whole_number
+from brainenc.core.errors import InputError, first_few, height_and_width, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.data.array_files import open_array, split_source
 from brainenc.data.image_folder import SUFFIXES, ImageFolder
 from brainenc.data.label_files import is_label_source, read_labels
+from brainenc.data.matrix_files import read_matrix
+from brainenc.data.names import NamedMatrix, find_names, row_names_of
 from brainenc.data.regions import flattening_order
-from brainenc.data.stimuli import StimulusView, as_stimuli, resize
+from brainenc.data.stimuli import StimulusView, as_stimuli, resize, some_stimuli
+from brainenc.data.tables import NUMBER, is_table
 from brainenc.data.trials import rows_named
 
 ImageSize = int | tuple[int, int] | None
@@ -46,6 +49,10 @@ def open_as_stored(source: PathLike, image_size: ImageSize) -> Any:
         return ImageFolder(source, image_size)
     if is_label_source(source):
         return read_labels(source)
+    path, column = split_source(source)
+    if is_table(path) and column is None:
+        table = read_matrix(path)
+        return NamedMatrix.of(table.values, table.column_names, table.row_names)
     array = open_array(source)
     if array.dtype.kind not in "biuf":
         raise InputError(f"{source} must hold real numbers; got an array of type {array.dtype}")
@@ -83,7 +90,15 @@ def arranged(
         axes.insert(0, axes.pop(axis))
     if len(axes) == 4 and _has_colour_last([array.shape[own] for own in axes[1:]]):
         axes.insert(1, axes.pop())
-    array = as_stimuli(array.transpose(axes), str(source))
+    if isinstance(array, NamedMatrix):
+        array = NamedMatrix.of(array.T, array.names, array.column_names) if axes[0] else array
+    else:
+        array = as_stimuli(array.transpose(axes), str(source))
+    if len(array.shape) == 3 and array.shape[2] in (3, 4) and min(array.shape[:2]) > 16:
+        warn(
+            f"{source} is taken as {len(array)} stimuli of {array.shape[1]} x {array.shape[2]}; if it is one image in "
+            "colour, add a first axis"
+        )
     if image_shape is not None:
         shape = _checked(image_shape)
         if tuple(array.shape[1:]) != (math.prod(shape),):
@@ -105,16 +120,14 @@ def named_stimuli(source: PathLike, names: Sequence[str], image_size: ImageSize 
     if split_source(source)[0].is_dir():
         return arranged(ImageFolder(source, image_size, names), source, None, 0, layout.get("image_shape"), None)
     stimuli = open_stimuli(source, image_size, **layout)
-    if (own := getattr(stimuli, "names", None)) is None:
+    known = row_names_of(stimuli)
+    rows = np.full(len(names), -1) if known is None else find_names(names, known)
+    are_numbers = is_array(stimuli) and (rows < 0).all() and all(NUMBER.fullmatch(name) for name in names)
+    if known is None or are_numbers:
         return StimulusView(stimuli, rows_named(names, len(stimuli), str(source)))
-    row = {name: place for place, name in enumerate(own)}
-    if missing := [name for name in names if name not in row]:
-        raise InputError(f"{source} lacks {first_few(missing, 3)}; it has {first_few(own, 3)}")
-    return some_stimuli(stimuli, np.array([row[name] for name in names]))
-
-
-def some_stimuli(stimuli: Any, rows: np.ndarray) -> Any:
-    return stimuli.take(rows) if hasattr(stimuli, "counts") else StimulusView(stimuli, rows)
+    if missing := [name for name, row in zip(names, rows, strict=True) if row < 0]:
+        raise InputError(f"{source} lacks {first_few(missing, 3)}; it has {first_few(known, 3)}")
+    return some_stimuli(stimuli, rows)
 
 
 def _checked(image_shape: Any) -> list[int]:

@@ -9,12 +9,14 @@ from torch import Tensor
 from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.core.errors import InputError, positive_number, whole_number
 from brainenc.data.frames import ABSENT
+from brainenc.data.names import column_names_of
 from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import group_codes
 from brainenc.data.stimuli import StimulusView, as_stimuli, image_size_of, luminance
 from brainenc.solvers.haemodynamics import DURATION
 
 N_BLOCKS = 10
+EARLY_VOLUMES = 40
 LONGEST_TR = 10  # seconds
 
 
@@ -31,15 +33,18 @@ def checked_delays(delays: Any) -> list[int]:
     return listed
 
 
-def zscored_by_run(responses: np.ndarray, runs: np.ndarray | None) -> np.ndarray:
-    """Each voxel of responses (n, n_voxels) with mean 0 and variance 1 in each run, in place; 0 where constant."""
-    for rows in [slice(None)] if runs is None else [runs == run for run in np.unique(runs)]:
-        with np.errstate(invalid="ignore"):
-            own = responses[rows] - responses[rows][0]
-            own -= own.mean(0, dtype=np.float64)
-            spread = own.std(0, dtype=np.float64)
-            responses[rows] = own / np.where(spread > 0, spread, 1)
-    return responses
+def bright_volumes(run: np.ndarray) -> int:
+    """How many volumes at the start of a raw run (n_volumes, n_voxels) are too bright, as before the steady state."""
+    sample = run[:, :: max(1, run.shape[1] // 500)].astype(np.float64)
+    brightness = sample[:, np.isfinite(sample).all(0)].sum(1)
+    usual = np.median(brightness[:EARLY_VOLUMES])
+    spread = 1.4826 * np.median(np.abs(brightness[:EARLY_VOLUMES] - usual))  # a standard deviation, robustly
+    if len(run) < EARLY_VOLUMES // 2 or usual <= 20 * spread:
+        return 0
+    excess = brightness - usual
+    if excess[0] < max(0.03 * usual, 6 * spread):
+        return 0
+    return int(np.argmax(excess < max(0.01 * usual, 3 * spread)))
 
 
 def lagged_rows(n_volumes: int, tr: float, runs: Any = None) -> tuple[np.ndarray, np.ndarray]:
@@ -121,3 +126,4 @@ class StimulusHistories(_Histories):
             raise InputError("delays take images or numbers; turn the labels into features first")
         super().__init__(stream, delayed_rows(len(stream), checked_delays(delays), runs))
         self.shape = (*self._rows.shape, 1, *stream.shape[1:])
+        self.column_names = column_names_of(stream)

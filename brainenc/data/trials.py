@@ -12,6 +12,8 @@ from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.files import PathLike
 from brainenc.data.array_files import split_source
 from brainenc.data.dataset import label_text
+from brainenc.data.names import rows_for
+from brainenc.data.recordings import RUN_NUMBER, Recording
 from brainenc.data.splits import group_codes, merge_groups
 from brainenc.data.tables import NUMBER, Table, as_number
 
@@ -32,6 +34,7 @@ class TrialTable:
     stimuli: list[str]
     runs: np.ndarray | None
     splits: np.ndarray
+    run_labels: list[str]
 
     @classmethod
     def read(cls, source: PathLike) -> Self:
@@ -39,11 +42,14 @@ class TrialTable:
         path, column = split_source(source)
         wanted = STIMULUS if column is None else (column.lower(),)
         table = Table.read(path, wanted)
-        stimuli, runs = table.text(table.find(*wanted) or wanted[0]), None
+        stimuli = table.text(table.find(*wanted) or wanted[0])
+        runs = None
+        run_labels: list[str] = []
         if own := [name for name in (table.find("session", "ses"), table.find("run", "run_id", "run_number")) if name]:
             labels = [[_plain(cell) for cell in table.text(name)] for name in own]
             table.refuse([not all(row) for row in zip(*labels, strict=True)], f"has no {' or '.join(own)}; give it one")
-            runs = group_codes(np.array(["\t".join(row) for row in zip(*labels, strict=True)]), len(stimuli))
+            run_labels = ["\t".join(row) for row in zip(*labels, strict=True)]
+            runs = group_codes(np.array(run_labels), len(stimuli))
         splits = np.full(len(stimuli), "train", "U7")
         if name := table.find("split", "set", "partition"):
             meaning = {word: split for split, words in SPLITS.items() for word in words}
@@ -58,7 +64,7 @@ class TrialTable:
         splits[[not own for own in stimuli]] = "exclude"
         if "train" not in splits:
             raise InputError(f"{path} has no training trials")
-        return cls(table, stimuli, runs, splits)
+        return cls(table, stimuli, runs, splits, run_labels)
 
     def every_stimulus(self, needs_all: bool) -> list[str]:
         """Unless all are needed, a training stimulus stands in for those of excluded rows, whose files may be gone."""
@@ -69,6 +75,33 @@ class TrialTable:
 
     def rows(self, split: str) -> np.ndarray:
         return np.flatnonzero(self.splits == split)
+
+    def rows_in(self, recording: Recording) -> np.ndarray | None:
+        """Each trial's row of the responses, by their rows' names or their files' runs. None means by position."""
+        if (names := recording.row_names) is None:
+            return self._rows_by_run(recording)
+        listed = [stimulus or name for stimulus, name in zip(self.stimuli, names, strict=True)]
+        rows = rows_for(listed, names, f"the trials of {self.table.path} and the rows of {recording.name}")
+        if rows is not None and len(np.unique(rows)) < len(rows):
+            raise InputError(f"{self.table.path} lists a stimulus more often than {recording.name}; make them agree")
+        return self._rows_by_run(recording) if rows is None else rows
+
+    def _rows_by_run(self, recording: Recording) -> np.ndarray | None:
+        of_trials = [tuple(map(int, re.findall(r"\d+", label))) for label in self.run_labels]
+        if not of_trials or not of_trials[0] or len(recording.run_starts) < 2:
+            return None
+        first_files = [recording.paths[start] for start in recording.run_starts]
+        of_files = [tuple(map(int, RUN_NUMBER.findall(path.name)))[-len(of_trials[0]) :] for path in first_files]
+        if len(set(of_files)) < len(of_files) or set(of_files) != set(of_trials):
+            return None
+        rows = np.empty(len(of_trials), np.int64)
+        for run, (numbers, path) in enumerate(zip(of_files, first_files, strict=True)):
+            trials = [trial for trial, label in enumerate(of_trials) if label == numbers]
+            stored = np.flatnonzero(recording.runs == run)
+            if len(trials) != len(stored):
+                raise InputError(f"{path} has {len(stored)} rows, but {self.table.path} {len(trials)} for that run")
+            rows[trials] = stored
+        return None if (rows == np.arange(len(rows))).all() else rows
 
 
 def rows_named(names: Sequence[str], count: int, source: str) -> np.ndarray:

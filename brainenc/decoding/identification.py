@@ -8,8 +8,10 @@ from torch import Tensor
 
 from brainenc.core.arrays import as_responses, require_paired, to_numpy
 from brainenc.core.errors import InputError, flag, one_of, warn, whole_number
+from brainenc.data.levels import warn_of_other_level
+from brainenc.data.names import row_names_of, with_voxel_names
 from brainenc.data.splits import first_rows, group_codes
-from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints
+from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints, in_order_of
 from brainenc.decoding.contest import Contest, NothingToIdentifyError, best_voxels
 from brainenc.decoding.matching import RULES, chance_correct, identification_error
 from brainenc.decoding.thresholds import ByThreshold, ThresholdContest
@@ -43,6 +45,16 @@ class IdentificationSettings:
         ):
             raise InputError("rank_by=training_r2 needs head=lasso or head=sparse_additive")
         return getattr(head, self.rank_by)
+
+    def record(self) -> dict[str, Any]:
+        """JSON values, for a model's `info`."""
+        return {"n_voxels": int(self.n_voxels), "among_targets": self.among_targets, "rank_by": self.rank_by}
+
+    @classmethod
+    def of_run(cls, model: EncodingModel) -> "IdentificationSettings":
+        """Those that the model was analysed with, less any further candidates."""
+        stored = model.info.get("identification", {})
+        return cls(**{key: stored[key] for key in ("n_voxels", "rank_by") if key in stored})
 
     def __post_init__(self) -> None:
         whole_number("n_voxels", self.n_voxels)
@@ -139,9 +151,13 @@ def identify(
     *,
     average_repeats: bool = True,
 ) -> Identification:
-    """Identify which of `stimuli` (n, ...), and of any further candidates, evoked each row of `responses`."""
+    """Identify which of `stimuli` (n, ...), and of any further candidates, evoked each row of `responses`.
+
+    Without `settings`, voxels are chosen as they were in the analysis that fitted the model.
+    """
     model.head.require_fitted()
-    stimuli, measured = as_stimuli(model.align(stimuli)), as_responses(responses)
+    stimuli = in_order_of(as_stimuli(model.align(stimuli)), row_names_of(responses))
+    measured = as_responses(with_voxel_names(responses, model.voxel_names, "the responses"))
     require_paired(stimuli.shape, measured.shape)
     if measured.shape[1] != model.head.n_voxels:
         raise InputError(f"responses have {measured.shape[1]} voxels, but the model has {model.head.n_voxels}")
@@ -153,9 +169,9 @@ def identify(
     if flag("average_repeats", average_repeats):
         measured, trials = repeats.average_repeats(measured, identities), first_rows(identities)
     predicted = model.predict(StimulusView(stimuli, trials))
-    return identify_predicted(
-        model, measured, predicted, identities[trials], trials, settings or IdentificationSettings()
-    )
+    warn_of_other_level(measured, predicted, model.head.response_std, "the responses")
+    settings = settings or IdentificationSettings.of_run(model)
+    return identify_predicted(model, measured, predicted, identities[trials], trials, settings)
 
 
 def identify_predicted(

@@ -12,7 +12,7 @@ from brainenc.core.blocks import share_state
 from brainenc.core.errors import InputError, warn
 from brainenc.core.module import device_of
 from brainenc.core.resources import current
-from brainenc.data.dataset import Dataset
+from brainenc.data.dataset import Dataset, with_same_columns
 from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import StimulusChain, StimulusView, fingerprints
@@ -63,7 +63,7 @@ class Tuned:
 
     @classmethod
     def of(cls, model: EncodingModel, subjects: Mapping[str, Dataset], settings: FinetuneSettings) -> "Tuned":
-        check_subjects(model, subjects, settings)
+        subjects = check_subjects(model, subjects, settings)
         datasets = list(subjects.values())
         start = copy.deepcopy(model.features)
         if (device := device_of(model, datasets[0].stimuli)).type != "cpu":
@@ -102,14 +102,17 @@ class Tuned:
         return models
 
 
-def check_subjects(model: EncodingModel, subjects: Mapping[str, Dataset], settings: FinetuneSettings) -> None:
-    """Refuse, before any long work, what cannot be tuned together."""
+def check_subjects(
+    model: EncodingModel, subjects: Mapping[str, Dataset], settings: FinetuneSettings
+) -> dict[str, Dataset]:
+    """The subjects with their named columns in one order. Refuses, before any long work, what cannot be tuned together."""
     if not isinstance(model, EncodingModel):
         raise InputError(f"give an EncodingModel, as in EncodingModel(features, Ridge()); got {type(model).__name__}")
     if not isinstance(subjects, Mapping) or {type(subject) for subject in subjects.values()} != {Dataset}:
         raise InputError("subjects must be a dictionary of one or more brainenc.data.Dataset, by name")
     if current().team.size > 1 and is_distributed(settings.trainer):
         raise InputError("this run has several processes already; leave out trainer.devices and trainer.strategy")
+    subjects = with_same_columns(subjects)
     shapes = {name: tuple(subject.stimuli.shape[1:]) for name, subject in subjects.items()}
     if len(set(shapes.values())) > 1:
         raise InputError(f"the subjects' stimuli differ in shape, {shapes}; bring them to one size and colour format")
@@ -117,6 +120,7 @@ def check_subjects(model: EncodingModel, subjects: Mapping[str, Dataset], settin
         raise InputError("the subjects' stimuli have different labels; read them from one file, with data.scenes")
     model.check_stimuli(next(iter(subjects.values())).stimuli, for_training=True)
     tunable(model.features, settings.freeze)
+    return subjects
 
 
 def _pooled_stimuli(subjects: list[Dataset]) -> Any:

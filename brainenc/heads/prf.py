@@ -2,17 +2,20 @@
 
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, require_paired
-from brainenc.core.errors import InputError, flag, number_between
+from brainenc.core.arrays import as_responses, require_paired, to_numpy
+from brainenc.core.errors import InputError, flag, number_between, warn
 from brainenc.data.frames import distinct_frames
 from brainenc.data.stimuli import as_stimuli, batches
 from brainenc.data.time_series import checked_tr, lagged_rows
 from brainenc.heads.fields import FieldHead
 from brainenc.solvers.cascade import Cascade, Frames
 from brainenc.solvers.field_fit import FieldProblem
+
+BACKGROUND_SHARE = 0.4
 
 
 class PopulationReceptiveField(FieldHead):
@@ -75,6 +78,10 @@ class PopulationReceptiveField(FieldHead):
         frames = distinct_frames(self._checked(batch, rows.start) for rows, batch in batches(apertures))
         return self._fit_frames(self._with_history(frames, groups), targets)
 
+    def _fit_frames(self, frames: Frames, responses: Tensor) -> Self:
+        _warn_of_background(frames.maps)
+        return super()._fit_frames(frames, responses)
+
     def _respond(self, frames: Frames) -> Tensor:
         return super()._respond(self._with_history(frames))
 
@@ -85,3 +92,15 @@ class PopulationReceptiveField(FieldHead):
             torch.from_numpy(own).to(frames.index.device) for own in lagged_rows(len(frames.index), self.tr, runs)
         )
         return Frames(frames.maps, frames.index[:, 0][rows], shown)
+
+
+def _warn_of_background(apertures: Tensor) -> None:
+    """For (n_maps, rows, columns). Most of a screen is blank, so its most common value should be 0."""
+    sample = to_numpy(apertures[:: max(1, len(apertures) // 200)])
+    values, counts = np.unique(sample, return_counts=True)
+    common, share = values[counts.argmax()], counts.max() / sample.size
+    if len(values) > 1 and common != 0 and share > BACKGROUND_SHARE and counts.max() > 2 * counts[values == 0].sum():
+        warn(
+            f"{share:.0%} of the apertures' pixels are {common:g}, which counts as stimulation; if that is the "
+            "background, make it 0 and the stimulus 1"
+        )

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from brainenc.core.arrays import centred_steps
 from brainenc.core.blocks import Columns, over_voxels
 from brainenc.core.devices import exactly
-from brainenc.core.errors import InputError, one_of, positive_number, positive_numbers, whole_number
+from brainenc.core.errors import InputError, one_of, positive_number, positive_numbers, warn, whole_number
 from brainenc.core.memory import chunks, most
 from brainenc.features.base import map_stacks
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
@@ -168,6 +168,11 @@ class ReceptiveFieldRidge(LinearHead):
             raise InputError(
                 f"ReceptiveFieldRidge needs features that lie on maps, but those of shape {shape} have no places; give "
                 "maps (n, channels, height, width), or a feature model that makes them, or use Ridge"
+            )
+        if len(stacks) == 1 and stacks[0].channels == stacks[0].rows != stacks[0].columns:
+            warn(
+                f"the maps are taken as {stacks[0].channels} channels of {stacks[0].rows} x {stacks[0].columns}; if "
+                "their channels come last, move those before height and width"
             )
         return stacks, degrees or self.field_of_view
 

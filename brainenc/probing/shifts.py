@@ -47,8 +47,12 @@ def shift_tolerance(
     n_voxels: int = 500,
     field_of_view: float | None = None,
     seed: int = 0,
+    rank_by: str = "cv_score",
 ) -> ShiftTolerance:
-    """Each image moves left, right, up or down at random, over the background. Several sets are pooled, as folds."""
+    """Each image moves left, right, up or down at random, over the background. Several sets are pooled, as folds.
+
+    `n_voxels` and `rank_by` are those of `IdentificationSettings`.
+    """
     sets = [sets] if isinstance(sets, HeldOutSet) else sets
     canvas, rng = Canvas.of(sets[0].model, field_of_view), np.random.default_rng(whole_number("seed", seed, minimum=0))
     lengths = np.multiply(USUAL_SHIFTS, canvas.side) if shifts is None else np.array(positive_numbers("shifts", shifts))
@@ -66,7 +70,7 @@ def shift_tolerance(
             moved = (_shifted(batch, distance, ways[rows], background) for rows, batch in batches(stimuli))
             predicted.append(torch.cat([own.model.predict(batch).cpu() for batch in moved]))
             try:
-                rows, settings = np.arange(len(responses)), IdentificationSettings(n_voxels)
+                rows, settings = np.arange(len(responses)), IdentificationSettings(n_voxels, rank_by=rank_by)
                 parts.append(identify_predicted(own.model, responses, predicted[-1], rows, rows, settings))
             except NothingToIdentifyError:
                 continue

@@ -16,7 +16,7 @@ from brainenc.core.errors import InputError, number_between, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.progress import track
 from brainenc.core.version import __version__
-from brainenc.data.dataset import Dataset
+from brainenc.data.dataset import Dataset, with_same_columns
 from brainenc.data.object_counts import ObjectCounts, checked_counts, labels_of, with_shared_columns
 from brainenc.data.splits import find_repeats, first_rows, grouped_folds
 from brainenc.data.stimuli import fingerprints
@@ -141,6 +141,7 @@ def _grid(name: str, values: Any, minimum: int) -> list[int]:
 
 def _training_sets(model: EncodingModel, subjects: Mapping[str, Dataset], seed: int) -> dict[str, Dataset]:
     """With the same columns, and without any subject's test scenes, which would reach the shared categories."""
+    subjects = with_same_columns(subjects)
     tests = [own.test_stimuli for own in subjects.values() if own.test_stimuli is not None]
     aligned = with_shared_columns(*(own.stimuli for own in subjects.values()), *tests)
     if len({tuple(own.shape[1:]) for own in aligned}) > 1 or len({labels_of(own) is None for own in aligned}) > 1:

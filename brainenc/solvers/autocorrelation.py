@@ -19,6 +19,7 @@ def expected_autocorrelation(designs: Sequence[Tensor], columns: Sequence[Tensor
     for design, moved, own in zip(designs, shifted, columns, strict=True):
         gram[own[:, None], own] += design.T @ design
         lagged[own[:, None], own] += design.T @ moved
+    gram.diagonal().add_(gram.diagonal() == 0)  # a column of zeros takes no part
     inverse = torch.linalg.inv(gram)
     twice = inverse @ lagged @ inverse
     squares, products = rho.new_zeros(2, longest)

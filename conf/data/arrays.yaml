@@ -10,12 +10,14 @@ test_scenes: null
 mask: null  # keeps the voxels above 0
 rois: null  # a code or name for each voxel, or an atlas
 roi_names: null  # such as [other,V1,V2] for codes 0, 1, 2; or a table with index and name
+resample: false  # true: bring a mask or an atlas on another grid to that of the responses
 groups: null
 test_groups: null  # the test set's runs, for a time series or z-scoring
 standard_errors: null  # of the scored responses, for a Monte Carlo noise ceiling
 tr: null  # seconds; makes the rows a time series, and groups its runs
 delays: null  # volumes, such as [2,3,4], for delayed copies of the features; null: the stimuli are apertures
 zscore_runs: null  # z-score each voxel in each run; null: only with delays
+detrend: null  # the degree of a polynomial to subtract from each run; 0: its mean
 field_of_view: null  # degrees across the longer side
 image_size: null  # resize to one side or [height,width]
 image_shape: null  # [height,width] of flattened images

@@ -13,3 +13,5 @@ split_key: null  # null: DataType, if it is there
 test_code: 2  # of split_key; 1 trains
 image_size: null
 field_of_view: null
+zscore_runs: false  # z-score each voxel in each run
+detrend: null  # the degree of a polynomial to subtract from each run; 0: its mean

@@ -1,0 +1,87 @@
+"""Slips in the timing of events, of volumes and of a given HRF. Times are seconds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from brainenc.bold.design import FOURIER_PERIOD, STEP, Basis
+from brainenc.bold.events import Events
+from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.errors import InputError, first_few, warn
+from brainenc.data.names import warn_of_case_twins
+
+SHORTEST_IN_MILLISECONDS = 50
+USUAL_PEAKS, LATEST_PEAK = (3, 8), 16
+
+
+def times_of_volumes(lengths: Sequence[int], tr: float, given: Sequence[Any] | None) -> list[np.ndarray]:
+    """When each run's volumes start: as `given`, or else `tr` apart."""
+    if given is not None and len(given) != len(lengths):
+        raise InputError(f"give volume_times for each of the {len(lengths)} runs; got {len(given)}")
+    runs = []
+    for number, length in enumerate(lengths):
+        if given is None or given[number] is None:
+            runs.append(tr * np.arange(length))
+            continue
+        times = to_numpy(as_tensor(given[number], "volume_times")).astype(np.float64)
+        if times.shape != (length,) or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
+            raise InputError(f"run {number + 1} needs a rising time in volume_times for each of its {length} volumes")
+        runs.append(times)
+    return runs
+
+
+def checked_events(events: Sequence[Events], times: Sequence[np.ndarray], tr: float) -> list[Events]:
+    """Each run's events, without duplicates."""
+    if not isinstance(events, Sequence) or len(events) != len(times) or not all(isinstance(e, Events) for e in events):
+        raise InputError(f"give a list with one Events for each of the {len(times)} runs")
+    warn_of_case_twins((name for of_run in events for name in of_run.stimuli), "conditions")
+    distinct = [_without_duplicates(of_run, number) for number, of_run in enumerate(events, 1)]
+    for number, (of_run, volumes) in enumerate(zip(distinct, times, strict=True), 1):
+        _check_units(of_run, number, len(volumes), volumes[-1] + tr)
+    n_dropped = sum(len(of_run.onsets) for of_run in events) - sum(len(of_run.onsets) for of_run in distinct)
+    if n_dropped:
+        warn(f"{n_dropped} events are duplicates, with another's onset and name, and are counted once; remove them")
+    return distinct
+
+
+def check_peak(basis: Basis, tr: float) -> None:
+    """For a given HRF. One that was sampled at another step than `tr` peaks too late or too early."""
+    peak = float(basis.functions[0].argmax()) * STEP
+    problem = f"the given hrf peaks after {peak:g} s, with its samples taken to be one volume ({tr:g} s) apart"
+    if peak > LATEST_PEAK:
+        raise InputError(f"{problem}; resample it to that step")
+    if peak + tr / 2 < USUAL_PEAKS[0] or peak - tr / 2 > USUAL_PEAKS[1]:
+        warn(f"{problem}; if they have another step, resample it")
+
+
+def _without_duplicates(events: Events, number: int) -> Events:
+    first_of: dict[tuple[float, str], int] = {}
+    for row, (onset, name) in enumerate(zip(events.onsets.round(3).tolist(), events.stimuli, strict=True)):
+        first = first_of.setdefault((onset, name), row)
+        if abs(events.durations[first] - events.durations[row]) > 1e-3:
+            durations = first_few(events.durations[[first, row]].tolist())
+            raise InputError(f"run {number} lists {name} twice at {onset:g} s, with durations {durations}; keep one")
+    rows = list(first_of.values())
+    return Events(events.onsets[rows], [events.stimuli[row] for row in rows], events.durations[rows], events.others)
+
+
+def _check_units(events: Events, number: int, n_volumes: int, length: float) -> None:
+    last, longest = events.onsets.max(), events.durations.max()
+    run = f"run {number} lasts {length:g} s"
+    if last >= length:
+        raise InputError(
+            f"{run} ({n_volumes} volumes of {length / n_volumes:g} s), but has an event at {last:g} s; check tr, and "
+            "that onsets are seconds"
+        )
+    if longest > 1.05 * length:
+        raise InputError(f"{run}, but has an event with a duration of {longest:g} s; give seconds, not milliseconds")
+    gaps = np.diff(np.unique(events.onsets))
+    usual = np.median(events.durations)
+    if len(gaps) > 2 and usual >= SHORTEST_IN_MILLISECONDS and usual > 3 * np.median(gaps):
+        warn(
+            f"the events of run {number} have durations of {usual:g} s, but begin {np.median(gaps):.3g} s apart; check "
+            "that durations are seconds, not milliseconds"
+        )
+    elif len(events.onsets) > 10 and (events.onsets + events.durations).max() < 0.55 * length - FOURIER_PERIOD:
+        warn(f"{run}, but its events end at {last:g} s; check that onsets are seconds")
