@@ -20,7 +20,7 @@ from brainenc.finetuning.api import Tuned, check_subjects
 from brainenc.finetuning.settings import FinetuneSettings
 from brainenc.model import EncodingModel
 from brainenc.probing.shifts import HeldOutSet
-from brainenc.study import Predicted, Results, Study, without_warnings
+from brainenc.study import Predicted, Results, Study, only_convergence_warnings, without_warnings
 
 __all__ = ["Results", "analyse", "analyse_finetuning"]
 
@@ -47,6 +47,7 @@ def analyse(
     """
     whole_number("n_folds", n_folds, minimum=2)
     study = Study(model, dataset, noise_ceiling, fdr, identification, seed)
+    study.check_held_out(model)
     with without_warnings(BROKEN_VOXELS):
         if dataset.test_stimuli is not None:
             return study.results(model, [study.predict(_fit(model, study.training_set()))], None)
@@ -54,7 +55,7 @@ def analyse(
         _prepare(model, dataset)
         parts = []
         for (fold,) in track(folds, "cross-validation"):
-            with without_warnings():
+            with only_convergence_warnings("in a fold"):
                 fitted = _fit(copy.deepcopy(model), study.training_set(fold))
             parts.append(study.predict(fitted, fold))
         return study.results(_fit(model, study.training_set()), parts, units)
@@ -82,6 +83,8 @@ def analyse_finetuning(
     if len(has_test_set) > 1:
         raise InputError("some subjects have a test set and some have none; give one to all, or to none")
     studies = {name: Study(model, own, noise_ceiling, fdr, identification, seed) for name, own in subjects.items()}
+    for study in studies.values():
+        study.check_held_out(model)
     units: Sequence[np.ndarray | None] = [None] * len(studies)
     folds: list[list[np.ndarray]] = []
     if True in has_test_set:
@@ -99,7 +102,7 @@ def analyse_finetuning(
         pairs = final.pairs()
         for fold in track(folds, "cross-validation"):
             held = dict(zip(studies, fold, strict=True))
-            with without_warnings():
+            with only_convergence_warnings("in a fold"):
                 training = {name: study.training_set(held[name]) for name, study in studies.items()}
                 tuned = Tuned.of(model, training, settings.unobserved())
                 fold_pairs = tuned.pairs()

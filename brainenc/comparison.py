@@ -5,27 +5,32 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 
-from brainenc.core.errors import InputError, first_few, number_between, one_of, warn, whole_number
+from brainenc.core.errors import InputError, first_few, flag, number_between, one_of, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.outputs import opened_arrays, stored_array
 from brainenc.data.dataset import regions_of
+from brainenc.data.names import column_order
 from brainenc.decoding.identification import Identification
-from brainenc.decoding.matching import chance_correct
+from brainenc.decoding.matching import RULES, chance_correct
 from brainenc.evaluation.comparison import sign_test
-from brainenc.evaluation.held_out import SCORES, HeldOut
-from brainenc.evaluation.statistics import estimate
+from brainenc.evaluation.duel import Contestant, difference_p_value
+from brainenc.evaluation.held_out import SCORES, HeldOut, signed_square
+from brainenc.evaluation.resampling import Resampling, error_of_mean, error_of_share, interval_of_share
+from brainenc.evaluation.summaries import resampling_of
 from brainenc.study import Results
 
 __all__ = ["Comparison", "compare"]
 
 THRESHOLD = 0.1  # of the scores that are shares of variance; Pearson's r gets its root
 MOST_RUNS_IN_ALL_PAIRS = 4
-N_RESAMPLES = 2000
+CORRELATIONS = ("pearson_r", "squared_correlation")
 
 
 @dataclass(frozen=True)
@@ -75,20 +80,23 @@ def compare(
     pairs: Sequence[Sequence[str]] | None = None,
     rule: str = "correlation",
     seed: int = 0,
+    papers_tests: bool = False,
 ) -> Comparison:
-    """Compare `Results` or run folders, by name. Errors and tests take voxels, or patterns, to be independent.
+    """Compare `Results` or run folders, by name. Errors and tests come from resampling the held-out stimuli.
 
     Args:
         score: a column of scores.
         threshold: above which a voxel counts as predicted; by default 0.1, or its root for "pearson_r".
         pairs: each a run and its rival. By default all pairs of up to 4 runs, or else each against the first.
         rule: of identification.
+        papers_tests: whether to add the tests over voxels that the papers used, which overstate the evidence.
     """
     if not isinstance(runs, Mapping) or len(runs) < 2:
         raise InputError("a comparison needs two or more runs, each with a name")
     own: dict[str, Run] = {str(name): run if isinstance(run, Run) else SavedRun.read(run) for name, run in runs.items()}
     (first_name, first), *others = own.items()
     for name, run in others:
+        own[name] = run = _with_voxels_of(first, run)
         if difference := _difference(first, run):
             raise InputError(f"{first_name} and {name} cannot be compared: {difference}")
     one_of("score", score, SCORES)
@@ -98,13 +106,26 @@ def compare(
     scored = np.all([~np.isnan(run.voxels[score]) for run in own.values()], 0)
     if not scored.any():
         raise InputError("no voxel has a score in every run")
-    scores = {name: np.where(scored, run.voxels[score], np.nan) for name, run in own.items()}
+    scores = {name: np.where(scored, _column(run, score), np.nan) for name, run in own.items()}
     rois, couples = first.voxels.get("roi"), _pairs(list(own), pairs)
     regions = {name: members & scored for name, members in regions_of(rois).items()}
+    is_serial = any(run.held_out.is_serial() for run in own.values())
+    resampling = resampling_of(first.held_out, is_serial, seed)
+    sides = {name: Contestant.of(run.held_out, score, scores[name], resampling, is_serial) for name, run in own.items()}
+    describe_run = partial(_describe_run, threshold=limit, resampling=resampling)
+    describe_pair = partial(
+        _describe_pair,
+        threshold=limit,
+        resampling=resampling,
+        of_correlations=score in CORRELATIONS,
+        papers_tests=flag("papers_tests", papers_tests),
+    )
 
-    def by_region(describe: Any, *columns: np.ndarray) -> dict[str, Any]:
-        rest = {name: describe(*(own[members] for own in columns), limit, seed) for name, members in regions.items()}
-        return {"overall": describe(*(own[scored] for own in columns), limit, seed), "rois": rest}
+    def by_region(describe: Any, *names: str) -> dict[str, Any]:
+        def within(members: np.ndarray) -> dict[str, Any]:
+            return describe(*(sides[name].within(members) for name in names))
+
+        return {"overall": within(scored), "rois": {roi: within(members) for roi, members in regions.items()}}
 
     summary = {
         "simulated": any(run.metrics["simulated"] for run in own.values()),
@@ -112,13 +133,26 @@ def compare(
         "evaluation": first.metrics["evaluation"],
         "score": score,
         "threshold": limit,
-        "runs": {name: {"model": own[name].metrics["model"]} | by_region(_describe_run, scores[name]) for name in own},
-        "pairs": [{"run": a, "rival": b} | by_region(_describe_pair, scores[a], scores[b]) for a, b in couples],
-        "identification": _identification(
-            own, couples, one_of("rule", rule, ("correlation", "variance_weighted")), seed
-        ),
+        "n_resampled_blocks": resampling.n_blocks,
+        "runs": {name: {"model": own[name].metrics["model"]} | by_region(describe_run, name) for name in own},
+        "pairs": [{"run": a, "rival": b} | by_region(describe_pair, a, b) for a, b in couples],
+        "identification": _identification(own, couples, one_of("rule", rule, RULES)),
     }
     return Comparison(scores, rois, summary)
+
+
+def _column(run: Run, score: str) -> np.ndarray:
+    """Older runs stored a squared correlation without its sign."""
+    return signed_square(run.voxels["pearson_r"]) if score == "squared_correlation" else run.voxels[score]
+
+
+def _with_voxels_of(first: Run, second: Run) -> Run:
+    """The second run with its voxels in the first one's order, if both name the same ones."""
+    names = [run.voxels["name"].tolist() if "name" in run.voxels else [] for run in (second, first)]
+    if sorted(names[0]) != sorted(names[1]) or (order := column_order(names[0], names[1], "the runs' voxels")) is None:
+        return second
+    voxels = {name: values[order] for name, values in second.voxels.items()}
+    return SavedRun(voxels, second.metrics, second.held_out.of_voxels(order), second.identification)
 
 
 def _difference(first: Run, second: Run) -> str | None:
@@ -132,7 +166,7 @@ def _difference(first: Run, second: Run) -> str | None:
         return x.shape == y.shape and bool(np.isclose(x, y, rtol=1e-6, atol=within * spread, equal_nan=True).all())
 
     if not agree(a.measured, b.measured, 1e-3):  # responses that were computed round differently on another processor
-        return "they were scored on different responses"
+        return "they were scored on different responses; give both the same files, data.zscore_runs and data.detrend"
     if not np.array_equal(a.fold, b.fold):
         return "their folds differ; give both the same seed, groups and evaluation.n_folds"
     sizes = {run.metrics["data"]["n_training_trials"] for run in (first, second)}
@@ -151,41 +185,95 @@ def _pairs(names: list[str], given: Sequence[Sequence[str]] | None) -> list[tupl
     return [(a, b) for a, b in couples]
 
 
-def _describe_run(scores: np.ndarray, threshold: float, seed: int) -> dict[str, Any]:
-    above = scores > threshold
+def _estimate(statistic: Any, values: np.ndarray, replicates: np.ndarray, resampling: Resampling) -> dict[str, float]:
+    """A statistic over voxels (n_voxels,), with its error from their `replicates`. NaN marks voxels to leave out."""
+
+    def of_known(row: np.ndarray) -> float:
+        known = row[~np.isnan(row)]
+        return float(statistic(known)) if len(known) else math.nan
+
+    value = of_known(values)
+    error = math.nan if math.isnan(value) else resampling.error([of_known(row) for row in replicates])
+    return {"value": value, "standard_error": error}
+
+
+def _describe_run(run: Contestant, threshold: float, resampling: Resampling) -> dict[str, Any]:
+    def estimate(statistic: Any, measure: Any) -> dict[str, float]:
+        return _estimate(statistic, measure(run.scores), measure(run.replicates), resampling)
+
     return {
-        "n_voxels": len(scores),
-        "n_above": int(above.sum()),
-        "share_above": estimate(above, np.mean, seed),
-        "mean_above": estimate(scores[above], np.mean, seed),
-        "mean": estimate(scores, np.mean, seed),
-        "median": estimate(scores, np.median, seed),
+        "n_voxels": len(run.scores),
+        "n_above": int((run.scores > threshold).sum()),
+        "share_above": estimate(np.mean, lambda scores: 1.0 * (scores > threshold)),
+        "mean_above": estimate(np.mean, lambda scores: np.where(scores > threshold, scores, np.nan)),
+        "mean": estimate(np.mean, np.asarray),
+        "median": estimate(np.median, np.asarray),
     }
 
 
-def _describe_pair(run: np.ndarray, rival: np.ndarray, threshold: float, seed: int) -> dict[str, Any]:
+def _describe_pair(
+    run: Contestant,
+    rival: Contestant,
+    threshold: float,
+    resampling: Resampling,
+    of_correlations: bool,
+    papers_tests: bool,
+) -> dict[str, Any]:
     from scipy.stats import mannwhitneyu  # slow to load
 
-    above, rival_above = run > threshold, rival > threshold
-    either, both, wins = above | rival_above, above & rival_above, (np.sign(run - rival) + 1) / 2  # a tie is half
-    n_wins, n_losses = (int((own & either).sum()) for own in (run > rival, run < rival))
-    gains = 100 * (run[both] / rival[both] - 1) if threshold >= 0 else run[:0]
-    return {
-        "n_voxels": len(run),
-        "share_won": estimate(wins, np.mean, seed),
-        "n_either_above": int(either.sum()),
-        "share_won_above": estimate(wins[either], np.mean, seed),
-        "win_ratio": n_wins / n_losses if n_losses else math.nan,
-        "n_both_above": int(both.sum()),
-        "median_difference": estimate((run - rival)[both], np.median, seed),
-        "median_improvement": estimate(gains, np.median, seed),
-        "sign_test": sign_test(run, rival),
-        "binomial_test": sign_test(above, rival_above),
-        "rank_sum_test": float(mannwhitneyu(run, rival).pvalue) if len(run) and np.ptp([run, rival]) else math.nan,
+    def wins(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return (np.sign(a - b) + 1) / 2  # a tie is half
+
+    def wins_above(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.where(np.maximum(a, b) > threshold, wins(a, b), np.nan)
+
+    def differences_above(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.where(np.minimum(a, b) > threshold, a - b, np.nan)
+
+    def improvements(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return 100 * differences_above(a, b) / np.where((b > 0) & (threshold >= 0), b, np.nan)
+
+    def estimate(statistic: Any, measure: Any) -> dict[str, float]:
+        values, replicates = measure(run.scores, rival.scores), measure(run.replicates, rival.replicates)
+        return _estimate(statistic, values, replicates, resampling)
+
+    def over_stimuli(contrast: Any) -> float:
+        """The p-value of a contrast over the last axis being 0."""
+        if not len(run.scores):
+            return math.nan
+        return resampling.p_value(contrast(run.scores, rival.scores), contrast(run.replicates, rival.replicates))
+
+    first, second = run.scores, rival.scores
+    has_ranks = len(first) and np.ptp([first, second])
+    over_voxels = {
+        "sign_test": sign_test(first, second),
+        "binomial_test": sign_test(first > threshold, second > threshold),
+        "rank_sum_test": float(mannwhitneyu(first, second).pvalue) if has_ranks else math.nan,
     }
+    resampled = {
+        "sign_test": over_stimuli(lambda a, b: wins(a, b).mean(-1) - 0.5),
+        "binomial_test": over_stimuli(lambda a, b: (a > threshold).mean(-1) - (b > threshold).mean(-1)),
+        "rank_sum_test": over_stimuli(lambda a, b: np.median(a, -1) - np.median(b, -1)),
+    }
+    p_value = difference_p_value(run, rival, resampling, of_correlations)
+    n_wins, n_losses = (int((wins_above(first, second) == outcome).sum()) for outcome in (1, 0))
+    summary = {
+        "n_voxels": len(first),
+        "mean_difference": estimate(np.mean, np.subtract),
+        "p_value": p_value,
+        "share_won": estimate(np.mean, wins),
+        "n_either_above": int((np.maximum(first, second) > threshold).sum()),
+        "share_won_above": estimate(np.mean, wins_above),
+        "win_ratio": n_wins / n_losses if n_losses else math.nan,
+        "n_both_above": int((np.minimum(first, second) > threshold).sum()),
+        "median_difference": estimate(np.median, differences_above),
+        "median_improvement": estimate(np.median, improvements),
+    }
+    summary |= {name: float(np.max([over_voxels[name], resampled[name], p_value])) for name in over_voxels}
+    return summary | ({"papers_tests": over_voxels} if papers_tests else {})
 
 
-def _identification(runs: dict[str, Run], pairs: list[tuple[str, str]], rule: str, seed: int) -> dict[str, Any] | None:
+def _identification(runs: dict[str, Run], pairs: list[tuple[str, str]], rule: str) -> dict[str, Any] | None:
     outcomes = {name: run.identification for name, run in runs.items() if run.identification is not None}
     if len(outcomes) < len(runs) or any(rule not in own.n_rivals for own in outcomes.values()):
         return None
@@ -193,26 +281,41 @@ def _identification(runs: dict[str, Run], pairs: list[tuple[str, str]], rule: st
     if any(not np.array_equal(own.n_distractors, first.n_distractors) for own in others):
         warn("the runs identified among different candidates, so their identification is not compared")
         return None
-    sizes, n = first.set_sizes(), len(first.trial)
-    correct = {name: chance_correct(own.n_rivals[rule], own.n_distractors, sizes) for name, own in outcomes.items()}
-    draws = np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n), N_RESAMPLES) / n
+    if any(own.n_voxels != first.n_voxels for own in others):
+        counts = first_few(own.n_voxels for own in outcomes.values())
+        warn(f"the runs identified from different numbers of voxels ({counts}), which their difference includes")
+    sizes, in_time = first.set_sizes(), first.trial.argsort()
+    correct = {
+        name: chance_correct(outcome.n_rivals[rule], outcome.n_distractors, sizes)[:, in_time]
+        for name, outcome in outcomes.items()
+    }
 
-    def curve(values: np.ndarray) -> dict[str, Any]:
-        resampled = values @ draws.T
-        low, high = np.percentile(resampled, [2.5, 97.5], axis=1)
-        ends = {"value": float(values[-1].mean()), "standard_error": float(resampled[-1].std(ddof=1))}
-        return ends | {"by_set_size": values.mean(1).tolist(), "low": low.tolist(), "high": high.tolist()}
+    def curve(values: np.ndarray, error: float, intervals: list[tuple[float, float]]) -> dict[str, Any]:
+        """`values` are (n_sizes, n_patterns). Among one candidate there is no doubt."""
+        means = values.mean(1).tolist()
+        low, high = zip((means[0], means[0]), *intervals[1:], strict=True)
+        return {"value": means[-1], "standard_error": error, "by_set_size": means, "low": list(low), "high": list(high)}
 
-    def test(a: str, b: str) -> float:
-        return sign_test(*(outcomes[name].n_rivals[rule] == 0 for name in (a, b)))
+    def accuracy(values: np.ndarray) -> dict[str, Any]:
+        return curve(values, error_of_share(values[-1]), [interval_of_share(row) for row in values])
+
+    def difference(a: str, b: str) -> dict[str, Any]:
+        gains = correct[a] - correct[b]
+        # One more pattern won by each keeps the interval from vanishing where the two agree throughout.
+        errors = [math.hypot(error_of_mean(row), math.sqrt(2) / len(row)) for row in gains]
+        intervals = [
+            (mean - 1.96 * error, mean + 1.96 * error) for mean, error in zip(gains.mean(1), errors, strict=True)
+        ]
+        exact = sign_test(*(outcomes[name].n_rivals[rule] == 0 for name in (a, b)))
+        in_blocks = 2 * special.ndtr(-abs(gains[-1].mean()) / max(error_of_mean(gains[-1]), 1e-150))
+        test = {"run": a, "rival": b, "binomial_test": float(np.maximum(exact, in_blocks))}
+        return test | curve(gains, errors[-1], intervals)
 
     return {
         "rule": rule,
-        "n_patterns": n,
+        "n_patterns": len(in_time),
         "set_size": first.set_size,
         "set_sizes": sizes.tolist(),
-        "accuracy": {name: curve(own) for name, own in correct.items()},
-        "differences": [
-            {"run": a, "rival": b, "binomial_test": test(a, b)} | curve(correct[a] - correct[b]) for a, b in pairs
-        ],
+        "accuracy": {name: accuracy(values) for name, values in correct.items()},
+        "differences": [difference(a, b) for a, b in pairs],
     }

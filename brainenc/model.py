@@ -145,7 +145,7 @@ class EncodingModel(StorableModule):
         yield from self._feature_batches(stimuli, predicting=True)
 
     def align(self, stimuli: Any) -> Any:
-        """Stimuli with named or labelled columns, in the columns that the model was fitted to. Others stay as they are."""
+        """Stimuli with named or labelled columns, in those that the model was fitted to. Others stay as they are."""
         stimuli = with_columns(stimuli, self._column_names)
         labels, known = labels_of(stimuli), self._labels
         if isinstance(self.features, FeatureModel) and any(isinstance(own, LabelFeatures) for own in self.modules()):

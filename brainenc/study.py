@@ -11,8 +11,17 @@ import numpy as np
 import torch
 
 from brainenc import evaluation, storage
-from brainenc.core.arrays import to_numpy
-from brainenc.core.errors import BrainencWarning, InputError, flag, positive_number, warn, whole_number
+from brainenc.core.arrays import spaced_rows, to_numpy
+from brainenc.core.errors import (
+    BrainencWarning,
+    ConvergenceWarning,
+    InputError,
+    flag,
+    positive_number,
+    warn,
+    warn_unconverged,
+    whole_number,
+)
 from brainenc.core.module import tuned_on
 from brainenc.data.dataset import Dataset, regions_of
 from brainenc.data.levels import warn_of_levels, warn_of_other_level
@@ -23,9 +32,15 @@ from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints, with_c
 from brainenc.decoding.contest import NothingToIdentifyError
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
 from brainenc.evaluation.bands import BandSums, summarise_bands
+from brainenc.evaluation.ceilings import Ceiling
 from brainenc.evaluation.fields import summarise_fields, summarised_voxels
-from brainenc.evaluation.held_out import HeldOut, explainable_columns, score_voxels, summarise
+from brainenc.evaluation.held_out import SCORES, HeldOut, explainable_columns, score_voxels
+from brainenc.evaluation.resampling import Resampling
 from brainenc.evaluation.residuals import ResidualTrends, residual_trends
+from brainenc.evaluation.serial import SAMPLED_VOXELS, are_both_slow, runs_of_stimuli
+from brainenc.evaluation.shared_noise import SharedNoise
+from brainenc.evaluation.summaries import resampled_explainable, resampled_score, resampling_of, summarise
+from brainenc.features.base import FeatureModel
 from brainenc.features.delayed import Delayed
 from brainenc.features.labels import LabelFeatures
 from brainenc.features.sparse_coder import SparseCoder
@@ -88,6 +103,7 @@ class Predicted:
     held_out: HeldOut
     identification: Identification | None
     bands: BandSums | None
+    parameters: dict[str, np.ndarray]
 
 
 class Study:
@@ -119,9 +135,11 @@ class Study:
             has_repeats = 1 < scored.n_distinct < len(scored.repeats)
             noise_ceiling = given is not None or self._simulates_ceiling or has_repeats
         self._simulates_ceiling &= flag("noise_ceiling", noise_ceiling)
-        self._ceiling: Any = None
-        if noise_ceiling and not self._simulates_ceiling:
-            self._ceiling = evaluation.noise_ceiling(scored.responses, scored.repeats) if given is None else given
+        self._scored_runs = dataset.known_runs() if dataset.test_stimuli is None else dataset.test_runs
+        self._given_ceiling = given if noise_ceiling else None
+        self._ceiling = None
+        if noise_ceiling and given is None and not self._simulates_ceiling:
+            self._ceiling = Ceiling.of(scored.responses, scored.repeats, self._scored_runs)
         warn_of_broken_voxels(_broken(self.training.responses) | _broken(scored.responses))
         self._warn_of_levels()
         seen = np.intersect1d(scored.identities, tuned_on(model.features))
@@ -138,6 +156,11 @@ class Study:
             n_pairs = len(np.unique(np.stack([dataset.runs, self.training.repeats]), axis=1).T)
             if n_pairs == dataset.runs.max() + 1:
                 warn("each run shows one stimulus, so removing its mean removed the signal; turn zscore_runs off")
+
+    def check_held_out(self, model: EncodingModel) -> None:
+        for part in model.features.modules():
+            if isinstance(part, FeatureModel):
+                part.check_held_out(self.scored.stimuli)
 
     def leave_out(self, test_identities: np.ndarray) -> None:
         """Drop from `rows`, the trials that models are fitted to, those that show a test stimulus."""
@@ -179,11 +202,15 @@ class Study:
             fold=np.zeros(len(distinct), np.int64),
             training_mean=to_numpy(model.head.response_mean)[None],
         )
-        bands = self._band_sums(model, stimuli, part.measured, fold)
+        groups = self.dataset.groups
+        units = None if groups is None or fold is None else groups[distinct]
+        bands = self._band_sums(model, stimuli, part.measured, fold, units)
+        parameters = {name: to_numpy(values) for name, values in model.head.voxel_statistics().items()}
+        outcome = None
         with suppress(NothingToIdentifyError):
             patterns = (part.measured, part.predicted, part.fingerprint, part.trial)
-            return Predicted(part, identify_predicted(model, *patterns, self._settings), bands)
-        return Predicted(part, None, bands)
+            outcome = identify_predicted(model, *patterns, self._settings)
+        return Predicted(part, outcome, bands, parameters)
 
     def _label_counts(self, model: EncodingModel) -> dict[str, Any] | None:
         if not isinstance(features := model.features, LabelFeatures):
@@ -195,7 +222,9 @@ class Study:
         }
         return {"vocabulary_size": len(features.vocabulary)} | counts
 
-    def _band_sums(self, model: EncodingModel, stimuli: Any, measured: Any, fold: np.ndarray | None) -> BandSums | None:
+    def _band_sums(
+        self, model: EncodingModel, stimuli: Any, measured: Any, fold: np.ndarray | None, units: Any
+    ) -> BandSums | None:
         if not isinstance(model.head, BandedRidge):
             return None
         training = None
@@ -204,7 +233,7 @@ class Study:
                 own, identities = self.training_set(fold), to_numpy(model.training_fingerprints)
                 groups = merge_groups(identities, own.groups) if own.detect_repeats else own.groups
                 training = model.transform(own.stimuli), own.responses, groups
-            return BandSums.of(model.head, model.transform(stimuli), measured, training)
+            return BandSums.of(model.head, model.transform(stimuli), measured, training, units)
 
     def results(
         self, model: EncodingModel, parts: Sequence[Predicted], units: np.ndarray | None, with_cells: bool = True
@@ -224,9 +253,13 @@ class Study:
 
         usable = ~np.isnan(to_numpy(model.head.cv_score)) & ~_flat_in_a_fold(held_out, scored)
         voxels = {"voxel": np.arange(dataset.n_voxels)} | ({} if dataset.rois is None else {"roi": dataset.rois})
-        voxels |= score_voxels(held_out, usable, time_series=dataset.tr is not None)
-        if self._ceiling is not None:
-            voxels["noise_ceiling"] = to_numpy(self._ceiling)
+        runs = runs_of_stimuli(self._scored_runs, scored.repeats)
+        voxels |= score_voxels(held_out, usable, dataset.tr is not None, runs)
+        self._warn_of_leaking_drift(held_out, runs)
+        if self._given_ceiling is not None:
+            voxels["noise_ceiling"] = self._given_ceiling
+        elif self._ceiling is not None:
+            voxels["noise_ceiling"] = to_numpy(self._ceiling.values())
         if dataset.challenge is not None and dataset.noise_ceiling is not None:
             score = evaluation.algonauts_score(held_out.measured, held_out.predicted, dataset.noise_ceiling)
             voxels["algonauts_score"] = to_numpy(score)
@@ -236,7 +269,7 @@ class Study:
         voxels |= {name: to_numpy(values) for name, values in model.head.voxel_statistics().items()}
         bands = BandSums.pooled(sums) if (sums := [part.bands for part in parts if part.bands is not None]) else None
         if bands is not None:
-            voxels |= {name: np.where(usable, values, np.nan) for name, values in bands.columns().items()}
+            voxels |= {name: np.where(usable, values, np.nan) for name, values in bands.summed().columns().items()}
         trends = None
         if isinstance(model.head, SparseHead):
             training = self.training_set()
@@ -246,7 +279,15 @@ class Study:
         voxels |= {f"true_{name}": values for name, values in dataset.truth.items()}
 
         regions = regions_of(dataset.rois)
+        resampling = resampling_of(held_out, held_out.is_serial(runs), seed, runs)
+        replicates = self._replicates(held_out, voxels, resampling)
+        everything = np.ones(dataset.n_voxels, bool)
+        overall, *by_region = summarise(voxels, replicates, [everything, *regions.values()], resampling, fdr)
         in_degrees = getattr(model.head, "in_degrees", None)
+        fields = None
+        if in_degrees is not None:
+            noise = SharedNoise([part.parameters for part in parts], held_out.residuals())
+            fields = summarise_fields(voxels, summarised_voxels(voxels), regions, bool(in_degrees), seed, noise)
         cells = describe_cells(model.features) if with_cells and isinstance(model.features, SparseCoder) else None
         metrics = {
             "simulated": dataset.simulated,
@@ -264,22 +305,46 @@ class Study:
                 "scheme": "cross-validation" if held_out.cross_validated else "test set",
                 "n_folds": len(held_out.training_mean) if held_out.cross_validated else None,
                 "fdr": fdr,
+                "n_resampled_blocks": resampling.n_blocks,
                 "seed": seed,
             },
-            "overall": summarise(voxels, np.ones(dataset.n_voxels, bool), fdr, seed),
-            "rois": {name: summarise(voxels, members, fdr, seed) for name, members in regions.items()},
-            "fields": None
-            if in_degrees is None
-            else summarise_fields(voxels, summarised_voxels(voxels), regions, bool(in_degrees), seed),
+            "overall": overall,
+            "rois": dict(zip(regions, by_region, strict=True)),
+            "fields": fields,
             "algonauts_score": float(voxels["algonauts_score"].mean()) if "algonauts_score" in voxels else None,
             "labels": self._label_counts(model),
-            "bands": None if bands is None else summarise_bands(bands, voxels, regions, seed),
+            "bands": None if bands is None else summarise_bands(bands, voxels, regions, units is not None, seed),
             "sparsity": None if trends is None else _sparsity(voxels),
             "identification": outcome.summary(seed) if outcome else None,
             "cells": cells.summary() if cells else None,
             "seconds": time.perf_counter() - self._started,
         }
         return Results(model, voxels, metrics, held_out, outcome, cells, trends)
+
+    def _replicates(
+        self, held_out: HeldOut, voxels: dict[str, np.ndarray], resampling: Resampling
+    ) -> Iterator[tuple[str, np.ndarray | None]]:
+        """Each column that is summarised, as the stimuli are resampled."""
+        for name in SCORES:
+            yield name, resampled_score(held_out, name, resampling)
+        if "noise_ceiling" in voxels:
+            yield "noise_ceiling", None if self._ceiling is None else self._ceiling.replicates(resampling)
+        if self._simulates_ceiling:
+            errors = _errors_of_means(self.dataset.standard_errors, self.scored.repeats)
+            yield from resampled_explainable(held_out, errors, voxels, resampling).items()
+
+    def _warn_of_leaking_drift(self, held_out: HeldOut, runs: np.ndarray | None) -> None:
+        """Random folds put a stimulus's neighbours in time into its training set."""
+        if not held_out.cross_validated or held_out.has_groups:
+            return
+        measured, predicted = held_out.deviations(spaced_rows(self.dataset.n_voxels, SAMPLED_VOXELS))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            unexplained = measured - predicted * (measured * predicted).sum(0) / np.square(predicted).sum(0)
+        if are_both_slow(unexplained, predicted, runs):
+            warn(
+                "similar stimuli follow each other, and so do similar errors, as under drift; each fold then learns "
+                "its neighbours' noise, so the scores are too high, though p-values allow for it; give runs as groups"
+            )
 
 
 @contextmanager
@@ -288,6 +353,20 @@ def without_warnings(about: str = "") -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", f".*{about}", BrainencWarning)
         yield
+
+
+@contextmanager
+def only_convergence_warnings(where: str) -> Iterator[None]:
+    """For further fits to the same data. What is wrong with the data was said before, but each fit can fail anew."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BrainencWarning)
+        yield
+    for warning in caught:
+        if not issubclass(warning.category, BrainencWarning):
+            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+    messages = [str(warning.message) for warning in caught if warning.category is ConvergenceWarning]
+    for message in dict.fromkeys(messages):
+        warn_unconverged(message if message.startswith("in ") else f"{where}, {message}")
 
 
 def _broken(responses: torch.Tensor) -> torch.Tensor:

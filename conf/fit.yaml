@@ -32,6 +32,7 @@ categories:  # for features=scene_categories
   compare_with_null: true
   decode: true
   p_value: 0.01  # for the voxels to decode from
+  scene_p_value: 0.01  # for the threshold on a single scene's accuracy
   roi_groups: null  # such as {faces:[FFA,OFA],places:[PPA]}; null: a decoder for each of up to 8 ROIs
 
 hydra:

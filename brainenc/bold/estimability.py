@@ -66,8 +66,8 @@ def examine(designs: Sequence[RunDesign], hrf: np.ndarray, whole: np.ndarray, na
         variances[kept] = np.square(directions[:, ~is_null]) @ (1 / sizes[~is_null])
     if is_open.all():
         raise InputError(
-            f"the amplitudes of {first_few(names)} cannot be estimated: they always occur together, or with a confound, "
-            "or outside their runs; remove or merge those events"
+            f"the amplitudes of {first_few(names)} cannot be estimated: they always occur together, or with a "
+            "confound, or outside their runs; remove or merge those events"
         )
 
     is_cut_off = seen < BARELY_SEEN
@@ -87,8 +87,8 @@ def examine(designs: Sequence[RunDesign], hrf: np.ndarray, whole: np.ndarray, na
         )
     if is_absorbed.any():
         warn(
-            f"drift and confounds absorb over {MOSTLY_ABSORBED:.0%} of the responses to {first_few(listed[is_absorbed])}, "
-            "so those amplitudes are noisy; lower drift_degree, or use fewer confounds"
+            f"drift and confounds absorb over {MOSTLY_ABSORBED:.0%} of the responses to "
+            f"{first_few(listed[is_absorbed])}, so those amplitudes are noisy; lower drift_degree, or use fewer confounds"
         )
     return Estimability([_without(design, is_dropped) for design in designs], is_determined)
 

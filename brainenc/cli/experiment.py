@@ -55,7 +55,7 @@ def _compare(job: Job, jobs: dict[str, Job], data: Dataset, made: dict[str, Any]
     options = plan["comparison"] | {
         "pairs": [own for own in plan["comparison"]["pairs"] if set(own) <= set(runs)] or None
     }
-    found = compare(runs, **options, seed=job.settings["seed"])
+    found = compare(runs, **options, seed=job.settings["seed"], papers_tests=True)
     published = plan["published"]
     applies = not data.simulated and (
         published["data"] is None or job.settings["data"]["_target_"] in published["data"]

@@ -64,7 +64,7 @@ def run(job: Job) -> None:
     arrays: dict[str, Any] = found.arrays()
     metrics: dict[str, Any] = {"simulated": model.info.get("simulated", False), "data": model.info.get("data")}
     metrics |= {"score": name, "threshold": threshold, "n_voxels": len(score), "shifts": None, "reconstruction": None}
-    metrics |= found.summary(score > threshold, regions_of(rois), seed)
+    metrics |= found.summary(score > threshold, regions_of(rois), seed, _residuals(saved, sets))
     if shifts is not None:
         metrics["shifts"] = summarise_shifts(shifts, regions_of(rois), threshold, seed)
         arrays |= {"shifts/shifts": shifts.shifts, "shifts/coefficient_of_determination": shifts.scores}
@@ -101,3 +101,9 @@ def _held_out(fitted: FittedRun, saved: SavedRun | None) -> list[HeldOutSet]:
     except InputError as error:
         warn(f"no shifts or reconstructions ({error}); probe where the run was made, or give stimuli and responses")
         return []
+
+
+def _residuals(saved: SavedRun | None, sets: list[HeldOutSet]) -> np.ndarray | None:
+    if saved is not None:
+        return saved.held_out.residuals()
+    return to_numpy(sets[0].responses.cpu() - sets[0].model.predict(sets[0].stimuli).cpu()) if sets else None

@@ -30,7 +30,7 @@ LATER_KEYS = (
     "detrend",
     "resample",
 )
-LATER_KEYS_WITHIN = {"identification": ("rank_by", "match_training")}
+LATER_KEYS_WITHIN = {"identification": ("rank_by", "match_training"), "categories": ("scene_p_value",)}
 
 
 def resolve(config: DictConfig, command: str) -> dict[str, Any]:

@@ -15,6 +15,14 @@ class BrainencWarning(UserWarning):
     """The work went on, but something about the data or the result needs a look."""
 
 
+class ConvergenceWarning(BrainencWarning):
+    """A fit stopped before it came to rest."""
+
+
+def warn_unconverged(message: str) -> None:
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
 def warn(message: str) -> None:
     warnings.warn(message, BrainencWarning, stacklevel=3)
 

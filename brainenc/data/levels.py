@@ -95,23 +95,25 @@ def warn_of_levels(responses: Any, runs: np.ndarray | None, repeats: np.ndarray,
     is_blocked = not is_time_series and np.mean(np.diff(repeats) == 0) > 0.4  # then the stimuli change slowly too
     if drift > LARGE_DRIFT and not is_blocked:
         warn(
-            f"the responses drift over the rows, by {drift:.0%} of the variance; unless the order of the stimuli causes "
-            f"that, remove it with data.detrend={DRIFT_DEGREE} (in Python, brainenc.data.level_runs)"
+            f"the responses drift over the rows, by {drift:.0%} of the variance; unless the order of the stimuli "
+            f"causes that, remove it with data.detrend={DRIFT_DEGREE} (in Python, brainenc.data.level_runs)"
         )
 
 
 def warn_of_other_level(measured: Any, predicted: Any, training_spread: Any, subject: str) -> None:
     """Name held-out responses (n, n_voxels) that lie on another level or scale than the model's training set."""
     spread = to_numpy(training_spread)
-    errors = to_numpy(measured) - to_numpy(predicted)
-    usable = np.isfinite(errors).all(0) & (spread > 0)
-    if len(errors) < SHORTEST_RUN or not usable.any():
+    measured, predicted = to_numpy(measured), to_numpy(predicted)
+    usable = np.flatnonzero(np.isfinite(measured).all(0) & np.isfinite(predicted).all(0) & (spread > 0))
+    if len(measured) < SHORTEST_RUN or not len(usable):
         return
+    voxels = usable[spaced_rows(len(usable), SAMPLED_VOXELS)]
+    spread, errors = spread[voxels], measured[:, voxels] - predicted[:, voxels]
     remedy = "prepare both alike, as with data.zscore_runs=true (in Python, brainenc.data.level_runs)"
-    scale = np.median(to_numpy(measured).std(0)[usable] / spread[usable])
-    distance = np.abs(errors.mean(0)[usable])
-    offset = np.median(distance / spread[usable])
-    is_sure = np.median(distance - 3 * errors.std(0)[usable] / np.sqrt(len(errors))) > 0
+    scale = np.median(measured[:, voxels].std(0) / spread)
+    distance = np.abs(errors.mean(0))
+    offset = np.median(distance / spread)
+    is_sure = np.median(distance - 3 * errors.std(0) / np.sqrt(len(errors))) > 0
     if scale > OTHER_SCALE or 0 < scale < OTHER_SCALE**-2:  # averaging repeats alone can shrink them several times
         warn(f"{subject} vary {scale:.2g} times as much as the training set's; if their units differ, {remedy}")
     elif offset > 1 and is_sure:

@@ -9,6 +9,7 @@ import numpy as np
 
 from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.core.errors import InputError, first_few, whole_number
+from brainenc.data.names import find_names, row_names_of
 
 SHUFFLES = 40
 
@@ -98,6 +99,27 @@ def with_shared_columns(*sets: Any) -> list[Any]:
         return list(sets)
     union = list(dict.fromkeys(label for stimuli in sets for label in stimuli.labels))
     return [in_columns(stimuli, union) for stimuli in sets]
+
+
+def count_shared_scenes(scenes: Any, database: Any) -> int:
+    """How many distinct `scenes` are in a database, with the same objects and, if both have names, the same name.
+
+    Different scenes can hold the same objects, so without names only matches beyond the database's own rate count.
+    """
+    names = row_names_of(scenes), row_names_of(database)
+    wanted, stored = (
+        [row.tobytes() if row.any() else b"" for row in checked_counts(counts).astype(np.float32)]
+        for counts in with_shared_columns(scenes, database)
+    )
+    if names[0] is not None and names[1] is not None and (rows := find_names(names[0], names[1])).max() >= 0:
+        return len(
+            {row for row, objects in zip(rows.tolist(), wanted, strict=True) if row >= 0 and stored[row] == objects}
+        )
+    times_stored, distinct = Counter(filter(None, stored)), set(filter(None, wanted))
+    n_shared = len(distinct & times_stored.keys())
+    share_with_twin = (1 + sum(count for count in times_stored.values() if count > 1)) / (1 + times_stored.total())
+    by_chance = share_with_twin * len(distinct)
+    return n_shared if n_shared > by_chance + 3 * by_chance**0.5 + 2 else 0
 
 
 def scramble(counts: Any, seed: int = 0) -> np.ndarray:

@@ -8,11 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from brainenc.core.arrays import as_tensor
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.memory import empty
 from brainenc.core.progress import track
 from brainenc.data.image_folder import image_paths, image_size_in, read_image
+from brainenc.data.names import find_names, row_names_of
 from brainenc.data.stimuli import batches, luminance, resize
+
+SAME_PICTURE = 0.9  # a correlation of pixels
 
 
 def stimulus_patches(stimuli: Any, size: int, count: int, seed: int) -> Tensor:
@@ -45,6 +49,21 @@ def folder_patches(sizes: dict[Path, tuple[int, int]], size: int, count: int, se
         resize(luminance(torch.from_numpy(read_image(path))[None]), sizes[path]) for path in track(paths, "patches")
     )
     return _sample(images, len(paths), size, count, seed)
+
+
+def count_shared_images(stimuli: Any, folder: Path) -> int:
+    """How many distinct named stimuli are files of a folder, by their names and by their looks."""
+    names = row_names_of(stimuli)
+    if names is None or len(stimuli.shape) not in (3, 4) or not folder.is_dir():
+        return 0
+    paths, shared = image_paths(folder), set()
+    for row, place in enumerate(find_names(names, [path.name for path in paths]).tolist()):
+        if place >= 0 and place not in shared:
+            shown = luminance(as_tensor(stimuli[row : row + 1], "stimuli")).cpu().float()
+            stored = resize(luminance(torch.from_numpy(read_image(paths[place]))[None]), tuple(shown.shape[1:]))
+            if torch.corrcoef(torch.cat([shown, stored.float()]).flatten(1))[0, 1] > SAME_PICTURE:
+                shared.add(place)
+    return len(shared)
 
 
 def _sample(parts: Iterator[Tensor], n_images: int, size: int, count: int, seed: int) -> Tensor:

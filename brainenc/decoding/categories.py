@@ -10,7 +10,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_numpy, widen
 from brainenc.core.devices import exactly
-from brainenc.core.errors import InputError, number_between, positive_numbers, warn, whole_number
+from brainenc.core.errors import InputError, number_between, positive_numbers, warn_unconverged, whole_number
 from brainenc.core.module import StorableModule
 from brainenc.core.progress import track
 from brainenc.data.splits import grouped_folds
@@ -19,6 +19,7 @@ from brainenc.solvers.multinomial import MOST_STEPS, MultinomialPath, cross_entr
 
 PATH = tuple(0.6**step for step in range(1, 15))  # shares of the penalty that leaves no weight
 SEARCH_TOLERANCE, TOLERANCE = 1e-3, 1e-6
+FEW_CASES = 20
 PATIENCE = 2  # penalties without a better validation loss
 
 
@@ -67,7 +68,7 @@ class CategoryDecoder(StorableModule):
         }
         alpha, ratio = self._choose(scaled.values, targets, grids, groups)
         if not path.solve(alpha, ratio, TOLERANCE):
-            warn(f"the decoder had not converged after {MOST_STEPS} steps; raise its penalty")
+            warn_unconverged(f"the decoder had not converged after {MOST_STEPS} steps; raise its penalty")
         self.mean, self.scale, self.weights, self.intercept = (
             own.to(x.dtype).to(x.device) for own in (scaled.mean, scaled.scale, path.weights, path.intercept)
         )
@@ -125,7 +126,10 @@ def likelihood_ratios(counts: Any, probabilities: Any, baseline: Any = None) -> 
 
 @dataclass(frozen=True)
 class Roc:
-    """Rates at every threshold, from the highest down. The area's standard error is Hanley and McNeil's (1982)."""
+    """Rates at every threshold, from the highest down.
+
+    The area's standard error is Hanley and McNeil's (1982). For a rare outcome it is taken at an area nearer to 0.5.
+    """
 
     false_positive_rate: np.ndarray
     true_positive_rate: np.ndarray
@@ -144,6 +148,13 @@ def roc(present: Any, scores: Any) -> Roc:
     levels = np.unique(-values, return_inverse=True)[1]
     false, true = (np.append(0, np.bincount(levels, own).cumsum() / own.sum()) for own in (~truth, truth))
     area = float(np.diff(false) @ (true[1:] + true[:-1]) / 2)
+    # With few cases an area near 0 or 1 is often luck, and its own error would be near 0.
+    n_rarer = min(n_present, n_absent)
+    cautious = (n_rarer * area + 1) / (n_rarer + 2) if n_rarer < FEW_CASES else area
+    return Roc(false, true, area, max(_area_error(value, n_present, n_absent) for value in (area, cautious)))
+
+
+def _area_error(area: float, n_present: int, n_absent: int) -> float:
     variance = area * (1 - area) + (n_present - 1) * (area / (2 - area) - area**2)
     variance += (n_absent - 1) * (2 * area**2 / (1 + area) - area**2)
-    return Roc(false, true, area, float(np.sqrt(max(variance, 0) / (n_present * n_absent))))
+    return float(np.sqrt(max(variance, 0) / (n_present * n_absent)))

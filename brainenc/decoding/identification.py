@@ -16,7 +16,7 @@ from brainenc.decoding.contest import Contest, NothingToIdentifyError, best_voxe
 from brainenc.decoding.matching import RULES, chance_correct, identification_error
 from brainenc.decoding.thresholds import ByThreshold, ThresholdContest
 from brainenc.evaluation import repeats
-from brainenc.evaluation.statistics import bootstrap_error
+from brainenc.evaluation.resampling import error_of_share
 from brainenc.heads.base import Head
 from brainenc.heads.sparse import SparseHead
 from brainenc.model import EncodingModel
@@ -102,13 +102,13 @@ class Identification:
         return np.unique(np.geomspace(1, self.set_size, 60).round().astype(np.int64))
 
     def summary(self, seed: int = 0) -> dict[str, Any]:
-        """JSON values. Standard errors come from resampling the patterns."""
+        """JSON values. Standard errors are over the patterns; they need no `seed`."""
         rules = {}
         for rule, rivals in self.n_rivals.items():
             correct = chance_correct(rivals, self.n_distractors, self.set_size)[0]
             rules[rule] = {
                 "accuracy": self.accuracy(rule),
-                "standard_error": bootstrap_error(correct, seed=seed),
+                "standard_error": error_of_share(correct[self.trial.argsort()]),
                 "error_by_set_size": self.error(rule).tolist(),
             }
         return {

@@ -2,10 +2,11 @@
 
 from brainenc.evaluation.algonauts import algonauts_score
 from brainenc.evaluation.bands import band_shares, partition_variance
+from brainenc.evaluation.ceilings import noise_ceiling
 from brainenc.evaluation.comparison import randomisation_test, sign_test
 from brainenc.evaluation.explainable import flat_r2, monte_carlo_ceiling, percent_explainable_variance, rescaled_r2
 from brainenc.evaluation.fields import value_at_eccentricity
-from brainenc.evaluation.repeats import average_repeats, noise_ceiling
+from brainenc.evaluation.repeats import average_repeats
 from brainenc.evaluation.residuals import ResidualTrends, residual_trends
 from brainenc.evaluation.scores import (
     coefficient_of_determination,

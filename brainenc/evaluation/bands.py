@@ -13,27 +13,39 @@ import torch
 
 from brainenc.core.arrays import as_responses, require_paired, to_numpy
 from brainenc.core.errors import InputError
+from brainenc.core.memory import chunks
 from brainenc.core.progress import track
-from brainenc.evaluation.statistics import bootstrap_error
+from brainenc.evaluation.resampling import Resampling
 from brainenc.heads.banded_ridge import BandedRidge
 from brainenc.heads.vectors import feature_rows, training_arrays
 
 MOST_BANDS_IN_FULL = 3  # for more, only each one's unique part is found
+N_BLOCKS = 15  # of a test set, or of each fold
 
 Subset = tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class BandSums:
-    """Sums over held-out stimuli, (n_voxels,): of squares, each band's part of the gain, and each subset's gain."""
+    """Sums over held-out stimuli: of squares, each band's part of the gain, and each subset's gain.
+
+    Each is (n_blocks, n_voxels), for blocks of the stimuli, until it is `summed`.
+    """
 
     total: np.ndarray
     shares: dict[str, np.ndarray]
     gains: dict[Subset, np.ndarray]
 
     @classmethod
-    def of(cls, head: BandedRidge, features: Any, responses: Any, training: tuple[Any, Any, Any] | None) -> "BandSums":
-        """Subsets are fitted to `training` (features, responses, groups), if it is given."""
+    def of(
+        cls,
+        head: BandedRidge,
+        features: Any,
+        responses: Any,
+        training: tuple[Any, Any, Any] | None,
+        units: np.ndarray | None = None,
+    ) -> "BandSums":
+        """Subsets are fitted to `training` (features, responses, groups), if it is given. No block splits `units`."""
         head.require_fitted()
         x, y = feature_rows(features, len(head.feature_mean)).detach(), as_responses(responses)
         require_paired(x.shape, y.shape)
@@ -41,14 +53,15 @@ class BandSums:
             raise InputError(f"responses have {y.shape[1]} voxels, but the head has {head.n_voxels}")
         mean = to_numpy(head.response_mean).astype(np.float64)
         measured = np.where(np.isfinite(to_numpy(y)), to_numpy(y), np.nan) - mean
+        block_sums = Resampling.of(np.arange(len(y)) if units is None else units, 0, most=N_BLOCKS).block_sums
 
         def gain(model: BandedRidge, own: torch.Tensor) -> np.ndarray:
             predicted = to_numpy(model.predict(own)) - mean
-            return (predicted * (2 * measured - predicted)).sum(0)
+            return block_sums(predicted * (2 * measured - predicted))
 
         parts = {name: to_numpy(part).astype(np.float64) for name, part in head.band_predictions(x).items()}
         target = 2 * measured - sum(parts.values())
-        shares, gains = {name: (part * target).sum(0) for name, part in parts.items()}, {}
+        shares, gains = {name: block_sums(part * target) for name, part in parts.items()}, {}
         if training is not None and len(parts) > 1:
             seen, seen_responses = training_arrays(*training[:2])
             bands = [
@@ -61,15 +74,22 @@ class BandSums:
                 fitted, new = (torch.cat([own[name] for name in subset], 1) for own in bands)
                 gains[subset] = gain(fewer.fit(fitted, seen_responses, training[2]), new)
             gains[tuple(parts)] = gain(head, x)
-        return cls(np.square(measured).sum(0), shares, gains)
+        return cls(block_sums(np.square(measured)), shares, gains)
 
     @classmethod
     def pooled(cls, parts: Sequence["BandSums"]) -> "BandSums":
         def added(tables: list[dict[Any, np.ndarray]]) -> dict[Any, np.ndarray]:
-            return {key: np.sum([table[key] for table in tables], 0) for key in tables[0]}
+            return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
 
-        total = np.sum([part.total for part in parts], 0)
+        total = np.concatenate([part.total for part in parts])
         return cls(total, added([part.shares for part in parts]), added([part.gains for part in parts]))
+
+    def summed(self, weights: np.ndarray | None = None, voxels: Any = slice(None)) -> "BandSums":
+        """Over the blocks, as (n_voxels,); with `weights` (n_replicates, n_blocks), as (n_replicates, n_voxels)."""
+        factors = np.ones(len(self.total)) if weights is None else weights
+        shares = {name: factors @ values[:, voxels] for name, values in self.shares.items()}
+        gains = {subset: factors @ values[:, voxels] for subset, values in self.gains.items()}
+        return BandSums(factors @ self.total[:, voxels], shares, gains)
 
     def band_shares(self) -> dict[str, np.ndarray]:
         return {name: self._share(own) for name, own in self.shares.items()}
@@ -101,7 +121,7 @@ class BandSums:
 
 def band_shares(head: BandedRidge, features: Any, responses: Any) -> dict[str, np.ndarray]:
     """Each band's share (n_voxels,) of a fitted head's held-out score: the product measure of la Tour et al. (2022)."""
-    return BandSums.of(head, features, responses, None).band_shares()
+    return BandSums.of(head, features, responses, None).summed().band_shares()
 
 
 def partition_variance(
@@ -115,30 +135,39 @@ def partition_variance(
     head.require_fitted()
     if len(head.band_widths) < 2:
         raise InputError("variance is partitioned among 2 or more bands, but this head has 1; give it bands")
-    return BandSums.of(head, test_features, test_responses, (features, responses, groups)).partition()
+    return BandSums.of(head, test_features, test_responses, (features, responses, groups)).summed().partition()
 
 
 def summarise_bands(
-    sums: BandSums, columns: dict[str, np.ndarray], regions: dict[str, np.ndarray], seed: int
+    sums: BandSums, columns: dict[str, np.ndarray], regions: dict[str, np.ndarray], cross_validated: bool, seed: int
 ) -> dict[str, Any]:
-    """Each region's mean shares and parts, and its median penalties, as JSON values."""
-    scored, names, parts = ~np.isnan(columns["coefficient_of_determination"]), list(sums.shares), list(sums.columns())
+    """Each region's mean shares and parts, with errors from resampling the blocks, and its median penalties."""
+    scored = ~np.isnan(columns["coefficient_of_determination"])
+    names, whole = list(sums.shares), sums.summed()
+    resampling = Resampling.of(np.arange(len(sums.total)), seed, cross_validated, most=len(sums.total))
 
     def summary(members: np.ndarray) -> dict[str, Any]:
-        kept = members & scored
+        kept = np.flatnonzero(members & scored)
 
         def statistic(how: Any, name: str) -> float:
-            return float(how(columns[name][kept])) if kept.any() else np.nan
+            return float(how(columns[name][kept])) if len(kept) else np.nan
 
+        replicates = {name: np.zeros(len(resampling.weights)) for name in whole.columns()}
+        for part in chunks(len(kept), 16 * len(resampling.weights) * (len(replicates) + len(sums.gains))):
+            for name, values in sums.summed(resampling.weights, kept[part]).columns().items():
+                replicates[name] += values.sum(1) / len(kept)
         means = {
-            name: {"mean": statistic(np.mean, name), "standard_error": bootstrap_error(columns[name][kept], seed=seed)}
-            for name in parts
+            name: {
+                "mean": statistic(np.mean, name),
+                "standard_error": resampling.error(values) if len(kept) else np.nan,
+            }
+            for name, values in replicates.items()
         }
         return means | {f"penalty_{name}": {"median": statistic(np.median, f"penalty_{name}")} for name in names}
 
     return {
         "names": names,
-        "parts": list(sums.partition()),
+        "parts": list(whole.partition()),
         "overall": summary(np.ones_like(scored)),
         "rois": {name: summary(members) for name, members in regions.items()},
     }

@@ -1,4 +1,7 @@
-"""Two-tailed tests of differences between models, and between regions. Voxels with NaN are left out."""
+"""The papers' two-tailed tests of differences between models, and between regions. Voxels with NaN are left out.
+
+Both take their cases to be independent. Neighbouring voxels are not, so no report rests on these tests alone.
+"""
 
 import math
 from collections.abc import Callable

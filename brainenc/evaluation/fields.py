@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,11 @@ import numpy as np
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError
 from brainenc.evaluation.comparison import randomisation_test
+from brainenc.evaluation.shared_noise import Columns, Estimate, SharedNoise, Summary, median_of
 
 REFERENCE_ECCENTRICITY = 2.0  # degrees
 LEAST_COVERAGE = 0.9
 MOST_COMPARED_REGIONS = 6
-N_RESAMPLES = 500
-
-Statistic = Callable[[np.ndarray], Any]
 
 
 def value_at_eccentricity(eccentricity: Any, values: Any, at: float = REFERENCE_ECCENTRICITY) -> float:
@@ -42,50 +40,52 @@ def summarised_voxels(columns: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def summarise_fields(
-    columns: dict[str, np.ndarray], kept: np.ndarray, regions: dict[str, np.ndarray], in_degrees: bool, seed: int
+    columns: Columns,
+    kept: np.ndarray,
+    regions: dict[str, np.ndarray],
+    in_degrees: bool,
+    seed: int,
+    noise: SharedNoise,
 ) -> dict[str, Any]:
-    """The `kept` voxels' parameters by region, with bootstrap errors and randomisation tests, as JSON values."""
-    samples: dict[str, tuple[np.ndarray, Statistic]] = {}
+    """The `kept` voxels' parameters by region, with errors and with tests between the regions, as JSON values."""
+    summaries: dict[str, Summary] = {}
     for name in ("sigma", "size", "n", "c", "delay"):
         if name in ("sigma", "size") and name in columns and in_degrees:
-            samples[f"{name}_at_2_degrees"] = np.stack([columns["eccentricity"], columns[name]], 1), _at_reference
+            summaries[f"{name}_at_2_degrees"] = partial(_at_reference, name=name)
         elif name in columns:
-            samples[name] = columns[name], np.median
+            summaries[name] = median_of(name)
     fitted = ~np.isnan(columns["x"])
 
-    def summary(members: np.ndarray) -> dict[str, Any]:
+    def estimates(members: np.ndarray) -> dict[str, Estimate]:
+        return {name: noise.estimate(summary, columns, members & kept, seed) for name, summary in summaries.items()}
+
+    def described(members: np.ndarray, found: dict[str, Estimate]) -> dict[str, Any]:
         counts = {"n_fitted": int((members & fitted).sum()), "n_summarised": int((members & kept).sum())}
         if "converged" in columns:
             counts["n_converged"] = int(columns["converged"][members].sum())
             counts["n_at_bound"] = int(columns["at_bound"][members & kept].sum())
-        return counts | {name: _estimate(values[members & kept], how, seed) for name, (values, how) in samples.items()}
+        return counts | {name: estimate.record() for name, estimate in found.items()}
+
+    by_region = {name: estimates(members) for name, members in regions.items()}
+
+    def p_value(first: str, second: str, name: str) -> float:
+        """The paper's test shuffles voxels between the regions, and is the stricter one only where those are few."""
+        voxels = [np.flatnonzero(regions[region] & kept) for region in (first, second)]
+        shuffled = randomisation_test(*voxels, lambda some: summaries[name](columns, some.astype(int)), 1000, seed)
+        return float(np.maximum(shuffled, (by_region[first][name] - by_region[second][name]).p_value))
 
     compared = [name for name, members in regions.items() if (members & kept).sum() >= 3]
-    differences = [
-        {"rois": [a, b]}
-        | {
-            name: randomisation_test(values[regions[a] & kept], values[regions[b] & kept], how, 1000, seed)
-            for name, (values, how) in samples.items()
-        }
-        for a, b in itertools.combinations(compared if len(compared) <= MOST_COMPARED_REGIONS else [], 2)
-    ]
+    pairs = itertools.combinations(compared if len(compared) <= MOST_COMPARED_REGIONS else [], 2)
+    everything = np.ones_like(kept)
     return {
         "unit": "degrees" if in_degrees else "image sides",
-        "parameters": list(samples),
-        "overall": summary(np.ones_like(kept)),
-        "rois": {name: summary(members) for name, members in regions.items()},
-        "p_values": differences,
+        "parameters": list(summaries),
+        "errors_from": noise.source,
+        "overall": described(everything, estimates(everything)),
+        "rois": {name: described(members, by_region[name]) for name, members in regions.items()},
+        "p_values": [{"rois": [a, b]} | {name: p_value(a, b, name) for name in summaries} for a, b in pairs],
     }
 
 
-def _at_reference(pairs: np.ndarray) -> float:
-    return value_at_eccentricity(*pairs.T)
-
-
-def _estimate(values: np.ndarray, statistic: Statistic, seed: int) -> dict[str, float]:
-    value = float(statistic(values)) if len(values) else math.nan
-    if len(values) < 3 or math.isnan(value):
-        return {"value": value, "standard_error": math.nan}
-    rng = np.random.default_rng(seed)
-    resampled = [statistic(values[rng.integers(len(values), size=len(values))]) for _ in range(N_RESAMPLES)]
-    return {"value": value, "standard_error": float(np.nanstd(resampled, ddof=1))}
+def _at_reference(columns: Columns, voxels: np.ndarray, name: str) -> float:
+    return value_at_eccentricity(columns["eccentricity"][voxels], columns[name][voxels])

@@ -1,21 +1,22 @@
-"""Held-out responses with their predictions, and the per-voxel scores and summaries that follow from them."""
+"""Held-out responses with their predictions, and the per-voxel scores that follow from them."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from brainenc.core.arrays import to_numpy
+from brainenc.core.arrays import spaced_rows, to_numpy
 from brainenc.core.memory import chunks
 from brainenc.evaluation.explainable import monte_carlo_ceiling, percent_explainable_variance
+from brainenc.evaluation.resampling import N_REPLICATES
 from brainenc.evaluation.scores import coefficient_of_determination, pearson_r, r2_relative_to_zero
+from brainenc.evaluation.serial import SAMPLED_VOXELS, are_both_slow
 from brainenc.evaluation.statistics import (
-    bootstrap_error,
     correlation_p_values,
     effective_length,
     fdr_q_values,
     grouped_p_values,
+    whitened_p_values,
 )
 
 SCORES = ("pearson_r", "squared_correlation", "coefficient_of_determination", "r2_relative_to_zero")
@@ -43,11 +44,39 @@ class HeldOut:
     training_mean: np.ndarray
     group: np.ndarray | None = None
 
+    @classmethod
+    def of_rows(cls, measured: np.ndarray, predicted: np.ndarray, folds: np.ndarray | None = None) -> "HeldOut":
+        """For responses (n, n_voxels) of which nothing else is known. With `folds`, less the training means."""
+        rows = np.arange(len(measured))
+        folds = np.zeros_like(rows) if folds is None else folds
+        return cls(measured, predicted, rows, rows, folds, np.zeros((folds.max() + 1, measured.shape[1])))
+
     @property
     def cross_validated(self) -> bool:
         return len(self.training_mean) > 1
 
-    def of_voxels(self, voxels: slice) -> "HeldOut":
+    @property
+    def units(self) -> np.ndarray:
+        """(n,) what counts as one independent sample."""
+        return np.arange(len(self.measured)) if self.group is None else self.group
+
+    @property
+    def has_groups(self) -> bool:
+        return len(np.unique(self.units)) < len(self.measured)
+
+    def is_serial(self, runs: np.ndarray | None = None) -> bool:
+        """Whether measurements and predictions both change slowly over the rows, or both differ between `runs`."""
+        return are_both_slow(*self.deviations(spaced_rows(self.measured.shape[1], SAMPLED_VOXELS)), runs)
+
+    def residuals(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return self.measured - self.predicted
+
+    def voxel_chunks(self) -> list[slice]:
+        n, n_voxels = self.measured.shape
+        return chunks(n_voxels, 100 * n + 80 * N_REPLICATES)
+
+    def of_voxels(self, voxels: slice | np.ndarray) -> "HeldOut":
         wide = ("measured", "predicted", "training_mean")
         return replace(self, **{name: getattr(self, name)[:, voxels] for name in wide})
 
@@ -62,28 +91,45 @@ class HeldOut:
             return self.measured[:, voxels] - baseline, self.predicted[:, voxels] - baseline
 
 
-def score_voxels(held_out: HeldOut, usable: np.ndarray, time_series: bool = False) -> dict[str, np.ndarray]:
-    """Each score, with p- and q-values, as (n_voxels,). Voxels that are not `usable` get NaN."""
-    n, n_voxels = held_out.measured.shape
-    parts = [_scores(held_out.of_voxels(own), usable[own], time_series) for own in chunks(n_voxels, 80 * n)]
+def score_voxels(
+    held_out: HeldOut, usable: np.ndarray, time_series: bool = False, runs: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    """Each score, with p- and q-values, as (n_voxels,). Voxels that are not `usable` get NaN. `runs` is (n,)."""
+    is_serial = held_out.is_serial(runs)
+    parts = []
+    for voxels in held_out.voxel_chunks():
+        part = held_out.of_voxels(voxels)
+        columns = _scores(part, usable[voxels])
+        parts.append(columns | {"p_value": _p_values(part, columns["pearson_r"], time_series, is_serial, runs)})
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return columns | {"q_value": fdr_q_values(columns["p_value"])}
 
 
-def _scores(held_out: HeldOut, usable: np.ndarray, time_series: bool) -> dict[str, np.ndarray]:
+def _scores(held_out: HeldOut, usable: np.ndarray) -> dict[str, np.ndarray]:
     measured, predicted = held_out.measured, held_out.predicted
     determination = to_numpy(coefficient_of_determination(measured, predicted))
     usable = usable & ~np.isnan(determination)
-    deviations = held_out.deviations()
-    r = np.nan_to_num(to_numpy(pearson_r(*deviations)))  # or a mean would leave out the models that predict nothing
-    values = (r, r**2, determination, to_numpy(r2_relative_to_zero(measured, predicted)))
-    columns = {name: np.where(usable, score, np.nan) for name, score in zip(SCORES, values, strict=True)}
+    r = np.nan_to_num(to_numpy(pearson_r(*held_out.deviations())))  # or a mean would leave out the empty models
+    values = (r, signed_square(r), determination, to_numpy(r2_relative_to_zero(measured, predicted)))
+    return {name: np.where(usable, score, np.nan) for name, score in zip(SCORES, values, strict=True)}
 
-    n = effective_length(*deviations) if time_series else len(measured)
-    p = correlation_p_values(columns["pearson_r"], n, held_out.cross_validated)
-    if not time_series and held_out.group is not None and len(np.unique(held_out.group)) < len(measured):
-        p = np.maximum(p, grouped_p_values(*deviations, held_out.group))
-    return columns | {"p_value": p}
+
+def signed_square(r: np.ndarray) -> np.ndarray:
+    """A plain square would count a negative correlation as a success."""
+    return r * np.abs(r)
+
+
+def _p_values(
+    held_out: HeldOut, r: np.ndarray, time_series: bool, is_serial: bool, runs: np.ndarray | None
+) -> np.ndarray:
+    """The largest of the tests that the design calls for."""
+    deviations, n = held_out.deviations(), len(held_out.measured)
+    p = correlation_p_values(r, effective_length(*deviations) if time_series else n, held_out.cross_validated)
+    if is_serial:
+        p = np.maximum(p, whitened_p_values(*deviations, runs, held_out.cross_validated))
+    if not time_series and held_out.has_groups:
+        p = np.maximum(p, grouped_p_values(*deviations, held_out.units))
+    return p
 
 
 def explainable_columns(held_out: HeldOut, r2: np.ndarray, standard_errors: Any, seed: int) -> dict[str, np.ndarray]:
@@ -92,22 +138,3 @@ def explainable_columns(held_out: HeldOut, r2: np.ndarray, standard_errors: Any,
     ceiling = monte_carlo_ceiling(held_out.measured, standard_errors, seed=seed)
     values = (flat, ceiling, percent_explainable_variance(r2, flat, ceiling))
     return {name: to_numpy(column) for name, column in zip(EXPLAINABLE, values, strict=True)}
-
-
-def summarise(columns: dict[str, np.ndarray], members: np.ndarray, fdr: float, seed: int) -> dict[str, Any]:
-    """Counts and score statistics of the voxels marked in `members`. Errors come from resampling voxels."""
-    scored = members & ~np.isnan(columns["coefficient_of_determination"])
-    summary: dict[str, Any] = {
-        "n_voxels": int(members.sum()),
-        "n_scored": int(scored.sum()),
-        "n_significant": int((columns["q_value"][members] <= fdr).sum()),
-    }
-    for name in (*SCORES, "noise_ceiling", *EXPLAINABLE):
-        if name in columns:
-            values = columns[name][scored & ~np.isnan(columns[name])]
-            summary[name] = {
-                "mean": float(values.mean()) if len(values) else math.nan,
-                "standard_error": bootstrap_error(values, seed=seed),
-                "median": float(np.median(values)) if len(values) else math.nan,
-            }
-    return summary

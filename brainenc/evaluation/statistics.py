@@ -10,6 +10,7 @@ from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import whole_number
 from brainenc.core.memory import chunks
 from brainenc.data.splits import group_codes
+from brainenc.evaluation.serial import whitened
 
 
 def correlation_p_values(r: Any, n_stimuli: int | np.ndarray, cross_validated: bool = False) -> np.ndarray:
@@ -32,6 +33,21 @@ def effective_length(measured: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         spectra = (np.abs(np.fft.rfft(own - own.mean(0), 2 * n, axis=0)) ** 2 for own in (measured, predicted))
         first, second = (np.fft.irfft(spectrum, axis=0)[: max(n // 4, 1)] for spectrum in spectra)
         return n / np.maximum(2 * (first * second).sum(0) / (first[0] * second[0]) - 1, 1)
+
+
+def whitened_p_values(
+    measured: np.ndarray, predicted: np.ndarray, runs: np.ndarray | None, cross_validated: bool
+) -> np.ndarray:
+    """The test of `correlation_p_values` for rows (n, n_voxels) whose noise drifts, or has an offset in each run."""
+    first, second = whitened(measured, predicted, runs)
+    n_free = len(measured) - (0 if runs is None else min(len(np.unique(runs)), len(measured) // 2) - 1)
+    products = first * second
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r = products.sum(0) / np.sqrt(np.square(first).sum(0) * np.square(second).sum(0))
+        # A jump that both series share survives whitening as one large product, which this z does not trust.
+        z = products.sum(0) / np.sqrt(np.square(products).sum(0) * (2 if cross_validated else 1))
+    by_correlation = correlation_p_values(np.nan_to_num(r).clip(-1, 1), n_free, cross_validated)
+    return np.maximum(by_correlation, special.ndtr(-np.nan_to_num(z)))
 
 
 def grouped_p_values(measured: np.ndarray, predicted: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -61,7 +77,10 @@ def fdr_q_values(p_values: Any) -> np.ndarray:
 
 
 def bootstrap_error(values: Any, n_resamples: int = 1000, seed: int = 0, statistic: Any = np.mean) -> float:
-    """The standard error of the mean of `values`, or of another `statistic(values, axis)`, from resampling them."""
+    """The standard error of the mean of `values`, or of another `statistic(values, axis)`, from resampling them.
+
+    The values must be independent, which those of neighbouring voxels are not.
+    """
     whole_number("n_resamples", n_resamples, minimum=2)
     sample = to_numpy(values).astype(np.float64)
     sample = sample[~np.isnan(sample)]
@@ -71,10 +90,3 @@ def bootstrap_error(values: Any, n_resamples: int = 1000, seed: int = 0, statist
     draws = chunks(n_resamples, 2 * sample.nbytes)
     means = [statistic(rng.choice(sample, (part.stop - part.start, len(sample))), 1) for part in draws]
     return float(np.concatenate(means).std(ddof=1))
-
-
-def estimate(values: np.ndarray, statistic: Any, seed: int) -> dict[str, float]:
-    """A statistic of the values that are not NaN, and its bootstrap error, as JSON values."""
-    known = values[~np.isnan(values)]
-    value = float(statistic(known)) if len(known) else math.nan
-    return {"value": value, "standard_error": bootstrap_error(known, seed=seed, statistic=statistic)}

@@ -137,6 +137,9 @@ class FeatureModel(StorableModule):
         """Stimuli with labelled columns, in the columns that this model was fitted to. Others stay as they are."""
         return stimuli
 
+    def check_held_out(self, stimuli: Any) -> None:
+        """Warn if these stimuli, which will be scored, are among any others that the model learns from."""
+
     def check_range(self, lowest: float, highest: float) -> None:
         """Warn if new stimuli with these extremes seem to be on another scale than the training set."""
 

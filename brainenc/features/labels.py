@@ -16,7 +16,7 @@ from brainenc.core.errors import InputError, first_few, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.module import device_of
 from brainenc.data.label_files import read_synonyms
-from brainenc.data.object_counts import checked_counts, in_columns, labels_of
+from brainenc.data.object_counts import checked_counts, count_shared_scenes, in_columns, labels_of
 from brainenc.data.stimuli import as_stimuli
 from brainenc.data.stimulus_files import open_stimuli
 from brainenc.features.base import FeatureModel
@@ -112,6 +112,16 @@ class LabelFeatures(FeatureModel, ABC):
                 f"{n_objects:g} objects have labels that the model does not know, and are ignored: {first_few(unknown)}"
             )
         return in_columns(stimuli, known if any(totals.get(label) for label in words["further"]) else words["columns"])
+
+    def check_held_out(self, stimuli: Any) -> None:
+        if self.database is None or len(stimuli.shape) != 2:
+            return
+        database = open_stimuli(self.database) if isinstance(self.database, str) else self.database
+        if n_shared := count_shared_scenes(stimuli, as_stimuli(database, "database")):
+            warn(
+                f"{n_shared} of the held-out scenes are in the database that the features learn from, so the scores "
+                "may be too high; remove them from the database"
+            )
 
     def forward(self, counts: Tensor) -> Tensor:
         """Counts (n_scenes, n_objects) -> (n_scenes, n_features). Objects outside the vocabulary are ignored."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from brainenc.core.arrays import full_precision, precise, to_numpy
-from brainenc.core.errors import flag, positive_number, warn, whole_number
+from brainenc.core.errors import flag, positive_number, warn_unconverged, whole_number
 from brainenc.core.files import PathLike
 from brainenc.data.object_counts import scramble
 from brainenc.features.base import ParameterRule
@@ -87,7 +87,7 @@ class SceneCategories(LabelFeatures):
         distances = set_distances(to_numpy(topics.beta).astype(float))
         kept = representative(distances)
         if not topics.converged[kept]:
-            warn(f"the scene categories were still changing after {self.max_steps} steps; raise max_steps")
+            warn_unconverged(f"the scene categories were still changing after {self.max_steps} steps; raise max_steps")
         self.alpha, order = topics.alpha[kept].sort(descending=True, stable=True)
         self.log_beta.data = topics.beta[kept, order].log()
         self.bounds = topics.bounds[:, topics.bounds.isfinite().any(0)].to(counts)

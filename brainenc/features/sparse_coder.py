@@ -17,7 +17,7 @@ from brainenc.core.errors import InputError, flag, one_of, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.memory import cache_chunks, empty
 from brainenc.core.module import mark_tuned, tuned_on
-from brainenc.data.patches import folder_patches, folder_sizes, stimulus_patches
+from brainenc.data.patches import count_shared_images, folder_patches, folder_sizes, stimulus_patches
 from brainenc.data.stimuli import as_stimuli, image_size_of, luminance
 from brainenc.features.base import ImageFeatures, ParameterRule
 from brainenc.features.coder_layout import choose_grid, choose_pooling, default_patch_size
@@ -166,6 +166,13 @@ class SparseCoder(ImageFeatures):
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         self._require_room(shape, self.patch_size if self.keeps_weights else self._patch_size or 2)
+
+    def check_held_out(self, stimuli: Any) -> None:
+        if self.images is not None and (n_shared := count_shared_images(stimuli, Path(self.images).expanduser())):
+            warn(
+                f"{n_shared} of the held-out images are in {self.images}, which the coder learns from, so the scores "
+                "may be too high; remove them from that folder"
+            )
 
     def forward(self, images: Tensor) -> Tensor:
         """Images -> (n, cells * rows * columns). The grid of patches is centred, and any margin is ignored."""

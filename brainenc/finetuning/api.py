@@ -105,7 +105,7 @@ class Tuned:
 def check_subjects(
     model: EncodingModel, subjects: Mapping[str, Dataset], settings: FinetuneSettings
 ) -> dict[str, Dataset]:
-    """The subjects with their named columns in one order. Refuses, before any long work, what cannot be tuned together."""
+    """The subjects with their named columns in one order. Refuses what cannot be tuned together."""
     if not isinstance(model, EncodingModel):
         raise InputError(f"give an EncodingModel, as in EncodingModel(features, Ridge()); got {type(model).__name__}")
     if not isinstance(subjects, Mapping) or {type(subject) for subject in subjects.values()} != {Dataset}:

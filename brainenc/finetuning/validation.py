@@ -1,6 +1,5 @@
 """Judging tuned features against the starting ones, on stimuli that neither they nor the heads were fitted to."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from brainenc.data.splits import first_rows
 from brainenc.evaluation.repeats import average_repeats
+from brainenc.evaluation.resampling import error_of_mean
 from brainenc.finetuning.split import Split
 from brainenc.heads.base import Head
 
@@ -77,6 +77,4 @@ class Judge:
             by_stimulus[rows.numpy()] += (difference.squares @ difference.weights).numpy() / len(rows)
             total += float(difference.weights.sum())
         by_stimulus /= total or 1
-        return Gain(
-            float(by_stimulus.sum()), float(by_stimulus.std(ddof=1)) * math.sqrt(self._n_stimuli), self._n_stimuli
-        )
+        return Gain(float(by_stimulus.sum()), error_of_mean(by_stimulus) * self._n_stimuli, self._n_stimuli)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_device, widen
 from brainenc.core.devices import exactly
-from brainenc.core.errors import InputError, positive_number, warn, whole_number
+from brainenc.core.errors import InputError, positive_number, warn_unconverged, whole_number
 from brainenc.data.frames import distinct_frames, every_frame, present_frames, stack_frames
 from brainenc.data.stimuli import as_stimuli, batches
 from brainenc.features.base import FeatureModel, MapGrid
@@ -218,7 +218,9 @@ class FieldHead(Head):
         self.cv_score = 1 - spread(fits.squared_error) * n / (n - k) ** 2 / self.response_std.square()
         self.spot_size = self._measure_size(like)
         if n_open := int((~self.converged & (self.cv_score > WELL_PREDICTED)).sum()):
-            warn(f"the fit of {n_open} well-predicted voxels had not converged; see `converged`, or raise max_steps")
+            warn_unconverged(
+                f"the fit of {n_open} well-predicted voxels had not converged; see `converged`, or raise max_steps"
+            )
         return self
 
     def _set_grid(self, stimulated: Tensor, like: Tensor) -> None:

@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from brainenc.core.blocks import Columns
 from brainenc.core.devices import exactly
-from brainenc.core.errors import first_few, warn
+from brainenc.core.errors import first_few, warn_unconverged
 from brainenc.heads.scaling import scale_features, scale_responses
 from brainenc.heads.sparse import SparseHead
 from brainenc.heads.vectors import LinearHead, stored, training_arrays
@@ -58,7 +58,7 @@ class Lasso(SparseHead, LinearHead):
         inputs, targets = scale_features(x, self.scaling, self._shared_units), scale_responses(y, x.device)
         found = self._fit_terms(LassoProblem, _solve, inputs.values, targets, targets.scale, groups)
         if failed := (~found["is_optimal"]).nonzero()[:, 0].tolist():
-            warn(
+            warn_unconverged(
                 f"the Lasso missed its optimality conditions for {len(failed)} of {y.shape[1]} voxels (columns "
                 f"{first_few(failed)}); raise the penalty, or remove features that nearly repeat others"
             )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from brainenc.core.blocks import Columns
 from brainenc.core.devices import exactly
-from brainenc.core.errors import first_few, number_between, positive_number, warn, whole_number
+from brainenc.core.errors import first_few, number_between, positive_number, warn_unconverged, whole_number
 from brainenc.heads.scaling import scale_responses
 from brainenc.heads.sparse import SparseHead
 from brainenc.heads.vectors import feature_rows, stored, training_arrays
@@ -69,7 +69,7 @@ class SparseAdditive(SparseHead):
         make = partial(AdditiveProblem, n_screened=self.n_screened, degrees=self.degrees, tolerance=self.tolerance)
         found = self._fit_terms(make, _solve, x, targets, targets.scale * len(x) ** 0.5, groups)
         if failed := (~found["converged"]).nonzero()[:, 0].tolist():
-            warn(
+            warn_unconverged(
                 f"backfitting did not settle within {MOST_SWEEPS} sweeps for {len(failed)} of {y.shape[1]} voxels "
                 f"(columns {first_few(failed)}); raise the penalty or the tolerance"
             )

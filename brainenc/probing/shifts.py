@@ -1,7 +1,7 @@
 """What is lost when the held-out images are shifted (Güçlü and van Gerven 2014, figure 9)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,10 @@ from brainenc.data.frames import present_frames
 from brainenc.data.stimuli import as_stimuli, batches
 from brainenc.decoding.contest import NothingToIdentifyError
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
+from brainenc.evaluation.held_out import HeldOut
+from brainenc.evaluation.resampling import Resampling, over_voxels
 from brainenc.evaluation.scores import coefficient_of_determination
+from brainenc.evaluation.summaries import resampled_score, resampling_of
 from brainenc.model import EncodingModel
 from brainenc.probing.canvas import Canvas
 
@@ -38,6 +41,14 @@ class ShiftTolerance:
     shifts: np.ndarray
     scores: np.ndarray
     identification: list[Identification | None]
+    resampling: Resampling | None = None
+    replicates: np.ndarray | None = None
+
+    def standard_errors(self, voxels: np.ndarray) -> list[float]:
+        """For each shift, that of the mean score of the `voxels` marked (n_voxels,), from resampling the stimuli."""
+        if self.resampling is None or self.replicates is None:
+            return [np.nan] * len(self.shifts)
+        return [self.resampling.error(over_voxels(np.mean, scores[:, voxels])) for scores in self.replicates]
 
 
 def shift_tolerance(
@@ -61,7 +72,8 @@ def shift_tolerance(
     pixels = np.unique([0, *(lengths / canvas.pixel).round().clip(1).astype(int)])
     measured = [as_responses(own.responses).cpu() for own in sets]
     directions = [rng.integers(4, size=len(own)) for own in measured]
-    scores, outcomes = [], []
+    scores, outcomes, replicates = [], [], []
+    resampling = None
     for distance in pixels.tolist():
         predicted, parts = [], []
         for own, responses, ways in zip(sets, measured, directions, strict=True):
@@ -75,8 +87,13 @@ def shift_tolerance(
             except NothingToIdentifyError:
                 continue
         scores.append(to_numpy(coefficient_of_determination(torch.cat(measured), torch.cat(predicted))))
+        held_out = HeldOut.of_rows(to_numpy(torch.cat(measured)), to_numpy(torch.cat(predicted)))
+        resampling = resampling or replace(
+            resampling_of(held_out, held_out.is_serial(), seed), cross_validated=len(sets) > 1
+        )
+        replicates.append(resampled_score(held_out, "coefficient_of_determination", resampling))
         outcomes.append(Identification.pooled(parts) if parts else None)
-    return ShiftTolerance(pixels * canvas.pixel, np.stack(scores), outcomes)
+    return ShiftTolerance(pixels * canvas.pixel, np.stack(scores), outcomes, resampling, np.stack(replicates))
 
 
 def _shifted(batch: Tensor, distance: int, directions: np.ndarray, background: float) -> Tensor:

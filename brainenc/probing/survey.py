@@ -12,7 +12,7 @@ from brainenc.core.errors import whole_number
 from brainenc.data.frames import grey_frames
 from brainenc.data.stimuli import StimulusView
 from brainenc.evaluation.fields import summarise_fields
-from brainenc.evaluation.statistics import bootstrap_error, estimate
+from brainenc.evaluation.shared_noise import SharedNoise, median_of
 from brainenc.model import EncodingModel
 from brainenc.probing.canvas import Canvas
 from brainenc.probing.shifts import HeldOutSet, ShiftTolerance
@@ -67,21 +67,27 @@ class Probes:
         """(n_voxels,) whether a Gaussian within its limits describes the responses to points."""
         return to_numpy((self.fields.explained >= WELL_FITTED) & ~self.fields.at_bound)
 
-    def summary(self, predicted: np.ndarray, regions: dict[str, np.ndarray], seed: int) -> dict[str, Any]:
-        """JSON values on the `predicted` voxels: their fields, if they have one, and their tuning."""
+    def summary(
+        self, predicted: np.ndarray, regions: dict[str, np.ndarray], seed: int, residuals: np.ndarray | None = None
+    ) -> dict[str, Any]:
+        """JSON values on the `predicted` voxels: their fields, if they have one, and their tuning.
+
+        Errors and tests need held-out `residuals` (n, n_voxels), which tell how much noise the voxels share.
+        """
+        noise = SharedNoise(residuals=residuals)
         columns, kept = self.columns(), predicted & self.has_field()
         places = {name: columns[name] for name in ("x", "eccentricity", "size")}
 
         def medians(members: np.ndarray) -> dict[str, Any]:
             own = {
-                name: estimate(columns[name][members & predicted], np.median, seed)
+                name: noise.estimate(median_of(name), columns, members & predicted, seed).record()
                 for name in TUNING
                 if name in columns
             }
             return {"n_summarised": int((members & predicted).sum())} | own
 
         return {
-            "fields": summarise_fields(places, kept, regions, self.fields.field_of_view is not None, seed),
+            "fields": summarise_fields(places, kept, regions, self.fields.field_of_view is not None, seed, noise),
             "tuning": {
                 "parameters": [name for name in TUNING if name in columns],
                 "overall": medians(np.ones_like(predicted)),
@@ -118,9 +124,10 @@ def summarise_shifts(
     """As in the paper, over the voxels that are above the threshold before any shift."""
 
     def curve(members: np.ndarray) -> dict[str, Any]:
-        scores = tolerance.scores[:, members & (tolerance.scores[0] > threshold)]
+        kept = members & (tolerance.scores[0] > threshold)
+        scores = tolerance.scores[:, kept]
         means = scores.mean(1) if scores.size else np.full(len(scores), np.nan)
-        errors = [bootstrap_error(own, seed=seed) for own in scores]
+        errors = tolerance.standard_errors(kept)
         return {"n_voxels": scores.shape[1], "mean": means.tolist(), "standard_error": errors}
 
     return {

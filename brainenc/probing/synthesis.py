@@ -15,6 +15,8 @@ from brainenc.core.progress import track
 from brainenc.data.splits import group_codes
 from brainenc.data.stimuli import image_size_of, luminance
 from brainenc.decoding.contest import best_voxels
+from brainenc.evaluation.pairing_test import pairing_p_value
+from brainenc.evaluation.serial import are_both_slow
 from brainenc.model import EncodingModel
 from brainenc.probing.canvas import Canvas
 
@@ -134,9 +136,7 @@ def score_reconstructions(
     if not is_rival.any():
         return ReconstructionScores(r.diagonal().copy(), math.nan, math.nan, math.nan)
     wins = (np.sign(r.diagonal()[:, None] - r) + 1) / 2
-    rng, order = np.random.default_rng(whole_number("seed", seed, minimum=0)), codes.argsort(kind="stable")
-    shuffled = r[order, (codes + rng.random((N_SHUFFLES, n))).argsort(1)].mean(1)
-    p_value = (1 + (shuffled >= r.diagonal().mean() - 1e-12).sum()) / (1 + N_SHUFFLES)
+    p_value = pairing_p_value(r, codes, are_both_slow(found, seen), N_SHUFFLES, whole_number("seed", seed, minimum=0))
     return ReconstructionScores(
         r.diagonal().copy(), float(r[is_rival].mean()), float(wins[is_rival].mean()), float(p_value)
     )

@@ -1,11 +1,14 @@
 """The sentences on object labels and scene categories that the page and the terminal share."""
 
+import math
 from typing import Any
 
 from brainenc.report.wording import counted, number
 
 
 def p_value(value: float) -> str:
+    if math.isnan(value):
+        return "no valid test"
     return f"p = {value:.0e}" if value < 0.001 else f"p = {number(value)}"
 
 
@@ -26,7 +29,7 @@ def null_line(null: dict[str, Any]) -> str:
     return (
         f"Null categories give a mean r of {number(null['pearson_r']['mean'])} and "
         f"{counted(null['n_significant'], 'significant voxel')}. The real ones are better in {null['n_better']:,} of "
-        f"the {null['n_compared']:,} that either predicts (sign test, {p_value(null['p_value'])})."
+        f"the {null['n_compared']:,} that either predicts (difference in mean r: {p_value(null['p_value'])})."
     )
 
 
@@ -41,11 +44,15 @@ def decoding_lines(decoding: dict[str, Any]) -> list[str]:
     accuracy, ratios = decoding["accuracy"], decoding["likelihood_ratios"]
     threshold, blind = (number(accuracy[key], 2) for key in ("threshold", "without_voxels"))
     scenes, voxels = counted(decoding["n_scenes"], "held-out scene"), counted(decoding["n_voxels"], "voxel")
+    untestable = (
+        "similar scenes follow each other, so drift could pass for decoding; give runs as groups, or a test set"
+    )
     return [
         f"Decoding of {scenes} from {voxels}, as medians over scenes:",
         f"categories, r: {result(accuracy, threshold)}; without voxels {blind}",
         f"objects, likelihood ratio over uniform: {result(ratios['uniform'], '1')}",
         f"objects, likelihood ratio over their frequencies: {result(ratios['frequency'], '1')}",
+        *[untestable] * (not decoding["is_testable"]),
     ]
 
 

@@ -15,6 +15,7 @@ MEASURES = {
     "win_ratio": "voxels won for each lost to {rival}",
     "explainable_variance": "explainable variance in {roi} (%)",
 }
+FURTHER_TESTS = {"sign_test": "sign test", "binomial_test": "binomial test", "rank_sum_test": "rank-sum test"}
 
 
 def title(metrics: dict[str, Any]) -> str:
@@ -94,12 +95,13 @@ def short_pairs(metrics: dict[str, Any]) -> Table:
             f"{pair['run']} against {pair['rival']}",
             percent(own["share_won"]),
             percent(own["median_improvement"], 1),
-            p_value(own["sign_test"]),
+            with_error(own["mean_difference"], "value"),
+            p_value(own["p_value"]),
         ]
         for pair in metrics["pairs"]
         for own in [pair["overall"]]
     ]
-    return ["", "% of voxels won", "median % improvement", "sign test"], rows
+    return ["", "% of voxels won", "median % improvement", "mean difference", "p"], rows
 
 
 def pair_by_roi(pair: dict[str, Any]) -> Table:
@@ -107,9 +109,18 @@ def pair_by_roi(pair: dict[str, Any]) -> Table:
     for name, own in regions(pair):
         wins = [percent(own["share_won"]), percent(own["share_won_above"])]
         gains = [with_error(own["median_difference"], "value"), percent(own["median_improvement"], 1)]
-        rows.append([name, *wins, *gains, *(p_value(own[f"{kind}_test"]) for kind in ("sign", "binomial", "rank_sum"))])
+        rows.append([name, *wins, *gains, with_error(own["mean_difference"], "value"), p_value(own["p_value"])])
     scores = ["% won", "% won, either above", "median difference, both above", "median % improvement"]
-    return ["ROI", *scores, "sign test", "binomial test", "rank-sum test"], rows
+    return ["ROI", *scores, "mean difference", "p"], rows
+
+
+def further_tests(pair: dict[str, Any]) -> Table:
+    """With the paper's own p-values in brackets, in an experiment."""
+    rows = []
+    for name, summary in regions(pair):
+        papers = {key: f" ({p_value(value)})" for key, value in summary.get("papers_tests", {}).items()}
+        rows.append([name, *(p_value(summary[key]) + papers.get(key, "") for key in FURTHER_TESTS)])
+    return ["ROI", *FURTHER_TESTS.values()], rows
 
 
 def identification(found: dict[str, Any]) -> Table:

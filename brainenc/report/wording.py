@@ -17,6 +17,11 @@ EXPLAINABLE = {
     "monte_carlo_ceiling": "ceiling",
     "percent_explainable_variance": "explainable variance",
 }
+FIELD_ERRORS = {
+    "refits": "It covers the spread among voxels, and the change when a fold is left out.",
+    "residuals": "It covers the spread among voxels, and is widened for the noise that they share.",
+    None: "There are no errors or tests here: they need held-out responses, to tell how much noise the voxels share.",
+}
 # Simple and complex cells in Güçlü and van Gerven (2014), as printed there.
 PUBLISHED_WIDTHS = {
     "phase": ("50.0", "158.1"),

@@ -15,12 +15,14 @@ from brainenc.core.errors import InputError, first_few, flag, number_between
 from brainenc.core.module import tuned_on
 from brainenc.data.dataset import Dataset
 from brainenc.data.stimuli import StimulusView
-from brainenc.evaluation import sign_test
+from brainenc.evaluation.duel import Contestant, difference_p_value
+from brainenc.evaluation.shared_noise import SharedNoise
+from brainenc.evaluation.summaries import resampling_of
 from brainenc.features.scene_categories import SceneCategories
 from brainenc.model import EncodingModel
 from brainenc.scenes.decoding import Scenes, decode_scenes
 from brainenc.scenes.regions import mean_weights, roi_permutation_test
-from brainenc.study import Study, without_warnings
+from brainenc.study import Study, only_convergence_warnings
 
 MOST_DECODED_ROIS = 8
 
@@ -34,17 +36,20 @@ class CategorySettings:
         decode: whether to decode the held-out scenes' categories and objects.
         p_value: below which a voxel, cross-validated within the training set, is used for decoding.
         roi_groups: names for the sets of ROIs that get a decoder of their own. By default each of up to 8 ROIs does.
+        scene_p_value: sets the threshold above which a single scene's decoded categories count as accurate.
     """
 
     compare_with_null: bool = True
     decode: bool = True
     p_value: float = 0.01
     roi_groups: Mapping[str, Sequence[str]] | None = None
+    scene_p_value: float = 0.01
 
     def __post_init__(self) -> None:
         flag("compare_with_null", self.compare_with_null)
         flag("decode", self.decode)
         number_between("p_value", self.p_value, 1e-12, 0.5)
+        number_between("scene_p_value", self.scene_p_value, 1e-12, 0.5)
 
     def regions(self, dataset: Dataset) -> dict[str, np.ndarray]:
         """The voxels (n_voxels,) of each region that is decoded on its own."""
@@ -78,23 +83,33 @@ def analyse_categories(results: Results, dataset: Dataset, settings: CategorySet
     }
     summary |= dict.fromkeys(("weights", "permutation_test", "null", "decoding"))
     if isinstance(weights := getattr(model.head, "weights", None), torch.Tensor):
-        summary["weights"] = mean_weights(to_numpy((weights - weights.mean(0)) / model.head.response_std), regions)
+        relative = to_numpy((weights - weights.mean(0)) / model.head.response_std)
+        summary["weights"] = mean_weights(relative, regions, SharedNoise(residuals=held_out.residuals()))
     if len(regions) > 1 and scored.any():
-        summary["permutation_test"] = roi_permutation_test(*held_out.deviations(scored), rois[scored], seed=seed)
+        summary["permutation_test"] = roi_permutation_test(
+            *held_out.deviations(scored), rois[scored], seed=seed, folds=held_out.fold
+        )
 
     columns: dict[str, np.ndarray] = {}
     arrays: dict[str, np.ndarray] = {}
-    with without_warnings():
-        if settings.compare_with_null and not features.scrambled and not tuned_on(features):  # no fair rival then
-            options = {key: results.metrics["evaluation"][key] for key in ("fdr", "seed")}
-            rival = EncodingModel(features.variant(scrambled=True), copy.deepcopy(model.head))
+    if settings.compare_with_null and not features.scrambled and not tuned_on(features):  # no fair rival then
+        evaluation = results.metrics["evaluation"]
+        rival = EncodingModel(features.variant(scrambled=True), copy.deepcopy(model.head))
+        with only_convergence_warnings("in the null model"):
             null = analyse(
-                rival, dataset, n_folds=results.metrics["evaluation"]["n_folds"] or 5, noise_ceiling=False, **options
+                rival,
+                dataset,
+                n_folds=evaluation["n_folds"] or 5,
+                noise_ceiling=False,
+                fdr=evaluation["fdr"],
+                seed=seed,
             )
-            summary["null"], columns["pearson_r_null"] = _compared(results, null), null.voxels["pearson_r"]
-        if settings.decode:
+        summary["null"], columns["pearson_r_null"] = _compared(results, null), null.voxels["pearson_r"]
+    if settings.decode:
+        with only_convergence_warnings("in decoding"):
             parts = _decoding_split(results, dataset)
-            summary["decoding"], arrays = decode_scenes(*parts, decoded_regions, settings.p_value, seed)
+            levels = settings.p_value, settings.scene_p_value
+            summary["decoding"], arrays = decode_scenes(*parts, decoded_regions, *levels, seed)
     metrics = results.metrics | {
         "categories": summary,
         "seconds": results.metrics["seconds"] + time.perf_counter() - started,
@@ -108,13 +123,21 @@ def _compared(results: Results, null: Results) -> dict[str, Any]:
     fdr, features = results.metrics["evaluation"]["fdr"], null.model.features
     assert isinstance(features, SceneCategories)
     either = ((results.voxels["q_value"] <= fdr) | (null.voxels["q_value"] <= fdr)) & ~np.isnan(r - rival)
+    is_serial = results.held_out.is_serial() or null.held_out.is_serial()
+    resampling = resampling_of(results.held_out, is_serial, results.metrics["evaluation"]["seed"])
+    real, scrambled = (
+        Contestant.of(run.held_out, "pearson_r", run.voxels["pearson_r"], resampling, is_serial).within(
+            ~np.isnan(r - rival)
+        )
+        for run in (results, null)
+    )
     return {
         "top_objects": features.top_objects(),
         "pearson_r": null.metrics["overall"]["pearson_r"],
         "n_significant": null.metrics["overall"]["n_significant"],
         "n_compared": int(either.sum()),
         "n_better": int((r > rival)[either].sum()),
-        "p_value": sign_test(r[either], rival[either]) if either.any() else np.nan,
+        "p_value": difference_p_value(real, scrambled, resampling, of_correlations=True),
     }
 
 
@@ -130,5 +153,6 @@ def _decoding_split(results: Results, dataset: Dataset) -> tuple[EncodingModel, 
         model = EncodingModel(model.features.variant(), copy.deepcopy(model.head))
         model.fit(training.stimuli, training.responses, training.groups, detect_repeats=training.detect_repeats)
     trials = held_out.trial[rows]
+    is_interleaved = held_out.cross_validated and not held_out.has_groups
     labels = [names[trial] if names else str(trial) for trial in trials.tolist()]
-    return model, training, Scenes(StimulusView(stimuli, trials), held_out.measured[rows], labels)
+    return model, training, Scenes(StimulusView(stimuli, trials), held_out.measured[rows], labels, is_interleaved)

@@ -12,27 +12,41 @@ from brainenc.core.arrays import to_numpy
 from brainenc.data.dataset import Dataset
 from brainenc.data.splits import grouped_folds
 from brainenc.decoding.categories import CategoryDecoder, likelihood_ratios, roc
+from brainenc.decoding.matching import match_patterns
 from brainenc.evaluation import pearson_r
+from brainenc.evaluation.pairing_test import pairing_p_value
+from brainenc.evaluation.serial import are_both_slow
 from brainenc.features.scene_categories import SceneCategories
 from brainenc.model import EncodingModel
 from brainenc.scenes.validation import held_out_correlations, units_and_repeats
 
 PRESENT = 0.5  # a category's probability, above which a scene shows it
 N_SHOWN, N_OBJECTS_SHOWN = 6, 6
+N_SHUFFLES = 9999
 ALL_VOXELS = "all voxels"
 
 
 @dataclass(frozen=True)
 class Scenes:
-    """Distinct held-out scenes, with their mean responses (n, n_voxels)."""
+    """Distinct held-out scenes in the order of time, with their mean responses (n, n_voxels).
+
+    `is_interleaved` says that training scenes came between them.
+    """
 
     stimuli: Any
     responses: np.ndarray
     names: list[str]
+    is_interleaved: bool
 
 
 def decode_scenes(
-    model: EncodingModel, training: Dataset, scenes: Scenes, regions: dict[str, np.ndarray], p_value: float, seed: int
+    model: EncodingModel,
+    training: Dataset,
+    scenes: Scenes,
+    regions: dict[str, np.ndarray],
+    p_value: float,
+    scene_p_value: float,
+    seed: int,
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A summary in JSON values, and the arrays behind it. `model` was fitted to `training` alone."""
     features, (units, _) = model.features, units_and_repeats(training)
@@ -53,14 +67,29 @@ def decode_scenes(
     counts, objects = to_numpy(features.in_vocabulary(scenes.stimuli[:])), decoded @ to_numpy(features.beta)
     has_objects = counts.sum(1) > 0  # otherwise the inferred probabilities are only the prior
     r = np.where(has_objects, to_numpy(pearson_r(truth.T, decoded.T)), np.nan)
+    # The decoder's intercept learns the training scenes' frequencies, whatever the categories were learned from.
+    in_training = to_numpy(features.in_vocabulary(features.align(training.stimuli)[:])).sum(0, dtype=np.float64) + 0.5
     ratios = {
         "uniform": likelihood_ratios(counts, objects),
-        "frequency": likelihood_ratios(counts, objects, features.frequencies),
+        "frequency": likelihood_ratios(counts, objects, in_training / in_training.sum()),
     }
-    threshold = _threshold(features.n_categories, p_value)
+
+    # A decoder without voxels can pass any fixed level, so each output must also fit its own scene best.
+    is_serial = are_both_slow(scenes.responses[:, selected], truth)
+    summary["is_testable"] = not (is_serial and scenes.is_interleaved)
+
+    def paired(match: np.ndarray) -> float:
+        if not summary["is_testable"] or has_objects.sum() < 2:
+            return math.nan
+        return pairing_p_value(np.nan_to_num(match[has_objects][:, has_objects]), None, is_serial, N_SHUFFLES, seed)
+
+    by_categories = paired(to_numpy(match_patterns(truth, decoded)).clip(-1))
+    by_objects = paired(counts / counts.sum(1, keepdims=True).clip(1e-12) @ np.log(objects.clip(1e-30)).T)
+    threshold = _threshold(features.n_categories, scene_p_value)
     without_voxels = to_numpy(pearson_r(truth.T, np.tile(to_numpy(targets.mean(0)), (len(truth), 1)).T))[has_objects]
-    summary["accuracy"] = _against(r, threshold) | {"threshold": threshold, "without_voxels": _median(without_voxels)}
-    summary["likelihood_ratios"] = {name: _against(values, 1) for name, values in ratios.items()}
+    summary["accuracy"] = _against(r, threshold, by_categories)
+    summary["accuracy"] |= {"threshold": threshold, "without_voxels": _median(without_voxels)}
+    summary["likelihood_ratios"] = {name: _against(values, 1, by_objects) for name, values in ratios.items()}
     summary["examples"] = _examples(scenes.names, r, truth, decoded, counts, objects, features.vocabulary)
     arrays |= {"decoded": decoded, "accuracy": r, "object_probabilities": objects}
     arrays |= {f"likelihood_ratio_{name}": values for name, values in ratios.items()}
@@ -87,17 +116,18 @@ def _median(values: np.ndarray) -> float:
     return float(np.median(known)) if len(known) else math.nan
 
 
-def _against(values: np.ndarray, level: float) -> dict[str, float]:
-    """Scenes' values beside a level, with Wilcoxon's one-sided signed-rank test."""
+def _against(values: np.ndarray, level: float, of_pairing: float) -> dict[str, float]:
+    """Scenes' values beside a level. The p-value is Wilcoxon's, one-sided, or that `of_pairing` if it is larger."""
     from scipy import stats  # slow to load
 
     known = values[~np.isnan(values)]
     excess = known - level
     testable = math.isfinite(level) and bool(excess.any())
+    of_level = stats.wilcoxon(excess, alternative="greater").pvalue if testable else math.nan
     return {
         "median": _median(known),
         "share_above": float((excess > 0).mean()) if testable else math.nan,
-        "p_value": float(stats.wilcoxon(excess, alternative="greater").pvalue) if testable else math.nan,
+        "p_value": float(np.maximum(of_level, of_pairing)),
     }
 
 

@@ -1,5 +1,6 @@
-"""What each region prefers, and whether its voxels' models fit them in particular."""
+"""What each region prefers, and whether its voxels are predicted."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,50 +8,68 @@ import numpy as np
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError, whole_number
 from brainenc.data.dataset import label_text
-from brainenc.data.splits import label_vector
+from brainenc.data.splits import group_codes, label_vector
+from brainenc.evaluation.pairing_test import share_reaching, shuffled_means
+from brainenc.evaluation.serial import are_both_slow, whitened
+from brainenc.evaluation.shared_noise import SharedNoise
 
 
 def roi_permutation_test(
-    measured: Any, predicted: Any, rois: Any, n_permutations: int = 1000, seed: int = 0
+    measured: Any, predicted: Any, rois: Any, n_permutations: int = 1000, seed: int = 0, folds: Any = None
 ) -> dict[str, dict[str, float]]:
-    """Each region's mean coefficient of determination, against shuffles of the responses among all voxels.
+    """Each region's mean coefficient of determination, against shuffles of the stimuli, the same for all its voxels.
 
-    `measured` and `predicted` (n, n_voxels) are less their training means. Both are divided by the measurements'
-    standard deviation, so that voxels can stand in for each other. Constant or broken voxels are left out. Returns
-    each region's `mean`, the 99th percentile of the shuffles as `threshold`, and `p_value`.
+    Stansbury et al. (2013) shuffle voxels instead, which finds effects in the noise that a region's voxels share.
+
+    Args:
+        measured, predicted: (n, n_voxels) less their training means, in the order of time.
+        rois: (n_voxels,). Constant or broken voxels are left out.
+        folds: (n,) under cross-validation, the model that predicted each row.
+
+    Returns:
+        Each region's `mean`, the 99th percentile of the shuffles as `threshold`, and `p_value`.
     """
     y, fit = (to_numpy(own).astype(np.float64) for own in (measured, predicted))
     if y.ndim != 2 or y.shape != fit.shape:
         raise InputError(f"measured and predicted must share a shape (n, n_voxels); got {y.shape} and {fit.shape}")
+    whole_number("n_permutations", n_permutations)
+    whole_number("seed", seed, minimum=0)
+    codes = None if folds is None else group_codes(folds, len(y))
     usable = np.isfinite(y + fit).all(0) & (y != y[0]).any(0)
-    labels = [label_text(label) for label in label_vector(rois, y.shape[1], "rois", "voxels")[usable].tolist()]
-    names, codes = np.unique(np.array(labels, str), return_inverse=True)
-    y, fit = (np.ascontiguousarray((own[:, usable] / y[:, usable].std(0)).T) for own in (y, fit))
+    labels = np.array([label_text(label) for label in label_vector(rois, y.shape[1], "rois", "voxels").tolist()])
 
-    def means(responses: np.ndarray) -> np.ndarray:
-        errors = responses - fit
-        return 1 - np.bincount(codes, np.einsum("vn,vn->v", errors, errors)) / np.bincount(codes) / y.shape[1]
+    def gains(first: np.ndarray, second: np.ndarray) -> tuple[float, np.ndarray]:
+        """Twice the mean product, which is all of the score that a shuffle changes: as observed, and as shuffled."""
+        match = 2 * (first / first.var(0)) @ second.T / first.shape[1]
+        null = shuffled_means(match, codes, n_permutations, seed)
+        if codes is not None and codes.max() > 0:  # each response also shapes the other folds' predictions
+            null = null.mean() + math.sqrt(2) * (null - null.mean())
+        return float(match.diagonal().mean()), null
 
-    rng, observed = np.random.default_rng(whole_number("seed", seed, minimum=0)), means(y)
-    null = np.stack([means(rng.permutation(y)) for _ in range(whole_number("n_permutations", n_permutations))])
-    p_values = (1 + (null >= observed - 1e-9).sum(0)) / (1 + n_permutations)
-    return {
-        str(name): {
-            "mean": float(observed[k]),
-            "threshold": float(np.percentile(null[:, k], 99)),
-            "p_value": float(p_values[k]),
-        }
-        for k, name in enumerate(names)
-    }
+    results = {}
+    for name in np.unique(labels[usable]).tolist():
+        responses, predictions = (values[:, usable & (labels == name)] for values in (y, fit))
+        score = float(1 - np.mean(np.square(responses - predictions) / responses.var(0)))
+        observed, null = gains(responses, predictions)
+        p_value = share_reaching(observed, null)
+        if are_both_slow(responses, predictions):
+            p_value = max(p_value, share_reaching(*gains(*whitened(responses, predictions, None))))
+        threshold = score - observed + float(np.percentile(null, 99))
+        results[name] = {"mean": score, "threshold": threshold, "p_value": p_value}
+    return results
 
 
-def mean_weights(weights: np.ndarray, regions: dict[str, np.ndarray]) -> dict[str, dict[str, list[float]]]:
-    """The mean and standard error of weights (n_categories, n_voxels) over each region's voxels."""
+def mean_weights(
+    weights: np.ndarray, regions: dict[str, np.ndarray], noise: SharedNoise
+) -> dict[str, dict[str, list[float]]]:
+    """The mean of weights (n_categories, n_voxels) over each region, with an error that allows for shared noise."""
     summaries = {}
     for name, members in regions.items():
-        own, unknown = weights[:, members], np.full(len(weights), np.nan)
-        summaries[name] = {
-            "mean": (own.mean(1) if own.size else unknown).tolist(),
-            "standard_error": (own.std(1, ddof=1) / own.shape[1] ** 0.5 if own.shape[1] > 1 else unknown).tolist(),
-        }
+        voxels = np.flatnonzero(members)
+        means = errors = np.full(len(weights), np.nan)
+        if len(voxels):
+            means = weights[:, voxels].mean(1)
+        if len(voxels) > 1:
+            errors = np.sqrt(weights[:, voxels].var(1, ddof=1) / len(voxels) * (1 + noise.excess(voxels)))
+        summaries[name] = {"mean": means.tolist(), "standard_error": errors.tolist()}
     return summaries

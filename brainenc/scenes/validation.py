@@ -8,10 +8,12 @@ from torch import Tensor
 
 from brainenc.core.arrays import to_numpy
 from brainenc.data.dataset import Dataset
-from brainenc.data.splits import find_repeats, merge_groups
-from brainenc.evaluation import average_repeats, correlation_p_values, pearson_r
+from brainenc.data.splits import find_repeats, first_rows, merge_groups
+from brainenc.evaluation import average_repeats, pearson_r
+from brainenc.evaluation.held_out import HeldOut, score_voxels
+from brainenc.evaluation.serial import runs_of_stimuli
 from brainenc.heads.base import Head
-from brainenc.study import without_warnings
+from brainenc.study import only_convergence_warnings
 
 
 def units_and_repeats(training: Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -28,10 +30,17 @@ def held_out_correlations(
     for fold in folds:
         rest = np.setdiff1d(np.arange(len(units)), fold)
         seen, held = torch.from_numpy(rest), torch.from_numpy(fold)
-        with without_warnings():
+        with only_convergence_warnings("in a validation fold"):
             fitted = copy.deepcopy(head).fit(features[seen], training.responses[seen], units[rest])
         mean = fitted.response_mean.cpu()
         measured.append(average_repeats(training.responses[held].cpu() - mean, repeats[fold]))
         predicted.append(average_repeats(fitted.predict(features[held]).cpu() - mean, repeats[fold]))
-    r = to_numpy(pearson_r(torch.cat(measured), torch.cat(predicted)))
-    return r, correlation_p_values(r, sum(map(len, measured)), cross_validated=len(folds) > 1)
+    trials = np.concatenate([fold[first_rows(repeats[fold])] for fold in folds])
+    in_time = trials.argsort()
+    fold_of_rows = np.repeat(np.arange(len(folds)), [len(part) for part in measured])
+    deviations = [to_numpy(torch.cat(parts))[in_time] for parts in (measured, predicted)]
+    held_out = HeldOut.of_rows(deviations[0], deviations[1], fold_of_rows[in_time])
+    runs = runs_of_stimuli(training.known_runs(), repeats)
+    runs = None if runs is None else runs[repeats[trials[in_time]]]
+    r = to_numpy(pearson_r(*deviations))
+    return r, score_voxels(held_out, ~np.isnan(r), runs=runs)["p_value"]

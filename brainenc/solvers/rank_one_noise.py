@@ -11,7 +11,7 @@ SHAPE_ERROR = 0.25  # the share of the shape's own error that reaches its peak, 
 def variance_inflation(explained: Tensor, k: int, n_basis: int) -> Tensor:
     """The noise in k amplitudes whose common shape of `n_basis` terms was fitted, over that with the shape known.
 
-    `explained` (n_voxels,) is the fit's sum of squares L, in units of the noise variance. With q = n_basis - 1, a signal
+    `explained` (n_voxels,) is the fit's sum of squares L, over the noise variance. With q = n_basis - 1, a signal
     of strength θ gives L ≈ (θ + k)(θ + q) / θ, and pure noise reaches (√k + √q)² (Benaych-Georges and Nadakuditi 2012,
     Journal of Multivariate Analysis 111:120). What L holds beyond θ is noise, of which a known shape would leave k.
     """

@@ -159,7 +159,7 @@ def test_a_folder_of_mixed_sizes_is_learned_from_once_for_all_folds(images, tmp_
     calls, learn = [], SparseCoder._learn
     monkeypatch.setattr(SparseCoder, "_learn", lambda *args: calls.append(learn(*args)))
     with pytest.warns(BrainencWarning, match=r"1 of 3 images \(icon\.png\)"):
-        results = analyse(EncodingModel(quick(images=tmp_path), Ridge(1)), Dataset(images, np.arange(20)))
+        results = analyse(EncodingModel(quick(images=tmp_path), Ridge(1)), Dataset(images, np.arange(20) % 3))
     assert len(calls) == 1
     assert results.model.features.pixel_statistics[2] == pytest.approx(images.max())
 
@@ -170,7 +170,7 @@ def test_each_fold_learns_from_its_own_training_images(images, monkeypatch):
         "brainenc.features.sparse_coder.stimulus_patches",
         lambda stimuli, *args: seen.append(len(stimuli)) or stimulus_patches(stimuli, *args),
     )
-    analyse(EncodingModel(quick(), Ridge(1)), Dataset(images, np.arange(20)), n_folds=2)
+    analyse(EncodingModel(quick(), Ridge(1)), Dataset(images, np.arange(20) % 3), n_folds=2)
     assert seen == [10, 10, 20]
 
 

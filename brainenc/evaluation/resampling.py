@@ -1,0 +1,112 @@
+"""Errors and tests of anything that is summarised over voxels.
+
+Voxels share noise, so they are not independent samples. Stimuli are, or blocks of them. Each replicate gives every
+block more or less weight, the same in all voxels, and the summary's spread over the replicates is its error.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from brainenc.data.splits import group_codes
+
+N_REPLICATES = 200
+MOST_BLOCKS, LONG_BLOCKS = 50, 10
+# Weights are 1 ± this (Fay's method). A smaller step suits smooth summaries, and a larger one counts and medians.
+WEIGHT_STEP = 0.7
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """`blocks` (n,) numbers each row's block, and `weights` (n_replicates, n_blocks) are those of the replicates."""
+
+    blocks: np.ndarray
+    weights: np.ndarray
+    cross_validated: bool
+
+    @classmethod
+    def of(cls, units: np.ndarray, seed: int, cross_validated: bool = False, most: int = MOST_BLOCKS) -> Self:
+        """Blocks are up to `most` stretches of consecutive `units` (n,), such as stimuli or runs."""
+        codes = group_codes(units, len(units))
+        n_units = int(codes.max()) + 1
+        n_blocks = min(most, n_units)
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (N_REPLICATES, n_blocks))
+        return cls(codes * n_blocks // n_units, 1 + WEIGHT_STEP * signs, cross_validated)
+
+    @property
+    def n_blocks(self) -> int:
+        return self.weights.shape[1]
+
+    def block_sums(self, values: np.ndarray) -> np.ndarray:
+        """(n, ...) -> (n_blocks, ...)."""
+        return np.stack([values[self.blocks == block].sum(0) for block in range(self.n_blocks)])
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """(n, k) -> each replicate's weighted sums (n_replicates, k)."""
+        return self.weights @ self.block_sums(values)
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        return self.sums(values) / self.sums(np.ones((len(values), 1)))
+
+    def error(self, replicates: Any) -> float:
+        """The standard error, widened where blocks are few so that 1.96 errors either way make a 95 % interval."""
+        return self._spread(replicates) * float(special.stdtrit(self.n_blocks - 1, 0.975)) / 1.96
+
+    def p_value(self, value: float, replicates: Any, two_tailed: bool = True) -> float:
+        """For the summary being 0; with one tail, against its being above 0."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = np.float64(value) / self._spread(replicates) if value else 0.0
+        p = special.stdtr(self.n_blocks - 1, -abs(t) if two_tailed else -t) * (1 + two_tailed)
+        return float(p) if self.n_blocks > 1 else math.nan
+
+    def _spread(self, replicates: Any) -> float:
+        values = np.asarray(replicates, np.float64)
+        values = values[np.isfinite(values)]
+        if self.n_blocks < 2 or len(values) < 2:
+            return math.nan
+        variance = values.var(ddof=1) / WEIGHT_STEP**2 * self.n_blocks / (self.n_blocks - 1)
+        # Under cross-validation each response is a target, and shapes the other folds' predictions too.
+        return math.sqrt(variance * (2 if self.cross_validated else 1))
+
+
+def over_voxels(statistic: Any, replicates: np.ndarray) -> np.ndarray:
+    """A `statistic(values, axis)` of each replicate (n_replicates, n_voxels), over the voxels finite in all."""
+    finite = replicates[:, np.isfinite(replicates).all(0)]
+    return statistic(finite, 1) if finite.size else np.full(len(replicates), np.nan)
+
+
+def error_of_mean(values: np.ndarray) -> float:
+    """For values (n,) in the order of time. It comes from long blocks if neighbours are clearly alike."""
+    n = len(values)
+    if n < 2:
+        return math.nan
+    variance = values.var(ddof=1)
+    if n >= 3 * LONG_BLOCKS and variance > 0:
+        blocks = np.arange(n) * LONG_BLOCKS // n
+        between = np.sum(np.bincount(blocks, values - values.mean()) ** 2 / np.bincount(blocks)) / (LONG_BLOCKS - 1)
+        if special.chdtrc(LONG_BLOCKS - 1, (LONG_BLOCKS - 1) * between / variance) < 0.05:
+            variance = between * (special.stdtrit(LONG_BLOCKS - 1, 0.975) / 1.96) ** 2
+    return math.sqrt(variance / n)
+
+
+def error_of_share(successes: np.ndarray) -> float:
+    """As `error_of_mean`, for values from 0 to 1. Near either end it is Agresti and Coull's (1998), and never 0."""
+    n, total = len(successes), successes.sum()
+    error = error_of_mean(successes)
+    if n < 2 or min(total, n - total) > 5:
+        return error
+    adjusted = (total + 2) / (n + 4)
+    return max(error, math.sqrt(adjusted * (1 - adjusted) / (n + 4)))
+
+
+def interval_of_share(successes: np.ndarray) -> tuple[float, float]:
+    """Wilson's 95 % interval, for as many independent cases as would give these values' error."""
+    share, error = float(successes.mean()), error_of_mean(successes)
+    is_near_an_end = min(share, 1 - share) * len(successes) < 5
+    n = len(successes) if is_near_an_end or not error > 0 else share * (1 - share) / error**2
+    pull = 1.96**2 / n
+    half = math.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    return max(0, (share + pull / 2 - half) / (1 + pull)), min(1, (share + pull / 2 + half) / (1 + pull))
