@@ -148,8 +148,8 @@ def _column(run: Run, score: str) -> np.ndarray:
 
 def _with_voxels_of(first: Run, second: Run) -> Run:
     """The second run with its voxels in the first one's order, if both name the same ones."""
-    names = [run.voxels["name"].tolist() if "name" in run.voxels else [] for run in (second, first)]
-    if sorted(names[0]) != sorted(names[1]) or (order := column_order(names[0], names[1], "the runs' voxels")) is None:
+    wanted, given = (run.voxels.get("name", np.empty(0)).tolist() for run in (first, second))
+    if sorted(given) != sorted(wanted) or (order := column_order(given, wanted, "the runs' voxels")) is None:
         return second
     voxels = {name: values[order] for name, values in second.voxels.items()}
     return SavedRun(voxels, second.metrics, second.held_out.of_voxels(order), second.identification)

@@ -33,6 +33,7 @@ def test_test_set_scores_and_roi_summaries(rng):
     assert "noise_ceiling" in summary
 
 
+@pytest.mark.filterwarnings("ignore:the test responses")
 def test_test_responses_do_not_reach_the_model(rng):
     x, y = linear_problem(rng, 60, 5)
     models = [run(Dataset(x[:40], y[:40], x[40:] * k, y[40:] * k)).model for k in (1, -3)]
@@ -56,7 +57,7 @@ def test_cross_validation_predicts_each_stimulus_from_the_other_folds(rng):
     assert (results.identification.set_size, len(results.identification.trial)) == (5, 20)
 
 
-@pytest.mark.filterwarnings("ignore:.*chose the smallest penalty")
+@pytest.mark.filterwarnings("ignore:.*chose the smallest penalty", "ignore:.*differ in their mean responses")
 @pytest.mark.parametrize("design", ["few stimuli", "many stimuli", "repeats", "run offsets"])
 @pytest.mark.parametrize("alphas", [None, 1])
 def test_pure_noise_scores_at_chance_with_valid_p_values(rng, design, alphas):

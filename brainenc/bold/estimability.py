@@ -88,7 +88,8 @@ def examine(designs: Sequence[RunDesign], hrf: np.ndarray, whole: np.ndarray, na
     if is_absorbed.any():
         warn(
             f"drift and confounds absorb over {MOSTLY_ABSORBED:.0%} of the responses to "
-            f"{first_few(listed[is_absorbed])}, so those amplitudes are noisy; lower drift_degree, or use fewer confounds"
+            f"{first_few(listed[is_absorbed])}, so those amplitudes are noisy; lower drift_degree, or use fewer "
+            "confounds"
         )
     return Estimability([_without(design, is_dropped) for design in designs], is_determined)
 

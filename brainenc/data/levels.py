@@ -51,9 +51,8 @@ def level_in_place(
         trend = _polynomials(rows, degree)
         for voxels in chunks(values.shape[1], 32 * len(rows)):
             with np.errstate(invalid="ignore"):
-                shifted = (
-                    values[rows, voxels].astype(np.float64) - values[rows[0], voxels]
-                )  # constants become exactly 0
+                # The difference makes a constant voxel exactly 0.
+                shifted = values[rows, voxels].astype(np.float64) - values[rows[0], voxels]
                 level = shifted - trend @ (trend.T @ shifted)
                 spread = level.std(0)
                 is_varying = spread > 1e-9 * np.abs(shifted).max(0)

@@ -40,7 +40,7 @@ class NamedMatrix(np.ndarray):
         names = None if self.names is None else np.array(self.names)[index].tolist()
         return NamedMatrix.of(values, self.column_names, names)
 
-    def __array_wrap__(self, array: Any, *_: Any) -> Any:  # type: ignore[override]
+    def __array_wrap__(self, array: Any, *_: Any) -> Any:
         return np.asarray(array)[()]
 
 
@@ -105,7 +105,7 @@ def find_names(names: Sequence[str], among: Sequence[str]) -> np.ndarray:
         keys = [simplified(name) for name in among]
         counts = Counter(keys)
         row_of = {key: row for row, key in enumerate(keys) if counts[key] == 1}
-        for place in np.flatnonzero(rows < 0):
+        for place in np.flatnonzero(rows < 0).tolist():
             rows[place] = row_of.get(simplified(names[place]), -1)
     # cats/1.png is not dogs/1.png.
     for place, (name, row) in enumerate(zip(names, rows.tolist(), strict=True)):

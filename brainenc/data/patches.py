@@ -60,7 +60,9 @@ def count_shared_images(stimuli: Any, folder: Path) -> int:
     for row, place in enumerate(find_names(names, [path.name for path in paths]).tolist()):
         if place >= 0 and place not in shared:
             shown = luminance(as_tensor(stimuli[row : row + 1], "stimuli")).cpu().float()
-            stored = resize(luminance(torch.from_numpy(read_image(paths[place]))[None]), tuple(shown.shape[1:]))
+            stored = resize(
+                luminance(torch.from_numpy(read_image(paths[place]))[None]), (shown.shape[1], shown.shape[2])
+            )
             if torch.corrcoef(torch.cat([shown, stored.float()]).flatten(1))[0, 1] > SAME_PICTURE:
                 shared.add(place)
     return len(shared)

@@ -105,8 +105,8 @@ class Recording:
         self.files, self.name = list(files), first_few((own.path for own in files), 2)
         sides = {side: [own for own in files if _side(own) == side] for side in sorted(set(map(_side, files)))}
         if len(sides) == 2 and len(sides.get("lh", ())) == len(sides.get("rh", ())) > 1:
-            paths = ([file.path for file in sides[side]] for side in ("rh", "lh"))
-            sides["rh"] = [sides["rh"][number] for number in pair_with_runs(*paths, "the right hemisphere")]
+            left, right = ([file.path for file in sides[side]] for side in ("lh", "rh"))
+            sides["rh"] = [sides["rh"][number] for number in pair_with_runs(right, left, "the right hemisphere")]
         self._sides, self.hemispheres = list(sides.values()), tuple(sides)
         lengths = [[_shape(own)[0] for own in side] for side in self._sides]
         hint = "; if voxels come first, set transposing to true" if files[0].space is None else ""

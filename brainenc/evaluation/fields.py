@@ -15,6 +15,7 @@ from brainenc.evaluation.shared_noise import Columns, Estimate, SharedNoise, Sum
 REFERENCE_ECCENTRICITY = 2.0  # degrees
 LEAST_COVERAGE = 0.9
 MOST_COMPARED_REGIONS = 6
+N_SHUFFLES = 1000
 
 
 def value_at_eccentricity(eccentricity: Any, values: Any, at: float = REFERENCE_ECCENTRICITY) -> float:
@@ -70,8 +71,13 @@ def summarise_fields(
 
     def p_value(first: str, second: str, name: str) -> float:
         """The paper's test shuffles voxels between the regions, and is the stricter one only where those are few."""
-        voxels = [np.flatnonzero(regions[region] & kept) for region in (first, second)]
-        shuffled = randomisation_test(*voxels, lambda some: summaries[name](columns, some.astype(int)), 1000, seed)
+        of_first = np.flatnonzero(regions[first] & kept)
+        of_second = np.flatnonzero(regions[second] & kept)
+
+        def summary(voxels: np.ndarray) -> float:
+            return summaries[name](columns, voxels.astype(int))
+
+        shuffled = randomisation_test(of_first, of_second, summary, N_SHUFFLES, seed)
         return float(np.maximum(shuffled, (by_region[first][name] - by_region[second][name]).p_value))
 
     compared = [name for name, members in regions.items() if (members & kept).sum() >= 3]

@@ -169,7 +169,8 @@ class ReceptiveFieldRidge(LinearHead):
                 f"ReceptiveFieldRidge needs features that lie on maps, but those of shape {shape} have no places; give "
                 "maps (n, channels, height, width), or a feature model that makes them, or use Ridge"
             )
-        if len(stacks) == 1 and stacks[0].channels == stacks[0].rows != stacks[0].columns:
+        is_square_first = stacks[0].channels == stacks[0].rows != stacks[0].columns
+        if len(stacks) == 1 and is_square_first and stacks[0].rows > 4:
             warn(
                 f"the maps are taken as {stacks[0].channels} channels of {stacks[0].rows} x {stacks[0].columns}; if "
                 "their channels come last, move those before height and width"

@@ -82,6 +82,10 @@ def betas_lines(metrics: dict[str, Any]) -> list[str]:
     lines.append(
         f"{counted(metrics['n_with_errors'], 'stimulus has', 'stimuli have')} bootstrap errors, which need two runs."
     )
+    if undetermined := metrics.get("n_undetermined"):
+        lines.append(
+            f"The design cannot determine {counted(undetermined, 'amplitude')}: NaN, and left out by data=betas."
+        )
     if unfinished := metrics["n_fitted"] - metrics["n_converged"]:
         lines.append(f"The HRF had not come to rest in {counted(unfinished, 'voxel')}; see converged in voxels.tsv.")
     if others := metrics["other_conditions"]:

@@ -220,7 +220,7 @@ def test_real_mt_responses_match_a_model_free_estimate(real_data):
     ("change", "message"),
     [
         ({"tr": 1}, "lasts 160 s.*check tr"),
-        ({"events": [Events([5, 5, 40], ["a", "b", "c"])] * 2}, "amplitudes of a, b cannot"),
+        ({"events": [Events([5, 5], ["a", "b"])] * 2}, "amplitudes of a, b cannot"),
         ({"events": [Events([5], ["a"])]}, "each of the 2 runs"),
         ({"confounds": [np.ones((9, 1))] * 2}, "160 volumes"),
         ({"runs": [np.zeros((160, 2)), np.zeros((160, 3))]}, "same voxels"),

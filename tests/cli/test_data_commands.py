@@ -131,12 +131,15 @@ def test_from_bold_runs_to_a_model_with_a_noise_ceiling(experiment, rng, capsys)
     assert metrics["overall"]["pearson_r"]["mean"] > 0.9
     assert "maps/percent_explainable_variance.nii.gz" in metrics["files"]
 
+    swapped = "events=[run-2_events.tsv,run-1_events.tsv,run-3_events.tsv,run-10_events.tsv]"
+    assert main(["betas", *files, swapped, "out=swapped"]) == 0
+    maps = [nibabel.load(f"{folder}/maps/amplitudes.nii.gz").get_fdata() for folder in ("betas", "swapped")]
+    np.testing.assert_array_equal(*maps)
+
     capsys.readouterr()
     Path("run-2_bold.json").write_text('{"RepetitionTime": 1.5}')
-    swapped = "events=[run-2_events.tsv,run-1_events.tsv,run-3_events.tsv,run-10_events.tsv]"
-    for change, message in (([], "one repetition time"), (["tr=2", swapped], "one order")):
-        assert main(["betas", *files, *change, "out=other"]) == 1
-        assert message in capsys.readouterr().err
+    assert main(["betas", *files, "out=other"]) == 1
+    assert "one repetition time" in capsys.readouterr().err
 
 
 def test_a_stream_is_fitted_with_delays_and_predicted(rng):

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from brainenc import BrainencWarning, InputError
-from brainenc.data import load_arrays, read_array
+from brainenc.data import ImageFolder, load_arrays, read_array
 from brainenc.data.regions import read_vector
 from brainenc.data.trials import TrialTable
 from tests.writers import save_images
@@ -183,13 +183,12 @@ def test_a_faulty_trial_table_is_named(write, content, message):
         TrialTable.read(write(content))
 
 
-def test_rows_named_after_images_in_another_order_are_refused(write, rng, tmp_path):
+def test_rows_named_after_images_in_another_order_are_matched(write, rng, tmp_path):
     folder = save_images(tmp_path / "i", rng.integers(0, 256, (3, 4, 4), dtype=np.uint8), ["1.png", "2.png", "10.png"])
     table = write("file,a,b\n1.png,0.1,0.2\n10.png,0.5,0.6\n2.png,0.3,0.4\n")
-    with pytest.raises(InputError, match=r"row 2 is named 10\.png"):
-        load_arrays(folder, table)
-    data = load_arrays(folder, table, trials=table)
-    assert (data.stimulus_names, data.voxel_info["name"].tolist()) == (["1.png", "10.png", "2.png"], ["a", "b"])
+    for data in (load_arrays(folder, table), load_arrays(folder, table, trials=table)):
+        assert (data.stimulus_names, data.voxel_info["name"].tolist()) == (["1.png", "10.png", "2.png"], ["a", "b"])
+        np.testing.assert_array_equal(data.stimuli[:], ImageFolder(folder)[:][[0, 2, 1]])
 
 
 def test_flattened_images(write, rng, tmp_path):

@@ -5,6 +5,7 @@ from scipy import optimize, stats
 from brainenc import InputError, evaluation
 from brainenc.data import select_voxels
 from brainenc.evaluation.fields import summarise_fields, summarised_voxels
+from brainenc.evaluation.shared_noise import SharedNoise
 
 
 @pytest.mark.parametrize("rescaled", [False, True])
@@ -56,9 +57,8 @@ def test_summaries_read_the_line_at_two_degrees_and_skip_poor_voxels(rng):
     columns = {"eccentricity": eccentricity, "x": eccentricity, "sigma": 0.1 + 0.2 * eccentricity + second}
     columns |= {"n": np.tile(np.arange(20.0), 2), "coverage": np.ones(40), "coefficient_of_determination": np.ones(40)}
     columns["sigma"][:2], columns["coverage"][0], columns["coefficient_of_determination"][1] = 99, 0.8, -0.1
-    summary = summarise_fields(
-        columns, summarised_voxels(columns), {"a": ~second, "b": second}, in_degrees=True, seed=0
-    )
+    noise = SharedNoise(residuals=rng.standard_normal((200, 40)))
+    summary = summarise_fields(columns, summarised_voxels(columns), {"a": ~second, "b": second}, True, 0, noise)
     assert [own["sigma_at_2_degrees"]["value"] for own in summary["rois"].values()] == pytest.approx([0.5, 1.5])
     assert (summary["rois"]["a"]["n_summarised"], summary["rois"]["a"]["n"]["value"]) == (18, 10.5)
     assert summary["p_values"][0]["n"] > 0.5

@@ -78,6 +78,7 @@ def test_real_v1_fields_agree_with_another_packages(real_data):
     assert columns["training_coefficient_of_determination"].median() >= 0.60
 
 
+@pytest.mark.filterwarnings("ignore:in a fold")
 def test_slow_noise_is_not_significant_but_a_field_is(bars, rng):
     noise = signal.lfilter([1], [1, -0.8], rng.standard_normal((146, 150)), axis=0)[50:]
     noise[:, 0] += 30 * time_series(bars, 3, 2, 1.5, 1, 0, TR)
