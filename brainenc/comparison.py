@@ -22,7 +22,14 @@ from brainenc.decoding.matching import RULES, chance_correct
 from brainenc.evaluation.comparison import sign_test
 from brainenc.evaluation.duel import Contestant, difference_p_value
 from brainenc.evaluation.held_out import SCORES, HeldOut, signed_square
-from brainenc.evaluation.resampling import Resampling, error_of_mean, error_of_share, interval_of_share
+from brainenc.evaluation.resampling import (
+    Resampling,
+    error_of_mean,
+    error_of_share,
+    interval_of_share,
+    row_means,
+    row_medians,
+)
 from brainenc.evaluation.summaries import resampling_of
 from brainenc.study import Results
 
@@ -110,8 +117,13 @@ def compare(
     rois, couples = first.voxels.get("roi"), _pairs(list(own), pairs)
     regions = {name: members & scored for name, members in regions_of(rois).items()}
     is_serial = any(run.held_out.is_serial() for run in own.values())
-    resampling = resampling_of(first.held_out, is_serial, seed)
+    resampling = resampling_of(first.held_out, is_serial, seed, rivals=[own[name].held_out for name, _ in others])
     sides = {name: Contestant.of(run.held_out, score, scores[name], resampling, is_serial) for name, run in own.items()}
+    if leaking := [name for name, side in sides.items() if side.leaks_drift]:
+        warn(
+            f"there is no valid test for {first_few(leaking)}: similar stimuli follow each other, and so do similar "
+            "errors, so random folds can learn drift; fit with runs as groups, or with a test set"
+        )
     describe_run = partial(_describe_run, threshold=limit, resampling=resampling)
     describe_pair = partial(
         _describe_pair,
@@ -187,13 +199,8 @@ def _pairs(names: list[str], given: Sequence[Sequence[str]] | None) -> list[tupl
 
 def _estimate(statistic: Any, values: np.ndarray, replicates: np.ndarray, resampling: Resampling) -> dict[str, float]:
     """A statistic over voxels (n_voxels,), with its error from their `replicates`. NaN marks voxels to leave out."""
-
-    def of_known(row: np.ndarray) -> float:
-        known = row[~np.isnan(row)]
-        return float(statistic(known)) if len(known) else math.nan
-
-    value = of_known(values)
-    error = math.nan if math.isnan(value) else resampling.error([of_known(row) for row in replicates])
+    value = float(statistic(values[None])[0])
+    error = math.nan if math.isnan(value) else resampling.error(statistic(replicates))
     return {"value": value, "standard_error": error}
 
 
@@ -204,10 +211,10 @@ def _describe_run(run: Contestant, threshold: float, resampling: Resampling) -> 
     return {
         "n_voxels": len(run.scores),
         "n_above": int((run.scores > threshold).sum()),
-        "share_above": estimate(np.mean, lambda scores: 1.0 * (scores > threshold)),
-        "mean_above": estimate(np.mean, lambda scores: np.where(scores > threshold, scores, np.nan)),
-        "mean": estimate(np.mean, np.asarray),
-        "median": estimate(np.median, np.asarray),
+        "share_above": estimate(row_means, lambda scores: 1.0 * (scores > threshold)),
+        "mean_above": estimate(row_means, lambda scores: np.where(scores > threshold, scores, np.nan)),
+        "mean": estimate(row_means, np.asarray),
+        "median": estimate(row_medians, np.asarray),
     }
 
 
@@ -259,15 +266,15 @@ def _describe_pair(
     n_wins, n_losses = (int((wins_above(first, second) == outcome).sum()) for outcome in (1, 0))
     summary = {
         "n_voxels": len(first),
-        "mean_difference": estimate(np.mean, np.subtract),
+        "mean_difference": estimate(row_means, np.subtract),
         "p_value": p_value,
-        "share_won": estimate(np.mean, wins),
+        "share_won": estimate(row_means, wins),
         "n_either_above": int((np.maximum(first, second) > threshold).sum()),
-        "share_won_above": estimate(np.mean, wins_above),
+        "share_won_above": estimate(row_means, wins_above),
         "win_ratio": n_wins / n_losses if n_losses else math.nan,
         "n_both_above": int((np.minimum(first, second) > threshold).sum()),
-        "median_difference": estimate(np.median, differences_above),
-        "median_improvement": estimate(np.median, improvements),
+        "median_difference": estimate(row_medians, differences_above),
+        "median_improvement": estimate(row_medians, improvements),
     }
     summary |= {name: float(np.max([over_voxels[name], resampled[name], p_value])) for name in over_voxels}
     return summary | ({"papers_tests": over_voxels} if papers_tests else {})

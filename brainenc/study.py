@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from brainenc import evaluation, storage
-from brainenc.core.arrays import spaced_rows, to_numpy
+from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import (
     BrainencWarning,
     ConvergenceWarning,
@@ -35,11 +35,17 @@ from brainenc.evaluation.bands import BandSums, summarise_bands
 from brainenc.evaluation.ceilings import Ceiling
 from brainenc.evaluation.fields import summarise_fields, summarised_voxels
 from brainenc.evaluation.held_out import SCORES, HeldOut, explainable_columns, score_voxels
-from brainenc.evaluation.resampling import Resampling
+from brainenc.evaluation.resampling import LONG_BLOCKS, MOST_BLOCKS, Resampling
 from brainenc.evaluation.residuals import ResidualTrends, residual_trends
-from brainenc.evaluation.serial import SAMPLED_VOXELS, are_both_slow, runs_of_stimuli
+from brainenc.evaluation.serial import runs_of_stimuli
 from brainenc.evaluation.shared_noise import SharedNoise
-from brainenc.evaluation.summaries import resampled_explainable, resampled_score, resampling_of, summarise
+from brainenc.evaluation.summaries import (
+    independent_blocks,
+    resampled_explainable,
+    resampled_score,
+    resampling_of,
+    summarise,
+)
 from brainenc.features.base import FeatureModel
 from brainenc.features.delayed import Delayed
 from brainenc.features.labels import LabelFeatures
@@ -255,7 +261,12 @@ class Study:
         voxels = {"voxel": np.arange(dataset.n_voxels)} | ({} if dataset.rois is None else {"roi": dataset.rois})
         runs = runs_of_stimuli(self._scored_runs, scored.repeats)
         voxels |= score_voxels(held_out, usable, dataset.tr is not None, runs)
-        self._warn_of_leaking_drift(held_out, runs)
+        if held_out.leaks_drift(runs):
+            warn(
+                "similar stimuli follow each other, and so do similar errors, as under drift; each fold can then learn "
+                "its neighbours' noise, so scores may be too high, and regions and models cannot be tested; give runs "
+                "as groups, or a test set"
+            )
         if self._given_ceiling is not None:
             voxels["noise_ceiling"] = self._given_ceiling
         elif self._ceiling is not None:
@@ -286,7 +297,10 @@ class Study:
         in_degrees = getattr(model.head, "in_degrees", None)
         fields = None
         if in_degrees is not None:
-            noise = SharedNoise([part.parameters for part in parts], held_out.residuals())
+            # Drift reaches all interleaved folds alike, so leaving one out does not show it.
+            hides_drift = held_out.is_interleaved and independent_blocks(held_out) < MOST_BLOCKS
+            refits = [] if hides_drift else [part.parameters for part in parts]
+            noise = SharedNoise(refits, held_out.residuals())
             fields = summarise_fields(voxels, summarised_voxels(voxels), regions, bool(in_degrees), seed, noise)
         cells = describe_cells(model.features) if with_cells and isinstance(model.features, SparseCoder) else None
         metrics = {
@@ -325,26 +339,16 @@ class Study:
         self, held_out: HeldOut, voxels: dict[str, np.ndarray], resampling: Resampling
     ) -> Iterator[tuple[str, np.ndarray | None]]:
         """Each column that is summarised, as the stimuli are resampled."""
+        # This score depends on the responses' mean, whose error cannot be told from a few swings of a drift.
+        is_mean_unsure = not held_out.has_groups and independent_blocks(held_out) < LONG_BLOCKS
         for name in SCORES:
-            yield name, resampled_score(held_out, name, resampling)
+            has_error = name != "r2_relative_to_zero" or not is_mean_unsure
+            yield name, resampled_score(held_out, name, resampling) if has_error else None
         if "noise_ceiling" in voxels:
             yield "noise_ceiling", None if self._ceiling is None else self._ceiling.replicates(resampling)
         if self._simulates_ceiling:
             errors = _errors_of_means(self.dataset.standard_errors, self.scored.repeats)
             yield from resampled_explainable(held_out, errors, voxels, resampling).items()
-
-    def _warn_of_leaking_drift(self, held_out: HeldOut, runs: np.ndarray | None) -> None:
-        """Random folds put a stimulus's neighbours in time into its training set."""
-        if not held_out.cross_validated or held_out.has_groups:
-            return
-        measured, predicted = held_out.deviations(spaced_rows(self.dataset.n_voxels, SAMPLED_VOXELS))
-        with np.errstate(invalid="ignore", divide="ignore"):
-            unexplained = measured - predicted * (measured * predicted).sum(0) / np.square(predicted).sum(0)
-        if are_both_slow(unexplained, predicted, runs):
-            warn(
-                "similar stimuli follow each other, and so do similar errors, as under drift; each fold then learns "
-                "its neighbours' noise, so the scores are too high, though p-values allow for it; give runs as groups"
-            )
 
 
 @contextmanager

@@ -150,7 +150,7 @@ def roc(present: Any, scores: Any) -> Roc:
     area = float(np.diff(false) @ (true[1:] + true[:-1]) / 2)
     # With few cases an area near 0 or 1 is often luck, and its own error would be near 0.
     n_rarer = min(n_present, n_absent)
-    cautious = (n_rarer * area + 1) / (n_rarer + 2) if n_rarer < FEW_CASES else area
+    cautious = (n_rarer * area + 2) / (n_rarer + 4) if n_rarer < FEW_CASES else area
     return Roc(false, true, area, max(_area_error(value, n_present, n_absent) for value in (area, cautious)))
 
 

@@ -2,6 +2,9 @@
 
 Repeats that are close in time, or in one run, share noise, which then passes for signal. Where the data show that,
 each pair of repeats is held against pairs of different stimuli that lie as far apart, in the same runs.
+
+An offset that all first, second, ... presentations have in common cancels in the averages, and would pass for noise.
+Where the data show one, it is removed.
 """
 
 from collections.abc import Callable
@@ -20,11 +23,12 @@ from brainenc.core.memory import chunks
 from brainenc.data.splits import group_codes
 from brainenc.evaluation.repeats import checked_trials, means_by_code
 from brainenc.evaluation.resampling import N_REPLICATES, Resampling
-from brainenc.evaluation.serial import SAMPLED_VOXELS
+from brainenc.evaluation.serial import SAMPLED_VOXELS, without_run_means
 
 LONG_LAG = 8  # trials; from here on, one more or less hardly matters
 FEWEST_CONTROLS = 4
 SMALL_BIAS = 0.05  # of a ceiling
+SURE = 1e-3  # a p-value
 
 
 def noise_ceiling(responses: Any, repeats: Any, runs: Any = None) -> Tensor:
@@ -71,12 +75,16 @@ class _Pairs:
 
 @dataclass(frozen=True)
 class Ceiling:
-    """`pairs` are set where repeats share noise. `is_known` is false where that cannot be told from signal."""
+    """`pairs` are set where repeats share noise. `is_known` is false where that cannot be told from signal.
+
+    `rounds` (n,) counts each stimulus's presentations, and is set where the rounds have offsets.
+    """
 
     trials: Tensor
     codes: Tensor
     pairs: _Pairs | None = None
     is_known: bool = True
+    rounds: Tensor | None = None
 
     @classmethod
     def of(cls, responses: Any, repeats: Any, runs: Any = None) -> "Ceiling":
@@ -91,13 +99,17 @@ class Ceiling:
             warn("there is no noise ceiling: each stimulus has a run to itself, whose offset would pass for signal")
             return cls(trials, codes, is_known=False)
         pairs = _Pairs.matched(stimuli, runs)
-        bias = _bias(to_numpy(trials[:, spaced_rows(trials.shape[1], SAMPLED_VOXELS)]), stimuli, pairs)
+        sample = _standardised(to_numpy(trials[:, spaced_rows(trials.shape[1], SAMPLED_VOXELS)]))
+        rounds = _rounds_with_offsets(sample, stimuli)
+        bias = _bias(sample if rounds is None else without_run_means(sample, rounds), stimuli, pairs)
         if bias > SMALL_BIAS:
             warn(
                 "repeats lie close together, and neighbouring trials are alike, as under drift or run offsets; "
                 "the noise ceiling counts only what exceeds that, so it is too low if similar stimuli follow each other"
             )
-        return cls(trials, codes, pairs if abs(bias) > SMALL_BIAS else None)
+        if abs(bias) > SMALL_BIAS:
+            return cls(trials, codes, pairs)
+        return cls(trials, codes, rounds=None if rounds is None else torch.from_numpy(rounds).to(codes.device))
 
     def values(self) -> Tensor:
         """(n_voxels,)."""
@@ -125,7 +137,11 @@ class Ceiling:
             variance = summed(shifted.square()) / total - (summed(shifted) / total).square()
             variance *= len(counts) / (len(counts) - 1)
             if self.pairs is None:
-                noise = by_stimulus((trials - means[codes]).square(), codes) / summed(counts - 1)
+                residuals, n_free = trials - means[codes], summed(counts - 1)
+                if self.rounds is not None:
+                    residuals = residuals - means_by_code(residuals, self.rounds)[self.rounds]
+                    n_free = n_free * (len(counts) - 1) / len(counts)
+                noise = by_stimulus(residuals.square(), codes) / n_free
                 signal = variance - noise * summed(1 / counts) / total
             else:
                 repeats, controls = (torch.from_numpy(rows).to(codes.device) for rows in vars(self.pairs).values())
@@ -138,16 +154,40 @@ class Ceiling:
         return torch.cat([ceiling(widen(self.trials[:, voxels])) for voxels in parts], 1)
 
 
+def _standardised(trials: np.ndarray) -> np.ndarray:
+    """Without the voxels that are constant or hold NaN."""
+    trials = trials[:, np.isfinite(trials).all(0)].astype(np.float64)
+    trials = trials[:, (trials != trials[0]).any(0)]
+    return (trials - trials.mean(0)) / trials.std(0, ddof=1)
+
+
+def _rounds_with_offsets(trials: np.ndarray, codes: np.ndarray) -> np.ndarray | None:
+    """(n,) which presentation of its stimulus each trial is, if all have as many and those differ in their means.
+
+    Voxels may share all their noise, so the F-test is that of a single one.
+    """
+    counts = np.bincount(codes)
+    if not trials.size or np.ptp(counts):
+        return None
+    n_stimuli, n_rounds = len(counts), counts[0]
+    order = codes.argsort(kind="stable")
+    table = trials[order].reshape(n_stimuli, n_rounds, -1)
+    residuals = table - table.mean(1, keepdims=True)
+    between = n_stimuli * np.square(residuals.mean(0)).sum()
+    within = np.square(residuals).sum() - between
+    f_ratio = between * (n_stimuli - 1) / max(within, 1e-300)
+    if special.fdtrc(n_rounds - 1, (n_rounds - 1) * (n_stimuli - 1), f_ratio) > SURE:
+        return None
+    return order.argsort() % n_rounds
+
+
 def _bias(trials: np.ndarray, codes: np.ndarray, pairs: _Pairs) -> float:
     """How much too high the plain ceiling is on average over voxels, or 0 if chance could give as much.
 
     Without shared noise, the controls differ as much as any two trials of different stimuli.
     """
-    trials = trials[:, np.isfinite(trials).all(0)].astype(np.float64)
-    trials = trials[:, (trials != trials[0]).any(0)]
     if not trials.size or pairs.n_distinct_controls < FEWEST_CONTROLS:
         return 0.0
-    trials = (trials - trials.mean(0)) / trials.std(0, ddof=1)
     counts = np.bincount(codes)
     means = to_numpy(means_by_code(torch.from_numpy(trials), torch.from_numpy(codes)))
     within = np.square(trials - means[codes]).sum(0).mean() / (len(codes) - len(counts))
@@ -158,5 +198,8 @@ def _bias(trials: np.ndarray, codes: np.ndarray, pairs: _Pairs) -> float:
     of_repeats = np.square(trials[pairs.repeats[0]] - trials[pairs.repeats[1]]).mean() / 2
     deficit = (between_any - within) - (between_controls.mean() - of_repeats)
     n_independent = min(len(between_controls), np.unique(np.sort(codes[controls], 0), axis=1).shape[1])
-    chance = between_controls.std(ddof=1) / np.sqrt(n_independent) * special.stdtrit(max(n_independent - 1, 1), 0.9995)
-    return float(deficit / of_means) if abs(deficit) > chance and of_means > 0 else 0.0
+    by_chance = special.stdtrit(max(n_independent - 1, 1), 1 - SURE / 2) / np.sqrt(n_independent)
+    products = (trials[controls[0]] * trials[controls[1]]).mean(1)
+    are_alike = products.mean() > by_chance * products.std(ddof=1)
+    is_sure = are_alike or abs(deficit) > by_chance * between_controls.std(ddof=1)
+    return float(deficit / of_means) if is_sure and of_means > 0 else 0.0

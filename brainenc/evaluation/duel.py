@@ -20,20 +20,24 @@ class Contestant:
         replicates: (n_replicates, n_voxels) those scores as the stimuli are resampled.
         agreement: (n_blocks, n_voxels) each block's sum of standardised responses times standardised predictions.
             Predictions are scaled fold by fold, so that in noise it is 0 on average, as a pooled r is not.
+        leaks_drift: whether the model could learn its held-out stimuli's noise, so that no test is valid.
     """
 
     scores: np.ndarray
     replicates: np.ndarray
     agreement: np.ndarray
+    leaks_drift: bool
 
     @classmethod
     def of(cls, held_out: HeldOut, name: str, scores: np.ndarray, resampling: Resampling, is_serial: bool) -> Self:
         parts = [_agreement(held_out.of_voxels(voxels), is_serial) for voxels in held_out.voxel_chunks()]
         agreement = np.concatenate([resampling.block_sums(part) for part in parts], 1)
-        return cls(scores, resampled_score(held_out, name, resampling), agreement)
+        return cls(scores, resampled_score(held_out, name, resampling), agreement, held_out.leaks_drift())
 
     def within(self, members: np.ndarray) -> Self:
-        return type(self)(self.scores[members], self.replicates[:, members], self.agreement[:, members])
+        return type(self)(
+            self.scores[members], self.replicates[:, members], self.agreement[:, members], self.leaks_drift
+        )
 
 
 def difference_p_value(first: Contestant, second: Contestant, resampling: Resampling, of_correlations: bool) -> float:
@@ -42,7 +46,7 @@ def difference_p_value(first: Contestant, second: Contestant, resampling: Resamp
     The mean scores must differ. The better model must predict the responses at all, since one can lose less to noise
     than another. And correlations that were pooled over folds must differ without their bias too.
     """
-    if not len(first.scores):
+    if not len(first.scores) or first.leaks_drift or second.leaks_drift:
         return np.nan
     difference = float(np.mean(first.scores - second.scores))
     winner, loser = (first, second) if difference > 0 else (second, first)

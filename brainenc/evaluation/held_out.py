@@ -10,7 +10,7 @@ from brainenc.core.memory import chunks
 from brainenc.evaluation.explainable import monte_carlo_ceiling, percent_explainable_variance
 from brainenc.evaluation.resampling import N_REPLICATES
 from brainenc.evaluation.scores import coefficient_of_determination, pearson_r, r2_relative_to_zero
-from brainenc.evaluation.serial import SAMPLED_VOXELS, are_both_slow
+from brainenc.evaluation.serial import SAMPLED_VOXELS, are_both_slow, autocorrelations
 from brainenc.evaluation.statistics import (
     correlation_p_values,
     effective_length,
@@ -21,6 +21,7 @@ from brainenc.evaluation.statistics import (
 
 SCORES = ("pearson_r", "squared_correlation", "coefficient_of_determination", "r2_relative_to_zero")
 EXPLAINABLE = ("flat_r2", "monte_carlo_ceiling", "percent_explainable_variance")
+INTERLEAVED = 0.25  # the share of rows whose successor lies in another fold
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,28 @@ class HeldOut:
     def has_groups(self) -> bool:
         return len(np.unique(self.units)) < len(self.measured)
 
+    @property
+    def is_interleaved(self) -> bool:
+        """Whether the folds alternate over the rows, so that a model learns from its held-out stimuli's neighbours."""
+        return bool(np.count_nonzero(np.diff(self.fold)) >= INTERLEAVED * len(self.fold))
+
     def is_serial(self, runs: np.ndarray | None = None) -> bool:
         """Whether measurements and predictions both change slowly over the rows, or both differ between `runs`."""
         return are_both_slow(*self.deviations(spaced_rows(self.measured.shape[1], SAMPLED_VOXELS)), runs)
+
+    def leaks_drift(self, runs: np.ndarray | None = None) -> bool:
+        """Whether the models could learn slow noise from their held-out stimuli's neighbours in time.
+
+        That takes folds that are interleaved, and both predictions and errors that change slowly.
+        """
+        if not self.is_interleaved:
+            return False
+        measured, predicted = self.deviations(spaced_rows(self.measured.shape[1], SAMPLED_VOXELS))
+        if autocorrelations(predicted)[1] < 3 / np.sqrt(len(predicted)):  # as a random order can give
+            return False
+        with np.errstate(invalid="ignore", divide="ignore"):
+            slopes = (measured * predicted).sum(0) / np.square(predicted).sum(0)
+            return are_both_slow(measured - slopes * predicted, predicted, runs)
 
     def residuals(self) -> np.ndarray:
         with np.errstate(invalid="ignore"):

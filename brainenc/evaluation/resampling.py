@@ -6,10 +6,11 @@ block more or less weight, the same in all voxels, and the summary's spread over
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from brainenc.data.splits import group_codes
 
@@ -40,9 +41,15 @@ class Resampling:
     def n_blocks(self) -> int:
         return self.weights.shape[1]
 
+    @cached_property
+    def _membership(self) -> sparse.csr_array:
+        """(n_blocks, n), with a 1 where a row lies in a block."""
+        n = len(self.blocks)
+        return sparse.csr_array((np.ones(n), (self.blocks, np.arange(n))), (self.n_blocks, n))
+
     def block_sums(self, values: np.ndarray) -> np.ndarray:
-        """(n, ...) -> (n_blocks, ...)."""
-        return np.stack([values[self.blocks == block].sum(0) for block in range(self.n_blocks)])
+        """(n, k) -> (n_blocks, k)."""
+        return self._membership @ values
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """(n, k) -> each replicate's weighted sums (n_replicates, k)."""
@@ -76,6 +83,20 @@ def over_voxels(statistic: Any, replicates: np.ndarray) -> np.ndarray:
     """A `statistic(values, axis)` of each replicate (n_replicates, n_voxels), over the voxels finite in all."""
     finite = replicates[:, np.isfinite(replicates).all(0)]
     return statistic(finite, 1) if finite.size else np.full(len(replicates), np.nan)
+
+
+def row_means(values: np.ndarray) -> np.ndarray:
+    """(n, k) -> (n,), without NaN. A row of nothing else gives NaN."""
+    counts = (~np.isnan(values)).sum(1)
+    return np.nansum(values, 1, np.float64) / np.where(counts > 0, counts, np.nan)
+
+
+def row_medians(values: np.ndarray) -> np.ndarray:
+    """As `row_means`."""
+    counts = (~np.isnan(values)).sum(1)
+    rows = np.arange(len(values))
+    ordered = np.sort(np.column_stack([values, np.full(len(values), np.nan)]), 1)  # NaN comes last
+    return (ordered[rows, (counts - 1) // 2] + ordered[rows, counts // 2]) / 2
 
 
 def error_of_mean(values: np.ndarray) -> float:

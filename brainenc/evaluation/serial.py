@@ -36,6 +36,21 @@ def are_both_slow(first: np.ndarray, second: np.ndarray, runs: np.ndarray | None
     return bool(overlap > 1.1 + 12 / n)  # the second term is what chance gives a single pair of series
 
 
+def autocorrelations(series: np.ndarray) -> np.ndarray:
+    """(n,) at lags from 0, averaged over the columns of `series` (n, any). Zeros if none varies."""
+    values, n = _sample(series), len(series)
+    power = np.square(np.abs(fft.rfft(values, 2 * n, axis=0))).sum(1)
+    return fft.irfft(power)[:n] / max(values.shape[1], 1)
+
+
+def memory(series: np.ndarray) -> float:
+    """How many further rows of `series` (n, any) one row is worth: twice the sum of the first positive lags."""
+    if len(series) < FEWEST_ROWS:
+        return 0.0
+    lagged = autocorrelations(series)[1:]
+    return 2 * float(lagged[: np.argmax(lagged <= 0)].sum())
+
+
 def whitened(measured: np.ndarray, predicted: np.ndarray, runs: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Both (n, n_voxels) without their runs' means, and filtered so that each voxel's measurements would be white.
 

@@ -6,18 +6,37 @@ from typing import Any
 
 import numpy as np
 
+from brainenc.core.arrays import spaced_rows
 from brainenc.evaluation.held_out import HeldOut, signed_square
 from brainenc.evaluation.resampling import LONG_BLOCKS, MOST_BLOCKS, Resampling, over_voxels
+from brainenc.evaluation.serial import SAMPLED_VOXELS, memory
 
-FEWEST_RUNS = 5
+FEWEST_BLOCKS = 5
+MEMORIES_IN_A_BLOCK = 4
 
 
-def resampling_of(held_out: HeldOut, is_serial: bool, seed: int, runs: np.ndarray | None = None) -> Resampling:
-    """Of groups, if there are any; where neighbouring rows share noise, of `runs` (n,) or of long blocks."""
-    if is_serial and runs is not None and not held_out.has_groups and len(np.unique(runs)) >= FEWEST_RUNS:
-        return Resampling.of(runs, seed, held_out.cross_validated)
+def resampling_of(
+    held_out: HeldOut, is_serial: bool, seed: int, runs: np.ndarray | None = None, rivals: Iterable[HeldOut] = ()
+) -> Resampling:
+    """Of groups, if there are any; where neighbouring rows share noise, of `runs` (n,) or of long blocks.
+
+    `rivals` are other models' predictions of the same responses. The best of all shows the noise most clearly.
+    """
     most = LONG_BLOCKS if is_serial else MOST_BLOCKS
+    if not held_out.has_groups:
+        # Squared errors feel drift even where the order of the stimuli is random.
+        n_independent = max(independent_blocks(model) for model in (held_out, *rivals))
+        most = min(most, max(n_independent, FEWEST_BLOCKS))
+        if most < MOST_BLOCKS and runs is not None and len(np.unique(runs)) >= FEWEST_BLOCKS:
+            return Resampling.of(runs, seed, held_out.cross_validated)
     return Resampling.of(held_out.units, seed, held_out.cross_validated, most)
+
+
+def independent_blocks(held_out: HeldOut) -> int:
+    """Into how many stretches, up to `MOST_BLOCKS`, the rows can be cut so that each outlasts the errors' memory."""
+    sample = held_out.of_voxels(spaced_rows(held_out.measured.shape[1], SAMPLED_VOXELS))
+    shortest_block = MEMORIES_IN_A_BLOCK * memory(sample.residuals())
+    return MOST_BLOCKS if shortest_block < 2 else min(MOST_BLOCKS, int(len(sample.measured) / shortest_block))
 
 
 def resampled_score(held_out: HeldOut, name: str, resampling: Resampling) -> np.ndarray:

@@ -124,7 +124,9 @@ def _compared(results: Results, null: Results) -> dict[str, Any]:
     assert isinstance(features, SceneCategories)
     either = ((results.voxels["q_value"] <= fdr) | (null.voxels["q_value"] <= fdr)) & ~np.isnan(r - rival)
     is_serial = results.held_out.is_serial() or null.held_out.is_serial()
-    resampling = resampling_of(results.held_out, is_serial, results.metrics["evaluation"]["seed"])
+    resampling = resampling_of(
+        results.held_out, is_serial, results.metrics["evaluation"]["seed"], rivals=[null.held_out]
+    )
     real, scrambled = (
         Contestant.of(run.held_out, "pearson_r", run.voxels["pearson_r"], resampling, is_serial).within(
             ~np.isnan(r - rival)
@@ -153,6 +155,9 @@ def _decoding_split(results: Results, dataset: Dataset) -> tuple[EncodingModel, 
         model = EncodingModel(model.features.variant(), copy.deepcopy(model.head))
         model.fit(training.stimuli, training.responses, training.groups, detect_repeats=training.detect_repeats)
     trials = held_out.trial[rows]
-    is_interleaved = held_out.cross_validated and not held_out.has_groups
     labels = [names[trial] if names else str(trial) for trial in trials.tolist()]
-    return model, training, Scenes(StimulusView(stimuli, trials), held_out.measured[rows], labels, is_interleaved)
+    return (
+        model,
+        training,
+        Scenes(StimulusView(stimuli, trials), held_out.measured[rows], labels, held_out.is_interleaved),
+    )

@@ -9,6 +9,7 @@ from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError, whole_number
 from brainenc.data.dataset import label_text
 from brainenc.data.splits import group_codes, label_vector
+from brainenc.evaluation.held_out import HeldOut
 from brainenc.evaluation.pairing_test import share_reaching, shuffled_means
 from brainenc.evaluation.serial import are_both_slow, whitened
 from brainenc.evaluation.shared_noise import SharedNoise
@@ -27,7 +28,8 @@ def roi_permutation_test(
         folds: (n,) under cross-validation, the model that predicted each row.
 
     Returns:
-        Each region's `mean`, the 99th percentile of the shuffles as `threshold`, and `p_value`.
+        Each region's `mean`, the 99th percentile of the shuffles as `threshold`, and `p_value`. The last two are NaN
+        if stimuli come in blocks, errors drift, and the folds are interleaved: no test is valid then.
     """
     y, fit = (to_numpy(own).astype(np.float64) for own in (measured, predicted))
     if y.ndim != 2 or y.shape != fit.shape:
@@ -54,6 +56,8 @@ def roi_permutation_test(
         p_value = share_reaching(observed, null)
         if are_both_slow(responses, predictions):
             p_value = max(p_value, share_reaching(*gains(*whitened(responses, predictions, None))))
+        if HeldOut.of_rows(responses, predictions, codes).leaks_drift():
+            p_value, null = math.nan, np.full(1, np.nan)
         threshold = score - observed + float(np.percentile(null, 99))
         results[name] = {"mean": score, "threshold": threshold, "p_value": p_value}
     return results

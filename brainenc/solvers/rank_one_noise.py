@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-SHAPE_ERROR = 0.25  # the share of the shape's own error that reaches its peak, and so every amplitude
+# The share of the shape's own error that reaches its peak, and so every amplitude. It is set from simulated runs.
+SHAPE_ERROR = 0.15
 
 
 def variance_inflation(explained: Tensor, k: int, n_basis: int) -> Tensor:

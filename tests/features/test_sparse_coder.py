@@ -10,11 +10,12 @@ from sklearn.decomposition import PCA
 
 import brainenc
 from brainenc import BrainencWarning, EncodingModel, InputError, analyse
-from brainenc.data import Dataset
+from brainenc.data import Dataset, ImageFolder
 from brainenc.data.patches import stimulus_patches
 from brainenc.features import SparseCoder, load_coder
 from brainenc.heads import Ridge
 from tests.oracles import pooling_matrix
+from tests.writers import save_images
 
 quick = partial(SparseCoder, max_steps=3, n_patches=1000)
 
@@ -191,3 +192,11 @@ def test_each_fold_learns_from_its_own_training_images(images, monkeypatch):
 def test_mistakes_are_named(images, action, message):
     with pytest.raises(InputError, match=message):
         action(images)
+
+
+def test_held_out_images_in_the_coders_folder_are_named(rng, tmp_path):
+    pictures, names = rng.integers(0, 256, (4, 12, 12), dtype=np.uint8), ["a.png", "b.png", "c.png", "d.png"]
+    held_out = ImageFolder(save_images(tmp_path / "test", pictures, names))
+    quick(images=save_images(tmp_path / "others", pictures[::-1], names)).check_held_out(held_out)
+    with pytest.warns(BrainencWarning, match="2 of the held-out images"):
+        quick(images=save_images(tmp_path / "some", pictures[:2], names[:2])).check_held_out(held_out)

@@ -117,3 +117,43 @@ def test_mistakes_and_an_empty_search_are_named(data):
         search_categories(model(), {"s": Dataset(data.stimuli[:20], data.responses[:20])})
     with pytest.raises(InputError, match="names FFA, but the ROIs are: a, b"):
         CategorySettings(roi_groups={"faces": ["FFA"]}).regions(data)
+
+
+def test_the_choice_of_voxels_leaves_the_decoding_threshold_alone(data):
+    results = analyse(model(), data)
+    thresholds = [
+        analyse_categories(results, data, CategorySettings(False, roi_groups={}, **level)).metrics["categories"][
+            "decoding"
+        ]["accuracy"]["threshold"]
+        for level in ({"p_value": 5e-5}, {"scene_p_value": 0.05})
+    ]
+    assert thresholds == [_threshold(4, 0.01), _threshold(4, 0.05)]
+
+
+def test_a_null_model_that_did_not_converge_is_named(data):
+    hasty = EncodingModel(SceneCategories(4, n_restarts=1, max_steps=2), Ridge())
+    with pytest.warns(BrainencWarning, match="still changing"):
+        results = analyse(hasty, data)
+    with pytest.warns(BrainencWarning, match="in the null model, the scene categories were still changing"):
+        analyse_categories(results, data, CategorySettings(decode=False))
+
+
+def test_held_out_scenes_in_the_database_are_named(data):
+    def with_database(scenes):
+        return analyse(EncodingModel(SceneCategories(4, n_restarts=1, database=scenes), Ridge()), data)
+
+    with_database(data.stimuli)
+    with pytest.warns(BrainencWarning, match="60 of the held-out scenes are in the database"):
+        with_database(np.concatenate([data.stimuli, data.test_stimuli]))
+
+
+def test_a_database_with_other_frequencies_does_not_make_noise_decode_objects(rng):
+    counts, mixtures, _ = planted_scenes(rng, 1500, length=25)
+    shown = counts[:1000][mixtures[:1000, 0] > 0.4]
+    noise = rng.standard_normal((len(shown), 300))
+    data = Dataset(shown[:150], noise[:150], shown[150:], noise[150:])
+    results = analyse(EncodingModel(SceneCategories(4, n_restarts=1, database=counts[1000:]), Ridge()), data)
+    summary = analyse_categories(results, data, CategorySettings(False, p_value=0.3)).metrics["categories"]
+    ratio = summary["decoding"]["likelihood_ratios"]["frequency"]
+    assert ratio["median"] < 1.01
+    assert ratio["p_value"] > 0.05
