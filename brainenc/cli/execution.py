@@ -84,9 +84,12 @@ def _fabric(device: str, launcher: str, devices: int, size: int) -> Any:
     from lightning.fabric.strategies import DDPStrategy
     from torch import cuda
 
+    from brainenc.core.devices import cuda_failure
     from brainenc.training.loop import quiet_lightning
 
-    kind = ("cuda" if cuda.is_available() else "cpu") if device == "auto" else device
+    kind = device
+    if device == "auto":
+        kind = "cuda" if cuda.device_count() and cuda_failure() is None else "cpu"
     if kind not in ("cpu", "cuda"):
         raise InputError(
             f"several processes take device=cpu or cuda, with CUDA_VISIBLE_DEVICES to choose; got {device}"

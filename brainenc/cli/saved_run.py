@@ -9,12 +9,12 @@ import numpy as np
 import yaml
 
 from brainenc.cli.settings import build
-from brainenc.core.errors import InputError, flag
+from brainenc.core.errors import InputError, flag, warn
 from brainenc.data.dataset import Dataset
 from brainenc.data.new_responses import pair_responses, read_responses, read_runs
 from brainenc.data.preparation import Preparation
 from brainenc.data.selection import with_chosen_voxels
-from brainenc.data.stimulus_files import arranged, is_array, is_image_source, open_as_stored
+from brainenc.data.stimulus_files import arranged, is_array, is_image_source, open_as_stored, stimulus_axes
 from brainenc.data.tables import read_text
 from brainenc.data.time_series import ApertureHistories
 from brainenc.features.delayed import Delayed
@@ -113,23 +113,34 @@ class FittedRun:
         order = settings["image_order"] or (None if image_shape is None else preparation.image_order)
         axis = settings["stimulus_axis"]
         if axis is None:
-            axis = self._stimulus_axis(stored, image_shape)
+            axis = self._stimulus_axis(stored, image_shape, source)
         return arranged(stored, source, size, axis, image_shape, order)
 
-    def _stimulus_axis(self, stored: Any, image_shape: Any) -> int:
-        """The run's, unless only the first axis leaves stimuli of the model's shape."""
+    def _stimulus_axis(self, stored: Any, image_shape: Any, source: str) -> int:
+        """The run's, unless only the first axis leaves stimuli of a shape that the run knew."""
         axis = self.preparation.stimulus_axis or 0
         if not axis or not is_array(stored) or not -len(stored.shape) <= axis < len(stored.shape):
             return 0
-        wanted = self.model.stimulus_shape or self.model.image_size or ()
+        known = [self.model.stimulus_shape or self.model.image_size or ()]
         if image_shape is not None:
-            wanted = (int(np.prod(image_shape if np.ndim(image_shape) else [image_shape] * 2)),)
+            known = [(int(np.prod(image_shape if np.ndim(image_shape) else [image_shape] * 2)),)]
+        elif (unfolded := self.preparation.image_shape) is not None:
+            known.append(tuple(side for side in np.resize(unfolded, max(np.size(unfolded), 2)).tolist() if side > 3))
 
         def fits(counting: int) -> bool:
             sides = [side for side in np.delete(stored.shape, counting).tolist() if side > 3 or len(stored.shape) < 4]
-            return sides == list(wanted[-len(sides) :])
+            return any(sides == list(shape[-len(sides) :]) for shape in known)
 
-        return 0 if fits(0) and not fits(axis) else axis
+        if fits(axis):
+            return axis
+        if fits(0):
+            return 0
+        if stimulus_axes(stored, image_shape) == [0]:
+            warn(
+                f"{source} has shape {stored.shape}, and is counted along axis {axis} as the run's stimuli were; "
+                f"set stimulus_axis to 0 or {axis} to be sure"
+            )
+        return axis
 
     def _for_model(self, stimuli: Any, runs: np.ndarray | None, source: str) -> Any:
         model = self.model

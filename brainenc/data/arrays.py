@@ -75,9 +75,9 @@ class _Layout:
         recording = open_responses(source, self.transpose, "data.")
         return paired_axes(tuple(stimuli.shape), [0], recording, self.transpose, "data.")[1]
 
-    def named(self, source: PathLike, names: list[str]) -> Any:
+    def named(self, source: PathLike, names: list[str], listed: list[str]) -> Any:
         layout = {"image_shape": self.image_shape, "image_order": self.image_order}
-        return named_stimuli(source, names, self.image_size, stimulus_axis=self.stimulus_axis or 0, **layout)
+        return named_stimuli(source, names, self.image_size, listed, stimulus_axis=self.stimulus_axis or 0, **layout)
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,7 @@ def load_arrays(
     if table is None:
         shown, recording, layout = layout.pair(stimuli, responses, scenes)
     else:
-        shown = layout.named(stimuli, table.every_stimulus(needs_all=tr is not None))
+        shown = layout.named(stimuli, table.every_stimulus(needs_all=tr is not None), table.stimuli)
         recording = layout.paired(shown, responses)
     zscore = delays is not None if zscore_runs is None else flag("zscore_runs", zscore_runs)
     treatment = _Treatment(tr, delays, zscore, detrend)

@@ -68,7 +68,8 @@ def stimulus_axes(stimuli: Any, image_shape: Sequence[int] | None) -> list[int]:
     if not is_array(stimuli) or len(stimuli.shape) < 2:
         return [0]
     if len(shape := stimuli.shape) > 2:  # the last axis must look like a count, and not like a side
-        return [0, -1] if shape[0] == shape[1] or shape[-1] > max(shape[:-1]) else [0]
+        is_longest = shape[-1] > max(shape[:-1]) or (len(shape) == 3 and shape[-1] == shape[0] > shape[1])
+        return [0, -1] if shape[0] == shape[1] or is_longest else [0]
     if image_shape is None:
         return [0, -1]
     return [axis for axis in (0, -1) if stimuli.shape[1 + axis] == math.prod(_checked(image_shape))] or [0]
@@ -115,7 +116,9 @@ def resized(images: Any, size: ImageSize) -> Any:
     return StimulusView(images, transform=partial(resize, size=height_and_width("image_size", size)))
 
 
-def named_stimuli(source: PathLike, names: Sequence[str], image_size: ImageSize = None, **layout: Any) -> Any:
+def named_stimuli(
+    source: PathLike, names: Sequence[str], image_size: ImageSize = None, listed: Sequence[str] = (), **layout: Any
+) -> Any:
     """One for each name: a file under a folder, a scene of a file of labels, or the number of an array's row."""
     if split_source(source)[0].is_dir():
         return arranged(ImageFolder(source, image_size, names), source, None, 0, layout.get("image_shape"), None)
@@ -124,7 +127,7 @@ def named_stimuli(source: PathLike, names: Sequence[str], image_size: ImageSize 
     rows = np.full(len(names), -1) if known is None else find_names(names, known)
     are_numbers = is_array(stimuli) and (rows < 0).all() and all(NUMBER.fullmatch(name) for name in names)
     if known is None or are_numbers:
-        return StimulusView(stimuli, rows_named(names, len(stimuli), str(source)))
+        return StimulusView(stimuli, rows_named(names, len(stimuli), str(source), listed))
     if missing := [name for name, row in zip(names, rows, strict=True) if row < 0]:
         raise InputError(f"{source} lacks {first_few(missing, 3)}; it has {first_few(known, 3)}")
     return some_stimuli(stimuli, rows)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -104,16 +105,30 @@ class TrialTable:
         return None if (rows == np.arange(len(rows))).all() else rows
 
 
-def rows_named(names: Sequence[str], count: int, source: str) -> np.ndarray:
-    """Numbers that count an array's stimuli from 0 or from 1 -> rows. Only the first or last one tells which."""
+def rows_named(names: Sequence[str], count: int, source: str, listed: Sequence[str] = ()) -> np.ndarray:
+    """Numbers that count an array's stimuli from 0 or from 1 -> rows. Only the first or last one tells which.
+
+    `listed` has the names of all trials, the excluded ones too.
+    """
     if wrong := [name for name in names if not re.fullmatch(r"\d{1,12}", _plain(name))]:
         raise InputError(f"{source} is an array, so trials name its rows by number; got {first_few(wrong, 3)}")
     numbers = np.array([int(_plain(name)) for name in names])
     from_zero, from_one = numbers.max() < count, numbers.min() > 0 and numbers.max() <= count
+    if from_zero and from_one and _lists_all(listed, count, first=1):
+        from_zero = False
+    elif from_zero and from_one and _lists_all(listed, count, first=0):
+        from_one = False
     if from_zero == from_one:
         doubt = "could count from 0 or from 1; cut the array to the stimuli shown" if from_zero else "do not fit"
         raise InputError(f"{source} has {count} stimuli, and the numbers {numbers.min()} to {numbers.max()} {doubt}")
     return numbers - from_one
+
+
+def _lists_all(names: Sequence[str], count: int, first: int) -> bool:
+    """Whether each of `count` numbers occurs. The first must not be the commonest, or it may stand for a blank."""
+    occurrences = Counter(_plain(name) for name in names)
+    counts = [occurrences[str(number)] for number in range(first, first + count)]
+    return min(counts) > 0 and counts[0] <= max(counts[1:])
 
 
 def runs_as_groups(stimuli: np.ndarray, runs: np.ndarray) -> np.ndarray | None:

@@ -83,7 +83,8 @@ def test_scenes_are_not_decoded_from_noise(rng, name, scheme):
             rows = rng.permutation(blocks).ravel()
         responses = effect * mixtures[rows] @ rng.standard_normal((4, 40)) + design.noise(rng, 240, 40)
         data = dataset(counts[rows], responses, scheme)
-        settings = CategorySettings(compare_with_null=False, p_value=0.5)
+        # A scene's threshold is then r = 0.5, about what the default gives for the paper's 20 categories.
+        settings = CategorySettings(compare_with_null=False, p_value=0.5, scene_p_value=0.25)
         results = analyse_categories(analyse(EncodingModel(categories, Ridge()), data, n_folds=2), data, settings)
         decoding = results.metrics["categories"]["decoding"]
         if not decoding["n_voxels"]:
@@ -92,7 +93,7 @@ def test_scenes_are_not_decoded_from_noise(rng, name, scheme):
 
     for of_test in np.transpose([p_values(0) for _ in range(40)]):
         assert_level(of_test)
-    driven = np.array(p_values(12))  # among four categories, the threshold for a scene is r = 0.98
+    driven = np.array(p_values(12))
     assert np.isnan(driven).all() if design.blocked and scheme == "folds" else (driven < 0.02).all()
 
 

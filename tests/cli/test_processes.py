@@ -68,6 +68,14 @@ def test_two_processes_under_torchrun_give_the_results_of_one(tmp_path):
     assert_same(*(np.load(own / "p.npy") for own in (one, two)))
 
 
+@pytest.mark.slow
+def test_an_experiment_records_its_processes():
+    experiment = ["fit", "experiment=vu2011", "~experiment.models.v_spam", "devices=2", "device=cpu", "out=run"]
+    assert main([*experiment, "data.n_train=30", "data.n_test=6", "data.n_voxels=12", "data.image_size=16"]) == 0
+    recorded = [json.loads(path.read_text())["n_processes"] for path in Path("run").rglob("metrics.json")]
+    assert recorded == [2, 2, 2]
+
+
 def mortal_lasso():
     """A head in blocks of two voxels. It logs each one, and while a file says so, process 1 dies in its second."""
     blocks.MOST_VOXELS, blocks.WORTH_KEEPING, solve, rank, solved = 2, 0, LassoProblem.solve, current().team.rank, []

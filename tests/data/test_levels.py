@@ -42,6 +42,15 @@ def test_excluded_rows_enter_no_mean_or_scale(rng, tmp_path, monkeypatch, exclud
     np.testing.assert_allclose(data.responses, expected, atol=1e-6)
 
 
+def test_a_code_for_blank_trials_does_not_say_how_stimuli_are_counted(rng, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savez("a.npz", x=rng.standard_normal((10, 2)), y=rng.standard_normal((12, 3)))
+    trials = {"stimulus": [0, 0, 0, *range(1, 10)], "split": ["exclude"] * 3 + ["train"] * 9}
+    pd.DataFrame(trials).to_csv("trials.csv", index=False)
+    with pytest.raises(brainenc.InputError, match="from 0 or from 1"):
+        load_arrays("a.npz:x", "a.npz:y", trials="trials.csv")
+
+
 def test_offsets_between_files_are_named_and_their_remedy_works(rng, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     features, responses = linear_problem(rng, 120, 4)

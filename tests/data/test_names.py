@@ -161,7 +161,7 @@ def test_freesurfer_regions(rng, tmp_path):
     responses, codes = rng.standard_normal((10, 6)), np.array([0, 2, 1, 1, 0, 2])
     np.save("x.npy", rng.standard_normal((10, 2)))
     save_mgh("lh.betas.mgh", responses)
-    save_mgh("lh.atlas.mgh", codes[None])
+    nibabel.MGHImage(codes.astype(np.float32)[:, None, None], np.eye(4)).to_filename("lh.atlas.mgh")
     colours = np.array([[25, 5, 25, 0], [200, 0, 0, 0], [0, 200, 0, 0]])
     nibabel.freesurfer.write_annot("lh.atlas.annot", codes, colours, ["unknown", "V1", "V2"])
     (tmp_path / "atlas.ctab").write_text("# code name\n0 Unknown 0 0 0 0\n1 V1 200 0 0 0\n2 V2 0 200 0 0\n")

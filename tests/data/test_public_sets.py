@@ -224,6 +224,8 @@ def test_bdpy(rng, tmp_path, name):
     np.testing.assert_allclose(np.concatenate([data.responses, data.test_responses]), voxels[:7], rtol=1e-6)
     assert (data.rois.tolist(), data.groups.tolist()) == (["VC", "V1", "VC", "unlabelled"], [0, 0, 1, 2])
     assert data.voxel_info["voxel_x"].tolist() == [-3, 1, 0, 9]
+    table.write_text("".join(f"{k + 1 + 0.005958}\tn{k}.png\n" for k in range(6)))
+    np.testing.assert_array_equal(load_bdpy(path, folder, stimulus_table=table).stimuli[:], data.stimuli[:])
     with pytest.raises(InputError, match=r"no columns under 'V9'.*ROI_V1"):
         load_bdpy(path, folder, voxel_key="V9")
 
