@@ -1,0 +1,27 @@
+features:
+  _target_: brainenc.features.SparseCoder
+  images: null
+  shorter_side: null
+  patch_size: 4
+  grid_size: null
+  pooling: topographic
+  pool_size: null
+  output: log_energy
+  stride: null
+  remove_mean: false
+  normalise_contrast: false
+  n_patches: 50000
+  optimizer: adam
+  max_steps: 5
+  batch_size: 2048
+  learning_rate: 0.8
+  seed: 0
+  checkpoints: learn/checkpoints
+device: auto
+memory: 256MiB
+overwrite: false
+images: study.npz:x
+out: learn
+stimulus_axis: 0
+seed: 0
+devices: null

@@ -1,0 +1,67 @@
+# The responses of this run are simulated.
+features:
+  _target_: brainenc.features.Maps
+  field_of_view: null
+head:
+  _target_: brainenc.heads.PopulationReceptiveField
+  compressive: false
+  tr: 2
+  delay: null
+  intercept: null
+  n_starts: 3
+  max_steps: 60
+data:
+  _target_: brainenc.data.load_arrays
+  stimuli: bars.npz:x
+  responses: bars.npz:y
+  test_stimuli: null
+  test_responses: null
+  trials: null
+  scenes: null
+  test_scenes: null
+  mask: null
+  rois: null
+  roi_names: null
+  groups: null
+  test_groups: null
+  standard_errors: null
+  tr: 2
+  delays: null
+  zscore_runs: null
+  field_of_view: null
+  image_size: null
+  image_shape: null
+  image_order: null
+  voxel_order: null
+  stimulus_axis: null
+  transpose_responses: null
+  detect_repeats: true
+  simulated: true
+  name: arrays
+device: auto
+memory: 256MiB
+overwrite: false
+out: prf
+seed: 0
+devices: null
+dtype: float32
+cache: null
+voxels:
+  areas: null
+  n_best: null
+evaluation:
+  n_folds: 2
+  noise_ceiling: null
+  fdr: 0.05
+identification:
+  n_voxels: 500
+  candidates: null
+  among_targets: true
+  rank_by: cv_score
+  match_training: false
+categories:
+  compare_with_null: true
+  decode: true
+  p_value: 0.01
+  roi_groups: null
+experiment: null

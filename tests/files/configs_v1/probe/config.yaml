@@ -1,0 +1,26 @@
+# The responses of this run are simulated.
+device: auto
+memory: 256MiB
+overwrite: false
+model: ridge
+out: probe
+field_of_view: null
+threshold: 0.1
+n_positions: 4
+n_exciting: 1
+contrast: null
+n_steps: 2
+held_out: true
+shifts: null
+n_reconstructions: 2
+smoothness: 1.0
+n_voxels: 500
+stimuli: null
+responses: null
+stimulus_axis: 0
+image_shape: null
+image_order: null
+groups: null
+transpose_responses: null
+resize: null
+seed: 0
