@@ -49,7 +49,8 @@ def test_statistics_equal_scipys(runs):
     assert own["rank_sum_test"] == stats.mannwhitneyu(whole, part).pvalue
     in_a = runs["whole"].voxels["coefficient_of_determination"][::2]
     above = summary["runs"]["whole"]["rois"]["a"]
-    assert (above["n_above"], above["mean_above"]["value"]) == ((in_a > 0.1).sum(), in_a[in_a > 0.1].mean())
+    assert above["n_above"] == (in_a > 0.1).sum()
+    assert above["mean_above"]["value"] == pytest.approx(in_a[in_a > 0.1].mean(), rel=1e-14)
 
 
 def test_identification_bands_are_those_of_a_proportion(runs):
