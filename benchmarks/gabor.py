@@ -12,7 +12,7 @@ from benchmarks.harness import Bench, Target
 from benchmarks.peers import Pymoten
 from brainenc.features import GaborPyramid
 from brainenc.heads import Ridge
-from brainenc.solvers.wavelets import SUPPORT_SIGMAS, envelope_sigma
+from brainenc.solvers.images.wavelets import SUPPORT_SIGMAS, envelope_sigma
 
 SAMPLE_STEP = 16  # pymoten's slow route is timed on every 16th filter
 

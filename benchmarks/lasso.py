@@ -13,8 +13,8 @@ from sklearn.linear_model import lars_path, lasso_path
 from benchmarks.harness import Bench, Target
 from brainenc.heads import Lasso
 from brainenc.heads.scaling import scale_features
-from brainenc.solvers.lasso import LassoProblem
-from brainenc.solvers.sparse_paths import STEP, BicSearch
+from brainenc.solvers.sparse.lasso import LassoProblem
+from brainenc.solvers.sparse.paths import STEP, BicSearch
 
 
 def run(bench: Bench) -> list[Target]:

@@ -11,8 +11,8 @@ from benchmarks.harness import Bench, Target
 from benchmarks.measures import Timing
 from brainenc.evaluation import residual_trends, squared_correlation
 from brainenc.heads import Lasso, Ridge, SparseAdditive
-from brainenc.solvers.backfitting import SEARCH_SLACK
-from brainenc.solvers.sparse_paths import N_STEPS, STEP
+from brainenc.solvers.sparse.backfitting import SEARCH_SLACK
+from brainenc.solvers.sparse.paths import N_STEPS, STEP
 
 
 def _transcribed(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, float]:

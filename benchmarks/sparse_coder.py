@@ -15,8 +15,8 @@ from benchmarks.harness import Bench, Row, Target
 from benchmarks.measures import Timing
 from benchmarks.workload import photograph_folder
 from brainenc.data.patches import folder_patches, folder_sizes, stimulus_patches
-from brainenc.solvers.sparse_coding import Pooling, sparseness_loss
-from brainenc.solvers.whitening import PrincipalComponents
+from brainenc.solvers.images.sparse_coding import Pooling, sparseness_loss
+from brainenc.solvers.images.whitening import PrincipalComponents
 from brainenc.training import StiefelAdam
 from brainenc.training.plan import TrainingPlan
 from brainenc.training.sparse_coding import learn_weights

@@ -24,7 +24,7 @@ from brainenc.finetuning import FinetuneSettings
 from brainenc.finetuning.objectives import ClosedForm, Joint
 from brainenc.finetuning.passes import FeaturePasses
 from brainenc.finetuning.split import split_trials
-from brainenc.solvers.sparse_coding import Pooling, sparseness_loss
+from brainenc.solvers.images.sparse_coding import Pooling, sparseness_loss
 from brainenc.training.optimizers import turn_by_adam
 from tests.every_head import HEADS, assert_same, outcome, problem
 from tests.pretend_gpu import pretend_gpu

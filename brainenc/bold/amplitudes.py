@@ -18,7 +18,7 @@ from brainenc.core.devices import exactly
 from brainenc.core.errors import InputError, first_few, flag, number_between, one_of, warn, whole_number
 from brainenc.data.image_folder import natural_key
 from brainenc.data.time_series import bright_volumes, checked_tr
-from brainenc.solvers.separable_glm import FixedHrf
+from brainenc.solvers.glm.separable import FixedHrf
 
 CURVE_STEP = 0.25  # seconds
 RAW_BASELINE = 5  # a scanner's own values lie many standard deviations above zero

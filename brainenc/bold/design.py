@@ -10,8 +10,8 @@ import torch
 from brainenc.bold.events import Events
 from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.core.errors import InputError
-from brainenc.solvers.haemodynamics import DURATION, PEAK_SHAPE, UNDERSHOOT, UNDERSHOOT_SHAPE
-from brainenc.solvers.separable_glm import RunDesign
+from brainenc.solvers.fields.haemodynamics import DURATION, PEAK_SHAPE, UNDERSHOOT, UNDERSHOOT_SHAPE
+from brainenc.solvers.glm.separable import RunDesign
 
 FOURIER_PERIOD = 16.0
 N_HARMONICS = 3

@@ -9,7 +9,7 @@ import torch
 from brainenc.bold.design import Basis
 from brainenc.bold.events import Events
 from brainenc.core.errors import InputError, first_few, warn
-from brainenc.solvers.separable_glm import RunDesign
+from brainenc.solvers.glm.separable import RunDesign
 
 # Shares of the sum of squares that a stimulus's whole responses would have.
 NEGLIGIBLE, BARELY_SEEN = 1e-3, 0.05

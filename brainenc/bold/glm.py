@@ -11,9 +11,9 @@ from brainenc.bold.estimability import BARELY_SEEN
 from brainenc.core.arrays import CPU, centred_steps
 from brainenc.core.memory import cache_budget, cache_chunks
 from brainenc.core.progress import bar
-from brainenc.solvers.autocorrelation import expected_autocorrelation
-from brainenc.solvers.rank_one_noise import variance_inflation
-from brainenc.solvers.separable_glm import FittedHrf, FixedHrf, RunDesign, WhitenedRun
+from brainenc.solvers.glm.autocorrelation import expected_autocorrelation
+from brainenc.solvers.glm.rank_one_noise import variance_inflation
+from brainenc.solvers.glm.separable import FittedHrf, FixedHrf, RunDesign, WhitenedRun
 
 RHO_STEP, LARGEST_RHO = 0.02, 0.98
 FIRST_PASS_STEPS, MAX_STEPS = 5, 100

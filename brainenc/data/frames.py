@@ -11,7 +11,7 @@ from torch import Tensor
 from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.core.errors import InputError
 from brainenc.data.stimuli import luminance
-from brainenc.solvers.cascade import Frames
+from brainenc.solvers.fields.cascade import Frames
 
 ABSENT = -1e30
 """Fills the frames that a shorter stimulus lacks. NaN would look like a fault in the stimulus."""

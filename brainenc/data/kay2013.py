@@ -15,7 +15,7 @@ from brainenc.data.downloads import data_folder, existing
 from brainenc.data.frames import stack_frames
 from brainenc.data.matlab_cells import read_cells
 from brainenc.data.selection import in_areas, select_voxels
-from brainenc.solvers.contrast import PAPER_RESOLUTION, resample
+from brainenc.solvers.images.contrast import PAPER_RESOLUTION, resample
 from brainenc.stimuli.soc import FIELD_OF_VIEW, GREY, soc_stimulus_names
 
 ENTRIES = {1: range(69), 2: range(69), 3: range(69, 225), 4: range(69, 225), 5: range(225, 260)}  # of `images`

@@ -6,8 +6,8 @@ import torch
 from brainenc.core.errors import number_between, whole_number
 from brainenc.data.dataset import Dataset
 from brainenc.data.frames import every_frame
-from brainenc.solvers.cascade import Cascade
-from brainenc.solvers.contrast import PAPER_R, PAPER_S, EnergyBank, normalisation_terms, normalised, resample
+from brainenc.solvers.fields.cascade import Cascade
+from brainenc.solvers.images.contrast import PAPER_R, PAPER_S, EnergyBank, normalisation_terms, normalised, resample
 from brainenc.stimuli.soc import FIELD_OF_VIEW, GREY, soc_stimuli, soc_stimulus_names
 
 DRAWN_PIXELS, KEPT_PIXELS = 256 / FIELD_OF_VIEW, 150 / FIELD_OF_VIEW  # per degree

@@ -13,7 +13,7 @@ from brainenc.data.names import column_names_of
 from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import group_codes
 from brainenc.data.stimuli import StimulusView, as_stimuli, image_size_of, luminance
-from brainenc.solvers.haemodynamics import DURATION
+from brainenc.solvers.fields.haemodynamics import DURATION
 
 N_BLOCKS = 10
 EARLY_VOLUMES = 40

@@ -15,7 +15,7 @@ from brainenc.core.module import StorableModule
 from brainenc.core.progress import track
 from brainenc.data.splits import grouped_folds
 from brainenc.heads.scaling import scale_features
-from brainenc.solvers.multinomial import MOST_STEPS, MultinomialPath, cross_entropy
+from brainenc.solvers.topics.multinomial import MOST_STEPS, MultinomialPath, cross_entropy
 
 PATH = tuple(0.6**step for step in range(1, 15))  # shares of the penalty that leaves no weight
 SEARCH_TOLERANCE, TOLERANCE = 1e-3, 1e-6

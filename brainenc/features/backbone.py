@@ -17,8 +17,8 @@ from brainenc.core.memory import chunks
 from brainenc.data.stimuli import as_stimuli
 from brainenc.features import networks
 from brainenc.features.base import ImageFeatures, balancing_scales
-from brainenc.solvers.count_sketch import apply_sketch, draw_sketch
-from brainenc.solvers.map_pooling import MapStack
+from brainenc.solvers.images.count_sketch import apply_sketch, draw_sketch
+from brainenc.solvers.ridge.map_pooling import MapStack
 
 
 class Backbone(ImageFeatures):

@@ -14,7 +14,7 @@ from brainenc.core.devices import true_float32
 from brainenc.core.errors import InputError, height_and_width, warn
 from brainenc.core.module import StorableModule, device_of, evaluating
 from brainenc.data.stimuli import StimulusView, as_stimuli, batches, image_size_of, luminance, map_batches
-from brainenc.solvers.map_pooling import MapStack
+from brainenc.solvers.ridge.map_pooling import MapStack
 
 BALANCING_STIMULI = 256
 USER_MODULE_BYTES = 512

@@ -3,7 +3,7 @@
 import math
 
 from brainenc.core.errors import InputError
-from brainenc.solvers.sparse_coding import Pooling
+from brainenc.solvers.images.sparse_coding import Pooling
 
 PAPER_PATCH, PAPER_GRID, PAPER_POOL = 32, 25, 5
 

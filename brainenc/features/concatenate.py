@@ -10,7 +10,7 @@ from brainenc.core.arrays import as_tensor
 from brainenc.core.errors import InputError, flag
 from brainenc.data.stimuli import as_stimuli
 from brainenc.features.base import FeatureModel, apply_features, balancing_scales, map_stacks, output_shape
-from brainenc.solvers.map_pooling import MapStack
+from brainenc.solvers.ridge.map_pooling import MapStack
 
 
 class Concatenate(FeatureModel):

@@ -13,7 +13,7 @@ from brainenc.core.memory import cache_chunks
 from brainenc.data.frames import ABSENT, every_frame, grey_frames, present_frames
 from brainenc.data.stimuli import batches, frame_size_of
 from brainenc.features.base import ImageFeatures, MapGrid, ParameterRule, apply_features, require_image_size
-from brainenc.solvers.contrast import (
+from brainenc.solvers.images.contrast import (
     PAPER_PADDING,
     PAPER_R,
     PAPER_RESOLUTION,

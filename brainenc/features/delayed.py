@@ -16,7 +16,7 @@ from brainenc.data.frames import distinct_frames, every_frame, present_frames
 from brainenc.data.stimuli import StimulusView, as_stimuli, batches
 from brainenc.data.time_series import StimulusHistories, checked_delays
 from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, feature_bands, map_stacks
-from brainenc.solvers.map_pooling import MapStack
+from brainenc.solvers.ridge.map_pooling import MapStack
 
 
 class Delayed(FeatureModel):

@@ -13,8 +13,8 @@ from brainenc.core.errors import InputError, flag, one_of, positive_number, posi
 from brainenc.core.memory import cache_chunks, empty
 from brainenc.data.stimuli import luminance
 from brainenc.features.base import ImageFeatures, ParameterRule
-from brainenc.solvers.map_pooling import MapStack
-from brainenc.solvers.wavelets import WaveletStage, envelope_sigma
+from brainenc.solvers.images.wavelets import WaveletStage, envelope_sigma
+from brainenc.solvers.ridge.map_pooling import MapStack
 
 OUTPUTS = ("energy", "sqrt", "log_sqrt", "linear", "log_abs")
 SIMPLE_CELL_OUTPUTS = ("linear", "log_abs")

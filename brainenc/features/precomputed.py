@@ -4,7 +4,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import as_tensor
 from brainenc.features.base import FeatureModel
-from brainenc.solvers.map_pooling import MapStack
+from brainenc.solvers.ridge.map_pooling import MapStack
 
 
 class Precomputed(FeatureModel):

@@ -12,8 +12,8 @@ from brainenc.core.files import PathLike
 from brainenc.data.object_counts import scramble
 from brainenc.features.base import ParameterRule
 from brainenc.features.labels import LabelFeatures
-from brainenc.solvers.lda import fit_lda, infer
-from brainenc.solvers.representative import representative, set_distances
+from brainenc.solvers.topics.lda import fit_lda, infer
+from brainenc.solvers.topics.representative import representative, set_distances
 
 
 class SceneCategories(LabelFeatures):

@@ -13,10 +13,10 @@ from brainenc.core.errors import InputError, number_between, positive_number, po
 from brainenc.data.stimuli import frame_size_of
 from brainenc.features.base import ParameterRule
 from brainenc.features.contrast_energy import NormalisedEnergy
-from brainenc.solvers.cascade import C_MARGIN, Cascade
-from brainenc.solvers.contrast import power
-from brainenc.solvers.gaussian_pooling import cell_centres, pool_lattice
-from brainenc.solvers.map_pooling import MapStack
+from brainenc.solvers.fields.cascade import C_MARGIN, Cascade
+from brainenc.solvers.fields.gaussian_pooling import cell_centres, pool_lattice
+from brainenc.solvers.images.contrast import power
+from brainenc.solvers.ridge.map_pooling import MapStack
 
 TUNED_N, TUNED_SIGMA = (0.03, 2.0), (0.1, 2.0)
 SMALLEST_SIGMA = 0.5  # cells; a grid that starts there may still be tuned down to half of it

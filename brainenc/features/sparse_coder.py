@@ -21,9 +21,9 @@ from brainenc.data.patches import count_shared_images, folder_patches, folder_si
 from brainenc.data.stimuli import as_stimuli, image_size_of, luminance
 from brainenc.features.base import ImageFeatures, ParameterRule
 from brainenc.features.coder_layout import choose_grid, choose_pooling, default_patch_size
-from brainenc.solvers.map_pooling import MapStack
-from brainenc.solvers.sparse_coding import POOLINGS, Pooling
-from brainenc.solvers.whitening import PrincipalComponents
+from brainenc.solvers.images.sparse_coding import POOLINGS, Pooling
+from brainenc.solvers.images.whitening import PrincipalComponents
+from brainenc.solvers.ridge.map_pooling import MapStack
 from brainenc.training.plan import TrainingPlan
 
 OUTPUTS = ("log_energy", "linear", "log_abs")

@@ -14,7 +14,7 @@ from brainenc.heads.penalties import penalty_list, warn_at_grid_edge
 from brainenc.heads.ridge import CRITERIA, ridge_criterion
 from brainenc.heads.scaling import scale_features, scale_responses
 from brainenc.heads.vectors import LinearHead, stored, training_arrays
-from brainenc.solvers.banded_ridge import mixtures, solve_banded
+from brainenc.solvers.ridge.banded import mixtures, solve_banded
 
 
 class BandedRidge(LinearHead):

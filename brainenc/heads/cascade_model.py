@@ -12,9 +12,9 @@ from brainenc.core.errors import InputError, one_of, positive_numbers, whole_num
 from brainenc.core.progress import bar
 from brainenc.heads.fields import FieldHead
 from brainenc.heads.second_order_contrast import cascade_problem
-from brainenc.solvers.cascade import Frames
-from brainenc.solvers.contrast import PAPER_R, PAPER_S, normalisation_terms, normalised
-from brainenc.solvers.field_fit import FieldFits, FieldProblem
+from brainenc.solvers.fields.cascade import Frames
+from brainenc.solvers.fields.fit import FieldFits, FieldProblem
+from brainenc.solvers.images.contrast import PAPER_R, PAPER_S, normalisation_terms, normalised
 
 R_GRID = (0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 1.0, 1.5, 2.0)
 S_GRID = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 4.0, 8.0)

@@ -15,11 +15,11 @@ from brainenc.data.stimuli import as_stimuli, batches
 from brainenc.features.base import FeatureModel, MapGrid
 from brainenc.heads.base import Head
 from brainenc.heads.scaling import scale_responses
-from brainenc.solvers.cascade import PARAMETERS, Frames
-from brainenc.solvers.field_fit import FieldFits, FieldProblem
-from brainenc.solvers.gaussian_pooling import pool_fields
-from brainenc.solvers.information import aicc, bic
-from brainenc.solvers.spot_size import spot_sizes
+from brainenc.solvers.fields.cascade import PARAMETERS, Frames
+from brainenc.solvers.fields.fit import FieldFits, FieldProblem
+from brainenc.solvers.fields.gaussian_pooling import pool_fields
+from brainenc.solvers.fields.spot_size import spot_sizes
+from brainenc.solvers.sparse.information import aicc, bic
 
 FITTED = (*PARAMETERS, "gain", "baseline", "converged", "at_bound", "n_steps", "coverage", "squared_error", "limits")
 FAINT = 0.01  # of the strongest value in the maps

@@ -11,7 +11,7 @@ from brainenc.core.errors import first_few, warn_unconverged
 from brainenc.heads.scaling import scale_features, scale_responses
 from brainenc.heads.sparse import SparseHead
 from brainenc.heads.vectors import LinearHead, stored, training_arrays
-from brainenc.solvers.lasso import LassoProblem
+from brainenc.solvers.sparse.lasso import LassoProblem
 
 
 class Lasso(SparseHead, LinearHead):

@@ -12,8 +12,8 @@ from brainenc.data.frames import distinct_frames
 from brainenc.data.stimuli import as_stimuli, batches
 from brainenc.data.time_series import checked_tr, lagged_rows
 from brainenc.heads.fields import FieldHead
-from brainenc.solvers.cascade import Cascade, Frames
-from brainenc.solvers.field_fit import FieldProblem
+from brainenc.solvers.fields.cascade import Cascade, Frames
+from brainenc.solvers.fields.fit import FieldProblem
 
 BACKGROUND_SHARE = 0.4
 

@@ -18,8 +18,8 @@ from brainenc.features.base import map_stacks
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import divisors, scale_features, scale_responses
 from brainenc.heads.vectors import LinearHead, stored, training_arrays
-from brainenc.solvers.map_pooling import MapStack, spread
-from brainenc.solvers.pooled_ridge import FieldSearch
+from brainenc.solvers.ridge.map_pooling import MapStack, spread
+from brainenc.solvers.ridge.pooled import FieldSearch
 
 CRITERIA = ("auto", "evidence", "kfold")
 MOST_CENTRES = 26

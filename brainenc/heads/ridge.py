@@ -14,10 +14,10 @@ from brainenc.data.splits import group_codes
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import Scaled, ScaledWithGradient, scale_features, scale_responses
 from brainenc.heads.vectors import LinearHead, stored, training_arrays
-from brainenc.solvers.primal_ridge import solve_primal, suits_primal
-from brainenc.solvers.ridge import Criterion, RidgeSolution, VoxelFits, solve_ridge
-from brainenc.solvers.ridge_gradient import Folds, HeldOutError, Singles
-from brainenc.solvers.ridge_validation import Projection, fold_errors, gcv_errors, leave_one_out_errors
+from brainenc.solvers.ridge.dual import Criterion, RidgeSolution, VoxelFits, solve_ridge
+from brainenc.solvers.ridge.gradient import Folds, HeldOutError, Singles
+from brainenc.solvers.ridge.primal import solve_primal, suits_primal
+from brainenc.solvers.ridge.validation import Projection, fold_errors, gcv_errors, leave_one_out_errors
 
 CRITERIA = ("gcv", "loo", "kfold")
 

@@ -7,8 +7,8 @@ import torch
 from brainenc.core.arrays import as_tensor
 from brainenc.core.errors import InputError, height_and_width, number_between, one_of, positive_number
 from brainenc.heads.fields import FieldHead
-from brainenc.solvers.cascade import SECOND_ORDERS, Cascade
-from brainenc.solvers.field_fit import FieldProblem
+from brainenc.solvers.fields.cascade import SECOND_ORDERS, Cascade
+from brainenc.solvers.fields.fit import FieldProblem
 
 
 def cascade_problem(second_order: str, c: float | None, n: float | None, n_starts: int, max_steps: int) -> FieldProblem:

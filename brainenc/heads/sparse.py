@@ -13,7 +13,7 @@ from brainenc.core.errors import InputError, one_of, whole_number
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import Scaled
 from brainenc.heads.vectors import VectorHead, stored
-from brainenc.solvers.sparse_paths import AicSearch, BicSearch, MakeProblem, SparseProblem, cross_validate, fold_errors
+from brainenc.solvers.sparse.paths import AicSearch, BicSearch, MakeProblem, SparseProblem, cross_validate, fold_errors
 
 CRITERIA = ("auto", "aic", "bic", "kfold")
 

@@ -12,8 +12,8 @@ from brainenc.core.errors import first_few, number_between, positive_number, war
 from brainenc.heads.scaling import scale_responses
 from brainenc.heads.sparse import SparseHead
 from brainenc.heads.vectors import feature_rows, stored, training_arrays
-from brainenc.solvers.backfitting import MOST_SWEEPS, AdditiveProblem, Functions
-from brainenc.solvers.splines import N_KNOTS, evaluate
+from brainenc.solvers.sparse.backfitting import MOST_SWEEPS, AdditiveProblem, Functions
+from brainenc.solvers.sparse.splines import N_KNOTS, evaluate
 
 
 class SparseAdditive(SparseHead):

@@ -13,7 +13,7 @@ from brainenc.core.arrays import to_numpy, widen
 from brainenc.core.errors import one_of
 from brainenc.features.sparse_coder import SparseCoder
 from brainenc.probing.gabor_fits import GaborFits, fit_gabors
-from brainenc.solvers.wavelets import envelope_sigma
+from brainenc.solvers.images.wavelets import envelope_sigma
 
 UNITS = {"phase": "degrees", "location": "pixels", "orientation": "degrees", "frequency": "fraction of preferred"}
 N_STEPS = 25  # odd, so that no change is one of them

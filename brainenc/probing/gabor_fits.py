@@ -13,7 +13,7 @@ from brainenc.core.arrays import as_tensor, centred_steps, require_finite, widen
 from brainenc.core.errors import InputError
 from brainenc.core.memory import cache_chunks
 from brainenc.core.progress import track
-from brainenc.solvers.levenberg_marquardt import Stopping, least_squares
+from brainenc.solvers.fields.levenberg_marquardt import Stopping, least_squares
 
 
 @dataclass(frozen=True)

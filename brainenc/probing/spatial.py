@@ -11,7 +11,7 @@ from brainenc.core.errors import whole_number
 from brainenc.core.memory import cache_chunks
 from brainenc.model import EncodingModel
 from brainenc.probing.canvas import Canvas
-from brainenc.solvers.levenberg_marquardt import Stopping, least_squares
+from brainenc.solvers.fields.levenberg_marquardt import Stopping, least_squares
 
 POINTS_A_SIDE = 64  # a point is this part of the longer side, or one pixel
 SMALLEST_SIZE, LARGEST_SIZE = 0.25, 0.5  # of the step between points; of the longer side

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.errors import InputError, positive_number
-from brainenc.solvers import stiefel
+from brainenc.solvers.images import stiefel
 
 POLISH_EVERY = 16  # steps; rotations are exact, so only rounding has to be undone
 SUFFICIENT_DECREASE = 1e-4

@@ -15,8 +15,8 @@ from brainenc.core.arrays import to_numpy
 from brainenc.core.blocks import once
 from brainenc.core.resources import current
 from brainenc.core.version import __version__
-from brainenc.solvers.sparse_coding import Pooling, group_by_energy, sparseness_loss
-from brainenc.solvers.stiefel import nearest_orthonormal, polish
+from brainenc.solvers.images.sparse_coding import Pooling, group_by_energy, sparseness_loss
+from brainenc.solvers.images.stiefel import nearest_orthonormal, polish
 from brainenc.training.loop import train
 from brainenc.training.optimizers import StiefelAdam, StiefelLineSearch
 from brainenc.training.plan import TrainingPlan

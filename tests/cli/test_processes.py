@@ -17,7 +17,7 @@ from brainenc.cli.main import main
 from brainenc.core import blocks
 from brainenc.core.resources import current
 from brainenc.heads import Lasso
-from brainenc.solvers.lasso import LassoProblem
+from brainenc.solvers.sparse.lasso import LassoProblem
 from tests import team_program
 from tests.every_head import assert_same
 

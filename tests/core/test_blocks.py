@@ -11,7 +11,8 @@ from brainenc.core import memory
 from brainenc.data import Dataset, load_arrays
 from brainenc.features import Precomputed
 from brainenc.heads import Lasso, Ridge, SecondOrderContrast
-from brainenc.solvers import lasso, ridge_validation
+from brainenc.solvers.ridge import validation as ridge_validation
+from brainenc.solvers.sparse import lasso
 from tests.every_head import HEADS, assert_same, outcome, problem
 from tests.watcher import Watcher
 

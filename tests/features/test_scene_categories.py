@@ -9,8 +9,8 @@ from brainenc import BrainencWarning, EncodingModel, InputError
 from brainenc.data import ObjectCounts, read_cocostuff
 from brainenc.features import DiagnosticObjects, LatentSemantics, Precomputed, SceneCategories
 from brainenc.heads import Ridge
-from brainenc.solvers import lda
-from brainenc.solvers.representative import matched_correlation, representative, set_distances
+from brainenc.solvers.topics import lda
+from brainenc.solvers.topics.representative import matched_correlation, representative, set_distances
 from tests.planted import planted_scenes
 
 KITCHEN, STREET = ["oven", "sink", "sink", "cup"], ["car", "car", "car", "road", "cup"]

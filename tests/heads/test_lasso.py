@@ -5,7 +5,7 @@ from sklearn import linear_model
 
 from brainenc import BrainencWarning
 from brainenc.heads import Lasso
-from brainenc.solvers import lasso
+from brainenc.solvers.sparse import lasso
 
 
 def sparse_problem(rng, n, p, n_voxels=5):
@@ -36,7 +36,9 @@ def worst_violation(head, x, y, alpha):
 @pytest.fixture(params=["gram", "features", "float32"])
 def route(request, monkeypatch):
     """Each way of finding the path; gives the features' type."""
-    monkeypatch.setattr("brainenc.solvers.homotopy.FEATURES_PER_VOXEL", 0 if request.param == "features" else 1000)
+    monkeypatch.setattr(
+        "brainenc.solvers.sparse.homotopy.FEATURES_PER_VOXEL", 0 if request.param == "features" else 1000
+    )
     monkeypatch.setattr(lasso, "FEWEST_FLOAT32_VALUES", 0)
     return np.float32 if request.param == "float32" else np.float64
 

@@ -9,7 +9,7 @@ from brainenc.data import stack_frames
 from brainenc.data.frames import every_frame
 from brainenc.features import ContrastEnergy, GaborPyramid, Maps
 from brainenc.heads import SecondOrderContrast
-from brainenc.solvers.cascade import Cascade, SlopedCascade, from_search_space, to_search_space
+from brainenc.solvers.fields.cascade import Cascade, SlopedCascade, from_search_space, to_search_space
 from tests.soc_equations import blotches, response
 
 NAMES = ("x", "y", "sigma", "c", "n", "gain")

@@ -82,7 +82,7 @@ def test_almost_tied_deciles_and_outliers_are_safe(rng):
 
 
 def test_unfinished_backfitting_is_reported(problem, monkeypatch):
-    monkeypatch.setattr("brainenc.solvers.backfitting.MOST_SWEEPS", 2)
+    monkeypatch.setattr("brainenc.solvers.sparse.backfitting.MOST_SWEEPS", 2)
     with pytest.warns(BrainencWarning, match="did not settle"):
         SparseAdditive(0.5).fit(*problem)
 

@@ -26,7 +26,7 @@ every_cv = pytest.mark.parametrize("cv", ["auto", "kfold"])
 @pytest.fixture(autouse=True)
 def coarse_paths(monkeypatch):
     """The same range of penalties in a quarter of the steps."""
-    monkeypatch.setattr("brainenc.solvers.sparse_paths.STEP", 0.75)
+    monkeypatch.setattr("brainenc.solvers.sparse.paths.STEP", 0.75)
     for module in ("sparse_paths", "backfitting"):
         monkeypatch.setattr(f"brainenc.solvers.{module}.N_STEPS", 24)
 

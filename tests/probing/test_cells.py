@@ -6,7 +6,7 @@ from scipy import optimize
 from brainenc.features import SparseCoder
 from brainenc.probing import describe_cells, fit_gabors
 from brainenc.probing.cells import gaussian_width
-from brainenc.solvers.levenberg_marquardt import Stopping, least_squares
+from brainenc.solvers.fields.levenberg_marquardt import Stopping, least_squares
 
 
 def test_planted_wavelets_are_recovered(rng, small_chunks):

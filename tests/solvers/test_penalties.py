@@ -3,8 +3,8 @@ import pytest
 import torch
 from scipy.optimize import brentq
 
-from brainenc.solvers.penalties import degrees_of_freedom_grid, penalties_for
-from brainenc.solvers.spectrum import gram
+from brainenc.solvers.ridge.penalties import degrees_of_freedom_grid, penalties_for
+from brainenc.solvers.ridge.spectrum import gram
 
 
 @pytest.mark.parametrize("decades", [0, 3, 12])

@@ -6,7 +6,7 @@ import torch
 from lightning.pytorch import Callback
 
 from brainenc import InputError
-from brainenc.solvers.sparse_coding import Pooling, sparseness_loss
+from brainenc.solvers.images.sparse_coding import Pooling, sparseness_loss
 from brainenc.training.plan import TrainingPlan
 from brainenc.training.sparse_coding import learn_weights
 from tests.oracles import pooling_matrix

@@ -10,8 +10,8 @@ from torch.nn import functional
 from brainenc.core import memory
 from brainenc.core.arrays import precise, widen
 from brainenc.core.progress import bar
-from brainenc.solvers.homotopy import Design, Homotopy, combine
-from brainenc.solvers.sparse_paths import BicSearch, Trace
+from brainenc.solvers.sparse.homotopy import Design, Homotopy, combine
+from brainenc.solvers.sparse.paths import BicSearch, Trace
 
 FEWEST_FLOAT32_VALUES = 1_000_000  # in the features; below this, float64 costs too little to forgo
 OPTIMALITY = 1e-4  # the share of the penalty by which a correlation may miss it

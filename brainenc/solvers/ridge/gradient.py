@@ -17,8 +17,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from brainenc.core.memory import chunks
-from brainenc.solvers.ridge_validation import Projection
-from brainenc.solvers.spectrum import Spectrum, gram
+from brainenc.solvers.ridge.spectrum import Spectrum, gram
+from brainenc.solvers.ridge.validation import Projection
 
 SMALLEST_PENALTY = 1e-10  # of the largest eigenvalue; below it R_ff may be singular
 

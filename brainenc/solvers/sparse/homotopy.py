@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from brainenc.core import memory
 from brainenc.core.arrays import precise
-from brainenc.solvers.spectrum import GRAM_PANEL_ROWS
+from brainenc.solvers.ridge.spectrum import GRAM_PANEL_ROWS
 
 SLOTS_AT_ONCE = 4
 FEATURES_PER_VOXEL = 64  # a Gram matrix repays its cost from one voxel for this many features

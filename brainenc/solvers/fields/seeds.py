@@ -10,8 +10,8 @@ from torch.nn import functional
 
 from brainenc.core.memory import cache_chunks, chunks
 from brainenc.core.progress import track
-from brainenc.solvers.cascade import Cascade, Frames
-from brainenc.solvers.gaussian_pooling import cell_centres, occupied_box, pool_lattice
+from brainenc.solvers.fields.cascade import Cascade, Frames
+from brainenc.solvers.fields.gaussian_pooling import cell_centres, occupied_box, pool_lattice
 
 SEED_VALUES = {3: (0.3, 0.75, 0.92, 0.99), 4: (0.06, 0.12, 0.25, 0.5, 1.0), 5: (-3.0, -1.5, 0.0, 1.5, 3.0)}
 """For c, n and the delay, by their places among the parameters."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import other_rows
 from brainenc.core.progress import track
-from brainenc.solvers.information import aicc, bic
+from brainenc.solvers.sparse.information import aicc, bic
 
 STEP = 0.93  # between neighbouring penalties of a grid
 N_STEPS = 96  # down to a thousandth of the largest

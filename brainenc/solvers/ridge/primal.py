@@ -16,9 +16,9 @@ from brainenc.core.arrays import CPU, widen
 from brainenc.core.blocks import in_blocks, once
 from brainenc.core.devices import eigh
 from brainenc.core.progress import track
-from brainenc.solvers.ridge import Matrix, VoxelFits, best_fits, penalty_grid
-from brainenc.solvers.ridge_validation import for_voxels, gcv_errors
-from brainenc.solvers.spectrum import above_rounding, gram
+from brainenc.solvers.ridge.dual import Matrix, VoxelFits, best_fits, penalty_grid
+from brainenc.solvers.ridge.spectrum import above_rounding, gram
+from brainenc.solvers.ridge.validation import for_voxels, gcv_errors
 
 
 def suits_primal(n: int, n_features: int, n_folds: int) -> bool:

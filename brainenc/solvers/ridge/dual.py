@@ -10,9 +10,9 @@ from torch import Tensor
 from brainenc.core.arrays import widen
 from brainenc.core.blocks import in_blocks, once
 from brainenc.core.memory import budget, empty
-from brainenc.solvers.penalties import degrees_of_freedom_grid
-from brainenc.solvers.ridge_validation import Projected, Projection, for_voxels, gcv_errors, residual_sums, voxel_chunks
-from brainenc.solvers.spectrum import Spectrum, dual_spectrum, exact_spectrum, gram, without_rounding
+from brainenc.solvers.ridge.penalties import degrees_of_freedom_grid
+from brainenc.solvers.ridge.spectrum import Spectrum, dual_spectrum, exact_spectrum, gram, without_rounding
+from brainenc.solvers.ridge.validation import Projected, Projection, for_voxels, gcv_errors, residual_sums, voxel_chunks
 
 # Float32 predictions are off by up to about eps times the condition number (s²_max + alpha) / (s²_min + alpha).
 CONDITION_LIMIT_TO_COMPARE = 1e6  # for every penalty of the grid

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from brainenc.core.memory import chunks
-from brainenc.solvers.contrast import power
-from brainenc.solvers.gaussian_pooling import SlopedPooling, pool_fields
-from brainenc.solvers.haemodynamics import lag_weights
+from brainenc.solvers.fields.gaussian_pooling import SlopedPooling, pool_fields
+from brainenc.solvers.fields.haemodynamics import lag_weights
+from brainenc.solvers.images.contrast import power
 
 SECOND_ORDERS = ("squared", "linear", "none")
 PARAMETERS = ("x", "y", "sigma", "c", "n", "delay")

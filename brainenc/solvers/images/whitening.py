@@ -8,7 +8,7 @@ from torch import Tensor
 from brainenc.core.arrays import widen
 from brainenc.core.devices import eigh
 from brainenc.core.memory import cache_chunks
-from brainenc.solvers.spectrum import gram
+from brainenc.solvers.ridge.spectrum import gram
 
 WEAKEST_COMPONENT = 1e-7
 """Of the strongest one's variance. Whitening anything weaker would mostly magnify rounding."""

@@ -10,7 +10,7 @@ from torch.nn import functional
 from brainenc.core.arrays import full_precision
 from brainenc.core.devices import true_float32
 from brainenc.core.memory import cache_chunks
-from brainenc.solvers.wavelets import SUPPORT_SIGMAS, envelope_sigma, wavelet_factors
+from brainenc.solvers.images.wavelets import SUPPORT_SIGMAS, envelope_sigma, wavelet_factors
 
 PAPER_RESOLUTION = 150  # pixels
 PAPER_WAVELENGTH = 4.0

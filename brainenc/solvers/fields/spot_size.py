@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from brainenc.solvers.gaussian_pooling import cell_centres
+from brainenc.solvers.fields.gaussian_pooling import cell_centres
 
 N_RINGS, OUTERMOST_RING = 12, 4.0  # in units of the first guess
 DIRECTIONS = (0.0, math.pi / 4)  # the spot is a square

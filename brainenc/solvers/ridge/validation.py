@@ -17,7 +17,7 @@ from torch import Tensor
 from brainenc.core.arrays import other_rows, widen
 from brainenc.core.memory import cache_chunks, chunks, empty
 from brainenc.core.progress import track
-from brainenc.solvers.spectrum import Spectrum, exact_spectrum
+from brainenc.solvers.ridge.spectrum import Spectrum, exact_spectrum
 
 
 class Projected(Protocol):

@@ -8,9 +8,16 @@ from torch import Tensor
 from brainenc.core.blocks import Columns, over_voxels
 from brainenc.core.memory import budget, chunks
 from brainenc.core.progress import track
-from brainenc.solvers.cascade import PARAMETERS, Cascade, Frames, SlopedCascade, from_search_space, to_search_space
-from brainenc.solvers.field_seeds import find_seeds
-from brainenc.solvers.levenberg_marquardt import Stopping, least_squares
+from brainenc.solvers.fields.cascade import (
+    PARAMETERS,
+    Cascade,
+    Frames,
+    SlopedCascade,
+    from_search_space,
+    to_search_space,
+)
+from brainenc.solvers.fields.levenberg_marquardt import Stopping, least_squares
+from brainenc.solvers.fields.seeds import find_seeds
 
 SIGMA_FLOOR = 0.2  # cells
 EXPONENTS = (0.01, 2.0)

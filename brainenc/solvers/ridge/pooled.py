@@ -19,7 +19,7 @@ from brainenc.core import memory
 from brainenc.core.arrays import other_rows
 from brainenc.core.devices import eigh
 from brainenc.core.progress import track
-from brainenc.solvers.map_pooling import Lattice, MapStack, pool_each
+from brainenc.solvers.ridge.map_pooling import Lattice, MapStack, pool_each
 
 RELATIVE_PENALTIES = tuple(10 ** (power / 2) for power in range(2, -13, -1))  # times a field's sum of squares
 SMALLEST_RESIDUAL = 1e-6  # of the variance

@@ -15,8 +15,8 @@ from brainenc.core import memory
 from brainenc.core.arrays import precise
 from brainenc.core.devices import add_at
 from brainenc.core.progress import bar
-from brainenc.solvers.sparse_paths import N_STEPS, BicSearch, Trace, geometric_grid
-from brainenc.solvers.splines import N_KNOTS, Smoothers, evaluate
+from brainenc.solvers.sparse.paths import N_STEPS, BicSearch, Trace, geometric_grid
+from brainenc.solvers.sparse.splines import N_KNOTS, Smoothers, evaluate
 
 MOST_SWEEPS = 2000
 NEW_CANDIDATES = 20

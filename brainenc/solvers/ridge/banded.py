@@ -13,8 +13,8 @@ from torch import Tensor
 from brainenc.core.arrays import CPU, widen
 from brainenc.core.memory import chunks, empty
 from brainenc.core.progress import track
-from brainenc.solvers.ridge import Criterion, Matrix, choose_penalties
-from brainenc.solvers.spectrum import gram
+from brainenc.solvers.ridge.dual import Criterion, Matrix, choose_penalties
+from brainenc.solvers.ridge.spectrum import gram
 
 WEAKEST_BAND = 0.01  # in a mixture, as a share of the strongest
 

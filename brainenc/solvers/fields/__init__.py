@@ -1,0 +1,1 @@
+"""Gaussian receptive fields and their nonlinear fit."""

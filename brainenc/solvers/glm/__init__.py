@@ -1,0 +1,1 @@
+"""The general linear model of BOLD runs."""

@@ -1,0 +1,1 @@
+"""Wavelets, contrast and sparse coding of images."""

@@ -1,0 +1,1 @@
+"""Ridge regression with a penalty for each voxel, and its variants."""

@@ -1,0 +1,1 @@
+"""Scene categories as topics, and their decoder."""
