@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.harness import Bench, Row, Target
-from brainenc.data.cortex import FIELD_OF_VIEW
+from brainenc.data.simulated.cortex import FIELD_OF_VIEW
 from brainenc.evaluation import coefficient_of_determination
 from brainenc.features import GaborPyramid
 from brainenc.heads import ReceptiveFieldRidge, Ridge

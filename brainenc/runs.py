@@ -25,9 +25,9 @@ from brainenc.core.outputs import (
     write_table,
     write_text,
 )
-from brainenc.data.betas import BETAS_FILE
 from brainenc.data.dataset import Dataset
 from brainenc.data.geometry import Geometry
+from brainenc.data.io.betas import BETAS_FILE
 from brainenc.decoding.identification import Identification
 from brainenc.evaluation.held_out import HeldOut
 from brainenc.features.sparse_coder import SparseCoder

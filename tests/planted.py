@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from brainenc.data.photographs import bundled_photographs, random_crops
+from brainenc.data.simulated.photographs import bundled_photographs, random_crops
 from brainenc.evaluation import coefficient_of_determination
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from brainenc.data.image_folder import image_paths, read_image
+from brainenc.data.io.image_folder import image_paths, read_image
 from brainenc.features import ContrastEnergy
 from brainenc.heads import SecondOrderContrast
 from brainenc.stimuli import band_pass, grating, phase_scramble

@@ -16,7 +16,7 @@ from brainenc.bold.glm import Glm, Series
 from brainenc.core.arrays import as_responses, to_device, to_numpy
 from brainenc.core.devices import exactly
 from brainenc.core.errors import InputError, first_few, flag, number_between, one_of, warn, whole_number
-from brainenc.data.image_folder import natural_key
+from brainenc.data.io.image_folder import natural_key
 from brainenc.data.time_series import bright_volumes, checked_tr
 from brainenc.solvers.glm.separable import FixedHrf
 

@@ -12,11 +12,11 @@ import numpy as np
 from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.files import PathLike
-from brainenc.data.array_files import split_source
-from brainenc.data.bids import sidecar
 from brainenc.data.dataset import label_text
-from brainenc.data.matrix_files import Matrix, read_matrix
-from brainenc.data.tables import Table
+from brainenc.data.io.array_files import split_source
+from brainenc.data.io.bids import sidecar
+from brainenc.data.io.matrix_files import Matrix, read_matrix
+from brainenc.data.io.tables import Table
 
 MOST_UNCHOSEN_CONFOUNDS = 40
 VARYING_COLUMNS = re.compile(r"motion_outlier|non_steady_state|cosine|aroma_motion")  # in fMRIPrep's tables

@@ -7,10 +7,10 @@ import numpy as np
 
 from brainenc.core.errors import InputError, first_few
 from brainenc.core.files import PathLike
-from brainenc.data.bids import pair_with_runs
-from brainenc.data.recordings import Recording, Sources, each_source
+from brainenc.data.io.bids import pair_with_runs
+from brainenc.data.io.recordings import Recording, Sources, each_source
+from brainenc.data.io.timing import stated_timing, warn_of_other_tr
 from brainenc.data.time_series import checked_tr
-from brainenc.data.timing import stated_timing, warn_of_other_tr
 
 
 @dataclass(frozen=True)

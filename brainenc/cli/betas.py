@@ -11,10 +11,10 @@ from brainenc.bold.run_files import for_each_run, run_timing
 from brainenc.cli.job import Job
 from brainenc.cli.shared import choose_device, provenance, require_no_run
 from brainenc.core.errors import InputError, flag
-from brainenc.data.array_files import read_array
 from brainenc.data.dataset import roi_labels
-from brainenc.data.recordings import Recording
-from brainenc.data.regions import Voxels
+from brainenc.data.io.array_files import read_array
+from brainenc.data.io.recordings import Recording
+from brainenc.data.io.regions import Voxels
 from brainenc.report.data_wording import betas_lines
 from brainenc.runs import BETAS_FILES, write_betas
 

@@ -9,8 +9,8 @@ from brainenc.cli.shared import provenance, require_no_run
 from brainenc.comparison import Comparison, compare
 from brainenc.core.arrays import CPU
 from brainenc.core.errors import InputError
-from brainenc.data.image_folder import natural_key
-from brainenc.data.recordings import each_source
+from brainenc.data.io.image_folder import natural_key
+from brainenc.data.io.recordings import each_source
 from brainenc.report.terminal import print_comparison
 from brainenc.runs import TABLE_FILES, write_comparison
 

@@ -16,7 +16,7 @@ from brainenc.core.blocks import once
 from brainenc.core.errors import InputError, warn
 from brainenc.core.files import require_free
 from brainenc.data.dataset import Dataset
-from brainenc.data.stimulus_files import named_stimuli
+from brainenc.data.io.stimulus_files import named_stimuli
 from brainenc.published import beside
 from brainenc.runs import RUN_FILES, TABLE_FILES
 

@@ -19,11 +19,11 @@ from brainenc.core.arrays import as_tensor
 from brainenc.core.blocks import once
 from brainenc.core.errors import InputError, flag, one_of
 from brainenc.data.dataset import Dataset
-from brainenc.data.image_folder import ImageFolder, nested_images
+from brainenc.data.io.image_folder import ImageFolder, nested_images
+from brainenc.data.io.stimulus_files import is_image_source, open_stimuli
 from brainenc.data.pixel_survey import made_alike
 from brainenc.data.selection import with_chosen_voxels
 from brainenc.data.stimuli import StimulusView
-from brainenc.data.stimulus_files import is_image_source, open_stimuli
 from brainenc.decoding.identification import IdentificationSettings
 from brainenc.features.cache import FeatureCache
 from brainenc.features.delayed import Delayed

@@ -8,10 +8,10 @@ from brainenc.cli.saved_run import FittedRun
 from brainenc.cli.shared import load_model, provenance
 from brainenc.core.errors import InputError, flag, warn, whole_number
 from brainenc.core.files import require_free
-from brainenc.data.array_files import split_source
-from brainenc.data.image_folder import ImageFolder, nested_images
+from brainenc.data.io.array_files import split_source
+from brainenc.data.io.image_folder import ImageFolder, nested_images
+from brainenc.data.io.stimulus_files import is_image_source
 from brainenc.data.pixel_survey import made_alike
-from brainenc.data.stimulus_files import is_image_source
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify, identify_predicted
 from brainenc.model import EncodingModel
 from brainenc.report.terminal import print_identification

@@ -10,8 +10,8 @@ from brainenc.cli.shared import choose_device, provenance
 from brainenc.core.blocks import once
 from brainenc.core.errors import InputError
 from brainenc.core.files import require_free
-from brainenc.data.array_files import split_source
-from brainenc.data.stimulus_files import open_stimuli
+from brainenc.data.io.array_files import split_source
+from brainenc.data.io.stimulus_files import open_stimuli
 from brainenc.features.sparse_coder import SparseCoder
 from brainenc.probing.cells import describe_cells
 from brainenc.report.terminal import print_cells

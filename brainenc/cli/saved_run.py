@@ -11,11 +11,11 @@ import yaml
 from brainenc.cli.settings import build
 from brainenc.core.errors import InputError, flag, warn
 from brainenc.data.dataset import Dataset
-from brainenc.data.new_responses import pair_responses, read_responses, read_runs
+from brainenc.data.io.new_responses import pair_responses, read_responses, read_runs
+from brainenc.data.io.stimulus_files import arranged, is_array, is_image_source, open_as_stored, stimulus_axes
+from brainenc.data.io.tables import read_text
 from brainenc.data.preparation import Preparation
 from brainenc.data.selection import with_chosen_voxels
-from brainenc.data.stimulus_files import arranged, is_array, is_image_source, open_as_stored, stimulus_axes
-from brainenc.data.tables import read_text
 from brainenc.data.time_series import ApertureHistories
 from brainenc.features.delayed import Delayed
 from brainenc.model import EncodingModel

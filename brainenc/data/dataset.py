@@ -9,7 +9,7 @@ import numpy as np
 from brainenc.core.arrays import as_responses, require_paired, to_numpy
 from brainenc.core.errors import InputError, flag, positive_number
 from brainenc.data.geometry import Geometry
-from brainenc.data.image_folder import natural_key
+from brainenc.data.io.image_folder import natural_key
 from brainenc.data.levels import runs_among
 from brainenc.data.names import column_names_of, only_count, row_names_of, rows_for, with_voxel_names
 from brainenc.data.object_counts import with_shared_columns

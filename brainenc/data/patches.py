@@ -12,7 +12,7 @@ from brainenc.core.arrays import as_tensor
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.memory import empty
 from brainenc.core.progress import track
-from brainenc.data.image_folder import image_paths, image_size_in, read_image
+from brainenc.data.io.image_folder import image_paths, image_size_in, read_image
 from brainenc.data.names import find_names, row_names_of
 from brainenc.data.stimuli import batches, luminance, resize
 

@@ -15,10 +15,10 @@ from brainenc.core.devices import exactly
 from brainenc.core.errors import InputError, first_few, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.module import device_of
-from brainenc.data.label_files import read_synonyms
+from brainenc.data.io.label_files import read_synonyms
+from brainenc.data.io.stimulus_files import open_stimuli
 from brainenc.data.object_counts import checked_counts, count_shared_scenes, in_columns, labels_of
 from brainenc.data.stimuli import as_stimuli
-from brainenc.data.stimulus_files import open_stimuli
 from brainenc.features.base import FeatureModel
 
 

@@ -17,10 +17,10 @@ from brainenc.core.files import PathLike
 from brainenc.core.progress import track
 from brainenc.core.version import __version__
 from brainenc.data.dataset import Dataset, with_same_columns
+from brainenc.data.io.stimulus_files import open_stimuli
 from brainenc.data.object_counts import ObjectCounts, checked_counts, labels_of, with_shared_columns
 from brainenc.data.splits import find_repeats, first_rows, grouped_folds
 from brainenc.data.stimuli import fingerprints
-from brainenc.data.stimulus_files import open_stimuli
 from brainenc.features.latent_semantics import LatentSemantics
 from brainenc.features.scene_categories import SceneCategories
 from brainenc.model import EncodingModel

@@ -7,8 +7,8 @@ from PIL import Image
 
 from brainenc import EncodingModel, InputError
 from brainenc.data import find_repeats, load_demo, load_miyawaki
-from brainenc.data.cortex import SimulatedCortex
-from brainenc.data.downloads import PublicFile
+from brainenc.data.datasets.downloads import PublicFile
+from brainenc.data.simulated.cortex import SimulatedCortex
 from brainenc.evaluation import noise_ceiling
 from brainenc.features import GaborPyramid
 from brainenc.heads import Ridge

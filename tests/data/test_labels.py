@@ -6,7 +6,7 @@ import pytest
 
 from brainenc import InputError
 from brainenc.data import Dataset, ObjectCounts, load_arrays, read_cocostuff, read_labels, scramble
-from brainenc.data.label_files import read_synonyms
+from brainenc.data.io.label_files import read_synonyms
 
 LONG = "scene,object\nb,car\nb,car\nb,café\na,road sign\nc,\n"
 COCO = {

@@ -68,9 +68,9 @@ def test_neuromatch_is_downloaded_once(rng, tmp_path, monkeypatch, served):
     np.savez(
         folder / "a.npz", **content, roi=[1, 7, 2], roi_names=["Other", "V1", "V2", "V3", "V3A", "V3B", "V4", "LatOcc"]
     )
-    public = brainenc.data.vim1.NEUROMATCH
+    public = brainenc.data.datasets.vim1.NEUROMATCH
     monkeypatch.setattr(
-        "brainenc.data.vim1.NEUROMATCH", type(public)(public.relative_path, f"{url}/a.npz", public.sha256)
+        "brainenc.data.datasets.vim1.NEUROMATCH", type(public)(public.relative_path, f"{url}/a.npz", public.sha256)
     )
     monkeypatch.setenv("BRAINENC_DATA", str(tmp_path))
     assert load_neuromatch().rois.tolist() == ["V1", "LatOcc", "V2"]

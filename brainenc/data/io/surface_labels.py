@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from brainenc.core.errors import InputError, first_few, warn
-from brainenc.data.array_files import reading
-from brainenc.data.brain_files import hemisphere_of
-from brainenc.data.tables import read_text
+from brainenc.data.io.array_files import reading
+from brainenc.data.io.brain_files import hemisphere_of
+from brainenc.data.io.tables import read_text
 
 
 def read_surface_labels(

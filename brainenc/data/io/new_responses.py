@@ -6,14 +6,14 @@ import numpy as np
 
 from brainenc.core.errors import InputError
 from brainenc.core.files import PathLike
-from brainenc.data.arrays import read_groups
 from brainenc.data.geometry import Geometry
+from brainenc.data.io.arrays import read_groups
+from brainenc.data.io.pairing import open_responses, paired_axes, paired_by_name
+from brainenc.data.io.recordings import Recording, Sources
+from brainenc.data.io.timing import require_even_steps
 from brainenc.data.levels import level_in_place
 from brainenc.data.names import column_order, row_names_of
-from brainenc.data.pairing import open_responses, paired_axes, paired_by_name
 from brainenc.data.preparation import Preparation
-from brainenc.data.recordings import Recording, Sources
-from brainenc.data.timing import require_even_steps
 
 
 def pair_responses(

@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from brainenc.core.errors import InputError, first_few, warn
-from brainenc.data.names import are_same_names, rows_for
-from brainenc.data.tables import (
+from brainenc.data.io.tables import (
     NUMBER,
     ROWS_ABOVE_HEADER,
     NumberReader,
@@ -23,6 +22,7 @@ from brainenc.data.tables import (
     read_text,
     trimmed,
 )
+from brainenc.data.names import are_same_names, rows_for
 
 SAMPLED_ROWS = 2 * ROWS_ABOVE_HEADER + 1
 INDEX = re.compile(r"|unnamed:_\d+|index|idx|id|row|#|no\.?|nr\.?")

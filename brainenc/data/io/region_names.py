@@ -10,10 +10,10 @@ import numpy as np
 
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.files import PathLike
-from brainenc.data.array_files import split_source
-from brainenc.data.brain_files import BACKGROUND
 from brainenc.data.dataset import label_text
-from brainenc.data.tables import Table, read_text
+from brainenc.data.io.array_files import split_source
+from brainenc.data.io.brain_files import BACKGROUND
+from brainenc.data.io.tables import Table, read_text
 
 RoiNames = Mapping[Any, str] | Sequence[str] | PathLike | None
 LOOKUP_LINE = re.compile(r"(\d+)\s+(\S*[^\d\s]\S*|\d+(?=(?:\s+\d+){4}))(?:\s+\d+){0,4}")  # code, name, colour

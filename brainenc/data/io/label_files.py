@@ -10,9 +10,8 @@ from typing import Any
 
 from brainenc.core.errors import BrainencWarning, InputError, first_few
 from brainenc.core.files import PathLike
-from brainenc.data.array_files import split_source
-from brainenc.data.object_counts import ObjectCounts, in_columns, tidy_label
-from brainenc.data.tables import (
+from brainenc.data.io.array_files import split_source
+from brainenc.data.io.tables import (
     DELIMITERS,
     MISSING,
     NUMBER,
@@ -24,6 +23,7 @@ from brainenc.data.tables import (
     read_text,
     split_rows,
 )
+from brainenc.data.object_counts import ObjectCounts, in_columns, tidy_label
 
 SCENE = ("scene", "scene_id", "image", "image_id", "file", "file_name", "filename", "stimulus")
 OBJECT = ("object", "label", "category", "category_id", "name")

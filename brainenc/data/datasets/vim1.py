@@ -8,13 +8,13 @@ import numpy as np
 
 from brainenc.core.errors import InputError, flag, one_of, warn, whole_number
 from brainenc.core.files import PathLike
-from brainenc.data.array_files import open_array, read_array
 from brainenc.data.dataset import Dataset
-from brainenc.data.downloads import PublicFile, data_folder, existing
+from brainenc.data.datasets.downloads import PublicFile, data_folder, existing
 from brainenc.data.geometry import Geometry
+from brainenc.data.io.array_files import open_array, read_array
+from brainenc.data.io.stimulus_files import ImageSize, resized
 from brainenc.data.selection import in_areas
 from brainenc.data.stimuli import StimulusChain, StimulusView
-from brainenc.data.stimulus_files import ImageSize, resized
 
 AREAS = np.array(["other", "V1", "V2", "V3", "V3A", "V3B", "V4", "LatOcc"])
 FIELD_OF_VIEW = 20.0

@@ -10,16 +10,16 @@ import numpy as np
 
 from brainenc.core.errors import InputError, first_few, flag
 from brainenc.core.files import PathLike
-from brainenc.data.array_files import open_array, read_array, reading, split_source
-from brainenc.data.brain_files import Opened
 from brainenc.data.dataset import Dataset, label_text
+from brainenc.data.io.array_files import open_array, read_array, reading, split_source
+from brainenc.data.io.brain_files import Opened
+from brainenc.data.io.recordings import Recording
+from brainenc.data.io.stimulus_files import ImageSize, named_stimuli
+from brainenc.data.io.tables import DELIMITERS, NUMBER, Table, read_text, split_rows
+from brainenc.data.io.trials import STIMULUS, runs_as_groups
 from brainenc.data.levels import level_in_place
 from brainenc.data.preparation import Preparation
-from brainenc.data.recordings import Recording
 from brainenc.data.splits import group_codes
-from brainenc.data.stimulus_files import ImageSize, named_stimuli
-from brainenc.data.tables import DELIMITERS, NUMBER, Table, read_text, split_rows
-from brainenc.data.trials import STIMULUS, runs_as_groups
 
 MATRIX, METADATA = ("dataset", "dataSet"), ("metadata", "metaData")
 STIMULUS_KEYS = ("stimulus_name", "stimulus_id", "image_index", "Label")

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from brainenc.core.errors import InputError, first_few, warn
-from brainenc.data.bids import sidecar
-from brainenc.data.brain_files import Opened
+from brainenc.data.io.bids import sidecar
+from brainenc.data.io.brain_files import Opened
 from brainenc.data.time_series import bright_volumes
 
 SAME_TIME = 1e-3  # relative

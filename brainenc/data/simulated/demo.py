@@ -6,10 +6,10 @@ import numpy as np
 
 from brainenc.core.errors import InputError, positive_number, whole_number
 from brainenc.core.files import PathLike
-from brainenc.data.cortex import FIELD_OF_VIEW, SimulatedCortex
 from brainenc.data.dataset import Dataset
-from brainenc.data.image_folder import image_paths
-from brainenc.data.photographs import bundled_photographs, random_crops
+from brainenc.data.io.image_folder import image_paths
+from brainenc.data.simulated.cortex import FIELD_OF_VIEW, SimulatedCortex
+from brainenc.data.simulated.photographs import bundled_photographs, random_crops
 from brainenc.data.stimuli import StimulusView
 
 

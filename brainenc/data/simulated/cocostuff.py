@@ -8,7 +8,7 @@ import numpy as np
 
 from brainenc.core.errors import InputError, whole_number
 from brainenc.data.dataset import Dataset
-from brainenc.data.downloads import PublicFile
+from brainenc.data.datasets.downloads import PublicFile
 from brainenc.data.object_counts import ObjectCounts
 from brainenc.data.splits import find_repeats, first_rows
 

@@ -10,11 +10,11 @@ from brainenc.core.files import PathLike
 from brainenc.core.outputs import opened_arrays, stored_array
 from brainenc.data.dataset import Dataset
 from brainenc.data.geometry import Geometry
+from brainenc.data.io.stimulus_files import ImageSize, named_stimuli
+from brainenc.data.io.trials import runs_as_groups
 from brainenc.data.preparation import Preparation
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import some_stimuli
-from brainenc.data.stimulus_files import ImageSize, named_stimuli
-from brainenc.data.trials import runs_as_groups
 
 BETAS_FILE = "betas.h5"
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from brainenc.data.array_files import read_array
 from brainenc.data.dataset import Dataset
-from brainenc.data.downloads import PublicFile
+from brainenc.data.datasets.downloads import PublicFile
+from brainenc.data.io.array_files import read_array
 from brainenc.data.time_series import ApertureHistories, time_blocks
 
 TR = 1.317025

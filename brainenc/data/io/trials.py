@@ -11,12 +11,12 @@ import numpy as np
 
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.files import PathLike
-from brainenc.data.array_files import split_source
 from brainenc.data.dataset import label_text
+from brainenc.data.io.array_files import split_source
+from brainenc.data.io.recordings import RUN_NUMBER, Recording
+from brainenc.data.io.tables import NUMBER, Table, as_number
 from brainenc.data.names import rows_for
-from brainenc.data.recordings import RUN_NUMBER, Recording
 from brainenc.data.splits import group_codes, merge_groups
-from brainenc.data.tables import NUMBER, Table, as_number
 
 STIMULUS = ("stim_file", "image_file", "file", "file_name", "filename", "image", "stimulus", "scene", "image_id")
 SPLITS = {

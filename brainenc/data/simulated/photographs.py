@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from brainenc.core.errors import InputError
-from brainenc.data.image_folder import read_image
+from brainenc.data.io.image_folder import read_image
 from brainenc.data.stimuli import luminance, resize
 
 # Scenes, objects and textures in scikit-image's wheel; its drawings and micrographs are left out.

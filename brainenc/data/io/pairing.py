@@ -5,8 +5,8 @@ from typing import Any
 
 from brainenc.core.arrays import require_paired
 from brainenc.core.errors import InputError, flag, warn
+from brainenc.data.io.recordings import Recording, Sources
 from brainenc.data.names import find_names, row_names_of
-from brainenc.data.recordings import Recording, Sources
 from brainenc.data.stimuli import in_order_of
 
 

@@ -15,9 +15,9 @@ import numpy as np
 from brainenc.core.errors import InputError, first_few
 from brainenc.core.files import PathLike
 from brainenc.core.memory import require_fits
-from brainenc.data.matrix_files import read_matrix
-from brainenc.data.pickles import read_pickled
-from brainenc.data.tables import Table, heading, is_table
+from brainenc.data.io.matrix_files import read_matrix
+from brainenc.data.io.pickles import read_pickled
+from brainenc.data.io.tables import Table, heading, is_table
 
 MATLAB_BYTES = {"logical": 1, "int8": 1, "uint8": 1, "int16": 2, "uint16": 2, "single": 4}
 DAMAGE = (OSError, ValueError, TypeError, LookupError, ArithmeticError, EOFError, RuntimeError, SyntaxError, TokenError)

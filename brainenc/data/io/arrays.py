@@ -8,22 +8,22 @@ import numpy as np
 
 from brainenc.core.errors import InputError, flag, whole_number
 from brainenc.core.files import PathLike
-from brainenc.data.bids import pair_with_runs
 from brainenc.data.dataset import Dataset
-from brainenc.data.label_files import is_label_source, read_labels
+from brainenc.data.io.bids import pair_with_runs
+from brainenc.data.io.label_files import is_label_source, read_labels
+from brainenc.data.io.pairing import open_responses, paired_axes, paired_by_name
+from brainenc.data.io.recordings import Recording, Sources
+from brainenc.data.io.region_names import RoiNames
+from brainenc.data.io.regions import Voxels, read_vector, usual_order
+from brainenc.data.io.stimulus_files import ImageSize, arranged, is_array, named_stimuli, open_as_stored, stimulus_axes
+from brainenc.data.io.timing import require_even_steps, warn_of_bright_starts, warn_of_unused_tr
+from brainenc.data.io.trials import TrialTable, runs_as_groups
 from brainenc.data.levels import level_in_place
 from brainenc.data.names import row_names_of, rows_for, warn_of_case_twins
-from brainenc.data.pairing import open_responses, paired_axes, paired_by_name
 from brainenc.data.preparation import Preparation
-from brainenc.data.recordings import Recording, Sources
-from brainenc.data.region_names import RoiNames
-from brainenc.data.regions import Voxels, read_vector, usual_order
 from brainenc.data.splits import group_codes
 from brainenc.data.stimuli import some_stimuli
-from brainenc.data.stimulus_files import ImageSize, arranged, is_array, named_stimuli, open_as_stored, stimulus_axes
 from brainenc.data.time_series import ApertureHistories, StimulusHistories, checked_tr, time_blocks
-from brainenc.data.timing import require_even_steps, warn_of_bright_starts, warn_of_unused_tr
-from brainenc.data.trials import TrialTable, runs_as_groups
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ import numpy as np
 
 from brainenc.core.errors import InputError
 from brainenc.core.memory import require_fits
-from brainenc.data.array_files import reading
 from brainenc.data.geometry import STRUCTURES, Geometry
-from brainenc.data.tables import read_text
+from brainenc.data.io.array_files import reading
+from brainenc.data.io.tables import read_text
 
 SUFFIXES = (".nii", ".nii.gz", ".mgh", ".mgz", ".gii", ".gii.gz", ".hdr", ".img", ".annot")
 AFNI_SUFFIXES = (".head", ".brik", ".brik.gz")

@@ -9,7 +9,7 @@ from typing import Any
 
 from brainenc.core.errors import InputError
 from brainenc.core.files import PathLike
-from brainenc.data.tables import read_text
+from brainenc.data.io.tables import read_text
 
 ENTITY = re.compile(r"(?:^|_)([a-z]+)-([a-zA-Z0-9]+)")
 RUN_ENTITIES = ("sub", "ses", "task", "acq", "dir", "run")

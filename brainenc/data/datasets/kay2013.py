@@ -9,11 +9,11 @@ import torch
 from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.core.errors import InputError, flag, one_of, whole_number
 from brainenc.core.files import PathLike
-from brainenc.data.array_files import read_array
 from brainenc.data.dataset import Dataset
-from brainenc.data.downloads import data_folder, existing
+from brainenc.data.datasets.downloads import data_folder, existing
 from brainenc.data.frames import stack_frames
-from brainenc.data.matlab_cells import read_cells
+from brainenc.data.io.array_files import read_array
+from brainenc.data.io.matlab_cells import read_cells
 from brainenc.data.selection import in_areas, select_voxels
 from brainenc.solvers.images.contrast import PAPER_RESOLUTION, resample
 from brainenc.stimuli.soc import FIELD_OF_VIEW, GREY, soc_stimulus_names

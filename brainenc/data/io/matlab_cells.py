@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from brainenc.core.errors import InputError
-from brainenc.data.array_files import reading
+from brainenc.data.io.array_files import reading
 
 
 def read_cells(path: Path, variable: str, entries: Sequence[int]) -> Iterator[np.ndarray]:

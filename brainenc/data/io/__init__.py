@@ -1,0 +1,1 @@
+"""Readers of file formats, and of a user's own files."""
