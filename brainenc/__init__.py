@@ -7,11 +7,11 @@ from brainenc.core.errors import BrainencWarning, InputError
 from brainenc.core.version import __version__
 
 if TYPE_CHECKING:
-    from brainenc.analysis import Results, analyse, analyse_finetuning
-    from brainenc.comparison import compare
+    from brainenc.analysis.comparison import compare
+    from brainenc.analysis.fitting import Results, analyse, analyse_finetuning
+    from brainenc.analysis.inspection import inspect
     from brainenc.core.resources import resources
     from brainenc.finetuning import finetune, finetune_shared
-    from brainenc.inspection import inspect
     from brainenc.model import EncodingModel, load
 
 __all__ = [

@@ -61,7 +61,7 @@ def _run(command: str, job: Job, started: tuple[str, int, int] | None) -> None:
         if resumes := command in ("fit", "finetune"):
             stack.enter_context(using(checkpoints=kept))
         try:
-            import_module(f"brainenc.cli.{command}").run(job)
+            import_module(f"brainenc.cli.commands.{command}").run(job)
         except RuntimeError as error:
             if is_out_of_memory(error):
                 raise MemoryError(str(error).partition(". ")[0]) from error

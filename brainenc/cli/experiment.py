@@ -6,19 +6,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from brainenc.cli import compare as compare_command
+from brainenc.analysis.comparison import SavedRun, compare
+from brainenc.analysis.published import beside
+from brainenc.cli.commands import compare as compare_command
 from brainenc.cli.fitting import build_model, fit_and_deliver, give_cache, prepared
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import choose_device, provenance, require_no_run
-from brainenc.comparison import SavedRun, compare
 from brainenc.core.blocks import once
 from brainenc.core.errors import InputError, warn
 from brainenc.core.files import require_free
 from brainenc.data.dataset import Dataset
 from brainenc.data.io.stimulus_files import named_stimuli
-from brainenc.published import beside
-from brainenc.runs import RUN_FILES, TABLE_FILES
+from brainenc.report.runs import RUN_FILES, TABLE_FILES
 
 IMAGE_SIZE = 128
 

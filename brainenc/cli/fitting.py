@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.analysis import Results, analyse
+from brainenc.analysis.fitting import Results, analyse
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import choose_device, provenance
@@ -29,8 +29,8 @@ from brainenc.features.cache import FeatureCache
 from brainenc.features.delayed import Delayed
 from brainenc.features.scene_categories import SceneCategories
 from brainenc.model import EncodingModel
+from brainenc.report.runs import write_run
 from brainenc.report.terminal import print_run
-from brainenc.runs import write_run
 from brainenc.scenes import CategorySettings, analyse_categories
 
 

@@ -19,7 +19,7 @@ from brainenc.data.selection import with_chosen_voxels
 from brainenc.data.time_series import ApertureHistories
 from brainenc.features.delayed import Delayed
 from brainenc.model import EncodingModel
-from brainenc.runs import read_geometry
+from brainenc.report.runs import read_geometry
 
 OWN_LOADERS = "brainenc.data.load_"
 

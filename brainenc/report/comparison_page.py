@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from brainenc.comparison import Comparison
+from brainenc.analysis.comparison import Comparison
 from brainenc.report import comparison_wording
 from brainenc.report.page import mark_simulated, render
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from brainenc.analysis.inspection import Inspection
 from brainenc.bold.amplitudes import Amplitudes
 from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
 from brainenc.data.dataset import Dataset
@@ -11,7 +12,6 @@ from brainenc.data.frames import grey_frames
 from brainenc.data.geometry import Geometry
 from brainenc.data.pixel_survey import is_pictorial
 from brainenc.data.stimuli import StimulusView, resize
-from brainenc.inspection import Inspection
 from brainenc.report import data_wording
 from brainenc.report.page import mark_simulated, render
 

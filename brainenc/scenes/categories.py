@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from brainenc.analysis import Results, analyse
+from brainenc.analysis.fitting import Results, analyse
+from brainenc.analysis.study import Study, only_convergence_warnings
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError, first_few, flag, number_between
 from brainenc.core.module import tuned_on
@@ -22,7 +23,6 @@ from brainenc.features.scene_categories import SceneCategories
 from brainenc.model import EncodingModel
 from brainenc.scenes.decoding import Scenes, decode_scenes
 from brainenc.scenes.regions import mean_weights, roi_permutation_test
-from brainenc.study import Study, only_convergence_warnings
 
 MOST_DECODED_ROIS = 8
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from brainenc import storage
+from brainenc.analysis.study import Study, without_warnings
 from brainenc.core.arrays import to_numpy
 from brainenc.core.checkpoints import read_checkpoint, write_checkpoint
 from brainenc.core.errors import InputError, number_between, warn, whole_number
@@ -25,7 +26,6 @@ from brainenc.features.latent_semantics import LatentSemantics
 from brainenc.features.scene_categories import SceneCategories
 from brainenc.model import EncodingModel
 from brainenc.scenes.validation import held_out_correlations, units_and_repeats
-from brainenc.study import Study, without_warnings
 
 N_CATEGORIES = tuple(range(2, 41, 2))
 VOCABULARY_SIZES = tuple(range(25, 951, 25))

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from brainenc.analysis.study import only_convergence_warnings
 from brainenc.core.arrays import to_numpy
 from brainenc.data.dataset import Dataset
 from brainenc.data.splits import find_repeats, first_rows, merge_groups
@@ -13,7 +14,6 @@ from brainenc.evaluation import average_repeats, pearson_r
 from brainenc.evaluation.held_out import HeldOut, score_voxels
 from brainenc.evaluation.serial import runs_of_stimuli
 from brainenc.heads.base import Head
-from brainenc.study import only_convergence_warnings
 
 
 def units_and_repeats(training: Dataset) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.comparison import Run
+from brainenc.analysis.comparison import Run
 from brainenc.core.errors import one_of
 from brainenc.decoding.matching import identification_error
 

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.analysis import held_out_sets
+from brainenc.analysis.comparison import SavedRun
+from brainenc.analysis.fitting import held_out_sets
+from brainenc.analysis.study import without_warnings
 from brainenc.cli.job import Job
 from brainenc.cli.saved_run import FittedRun
 from brainenc.cli.shared import load_model, provenance, require_no_run
-from brainenc.comparison import SavedRun
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError, flag, number_between, warn, whole_number
 from brainenc.data.dataset import regions_of
@@ -21,9 +22,8 @@ from brainenc.evaluation.repeats import average_repeats
 from brainenc.probing import HeldOutSet, most_exciting_images, probe, shift_tolerance
 from brainenc.probing.canvas import Canvas
 from brainenc.probing.survey import reconstruct_held_out, summarise_shifts
+from brainenc.report.runs import PROBE_FILES, read_geometry, write_probes
 from brainenc.report.terminal import print_probes
-from brainenc.runs import PROBE_FILES, read_geometry, write_probes
-from brainenc.study import without_warnings
 
 
 def run(job: Job) -> None:

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from brainenc.analysis.study import without_warnings
 from brainenc.cli.job import Job
 from brainenc.cli.saved_run import FittedRun
 from brainenc.cli.shared import load_model, provenance
@@ -14,9 +15,8 @@ from brainenc.data.io.stimulus_files import is_image_source
 from brainenc.data.pixel_survey import made_alike
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify, identify_predicted
 from brainenc.model import EncodingModel
+from brainenc.report.runs import IDENTIFICATION_FILES, read_held_out, write_identification
 from brainenc.report.terminal import print_identification
-from brainenc.runs import IDENTIFICATION_FILES, read_held_out, write_identification
-from brainenc.study import without_warnings
 
 
 def run(job: Job) -> None:

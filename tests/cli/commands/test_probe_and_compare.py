@@ -52,7 +52,7 @@ def test_probing_a_cross_validated_run_of_a_volume(files, no_report):
 
 
 def test_probing_goes_on_without_the_data_and_runs_nothing_from_a_config(no_report, monkeypatch, capsys):
-    monkeypatch.setattr("brainenc.runs.render_probes", lambda *arguments: "")
+    monkeypatch.setattr("brainenc.report.runs.render_probes", lambda *arguments: "")
     assert main(["fit", *TRAINING, *TEST_SET, "out=run"]) == 0
     config = yaml.safe_load(Path("run/config.yaml").read_text())
     for number, (data, message) in enumerate(
@@ -74,9 +74,9 @@ def test_probing_goes_on_without_the_data_and_runs_nothing_from_a_config(no_repo
 
 
 def test_a_released_run_is_probed_and_compared(monkeypatch):
-    monkeypatch.setattr("brainenc.runs.render_probes", lambda *arguments: "")
+    monkeypatch.setattr("brainenc.report.runs.render_probes", lambda *arguments: "")
     for name in ("a", "b"):
-        shutil.copytree(Path(__file__).parents[1] / "files/run_v1", name)
+        shutil.copytree(Path(__file__).parents[2] / "files/run_v1", name)
     assert main(["probe", "model=a", *QUICK, "out=p"]) == 0
     assert read_metrics("p")["shifts"] is not None
     assert main(["fit", "--config-dir", "a", "--config-name", "config", "out=again"]) == 0

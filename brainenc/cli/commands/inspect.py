@@ -2,14 +2,14 @@
 
 import time
 
+from brainenc.analysis.inspection import inspect
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import provenance, require_no_run
 from brainenc.core.arrays import CPU
 from brainenc.data.selection import with_chosen_voxels
-from brainenc.inspection import inspect
+from brainenc.report.runs import TABLE_FILES, write_inspection
 from brainenc.report.terminal import print_inspection
-from brainenc.runs import TABLE_FILES, write_inspection
 
 
 def run(job: Job) -> None:

@@ -7,7 +7,7 @@ from brainenc.cli.job import Job
 from brainenc.cli.shared import choose_device, provenance
 from brainenc.core.files import require_free
 from brainenc.report.category_wording import search_line
-from brainenc.runs import SEARCH_FILES, write_search
+from brainenc.report.runs import SEARCH_FILES, write_search
 from brainenc.scenes import search_categories
 
 

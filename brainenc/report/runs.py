@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.analysis import Results
+from brainenc.analysis.comparison import Comparison
+from brainenc.analysis.fitting import Results
+from brainenc.analysis.inspection import Inspection
 from brainenc.bold.amplitudes import Amplitudes
-from brainenc.comparison import Comparison
 from brainenc.core import archive
 from brainenc.core.arrays import to_numpy
 from brainenc.core.files import write_json
@@ -31,7 +32,6 @@ from brainenc.data.io.betas import BETAS_FILE
 from brainenc.decoding.identification import Identification
 from brainenc.evaluation.held_out import HeldOut
 from brainenc.features.sparse_coder import SparseCoder
-from brainenc.inspection import Inspection
 from brainenc.probing.cells import CellProperties
 from brainenc.probing.survey import Probes
 from brainenc.report.comparison_page import render_comparison
@@ -39,8 +39,6 @@ from brainenc.report.data_pages import render_betas_report, render_inspection
 from brainenc.report.page import render_coder_report, render_report, render_search_report
 from brainenc.report.probe_page import render_probes
 from brainenc.scenes.search import CategorySearch
-
-__all__: list[str] = []
 
 COMMON_FILES = ("config.yaml", "report.html", "metrics.json")
 RUN_FILES = (*COMMON_FILES, archive.MODEL_FILE, "results.h5", "voxels.tsv")

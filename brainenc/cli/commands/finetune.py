@@ -1,6 +1,6 @@
 """brainenc finetune"""
 
-from brainenc.analysis import analyse_finetuning
+from brainenc.analysis.fitting import analyse_finetuning
 from brainenc.cli.fitting import (
     build_categories,
     build_identification,
@@ -14,7 +14,7 @@ from brainenc.cli.settings import build_within
 from brainenc.core.errors import InputError
 from brainenc.core.files import require_free
 from brainenc.finetuning import FinetuneSettings
-from brainenc.runs import RUN_FILES
+from brainenc.report.runs import RUN_FILES
 
 
 def run(job: Job) -> None:

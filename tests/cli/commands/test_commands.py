@@ -146,7 +146,7 @@ def test_a_coder_is_learned_once_and_reused(files, monkeypatch):
     assert main(["fit", *TRAINING, "features=saved_coder", "features.path=my coder", "out=a"]) == 0
     assert main(["fit", *TRAINING, "features=sparse_coder", "features.images=new", *quick, "out=b"]) == 0
     for page in ("render_report", "render_coder_report"):  # the first three reports are enough
-        monkeypatch.setattr(f"brainenc.runs.{page}", lambda *arguments: "")
+        monkeypatch.setattr(f"brainenc.report.runs.{page}", lambda *arguments: "")
     assert main(["learn", "images=s.npy", *quick, "out=from_array"]) == 0
     assert main(["fit", *TRAINING, *TEST_SET, "features=sparse_coder", *quick, "out=c"]) == 0
     weights = {name: SparseCoder.load(name).weights for name in ("my coder", "a", "b", "from_array", "c")}
@@ -202,7 +202,7 @@ def test_nothing_is_overwritten_unasked_or_by_a_failing_run(monkeypatch, capsys)
     assert main(["predict", "model=run", "stimuli=new", "out=r.npy"]) == 1
     assert capsys.readouterr().err.count("overwrite=true") == 2
     with monkeypatch.context() as patch:
-        patch.setattr("brainenc.runs.render_report", full_disk)
+        patch.setattr("brainenc.report.runs.render_report", full_disk)
         assert main([*again, "overwrite=true"]) == 1
     assert snapshot() == before
     assert main([*again, "overwrite=true"]) == 0
@@ -215,7 +215,7 @@ def test_a_run_that_appears_meanwhile_is_kept_and_so_is_ours(monkeypatch, capsys
         Path("run/model.h5").write_text("theirs")
         return ""
 
-    monkeypatch.setattr("brainenc.runs.render_report", rival)
+    monkeypatch.setattr("brainenc.report.runs.render_report", rival)
     assert main(["fit", *TRAINING, "out=run"]) == 1
     assert Path("run/model.h5").read_text() == "theirs"
     assert brainenc.load(capsys.readouterr().err.split("kept in ")[1].strip()).head.n_voxels == 20

@@ -4,7 +4,7 @@ from brainenc.cli import experiment
 from brainenc.cli.fitting import build_dataset, build_model, fit_and_deliver, give_cache
 from brainenc.cli.job import Job
 from brainenc.core.files import require_free
-from brainenc.runs import RUN_FILES
+from brainenc.report.runs import RUN_FILES
 
 
 def run(job: Job) -> None:

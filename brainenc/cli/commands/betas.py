@@ -16,7 +16,7 @@ from brainenc.data.io.array_files import read_array
 from brainenc.data.io.recordings import Recording
 from brainenc.data.io.regions import Voxels
 from brainenc.report.data_wording import betas_lines
-from brainenc.runs import BETAS_FILES, write_betas
+from brainenc.report.runs import BETAS_FILES, write_betas
 
 MODEL_KEYS = ("drift_degree", "noise", "scaling", "n_harmonics", "n_folds", "standard_errors")
 VOXEL_KEYS = ("mask", "rois", "roi_names", "voxel_order", "resample")

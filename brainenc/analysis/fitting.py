@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from brainenc.analysis.study import Predicted, Results, Study, only_convergence_warnings, without_warnings
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError, whole_number
 from brainenc.core.module import tuned_on
@@ -20,9 +21,6 @@ from brainenc.finetuning.api import Tuned, check_subjects
 from brainenc.finetuning.settings import FinetuneSettings
 from brainenc.model import EncodingModel
 from brainenc.probing.shifts import HeldOutSet
-from brainenc.study import Predicted, Results, Study, only_convergence_warnings, without_warnings
-
-__all__ = ["Results", "analyse", "analyse_finetuning"]
 
 BROKEN_VOXELS = "voxels hold NaN or inf"  # a study says so once, for training and test set together
 

@@ -6,11 +6,11 @@ from scipy import stats
 
 import brainenc
 from brainenc import BrainencWarning, EncodingModel, InputError
+from brainenc.analysis.published import beside
 from brainenc.data import Dataset
 from brainenc.decoding import IdentificationSettings
 from brainenc.features import Precomputed
 from brainenc.heads import Lasso, Ridge
-from brainenc.published import beside
 from brainenc.report.comparison_wording import lead
 
 

@@ -4,15 +4,15 @@ import os
 import time
 from pathlib import Path
 
+from brainenc.analysis.comparison import Comparison, compare
 from brainenc.cli.job import Job
 from brainenc.cli.shared import provenance, require_no_run
-from brainenc.comparison import Comparison, compare
 from brainenc.core.arrays import CPU
 from brainenc.core.errors import InputError
 from brainenc.data.io.image_folder import natural_key
 from brainenc.data.io.recordings import each_source
+from brainenc.report.runs import TABLE_FILES, write_comparison
 from brainenc.report.terminal import print_comparison
-from brainenc.runs import TABLE_FILES, write_comparison
 
 OPTIONS = ("score", "threshold", "pairs", "rule", "seed")
 

@@ -1,0 +1,326 @@
+"""Models that were scored on the same data, held against each other."""
+
+import itertools
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from brainenc.analysis.study import Results
+from brainenc.core.errors import InputError, first_few, flag, number_between, one_of, warn, whole_number
+from brainenc.core.files import PathLike
+from brainenc.core.outputs import opened_arrays, stored_array
+from brainenc.data.dataset import regions_of
+from brainenc.data.names import column_order
+from brainenc.decoding.identification import Identification
+from brainenc.decoding.matching import RULES, chance_correct
+from brainenc.evaluation.comparison import sign_test
+from brainenc.evaluation.duel import Contestant, difference_p_value
+from brainenc.evaluation.held_out import SCORES, HeldOut, signed_square
+from brainenc.evaluation.resampling import (
+    Resampling,
+    error_of_mean,
+    error_of_share,
+    interval_of_share,
+    row_means,
+    row_medians,
+)
+from brainenc.evaluation.summaries import resampling_of
+
+THRESHOLD = 0.1  # of the scores that are shares of variance; Pearson's r gets its root
+MOST_RUNS_IN_ALL_PAIRS = 4
+CORRELATIONS = ("pearson_r", "squared_correlation")
+
+
+@dataclass(frozen=True)
+class SavedRun:
+    """What a run folder holds beside its model. The fields are those of `Results`."""
+
+    voxels: dict[str, np.ndarray]
+    metrics: dict[str, Any]
+    held_out: HeldOut
+    identification: Identification | None
+
+    @classmethod
+    def read(cls, folder: PathLike) -> Self:
+        place = Path(folder).expanduser()
+        try:
+            metrics = json.loads((place / "metrics.json").read_text(encoding="utf-8"))
+        except (OSError, ValueError) as error:
+            raise InputError(f"{place} has no readable metrics.json; give a folder that fit wrote") from error
+        with opened_arrays(place / "results.h5", "results", "give a folder that fit wrote") as file:
+            voxels = {name: stored_array(own) for name, own in file["voxels"].items() if hasattr(own, "dtype")}
+            held_out, outcome = HeldOut(**{name: own[()] for name, own in file["held_out"].items()}), None
+            if (own := file.get("identification")) is not None:
+                rules = metrics["identification"]["rules"]
+                rivals, choice = ({rule: own[rule][key][()] for rule in rules} for key in ("n_rivals", "choice"))
+                n_voxels = metrics["identification"]["n_voxels"]
+                outcome = Identification(own["trial"][()], own["n_distractors"][()], rivals, choice, n_voxels)
+        return cls(voxels, metrics, held_out, outcome)
+
+
+Run = SavedRun | Results
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`scores` has each run's column (n_voxels,), NaN wherever any run has none. `summary` holds JSON values."""
+
+    scores: dict[str, np.ndarray]
+    rois: np.ndarray | None
+    summary: dict[str, Any]
+
+
+def compare(
+    runs: Mapping[str, Any],
+    *,
+    score: str = "coefficient_of_determination",
+    threshold: float | None = None,
+    pairs: Sequence[Sequence[str]] | None = None,
+    rule: str = "correlation",
+    seed: int = 0,
+    papers_tests: bool = False,
+) -> Comparison:
+    """Compare `Results` or run folders, by name. Errors and tests come from resampling the held-out stimuli.
+
+    Args:
+        score: a column of scores.
+        threshold: above which a voxel counts as predicted; by default 0.1, or its root for "pearson_r".
+        pairs: each a run and its rival. By default all pairs of up to 4 runs, or else each against the first.
+        rule: of identification.
+        papers_tests: whether to add the tests over voxels that the papers used, which overstate the evidence.
+    """
+    if not isinstance(runs, Mapping) or len(runs) < 2:
+        raise InputError("a comparison needs two or more runs, each with a name")
+    own: dict[str, Run] = {str(name): run if isinstance(run, Run) else SavedRun.read(run) for name, run in runs.items()}
+    (first_name, first), *others = own.items()
+    for name, run in others:
+        own[name] = run = _with_voxels_of(first, run)
+        if difference := _difference(first, run):
+            raise InputError(f"{first_name} and {name} cannot be compared: {difference}")
+    one_of("score", score, SCORES)
+    usual = THRESHOLD**0.5 if score == "pearson_r" else THRESHOLD
+    limit = usual if threshold is None else number_between("threshold", threshold, -1, 1)
+    whole_number("seed", seed, minimum=0)
+    scored = np.all([~np.isnan(run.voxels[score]) for run in own.values()], 0)
+    if not scored.any():
+        raise InputError("no voxel has a score in every run")
+    scores = {name: np.where(scored, _column(run, score), np.nan) for name, run in own.items()}
+    rois, couples = first.voxels.get("roi"), _pairs(list(own), pairs)
+    regions = {name: members & scored for name, members in regions_of(rois).items()}
+    is_serial = any(run.held_out.is_serial() for run in own.values())
+    resampling = resampling_of(first.held_out, is_serial, seed, rivals=[own[name].held_out for name, _ in others])
+    sides = {name: Contestant.of(run.held_out, score, scores[name], resampling, is_serial) for name, run in own.items()}
+    if leaking := [name for name, side in sides.items() if side.leaks_drift]:
+        warn(
+            f"there is no valid test for {first_few(leaking)}: similar stimuli follow each other, and so do similar "
+            "errors, so random folds can learn drift; fit with runs as groups, or with a test set"
+        )
+    describe_run = partial(_describe_run, threshold=limit, resampling=resampling)
+    describe_pair = partial(
+        _describe_pair,
+        threshold=limit,
+        resampling=resampling,
+        of_correlations=score in CORRELATIONS,
+        papers_tests=flag("papers_tests", papers_tests),
+    )
+
+    def by_region(describe: Any, *names: str) -> dict[str, Any]:
+        def within(members: np.ndarray) -> dict[str, Any]:
+            return describe(*(sides[name].within(members) for name in names))
+
+        return {"overall": within(scored), "rois": {roi: within(members) for roi, members in regions.items()}}
+
+    summary = {
+        "simulated": any(run.metrics["simulated"] for run in own.values()),
+        "data": first.metrics["data"],
+        "evaluation": first.metrics["evaluation"],
+        "score": score,
+        "threshold": limit,
+        "n_resampled_blocks": resampling.n_blocks,
+        "runs": {name: {"model": own[name].metrics["model"]} | by_region(describe_run, name) for name in own},
+        "pairs": [{"run": a, "rival": b} | by_region(describe_pair, a, b) for a, b in couples],
+        "identification": _identification(own, couples, one_of("rule", rule, RULES)),
+    }
+    return Comparison(scores, rois, summary)
+
+
+def _column(run: Run, score: str) -> np.ndarray:
+    """Older runs stored a squared correlation without its sign."""
+    return signed_square(run.voxels["pearson_r"]) if score == "squared_correlation" else run.voxels[score]
+
+
+def _with_voxels_of(first: Run, second: Run) -> Run:
+    """The second run with its voxels in the first one's order, if both name the same ones."""
+    wanted, given = (run.voxels.get("name", np.empty(0)).tolist() for run in (first, second))
+    if sorted(given) != sorted(wanted) or (order := column_order(given, wanted, "the runs' voxels")) is None:
+        return second
+    voxels = {name: values[order] for name, values in second.voxels.items()}
+    return SavedRun(voxels, second.metrics, second.held_out.of_voxels(order), second.identification)
+
+
+def _difference(first: Run, second: Run) -> str | None:
+    """Stimuli are left out of it, since two models may take the same ones in different forms."""
+    a, b = first.held_out, second.held_out
+    if a.measured.shape != b.measured.shape:
+        return f"they were scored on different data, of {a.measured.shape} and {b.measured.shape} stimuli and voxels"
+    spread = np.nan_to_num(np.where(np.isfinite(a.measured), a.measured, 0).std(0))
+
+    def agree(x: np.ndarray, y: np.ndarray, within: float = 1e-5) -> bool:
+        return x.shape == y.shape and bool(np.isclose(x, y, rtol=1e-6, atol=within * spread, equal_nan=True).all())
+
+    if not agree(a.measured, b.measured, 1e-3):  # responses that were computed round differently on another processor
+        return "they were scored on different responses; give both the same files, data.zscore_runs and data.detrend"
+    if not np.array_equal(a.fold, b.fold):
+        return "their folds differ; give both the same seed, groups and evaluation.n_folds"
+    sizes = {run.metrics["data"]["n_training_trials"] for run in (first, second)}
+    if len(sizes) > 1 or not agree(a.training_mean, b.training_mean):
+        return "they were fitted to different training sets"
+    return None if np.array_equal(first.voxels.get("roi", []), second.voxels.get("roi", [])) else "their ROIs differ"
+
+
+def _pairs(names: list[str], given: Sequence[Sequence[str]] | None) -> list[tuple[str, str]]:
+    if given is None:
+        everyone = [(b, a) for a, b in itertools.combinations(names, 2)]
+        return everyone if len(names) <= MOST_RUNS_IN_ALL_PAIRS else everyone[: len(names) - 1]
+    couples = [tuple(map(str, np.ravel(pair))) for pair in given] if isinstance(given, list | tuple) else []
+    if not couples or any(len(set(pair)) != 2 or len(pair) != 2 or not set(pair) <= set(names) for pair in couples):
+        raise InputError(f"pairs must be like [[a,b],[c,b]], of the runs {first_few(names, 12)}; got {given!r:.80}")
+    return [(a, b) for a, b in couples]
+
+
+def _estimate(statistic: Any, values: np.ndarray, replicates: np.ndarray, resampling: Resampling) -> dict[str, float]:
+    """A statistic over voxels (n_voxels,), with its error from their `replicates`. NaN marks voxels to leave out."""
+    value = float(statistic(values[None])[0])
+    error = math.nan if math.isnan(value) else resampling.error(statistic(replicates))
+    return {"value": value, "standard_error": error}
+
+
+def _describe_run(run: Contestant, threshold: float, resampling: Resampling) -> dict[str, Any]:
+    def estimate(statistic: Any, measure: Any) -> dict[str, float]:
+        return _estimate(statistic, measure(run.scores), measure(run.replicates), resampling)
+
+    return {
+        "n_voxels": len(run.scores),
+        "n_above": int((run.scores > threshold).sum()),
+        "share_above": estimate(row_means, lambda scores: 1.0 * (scores > threshold)),
+        "mean_above": estimate(row_means, lambda scores: np.where(scores > threshold, scores, np.nan)),
+        "mean": estimate(row_means, np.asarray),
+        "median": estimate(row_medians, np.asarray),
+    }
+
+
+def _describe_pair(
+    run: Contestant,
+    rival: Contestant,
+    threshold: float,
+    resampling: Resampling,
+    of_correlations: bool,
+    papers_tests: bool,
+) -> dict[str, Any]:
+    from scipy.stats import mannwhitneyu  # slow to load
+
+    def wins(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return (np.sign(a - b) + 1) / 2  # a tie is half
+
+    def wins_above(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.where(np.maximum(a, b) > threshold, wins(a, b), np.nan)
+
+    def differences_above(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.where(np.minimum(a, b) > threshold, a - b, np.nan)
+
+    def improvements(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return 100 * differences_above(a, b) / np.where((b > 0) & (threshold >= 0), b, np.nan)
+
+    def estimate(statistic: Any, measure: Any) -> dict[str, float]:
+        values, replicates = measure(run.scores, rival.scores), measure(run.replicates, rival.replicates)
+        return _estimate(statistic, values, replicates, resampling)
+
+    def over_stimuli(contrast: Any) -> float:
+        """The p-value of a contrast over the last axis being 0."""
+        if not len(run.scores):
+            return math.nan
+        return resampling.p_value(contrast(run.scores, rival.scores), contrast(run.replicates, rival.replicates))
+
+    first, second = run.scores, rival.scores
+    has_ranks = len(first) and np.ptp([first, second])
+    over_voxels = {
+        "sign_test": sign_test(first, second),
+        "binomial_test": sign_test(first > threshold, second > threshold),
+        "rank_sum_test": float(mannwhitneyu(first, second).pvalue) if has_ranks else math.nan,
+    }
+    resampled = {
+        "sign_test": over_stimuli(lambda a, b: wins(a, b).mean(-1) - 0.5),
+        "binomial_test": over_stimuli(lambda a, b: (a > threshold).mean(-1) - (b > threshold).mean(-1)),
+        "rank_sum_test": over_stimuli(lambda a, b: np.median(a, -1) - np.median(b, -1)),
+    }
+    p_value = difference_p_value(run, rival, resampling, of_correlations)
+    n_wins, n_losses = (int((wins_above(first, second) == outcome).sum()) for outcome in (1, 0))
+    summary = {
+        "n_voxels": len(first),
+        "mean_difference": estimate(row_means, np.subtract),
+        "p_value": p_value,
+        "share_won": estimate(row_means, wins),
+        "n_either_above": int((np.maximum(first, second) > threshold).sum()),
+        "share_won_above": estimate(row_means, wins_above),
+        "win_ratio": n_wins / n_losses if n_losses else math.nan,
+        "n_both_above": int((np.minimum(first, second) > threshold).sum()),
+        "median_difference": estimate(row_medians, differences_above),
+        "median_improvement": estimate(row_medians, improvements),
+    }
+    summary |= {name: float(np.max([over_voxels[name], resampled[name], p_value])) for name in over_voxels}
+    return summary | ({"papers_tests": over_voxels} if papers_tests else {})
+
+
+def _identification(runs: dict[str, Run], pairs: list[tuple[str, str]], rule: str) -> dict[str, Any] | None:
+    outcomes = {name: run.identification for name, run in runs.items() if run.identification is not None}
+    if len(outcomes) < len(runs) or any(rule not in own.n_rivals for own in outcomes.values()):
+        return None
+    first, *others = outcomes.values()
+    if any(not np.array_equal(own.n_distractors, first.n_distractors) for own in others):
+        warn("the runs identified among different candidates, so their identification is not compared")
+        return None
+    if any(own.n_voxels != first.n_voxels for own in others):
+        counts = first_few(own.n_voxels for own in outcomes.values())
+        warn(f"the runs identified from different numbers of voxels ({counts}), which their difference includes")
+    sizes, in_time = first.set_sizes(), first.trial.argsort()
+    correct = {
+        name: chance_correct(outcome.n_rivals[rule], outcome.n_distractors, sizes)[:, in_time]
+        for name, outcome in outcomes.items()
+    }
+
+    def curve(values: np.ndarray, error: float, intervals: list[tuple[float, float]]) -> dict[str, Any]:
+        """`values` are (n_sizes, n_patterns). Among one candidate there is no doubt."""
+        means = values.mean(1).tolist()
+        low, high = zip((means[0], means[0]), *intervals[1:], strict=True)
+        return {"value": means[-1], "standard_error": error, "by_set_size": means, "low": list(low), "high": list(high)}
+
+    def accuracy(values: np.ndarray) -> dict[str, Any]:
+        return curve(values, error_of_share(values[-1]), [interval_of_share(row) for row in values])
+
+    def difference(a: str, b: str) -> dict[str, Any]:
+        gains = correct[a] - correct[b]
+        # One more pattern won by each keeps the interval from vanishing where the two agree throughout.
+        errors = [math.hypot(error_of_mean(row), math.sqrt(2) / len(row)) for row in gains]
+        intervals = [
+            (mean - 1.96 * error, mean + 1.96 * error) for mean, error in zip(gains.mean(1), errors, strict=True)
+        ]
+        exact = sign_test(*(outcomes[name].n_rivals[rule] == 0 for name in (a, b)))
+        in_blocks = 2 * special.ndtr(-abs(gains[-1].mean()) / max(error_of_mean(gains[-1]), 1e-150))
+        test = {"run": a, "rival": b, "binomial_test": float(np.maximum(exact, in_blocks))}
+        return test | curve(gains, errors[-1], intervals)
+
+    return {
+        "rule": rule,
+        "n_patterns": len(in_time),
+        "set_size": first.set_size,
+        "set_sizes": sizes.tolist(),
+        "accuracy": {name: accuracy(values) for name, values in correct.items()},
+        "differences": [difference(a, b) for a, b in pairs],
+    }

@@ -1,0 +1,111 @@
+"""What a data set holds, before anything is fitted."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import to_numpy
+from brainenc.core.memory import chunks
+from brainenc.data.dataset import Dataset, regions_of
+from brainenc.data.frames import ABSENT
+from brainenc.data.levels import warn_of_levels
+from brainenc.data.object_counts import labels_of
+from brainenc.data.stimuli import batches, fingerprints
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """`summary` holds JSON values, and `voxels` columns (n_voxels,) of the training responses and of each `problem`."""
+
+    summary: dict[str, Any]
+    voxels: dict[str, np.ndarray]
+
+
+def inspect(dataset: Dataset) -> Inspection:
+    """Reads every stimulus once."""
+    pairs = {"training": (dataset.stimuli, dataset.responses), "test": (dataset.test_stimuli, dataset.test_responses)}
+    sets, identities, statistics = {}, {}, {}
+    for name, (stimuli, responses) in pairs.items():
+        if stimuli is not None:
+            summary, identities[name] = _describe_stimuli(stimuli, dataset.detect_repeats)
+            runs = dataset.known_runs() if name == "training" else dataset.test_runs
+            repeats = identities[name] if dataset.detect_repeats else np.arange(len(responses))
+            warn_of_levels(responses, runs, repeats, dataset.tr is not None)
+            own = statistics[name] = _describe_voxels(responses)
+            finite = np.isfinite(own["mean"])
+            extremes = (
+                [float(own["lowest"][finite].min()), float(own["highest"][finite].max())] if finite.any() else None
+            )
+            sets[name] = summary | {"responses_shape": list(responses.shape), "response_range": extremes}
+    broken = np.any([~np.isfinite(own["mean"]) for own in statistics.values()], 0)
+    constant = (statistics["training"]["lowest"] == statistics["training"]["highest"]) & ~broken
+    voxels = {"voxel": np.arange(dataset.n_voxels)} | ({} if dataset.rois is None else {"roi": dataset.rois})
+    voxels |= {"problem": np.select([broken, constant], ["NaN or inf", "constant"], "")} | statistics["training"]
+    summary = {
+        "simulated": dataset.simulated,
+        "name": dataset.name,
+        "credit": dataset.credit,
+        "sets": sets,
+        "n_trials_with_test_stimuli": int(np.isin(identities["training"], identities.get("test", [])).sum()),
+        "n_groups": None if dataset.groups is None else int(dataset.groups.max()) + 1,
+        "tr": dataset.tr,
+        "field_of_view": dataset.field_of_view,
+        "geometry": dataset.geometry and str(dataset.geometry),
+        "ceiling_from": _ceiling_source(dataset, sets.get("test", sets["training"])),
+        "n_voxels": dataset.n_voxels,
+        "broken_voxels": np.flatnonzero(broken).tolist(),
+        "constant_voxels": np.flatnonzero(constant).tolist(),
+        "rois": {
+            name: {
+                "n_voxels": int(own.sum()),
+                "n_broken": int(broken[own].sum()),
+                "n_constant": int(constant[own].sum()),
+            }
+            for name, own in regions_of(dataset.rois).items()
+        },
+    }
+    return Inspection(summary, voxels | dataset.voxel_columns())
+
+
+def _describe_stimuli(stimuli: Any, detect_repeats: bool) -> tuple[dict[str, Any], np.ndarray]:
+    lowest, highest, broken, blank, identities = math.inf, -math.inf, [], [], []
+    for _, batch in batches(stimuli):
+        values = batch.reshape(len(batch), -1)
+        broken.append(to_numpy(~values.isfinite().all(1)))
+        usable = values.isfinite() & (values > ABSENT / 2)
+        low, high = torch.where(usable, values, math.inf).amin(1), torch.where(usable, values, -math.inf).amax(1)
+        lowest, highest = min(lowest, float(low.min())), max(highest, float(high.max()))
+        blank.append(to_numpy(low == high) & (values.shape[1] > 1))
+        identities.append(fingerprints(batch.nan_to_num()))
+    prints = np.concatenate(identities)
+    counts = np.unique(prints, return_counts=True)[1] if detect_repeats else np.ones(len(prints), np.int64)
+    summary = {
+        "stimuli_shape": list(stimuli.shape),
+        "stimulus_range": [lowest, highest] if lowest <= highest else None,
+        "n_labels": len(labels_of(stimuli) or ()),
+        "n_distinct": len(counts),
+        "repeats": [int(counts.min()), int(counts.max())],
+        "broken_stimuli": np.flatnonzero(np.concatenate(broken)).tolist(),
+        "uniform_stimuli": np.flatnonzero(np.concatenate(blank)).tolist(),
+    }
+    return summary, prints if detect_repeats else prints[:0]
+
+
+def _describe_voxels(responses: Tensor) -> dict[str, np.ndarray]:
+    parts = []
+    for columns in chunks(responses.shape[1], 32 * len(responses)):
+        own = responses[:, columns].cpu().double()
+        parts.append(torch.stack([own.mean(0), own.std(0, correction=0), own.amin(0), own.amax(0)]))
+    return dict(zip(("mean", "standard_deviation", "lowest", "highest"), to_numpy(torch.cat(parts, 1)), strict=True))
+
+
+def _ceiling_source(dataset: Dataset, scored: dict[str, Any]) -> str | None:
+    if dataset.noise_ceiling is not None:
+        return "the data set"
+    if dataset.standard_errors is not None:
+        return "standard errors"
+    return "repeats" if scored["repeats"][1] > 1 and scored["n_distinct"] > 1 else None
