@@ -30,9 +30,11 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--rounds", type=int, default=5, help="the best of this many runs counts")
     parser.add_argument("--size", choices=("full", "toy"), default="full", help="toy only shows that all of it runs")
     parser.add_argument("--out", type=Path, default=Path(time.strftime("runs/benchmarks_%Y-%m-%d_%H-%M-%S")))
-    options, imports_gb = parser.parse_args(arguments), host_gb()
+    options = parser.parse_args(arguments)
+    imports_gb = host_gb()
     try:
-        device, is_toy = choose_device(options.device), options.size == "toy"
+        device = choose_device(options.device)
+        is_toy = options.size == "toy"
     except InputError as error:
         parser.error(str(error))
     if options.rounds < 1 or (options.out / "results.json").exists():
@@ -46,11 +48,13 @@ def main(arguments: list[str] | None = None) -> int:
     about |= machine.describe(device) | {"matmul_gflops": {name: round(own / 1e9, 1) for name, own in rates.items()}}
     print(*(f"{key}: {value}" for key, value in about.items()), sep="\n")
     bench = Bench(work, device, 1 if is_toy else options.rounds, max(rates.values()), imports_gb)
-    targets, failed = list[Target](), list[str]()
+    targets = list[Target]()
+    failed = list[str]()
     for suite in options.only or SUITES:
         print(f"\n{suite}", flush=True)
         with tempfile.TemporaryDirectory() as folder:
-            bench.suite, bench.folder = suite, Path(folder)
+            bench.suite = suite
+            bench.folder = Path(folder)
             try:
                 own = import_module(f"benchmarks.{suite}").run(bench)
                 targets += [] if is_toy else own

@@ -12,7 +12,8 @@ class Smoother:
         self.knots = np.unique(np.sort(x)[np.linspace(0, len(x) - 1, 11).round().astype(int)])
         self.splines = CubicSpline(self.knots, np.eye(len(self.knots)), bc_type="natural")
         self.basis = self.splines(x)
-        left, right = (self.splines(ends, 2) for ends in (self.knots[:-1], self.knots[1:]))
+        left = self.splines(self.knots[:-1], 2)
+        right = self.splines(self.knots[1:], 2)
         width = np.diff(self.knots)[:, None]
         roughness = ((width * left).T @ (2 * left + right) + (width * right).T @ (left + 2 * right)) / 6
         gram = self.basis.T @ self.basis
@@ -30,7 +31,8 @@ class AdditiveVoxel:
     """Section 4.2 of Vu et al. (2011). Each `backfit` starts from the last one's functions."""
 
     def __init__(self, x: np.ndarray, y: np.ndarray, n_screened: int) -> None:
-        self.mean, self.residual = y.mean(), y - y.mean()
+        self.mean = y.mean()
+        self.residual = y - y.mean()
         self.screened = np.argsort(-np.abs(self.residual @ x / x.std(0)))[:n_screened]
         self.smoothers = [Smoother(x[:, j]) for j in self.screened]
         self.values = [np.zeros(len(own.knots)) for own in self.smoothers]
@@ -52,7 +54,8 @@ class AdditiveVoxel:
                 at_knots = smoother.projection @ partial_residual
                 smooth = smoother.basis @ at_knots
                 factor = max(0, 1 - penalty / max(float(np.linalg.norm(smooth)), 1e-300))
-                self.values[j], self.functions[j] = factor * at_knots, factor * smooth
+                self.values[j] = factor * at_knots
+                self.functions[j] = factor * smooth
                 self.residual = partial_residual - self.functions[j]
             if np.linalg.norm(self.functions - before, axis=1).max() <= tolerance:
                 return self

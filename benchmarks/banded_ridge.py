@@ -17,7 +17,9 @@ SOLVER = {"alphas": np.logspace(-2, 5, 15), "n_targets_batch": 1024, "n_alphas_b
 
 
 def run(bench: Bench) -> list[Target]:
-    work, device, n_mixtures = bench.work, bench.device, bench.sized(20, 4)
+    work = bench.work
+    device = bench.device
+    n_mixtures = bench.sized(20, 4)
     pixels = torch.nn.functional.avg_pool2d(torch.from_numpy(work.images), 4).flatten(1)
     bands = [work.gabor(), work.gabor("linear"), pixels]
     train, test = torch.cat(bands, 1).to(device).tensor_split([work.size.n_train])
@@ -34,7 +36,9 @@ def run(bench: Bench) -> list[Target]:
         model = MultipleKernelRidgeCV("precomputed", solver_params=solver, cv=KFold(5), random_state=0)
         return model.fit(seen, work.responses - work.responses.mean(0)).predict(new)
 
-    ours, peer, plain = "brainenc BandedRidge(): GCV", "himalaya: random search, 5 folds, 15 penalties", "Ridge"
+    ours = "brainenc BandedRidge(): GCV"
+    peer = "himalaya: random search, 5 folds, 15 penalties"
+    plain = "Ridge"
     head = BandedRidge([band.shape[1] for band in bands], n_mixtures=n_mixtures)
     entrants = {
         ours: lambda: head.fit(train, work.responses).predict(test),

@@ -28,7 +28,8 @@ def run(bench: Bench) -> list[Target]:
         stimuli = np.concatenate([part[:, :n_stimuli] for part in parts])
         return np.hstack([stimuli, linalg.block_diag(*(part[:, n_stimuli:] for part in parts))])
 
-    design, planted = their_design(), 5 * rng.standard_normal((n_stimuli, n_voxels))
+    design = their_design()
+    planted = 5 * rng.standard_normal((n_stimuli, n_voxels))
     noise = rng.standard_normal((len(design), n_voxels))
     for rho, columns in zip(np.linspace(0, 0.6, 25), np.split(noise, 25, 1), strict=True):
         columns[:] = signal.lfilter([1], [1, -rho], columns, axis=0)

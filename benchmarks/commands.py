@@ -15,7 +15,8 @@ def mean_r(run: Path) -> dict[str, Any]:
 
 
 def run(bench: Bench) -> list[Target]:
-    job, demo = bench.folder / "job", bench.folder / "demo"
+    job = bench.folder / "job"
+    demo = bench.folder / "demo"
     fit = bench.command("fit", *bench.work.write(bench.folder), f"out={job}")
     bench.note("brainenc fit, files to report", fit, mean_r(job))
     options = ["n_exciting=0", "n_reconstructions=0", *bench.sized([], TOY_PROBES)]

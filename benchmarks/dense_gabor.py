@@ -15,8 +15,10 @@ def wavelet_pair(
     right = (np.arange(width) + 0.5 - width / 2) / side - x
     up = (height / 2 - 0.5 - np.arange(height)) / side - y
     sigma = math.sqrt(2 * math.log(2)) / (2 * math.pi * frequency) * (2**bandwidth + 1) / (2**bandwidth - 1)
-    rows, columns = (np.flatnonzero(np.exp(-(axis**2) / (2 * sigma**2)) >= 0.01) for axis in (up, right))
-    right, up = right[columns], up[rows, None]
+    rows = np.flatnonzero(np.exp(-(up**2) / (2 * sigma**2)) >= 0.01)
+    columns = np.flatnonzero(np.exp(-(right**2) / (2 * sigma**2)) >= 0.01)
+    right = right[columns]
+    up = up[rows, None]
     across_stripes = up * math.cos(math.radians(orientation)) - right * math.sin(math.radians(orientation))
     wavelet = np.exp(2j * math.pi * frequency * across_stripes - (right**2 + up**2) / (2 * sigma**2))
     pair = np.zeros((2, height, width))
@@ -30,7 +32,8 @@ def layout(size: tuple[int, int], frequencies: Sequence[float]) -> Iterator[tupl
     for frequency in frequencies:
         rows, columns = (max(1, int(frequency * side / max(size) + 0.5)) for side in size)
         for orientation, row, column in np.ndindex(8, rows, columns):
-            x, y = (column + 0.5 - columns / 2) / frequency, (rows / 2 - row - 0.5) / frequency
+            x = (column + 0.5 - columns / 2) / frequency
+            y = (rows / 2 - row - 0.5) / frequency
             yield x, y, frequency, 22.5 * orientation
 
 

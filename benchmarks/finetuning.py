@@ -16,9 +16,11 @@ from benchmarks.workload import Workload
 from brainenc.features import GaborPyramid
 from brainenc.heads import Ridge
 
-SECONDS, TOY_SECONDS = [30.0, 60.0, 120.0], [0.05]
+SECONDS = [30.0, 60.0, 120.0]
+TOY_SECONDS = [0.05]
 ADAM_RATES = (3e-6, 1e-5, 3e-5)  # for the linear layer; the best of them counts at each time
-ADAM_FEATURE_RATE, ADAM_BATCH = 0.02, 128
+ADAM_FEATURE_RATE = 0.02
+ADAM_BATCH = 128
 
 Curve = list[tuple[float, float]]
 
@@ -27,7 +29,9 @@ class Recorder(Callback):
     """Each step's duration, and the parameters that the run would return if it stopped there."""
 
     def __init__(self) -> None:
-        self.started, self.steps, self.kept = time.perf_counter(), list[float](), list[tuple[float, Any]]()
+        self.started = time.perf_counter()
+        self.steps = list[float]()
+        self.kept = list[tuple[float, Any]]()
 
     def on_train_batch_start(self, *args: Any) -> None:
         self._step_started = time.perf_counter()
@@ -70,7 +74,8 @@ def _plain_adam(
 ) -> Curve:
     """With brainenc's feature scaling and a layer that starts at zero. The clock stops for scoring."""
     head: Any = start.head
-    features, rng = copy.deepcopy(start.features), np.random.default_rng(0)
+    features = copy.deepcopy(start.features)
+    rng = np.random.default_rng(0)
     images = torch.from_numpy(work.images).to(device)
     responses = (torch.from_numpy(work.responses).to(device) - head.response_mean) / head.response_std
     layer = nn.Linear(len(head.feature_mean), responses.shape[1], bias=False, device=device)
@@ -85,7 +90,8 @@ def _plain_adam(
         values = features(batch)
         return layer((values - values.mean(0)) / head.feature_scale)
 
-    curve, spent = [], 0.0
+    curve = []
+    spent = 0.0
     while spent < limit:
         clock = time.perf_counter()
         for rows in np.array_split(rng.permutation(len(responses)), max(1, len(responses) // ADAM_BATCH)):
@@ -100,7 +106,9 @@ def _plain_adam(
 
 
 def run(bench: Bench) -> list[Target]:
-    work, device, limits = bench.work, bench.device, bench.sized(SECONDS, TOY_SECONDS)
+    work = bench.work
+    device = bench.device
+    limits = bench.sized(SECONDS, TOY_SECONDS)
 
     fit = bench.timed(lambda: _fit(work, GaborPyramid(), device), None)
     bench.note("plain fit", fit, {"mean r": work.mean_r(fit.output.predict(work.split(work.images)[1]))})
@@ -113,7 +121,8 @@ def run(bench: Bench) -> list[Target]:
     scores = {f"mean r within {limit:g} s": _best(adam, limit) for limit in limits}
     bench.note("plain Adam, its best rate and epoch on the test set", Timing(limits[-1:]), scores)
 
-    steps, out = f"trainer.max_steps={bench.sized(3, 1)}", f"out={bench.folder / 'tuned'}"
+    steps = f"trainer.max_steps={bench.sized(3, 1)}"
+    out = f"out={bench.folder / 'tuned'}"
     whole = bench.command("finetune", *work.write(bench.folder), steps, out)
     bench.note("brainenc finetune, 3 steps, files to report", whole)
     return [

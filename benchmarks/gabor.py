@@ -28,7 +28,9 @@ def needed_flops(side: int, frequencies: list[int], n_orientations: int = 8) -> 
 
 
 def run(bench: Bench) -> list[Target]:
-    work, side, peer = bench.work, bench.work.size.side, Pymoten(bench)
+    work = bench.work
+    side = bench.work.size.side
+    peer = Pymoten(bench)
     pyramid = GaborPyramid(side).to(bench.device)
     bank = dense_wavelets((side, side), peer.frequencies, np.float32)  # built off the clock
 
@@ -42,7 +44,8 @@ def run(bench: Bench) -> list[Target]:
         "batched": peer.features,
     }
     own, dense, batched = bench.race(entrants).values()
-    count, difference = pyramid.n_features, np.abs(own.output.cpu().numpy() - dense.output).max()
+    count = pyramid.n_features
+    difference = np.abs(own.output.cpu().numpy() - dense.output).max()
     flops = len(work.images) * needed_flops(side, peer.frequencies)
     ours = bench.note(f"brainenc, {count:,} channels", own, accuracy(own.output), flops=flops)
     note: Any = partial(bench.note, against=ours)

@@ -136,7 +136,8 @@ class Bench:
         point: tuple[str, int] | None = None,
     ) -> Row:
         """Record and print a row. `factor` scales its time, to one voxel for instance."""
-        seconds, scores = factor * timing.best, {key: float(value) for key, value in (accuracy or {}).items()}
+        seconds = factor * timing.best
+        scores = {key: float(value) for key, value in (accuracy or {}).items()}
         ratio = math.nan if against is None else seconds / against.seconds
         share = math.nan if flops is None else flops / seconds / self.peak_flops
         rounds = (factor * np.array(timing.seconds)).tolist()

@@ -15,7 +15,8 @@ N_VOXELS = 500
 
 
 def run(bench: Bench) -> list[Target]:
-    work, pymoten = bench.work, Pymoten(bench)
+    work = bench.work
+    pymoten = Pymoten(bench)
     seen, new = work.split(work.images)
 
     def ours() -> tuple[brainenc.EncodingModel, float]:
@@ -28,7 +29,8 @@ def run(bench: Bench) -> list[Target]:
 
     settings = fastest_himalaya(bench, *scaled(pymoten.features()))
     voxels = ours()[0].head.cv_score.argsort(descending=True)[:N_VOXELS].cpu().numpy()  # the peers get ours for free
-    mean, std = work.responses[:, voxels].mean(0), work.responses[:, voxels].std(0)
+    mean = work.responses[:, voxels].mean(0)
+    std = work.responses[:, voxels].std(0)
 
     def peers() -> tuple[np.ndarray, float]:
         train, test = scaled(pymoten.features())

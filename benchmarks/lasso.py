@@ -18,11 +18,16 @@ from brainenc.solvers.sparse.paths import STEP, BicSearch
 
 
 def run(bench: Bench) -> list[Target]:
-    work, n_voxels = bench.work, bench.work.size.n_sparse
-    (seen, test), responses = work.split(work.gabor()), work.responses[:, :n_voxels]
-    train, (n_sampled, n_whole_paths), n = seen.to(bench.device), bench.sized((12, 24), (2, 2)), len(seen)
+    work = bench.work
+    n_voxels = bench.work.size.n_sparse
+    seen, test = work.split(work.gabor())
+    responses = work.responses[:, :n_voxels]
+    train = seen.to(bench.device)
+    n_sampled, n_whole_paths = bench.sized((12, 24), (2, 2))
+    n = len(seen)
     ours = bench.timed(lambda: Lasso(cv="bic").fit(train, responses), 2)
-    predicted, sample = ours.output.predict(test).cpu(), work.spread_of_voxels(n_sampled)
+    predicted = ours.output.predict(test).cpu()
+    sample = work.spread_of_voxels(n_sampled)
     checked = work.spread_of_voxels(n_whole_paths)
     same = Lasso(cv="bic", patience=None).fit(train, responses[:, checked]).n_terms == ours.output.n_terms[checked]
     scores = {"mean r": work.mean_r(predicted, slice(n_voxels)), "share as on whole paths": same.float().mean()}
@@ -30,11 +35,15 @@ def run(bench: Bench) -> list[Target]:
     scores = {"sample's mean r": work.mean_r(predicted[:, sample], sample)}
     each = bench.note("brainenc, a voxel", ours, scores, factor=1 / n_voxels)
 
-    scaled, y = scale_features(seen, "capped"), responses[:, sample] - responses[:, sample].mean(0)
-    x, new = np.asfortranarray(scaled.values.numpy()), ((test - scaled.mean) / scaled.scale).numpy()
-    gram, problem = x.T @ x, LassoProblem(scaled.values, torch.from_numpy(y / y.std(0)))
+    scaled = scale_features(seen, "capped")
+    y = responses[:, sample] - responses[:, sample].mean(0)
+    x = np.asfortranarray(scaled.values.numpy())
+    new = ((test - scaled.mean) / scaled.scale).numpy()
+    gram = x.T @ x
+    problem = LassoProblem(scaled.values, torch.from_numpy(y / y.std(0)))
     problem.search(search := BicSearch(problem.largest, n, x.shape[1], 1, ours.output.patience))
-    largest, last = (own.numpy() * y.std(0) for own in (problem.largest, search.last))
+    largest = problem.largest.numpy() * y.std(0)
+    last = search.last.numpy() * y.std(0)
 
     def lars(voxel: int, **settings: Any) -> np.ndarray:
         response = y[:, voxel].copy()

@@ -15,16 +15,19 @@ from brainenc.heads import Ridge
 from brainenc.scenes import search_categories
 from brainenc.scenes.search import N_CATEGORIES, VOCABULARY_SIZES
 
-N_PARTICLES, SCORE = 400, "held-out log likelihood an object"
+N_PARTICLES = 400
+SCORE = "held-out log likelihood an object"
 PEER_STEPS = (5, 10, 20)
 SAMPLED_CATEGORIES, SAMPLED_SIZES = [6, 16, 26, 36], [175, 475, 800]  # their means are those of the paper's grids
 
 
 def log_likelihood(counts: np.ndarray, alpha: np.ndarray, beta: np.ndarray) -> float:
     """Per object, by sequential importance sampling of the objects' categories. It uses no variational bound."""
-    rng, total = np.random.default_rng(0), 0.0
+    rng = np.random.default_rng(0)
+    total = 0.0
     for scene in counts:
-        urn, weights = np.tile(alpha, (N_PARTICLES, 1)).astype(float), np.ones(N_PARTICLES)
+        urn = np.tile(alpha, (N_PARTICLES, 1)).astype(float)
+        weights = np.ones(N_PARTICLES)
         for column in np.repeat(np.arange(len(scene)), scene.astype(int)):
             joint = (urn / urn.sum(1, keepdims=True) * beta[:, column]).cumsum(1)
             weights *= joint[:, -1]
@@ -43,7 +46,8 @@ def _simulated_scenes(n_scenes: int, n_labels: int) -> tuple[np.ndarray, np.ndar
 
 
 def _against_scikit_learn(bench: Bench) -> list[Target]:
-    device, (n_held_out, n_categories, n_seeds) = bench.device, bench.sized((500, 20, 3), (5, 3, 1))
+    device = bench.device
+    n_held_out, n_categories, n_seeds = bench.sized((500, 20, 3), (5, 3, 1))
     counts = _simulated_scenes(40, 12)[0] if bench.is_toy else read_cocostuff().counts
     counts = np.random.default_rng(0).permutation(counts)
     held_out, train = np.split(counts[:, counts[n_held_out:].any(0)], [n_held_out])
@@ -76,15 +80,14 @@ def _against_scikit_learn(bench: Bench) -> list[Target]:
 def _time_the_search(bench: Bench) -> None:
     """On simulated scenes of the paper's size: 4,116 with 950 labels, of which 1,260 are shown to 5,000 voxels."""
     n_scenes, n_labels, n_shown, n_voxels = bench.sized((4116, 950, 1260, 5000), (60, 12, 60, 5))
-    (counts, mixtures), rng = _simulated_scenes(n_scenes, n_labels), np.random.default_rng(1)
+    counts, mixtures = _simulated_scenes(n_scenes, n_labels)
+    rng = np.random.default_rng(1)
     responses = mixtures[:n_shown] @ rng.standard_normal((20, n_voxels)) + 2 * rng.standard_normal((n_shown, n_voxels))
     model = EncodingModel(SceneCategories(database=counts), Ridge()).to(bench.device)
     subjects = {"": Dataset(counts[:n_shown].astype(np.float32), responses)}
     categories, sizes = bench.sized((SAMPLED_CATEGORIES, SAMPLED_SIZES), ([2], [10]))
-    timing, count = (
-        bench.timed(partial(search_categories, model, subjects, categories, sizes)),
-        len(categories) * len(sizes),
-    )
+    timing = bench.timed(partial(search_categories, model, subjects, categories, sizes))
+    count = len(categories) * len(sizes)
     minutes = timing.best / count * len(N_CATEGORIES) * len(VOCABULARY_SIZES) / 60
     bench.note("search, 10 restarts, a setting", timing, {"minutes for the paper's grid": minutes}, factor=1 / count)
 

@@ -58,7 +58,8 @@ def measured(call: Callable[[], Any], device: torch.device) -> Timing:
     with suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)  # or memory that earlier runs freed would hide this one's
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    host, held = host_gb(), 0
+    host = host_gb()
+    held = 0
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
         held = torch.cuda.memory_allocated(device)

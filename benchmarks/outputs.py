@@ -55,7 +55,8 @@ def write_plot(folder: Path, about: dict[str, Any], rows: list[Row]) -> None:
     axes.set_visible(bool(peers))
     for panel in panels[1:]:
         for axes, (name, own) in zip(panel.subplots(1, 2), curves.items(), strict=True):
-            counts, memory = [row.point[1] for row in own if row.point], axes.twinx()
+            counts = [row.point[1] for row in own if row.point]
+            memory = axes.twinx()
             axes.plot(counts, [row.seconds for row in own], "o-", color=BLUE)
             memory.plot(counts, [row.accuracy["working GB"] for row in own], "s--", color=ORANGE)
             axes.set(xlabel=name, xlim=(0, None), ylim=(0, None))

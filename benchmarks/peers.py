@@ -42,9 +42,11 @@ class Pymoten:
     """A static pyramid, as near to brainenc's wavelets as its settings allow, for the workload's images."""
 
     def __init__(self, bench: Bench) -> None:
-        images, side = bench.work.images, bench.work.size.side
+        images = bench.work.images
+        side = bench.work.size.side
         self.frequencies = [round(own) for own in GaborPyramid(side).frequency.tolist()]
-        self.images, self._backend = images - bench.work.split(images)[0].mean(), torch_backend(bench.device)
+        self.images = images - bench.work.split(images)[0].mean()
+        self._backend = torch_backend(bench.device)
         # Its torch back ends build float64 filters wherever there is float64, and take no other images.
         self._torch_images = self.images.astype(np.float32 if bench.device.type == "mps" else np.float64)
         moten.backend.set_backend("numpy")

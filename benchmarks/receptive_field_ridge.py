@@ -10,7 +10,8 @@ from brainenc.heads import ReceptiveFieldRidge, Ridge
 
 
 def run(bench: Bench) -> list[Target]:
-    work, device = bench.work, bench.device
+    work = bench.work
+    device = bench.device
     train, test = work.split(work.gabor().to(device))
     n_centres, n_sizes = bench.sized((26, 12), (3, 2))
     head = ReceptiveFieldRidge(n_centres=n_centres, sizes=np.geomspace(0.4, 8, n_sizes))
@@ -21,7 +22,8 @@ def run(bench: Bench) -> list[Target]:
         ),
         "Ridge": lambda: Ridge().fit(train, work.responses).predict(test),
     }
-    reliable, rows = work.truth["reliability"] > 0.1, list[Row]()
+    reliable = work.truth["reliability"] > 0.1
+    rows = list[Row]()
     subsets = {"mean r": slice(None), "of the sparse heads' voxels": slice(work.size.n_sparse), "of reliable": reliable}
     for name, timing in bench.race(entrants, 1).items():
         predicted = timing.output.cpu()

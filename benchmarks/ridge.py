@@ -24,7 +24,8 @@ def needed_flops(n: int, n_features: int, n_voxels: int, n_test: int, n_alphas: 
 def run(bench: Bench) -> list[Target]:
     work = bench.work
     seen, new = work.split(work.gabor())
-    train, test = ((own / scale_features(seen, "capped").scale).numpy() for own in (seen, new))
+    train = (seen / scale_features(seen, "capped").scale).numpy()
+    test = (new / scale_features(seen, "capped").scale).numpy()
 
     def ours(**settings: Any) -> Any:
         return Ridge(**settings).fit(seen.to(bench.device), work.responses).predict(new)

@@ -38,7 +38,8 @@ def _with_voxels(bench: Bench, factor: int) -> Row:
 
 def _with_samples(bench: Bench, sizes: list[int], n_features: int) -> list[Row]:
     """Gaussian features with planted weights, and noise as strong as the signal: r can reach 0.707."""
-    draw, rows = partial(torch.randn, generator=torch.Generator().manual_seed(0)), []
+    draw = partial(torch.randn, generator=torch.Generator().manual_seed(0))
+    rows = []
     x = draw(N_TEST + sizes[-1], n_features)
     y = draw(len(x), bench.work.size.n_voxels).addmm_(x, draw(n_features, bench.work.size.n_voxels) / n_features**0.5)
     for n in sizes:

@@ -43,14 +43,17 @@ def _expanded(layers: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The same values (99, 1) from maps and their squares (1782, 8100), then six columns of derivatives."""
     row, column, sigma, gain, c, n = values
     grid = _grid(layers)
-    w, (down, right) = _weights(grid, row, column, sigma), np.meshgrid(grid - row, grid - column, indexing="ij")
+    w = _weights(grid, row, column, sigma)
+    down, right = np.meshgrid(grid - row, grid - column, indexing="ij")
     slopes = np.stack([down / sigma**2, right / sigma**2, (down**2 + right**2) / sigma**3 - 2 / sigma]).reshape(3, -1)
     weights = np.vstack([w, w * slopes])
-    total, (first, second) = weights.sum(1)[:, None], np.split(weights @ layers.T, 2, axis=1)
+    total = weights.sum(1)[:, None]
+    first, second = np.split(weights @ layers.T, 2, axis=1)
     shrink = 2 * c - c**2 * total[0]
     energy = np.maximum(second[0] - shrink * first[0] ** 2, 1e-250)
     by_field = second[1:] - 2 * shrink * first[0] * first[1:] + c**2 * total[1:] * first[0] ** 2
-    by_c, drive = 2 * (c * total[0] - 1) * first[0] ** 2, energy**n
+    by_c = 2 * (c * total[0] - 1) * first[0] ** 2
+    drive = energy**n
     factor = gain * n * drive / energy
     columns = np.vstack([gain * drive, factor * by_field, drive, factor * by_c, gain * drive * np.log(energy)])
     return columns.reshape(7, -1, 9).mean(2).T
@@ -61,7 +64,8 @@ def _one_start(
 ) -> float:
     """Squared error. A staged fit holds c and n at first, and takes its derivatives from the model."""
     values = np.array([(side + 1) / 2, (side + 1) / 2, side / 32**0.5, 10, c, n])  # row, column, sigma, gain, c, n
-    lower, upper = [2 - side, 2 - side, 1e-3, -np.inf, 0, 0], [2 * side - 1, 2 * side - 1, np.inf, np.inf, 1, np.inf]
+    lower = [2 - side, 2 - side, 1e-3, -np.inf, 0, 0]
+    upper = [2 * side - 1, 2 * side - 1, np.inf, np.inf, 1, np.inf]
     if not staged:
         return 2 * optimize.least_squares(lambda p: model(p) - y, values, bounds=(lower, upper), x_scale="jac").cost
     last: dict[str, np.ndarray] = {}
@@ -100,13 +104,15 @@ def run(bench: Bench) -> list[Target]:
     bench.note(f"ContrastEnergy, {9 * len(stimuli)} frames", energy)
     maps = energy.output
     responses = _toy_voxels(maps) if data is None else data.responses.double().numpy()
-    n_voxels, (n_timed, n_compared) = responses.shape[1], bench.sized((4, 40), (1, 1))
+    n_voxels = responses.shape[1]
+    n_timed, n_compared = bench.sized((4, 40), (1, 1))
     fit = bench.timed(lambda: SecondOrderContrast().fit(maps, responses), 2)
     bench.note(f"brainenc, {n_voxels:,} voxels", fit, {"converged": fit.output.converged.sum()})
     each = bench.note("brainenc, a voxel", fit, factor=1 / n_voxels)
     errors = np.square(responses - fit.output.predict(maps).cpu().numpy()).sum(0)
 
-    sample, flat = np.linspace(0, n_voxels - 1, n_compared).round().astype(int), maps.cpu().double().flatten(0, 1)
+    sample = np.linspace(0, n_voxels - 1, n_compared).round().astype(int)
+    flat = maps.cpu().double().flatten(0, 1)
     start = partial(_one_start, partial(_direct, flat.flatten(1).numpy()), maps.shape[-1], c=0.9, n=0.3, staged=False)
     seconds = [bench.timed(partial(start, responses[:, voxel])).best for voxel in sample[:: n_compared // n_timed]]
     peer = bench.note("scipy, one start, direct formula (median)", Timing([float(np.median(seconds))]), against=each)

@@ -17,9 +17,12 @@ from brainenc.solvers.sparse.paths import N_STEPS, STEP
 
 def _transcribed(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, float]:
     """Predictions and seconds, with brainenc's grid, tolerance and end of the path. The smoothers are not timed."""
-    settings, n = SparseAdditive(cv="bic"), len(y)
-    voxel, price = AdditiveVoxel(x, y, settings.n_screened), settings.degrees * math.log(n)
-    tolerance, start = settings.tolerance * math.sqrt(n) * y.std(), time.perf_counter()
+    settings = SparseAdditive(cv="bic")
+    n = len(y)
+    voxel = AdditiveVoxel(x, y, settings.n_screened)
+    price = settings.degrees * math.log(n)
+    tolerance = settings.tolerance * math.sqrt(n) * y.std()
+    start = time.perf_counter()
     tried: list[tuple[float, float]] = []
     for penalty in voxel.largest_penalty() * (1 + 1e-5) * STEP ** np.arange(N_STEPS):
         voxel.backfit(penalty, SEARCH_SLACK * tolerance)
@@ -32,10 +35,13 @@ def _transcribed(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[np.ndar
 
 
 def _planted(bench: Bench) -> list[Target]:
-    work, rng, count = bench.work, np.random.default_rng(0), bench.sized(40, 2)
+    work = bench.work
+    rng = np.random.default_rng(0)
+    count = bench.sized(40, 2)
     features = {output: work.gabor(output).to(bench.device) for output in ("sqrt", "log_sqrt")}
     y = np.hstack([additive_voxels(features["sqrt"].cpu().numpy(), count, kind, rng) for kind in (True, False)])
-    (seen, new), scores = work.split(y), []
+    seen, new = work.split(y)
+    scores = []
     rivals = [
         (SparseAdditive(cv="bic"), "log_sqrt"),
         (Lasso(cv="bic"), "sqrt"),
@@ -57,8 +63,10 @@ def _planted(bench: Bench) -> list[Target]:
 
 
 def run(bench: Bench) -> list[Target]:
-    work, n_voxels = bench.work, bench.work.size.n_sparse
-    (train, test), sample = work.split(work.gabor()), work.spread_of_voxels(bench.sized(12, 1))
+    work = bench.work
+    n_voxels = bench.work.size.n_sparse
+    train, test = work.split(work.gabor())
+    sample = work.spread_of_voxels(bench.sized(12, 1))
     ours = bench.timed(
         lambda: SparseAdditive(cv="bic").fit(train.to(bench.device), work.responses[:, :n_voxels]).predict(test)
     )
@@ -66,7 +74,8 @@ def run(bench: Bench) -> list[Target]:
     bench.note(f"brainenc, {n_voxels:,} voxels", ours, {"mean r": work.mean_r(predicted, slice(n_voxels))})
     scores = {"sample's mean r": work.mean_r(predicted[:, sample], sample)}
     each = bench.note("brainenc, a voxel", ours, scores, factor=1 / n_voxels)
-    x, new = train.double().numpy(), test.double().numpy()
+    x = train.double().numpy()
+    new = test.double().numpy()
     columns, times = zip(*(_transcribed(x, work.responses[:, v].astype(float), new) for v in sample), strict=True)
     expected = np.stack(columns, 1)
     scores = {"sample's mean r": work.mean_r(expected, sample)}

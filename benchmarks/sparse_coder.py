@@ -26,8 +26,11 @@ class Stopwatch(Callback):
     """Training time against the loss on all patches, which is evaluated off the clock."""
 
     def __init__(self, every: int, goal: float = -math.inf) -> None:
-        self.every, self.goal = every, goal
-        self.seconds, self.loss, self.n_steps = 0.0, math.inf, 0
+        self.every = every
+        self.goal = goal
+        self.seconds = 0.0
+        self.loss = math.inf
+        self.n_steps = 0
 
     def on_train_start(self, *args: Any) -> None:
         self._since = time.perf_counter()
@@ -42,7 +45,8 @@ class Stopwatch(Callback):
 
 
 def run(bench: Bench) -> list[Target]:
-    work, folder = bench.work, None if bench.is_toy else photograph_folder()
+    work = bench.work
+    folder = None if bench.is_toy else photograph_folder()
     size, count, n_paper_steps = bench.sized((32, 50_000, 100), (4, 300, 2))
     pooling = bench.sized(Pooling("topographic", 25, 5), Pooling("topographic", 3, 1))
     plan = TrainingPlan(max_steps=bench.sized(None, 10))

@@ -29,7 +29,8 @@ def _write_images(path: Path, blends: torch.Tensor, side: int) -> None:
 @torch.no_grad()
 def _write_data(bench: Bench, n_images: int, n_test: int, side: int, n_voxels: int) -> list[str]:
     """Blends of two of the workload's images. Each voxel sums some of their Gabor features, under as much noise."""
-    rng, images = np.random.default_rng(0), bench.work.images
+    rng = np.random.default_rng(0)
+    images = bench.work.images
     first, second = np.divmod(rng.choice(len(images) ** 2, n_images, replace=False), len(images))
     blends = torch.from_numpy(0.6 * images[first] + 0.4 * images[second])
     columns = GaborPyramid()(blends).T.contiguous()

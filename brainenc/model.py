@@ -67,7 +67,8 @@ class EncodingModel(StorableModule):
                 f"{type(head).__name__} needs {head.takes}, which {type(features).__name__} does not give; use "
                 f"{SOURCES[head.takes]}"
             )
-        self.features, self.head = features, head
+        self.features = features
+        self.head = head
         self.info: dict[str, Any] = {}
         self.image_size: tuple[int, int] | None = None
         self.training_pixels: dict[str, Any] | None = None
@@ -107,7 +108,8 @@ class EncodingModel(StorableModule):
                 self._fits_features = True
                 self._fit_features(stimuli, identities)
             share_state(self.features)
-            labels, column_names = labels_of(stimuli), column_names_of(stimuli)
+            labels = labels_of(stimuli)
+            column_names = column_names_of(stimuli)
             stimuli = self.features.align(stimuli) if isinstance(self.features, FeatureModel) else stimuli
             self.head.connect(self.features, tuple(stimuli.shape))
             is_own = isinstance(self.features, FeatureModel)
@@ -115,7 +117,8 @@ class EncodingModel(StorableModule):
             self.head.fit_batches(self._feature_batches(stimuli, survey=survey), targets, groups)
         self.training_pixels = None if survey is None else survey.summary(tuple(stimuli.shape))
         self.image_size = (stimuli.shape[-2], stimuli.shape[-1]) if self.takes_images else None
-        self._labels, self._column_names = labels, column_names
+        self._labels = labels
+        self._column_names = column_names
         self.voxel_names = column_names_of(responses)
         self.stimulus_shape = tuple(stimuli.shape[1:])
         self.training_fingerprints = torch.from_numpy(identities).to(device)
@@ -147,7 +150,8 @@ class EncodingModel(StorableModule):
     def align(self, stimuli: Any) -> Any:
         """Stimuli with named or labelled columns, in those that the model was fitted to. Others stay as they are."""
         stimuli = with_columns(stimuli, self._column_names)
-        labels, known = labels_of(stimuli), self._labels
+        labels = labels_of(stimuli)
+        known = self._labels
         if isinstance(self.features, FeatureModel) and any(isinstance(own, LabelFeatures) for own in self.modules()):
             return self.features.align(stimuli)
         if labels is None or known is None or labels == known:
@@ -200,7 +204,9 @@ class EncodingModel(StorableModule):
         self, stimuli: Any, predicting: bool = False, survey: PixelSurvey | None = None
     ) -> Iterator[tuple[slice, Tensor]]:
         """Rows and their features, or the head's predictions from those."""
-        compute, like, device = self._feature_function(), self.head.response_mean, device_of(self, stimuli)
+        compute = self._feature_function()
+        like = self.head.response_mean
+        device = device_of(self, stimuli)
         bytes_each = like.nbytes if predicting else 0
         if not isinstance(self.features, FeatureModel):
             bytes_each += USER_MODULE_BYTES * math.prod(stimuli.shape[1:])
@@ -217,9 +223,11 @@ class EncodingModel(StorableModule):
             outputs = self.head.predict(features) if predicting else features
             return outputs, float(low), float(high), survey and survey.of_batch(batch)
 
-        lowest, highest = math.inf, -math.inf
+        lowest = math.inf
+        highest = -math.inf
         for rows, (outputs, low, high, pixels) in map_batches(of_batch, stimuli, "features", bytes_each):
-            lowest, highest = min(lowest, low), max(highest, high)
+            lowest = min(lowest, low)
+            highest = max(highest, high)
             if survey is not None:
                 survey.parts.append(pixels)
             yield rows, outputs
@@ -250,8 +258,10 @@ def load(path: PathLike, *, features: nn.Module | None = None, head: Head | None
             raise InputError("it holds a sparse coder alone; use features=saved_coder, or SparseCoder.load")
         built_head: Any = storage.build(description["head"], "head", head)
         model = EncodingModel(storage.build(description["features"], "features", features), built_head)
-        model.info, model._fits_features = description["info"], description["fits_features"]
-        size, model._labels = description.get("image_size"), description.get("labels")
+        model.info = description["info"]
+        model._fits_features = description["fits_features"]
+        size = description.get("image_size")
+        model._labels = description.get("labels")
         model.image_size = size and (size[0], size[1])
         model.training_pixels = description.get("training_pixels")
         model._column_names = description.get("column_names")

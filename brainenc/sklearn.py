@@ -94,13 +94,16 @@ class FeatureTransformer(TransformerMixin, _Wrapper):
     def __init__(
         self, features: nn.Module | None = None, image_shape: tuple[int, ...] | None = None, flatten: bool = True
     ) -> None:
-        self.features, self.image_shape, self.flatten = features, image_shape, flatten
+        self.features = features
+        self.image_shape = image_shape
+        self.flatten = flatten
 
     def _module(self) -> nn.Module:
         return Precomputed() if self.features is None else copy.deepcopy(self.features)
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        features, stimuli = self._module(), self._stimuli(X, reset=True)
+        features = self._module()
+        stimuli = self._stimuli(X, reset=True)
         self.features_ = (
             features.fit(stimuli) if isinstance(features, FeatureModel) and not features.is_fitted else features
         )

@@ -56,10 +56,12 @@ class SavedRun:
             raise InputError(f"{place} has no readable metrics.json; give a folder that fit wrote") from error
         with opened_arrays(place / "results.h5", "results", "give a folder that fit wrote") as file:
             voxels = {name: stored_array(own) for name, own in file["voxels"].items() if hasattr(own, "dtype")}
-            held_out, outcome = HeldOut(**{name: own[()] for name, own in file["held_out"].items()}), None
+            held_out = HeldOut(**{name: own[()] for name, own in file["held_out"].items()})
+            outcome = None
             if (own := file.get("identification")) is not None:
                 rules = metrics["identification"]["rules"]
-                rivals, choice = ({rule: own[rule][key][()] for rule in rules} for key in ("n_rivals", "choice"))
+                rivals = {rule: own[rule]["n_rivals"][()] for rule in rules}
+                choice = {rule: own[rule]["choice"][()] for rule in rules}
                 n_voxels = metrics["identification"]["n_voxels"]
                 outcome = Identification(own["trial"][()], own["n_distractors"][()], rivals, choice, n_voxels)
         return cls(voxels, metrics, held_out, outcome)
@@ -112,7 +114,8 @@ def compare(
     if not scored.any():
         raise InputError("no voxel has a score in every run")
     scores = {name: np.where(scored, _column(run, score), np.nan) for name, run in own.items()}
-    rois, couples = first.voxels.get("roi"), _pairs(list(own), pairs)
+    rois = first.voxels.get("roi")
+    couples = _pairs(list(own), pairs)
     regions = {name: members & scored for name, members in regions_of(rois).items()}
     is_serial = any(run.held_out.is_serial() for run in own.values())
     resampling = resampling_of(first.held_out, is_serial, seed, rivals=[own[name].held_out for name, _ in others])
@@ -158,7 +161,8 @@ def _column(run: Run, score: str) -> np.ndarray:
 
 def _with_voxels_of(first: Run, second: Run) -> Run:
     """The second run with its voxels in the first one's order, if both name the same ones."""
-    wanted, given = (run.voxels.get("name", np.empty(0)).tolist() for run in (first, second))
+    wanted = first.voxels.get("name", np.empty(0)).tolist()
+    given = second.voxels.get("name", np.empty(0)).tolist()
     if sorted(given) != sorted(wanted) or (order := column_order(given, wanted, "the runs' voxels")) is None:
         return second
     voxels = {name: values[order] for name, values in second.voxels.items()}
@@ -167,7 +171,8 @@ def _with_voxels_of(first: Run, second: Run) -> Run:
 
 def _difference(first: Run, second: Run) -> str | None:
     """Stimuli are left out of it, since two models may take the same ones in different forms."""
-    a, b = first.held_out, second.held_out
+    a = first.held_out
+    b = second.held_out
     if a.measured.shape != b.measured.shape:
         return f"they were scored on different data, of {a.measured.shape} and {b.measured.shape} stimuli and voxels"
     spread = np.nan_to_num(np.where(np.isfinite(a.measured), a.measured, 0).std(0))
@@ -239,7 +244,8 @@ def _describe_pair(
         return 100 * differences_above(a, b) / np.where((b > 0) & (threshold >= 0), b, np.nan)
 
     def estimate(statistic: Any, measure: Any) -> dict[str, float]:
-        values, replicates = measure(run.scores, rival.scores), measure(run.replicates, rival.replicates)
+        values = measure(run.scores, rival.scores)
+        replicates = measure(run.replicates, rival.replicates)
         return _estimate(statistic, values, replicates, resampling)
 
     def over_stimuli(contrast: Any) -> float:
@@ -248,7 +254,8 @@ def _describe_pair(
             return math.nan
         return resampling.p_value(contrast(run.scores, rival.scores), contrast(run.replicates, rival.replicates))
 
-    first, second = run.scores, rival.scores
+    first = run.scores
+    second = rival.scores
     has_ranks = len(first) and np.ptp([first, second])
     over_voxels = {
         "sign_test": sign_test(first, second),
@@ -261,7 +268,8 @@ def _describe_pair(
         "rank_sum_test": over_stimuli(lambda a, b: np.median(a, -1) - np.median(b, -1)),
     }
     p_value = difference_p_value(run, rival, resampling, of_correlations)
-    n_wins, n_losses = (int((wins_above(first, second) == outcome).sum()) for outcome in (1, 0))
+    n_wins = int((wins_above(first, second) == 1).sum())
+    n_losses = int((wins_above(first, second) == 0).sum())
     summary = {
         "n_voxels": len(first),
         "mean_difference": estimate(row_means, np.subtract),
@@ -289,7 +297,8 @@ def _identification(runs: dict[str, Run], pairs: list[tuple[str, str]], rule: st
     if any(own.n_voxels != first.n_voxels for own in others):
         counts = first_few(own.n_voxels for own in outcomes.values())
         warn(f"the runs identified from different numbers of voxels ({counts}), which their difference includes")
-    sizes, in_time = first.set_sizes(), first.trial.argsort()
+    sizes = first.set_sizes()
+    in_time = first.trial.argsort()
     correct = {
         name: chance_correct(outcome.n_rivals[rule], outcome.n_distractors, sizes)[:, in_time]
         for name, outcome in outcomes.items()

@@ -121,7 +121,8 @@ def analyse_finetuning(
 def held_out_sets(model: EncodingModel, dataset: Dataset, held_out: HeldOut) -> list[HeldOutSet]:
     """A run's test set with its own model, or each of its folds with a model that is fitted anew without it."""
     study = Study(model, dataset, False, 0.05, None, 0)
-    scored, trials = study.scored, held_out.trial
+    scored = study.scored
+    trials = held_out.trial
     if trials.max() >= len(scored.identities) or (scored.identities[trials] != held_out.fingerprint).any():
         raise InputError("the stimuli have changed since the run")
     if not held_out.cross_validated:
@@ -132,7 +133,8 @@ def held_out_sets(model: EncodingModel, dataset: Dataset, held_out: HeldOut) -> 
     for fold, mean in enumerate(track(list(held_out.training_mean), "cross-validation")):
         own = held_out.fold == fold
         fitted = _fit(copy.deepcopy(model), study.training_set(np.flatnonzero(own[scored.repeats])))
-        now, spread = to_numpy(fitted.head.response_mean), np.nan_to_num(to_numpy(fitted.head.response_std))
+        now = to_numpy(fitted.head.response_mean)
+        spread = np.nan_to_num(to_numpy(fitted.head.response_std))
         if now.shape != mean.shape or not np.isclose(now, mean, atol=1e-4 * spread, equal_nan=True).all():
             raise InputError("the responses have changed since the run")
         sets.append(HeldOutSet(fitted, StimulusView(scored.stimuli, trials[own]), held_out.measured[own]))

@@ -28,7 +28,9 @@ class Inspection:
 def inspect(dataset: Dataset) -> Inspection:
     """Reads every stimulus once."""
     pairs = {"training": (dataset.stimuli, dataset.responses), "test": (dataset.test_stimuli, dataset.test_responses)}
-    sets, identities, statistics = {}, {}, {}
+    sets = {}
+    identities = {}
+    statistics = {}
     for name, (stimuli, responses) in pairs.items():
         if stimuli is not None:
             summary, identities[name] = _describe_stimuli(stimuli, dataset.detect_repeats)
@@ -72,13 +74,19 @@ def inspect(dataset: Dataset) -> Inspection:
 
 
 def _describe_stimuli(stimuli: Any, detect_repeats: bool) -> tuple[dict[str, Any], np.ndarray]:
-    lowest, highest, broken, blank, identities = math.inf, -math.inf, [], [], []
+    lowest = math.inf
+    highest = -math.inf
+    broken = []
+    blank = []
+    identities = []
     for _, batch in batches(stimuli):
         values = batch.reshape(len(batch), -1)
         broken.append(to_numpy(~values.isfinite().all(1)))
         usable = values.isfinite() & (values > ABSENT / 2)
-        low, high = torch.where(usable, values, math.inf).amin(1), torch.where(usable, values, -math.inf).amax(1)
-        lowest, highest = min(lowest, float(low.min())), max(highest, float(high.max()))
+        low = torch.where(usable, values, math.inf).amin(1)
+        high = torch.where(usable, values, -math.inf).amax(1)
+        lowest = min(lowest, float(low.min()))
+        highest = max(highest, float(high.max()))
         blank.append(to_numpy(low == high) & (values.shape[1] > 1))
         identities.append(fingerprints(batch.nan_to_num()))
     prints = np.concatenate(identities)

@@ -26,7 +26,9 @@ def beside(figure: Mapping[str, Any], summary: dict[str, Any], runs: Mapping[str
 
     Returns it with what was `measured`, NaN if nothing could be, or None if one of its models did not run.
     """
-    measure, name, roi = one_of("measure", figure["measure"], MEASURES), figure["model"], figure.get("roi")
+    measure = one_of("measure", figure["measure"], MEASURES)
+    name = figure["model"]
+    roi = figure.get("roi")
     if name not in runs or figure.get("rival", name) not in runs:
         return None
 
@@ -36,10 +38,8 @@ def beside(figure: Mapping[str, Any], summary: dict[str, Any], runs: Mapping[str
     found: dict[str, Any] = {"measured": math.nan}
     if measure.startswith("identification"):
         if (outcome := runs[name].identification) is not None and summary["identification"] is not None:
-            size, rivals = (
-                min(figure["set_size"], outcome.set_size),
-                outcome.n_rivals[summary["identification"]["rule"]],
-            )
+            size = min(figure["set_size"], outcome.set_size)
+            rivals = outcome.n_rivals[summary["identification"]["rule"]]
             error = float(identification_error(rivals, outcome.n_distractors, size)[0])
             found = {"measured": 100 * (error if measure.endswith("error") else 1 - error), "measured_set_size": size}
     elif measure == "explainable_variance":

@@ -94,7 +94,8 @@ class _Trials:
 
     @classmethod
     def of(cls, stimuli: Any, responses: torch.Tensor, name: str, detect_repeats: bool) -> "_Trials":
-        identities, n = fingerprints(stimuli, name), len(stimuli)
+        identities = fingerprints(stimuli, name)
+        n = len(stimuli)
         return cls(stimuli, responses.cpu(), identities, group_codes(identities, n) if detect_repeats else np.arange(n))
 
     @property
@@ -124,10 +125,13 @@ class Study:
         identification: IdentificationSettings | None,
         seed: int,
     ) -> None:
-        self._started, self._seed = time.perf_counter(), whole_number("seed", seed, minimum=0)
+        self._started = time.perf_counter()
+        self._seed = whole_number("seed", seed, minimum=0)
         if positive_number("fdr", fdr) >= 1:
             raise InputError(f"fdr must lie between 0 and 1; got {fdr}")
-        self.dataset, self._fdr, self._settings = dataset, fdr, identification or IdentificationSettings()
+        self.dataset = dataset
+        self._fdr = fdr
+        self._settings = identification or IdentificationSettings()
         _check_shapes(model, dataset, self._settings)
         self.training = scored = _Trials.of(dataset.stimuli, dataset.responses, "stimuli", dataset.detect_repeats)
         self.rows = np.arange(len(scored.repeats))
@@ -153,7 +157,8 @@ class Study:
             warn(f"the features were fine-tuned on {len(seen)} of the scored stimuli, so the scores may be too high")
 
     def _warn_of_levels(self) -> None:
-        dataset, is_time_series = self.dataset, self.dataset.tr is not None
+        dataset = self.dataset
+        is_time_series = self.dataset.tr is not None
         warn_of_levels(self.training.responses, dataset.known_runs(), self.training.repeats, is_time_series)
         if dataset.test_stimuli is not None:
             warn_of_levels(self.scored.responses, dataset.test_runs, self.scored.repeats, is_time_series)
@@ -182,7 +187,8 @@ class Study:
 
     def training_set(self, without: np.ndarray | None = None) -> Dataset:
         """The trials in `rows`, less those of a fold."""
-        dataset, rows = self.dataset, self.rows if without is None else np.setdiff1d(self.rows, without)
+        dataset = self.dataset
+        rows = self.rows if without is None else np.setdiff1d(self.rows, without)
         whole = len(rows) == len(dataset.responses)
         return Dataset(
             dataset.stimuli if whole else StimulusView(dataset.stimuli, rows),
@@ -236,7 +242,8 @@ class Study:
         training = None
         with without_warnings():
             if model.head.partition:
-                own, identities = self.training_set(fold), to_numpy(model.training_fingerprints)
+                own = self.training_set(fold)
+                identities = to_numpy(model.training_fingerprints)
                 groups = merge_groups(identities, own.groups) if own.detect_repeats else own.groups
                 training = model.transform(own.stimuli), own.responses, groups
             return BandSums.of(model.head, model.transform(stimuli), measured, training, units)
@@ -245,7 +252,10 @@ class Study:
         self, model: EncodingModel, parts: Sequence[Predicted], units: np.ndarray | None, with_cells: bool = True
     ) -> Results:
         """`model` was fitted to all of `rows`. `units` (n,) are what the folds kept whole, or None for a test set."""
-        dataset, scored, fdr, seed = self.dataset, self.scored, self._fdr, self._seed
+        dataset = self.dataset
+        scored = self.scored
+        fdr = self._fdr
+        seed = self._seed
         held_out = parts[0].held_out if units is None else _joined([part.held_out for part in parts], units)
         outcomes = [part.identification for part in parts if part.identification is not None]
         outcome = Identification.pooled(outcomes) if outcomes else None
@@ -413,8 +423,10 @@ def _joined(parts: Sequence[HeldOut], units: np.ndarray) -> HeldOut:
 
 
 def _sparsity(voxels: dict[str, np.ndarray]) -> dict[str, Any]:
-    counts, curvature = voxels["n_terms"], voxels["residual_curvature"]
-    used, curvature = counts[counts > 0], curvature[np.isfinite(curvature)]
+    counts = voxels["n_terms"]
+    curvature = voxels["residual_curvature"]
+    used = counts[counts > 0]
+    curvature = curvature[np.isfinite(curvature)]
     return {
         "n_with_terms": len(used),
         "median_terms": float(np.median(used)) if len(used) else 0,

@@ -92,14 +92,16 @@ def estimate_amplitudes(
         device: for the work; by default that of the runs.
         volume_times: for each run, the seconds (n_volumes,) at which its volumes start; by default they are `tr` apart.
     """
-    tr, series = checked_tr(tr), _series(runs, scaling, device)
+    tr = checked_tr(tr)
+    series = _series(runs, scaling, device)
     starts = times_of_volumes([len(run) for run in series.runs], tr, volume_times)
     events = checked_events(events, starts, tr)
     start_of_volume = number_between("reference_time", reference_time, 0, tr)
     is_white = one_of("noise", noise, ("ar1", "white")) == "white"
     n_sets = 0 if n_folds is None else min(whole_number("n_folds", n_folds, minimum=2), len(runs))
     names = sorted({name for own in events for name in own.stimuli}, key=natural_key)
-    numbers, basis = {name: number for number, name in enumerate(names)}, _basis(hrf, n_harmonics, tr)
+    numbers = {name: number for number, name in enumerate(names)}
+    basis = _basis(hrf, n_harmonics, tr)
     start = np.ones(1) if len(basis.functions) == 1 else basis.nearest_to(Basis.canonical())
     drifts, nuisances = _nuisances(series.runs, starts, drift_degree, confounds)
     designs = [

@@ -12,7 +12,8 @@ from brainenc.core.errors import InputError, first_few, warn
 from brainenc.data.names import warn_of_case_twins
 
 SHORTEST_IN_MILLISECONDS = 50
-USUAL_PEAKS, LATEST_PEAK = (3, 8), 16
+USUAL_PEAKS = (3, 8)
+LATEST_PEAK = 16
 
 
 def times_of_volumes(lengths: Sequence[int], tr: float, given: Sequence[Any] | None) -> list[np.ndarray]:
@@ -67,7 +68,8 @@ def _without_duplicates(events: Events, number: int) -> Events:
 
 
 def _check_units(events: Events, number: int, n_volumes: int, length: float) -> None:
-    last, longest = events.onsets.max(), events.durations.max()
+    last = events.onsets.max()
+    longest = events.durations.max()
     run = f"run {number} lasts {length:g} s"
     if last >= length:
         raise InputError(

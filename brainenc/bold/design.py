@@ -32,7 +32,8 @@ class Basis:
     @classmethod
     def canonical(cls) -> Self:
         t = _times(DURATION)
-        peak, undershoot = (t ** (k - 1) * np.exp(-t) / math.gamma(k) for k in (PEAK_SHAPE, UNDERSHOOT_SHAPE))
+        peak = t ** (PEAK_SHAPE - 1) * np.exp(-t) / math.gamma(PEAK_SHAPE)
+        undershoot = t ** (UNDERSHOOT_SHAPE - 1) * np.exp(-t) / math.gamma(UNDERSHOOT_SHAPE)
         return cls((peak - UNDERSHOOT * undershoot)[None])
 
     @classmethod
@@ -54,7 +55,9 @@ class Basis:
 
     def responses(self, lags: np.ndarray, durations: np.ndarray) -> np.ndarray:
         """(n, n_basis), so long after the onsets of events of these durations."""
-        lags, times, columns = lags.round(6), _times(self.length), []
+        lags = lags.round(6)
+        times = _times(self.length)
+        columns = []
         for function in self.functions:
             area = np.concatenate([[0], np.cumsum(function[1:] + function[:-1]) * STEP / 2])
             lasting = np.interp(lags, times, area) - np.interp(lags - durations, times, area)

@@ -12,10 +12,12 @@ from brainenc.core.errors import InputError, first_few, warn
 from brainenc.solvers.glm.separable import RunDesign
 
 # Shares of the sum of squares that a stimulus's whole responses would have.
-NEGLIGIBLE, BARELY_SEEN = 1e-3, 0.05
+NEGLIGIBLE = 1e-3
+BARELY_SEEN = 0.05
 SMALLEST_EIGENVALUE = 1e-7  # of the largest
 MOST_INFLATION = 100  # of an amplitude's variance, against that of the median stimulus
-MOSTLY_ABSORBED, HALF_ABSORBED = 0.75, 0.5
+MOSTLY_ABSORBED = 0.75
+HALF_ABSORBED = 0.5
 TIME_STEP = 0.25  # seconds
 
 
@@ -48,7 +50,8 @@ def examine(designs: Sequence[RunDesign], hrf: np.ndarray, whole: np.ndarray, na
     seen = np.zeros(n_stimuli)
     varying = np.zeros(n_stimuli)
     for design in designs:
-        stimuli, nuisance = design.stimuli.numpy(), design.nuisance.numpy()
+        stimuli = design.stimuli.numpy()
+        nuisance = design.nuisance.numpy()
         regressors = design.columns.numpy() @ hrf / np.sqrt(whole[stimuli])
         left = regressors - nuisance @ (nuisance.T @ regressors)
         gram[np.ix_(stimuli, stimuli)] += left.T @ left

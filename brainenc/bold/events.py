@@ -74,7 +74,8 @@ def read_events(source: PathLike, column: str | None = None) -> Events:
 
 def _seconds_in_units(path: Path) -> list[float]:
     """For onsets and durations. BIDS asks for seconds, but a sidecar can say that they are not."""
-    metadata, factors = sidecar(path), []
+    metadata = sidecar(path)
+    factors = []
     for column in ("onset", "duration"):
         description = metadata.get(column)
         unit = str(description.get("Units", "s") if isinstance(description, dict) else "s").strip().lower()

@@ -15,8 +15,10 @@ from brainenc.solvers.glm.autocorrelation import expected_autocorrelation
 from brainenc.solvers.glm.rank_one_noise import variance_inflation
 from brainenc.solvers.glm.separable import FittedHrf, FixedHrf, RunDesign, WhitenedRun
 
-RHO_STEP, LARGEST_RHO = 0.02, 0.98
-FIRST_PASS_STEPS, MAX_STEPS = 5, 100
+RHO_STEP = 0.02
+LARGEST_RHO = 0.98
+FIRST_PASS_STEPS = 5
+MAX_STEPS = 100
 FEWEST_VOXELS_A_CHUNK = 32
 
 
@@ -30,7 +32,8 @@ class Series:
 
     def detrended(self, voxels: Tensor | slice, designs: Sequence[RunDesign]) -> tuple[list[Tensor], Tensor]:
         """Without drift and confounds, and which of the voxels are broken. Those become zeros."""
-        parts, broken = [], []
+        parts = []
+        broken = []
         for run, design in zip(self.runs, designs, strict=True):
             own = run[:, voxels] if isinstance(voxels, slice) else run.index_select(1, voxels.to(run.device))
             own = own.to(self.like)
@@ -51,7 +54,10 @@ class Glm:
     """`start` (n_basis,) is the HRF that each fit begins with; with one basis function, it is the HRF."""
 
     def __init__(self, designs: Sequence[RunDesign], n_stimuli: int, start: Tensor, series: Series) -> None:
-        self._designs, self._n_stimuli, self._start, self._series = designs, n_stimuli, start, series
+        self._designs = designs
+        self._n_stimuli = n_stimuli
+        self._start = start
+        self._series = series
         self._plain = self._whitened(0)  # its weights are the design without drift and confounds
         self.n_volumes = sum(len(run) for run in series.runs)
         self._squares = start.new_zeros(len(designs), n_stimuli)  # how much each run shows of each stimulus
@@ -68,7 +74,9 @@ class Glm:
 
     def noise(self) -> tuple[Tensor, Tensor]:
         """The noise's AR(1) coefficient and its variance (n_voxels,), from the residuals of ordinary least squares."""
-        solver, like, n_voxels = self._solver(self._plain), self._series.like, self._series.runs[0].shape[1]
+        solver = self._solver(self._plain)
+        like = self._series.like
+        n_voxels = self._series.runs[0].shape[1]
         lagged, squares = like.new_zeros(2, n_voxels)
         with bar("noise", total=n_voxels) as progress:
             for voxels in self._chunks(n_voxels, solver):
@@ -84,7 +92,9 @@ class Glm:
 
     def _nearest_rho(self, observed: Tensor) -> Tensor:
         """The multiple of `RHO_STEP` that leaves residuals with this autocorrelation; a fit absorbs part of it."""
-        designs, columns, first = [], [], self._n_stimuli
+        designs = []
+        columns = []
+        first = self._n_stimuli
         for run, own in zip(self.at_start(), self._designs, strict=True):
             designs.append(torch.cat([run.weights, own.nuisance], 1))
             columns.append(torch.cat([run.stimuli, first + torch.arange(own.nuisance.shape[1], device=CPU)]))
@@ -95,10 +105,12 @@ class Glm:
 
     def fit(self, rho: Tensor, variance: Tensor, folds: Sequence[list[int]], with_errors: bool) -> dict[str, Tensor]:
         """Per-voxel results by name. `folds` lists the runs that are left out together, if any."""
-        levels, results = (rho / RHO_STEP).round().long(), dict[str, Tensor]()
+        levels = (rho / RHO_STEP).round().long()
+        results = dict[str, Tensor]()
         with bar("amplitudes", total=len(rho)) as progress:
             for level in levels.unique().tolist():
-                members, runs = (levels == level).nonzero()[:, 0], self._whitened(level * RHO_STEP)
+                members = (levels == level).nonzero()[:, 0]
+                runs = self._whitened(level * RHO_STEP)
                 solver = self._solver(runs)
                 others = [self._solver([run for k, run in enumerate(runs) if k not in fold]) for fold in folds]
                 for rows in self._chunks(len(members), solver):
@@ -141,7 +153,8 @@ class Glm:
         solvers: Sequence[FixedHrf | FittedHrf],
     ) -> Tensor:
         """A stimulus that the other runs hardly show is predicted by their mean amplitude."""
-        missed, total = torch.zeros_like(noise), torch.zeros_like(noise)
+        missed = torch.zeros_like(noise)
+        total = torch.zeros_like(noise)
         for fold, solver in zip(folds, solvers, strict=True):
             kept = [k for k in range(len(parts)) if k not in fold]
             amplitudes, hrf, _ = solver.fit([sides[k] for k in kept], noise, MAX_STEPS)

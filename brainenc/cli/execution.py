@@ -33,9 +33,12 @@ def _started_processes(devices: int | None) -> tuple[str, int, int] | None:
     """
     variables = os.environ
     if "LOCAL_WORLD_SIZE" in variables and int(variables.get("WORLD_SIZE", 1)) > 1:
-        launcher, size, each = "torchrun", int(variables["WORLD_SIZE"]), int(variables["LOCAL_WORLD_SIZE"])
+        launcher = "torchrun"
+        size = int(variables["WORLD_SIZE"])
+        each = int(variables["LOCAL_WORLD_SIZE"])
     elif devices is not None and (size := int(variables.get("SLURM_STEP_NUM_TASKS", 1))) > 1:
-        launcher, each = "srun", size // int(variables.get("SLURM_STEP_NUM_NODES", 1))
+        launcher = "srun"
+        each = size // int(variables.get("SLURM_STEP_NUM_NODES", 1))
     else:
         return None
     if devices not in (None, each) or size % each:
@@ -54,7 +57,8 @@ def _run(command: str, job: Job, started: tuple[str, int, int] | None) -> None:
     fabric = None if started is None else _fabric(str(job.settings["device"]), *started)
     with resources(memory=job.settings["memory"], fabric=fabric), ExitStack() as stack:
         job.settings = once(lambda: job.settings)  # each process has its own time in the default out
-        is_first, kept = current().team.is_first, job.out_folder / "checkpoints" / "voxels"
+        is_first = current().team.is_first
+        kept = job.out_folder / "checkpoints" / "voxels"
         stack.enter_context(one_line_warnings(job.warnings, shown=is_first))
         if not is_first:
             stack.enter_context(redirect_stdout(io.StringIO()))

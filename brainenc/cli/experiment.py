@@ -24,7 +24,8 @@ IMAGE_SIZE = 128
 
 
 def run(job: Job) -> None:
-    started, plan = time.perf_counter(), job.settings["experiment"]
+    started = time.perf_counter()
+    plan = job.settings["experiment"]
     models = {name: own for name, own in plan["models"].items() if own is not None}
     if skipped := [name for name, own in models.items() if own.get("takes_images") and plan.get("images") is None]:
         warn(f"{' and '.join(skipped)} are left out; they need the scenes' pictures, as experiment.images=FOLDER")

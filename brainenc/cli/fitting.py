@@ -35,9 +35,11 @@ from brainenc.scenes import CategorySettings, analyse_categories
 
 
 def build_model(job: Job) -> EncodingModel:
-    settings, device = job.settings, choose_device(job.settings["device"])
+    settings = job.settings
+    device = choose_device(job.settings["device"])
     one_of("dtype", settings["dtype"], ("float32", "float64"))
-    features, delays = build("features", settings["features"]), settings["data"].get("delays")
+    features = build("features", settings["features"])
+    delays = settings["data"].get("delays")
     if delays is not None and not isinstance(features, Delayed):
         features = Delayed(features, delays)
     return EncodingModel(features, build("head", settings["head"])).to(device)
@@ -97,7 +99,8 @@ def build_categories(job: Job, model: EncodingModel, datasets: Iterable[Dataset]
 
 
 def build_identification(job: Job, model: EncodingModel, dataset: Dataset) -> IdentificationSettings:
-    options, data = dict(job.settings["identification"]), job.settings["data"]
+    options = dict(job.settings["identification"])
+    data = job.settings["data"]
     matches = flag("match_training", options.pop("match_training"))
     if (source := options["candidates"]) is not None:
         are_files = is_image_source(source)
@@ -112,7 +115,8 @@ def build_identification(job: Job, model: EncodingModel, dataset: Dataset) -> Id
 
 
 def fit_and_deliver(job: Job, model: EncodingModel, dataset: Dataset) -> None:
-    identification, categories = build_identification(job, model, dataset), build_categories(job, model, [dataset])
+    identification = build_identification(job, model, dataset)
+    categories = build_categories(job, model, [dataset])
     options = job.settings["evaluation"] | {"identification": identification, "seed": job.settings["seed"]}
     deliver(job, job.out_folder, analyse(model, dataset, **options), dataset, categories)
 

@@ -28,7 +28,8 @@ from brainenc.cli.settings import resolve
 def launch(command: str, arguments: list[str]) -> int:
     """Run every job of a command line, and return the exit status. A mistake in one job does not stop a sweep."""
     command_line = shlex.join(["brainenc", command, *arguments])
-    started, launcher = time.strftime("%Y-%m-%d_%H-%M-%S"), (socket.gethostname(), os.getpid())
+    started = time.strftime("%Y-%m-%d_%H-%M-%S")
+    launcher = (socket.gethostname(), os.getpid())
     shared: dict[Any, Any] = {}
 
     def task(config: DictConfig) -> None:
@@ -38,7 +39,8 @@ def launch(command: str, arguments: list[str]) -> int:
         try:
             execute(command, Job(resolve(config, command), command_line, label, Path(scratch), shared))
         except MISTAKES as error:  # caught here, because Hydra would add lines of its own
-            line, is_here = line_for(error, command), (socket.gethostname(), os.getpid()) == launcher
+            line = line_for(error, command)
+            is_here = (socket.gethostname(), os.getpid()) == launcher
             if is_here:
                 print_error(line)
             Path(scratch, f"{label}.failed").write_bytes(
@@ -83,7 +85,8 @@ def _sweep_label(swept: list[str]) -> str | None:
 @contextmanager
 def _hydra_environment(command: str, arguments: Arguments, started: str) -> Iterator[str]:
     """Hydra takes its arguments from the process, and raises its errors only if a variable says so."""
-    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    argv = sys.argv
+    full_error = os.environ.get("HYDRA_FULL_ERROR")
     # A cluster's machines share the working folder, and its logs must outlast the command.
     with tempfile.TemporaryDirectory(prefix=".brainenc-", dir=Path.cwd() if arguments.for_cluster else None) as scratch:
         logs = str(Path.cwd() / "multirun" / started) if arguments.for_cluster else scratch

@@ -84,7 +84,8 @@ def _protect_path(override: str, sweeping: bool) -> str:
 
 def _quoted_list(text: str) -> str:
     """Commas separate the entries, except within quotes or within the name of something that exists."""
-    pieces, entries = re.findall(r"""\s*'[^']*'|\s*"[^"]*"|[^,]+""", text), []
+    pieces = re.findall(r"""\s*'[^']*'|\s*"[^"]*"|[^,]+""", text)
+    entries = []
     while pieces:
         count = next((n for n in range(len(pieces), 1, -1) if _exists(",".join(pieces[:n]).strip())), 1)
         entries.append(",".join(pieces[:count]).strip())

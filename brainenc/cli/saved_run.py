@@ -74,7 +74,8 @@ class FittedRun:
 
     def trials(self) -> tuple[Any, np.ndarray]:
         """The command's stimuli, and their responses (n, n_voxels)."""
-        settings, preparation = self.settings, self.preparation
+        settings = self.settings
+        preparation = self.preparation
         stimuli = self._opened(settings["stimuli"])
         stimuli, recording = pair_responses(
             stimuli, settings["responses"], settings["transpose_responses"], preparation
@@ -101,7 +102,9 @@ class FittedRun:
 
     def _opened(self, source: str) -> Any:
         """Image files are brought to the model's size, and arrays are if the run's were."""
-        model, settings, preparation = self.model, self.settings, self.preparation
+        model = self.model
+        settings = self.settings
+        preparation = self.preparation
         resizes = is_image_source(source) or preparation.image_size is not None
         resizes = resizes if settings["resize"] is None else flag("resize", settings["resize"])
         size = model.image_size or getattr(model.features, "image_size", None) or preparation.image_size

@@ -102,7 +102,9 @@ def _shipped(name: str) -> dict[str, Any]:
 
 def _check(settings: dict[str, Any], shipped: dict[str, Any] | None, command: str, prefix: str = "") -> None:
     for key in dict.fromkeys([*settings, *(shipped or ())]):
-        name, value, default = f"{prefix}{key}", settings.get(key), (shipped or {}).get(key)
+        name = f"{prefix}{key}"
+        value = settings.get(key)
+        default = (shipped or {}).get(key)
         if shipped is not None and key not in shipped:
             raise InputError(f"there is no key {name}; see brainenc {command} --help")
         is_path = (key in INPUT_KEYS or key == "out") and prefix not in ("subjects.", "glm.")

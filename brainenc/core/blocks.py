@@ -46,10 +46,13 @@ class Halving(Generic[T]):
     """Calls `work` on a slice, in as many pieces as the device's memory demands. It remembers what was too much."""
 
     def __init__(self, work: Callable[[slice], T]) -> None:
-        self._work, self._widest, self._budget = work, np.iinfo(np.int64).max, memory.budget()
+        self._work = work
+        self._widest = np.iinfo(np.int64).max
+        self._budget = memory.budget()
 
     def __call__(self, whole: slice) -> list[tuple[slice, T]]:
-        done, start = [], whole.start
+        done = []
+        start = whole.start
         while start < whole.stop:
             width = min(whole.stop - start, self._widest)
             piece = slice(start, start + width)
@@ -78,7 +81,9 @@ def over_voxels(
     With checkpoints, a block is named after its responses and `recipe`, the tensors and JSON values that decide all
     else. So only the very same fit resumes from it.
     """
-    halving, folder, name = Halving(fit), current().checkpoints, cache(lambda: digest(__version__, *recipe))
+    halving = Halving(fit)
+    folder = current().checkpoints
+    name = cache(lambda: digest(__version__, *recipe))
 
     def block(voxels: slice) -> Columns:
         def path(within: Path) -> Path:

@@ -96,7 +96,8 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
         pass
     lower = widen(matrices).tril()
     vectors, eigenvalues, _ = torch.linalg.svd(lower + lower.tril(-1).mT)
-    eigenvalues, vectors = (own.flip(-1).to(matrices.dtype).to(matrices.device) for own in (eigenvalues, vectors))
+    eigenvalues = eigenvalues.flip(-1).to(matrices.dtype).to(matrices.device)
+    vectors = vectors.flip(-1).to(matrices.dtype).to(matrices.device)
     return eigenvalues, vectors
 
 

@@ -56,7 +56,8 @@ class Team:
         try:
             message = _packed((work(), None))
         except Exception as error:
-            own, message = error, _packed((None, _portable(error)))
+            own = error
+            message = _packed((None, _portable(error)))
         outcomes = [pickle.loads(part) for part in self._exchanged(message)]
         if failures := [failure for _, failure in outcomes if failure is not None]:
             raise own or failures[0]

@@ -63,10 +63,13 @@ def every_frame(frames: Tensor) -> Frames:
 def distinct_frames(batches: Iterable[Tensor]) -> Frames:
     """Batches of stimuli (n, n_frames, ...) with one map for each distinct frame."""
     numbers: dict[bytes, int] = {}
-    maps, indices, present = [], [], []
+    maps = []
+    indices = []
+    present = []
     for batch in batches:
         frames = every_frame(batch.detach())
-        index, fresh = [], []
+        index = []
+        fresh = []
         for place, frame in enumerate(to_numpy(frames.maps.contiguous())):
             key = hashlib.sha1(frame.data, usedforsecurity=False).digest()
             if key not in numbers:

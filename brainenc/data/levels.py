@@ -102,12 +102,14 @@ def warn_of_levels(responses: Any, runs: np.ndarray | None, repeats: np.ndarray,
 def warn_of_other_level(measured: Any, predicted: Any, training_spread: Any, subject: str) -> None:
     """Name held-out responses (n, n_voxels) that lie on another level or scale than the model's training set."""
     spread = to_numpy(training_spread)
-    measured, predicted = to_numpy(measured), to_numpy(predicted)
+    measured = to_numpy(measured)
+    predicted = to_numpy(predicted)
     usable = np.flatnonzero(np.isfinite(measured).all(0) & np.isfinite(predicted).all(0) & (spread > 0))
     if len(measured) < SHORTEST_RUN or not len(usable):
         return
     voxels = usable[spaced_rows(len(usable), SAMPLED_VOXELS)]
-    spread, errors = spread[voxels], measured[:, voxels] - predicted[:, voxels]
+    spread = spread[voxels]
+    errors = measured[:, voxels] - predicted[:, voxels]
     remedy = "prepare both alike, as with data.zscore_runs=true (in Python, brainenc.data.level_runs)"
     scale = np.median(measured[:, voxels].std(0) / spread)
     distance = np.abs(errors.mean(0))

@@ -37,7 +37,8 @@ class ObjectCounts:
     """
 
     def __init__(self, counts: Any, labels: Sequence[str], names: Sequence[str] | None = None) -> None:
-        self.counts, self.labels = checked_counts(counts), [tidy_label(label) for label in labels]
+        self.counts = checked_counts(counts)
+        self.labels = [tidy_label(label) for label in labels]
         self.names, self.shape = None if names is None else [str(name) for name in names], self.counts.shape
         if len(self.labels) != self.shape[1] or len(self.names or self.counts) != len(self.counts):
             raise InputError(f"counts of shape {self.shape} need a label for each column, and a name for each row")
@@ -60,7 +61,8 @@ class ObjectCounts:
         labels = sorted({label for tally in tallies for label, _ in tally})
         if not labels:
             raise InputError("no scene holds any object")
-        counts, column = np.zeros((len(tallies), len(labels)), np.float32), {label: k for k, label in enumerate(labels)}
+        counts = np.zeros((len(tallies), len(labels)), np.float32)
+        column = {label: k for k, label in enumerate(labels)}
         for row, tally in zip(counts, tallies, strict=True):
             for label, count in tally:
                 row[column[label]] += count
@@ -87,7 +89,8 @@ def labels_of(stimuli: Any) -> list[str] | None:
 
 def in_columns(stimuli: Any, labels: Sequence[str]) -> ObjectCounts:
     """Labelled stimuli with exactly these columns."""
-    counts, place = checked_counts(stimuli), {label: k for k, label in enumerate(stimuli.labels)}
+    counts = checked_counts(stimuli)
+    place = {label: k for k, label in enumerate(stimuli.labels)}
     padded = np.pad(counts, ((0, 0), (0, 1)))
     return ObjectCounts(padded[:, [place.get(label, -1) for label in labels]], labels, getattr(stimuli, "names", None))
 
@@ -115,7 +118,8 @@ def count_shared_scenes(scenes: Any, database: Any) -> int:
         return len(
             {row for row, objects in zip(rows.tolist(), wanted, strict=True) if row >= 0 and stored[row] == objects}
         )
-    times_stored, distinct = Counter(filter(None, stored)), set(filter(None, wanted))
+    times_stored = Counter(filter(None, stored))
+    distinct = set(filter(None, wanted))
     n_shared = len(distinct & times_stored.keys())
     share_with_twin = (1 + sum(count for count in times_stored.values() if count > 1)) / (1 + times_stored.total())
     by_chance = share_with_twin * len(distinct)
@@ -127,9 +131,11 @@ def scramble(counts: Any, seed: int = 0) -> np.ndarray:
 
     Objects change places between scenes, so each keeps its frequency, and each scene its number of distinct objects.
     """
-    matrix, rng = checked_counts(counts), np.random.default_rng(whole_number("seed", seed, minimum=0))
+    matrix = checked_counts(counts)
+    rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
     scenes, objects = matrix.nonzero()
-    entries, taken = np.arange(len(scenes)), matrix > 0
+    entries = np.arange(len(scenes))
+    taken = matrix > 0
     for _ in range(SHUFFLES):
         pairs = rng.permutation(len(scenes))[: len(scenes) // 2 * 2].reshape(2, -1)
         own = objects[entries[pairs]]
@@ -137,8 +143,10 @@ def scramble(counts: Any, seed: int = 0) -> np.ndarray:
             scenes[pairs] * matrix.shape[1] + own[::-1], return_inverse=True, return_counts=True
         )
         free = (~taken[scenes[pairs], own[::-1]] & (claims[place].reshape(pairs.shape) == 1)).all(0)
-        pairs, own = pairs[:, free], own[:, free]
-        taken[scenes[pairs], own], taken[scenes[pairs], own[::-1]] = False, True
+        pairs = pairs[:, free]
+        own = own[:, free]
+        taken[scenes[pairs], own] = False
+        taken[scenes[pairs], own[::-1]] = True
         entries[pairs] = entries[pairs[::-1]]
     scrambled = np.zeros_like(matrix)
     scrambled[scenes, objects[entries]] = matrix[scenes, objects][entries]

@@ -56,7 +56,8 @@ def count_shared_images(stimuli: Any, folder: Path) -> int:
     names = row_names_of(stimuli)
     if names is None or len(stimuli.shape) not in (3, 4) or not folder.is_dir():
         return 0
-    paths, shared = image_paths(folder), set()
+    paths = image_paths(folder)
+    shared = set()
     for row, place in enumerate(find_names(names, [path.name for path in paths]).tolist()):
         if place >= 0 and place not in shared:
             shown = luminance(as_tensor(stimuli[row : row + 1], "stimuli")).cpu().float()

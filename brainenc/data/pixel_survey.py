@@ -57,7 +57,8 @@ def made_alike(images: Any, training: Any) -> StimulusView:
     image_size_of(training.shape)
     rows = spaced_rows(len(training), SAMPLED_IMAGES)
     sample = luminance(as_tensor(StimulusView(training, rows)[:], "stimuli")).cpu()
-    spread, (height, width) = sample.std(0), sample.shape[1:]
+    spread = sample.std(0)
+    height, width = sample.shape[1:]
     centre = spread[height // 4 : height - height // 4, width // 4 : width - width // 4].median()
     window = (spread / (INSIDE * centre)).nan_to_num(1).clamp_max(1)
     background = sample.mean(0)[window < 0.1].mean() if (window < 0.1).any() else sample.mean()

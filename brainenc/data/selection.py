@@ -50,5 +50,6 @@ def select_voxels(responses: Any, reliability: Any, rois: Any = None, n_best: in
 
 
 def _best_of_each(columns: np.ndarray, scores: np.ndarray, rois: np.ndarray, n_best: int) -> np.ndarray:
-    ranked, count = columns[np.argsort(-scores[columns], kind="stable")], whole_number("n_best", n_best)
+    ranked = columns[np.argsort(-scores[columns], kind="stable")]
+    count = whole_number("n_best", n_best)
     return np.sort(np.concatenate([ranked[rois[ranked] == roi][:count] for roi in set(rois[ranked].tolist())]))

@@ -92,7 +92,8 @@ def grouped_folds(groups: Any, n_folds: int, seed: int | None = None) -> list[np
         codes = np.random.default_rng(seed).permutation(n_groups)[codes]
     ends = np.concatenate([[0], np.bincount(codes).cumsum()])
     order = codes.argsort(kind="stable")
-    folds, start = [], 0
+    folds = []
+    start = 0
     for remaining in range(n_folds, 0, -1):
         goal = ends[start] + -(-(ends[-1] - ends[start]) // remaining)
         stop = int(np.clip(np.abs(ends - goal).argmin(), start + 1, n_groups - remaining + 1))

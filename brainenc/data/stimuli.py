@@ -64,9 +64,11 @@ class StimulusView:
     def __init__(
         self, source: Any, rows: np.ndarray | None = None, transform: Callable[[Any], Any] | None = None
     ) -> None:
-        self._source, self._transform = source, transform
+        self._source = source
+        self._transform = transform
         self._rows = np.arange(len(source)) if rows is None else np.asarray(rows)
-        self.shape, self.labels = (len(self._rows), *self[:1].shape[1:]), getattr(source, "labels", None)
+        self.shape = (len(self._rows), *self[:1].shape[1:])
+        self.labels = getattr(source, "labels", None)
         self.column_names = column_names_of(source) if self.shape[1:] == tuple(source.shape[1:]) else None
         names = row_names_of(source)
         self.names = None if names is None else [names[row] for row in self._rows]
@@ -94,8 +96,10 @@ class StimulusChain:
     """Sets of stimuli of one shape, end to end. It reads ascending rows, as a `StimulusView` asks for them."""
 
     def __init__(self, sources: Sequence[Any]) -> None:
-        self._sources, self._starts = sources, np.cumsum([0, *map(len, sources)])
-        self.shape, self.labels = (int(self._starts[-1]), *sources[0].shape[1:]), getattr(sources[0], "labels", None)
+        self._sources = sources
+        self._starts = np.cumsum([0, *map(len, sources)])
+        self.shape = (int(self._starts[-1]), *sources[0].shape[1:])
+        self.labels = getattr(sources[0], "labels", None)
         self.column_names = column_names_of(sources[0])
 
     def __len__(self) -> int:
@@ -208,8 +212,10 @@ def resize(images: Any, size: tuple[int, int]) -> Tensor:
     if (height, width) == size:
         return batch
     zoom = max(size[0] / height, size[1] / width)
-    kept_height, kept_width = max(1, round(size[0] / zoom)), max(1, round(size[1] / zoom))
-    top, left = (height - kept_height) // 2, (width - kept_width) // 2
+    kept_height = max(1, round(size[0] / zoom))
+    kept_width = max(1, round(size[1] / zoom))
+    top = (height - kept_height) // 2
+    left = (width - kept_width) // 2
     crop = batch[..., top : top + kept_height, left : left + kept_width].reshape(-1, 1, kept_height, kept_width)
     resampled = torch.nn.functional.interpolate(crop, size, mode="bilinear", antialias=True)
     return resampled.reshape(*batch.shape[:-2], *size)

@@ -73,7 +73,8 @@ class _Histories:
     _blank: float
 
     def __init__(self, stream: Any, lagged: tuple[np.ndarray, np.ndarray]) -> None:
-        self._stream, (self._rows, self._shown) = stream, lagged
+        self._stream = stream
+        self._rows, self._shown = lagged
 
     def __len__(self) -> int:
         return self.shape[0]

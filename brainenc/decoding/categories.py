@@ -18,7 +18,8 @@ from brainenc.heads.scaling import scale_features
 from brainenc.solvers.topics.multinomial import MOST_STEPS, MultinomialPath, cross_entropy
 
 PATH = tuple(0.6**step for step in range(1, 15))  # shares of the penalty that leaves no weight
-SEARCH_TOLERANCE, TOLERANCE = 1e-3, 1e-6
+SEARCH_TOLERANCE = 1e-3
+TOLERANCE = 1e-6
 FEW_CASES = 20
 PATIENCE = 2  # penalties without a better validation loss
 
@@ -54,12 +55,14 @@ class CategoryDecoder(StorableModule):
     @exactly
     def fit(self, responses: Any, probabilities: Any, groups: Any = None) -> Self:
         """`probabilities` (n, n_categories) sum to 1 in each row. The work runs on the responses' device."""
-        x, targets = as_responses(responses), as_tensor(probabilities, "probabilities").detach()
+        x = as_responses(responses)
+        targets = as_tensor(probabilities, "probabilities").detach()
         if targets.ndim != 2 or not ((targets >= 0).all() and ((targets.sum(1) - 1).abs() < 1e-3).all()):
             raise InputError("probabilities must have shape (n, n_categories), with rows of at least 0 that sum to 1")
         require_paired(targets.shape, x.shape)
         require_finite(x, "responses")
-        scaled, targets = scale_features(widen(x), "zscore"), widen(targets.to(x.device))
+        scaled = scale_features(widen(x), "zscore")
+        targets = widen(targets.to(x.device))
         targets = targets / targets.sum(1, keepdim=True)
         path = MultinomialPath(scaled.values, targets)
         grids = {
@@ -72,7 +75,8 @@ class CategoryDecoder(StorableModule):
         self.mean, self.scale, self.weights, self.intercept = (
             own.to(x.dtype).to(x.device) for own in (scaled.mean, scaled.scale, path.weights, path.intercept)
         )
-        self.alpha, self.l1_ratio = x.new_tensor(alpha), x.new_tensor(ratio)
+        self.alpha = x.new_tensor(alpha)
+        self.l1_ratio = x.new_tensor(ratio)
         return self
 
     def forward(self, responses: Tensor) -> Tensor:
@@ -93,10 +97,13 @@ class CategoryDecoder(StorableModule):
         if len(pairs := [(alpha, ratio) for ratio, grid in grids.items() for alpha in grid]) == 1:
             return pairs[0]
         fold = grouped_folds(np.arange(len(x)) if groups is None else groups, 10, self.seed)[0]
-        held, kept = (torch.from_numpy(rows).to(x.device) for rows in (fold, np.setdiff1d(np.arange(len(x)), fold)))
-        centred, losses = x - x[kept].mean(0), {}
+        held = torch.from_numpy(fold).to(x.device)
+        kept = torch.from_numpy(np.setdiff1d(np.arange(len(x)), fold)).to(x.device)
+        centred = x - x[kept].mean(0)
+        losses = {}
         for ratio in track(list(grids), "decoder"):
-            path, own = MultinomialPath(centred[kept], targets[kept]), []
+            path = MultinomialPath(centred[kept], targets[kept])
+            own = []
             for alpha in grids[ratio]:
                 path.solve(alpha, ratio, SEARCH_TOLERANCE)
                 own.append(float(cross_entropy(centred[held] @ path.weights + path.intercept, targets[held])))
@@ -120,7 +127,8 @@ def likelihood_ratios(counts: Any, probabilities: Any, baseline: Any = None) -> 
         raise InputError(f"counts {n.shape}, probabilities {p.shape} and any baseline must cover the same objects")
     reference = np.full(n.shape[1], 1 / n.shape[1]) if baseline is None else to_numpy(baseline).astype(np.float64)
     with np.errstate(divide="ignore", invalid="ignore"):
-        first, second = (np.where(n > 0, n * np.log(own), 0).sum(1) for own in (reference, p))
+        first = np.where(n > 0, n * np.log(reference), 0).sum(1)
+        second = np.where(n > 0, n * np.log(p), 0).sum(1)
         return first / second
 
 
@@ -139,10 +147,12 @@ class Roc:
 
 def roc(present: Any, scores: Any) -> Roc:
     """For the truth (n,) and a detector's scores (n,). All is NaN if only one outcome occurs."""
-    truth, values = to_numpy(present).astype(bool), to_numpy(scores).astype(np.float64)
+    truth = to_numpy(present).astype(bool)
+    values = to_numpy(scores).astype(np.float64)
     if truth.ndim != 1 or truth.shape != values.shape or not np.isfinite(values).all():
         raise InputError(f"give one finite score for each case; got shapes {truth.shape} and {values.shape}")
-    n_present, n_absent = int(truth.sum()), int((~truth).sum())
+    n_present = int(truth.sum())
+    n_absent = int((~truth).sum())
     if not n_present or not n_absent:
         return Roc(np.full(1, np.nan), np.full(1, np.nan), np.nan, np.nan)
     levels = np.unique(-values, return_inverse=True)[1]

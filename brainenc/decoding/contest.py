@@ -35,11 +35,9 @@ class Standardiser:
     """
 
     def __init__(self, head: Head, voxels: Tensor) -> None:
-        self._voxels, self._mean, self._std = (
-            voxels,
-            widen(head.response_mean)[voxels],
-            widen(head.response_std)[voxels],
-        )
+        self._voxels = voxels
+        self._mean = widen(head.response_mean)[voxels]
+        self._std = widen(head.response_std)[voxels]
         # A voxel that was fitted perfectly would get an infinite weight.
         self.variance = (widen(head.noise_variance)[voxels] / self._std.square()).clamp_min(1e-6)
 
@@ -80,7 +78,8 @@ class Contest:
         self.n_distractors += len(labels)
 
     def _scores(self, predicted: Tensor) -> Iterator[tuple[str, slice, np.ndarray]]:
-        patterns, variance = self._standardised(predicted), self._standardised.variance
+        patterns = self._standardised(predicted)
+        variance = self._standardised.variance
         for rule in self.n_rivals:
             for rows in chunks(len(self._measured), 32 * len(patterns)):
                 yield rule, rows, to_numpy(match_patterns(self._measured[rows], patterns, rule, variance))

@@ -167,7 +167,8 @@ def identify(
         warn(f"{n_seen} of the stimuli to identify were in the training set, so the accuracy is not a held-out one")
     trials = np.arange(len(stimuli))
     if flag("average_repeats", average_repeats):
-        measured, trials = repeats.average_repeats(measured, identities), first_rows(identities)
+        measured = repeats.average_repeats(measured, identities)
+        trials = first_rows(identities)
     predicted = model.predict(StimulusView(stimuli, trials))
     warn_of_other_level(measured, predicted, model.head.response_std, "the responses")
     settings = settings or IdentificationSettings.of_run(model)

@@ -31,13 +31,15 @@ def match_patterns(measured: Any, predicted: Any, rule: str = "correlation", noi
     if variance is None or variance.shape != a.shape[1:] or not (variance > 0).all():
         raise InputError(f"the variance_weighted rule needs a noise_variance above 0 for each of {a.shape[1]} voxels")
     centre = a.mean(0)  # large baselines would cancel in the expanded square
-    a, b = (a - centre) * variance.rsqrt(), (b - centre) * variance.rsqrt()
+    a = (a - centre) * variance.rsqrt()
+    b = (b - centre) * variance.rsqrt()
     return 2 * a @ b.T - a.square().sum(1)[:, None] - b.square().sum(1)
 
 
 def chance_correct(n_rivals: Any, n_distractors: Any, set_sizes: Any) -> np.ndarray:
     """For each set size and target, the probability that no rival is among the distractors drawn; (sizes, targets)."""
-    rivals, pool = to_numpy(n_rivals).astype(np.float64), to_numpy(n_distractors).astype(np.float64)
+    rivals = to_numpy(n_rivals).astype(np.float64)
+    pool = to_numpy(n_distractors).astype(np.float64)
     drawn = np.atleast_1d(to_numpy(set_sizes)).astype(np.float64)[:, None] - 1
     if (rivals < 0).any() or (rivals > pool).any():
         raise InputError("each count of rivals must lie between 0 and the number of distractors")

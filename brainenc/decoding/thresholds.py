@@ -67,7 +67,8 @@ class ThresholdContest:
         return (scores >= own - 1e-9 * (1 + np.abs(own))).sum(1)  # a tie is a failure, whatever the rounding
 
     def _scores(self, predicted: Tensor) -> Iterator[tuple[int, slice, np.ndarray]]:
-        patterns, variance = self._standardised(predicted), self._standardised.variance
+        patterns = self._standardised(predicted)
+        variance = self._standardised.variance
         for rows in chunks(len(self._measured), 32 * len(patterns)):
             scores = np.zeros((rows.stop - rows.start, len(patterns)))
             for step, (start, stop) in enumerate(pairwise([0, *self._counts[::-1]])):

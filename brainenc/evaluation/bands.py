@@ -47,7 +47,8 @@ class BandSums:
     ) -> "BandSums":
         """Subsets are fitted to `training` (features, responses, groups), if it is given. No block splits `units`."""
         head.require_fitted()
-        x, y = feature_rows(features, len(head.feature_mean)).detach(), as_responses(responses)
+        x = feature_rows(features, len(head.feature_mean)).detach()
+        y = as_responses(responses)
         require_paired(x.shape, y.shape)
         if y.shape[1] != head.n_voxels:
             raise InputError(f"responses have {y.shape[1]} voxels, but the head has {head.n_voxels}")
@@ -61,7 +62,8 @@ class BandSums:
 
         parts = {name: to_numpy(part).astype(np.float64) for name, part in head.band_predictions(x).items()}
         target = 2 * measured - sum(parts.values())
-        shares, gains = {name: block_sums(part * target) for name, part in parts.items()}, {}
+        shares = {name: block_sums(part * target) for name, part in parts.items()}
+        gains = {}
         if training is not None and len(parts) > 1:
             seen, seen_responses = training_arrays(*training[:2])
             bands = [
@@ -143,7 +145,8 @@ def summarise_bands(
 ) -> dict[str, Any]:
     """Each region's mean shares and parts, with errors from resampling the blocks, and its median penalties."""
     scored = ~np.isnan(columns["coefficient_of_determination"])
-    names, whole = list(sums.shares), sums.summed()
+    names = list(sums.shares)
+    whole = sums.summed()
     resampling = Resampling.of(np.arange(len(sums.total)), seed, cross_validated, most=len(sums.total))
 
     def summary(members: np.ndarray) -> dict[str, Any]:

@@ -62,7 +62,8 @@ class _Pairs:
         controls = np.full_like(repeats, -1)
         for move in moves:
             moved = (repeats + np.array(move)[:, None]).clip(0, len(codes) - 1)
-            lags, new_lags = repeats[1] - repeats[0], moved[1] - moved[0]
+            lags = repeats[1] - repeats[0]
+            new_lags = moved[1] - moved[0]
             fits = (codes[moved[0]] != codes[moved[1]]) & (runs[moved] == runs[repeats]).all(0)
             fits &= ((new_lags == lags) | ((lags >= LONG_LAG) & (abs(new_lags - lags) == 1))) & (controls[0] < 0)
             controls[:, fits] = moved[:, fits]
@@ -89,7 +90,8 @@ class Ceiling:
     @classmethod
     def of(cls, responses: Any, repeats: Any, runs: Any = None) -> "Ceiling":
         trials, codes = checked_trials(responses, repeats)
-        stimuli, n_stimuli = to_numpy(codes), int(codes.max()) + 1
+        stimuli = to_numpy(codes)
+        n_stimuli = int(codes.max()) + 1
         if n_stimuli == len(codes):
             raise InputError("a noise ceiling needs repeats, but no stimulus was shown more than once")
         if n_stimuli < 2:
@@ -125,7 +127,8 @@ class Ceiling:
 
     def _weighted(self, summed: Callable[[Tensor], Tensor]) -> Tensor:
         """`summed` turns values (n_stimuli, k) into one or more weighted sums of them."""
-        codes, counts = self.codes, torch.bincount(self.codes)[:, None].double()
+        codes = self.codes
+        counts = torch.bincount(self.codes)[:, None].double()
         total = summed(torch.ones_like(counts))
 
         def by_stimulus(values: Tensor, stimuli: Tensor) -> Tensor:
@@ -137,7 +140,8 @@ class Ceiling:
             variance = summed(shifted.square()) / total - (summed(shifted) / total).square()
             variance *= len(counts) / (len(counts) - 1)
             if self.pairs is None:
-                residuals, n_free = trials - means[codes], summed(counts - 1)
+                residuals = trials - means[codes]
+                n_free = summed(counts - 1)
                 if self.rounds is not None:
                     residuals = residuals - means_by_code(residuals, self.rounds)[self.rounds]
                     n_free = n_free * (len(counts) - 1) / len(counts)
@@ -169,7 +173,8 @@ def _rounds_with_offsets(trials: np.ndarray, codes: np.ndarray) -> np.ndarray | 
     counts = np.bincount(codes)
     if not trials.size or np.ptp(counts):
         return None
-    n_stimuli, n_rounds = len(counts), counts[0]
+    n_stimuli = len(counts)
+    n_rounds = counts[0]
     order = codes.argsort(kind="stable")
     table = trials[order].reshape(n_stimuli, n_rounds, -1)
     residuals = table - table.mean(1, keepdims=True)

@@ -17,10 +17,12 @@ def sign_test(first: Any, second: Any) -> float:
     """The p-value for two models' scores (n_voxels,) winning equally often. Ties are left out."""
     from scipy.stats import binomtest  # slow to load
 
-    a, b = to_numpy(first), to_numpy(second)
+    a = to_numpy(first)
+    b = to_numpy(second)
     if a.shape != b.shape or a.ndim != 1:
         raise InputError(f"a sign test needs two scores for each voxel; got shapes {a.shape} and {b.shape}")
-    wins, losses = int((a > b).sum()), int((a < b).sum())
+    wins = int((a > b).sum())
+    losses = int((a < b).sum())
     return float(binomtest(wins, wins + losses).pvalue) if wins + losses else math.nan
 
 
@@ -29,11 +31,14 @@ def randomisation_test(
 ) -> float:
     """The p-value for a statistic being equal in two sets of voxels (n, ...), from shuffling voxels between them."""
     whole_number("n_shuffles", n_shuffles)
-    a, b = (np.atleast_1d(to_numpy(values).astype(np.float64)) for values in (first, second))
-    a, b = (values[~np.isnan(values).any(tuple(range(1, values.ndim)))] for values in (a, b))
+    a = np.atleast_1d(to_numpy(first).astype(np.float64))
+    b = np.atleast_1d(to_numpy(second).astype(np.float64))
+    a = a[~np.isnan(a).any(tuple(range(1, a.ndim)))]
+    b = b[~np.isnan(b).any(tuple(range(1, b.ndim)))]
     if not len(a) or not len(b) or np.isnan(observed := abs(statistic(a) - statistic(b))):
         return math.nan
-    pooled, rng = np.concatenate([a, b]), np.random.default_rng(seed)
+    pooled = np.concatenate([a, b])
+    rng = np.random.default_rng(seed)
     shuffles = (pooled[rng.permutation(len(pooled))] for _ in range(n_shuffles))
     differences = np.array([abs(statistic(own[: len(a)]) - statistic(own[len(a) :])) for own in shuffles])
     return float((1 + (~(differences < observed * (1 - 1e-12))).sum()) / (1 + n_shuffles))

@@ -66,7 +66,8 @@ def difference_p_value(first: Contestant, second: Contestant, resampling: Resamp
 def _agreement(held_out: HeldOut, is_serial: bool) -> np.ndarray:
     measured, predicted = (np.nan_to_num(values, posinf=0, neginf=0) for values in held_out.deviations())
     if not held_out.cross_validated:
-        measured, predicted = measured - measured.mean(0), predicted - predicted[0]
+        measured = measured - measured.mean(0)
+        predicted = predicted - predicted[0]
         predicted -= predicted.mean(0)
     for fold in np.unique(held_out.fold):
         predicted[held_out.fold == fold] = _unit(predicted[held_out.fold == fold])

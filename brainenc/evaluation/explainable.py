@@ -11,7 +11,8 @@ from brainenc.core.errors import InputError, flag, whole_number
 from brainenc.core.memory import chunks
 from brainenc.evaluation.scores import paired, r2_relative_to_zero
 
-N_SIGNALS, N_MEASUREMENTS = 1000, 10
+N_SIGNALS = 1000
+N_MEASUREMENTS = 10
 
 
 def flat_r2(measured: Any) -> Tensor:
@@ -38,20 +39,24 @@ def monte_carlo_ceiling(measured: Any, standard_errors: Any, *, rescaled: bool =
     if len(y) < 2 or (errors < 0).any():
         raise InputError("a Monte Carlo ceiling needs 2 or more stimuli, and standard errors of at least 0")
     flag("rescaled", rescaled)
-    n, rng = len(y), np.random.default_rng(whole_number("seed", seed, minimum=0))
+    n = len(y)
+    rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
     # All voxels share the draws, which then enter only through five sums.
     draws = []
     for _ in range(N_SIGNALS):
-        z, e = rng.standard_normal(n), rng.standard_normal((N_MEASUREMENTS, n))
+        z = rng.standard_normal(n)
+        e = rng.standard_normal((N_MEASUREMENTS, n))
         draws.append(np.stack(np.broadcast_arrays(z.sum(), z @ z, e.sum(1), (e * e).sum(1), e @ z)))
     sum_z, sum_zz, sum_e, sum_ee, sum_ze = np.concatenate(draws, 1)
     ceilings = []
     with np.errstate(invalid="ignore", divide="ignore"):
         for part in chunks(y.shape[1], 8 * sum_z.nbytes):
-            mean, noise = y[:, part].mean(0)[:, None], np.sqrt((errors[:, part] ** 2).mean(0))[:, None]
+            mean = y[:, part].mean(0)[:, None]
+            noise = np.sqrt((errors[:, part] ** 2).mean(0))[:, None]
             spread = np.sqrt(np.maximum(y[:, part].var(0, ddof=1)[:, None] - noise**2, 0))
             signal = n * mean**2 + 2 * mean * spread * sum_z + spread**2 * sum_zz
-            cross, error = noise * (mean * sum_e + spread * sum_ze), noise**2 * sum_ee
+            cross = noise * (mean * sum_e + spread * sum_ze)
+            error = noise**2 * sum_ee
             explained = (
                 np.maximum(signal + cross, 0) ** 2 / np.maximum(signal, 1e-300) if rescaled else signal + 2 * cross
             )
@@ -64,5 +69,6 @@ def percent_explainable_variance(r2: Any, flat: Any, ceiling: Any) -> Tensor:
     scores = [widen(as_tensor(values, "each score")).cpu() for values in (r2, flat, ceiling)]
     if len({score.shape for score in scores}) > 1:
         raise InputError(f"r2, flat and ceiling need one shape; got {[tuple(score.shape) for score in scores]}")
-    gained, room = scores[0] - scores[1], scores[2] - scores[1]
+    gained = scores[0] - scores[1]
+    room = scores[2] - scores[1]
     return torch.where(room > 0, 100 * gained / room, torch.nan)

@@ -20,11 +20,13 @@ N_SHUFFLES = 1000
 
 def value_at_eccentricity(eccentricity: Any, values: Any, at: float = REFERENCE_ECCENTRICITY) -> float:
     """The height at `at` of the least-squares line through the voxels' values; NaN for fewer than 3 voxels."""
-    x, y = to_numpy(eccentricity).astype(np.float64), to_numpy(values).astype(np.float64)
+    x = to_numpy(eccentricity).astype(np.float64)
+    y = to_numpy(values).astype(np.float64)
     if x.shape != y.shape:
         raise InputError(f"eccentricity has shape {x.shape} but the values have shape {y.shape}")
     known = np.isfinite(x) & np.isfinite(y)
-    x, y = x[known], y[known]
+    x = x[known]
+    y = y[known]
     if len(x) < 3 or np.ptp(x) == 0:
         return math.nan
     centred = x - x.mean()

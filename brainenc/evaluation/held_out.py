@@ -126,7 +126,8 @@ def score_voxels(
 
 
 def _scores(held_out: HeldOut, usable: np.ndarray) -> dict[str, np.ndarray]:
-    measured, predicted = held_out.measured, held_out.predicted
+    measured = held_out.measured
+    predicted = held_out.predicted
     determination = to_numpy(coefficient_of_determination(measured, predicted))
     usable = usable & ~np.isnan(determination)
     r = np.nan_to_num(to_numpy(pearson_r(*held_out.deviations())))  # or a mean would leave out the empty models
@@ -143,7 +144,8 @@ def _p_values(
     held_out: HeldOut, r: np.ndarray, time_series: bool, is_serial: bool, runs: np.ndarray | None
 ) -> np.ndarray:
     """The largest of the tests that the design calls for."""
-    deviations, n = held_out.deviations(), len(held_out.measured)
+    deviations = held_out.deviations()
+    n = len(held_out.measured)
     p = correlation_p_values(r, effective_length(*deviations) if time_series else n, held_out.cross_validated)
     if is_serial:
         p = np.maximum(p, whitened_p_values(*deviations, runs, held_out.cross_validated))

@@ -7,9 +7,11 @@ from brainenc.core.memory import chunks
 
 def shuffled_means(match: np.ndarray, groups: np.ndarray | None, n_shuffles: int, seed: int) -> np.ndarray:
     """(n_shuffles,) the mean of the diagonal of `match` (n, n), after its columns are shuffled within `groups` (n,)."""
-    n, rng = len(match), np.random.default_rng(seed)
+    n = len(match)
+    rng = np.random.default_rng(seed)
     codes = np.zeros(n) if groups is None else np.unique(groups, return_inverse=True)[1]
-    rows, means = codes.argsort(kind="stable"), []
+    rows = codes.argsort(kind="stable")
+    means = []
     for part in chunks(n_shuffles, 32 * n):
         columns = (codes + rng.random((part.stop - part.start, n))).argsort(1)
         means.append(match[rows, columns].mean(1))
@@ -21,7 +23,8 @@ def pairing_p_value(match: np.ndarray, groups: np.ndarray | None, is_serial: boo
 
     If both sides change slowly over the rows (`is_serial`), the pairing must also beat its own circular shifts.
     """
-    observed, rows = match.diagonal().mean(), np.arange(len(match))
+    observed = match.diagonal().mean()
+    rows = np.arange(len(match))
     p_value = share_reaching(observed, shuffled_means(match, groups, n_shuffles, seed))
     if not is_serial:
         return p_value

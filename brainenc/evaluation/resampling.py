@@ -15,7 +15,8 @@ from scipy import sparse, special
 from brainenc.data.splits import group_codes
 
 N_REPLICATES = 200
-MOST_BLOCKS, LONG_BLOCKS = 50, 10
+MOST_BLOCKS = 50
+LONG_BLOCKS = 10
 # Weights are 1 ± this (Fay's method). A smaller step suits smooth summaries, and a larger one counts and medians.
 WEIGHT_STEP = 0.7
 
@@ -115,7 +116,8 @@ def error_of_mean(values: np.ndarray) -> float:
 
 def error_of_share(successes: np.ndarray) -> float:
     """As `error_of_mean`, for values from 0 to 1. Near either end it is Agresti and Coull's (1998), and never 0."""
-    n, total = len(successes), successes.sum()
+    n = len(successes)
+    total = successes.sum()
     error = error_of_mean(successes)
     if n < 2 or min(total, n - total) > 5:
         return error
@@ -125,7 +127,8 @@ def error_of_share(successes: np.ndarray) -> float:
 
 def interval_of_share(successes: np.ndarray) -> tuple[float, float]:
     """Wilson's 95 % interval, for as many independent cases as would give these values' error."""
-    share, error = float(successes.mean()), error_of_mean(successes)
+    share = float(successes.mean())
+    error = error_of_mean(successes)
     is_near_an_end = min(share, 1 - share) * len(successes) < 5
     n = len(successes) if is_near_an_end or not error > 0 else share * (1 - share) / error**2
     pull = 1.96**2 / n

@@ -35,11 +35,14 @@ class ResidualTrends:
 
 def residual_trends(responses: Any, fitted: Any) -> ResidualTrends:
     """For responses and a model's fitted values, both (n, n_voxels)."""
-    y, x = widen(as_responses(responses)), widen(as_responses(fitted, "fitted"))
+    y = widen(as_responses(responses))
+    x = widen(as_responses(fitted, "fitted"))
     if x.shape != y.shape:
         raise InputError(f"responses have shape {tuple(y.shape)} but the fitted values have shape {tuple(x.shape)}")
-    residuals, x = y.to(x) - x, x - x[0]
-    x, residuals = (x - x.mean(0)) / x.std(0, correction=0), residuals / residuals.std(0, correction=0)
+    residuals = y.to(x) - x
+    x = x - x[0]
+    x = (x - x.mean(0)) / x.std(0, correction=0)
+    residuals = residuals / residuals.std(0, correction=0)
     at, curves = x.new_full((2, N_POINTS, x.shape[1]), torch.nan)
     usable = ((x + residuals).isfinite().all(0) & (len(x) >= FEWEST_SAMPLES)).nonzero()[:, 0]
     ranks = ((torch.arange(N_POINTS, device=x.device) + 0.5) * len(x) / N_POINTS).long()
@@ -48,17 +51,20 @@ def residual_trends(responses: Any, fitted: Any) -> ResidualTrends:
         ordered, order = x.T[voxels].sort(1)
         at[:, voxels] = ordered[:, ranks].T
         curves[:, voxels] = _loess(ordered, residuals.T[voxels].gather(1, order), ordered[:, ranks]).T
-    centred, level = at - at.mean(0), curves - curves.mean(0)
+    centred = at - at.mean(0)
+    level = curves - curves.mean(0)
     bend = level - centred * (centred * level).sum(0) / centred.square().sum(0)
     return ResidualTrends(x, residuals, at, curves, bend.square().mean(0).sqrt())
 
 
 def _loess(x: Tensor, y: Tensor, at: Tensor) -> Tensor:
     """Local lines with tricube weights (Cleveland and Devlin 1988), through samples (m, n) in ascending order of x."""
-    offsets, k = x[:, None] - at[:, :, None], round(SPAN * x.shape[1])
+    offsets = x[:, None] - at[:, :, None]
+    k = round(SPAN * x.shape[1])
     reach = torch.maximum(-offsets[:, :, : 1 - k], offsets[:, :, k - 1 :]).amin(2, keepdim=True)
     weights = offsets.abs().div_(reach.clamp_min(1e-12)).clamp_max_(1).pow_(3).neg_().add_(1).pow_(3)
     s0, s1, s2, t0, t1 = (weights @ torch.stack([torch.ones_like(x), x, x * x, y, x * y], 2)).unbind(2)
-    mean_x, mean_y = s1 / s0, t0 / s0
+    mean_x = s1 / s0
+    mean_y = t0 / s0
     variance = s2 / s0 - mean_x.square()
     return mean_y + torch.where(variance > 1e-10, (t1 / s0 - mean_x * mean_y) / variance, 0) * (at - mean_x)

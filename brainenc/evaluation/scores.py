@@ -16,7 +16,8 @@ from brainenc.core.errors import InputError
 def pearson_r(measured: Any, predicted: Any) -> Tensor:
     """Pearson's correlation. It is NaN for constant predictions too."""
     y, prediction = paired(measured, predicted)
-    a, b = _centred(y), _centred(prediction)
+    a = _centred(y)
+    b = _centred(prediction)
     return ((a * b).sum(0) / (a.square().sum(0) * b.square().sum(0)).sqrt()).clamp(-1, 1)
 
 
@@ -39,7 +40,8 @@ def r2_relative_to_zero(measured: Any, predicted: Any) -> Tensor:
 
 def paired(measured: Any, other: Any, name: str = "predicted") -> tuple[Tensor, Tensor]:
     """Both as float64 (n, n_voxels) on one device."""
-    y, prediction = widen(as_responses(measured, "measured")), widen(as_responses(other, name))
+    y = widen(as_responses(measured, "measured"))
+    prediction = widen(as_responses(other, name))
     if y.shape != prediction.shape:
         raise InputError(f"measured has shape {tuple(y.shape)} but {name} has shape {tuple(prediction.shape)}")
     return y, prediction.to(y.device)

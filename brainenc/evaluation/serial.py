@@ -22,7 +22,8 @@ def are_both_slow(first: np.ndarray, second: np.ndarray, runs: np.ndarray | None
     That variance grows by the overlap of their spectra (Bartlett 1935), or of their shares between `runs` (n,).
     """
     n = len(first)
-    first, second = _sample(first), _sample(second)
+    first = _sample(first)
+    second = _sample(second)
     if n < FEWEST_ROWS or not first.size or not second.size:
         return False
     octaves = np.log2(np.arange(1, n)).astype(int).clip(1) - 1
@@ -38,7 +39,8 @@ def are_both_slow(first: np.ndarray, second: np.ndarray, runs: np.ndarray | None
 
 def autocorrelations(series: np.ndarray) -> np.ndarray:
     """(n,) at lags from 0, averaged over the columns of `series` (n, any). Zeros if none varies."""
-    values, n = _sample(series), len(series)
+    values = _sample(series)
+    n = len(series)
     power = np.square(np.abs(fft.rfft(values, 2 * n, axis=0))).sum(1)
     return fft.irfft(power)[:n] / max(values.shape[1], 1)
 
@@ -58,7 +60,8 @@ def whitened(measured: np.ndarray, predicted: np.ndarray, runs: np.ndarray | Non
     """
     n = len(measured)
     if runs is not None and len(np.unique(runs)) < n / 2:
-        measured, predicted = without_run_means(measured, runs), without_run_means(predicted, runs)
+        measured = without_run_means(measured, runs)
+        predicted = without_run_means(predicted, runs)
     cosines = np.cos(np.pi * np.arange(1, n) / n)
     slow = [(1 - rho**2) / (1 + rho**2 - 2 * rho * cosines) for rho in AR_COEFFICIENTS]
     spectra = np.stack([np.ones(n - 1), *(1 - share + share * spectrum for share in SLOW_SHARES for spectrum in slow)])

@@ -30,7 +30,8 @@ class Estimate:
     refitted: np.ndarray | None = None
 
     def __sub__(self, other: "Estimate") -> "Estimate":
-        difference, among_voxels = self.value - other.value, self.among_voxels + other.among_voxels
+        difference = self.value - other.value
+        among_voxels = self.among_voxels + other.among_voxels
         if self.refitted is None or other.refitted is None:
             return Estimate(difference, among_voxels, self.shared + other.shared)
         refitted = self.refitted - other.refitted

@@ -68,14 +68,16 @@ def resampled_explainable(
     held_out: HeldOut, standard_errors: np.ndarray, columns: dict[str, np.ndarray], resampling: Resampling
 ) -> dict[str, np.ndarray]:
     """The columns of `EXPLAINABLE` in each replicate. The ceiling moves as the share that is not noise does."""
-    squares, noise = held_out.measured.astype(np.float64) ** 2, standard_errors**2
+    squares = held_out.measured.astype(np.float64) ** 2
+    noise = standard_errors**2
     flat = resampled_score(held_out, "flat_r2", resampling)
     r2 = resampled_score(held_out, "r2_relative_to_zero", resampling)
     with np.errstate(divide="ignore", invalid="ignore"):
         change = noise.sum(0) / squares.sum(0) - resampling.sums(noise) / resampling.sums(squares)
         ceiling = columns["monte_carlo_ceiling"] + change
         # To first order, since a replicate's ceiling may fall on its flat model.
-        percent, room = columns["percent_explainable_variance"], columns["monte_carlo_ceiling"] - columns["flat_r2"]
+        percent = columns["percent_explainable_variance"]
+        room = columns["monte_carlo_ceiling"] - columns["flat_r2"]
         moved = percent + (100 * (r2 - flat) - percent * (ceiling - flat)) / room
     return {"flat_r2": flat, "monte_carlo_ceiling": ceiling, "percent_explainable_variance": moved}
 

@@ -59,15 +59,18 @@ class Backbone(ImageFeatures):
         _restoring: bool = False,
     ) -> None:
         super().__init__(image_size)
-        self.model, self.layers = model, [layers] if isinstance(layers, str) else layers
+        self.model = model
+        self.layers = [layers] if isinstance(layers, str) else layers
         if not isinstance(self.layers, Sequence) or not 0 < len(self.layers) == len(set(map(str, self.layers))):
             raise InputError(f"layers must be one or more different names, such as [layer1,layer2]; got {layers!r}")
         self.layers = [str(layer) for layer in self.layers]
         if not isinstance(weights, str | os.PathLike):
             raise InputError(f'weights must be "DEFAULT", a file, or "random" for an untrained network; got {weights}')
-        self.weights, self.max_features = os.fspath(weights), whole_number("max_features", max_features)
+        self.weights = os.fspath(weights)
+        self.max_features = whole_number("max_features", max_features)
         self.reduction = one_of("reduction", reduction, ("pool", "project"))
-        self.frozen, self.seed = flag("frozen", frozen), whole_number("seed", seed, minimum=0)
+        self.frozen = flag("frozen", frozen)
+        self.seed = whole_number("seed", seed, minimum=0)
 
         published = networks.published_weights(model).__members__
         file = Path(self.weights).expanduser()
@@ -150,7 +153,8 @@ class Backbone(ImageFeatures):
     def _prepared(self, images: Tensor) -> Tensor:
         background, span = self._pixel_scale(images)
         contrast = (images[:, None] if images.ndim == 3 else images) - background
-        short_x, short_y = (max(images.shape[-2:]) - side for side in (images.shape[-1], images.shape[-2]))
+        short_x = max(images.shape[-2:]) - images.shape[-1]
+        short_y = max(images.shape[-2:]) - images.shape[-2]
         square = functional.pad(contrast, [short_x // 2, short_x - short_x // 2, short_y // 2, short_y - short_y // 2])
         if square.shape[-1] != self.input_size:
             shrinking = square.shape[-1] > self.input_size
@@ -159,7 +163,8 @@ class Backbone(ImageFeatures):
         return ((square + (background - self.pixel_statistics[1].to(images))) / span - mean) / std
 
     def _reduced(self, layer: str, output: Tensor) -> Tensor:
-        values, index = self._pooled(output).flatten(1), self.layers.index(layer)
+        values = self._pooled(output).flatten(1)
+        index = self.layers.index(layer)
         if values.shape[1] <= self.max_features:
             return values
         return apply_sketch(values, *(self.get_buffer(f"sketch_{part}_{index}") for part in ("inputs", "signs")))

@@ -78,7 +78,8 @@ def map_stacks(module: nn.Module, shape: tuple[int, ...]) -> list[MapStack]:
     stacks = module.map_stacks(shape) if isinstance(module, FeatureModel) else None
     if stacks is not None:
         return stacks
-    stack, grid = MapStack.filling(output_shape(module, shape)), None
+    stack = MapStack.filling(output_shape(module, shape))
+    grid = None
     if isinstance(module, FeatureModel):
         grid = module.map_grid(shape)
     return [stack if grid is None else replace(stack, cell=grid.cell)]
@@ -92,7 +93,8 @@ def feature_bands(module: nn.Module, shape: tuple[int, ...]) -> dict[str, int] |
 def balancing_scales(outputs: Callable[[Tensor], list[Tensor]], stimuli: Any, owner: nn.Module) -> Tensor:
     """Factors that give each of a module's outputs (n, k) the same total variance, on a sample of the stimuli."""
     rows = spaced_rows(len(stimuli), BALANCING_STIMULI)
-    sample, device = StimulusView(stimuli, rows), device_of(owner, stimuli)
+    sample = StimulusView(stimuli, rows)
+    device = device_of(owner, stimuli)
     with evaluating(owner):
         bytes_each = USER_MODULE_BYTES * int(np.prod(sample.shape[1:]))
         parts = [outputs(to_device(batch, device)) for _, batch in batches(sample, "features", bytes_each)]

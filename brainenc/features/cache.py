@@ -30,7 +30,8 @@ class FeatureCache:
     """
 
     def __init__(self, folder: PathLike) -> None:
-        self.folder, self.counts = Path(folder).expanduser(), Counter[str]()
+        self.folder = Path(folder).expanduser()
+        self.counts = Counter[str]()
         self._recipe: Any = None
         self._fitted: dict[str, tuple[nn.Module, list[warnings.WarningMessage]]] = {}
 

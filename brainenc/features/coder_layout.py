@@ -5,7 +5,9 @@ import math
 from brainenc.core.errors import InputError
 from brainenc.solvers.images.sparse_coding import Pooling
 
-PAPER_PATCH, PAPER_GRID, PAPER_POOL = 32, 25, 5
+PAPER_PATCH = 32
+PAPER_GRID = 25
+PAPER_POOL = 5
 
 
 def default_patch_size(height: int, width: int) -> int:

@@ -29,7 +29,8 @@ class Concatenate(FeatureModel):
         given |= {name: part for name, part in named.items() if part is not None}
         if not given:
             raise InputError("Concatenate needs one or more feature models")
-        self.balance, self.parts = flag("balance", balance), nn.ModuleDict()
+        self.balance = flag("balance", balance)
+        self.parts = nn.ModuleDict()
         for name, part in given.items():
             if not isinstance(part, nn.Module):
                 raise InputError(f"part {name} of Concatenate must be a feature model or a module; got {part!r:.60}")

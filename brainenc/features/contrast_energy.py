@@ -27,7 +27,8 @@ from brainenc.solvers.images.contrast import (
 
 PAPER_PIXELS = (0.0, 254.0)
 SPOT_DEGREES, PAPER_FIELD_OF_VIEW = 0.25, 12.5  # the side of a spot, and of the paper's stimuli
-TUNED_R, TUNED_S = (0.1, 4.0), (0.002, 8.0)
+TUNED_R = (0.1, 4.0)
+TUNED_S = (0.002, 8.0)
 
 
 class OrientedEnergy(ImageFeatures):
@@ -93,7 +94,8 @@ class OrientedEnergy(ImageFeatures):
         """The spot spans 0.25°, as in the paper's figure 9A. Without a field of view it spans 2 % of the image."""
         height, width = frame_size_of(shape)
         side = max(1, round(max(height, width) * SPOT_DEGREES / (self.field_of_view or PAPER_FIELD_OF_VIEW)))
-        top, left = max(0, height - side) // 2, max(0, width - side) // 2
+        top = max(0, height - side) // 2
+        left = max(0, width - side) // 2
         grey, span = self._pixel_scale(self.pixel_statistics)
         image = grey.repeat(1, height, width)
         image[:, top : top + side, left : left + side] += span / 2
@@ -106,7 +108,8 @@ class OrientedEnergy(ImageFeatures):
     def _of_each_frame(self, stimuli: Any, step: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """`step` of each frame's amplitudes, as (n, n_frames, ...), and which frames (n, n_frames) are there."""
         frames = every_frame(grey_frames(self._images(stimuli)))
-        bank, (grey, span) = self._bank(frame_size_of(frames.maps.shape)), self._pixel_scale(frames.maps)
+        bank = self._bank(frame_size_of(frames.maps.shape))
+        grey, span = self._pixel_scale(frames.maps)
         if not self.is_fitted and self.pixel_range is None and type(frames.maps) is Tensor:
             _warn_of_unit_range(frames.maps)
         bytes_each = 8 * len(bank.wavelengths) * self.n_orientations * math.prod(bank.grid)
@@ -170,11 +173,9 @@ class NormalisedEnergy(OrientedEnergy):
         if unknown := set(energy) - set(OrientedEnergy().settings()):
             raise InputError(f"{type(self).__name__} has no setting {min(unknown)!r}")
         super().__init__(image_size, **energy)
-        self._r, self._s, self.normalise = (
-            positive_number("r", r),
-            positive_number("s", s),
-            flag("normalise", normalise),
-        )
+        self._r = positive_number("r", r)
+        self._s = positive_number("s", s)
+        self.normalise = flag("normalise", normalise)
         self.r_offset, self.s_offset = (nn.Parameter(torch.zeros((), dtype=torch.float32), normalise) for _ in "rs")
 
     def settings(self) -> dict[str, Any]:
@@ -201,7 +202,8 @@ class NormalisedEnergy(OrientedEnergy):
         """(n, scales, orientations, rows, columns) -> (n, scales, rows, columns)."""
         if not self.normalise:
             return amplitudes.sum(2)
-        r, s = self._r * self.r_offset.to(amplitudes).exp(), self._s * self.s_offset.to(amplitudes).exp()
+        r = self._r * self.r_offset.to(amplitudes).exp()
+        s = self._s * self.s_offset.to(amplitudes).exp()
         return normalised(normalisation_terms(amplitudes, r), r, s)
 
 

@@ -34,7 +34,8 @@ class Delayed(FeatureModel):
         super().__init__()
         if not isinstance(features, nn.Module) or isinstance(features, Delayed):
             raise InputError(f"Delayed needs a feature model or a module without delays; got {features!r:.60}")
-        self.parts, self.delays = nn.ModuleDict({"features": features}), checked_delays(delays)
+        self.parts = nn.ModuleDict({"features": features})
+        self.delays = checked_delays(delays)
         self._reserve("feature_mean")
         self.register_buffer("fits_part", torch.tensor(False))
 
@@ -69,7 +70,8 @@ class Delayed(FeatureModel):
         if isinstance(self.features, FeatureModel) and (self.fits_part or not self.features.is_fitted):
             self.fits_part.fill_(True)
             self.features.fit(stream)
-        device, bytes_each = device_of(self, stimuli), USER_MODULE_BYTES * math.prod(stream.shape[1:])
+        device = device_of(self, stimuli)
+        bytes_each = USER_MODULE_BYTES * math.prod(stream.shape[1:])
         with evaluating(self):
             sums = [
                 widen(self._vectors(to_device(batch, device))).sum(0)

@@ -89,8 +89,11 @@ class GaborPyramid(ImageFeatures):
         def zeros(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.zeros(shape, dtype=torch.float32))
 
-        self.frequency_offset, self.bandwidth_offset, self.gain_offset = zeros(0), zeros(0), zeros(0)
-        self.orientation_offset, self.exponent_offset = zeros(self.n_orientations), zeros()
+        self.frequency_offset = zeros(0)
+        self.bandwidth_offset = zeros(0)
+        self.gain_offset = zeros(0)
+        self.orientation_offset = zeros(self.n_orientations)
+        self.exponent_offset = zeros()
         if self.image_size is not None:
             self._adopt_size(self.image_size)
 
@@ -114,7 +117,8 @@ class GaborPyramid(ImageFeatures):
                 f"{max(frequencies):g} cycles per image need images of more than {2 * max(frequencies):g} px, but "
                 f"these are {size[0]} x {size[1]}; use lower frequencies or larger images"
             )
-        self.image_size, self._frequencies = size, frequencies
+        self.image_size = size
+        self._frequencies = frequencies
         for parameter in (self.frequency_offset, self.bandwidth_offset, self.gain_offset):
             parameter.data = parameter.new_zeros(len(frequencies))
 
@@ -198,7 +202,8 @@ class GaborPyramid(ImageFeatures):
     @torch.no_grad()
     def channels(self) -> GaborChannels:
         """Where each output looks and what it is tuned to, under the current parameters."""
-        like, unit = self.frequency_offset, self.field_of_view or 1.0
+        like = self.frequency_offset
+        unit = self.field_of_view or 1.0
         sigmas = envelope_sigma(1 / self.frequency, self.bandwidth)
         tables = []
         for scale, frequency in enumerate(self._frequencies_in_use()):
@@ -237,16 +242,20 @@ class GaborPyramid(ImageFeatures):
     def _stages(self, like: Tensor) -> list[WaveletStage]:
         height, width = like.shape[-2:]
         side = max(height, width)
-        pixel_y, pixel_x = -centred_steps(height, like), centred_steps(width, like)
-        wavelengths, angles = side / self._frequency(like), self._angles(like)
+        pixel_y = -centred_steps(height, like)
+        pixel_x = centred_steps(width, like)
+        wavelengths = side / self._frequency(like)
+        angles = self._angles(like)
         sigmas = envelope_sigma(wavelengths, self._bandwidth * self.bandwidth_offset.to(like).exp())
         gains = self.gain_offset.to(like).exp() / self._pixel_scale(like)[1]
         # Asking a GPU whether the orientations have moved would make it wait.
         is_plain = like.is_cpu and type(like) is Tensor and not torch.is_grad_enabled()
-        stages, mirrored = [], is_plain and not self.orientation_offset.any()
+        stages = []
+        mirrored = is_plain and not self.orientation_offset.any()
         for scale, frequency in enumerate(self._frequencies):
             y, x = self._centres(frequency, like)
-            dy, dx = pixel_y - side * y[:, None], pixel_x - side * x[:, None]
+            dy = pixel_y - side * y[:, None]
+            dx = pixel_x - side * x[:, None]
             stages.append(WaveletStage(dy, dx, wavelengths[scale], sigmas[scale], angles, gains[scale], mirrored))
         return stages
 

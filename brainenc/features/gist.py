@@ -14,9 +14,13 @@ from brainenc.core.memory import cache_chunks
 from brainenc.data.stimuli import resize
 from brainenc.features.base import ImageFeatures, ParameterRule
 
-N_SCALES, N_ORIENTATIONS, N_BLOCKS = 4, 8, 4
+N_SCALES = 4
+N_ORIENTATIONS = 8
+N_BLOCKS = 4
 FINEST_FREQUENCY, SCALE_STEP = 0.3, 1.85  # cycles per pixel; a factor
-PREFILTER_CYCLES, PREFILTER_MARGIN, FILTER_MARGIN = 4, 5, 32
+PREFILTER_CYCLES = 4
+PREFILTER_MARGIN = 5
+FILTER_MARGIN = 32
 
 
 class Gist(ImageFeatures):
@@ -42,11 +46,13 @@ class Gist(ImageFeatures):
 
     def forward(self, images: Tensor) -> Tensor:
         """Images -> (n, 512)."""
-        images, side = self._images(images), self.resolution
+        images = self._images(images)
+        side = self.resolution
         edges = [block * side // N_BLOCKS for block in range(N_BLOCKS + 1)]
         pixels = torch.arange(-FILTER_MARGIN, side + FILTER_MARGIN, device=images.device)
         blocks = torch.stack([((a <= pixels) & (pixels < b)).to(images) / (b - a) for a, b in pairwise(edges)])
-        filters, parts = self._filters(images), []
+        filters = self._filters(images)
+        parts = []
         with full_precision(images.device):
             for rows in cache_chunks(len(images), 4 * filters.numel() * filters.element_size(), images.device):
                 grey = resize(images[rows] if images.ndim == 3 else images[rows].mean(1), (side, side))
@@ -59,9 +65,8 @@ class Gist(ImageFeatures):
     def _filters(self, like: Tensor) -> Tensor:
         """Gains (32, side, side) on the padded image's spectrum."""
         steps = fft.fftfreq(self.resolution + 2 * FILTER_MARGIN, dtype=like.dtype, device=like.device)
-        scales, orientations = (
-            torch.arange(n, dtype=like.dtype, device=like.device) for n in (N_SCALES, N_ORIENTATIONS)
-        )
+        scales = torch.arange(N_SCALES, dtype=like.dtype, device=like.device)
+        orientations = torch.arange(N_ORIENTATIONS, dtype=like.dtype, device=like.device)
         centres = FINEST_FREQUENCY / SCALE_STEP**scales * self.frequency_offset.to(like).exp()
         radial = (steps.hypot(steps[:, None]) / centres[:, None, None] - 1) / self.bandwidth_offset.to(like).exp()[
             :, None, None
@@ -82,7 +87,8 @@ def _mirrored(images: Tensor, before: int, after: int) -> Tensor:
 
 def _prefiltered(grey: Tensor) -> Tensor:
     """The logarithm of the stretched image, less its coarse part, over its local contrast."""
-    side, shifted = grey.shape[1], grey - grey.amin((1, 2), keepdim=True)
+    side = grey.shape[1]
+    shifted = grey - grey.amin((1, 2), keepdim=True)
     span = shifted.amax((1, 2), keepdim=True)
     varies = span > 16 * torch.finfo(grey.dtype).eps * grey.abs().amax((1, 2), keepdim=True)  # not just rounding
     image = _mirrored(

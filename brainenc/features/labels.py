@@ -69,7 +69,8 @@ class LabelFeatures(FeatureModel, ABC):
         self.prepare(stimuli.shape)
         if not self.from_database:
             self._learn_from(stimuli, "stimuli")
-        words, labels = self._words(), labels_of(stimuli)
+        words = self._words()
+        labels = labels_of(stimuli)
         if words["n_unlabelled"] != (stimuli.shape[1] if labels is None else None):
             raise InputError(
                 "the database and the stimuli must both have labels, or both be arrays with the same columns"
@@ -162,7 +163,8 @@ class LabelFeatures(FeatureModel, ABC):
 
     @exactly
     def _learn_from(self, scenes: Any, name: str) -> None:
-        counts, labels = checked_counts(scenes, name), labels_of(scenes)
+        counts = checked_counts(scenes, name)
+        labels = labels_of(scenes)
         if labels is None and self.synonyms:
             raise InputError("synonyms need labels; give a file of labels, or ObjectCounts, instead of an array")
         names = [self.synonyms.get(label, label) for label in labels or map(str, range(counts.shape[1]))]

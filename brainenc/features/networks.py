@@ -67,7 +67,9 @@ def trim(network: nn.Module, name: str, layers: list[str], input_size: int) -> t
     """
     modules = {path: module for path, module in network.named_modules() if path}
     entered: dict[str, None] = {}
-    calls, shapes, needed = Counter[str](), dict[str, tuple[int, ...]](), set[str]()
+    calls = Counter[str]()
+    shapes = dict[str, tuple[int, ...]]()
+    needed = set[str]()
 
     def leave(path: str, module: nn.Module, inputs: Any, output: Any) -> None:
         output = _main_output(output)
@@ -103,7 +105,8 @@ def read_layers(
     network: nn.Module, images: Tensor, taps: dict[str, Tap], reduce: Callable[[str, Tensor], Tensor]
 ) -> list[Tensor]:
     """`reduce(layer, output)` of each layer."""
-    calls, found = Counter[str](), {}
+    calls = Counter[str]()
+    found = {}
 
     def leave(layer: str, module: nn.Module, inputs: Any, output: Any) -> None:
         calls[layer] += 1

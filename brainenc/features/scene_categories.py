@@ -52,8 +52,10 @@ class SceneCategories(LabelFeatures):
     ) -> None:
         super().__init__(vocabulary_size, synonyms, database)
         self.n_categories = whole_number("n_categories", n_categories, minimum=2)
-        self.n_restarts, self.scrambled = whole_number("n_restarts", n_restarts), flag("scrambled", scrambled)
-        self.max_steps, self.tolerance = whole_number("max_steps", max_steps), positive_number("tolerance", tolerance)
+        self.n_restarts = whole_number("n_restarts", n_restarts)
+        self.scrambled = flag("scrambled", scrambled)
+        self.max_steps = whole_number("max_steps", max_steps)
+        self.tolerance = positive_number("tolerance", tolerance)
         self.seed = whole_number("seed", seed, minimum=0)
         self.log_beta = nn.Parameter(torch.empty(0, dtype=torch.float32))
         self._reserve("alpha", "bounds", "restart", "agreement")
@@ -92,7 +94,8 @@ class SceneCategories(LabelFeatures):
         self.log_beta.data = topics.beta[kept, order].log()
         self.bounds = topics.bounds[:, topics.bounds.isfinite().any(0)].to(counts)
         others = distances[kept].sum() / (self.n_restarts - 1) if self.n_restarts > 1 else torch.nan
-        self.restart, self.agreement = order.new_tensor(kept), counts.new_tensor(1 - others)
+        self.restart = order.new_tensor(kept)
+        self.agreement = counts.new_tensor(1 - others)
 
     def _features(self, counts: Tensor) -> Tensor:
         with full_precision(counts.device):
@@ -119,7 +122,8 @@ class DiagnosticObjects(LabelFeatures):
         **learning: Any,
     ) -> None:
         super().__init__(vocabulary_size, synonyms, database)
-        settings, shared = SceneCategories(n_categories, **learning).settings(), super().settings()
+        settings = SceneCategories(n_categories, **learning).settings()
+        shared = super().settings()
         self._learning = {name: value for name, value in settings.items() if name not in shared}
         self._reserve("diagnostic")
 

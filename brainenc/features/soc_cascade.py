@@ -18,7 +18,8 @@ from brainenc.solvers.fields.gaussian_pooling import cell_centres, pool_lattice
 from brainenc.solvers.images.contrast import power
 from brainenc.solvers.ridge.map_pooling import MapStack
 
-TUNED_N, TUNED_SIGMA = (0.03, 2.0), (0.1, 2.0)
+TUNED_N = (0.03, 2.0)
+TUNED_SIGMA = (0.1, 2.0)
 SMALLEST_SIGMA = 0.5  # cells; a grid that starts there may still be tuned down to half of it
 
 
@@ -52,7 +53,8 @@ class SOCCascade(NormalisedEnergy):
         super().__init__(image_size, **energy)
         positive_numbers("grids", grids)
         self.grids = [whole_number("each of grids", count) for count in torch.atleast_1d(torch.tensor(grids)).tolist()]
-        self._c, self._n = number_between("c", c, 0, 1), positive_number("n", n)
+        self._c = number_between("c", c, 0, 1)
+        self._n = positive_number("n", n)
         self._sigma = positive_number("sigma", sigma)
         self.c_offset, self.n_offset, self.sigma_offset = (
             nn.Parameter(torch.zeros(len(self.grids), dtype=torch.float32)) for _ in range(3)
@@ -101,10 +103,13 @@ class SOCCascade(NormalisedEnergy):
     def forward(self, stimuli: Tensor) -> Tensor:
         """Stimuli -> (n, n_features)."""
         shape = tuple(self._images(stimuli).shape)
-        size, cell, cascade = frame_size_of(shape), self.map_grid(shape).cell, Cascade()
+        size = frame_size_of(shape)
+        cell = self.map_grid(shape).cell
+        cascade = Cascade()
 
         def units(amplitudes: Tensor) -> Tensor:
-            layers, outputs = cascade.layers(widen(self._scale_maps(amplitudes))), []
+            layers = cascade.layers(widen(self._scale_maps(amplitudes)))
+            outputs = []
             for count, c, n, sigma in zip(self.grids, *self._values(layers), self._sigmas(cell, layers), strict=True):
                 y, x = self._lattice(count, size, layers)
                 pooled = pool_lattice(layers, x / cell, y / cell, sigma / count / cell)
@@ -133,7 +138,8 @@ class SOCCascade(NormalisedEnergy):
         return replace(rule, lower=(least / start).log().clamp_min(rule.lower))
 
     def _values(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        c, n = (offset.to(like.device).to(like.dtype) for offset in (self.c_offset, self.n_offset))
+        c = self.c_offset.to(like.device).to(like.dtype)
+        n = self.n_offset.to(like.device).to(like.dtype)
         unbounded = self._c - (1 + C_MARGIN - self._c) * c.expm1()
         # The gradient passes the clamp, or a c that rounding put beyond its bound could never return.
         bounded = unbounded + (unbounded.clamp(0, 1) - unbounded).detach()

@@ -88,9 +88,12 @@ class SparseCoder(ImageFeatures):
         def optional(name: str, value: int | None, minimum: int = 1) -> int | None:
             return None if value is None else whole_number(name, value, minimum)
 
-        self._patch_size, self._grid_size = optional("patch_size", patch_size, 2), optional("grid_size", grid_size)
-        self._pooling, self._pool_size = one_of("pooling", pooling, POOLINGS), optional("pool_size", pool_size)
-        self.output, self.stride = one_of("output", output, OUTPUTS), optional("stride", stride)
+        self._patch_size = optional("patch_size", patch_size, 2)
+        self._grid_size = optional("grid_size", grid_size)
+        self._pooling = one_of("pooling", pooling, POOLINGS)
+        self._pool_size = optional("pool_size", pool_size)
+        self.output = one_of("output", output, OUTPUTS)
+        self.stride = optional("stride", stride)
         self.remove_mean = flag("remove_mean", remove_mean)
         self.normalise_contrast = flag("normalise_contrast", normalise_contrast)
         self.n_patches = whole_number("n_patches", n_patches, minimum=2)
@@ -176,12 +179,15 @@ class SparseCoder(ImageFeatures):
 
     def forward(self, images: Tensor) -> Tensor:
         """Images -> (n, cells * rows * columns). The grid of patches is centred, and any margin is ignored."""
-        images, size = as_tensor(images, "images"), self.patch_size
+        images = as_tensor(images, "images")
+        size = self.patch_size
         self._require_room(images.shape, size)
-        stride, filters = self.stride or size, self.weights.to(images) @ self.whitening.to(images)
+        stride = self.stride or size
+        filters = self.weights.to(images) @ self.whitening.to(images)
         top, left = ((side - size) % stride // 2 for side in images.shape[-2:])
         (maps,) = self.map_stacks(tuple(images.shape))
-        n_outputs, n_places = maps.channels, maps.rows * maps.columns
+        n_outputs = maps.channels
+        n_places = maps.rows * maps.columns
         background, span = self._pixel_scale(images)
         features = empty((len(images), n_outputs, n_places), images)
         for rows in cache_chunks(len(images), 3 * n_places * size**2 * images.element_size(), images.device):
@@ -192,7 +198,8 @@ class SparseCoder(ImageFeatures):
         return features.flatten(1)
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
-        size, longer = self.patch_size, max(shape[-2:])
+        size = self.patch_size
+        longer = max(shape[-2:])
         stride = self.stride or size
         (rows, spare_y), (columns, spare_x) = (divmod(side - size, stride) for side in shape[-2:])
         n_outputs = self.pooling.n_pools if self.output == "log_energy" else self.grid_size**2
@@ -259,9 +266,8 @@ class SparseCoder(ImageFeatures):
         pooling = choose_pooling(self._pooling, grid_size, self._pool_size)
         if len(patches) < 10 * grid_size**2:
             warn(f"{len(patches)} patches are few for {grid_size**2} cells, which will overfit; raise n_patches")
-        mean, whitening = (
-            t.to(patches.dtype).to(device) for t in (components.mean, components.whitening(grid_size**2))
-        )
+        mean = components.mean.to(patches.dtype).to(device)
+        whitening = components.whitening(grid_size**2).to(patches.dtype).to(device)
         whitened = empty((len(patches), grid_size**2), patches)
         for rows in parts:
             whitened[rows] = (patches[rows] - mean) @ whitening.T
@@ -269,7 +275,9 @@ class SparseCoder(ImageFeatures):
         from brainenc.training.sparse_coding import learn_weights  # Lightning takes seconds to load
 
         self.weights.data, self.losses = learn_weights(whitened, pooling, self.plan, self.checkpoints)
-        self.patch_mean, self.whitening, self.contrast_floor = mean, whitening.contiguous(), floor
+        self.patch_mean = mean
+        self.whitening = whitening.contiguous()
+        self.contrast_floor = floor
 
     def _preprocessed(self, patches: Tensor, floor: Tensor) -> Tensor:
         if not (self.remove_mean or self.normalise_contrast):

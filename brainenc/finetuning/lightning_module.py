@@ -56,8 +56,12 @@ class Finetuning(LightningModule):
     def __init__(self, passes: FeaturePasses, rules: Mapping[str, ParameterRule], objective: ClosedForm) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.features, self.objective = passes.module, objective
-        self.passes, self.rules, self.settings, self.judge = passes, rules, objective.settings, Judge(objective.split)
+        self.features = passes.module
+        self.objective = objective
+        self.passes = passes
+        self.rules = rules
+        self.settings = objective.settings
+        self.judge = Judge(objective.split)
         self.best = _Kept(self._tuned())
         zeros = partial(torch.zeros, dtype=torch.float32, device=CPU)  # Lightning moves them
         self.start_squares = _Kept([zeros(shape) for shape in self.judge.shapes])
@@ -77,7 +81,8 @@ class Finetuning(LightningModule):
             self.passes.team = Team.of_process_group()
 
     def training_step(self, *args: Any) -> None:
-        kind, passes = self.device.type, self.passes
+        kind = self.device.type
+        passes = self.passes
         passes.mixed = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
         with full_precision(self.device), using(team=passes.team), warnings.catch_warnings():
             warnings.simplefilter("ignore", BrainencWarning)  # the final fit says the same, once

@@ -53,13 +53,16 @@ def of_trials(features: Tensor, rows: np.ndarray) -> Tensor:
 class ClosedForm(nn.Module):
     """Minus the voxels' mean merit, from the exact held-out error of ridge heads that are fitted anew at each step."""
 
-    interval, feature_rate = 1, 1.0
+    interval = 1
+    feature_rate = 1.0
 
     def __init__(
         self, head: Head, split: Split, settings: FinetuneSettings, trials: list[Trials] | None = None
     ) -> None:
         super().__init__()
-        self.split, self.settings, self.trials = split, settings, trials or split.training
+        self.split = split
+        self.settings = settings
+        self.trials = trials or split.training
         self.heads = [training_head(head) for _ in self.trials]  # a list, so that they stay out of checkpoints
         self.weightings = [
             VoxelWeighting(own, settings.criterion, self.heads[0].n_folds, settings.n_voxels) for own in self.trials
@@ -165,7 +168,9 @@ class _LinearHead(nn.Module):
     def forward(self, features: Tensor, responses: Tensor) -> Tensor:
         x = features.reshape(len(features), -1).to(self.weights.dtype) / self.feature_scale
         y = responses.to(x)[:, self.voxels] / self.response_std
-        x, y, weights = x - x.mean(0), y - y.mean(0), self.weights * self.unit
+        x = x - x.mean(0)
+        y = y - y.mean(0)
+        weights = self.weights * self.unit
         # At a fixed total variance, features cannot dodge the penalty by growing.
         x = x * (self.total_variance / (x.var(0).sum() + 1e-6 * self.total_variance + 1e-30)).sqrt()
         return ((y - x @ weights).square().mean(0) + self.penalty * weights.square().sum(0)) @ self.importance

@@ -96,7 +96,8 @@ def movements(before: nn.Module, after: nn.Module, rules: Mapping[str, Parameter
     for name, rule in rules.items():
         raw = [module.get_parameter(name).cpu() for module in (before, after)]
         (meaning, old), (_, new) = (known.get(name, (None, own)) for known, own in zip(readable, raw, strict=True))
-        lower, upper = (torch.as_tensor(bound, dtype=raw[1].dtype, device=CPU) for bound in (rule.lower, rule.upper))
+        lower = torch.as_tensor(rule.lower, dtype=raw[1].dtype, device=CPU)
+        upper = torch.as_tensor(rule.upper, dtype=raw[1].dtype, device=CPU)
         listed = old.numel() <= MOST_LISTED_VALUES and not old.is_complex()
         rows.append(
             {

@@ -29,7 +29,8 @@ class FeaturePasses:
     """
 
     def __init__(self, module: nn.Module, stimuli: Any) -> None:
-        self.module, self.stimuli = module, stimuli
+        self.module = module
+        self.stimuli = stimuli
         self.dtype: torch.dtype | None = None
         self.mixed: torch.dtype | None = None
         self.team, self._budget = current().team, memory.budget()  # a GPU's backward pass runs in another thread
@@ -47,7 +48,8 @@ class FeaturePasses:
     @torch.no_grad()
     def constant(self, rows: np.ndarray) -> Tensor:
         """Features (n, ...) without gradients."""
-        whole, work = None, Halving(lambda chunk: self.apply(rows[chunk]))
+        whole = None
+        work = Halving(lambda chunk: self.apply(rows[chunk]))
         for chunk, part in chain.from_iterable(map(work, self.chunks(len(rows)))):
             if whole is None:
                 whole = memory.empty((len(rows), *part.shape[1:]), part).zero_()
@@ -94,7 +96,8 @@ class FeaturePasses:
 class _Recomputed(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, passes: FeaturePasses, rows: np.ndarray, *parameters: Tensor) -> Tensor:
-        ctx.passes, ctx.rows = passes, rows
+        ctx.passes = passes
+        ctx.rows = rows
         return passes.constant(rows)
 
     @staticmethod

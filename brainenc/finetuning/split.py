@@ -59,7 +59,8 @@ def split_trials(subjects: Sequence[Dataset], fraction: float, seed: int) -> Spl
     units = shared_units([len(own) for own in identities], repeats, [subject.groups for subject in subjects])
     held = _choose_validation(units, identities, fraction, np.random.default_rng([seed, 3]))
 
-    everyone, is_held = np.concatenate(identities), np.concatenate(held)
+    everyone = np.concatenate(identities)
+    is_held = np.concatenate(held)
     sides = [np.flatnonzero(~is_held), np.flatnonzero(is_held)]
     distinct = [rows[first_rows(everyone[rows])] for rows in sides]
     places = np.empty(len(everyone), np.int64)
@@ -86,7 +87,8 @@ def _choose_validation(
 ) -> list[np.ndarray]:
     """Masks of the validation trials. Each subject in turn makes up its share from the units still undecided."""
     n_units = max(own.max() for own in units) + 1
-    held, decided = np.zeros(n_units, bool), np.zeros(n_units, bool)
+    held = np.zeros(n_units, bool)
+    decided = np.zeros(n_units, bool)
     for own, stimuli in zip(units, identities, strict=True):
         for unit in rng.permutation(np.unique(own[~decided[own]])):
             chosen = held[own]

@@ -71,7 +71,8 @@ def _train(
     passes = FeaturePasses(working, np.asarray(split.stimuli) if is_distributed(settings.trainer) else split.stimuli)
     passes.dtype = torch.float64 if settings.precision == "64-true" else None
     require_finite(passes.constant(np.arange(2)), "features")
-    plain_split, plain_settings = replace(split, stimuli=passes.stimuli), replace(settings, trainer={})
+    plain_split = replace(split, stimuli=passes.stimuli)
+    plain_settings = replace(settings, trainer={})
     objective = (
         Joint(head, plain_split, plain_settings, passes)
         if settings.objective == "joint"
@@ -107,7 +108,9 @@ def _why_not(outcome: dict[str, Any]) -> str | None:
 
 
 def _helps_own_head(start: nn.Module, tuned: nn.Module, head: Head, objective: ClosedForm) -> bool:
-    split, judge, errors = objective.split, Judge(objective.split), []
+    split = objective.split
+    judge = Judge(objective.split)
+    errors = []
     for module in (start, tuned):
         features = FeaturePasses(copy.deepcopy(module).eval(), split.stimuli).constant(np.arange(len(split.stimuli)))
         own = []

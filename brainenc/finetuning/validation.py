@@ -16,7 +16,8 @@ from brainenc.heads.base import Head
 
 # One-sided. It is lenient because a step that only seems better is about as good as the start.
 CONFIDENCE = 0.75
-FEW_STIMULI, CONFIDENCE_OF_FEW = 16, 0.95
+FEW_STIMULI = 16
+CONFIDENCE_OF_FEW = 0.95
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,10 @@ class Gain:
 class Judge:
     def __init__(self, split: Split) -> None:
         self._n_stimuli = len(split.validation_rows)
-        self._rows, self._measured, self._variances, self._of_means = [], [], [], []
+        self._rows = []
+        self._measured = []
+        self._variances = []
+        self._of_means = []
         for training, trials in zip(split.training, split.validation, strict=True):
             self._rows.append(torch.from_numpy(trials.stimulus[first_rows(trials.stimulus)] - split.n_training))
             self._measured.append(average_repeats(trials.responses, trials.stimulus).float())
@@ -72,7 +76,8 @@ class Judge:
         return self._gain([Errors(a - b.squares, b.weights) for a, b in zip(self._of_means, tuned, strict=True)])
 
     def _gain(self, differences: Sequence[Errors]) -> Gain:
-        by_stimulus, total = np.zeros(self._n_stimuli), 0.0
+        by_stimulus = np.zeros(self._n_stimuli)
+        total = 0.0
         for rows, difference in zip(self._rows, differences, strict=True):
             by_stimulus[rows.numpy()] += (difference.squares @ difference.weights).numpy() / len(rows)
             total += float(difference.weights.sum())

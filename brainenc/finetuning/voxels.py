@@ -18,7 +18,8 @@ CHANCE_GAIN = 8.0  # over the number of distinct stimuli
 
 class VoxelWeighting:
     def __init__(self, trials: Trials, criterion: str, n_folds: int, n_voxels: int | None) -> None:
-        self._chance, self._n_voxels = CHANCE_GAIN / len(np.unique(trials.stimulus)), n_voxels
+        self._chance = CHANCE_GAIN / len(np.unique(trials.stimulus))
+        self._n_voxels = n_voxels
         nothing = trials.responses.new_zeros(len(trials.responses), 1)
         mean_only = Ridge(1.0, n_folds=n_folds)
         self._null_errors = mean_only.fit_and_validate(nothing, trials.responses, trials.groups, criterion)

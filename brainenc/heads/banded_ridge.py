@@ -49,9 +49,12 @@ class BandedRidge(LinearHead):
     ) -> None:
         super().__init__()
         self.bands = None if bands is None else _named_widths(bands)
-        self.n_mixtures, self.alphas = whole_number("n_mixtures", n_mixtures), penalty_list("alphas", alphas)
-        self.n_alphas, self.cv = whole_number("n_alphas", n_alphas, minimum=2), one_of("cv", cv, ("auto", *CRITERIA))
-        self.n_folds, self.partition = whole_number("n_folds", n_folds, minimum=2), flag("partition", partition)
+        self.n_mixtures = whole_number("n_mixtures", n_mixtures)
+        self.alphas = penalty_list("alphas", alphas)
+        self.n_alphas = whole_number("n_alphas", n_alphas, minimum=2)
+        self.cv = one_of("cv", cv, ("auto", *CRITERIA))
+        self.n_folds = whole_number("n_folds", n_folds, minimum=2)
+        self.partition = flag("partition", partition)
         self._use_scaling(scaling)
         self._reserve("basis", "coefficients", "band_penalties")
         self.band_widths: dict[str, int] = {}
@@ -76,12 +79,14 @@ class BandedRidge(LinearHead):
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels) on the bands side by side, (n, n_features), on the features' device."""
         x, y = training_arrays(features, responses)
-        widths, criterion = self._widths(x.shape[1]), ridge_criterion(self.cv, groups, len(x), self.n_folds)
+        widths = self._widths(x.shape[1])
+        criterion = ridge_criterion(self.cv, groups, len(x), self.n_folds)
         bands = [
             scale_features(band, self.scaling, [band.shape[1]] if self._shared_units else ())
             for band in x.split(list(widths.values()), 1)
         ]
-        targets, candidates = scale_responses(y, x.device), mixtures(len(widths), self.n_mixtures)
+        targets = scale_responses(y, x.device)
+        candidates = mixtures(len(widths), self.n_mixtures)
         alphas = self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
         solution = solve_banded([band.values for band in bands], targets, candidates, alphas, criterion)
 
@@ -128,13 +133,16 @@ class BandedRidge(LinearHead):
 
     def _factors(self) -> list[tuple[Tensor | None, Tensor]]:
         """For each band, its training features if it is held in dual form, and its coefficients."""
-        factors, column, row = [], 0, 0
+        factors = []
+        column = 0
+        row = 0
         for width, is_dual in zip(self.band_widths.values(), self._is_dual, strict=True):
             height = len(self.basis) if is_dual else width
             factors.append(
                 (self.basis[:, column : column + width] if is_dual else None, self.coefficients[row : row + height])
             )
-            column, row = column + width * is_dual, row + height
+            column = column + width * is_dual
+            row = row + height
         return factors
 
     def _widths(self, n_features: int) -> dict[str, int]:

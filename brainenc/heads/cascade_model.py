@@ -81,7 +81,8 @@ class CascadeModel(FieldHead):
     ) -> None:
         stages = MODELS[one_of("model", model, MODELS)]
         super().__init__(cascade_problem(stages.second_order, stages.c, stages.n, n_starts, max_steps), field_of_view)
-        self.model, self.search = model, one_of("search", search, ("none", "shared", "voxel"))
+        self.model = model
+        self.search = one_of("search", search, ("none", "shared", "voxel"))
         searching = search != "none"
         self.r_values = positive_numbers("r", (R_GRID if searching else PAPER_R) if r is None else r)
         self.s_values = positive_numbers("s", (S_GRID if searching else PAPER_S) if s is None else s)
@@ -116,34 +117,38 @@ class CascadeModel(FieldHead):
                     yield (r, s, pool_sigma), dataclasses.replace(frames, maps=widen(maps.sum(1)))
 
     def _solve(self, frames: Frames, responses: Tensor) -> tuple[FieldFits, Frames, dict[str, Tensor]]:
-        rs, ss = ([_nearest(self.r_values, PAPER_R)], [_nearest(self.s_values, PAPER_S)])
+        rs = [_nearest(self.r_values, PAPER_R)]
+        ss = [_nearest(self.s_values, PAPER_S)]
         _, maps = next(self._normalised(frames, rs, ss, [0]))
-        fits, scores = self.problem.solve(maps, responses), frames.maps.new_empty(0)
+        fits = self.problem.solve(maps, responses)
+        scores = frames.maps.new_empty(0)
         if self._stages.normalise and self.search == "shared":
             scores = self._shared_scores(frames, responses, fits).to(frames.maps.dtype).to(frames.maps.device)
             row, column = divmod(int(scores.argmax()), len(self.s_values))
             if [self.r_values[row], self.s_values[column]] != rs + ss:
-                rs, ss = [self.r_values[row]], [self.s_values[column]]
+                rs = [self.r_values[row]]
+                ss = [self.s_values[column]]
                 _, maps = next(self._normalised(frames, rs, ss, [0]))
                 fits = self.problem.solve(maps, responses)
         chosen = responses.new_tensor([*rs, *ss, 0]).repeat(responses.shape[1], 1)
         if self._stages.normalise and self.search == "voxel":
-            rs, ss = self.r_values, self.s_values
+            rs = self.r_values
+            ss = self.s_values
         if (count := len(rs) * len(ss) * len(self._stages.pool_sigmas)) > 1:
             candidates = self._normalised(frames, rs, ss, self._stages.pool_sigmas)
             for setting, own in bar("normalisation", iterable=candidates, total=count):
                 rival = self.problem.solve(own, responses, fits.parameters)
                 better = rival.squared_error < fits.squared_error
-                fits, chosen = (
-                    rival.where(better, fits),
-                    torch.where(better[:, None], chosen.new_tensor(setting), chosen),
-                )
+                fits = rival.where(better, fits)
+                chosen = torch.where(better[:, None], chosen.new_tensor(setting), chosen)
         self.search_scores = scores
         return fits, maps, dict(zip(NORMALISATION, chosen.T, strict=True))
 
     def _shared_scores(self, frames: Frames, responses: Tensor, fits: FieldFits) -> Tensor:
         voxels = (fits.squared_error / responses.var(0)).argsort(stable=True)[: self.n_search_voxels]
-        best, start, shape = responses[:, voxels], fits.parameters[voxels], (len(self.r_values), len(self.s_values))
+        best = responses[:, voxels]
+        start = fits.parameters[voxels]
+        shape = (len(self.r_values), len(self.s_values))
         candidates = self._normalised(frames, self.r_values, self.s_values, [0])
         errors = [
             self.problem.solve(own, best, start).squared_error

@@ -98,7 +98,8 @@ class FieldHead(Head):
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels) to maps (n, n_frames, rows, columns) or (n, rows, columns), or to a list of
         stimuli (n_frames, rows, columns) of any lengths. The fit chooses nothing by validation, so needs no groups."""
-        maps, targets = as_stimuli(self._stacked(features), "maps"), as_responses(responses)
+        maps = as_stimuli(self._stacked(features), "maps")
+        targets = as_responses(responses)
         require_paired(maps.shape, targets.shape)
         return self.fit_batches(batches(maps), targets, groups)
 
@@ -120,7 +121,9 @@ class FieldHead(Head):
         )
 
     def voxel_statistics(self) -> dict[str, Tensor]:
-        n, k, problem = int(self.n_samples), self.degrees_of_freedom + self.problem.intercept, self.problem
+        n = int(self.n_samples)
+        k = self.degrees_of_freedom + self.problem.intercept
+        problem = self.problem
         variance = self.response_std.square()
         unexplained = torch.where(variance > 0, self.squared_error / (n * variance), torch.nan)
         free = [name for name in ("c", "n", "delay") if getattr(problem, name) is None]
@@ -181,7 +184,9 @@ class FieldHead(Head):
 
     @exactly
     def _fit_frames(self, frames: Frames, responses: Tensor) -> Self:
-        n, k, like = len(responses), self._n_parameters, frames.maps
+        n = len(responses)
+        k = self._n_parameters
+        like = frames.maps
         if n < k + 2:
             raise InputError(f"{type(self).__name__} fits {k} parameters, and needs at least {k + 2} stimuli; got {n}")
         if not like.any():
@@ -207,7 +212,8 @@ class FieldHead(Head):
         zero_or_nan = self.response_mean * 0
         self.response_std = targets.std.to(like) + zero_or_nan
         self.gain, self.baseline = spread(fits.gain, zero_or_nan), spread(fits.baseline, self.response_mean)
-        self.converged, self.squared_error = spread(fits.converged, 0) > 0, spread(fits.squared_error, zero_or_nan)
+        self.converged = spread(fits.converged, 0) > 0
+        self.squared_error = spread(fits.squared_error, zero_or_nan)
         self.at_bound = spread(self.problem.at_bound(wide.maps, fits.parameters), 0) > 0
         # A field that training hardly touched has a huge gain, and the first stimulus to hit it would be far off.
         extremes = torch.stack(to_device(responses, like.device).aminmax(dim=0)).to(like)
@@ -226,7 +232,8 @@ class FieldHead(Head):
     def _set_grid(self, stimulated: Tensor, like: Tensor) -> None:
         grid = self._grid or MapGrid(1 / max(stimulated.shape), None)
         degrees = grid.field_of_view or self.field_of_view
-        self.stimulated, self.cell_size = stimulated.to(like.device), like.new_tensor(grid.cell * (degrees or 1))
+        self.stimulated = stimulated.to(like.device)
+        self.cell_size = like.new_tensor(grid.cell * (degrees or 1))
         self.in_degrees = self.stimulated.new_tensor(degrees is not None)
 
     def _exposure(self, maps: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
@@ -234,7 +241,8 @@ class FieldHead(Head):
         x, y, sigma, _, n, _ = parameters.T
         total, coverage = pool_fields(self.stimulated.to(maps.device).to(maps.dtype), x, y, sigma / n.sqrt())
         weight, strongest = pool_fields(maps.abs().amax(0) / maps.abs().max(), x, y, sigma)
-        share, exponent = strongest / weight, n * (2 if self.problem.cascade.second_order == "squared" else 1)
+        share = strongest / weight
+        exponent = n * (2 if self.problem.cascade.second_order == "squared" else 1)
         return coverage / total.clamp_min(1), share ** exponent.clamp_min(1) > FAINT
 
     def _measure_size(self, like: Tensor) -> Tensor:
@@ -270,7 +278,9 @@ class FieldHead(Head):
         place = parameters.device
         shapes = self._shapes(Frames(like, frames.index.to(place), frames.present.to(place)), parameters)
         # Two steps each: MPS refuses to widen a tensor even on its way to the CPU.
-        gain, baseline, limits = (widen(values.to(shapes.device)) for values in (self.gain, self.baseline, self.limits))
+        gain = widen(self.gain.to(shapes.device))
+        baseline = widen(self.baseline.to(shapes.device))
+        limits = widen(self.limits.to(shapes.device))
         responses = shapes * gain + baseline
         return responses.clamp(*limits).to(like.dtype).to(like.device)
 

@@ -55,7 +55,8 @@ class Lasso(SparseHead, LinearHead):
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels) on features (n, n_features), on the features' device. Maps are flattened."""
         x, y = training_arrays(features, responses)
-        inputs, targets = scale_features(x, self.scaling, self._shared_units), scale_responses(y, x.device)
+        inputs = scale_features(x, self.scaling, self._shared_units)
+        targets = scale_responses(y, x.device)
         found = self._fit_terms(LassoProblem, _solve, inputs.values, targets, targets.scale, groups)
         if failed := (~found["is_optimal"]).nonzero()[:, 0].tolist():
             warn_unconverged(
@@ -75,7 +76,8 @@ class Lasso(SparseHead, LinearHead):
         return dense
 
     def _linear(self, x: Tensor) -> Tensor:
-        features, starts = self.term_features.to(x.device), self.offsets[:-1].to(x.device)
+        features = self.term_features.to(x.device)
+        starts = self.offsets[:-1].to(x.device)
         weights = self.term_weights.to(x)
         return functional.embedding_bag(features, x.T.contiguous(), starts, mode="sum", per_sample_weights=weights).T
 

@@ -46,7 +46,8 @@ def warn_at_grid_edge(alphas: list[float] | None, cv_score: Tensor, at_edge: Ten
     if alphas is not None and (len(set(alphas)) == 1 or min(alphas) == 0):
         return
     good = cv_score > WELL_PREDICTED
-    n_good, n_edge = int(good.sum()), int((good & at_edge).sum())
+    n_good = int(good.sum())
+    n_edge = int((good & at_edge).sum())
     finding = f"{n_edge} of {n_good} well-predicted voxels chose the smallest penalty"
     if alphas is not None and n_edge:
         warn(f"{finding}, {min(alphas):.3g}; add smaller alphas")

@@ -73,7 +73,8 @@ class PopulationReceptiveField(FieldHead):
         """Fit responses (n, n_voxels) to apertures. For a plain time series, `groups` (n,) are its runs."""
         if self.tr is None:
             return super().fit(features, responses, groups)
-        apertures, targets = as_stimuli(features, "apertures"), as_responses(responses)
+        apertures = as_stimuli(features, "apertures")
+        targets = as_responses(responses)
         require_paired(apertures.shape, targets.shape)
         frames = distinct_frames(self._checked(batch, rows.start) for rows, batch in batches(apertures))
         return self._fit_frames(self._with_history(frames, groups), targets)
@@ -98,7 +99,8 @@ def _warn_of_background(apertures: Tensor) -> None:
     """For (n_maps, rows, columns). Most of a screen is blank, so its most common value should be 0."""
     sample = to_numpy(apertures[:: max(1, len(apertures) // 200)])
     values, counts = np.unique(sample, return_counts=True)
-    common, share = values[counts.argmax()], counts.max() / sample.size
+    common = values[counts.argmax()]
+    share = counts.max() / sample.size
     if len(values) > 1 and common != 0 and share > BACKGROUND_SHARE and counts.max() > 2 * counts[values == 0].sum():
         warn(
             f"{share:.0%} of the apertures' pixels are {common:g}, which counts as stimulation; if that is the "

@@ -71,7 +71,8 @@ class ReceptiveFieldRidge(LinearHead):
         self.n_centres = None if n_centres is None else whole_number("n_centres", n_centres)
         self.sizes = None if sizes is None else sorted(set(positive_numbers("sizes", sizes)))
         self.field_of_view = None if field_of_view is None else positive_number("field_of_view", field_of_view)
-        self.cv, self.n_folds = one_of("cv", cv, CRITERIA), whole_number("n_folds", n_folds, minimum=2)
+        self.cv = one_of("cv", cv, CRITERIA)
+        self.n_folds = whole_number("n_folds", n_folds, minimum=2)
         self._use_scaling(scaling)
         self._reserve("fields", "channel_weights", "penalties", "side", "in_degrees")
         self._stacks: list[MapStack] = []
@@ -100,7 +101,8 @@ class ReceptiveFieldRidge(LinearHead):
         stacks, degrees = self._layout(tuple(np.shape(features)))
         by_folds = resolve_cv(self.cv, "evidence", groups, len(x)) == "kfold"
         folds = fold_rows(groups, len(x), self.n_folds, x.device) if by_folds else []
-        inputs, targets = scale_features(x, "none"), scale_responses(y, x.device)
+        inputs = scale_features(x, "none")
+        targets = scale_responses(y, x.device)
         search = self._search(stacks, degrees or 1, x)
 
         def fit(voxels: slice) -> Columns:
@@ -118,10 +120,12 @@ class ReceptiveFieldRidge(LinearHead):
         cv_error = found["least"] if by_folds else noise * len(x) / left
         self._note_statistics(targets, x, found["degrees"], noise, cv_error)
         self._note_scaling([inputs], y, with_limits=True)
-        self._stacks, self.fields = stacks, found["fields"].T.contiguous()
+        self._stacks = stacks
+        self.fields = found["fields"].T.contiguous()
         self.penalties = self._where_fitted(found["alphas"])
         self.channel_weights = (found["weights"].T * stored(targets.std, x)).contiguous()
-        self.side, self.in_degrees = x.new_tensor(degrees or 1), torch.tensor(degrees is not None, device=x.device)
+        self.side = x.new_tensor(degrees or 1)
+        self.in_degrees = torch.tensor(degrees is not None, device=x.device)
         warn_at_grid_edge(self.alphas, self.cv_score, found["at_edge"])
         return self
 
@@ -155,7 +159,8 @@ class ReceptiveFieldRidge(LinearHead):
         return self._where_fitted(self.fields[row] * self.side)
 
     def _linear(self, x: Tensor) -> Tensor:
-        weights, fields = self.channel_weights.to(x), self.fields.to(x)
+        weights = self.channel_weights.to(x)
+        fields = self.fields.to(x)
         parts = chunks(self.n_voxels, 4 * x.shape[1] * x.element_size())
         return torch.cat([x @ spread(self._stacks, weights[:, own], fields[:, own]) for own in parts], 1)
 
@@ -163,7 +168,8 @@ class ReceptiveFieldRidge(LinearHead):
         """The maps in features of this shape, and the field of view."""
         stacks, degrees = self._connected or (self._stacks if len(shape) <= 2 else [], None)
         if sum(stack.width for stack in stacks) != math.prod(shape[1:]):
-            stacks, degrees = [MapStack.filling(shape[1:])], None
+            stacks = [MapStack.filling(shape[1:])]
+            degrees = None
         if all(stack.rows * stack.columns == 1 for stack in stacks):
             raise InputError(
                 f"ReceptiveFieldRidge needs features that lie on maps, but those of shape {shape} have no places; give "
@@ -191,5 +197,6 @@ class ReceptiveFieldRidge(LinearHead):
         n_sizes = 1 + math.ceil(math.log(LARGEST_SIZE / smallest) / math.log(SIZE_STEP))
         sizes = np.geomspace(smallest, LARGEST_SIZE, n_sizes) if self.sizes is None else np.divide(self.sizes, side)
         alphas = None if self.alphas is None else like.new_tensor(sorted(set(self.alphas), reverse=True))
-        x, y = centres(finest.columns, finest.x), centres(finest.rows, finest.y)
+        x = centres(finest.columns, finest.x)
+        y = centres(finest.rows, finest.y)
         return FieldSearch(stacks, x, y, like.new_tensor(sizes), alphas, partial(divisors, method=self.scaling))

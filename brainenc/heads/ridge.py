@@ -86,7 +86,8 @@ class Ridge(LinearHead):
         one_of("criterion", criterion, CRITERIA)
         inputs, targets, solution = self._fit(x, responses, groups, may_stream=False)
         assert isinstance(solution, RidgeSolution)
-        spectrum, folds = solution.spectrum, _folds(criterion, groups, len(x), self.n_folds)
+        spectrum = solution.spectrum
+        folds = _folds(criterion, groups, len(x), self.n_folds)
         like = spectrum.left
         scheme: Singles | Folds = Singles(spectrum, pooled=criterion == "gcv")
         if folds is not None:
@@ -99,8 +100,10 @@ class Ridge(LinearHead):
     @exactly
     def _fit(self, features: Any, responses: Any, groups: Any, may_stream: bool) -> tuple[Scaled, Scaled, VoxelFits]:
         x, y = training_arrays(features, responses)
-        alphas, criterion = self._candidates(y.shape[1]), ridge_criterion(self.cv, groups, len(x), self.n_folds)
-        inputs, targets = scale_features(x, self.scaling, self._shared_units), scale_responses(y, x.device)
+        alphas = self._candidates(y.shape[1])
+        criterion = ridge_criterion(self.cv, groups, len(x), self.n_folds)
+        inputs = scale_features(x, self.scaling, self._shared_units)
+        targets = scale_responses(y, x.device)
         if self.voxel_alphas is not None and (np.isnan(self.voxel_alphas) & to_numpy(targets.std > 0)).any():
             raise InputError("voxel_alphas holds NaN for a voxel that can be fitted; give it a penalty")
         folds = criterion.folds if isinstance(criterion, _OnFolds) else None
@@ -109,11 +112,13 @@ class Ridge(LinearHead):
             solution = solve_primal(inputs, targets, alphas, folds)
         else:
             solution = whole = solve_ridge(inputs.values, targets, alphas, criterion)
-            basis, rotation = whole.basis, whole.rotation
+            basis = whole.basis
+            rotation = whole.rotation
 
         self._note_statistics(targets, x, solution.degrees_of_freedom, solution.noise_variance, solution.cv_error)
         self._note_scaling([inputs], y)
-        self.basis, self.rotation = stored(basis, x), stored(rotation, x)
+        self.basis = stored(basis, x)
+        self.rotation = stored(rotation, x)
         self.coefficients = stored(solution.coefficients, x).mul_(stored(targets.std, x))
         self.penalty_grid = stored(solution.grid[:, 0] if self.voxel_alphas is None else None, x)
         self.penalties = self._where_fitted(solution.alphas)

@@ -39,10 +39,12 @@ class Scaled:
     @classmethod
     def centred(cls, source: Tensor, device: torch.device) -> "Scaled":
         first = to_device(source[0], device)
-        shift, squares = torch.zeros_like(first), torch.zeros_like(first)
+        shift = torch.zeros_like(first)
+        squares = torch.zeros_like(first)
         for rows in cache_chunks(len(source), 2 * first.nbytes, device):
             part = to_device(source[rows], device) - first
-            mean, weight = part.mean(0), len(part) / rows.stop
+            mean = part.mean(0)
+            weight = len(part) / rows.stop
             step = mean - shift
             squares += part.sub_(mean).square_().sum(0).addcmul_(step, step, value=rows.start * weight)
             shift.add_(step, alpha=weight)
@@ -62,8 +64,11 @@ class Scaled:
         return self[:, :]
 
     def __getitem__(self, index: tuple[Any, Any]) -> Tensor:
-        source, columns = self.source[index], index[1]
-        first, shift, scale = self.first[columns], self.shift[columns], self.scale[columns]
+        source = self.source[index]
+        columns = index[1]
+        first = self.first[columns]
+        shift = self.shift[columns]
+        scale = self.scale[columns]
         values = empty(source.shape, first)
         for rows in cache_chunks(len(source), 2 * first.nbytes, first.device):
             torch.sub(to_device(source[rows], first.device), first, out=values[rows]).sub_(shift).div_(scale)
@@ -126,7 +131,8 @@ class ScaledWithGradient(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, features: Tensor, scaled: Scaled, method: str) -> Tensor:
-        ctx.scaled, ctx.method = scaled, method
+        ctx.scaled = scaled
+        ctx.method = method
         return scaled.values.detach()
 
     @staticmethod

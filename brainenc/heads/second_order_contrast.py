@@ -63,7 +63,8 @@ class SecondOrderContrast(FieldHead):
         **settings: Any,
     ) -> "SecondOrderContrast":
         """Units with the given parameters, numbers or (n_units,), for simulations. Lengths are as after `fit`."""
-        head, given = cls(**settings), {"x": x, "y": y, "sigma": sigma, "c": c, "n": n, "gain": gain}
+        head = cls(**settings)
+        given = {"x": x, "y": y, "sigma": sigma, "c": c, "n": n, "gain": gain}
         values = [torch.atleast_1d(as_tensor(value, name).double()) for name, value in given.items()]
         if any(
             own.ndim > 1 or len(own) not in (1, max(map(len, values))) or not own.isfinite().all() for own in values
@@ -74,7 +75,9 @@ class SecondOrderContrast(FieldHead):
         if (head.sigma <= 0).any() or (head.n <= 0).any() or (head.c < 0).any() or (head.c > 1).any():
             raise InputError("sigma and n must be above 0, and c must lie between 0 and 1")
         zeros = torch.zeros_like(head.x)
-        head.delay, head.baseline, head.response_mean = zeros, zeros.clone(), zeros.clone()
+        head.delay = zeros
+        head.baseline = zeros.clone()
+        head.response_mean = zeros.clone()
         head.limits = torch.stack([zeros - torch.inf, zeros + torch.inf])
         head._set_grid(zeros.new_ones(height_and_width("map_size", map_size), dtype=torch.bool), zeros)
         return head

@@ -44,7 +44,8 @@ class SparseHead(VectorHead):
 
     def __init__(self, alphas: Any, cv: str, n_folds: int, patience: int | None, degrees_each: float) -> None:
         super().__init__()
-        self.alphas, self.cv = penalty_list("alphas", alphas), one_of("cv", cv, CRITERIA)
+        self.alphas = penalty_list("alphas", alphas)
+        self.cv = one_of("cv", cv, CRITERIA)
         self.n_folds = whole_number("n_folds", n_folds, minimum=2)
         self.patience = None if patience is None else whole_number("patience", patience)
         self._degrees_each = degrees_each
@@ -119,7 +120,8 @@ class SparseHead(VectorHead):
         self, make: MakeProblem, problem: SparseProblem, x: Tensor, y: Tensor, unit: Tensor, folds: list[Tensor]
     ) -> Choice:
         """`problem` is `make(x, y)`. Without `folds`, AIC or BIC chooses."""
-        largest, unit = problem.largest, unit.to(problem.largest.device).to(problem.largest.dtype)
+        largest = problem.largest
+        unit = unit.to(problem.largest.device).to(problem.largest.dtype)
         kind = BicSearch if folds or self.cv == "bic" else AicSearch
         search = kind(largest, len(x), x.shape[1], self._degrees_each, self.patience)
         if self.alphas is None:
@@ -136,22 +138,26 @@ class SparseHead(VectorHead):
             return Choice(grid.gather(1, best[:, None])[:, 0], unit, search, errors)
         search.penalty = grid[:, 0].clone()
         if grid.shape[1] > 1:
-            trace, voxels = problem.trace(grid, lengths), torch.arange(len(grid), device=grid.device)
+            trace = problem.trace(grid, lengths)
+            voxels = torch.arange(len(grid), device=grid.device)
             for column in zip(grid.T, trace.squares.T, trace.counts.T, trace.degrees.T, strict=True):
                 search.record(voxels, *column)
         return Choice(search.choice(), unit, search, None)
 
     def _note_terms(self, found: Columns, targets: Scaled, like: Tensor) -> None:
-        n, squares = len(like), found["squares"]
+        n = len(like)
+        squares = found["squares"]
         degrees = found["counts"].to(squares) * self._degrees_each
         if self.cv != "bic":  # which reports what it charged, as the paper does
             degrees = found.get("degrees", degrees).to(squares)
         left = (n - 1 - degrees).clamp_min(1)
         gcv = torch.where(degrees < n - 1, n * squares / left.square(), torch.inf)  # a saturated model shows nothing
         self._note_statistics(targets, like, degrees, squares / left, found.get("cv", gcv))
-        self.offsets, self.term_features = _offsets(found["counts"]).to(like.device), found["features"].to(like.device)
+        self.offsets = _offsets(found["counts"]).to(like.device)
+        self.term_features = found["features"].to(like.device)
         self.penalties, self.training_r2 = self._where_fitted(found["penalties"]), self._where_fitted(1 - squares / n)
-        self.bic_offsets, self.bic_values = _offsets(found["n_sizes"]), stored(found["bic"], like)
+        self.bic_offsets = _offsets(found["n_sizes"])
+        self.bic_values = stored(found["bic"], like)
         if self.alphas is not None:
             warn_at_grid_edge(self.alphas, self.cv_score, self.penalties <= min(self.alphas) * (1 + 1e-6))
 

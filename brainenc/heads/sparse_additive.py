@@ -52,10 +52,8 @@ class SparseAdditive(SparseHead):
     ) -> None:
         self.degrees = number_between("degrees", degrees, 2, N_KNOTS)
         super().__init__(alphas, cv, n_folds, patience, self.degrees)
-        self.n_screened, self.tolerance = (
-            whole_number("n_screened", n_screened),
-            positive_number("tolerance", tolerance),
-        )
+        self.n_screened = whole_number("n_screened", n_screened)
+        self.tolerance = positive_number("tolerance", tolerance)
         self._reserve("knots", "values", "curvatures", "feature_mean")
 
     def settings(self) -> dict[str, Any]:
@@ -74,8 +72,10 @@ class SparseAdditive(SparseHead):
                 f"(columns {first_few(failed)}); raise the penalty or the tolerance"
             )
         std = stored(targets.std, x)[self._term_voxels(), None]
-        self.knots, self.feature_mean = found["knots"], x.mean(0)
-        self.values, self.curvatures = found["values"] * std, found["curvatures"] * std
+        self.knots = found["knots"]
+        self.feature_mean = x.mean(0)
+        self.values = found["values"] * std
+        self.curvatures = found["curvatures"] * std
         return self
 
     def forward(self, features: Tensor) -> Tensor:
@@ -91,7 +91,8 @@ class SparseAdditive(SparseHead):
         The inputs span the training range, with a tenth of them between each two knots.
         """
         terms = self._span(self.offsets, voxel)
-        knots, count = self.knots[terms], whole_number("n_points", n_points, minimum=2)
+        knots = self.knots[terms]
+        count = whole_number("n_points", n_points, minimum=2)
         places = torch.linspace(0, N_KNOTS - 1, count, dtype=knots.dtype, device=knots.device)
         below = places.floor().clamp_max(N_KNOTS - 2).long()
         inputs = knots[:, below].lerp(knots[:, below + 1], places - below)

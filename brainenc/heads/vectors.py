@@ -17,7 +17,8 @@ from brainenc.heads.scaling import FEATURE_SCALINGS, Scaled, extrapolation_limit
 
 def training_arrays(features: Any, responses: Any) -> tuple[Tensor, Tensor]:
     """Checked features (n, n_features), with maps flattened, and responses (n, n_voxels)."""
-    x, y = as_tensor(features, "features").detach(), as_responses(responses)
+    x = as_tensor(features, "features").detach()
+    y = as_responses(responses)
     if x.ndim == 0 or x.numel() == 0:
         raise InputError(f"features must have shape (n_stimuli, n_features); got {tuple(x.shape)}")
     require_paired(x.shape, y.shape)

@@ -46,7 +46,8 @@ class Canvas:
     @classmethod
     def of(cls, model: EncodingModel, field_of_view: float | None = None) -> Self:
         model.head.require_fitted()
-        parts, known = list(model.features.modules()), model.training_pixels or {}
+        parts = list(model.features.modules())
+        known = model.training_pixels or {}
         scaled = next((part for part in parts if isinstance(part, ImageFeatures) and part.is_fitted), None)
         size = model.image_size or (scaled and scaled.image_size) or known.get("shape", [])[-2:]
         is_aperture = any(isinstance(part, Maps) for part in parts)
@@ -131,7 +132,8 @@ class Canvas:
         self, count: int, draw: Callable[[slice], Tensor], description: str, voxels: Tensor | None = None
     ) -> Tensor:
         """The responses (count, n_voxels) less that to a blank, to patterns that `draw` makes some at a time."""
-        blank, kept = self.respond(self.like.new_zeros(1, *self.size)), slice(None) if voxels is None else voxels
+        blank = self.respond(self.like.new_zeros(1, *self.size))
+        kept = slice(None) if voxels is None else voxels
         parts = in_blocks(lambda rows: (self.respond(draw(rows)) - blank)[:, kept], count, self.bytes_each, description)
         return gather(parts, count)
 

@@ -71,7 +71,9 @@ def describe_cells(coder: SparseCoder, envelope: str = "octave") -> CellProperti
     is what drives the simple cell to `|s|` = 1, and the complex cell around that one answers log(1 + c). Probes go
     straight to the filters, without any contrast normalisation.
     """
-    filters, pooling, size = widen(coder.filters).flatten(1), coder.pooling, (coder.patch_size, coder.patch_size)
+    filters = widen(coder.filters).flatten(1)
+    pooling = coder.pooling
+    size = (coder.patch_size, coder.patch_size)
     probes = fits = fit_gabors(coder.whitened_fields)
     if one_of("envelope", envelope, ("octave", "fitted")) == "octave":
         sigma = envelope_sigma(1 / fits.frequency, torch.ones_like(fits.frequency))

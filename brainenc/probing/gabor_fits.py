@@ -80,8 +80,10 @@ def fit_gabors(images: Any) -> GaborFits:
 def _axes(size: tuple[int, int], x: Tensor, y: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
     """u and v (n, pixels)."""
     rows, columns = (centred_steps(side, x) for side in size)
-    up, right = -rows[:, None] - y[:, None, None], columns - x[:, None, None]
-    cos, sin = angle.cos()[:, None, None], angle.sin()[:, None, None]
+    up = -rows[:, None] - y[:, None, None]
+    right = columns - x[:, None, None]
+    cos = angle.cos()[:, None, None]
+    sin = angle.sin()[:, None, None]
     return (up * cos - right * sin).flatten(1), (right * cos + up * sin).flatten(1)
 
 
@@ -93,12 +95,18 @@ def _model(size: tuple[int, int], parameters: Tensor) -> tuple[Tensor, Tensor]:
     """Values and Jacobian. Amplitude and phase enter as the weights of an even and an odd wavelet."""
     u, v = _axes(size, parameters[:, 0], parameters[:, 1], parameters[:, 3])
     _, _, frequency, angle, log_across, log_along, even, odd = parameters.T[:, :, None]
-    per_across, per_along, wavenumber = (-log_across).exp(), (-log_along).exp(), 2 * math.pi * frequency
-    across, along = u * per_across, v * per_along
+    per_across = (-log_across).exp()
+    per_along = (-log_along).exp()
+    wavenumber = 2 * math.pi * frequency
+    across = u * per_across
+    along = v * per_along
     envelope = _envelope(across, along)
-    cos, sin = envelope * (wavenumber * u).cos(), envelope * (wavenumber * u).sin()
-    values, by_phase = even * cos + odd * sin, odd * cos - even * sin
-    by_u, by_v = wavenumber * by_phase - values * across * per_across, -values * along * per_along
+    cos = envelope * (wavenumber * u).cos()
+    sin = envelope * (wavenumber * u).sin()
+    values = even * cos + odd * sin
+    by_phase = odd * cos - even * sin
+    by_u = wavenumber * by_phase - values * across * per_across
+    by_v = -values * along * per_along
     jacobian = [
         by_u * angle.sin() - by_v * angle.cos(),
         -by_u * angle.cos() - by_v * angle.sin(),
@@ -114,7 +122,9 @@ def _model(size: tuple[int, int], parameters: Tensor) -> tuple[Tensor, Tensor]:
 
 def _fit(fields: Tensor) -> tuple[Tensor, Tensor]:
     n, height, width = fields.shape
-    size, side, targets = (height, width), max(height, width), fields.flatten(1)
+    size = (height, width)
+    side = max(height, width)
+    targets = fields.flatten(1)
     model = partial(_model, size)
     lower = fields.new_tensor([-width / 2, -height / 2, 0.25 / side, -math.inf, *[math.log(0.4)] * 2, *[-math.inf] * 2])
     upper = fields.new_tensor([width / 2, height / 2, 0.5**0.5, math.inf, *[math.log(2 * side)] * 2, *[math.inf] * 2])
@@ -123,11 +133,13 @@ def _fit(fields: Tensor) -> tuple[Tensor, Tensor]:
     peak = torch.fft.rfft2(fields, s=(4 * side, 4 * side)).abs().flatten(1).argmax(1)
     rightward = peak % (2 * side + 1) / (4 * side)
     upward = -((peak // (2 * side + 1) / (4 * side) + 0.5) % 1 - 0.5)
-    frequency, angle = torch.hypot(rightward, upward), torch.atan2(-rightward, upward)
+    frequency = torch.hypot(rightward, upward)
+    angle = torch.atan2(-rightward, upward)
     zero = torch.zeros_like(frequency)
     up, right = _axes(size, zero, zero, zero)
     weights = targets**4 / (targets**4).sum(1, keepdim=True).clamp_min(1e-30)
-    x, y = (weights * right).sum(1), (weights * up).sum(1)
+    x = (weights * right).sum(1)
+    y = (weights * up).sum(1)
     log_sigma = (0.5 / frequency.clamp_min(1 / side)).log()
 
     def misfit(parameters: Tensor, cells: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,6 +153,8 @@ def _fit(fields: Tensor) -> tuple[Tensor, Tensor]:
         pair = model(start)[1][:, 6:]
         start[:, 6:] = (pair @ targets[:, :, None])[:, :, 0] / (pair.square().sum(2) + 1e-2)
         fits.append(least_squares(misfit, start, lower, upper, Stopping(max_steps=25)))
-    parameters, errors = torch.stack([fit.parameters for fit in fits]), torch.stack([fit.errors for fit in fits])
-    best, each = errors.argmin(0), torch.arange(n, device=fields.device)
+    parameters = torch.stack([fit.parameters for fit in fits])
+    errors = torch.stack([fit.errors for fit in fits])
+    best = errors.argmin(0)
+    each = torch.arange(n, device=fields.device)
     return parameters[best, each], errors[best, each]

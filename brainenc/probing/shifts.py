@@ -65,24 +65,30 @@ def shift_tolerance(
     `n_voxels` and `rank_by` are those of `IdentificationSettings`.
     """
     sets = [sets] if isinstance(sets, HeldOutSet) else sets
-    canvas, rng = Canvas.of(sets[0].model, field_of_view), np.random.default_rng(whole_number("seed", seed, minimum=0))
+    canvas = Canvas.of(sets[0].model, field_of_view)
+    rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
     lengths = np.multiply(USUAL_SHIFTS, canvas.side) if shifts is None else np.array(positive_numbers("shifts", shifts))
     if lengths.max() >= canvas.side:
         raise InputError(f"shifts are {canvas.unit}, and must be less than the image's {canvas.side:g}")
     pixels = np.unique([0, *(lengths / canvas.pixel).round().clip(1).astype(int)])
     measured = [as_responses(own.responses).cpu() for own in sets]
     directions = [rng.integers(4, size=len(own)) for own in measured]
-    scores, outcomes, replicates = [], [], []
+    scores = []
+    outcomes = []
+    replicates = []
     resampling = None
     for distance in pixels.tolist():
-        predicted, parts = [], []
+        predicted = []
+        parts = []
         for own, responses, ways in zip(sets, measured, directions, strict=True):
-            stimuli, background = as_stimuli(own.stimuli), Canvas.of(own.model).background
+            stimuli = as_stimuli(own.stimuli)
+            background = Canvas.of(own.model).background
             require_paired(stimuli.shape, responses.shape)
             moved = (_shifted(batch, distance, ways[rows], background) for rows, batch in batches(stimuli))
             predicted.append(torch.cat([own.model.predict(batch).cpu() for batch in moved]))
             try:
-                rows, settings = np.arange(len(responses)), IdentificationSettings(n_voxels, rank_by=rank_by)
+                rows = np.arange(len(responses))
+                settings = IdentificationSettings(n_voxels, rank_by=rank_by)
                 parts.append(identify_predicted(own.model, responses, predicted[-1], rows, rows, settings))
             except NothingToIdentifyError:
                 continue
@@ -99,7 +105,8 @@ def shift_tolerance(
 def _shifted(batch: Tensor, distance: int, directions: np.ndarray, background: float) -> Tensor:
     moved = as_tensor(batch, "stimuli").clone()
     for image, way in zip(moved, directions.tolist(), strict=True):
-        axis, step = -1 - way // 2, min(distance, image.shape[-1 - way // 2])
+        axis = -1 - way // 2
+        step = min(distance, image.shape[-1 - way // 2])
         image.copy_(image.roll(step if way % 2 else -step, axis))
         image.narrow(axis, 0 if way % 2 else image.shape[axis] - step, step).fill_(background)
     if batch.ndim < 4:

@@ -53,8 +53,10 @@ def map_fields(
 ) -> SpatialFields:
     """For all voxels or some columns, from points at up to `n_positions` places along the longer side."""
     canvas = Canvas.of(model, field_of_view)
-    longer, like = max(canvas.size), canvas.like
-    width, count = max(1, longer // POINTS_A_SIDE), whole_number("n_positions", n_positions, minimum=3)
+    longer = max(canvas.size)
+    like = canvas.like
+    width = max(1, longer // POINTS_A_SIDE)
+    count = whole_number("n_positions", n_positions, minimum=3)
     profiles = []
     for side in canvas.size:
         n = min(side, max(2, round(count * side / longer)))
@@ -98,7 +100,8 @@ def _fit(maps: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     def misfit(parameters: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
         centre_x, centre_y, log_size, amplitude, constant = parameters.T[:, :, None, None]
-        across, up = (x - centre_x) / log_size.exp(), (y[:, None] - centre_y) / log_size.exp()
+        across = (x - centre_x) / log_size.exp()
+        up = (y[:, None] - centre_y) / log_size.exp()
         bump = _bell(across) * _bell(up)
         scaled = amplitude * bump
         slopes = [scaled * (across / log_size.exp()), scaled * (up / log_size.exp()), scaled * (across**2 + up**2)]
@@ -119,13 +122,12 @@ def _bell(distance: Tensor) -> Tensor:
 
 def _seeds(maps: Tensor, x: Tensor, y: Tensor, step: float) -> Tensor:
     """The best Gaussian of a few sizes at any of the points, for centred maps."""
-    best, seeds, each = (
-        maps.new_full((len(maps),), -1),
-        maps.new_zeros(len(maps), 5),
-        torch.arange(len(maps), device=x.device),
-    )
+    best = maps.new_full((len(maps),), -1)
+    seeds = maps.new_zeros(len(maps), 5)
+    each = torch.arange(len(maps), device=x.device)
     for size in torch.logspace(math.log10(step / 2), math.log10(0.3), N_SEED_SIZES, device="cpu").tolist():
-        across, up = (_bell((own[:, None] - own) / size) for own in (x, y))
+        across = _bell((x[:, None] - x) / size)
+        up = _bell((y[:, None] - y) / size)
         mean = torch.outer(up.mean(1), across.mean(1)).flatten()
         squares = torch.outer(up.square().sum(1), across.square().sum(1)).flatten() - len(x) * len(y) * mean.square()
         overlap = (up @ maps @ across.T).flatten(1)
@@ -138,5 +140,6 @@ def _seeds(maps: Tensor, x: Tensor, y: Tensor, step: float) -> Tensor:
             amplitude,
             -amplitude * mean[place],
         ]
-        seeds, best = torch.where((gain > best)[:, None], torch.stack(own, 1), seeds), torch.maximum(best, gain)
+        seeds = torch.where((gain > best)[:, None], torch.stack(own, 1), seeds)
+        best = torch.maximum(best, gain)
     return seeds

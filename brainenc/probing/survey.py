@@ -75,7 +75,8 @@ class Probes:
         Errors and tests need held-out `residuals` (n, n_voxels), which tell how much noise the voxels share.
         """
         noise = SharedNoise(residuals=residuals)
-        columns, kept = self.columns(), predicted & self.has_field()
+        columns = self.columns()
+        kept = predicted & self.has_field()
         places = {name: columns[name] for name in ("x", "eccentricity", "size")}
 
         def medians(members: np.ndarray) -> dict[str, Any]:
@@ -146,7 +147,9 @@ def reconstruct_held_out(
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """About `count` evenly spaced images, as they were seen and reconstructed, and the scores as JSON values."""
     each = max(2, -(-whole_number("n_reconstructions", count) // len(sets)))
-    seen, found, folds = [], [], []
+    seen = []
+    found = []
+    folds = []
     for fold, own in enumerate(sets):
         rows = spaced_rows(len(own.stimuli), each)
         seen.append(grey_frames(as_tensor(StimulusView(own.stimuli, rows)[:], "stimuli"))[:, 0].cpu())

@@ -53,7 +53,8 @@ def most_exciting_images(
     """
     canvas = Canvas.of(model)
     budget = canvas.usual_contrast if contrast is None else number_between("contrast", contrast, 1e-6, 1)
-    own, parts = canvas.voxel_indices(voxels), []
+    own = canvas.voxel_indices(voxels)
+    parts = []
     start = (
         budget / 3 * _white_noise(canvas, 1, seed)
     )  # one for all, so that a voxel's image does not depend on the rest
@@ -90,7 +91,8 @@ def reconstruct(
     training images' median contrast, and amplitudes that fall as frequency ** -smoothness. At 1 that is a penalty on
     squared differences between neighbouring pixels. A model of contrast energy cannot tell bright from dark.
     """
-    canvas, head = Canvas.of(model), model.head
+    canvas = Canvas.of(model)
+    head = model.head
     measured = to_device(as_responses(responses), canvas.like.device).to(canvas.like.dtype)
     if measured.shape[1] != head.n_voxels:
         raise InputError(f"responses have {measured.shape[1]} voxels, but the model has {head.n_voxels}")
@@ -125,12 +127,14 @@ def score_reconstructions(
     Wrong images come from the same of `groups` (n,). Give the folds as groups, since a reconstruction leans to the
     images that its model was fitted to.
     """
-    found, seen = (_compared(own, one_of("on", on, ("pixels", "edges"))) for own in (reconstructions, images))
+    found = _compared(reconstructions, one_of("on", on, ("pixels", "edges")))
+    seen = _compared(images, one_of("on", on, ("pixels", "edges")))
     if found.shape != seen.shape:
         raise InputError(
             f"reconstructions of shape {np.shape(reconstructions)} do not fit images of {np.shape(images)}"
         )
-    r, n = found @ seen.T, len(found)
+    r = found @ seen.T
+    n = len(found)
     codes = np.zeros(n, np.int64) if groups is None else group_codes(groups, n)
     is_rival = (codes[:, None] == codes) & ~np.eye(n, dtype=bool)
     if not is_rival.any():
@@ -145,7 +149,8 @@ def score_reconstructions(
 def _compared(images: Any, on: str) -> np.ndarray:
     """Centred rows of unit length; zeros for a flat image."""
     batch = as_tensor(images, "images").detach().cpu().double()
-    size, grey = image_size_of(batch.shape), luminance(batch)
+    size = image_size_of(batch.shape)
+    grey = luminance(batch)
     if on == "edges":
         steps = grey.diff(dim=1)[:, :, 1:].square() + grey.diff(dim=2)[:, 1:].square()
         grey = torch.nn.functional.adaptive_avg_pool2d(

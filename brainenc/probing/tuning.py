@@ -16,7 +16,8 @@ from brainenc.stimuli.patterns import pink_noise
 
 N_PHASES = 4
 SHORTEST_WAVELENGTH = 2.5  # pixels
-N_CONTRASTS, N_RADII = 17, 8
+N_CONTRASTS = 17
+N_RADII = 8
 DISC_CENTRES = 16  # along the longer side
 ROUNDING = 1e-4  # of a voxel's standard deviation; smaller responses are no responses
 
@@ -78,7 +79,9 @@ def grating_tuning(
 ) -> GratingTuning:
     """`contrast` is RMS, as a share of the range: by default the training images' median, if that fits."""
     canvas = _with_contrast(Canvas.of(model, field_of_view))
-    like, own, density = canvas.like, canvas.voxel_indices(voxels), whole_number("steps_an_octave", steps_an_octave)
+    like = canvas.like
+    own = canvas.voxel_indices(voxels)
+    density = whole_number("steps_an_octave", steps_an_octave)
     n_frequencies = 1 + max(0, math.floor(density * math.log2(max(canvas.size) / SHORTEST_WAVELENGTH)))
     frequencies = 2 ** (torch.arange(n_frequencies, device=like.device).to(like) / density) / canvas.side
     count = whole_number("n_orientations", n_orientations, minimum=3)
@@ -91,7 +94,8 @@ def grating_tuning(
         if contrast is None
         else 2**0.5 * number_between("contrast", contrast, 1e-6, 1)
     )
-    settings, (y, x) = torch.cartesian_prod(frequencies, angles, phases)[..., None, None], canvas.coordinates()
+    settings = torch.cartesian_prod(frequencies, angles, phases)[..., None, None]
+    y, x = canvas.coordinates()
 
     def gratings(rows: slice) -> Tensor:
         frequency, angle, phase = settings[rows].unbind(1)
@@ -101,13 +105,16 @@ def grating_tuning(
         len(own), n_frequencies, count, N_PHASES
     )
     responses = by_phase.mean(3) + torch.hypot(by_phase @ phases.cos(), by_phase @ phases.sin()) * 2 / N_PHASES
-    profile, each = responses.nan_to_num().amax(2), torch.arange(len(own), device=like.device)
+    profile = responses.nan_to_num().amax(2)
+    each = torch.arange(len(own), device=like.device)
     peak, level = profile.max(1)
-    before, after = (profile[each, (level + step).clamp(0, n_frequencies - 1)] for step in (-1, 1))
+    before = profile[each, (level + -1).clamp(0, n_frequencies - 1)]
+    after = profile[each, (level + 1).clamp(0, n_frequencies - 1)]
     inside = (level > 0) & (level < n_frequencies - 1)
     between = torch.where(inside, (after - before) / (2 * (2 * peak - before - after)), 0).nan_to_num()
     curve = responses[each, level].clamp_min(0)
-    cos, sin = curve @ (2 * angles).cos(), curve @ (2 * angles).sin()
+    cos = curve @ (2 * angles).cos()
+    sin = curve @ (2 * angles).sin()
     found = (
         frequencies[level] * 2 ** (between / density),
         (sin.atan2(cos).rad2deg() / 2) % 180,
@@ -120,7 +127,9 @@ def grating_tuning(
 def contrast_response(model: EncodingModel, voxels: Any = None, *, n_draws: int = 8, seed: int = 0) -> ContrastResponse:
     """From no contrast to the training images' greatest. Each noise image is shown with its negative too."""
     canvas = _with_contrast(Canvas.of(model))
-    own, noise, deciles = canvas.voxel_indices(voxels), _noise(canvas, n_draws, seed), canvas.contrast_deciles
+    own = canvas.voxel_indices(voxels)
+    noise = _noise(canvas, n_draws, seed)
+    deciles = canvas.contrast_deciles
     greatest = 2 * USUAL_CONTRAST if deciles is None or not deciles[-1] else float(deciles[-1])
     contrasts = greatest * torch.linspace(0, 1, N_CONTRASTS, device=noise.device).to(noise) ** 2  # curves bend early
 
@@ -142,14 +151,16 @@ def size_tuning(
     The noise has the training images' median contrast. A model of apertures gets filled discs.
     """
     canvas = Canvas.of(model, fields.field_of_view)
-    own, (y, x) = canvas.voxel_indices(voxels), canvas.coordinates()
+    own = canvas.voxel_indices(voxels)
+    y, x = canvas.coordinates()
     if len(own) != len(fields.x):
         raise InputError(f"there are {len(fields.x)} fields for {len(own)} voxels; give those of the same voxels")
     fill = canvas.usual_contrast * _noise(canvas, n_draws, seed) if canvas.has_contrast else x.new_ones(1, *canvas.size)
     step = max(canvas.side / DISC_CENTRES, canvas.pixel)
     nodes = (torch.stack([fields.x, fields.y], 1).nan_to_num() / step).round().long()
     centres, node = nodes.cpu().unique(dim=0, return_inverse=True)
-    centres, node = step * centres.to(x), node.to(x.device)
+    centres = step * centres.to(x)
+    node = node.to(x.device)
     radii = torch.logspace(math.log10(step / 2), math.log10(0.75 * canvas.side), N_RADII, device=x.device).to(x)
     each = N_RADII * len(fill)
     responses = x.new_zeros(len(own), N_RADII)

@@ -25,7 +25,8 @@ def region_weights(summary: dict[str, Any]) -> Figure:
     regions = list(summary["weights"])[:MOST_REGIONS]
     means = np.array([summary["weights"][name]["mean"] for name in regions]).T
     figure = Figure((WIDTH, 1.4 + 0.19 * len(means)), layout="constrained")
-    axes, limit = figure.subplots(), np.abs(np.nan_to_num(means)).max() or 1
+    axes = figure.subplots()
+    limit = np.abs(np.nan_to_num(means)).max() or 1
     image = axes.imshow(means, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
     names = [category_name(summary, category)[:44] for category in range(len(means))]
     axes.set_yticks(range(len(means)), names, fontsize=8, parse_math=False)
@@ -36,7 +37,8 @@ def region_weights(summary: dict[str, Any]) -> Figure:
 
 def against_null(r: np.ndarray, null: np.ndarray) -> Figure:
     figure = Figure((WIDTH, 3.2), layout="constrained")
-    axes, shown = plain(figure.subplots()), np.random.default_rng(0).permutation(len(r))[: 2 * MOST_DOTS]
+    axes = plain(figure.subplots())
+    shown = np.random.default_rng(0).permutation(len(r))[: 2 * MOST_DOTS]
     axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     axes.scatter(null[shown], r[shown], s=7, c=BLUE, alpha=0.4, linewidths=0)
     axes.set(xlabel="Pearson r with null categories", ylabel="Pearson r with real categories", aspect="equal")
@@ -62,7 +64,8 @@ def decoded_scenes(examples: list[dict[str, Any]]) -> Figure:
     n_rows = math.ceil(len(examples) / 3)
     figure = Figure((WIDTH, 0.7 + 1.5 * n_rows), layout="constrained")
     for place, example in enumerate(examples):
-        axes, steps = plain(figure.add_subplot(n_rows, 3, place + 1)), np.arange(len(example["decoded"]))
+        axes = plain(figure.add_subplot(n_rows, 3, place + 1))
+        steps = np.arange(len(example["decoded"]))
         axes.bar(steps - 0.2, example["inferred"], 0.4, color=GREY, label="from the labels")
         axes.bar(steps + 0.2, example["decoded"], 0.4, color=BLUE, label="from the voxels")
         axes.set(xlabel="category", ylabel="" if place % 3 else "probability", ylim=(0, 1))
@@ -79,10 +82,8 @@ def roc_curves(summary: dict[str, Any], arrays: dict[str, np.ndarray]) -> Figure
     n_rows = math.ceil(len(categories) / 5)
     figure = Figure((WIDTH, 1 + 1.45 * n_rows), layout="constrained")
     for place, category in enumerate(categories):
-        axes, present = (
-            plain(figure.add_subplot(n_rows, 5, place + 1)),
-            arrays["decoding/inferred"][:, category] > PRESENT,
-        )
+        axes = plain(figure.add_subplot(n_rows, 5, place + 1))
+        present = arrays["decoding/inferred"][:, category] > PRESENT
         axes.plot([0, 1], [0, 1], ":", color=GREY, linewidth=0.8)
         for decoder, scores, colour in zip(
             decoders, arrays["decoding/decoded_by_decoder"], COLOURS[-1:] + COLOURS[:-1], strict=False
@@ -123,7 +124,8 @@ def voxel_settings(search: CategorySearch, voxels: dict[str, np.ndarray]) -> Fig
     """How many of the voxels that the peak predicts prefer each setting, and what their own setting gains them."""
     figure = Figure((WIDTH, 3.2), layout="constrained")
     preferred, gains = figure.subplots(1, 2, width_ratios=(3, 2))
-    kept, counts = voxels["significant_at_peak"].astype(bool), np.zeros_like(search.combined)
+    kept = voxels["significant_at_peak"].astype(bool)
+    counts = np.zeros_like(search.combined)
     rows = np.searchsorted(search.n_categories, voxels["n_categories"][kept])
     np.add.at(counts, (rows, np.searchsorted(search.vocabulary_sizes, voxels["vocabulary_size"][kept])), 1)
     figure.colorbar(_heat_map(preferred, search, counts), label="voxels")

@@ -41,9 +41,12 @@ def decoding_lines(decoding: dict[str, Any]) -> list[str]:
         share = number(100 * own["share_above"], 0)
         return f"{number(own['median'], 2)}, above {level} in {share} % ({p_value(own['p_value'])})"
 
-    accuracy, ratios = decoding["accuracy"], decoding["likelihood_ratios"]
-    threshold, blind = (number(accuracy[key], 2) for key in ("threshold", "without_voxels"))
-    scenes, voxels = counted(decoding["n_scenes"], "held-out scene"), counted(decoding["n_voxels"], "voxel")
+    accuracy = decoding["accuracy"]
+    ratios = decoding["likelihood_ratios"]
+    threshold = number(accuracy["threshold"], 2)
+    blind = number(accuracy["without_voxels"], 2)
+    scenes = counted(decoding["n_scenes"], "held-out scene")
+    voxels = counted(decoding["n_voxels"], "voxel")
     untestable = (
         "similar scenes follow each other, so drift could pass for decoding; give runs as groups, or a test set"
     )

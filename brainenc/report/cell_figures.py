@@ -23,7 +23,8 @@ def mosaic(cells: CellProperties) -> Figure:
 
 
 def preference_maps(cells: CellProperties) -> Figure:
-    fits, half = cells.fits, cells.receptive_fields.shape[1] / 2
+    fits = cells.fits
+    half = cells.receptive_fields.shape[1] / 2
     panels = [
         ("x (px, rightward)", fits.x, "viridis", (-half, half)),
         ("y (px, upward)", fits.y, "viridis", (-half, half)),

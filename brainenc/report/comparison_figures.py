@@ -8,14 +8,18 @@ from matplotlib.figure import Figure
 from brainenc.report.figures import BLUE, COLOURS, GREY, VERMILION, WIDTH, legend, plain, set_size_axis
 from brainenc.report.wording import SCORE_NAMES, regions
 
-MOST_PANELS, MOST_ROIS, MOST_DOTS = 12, 12, 6000
+MOST_PANELS = 12
+MOST_ROIS = 12
+MOST_DOTS = 6000
 LOWEST_SHOWN = -0.5
-STYLES, HATCHES = ("-", "--", ":"), ("", "///", "...")
+STYLES = ("-", "--", ":")
+HATCHES = ("", "///", "...")
 
 
 def scatters(scores: dict[str, np.ndarray], metrics: dict[str, Any]) -> Figure:
     """Each voxel's score under a run against that under its rival, one panel a pair."""
-    pairs, threshold = metrics["pairs"][:MOST_PANELS], metrics["threshold"]
+    pairs = metrics["pairs"][:MOST_PANELS]
+    threshold = metrics["threshold"]
     n_columns = min(len(pairs), 3) if len(pairs) != 4 else 2
     n_rows = -(-len(pairs) // n_columns)
     figure = Figure((WIDTH, 0.2 + n_rows * min(3.6, WIDTH / n_columns)), layout="constrained")
@@ -23,7 +27,8 @@ def scatters(scores: dict[str, np.ndarray], metrics: dict[str, Any]) -> Figure:
     shown = np.random.default_rng(0).permutation(scored)[:MOST_DOTS]
     for place, pair in enumerate(pairs):
         axes = plain(figure.add_subplot(n_rows, n_columns, place + 1))
-        y, x = (scores[pair[key]][shown].clip(LOWEST_SHOWN) for key in ("run", "rival"))
+        y = scores[pair["run"]][shown].clip(LOWEST_SHOWN)
+        x = scores[pair["rival"]][shown].clip(LOWEST_SHOWN)
         colours = np.where((np.maximum(x, y) > threshold) & (x != y), np.where(y > x, BLUE, VERMILION), "#aaaaaa")
         axes.scatter(x, y, s=7 if len(x) > 300 else 14, c=colours, alpha=0.6, linewidths=0)
         limits = min(x.min(), y.min()) - 0.02, max(x.max(), y.max()) + 0.02
@@ -37,13 +42,15 @@ def scatters(scores: dict[str, np.ndarray], metrics: dict[str, Any]) -> Figure:
 
 def above_threshold(metrics: dict[str, Any]) -> Figure:
     """For each region and run, the share of voxels above the threshold, and their mean score."""
-    figure, runs = Figure((WIDTH, 3.3 + 0.1 * len(metrics["runs"])), layout="constrained"), metrics["runs"]
+    figure = Figure((WIDTH, 3.3 + 0.1 * len(metrics["runs"])), layout="constrained")
+    runs = metrics["runs"]
     labels = {
         "share_above": f"voxels above {metrics['threshold']:.3g} (%)",
         "mean_above": f"their mean\n{SCORE_NAMES[metrics['score']]}",
     }
     for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
-        factor, width = 100 if key == "share_above" else 1, 0.8 / len(runs)
+        factor = 100 if key == "share_above" else 1
+        width = 0.8 / len(runs)
         for place, (name, run) in enumerate(runs.items()):
             groups = dict(regions(run) if len(run["rois"]) <= MOST_ROIS else [("all voxels", run["overall"])])
             values, errors = (
@@ -74,13 +81,13 @@ def above_threshold(metrics: dict[str, Any]) -> Figure:
 
 
 def identification_bands(found: dict[str, Any]) -> Figure:
-    figure, sizes = (
-        Figure((WIDTH, 3.5 + 0.1 * len(found["accuracy"])), layout="constrained"),
-        np.array(found["set_sizes"]),
-    )
+    figure = Figure((WIDTH, 3.5 + 0.1 * len(found["accuracy"])), layout="constrained")
+    sizes = np.array(found["set_sizes"])
     axes = plain(figure.subplots())
     for place, (name, own) in enumerate(found["accuracy"].items()):
-        middle, low, high = (100 * (1 - np.array(own[key])) for key in ("by_set_size", "low", "high"))
+        middle = 100 * (1 - np.array(own["by_set_size"]))
+        low = 100 * (1 - np.array(own["low"]))
+        high = 100 * (1 - np.array(own["high"]))
         axes.plot(
             sizes, middle, STYLES[place // len(COLOURS) % 3], color=_colour(place), label=name[-32:], clip_on=False
         )

@@ -48,7 +48,8 @@ def experiment_note(metrics: dict[str, Any]) -> str:
 def published(experiment: dict[str, Any]) -> Table:
     rows = []
     for figure in experiment["figures"]:
-        size, measured = figure.get("measured_set_size"), number(figure["measured"], 1 if figure["value"] > 11 else 2)
+        size = figure.get("measured_set_size")
+        measured = number(figure["measured"], 1 if figure["value"] > 11 else 2)
         if size != figure.get("set_size") and size is not None:
             measured = f"n/a ({measured} among {size:,})"
         rows.append([figure["model"], MEASURES[figure["measure"]].format(**figure), f"{figure['value']:g}", measured])
@@ -60,7 +61,8 @@ def percent(statistic: dict[str, float], factor: float = 100) -> str:
 
 
 def overview(metrics: dict[str, Any]) -> Table:
-    found, rows = metrics["identification"], []
+    found = metrics["identification"]
+    rows = []
     for name, run in metrics["runs"].items():
         own = run["overall"]
         rows.append(

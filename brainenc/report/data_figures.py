@@ -14,14 +14,16 @@ from brainenc.data.geometry import Geometry
 from brainenc.report.figures import BLUE, GREY, WIDTH, plain
 
 SHEET_COLUMNS = 8
-MOST_SLICES, SLICE_COLUMNS = 12, 6
+MOST_SLICES = 12
+SLICE_COLUMNS = 6
 MOST_ROWS_SHOWN = 400
 N_HRFS = 50
 
 
 def contact_sheet(images: np.ndarray, titles: Sequence[str], extremes: Sequence[float]) -> Figure:
     """Images (n, 1 or 3, height, width) on one scale from black to white."""
-    n_rows, side = math.ceil(len(images) / SHEET_COLUMNS), WIDTH / SHEET_COLUMNS
+    n_rows = math.ceil(len(images) / SHEET_COLUMNS)
+    side = WIDTH / SHEET_COLUMNS
     height = side * min(2, images.shape[2] / images.shape[3]) + 0.2
     figure = Figure((WIDTH, n_rows * height + 0.1))
     figure.subplots_adjust(0.005, 0.01, 0.995, 1 - 0.2 / figure.get_figheight(), 0.06, 0.22 / (height - 0.2))
@@ -40,7 +42,8 @@ def response_matrix(responses: np.ndarray) -> Figure:
     with np.errstate(invalid="ignore", divide="ignore"):
         z = (sample - sample.mean(0)) / sample.std(0)
     figure = Figure((WIDTH, 3.2), layout="constrained")
-    axes, extent = figure.subplots(), (-0.5, len(responses) - 0.5, responses.shape[1] - 0.5, -0.5)
+    axes = figure.subplots()
+    extent = (-0.5, len(responses) - 0.5, responses.shape[1] - 0.5, -0.5)
     colours = colormaps["RdBu_r"].with_extremes(bad="black")
     shown = axes.imshow(z.T, cmap=colours, vmin=-3, vmax=3, aspect="auto", extent=extent, interpolation="nearest")
     axes.set(xlabel="training trial", ylabel="voxel")
@@ -57,14 +60,17 @@ def slices(geometry: Geometry, values: np.ndarray, label: str, colours: str = "v
     affine = geometry.affine if geometry.code else None
     if affine is not None:
         turn = orientations.io_orientation(affine)
-        volume, inside = (orientations.apply_orientation(own, turn) for own in (volume, inside))
+        volume = orientations.apply_orientation(volume, turn)
+        inside = orientations.apply_orientation(inside, turn)
         affine = affine @ orientations.inv_ornt_aff(turn, geometry.shape)
     known = geometry.affine if affine is None else affine
     sizes = np.ones(3) if known is None else np.linalg.norm(known[:3, :3], axis=0)
     i, j, k = inside.nonzero()
-    filled, box = np.unique(k), (slice(i.min(), i.max() + 1), slice(j.min(), j.max() + 1))
+    filled = np.unique(k)
+    box = (slice(i.min(), i.max() + 1), slice(j.min(), j.max() + 1))
     chosen = filled[spaced_rows(len(filled), MOST_SLICES)]
-    n_rows, tall = math.ceil(len(chosen) / SLICE_COLUMNS), (np.ptp(j) + 1) * sizes[1] / ((np.ptp(i) + 1) * sizes[0])
+    n_rows = math.ceil(len(chosen) / SLICE_COLUMNS)
+    tall = (np.ptp(j) + 1) * sizes[1] / ((np.ptp(i) + 1) * sizes[0])
     figure = Figure((WIDTH, 0.9 + n_rows * (0.25 + min(2, tall) * 1.05)), layout="constrained")
     finite = values[np.isfinite(values)]
     low, high = np.percentile(finite, [1, 99]) if len(finite) else (0, 1)
@@ -86,7 +92,8 @@ def slices(geometry: Geometry, values: np.ndarray, label: str, colours: str = "v
 
 def hrf_and_accuracy(found: Amplitudes) -> Figure:
     """The HRFs of the best voxels, and how well all voxels' left-out runs are predicted."""
-    figure, score = Figure((WIDTH, 2.8), layout="constrained"), found.left_out_score
+    figure = Figure((WIDTH, 2.8), layout="constrained")
+    score = found.left_out_score
     ranked = np.arange(len(found.rho)) if score is None else np.argsort(-score, kind="stable")
     curves = found.hrf[:, ranked[~np.isnan(found.rho[ranked])][:N_HRFS]]
     axes = plain(figure.add_subplot(1, 2, 1))

@@ -47,7 +47,8 @@ def render_betas_report(found: Amplitudes, geometry: Geometry | None, metrics: d
 
     drawn = {"hrf": data_figures.hrf_and_accuracy(found)} if metrics["n_fitted"] else {}
     if geometry is not None and geometry.kind == "volume" and metrics["left_out"]:
-        label, score = "left-out coefficient\nof determination", np.asarray(found.left_out_score)
+        label = "left-out coefficient\nof determination"
+        score = np.asarray(found.left_out_score)
         drawn["slices"] = data_figures.slices(
             geometry, score, label, vmin=0, vmax=max(metrics["left_out"]["best"], 0.1)
         )
@@ -62,7 +63,8 @@ def _thumbnails(stimuli: StimulusView) -> np.ndarray | None:
     shape = stimuli.shape
     if not is_pictorial(shape):
         return None
-    images, zoom = [], min(1, THUMBNAIL / max(shape[-2:]))
+    images = []
+    zoom = min(1, THUMBNAIL / max(shape[-2:]))
     for row in range(len(stimuli)):
         own = as_tensor(stimuli[row : row + 1], "stimuli")
         own = own if own.ndim == 4 and own.shape[1] == 3 else grey_frames(own)[:, :1]

@@ -40,7 +40,9 @@ def inspection_lines(summary: dict[str, Any]) -> list[str]:
         lines.append(f"The rows are a time series, {summary['tr']:g} s apart.")
     if summary["n_groups"]:
         lines.append(f"Validation keeps {counted(summary['n_groups'], 'group')} of training trials whole.")
-    ceiling, place, degrees = summary["ceiling_from"], summary["geometry"], summary["field_of_view"]
+    ceiling = summary["ceiling_from"]
+    place = summary["geometry"]
+    degrees = summary["field_of_view"]
     lines.append(f"The noise ceiling comes from {ceiling}." if ceiling else "There will be no noise ceiling.")
     lines.append(
         f"The voxels lie in {place}." if place else "The voxels' places are unknown, so there will be no maps."

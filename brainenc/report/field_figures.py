@@ -53,7 +53,8 @@ def profiles(held_out: HeldOut, voxels: np.ndarray, names: list[str] | None, tr:
         for edge in edges[1:-1] if labelled else ():
             axes.axvline(edge, color=GREY, linewidth=0.4)
     if labelled:
-        centres, labels = (edges[1:] + edges[:-1]) / 2, [name.lower() for name, _ in spans]
+        centres = (edges[1:] + edges[:-1]) / 2
+        labels = [name.lower() for name, _ in spans]
         panels[-1].set_xticks(centres, labels, rotation=45, ha="right", fontsize=8, parse_math=False)
     else:
         panels[-1].set_xlabel("time (s)" if tr else "held-out stimulus")

@@ -41,7 +41,8 @@ def best_voxels(held_out: HeldOut, voxels: np.ndarray, r: np.ndarray) -> Figure:
     figure = Figure((WIDTH, 2.4), layout="constrained")
     for place, voxel in enumerate(voxels):
         axes = plain(figure.add_subplot(1, 4, place + 1))
-        measured, predicted = held_out.measured[:, voxel], held_out.predicted[:, voxel]
+        measured = held_out.measured[:, voxel]
+        predicted = held_out.predicted[:, voxel]
         axes.axline((measured.mean(), measured.mean()), slope=1, color=GREY, linewidth=0.8)
         axes.scatter(predicted, measured, s=10, c=BLUE, alpha=0.7, linewidths=0)
         limits = min(axes.get_xlim()[0], axes.get_ylim()[0]), max(axes.get_xlim()[1], axes.get_ylim()[1])

@@ -9,7 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from brainenc.report.figures import BLUE, GREY, MOST_DOTS, VERMILION, WIDTH, plain
 
-MOST_PANELS, PANELS_IN_A_ROW = 9, 3
+MOST_PANELS = 9
+PANELS_IN_A_ROW = 3
 
 
 def before_and_after(before: np.ndarray, after: np.ndarray) -> Figure:
@@ -30,7 +31,9 @@ def before_and_after(before: np.ndarray, after: np.ndarray) -> Figure:
 
 def learning_curves(record: dict[str, Any]) -> Figure:
     curves = {name: np.array(values, float) for name, values in record["curves"].items()}
-    steps, gain, error = curves["step"], curves["validation_gain"], curves["validation_standard_error"]
+    steps = curves["step"]
+    gain = curves["validation_gain"]
+    error = curves["validation_standard_error"]
     figure = Figure((WIDTH, 2.8), layout="constrained")
     training, validation = map(plain, figure.subplots(1, 2))
     training.plot(steps, curves["objective"], ".-", color=BLUE)

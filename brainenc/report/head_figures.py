@@ -34,7 +34,8 @@ def residuals_of_voxels(trends: ResidualTrends, voxels: np.ndarray) -> Figure:
 def residual_curves(trends: ResidualTrends) -> Figure:
     figure = Figure((WIDTH, 2.8), layout="constrained")
     axes = plain(figure.subplots())
-    at, curves = (to_numpy(values[:, trends.curvature.isfinite()]) for values in (trends.at, trends.curves))
+    at = to_numpy(trends.at[:, trends.curvature.isfinite()])
+    curves = to_numpy(trends.curves[:, trends.curvature.isfinite()])
     shown = np.random.default_rng(0).permutation(at.shape[1])[:MOST_CURVES]
     axes.plot(at[:, shown], curves[:, shown], color=BLUE, alpha=min(0.8, 0.1 + 5 / len(shown)), linewidth=0.7)
     axes.plot(np.median(at, 1), np.median(curves, 1), color="black", linewidth=2, label="median")
@@ -61,10 +62,12 @@ def fitted_functions(head: SparseAdditive, voxels: np.ndarray) -> Figure:
     figure = Figure((WIDTH, 0.4 + 1.6 * len(voxels)), layout="constrained")
     panels = figure.subplots(len(voxels), MOST_FUNCTIONS, sharey="row", squeeze=False)
     for row, voxel in zip(panels, voxels, strict=True):
-        (inputs, outputs), features = head.functions(voxel), head.active_features(voxel).tolist()
+        inputs, outputs = head.functions(voxel)
+        features = head.active_features(voxel).tolist()
         strongest = torch.argsort(outputs.std(1), descending=True).tolist()
         for axes, term in zip(row, strongest, strict=False):
-            x, y = to_numpy(inputs[term]), to_numpy(outputs[term])
+            x = to_numpy(inputs[term])
+            y = to_numpy(outputs[term])
             plain(axes).plot(x, y, color=BLUE)
             axes.plot(x[::10], y[::10], "|", color="black", markersize=5)
             axes.set_xlabel(f"feature {features[term]}")
@@ -76,8 +79,11 @@ def fitted_functions(head: SparseAdditive, voxels: np.ndarray) -> Figure:
 
 def error_by_threshold(summary: dict[str, Any]) -> Figure:
     figure = Figure((WIDTH, 3), layout="constrained")
-    axes, curve = plain(figure.subplots()), summary["by_threshold"]
-    thresholds, counts, errors = (np.array(curve[key]) for key in ("thresholds", "n_voxels", "error"))
+    axes = plain(figure.subplots())
+    curve = summary["by_threshold"]
+    thresholds = np.array(curve["thresholds"])
+    counts = np.array(curve["n_voxels"])
+    errors = np.array(curve["error"])
     axes.plot(thresholds, 100 * errors, color=BLUE, clip_on=False)
     for place in {0, *(int(np.abs(counts - count).argmin()) for count in MARKED_COUNTS)}:
         axes.plot(thresholds[place], 100 * errors[place], "o", color=BLUE, clip_on=False)
@@ -98,7 +104,8 @@ def band_parts(bands: dict[str, Any]) -> Figure:
     for axes, (title, keys) in zip(
         figure.subplots(1, len(groups), sharex=True, squeeze=False)[0], groups.items(), strict=True
     ):
-        means, errors = ([bands["overall"][key][name] for key in keys] for name in ("mean", "standard_error"))
+        means = [bands["overall"][key]["mean"] for key in keys]
+        errors = [bands["overall"][key]["standard_error"] for key in keys]
         plain(axes).barh(range(len(keys)), means, xerr=np.nan_to_num(errors), color=BLUE)
         axes.set_yticks(range(len(keys)), [wording.band_part(key)[:34] for key in keys], parse_math=False)
         axes.axvline(0, color=GREY, linewidth=0.8)

@@ -62,7 +62,8 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
 
     if results.cells is not None:
         drawn |= _cell_figures(results.cells)
-    columns, probes = {name: values[best] for name, values in results.voxels.items()}, None
+    columns = {name: values[best] for name, values in results.voxels.items()}
+    probes = None
     if len(best) and results.model.takes_images:
         with suppress(InputError):  # blank training images leave nothing to probe
             probes = glance(results.model, best, GLANCED_POSITIONS, None, n_orientations=8)
@@ -98,7 +99,8 @@ def mark_simulated(drawn: dict[str, "Figure"]) -> None:
 def _category_figures(results: Results) -> dict[str, "Figure"]:
     from brainenc.report import category_figures
 
-    drawn, summary = {}, results.metrics["categories"]
+    drawn = {}
+    summary = results.metrics["categories"]
     if summary["weights"] is not None:
         drawn["category_weights"] = category_figures.region_weights(summary)
     if summary["null"] is not None:
@@ -114,7 +116,9 @@ def _category_figures(results: Results) -> dict[str, "Figure"]:
 def _finetuning_figures(voxels: dict[str, np.ndarray], record: dict[str, Any]) -> dict[str, "Figure"]:
     from brainenc.report import finetuning_figures
 
-    drawn, before, after = {}, voxels["pearson_r_before"], voxels["pearson_r"]
+    drawn = {}
+    before = voxels["pearson_r_before"]
+    after = voxels["pearson_r"]
     if np.nan_to_num(after - before).any():
         drawn["before_and_after"] = finetuning_figures.before_and_after(before, after)
     if record["curves"] is not None:
@@ -127,7 +131,9 @@ def _finetuning_figures(voxels: dict[str, np.ndarray], record: dict[str, Any]) -
 def _field_figures(results: Results, dataset: Dataset, best: np.ndarray) -> dict[str, "Figure"]:
     from brainenc.report import field_figures
 
-    drawn, summary, held_out = {}, results.metrics["fields"], results.held_out
+    drawn = {}
+    summary = results.metrics["fields"]
+    held_out = results.held_out
     if summary["overall"]["n_summarised"]:
         drawn["fields"] = field_figures.fields(
             results.voxels, summarised_voxels(results.voxels), list(summary["rois"]), summary["unit"]
@@ -141,7 +147,8 @@ def _field_figures(results: Results, dataset: Dataset, best: np.ndarray) -> dict
 def _slice_figures(results: Results, geometry: Geometry) -> dict[str, "Figure"]:
     from brainenc.report.data_figures import slices
 
-    voxels, fields = results.voxels, results.metrics["fields"]
+    voxels = results.voxels
+    fields = results.metrics["fields"]
     r = voxels["pearson_r"]
     drawn = {"score_slices": slices(geometry, r, "Pearson r", vmin=0, vmax=max(np.nanmax(r), 0.1))}
     if fields is not None and fields["overall"]["n_summarised"]:
@@ -155,12 +162,15 @@ def _slice_figures(results: Results, geometry: Geometry) -> dict[str, "Figure"]:
 def _head_figures(results: Results) -> dict[str, "Figure"]:
     from brainenc.report import head_figures
 
-    metrics, head, trends = results.metrics, results.model.head, results.residuals
+    metrics = results.metrics
+    head = results.model.head
+    trends = results.residuals
     if metrics["bands"] is not None and metrics["overall"]["n_scored"]:
         return {"bands": head_figures.band_parts(metrics["bands"])}
     if not isinstance(head, SparseHead) or trends is None or not metrics["sparsity"]["n_with_terms"]:
         return {}
-    drawn, ranked = {}, np.argsort(-results.voxels["pearson_r"], kind="stable")
+    drawn = {}
+    ranked = np.argsort(-results.voxels["pearson_r"], kind="stable")
     best = ranked[results.voxels["n_terms"][ranked] > 0][:4]
     if isinstance(head, SparseAdditive):
         drawn["functions"] = head_figures.fitted_functions(head, best[:3])

@@ -19,7 +19,10 @@ PICTURES_A_ROW = 8
 
 def portraits(probes: Probes, voxels: np.ndarray, unit: str) -> Figure:
     """A row for each voxel: its field, and its responses to gratings, contrast and size."""
-    fields, gratings, contrast, sizes = probes.fields, probes.gratings, probes.contrast, probes.sizes
+    fields = probes.fields
+    gratings = probes.gratings
+    contrast = probes.contrast
+    sizes = probes.sizes
     figure = Figure((WIDTH, 0.5 + 1.55 * len(voxels)), layout="constrained")
     panels = figure.subplots(len(voxels), 2 if gratings is None else 4, squeeze=False)
     for row, voxel in zip(panels, voxels, strict=True):
@@ -65,7 +68,8 @@ def population(probes: Probes, groups: dict[str, np.ndarray], unit: str) -> Figu
     n_rows = -(-len(curves) // 2)
     figure = Figure((WIDTH, 0.3 + 2.3 * n_rows), layout="constrained")
     for place, (label, steps, responses) in enumerate(curves):
-        axes, values = plain(figure.add_subplot(n_rows, 2, place + 1)), to_numpy(responses)
+        axes = plain(figure.add_subplot(n_rows, 2, place + 1))
+        values = to_numpy(responses)
         peaks = np.abs(values).max(1, keepdims=True)
         for (name, members), colour in zip(groups.items(), COLOURS, strict=False):
             if (own := members & (peaks[:, 0] > 0)).any():
@@ -82,7 +86,8 @@ def population(probes: Probes, groups: dict[str, np.ndarray], unit: str) -> Figu
 
 def shift_curves(summary: dict[str, Any], unit: str) -> Figure:
     figure = Figure((WIDTH, 2.9), layout="constrained")
-    axes, shifts = plain(figure.add_subplot(1, 2, 1)), summary["shifts"]
+    axes = plain(figure.add_subplot(1, 2, 1))
+    shifts = summary["shifts"]
     groups = summary["rois"] if 1 < len(summary["rois"]) <= len(COLOURS) else {"all voxels": summary["overall"]}
     for (name, own), colour in zip(groups.items(), COLOURS, strict=False):
         axes.errorbar(
@@ -90,8 +95,10 @@ def shift_curves(summary: dict[str, Any], unit: str) -> Figure:
         )
     axes.set(xlabel=f"shift ({unit})", ylabel="coefficient of determination")
     if outcomes := summary["identification"]:
-        right, results = plain(figure.add_subplot(1, 2, 2)), [next(iter(own["rules"].values())) for own in outcomes]
-        accuracy, error = (100 * np.nan_to_num([own[key] for own in results]) for key in ("accuracy", "standard_error"))
+        right = plain(figure.add_subplot(1, 2, 2))
+        results = [next(iter(own["rules"].values())) for own in outcomes]
+        accuracy = 100 * np.nan_to_num([own["accuracy"] for own in results])
+        error = 100 * np.nan_to_num([own["standard_error"] for own in results])
         right.errorbar(shifts, accuracy, error, color="black", marker=".", clip_on=False)
         right.axhline(100 * outcomes[0]["chance"], color=GREY, linestyle=":")
         right.set(xlabel=f"shift ({unit})", ylabel=f"identified among {outcomes[0]['set_size']:,} (%)", ylim=(0, 100))
@@ -103,7 +110,8 @@ def pictures(rows: dict[str, np.ndarray], titles: list[str]) -> Figure:
     """Sets of images (n, height, width) by label, one below the other, each image from its own black to white."""
     titles = titles[:MOST_PICTURES]
     n_columns = len(titles) if 8 < len(titles) <= 10 else PICTURES_A_ROW
-    n_rows, (height, width) = len(rows) * -(-len(titles) // n_columns), next(iter(rows.values())).shape[1:]
+    n_rows = len(rows) * -(-len(titles) // n_columns)
+    height, width = next(iter(rows.values())).shape[1:]
     figure = Figure((WIDTH, 0.35 + n_rows * (0.15 + min(2, height / width) * 7 / n_columns)), layout="constrained")
     for level, (label, images) in enumerate(rows.items()):
         for place, title in enumerate(titles):
@@ -122,7 +130,8 @@ def _heat(axes: Axes, x: Any, y: Any, values: Any, log: bool = False) -> None:
     reach = np.abs(np.nan_to_num(values)).max() or 1
     if log:
         ratio = y[1] / y[0] if len(y) > 1 else 2
-        x, y = np.append(x, 180) - x[1] / 2, np.append(y, y[-1] * ratio) / ratio**0.5
+        x = np.append(x, 180) - x[1] / 2
+        y = np.append(y, y[-1] * ratio) / ratio**0.5
         _logarithmic(axes, "y")
     axes.pcolormesh(x, y, values, cmap="RdBu_r", vmin=-reach, vmax=reach)
 

@@ -18,11 +18,10 @@ def render_probes(
 ) -> str:
     from brainenc.report import field_figures, figures, probe_figures
 
-    score, unit = voxels[metrics["score"]], metrics["fields"]["unit"]
-    best, predicted = (
-        np.argsort(-score, kind="stable")[: min(N_BEST, int(np.isfinite(score).sum()))],
-        score > metrics["threshold"],
-    )
+    score = voxels[metrics["score"]]
+    unit = metrics["fields"]["unit"]
+    best = np.argsort(-score, kind="stable")[: min(N_BEST, int(np.isfinite(score).sum()))]
+    predicted = score > metrics["threshold"]
     drawn = {"portraits": probe_figures.portraits(probes, best[:N_PORTRAITS], unit)} if len(best) else {}
     regions = regions_of(voxels.get("roi"))
     if (kept := predicted & probes.has_field()).any():

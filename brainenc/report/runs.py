@@ -97,7 +97,8 @@ def write_coder(
 def write_search(folder: Path, search: CategorySearch, metrics: dict[str, Any], config: str, overwrite: bool) -> None:
     tables = []
     for name in search.correlations:
-        own, count = search.best_for_voxels(name), search.correlations[name].shape[2]
+        own = search.best_for_voxels(name)
+        count = search.correlations[name].shape[2]
         tables.append({"subject": np.full(count, name), "voxel": np.arange(count)} | own)
     voxels = {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
     arrays: dict[str, Any] = {"n_categories": search.n_categories, "vocabulary_sizes": search.vocabulary_sizes}
@@ -118,7 +119,8 @@ def write_betas(
     config: str,
     overwrite: bool,
 ) -> None:
-    simulated, has_image = metrics["simulated"], ~np.isin(found.stimuli, metrics["other_conditions"])
+    simulated = metrics["simulated"]
+    has_image = ~np.isin(found.stimuli, metrics["other_conditions"])
     arrays = {name: getattr(found, name) for name in ("stimuli", "amplitudes", "standard_errors", "presentations")}
     arrays |= {"has_image": has_image, "hrf": found.hrf, "hrf_times": found.hrf_times}
     arrays |= {f"voxels/{name}": values for name, values in voxels.items()} | geometry_arrays(geometry)
@@ -151,7 +153,8 @@ def write_probes(
     config: str,
     overwrite: bool,
 ) -> None:
-    simulated, columns = metrics["simulated"], {f"voxels/{name}": values for name, values in voxels.items()}
+    simulated = metrics["simulated"]
+    columns = {f"voxels/{name}": values for name, values in voxels.items()}
     with staged(folder, overwrite) as stage:
         write_arrays(stage / "probes.h5", "probes", arrays | columns, simulated)
         write_table(stage / "voxels.tsv", voxels, simulated)
@@ -233,7 +236,8 @@ def _write_results(path: Path, results: Results, dataset: Dataset) -> None:
 def _write_submission(folder: Path, results: Results, dataset: Dataset) -> None:
     if dataset.challenge is None:
         return
-    files, predicted = dataset.challenge.files, to_numpy(results.model.predict(dataset.challenge.stimuli).float())
+    files = dataset.challenge.files
+    predicted = to_numpy(results.model.predict(dataset.challenge.stimuli).float())
     for name, part in zip(files, np.split(predicted, np.cumsum(list(files.values()))[:-1], 1), strict=True):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         np.save(folder / name, np.nan_to_num(part))

@@ -31,7 +31,8 @@ def print_run(metrics: dict[str, Any]) -> None:
     scores = {"pearson_r": "mean\nPearson r", "coefficient_of_determination": "mean coeff. of\ndetermination"}
     has_ceiling = "noise_ceiling" in metrics["overall"]
     headings = ["ROI", "voxels\nscored", *scores.values(), *["noise\nceiling"] * has_ceiling]
-    regions, rows = wording.regions(metrics), []
+    regions = wording.regions(metrics)
+    rows = []
     hidden = len(regions) - MOST_ROWS
     for name, summary in regions if hidden <= 0 else [*regions[: MOST_ROWS - 1], regions[-1]]:
         ceiling = [wording.number(summary["noise_ceiling"]["mean"])] if has_ceiling else []
@@ -72,7 +73,8 @@ def print_identification(summary: dict[str, Any] | None) -> None:
 
 
 def print_inspection(summary: dict[str, Any]) -> None:
-    console, rois = _console(), data_wording.roi_rows(summary)
+    console = _console()
+    rois = data_wording.roi_rows(summary)
     console.print(summary["name"] + " (simulated voxels)" * summary["simulated"], style="bold")
     console.print(_table(["", *summary["sets"]], data_wording.inspection_rows(summary)))
     if rois:
@@ -83,7 +85,9 @@ def print_inspection(summary: dict[str, Any]) -> None:
 
 
 def print_probes(metrics: dict[str, Any]) -> None:
-    console, fields, tuning = _console(), metrics["fields"], metrics["tuning"]
+    console = _console()
+    fields = metrics["fields"]
+    tuning = metrics["tuning"]
     console.print(probe_wording.title(metrics), style="bold")
     console.print(probe_wording.lead(metrics))
     console.print(_table(["ROI", *wording.field_headings(fields)], wording.field_rows(fields)[-MOST_ROWS:]))

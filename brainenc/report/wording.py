@@ -63,10 +63,12 @@ def algonauts(metrics: dict[str, Any]) -> str:
 
 def design(metrics: dict[str, Any]) -> str:
     """What was fitted, and what it was scored on."""
-    data, evaluation = metrics["data"], metrics["evaluation"]
+    data = metrics["data"]
+    evaluation = metrics["evaluation"]
 
     def stimuli(role: str) -> str:
-        n_stimuli, n_trials = data[f"n_{role}_stimuli"], data[f"n_{role}_trials"]
+        n_stimuli = data[f"n_{role}_stimuli"]
+        n_trials = data[f"n_{role}_trials"]
         return counted(n_stimuli, "stimulus", "stimuli") + (f" ({n_trials:,} trials)" if n_trials > n_stimuli else "")
 
     scheme = f"by grouped {evaluation['n_folds']}-fold cross-validation"

@@ -68,11 +68,16 @@ class CategorySettings:
 
 def analyse_categories(results: Results, dataset: Dataset, settings: CategorySettings | None = None) -> Results:
     """The `Results` of a model with `SceneCategories`, with `metrics["categories"]`, columns and arrays added."""
-    settings, model, started = settings or CategorySettings(), results.model, time.perf_counter()
-    features, seed, held_out = model.features, results.metrics["evaluation"]["seed"], results.held_out
+    settings = settings or CategorySettings()
+    model = results.model
+    started = time.perf_counter()
+    features = model.features
+    seed = results.metrics["evaluation"]["seed"]
+    held_out = results.held_out
     if not isinstance(features, SceneCategories):
         raise InputError(f"this analysis needs a model with SceneCategories; got {type(features).__name__}")
-    decoded_regions, scored = settings.regions(dataset), ~np.isnan(results.voxels["pearson_r"])
+    decoded_regions = settings.regions(dataset)
+    scored = ~np.isnan(results.voxels["pearson_r"])
     rois = np.full(dataset.n_voxels, "all voxels") if dataset.rois is None else dataset.rois
     regions = {name: (rois == name) & scored for name in results.metrics["rois"] or ["all voxels"]}
     summary: dict[str, Any] = {
@@ -104,7 +109,8 @@ def analyse_categories(results: Results, dataset: Dataset, settings: CategorySet
                 fdr=evaluation["fdr"],
                 seed=seed,
             )
-        summary["null"], columns["pearson_r_null"] = _compared(results, null), null.voxels["pearson_r"]
+        summary["null"] = _compared(results, null)
+        columns["pearson_r_null"] = null.voxels["pearson_r"]
     if settings.decode:
         with only_convergence_warnings("in decoding"):
             parts = _decoding_split(results, dataset)
@@ -119,8 +125,10 @@ def analyse_categories(results: Results, dataset: Dataset, settings: CategorySet
 
 
 def _compared(results: Results, null: Results) -> dict[str, Any]:
-    r, rival = results.voxels["pearson_r"], null.voxels["pearson_r"]
-    fdr, features = results.metrics["evaluation"]["fdr"], null.model.features
+    r = results.voxels["pearson_r"]
+    rival = null.voxels["pearson_r"]
+    fdr = results.metrics["evaluation"]["fdr"]
+    features = null.model.features
     assert isinstance(features, SceneCategories)
     either = ((results.voxels["q_value"] <= fdr) | (null.voxels["q_value"] <= fdr)) & ~np.isnan(r - rival)
     is_serial = results.held_out.is_serial() or null.held_out.is_serial()
@@ -145,12 +153,17 @@ def _compared(results: Results, null: Results) -> dict[str, Any]:
 
 def _decoding_split(results: Results, dataset: Dataset) -> tuple[EncodingModel, Dataset, Scenes]:
     """The test set with the run's own model, or else the first fold with a model that is fitted without it."""
-    model, held_out = results.model, results.held_out
-    study, rows = Study(model, dataset, False, 0.05, None, 0), np.flatnonzero(held_out.fold == 0)
-    stimuli, names, training = dataset.test_stimuli, dataset.test_stimulus_names, study.training_set()
+    model = results.model
+    held_out = results.held_out
+    study = Study(model, dataset, False, 0.05, None, 0)
+    rows = np.flatnonzero(held_out.fold == 0)
+    stimuli = dataset.test_stimuli
+    names = dataset.test_stimulus_names
+    training = study.training_set()
     if held_out.cross_validated:
         assert isinstance(model.features, SceneCategories)
-        stimuli, names = dataset.stimuli, dataset.stimulus_names
+        stimuli = dataset.stimuli
+        names = dataset.stimulus_names
         training = study.training_set(np.flatnonzero(held_out.fold[study.scored.repeats] == 0))
         model = EncodingModel(model.features.variant(), copy.deepcopy(model.head))
         model.fit(training.stimuli, training.responses, training.groups, detect_repeats=training.detect_repeats)

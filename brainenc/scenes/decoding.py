@@ -21,7 +21,8 @@ from brainenc.model import EncodingModel
 from brainenc.scenes.validation import held_out_correlations, units_and_repeats
 
 PRESENT = 0.5  # a category's probability, above which a scene shows it
-N_SHOWN, N_OBJECTS_SHOWN = 6, 6
+N_SHOWN = 6
+N_OBJECTS_SHOWN = 6
 N_SHUFFLES = 9999
 ALL_VOXELS = "all voxels"
 
@@ -49,9 +50,11 @@ def decode_scenes(
     seed: int,
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A summary in JSON values, and the arrays behind it. `model` was fitted to `training` alone."""
-    features, (units, _) = model.features, units_and_repeats(training)
+    features = model.features
+    units, _ = units_and_repeats(training)
     assert isinstance(features, SceneCategories)
-    targets, truth = model.transform(training.stimuli), to_numpy(model.transform(scenes.stimuli))
+    targets = model.transform(training.stimuli)
+    truth = to_numpy(model.transform(scenes.stimuli))
     _, p = held_out_correlations(model.head, targets, training, grouped_folds(units, 5, seed))
     selected = (p < p_value) & np.isfinite(scenes.responses).all(0)
     summary: dict[str, Any] = {"n_scenes": len(truth), "n_voxels": int(selected.sum()), "p_value": p_value}
@@ -64,7 +67,8 @@ def decode_scenes(
         return to_numpy(CategoryDecoder(seed=seed).fit(responses, targets, units).predict(scenes.responses[:, voxels]))
 
     decoded = decode(selected)
-    counts, objects = to_numpy(features.in_vocabulary(scenes.stimuli[:])), decoded @ to_numpy(features.beta)
+    counts = to_numpy(features.in_vocabulary(scenes.stimuli[:]))
+    objects = decoded @ to_numpy(features.beta)
     has_objects = counts.sum(1) > 0  # otherwise the inferred probabilities are only the prior
     r = np.where(has_objects, to_numpy(pearson_r(truth.T, decoded.T)), np.nan)
     # The decoder's intercept learns the training scenes' frequencies, whatever the categories were learned from.
@@ -94,7 +98,8 @@ def decode_scenes(
     arrays |= {"decoded": decoded, "accuracy": r, "object_probabilities": objects}
     arrays |= {f"likelihood_ratio_{name}": values for name, values in ratios.items()}
 
-    summary["decoders"], outputs = [], []
+    summary["decoders"] = []
+    outputs = []
     for name, members in [(ALL_VOXELS, selected), *((name, own & selected) for name, own in regions.items())]:
         if members.any():
             outputs.append(decoded if (members == selected).all() else decode(members))

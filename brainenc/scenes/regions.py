@@ -31,7 +31,8 @@ def roi_permutation_test(
         Each region's `mean`, the 99th percentile of the shuffles as `threshold`, and `p_value`. The last two are NaN
         if stimuli come in blocks, errors drift, and the folds are interleaved: no test is valid then.
     """
-    y, fit = (to_numpy(own).astype(np.float64) for own in (measured, predicted))
+    y = to_numpy(measured).astype(np.float64)
+    fit = to_numpy(predicted).astype(np.float64)
     if y.ndim != 2 or y.shape != fit.shape:
         raise InputError(f"measured and predicted must share a shape (n, n_voxels); got {y.shape} and {fit.shape}")
     whole_number("n_permutations", n_permutations)
@@ -50,14 +51,16 @@ def roi_permutation_test(
 
     results = {}
     for name in np.unique(labels[usable]).tolist():
-        responses, predictions = (values[:, usable & (labels == name)] for values in (y, fit))
+        responses = y[:, usable & (labels == name)]
+        predictions = fit[:, usable & (labels == name)]
         score = float(1 - np.mean(np.square(responses - predictions) / responses.var(0)))
         observed, null = gains(responses, predictions)
         p_value = share_reaching(observed, null)
         if are_both_slow(responses, predictions):
             p_value = max(p_value, share_reaching(*gains(*whitened(responses, predictions, None))))
         if HeldOut.of_rows(responses, predictions, codes).leaks_drift():
-            p_value, null = math.nan, np.full(1, np.nan)
+            p_value = math.nan
+            null = np.full(1, np.nan)
         threshold = score - observed + float(np.percentile(null, 99))
         results[name] = {"mean": score, "threshold": threshold, "p_value": p_value}
     return results

@@ -64,7 +64,8 @@ class CategorySearch:
     def best_for_voxels(self, subject: str) -> dict[str, np.ndarray]:
         """Each voxel's own best settings, with its r there, which the choice flatters, and at the peak."""
         r = self.correlations[subject].reshape(-1, self.correlations[subject].shape[2])
-        place, usable = np.nan_to_num(r, nan=-np.inf).argmax(0), ~np.isnan(r).all(0)
+        place = np.nan_to_num(r, nan=-np.inf).argmax(0)
+        usable = ~np.isnan(r).all(0)
         rows, columns = np.divmod(place, len(self.vocabulary_sizes))
         return {
             "n_categories": np.where(usable, np.take(self.n_categories, rows), np.nan),
@@ -98,7 +99,8 @@ def search_categories(
     number_between("p_value", p_value, 1e-300, 0.5)
     counts = _grid("n_categories", N_CATEGORIES if n_categories is None else n_categories, 2)
     sizes = _grid("vocabulary_sizes", VOCABULARY_SIZES if vocabulary_sizes is None else vocabulary_sizes, 1)
-    training, folds = _training_sets(model, subjects, seed), {}
+    training = _training_sets(model, subjects, seed)
+    folds = {}
     for name, own in training.items():
         units, repeats = units_and_repeats(own)
         folds[name] = grouped_folds(units, 10, seed)[0]
@@ -114,7 +116,8 @@ def search_categories(
         path = folder and folder / f"{count}_{size}.npz"
         if path and (saved := read_checkpoint(path)):
             return list(saved.values())
-        categories, scores = features.variant(n_categories=count, vocabulary_size=size, database=database), []
+        categories = features.variant(n_categories=count, vocabulary_size=size, database=database)
+        scores = []
         for name, own in training.items():
             outputs = EncodingModel(categories.fit(own.stimuli), model.head).transform(own.stimuli)
             scores.append(np.stack(held_out_correlations(model.head, outputs, own, [folds[name]])))
@@ -128,7 +131,8 @@ def search_categories(
     significant = {name: np.empty(own.shape, bool) for name, own in correlations.items()}
     for row, column in track(list(itertools.product(range(len(counts)), range(len(sizes)))), "settings"):
         for name, (r, p) in zip(training, score(counts[row], sizes[column]), strict=True):
-            correlations[name][row, column], significant[name][row, column] = r, p < p_value
+            correlations[name][row, column] = r
+            significant[name][row, column] = p < p_value
     search = CategorySearch(counts, sizes, correlations, significant)
     if search.best is None:
         warn("no setting predicts a voxel of every subject, so there is no best one")
@@ -146,7 +150,8 @@ def _training_sets(model: EncodingModel, subjects: Mapping[str, Dataset], seed: 
     aligned = with_shared_columns(*(own.stimuli for own in subjects.values()), *tests)
     if len({tuple(own.shape[1:]) for own in aligned}) > 1 or len({labels_of(own) is None for own in aligned}) > 1:
         raise InputError("the subjects' stimuli must all have labels, or all be arrays with the same columns")
-    held_out, training = [fingerprints(own) for own in aligned[len(subjects) :]], {}
+    held_out = [fingerprints(own) for own in aligned[len(subjects) :]]
+    training = {}
     for (name, own), stimuli in zip(subjects.items(), aligned, strict=False):
         with without_warnings("voxels hold NaN"):
             study = Study(

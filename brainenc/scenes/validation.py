@@ -26,10 +26,13 @@ def held_out_correlations(
     head: Head, features: Tensor, training: Dataset, folds: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's r and p-value over the stimuli of the folds, each predicted by a copy of the head that lacked it."""
-    (units, repeats), measured, predicted = units_and_repeats(training), [], []
+    units, repeats = units_and_repeats(training)
+    measured = []
+    predicted = []
     for fold in folds:
         rest = np.setdiff1d(np.arange(len(units)), fold)
-        seen, held = torch.from_numpy(rest), torch.from_numpy(fold)
+        seen = torch.from_numpy(rest)
+        held = torch.from_numpy(fold)
         with only_convergence_warnings("in a validation fold"):
             fitted = copy.deepcopy(head).fit(features[seen], training.responses[seen], units[rest])
         mean = fitted.response_mean.cpu()

@@ -32,7 +32,8 @@ def grating(
     y, x = visual_field(size, field_of_view)
     if 2 * positive_number("frequency", frequency) * field_of_view >= max(len(y), len(x)):
         raise InputError(f"{frequency:g} cycles per degree need over {2 * frequency * field_of_view:g} px; raise size")
-    angle, shift = (np.deg2rad(np.asarray(value, float))[..., None, None] for value in (orientation, phase))
+    angle = np.deg2rad(np.asarray(orientation, float))[..., None, None]
+    shift = np.deg2rad(np.asarray(phase, float))[..., None, None]
     return np.cos(2 * np.pi * frequency * (y * np.cos(angle) - x * np.sin(angle)) + shift)
 
 

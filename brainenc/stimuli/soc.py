@@ -13,7 +13,8 @@ FREQUENCY = 3.0
 N_FRAMES = 9
 GREY = 127
 CUTS = (0.0228, 0.0577, 0.1114, 0.1899, 0.3023, 0.4614, 0.6854)  # of the field's radius
-EDGE_WIDTH, FADE_WIDTH = 1 / 6, 0.5
+EDGE_WIDTH = 1 / 6
+FADE_WIDTH = 0.5
 GRATING_CONTRASTS = (2, 4, 9, 20)  # percent
 PATTERN_CONTRASTS = (1, 2, 3, 4, 6, 9, 14, 21, 32, 50)
 SPACE_CUTOFF = 0.5  # cycles per degree
@@ -40,7 +41,8 @@ def soc_apertures(size: int = 256, field_of_view: float = FIELD_OF_VIEW) -> np.n
     y, x = visual_field(whole_number("size", size), field_of_view)
     radii = np.array(CUTS) * field_of_view / 2
     cuts = np.concatenate([-radii[::-1], [0], radii])
-    field, masks = _field(size, field_of_view), []
+    field = _field(size, field_of_view)
+    masks = []
     for position in (x, y):
         before = [_edge(cut - position, EDGE_WIDTH) * field for cut in cuts]
         masks += [*before, field, *(field - mask for mask in before)]
@@ -56,7 +58,8 @@ def soc_stimuli(size: int = 256, field_of_view: float = FIELD_OF_VIEW, seed: int
 
 def _contrasts(size: int, field_of_view: float, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Each stimulus's frames (9, size, size), from -1 to 1."""
-    field, phases = _field(size, field_of_view), np.arange(N_FRAMES) * 360 / N_FRAMES
+    field = _field(size, field_of_view)
+    phases = np.arange(N_FRAMES) * 360 / N_FRAMES
     horizontal = grating(size, field_of_view, FREQUENCY, 0, phases)
     patterns = _contours(size, field_of_view, SPACE_CUTOFF, rng)
     yield from (mask * patterns for mask in soc_apertures(size, field_of_view))

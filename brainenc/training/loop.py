@@ -38,7 +38,8 @@ class _InTeam(SingleDeviceStrategy):
     def __init__(self, device: torch.device, team: Team) -> None:
         super().__init__(device)
         self._team = team
-        self.global_rank, self.world_size = team.rank, team.size
+        self.global_rank = team.rank
+        self.world_size = team.size
 
     @property
     def is_global_zero(self) -> bool:
@@ -66,7 +67,8 @@ class _Checkpoint(Callback):
     """Lightning's own callback can leave half a file behind when the process is killed."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._last = path, time.monotonic()
+        self._path = path
+        self._last = time.monotonic()
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
         finished = trainer.should_stop or trainer.global_step == trainer.max_steps

@@ -96,7 +96,8 @@ class StiefelLineSearch(_StiefelOptimizer):
             raise InputError("StiefelLineSearch.step needs a closure that computes the loss and its gradient")
         group = self.param_groups[0]
         parameter = group["params"][0]
-        matrix, state = _upright(parameter), self.state[parameter]
+        matrix = _upright(parameter)
+        state = self.state[parameter]
 
         def evaluate() -> dict[str, Tensor]:
             with torch.enable_grad():
@@ -105,8 +106,10 @@ class StiefelLineSearch(_StiefelOptimizer):
 
         if not state:
             state.update(evaluate())
-        start, direction = matrix.clone(), stiefel.tangent(matrix, state["gradient"])
-        slope, length = float((direction * state["gradient"]).sum()), float(direction.norm())
+        start = matrix.clone()
+        direction = stiefel.tangent(matrix, state["gradient"])
+        slope = float((direction * state["gradient"]).sum())
+        length = float(direction.norm())
         if slope > 0:
             one_radian = math.sqrt(matrix.shape[1]) / length
             size = min(2 * state["size"], one_radian) if "size" in state else group["lr"] * one_radian

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from brainenc.core.errors import one_of, positive_number, whole_number
 
 DEFAULT_STEPS = {"adam": 1500, "paper": 300}
-WARM_UP_STEPS, COOLING_STEPS = 10, 25
+WARM_UP_STEPS = 10
+COOLING_STEPS = 25
 
 
 @dataclass(frozen=True)
@@ -35,5 +36,6 @@ class TrainingPlan:
 
     def rate_at(self, step: int) -> float:
         """Large early steps order the map. The rate then falls quickly, below the batches' noise, and ends at zero."""
-        warm_up, cooling = min(1, (step + 1) / WARM_UP_STEPS), (1 + step / COOLING_STEPS) ** -0.5
+        warm_up = min(1, (step + 1) / WARM_UP_STEPS)
+        cooling = (1 + step / COOLING_STEPS) ** -0.5
         return self.learning_rate * warm_up * cooling * (1 - step / self.n_steps)

@@ -36,7 +36,9 @@ class SparseCoding(LightningModule):
     def __init__(self, whitened: Tensor, start: Tensor, pooling: Pooling, plan: TrainingPlan) -> None:
         super().__init__()
         self.automatic_optimization = False  # the gradient is analytic
-        self.whitened, self.pooling, self.plan = whitened, pooling, plan
+        self.whitened = whitened
+        self.pooling = pooling
+        self.plan = plan
         self.weights = nn.Parameter(start.clone(memory_format=torch.contiguous_format))
         self.register_buffer("losses", whitened.new_full((plan.n_steps,), torch.nan))
 
@@ -46,11 +48,13 @@ class SparseCoding(LightningModule):
         return StiefelAdam([self.weights], self.plan.learning_rate)
 
     def training_step(self, *args: Any) -> None:
-        step, optimizer = self.global_step, self.trainer.optimizers[0]
+        step = self.global_step
+        optimizer = self.trainer.optimizers[0]
         if isinstance(optimizer, StiefelLineSearch) and optimizer.stalled:
             self.trainer.should_stop = True
             return
-        patches, team = self.whitened, current().team
+        patches = self.whitened
+        team = current().team
         if isinstance(optimizer, StiefelAdam):
             optimizer.param_groups[0]["lr"] = self.plan.rate_at(step)
             if self.plan.batch_size < len(patches):
@@ -65,7 +69,8 @@ class SparseCoding(LightningModule):
             loss, gradient = sparseness_loss(self.weights, own if len(own) else patches[:1], self.pooling)
             if team.size > 1:
                 both = team.summed(torch.cat([loss[None], gradient.flatten()]) * (len(own) / len(patches)))
-                loss, gradient = both[0], both[1:].view_as(gradient)
+                loss = both[0]
+                gradient = both[1:].view_as(gradient)
             self.weights.grad = gradient
             return loss
 
@@ -92,7 +97,8 @@ def learn_weights(
         stage = replace(plan, max_steps=n_steps, learning_rate=rate * plan.learning_rate)
         return _descend(whitened, start, objective, stage, checkpoints, callbacks)
 
-    n_before, n_unmixing = plan.n_steps * 4 // 10, plan.n_steps * 15 // 100
+    n_before = plan.n_steps * 4 // 10
+    n_unmixing = plan.n_steps * 15 // 100
     if pooling.kind != "isa" or pooling.size == 1 or n_unmixing == 0:
         return descend(weights, pooling, plan.n_steps, 1)
     weights, early_losses = descend(weights, pooling, n_before, 1)

@@ -24,12 +24,16 @@ PREDICTED = 0.05
 
 
 def run(job: Job) -> None:
-    settings, folder, started = job.settings["glm"] | job.settings, job.out_folder, time.perf_counter()
+    settings = job.settings["glm"] | job.settings
+    folder = job.out_folder
+    started = time.perf_counter()
     require_no_run(job, folder, BETAS_FILES)
-    device, simulated = choose_device(settings["device"]), flag("simulated", settings["simulated"])
+    device = choose_device(settings["device"])
+    simulated = flag("simulated", settings["simulated"])
     recording = Recording.open(settings["bold"], flag("transpose", settings["transpose"]))
     timing = run_timing(recording, settings["tr"], settings["reference_time"])
-    tr, reference_time = timing.tr, timing.reference_time
+    tr = timing.tr
+    reference_time = timing.reference_time
     events = [read_events(file, settings["column"]) for file in for_each_run(settings["events"], recording, "events")]
     confounds = None
     if settings["confounds"] is not None:
@@ -74,7 +78,8 @@ def run(job: Job) -> None:
 
 
 def _summary(found: Amplitudes) -> dict[str, Any]:
-    score, fitted = found.left_out_score, ~np.isnan(found.rho)
+    score = found.left_out_score
+    fitted = ~np.isnan(found.rho)
     good = np.zeros_like(fitted) if score is None else score > PREDICTED
     is_undetermined = np.isnan(found.amplitudes).all(1) & fitted.any()
     has_errors = found.standard_errors is not None

@@ -20,7 +20,8 @@ from brainenc.report.terminal import print_identification
 
 
 def run(job: Job) -> None:
-    settings, folder = job.settings, job.out_folder
+    settings = job.settings
+    folder = job.out_folder
     require_free([folder / name for name in IDENTIFICATION_FILES], job.overwrite)
     seed = whole_number("seed", settings["seed"], minimum=0)
     if (settings["stimuli"] is None) != (settings["responses"] is None):

@@ -13,7 +13,8 @@ from brainenc.report.terminal import print_inspection
 
 
 def run(job: Job) -> None:
-    folder, started = job.out_folder, time.perf_counter()
+    folder = job.out_folder
+    started = time.perf_counter()
     require_no_run(job, folder, TABLE_FILES)
     dataset = with_chosen_voxels(build("data", job.settings["data"]), **job.settings["voxels"])
     found = inspect(dataset)

@@ -19,7 +19,9 @@ from brainenc.report.terminal import print_cells
 
 
 def run(job: Job) -> None:
-    settings, folder, started = job.settings, job.out_folder, time.perf_counter()
+    settings = job.settings
+    folder = job.out_folder
+    started = time.perf_counter()
     require_free([folder / name for name in CODER_FILES], job.overwrite)
     device = choose_device(settings["device"])
     coder = build("features", settings["features"])
@@ -35,7 +37,8 @@ def run(job: Job) -> None:
 
 
 def _deliver(job: Job, coder: SparseCoder, made: dict[str, Any], started: float) -> None:
-    folder, cells = job.out_folder, describe_cells(coder)
+    folder = job.out_folder
+    cells = describe_cells(coder)
     metrics = {"cells": cells.summary(), "seconds": time.perf_counter() - started} | made
     write_coder(folder, coder, cells, metrics, job.config_text, job.overwrite)
     print_cells(cells.summary())

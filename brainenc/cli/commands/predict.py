@@ -18,7 +18,8 @@ from brainenc.report.wording import counted
 
 
 def run(job: Job) -> None:
-    settings, path = job.settings, job.out_file
+    settings = job.settings
+    path = job.out_file
     if path.suffix != ".npy":
         raise InputError(f"out must be an .npy file; got {path}")
     record = path.with_name(f"{path.name}.json")
@@ -26,7 +27,8 @@ def run(job: Job) -> None:
     model = load_model(job)
     stimuli = FittedRun(model, settings).stimuli(settings["stimuli"], settings["groups"])
 
-    like, shape = model.head.response_mean, (len(stimuli), model.head.n_voxels)
+    like = model.head.response_mean
+    shape = (len(stimuli), model.head.n_voxels)
     header = {"descr": to_numpy(like).dtype.str, "fortran_order": False, "shape": shape}
     if not current().team.is_first:
         deque(model.predict_batches(stimuli), maxlen=0)  # it does its share, and the first one writes

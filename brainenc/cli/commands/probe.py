@@ -27,17 +27,17 @@ from brainenc.report.terminal import print_probes
 
 
 def run(job: Job) -> None:
-    settings, folder, started = job.settings, job.out_folder, time.perf_counter()
+    settings = job.settings
+    folder = job.out_folder
+    started = time.perf_counter()
     require_no_run(job, folder, PROBE_FILES)
-    seed, threshold = (
-        whole_number("seed", settings["seed"], minimum=0),
-        number_between("threshold", settings["threshold"], -1, 1),
-    )
-    n_exciting, n_reconstructed = (
-        whole_number(key, settings[key], minimum=0) for key in ("n_exciting", "n_reconstructions")
-    )
+    seed = whole_number("seed", settings["seed"], minimum=0)
+    threshold = number_between("threshold", settings["threshold"], -1, 1)
+    n_exciting = whole_number("n_exciting", settings["n_exciting"], minimum=0)
+    n_reconstructed = whole_number("n_reconstructions", settings["n_reconstructions"], minimum=0)
     steps = whole_number("n_steps", settings["n_steps"])
-    model, source = load_model(job), Path(settings["model"]).expanduser()
+    model = load_model(job)
+    source = Path(settings["model"]).expanduser()
     saved = SavedRun.read(source) if (source / "results.h5").exists() else None
     canvas = Canvas.of(model, settings["field_of_view"])
     fitted = FittedRun(model, settings)
@@ -82,7 +82,8 @@ def run(job: Job) -> None:
 
 
 def _held_out(fitted: FittedRun, saved: SavedRun | None) -> list[HeldOutSet]:
-    model, settings = fitted.model, fitted.settings
+    model = fitted.model
+    settings = fitted.settings
     if (settings["stimuli"] is None) != (settings["responses"] is None):
         raise InputError("give both stimuli and responses, or neither to use the run's own held-out ones")
     if settings["stimuli"] is not None:

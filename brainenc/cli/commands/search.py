@@ -12,7 +12,9 @@ from brainenc.scenes import search_categories
 
 
 def run(job: Job) -> None:
-    settings, folder, started = job.settings, job.out_folder, time.perf_counter()
+    settings = job.settings
+    folder = job.out_folder
+    started = time.perf_counter()
     nodes = data_of_subjects(settings)
     require_free([folder / name for name in SEARCH_FILES], job.overwrite)
     model = build_model(job)

@@ -44,7 +44,8 @@ def load_algonauts(
         n_validation: score so many random training images. By default the test images are scored if their responses
             are there, and otherwise the model is cross-validated.
     """
-    name, place = subject_name(subject), data_folder(folder, "algonauts")
+    name = subject_name(subject)
+    place = data_folder(folder, "algonauts")
     if re.fullmatch(r"subj\d\d", place.name) and place.name != name:
         raise InputError(f"{place} is not the folder of subject {subject}; set data.subject")
     place = existing(
@@ -58,18 +59,27 @@ def load_algonauts(
     is_whole = len(voxels) == len(rois)
 
     images = _images(place / "training_split/training_images", "train")
-    shown, names = resized(images, image_size), np.array(images.names)
+    shown = resized(images, image_size)
+    names = np.array(images.names)
     responses = _responses(files, len(images), widths, voxels)
     test_images = _images(own, "test") if (own := place / "test_split/test_images").exists() else None
-    test, test_responses, test_names, ceiling = test_images and resized(test_images, image_size), None, None, None
+    test = test_images and resized(test_images, image_size)
+    test_responses = None
+    test_names = None
+    ceiling = None
     challenge = Challenge(test, {f"{name}/{side}_pred_test.npy": widths[side] for side in widths}) if test else None
     if n_validation is not None:
         if whole_number("n_validation", n_validation) > len(images) - 2:
             raise InputError(f"n_validation is {n_validation}, but there are only {len(images)} training images")
         order = np.random.default_rng(whole_number("seed", seed, minimum=0)).permutation(len(images))
-        held, kept = np.sort(order[:n_validation]), np.sort(order[n_validation:])
-        test, test_responses, test_names = StimulusView(shown, held), responses[held], names[held].tolist()
-        shown, responses, names = StimulusView(shown, kept), responses[kept], names[kept]
+        held = np.sort(order[:n_validation])
+        kept = np.sort(order[n_validation:])
+        test = StimulusView(shown, held)
+        test_responses = responses[held]
+        test_names = names[held].tolist()
+        shown = StimulusView(shown, kept)
+        responses = responses[kept]
+        names = names[kept]
     elif test_images is not None and (own := place / "test_split/test_fmri").exists():
         test_responses = _responses(_pair(own, "{}_test_fmri.npy"), len(test_images), widths, voxels)
         test_names = test_images.names
@@ -128,7 +138,8 @@ def _rois(folder: Path, classes: list[str], widths: dict[str, int]) -> np.ndarra
     rois = np.full(sum(widths.values()), "unlabelled", object)
     for name in reversed(classes):
         file = existing(folder / f"mapping_{name}.npy", REMEDY)
-        names, codes = read_dictionary(file), _joined(_pair(folder, f"{{}}.{name}_challenge_space.npy"), widths)
+        names = read_dictionary(file)
+        codes = _joined(_pair(folder, f"{{}}.{name}_challenge_space.npy"), widths)
         for code in np.unique(codes[codes > 0]).tolist():
             if not isinstance(names.get(code), str):
                 raise InputError(f"{file} has no name for code {code}; {REMEDY}")

@@ -21,7 +21,8 @@ from brainenc.data.levels import level_in_place
 from brainenc.data.preparation import Preparation
 from brainenc.data.splits import group_codes
 
-MATRIX, METADATA = ("dataset", "dataSet"), ("metadata", "metaData")
+MATRIX = ("dataset", "dataSet")
+METADATA = ("metadata", "metaData")
 STIMULUS_KEYS = ("stimulus_name", "stimulus_id", "image_index", "Label")
 POSITIONS = tuple(f"voxel_{axis}" for axis in "xyzijk")
 TRAINING, PERCEPTION_TEST = 1, 2  # the codes of DataType in Generic Object Decoding
@@ -96,16 +97,19 @@ def load_bdpy(
         zscore_runs, detrend: as for `load_arrays`.
     """
     file = BdpyFile.open(responses)
-    voxels, other = file.columns(voxel_key), None if test_responses is None else BdpyFile.open(test_responses)
+    voxels = file.columns(voxel_key)
+    other = None if test_responses is None else BdpyFile.open(test_responses)
     positions = {key: file.metadata[key][voxels] for key in POSITIONS if key in file.metadata}
     rows = test_rows = np.arange(file.matrix.shape[0])
     if other is not None:
-        test_rows, theirs = np.arange(other.matrix.shape[0]), other.columns(voxel_key)
+        test_rows = np.arange(other.matrix.shape[0])
+        theirs = other.columns(voxel_key)
         known = ((positions[key], other.metadata[key][theirs]) for key in positions if key in other.metadata)
         if len(theirs) != len(voxels) or not all(np.array_equal(*pair, equal_nan=True) for pair in known):
             raise InputError(f"{file.path} and {other.path} differ in the voxels of {voxel_key}")
     elif key := _key(file, split_key, ("DataType",)):
-        rows, test_rows = (np.flatnonzero(file.labels(key) == code) for code in (TRAINING, test_code))
+        rows = np.flatnonzero(file.labels(key) == TRAINING)
+        test_rows = np.flatnonzero(file.labels(key) == test_code)
         if not len(rows) or not len(test_rows) or test_code == TRAINING:
             codes = first_few(map(label_text, np.unique(file.labels(key)).tolist()))
             raise InputError(f"{file.path}: {key} holds {codes}, but needs {TRAINING} and another, data.test_code")
@@ -160,9 +164,12 @@ def _key(file: BdpyFile, given: str | None, usual: Sequence[str]) -> str | None:
 
 def _stimulus_names(file: BdpyFile, rows: np.ndarray, key: str | None, listing: PathLike | None) -> list[str]:
     key = _key(file, key, STIMULUS_KEYS) or STIMULUS_KEYS[0]
-    labels, names, source = file.labels(key)[rows].tolist(), file.names(key), f"the vmap of {file.path}"
+    labels = file.labels(key)[rows].tolist()
+    names = file.names(key)
+    source = f"the vmap of {file.path}"
     if listing is not None:
-        names, source = _listed_images(split_source(listing)[0], key), str(listing)
+        names = _listed_images(split_source(listing)[0], key)
+        source = str(listing)
     if names and (unnamed := sorted({label_text(label) for label in labels if not names.get(label)})):
         raise InputError(f"{source} names no image for {key} {first_few(unnamed, 3)}")
     return [names.get(label) or label_text(label) for label in labels]

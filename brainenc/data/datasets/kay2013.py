@@ -20,7 +20,8 @@ from brainenc.stimuli.soc import FIELD_OF_VIEW, GREY, soc_stimulus_names
 
 ENTRIES = {1: range(69), 2: range(69), 3: range(69, 225), 4: range(69, 225), 5: range(225, 260)}  # of `images`
 MAIN_COLUMNS = {"fitted": range(99), "reported": [*range(99), *range(111, 115)], "all": range(156)}
-N_APERTURES, APERTURE_SIZE = 69, 100
+N_APERTURES = 69
+APERTURE_SIZE = 100
 HOME = "http://kendrickkay.net/socmodel/"
 
 
@@ -53,13 +54,15 @@ def load_kay2013(
         raise InputError("data set 5 shows objects, and has no apertures")
     if n_best is not None and not flag("select", select):
         raise InputError("n_best needs select=true")
-    entries, main = ENTRIES[dataset], dataset in (3, 4)
+    entries = ENTRIES[dataset]
+    main = dataset in (3, 4)
     columns = list(MAIN_COLUMNS[one_of("subset", subset, MAIN_COLUMNS)] if main else range(len(entries)))
     columns = columns[:N_APERTURES] if apertures else columns
     images_file, file = _files(folder, dataset)
 
     amplitudes, errors = (read_array(f"{file}:{name}").T for name in ("betamn", "betase"))
-    reliability, rois = read_array(f"{file}:glmr2").ravel(), _areas(file)
+    reliability = read_array(f"{file}:glmr2").ravel()
+    rois = _areas(file)
     if {amplitudes.shape, errors.shape} != {(len(entries), len(rois))} or len(reliability) != len(rois):
         raise InputError(
             f"{file}: betamn has shape {amplitudes.T.shape} and betase {errors.T.shape}, with {len(rois)} entries in "
@@ -88,12 +91,14 @@ def load_kay2013(
 
 
 def _files(folder: PathLike | None, dataset: int) -> tuple[Path, Path]:
-    place, remedy = data_folder(folder, "kay2013"), f"download it from {HOME}, and give its folder as data.folder"
+    place = data_folder(folder, "kay2013")
+    remedy = f"download it from {HOME}, and give its folder as data.folder"
     return existing(place / "stimuli.mat", remedy), existing(place / f"dataset{dataset:02}.mat", remedy)
 
 
 def _areas(file: Path) -> np.ndarray:
-    codes, labels = read_array(f"{file}:roi").ravel(), read_array(f"{file}:roilabels").ravel()
+    codes = read_array(f"{file}:roi").ravel()
+    labels = read_array(f"{file}:roilabels").ravel()
     if not np.isin(codes, np.arange(1, len(labels) + 1)).all():
         raise InputError(f"{file}: roi must count the {len(labels)} entries of roilabels from 1")
     return np.where(labels == "?", "unlabelled", labels)[codes.astype(np.int64) - 1]

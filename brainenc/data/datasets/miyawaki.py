@@ -17,7 +17,8 @@ SOURCE = PublicFile(
 def load_miyawaki() -> Dataset:
     """80 trials: 10 images of 10 x 10 px, shown 8 times each, and 797 voxels. There is no separate test set."""
     path = SOURCE.fetch()
-    columns, responses = read_array(f"{path}:I2"), read_array(f"{path}:R2").T
+    columns = read_array(f"{path}:I2")
+    responses = read_array(f"{path}:R2").T
     images = columns.T.reshape(-1, 10, 10).transpose(0, 2, 1)  # MATLAB flattened each image column by column
     return Dataset(
         np.ascontiguousarray(images),

@@ -55,13 +55,15 @@ def load_nsd(
         n_sessions: use only the first so many; by default all that are there.
         test_on_shared: hold out the images that all subjects saw, instead of cross-validating.
     """
-    name, place = subject_name(subject), data_folder(folder, "nsd")
+    name = subject_name(subject)
+    place = data_folder(folder, "nsd")
     betas = existing(place / "nsddata_betas/ppdata" / name / one_of("space", space, SPACES) / str(version), REMEDY)
     design = existing(place / "nsddata/experiments/nsd/nsd_expdesign.mat", REMEDY)
     brick = existing(place / "nsddata_stimuli/stimuli/nsd/nsd_stimuli.hdf5", REMEDY)
     if mask is None and rois is None:
         raise InputError("NSD needs data.mask or data.rois, a map of the voxels to read")
-    images, sessions = open_stimuli(f"{brick}:imgBrick", image_size), _session_files(betas, n_sessions)
+    images = open_stimuli(f"{brick}:imgBrick", image_size)
+    sessions = _session_files(betas, n_sessions)
     first = _open_session(sessions[0])
     voxels = Voxels.choose(first, mask, rois, roi_names)
     if voxels.columns is None:
@@ -71,7 +73,9 @@ def load_nsd(
     distinct, counts = np.unique(shown, return_counts=True)
     is_test = np.isin(distinct, shared) & flag("test_on_shared", test_on_shared)
     order = np.argsort(is_test, kind="stable")
-    distinct, counts, n_train = distinct[order], counts[order], int((~is_test).sum())
+    distinct = distinct[order]
+    counts = counts[order]
+    n_train = int((~is_test).sum())
     rows = order.argsort()[np.unique(shown, return_inverse=True)[1]].reshape(len(sessions), -1)
     require_fits(4 * len(distinct) * len(voxels.columns), f"the responses of {name}", "give a smaller mask")
     trials = (voxels.read(_open_session(files)) for files in track(sessions, "sessions"))
@@ -110,12 +114,14 @@ def average_sessions(
     that is constant or NaN in any session becomes NaN.
     """
     weights = np.where(counts > 1, 1 / np.maximum(counts - 1, 1), 0)  # a variance's n - 1
-    sums, squares = np.empty((0, 0), np.float32), np.empty(0)
+    sums = np.empty((0, 0), np.float32)
+    squares = np.empty(0)
     for number, (trials, own) in enumerate(zip(sessions, rows, strict=True)):
         if len(trials) != len(own):
             raise InputError(f"session {number + 1} has {len(trials)} trials, but the first has {len(own)}")
         if not number:
-            sums, squares = np.zeros((len(counts), trials.shape[1]), np.float32), np.zeros(trials.shape[1])
+            sums = np.zeros((len(counts), trials.shape[1]), np.float32)
+            squares = np.zeros(trials.shape[1])
         for part in chunks(trials.shape[1], 32 * len(trials)):
             z = trials[:, part].astype(np.float64)
             with np.errstate(invalid="ignore"):

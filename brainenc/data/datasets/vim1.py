@@ -18,7 +18,8 @@ from brainenc.data.stimuli import StimulusChain, StimulusView
 
 AREAS = np.array(["other", "V1", "V2", "V3", "V3A", "V3B", "V4", "LatOcc"])
 FIELD_OF_VIEW = 20.0
-VOLUME, VOXEL_SIZE = (64, 64, 18), (2.0, 2.0, 2.5)
+VOLUME = (64, 64, 18)
+VOXEL_SIZE = (2.0, 2.0, 2.5)
 N_FULL_RESOLUTION_FILES = 15
 CREDIT = "fMRI data of Kay, Naselaris, Prenger and Gallant (2008), Nature 452:352; CRCNS vim-1, doi:10.6080/K0QN64NG."
 REMEDY = "download vim-1 from crcns.org, and give its folder as data.folder"

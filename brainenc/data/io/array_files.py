@@ -144,7 +144,8 @@ class Hdf5Array:
     """An HDF5 data set that is read by rows. `axes` says which stored axis each of its own axes is."""
 
     def __init__(self, stored: h5py.Dataset, axes: list[int]) -> None:
-        self._stored, self._axes = stored, axes
+        self._stored = stored
+        self._axes = axes
         self.shape = tuple(stored.shape[axis] for axis in axes)
         self.dtype = stored.dtype
 
@@ -154,7 +155,8 @@ class Hdf5Array:
     @property
     def slowest_axis(self) -> int:
         """The one to read along: the outermost stored axis that the file's chunks do not span."""
-        sides, chunk = self._stored.shape, self._stored.chunks or (1,) * len(self.shape)
+        sides = self._stored.shape
+        chunk = self._stored.chunks or (1,) * len(self.shape)
         return self._axes.index(next((axis for axis, side in enumerate(sides) if chunk[axis] < side), 0))
 
     def __getitem__(self, index: slice | np.ndarray | tuple[slice, ...]) -> np.ndarray:

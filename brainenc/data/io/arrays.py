@@ -205,7 +205,8 @@ def load_arrays(
 
     detect_repeats = flag("detect_repeats", detect_repeats) and tr is None
     if table is not None:
-        training_rows, test_rows = table.rows("train"), table.rows("test")
+        training_rows = table.rows("train")
+        test_rows = table.rows("test")
         training = scored.take(training_rows)
         test = scored.take(test_rows) if len(test_rows) else None
         errors = None if errors is None else errors[training_rows if test is None else test_rows]

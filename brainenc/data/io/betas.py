@@ -40,7 +40,9 @@ def load_betas(
             listed = first_few(stored_array(file["stimuli"])[unknown])
             warn(f"the design could not determine the amplitudes of {listed}, which are left out")
             shown &= is_known
-        names, amplitudes, runs = (stored_array(file[key])[shown] for key in ("stimuli", "amplitudes", "presentations"))
+        names = stored_array(file["stimuli"])[shown]
+        amplitudes = stored_array(file["amplitudes"])[shown]
+        runs = stored_array(file["presentations"])[shown]
         errors = file["standard_errors"][()][shown] if "standard_errors" in file else None
         rois = stored_array(file["voxels/roi"]) if "voxels/roi" in file else None
         info = {f"glm_{key}": file["voxels"][key][()] for key in ("left_out_score",) if key in file["voxels"]}
@@ -50,7 +52,8 @@ def load_betas(
     is_test = np.array([test is not None and fnmatchcase(name, str(test)) for name in names])
     if test is not None and is_test.all() == is_test.any():
         raise InputError(f"data.test={test} must match some names but not all; they are {first_few(names)}")
-    images, training = named_stimuli(stimuli, names.tolist(), image_size), np.flatnonzero(~is_test)
+    images = named_stimuli(stimuli, names.tolist(), image_size)
+    training = np.flatnonzero(~is_test)
     scored = training if test is None else np.flatnonzero(is_test)
     if errors is not None and (single := int(((runs[scored] > 0).sum(1) < 2).sum())):
         warn(f"{single} scored stimuli were shown in one run only and have no errors, so there is no noise ceiling")

@@ -59,7 +59,8 @@ def sidecar(path: Path) -> dict[str, Any]:
     """A file's metadata by the inheritance principle: nearer and more specific JSON files override the others."""
     path = Path(os.path.abspath(path))  # not resolved, since DataLad's files are links into its store
     stem = EXTENSION.sub("", path.name)
-    named, suffix = entities(stem), stem.rpartition("_")[2]
+    named = entities(stem)
+    suffix = stem.rpartition("_")[2]
     files = []
     for folder in _folders_from_root(path.parent) if named else ():
         of_kind = [file for file in folder.glob("[!.]*.json") if file.stem.rpartition("_")[2] == suffix]

@@ -100,7 +100,9 @@ class _Volumes:
     slowest_axis = 3
 
     def __init__(self, path: Path, shape: tuple[int, ...]) -> None:
-        self._path, self.shape, self.dtype = path, shape, np.dtype(np.float32)
+        self._path = path
+        self.shape = shape
+        self.dtype = np.dtype(np.float32)
         self._proxy: Any = None
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
@@ -148,7 +150,8 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def _check_size(path: Path, image: Any) -> None:
-    dtype, proxy = image.get_data_dtype(), image.dataobj
+    dtype = image.get_data_dtype()
+    proxy = image.dataobj
     if dtype.kind not in "biuf":
         raise InputError(f"{path} must hold real numbers; got type {dtype}")
     stored = Path(image.file_map["image"].filename)

@@ -68,7 +68,8 @@ def find_images(folder: Path, names: Sequence[str]) -> list[Path]:
         return entries
 
     def candidates(name: str) -> list[Path]:
-        relative, paths = Path(name.replace("\\", "/")), [folder]
+        relative = Path(name.replace("\\", "/"))
+        paths = [folder]
         if os.path.isfile(folder / relative):
             return [folder / relative]
         for part in relative.parts:

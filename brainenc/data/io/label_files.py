@@ -155,7 +155,10 @@ def _from_rows(header: list[str], rows: list[Row]) -> ObjectCounts:
             raise InputError(f"two columns are called {name}; keep one")
         return None if name is None else headings.index(name)
 
-    scene, one, several, count = column(SCENE), column(OBJECT), column(OBJECTS), column(COUNT)
+    scene = column(SCENE)
+    one = column(OBJECT)
+    several = column(OBJECTS)
+    count = column(COUNT)
     assert scene is not None
     spills = several == len(header) - 1  # an unquoted list runs on into further cells
     for line, cells in rows:
@@ -183,7 +186,8 @@ def _from_rows(header: list[str], rows: list[Row]) -> ObjectCounts:
                 "object, or else remove the columns beside it"
             )
         for line, cells in rows:
-            tally, is_label = tallies.setdefault(cells[scene], {}), cells[one].lower() not in MISSING
+            tally = tallies.setdefault(cells[scene], {})
+            is_label = cells[one].lower() not in MISSING
             tally[cells[one]] = tally.get(cells[one], 0) + (
                 _count(cells[count], line) if is_label and count is not None else 1
             )

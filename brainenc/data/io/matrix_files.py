@@ -62,7 +62,9 @@ def read_matrix(path: Path) -> Matrix:
     kept = [place for place in range(width) if place not in described]
     naming = sorted(described, key=lambda place: not (header and STIMULUS_HEADING.match(heading(header[place]))))
 
-    reader, values, names = NumberReader(path, delimiter), [], []
+    reader = NumberReader(path, delimiter)
+    values = []
+    names = []
     for line, cells in itertools.chain(sample[start:], rows):
         if len(cells) < width or any(cells[width:]):
             raise InputError(f"{path}: line {line} has {len(cells)} cells but the others {width}; mend or remove it")
@@ -86,7 +88,8 @@ def read_column(path: Path, column: str | None, count: int) -> np.ndarray:
     rows = [trimmed(cells) for _, cells in each_row(path, text, _delimiter(path, text, spaces=False))]
     if len(rows) in (1, 2) and len(rows[-1]) == count > 2:
         rows = [[cell] for cell in rows[-1]]
-    above, rows = rows[:-count], rows[-count:]
+    above = rows[:-count]
+    rows = rows[-count:]
     width = max(map(len, rows + above[-1:]))
     columns = [list(own) for own in zip(*(cells + [""] * (width - len(cells)) for cells in rows), strict=True)]
     if len(columns) == 2 and columns[0] in ([str(first + k) for k in range(count)] for first in (0, 1)):

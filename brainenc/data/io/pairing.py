@@ -19,7 +19,8 @@ def paired_axes(
     not just a row off. A recording comes already turned if `transpose` is true.
     """
     key = f"{prefix}transpose_responses"
-    usual, turned = recording.shape[0], recording.turned_length if recording.can_turn else None
+    usual = recording.shape[0]
+    turned = recording.turned_length if recording.can_turn else None
     if shape[axes[0]] == usual:
         if transpose is None and turned == usual > 1:
             taken = "is square, and its rows are" if recording.space is None else "fits both ways; its last axis is"

@@ -78,7 +78,8 @@ class _Machine:
         start = self._marks.pop() if count is None else len(self._stack) - count
         if start < 0:
             raise ValueError("its pickle ends early")
-        items, self._stack[start:] = self._stack[start:], []
+        items = self._stack[start:]
+        self._stack[start:] = []
         return items
 
     def _step(self, name: str, argument: Any) -> None:

@@ -102,12 +102,15 @@ class Recording:
     """
 
     def __init__(self, files: Sequence[Opened]) -> None:
-        self.files, self.name = list(files), first_few((own.path for own in files), 2)
+        self.files = list(files)
+        self.name = first_few((own.path for own in files), 2)
         sides = {side: [own for own in files if _side(own) == side] for side in sorted(set(map(_side, files)))}
         if len(sides) == 2 and len(sides.get("lh", ())) == len(sides.get("rh", ())) > 1:
-            left, right = ([file.path for file in sides[side]] for side in ("lh", "rh"))
+            left = [file.path for file in sides["lh"]]
+            right = [file.path for file in sides["rh"]]
             sides["rh"] = [sides["rh"][number] for number in pair_with_runs(right, left, "the right hemisphere")]
-        self._sides, self.hemispheres = list(sides.values()), tuple(sides)
+        self._sides = list(sides.values())
+        self.hemispheres = tuple(sides)
         lengths = [[_shape(own)[0] for own in side] for side in self._sides]
         hint = "; if voxels come first, set transposing to true" if files[0].space is None else ""
         if len(sides) > 1 and ("" in sides or lengths[0] != lengths[1]):
@@ -204,7 +207,8 @@ class Recording:
             math.prod(shape) * dtype.itemsize, f"{shape[0]:,} x {shape[1]:,} values of {self.name}", "give a mask"
         )
         places = np.arange(shape[1]) if places is None else places
-        values, first = np.empty(shape, dtype), 0
+        values = np.empty(shape, dtype)
+        first = 0
         for side in self._sides:
             width = _shape(side[0])[1]
             columns = np.flatnonzero((places >= first) & (places < first + width))
@@ -231,7 +235,8 @@ def _starts_anew(before: Path, after: Path) -> bool:
     labels = [(path.parent, run_entities(path), RUN_NUMBER.findall(path.name)) for path in (before, after)]
     if labels[0] != labels[1]:
         return True
-    first, second = ([int(number) for number in re.findall(r"\d+", path.name)] for path in (before, after))
+    first = [int(number) for number in re.findall("\\d+", before.name)]
+    second = [int(number) for number in re.findall("\\d+", after.name)]
     is_one_pattern = re.sub(r"\d+", "#", before.name) == re.sub(r"\d+", "#", after.name)
     return is_one_pattern and any(new <= 1 and old > new + 8 for old, new in zip(first, second, strict=True))
 
@@ -273,10 +278,12 @@ def _fill_from_matrix(array: Any, places: np.ndarray, out: np.ndarray, columns: 
 
 def _fill_from_volumes(array: Any, places: np.ndarray, out: np.ndarray, columns: np.ndarray) -> None:
     """Reads slabs along the axis on which the file is stored, each only as wide as the places in it."""
-    indices, axis = np.stack(np.unravel_index(places, array.shape[:3])), _slowest_axis(array)
+    indices = np.stack(np.unravel_index(places, array.shape[:3]))
+    axis = _slowest_axis(array)
     for part in chunks(array.shape[axis], 16 * math.prod(array.shape) // array.shape[axis]):
         own = slice(None) if axis == 3 else (indices[axis] >= part.start) & (indices[axis] < part.stop)
-        inside, rows = indices[:, own], part if axis == 3 else slice(0, len(out))
+        inside = indices[:, own]
+        rows = part if axis == 3 else slice(0, len(out))
         if inside.size:
             corner = inside.min(1)
             box = tuple(map(slice, corner.tolist(), (inside.max(1) + 1).tolist()))

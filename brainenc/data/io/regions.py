@@ -80,7 +80,8 @@ class _Map:
         maps = Recording.open(sources)
         if maps.shape[0] != 1:
             raise InputError(f"{maps.name} holds {maps.shape[0]} maps; a mask or an atlas is one (a hemisphere)")
-        values, names = maps.read()[0], [own.code_names for own in maps.files]
+        values = maps.read()[0]
+        names = [own.code_names for own in maps.files]
         # Scaled integers miss a whole number by up to half their step, and 0 may then read as above 0.
         step = max(file.step for file in maps.files)
         values = np.where(np.abs(values - values.round()) < min(0.75 * step, 0.1), values.round(), values)
@@ -93,7 +94,8 @@ class _Map:
 
     def on(self, space: Geometry, resample: bool, prefix: str) -> Self:
         """The same map at the places of `space`."""
-        own, values = self.space, self.values.ravel()
+        own = self.space
+        values = self.values.ravel()
         if own is None or own.matches(space):
             return self
         remedy = "resample it to the responses' space"
@@ -144,7 +146,8 @@ class Voxels:
         """Those inside the mask; without one, those inside an atlas that is a map; otherwise all."""
         if roi_names is not None and rois is None:
             raise InputError(f"{prefix}roi_names needs {prefix}rois, the file with each voxel's code")
-        width, space = recording.shape[1], recording.space
+        width = recording.shape[1]
+        space = recording.space
         marked = None if mask is None else _Map.read(mask, recording)
         if flag("resample", resample) and marked is not None and space is not None and space.affine is not None:
             marked = marked.on(space, resample, prefix)
@@ -193,7 +196,8 @@ class Voxels:
 
     def described(self) -> dict[str, np.ndarray]:
         """What the files say of each voxel beside its place."""
-        recording, kept = self.recording, slice(None) if self.columns is None else self.columns
+        recording = self.recording
+        kept = slice(None) if self.columns is None else self.columns
         columns = {} if recording.column_names is None else {"name": np.array(recording.column_names)[kept]}
         if self.geometry is None and len(recording.widths) == 2:
             columns["hemisphere"] = np.repeat(recording.hemispheres, recording.widths)[kept]
@@ -218,7 +222,8 @@ class Voxels:
 
 def _one_for_each(source: PathLike, recording: Recording, kept: np.ndarray | None) -> np.ndarray:
     """A vector for the `kept` places of the recording, or for all of them."""
-    names, width = recording.column_names, recording.shape[1]
+    names = recording.column_names
+    width = recording.shape[1]
     if kept is None:
         return read_vector(source, width, names)
     if names is not None and len(kept) < width and kept.max() < width:
@@ -243,7 +248,8 @@ def _named(codes: np.ndarray, names: RoiNames, atlas: _Map, prefix: str) -> np.n
     if atlas.space is not None:
         if (np.abs(codes - codes.round()) > 1e-3).any():
             raise InputError(f"{atlas.name} holds fractions; an atlas needs a whole-number code for each voxel")
-        codes, all_codes = (np.where(values > 0, values.round(), np.nan) for values in (codes, all_codes))
+        codes = np.where(codes > 0, codes.round(), np.nan)
+        all_codes = np.where(all_codes > 0, all_codes.round(), np.nan)
     names = names if names is not None else atlas.code_names or None
     labels = codes if names is None else name_rois(codes, names, all_codes, prefix)
     warn_of_case_twins(labels.ravel().tolist(), "ROIs")

@@ -109,7 +109,8 @@ class NumberReader:
     """Reads one table's numbers, which have decimal points or decimal commas throughout. `finish` after the last."""
 
     def __init__(self, path: Path, delimiter: str) -> None:
-        self._path, self._delimiter = path, delimiter
+        self._path = path
+        self._delimiter = delimiter
         self._examples: dict[str, str] = {}
         self._commas_are_decimal = delimiter == ";"
 
@@ -160,7 +161,8 @@ class Table:
     @classmethod
     def read(cls, path: Path, wanted: Collection[str]) -> "Table":
         """The header is the first row with one of the `wanted` headings. Anything above it is a title."""
-        text, found = read_text(path, western=True), []
+        text = read_text(path, western=True)
+        found = []
         for delimiter in DELIMITERS:
             rows = list(each_row(path, text, delimiter))
             places = [k for k, (_, own) in enumerate(rows[:ROWS_ABOVE_HEADER]) if set(map(heading, own)) & set(wanted)]
@@ -198,7 +200,8 @@ class Table:
 
     def numbers(self, *names: str) -> np.ndarray:
         """Columns as float64 (n_rows, len(names)), with NaN for missing values."""
-        reader, columns = NumberReader(self.path, self.delimiter), zip(*map(self.text, names), strict=True)
+        reader = NumberReader(self.path, self.delimiter)
+        columns = zip(*map(self.text, names), strict=True)
         values = [reader.read(line, list(cells)) for (line, _), cells in zip(self.rows, columns, strict=True)]
         reader.finish()
         return np.stack(values)

@@ -113,7 +113,8 @@ def rows_named(names: Sequence[str], count: int, source: str, listed: Sequence[s
     if wrong := [name for name in names if not re.fullmatch(r"\d{1,12}", _plain(name))]:
         raise InputError(f"{source} is an array, so trials name its rows by number; got {first_few(wrong, 3)}")
     numbers = np.array([int(_plain(name)) for name in names])
-    from_zero, from_one = numbers.max() < count, numbers.min() > 0 and numbers.max() <= count
+    from_zero = numbers.max() < count
+    from_one = numbers.min() > 0 and numbers.max() <= count
     if from_zero and from_one and _lists_all(listed, count, first=1):
         from_zero = False
     elif from_zero and from_one and _lists_all(listed, count, first=0):

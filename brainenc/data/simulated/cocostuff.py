@@ -57,11 +57,13 @@ def load_cocostuff(
     *, n_train: int = 1260, n_test: int = 126, n_voxels: int = 1000, test_repeats: int = 8, seed: int = 0
 ) -> Dataset:
     """Random scenes with different sets of objects, and the responses of four simulated regions."""
-    scenes, rng = read_cocostuff(), np.random.default_rng(whole_number("seed", seed, minimum=0))
+    scenes = read_cocostuff()
+    rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
     distinct = rng.permutation(first_rows(find_repeats(scenes)))
     if whole_number("n_train", n_train, minimum=2) + whole_number("n_test", n_test) > len(distinct):
         raise InputError(f"n_train and n_test add up to {n_train + n_test}, but only {len(distinct)} scenes differ")
-    test, training = np.tile(distinct[:n_test], whole_number("test_repeats", test_repeats)), distinct[n_test:][:n_train]
+    test = np.tile(distinct[:n_test], whole_number("test_repeats", test_repeats))
+    training = distinct[n_test:][:n_train]
 
     rois = np.array(list(THEMES))[np.arange(whole_number("n_voxels", n_voxels)) * len(THEMES) // n_voxels]
     owners = np.array([roi for roi, themes in THEMES.items() for _ in themes])

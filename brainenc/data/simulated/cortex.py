@@ -78,7 +78,8 @@ class SimulatedCortex:
         first_order = np.empty((len(images), len(self.rois)), np.float32)
         second_order = np.empty_like(first_order)
         for voxels in chunks(len(self.rois), 8 * maps[0].nbytes):
-            fields, tuning = self._fields(voxels), self._tuning(voxels)
+            fields = self._fields(voxels)
+            tuning = self._tuning(voxels)
             first_order[:, voxels] = (maps.flatten(1) @ (tuning[:, :, None] * fields[:, None]).flatten(1).T).numpy()
             variance = total.square() @ fields.T - (total @ fields.T).square()
             second_order[:, voxels] = variance.clamp_min(0).sqrt().numpy()
@@ -103,7 +104,8 @@ class SimulatedCortex:
 
     def _tuning(self, voxels: slice) -> Tensor:
         """Weights (voxels, bands * orientations) that sum to 1."""
-        wavelength, orientation = (self.truth[key][voxels, None, None] for key in ("wavelength", "orientation"))
+        wavelength = self.truth["wavelength"][voxels, None, None]
+        orientation = self.truth["orientation"][voxels, None, None]
         by_band = np.exp(-0.5 * (np.log2(np.array(BAND_WAVELENGTHS)[:, None] / wavelength) / 0.8) ** 2)
         angles = np.arange(N_ORIENTATIONS) * np.pi / N_ORIENTATIONS
         weights = by_band * (1 + 0.4 * np.cos(2 * (angles - np.deg2rad(orientation))))

@@ -47,7 +47,8 @@ def random_crops(paths: list[Path], count: int, size: int, rng: np.random.Genera
         height, width = photograph.shape[1:]
         for place in np.flatnonzero(sources == index):
             side = max(1, round(min(height, width) * rng.uniform(0.3, 0.9)))
-            top, left = rng.integers(height - side + 1), rng.integers(width - side + 1)
+            top = rng.integers(height - side + 1)
+            left = rng.integers(width - side + 1)
             crop = resize(photograph[:, top : top + side, left : left + side], (size, size))[0]
             crops[place] = crop.round().clamp(0, 255).numpy()[:, :: rng.choice([1, -1])]
     return crops

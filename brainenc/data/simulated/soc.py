@@ -26,16 +26,20 @@ def load_soc_simulated(
     whole_number("n_voxels", n_voxels)
     number_between("noise", noise, 0, 100)
     number_between("field_of_view", field_of_view, 2, 25)
-    side, rng = round(KEPT_PIXELS * field_of_view), np.random.default_rng(whole_number("seed", seed, minimum=0))
+    side = round(KEPT_PIXELS * field_of_view)
+    rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
     drawn = soc_stimuli(round(DRAWN_PIXELS * field_of_view), field_of_view, seed)[:N_FITTED]
     contrast = torch.stack([resample(torch.from_numpy(frames).float() - GREY, (side, side)) for frames in drawn])
     stimuli = (contrast + GREY).clamp_(0, 2 * GREY)
 
     rois = np.array(list(AREAS))[np.arange(n_voxels) * len(AREAS) // n_voxels]
     n, c, size = np.array([AREAS[name] for name in rois]).T
-    eccentricity, angle = rng.uniform(0.03, 0.33, n_voxels) * field_of_view, rng.uniform(0, 2 * np.pi, n_voxels)
+    eccentricity = rng.uniform(0.03, 0.33, n_voxels) * field_of_view
+    angle = rng.uniform(0, 2 * np.pi, n_voxels)
     scatter = np.exp(0.15 * rng.standard_normal((3, n_voxels)))
-    n, c, size = n * scatter[0], 1 - (1 - c) * scatter[1], size * (0.5 + 0.25 * eccentricity) * scatter[2]
+    n = n * scatter[0]
+    c = 1 - (1 - c) * scatter[1]
+    size = size * (0.5 + 0.25 * eccentricity) * scatter[2]
     truth = {"x": eccentricity * np.cos(angle), "y": eccentricity * np.sin(angle), "sigma": size * np.sqrt(n)}
 
     bank = EnergyBank((side, side))

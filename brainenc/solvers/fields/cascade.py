@@ -83,7 +83,8 @@ class Cascade:
 
     def predict(self, frames: Frames, parameters: Tensor) -> Tensor:
         """Responses (n, n_fields) at a gain of 1, differentiably."""
-        layers, responses = self.layers(frames.maps), []
+        layers = self.layers(frames.maps)
+        responses = []
         for part in chunks(len(parameters), 8 * (8 * len(frames.maps) + 3 * len(frames.index))):
             x, y, sigma, c, n, delay = parameters[part].T
             drives = power(self.energy(*pool_fields(layers, x, y, sigma), c), n)
@@ -95,13 +96,15 @@ class SlopedCascade:
     """A cascade's responses to fixed frames, with their derivatives in the search space."""
 
     def __init__(self, cascade: Cascade, frames: Frames) -> None:
-        self._cascade, self._frames = cascade, frames
+        self._cascade = cascade
+        self._frames = frames
         self._pooling = SlopedPooling(cascade.layers(frames.maps).flatten(0, 1))
         self.bytes_each = 8 * (64 * len(frames.maps) + 50 * len(frames.index))
 
     def __call__(self, searched: Tensor) -> Tensor:
         """(n_fields, 6) -> (n_fields, 7, n): the responses at a gain of 1, then their derivatives."""
-        cascade, frames = self._cascade, self._frames
+        cascade = self._cascade
+        frames = self._frames
         x, y, sigma, c, n, delay = from_search_space(searched).T
         drives = self._drives(*self._pooling(x, y, sigma), c[:, None, None], n[:, None, None]).permute(2, 1, 0)
         lags, slopes = cascade.lags(frames, delay)
@@ -114,15 +117,20 @@ class SlopedCascade:
     def _drives(self, totals: Tensor, sums: Tensor, c: Tensor, n: Tensor) -> Tensor:
         """(n_fields, 6, n_maps): E ** n and its derivatives by all but the delay."""
         layers = sums.unflatten(2, (-1, len(self._frames.maps))).movedim(2, 0)
-        total, by_total, mean, by_mean = totals[:, :1], totals[:, 1:], layers[0, :, :1], layers[0, :, 1:]
+        total = totals[:, :1]
+        by_total = totals[:, 1:]
+        mean = layers[0, :, :1]
+        by_mean = layers[0, :, 1:]
         energy = self._cascade.energy(total, layers[:, :, :1], c)
         if self._cascade.second_order == "squared":
             by_field = layers[1, :, 1:] + c * mean * (2 * (c * total - 2) * by_mean + c * mean * by_total)
             by_c = 2 * (c * total - 1) * mean.square()
         elif self._cascade.second_order == "linear":
-            by_field, by_c = (1 - c * total) * by_mean - c * mean * by_total, -total * mean
+            by_field = (1 - c * total) * by_mean - c * mean * by_total
+            by_c = -total * mean
         else:
-            by_field, by_c = by_mean, torch.zeros_like(mean)
+            by_field = by_mean
+            by_c = torch.zeros_like(mean)
         safe = torch.where(energy > torch.finfo(energy.dtype).tiny, energy, 1)
         by_log = torch.cat([by_field / safe, by_c * (c - 1 - C_MARGIN) / safe, safe.log()], 1)
         drives = power(energy, n)

@@ -63,7 +63,8 @@ class FieldProblem:
     def bounds(self, maps: Tensor) -> tuple[Tensor, Tensor]:
         """Lower and upper parameters (6,). A centre may lie one map's length beyond the border, as in the paper."""
         side = max(maps.shape[-2:])
-        x, y = (length / 2 + side for length in (maps.shape[-1], maps.shape[-2]))
+        x = maps.shape[-1] / 2 + side
+        y = maps.shape[-2] / 2 + side
         free = ((0.0, 1.0), EXPONENTS, (-LONGEST_DELAY, LONGEST_DELAY))
         own = [
             span if value is None else (value, value)
@@ -119,14 +120,17 @@ class FieldProblem:
 
     def _race(self, sloped: SlopedCascade, frames: Frames, targets: Tensor, starts: Tensor) -> tuple[Tensor, ...]:
         """The winning parameters of each voxel's starts (n_voxels, n_starts, 6), and how their fit ended."""
-        n_starts, peak = starts.shape[1], frames.maps.abs().max()
+        n_starts = starts.shape[1]
+        peak = frames.maps.abs().max()
 
         def misfit(searched: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
             # The gain and the baseline are solved for at every point (variable projection, in Kaufman's form).
-            values, own = sloped(searched), targets[problems // n_starts]
+            values = sloped(searched)
+            own = targets[problems // n_starts]
             if self.intercept:
                 values = values - values.mean(2, keepdim=True)
-            shapes, slopes = values[:, 0], values[:, 1:]
+            shapes = values[:, 0]
+            slopes = values[:, 1:]
             dual = shapes / self._squared_length(shapes, peak, searched[:, 4].exp())[:, None]
             gain = torch.linalg.vecdot(dual, own)[:, None]
             return own - gain * shapes, gain[:, None] * (slopes - (slopes @ dual[:, :, None]) * shapes[:, None])

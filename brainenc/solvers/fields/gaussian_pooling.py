@@ -30,7 +30,8 @@ def gaussian_profiles(cells: Tensor, centres: Tensor, sigma: Tensor) -> Tensor:
 def pool_fields(maps: Tensor, x: Tensor, y: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
     """Each field's sum of weights (n_fields,), and its sums (..., n_fields) over maps (..., rows, columns)."""
     rows, columns = cell_centres(maps.shape, maps)
-    vertical, horizontal = gaussian_profiles(rows, y, sigma), gaussian_profiles(columns, x, sigma)
+    vertical = gaussian_profiles(rows, y, sigma)
+    horizontal = gaussian_profiles(columns, x, sigma)
     sums = [
         maps.flatten(-2) @ (vertical[part, :, None] * horizontal[part, None]).flatten(1).T
         for part in chunks(len(x), 8 * len(rows) * len(columns))
@@ -41,14 +42,16 @@ def pool_fields(maps: Tensor, x: Tensor, y: Tensor, sigma: Tensor) -> tuple[Tens
 def pool_lattice(maps: Tensor, x: Tensor, y: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
     """The same for one sigma and every pair of y and x, row by row, which separates into two small products."""
     rows, columns = cell_centres(maps.shape, maps)
-    vertical, horizontal = gaussian_profiles(rows, y, sigma), gaussian_profiles(columns, x, sigma)
+    vertical = gaussian_profiles(rows, y, sigma)
+    horizontal = gaussian_profiles(columns, x, sigma)
     return torch.outer(vertical.sum(1), horizontal.sum(1)).flatten(), (vertical @ (maps @ horizontal.T)).flatten(-2)
 
 
 def occupied_box(maps: Tensor) -> tuple[slice, slice]:
     """The rows and columns outside which all maps (n, rows, columns) are zero."""
     used = (maps != 0).any(0)
-    rows, columns = (used.any(axis).nonzero()[:, 0].tolist() or [0] for axis in (1, 0))
+    rows = used.any(1).nonzero()[:, 0].tolist() or [0]
+    columns = used.any(0).nonzero()[:, 0].tolist() or [0]
     return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
 
 
@@ -63,14 +66,18 @@ class SlopedPooling:
         self._box = occupied_box(maps)
         self._cells = cell_centres(maps.shape, maps)
         cropped = maps[:, self._box[0], self._box[1]]
-        self._by_rows, self._by_columns = cropped.contiguous(), cropped.mT.contiguous()
+        self._by_rows = cropped.contiguous()
+        self._by_columns = cropped.mT.contiguous()
 
     def __call__(self, x: Tensor, y: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """The weights' sums (n_fields, 4, 1) and the maps' sums (n_fields, 4, n_maps): value, then derivatives."""
-        vertical, horizontal = self._moments(self._cells[0], y, sigma), self._moments(self._cells[1], x, sigma)
-        down, across = vertical.sum(2, keepdim=True), horizontal.sum(2, keepdim=True)
+        vertical = self._moments(self._cells[0], y, sigma)
+        horizontal = self._moments(self._cells[1], x, sigma)
+        down = vertical.sum(2, keepdim=True)
+        across = horizontal.sum(2, keepdim=True)
         weights = self._combined(down * across[:, :1], across * down[:, :1])
-        vertical, horizontal = vertical[..., self._box[0]], horizontal[..., self._box[1]]
+        vertical = vertical[..., self._box[0]]
+        horizontal = horizontal[..., self._box[1]]
         about_y = self._pass(self._by_rows, horizontal[:, 0], vertical)
         about_x = self._pass(self._by_columns, vertical[:, 0], horizontal)
         return weights, self._combined(about_y, about_x)
@@ -78,7 +85,8 @@ class SlopedPooling:
     @staticmethod
     def _moments(cells: Tensor, centres: Tensor, sigma: Tensor) -> Tensor:
         """(n_fields, 3, n_cells): a profile and its derivatives by its centre and by log sigma."""
-        weights, z = gaussian_profiles(cells, centres, sigma), (cells - centres[:, None]) / sigma[:, None]
+        weights = gaussian_profiles(cells, centres, sigma)
+        z = (cells - centres[:, None]) / sigma[:, None]
         return torch.stack([weights, weights * z / sigma[:, None], weights * (z * z - 1)], 1)
 
     @staticmethod
@@ -87,8 +95,10 @@ class SlopedPooling:
 
     @staticmethod
     def _pass(maps: Tensor, along: Tensor, moments: Tensor) -> Tensor:
-        n_fields, length = len(along), maps.shape[1]
-        along, moments = along.contiguous(), moments.contiguous()
+        n_fields = len(along)
+        length = maps.shape[1]
+        along = along.contiguous()
+        moments = moments.contiguous()
         tiles = cache_chunks(len(maps), 2 * 8 * n_fields * length, maps.device)
         profiles = ((along @ maps[tile].flatten(0, 1).T).view(n_fields, -1, length) for tile in tiles)
         return torch.cat([moments @ profile.mT for profile in profiles], 2)

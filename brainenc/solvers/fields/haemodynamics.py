@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 DURATION = 32.0
-PEAK_SHAPE, UNDERSHOOT_SHAPE, UNDERSHOOT = 6, 16, 1 / 6
+PEAK_SHAPE = 6
+UNDERSHOOT_SHAPE = 16
+UNDERSHOOT = 1 / 6
 
 
 def lag_weights(n_lags: int, tr: float, delay: Tensor) -> tuple[Tensor, Tensor]:

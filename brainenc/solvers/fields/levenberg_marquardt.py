@@ -43,13 +43,17 @@ def least_squares(
     Each problem has its own damping, and keeps a step only if it lowers its error. `strides` (n, k) are long steps
     for each parameter; they keep one that hardly matters from leaping to its bound.
     """
-    parameters, active = start.clamp(lower, upper), torch.arange(len(start), device=start.device)
+    parameters = start.clamp(lower, upper)
+    active = torch.arange(len(start), device=start.device)
     errors, downhill, curvature = _normal_equations(*misfit(parameters, active))
     damping = torch.full_like(errors, 1e-2)
     stiffness = torch.zeros_like(start) if strides is None else strides.square().reciprocal()
-    converged, n_steps = torch.zeros_like(errors, dtype=torch.bool), torch.zeros_like(active)
+    converged = torch.zeros_like(errors, dtype=torch.bool)
+    n_steps = torch.zeros_like(active)
     for number in range(stopping.max_steps + 1):
-        here, error, slope = parameters[active], errors[active], downhill[active]
+        here = parameters[active]
+        error = errors[active]
+        slope = downhill[active]
         # A parameter that is pressed against its bound sits the step out, or it would hold the others back.
         free = ~(((here <= lower) & (slope <= 0)) | ((here >= upper) & (slope >= 0)))
         system = curvature[active] * (free[:, :, None] & free[:, None])
@@ -67,7 +71,8 @@ def least_squares(
         going = (~finished).nonzero()[:, 0]
         if len(going) == 0 or number == stopping.max_steps:
             break
-        active, trial = active[going], (here + step)[going].clamp(lower, upper)
+        active = active[going]
+        trial = (here + step)[going].clamp(lower, upper)
         outcome = _normal_equations(*misfit(trial, active))
         progress = (errors[active] - outcome[0]) / promised[going]
         better = progress > 0  # false for NaN

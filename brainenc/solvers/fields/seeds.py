@@ -31,10 +31,13 @@ def find_seeds(
     bounds = list(zip(lower.tolist(), upper.tolist(), strict=True))
     cs, ns, delays = ([bounds[k][0]] if bounds[k][0] == bounds[k][1] else SEED_VALUES[k] for k in (3, 4, 5))
     layers = cascade.layers(frames.maps / frames.maps.abs().max().clamp_min(1e-30))
-    lags, present = cascade.lags(frames, lower.new_tensor(delays))[0], frames.present[None]
+    lags = cascade.lags(frames, lower.new_tensor(delays))[0]
+    present = frames.present[None]
     weights = (present / present.sum(2, keepdim=True) if lags is None else lags[:, None] * present).float()
     settings = lower.new_tensor(list(itertools.product(ns, delays)))
-    targets, seeds, scores = targets.float(), [], []
+    targets = targets.float()
+    seeds = []
+    scores = []
     for sigma, xs, ys in track(list(_lattices(frames.maps)), "seeds"):
         best = targets.new_full((len(cs), len(targets)), -1)
         found = lower.new_zeros(len(cs), len(targets), 6)

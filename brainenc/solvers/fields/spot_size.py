@@ -27,10 +27,12 @@ def spot_sizes(respond: Callable[[Tensor], Tensor], spot: Tensor, parameters: Te
     """
     rows, columns = cell_centres(spot.shape, spot)
     share = spot / spot.sum()
-    spot_x, spot_y = share.sum(0) @ columns, share.sum(1) @ rows
+    spot_x = share.sum(0) @ columns
+    spot_y = share.sum(1) @ rows
     spot_variance = share.sum(0) @ (columns - spot_x).square()
 
-    sigma, n = parameters[:, 2], parameters[:, 4]
+    sigma = parameters[:, 2]
+    n = parameters[:, 4]
     guess = ((sigma.square() + spot_variance) / n).sqrt()
     radii = (torch.arange(N_RINGS, dtype=spot.dtype, device=spot.device) + 0.5) * OUTERMOST_RING / N_RINGS
     responses = parameters.new_zeros(len(parameters), N_RINGS)

@@ -13,7 +13,8 @@ def expected_autocorrelation(designs: Sequence[Tensor], columns: Sequence[Tensor
     noise's covariance V, and D = I or the symmetric shift, E[e'De] = tr((I - H) D (I - H) V). V holds the powers of
     rho along its diagonals, so the trace is a polynomial whose coefficients are sums along diagonals.
     """
-    n_columns, longest = int(torch.cat(list(columns)).max()) + 1, max(map(len, designs))
+    n_columns = int(torch.cat(list(columns)).max()) + 1
+    longest = max(map(len, designs))
     shifted = [_shifted(design) for design in designs]
     gram, lagged = rho.new_zeros(2, n_columns, n_columns)
     for design, moved, own in zip(designs, shifted, columns, strict=True):
@@ -24,7 +25,8 @@ def expected_autocorrelation(designs: Sequence[Tensor], columns: Sequence[Tensor
     twice = inverse @ lagged @ inverse
     squares, products = rho.new_zeros(2, longest)
     for design, moved, own in zip(designs, shifted, columns, strict=True):
-        n, weighted = len(design), design @ inverse[own[:, None], own]
+        n = len(design)
+        weighted = design @ inverse[own[:, None], own]
         squares[0] += n
         products[1] += n - 1
         squares[:n] -= _diagonal_sums(weighted, design)

@@ -16,7 +16,8 @@ from brainenc.core.arrays import to_device, widen
 from brainenc.core.devices import add_at
 
 NEGLIGIBLE_GAIN = 0.01  # of the noise variance; one free parameter gains 1 by chance
-INNER_STEPS, FINAL_STEPS = 3, 200
+INNER_STEPS = 3
+FINAL_STEPS = 200
 RESIDUAL_LEFT = 1e-10  # of a solve's squared right-hand side
 
 
@@ -42,7 +43,8 @@ class WhitenedRun:
 
     @classmethod
     def of(cls, run: RunDesign, rho: float, like: Tensor) -> Self:
-        design, nuisance = _whitened(run.columns.flatten(1), rho), torch.linalg.qr(_whitened(run.nuisance, rho)).Q
+        design = _whitened(run.columns.flatten(1), rho)
+        nuisance = torch.linalg.qr(_whitened(run.nuisance, rho)).Q
         design = design - nuisance @ (nuisance.T @ design)
         weights = design.clone()  # the transpose of the whitening, applied once more
         weights[0] *= math.sqrt(1 - rho**2)
@@ -88,7 +90,8 @@ class FixedHrf:
     """With one basis function, all voxels share one inverse. A stimulus that no run shows gets 0."""
 
     def __init__(self, runs: Sequence[WhitenedRun], n_stimuli: int) -> None:
-        self._runs, gram = runs, widen(summed_gram(runs, n_stimuli)[:, 0, :, 0])
+        self._runs = runs
+        gram = widen(summed_gram(runs, n_stimuli)[:, 0, :, 0])
         gram.diagonal().add_(1e-12 * gram.diagonal().max())
         self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram)).to(runs[0].weights)
         self.values_each = 4 * n_stimuli
@@ -127,8 +130,12 @@ class FittedHrf:
     """
 
     def __init__(self, runs: Sequence[WhitenedRun], n_stimuli: int, start: Tensor) -> None:
-        like, n_basis, width = runs[0].weights, len(start), max(len(run.stimuli) for run in runs)
-        self._runs, self._n_stimuli, self._start = runs, n_stimuli, (start / start.norm()).to(like)
+        like = runs[0].weights
+        n_basis = len(start)
+        width = max(len(run.stimuli) for run in runs)
+        self._runs = runs
+        self._n_stimuli = n_stimuli
+        self._start = (start / start.norm()).to(like)
         self._is_merged = n_stimuli**2 <= len(runs) * width**2
         if self._is_merged:
             grams = summed_gram(runs, n_stimuli)[None].to(like)
@@ -138,7 +145,8 @@ class FittedHrf:
             self._index = runs[0].stimuli.new_zeros(len(runs), width)
             for gram, index, run in zip(grams, self._index, runs, strict=True):
                 k = len(run.stimuli)
-                gram[:k, :, :k], index[:k] = run.gram.view(k, n_basis, k, n_basis), run.stimuli
+                gram[:k, :, :k] = run.gram.view(k, n_basis, k, n_basis)
+                index[:k] = run.stimuli
         self._pairs = first, second = torch.triu_indices(n_basis, n_basis, device=like.device)
         by_pair = grams.permute(2, 4, 0, 1, 3).flatten(2)
         self._products = by_pair[first, second] + by_pair[second, first] * (first != second)[:, None]
@@ -147,14 +155,17 @@ class FittedHrf:
     def fit(self, sides: Sequence[Tensor], noise: Tensor, max_steps: int) -> tuple[Tensor, Tensor, Tensor]:
         """As `FixedHrf.fit`. A voxel stops once a step gains little beside its `noise` variance (n_voxels,)."""
         total = _summed_sides(self._runs, sides, self._n_stimuli)
-        amplitudes, hrf = torch.zeros_like(total[..., 0]), self._start.repeat(len(total), 1)
+        amplitudes = torch.zeros_like(total[..., 0])
+        hrf = self._start.repeat(len(total), 1)
         active = torch.arange(len(total), device=total.device)
         for _ in range(max_steps):
-            side, own = total[active], hrf[active]
+            side = total[active]
+            own = hrf[active]
             moved, gain = self._solve(own, own[:, None] @ side.mT, amplitudes[active, None], INNER_STEPS)
             own, further = self._refit_hrf(moved[:, 0], own, side)
             length = own.norm(dim=1, keepdim=True).clamp_min(torch.finfo(own.dtype).tiny)
-            amplitudes[active], hrf[active] = moved[:, 0] * length, own / length
+            amplitudes[active] = moved[:, 0] * length
+            hrf[active] = own / length
             active = active[gain[:, 0] + further > NEGLIGIBLE_GAIN * noise[active]]
             if not len(active):
                 break
@@ -170,7 +181,8 @@ class FittedHrf:
 
     def _refit_hrf(self, amplitudes: Tensor, hrf: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
         """The best coefficients, and the squared error that they save. What the data leave open stays as it is."""
-        own, (first, second) = amplitudes[:, self._index], self._pairs
+        own = amplitudes[:, self._index]
+        first, second = self._pairs
         gram = hrf.new_zeros(*hrf.shape, hrf.shape[1])
         gram[:, first, second] = (own[..., None] * own[..., None, :]).flatten(1) @ self._products.T / 2
         gram = gram + gram.mT
@@ -182,7 +194,8 @@ class FittedHrf:
 
     def _solve(self, hrf: Tensor, target: Tensor, start: Tensor, max_steps: int) -> tuple[Tensor, Tensor]:
         """Amplitudes for right-hand sides (n_voxels, m, n_stimuli), and the squared error (n_voxels, m) saved."""
-        (first, second), index = self._pairs, self._index
+        first, second = self._pairs
+        index = self._index
         blocks = ((hrf[:, first] * hrf[:, second]) @ self._products).view(len(hrf), *index.shape, -1)
 
         def times(values: Tensor) -> Tensor:
@@ -196,8 +209,10 @@ class FittedHrf:
         )
         scale = torch.where(diagonal > 0, 1 / diagonal, 0)[:, None]
         enough = RESIDUAL_LEFT * (target.square() * scale).sum(2, keepdim=True)
-        solution, left = start.clone(), target - times(start)
-        direction, gain = left * scale, torch.zeros_like(enough)
+        solution = start.clone()
+        left = target - times(start)
+        direction = left * scale
+        gain = torch.zeros_like(enough)
         size = (left * direction).sum(2, keepdim=True)
         for step in range(max_steps):
             if step % 4 == 3 and bool((size <= enough).all()):

@@ -15,7 +15,8 @@ from brainenc.solvers.images.wavelets import SUPPORT_SIGMAS, envelope_sigma, wav
 PAPER_RESOLUTION = 150  # pixels
 PAPER_WAVELENGTH = 4.0
 PAPER_PADDING = 0.1  # of the side
-PAPER_R, PAPER_S = 1.0, 0.5
+PAPER_R = 1.0
+PAPER_S = 0.5
 
 
 def resample(images: Tensor, size: tuple[int, int]) -> Tensor:
@@ -80,14 +81,18 @@ class EnergyBank:
 
     def _filters(self, wavelength: float, like: Tensor) -> tuple[Tensor, list[int]]:
         """Even then odd filters (2 * orientations, 1, height, width), and the zeros to put around an image."""
-        sigma, offsets, margins = self._sigma(wavelength), [], list[int]()
+        sigma = self._sigma(wavelength)
+        offsets = []
+        margins = list[int]()
         radius = SUPPORT_SIGMAS * sigma
         for side, count in zip(self.size, self.grid, strict=True):
             centre = (side - 1 - (count - 1) * self.stride) / 2  # of the first filter
-            first, last = math.ceil(centre - radius), math.floor(centre + radius)
+            first = math.ceil(centre - radius)
+            last = math.floor(centre + radius)
             offsets.append(torch.arange(first, last + 1, dtype=like.dtype, device=like.device) - centre)
             margins = [-first, -first, *margins]
-        dy, dx = -offsets[0], offsets[1]
+        dy = -offsets[0]
+        dx = offsets[1]
         angles = torch.arange(self.n_orientations, dtype=like.dtype, device=like.device) * math.pi / self.n_orientations
         a, ai, _ = wavelet_factors(dy[None], sigma, 2 * math.pi / wavelength * angles.cos())
         b, bi, _ = wavelet_factors(dx[None], sigma, -2 * math.pi / wavelength * angles.sin())

@@ -10,9 +10,12 @@ from torch import Tensor
 
 def draw_sketch(n_inputs: int, n_outputs: int, seed: list[int]) -> tuple[Tensor, Tensor]:
     """The inputs and the signs (terms, n_outputs) that each output sums. Spare places have sign 0."""
-    rng, shape = np.random.default_rng(seed), (-(-n_inputs // n_outputs), n_outputs)
-    inputs, signs = np.zeros(shape, np.int32), np.zeros(shape, np.int8)
-    inputs.flat[:n_inputs], signs.flat[:n_inputs] = rng.permutation(n_inputs), rng.choice([-1, 1], n_inputs)
+    rng = np.random.default_rng(seed)
+    shape = (-(-n_inputs // n_outputs), n_outputs)
+    inputs = np.zeros(shape, np.int32)
+    signs = np.zeros(shape, np.int8)
+    inputs.flat[:n_inputs] = rng.permutation(n_inputs)
+    signs.flat[:n_inputs] = rng.choice([-1, 1], n_inputs)
     return torch.from_numpy(inputs), torch.from_numpy(signs)
 
 

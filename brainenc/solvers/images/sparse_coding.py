@@ -53,7 +53,8 @@ def sparseness_loss(weights: Tensor, whitened: Tensor, pooling: Pooling) -> tupl
 
     This is the paper's log-likelihood, negated and divided by the number of its terms.
     """
-    gradient, sums = torch.zeros_like(weights), []
+    gradient = torch.zeros_like(weights)
+    sums = []
     for rows in cache_chunks(len(whitened), 5 * whitened[0].nbytes, whitened.device):
         simple = weights @ whitened[rows].T
         shifted = pooling(simple * simple).add_(1)

@@ -81,8 +81,10 @@ class WaveletStage:
 
         own = slice(len(angles) // 2 + 1 if mirrored else len(angles))
         self._horizontal = torch.cat([torch.cat([b, bi], 1)[own], torch.cat([-bi, b], 1)[own]]).mT
-        self._support, vertical = b_support.T, torch.cat([a[own], ai[own], a_support[None]]).transpose(0, 1)
-        factors, means = (values.permute(0, 3, 1, 2)[:, None].contiguous() for values in (factors, means))
+        self._support = b_support.T
+        vertical = torch.cat([a[own], ai[own], a_support[None]]).transpose(0, 1)
+        factors = factors.permute(0, 3, 1, 2)[:, None].contiguous()
+        means = means.permute(0, 3, 1, 2)[:, None].contiguous()
         self._tiles = []
         for rows in chunks(len(dy), 1, TILE_ROWS if dy.is_cpu else len(dy)):
             pixels = _occupied(a_support[rows])

@@ -44,8 +44,10 @@ def mixtures(n_bands: int, count: int) -> Tensor:
     # Taking each time the candidate farthest from those already taken covers the space evenly.
     steps = torch.rand(4096, n_bands, dtype=torch.float64, device=CPU, generator=torch.Generator().manual_seed(0))
     pool = WEAKEST_BAND ** (steps - steps.amin(1, keepdim=True))
-    places, first_places = ((own / own.sum(1, keepdim=True)).sqrt() for own in (pool, fixed))
-    distances, taken = torch.cdist(places, first_places).amin(1), [fixed]
+    places = (pool / pool.sum(1, keepdim=True)).sqrt()
+    first_places = (fixed / fixed.sum(1, keepdim=True)).sqrt()
+    distances = torch.cdist(places, first_places).amin(1)
+    taken = [fixed]
     for _ in range(count - len(fixed)):
         farthest = distances.argmax()[None]
         distances = torch.minimum(distances, torch.cdist(places, places[farthest])[:, 0])
@@ -57,7 +59,8 @@ def solve_banded(
     bands: list[Tensor], responses: Matrix, candidates: Tensor, alphas: Tensor | int, criterion: Criterion
 ) -> BandedSolution:
     """Fit centred responses (n, n_voxels) on centred bands (n, width), each weighed against its total variance."""
-    (n, n_voxels), like = responses.shape, bands[0]
+    n, n_voxels = responses.shape
+    like = bands[0]
     squares = [float(torch.linalg.vector_norm(widen(torch.linalg.vector_norm(band, dim=0)))) ** 2 for band in bands]
     balance = [max(squares) / own if own > 0 else 1 for own in squares]
     is_wide = sum(band.shape[1] for band in bands) >= n
@@ -65,8 +68,10 @@ def solve_banded(
     scaled = empty((n * sum(band.shape[1] for band in bands),), like)
 
     exact = widen(like[0, :1])
-    duals, penalties = exact.new_zeros(n_voxels, n), exact.new_full((len(bands), n_voxels), torch.inf)
-    gammas, statistics = torch.zeros_like(penalties), exact.new_full((3, n_voxels), torch.nan)
+    duals = exact.new_zeros(n_voxels, n)
+    penalties = exact.new_full((len(bands), n_voxels), torch.inf)
+    gammas = torch.zeros_like(penalties)
+    statistics = exact.new_full((3, n_voxels), torch.nan)
     at_edge, needs_float64 = torch.zeros(2, n_voxels, dtype=torch.bool, device=exact.device)
     for mixture in track(candidates.tolist(), "mixtures"):
         gamma = [share * own for share, own in zip(mixture, balance, strict=True)]

@@ -150,7 +150,8 @@ def _choose(
         own = for_voxels(grid, voxels)
         return finish(best_fits(data, criterion(data, own), own))
 
-    (n, n_voxels), rank = responses.shape, len(spectrum.eigenvalues)
+    n, n_voxels = responses.shape
+    rank = len(spectrum.eigenvalues)
     bytes_each: float = 3 * n * grid.element_size()
     if criterion is not gcv_errors:  # the others set up about as much for each block as `rank` voxels then cost
         bytes_each = min(bytes_each, budget() / max(2 * rank, 1))

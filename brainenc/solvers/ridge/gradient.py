@@ -29,7 +29,9 @@ class Singles:
     """Leave-one-out, or with `pooled` GCV, which gives every sample the mean of R's diagonal."""
 
     def __init__(self, spectrum: Spectrum, pooled: bool) -> None:
-        self._left, self._pooled, self._leverage = spectrum.left, pooled, spectrum.left.square()
+        self._left = spectrum.left
+        self._pooled = pooled
+        self._leverage = spectrum.left.square()
         unspanned = 1 - 1 / len(spectrum.left) - self._leverage.sum(1)
         self._unspanned = unspanned * (spectrum.n_unspanned > 0)
 
@@ -68,7 +70,8 @@ class Folds:
     def coupling(self, adjoint: Tensor, residuals: Tensor) -> Tensor:
         product = torch.empty_like(self._spectrum.left)
         for samples, rows in self._batches:
-            q, e = adjoint[samples], residuals[samples]
+            q = adjoint[samples]
+            e = residuals[samples]
             if samples.shape[1] <= min(q.shape[2], rows.shape[2]):
                 blocks = q @ e.mT
                 product[samples] = (blocks + blocks.mT) @ rows
@@ -109,7 +112,9 @@ class HeldOutError(torch.autograd.Function):
                 training = left @ (share[:, None] * data.inside[:, voxels])
                 residuals[voxels] = inverse(training if data.outside is None else training + data.outside[:, voxels]).T
         ctx.save_for_backward(features, residuals, alphas)
-        ctx.data, ctx.scheme, ctx.fixed_degrees = data, scheme, fixed_degrees
+        ctx.data = data
+        ctx.scheme = scheme
+        ctx.fixed_degrees = fixed_degrees
         return torch.linalg.vector_norm(residuals, dim=1).square() / len(left)
 
     @staticmethod
@@ -117,16 +122,20 @@ class HeldOutError(torch.autograd.Function):
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
         features, residuals, alphas = ctx.saved_tensors
         data: Projection = ctx.data
-        left, eigenvalues = data.spectrum.left, data.spectrum.eigenvalues
+        left = data.spectrum.left
+        eigenvalues = data.spectrum.eigenvalues
         # The symmetrised dL/dK times U, in two parts: within U's span (its lower triangle), and beyond it.
         within = left.new_zeros(len(eigenvalues), len(eigenvalues))
         beyond = None if data.outside is None else torch.zeros_like(left)
         for alpha, share, batches in _by_penalty(data.spectrum, alphas, weights != 0):
-            inverse, slope = ctx.scheme.inverse(share), share / alpha
+            inverse = ctx.scheme.inverse(share)
+            slope = share / alpha
             for voxels in batches:
-                held_out, inside = residuals[voxels].T, data.inside[:, voxels]
+                held_out = residuals[voxels].T
+                inside = data.inside[:, voxels]
                 adjoint = inverse(held_out * (weights[voxels] * (2 / len(left))))
-                projected, coupled = left.T @ adjoint, ctx.scheme.coupling(adjoint, held_out)
+                projected = left.T @ adjoint
+                coupled = ctx.scheme.coupling(adjoint, held_out)
                 part = gram(left.T, coupled.T).addmm_(projected, inside.T, alpha=-1)
                 part.addmm_(inside, projected.T, alpha=-1).mul_(share[:, None]).mul_(slope)
                 if ctx.fixed_degrees:
@@ -154,7 +163,8 @@ def _through_penalty(diagonal: Tensor, eigenvalues: Tensor, share: Tensor) -> Te
 
 def _by_penalty(spectrum: Spectrum, alphas: Tensor, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor, list[Tensor]]]:
     """Each distinct penalty of the wanted voxels, with its unfitted shares (rank,) and batches of its voxels."""
-    eigenvalues, voxels = spectrum.eigenvalues, wanted.nonzero()[:, 0]
+    eigenvalues = spectrum.eigenvalues
+    voxels = wanted.nonzero()[:, 0]
     floor = SMALLEST_PENALTY * eigenvalues[-1] if len(eigenvalues) else 1
     ordered, order = alphas[voxels].clamp_min(floor).sort(stable=True)
     distinct, counts = torch.unique_consecutive(ordered, return_counts=True)

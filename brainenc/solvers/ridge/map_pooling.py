@@ -59,7 +59,8 @@ def _spans(stacks: Sequence[MapStack]) -> Iterator[tuple[MapStack, slice, slice]
     feature = channel = 0
     for stack in stacks:
         yield stack, slice(feature, feature + stack.width), slice(channel, channel + stack.channels)
-        feature, channel = feature + stack.width, channel + stack.channels
+        feature = feature + stack.width
+        channel = channel + stack.channels
 
 
 class Lattice:
@@ -73,7 +74,8 @@ class Lattice:
 
     def pool(self, values: Tensor, buffer: Tensor) -> Tensor:
         """(n_features, m) -> (n_fields, n_channels, m), in the storage of a flat buffer."""
-        (n_channels, n_y, n_x), m = self.shape, values.shape[1]
+        n_channels, n_y, n_x = self.shape
+        m = values.shape[1]
         pooled = buffer[: n_channels * n_y * n_x * m].view(n_channels, n_y, n_x, m)
         for stack, features, channels, down, across in self._parts:
             by_row = torch.bmm(

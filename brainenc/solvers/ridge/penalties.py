@@ -41,7 +41,8 @@ def degrees_of_freedom_grid(eigenvalues: Tensor, n_samples: int, n_alphas: int) 
     rank = len(positive)
     if rank == 0:
         return eigenvalues.new_ones(1)
-    most, fewest = min(0.999, 0.98 * (n_samples - 1) / rank), min(1 / rank, 0.01)
+    most = min(0.999, 0.98 * (n_samples - 1) / rank)
+    fewest = min(1 / rank, 0.01)
     ends = [math.log(share / (1 - share)) for share in (most, fewest)]
     log_odds = torch.linspace(ends[0], ends[1], n_alphas, dtype=positive.dtype, device=positive.device)
     return _fill_gaps(penalties_for(positive, rank * log_odds.sigmoid())).to(eigenvalues)

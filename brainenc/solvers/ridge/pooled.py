@@ -62,8 +62,11 @@ class FieldSearch:
         for fold in track(folds, "folds"):
             training = other_rows(fold, len(features), features.device)
             x, y = (values - values[training[0]] for values in (features, responses))  # constants become exactly zero
-            x, y = x.sub_(x[training].mean(0)), y.sub_(y[training].mean(0))
-            fits, held_out, parts = self.fit(x[training], y[training]), x[fold], []
+            x = x.sub_(x[training].mean(0))
+            y = y.sub_(y[training].mean(0))
+            fits = self.fit(x[training], y[training])
+            held_out = x[fold]
+            parts = []
             for voxels in memory.chunks(y.shape[1], 3 * len(fold) * fits.weights[0, 0].nbytes + x[0].nbytes):
                 pooled = pool_each(self.stacks, held_out, fits.fields[:, voxels]).permute(2, 1, 0)
                 parts.append((fits.weights[voxels] @ pooled - y[fold, voxels].T[:, None]).square().sum(2))
@@ -73,14 +76,16 @@ class FieldSearch:
     def fit(self, features: Tensor, responses: Tensor) -> PooledFits:
         """Choose fields for centred features (n, n_features) and responses (n, n_voxels)."""
         columns = features.T.contiguous()
-        (n, n_voxels), n_channels = responses.shape, sum(stack.channels for stack in self.stacks)
+        n, n_voxels = responses.shape
+        n_channels = sum(stack.channels for stack in self.stacks)
         n_penalties = len(RELATIVE_PENALTIES if self.alphas is None else self.alphas)
         row_bytes = len(self.x) * n_channels * columns.element_size()
         rows = memory.chunks(len(self.y), row_bytes * (n + 8 * n_channels))
         most_rows = max(own.stop - own.start for own in rows)
         # Wide Gram matrices do not fit in a cache anyway, and their products want many voxels at once.
         parts = memory.cache_chunks(n_voxels, most_rows * row_bytes * min(2, 96 / n_channels), columns.device)
-        products, totals = [columns @ responses[:, voxels] for voxels in parts], responses.square().sum(0)
+        products = [columns @ responses[:, voxels] for voxels in parts]
+        totals = responses.square().sum(0)
         widest = max(own.shape[1] for own in products)
         buffers = [memory.empty((most_rows * len(self.x) * n_channels * m,), columns) for m in (max(n, widest), widest)]
 
@@ -100,7 +105,8 @@ class FieldSearch:
                 found.append((error, field, rotated[field, :, torch.arange(len(field), device=field.device)]))
             error, field, rotated = (torch.cat(part) for part in zip(*found, strict=True))
             better = (error < least).nonzero()[:, 0]
-            least, better = torch.minimum(error, least), better[field[better].argsort()]
+            least = torch.minimum(error, least)
+            better = better[field[better].argsort()]
             field = field[better]
             place = self.x[field % len(self.x)], self.y[own][field // len(self.x)], sigma.expand(len(field))
             fits.fields[:, better] = torch.stack(place)
@@ -121,7 +127,8 @@ class _Ridges:
 
     @classmethod
     def of(cls, pooled: Tensor, search: FieldSearch, relative_size: Tensor) -> "_Ridges":
-        gram, n = pooled @ pooled.mT, pooled.shape[2]
+        gram = pooled @ pooled.mT
+        n = pooled.shape[2]
         scale = 1 / search.divisors((gram.diagonal(dim1=1, dim2=2) / n).sqrt())
         gram = gram.mul_(scale[:, :, None]).mul_(scale[:, None])
         total = gram.diagonal(dim1=1, dim2=2).sum(1)
@@ -145,14 +152,13 @@ class _Ridges:
         """Write the fits of `voxels`, sorted by their `field`, given their products (n_voxels, n_channels)."""
         if not len(field):
             return
-        kept, gains, least = (
-            self.kept[field],
-            self.inverse[field] * rotated[:, None].square(),
-            SMALLEST_RESIDUAL * self.n,
-        )
+        kept = self.kept[field]
+        gains = self.inverse[field] * rotated[:, None].square()
+        least = SMALLEST_RESIDUAL * self.n
         fits.squares[voxels] = (totals[:, None] - ((2 - kept) * gains).sum(2)).clamp_min(least)
         fits.loss[voxels] = (totals[:, None] - gains.sum(2)).clamp_min(least) * self.factors[field]
-        fits.alphas[voxels], fits.degrees[voxels] = self.alphas[field], kept.sum(2)
+        fits.alphas[voxels] = self.alphas[field]
+        fits.degrees[voxels] = kept.sum(2)
         distinct, counts = field.unique_consecutive(return_counts=True)
         components = (self.inverse[field] * rotated[:, None]).split(counts.tolist())
         fits.weights[voxels] = torch.cat(

@@ -41,7 +41,8 @@ class _Sums:
 
     def about(self, centre: "_Sums") -> tuple[Tensor, Tensor]:
         """The products and squares, with the means of `centre` taken from x and z."""
-        x, z = centre.x / centre.n, centre.z / centre.n
+        x = centre.x / centre.n
+        z = centre.z / centre.n
         products = self.products.addr(x, self.n * z - self.z).addr_(self.x, z, alpha=-1)
         return products, self.squares + z * (self.n * z - 2 * self.z)
 
@@ -70,8 +71,10 @@ class _Axes:
         """With weights w, a fold's squared error is y'y - 2 w'X'y + w'X'X w."""
         assert self.held_out is not None
         training = whole.combined(fold, -1)
-        seen, (products, squares) = self.vectors.T @ training.about(training)[0], fold.about(training)
-        products, errors = self.vectors.T @ products, []
+        seen = self.vectors.T @ training.about(training)[0]
+        products, squares = fold.about(training)
+        products = self.vectors.T @ products
+        errors = []
         for row in alphas:
             weights = seen / (self.eigenvalues[:, None] + row)
             errors.append(squares + torch.addmm(products, self.held_out, weights, beta=-2).mul_(weights).sum(0))
@@ -93,13 +96,16 @@ class _Components:
 
 def solve_primal(features: Matrix, responses: Matrix, alphas: Tensor | int, folds: list[Tensor] | None) -> VoxelFits:
     """As `solve_ridge`, by GCV or on `folds`. The coefficients are the weights (n_features, n_voxels)."""
-    (n, n_features), like = features.shape, features[:1, :]
+    n, n_features = features.shape
+    like = features[:1, :]
     parts = folds or [torch.arange(n, device=CPU)]
     axes, *fold_axes = once(lambda: _decompose(features, parts, folds is not None))
-    grid, singular = penalty_grid(axes.eigenvalues, n, alphas), axes.eigenvalues.sqrt()[:, None]
+    grid = penalty_grid(axes.eigenvalues, n, alphas)
+    singular = axes.eigenvalues.sqrt()[:, None]
 
     def fit(voxels: slice) -> VoxelFits:
-        sums, own = [_with_responses(features, responses, rows, voxels) for rows in parts], for_voxels(grid, voxels)
+        sums = [_with_responses(features, responses, rows, voxels) for rows in parts]
+        own = for_voxels(grid, voxels)
         whole = _total(sums)
         products, squares = whole.about(whole)
         data = _Components(n, axes.eigenvalues, (axes.vectors.T @ products).div_(singular), squares)
@@ -132,7 +138,8 @@ def _batches(features: Matrix, rows: Tensor, more_columns: int) -> Iterator[tupl
 
 def _with_itself(features: Matrix, rows: Tensor) -> _Sums:
     like = widen(features[:1, :])[0]
-    sums, lower = torch.zeros_like(like), like.new_zeros(len(like), len(like))
+    sums = torch.zeros_like(like)
+    lower = like.new_zeros(len(like), len(like))
     for _, x in _batches(features, rows, 0):
         sums += x.sum(0)
         lower += gram(x.T)
@@ -141,7 +148,8 @@ def _with_itself(features: Matrix, rows: Tensor) -> _Sums:
 
 
 def _with_responses(features: Matrix, responses: Matrix, rows: Tensor, voxels: slice) -> _Sums:
-    like, width = widen(features[:1, :])[0], voxels.stop - voxels.start
+    like = widen(features[:1, :])[0]
+    width = voxels.stop - voxels.start
     sums = _Sums(len(rows), *(like.new_zeros(own) for own in ([len(like)], [width], [len(like), width], [width])))
     for own, x in _batches(features, rows, width):
         y = widen(responses[own, voxels])

@@ -38,7 +38,8 @@ def gram(rows: Tensor, others: Tensor | None = None) -> Tensor:
 
     Above it lie leftovers and zeros.
     """
-    product, others = rows.new_zeros(len(rows), len(rows)), rows if others is None else others
+    product = rows.new_zeros(len(rows), len(rows))
+    others = rows if others is None else others
     for panel in chunks(len(rows), 1, GRAM_PANEL_ROWS):
         torch.mm(rows[panel], others[: panel.stop].T, out=product[panel, : panel.stop])
     return product
@@ -89,14 +90,17 @@ def exact_spectrum(features: Tensor) -> Spectrum:
     try:
         if n_features >= n:
             dual = dual_spectrum(gram(features))
-            left, eigenvalues = dual.left, dual.eigenvalues
+            left = dual.left
+            eigenvalues = dual.eigenvalues
         else:
             eigenvalues, right = torch.linalg.eigh(gram(features.T))
         if not torch.isfinite(eigenvalues).all():
             raise torch.linalg.LinAlgError("eigh returned NaN")
     except torch.linalg.LinAlgError:
         u, singular, vh = torch.linalg.svd(features, full_matrices=False)
-        left, eigenvalues, right = u.flip(1), singular.flip(0).square(), vh.T.flip(1)
+        left = u.flip(1)
+        eigenvalues = singular.flip(0).square()
+        right = vh.T.flip(1)
 
     noise = eigenvalues[-1] * max(n, n_features) * torch.finfo(features.dtype).eps
     first = len(eigenvalues) - min(int((eigenvalues > noise).sum()), n - 1)

@@ -112,8 +112,10 @@ def gcv_errors(data: Projected, alphas: Tensor) -> Tensor:
 
 
 def leave_one_out_errors(data: Projection, alphas: Tensor) -> Tensor:
-    left, eigenvalues = data.spectrum.left, data.spectrum.eigenvalues
-    n, leverage = len(left), left.square()
+    left = data.spectrum.left
+    eigenvalues = data.spectrum.eigenvalues
+    n = len(left)
+    leverage = left.square()
     unspanned = (1 - 1 / n - leverage.sum(1))[:, None]
     # A sample that the features can fit on its own has no part in y_out; rounding must not give it one.
     has_outside = unspanned > 1e-10 if data.outside is not None else torch.zeros_like(unspanned, dtype=torch.bool)
@@ -175,7 +177,8 @@ def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor])
     left = widen(data.spectrum.left)
     components = left * widen(data.spectrum.eigenvalues).sqrt()
     responses = left @ widen(data.inside)
-    alphas, folds = widen(alphas), [fold.to(left.device) for fold in folds]
+    alphas = widen(alphas)
+    folds = [fold.to(left.device) for fold in folds]
     if data.outside is not None:
         responses += data.outside
     if components.shape[1] == 0:
@@ -188,11 +191,13 @@ def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor])
         held_out = centred[fold] @ spectrum.right_vectors(centred[training])
         # What is left of constant features after centring is rounding error, and must not be fitted.
         real = spectrum.eigenvalues > components.square().sum() * torch.finfo(left.dtype).eps
-        eigenvalues, singular = spectrum.eigenvalues[:, None], (spectrum.eigenvalues.sqrt() * real)[:, None]
+        eigenvalues = spectrum.eigenvalues[:, None]
+        singular = (spectrum.eigenvalues.sqrt() * real)[:, None]
         for voxels in voxel_chunks(data, data.n):
             seen = responses[training, voxels]
             mean = seen.mean(0)
-            inside, targets = spectrum.left.T @ (seen - mean), responses[fold, voxels] - mean
+            inside = spectrum.left.T @ (seen - mean)
+            targets = responses[fold, voxels] - mean
             for index, row in enumerate(alphas):
                 coefficients = inside * (singular / (eigenvalues + for_voxels(row, voxels)))
                 squares[index, voxels] += torch.addmm(targets, held_out, coefficients, alpha=-1).square_().sum(0)

@@ -40,10 +40,12 @@ class Functions:
 
     def predict(self, features: Tensor, n_voxels: int) -> Tensor:
         """Each voxel's sum (n, n_voxels) on features (n, n_features), differentiably."""
-        total, columns = features.new_zeros(n_voxels, len(features)), features.T
+        total = features.new_zeros(n_voxels, len(features))
+        columns = features.T
         for part in memory.cache_chunks(len(self.voxel), 12 * len(features) * features.element_size(), features.device):
             splines = (own[part].to(features) for own in (self.knots, self.values, self.curvatures))
-            feature, voxel = (own[part].to(features.device) for own in (self.feature, self.voxel))
+            feature = self.feature[part].to(features.device)
+            voxel = self.voxel[part].to(features.device)
             add_at(total, 0, voxel, evaluate(*splines, columns[feature]))  # type: ignore[call-arg]
         return total.T
 
@@ -52,7 +54,9 @@ class AdditiveModels:
     """The models of some voxels. `screened` (batch, m) holds each one's candidates, as rows of the smoothers."""
 
     def __init__(self, smoothers: Smoothers, screened: Tensor, responses: Tensor) -> None:
-        self.smoothers, self.screened, self.residuals = smoothers, screened, responses.clone()
+        self.smoothers = smoothers
+        self.screened = screened
+        self.residuals = responses.clone()
         self.coefficients = responses.new_zeros(*screened.shape, N_KNOTS - 1)
 
     def nonzero(self, rows: Tensor) -> Tensor:
@@ -75,22 +79,32 @@ class AdditiveModels:
     def functions(self, rows: Tensor, features: Tensor) -> Functions:
         """`features` says which feature each smoother belongs to. Voxels are numbered as places in `rows`."""
         voxel, slot = self.nonzero(rows).nonzero().T
-        smoothers, own, theta = self.smoothers, self.screened[rows[voxel], slot], self.coefficients[rows[voxel], slot]
-        values, curvatures = ((theta[:, None] @ part[own])[:, 0] for part in (smoothers.values, smoothers.curvatures))
+        smoothers = self.smoothers
+        own = self.screened[rows[voxel], slot]
+        theta = self.coefficients[rows[voxel], slot]
+        values = (theta[:, None] @ smoothers.values[own])[:, 0]
+        curvatures = (theta[:, None] @ smoothers.curvatures[own])[:, 0]
         return Functions(voxel, features[own], smoothers.knots[own], values, curvatures)
 
     def strengths(self, rows: Tensor) -> Tensor:
         """||s|| (rows, m) of every candidate. Each basis is read once, for all the voxels that screened it."""
-        screened, basis, residuals = self.screened[rows], self.smoothers.basis, self.residuals[rows]
+        screened = self.screened[rows]
+        basis = self.smoothers.basis
+        residuals = self.residuals[rows]
         ordered, pairs = screened.flatten().sort()
         features, counts = ordered.unique_consecutive(return_counts=True)
-        starts, (counts, by_count) = counts.cumsum(0) - counts, counts.sort(descending=True)
-        features, starts, widths = features[by_count], starts[by_count], counts.tolist()
-        projections, first = residuals.new_empty(screened.numel(), N_KNOTS - 1), 0
+        starts = counts.cumsum(0) - counts
+        counts, by_count = counts.sort(descending=True)
+        features = features[by_count]
+        starts = starts[by_count]
+        widths = counts.tolist()
+        projections = residuals.new_empty(screened.numel(), N_KNOTS - 1)
+        first = 0
         while first < len(widths):
             width = widths[first]
             size = max(1, memory.cache_budget(rows.device) // (3 * (width + N_KNOTS) * residuals[0].nbytes))
-            part, first = slice(first, first + size), first + size
+            part = slice(first, first + size)
+            first = first + size
             steps = torch.arange(width, device=rows.device).minimum(counts[part, None] - 1)  # short rows repeat
             own = pairs[starts[part, None] + steps]
             gathered = residuals.index_select(0, own.flatten() // screened.shape[1]).unflatten(0, own.shape)
@@ -102,19 +116,26 @@ class AdditiveModels:
         """Backfit the `candidates` (rows, m) until no function moves by `tolerance`. Returns who got there."""
         width = max(1, int(candidates.sum(1).max()))
         slots = (~candidates).argsort(dim=1, stable=True)[:, :width]
-        candidates, own = candidates.gather(1, slots), self.screened[rows[:, None], slots]
-        theta, residuals = self.coefficients[rows[:, None], slots], self.residuals[rows]
-        on_all, settled = torch.ones_like(rows, dtype=torch.bool), torch.zeros_like(rows, dtype=torch.bool)
-        moving, history = torch.arange(len(rows), device=rows.device), list[tuple[Tensor, Tensor, Tensor]]()
+        candidates = candidates.gather(1, slots)
+        own = self.screened[rows[:, None], slots]
+        theta = self.coefficients[rows[:, None], slots]
+        residuals = self.residuals[rows]
+        on_all = torch.ones_like(rows, dtype=torch.bool)
+        settled = torch.zeros_like(rows, dtype=torch.bool)
+        moving = torch.arange(len(rows), device=rows.device)
+        history = list[tuple[Tensor, Tensor, Tensor]]()
         for sweep in range(MOST_SWEEPS):
-            visited, before = theta.any(2) | (candidates & on_all[:, None]), theta.clone()
+            visited = theta.any(2) | (candidates & on_all[:, None])
+            before = theta.clone()
             self._sweep(visited, own, theta, residuals, penalties)
             calm = torch.linalg.vector_norm(theta - before, dim=2).amax(1) <= tolerance
             done, on_all = calm & on_all, calm  # the nonzero functions settle before the rest get another turn
             history = [*history[-MEMORY:], (theta - before, theta, residuals)]
             if sweep == MOST_SWEEPS - 1 or done.any():
-                self.coefficients[rows[moving, None], slots], self.residuals[rows[moving]] = theta, residuals
-                settled[moving], kept = done, (~done).nonzero()[:, 0]
+                self.coefficients[rows[moving, None], slots] = theta
+                self.residuals[rows[moving]] = residuals
+                settled[moving] = done
+                kept = (~done).nonzero()[:, 0]
                 if not len(kept):
                     break
                 state = moving, slots, candidates, own, penalties, tolerance, on_all
@@ -126,31 +147,40 @@ class AdditiveModels:
     def _sweep(self, visited: Tensor, own: Tensor, theta: Tensor, residuals: Tensor, penalties: Tensor) -> None:
         """Update each voxel's `visited` functions in turn, in place."""
         counts, by_count = visited.sum(1).sort(descending=True)
-        sizes, basis = [count for count in counts.tolist() if count], self.smoothers.basis
+        sizes = [count for count in counts.tolist() if count]
+        basis = self.smoothers.basis
         for part in memory.cache_chunks(len(sizes), 2 * basis[0].nbytes, basis.device):
-            rows, lengths = by_count[part], sizes[part]
+            rows = by_count[part]
+            lengths = sizes[part]
             place = rows, (~visited[rows]).argsort(dim=1, stable=True)[:, : lengths[0]].T
-            features, before = own[place].contiguous(), theta[place][:, :, None].contiguous()
-            after, shrinkage = before.clone(), self.smoothers.shrinkage[features][:, :, None]
-            residual, penalty = residuals[rows, None], penalties[rows, None, None]
+            features = own[place].contiguous()
+            before = theta[place][:, :, None].contiguous()
+            after = before.clone()
+            shrinkage = self.smoothers.shrinkage[features][:, :, None]
+            residual = residuals[rows, None]
+            penalty = penalties[rows, None, None]
             buffer = basis.new_empty(len(rows), *basis.shape[1:])
             # Voxels come in order of their counts, so those with a function left to visit are always the first k.
             for k, start, stop in zip(range(len(rows), 0, -1), [0, *lengths[:0:-1]], lengths[::-1], strict=True):
                 if stop > start:
-                    u, r, threshold = buffer[:k], residual[:k], penalty[:k]
+                    u = buffer[:k]
+                    r = residual[:k]
+                    threshold = penalty[:k]
                     turns = (values[start:stop, :k] for values in (features, shrinkage, before, after))
                     for feature, shrink, old, new in zip(*turns, strict=True):
                         torch.index_select(basis, 0, feature, out=u)
                         smooth = torch.baddbmm(old, r, u.mT).mul_(shrink)
                         excess = (threshold / torch.linalg.vector_norm(smooth, dim=2, keepdim=True)).clamp_max_(1)
                         r.baddbmm_(old - torch.addcmul(smooth, smooth, excess, value=-1, out=new), u)
-            theta[place], residuals[rows] = after[:, :, 0], residual[:, 0]
+            theta[place] = after[:, :, 0]
+            residuals[rows] = residual[:, 0]
 
 
 def _extrapolated(history: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     """Anderson's (1965) mixture of the last sweeps' coefficients and residuals, the one whose steps cancel best."""
     steps, ends, residuals = (torch.stack(own, 1) for own in zip(*history, strict=True))
-    gram, nonzero = precise(steps.flatten(2) @ steps.flatten(2).mT), ends.any(3)
+    gram = precise(steps.flatten(2) @ steps.flatten(2).mT)
+    nonzero = ends.any(3)
     is_stale = (nonzero != nonzero[:, -1:]).any(2)  # it would bring back functions that have been dropped
     damping = torch.where(is_stale, 1e30, 1e-5 * gram.diagonal(dim1=1, dim2=2) + 1e-30)
     mixture = torch.linalg.solve_ex(gram + torch.diag_embed(damping), torch.ones_like(damping)).result
@@ -164,7 +194,8 @@ class AdditiveProblem:
     """A `SparseProblem`, whose penalties are the paper's λ over √n. So is `tolerance` a root mean square."""
 
     def __init__(self, features: Tensor, responses: Tensor, n_screened: int, degrees: float, tolerance: float) -> None:
-        self._root_n, self._tolerance = len(features) ** 0.5, tolerance * len(features) ** 0.5
+        self._root_n = len(features) ** 0.5
+        self._tolerance = tolerance * len(features) ** 0.5
         self._responses = responses.T.to(features).contiguous()
         self._features, self._screened = screen(features, self._responses, n_screened).unique(return_inverse=True)
         self._smoothers = Smoothers.of(features.T[self._features], degrees)
@@ -183,7 +214,8 @@ class AdditiveProblem:
         grid = geometric_grid(self.largest)
 
         def visit(models: AdditiveModels, rows: Tensor, voxels: Tensor, position: Tensor) -> Tensor:
-            squares, counts = precise(models.residuals[rows]).square().sum(1), models.nonzero(rows).sum(1)
+            squares = precise(models.residuals[rows]).square().sum(1)
+            counts = models.nonzero(rows).sum(1)
             penalties = grid[voxels, position]
             return criterion.record(voxels, penalties, squares, counts, models.degrees(rows, penalties * self._root_n))
 
@@ -210,7 +242,8 @@ class AdditiveProblem:
         strides = LONGEST_STRIDE ** torch.arange(1, 21, device=penalties.device)
         grid = torch.maximum(self.largest[:, None] * strides, penalties[:, None])
         grid[:, -1] = penalties
-        lengths, squares = (grid > penalties[:, None]).sum(1) + 1, torch.zeros_like(penalties)
+        lengths = (grid > penalties[:, None]).sum(1) + 1
+        squares = torch.zeros_like(penalties)
         found: list[Functions] = []
 
         def visit(models: AdditiveModels, rows: Tensor, voxels: Tensor, position: Tensor) -> Tensor:
@@ -233,7 +266,8 @@ class AdditiveProblem:
         """Take each voxel down its own grid at its own pace. `visit` sees each model, and says whose paths end."""
         with bar("backfitting", total=len(grid), unit="voxel") as progress:
             for part in self._parts:
-                models, strengths = self._models(part), self._first_strengths[part]
+                models = self._models(part)
+                strengths = self._first_strengths[part]
                 rows = torch.arange(len(strengths), device=strengths.device)
                 position = torch.zeros_like(rows)
                 while len(rows):
@@ -251,7 +285,9 @@ class AdditiveProblem:
                     position[solved] += 1
                     kept = (~ended).nonzero()[:, 0]
                     progress.update(len(rows) - len(kept))
-                    rows, position, strengths = rows[kept], position[kept], strengths[kept]
+                    rows = rows[kept]
+                    position = position[kept]
+                    strengths = strengths[kept]
 
 
 def _candidates(strengths: Tensor, nonzero: Tensor, penalties: Tensor) -> Tensor:

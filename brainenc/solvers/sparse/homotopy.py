@@ -40,7 +40,9 @@ class Design:
     """Products with centred features. `columns` (n_features + 1, n) ends in a row of zeros, for empty slots."""
 
     def __init__(self, columns: Tensor, n_voxels: int) -> None:
-        self.columns, self.tolerances, self._gram = columns, TOLERANCES[columns.dtype], None
+        self.columns = columns
+        self.tolerances = TOLERANCES[columns.dtype]
+        self._gram = None
         self.lengths = torch.linalg.vector_norm(columns, dim=1).square()
         p, n = columns.shape
         if p <= n or (p <= FEATURES_PER_VOXEL * n_voxels and p * p * columns.element_size() <= 2 * memory.budget()):
@@ -80,8 +82,10 @@ class Homotopy:
         """Empty models of responses (batch, n), at the penalties where their first features enter."""
         correlations = responses @ design.columns.T
         largest = correlations.abs().amax(1).clamp_min(torch.finfo(responses.dtype).tiny)
-        penalty, squares = precise(largest), precise(responses).square().sum(1)
-        none, inverse = penalty.new_zeros(len(voxels), 0), penalty.new_zeros(len(voxels), 0, 0)
+        penalty = precise(largest)
+        squares = precise(responses).square().sum(1)
+        none = penalty.new_zeros(len(voxels), 0)
+        inverse = penalty.new_zeros(len(voxels), 0, 0)
         path = cls(voxels, penalty, squares, correlations / largest[:, None], none.long(), none, none, inverse)
         path._add_slots()
         return path
@@ -108,8 +112,10 @@ class Homotopy:
         entry = entry.to(floor).clamp_max(1)
         exits = 1 + self.weights / (direction * self.penalty[:, None])
         leave, slot = torch.where(self.signs * direction < 0, exits.clamp_max(1), 0).max(1)
-        knot, stop = torch.maximum(entry, leave), (floor / self.penalty).clamp_max(1)
-        arrived, share = knot <= stop, torch.maximum(knot, stop)
+        knot = torch.maximum(entry, leave)
+        stop = (floor / self.penalty).clamp_max(1)
+        arrived = knot <= stop
+        share = torch.maximum(knot, stop)
 
         self.weights.addcmul_(direction, ((1 - share) * self.penalty)[:, None])
         self.squares = self.squares - self.penalty.square() * (1 - share.square()) * (self.signs * direction).sum(1)
@@ -123,7 +129,8 @@ class Homotopy:
         self, design: Design, enters: Tensor, feature: Tensor, leaves: Tensor, slot: Tensor, slopes: Tensor
     ) -> None:
         rows = torch.arange(len(slot), device=slot.device)
-        products, length = design.products(self.active, feature).to(self.signs), design.lengths[feature].to(self.signs)
+        products = design.products(self.active, feature).to(self.signs)
+        length = design.lengths[feature].to(self.signs)
         overlap = (products[:, None] @ self.inverse)[:, 0]
         pivot = length - (products * overlap).sum(1)
         # A column that the active ones span adds nothing: from here on its correlation follows theirs.

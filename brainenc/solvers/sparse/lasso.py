@@ -32,7 +32,8 @@ class LassoProblem:
     """A `SparseProblem`. Large ones follow their paths in float32, and every solution is finished in float64."""
 
     def __init__(self, features: Tensor, responses: Tensor, allow_float32: bool = True) -> None:
-        self._features, self._given = features, responses
+        self._features = features
+        self._given = responses
         if not allow_float32 or features.numel() < FEWEST_FLOAT32_VALUES:
             features = widen(features)
         self._first = features[0]
@@ -58,18 +59,23 @@ class LassoProblem:
         self._follow(step)
 
     def trace(self, grid: Tensor, lengths: Tensor, held_out: tuple[Tensor, Tensor] | None = None) -> Trace:
-        floors, lengths = self._floors(grid), lengths.to(self.largest.device)
-        trace, position = Trace.on(floors), torch.zeros_like(lengths)
+        floors = self._floors(grid)
+        lengths = lengths.to(self.largest.device)
+        trace = Trace.on(floors)
+        position = torch.zeros_like(lengths)
         if held_out is not None:
             x, y = (values.to(floors.device).to(self._first.dtype) for values in held_out)
-            columns, measured = (functional.pad((x - self._first).T, (0, 0, 0, 1)) - self._shift).contiguous(), y.T
+            columns = (functional.pad((x - self._first).T, (0, 0, 0, 1)) - self._shift).contiguous()
+            measured = y.T
 
         def step(path: Homotopy) -> Tensor:
             place = path.voxels, position[path.voxels]
-            arrived, squares = path.advance(self._design, floors[place]), path.squares
+            arrived = path.advance(self._design, floors[place])
+            squares = path.squares
             if held_out is not None:
                 squares = (measured[path.voxels] - combine(columns, path.active, path.weights)).square().sum(1)
-            trace.squares[place], trace.counts[place] = torch.where(arrived, squares.to(floors), torch.inf), path.counts
+            trace.squares[place] = torch.where(arrived, squares.to(floors), torch.inf)
+            trace.counts[place] = path.counts
             position[path.voxels] += arrived
             return position[path.voxels] >= lengths[path.voxels]
 
@@ -78,14 +84,16 @@ class LassoProblem:
 
     def solve(self, alphas: Tensor) -> LassoSolution:
         """The solutions at one penalty a voxel, in float64, each held against the conditions for a minimum."""
-        floors, empty_slot = self._floors(alphas[:, None])[:, 0], len(self._design.columns) - 1
+        floors = self._floors(alphas[:, None])[:, 0]
+        empty_slot = len(self._design.columns) - 1
         ends = self._follow(lambda path: path.advance(self._design, floors[path.voxels]))
         width = max(active.shape[1] for _, active, _ in ends)
         active = torch.full((len(alphas), width), empty_slot, device=widen(floors).device)
         signs = widen(floors).new_zeros(active.shape)
         for voxels, own, own_signs in ends:
             place = voxels.to(active.device), slice(own.shape[1])
-            active[place], signs[place] = own.to(active.device), widen(own_signs).sign()
+            active[place] = own.to(active.device)
+            signs[place] = widen(own_signs).sign()
         solution = self._finish(active, signs, widen(alphas) * self._n)
         failed = (~solution.is_optimal).nonzero()[:, 0]
         if self._design.columns.dtype == torch.float64 or not len(failed):
@@ -98,7 +106,8 @@ class LassoProblem:
 
     def _follow(self, step: Callable[[Homotopy], Tensor], n_stops: int = 0) -> list[tuple[Tensor, Tensor, Tensor]]:
         """Call `step` until it has said of each voxel that it is done. Returns voxels, active sets and signs."""
-        columns, ends = self._design.columns, []
+        columns = self._design.columns
+        ends = []
         order = self.largest.argsort()  # voxels alike in strength have paths alike in length
         with bar("lasso", total=len(order), unit="voxel") as progress:
             for part in memory.cache_chunks(len(order), 3 * columns[:, 0].nbytes, columns.device):
@@ -125,15 +134,21 @@ class LassoProblem:
 
     def _finish(self, active: Tensor, signs: Tensor, penalties: Tensor) -> LassoSolution:
         """Solve X_A'(y - X_A b) = λs anew, free of the rounding that the path has gathered."""
-        columns, responses = widen(self._design.columns), widen(self._responses)
-        filled_first, slots = (signs == 0).argsort(dim=1, stable=True), active.shape[1]
+        columns = widen(self._design.columns)
+        responses = widen(self._responses)
+        filled_first = (signs == 0).argsort(dim=1, stable=True)
+        slots = active.shape[1]
         active, signs, counts = active.gather(1, filled_first), signs.gather(1, filled_first), signs.count_nonzero(1)
-        weights, squares, excess = torch.zeros_like(signs), torch.zeros_like(penalties), torch.zeros_like(penalties)
+        weights = torch.zeros_like(signs)
+        squares = torch.zeros_like(penalties)
+        excess = torch.zeros_like(penalties)
         by_count = counts.argsort()
         for part in memory.chunks(len(counts), 2 * slots * columns[0].nbytes + 3 * columns[:, 0].nbytes):
             voxels = by_count[part]
             place = voxels, slice(max(1, int(counts[voxels[-1]])))
-            rows, own, penalty = functional.embedding(active[place], columns), signs[place], penalties[voxels, None]
+            rows = functional.embedding(active[place], columns)
+            own = signs[place]
+            penalty = penalties[voxels, None]
             gram = rows @ rows.mT + torch.diag_embed((own == 0).to(rows))
             b = torch.linalg.solve_ex(gram, (responses[voxels, None] @ rows.mT)[:, 0] - penalty * own).result
             weights[place] = b = torch.where((b * own > 0) | (penalty == 0), b, 0).nan_to_num(0, 0, 0)

@@ -42,10 +42,12 @@ class BicSearch:
     """
 
     def __init__(self, largest: Tensor, n: int, n_terms: int, degrees_each: float, patience: int | None) -> None:
-        self._n, self._degrees_each = n, degrees_each
+        self._n = n
+        self._degrees_each = degrees_each
         self._margin = math.inf if patience is None else patience * degrees_each * math.log(n)
         self._most = min(n_terms, int(n / 2 / degrees_each))
-        self.penalty, self.last = largest.clone(), largest.clone()
+        self.penalty = largest.clone()
+        self.last = largest.clone()
         self._least = torch.full_like(largest, torch.inf)
         self.by_size = largest.new_full((len(largest), self._most + 2), torch.inf, dtype=torch.float32)
 
@@ -58,13 +60,16 @@ class BicSearch:
 
         BIC charges each of the `counts` terms in full, and ignores `degrees`, the freedom that shrinkage has left them.
         """
-        n, charged = self._n, counts.to(squares) * self._degrees_each
+        n = self._n
+        charged = counts.to(squares) * self._degrees_each
         score = bic(squares.clamp_min(SMALLEST_RESIDUAL * n), n, charged + (charged - n / 4).clamp_min(0))
         score = score.masked_fill(counts > self._most, torch.inf)
-        place, least = (voxels, counts.clamp_max(self._most + 1)), self._least[voxels]
+        place = (voxels, counts.clamp_max(self._most + 1))
+        least = self._least[voxels]
         self.by_size[place] = torch.minimum(self.by_size[place], score.float())
         self.penalty[voxels] = torch.where(score < least, penalty, self.penalty[voxels])
-        self._least[voxels], self.last[voxels] = torch.minimum(score, least), penalty
+        self._least[voxels] = torch.minimum(score, least)
+        self.last[voxels] = penalty
         return (counts > self._most) | (score > least + self._margin)
 
 
@@ -80,7 +85,8 @@ class AicSearch(BicSearch):
         self._aic_margin = math.inf if patience is None else patience
         self._aic_penalty = largest.clone()
         # The empty model has an AIC of 0, since the responses have a variance of 1.
-        self._least_aic, self._aic_at_least_bic = torch.zeros_like(largest), torch.zeros_like(largest)
+        self._least_aic = torch.zeros_like(largest)
+        self._aic_at_least_bic = torch.zeros_like(largest)
 
     def choice(self) -> Tensor:
         allowance = (-SHARE_FORGONE * self._least_aic).clamp_min(AIC_TIE)
@@ -92,7 +98,8 @@ class AicSearch(BicSearch):
         is_least_bic = self._least[voxels] < least_bic
 
         is_too_large = counts > self._most
-        n, degrees = self._n, degrees.to(squares)
+        n = self._n
+        degrees = degrees.to(squares)
         score = aicc(squares.clamp_min(SMALLEST_RESIDUAL * n), n, degrees) + SURCHARGE * degrees
         score = score.to(least_bic).masked_fill(is_too_large, torch.inf)
         least = self._least_aic[voxels]
@@ -149,7 +156,8 @@ def cross_validate(
     """The best penalties (n_voxels,) and their errors. A grid ends at `first_guess`, or as far below as it must."""
     grid = geometric_grid(largest)
     lengths = ((grid >= first_guess[:, None]).sum(1) + LOOK_AHEAD).clamp_max(N_STEPS).masked_fill(largest == 0, 1)
-    errors, unsettled = torch.full_like(grid, torch.inf), torch.arange(len(grid), device=grid.device)
+    errors = torch.full_like(grid, torch.inf)
+    unsettled = torch.arange(len(grid), device=grid.device)
     while len(unsettled):
         errors[unsettled] = fold_errors(make, x, y[:, unsettled], folds, grid[unsettled], lengths[unsettled])
         too_short = (errors.argmin(1) + LOOK_AHEAD >= lengths) & (lengths < N_STEPS) & (largest > 0)

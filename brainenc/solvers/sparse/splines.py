@@ -30,7 +30,8 @@ def decile_knots(columns: Tensor) -> tuple[Tensor, Tensor]:
 
 def _locate(knots: Tensor, columns: Tensor) -> tuple[Tensor, list[Tensor]]:
     """Each value's interval, and the factors on the values and second derivatives at its left and right knot."""
-    first, last = knots[:, :1], knots[:, -1:]
+    first = knots[:, :1]
+    last = knots[:, -1:]
     inside = columns.clamp(first, last).contiguous()
     interval = (torch.searchsorted(knots.contiguous(), inside.detach()) - 1).clamp_min(0)
     widths = knots.diff(dim=1)
@@ -70,7 +71,8 @@ class Smoothers:
         """For features (m, n)."""
         m, n = columns.shape
         knots, counts = decile_knots(columns)
-        basis, roughness = empty((m, N_KNOTS - 1, n), columns), widen(columns.new_full((m, N_KNOTS - 1), torch.inf))
+        basis = empty((m, N_KNOTS - 1, n), columns)
+        roughness = widen(columns.new_full((m, N_KNOTS - 1), torch.inf))
         values, curvatures = columns.new_zeros(2, m, N_KNOTS - 1, N_KNOTS)
         for k in counts.unique().tolist():
             alike = (counts == k).nonzero()[:, 0]
@@ -88,7 +90,8 @@ class Smoothers:
 
 def _orthonormal_splines(knots: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The basis of Demmler and Reinsch for k distinct knots: at the samples, as splines, and ∫f''² of each."""
-    (m, k), n = knots.shape, columns.shape[1]
+    m, k = knots.shape
+    n = columns.shape[1]
     widths = knots.diff(dim=1) / (knots[:, -1:] - knots[:, :1])
     identity = torch.eye(k, dtype=knots.dtype, device=knots.device).expand(m, k, k)
     jumps = (identity.diff(dim=1) / widths[:, :, None]).diff(dim=1)  # in slope, at the inner knots

@@ -34,12 +34,15 @@ def infer(counts: Tensor, alpha: Tensor, beta: Tensor) -> Tensor:
         return alpha + weights * ((own / (weights @ beta)) @ beta.T)
 
     with torch.no_grad():
-        gamma, tolerance = counts.new_ones(len(counts), len(alpha)), max(1e-9, 8 * torch.finfo(counts.dtype).eps)
+        gamma = counts.new_ones(len(counts), len(alpha))
+        tolerance = max(1e-9, 8 * torch.finfo(counts.dtype).eps)
         moving = torch.arange(len(counts), device=counts.device)
         for _ in range(MOST_INFERENCE_STEPS // CHECK_EVERY):
-            own, new = counts[moving], gamma[moving]
+            own = counts[moving]
+            new = gamma[moving]
             for _ in range(CHECK_EVERY):
-                old, new = new, update(new, own)
+                old = new
+                new = update(new, own)
             gamma[moving] = new
             moving = moving[(new - old).abs().amax(1) > tolerance * new.sum(1)]
             if not len(moving):
@@ -74,10 +77,8 @@ class _Corpus:
         scenes, objects = counts.nonzero().T
         shifts = torch.arange(copies, device=counts.device)[:, None]
         self.counts = counts[scenes, objects].repeat(copies)
-        self.scenes, self.objects = (
-            (scenes + shifts * len(counts)).flatten(),
-            (objects + shifts * counts.shape[1]).flatten(),
-        )
+        self.scenes = (scenes + shifts * len(counts)).flatten()
+        self.objects = (objects + shifts * counts.shape[1]).flatten()
         sorted_objects, self._by_object = self.objects.sort(stable=True)
         self._scenes_by_object = self.scenes[self._by_object]
         self._scene_starts, self._object_starts = (
@@ -99,7 +100,8 @@ class _Corpus:
 
     def by_object(self, weights: Tensor, beta: Tensor, ratios: Tensor) -> Tensor:
         """The same (copies, V, K)."""
-        scenes, ordered = self._scenes_by_object, ratios[self._by_object]
+        scenes = self._scenes_by_object
+        ordered = ratios[self._by_object]
         sums = functional.embedding_bag(
             scenes, weights.flatten(0, 1), self._object_starts, mode="sum", per_sample_weights=ordered
         )
@@ -126,7 +128,8 @@ class _Corpus:
 
 def fit_lda(counts: Tensor, n_categories: int, n_restarts: int, max_steps: int, tolerance: float, seed: int) -> Topics:
     """Coordinate ascent on the bound for counts (n, V), until ten steps raise it by less than `tolerance` an object."""
-    counts, generator = counts[counts.sum(1) > 0], torch.Generator().manual_seed(seed)
+    counts = counts[counts.sum(1) > 0]
+    generator = torch.Generator().manual_seed(seed)
     draws = torch.rand(n_restarts, n_categories, N_TRIED, generator=generator, device=CPU).to(counts)
     starts = _starts(counts, draws)
     bytes_each = 3 * int(counts.count_nonzero()) * n_categories * counts.element_size()
@@ -138,8 +141,10 @@ def fit_lda(counts: Tensor, n_categories: int, n_restarts: int, max_steps: int, 
 def _starts(counts: Tensor, draws: Tensor) -> Tensor:
     """Categories (n_restarts, V, K) around scenes that lie far apart, picked as in greedy k-means++."""
     rarity = ((len(counts) + 1) / (counts.count_nonzero(0) + 0.5)).log().to(counts)  # common objects tell little
-    points, restarts = functional.normalize(counts * rarity, dim=1), torch.arange(len(draws), device=counts.device)
-    distances, seeds = counts.new_ones(len(draws), len(counts)), []
+    points = functional.normalize(counts * rarity, dim=1)
+    restarts = torch.arange(len(draws), device=counts.device)
+    distances = counts.new_ones(len(draws), len(counts))
+    seeds = []
     for own in draws.unbind(1):
         cumulative = distances.square().add_(1e-9).cumsum(1)
         tried = torch.searchsorted(cumulative, own * cumulative[:, -1:]).clamp_max(len(counts) - 1)
@@ -151,7 +156,9 @@ def _starts(counts: Tensor, draws: Tensor) -> Tensor:
 
 
 def _ascend(counts: Tensor, beta: Tensor, max_steps: int, tolerance: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    (copies, _, k), corpus, total = beta.shape, _Corpus(counts, len(beta)), counts.sum()
+    copies, _, k = beta.shape
+    corpus = _Corpus(counts, len(beta))
+    total = counts.sum()
     beta, expected_log = beta / beta.sum(1, keepdim=True), beta.new_zeros(copies, len(counts), k)
 
     # While the categories are alike, a learned alpha grows without end, and a small one ties scenes to them by chance.
@@ -159,7 +166,8 @@ def _ascend(counts: Tensor, beta: Tensor, max_steps: int, tolerance: float) -> t
         alpha = precise(beta.new_full((copies, k), value))
         _, beta, expected_log = corpus.step(alpha, beta, expected_log, learn=True)
     bounds = alpha.new_full((copies, -(-max_steps // CHECK_EVERY)), torch.nan)
-    kept, done = (alpha, beta), torch.zeros(copies, dtype=torch.bool, device=beta.device)
+    kept = (alpha, beta)
+    done = torch.zeros(copies, dtype=torch.bool, device=beta.device)
     for check in range(bounds.shape[1]):
         for _ in range(min(CHECK_EVERY, max_steps - check * CHECK_EVERY)):
             gamma, beta, expected_log = corpus.step(alpha, beta, expected_log, learn=True)
@@ -168,7 +176,8 @@ def _ascend(counts: Tensor, beta: Tensor, max_steps: int, tolerance: float) -> t
         fresh = torch.zeros_like(expected_log)
         for _ in range(FRESH_STEPS):
             fresh_gamma, _, fresh = corpus.step(alpha, beta, fresh, learn=False)
-        old, new = corpus.bounds(alpha, beta, gamma, expected_log), corpus.bounds(alpha, beta, fresh_gamma, fresh)
+        old = corpus.bounds(alpha, beta, gamma, expected_log)
+        new = corpus.bounds(alpha, beta, fresh_gamma, fresh)
         expected_log = torch.where((new > old)[:, :, None], fresh, expected_log)
         bound = torch.maximum(old, new).sum(1) + SMOOTHING * precise(beta).log().sum((1, 2))  # with beta's log prior
         bounds[:, check] = (bound / total).masked_fill(done, torch.nan)
@@ -190,7 +199,8 @@ def _digamma(x: Tensor) -> Tensor:
     if x.dtype == torch.float64:
         return x.digamma()
     # ψ(x) = ψ(x + 4) - Σ 1 / (x + j) for j < 4, and the asymptotic series about x + 3.5.
-    ends, middle = (x + 3).mul_(x), x + 3.5
+    ends = (x + 3).mul_(x)
+    middle = x + 3.5
     steps = (ends + 2).reciprocal_().add_(ends.reciprocal_()).mul_(x + 1.5)
     inverse = middle.square().reciprocal_()
     return middle.log_().addcmul_(inverse, (inverse * (-7 / 960)).add_(1 / 24)).sub_(steps, alpha=2)
@@ -203,7 +213,8 @@ def _dirichlet_terms(alpha: Tensor, expected_log: Tensor) -> Tensor:
 def _better_alpha(alpha: Tensor, expected_log: Tensor) -> Tensor:
     """The best point along Newton's step, or no step at all. The Hessian is a diagonal plus a constant."""
     total = alpha.sum(1, keepdim=True)
-    gradient, diagonal = total.digamma() - alpha.digamma() + expected_log, alpha.polygamma(1)
+    gradient = total.digamma() - alpha.digamma() + expected_log
+    diagonal = alpha.polygamma(1)
     shift = (gradient / diagonal).sum(1, keepdim=True) / (1 / total.polygamma(1) - (1 / diagonal).sum(1, keepdim=True))
     step = ((gradient + shift) / diagonal).nan_to_num(0, 0, 0)
     trials = torch.stack([alpha, alpha + step, alpha + step / 2, alpha + step / 8]).clamp_min(SMALLEST_ALPHA)

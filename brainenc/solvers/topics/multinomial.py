@@ -18,7 +18,9 @@ class MultinomialPath:
     """Fits centred inputs (n, p) to targets (n, K). Each `solve` starts from the last one's solution."""
 
     def __init__(self, inputs: Tensor, targets: Tensor) -> None:
-        self._inputs, self._targets, self._step = functional.pad(inputs, (0, 1), value=1), targets, 1.0
+        self._inputs = functional.pad(inputs, (0, 1), value=1)
+        self._targets = targets
+        self._step = 1.0
         self._values = functional.pad(targets.mean(0).clamp_min(1e-12).log()[None], (0, 0, inputs.shape[1], 0))
         self.largest = float((inputs.T @ (targets - targets.mean(0))).abs().max()) / len(inputs)
         """alpha times l1_ratio, from which on all weights are zero."""
@@ -33,17 +35,23 @@ class MultinomialPath:
 
     def solve(self, alpha: float, l1_ratio: float, tolerance: float) -> bool:
         """Returns whether the proximal gradient fell below `tolerance` times that of the empty model."""
-        x, targets, values = self._inputs, self._targets, self._values
+        x = self._inputs
+        targets = self._targets
+        values = self._values
         logits = x @ values
-        ahead, ahead_logits, n_unbroken = values, logits, 0
+        ahead = values
+        ahead_logits = logits
+        n_unbroken = 0
         for _ in range(MOST_STEPS):
             gradient = x.T @ (ahead_logits.softmax(1) - targets) / len(x)
-            loss, self._step = cross_entropy(ahead_logits, targets), 1.2 * self._step
+            loss = cross_entropy(ahead_logits, targets)
+            self._step = 1.2 * self._step
             while True:
                 new = ahead - self._step * gradient
                 shrunk = functional.softshrink(new[:-1], self._step * alpha * l1_ratio)
                 new[:-1] = shrunk / (1 + self._step * alpha * (1 - l1_ratio))
-                new_logits, move = x @ new, new - ahead
+                new_logits = x @ new
+                move = new - ahead
                 promised = loss + (move * (gradient + move / (2 * self._step))).sum()
                 excess, largest, turn = torch.stack(
                     [cross_entropy(new_logits, targets) - promised, move.abs().max(), (move * (new - values)).sum()]
@@ -56,6 +64,8 @@ class MultinomialPath:
                 return True
             n_unbroken = 0 if turn < 0 else n_unbroken + 1  # momentum restarts when it points uphill
             momentum = n_unbroken / (n_unbroken + 3)
-            ahead, ahead_logits = new.lerp(values, -momentum), new_logits.lerp(logits, -momentum)
-            values, logits = new, new_logits
+            ahead = new.lerp(values, -momentum)
+            ahead_logits = new_logits.lerp(logits, -momentum)
+            values = new
+            logits = new_logits
         return False

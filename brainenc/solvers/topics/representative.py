@@ -9,7 +9,8 @@ def matched_correlation(first: np.ndarray, second: np.ndarray) -> float:
     """The mean correlation of two sets of categories (K, V), paired one to one so that it is largest."""
     from scipy.optimize import linear_sum_assignment  # slow to load
 
-    a, b = (own - own.mean(1, keepdims=True) for own in (first, second))
+    a = first - first.mean(1, keepdims=True)
+    b = second - second.mean(1, keepdims=True)
     correlations = a @ b.T / np.outer(np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=1)).clip(1e-30)
     return float(correlations[linear_sum_assignment(correlations, maximize=True)].mean())
 
