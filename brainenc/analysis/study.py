@@ -33,6 +33,7 @@ from brainenc.decoding.contest import NothingToIdentifyError
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
 from brainenc.evaluation.bands import BandSums, summarise_bands
 from brainenc.evaluation.ceilings import Ceiling
+from brainenc.evaluation.cells import CellProperties, describe_cells
 from brainenc.evaluation.fields import summarise_fields, summarised_voxels
 from brainenc.evaluation.held_out import SCORES, HeldOut, explainable_columns, score_voxels
 from brainenc.evaluation.resampling import LONG_BLOCKS, MOST_BLOCKS, Resampling
@@ -55,7 +56,6 @@ from brainenc.heads.fields import FieldHead
 from brainenc.heads.scaling import warn_of_broken_voxels
 from brainenc.heads.sparse import SparseHead
 from brainenc.model import EncodingModel
-from brainenc.probing.cells import CellProperties, describe_cells
 
 
 @dataclass(frozen=True)

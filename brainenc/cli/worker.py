@@ -9,7 +9,7 @@ from pathlib import Path
 from brainenc.cli.execution import execute
 from brainenc.cli.messages import MISTAKES, line_for
 from brainenc.core.outputs import write_text
-from brainenc.core.team import LostProcessError
+from brainenc.core.processes import LostProcessError
 
 
 def _end_with_parent() -> None:

@@ -17,9 +17,9 @@ from brainenc.core.checkpoints import read_checkpoint, write_checkpoint
 from brainenc.core.devices import is_out_of_memory
 from brainenc.core.digests import digest
 from brainenc.core.errors import BrainencWarning, warn
+from brainenc.core.processes import ALONE
 from brainenc.core.progress import track
 from brainenc.core.resources import current, using
-from brainenc.core.team import ALONE
 from brainenc.core.version import __version__
 
 T = TypeVar("T")

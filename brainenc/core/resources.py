@@ -12,7 +12,7 @@ from typing import Any
 
 from brainenc.core.errors import InputError
 from brainenc.core.files import PathLike
-from brainenc.core.team import ALONE, Team
+from brainenc.core.processes import ALONE, Team
 
 SMALLEST_MEMORY = 10**6
 

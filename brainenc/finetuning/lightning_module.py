@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from brainenc.core.arrays import CPU, full_precision
 from brainenc.core.blocks import once
 from brainenc.core.errors import BrainencWarning
+from brainenc.core.processes import Team
 from brainenc.core.resources import using
-from brainenc.core.team import Team
 from brainenc.features.base import ParameterRule
 from brainenc.finetuning.objectives import ClosedForm, DivergedError, of_trials
 from brainenc.finetuning.parameters import RuledAdam

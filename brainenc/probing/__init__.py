@@ -1,7 +1,7 @@
 """What a model's units respond to."""
 
-from brainenc.probing.cells import CellProperties, Tuning, describe_cells
-from brainenc.probing.gabor_fits import GaborFits, fit_gabors
+from brainenc.evaluation.cells import CellProperties, Tuning, describe_cells
+from brainenc.evaluation.gabor_fits import GaborFits, fit_gabors
 from brainenc.probing.shifts import HeldOutSet, ShiftTolerance, shift_tolerance
 from brainenc.probing.spatial import SpatialFields, map_fields
 from brainenc.probing.survey import Probes, probe

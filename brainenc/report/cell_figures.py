@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from brainenc.core.arrays import to_numpy
-from brainenc.probing.cells import UNITS, CellProperties
+from brainenc.evaluation.cells import UNITS, CellProperties
 from brainenc.report.figures import BLUE, VERMILION, WIDTH, plain
 
 

@@ -13,10 +13,10 @@ from brainenc.data.dataset import Dataset
 from brainenc.data.frames import grey_frames, present_frames
 from brainenc.data.geometry import Geometry
 from brainenc.data.stimuli import StimulusView
+from brainenc.evaluation.cells import CellProperties
 from brainenc.evaluation.fields import summarised_voxels
 from brainenc.heads.sparse import SparseHead
 from brainenc.heads.sparse_additive import SparseAdditive
-from brainenc.probing.cells import CellProperties
 from brainenc.probing.survey import glance
 from brainenc.report import category_wording, wording
 from brainenc.report.voxel_table import png_uri, voxel_table

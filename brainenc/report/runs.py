@@ -30,9 +30,9 @@ from brainenc.data.dataset import Dataset
 from brainenc.data.geometry import Geometry
 from brainenc.data.io.betas import BETAS_FILE
 from brainenc.decoding.identification import Identification
+from brainenc.evaluation.cells import CellProperties
 from brainenc.evaluation.held_out import HeldOut
 from brainenc.features.sparse_coder import SparseCoder
-from brainenc.probing.cells import CellProperties
 from brainenc.probing.survey import Probes
 from brainenc.report.comparison_page import render_comparison
 from brainenc.report.data_pages import render_betas_report, render_inspection

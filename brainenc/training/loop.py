@@ -23,9 +23,9 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from brainenc.core.devices import true_float32
 from brainenc.core.errors import InputError
 from brainenc.core.files import atomic
+from brainenc.core.processes import Team
 from brainenc.core.progress import bar
 from brainenc.core.resources import current
-from brainenc.core.team import Team
 from brainenc.training.options import is_distributed
 
 CHECKPOINT_SECONDS = 10.0

@@ -12,8 +12,8 @@ from brainenc.core.errors import InputError
 from brainenc.core.files import require_free
 from brainenc.data.io.array_files import split_source
 from brainenc.data.io.stimulus_files import open_stimuli
+from brainenc.evaluation.cells import describe_cells
 from brainenc.features.sparse_coder import SparseCoder
-from brainenc.probing.cells import describe_cells
 from brainenc.report.runs import CODER_FILES, write_coder
 from brainenc.report.terminal import print_cells
 

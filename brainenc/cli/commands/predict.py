@@ -10,8 +10,8 @@ from brainenc.cli.shared import load_model, provenance
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.files import atomic, require_free, write_json
+from brainenc.core.processes import ALONE
 from brainenc.core.resources import current, using
-from brainenc.core.team import ALONE
 from brainenc.features.labels import LabelFeatures
 from brainenc.report.category_wording import coverage
 from brainenc.report.wording import counted

@@ -3,9 +3,9 @@ import pytest
 import torch
 from scipy import optimize
 
+from brainenc.evaluation.cells import gaussian_width
 from brainenc.features import SparseCoder
 from brainenc.probing import describe_cells, fit_gabors
-from brainenc.probing.cells import gaussian_width
 from brainenc.solvers.fields.levenberg_marquardt import Stopping, least_squares
 
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from brainenc.core.arrays import to_numpy, widen
 from brainenc.core.errors import one_of
+from brainenc.evaluation.gabor_fits import GaborFits, fit_gabors
 from brainenc.features.sparse_coder import SparseCoder
-from brainenc.probing.gabor_fits import GaborFits, fit_gabors
 from brainenc.solvers.images.wavelets import envelope_sigma
 
 UNITS = {"phase": "degrees", "location": "pixels", "orientation": "degrees", "frequency": "fraction of preferred"}
