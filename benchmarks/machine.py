@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 
 from benchmarks.measures import measured
 from brainenc.core import memory
-from brainenc.core.devices import exactly
+from brainenc.core.devices import without_tf32_or_gradients
 
 PACKAGES = ("brainenc", "torch", "numpy", "scipy", "scikit-learn", "himalaya", "pymoten", "geoopt", "celer", "nilearn")
 
@@ -33,7 +33,7 @@ def describe(device: torch.device) -> dict[str, Any]:
     }
 
 
-@exactly
+@without_tf32_or_gradients
 def matmul_rates(device: torch.device, side: int) -> dict[str, float]:
     """FLOP/s by library, the best of eight. It warms up the device and the decompositions too."""
     a, b, out = torch.randn(3, side, side, generator=torch.Generator().manual_seed(0)).to(device)

@@ -205,9 +205,9 @@ class EncodingModel(StorableModule):
     ) -> Iterator[tuple[slice, Tensor]]:
         """Rows and their features, or the head's predictions from those."""
         compute = self._feature_function()
-        like = self.head.response_mean
+        prototype = self.head.response_mean
         device = device_of(self, stimuli)
-        bytes_each = like.nbytes if predicting else 0
+        bytes_each = prototype.nbytes if predicting else 0
         if not isinstance(self.features, FeatureModel):
             bytes_each += USER_MODULE_BYTES * math.prod(stimuli.shape[1:])
 
@@ -218,7 +218,7 @@ class EncodingModel(StorableModule):
             if low < ABSENT / 2:
                 low = batch.masked_fill(batch < ABSENT / 2, math.inf).min()
             with torch.no_grad(), evaluating(self.features):
-                features = compute(to_device(batch.to(like.dtype) if predicting else batch, device))
+                features = compute(to_device(batch.to(prototype.dtype) if predicting else batch, device))
             require_finite(features, "features", rows.start)
             outputs = self.head.predict(features) if predicting else features
             return outputs, float(low), float(high), survey and survey.of_batch(batch)

@@ -11,7 +11,7 @@ import brainenc
 from brainenc import EncodingModel, InputError
 from brainenc.cli.execution import _fabric
 from brainenc.cli.main import main
-from brainenc.core.resources import current
+from brainenc.core.resources import current_resources
 from brainenc.features import GaborPyramid, SparseCoder
 from brainenc.heads import Ridge
 from tests.every_head import HEADS, outcome, problem
@@ -49,7 +49,7 @@ def everything(folder):
         assert tuned.info["finetuning"]["improved"]
         found[objective] = tuned.predict(IMAGES)
 
-    torch.manual_seed(current().team.rank)  # the first process's parameters count
+    torch.manual_seed(current_resources().processes.rank)  # the first process's parameters count
     model = EncodingModel(Counted(10, 2), Ridge(1)).fit(IMAGES, y)
     n_seen, found["own module"] = model.features.n_seen, model.predict(IMAGES)
     try:
@@ -60,7 +60,7 @@ def everything(folder):
 
 def commands(folder):
     data = ["data.n_train=41", "data.n_test=7", "data.n_voxels=7", "data.image_size=16", "dtype=float64"]
-    np.save(images := folder / f"images{current().team.rank}.npy", np.resize(IMAGES, (9, 16, 16)) * 255)
+    np.save(images := folder / f"images{current_resources().processes.rank}.npy", np.resize(IMAGES, (9, 16, 16)) * 255)
     assert main(["fit", *data, f"out={folder / 'run'}"]) == 0
     assert main(["predict", f"model={folder / 'run'}", f"stimuli={images}", f"out={folder / 'p.npy'}"]) == 0
 

@@ -14,7 +14,7 @@ from brainenc.bold.estimability import examine, warn_of_task_confounds, whole_sq
 from brainenc.bold.events import Events
 from brainenc.bold.glm import Glm, Series
 from brainenc.core.arrays import as_responses, to_device, to_numpy
-from brainenc.core.devices import exactly
+from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, first_few, flag, number_between, one_of, warn, whole_number
 from brainenc.data.io.image_folder import natural_key
 from brainenc.data.time_series import bright_volumes, checked_tr
@@ -59,7 +59,7 @@ class Amplitudes:
         return np.where(np.isnan(self.hrf[0]), np.nan, self.hrf_times[np.nan_to_num(self.hrf).argmax(0)])
 
 
-@exactly
+@without_tf32_or_gradients
 def estimate_amplitudes(
     runs: Sequence[Any],
     events: Sequence[Events],
@@ -166,8 +166,8 @@ def _series(runs: Sequence[Any], scaling: str, device: torch.device | str | None
         raise InputError(f"run {raw.index(True) + 1} has a baseline and run {raw.index(False) + 1} none; set scaling")
     if scaling == "percent" and not all(raw):
         warn(f"run {raw.index(False) + 1} seems to have lost its baseline, and percent of its mean then means nothing")
-    like = to_device(own[0].new_empty(0), torch.device(device or own[0].device))
-    return Series(own, scaling == "percent" or (scaling == "auto" and all(raw)), like)
+    prototype = to_device(own[0].new_empty(0), torch.device(device or own[0].device))
+    return Series(own, scaling == "percent" or (scaling == "auto" and all(raw)), prototype)
 
 
 def _is_raw(run: Tensor) -> bool:

@@ -24,11 +24,11 @@ FEWEST_VOXELS_A_CHUNK = 32
 
 @dataclass(frozen=True)
 class Series:
-    """BOLD runs (n_volumes, n_voxels), read some voxels at a time as the type and device of `like`."""
+    """BOLD runs (n_volumes, n_voxels), read some voxels at a time as the type and device of `prototype`."""
 
     runs: Sequence[Tensor]
     in_percent: bool
-    like: Tensor
+    prototype: Tensor
 
     def detrended(self, voxels: Tensor | slice, designs: Sequence[RunDesign]) -> tuple[list[Tensor], Tensor]:
         """Without drift and confounds, and which of the voxels are broken. Those become zeros."""
@@ -36,7 +36,7 @@ class Series:
         broken = []
         for run, design in zip(self.runs, designs, strict=True):
             own = run[:, voxels] if isinstance(voxels, slice) else run.index_select(1, voxels.to(run.device))
-            own = own.to(self.like)
+            own = own.to(self.prototype)
             part, nuisance = own - own[0], design.nuisance.to(own)  # the difference keeps a large baseline's digits
             is_censored = censored(design.nuisance)
             mean = own[0] + (part[(~is_censored).to(part.device)] if is_censored.any() else part).mean(0)
@@ -75,9 +75,9 @@ class Glm:
     def noise(self) -> tuple[Tensor, Tensor]:
         """The noise's AR(1) coefficient and its variance (n_voxels,), from the residuals of ordinary least squares."""
         solver = self._solver(self._plain)
-        like = self._series.like
+        prototype = self._series.prototype
         n_voxels = self._series.runs[0].shape[1]
-        lagged, squares = like.new_zeros(2, n_voxels)
+        lagged, squares = prototype.new_zeros(2, n_voxels)
         with bar("noise", total=n_voxels) as progress:
             for voxels in self._chunks(n_voxels, solver):
                 parts, _ = self._series.detrended(voxels, self._designs)
@@ -167,7 +167,7 @@ class Glm:
         return 1 - missed / total
 
     def _whitened(self, rho: float) -> list[WhitenedRun]:
-        return [WhitenedRun.of(design, rho, self._series.like) for design in self._designs]
+        return [WhitenedRun.of(design, rho, self._series.prototype) for design in self._designs]
 
     def _solver(self, runs: Sequence[WhitenedRun]) -> FixedHrf | FittedHrf:
         return (
@@ -175,6 +175,8 @@ class Glm:
         )
 
     def _chunks(self, n_voxels: int, solver: FixedHrf | FittedHrf) -> list[slice]:
-        like = self._series.like
-        each = (self.n_volumes + solver.values_each) * like.element_size()
-        return cache_chunks(n_voxels, min(each, cache_budget(like.device) / FEWEST_VOXELS_A_CHUNK), like.device)
+        prototype = self._series.prototype
+        each = (self.n_volumes + solver.values_each) * prototype.element_size()
+        return cache_chunks(
+            n_voxels, min(each, cache_budget(prototype.device) / FEWEST_VOXELS_A_CHUNK), prototype.device
+        )

@@ -50,14 +50,16 @@ def _started_processes(devices: int | None) -> tuple[str, int, int] | None:
 
 
 def _run(command: str, job: Job, started: tuple[str, int, int] | None) -> None:
-    from brainenc.core.blocks import once  # these load torch, which a process that only starts others does without
+    from brainenc.core.blocks import (
+        on_first_process,  # these load torch, which a process that only starts others does without
+    )
     from brainenc.core.devices import is_out_of_memory
-    from brainenc.core.resources import current, resources, using
+    from brainenc.core.resources import current_resources, resources, using
 
     fabric = None if started is None else _fabric(str(job.settings["device"]), *started)
     with resources(memory=job.settings["memory"], fabric=fabric), ExitStack() as stack:
-        job.settings = once(lambda: job.settings)  # each process has its own time in the default out
-        is_first = current().team.is_first
+        job.settings = on_first_process(lambda: job.settings)  # each process has its own time in the default out
+        is_first = current_resources().processes.is_first
         kept = job.out_folder / "checkpoints" / "voxels"
         stack.enter_context(one_line_warnings(job.warnings, shown=is_first))
         if not is_first:

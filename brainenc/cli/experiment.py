@@ -13,7 +13,7 @@ from brainenc.cli.fitting import build_model, fit_and_deliver, give_cache, prepa
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import choose_device, provenance, require_no_run
-from brainenc.core.blocks import once
+from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import InputError, warn
 from brainenc.core.files import require_free
 from brainenc.data.dataset import Dataset
@@ -46,8 +46,10 @@ def run(job: Job) -> None:
         print(f"[{number} of {len(jobs)}] {name}")
         give_cache(own, built[name], has_siblings=True)
         fit_and_deliver(own, built.pop(name), sets[name])
-    made = provenance(job, choose_device(job.settings["device"]))  # within `once` this process would count as alone
-    once(partial(_compare, job, jobs, data, made, started))
+    made = provenance(
+        job, choose_device(job.settings["device"])
+    )  # within `on_first_process` this process would count as alone
+    on_first_process(partial(_compare, job, jobs, data, made, started))
 
 
 def _compare(job: Job, jobs: dict[str, Job], data: Dataset, made: dict[str, Any], started: float) -> None:

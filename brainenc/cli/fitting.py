@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.analysis.fitting import Results, analyse
+from brainenc.analysis.fitting import analyse
+from brainenc.analysis.study import Results
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import choose_device, provenance
 from brainenc.core.arrays import as_tensor
-from brainenc.core.blocks import once
+from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import InputError, flag, one_of
 from brainenc.data.dataset import Dataset
 from brainenc.data.io.image_folder import ImageFolder, nested_images
@@ -125,7 +126,7 @@ def deliver(job: Job, folder: Path, results: Results, dataset: Dataset, categori
     if categories is not None:
         results = analyse_categories(results, dataset, categories)
     made = provenance(job, choose_device(job.settings["device"]))
-    once(partial(write_run, folder, results, dataset, job.config_text, made, job.overwrite))
+    on_first_process(partial(write_run, folder, results, dataset, job.config_text, made, job.overwrite))
     print_run(results.metrics)
     print(f"Report: {folder / 'report.html'}\n")
 

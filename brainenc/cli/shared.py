@@ -13,7 +13,7 @@ from brainenc.core.archive import MODEL_FILE
 from brainenc.core.devices import cuda_failure
 from brainenc.core.errors import InputError, warn
 from brainenc.core.files import require_free
-from brainenc.core.resources import current
+from brainenc.core.resources import current_resources
 from brainenc.core.version import __version__
 from brainenc.model import EncodingModel, load
 
@@ -29,7 +29,9 @@ def choose_device(name: Any) -> torch.device:
         )
         counts["cuda"] = 0
 
-    present = [kind for kind, count in counts.items() if count and (kind != "mps" or current().team.size == 1)]
+    present = [
+        kind for kind, count in counts.items() if count and (kind != "mps" or current_resources().processes.size == 1)
+    ]
     if name == "auto":
         return torch.device(present[0])
     kind, colon, index = str(name).partition(":")
@@ -58,5 +60,5 @@ def provenance(job: Job, device: torch.device) -> dict[str, Any]:
         "numpy": np.__version__,
         "python": platform.python_version(),
     }
-    where = {"device": str(device), "n_processes": current().team.size}
+    where = {"device": str(device), "n_processes": current_resources().processes.size}
     return {"warnings": job.warnings, "command": job.command_line, **where, "versions": versions}

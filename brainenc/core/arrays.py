@@ -65,19 +65,19 @@ def to_device(values: Tensor, device: torch.device) -> Tensor:
     return values.to(device, torch.float32 if device.type == "mps" else values.dtype)
 
 
-def widen(values: Tensor) -> Tensor:
+def to_float64(values: Tensor) -> Tensor:
     """Float64, on the CPU if the tensor's own device has none."""
     return (values.cpu() if values.device.type == "mps" else values).double()
 
 
-def precise(values: Tensor) -> Tensor:
+def to_finest_float(values: Tensor) -> Tensor:
     """Float64, if the tensor's device has it."""
-    return to_device(widen(values), values.device)
+    return to_device(to_float64(values), values.device)
 
 
-def centred_steps(count: int, like: Tensor) -> Tensor:
+def centred_steps(count: int, prototype: Tensor) -> Tensor:
     """(count,) ascending values, one apart and centred on zero."""
-    return torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2
+    return torch.arange(count, dtype=prototype.dtype, device=prototype.device) - (count - 1) / 2
 
 
 def spaced_rows(n: int, count: int) -> np.ndarray:

@@ -17,9 +17,9 @@ from brainenc.core.checkpoints import read_checkpoint, write_checkpoint
 from brainenc.core.devices import is_out_of_memory
 from brainenc.core.digests import digest
 from brainenc.core.errors import BrainencWarning, warn
-from brainenc.core.processes import ALONE
+from brainenc.core.processes import SINGLE_PROCESS
 from brainenc.core.progress import track
-from brainenc.core.resources import current, using
+from brainenc.core.resources import current_resources, using
 from brainenc.core.version import __version__
 
 T = TypeVar("T")
@@ -29,17 +29,17 @@ MOST_VOXELS = 2048  # in a block of a slow fit: a minute or two of work, against
 WORTH_KEEPING = 2.0  # seconds
 
 
-def once(work: Callable[[], T]) -> T:
+def on_first_process(work: Callable[[], T]) -> T:
     """The first process's result, for what is written, or may differ between machines as eigenvectors do."""
-    team = current().team
-    with using(team=ALONE):
-        return team.from_first(work)
+    processes = current_resources().processes
+    with using(processes=SINGLE_PROCESS):
+        return processes.from_first(work)
 
 
 def share_state(module: nn.Module) -> None:
     """Give every process the first one's parameters and buffers."""
-    if current().team.size > 1:
-        module.load_state_dict(once(module.state_dict))
+    if current_resources().processes.size > 1:
+        module.load_state_dict(on_first_process(module.state_dict))
 
 
 class Halving(Generic[T]):
@@ -69,7 +69,7 @@ class Halving(Generic[T]):
 
 def in_blocks(work: Callable[[slice], T], count: int, bytes_each: float, description: str) -> Iterator[tuple[slice, T]]:
     """Slices of `range(count)` within the budget, in order, with what `work` returns for each."""
-    for pieces in _in_turns(Halving(work), count, memory.most(bytes_each), description):
+    for pieces in _in_turns(Halving(work), count, memory.items_that_fit(bytes_each), description):
         yield from pieces
 
 
@@ -82,7 +82,7 @@ def over_voxels(
     else. So only the very same fit resumes from it.
     """
     halving = Halving(fit)
-    folder = current().checkpoints
+    folder = current_resources().checkpoints
     name = cache(lambda: digest(__version__, *recipe))
 
     def block(voxels: slice) -> Columns:
@@ -97,26 +97,26 @@ def over_voxels(
             _keep(path(folder), found)
         return found
 
-    most = min(most or MOST_VOXELS, memory.most(16 * len(responses)))
+    most = min(most or MOST_VOXELS, memory.items_that_fit(16 * len(responses)))
     return _joined(list(_in_turns(block, responses.shape[1], most, "voxels")))
 
 
 def _in_turns(work: Callable[[slice], T], count: int, most: int, description: str) -> Iterator[T]:
     """In each turn every process works on one slice, and then gets the results of all."""
-    team = current().team
-    n_turns = -(-count // (most * team.size))
-    parts = memory.even_slices(count, min(count, n_turns * team.size))
-    for first in track(range(0, len(parts), team.size), description):
-        if team.size == 1:
+    processes = current_resources().processes
+    n_turns = -(-count // (most * processes.size))
+    parts = memory.even_slices(count, min(count, n_turns * processes.size))
+    for first in track(range(0, len(parts), processes.size), description):
+        if processes.size == 1:
             yield work(parts[first])
             continue
 
-        def own_turn(place: int = first + team.rank) -> tuple[list[T], list[Any]]:
-            with using(team=ALONE), warnings.catch_warnings(record=True) as said:
+        def own_turn(place: int = first + processes.rank) -> tuple[list[T], list[Any]]:
+            with using(processes=SINGLE_PROCESS), warnings.catch_warnings(record=True) as said:
                 warnings.simplefilter("always", BrainencWarning)
                 return [work(part) for part in parts[place : place + 1]], [own.message for own in said]
 
-        for results, messages in team.each(own_turn):
+        for results, messages in processes.each(own_turn):
             for message in messages:
                 warnings.warn(message, stacklevel=2)
             yield from results

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import widen
+from brainenc.core.arrays import to_float64
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -78,7 +78,7 @@ def _restore_precision(switch: Any, before: str) -> None:
         switch.fp32_precision = before
 
 
-def exactly(function: Function) -> Function:
+def without_tf32_or_gradients(function: Function) -> Function:
     """Runs a function in true float32, and without gradients."""
     return true_float32()(torch.no_grad()(function))
 
@@ -94,7 +94,7 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
             return eigenvalues, vectors
     except (torch.linalg.LinAlgError, NotImplementedError):
         pass
-    lower = widen(matrices).tril()
+    lower = to_float64(matrices).tril()
     vectors, eigenvalues, _ = torch.linalg.svd(lower + lower.tril(-1).mT)
     eigenvalues = eigenvalues.flip(-1).to(matrices.dtype).to(matrices.device)
     vectors = vectors.flip(-1).to(matrices.dtype).to(matrices.device)

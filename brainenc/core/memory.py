@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.errors import InputError
-from brainenc.core.resources import current
+from brainenc.core.resources import current_resources
 
 BUDGET = 256 << 20
 """Bytes of temporaries that one chunk may take, unless `resources` says otherwise."""
@@ -44,10 +44,10 @@ def require_fits(n_bytes: float, what: str, remedy: str = "use a part of it") ->
 
 
 def budget() -> int:
-    return current().memory or BUDGET
+    return current_resources().memory or BUDGET
 
 
-def most(bytes_each: float, room: int | None = None) -> int:
+def items_that_fit(bytes_each: float, room: int | None = None) -> int:
     """How many items fit into `room`, by default the budget; at least one."""
     return max(1, int((room or budget()) // max(bytes_each, 1)))
 
@@ -58,7 +58,7 @@ def even_slices(count: int, n_slices: int) -> list[slice]:
 
 def chunks(count: int, bytes_each: float, room: int | None = None) -> list[slice]:
     """Even slices of `range(count)`, each within the budget but never empty."""
-    return even_slices(count, -(-count // most(bytes_each, room)))
+    return even_slices(count, -(-count // items_that_fit(bytes_each, room)))
 
 
 def cache_budget(device: torch.device) -> int:
@@ -69,14 +69,18 @@ def cache_chunks(count: int, bytes_each: float, device: torch.device) -> list[sl
     return chunks(count, bytes_each, cache_budget(device))
 
 
-def empty(shape: Sequence[int], like: Tensor) -> Tensor:
+def empty(shape: Sequence[int], prototype: Tensor) -> Tensor:
     """An uninitialised tensor. NumPy asks Linux for huge pages and torch does not, so the first write is faster."""
-    if like.device.type != "cpu" or type(like) is not Tensor:
-        return like.new_empty(tuple(shape))
-    size = int(np.prod(shape)) * like.element_size()
+    if prototype.device.type != "cpu" or type(prototype) is not Tensor:
+        return prototype.new_empty(tuple(shape))
+    size = int(np.prod(shape)) * prototype.element_size()
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64  # BLAS rounds differently at other alignments
-    return torch.from_numpy(raw[start : start + size]).view(like.dtype).view(*shape) if size else like.new_empty(shape)
+    return (
+        torch.from_numpy(raw[start : start + size]).view(prototype.dtype).view(*shape)
+        if size
+        else prototype.new_empty(shape)
+    )
 
 
 def gather(parts: Iterable[tuple[slice, Tensor]], n: int) -> Tensor:

@@ -24,7 +24,7 @@ class LostProcessError(ConnectionError):
 
 
 @dataclass(frozen=True)
-class Team:
+class Processes:
     """`group` carries Python values. It is always gloo's, which unlike NCCL notices a dead process at once."""
 
     rank: int = 0
@@ -88,7 +88,7 @@ class Team:
             yield buffer.data
 
 
-ALONE = Team()
+SINGLE_PROCESS = Processes()
 
 
 class _Packer(pickle.Pickler):

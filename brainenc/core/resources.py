@@ -12,7 +12,7 @@ from typing import Any
 
 from brainenc.core.errors import InputError
 from brainenc.core.files import PathLike
-from brainenc.core.processes import ALONE, Team
+from brainenc.core.processes import SINGLE_PROCESS, Processes
 
 SMALLEST_MEMORY = 10**6
 
@@ -21,20 +21,20 @@ SMALLEST_MEMORY = 10**6
 class Resources:
     memory: int | None = None
     checkpoints: Path | None = None
-    team: Team = ALONE
+    processes: Processes = SINGLE_PROCESS
 
 
 _DEFAULT = Resources()
 _IN_FORCE = ContextVar("resources", default=_DEFAULT)
 
 
-def current() -> Resources:
+def current_resources() -> Resources:
     return _IN_FORCE.get()
 
 
 @contextmanager
 def using(**changes: Any) -> Iterator[None]:
-    token = _IN_FORCE.set(replace(current(), **changes))
+    token = _IN_FORCE.set(replace(current_resources(), **changes))
     try:
         yield
     finally:
@@ -75,13 +75,13 @@ def memory_bytes(value: Any) -> int:
     return int(size)
 
 
-def _team_of(fabric: Any) -> Team:
+def _team_of(fabric: Any) -> Processes:
     if not hasattr(fabric, "world_size"):
         raise InputError(f"fabric must be a lightning.Fabric; got {fabric!r:.60}")
     if "_brainenc_team" not in vars(fabric):  # each new group would hold connections of its own
         if getattr(fabric.strategy, "num_processes", 1) * getattr(fabric.strategy, "num_nodes", 1) == 1:
-            return ALONE
-        if (team := Team.of_process_group()).size == 1:
+            return SINGLE_PROCESS
+        if (processes := Processes.of_process_group()).size == 1:
             raise InputError("this Fabric has not started its processes; call fabric.launch() first")
-        vars(fabric)["_brainenc_team"] = team
+        vars(fabric)["_brainenc_team"] = processes
     return vars(fabric)["_brainenc_team"]

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_numpy, widen
-from brainenc.core.devices import exactly
+from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_float64, to_numpy
+from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, number_between, positive_numbers, warn_unconverged, whole_number
 from brainenc.core.module import StorableModule
 from brainenc.core.progress import track
@@ -52,7 +52,7 @@ class CategoryDecoder(StorableModule):
     def settings(self) -> dict[str, Any]:
         return {"alphas": self.alphas, "l1_ratios": self.l1_ratios, "seed": self.seed}
 
-    @exactly
+    @without_tf32_or_gradients
     def fit(self, responses: Any, probabilities: Any, groups: Any = None) -> Self:
         """`probabilities` (n, n_categories) sum to 1 in each row. The work runs on the responses' device."""
         x = as_responses(responses)
@@ -61,8 +61,8 @@ class CategoryDecoder(StorableModule):
             raise InputError("probabilities must have shape (n, n_categories), with rows of at least 0 that sum to 1")
         require_paired(targets.shape, x.shape)
         require_finite(x, "responses")
-        scaled = scale_features(widen(x), "zscore")
-        targets = widen(targets.to(x.device))
+        scaled = scale_features(to_float64(x), "zscore")
+        targets = to_float64(targets.to(x.device))
         targets = targets / targets.sum(1, keepdim=True)
         path = MultinomialPath(scaled.values, targets)
         grids = {
@@ -88,7 +88,7 @@ class CategoryDecoder(StorableModule):
             raise InputError(f"responses must have shape (n, {len(self.mean)}), as in training; got {tuple(x.shape)}")
         return (((x - self.mean.to(x)) / self.scale.to(x)) @ self.weights.to(x) + self.intercept.to(x)).softmax(1)
 
-    @exactly
+    @without_tf32_or_gradients
     def predict(self, responses: Any) -> Tensor:
         require_finite(as_responses(responses), "responses")
         return self(responses)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import to_numpy, widen
+from brainenc.core.arrays import to_float64, to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.memory import chunks
 from brainenc.decoding.matching import RULES, match_patterns
@@ -36,13 +36,13 @@ class Standardiser:
 
     def __init__(self, head: Head, voxels: Tensor) -> None:
         self._voxels = voxels
-        self._mean = widen(head.response_mean)[voxels]
-        self._std = widen(head.response_std)[voxels]
+        self._mean = to_float64(head.response_mean)[voxels]
+        self._std = to_float64(head.response_std)[voxels]
         # A voxel that was fitted perfectly would get an infinite weight.
-        self.variance = (widen(head.noise_variance)[voxels] / self._std.square()).clamp_min(1e-6)
+        self.variance = (to_float64(head.noise_variance)[voxels] / self._std.square()).clamp_min(1e-6)
 
     def __call__(self, patterns: Tensor) -> Tensor:
-        return (widen(patterns[:, self._voxels]).to(self._mean.device) - self._mean) / self._std
+        return (to_float64(patterns[:, self._voxels]).to(self._mean.device) - self._mean) / self._std
 
 
 class Contest:

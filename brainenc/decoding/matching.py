@@ -7,7 +7,7 @@ import torch
 from scipy.special import gammaln
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, as_tensor, to_numpy, widen
+from brainenc.core.arrays import as_responses, as_tensor, to_float64, to_numpy
 from brainenc.core.errors import InputError, one_of
 
 RULES = ("correlation", "variance_weighted")
@@ -19,15 +19,15 @@ def match_patterns(measured: Any, predicted: Any, rule: str = "correlation", noi
     Higher is better. "correlation" is Pearson's r across voxels, and -inf for a flat pattern. "variance_weighted" is
     minus the squared distance, each voxel's term divided by its `noise_variance` (Vu et al. 2011, eq. 5.2).
     """
-    a = widen(as_responses(measured, "measured"))
-    b = widen(as_responses(predicted, "predicted")).to(a.device)
+    a = to_float64(as_responses(measured, "measured"))
+    b = to_float64(as_responses(predicted, "predicted")).to(a.device)
     if a.shape[1] != b.shape[1]:
         raise InputError(f"measured has {a.shape[1]} voxels but predicted has {b.shape[1]}")
     if not (a.isfinite().all() and b.isfinite().all()):
         raise InputError("the patterns hold NaN or inf; leave those voxels out")
     if one_of("rule", rule, RULES) == "correlation":
         return (_unit_rows(a) @ _unit_rows(b).T).nan_to_num(nan=-torch.inf)
-    variance = None if noise_variance is None else widen(as_tensor(noise_variance, "noise_variance")).to(a.device)
+    variance = None if noise_variance is None else to_float64(as_tensor(noise_variance, "noise_variance")).to(a.device)
     if variance is None or variance.shape != a.shape[1:] or not (variance > 0).all():
         raise InputError(f"the variance_weighted rule needs a noise_variance above 0 for each of {a.shape[1]} voxels")
     centre = a.mean(0)  # large baselines would cancel in the expanded square

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_tensor, widen
+from brainenc.core.arrays import as_tensor, to_float64
 from brainenc.core.errors import InputError
 from brainenc.evaluation.scores import pearson_r
 
@@ -18,7 +18,7 @@ def algonauts_score(measured: Any, predicted: Any, noise_ceiling: Any) -> Tensor
     Responses are (n, n_voxels), and `noise_ceiling` (n_voxels,) is a share of variance from 0 to 1.
     """
     r = pearson_r(measured, predicted).nan_to_num()
-    ceiling = widen(as_tensor(noise_ceiling, "noise_ceiling")).to(r.device)
+    ceiling = to_float64(as_tensor(noise_ceiling, "noise_ceiling")).to(r.device)
     if ceiling.shape != r.shape or ((ceiling < 0) | (ceiling > 1)).any():
         raise InputError(f"noise_ceiling must hold a share from 0 to 1 for each of the {len(r)} voxels")
     return (100 * r.clamp_min(0).square() / torch.where(ceiling == 0, SMALLEST_CEILING, ceiling)).clamp_max(100)

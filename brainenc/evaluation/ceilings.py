@@ -16,7 +16,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from brainenc.core.arrays import spaced_rows, to_numpy, widen
+from brainenc.core.arrays import spaced_rows, to_float64, to_numpy
 from brainenc.core.devices import add_at
 from brainenc.core.errors import InputError, warn
 from brainenc.core.memory import chunks
@@ -155,7 +155,7 @@ class Ceiling:
             return (signal / variance).clamp(0, 1) * (1 if self.is_known else torch.nan)
 
         parts = chunks(self.trials.shape[1], 64 * len(self.trials) + 64 * N_REPLICATES)
-        return torch.cat([ceiling(widen(self.trials[:, voxels])) for voxels in parts], 1)
+        return torch.cat([ceiling(to_float64(self.trials[:, voxels])) for voxels in parts], 1)
 
 
 def _standardised(trials: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import to_numpy, widen
+from brainenc.core.arrays import to_float64, to_numpy
 from brainenc.core.errors import one_of
 from brainenc.evaluation.gabor_fits import GaborFits, fit_gabors
 from brainenc.features.sparse_coder import SparseCoder
@@ -71,7 +71,7 @@ def describe_cells(coder: SparseCoder, envelope: str = "octave") -> CellProperti
     is what drives the simple cell to `|s|` = 1, and the complex cell around that one answers log(1 + c). Probes go
     straight to the filters, without any contrast normalisation.
     """
-    filters = widen(coder.filters).flatten(1)
+    filters = to_float64(coder.filters).flatten(1)
     pooling = coder.pooling
     size = (coder.patch_size, coder.patch_size)
     probes = fits = fit_gabors(coder.whitened_fields)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, as_tensor, to_numpy, widen
+from brainenc.core.arrays import as_responses, as_tensor, to_float64, to_numpy
 from brainenc.core.errors import InputError, flag, whole_number
 from brainenc.core.memory import chunks
 from brainenc.evaluation.scores import paired, r2_relative_to_zero
@@ -17,7 +17,7 @@ N_MEASUREMENTS = 10
 
 def flat_r2(measured: Any) -> Tensor:
     """The R² of predicting each voxel's mean response for every stimulus."""
-    y = widen(as_responses(measured, "measured"))
+    y = to_float64(as_responses(measured, "measured"))
     return r2_relative_to_zero(y, y.mean(0).expand_as(y))
 
 
@@ -66,7 +66,7 @@ def monte_carlo_ceiling(measured: Any, standard_errors: Any, *, rescaled: bool =
 
 def percent_explainable_variance(r2: Any, flat: Any, ceiling: Any) -> Tensor:
     """100 (R² - flat) / (ceiling - flat), for three scores (n_voxels,). NaN where the ceiling is not above flat."""
-    scores = [widen(as_tensor(values, "each score")).cpu() for values in (r2, flat, ceiling)]
+    scores = [to_float64(as_tensor(values, "each score")).cpu() for values in (r2, flat, ceiling)]
     if len({score.shape for score in scores}) > 1:
         raise InputError(f"r2, flat and ceiling need one shape; got {[tuple(score.shape) for score in scores]}")
     gained = scores[0] - scores[1]

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_tensor, centred_steps, require_finite, widen
+from brainenc.core.arrays import as_tensor, centred_steps, require_finite, to_float64
 from brainenc.core.errors import InputError
 from brainenc.core.memory import cache_chunks
 from brainenc.core.progress import track
@@ -50,7 +50,7 @@ class GaborFits:
 @torch.no_grad()
 def fit_gabors(images: Any) -> GaborFits:
     """Least-squares fits to images (n, height, width), each from two starting points."""
-    fields = widen(as_tensor(images, "images").detach())
+    fields = to_float64(as_tensor(images, "images").detach())
     if fields.ndim != 3 or fields.numel() == 0:
         raise InputError(f"images must have shape (n, height, width); got {tuple(fields.shape)}")
     require_finite(fields, "images")
@@ -58,7 +58,7 @@ def fit_gabors(images: Any) -> GaborFits:
     unit = (fields / lengths.clamp_min(1e-300)[:, None, None]).float()
     parts = track(cache_chunks(len(unit), 40 * unit[0].nbytes, unit.device), "Gabor fits")
     parameters, errors = (
-        widen(torch.cat(values)) for values in zip(*(_fit(unit[rows]) for rows in parts), strict=True)
+        to_float64(torch.cat(values)) for values in zip(*(_fit(unit[rows]) for rows in parts), strict=True)
     )
 
     x, y, frequency, angle, log_across, log_along, even, odd = parameters.T

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, widen
+from brainenc.core.arrays import as_responses, to_float64
 from brainenc.core.devices import add_at
 from brainenc.core.memory import chunks
 from brainenc.data.splits import group_codes
@@ -17,16 +17,16 @@ def average_repeats(responses: Any, repeats: Any) -> Tensor:
     `repeats` (n,) is equal for the trials of one stimulus, as from `brainenc.data.find_repeats`.
     """
     trials, codes = checked_trials(responses, repeats)
-    means = widen(trials[:1, :1]).new_empty(int(codes.max()) + 1, trials.shape[1])
+    means = to_float64(trials[:1, :1]).new_empty(int(codes.max()) + 1, trials.shape[1])
     for voxels in chunks(trials.shape[1], 32 * len(trials)):
-        means[:, voxels] = means_by_code(widen(trials[:, voxels]), codes)
+        means[:, voxels] = means_by_code(to_float64(trials[:, voxels]), codes)
     return means
 
 
 def checked_trials(responses: Any, repeats: Any) -> tuple[Tensor, Tensor]:
     """The codes lie on the device on which the responses will be float64."""
     trials = as_responses(responses)
-    return trials, torch.from_numpy(group_codes(repeats, len(trials))).to(widen(trials[:1, :1]).device)
+    return trials, torch.from_numpy(group_codes(repeats, len(trials))).to(to_float64(trials[:1, :1]).device)
 
 
 def means_by_code(trials: Tensor, codes: Tensor) -> Tensor:

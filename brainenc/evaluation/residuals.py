@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, widen
+from brainenc.core.arrays import as_responses, to_float64
 from brainenc.core.errors import InputError
 from brainenc.core.memory import cache_chunks
 
@@ -35,8 +35,8 @@ class ResidualTrends:
 
 def residual_trends(responses: Any, fitted: Any) -> ResidualTrends:
     """For responses and a model's fitted values, both (n, n_voxels)."""
-    y = widen(as_responses(responses))
-    x = widen(as_responses(fitted, "fitted"))
+    y = to_float64(as_responses(responses))
+    x = to_float64(as_responses(fitted, "fitted"))
     if x.shape != y.shape:
         raise InputError(f"responses have shape {tuple(y.shape)} but the fitted values have shape {tuple(x.shape)}")
     residuals = y.to(x) - x

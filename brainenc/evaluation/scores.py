@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, widen
+from brainenc.core.arrays import as_responses, to_float64
 from brainenc.core.errors import InputError
 
 
@@ -40,8 +40,8 @@ def r2_relative_to_zero(measured: Any, predicted: Any) -> Tensor:
 
 def paired(measured: Any, other: Any, name: str = "predicted") -> tuple[Tensor, Tensor]:
     """Both as float64 (n, n_voxels) on one device."""
-    y = widen(as_responses(measured, "measured"))
-    prediction = widen(as_responses(other, name))
+    y = to_float64(as_responses(measured, "measured"))
+    prediction = to_float64(as_responses(other, name))
     if y.shape != prediction.shape:
         raise InputError(f"measured has shape {tuple(y.shape)} but {name} has shape {tuple(prediction.shape)}")
     return y, prediction.to(y.device)

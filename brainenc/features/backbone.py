@@ -143,10 +143,10 @@ class Backbone(ImageFeatures):
 
     @true_float32()
     def _layers(self, images: Tensor) -> list[Tensor]:
-        like = self.channel_statistics
+        prototype = self.channel_statistics
         parts = [
-            networks.read_layers(self.network, self._prepared(images[rows].to(like)), self._taps, self._reduced)
-            for rows in chunks(len(images), 4 * max(self._widest, 3 * self.input_size**2) * like.element_size())
+            networks.read_layers(self.network, self._prepared(images[rows].to(prototype)), self._taps, self._reduced)
+            for rows in chunks(len(images), 4 * max(self._widest, 3 * self.input_size**2) * prototype.element_size())
         ]
         return [torch.cat(layer).to(images) for layer in zip(*parts, strict=True)]
 

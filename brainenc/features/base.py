@@ -247,11 +247,11 @@ class ImageFeatures(FeatureModel):
         self.check_shape(batch.shape)
         return batch
 
-    def _pixel_scale(self, like: Tensor) -> tuple[Tensor, Tensor]:
+    def _pixel_scale(self, prototype: Tensor) -> tuple[Tensor, Tensor]:
         """The luminance that counts as 0, and the difference that counts as 1."""
         if not self.is_fitted:
-            return like.new_zeros(()), like.new_ones(())
-        return self._scale_of(self.pixel_statistics.to(like))
+            return prototype.new_zeros(()), prototype.new_ones(())
+        return self._scale_of(self.pixel_statistics.to(prototype))
 
     @staticmethod
     def _scale_of(statistics: Tensor) -> tuple[Tensor, Tensor]:

@@ -136,11 +136,11 @@ class OrientedEnergy(ImageFeatures):
     def _has_fixed_range(self) -> bool:
         return self.pixel_range is not None or not self.is_fitted
 
-    def _pixel_scale(self, like: Tensor) -> tuple[Tensor, Tensor]:
+    def _pixel_scale(self, prototype: Tensor) -> tuple[Tensor, Tensor]:
         if not self._has_fixed_range:
-            return super()._pixel_scale(like)
+            return super()._pixel_scale(prototype)
         black, white = self.pixel_range or PAPER_PIXELS
-        return like.new_full((), (black + white) / 2), like.new_full((), white - black)
+        return prototype.new_full((), (black + white) / 2), prototype.new_full((), white - black)
 
     def _measure_pixels(self, stimuli: Any) -> Tensor:
         """The median, unlike the mean, hits a blank background exactly, and only then is the response to it zero."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import as_tensor, to_device, to_numpy, widen
+from brainenc.core.arrays import as_tensor, to_device, to_float64, to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.module import device_of, evaluating
 from brainenc.data.frames import distinct_frames, every_frame, present_frames
@@ -74,7 +74,7 @@ class Delayed(FeatureModel):
         bytes_each = USER_MODULE_BYTES * math.prod(stream.shape[1:])
         with evaluating(self):
             sums = [
-                widen(self._vectors(to_device(batch, device))).sum(0)
+                to_float64(self._vectors(to_device(batch, device))).sum(0)
                 for _, batch in batches(stream, "features", bytes_each)
             ]
         self.feature_mean = (torch.stack(sums).sum(0) / len(stream)).to(self.feature_mean)

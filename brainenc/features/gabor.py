@@ -202,16 +202,18 @@ class GaborPyramid(ImageFeatures):
     @torch.no_grad()
     def channels(self) -> GaborChannels:
         """Where each output looks and what it is tuned to, under the current parameters."""
-        like = self.frequency_offset
+        prototype = self.frequency_offset
         unit = self.field_of_view or 1.0
         sigmas = envelope_sigma(1 / self.frequency, self.bandwidth)
         tables = []
         for scale, frequency in enumerate(self._frequencies_in_use()):
-            orientation, y, x = torch.meshgrid(self.orientation % 180, *self._centres(frequency, like), indexing="ij")
-            alike = [self.frequency[scale] / unit, sigmas[scale] * unit, like.new_full((), scale)]
+            orientation, y, x = torch.meshgrid(
+                self.orientation % 180, *self._centres(frequency, prototype), indexing="ij"
+            )
+            alike = [self.frequency[scale] / unit, sigmas[scale] * unit, prototype.new_full((), scale)]
             tables.append(torch.stack(torch.broadcast_tensors(x * unit, y * unit, orientation, *alike)).flatten(1))
         if self.luminance:
-            tables.append(like.new_tensor([0, 0, torch.nan, 0, torch.nan, -1])[:, None])
+            tables.append(prototype.new_tensor([0, 0, torch.nan, 0, torch.nan, -1])[:, None])
         x, y, orientation, frequencies, sigma, scales = torch.cat(tables, 1)
         return GaborChannels(x, y, frequencies, orientation, sigma, scales.long())
 
@@ -220,13 +222,13 @@ class GaborPyramid(ImageFeatures):
             raise InputError("this GaborPyramid has no image size yet; give image_size, or call fit")
         return self._frequencies
 
-    def _frequency(self, like: Tensor) -> Tensor:
-        base = torch.tensor(self._frequencies_in_use(), dtype=like.dtype, device=like.device)
-        return base * self.frequency_offset.to(like).exp()
+    def _frequency(self, prototype: Tensor) -> Tensor:
+        base = torch.tensor(self._frequencies_in_use(), dtype=prototype.dtype, device=prototype.device)
+        return base * self.frequency_offset.to(prototype).exp()
 
-    def _angles(self, like: Tensor) -> Tensor:
-        steps = torch.arange(self.n_orientations, dtype=like.dtype, device=like.device)
-        return steps * (math.pi / self.n_orientations) + self.orientation_offset.to(like)
+    def _angles(self, prototype: Tensor) -> Tensor:
+        steps = torch.arange(self.n_orientations, dtype=prototype.dtype, device=prototype.device)
+        return steps * (math.pi / self.n_orientations) + self.orientation_offset.to(prototype)
 
     def _grid(self, frequency: float) -> tuple[int, int]:
         """Rows and columns of wavelets. They follow the starting frequency, so training never changes the count."""
@@ -234,26 +236,26 @@ class GaborPyramid(ImageFeatures):
         rows, columns = (max(1, math.floor(frequency * side / max(self.image_size) + 0.5)) for side in self.image_size)
         return rows, columns
 
-    def _centres(self, frequency: float, like: Tensor) -> tuple[Tensor, Tensor]:
+    def _centres(self, frequency: float, prototype: Tensor) -> tuple[Tensor, Tensor]:
         """y (rows,) and x (columns,) of the wavelets, in fractions of the longer side."""
         rows, columns = self._grid(frequency)
-        return -centred_steps(rows, like) / frequency, centred_steps(columns, like) / frequency
+        return -centred_steps(rows, prototype) / frequency, centred_steps(columns, prototype) / frequency
 
-    def _stages(self, like: Tensor) -> list[WaveletStage]:
-        height, width = like.shape[-2:]
+    def _stages(self, prototype: Tensor) -> list[WaveletStage]:
+        height, width = prototype.shape[-2:]
         side = max(height, width)
-        pixel_y = -centred_steps(height, like)
-        pixel_x = centred_steps(width, like)
-        wavelengths = side / self._frequency(like)
-        angles = self._angles(like)
-        sigmas = envelope_sigma(wavelengths, self._bandwidth * self.bandwidth_offset.to(like).exp())
-        gains = self.gain_offset.to(like).exp() / self._pixel_scale(like)[1]
+        pixel_y = -centred_steps(height, prototype)
+        pixel_x = centred_steps(width, prototype)
+        wavelengths = side / self._frequency(prototype)
+        angles = self._angles(prototype)
+        sigmas = envelope_sigma(wavelengths, self._bandwidth * self.bandwidth_offset.to(prototype).exp())
+        gains = self.gain_offset.to(prototype).exp() / self._pixel_scale(prototype)[1]
         # Asking a GPU whether the orientations have moved would make it wait.
-        is_plain = like.is_cpu and type(like) is Tensor and not torch.is_grad_enabled()
+        is_plain = prototype.is_cpu and type(prototype) is Tensor and not torch.is_grad_enabled()
         stages = []
         mirrored = is_plain and not self.orientation_offset.any()
         for scale, frequency in enumerate(self._frequencies):
-            y, x = self._centres(frequency, like)
+            y, x = self._centres(frequency, prototype)
             dy = pixel_y - side * y[:, None]
             dx = pixel_x - side * x[:, None]
             stages.append(WaveletStage(dy, dx, wavelengths[scale], sigmas[scale], angles, gains[scale], mirrored))

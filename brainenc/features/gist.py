@@ -62,13 +62,13 @@ class Gist(ImageFeatures):
                 parts.append((blocks @ energy.add(1e-24).sqrt() @ blocks.T).mT.flatten(1))
         return torch.cat(parts) if parts else images.new_zeros(0, len(filters) * N_BLOCKS**2)
 
-    def _filters(self, like: Tensor) -> Tensor:
+    def _filters(self, prototype: Tensor) -> Tensor:
         """Gains (32, side, side) on the padded image's spectrum."""
-        steps = fft.fftfreq(self.resolution + 2 * FILTER_MARGIN, dtype=like.dtype, device=like.device)
-        scales = torch.arange(N_SCALES, dtype=like.dtype, device=like.device)
-        orientations = torch.arange(N_ORIENTATIONS, dtype=like.dtype, device=like.device)
-        centres = FINEST_FREQUENCY / SCALE_STEP**scales * self.frequency_offset.to(like).exp()
-        radial = (steps.hypot(steps[:, None]) / centres[:, None, None] - 1) / self.bandwidth_offset.to(like).exp()[
+        steps = fft.fftfreq(self.resolution + 2 * FILTER_MARGIN, dtype=prototype.dtype, device=prototype.device)
+        scales = torch.arange(N_SCALES, dtype=prototype.dtype, device=prototype.device)
+        orientations = torch.arange(N_ORIENTATIONS, dtype=prototype.dtype, device=prototype.device)
+        centres = FINEST_FREQUENCY / SCALE_STEP**scales * self.frequency_offset.to(prototype).exp()
+        radial = (steps.hypot(steps[:, None]) / centres[:, None, None] - 1) / self.bandwidth_offset.to(prototype).exp()[
             :, None, None
         ]
         angle = torch.atan2(steps[:, None], steps) + math.pi / N_ORIENTATIONS * orientations[:, None, None]

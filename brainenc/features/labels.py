@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import as_tensor
-from brainenc.core.devices import exactly
+from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, first_few, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.module import device_of
@@ -161,7 +161,7 @@ class LabelFeatures(FeatureModel, ABC):
     def _features(self, counts: Tensor) -> Tensor:
         """Of counts (n_scenes, len(vocabulary))."""
 
-    @exactly
+    @without_tf32_or_gradients
     def _learn_from(self, scenes: Any, name: str) -> None:
         counts = checked_counts(scenes, name)
         labels = labels_of(scenes)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import widen
+from brainenc.core.arrays import to_float64
 from brainenc.core.errors import number_between
 from brainenc.core.files import PathLike
 from brainenc.features.labels import LabelFeatures
@@ -39,7 +39,7 @@ class LatentSemantics(LabelFeatures):
         return super().settings() | {"variance": self.variance}
 
     def _learn(self, counts: Tensor) -> None:
-        exact = widen(counts)
+        exact = to_float64(counts)
         # An object of a single scene has no entropy; it is weighted like one of two scenes.
         entropy = torch.special.entr(exact / exact.sum(0)).sum(0).clamp_min(math.log(2))
         _, singular, vectors = torch.linalg.svd(exact / entropy, full_matrices=False)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import full_precision, precise, to_numpy
+from brainenc.core.arrays import full_precision, to_finest_float, to_numpy
 from brainenc.core.errors import flag, positive_number, warn_unconverged, whole_number
 from brainenc.core.files import PathLike
 from brainenc.data.object_counts import scramble
@@ -99,7 +99,7 @@ class SceneCategories(LabelFeatures):
 
     def _features(self, counts: Tensor) -> Tensor:
         with full_precision(counts.device):
-            exact = precise(counts)
+            exact = to_finest_float(counts)
             gamma = infer(exact, self.alpha.to(exact), self.log_beta.to(exact).softmax(1))
         return (gamma / gamma.sum(1, keepdim=True)).to(counts.dtype)
 

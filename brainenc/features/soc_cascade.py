@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import widen
+from brainenc.core.arrays import to_float64
 from brainenc.core.errors import InputError, number_between, positive_number, positive_numbers, whole_number
 from brainenc.data.stimuli import frame_size_of
 from brainenc.features.base import ParameterRule
@@ -108,7 +108,7 @@ class SOCCascade(NormalisedEnergy):
         cascade = Cascade()
 
         def units(amplitudes: Tensor) -> Tensor:
-            layers = cascade.layers(widen(self._scale_maps(amplitudes)))
+            layers = cascade.layers(to_float64(self._scale_maps(amplitudes)))
             outputs = []
             for count, c, n, sigma in zip(self.grids, *self._values(layers), self._sigmas(cell, layers), strict=True):
                 y, x = self._lattice(count, size, layers)
@@ -119,14 +119,14 @@ class SOCCascade(NormalisedEnergy):
         by_frame, present = self._of_each_frame(stimuli, units)
         return torch.where(present[:, :, None], by_frame, 0).sum(1) / present.sum(1, keepdim=True)
 
-    def _sigma_limits(self, cell: float, like: Tensor) -> tuple[Tensor, Tensor]:
+    def _sigma_limits(self, cell: float, prototype: Tensor) -> tuple[Tensor, Tensor]:
         """Each grid's starting and least sigma (n_grids,), in spacings, on maps whose cells are `cell` sides wide."""
-        smallest = SMALLEST_SIGMA * cell * like.new_tensor(self.grids)
+        smallest = SMALLEST_SIGMA * cell * prototype.new_tensor(self.grids)
         return smallest.clamp_min(self._sigma), torch.where(smallest < self._sigma, smallest, smallest / 2)
 
-    def _sigmas(self, cell: float, like: Tensor) -> Tensor:
-        start, least = self._sigma_limits(cell, like)
-        unbounded = start * self.sigma_offset.to(like.device).to(like.dtype).exp()
+    def _sigmas(self, cell: float, prototype: Tensor) -> Tensor:
+        start, least = self._sigma_limits(cell, prototype)
+        unbounded = start * self.sigma_offset.to(prototype.device).to(prototype.dtype).exp()
         # The gradient passes the bound, as it does for c.
         return unbounded + (unbounded.maximum(least) - unbounded).detach()
 
@@ -137,16 +137,16 @@ class SOCCascade(NormalisedEnergy):
         start, least = self._sigma_limits(self.map_grid((1, *self.image_size)).cell, self.sigma_offset.detach())
         return replace(rule, lower=(least / start).log().clamp_min(rule.lower))
 
-    def _values(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        c = self.c_offset.to(like.device).to(like.dtype)
-        n = self.n_offset.to(like.device).to(like.dtype)
+    def _values(self, prototype: Tensor) -> tuple[Tensor, Tensor]:
+        c = self.c_offset.to(prototype.device).to(prototype.dtype)
+        n = self.n_offset.to(prototype.device).to(prototype.dtype)
         unbounded = self._c - (1 + C_MARGIN - self._c) * c.expm1()
         # The gradient passes the clamp, or a c that rounding put beyond its bound could never return.
         bounded = unbounded + (unbounded.clamp(0, 1) - unbounded).detach()
         return bounded, self._n * n.exp()
 
     @staticmethod
-    def _lattice(count: int, size: tuple[int, int], like: Tensor) -> tuple[Tensor, Tensor]:
+    def _lattice(count: int, size: tuple[int, int], prototype: Tensor) -> tuple[Tensor, Tensor]:
         """y and x of a grid, in fractions of the longer side."""
-        y, x = cell_centres(tuple(max(1, math.floor(count * side / max(size) + 0.5)) for side in size), like)
+        y, x = cell_centres(tuple(max(1, math.floor(count * side / max(size) + 0.5)) for side in size), prototype)
         return y / count, x / count

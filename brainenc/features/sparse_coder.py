@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from brainenc.core import archive
 from brainenc.core.arrays import CPU, as_tensor, to_device
-from brainenc.core.blocks import once
-from brainenc.core.devices import exactly
+from brainenc.core.blocks import on_first_process
+from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, flag, one_of, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.memory import cache_chunks, empty
@@ -249,7 +249,7 @@ class SparseCoder(ImageFeatures):
         self.get_buffer("keeps_weights").fill_(True)
         return statistics
 
-    @exactly
+    @without_tf32_or_gradients
     def _learn(self, patches: Tensor, statistics: Tensor) -> None:
         """Whiten raw patches (n, pixels), which are overwritten, and find W. On failure the coder stays as it was."""
         device = next((t.device for t in (self.weights, patches) if t.device.type not in ("cpu", "meta")), CPU)
@@ -261,7 +261,7 @@ class SparseCoder(ImageFeatures):
         for rows in parts:
             patches[rows] = self._preprocessed(patches[rows], floor)
 
-        components = once(lambda: PrincipalComponents.of(patches))
+        components = on_first_process(lambda: PrincipalComponents.of(patches))
         grid_size = choose_grid(self._grid_size, round(patches.shape[1] ** 0.5), len(components.variances))
         pooling = choose_pooling(self._pooling, grid_size, self._pool_size)
         if len(patches) < 10 * grid_size**2:

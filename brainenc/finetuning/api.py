@@ -11,7 +11,7 @@ from torch import nn
 from brainenc.core.blocks import share_state
 from brainenc.core.errors import InputError, warn
 from brainenc.core.module import device_of
-from brainenc.core.resources import current
+from brainenc.core.resources import current_resources
 from brainenc.data.dataset import Dataset, with_same_columns
 from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import first_rows
@@ -110,7 +110,7 @@ def check_subjects(
         raise InputError(f"give an EncodingModel, as in EncodingModel(features, Ridge()); got {type(model).__name__}")
     if not isinstance(subjects, Mapping) or {type(subject) for subject in subjects.values()} != {Dataset}:
         raise InputError("subjects must be a dictionary of one or more brainenc.data.Dataset, by name")
-    if current().team.size > 1 and is_distributed(settings.trainer):
+    if current_resources().processes.size > 1 and is_distributed(settings.trainer):
         raise InputError("this run has several processes already; leave out trainer.devices and trainer.strategy")
     subjects = with_same_columns(subjects)
     shapes = {name: tuple(subject.stimuli.shape[1:]) for name, subject in subjects.items()}

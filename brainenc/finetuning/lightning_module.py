@@ -11,9 +11,9 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from brainenc.core.arrays import CPU, full_precision
-from brainenc.core.blocks import once
+from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import BrainencWarning
-from brainenc.core.processes import Team
+from brainenc.core.processes import Processes
 from brainenc.core.resources import using
 from brainenc.features.base import ParameterRule
 from brainenc.finetuning.objectives import ClosedForm, DivergedError, of_trials
@@ -77,14 +77,14 @@ class Finetuning(LightningModule):
         return RuledAdam([*ruled, *self.objective.ruled_parameters()], self.settings.learning_rate)
 
     def on_train_start(self) -> None:
-        if self.trainer.world_size > self.passes.team.size:  # Lightning has started the processes itself
-            self.passes.team = Team.of_process_group()
+        if self.trainer.world_size > self.passes.processes.size:  # Lightning has started the processes itself
+            self.passes.processes = Processes.of_process_group()
 
     def training_step(self, *args: Any) -> None:
         kind = self.device.type
         passes = self.passes
         passes.mixed = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
-        with full_precision(self.device), using(team=passes.team), warnings.catch_warnings():
+        with full_precision(self.device), using(processes=passes.processes), warnings.catch_warnings():
             warnings.simplefilter("ignore", BrainencWarning)  # the final fit says the same, once
             try:
                 if not self.ending:
@@ -123,7 +123,7 @@ class Finetuning(LightningModule):
         gain = self.judge.over_start([Errors(a.float().cpu(), b.float().cpu()) for a, b in kept], tuned)
         # Processes whose last digits differ must still take the same decisions.
         found = objective, gain, self.judge.over_mean(tuned)
-        objective, gain, over_mean = once(lambda: found)
+        objective, gain, over_mean = on_first_process(lambda: found)
         place = math.ceil(step / self.objective.interval)
         values = [step, objective, gain.mean, gain.standard_error, over_mean.mean]
         self.curves[place] = self.curves.new_tensor(values)

@@ -15,7 +15,7 @@ from brainenc.core.arrays import as_tensor, to_device
 from brainenc.core.blocks import Halving
 from brainenc.core.devices import is_out_of_memory
 from brainenc.core.module import device_of
-from brainenc.core.resources import current
+from brainenc.core.resources import current_resources
 from brainenc.features.base import apply_features
 
 BUDGETS_FOR_ACTIVATIONS = 2
@@ -24,7 +24,7 @@ BUDGETS_FOR_ACTIVATIONS = 2
 class FeaturePasses:
     """Runs a module over rows of `stimuli` in chunks.
 
-    `mixed` is the 16-bit type that the module may use, if any. Each process of `team` takes its share of the stimuli,
+    `mixed` is the 16-bit type that the module may use, if any. Each process of `processes` takes its share of the stimuli,
     and gets all the features and the whole gradient.
     """
 
@@ -33,11 +33,14 @@ class FeaturePasses:
         self.stimuli = stimuli
         self.dtype: torch.dtype | None = None
         self.mixed: torch.dtype | None = None
-        self.team, self._budget = current().team, memory.budget()  # a GPU's backward pass runs in another thread
+        self.processes, self._budget = (
+            current_resources().processes,
+            memory.budget(),
+        )  # a GPU's backward pass runs in another thread
 
     def differentiable(self, rows: np.ndarray) -> Tensor:
         """Features (n, ...) whose backward pass recomputes each chunk, unless all activations fit at once."""
-        if self.team.size == 1 and len(self.chunks(len(rows))) == 1:
+        if self.processes.size == 1 and len(self.chunks(len(rows))) == 1:
             try:
                 return self.apply(rows)
             except (RuntimeError, MemoryError) as error:
@@ -56,7 +59,7 @@ class FeaturePasses:
             whole[chunk] = part
         if whole is None:  # more processes than stimuli
             whole = torch.zeros_like(self.apply(rows), memory_format=torch.contiguous_format)
-        return self.team.summed(whole)
+        return self.processes.summed(whole)
 
     def apply(self, rows: np.ndarray) -> Tensor:
         device = device_of(self.module)
@@ -67,7 +70,7 @@ class FeaturePasses:
 
     def chunks(self, n: int) -> list[slice]:
         """This process's share of `range(n)`."""
-        own = self.team.share(n)
+        own = self.processes.share(n)
         parts = memory.chunks(own.stop - own.start, self._bytes_each, BUDGETS_FOR_ACTIVATIONS * self._budget)
         return [slice(own.start + part.start, own.start + part.stop) for part in parts]
 
@@ -118,4 +121,4 @@ class _Recomputed(torch.autograd.Function):
         work = Halving(add_gradients)
         for chunk in passes.chunks(len(ctx.rows)):
             work(chunk)
-        return None, None, *map(passes.team.summed, totals)
+        return None, None, *map(passes.processes.summed, totals)

@@ -16,7 +16,7 @@ from torch import nn
 
 from brainenc import storage
 from brainenc.core.arrays import require_finite, to_numpy
-from brainenc.core.blocks import once
+from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import BrainencWarning
 from brainenc.core.module import device_of, mark_tuned
 from brainenc.core.version import __version__
@@ -120,7 +120,7 @@ def _helps_own_head(start: nn.Module, tuned: nn.Module, head: Head, objective: C
             fitted.fit(of_trials(features, trials.stimulus), trials.responses, trials.groups)
             own.append(judge.errors(subject, fitted, features[split.n_training :], weighting.weights(fitted)))
         errors.append(own)
-    return once(lambda: judge.over_start(*errors).mean > 0)
+    return on_first_process(lambda: judge.over_start(*errors).mean > 0)
 
 
 def _checkpoint(start: nn.Module, head: Head, split: Split, settings: FinetuneSettings) -> Path | None:

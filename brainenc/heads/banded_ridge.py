@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.devices import exactly
+from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, first_few, flag, one_of, whole_number
 from brainenc.features.base import feature_bands
 from brainenc.heads.penalties import penalty_list, warn_at_grid_edge
 from brainenc.heads.ridge import CRITERIA, ridge_criterion
 from brainenc.heads.scaling import scale_features, scale_responses
-from brainenc.heads.vectors import LinearHead, stored, training_arrays
+from brainenc.heads.vectors import LinearHead, as_buffer, training_arrays
 from brainenc.solvers.ridge.banded import mixtures, solve_banded
 
 
@@ -75,7 +75,7 @@ class BandedRidge(LinearHead):
         super().connect(features, shape)
         self._connected = feature_bands(features, shape)
 
-    @exactly
+    @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels) on the bands side by side, (n, n_features), on the features' device."""
         x, y = training_arrays(features, responses)
@@ -99,7 +99,7 @@ class BandedRidge(LinearHead):
         )
         dual = [band.values for band, is_dual in zip(bands, solution.is_dual, strict=True) if is_dual]
         self.basis = torch.cat([x[:, :0], *dual], 1)
-        self.coefficients = torch.cat(solution.coefficients).mul_(stored(targets.std, x))
+        self.coefficients = torch.cat(solution.coefficients).mul_(as_buffer(targets.std, x))
         warn_at_grid_edge(self.alphas, self.cv_score, solution.at_edge.to(x.device))
         return self
 

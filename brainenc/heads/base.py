@@ -7,7 +7,7 @@ from typing import Any, Self
 from torch import Tensor, nn
 
 from brainenc.core.arrays import as_tensor, require_finite, to_device
-from brainenc.core.devices import exactly
+from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError
 from brainenc.core.memory import gather
 from brainenc.core.module import StorableModule
@@ -61,7 +61,7 @@ class Head(StorableModule, ABC):
     def check_stimuli(self, shape: tuple[int, ...]) -> None:
         """Raise if a model with this head cannot take stimuli of this shape."""
 
-    @exactly
+    @without_tf32_or_gradients
     def predict(self, features: Any) -> Tensor:
         """Responses (n, n_voxels) on the head's device, without gradients. Call the head itself to get those."""
         self.require_fitted()

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import widen
+from brainenc.core.arrays import to_float64
 from brainenc.core.errors import InputError, one_of, positive_numbers, whole_number
 from brainenc.core.progress import bar
 from brainenc.heads.fields import FieldHead
@@ -114,7 +114,7 @@ class CascadeModel(FieldHead):
                 terms = normalisation_terms(frames.maps, r, pool_sigma) if self._stages.normalise else None
                 for s in ss:
                     maps = frames.maps.sum(2) if terms is None else normalised(terms, r, s)
-                    yield (r, s, pool_sigma), dataclasses.replace(frames, maps=widen(maps.sum(1)))
+                    yield (r, s, pool_sigma), dataclasses.replace(frames, maps=to_float64(maps.sum(1)))
 
     def _solve(self, frames: Frames, responses: Tensor) -> tuple[FieldFits, Frames, dict[str, Tensor]]:
         rs = [_nearest(self.r_values, PAPER_R)]

@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_device, widen
-from brainenc.core.devices import exactly
+from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_device, to_float64
+from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, positive_number, warn_unconverged, whole_number
 from brainenc.data.frames import distinct_frames, every_frame, present_frames, stack_frames
 from brainenc.data.stimuli import as_stimuli, batches
@@ -111,7 +111,7 @@ class FieldHead(Head):
         self.require_fitted()
         return self._respond(every_frame(self._with_frames(as_tensor(self._stacked(features), "maps"))))
 
-    @exactly
+    @without_tf32_or_gradients
     def predict(self, features: Any) -> Tensor:
         self.require_fitted()
         parts = batches(as_stimuli(self._stacked(features), "maps"))
@@ -175,65 +175,65 @@ class FieldHead(Head):
 
     def _solve(self, frames: Frames, responses: Tensor) -> tuple[FieldFits, Frames, dict[str, Tensor]]:
         """The fits, the float64 maps that they were made on, and any further values that were found for each voxel."""
-        wide = dataclasses.replace(frames, maps=widen(frames.maps))
+        wide = dataclasses.replace(frames, maps=to_float64(frames.maps))
         return self.problem.solve(wide, responses), wide, {}
 
     @property
     def _n_parameters(self) -> int:
         return self.problem.n_parameters
 
-    @exactly
+    @without_tf32_or_gradients
     def _fit_frames(self, frames: Frames, responses: Tensor) -> Self:
         n = len(responses)
         k = self._n_parameters
-        like = frames.maps
+        prototype = frames.maps
         if n < k + 2:
             raise InputError(f"{type(self).__name__} fits {k} parameters, and needs at least {k + 2} stimuli; got {n}")
-        if not like.any():
+        if not prototype.any():
             raise InputError(f"the {self.takes} are zero everywhere, so there is nothing to fit")
-        targets = scale_responses(responses, like.device)
+        targets = scale_responses(responses, prototype.device)
         usable = (targets.std > 0).nonzero()[:, 0]
-        measured = widen(to_device(responses, like.device)[:, usable])
-        frames = Frames(like, frames.index.to(measured.device), frames.present.to(measured.device))
+        measured = to_float64(to_device(responses, prototype.device)[:, usable])
+        frames = Frames(prototype, frames.index.to(measured.device), frames.present.to(measured.device))
         # Without a usable voxel, a made-up one gives every result its shape.
         fits, wide, found = self._solve(frames, measured if len(usable) else measured.new_ones(n, 1))
 
         def spread(values: Tensor, otherwise: Tensor | float = torch.nan) -> Tensor:
-            whole = like.new_zeros(responses.shape[1]).add_(otherwise)
-            return whole.index_copy_(0, usable, values[: len(usable)].to(like.dtype).to(like.device))
+            whole = prototype.new_zeros(responses.shape[1]).add_(otherwise)
+            return whole.index_copy_(0, usable, values[: len(usable)].to(prototype.dtype).to(prototype.device))
 
-        self._set_grid(wide.maps.abs().amax(0) > FAINT * wide.maps.abs().max(), like)
+        self._set_grid(wide.maps.abs().amax(0) > FAINT * wide.maps.abs().max(), prototype)
         units = [self.cell_size.item()] * 3 + [1] * 3
         found |= {name: values * unit for name, values, unit in zip(PARAMETERS, fits.parameters.T, units, strict=True)}
         coverage, exposed = self._exposure(wide.maps, fits.parameters)
         for name, values in (found | {"coverage": coverage, "n_steps": fits.n_steps}).items():
             setattr(self, name, spread(values))
-        self.response_mean = targets.mean.to(like)
+        self.response_mean = targets.mean.to(prototype)
         zero_or_nan = self.response_mean * 0
-        self.response_std = targets.std.to(like) + zero_or_nan
+        self.response_std = targets.std.to(prototype) + zero_or_nan
         self.gain, self.baseline = spread(fits.gain, zero_or_nan), spread(fits.baseline, self.response_mean)
         self.converged = spread(fits.converged, 0) > 0
         self.squared_error = spread(fits.squared_error, zero_or_nan)
         self.at_bound = spread(self.problem.at_bound(wide.maps, fits.parameters), 0) > 0
         # A field that training hardly touched has a huge gain, and the first stimulus to hit it would be far off.
-        extremes = torch.stack(to_device(responses, like.device).aminmax(dim=0)).to(like)
-        self.limits = torch.where(spread(exposed, 1) > 0, like.new_tensor([[-torch.inf], [torch.inf]]), extremes)
-        self.n_samples = frames.index.new_tensor(n).to(like.device)
+        extremes = torch.stack(to_device(responses, prototype.device).aminmax(dim=0)).to(prototype)
+        self.limits = torch.where(spread(exposed, 1) > 0, prototype.new_tensor([[-torch.inf], [torch.inf]]), extremes)
+        self.n_samples = frames.index.new_tensor(n).to(prototype.device)
         self.degrees_of_freedom = spread(torch.full_like(fits.gain, k - self.problem.intercept), zero_or_nan)
         self.noise_variance = self.squared_error / (n - k)
         self.cv_score = 1 - spread(fits.squared_error) * n / (n - k) ** 2 / self.response_std.square()
-        self.spot_size = self._measure_size(like)
+        self.spot_size = self._measure_size(prototype)
         if n_open := int((~self.converged & (self.cv_score > WELL_PREDICTED)).sum()):
             warn_unconverged(
                 f"the fit of {n_open} well-predicted voxels had not converged; see `converged`, or raise max_steps"
             )
         return self
 
-    def _set_grid(self, stimulated: Tensor, like: Tensor) -> None:
+    def _set_grid(self, stimulated: Tensor, prototype: Tensor) -> None:
         grid = self._grid or MapGrid(1 / max(stimulated.shape), None)
         degrees = grid.field_of_view or self.field_of_view
-        self.stimulated = stimulated.to(like.device)
-        self.cell_size = like.new_tensor(grid.cell * (degrees or 1))
+        self.stimulated = stimulated.to(prototype.device)
+        self.cell_size = prototype.new_tensor(grid.cell * (degrees or 1))
         self.in_degrees = self.stimulated.new_tensor(degrees is not None)
 
     def _exposure(self, maps: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
@@ -245,22 +245,22 @@ class FieldHead(Head):
         exponent = n * (2 if self.problem.cascade.second_order == "squared" else 1)
         return coverage / total.clamp_min(1), share ** exponent.clamp_min(1) > FAINT
 
-    def _measure_size(self, like: Tensor) -> Tensor:
+    def _measure_size(self, prototype: Tensor) -> Tensor:
         """(n_voxels,), or empty if the feature model gave no spot."""
         if self._spot is None:
-            return like.new_empty(0)
-        parameters = self._parameters_in_cells(like.device)
-        frames = every_frame(self._with_frames(self._spot.to(like.device)))
+            return prototype.new_empty(0)
+        parameters = self._parameters_in_cells(prototype.device)
+        frames = every_frame(self._with_frames(self._spot.to(prototype.device)))
         frames = Frames(frames.maps, frames.index.to(parameters.device), frames.present.to(parameters.device))
-        spot = widen(frames.maps).flatten(0, -3).sum(0)
+        spot = to_float64(frames.maps).flatten(0, -3).sum(0)
         cells = spot_sizes(lambda moved: self._shapes(frames, moved)[0], spot, parameters)
-        sizes = cells.to(like.dtype).to(like.device) * self.cell_size
+        sizes = cells.to(prototype.dtype).to(prototype.device) * self.cell_size
         return torch.where(self.sigma.isnan(), torch.nan, sizes)
 
     def _parameters_in_cells(self, device: torch.device) -> Tensor:
         """Float64 (n_voxels, 6). Voxels without a fit get ones, and have no gain."""
-        *lengths, c, n, delay = (widen(getattr(self, name).to(device)) for name in PARAMETERS)
-        cells = [length / widen(self.cell_size).to(length) for length in lengths]
+        *lengths, c, n, delay = (to_float64(getattr(self, name).to(device)) for name in PARAMETERS)
+        cells = [length / to_float64(self.cell_size).to(length) for length in lengths]
         return torch.stack([*cells, c, n, delay], 1).nan_to_num(1)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
@@ -273,17 +273,17 @@ class FieldHead(Head):
                 f"the {self.takes} have {tuple(frames.maps.shape[-2:])} cells, but had {tuple(self.stimulated.shape)} "
                 "in training"
             )
-        like = frames.maps
-        parameters = self._parameters_in_cells(like.device)
+        prototype = frames.maps
+        parameters = self._parameters_in_cells(prototype.device)
         place = parameters.device
-        shapes = self._shapes(Frames(like, frames.index.to(place), frames.present.to(place)), parameters)
+        shapes = self._shapes(Frames(prototype, frames.index.to(place), frames.present.to(place)), parameters)
         # Two steps each: MPS refuses to widen a tensor even on its way to the CPU.
-        gain = widen(self.gain.to(shapes.device))
-        baseline = widen(self.baseline.to(shapes.device))
-        limits = widen(self.limits.to(shapes.device))
+        gain = to_float64(self.gain.to(shapes.device))
+        baseline = to_float64(self.baseline.to(shapes.device))
+        limits = to_float64(self.limits.to(shapes.device))
         responses = shapes * gain + baseline
-        return responses.clamp(*limits).to(like.dtype).to(like.device)
+        return responses.clamp(*limits).to(prototype.dtype).to(prototype.device)
 
     def _shapes(self, frames: Frames, parameters: Tensor) -> Tensor:
         """Responses (n, n_voxels) at a gain of 1."""
-        return self.problem.cascade.predict(dataclasses.replace(frames, maps=widen(frames.maps)), parameters)
+        return self.problem.cascade.predict(dataclasses.replace(frames, maps=to_float64(frames.maps)), parameters)

@@ -6,11 +6,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from brainenc.core.blocks import Columns
-from brainenc.core.devices import exactly
+from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import first_few, warn_unconverged
 from brainenc.heads.scaling import scale_features, scale_responses
 from brainenc.heads.sparse import SparseHead
-from brainenc.heads.vectors import LinearHead, stored, training_arrays
+from brainenc.heads.vectors import LinearHead, as_buffer, training_arrays
 from brainenc.solvers.sparse.lasso import LassoProblem
 
 
@@ -51,7 +51,7 @@ class Lasso(SparseHead, LinearHead):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"scaling": self.scaling}
 
-    @exactly
+    @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels) on features (n, n_features), on the features' device. Maps are flattened."""
         x, y = training_arrays(features, responses)
@@ -64,7 +64,7 @@ class Lasso(SparseHead, LinearHead):
                 f"{first_few(failed)}); raise the penalty, or remove features that nearly repeat others"
             )
         self._note_scaling([inputs], y)
-        self.term_weights = stored(found["weights"], x) * stored(targets.std, x)[self._term_voxels()]
+        self.term_weights = as_buffer(found["weights"], x) * as_buffer(targets.std, x)[self._term_voxels()]
         return self
 
     @property

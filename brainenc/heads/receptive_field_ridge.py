@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from brainenc.core.arrays import centred_steps
 from brainenc.core.blocks import Columns, over_voxels
-from brainenc.core.devices import exactly
+from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, one_of, positive_number, positive_numbers, warn, whole_number
-from brainenc.core.memory import chunks, most
+from brainenc.core.memory import chunks, items_that_fit
 from brainenc.features.base import map_stacks
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import divisors, scale_features, scale_responses
-from brainenc.heads.vectors import LinearHead, stored, training_arrays
+from brainenc.heads.vectors import LinearHead, as_buffer, training_arrays
 from brainenc.solvers.ridge.map_pooling import MapStack, spread
 from brainenc.solvers.ridge.pooled import FieldSearch
 
@@ -94,7 +94,7 @@ class ReceptiveFieldRidge(LinearHead):
             raise InputError(f"the features and the head disagree on field_of_view: {sorted(given)}; give one value")
         self._connected = map_stacks(features, shape), next(iter(known), None)
 
-    @exactly
+    @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels) on maps, or on a connected feature model's outputs, on their device."""
         x, y = training_arrays(features, responses)
@@ -114,7 +114,7 @@ class ReceptiveFieldRidge(LinearHead):
             return own | {"fields": fits.fields.T, "least": least, "at_edge": best == fits.loss.shape[1] - 1}
 
         recipe = [self.alphas, self.scaling, repr(stacks), search.x, search.y, search.sizes, x, *folds]
-        found = over_voxels(fit, y, recipe, most(x[0].nbytes / 2))  # each block decomposes every field anew
+        found = over_voxels(fit, y, recipe, items_that_fit(x[0].nbytes / 2))  # each block decomposes every field anew
         left = (len(x) - 1 - found["degrees"]).clamp_min(1)
         noise = found["squares"] / left
         cv_error = found["least"] if by_folds else noise * len(x) / left
@@ -123,7 +123,7 @@ class ReceptiveFieldRidge(LinearHead):
         self._stacks = stacks
         self.fields = found["fields"].T.contiguous()
         self.penalties = self._where_fitted(found["alphas"])
-        self.channel_weights = (found["weights"].T * stored(targets.std, x)).contiguous()
+        self.channel_weights = (found["weights"].T * as_buffer(targets.std, x)).contiguous()
         self.side = x.new_tensor(degrees or 1)
         self.in_degrees = torch.tensor(degrees is not None, device=x.device)
         warn_at_grid_edge(self.alphas, self.cv_score, found["at_edge"])
@@ -183,7 +183,7 @@ class ReceptiveFieldRidge(LinearHead):
             )
         return stacks, degrees or self.field_of_view
 
-    def _search(self, stacks: list[MapStack], side: float, like: Tensor) -> FieldSearch:
+    def _search(self, stacks: list[MapStack], side: float, prototype: Tensor) -> FieldSearch:
         finest = max(stacks, key=lambda stack: stack.rows * stack.columns)
         longer = max(finest.rows, finest.columns)
         n_centres = self.n_centres or min(MOST_CENTRES, 2 * longer - 1)
@@ -191,12 +191,12 @@ class ReceptiveFieldRidge(LinearHead):
 
         def centres(cells: int, middle: float) -> Tensor:
             count = 1 + round((n_centres - 1) * (cells - 1) / (longer - 1))
-            return middle + step * centred_steps(count, like)
+            return middle + step * centred_steps(count, prototype)
 
         smallest = min(max(finest.cell, step) / 2, LARGEST_SIZE)
         n_sizes = 1 + math.ceil(math.log(LARGEST_SIZE / smallest) / math.log(SIZE_STEP))
         sizes = np.geomspace(smallest, LARGEST_SIZE, n_sizes) if self.sizes is None else np.divide(self.sizes, side)
-        alphas = None if self.alphas is None else like.new_tensor(sorted(set(self.alphas), reverse=True))
+        alphas = None if self.alphas is None else prototype.new_tensor(sorted(set(self.alphas), reverse=True))
         x = centres(finest.columns, finest.x)
         y = centres(finest.rows, finest.y)
-        return FieldSearch(stacks, x, y, like.new_tensor(sizes), alphas, partial(divisors, method=self.scaling))
+        return FieldSearch(stacks, x, y, prototype.new_tensor(sizes), alphas, partial(divisors, method=self.scaling))

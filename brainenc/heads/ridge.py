@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import CPU, as_tensor, to_numpy
-from brainenc.core.devices import exactly
+from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, one_of, whole_number
 from brainenc.data.splits import group_codes
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import Scaled, ScaledWithGradient, scale_features, scale_responses
-from brainenc.heads.vectors import LinearHead, stored, training_arrays
+from brainenc.heads.vectors import LinearHead, as_buffer, training_arrays
 from brainenc.solvers.ridge.dual import Criterion, RidgeSolution, VoxelFits, solve_ridge
 from brainenc.solvers.ridge.gradient import Folds, HeldOutError, Singles
 from brainenc.solvers.ridge.primal import solve_primal, suits_primal
@@ -88,16 +88,20 @@ class Ridge(LinearHead):
         assert isinstance(solution, RidgeSolution)
         spectrum = solution.spectrum
         folds = _folds(criterion, groups, len(x), self.n_folds)
-        like = spectrum.left
+        prototype = spectrum.left
         scheme: Singles | Folds = Singles(spectrum, pooled=criterion == "gcv")
         if folds is not None:
-            scheme = Folds(spectrum, [fold.to(like.device) for fold in folds])
-        scaled = ScaledWithGradient.apply(x.reshape(len(x), -1), inputs, self.scaling).to(like.device).to(like.dtype)
-        data = Projection.of(targets.values.to(like.device).to(like.dtype), spectrum)
+            scheme = Folds(spectrum, [fold.to(prototype.device) for fold in folds])
+        scaled = (
+            ScaledWithGradient.apply(x.reshape(len(x), -1), inputs, self.scaling)
+            .to(prototype.device)
+            .to(prototype.dtype)
+        )
+        data = Projection.of(targets.values.to(prototype.device).to(prototype.dtype), spectrum)
         on_default_grid = self.alphas is None and self.voxel_alphas is None
         return HeldOutError.apply(scaled, data, solution.alphas, scheme, on_default_grid).to(x.dtype).to(x.device)
 
-    @exactly
+    @without_tf32_or_gradients
     def _fit(self, features: Any, responses: Any, groups: Any, may_stream: bool) -> tuple[Scaled, Scaled, VoxelFits]:
         x, y = training_arrays(features, responses)
         alphas = self._candidates(y.shape[1])
@@ -117,10 +121,10 @@ class Ridge(LinearHead):
 
         self._note_statistics(targets, x, solution.degrees_of_freedom, solution.noise_variance, solution.cv_error)
         self._note_scaling([inputs], y)
-        self.basis = stored(basis, x)
-        self.rotation = stored(rotation, x)
-        self.coefficients = stored(solution.coefficients, x).mul_(stored(targets.std, x))
-        self.penalty_grid = stored(solution.grid[:, 0] if self.voxel_alphas is None else None, x)
+        self.basis = as_buffer(basis, x)
+        self.rotation = as_buffer(rotation, x)
+        self.coefficients = as_buffer(solution.coefficients, x).mul_(as_buffer(targets.std, x))
+        self.penalty_grid = as_buffer(solution.grid[:, 0] if self.voxel_alphas is None else None, x)
         self.penalties = self._where_fitted(solution.alphas)
         if len(self.penalty_grid) > 1:
             warn_at_grid_edge(self.alphas, self.cv_score, self.penalties == self.penalty_grid[0])

@@ -12,7 +12,7 @@ from brainenc.core.blocks import Columns, over_voxels
 from brainenc.core.errors import InputError, one_of, whole_number
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import Scaled
-from brainenc.heads.vectors import VectorHead, stored
+from brainenc.heads.vectors import VectorHead, as_buffer
 from brainenc.solvers.sparse.paths import AicSearch, BicSearch, MakeProblem, SparseProblem, cross_validate, fold_errors
 
 CRITERIA = ("auto", "aic", "bic", "kfold")
@@ -144,20 +144,20 @@ class SparseHead(VectorHead):
                 search.record(voxels, *column)
         return Choice(search.choice(), unit, search, None)
 
-    def _note_terms(self, found: Columns, targets: Scaled, like: Tensor) -> None:
-        n = len(like)
+    def _note_terms(self, found: Columns, targets: Scaled, prototype: Tensor) -> None:
+        n = len(prototype)
         squares = found["squares"]
         degrees = found["counts"].to(squares) * self._degrees_each
         if self.cv != "bic":  # which reports what it charged, as the paper does
             degrees = found.get("degrees", degrees).to(squares)
         left = (n - 1 - degrees).clamp_min(1)
         gcv = torch.where(degrees < n - 1, n * squares / left.square(), torch.inf)  # a saturated model shows nothing
-        self._note_statistics(targets, like, degrees, squares / left, found.get("cv", gcv))
-        self.offsets = _offsets(found["counts"]).to(like.device)
-        self.term_features = found["features"].to(like.device)
+        self._note_statistics(targets, prototype, degrees, squares / left, found.get("cv", gcv))
+        self.offsets = _offsets(found["counts"]).to(prototype.device)
+        self.term_features = found["features"].to(prototype.device)
         self.penalties, self.training_r2 = self._where_fitted(found["penalties"]), self._where_fitted(1 - squares / n)
         self.bic_offsets = _offsets(found["n_sizes"])
-        self.bic_values = stored(found["bic"], like)
+        self.bic_values = as_buffer(found["bic"], prototype)
         if self.alphas is not None:
             warn_at_grid_edge(self.alphas, self.cv_score, self.penalties <= min(self.alphas) * (1 + 1e-6))
 

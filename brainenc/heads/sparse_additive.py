@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from brainenc.core.blocks import Columns
-from brainenc.core.devices import exactly
+from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import first_few, number_between, positive_number, warn_unconverged, whole_number
 from brainenc.heads.scaling import scale_responses
 from brainenc.heads.sparse import SparseHead
-from brainenc.heads.vectors import feature_rows, stored, training_arrays
+from brainenc.heads.vectors import as_buffer, feature_rows, training_arrays
 from brainenc.solvers.sparse.backfitting import MOST_SWEEPS, AdditiveProblem, Functions
 from brainenc.solvers.sparse.splines import N_KNOTS, evaluate
 
@@ -59,7 +59,7 @@ class SparseAdditive(SparseHead):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {key: getattr(self, key) for key in ("n_screened", "degrees", "tolerance")}
 
-    @exactly
+    @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         """Fit responses (n, n_voxels) on features (n, n_features), on the features' device. Maps are flattened."""
         x, y = training_arrays(features, responses)
@@ -71,7 +71,7 @@ class SparseAdditive(SparseHead):
                 f"backfitting did not settle within {MOST_SWEEPS} sweeps for {len(failed)} of {y.shape[1]} voxels "
                 f"(columns {first_few(failed)}); raise the penalty or the tolerance"
             )
-        std = stored(targets.std, x)[self._term_voxels(), None]
+        std = as_buffer(targets.std, x)[self._term_voxels(), None]
         self.knots = found["knots"]
         self.feature_mean = x.mean(0)
         self.values = found["values"] * std

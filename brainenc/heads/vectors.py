@@ -40,27 +40,29 @@ def feature_rows(features: Any, n_features: int) -> Tensor:
     return x
 
 
-def stored(values: Tensor | None, like: Tensor) -> Tensor:
+def as_buffer(values: Tensor | None, prototype: Tensor) -> Tensor:
     """A result as a buffer, with the features' type and device."""
-    return like.new_empty(0) if values is None else values.to(like.dtype).to(like.device).contiguous()
+    return prototype.new_empty(0) if values is None else values.to(prototype.dtype).to(prototype.device).contiguous()
 
 
 class VectorHead(Head):
     """A head that is fitted to z-scored responses."""
 
-    def _note_statistics(self, targets: Scaled, like: Tensor, degrees: Tensor, noise: Tensor, cv_error: Tensor) -> None:
+    def _note_statistics(
+        self, targets: Scaled, prototype: Tensor, degrees: Tensor, noise: Tensor, cv_error: Tensor
+    ) -> None:
         """Fill in what every head reports. `noise` and `cv_error` are shares of each voxel's variance."""
         usable = targets.std > 0
-        self.response_mean = stored(targets.mean, like)
+        self.response_mean = as_buffer(targets.mean, prototype)
         zero_or_nan = self.response_mean * 0
-        self.response_std = torch.where(usable, stored(targets.std, like), zero_or_nan)
-        self.degrees_of_freedom = torch.where(usable, stored(degrees, like), zero_or_nan)
-        self.noise_variance = stored(noise, like) * self.response_std.square()
+        self.response_std = torch.where(usable, as_buffer(targets.std, prototype), zero_or_nan)
+        self.degrees_of_freedom = torch.where(usable, as_buffer(degrees, prototype), zero_or_nan)
+        self.noise_variance = as_buffer(noise, prototype) * self.response_std.square()
         self.cv_score = self._where_fitted(1 - cv_error)
 
     def _where_fitted(self, values: Tensor) -> Tensor:
         """Values (..., n_voxels) as a buffer, with NaN for the voxels that were constant or broken."""
-        return torch.where(self.response_std > 0, stored(values, self.response_std), torch.nan)
+        return torch.where(self.response_std > 0, as_buffer(values, self.response_std), torch.nan)
 
 
 class LinearHead(VectorHead):
@@ -84,15 +86,15 @@ class LinearHead(VectorHead):
 
     def _note_scaling(self, bands: list[Scaled], responses: Tensor, with_limits: bool = False) -> None:
         """Follows `_note_statistics`. Each band is a run of features that was scaled on its own."""
-        self.feature_mean = like = torch.cat([band.mean for band in bands])
+        self.feature_mean = prototype = torch.cat([band.mean for band in bands])
         self.feature_scale = torch.cat([band.scale for band in bands])
         zscored = self.scaling == "zscore" and not with_limits
         limits = None
         if with_limits or self.scaling != "none":
             limits = torch.cat([extrapolation_limits(band, zscored) for band in bands])
-        self.feature_limit = stored(limits, like)
+        self.feature_limit = as_buffer(limits, prototype)
         extremes = torch.stack([responses.amin(0), responses.amax(0)])
-        self.response_range = stored(extremes, like) + self.response_mean * 0
+        self.response_range = as_buffer(extremes, prototype) + self.response_mean * 0
 
     def forward(self, features: Tensor) -> Tensor:
         """Features (n, n_features) -> responses (n, n_voxels), differentiably."""

@@ -106,13 +106,15 @@ class Canvas:
         return "degrees" if self.field_of_view else "image sides"
 
     @property
-    def like(self) -> Tensor:
+    def prototype(self) -> Tensor:
         """A tensor of the model's type, on its device."""
         return self.model.head.response_mean
 
     def coordinates(self) -> tuple[Tensor, Tensor]:
         """y (height,) of the rows and x (width,) of the columns, in `unit` from the centre."""
-        return -self.pixel * centred_steps(self.size[0], self.like), self.pixel * centred_steps(self.size[1], self.like)
+        return -self.pixel * centred_steps(self.size[0], self.prototype), self.pixel * centred_steps(
+            self.size[1], self.prototype
+        )
 
     def images(self, patterns: Tensor) -> Tensor:
         """Deviations from the background, in shares of the range -> pixel values."""
@@ -132,14 +134,14 @@ class Canvas:
         self, count: int, draw: Callable[[slice], Tensor], description: str, voxels: Tensor | None = None
     ) -> Tensor:
         """The responses (count, n_voxels) less that to a blank, to patterns that `draw` makes some at a time."""
-        blank = self.respond(self.like.new_zeros(1, *self.size))
+        blank = self.respond(self.prototype.new_zeros(1, *self.size))
         kept = slice(None) if voxels is None else voxels
         parts = in_blocks(lambda rows: (self.respond(draw(rows)) - blank)[:, kept], count, self.bytes_each, description)
         return gather(parts, count)
 
     @property
     def bytes_each(self) -> int:
-        return 64 * math.prod((*self.layout, *self.size)) + 4 * self.like.nbytes
+        return 64 * math.prod((*self.layout, *self.size)) + 4 * self.prototype.nbytes
 
     def voxel_indices(self, voxels: object) -> Tensor:
         """Checked columns (n,); all for None."""
@@ -147,7 +149,7 @@ class Canvas:
         own = np.arange(count) if voxels is None else np.atleast_1d(to_numpy(voxels))
         if own.ndim != 1 or not own.size or own.dtype.kind not in "iu" or own.min() < 0 or own.max() >= count:
             raise InputError(f"voxels must be one or more columns from 0 to {count - 1}; got {voxels!r:.60}")
-        return torch.from_numpy(own.astype(np.int64)).to(self.like.device)
+        return torch.from_numpy(own.astype(np.int64)).to(self.prototype.device)
 
 
 def _degrees(model: EncodingModel, given: float | None) -> float | None:

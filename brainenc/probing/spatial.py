@@ -54,22 +54,24 @@ def map_fields(
     """For all voxels or some columns, from points at up to `n_positions` places along the longer side."""
     canvas = Canvas.of(model, field_of_view)
     longer = max(canvas.size)
-    like = canvas.like
+    prototype = canvas.prototype
     width = max(1, longer // POINTS_A_SIDE)
     count = whole_number("n_positions", n_positions, minimum=3)
     profiles = []
     for side in canvas.size:
         n = min(side, max(2, round(count * side / longer)))
         first = (
-            ((torch.arange(n, device=like.device) + 0.5) * side / n - width / 2).round().clamp(0, max(side - width, 0))
+            ((torch.arange(n, device=prototype.device) + 0.5) * side / n - width / 2)
+            .round()
+            .clamp(0, max(side - width, 0))
         )
-        offsets = torch.arange(side, device=like.device) - first[:, None]
-        profiles.append(((offsets >= 0) & (offsets < width)).to(like))
+        offsets = torch.arange(side, device=prototype.device) - first[:, None]
+        profiles.append(((offsets >= 0) & (offsets < width)).to(prototype))
     rows, columns = profiles
     height = (canvas.highest - canvas.background) / canvas.span
 
     def points(part: slice) -> Tensor:
-        place = torch.arange(part.start, part.stop, device=like.device)
+        place = torch.arange(part.start, part.stop, device=prototype.device)
         return height * rows[place // len(columns), :, None] * columns[place % len(columns), None]
 
     evoked = canvas.evoked(len(rows) * len(columns), points, "points", canvas.voxel_indices(voxels))
@@ -77,7 +79,7 @@ def map_fields(
     y, x = (own @ places / own.sum(1) for own, places in zip(profiles, canvas.coordinates(), strict=True))
     parts = [
         _fit(maps[part], x / canvas.side, y / canvas.side)
-        for part in cache_chunks(len(maps), 12 * maps[0].nbytes, like.device)
+        for part in cache_chunks(len(maps), 12 * maps[0].nbytes, prototype.device)
     ]
     parameters, explained, at_bound = (torch.cat(own) for own in zip(*parts, strict=True))
     parameters = torch.where(explained.isnan()[:, None], torch.nan, parameters)

@@ -93,12 +93,12 @@ def reconstruct(
     """
     canvas = Canvas.of(model)
     head = model.head
-    measured = to_device(as_responses(responses), canvas.like.device).to(canvas.like.dtype)
+    measured = to_device(as_responses(responses), canvas.prototype.device).to(canvas.prototype.dtype)
     if measured.shape[1] != head.n_voxels:
         raise InputError(f"responses have {measured.shape[1]} voxels, but the model has {head.n_voxels}")
     own = best_voxels(head.cv_score, measured, whole_number("n_voxels", n_voxels)).to(measured.device)
     weights = 1 / torch.maximum(head.noise_variance[own], 1e-3 * head.response_std[own].square())
-    (up, fy), (across, fx) = (_cosines(side, canvas.like) for side in canvas.size)
+    (up, fy), (across, fx) = (_cosines(side, canvas.prototype) for side in canvas.size)
     spectrum = (1 + fy[:, None].square() + fx.square()) ** (-number_between("smoothness", smoothness, 0, 4) / 2)
     spectrum *= canvas.usual_contrast / spectrum.square().mean().sqrt()
     parts = []
@@ -166,11 +166,11 @@ def _rms(patterns: Tensor) -> Tensor:
 
 def _white_noise(canvas: Canvas, count: int, seed: int) -> Tensor:
     draws = np.random.default_rng(whole_number("seed", seed, minimum=0)).standard_normal((count, *canvas.size))
-    return torch.from_numpy(draws).to(canvas.like.dtype).to(canvas.like.device)
+    return torch.from_numpy(draws).to(canvas.prototype.dtype).to(canvas.prototype.device)
 
 
-def _cosines(side: int, like: Tensor) -> tuple[Tensor, Tensor]:
+def _cosines(side: int, prototype: Tensor) -> tuple[Tensor, Tensor]:
     """The orthonormal cosine basis (side, side), and the differences' gain for each row, about its cycles per side."""
-    steps = torch.arange(side, dtype=like.dtype, device=like.device)
+    steps = torch.arange(side, dtype=prototype.dtype, device=prototype.device)
     basis = torch.nn.functional.normalize((math.pi * steps[:, None] * (steps + 0.5) / side).cos(), dim=1)
     return basis, (math.pi * steps / (2 * side)).sin() * side / math.pi

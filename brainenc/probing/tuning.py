@@ -79,14 +79,15 @@ def grating_tuning(
 ) -> GratingTuning:
     """`contrast` is RMS, as a share of the range: by default the training images' median, if that fits."""
     canvas = _with_contrast(Canvas.of(model, field_of_view))
-    like = canvas.like
+    prototype = canvas.prototype
     own = canvas.voxel_indices(voxels)
     density = whole_number("steps_an_octave", steps_an_octave)
     n_frequencies = 1 + max(0, math.floor(density * math.log2(max(canvas.size) / SHORTEST_WAVELENGTH)))
-    frequencies = 2 ** (torch.arange(n_frequencies, device=like.device).to(like) / density) / canvas.side
+    frequencies = 2 ** (torch.arange(n_frequencies, device=prototype.device).to(prototype) / density) / canvas.side
     count = whole_number("n_orientations", n_orientations, minimum=3)
     angles, phases = (
-        torch.arange(n, device=like.device).to(like) * turn / n for n, turn in ((count, math.pi), (N_PHASES, math.tau))
+        torch.arange(n, device=prototype.device).to(prototype) * turn / n
+        for n, turn in ((count, math.pi), (N_PHASES, math.tau))
     )
     room = min(canvas.background - canvas.lowest, canvas.highest - canvas.background) / canvas.span
     amplitude = (
@@ -106,7 +107,7 @@ def grating_tuning(
     )
     responses = by_phase.mean(3) + torch.hypot(by_phase @ phases.cos(), by_phase @ phases.sin()) * 2 / N_PHASES
     profile = responses.nan_to_num().amax(2)
-    each = torch.arange(len(own), device=like.device)
+    each = torch.arange(len(own), device=prototype.device)
     peak, level = profile.max(1)
     before = profile[each, (level + -1).clamp(0, n_frequencies - 1)]
     after = profile[each, (level + 1).clamp(0, n_frequencies - 1)]
@@ -198,7 +199,9 @@ def _with_contrast(canvas: Canvas) -> Canvas:
 
 def _noise(canvas: Canvas, n_draws: int, seed: int) -> Tensor:
     """(2 n_draws, height, width) of unit variance. With their negatives, a linear response averages to exactly 0."""
-    draws = torch.from_numpy(pink_noise(n_draws, canvas.size, seed)).to(canvas.like.dtype).to(canvas.like.device)
+    draws = (
+        torch.from_numpy(pink_noise(n_draws, canvas.size, seed)).to(canvas.prototype.dtype).to(canvas.prototype.device)
+    )
     return torch.cat([draws, -draws])
 
 

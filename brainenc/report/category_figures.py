@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from brainenc.decoding.categories import roc
-from brainenc.report.figures import BLUE, COLOURS, GREY, MOST_DOTS, VERMILION, WIDTH, plain
+from brainenc.report.figures import BLUE, COLOURS, GREY, MOST_DOTS, VERMILION, WIDTH, despine
 from brainenc.scenes.decoding import PRESENT
 from brainenc.scenes.search import CategorySearch
 
@@ -37,7 +37,7 @@ def region_weights(summary: dict[str, Any]) -> Figure:
 
 def against_null(r: np.ndarray, null: np.ndarray) -> Figure:
     figure = Figure((WIDTH, 3.2), layout="constrained")
-    axes = plain(figure.subplots())
+    axes = despine(figure.subplots())
     shown = np.random.default_rng(0).permutation(len(r))[: 2 * MOST_DOTS]
     axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     axes.scatter(null[shown], r[shown], s=7, c=BLUE, alpha=0.4, linewidths=0)
@@ -54,7 +54,7 @@ def decoding_scores(decoding: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
     )
     for axes, (name, label, level) in zip(figure.subplots(1, 3), panels, strict=True):
         values = arrays[f"decoding/{name}"]
-        plain(axes).hist(values[np.isfinite(values)].round(6), 16, color=BLUE)
+        despine(axes).hist(values[np.isfinite(values)].round(6), 16, color=BLUE)
         axes.axvline(level, color=VERMILION)
         axes.set(xlabel=label, ylabel="scenes" if name == "accuracy" else "")
     return figure
@@ -64,7 +64,7 @@ def decoded_scenes(examples: list[dict[str, Any]]) -> Figure:
     n_rows = math.ceil(len(examples) / 3)
     figure = Figure((WIDTH, 0.7 + 1.5 * n_rows), layout="constrained")
     for place, example in enumerate(examples):
-        axes = plain(figure.add_subplot(n_rows, 3, place + 1))
+        axes = despine(figure.add_subplot(n_rows, 3, place + 1))
         steps = np.arange(len(example["decoded"]))
         axes.bar(steps - 0.2, example["inferred"], 0.4, color=GREY, label="from the labels")
         axes.bar(steps + 0.2, example["decoded"], 0.4, color=BLUE, label="from the voxels")
@@ -82,7 +82,7 @@ def roc_curves(summary: dict[str, Any], arrays: dict[str, np.ndarray]) -> Figure
     n_rows = math.ceil(len(categories) / 5)
     figure = Figure((WIDTH, 1 + 1.45 * n_rows), layout="constrained")
     for place, category in enumerate(categories):
-        axes = plain(figure.add_subplot(n_rows, 5, place + 1))
+        axes = despine(figure.add_subplot(n_rows, 5, place + 1))
         present = arrays["decoding/inferred"][:, category] > PRESENT
         axes.plot([0, 1], [0, 1], ":", color=GREY, linewidth=0.8)
         for decoder, scores, colour in zip(
@@ -129,7 +129,7 @@ def voxel_settings(search: CategorySearch, voxels: dict[str, np.ndarray]) -> Fig
     rows = np.searchsorted(search.n_categories, voxels["n_categories"][kept])
     np.add.at(counts, (rows, np.searchsorted(search.vocabulary_sizes, voxels["vocabulary_size"][kept])), 1)
     figure.colorbar(_heat_map(preferred, search, counts), label="voxels")
-    plain(gains).axline((0.3, 0.3), slope=1, color=GREY, linewidth=0.8)
+    despine(gains).axline((0.3, 0.3), slope=1, color=GREY, linewidth=0.8)
     gains.scatter(voxels["pearson_r_at_peak"][kept], voxels["pearson_r"][kept], s=7, c=BLUE, alpha=0.4, linewidths=0)
     gains.set(xlabel="r at the common setting", ylabel="r at the voxel's own")
     return figure

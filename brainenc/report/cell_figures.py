@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from brainenc.core.arrays import to_numpy
 from brainenc.evaluation.cells import UNITS, CellProperties
-from brainenc.report.figures import BLUE, VERMILION, WIDTH, plain
+from brainenc.report.figures import BLUE, VERMILION, WIDTH, despine
 
 
 def mosaic(cells: CellProperties) -> Figure:
@@ -45,7 +45,7 @@ def preference_maps(cells: CellProperties) -> Figure:
 def tuning_curves(cells: CellProperties) -> Figure:
     figure = Figure((WIDTH, 4.6), layout="constrained")
     for axes, (name, tuning) in zip(figure.subplots(2, 2, sharey=True).flat, cells.tuning.items(), strict=True):
-        plain(axes).plot(tuning.changes, tuning.simple, color=BLUE, label="simple cells")
+        despine(axes).plot(tuning.changes, tuning.simple, color=BLUE, label="simple cells")
         axes.plot(tuning.changes, tuning.complex, "--", color=VERMILION, label="complex cells")
         axes.set_xlabel(f"change of {name} ({UNITS[name]})")
     axes.set_ylim(bottom=0)
@@ -56,7 +56,7 @@ def tuning_curves(cells: CellProperties) -> Figure:
 
 def learning_curve(losses: np.ndarray) -> Figure:
     figure = Figure((WIDTH, 2.4), layout="constrained")
-    axes = plain(figure.subplots())
+    axes = despine(figure.subplots())
     axes.plot(np.arange(1, len(losses) + 1), losses, color=BLUE, linewidth=0.8)
     axes.set(xlabel="step", ylabel="mean log(1 + c)")
     return figure

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from brainenc.report.figures import BLUE, COLOURS, GREY, VERMILION, WIDTH, legend, plain, set_size_axis
+from brainenc.report.figures import BLUE, COLOURS, GREY, VERMILION, WIDTH, despine, legend, set_size_axis
 from brainenc.report.wording import SCORE_NAMES, regions
 
 MOST_PANELS = 12
@@ -26,7 +26,7 @@ def scatters(scores: dict[str, np.ndarray], metrics: dict[str, Any]) -> Figure:
     scored = np.flatnonzero(~np.isnan(next(iter(scores.values()))))
     shown = np.random.default_rng(0).permutation(scored)[:MOST_DOTS]
     for place, pair in enumerate(pairs):
-        axes = plain(figure.add_subplot(n_rows, n_columns, place + 1))
+        axes = despine(figure.add_subplot(n_rows, n_columns, place + 1))
         y = scores[pair["run"]][shown].clip(LOWEST_SHOWN)
         x = scores[pair["rival"]][shown].clip(LOWEST_SHOWN)
         colours = np.where((np.maximum(x, y) > threshold) & (x != y), np.where(y > x, BLUE, VERMILION), "#aaaaaa")
@@ -75,7 +75,7 @@ def above_threshold(metrics: dict[str, Any]) -> Figure:
         axes.set_xticks(
             range(len(groups)), [name[:12] for name in groups], parse_math=False, rotation=45 * (len(groups) > 4)
         )
-        plain(axes).set_ylabel(label)
+        despine(axes).set_ylabel(label)
     legend(figure, figure.axes[0])
     return figure
 
@@ -83,7 +83,7 @@ def above_threshold(metrics: dict[str, Any]) -> Figure:
 def identification_bands(found: dict[str, Any]) -> Figure:
     figure = Figure((WIDTH, 3.5 + 0.1 * len(found["accuracy"])), layout="constrained")
     sizes = np.array(found["set_sizes"])
-    axes = plain(figure.subplots())
+    axes = despine(figure.subplots())
     for place, (name, own) in enumerate(found["accuracy"].items()):
         middle = 100 * (1 - np.array(own["by_set_size"]))
         low = 100 * (1 - np.array(own["low"]))

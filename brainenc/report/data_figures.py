@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from brainenc.bold.amplitudes import Amplitudes
 from brainenc.core.arrays import spaced_rows
 from brainenc.data.geometry import Geometry
-from brainenc.report.figures import BLUE, GREY, WIDTH, plain
+from brainenc.report.figures import BLUE, GREY, WIDTH, despine
 
 SHEET_COLUMNS = 8
 MOST_SLICES = 12
@@ -96,13 +96,13 @@ def hrf_and_accuracy(found: Amplitudes) -> Figure:
     score = found.left_out_score
     ranked = np.arange(len(found.rho)) if score is None else np.argsort(-score, kind="stable")
     curves = found.hrf[:, ranked[~np.isnan(found.rho[ranked])][:N_HRFS]]
-    axes = plain(figure.add_subplot(1, 2, 1))
+    axes = despine(figure.add_subplot(1, 2, 1))
     axes.axhline(0, color=GREY, linewidth=0.6)
     axes.plot(found.hrf_times, curves, color=BLUE, alpha=0.25, linewidth=0.8)
     axes.plot(found.hrf_times, np.median(curves, 1), color="black")
     axes.set(xlabel="time from the onset (s)", ylabel="response (peak = 1)")
     if score is not None:
-        axes = plain(figure.add_subplot(1, 2, 2))
+        axes = despine(figure.add_subplot(1, 2, 2))
         axes.hist(score[np.isfinite(score)].clip(-0.5), 50, color=BLUE, log=True)
         axes.set(xlabel="left-out coefficient of determination", ylabel="voxels")
     return figure

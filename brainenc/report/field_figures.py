@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from brainenc.evaluation.fields import value_at_eccentricity
 from brainenc.evaluation.held_out import HeldOut
-from brainenc.report.figures import BLUE, COLOURS, GREY, MOST_DOTS, WIDTH, legend, plain
+from brainenc.report.figures import BLUE, COLOURS, GREY, MOST_DOTS, WIDTH, despine, legend
 
 MOST_CLASSES = 12
 
@@ -15,7 +15,7 @@ MOST_CLASSES = 12
 def fields(voxels: dict[str, np.ndarray], kept: np.ndarray, rois: list[str], unit: str) -> Figure:
     """The `kept` voxels' centres, and their sizes against eccentricity with each region's least-squares line."""
     figure = Figure((WIDTH, 3.4), layout="constrained")
-    places, sizes = (plain(axes) for axes in figure.subplots(1, 2))
+    places, sizes = (despine(axes) for axes in figure.subplots(1, 2))
     rng = np.random.default_rng(0)
     groups = {name: voxels["roi"] == name for name in rois} if 1 < len(rois) <= len(COLOURS) else {"": kept}
     for (name, members), colour in zip(groups.items(), COLOURS, strict=False):
@@ -47,7 +47,7 @@ def profiles(held_out: HeldOut, voxels: np.ndarray, names: list[str] | None, tr:
     edges = np.cumsum([0, *(count for _, count in spans)]) - 0.5
     labelled = 1 < len(spans) <= MOST_CLASSES and len(spans) < len(classes)
     for axes, voxel in zip(panels, voxels, strict=True):
-        plain(axes).plot(steps, held_out.measured[:, voxel], ".", color=GREY, markersize=4, label="measured")
+        despine(axes).plot(steps, held_out.measured[:, voxel], ".", color=GREY, markersize=4, label="measured")
         axes.plot(steps, held_out.predicted[:, voxel], color=BLUE, linewidth=1.2, label="predicted")
         axes.set_ylabel(f"voxel {voxel}")
         for edge in edges[1:-1] if labelled else ():

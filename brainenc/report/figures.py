@@ -20,7 +20,7 @@ def scores_by_roi(r: np.ndarray, rois: np.ndarray | None, names: list[str]) -> F
     """Each voxel's Pearson r as a dot, under each region's median and quartiles."""
     groups = {"all voxels": r} if rois is None else {name: r[rois == name] for name in names}
     figure = Figure((WIDTH, 1.1 + min(0.55, 40 / len(groups)) * len(groups)), layout="constrained")
-    axes = plain(figure.subplots())
+    axes = despine(figure.subplots())
     rng = np.random.default_rng(0)
     for row, scores in enumerate(groups.values()):
         scores = scores[~np.isnan(scores)]
@@ -40,7 +40,7 @@ def best_voxels(held_out: HeldOut, voxels: np.ndarray, r: np.ndarray) -> Figure:
     """Measured against predicted responses, one panel a voxel."""
     figure = Figure((WIDTH, 2.4), layout="constrained")
     for place, voxel in enumerate(voxels):
-        axes = plain(figure.add_subplot(1, 4, place + 1))
+        axes = despine(figure.add_subplot(1, 4, place + 1))
         measured = held_out.measured[:, voxel]
         predicted = held_out.predicted[:, voxel]
         axes.axline((measured.mean(), measured.mean()), slope=1, color=GREY, linewidth=0.8)
@@ -53,7 +53,7 @@ def best_voxels(held_out: HeldOut, voxels: np.ndarray, r: np.ndarray) -> Figure:
 
 def identification_curve(summary: dict[str, Any]) -> Figure:
     figure = Figure((WIDTH, 3.3), layout="constrained")
-    axes = plain(figure.subplots())
+    axes = despine(figure.subplots())
     sizes = np.array(summary["set_sizes"])
     few = len(sizes) <= 10
     for (rule, result), colour, style in zip(summary["rules"].items(), (BLUE, VERMILION), ("-", "--"), strict=False):
@@ -98,6 +98,6 @@ def example_stimuli(images: np.ndarray) -> Figure:
     return figure
 
 
-def plain(axes: Axes) -> Axes:
+def despine(axes: Axes) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     return axes

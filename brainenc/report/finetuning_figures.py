@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from brainenc.report.figures import BLUE, GREY, MOST_DOTS, VERMILION, WIDTH, plain
+from brainenc.report.figures import BLUE, GREY, MOST_DOTS, VERMILION, WIDTH, despine
 
 MOST_PANELS = 9
 PANELS_IN_A_ROW = 3
@@ -16,7 +16,7 @@ PANELS_IN_A_ROW = 3
 def before_and_after(before: np.ndarray, after: np.ndarray) -> Figure:
     """Each voxel's held-out Pearson r under the two models, and the change."""
     figure = Figure((WIDTH, 3.3), layout="constrained")
-    scatter, histogram = map(plain, figure.subplots(1, 2))
+    scatter, histogram = map(despine, figure.subplots(1, 2))
     scored = np.flatnonzero(np.isfinite(before) & np.isfinite(after))
     dots = np.random.default_rng(0).permutation(scored)[: 2 * MOST_DOTS]
     scatter.scatter(before[dots], after[dots], s=7, c=BLUE, alpha=0.35, linewidths=0)
@@ -35,7 +35,7 @@ def learning_curves(record: dict[str, Any]) -> Figure:
     gain = curves["validation_gain"]
     error = curves["validation_standard_error"]
     figure = Figure((WIDTH, 2.8), layout="constrained")
-    training, validation = map(plain, figure.subplots(1, 2))
+    training, validation = map(despine, figure.subplots(1, 2))
     training.plot(steps, curves["objective"], ".-", color=BLUE)
     training.set(ylabel="training objective")
     validation.fill_between(steps, gain - error, gain + error, color=BLUE, alpha=0.2, linewidth=0)
@@ -56,7 +56,7 @@ def parameter_values(parameters: list[dict[str, Any]]) -> Figure:
     n_rows = math.ceil(len(parameters) / PANELS_IN_A_ROW)
     figure = Figure((WIDTH, 0.3 + 1.9 * n_rows), layout="constrained")
     for place, parameter in enumerate(parameters):
-        axes = plain(figure.add_subplot(n_rows, PANELS_IN_A_ROW, place + 1))
+        axes = despine(figure.add_subplot(n_rows, PANELS_IN_A_ROW, place + 1))
         entries = np.arange(parameter["n_values"])
         axes.vlines(entries, parameter["before"], parameter["after"], color=GREY, linewidth=0.8)
         axes.plot(entries, parameter["before"], "o", color=GREY, markerfacecolor="white", label="before")

@@ -12,7 +12,7 @@ from brainenc.evaluation.residuals import ResidualTrends
 from brainenc.heads.sparse import SparseHead
 from brainenc.heads.sparse_additive import SparseAdditive
 from brainenc.report import wording
-from brainenc.report.figures import BLUE, GREY, MOST_DOTS, VERMILION, WIDTH, plain
+from brainenc.report.figures import BLUE, GREY, MOST_DOTS, VERMILION, WIDTH, despine
 
 MOST_CURVES = 300
 MOST_FUNCTIONS = 4
@@ -22,7 +22,7 @@ MARKED_COUNTS = (400, 200, 100)
 def residuals_of_voxels(trends: ResidualTrends, voxels: np.ndarray) -> Figure:
     figure = Figure((WIDTH, 2.3), layout="constrained")
     for place, voxel in enumerate(voxels):
-        axes = plain(figure.add_subplot(1, 4, place + 1))
+        axes = despine(figure.add_subplot(1, 4, place + 1))
         dots = (to_numpy(values[:MOST_DOTS, voxel]) for values in (trends.fitted, trends.residuals))
         axes.scatter(*dots, s=4, c=GREY, alpha=0.35, linewidths=0)  # type: ignore[misc]
         axes.plot(to_numpy(trends.at[:, voxel]), to_numpy(trends.curves[:, voxel]), color=VERMILION, linewidth=2)
@@ -33,7 +33,7 @@ def residuals_of_voxels(trends: ResidualTrends, voxels: np.ndarray) -> Figure:
 
 def residual_curves(trends: ResidualTrends) -> Figure:
     figure = Figure((WIDTH, 2.8), layout="constrained")
-    axes = plain(figure.subplots())
+    axes = despine(figure.subplots())
     at = to_numpy(trends.at[:, trends.curvature.isfinite()])
     curves = to_numpy(trends.curves[:, trends.curvature.isfinite()])
     shown = np.random.default_rng(0).permutation(at.shape[1])[:MOST_CURVES]
@@ -48,7 +48,7 @@ def residual_curves(trends: ResidualTrends) -> Figure:
 def bic_paths(head: SparseHead, voxels: np.ndarray) -> Figure:
     figure = Figure((WIDTH, 2.2), layout="constrained")
     for place, voxel in enumerate(voxels):
-        axes = plain(figure.add_subplot(1, 4, place + 1))
+        axes = despine(figure.add_subplot(1, 4, place + 1))
         axes.plot(*map(to_numpy, head.bic_path(voxel)), ".-", color=BLUE, markersize=3, linewidth=1)
         axes.axvline(int(head.n_terms[voxel]), color=VERMILION, linewidth=1)
         axes.set(xlabel="features", ylabel="" if place else "BIC")
@@ -68,7 +68,7 @@ def fitted_functions(head: SparseAdditive, voxels: np.ndarray) -> Figure:
         for axes, term in zip(row, strongest, strict=False):
             x = to_numpy(inputs[term])
             y = to_numpy(outputs[term])
-            plain(axes).plot(x, y, color=BLUE)
+            despine(axes).plot(x, y, color=BLUE)
             axes.plot(x[::10], y[::10], "|", color="black", markersize=5)
             axes.set_xlabel(f"feature {features[term]}")
         for axes in row[len(strongest) :]:
@@ -79,7 +79,7 @@ def fitted_functions(head: SparseAdditive, voxels: np.ndarray) -> Figure:
 
 def error_by_threshold(summary: dict[str, Any]) -> Figure:
     figure = Figure((WIDTH, 3), layout="constrained")
-    axes = plain(figure.subplots())
+    axes = despine(figure.subplots())
     curve = summary["by_threshold"]
     thresholds = np.array(curve["thresholds"])
     counts = np.array(curve["n_voxels"])
@@ -106,7 +106,7 @@ def band_parts(bands: dict[str, Any]) -> Figure:
     ):
         means = [bands["overall"][key]["mean"] for key in keys]
         errors = [bands["overall"][key]["standard_error"] for key in keys]
-        plain(axes).barh(range(len(keys)), means, xerr=np.nan_to_num(errors), color=BLUE)
+        despine(axes).barh(range(len(keys)), means, xerr=np.nan_to_num(errors), color=BLUE)
         axes.set_yticks(range(len(keys)), [wording.band_part(key)[:34] for key in keys], parse_math=False)
         axes.axvline(0, color=GREY, linewidth=0.8)
         axes.invert_yaxis()

@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from brainenc.core.arrays import to_numpy
 from brainenc.probing.survey import Probes
-from brainenc.report.figures import BLUE, COLOURS, GREY, WIDTH, legend, plain
+from brainenc.report.figures import BLUE, COLOURS, GREY, WIDTH, despine, legend
 from brainenc.report.probe_wording import frequency_unit
 
 MOST_PICTURES = 24
@@ -40,11 +40,11 @@ def portraits(probes: Probes, voxels: np.ndarray, unit: str) -> Figure:
                 log=True,
             )
             row[1].set(ylabel=frequency_unit(unit), xticks=[0, 90])
-            plain(row[2]).plot(to_numpy(contrast.contrasts), to_numpy(contrast.responses[voxel]), color=BLUE)
+            despine(row[2]).plot(to_numpy(contrast.contrasts), to_numpy(contrast.responses[voxel]), color=BLUE)
             _mark_deciles(row[2], contrast.training_deciles)
             row[2].set_ylabel("response")
         if sizes is not None:
-            plain(row[-1]).plot(to_numpy(sizes.radii), to_numpy(sizes.responses[voxel]), color=BLUE)
+            despine(row[-1]).plot(to_numpy(sizes.radii), to_numpy(sizes.responses[voxel]), color=BLUE)
             row[-1].set_ylabel("response")
     labels = [f"x ({unit})", *["orientation (°)", "RMS contrast"] * (gratings is not None), f"radius ({unit})"]
     for axes, label in zip(panels[-1], labels, strict=True):
@@ -68,7 +68,7 @@ def population(probes: Probes, groups: dict[str, np.ndarray], unit: str) -> Figu
     n_rows = -(-len(curves) // 2)
     figure = Figure((WIDTH, 0.3 + 2.3 * n_rows), layout="constrained")
     for place, (label, steps, responses) in enumerate(curves):
-        axes = plain(figure.add_subplot(n_rows, 2, place + 1))
+        axes = despine(figure.add_subplot(n_rows, 2, place + 1))
         values = to_numpy(responses)
         peaks = np.abs(values).max(1, keepdims=True)
         for (name, members), colour in zip(groups.items(), COLOURS, strict=False):
@@ -86,7 +86,7 @@ def population(probes: Probes, groups: dict[str, np.ndarray], unit: str) -> Figu
 
 def shift_curves(summary: dict[str, Any], unit: str) -> Figure:
     figure = Figure((WIDTH, 2.9), layout="constrained")
-    axes = plain(figure.add_subplot(1, 2, 1))
+    axes = despine(figure.add_subplot(1, 2, 1))
     shifts = summary["shifts"]
     groups = summary["rois"] if 1 < len(summary["rois"]) <= len(COLOURS) else {"all voxels": summary["overall"]}
     for (name, own), colour in zip(groups.items(), COLOURS, strict=False):
@@ -95,7 +95,7 @@ def shift_curves(summary: dict[str, Any], unit: str) -> Figure:
         )
     axes.set(xlabel=f"shift ({unit})", ylabel="coefficient of determination")
     if outcomes := summary["identification"]:
-        right = plain(figure.add_subplot(1, 2, 2))
+        right = despine(figure.add_subplot(1, 2, 2))
         results = [next(iter(own["rules"].values())) for own in outcomes]
         accuracy = 100 * np.nan_to_num([own["accuracy"] for own in results])
         error = 100 * np.nan_to_num([own["standard_error"] for own in results])

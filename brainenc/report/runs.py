@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from brainenc.analysis.comparison import Comparison
-from brainenc.analysis.fitting import Results
 from brainenc.analysis.inspection import Inspection
+from brainenc.analysis.study import Results
 from brainenc.bold.amplitudes import Amplitudes
 from brainenc.core import archive
 from brainenc.core.arrays import to_numpy

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from brainenc.analysis.fitting import Results, analyse
-from brainenc.analysis.study import Study, only_convergence_warnings
+from brainenc.analysis.fitting import analyse
+from brainenc.analysis.study import Results, Study, only_convergence_warnings
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError, first_few, flag, number_between
 from brainenc.core.module import tuned_on

@@ -23,9 +23,9 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from brainenc.core.devices import true_float32
 from brainenc.core.errors import InputError
 from brainenc.core.files import atomic
-from brainenc.core.processes import Team
+from brainenc.core.processes import Processes
 from brainenc.core.progress import bar
-from brainenc.core.resources import current
+from brainenc.core.resources import current_resources
 from brainenc.training.options import is_distributed
 
 CHECKPOINT_SECONDS = 10.0
@@ -35,11 +35,11 @@ CUBLAS_VARIABLE = "CUBLAS_WORKSPACE_CONFIG"
 class _InTeam(SingleDeviceStrategy):
     """One device a process. The modules sum their own gradients, and the first process decides and writes."""
 
-    def __init__(self, device: torch.device, team: Team) -> None:
+    def __init__(self, device: torch.device, processes: Processes) -> None:
         super().__init__(device)
-        self._team = team
-        self.global_rank = team.rank
-        self.world_size = team.size
+        self._team = processes
+        self.global_rank = processes.rank
+        self.world_size = processes.size
 
     @property
     def is_global_zero(self) -> bool:
@@ -93,7 +93,7 @@ def train(
     `options` are further arguments of the trainer, from `check_options`.
     """
     resume = checkpoint if checkpoint is not None and checkpoint.exists() else None
-    if len(set(current().team.each(lambda: resume is None))) > 1:
+    if len(set(current_resources().processes.each(lambda: resume is None))) > 1:
         raise InputError(f"only some processes see the checkpoint {checkpoint}; keep it where all machines can read it")
     if resume is not None:
         try:
@@ -151,8 +151,8 @@ def _trainer(n_steps: int, device: torch.device, callbacks: list[Callback], opti
         "logger": _logger(options),
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
     }
-    if (team := current().team).size > 1:
-        arguments["strategy"] = _InTeam(device, team)
+    if (processes := current_resources().processes).size > 1:
+        arguments["strategy"] = _InTeam(device, processes)
     try:
         return Trainer(
             max_steps=n_steps, max_epochs=-1, enable_progress_bar=False, enable_model_summary=False, **arguments

@@ -12,8 +12,8 @@ from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
 from brainenc.core.arrays import to_numpy
-from brainenc.core.blocks import once
-from brainenc.core.resources import current
+from brainenc.core.blocks import on_first_process
+from brainenc.core.resources import current_resources
 from brainenc.core.version import __version__
 from brainenc.solvers.images.sparse_coding import Pooling, group_by_energy, sparseness_loss
 from brainenc.solvers.images.stiefel import nearest_orthonormal, polish
@@ -54,7 +54,7 @@ class SparseCoding(LightningModule):
             self.trainer.should_stop = True
             return
         patches = self.whitened
-        team = current().team
+        processes = current_resources().processes
         if isinstance(optimizer, StiefelAdam):
             optimizer.param_groups[0]["lr"] = self.plan.rate_at(step)
             if self.plan.batch_size < len(patches):
@@ -63,12 +63,12 @@ class SparseCoding(LightningModule):
                 )
                 patches = patches.index_select(0, torch.from_numpy(rows).to(patches.device))
 
-        own = patches[team.share(len(patches))]
+        own = patches[processes.share(len(patches))]
 
         def closure() -> Tensor:
             loss, gradient = sparseness_loss(self.weights, own if len(own) else patches[:1], self.pooling)
-            if team.size > 1:
-                both = team.summed(torch.cat([loss[None], gradient.flatten()]) * (len(own) / len(patches)))
+            if processes.size > 1:
+                both = processes.summed(torch.cat([loss[None], gradient.flatten()]) * (len(own) / len(patches)))
                 loss = both[0]
                 gradient = both[1:].view_as(gradient)
             self.weights.grad = gradient
@@ -91,7 +91,9 @@ def learn_weights(
     parts apart, and the cells are grouped anew. The losses leave that spell out.
     """
     random = np.random.default_rng([plan.seed, 1]).standard_normal((whitened.shape[1],) * 2)
-    weights = once(lambda: nearest_orthonormal(torch.from_numpy(random))).to(whitened.dtype).to(whitened.device)
+    weights = (
+        on_first_process(lambda: nearest_orthonormal(torch.from_numpy(random))).to(whitened.dtype).to(whitened.device)
+    )
 
     def descend(start: Tensor, objective: Pooling, n_steps: int, rate: float) -> tuple[Tensor, Tensor]:
         stage = replace(plan, max_steps=n_steps, learning_rate=rate * plan.learning_rate)
@@ -104,7 +106,7 @@ def learn_weights(
     weights, early_losses = descend(weights, pooling, n_before, 1)
     weights, _ = descend(weights, Pooling("none", pooling.grid_size, 1), n_unmixing, 0.25)
     sample = whitened[:: max(1, len(whitened) // GROUPING_PATCHES)]
-    weights = weights[once(lambda: group_by_energy(weights @ sample.T, pooling.size))]
+    weights = weights[on_first_process(lambda: group_by_energy(weights @ sample.T, pooling.size))]
     weights, late_losses = descend(weights, pooling, plan.n_steps - n_before - n_unmixing, 0.4)
     return weights, torch.cat([early_losses, late_losses])
 

@@ -15,7 +15,7 @@ import torch
 import brainenc
 from brainenc.cli.main import main
 from brainenc.core import blocks
-from brainenc.core.resources import current
+from brainenc.core.resources import current_resources
 from brainenc.heads import Lasso
 from brainenc.solvers.sparse.lasso import LassoProblem
 from tests import team_program
@@ -78,7 +78,13 @@ def test_an_experiment_records_its_processes():
 
 def mortal_lasso():
     """A head in blocks of two voxels. It logs each one, and while a file says so, process 1 dies in its second."""
-    blocks.MOST_VOXELS, blocks.WORTH_KEEPING, solve, rank, solved = 2, 0, LassoProblem.solve, current().team.rank, []
+    blocks.MOST_VOXELS, blocks.WORTH_KEEPING, solve, rank, solved = (
+        2,
+        0,
+        LassoProblem.solve,
+        current_resources().processes.rank,
+        [],
+    )
 
     def logged(self, alphas):
         if rank == 1 and solved and Path("die").exists():

@@ -7,7 +7,7 @@ from typing import Any
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import choose_device, provenance
-from brainenc.core.blocks import once
+from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import InputError
 from brainenc.core.files import require_free
 from brainenc.data.io.array_files import split_source
@@ -33,7 +33,7 @@ def run(job: Job) -> None:
         coder.fit()
     else:
         coder.fit(open_stimuli(settings["images"], stimulus_axis=settings["stimulus_axis"]))
-    once(partial(_deliver, job, coder, provenance(job, device), started))
+    on_first_process(partial(_deliver, job, coder, provenance(job, device), started))
 
 
 def _deliver(job: Job, coder: SparseCoder, made: dict[str, Any], started: float) -> None:

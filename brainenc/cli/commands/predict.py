@@ -10,8 +10,8 @@ from brainenc.cli.shared import load_model, provenance
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.files import atomic, require_free, write_json
-from brainenc.core.processes import ALONE
-from brainenc.core.resources import current, using
+from brainenc.core.processes import SINGLE_PROCESS
+from brainenc.core.resources import current_resources, using
 from brainenc.features.labels import LabelFeatures
 from brainenc.report.category_wording import coverage
 from brainenc.report.wording import counted
@@ -27,23 +27,23 @@ def run(job: Job) -> None:
     model = load_model(job)
     stimuli = FittedRun(model, settings).stimuli(settings["stimuli"], settings["groups"])
 
-    like = model.head.response_mean
+    prototype = model.head.response_mean
     shape = (len(stimuli), model.head.n_voxels)
-    header = {"descr": to_numpy(like).dtype.str, "fortran_order": False, "shape": shape}
-    if not current().team.is_first:
+    header = {"descr": to_numpy(prototype).dtype.str, "fortran_order": False, "shape": shape}
+    if not current_resources().processes.is_first:
         deque(model.predict_batches(stimuli), maxlen=0)  # it does its share, and the first one writes
         return
     with atomic(path) as temporary, temporary.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
         for _, predictions in model.predict_batches(stimuli):
-            file.write(to_numpy(predictions.to(like.dtype)).tobytes())
+            file.write(to_numpy(predictions.to(prototype.dtype)).tobytes())
     simulated = model.info.get("simulated", False)
     description = {"simulated": simulated, "shape": shape, "stimulus_names": getattr(stimuli, "names", None)}
     description["voxel_names"] = model.voxel_names
     if isinstance(model.features, LabelFeatures):
-        with using(team=ALONE):
+        with using(processes=SINGLE_PROCESS):
             description["labels"] = model.features.coverage(stimuli)
         print(coverage(description["labels"]))
-    write_json(record, description | provenance(job, like.device))
+    write_json(record, description | provenance(job, prototype.device))
     voxels = counted(shape[1], "simulated voxel" if simulated else "voxel")
     print(f"Predicted {counted(shape[0], 'stimulus', 'stimuli')} x {voxels}: {path}")

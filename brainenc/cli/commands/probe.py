@@ -75,7 +75,7 @@ def run(job: Job) -> None:
         options = {"n_voxels": n_voxels, "smoothness": settings["smoothness"], "n_steps": steps}
         images_by_name, metrics["reconstruction"] = reconstruct_held_out(sets, n_reconstructed, seed, **options)
         arrays |= {f"reconstruction/{key}": own for key, own in images_by_name.items()}
-    metrics |= {"seconds": time.perf_counter() - started} | provenance(job, canvas.like.device)
+    metrics |= {"seconds": time.perf_counter() - started} | provenance(job, canvas.prototype.device)
     write_probes(folder, found, voxels, arrays, read_geometry(source), metrics, job.config_text, job.overwrite)
     print_probes(metrics)
     print(f"Report: {folder / 'report.html'}")

@@ -15,9 +15,9 @@ from brainenc.core.memory import cache_chunks, chunks
 FAINTEST_LOG_WEIGHT = -300.0  # of one axis; the product of two is still no slow subnormal number
 
 
-def cell_centres(shape: tuple[int, ...], like: Tensor) -> tuple[Tensor, Tensor]:
+def cell_centres(shape: tuple[int, ...], prototype: Tensor) -> tuple[Tensor, Tensor]:
     """y (rows,) and x (columns,) for maps whose shape ends in rows and columns."""
-    return -centred_steps(shape[-2], like), centred_steps(shape[-1], like)
+    return -centred_steps(shape[-2], prototype), centred_steps(shape[-1], prototype)
 
 
 def gaussian_profiles(cells: Tensor, centres: Tensor, sigma: Tensor) -> Tensor:

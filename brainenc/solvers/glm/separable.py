@@ -12,7 +12,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import to_device, widen
+from brainenc.core.arrays import to_device, to_float64
 from brainenc.core.devices import add_at
 
 NEGLIGIBLE_GAIN = 0.01  # of the noise variance; one free parameter gains 1 by chance
@@ -42,14 +42,16 @@ class WhitenedRun:
     gram: Tensor
 
     @classmethod
-    def of(cls, run: RunDesign, rho: float, like: Tensor) -> Self:
+    def of(cls, run: RunDesign, rho: float, prototype: Tensor) -> Self:
         design = _whitened(run.columns.flatten(1), rho)
         nuisance = torch.linalg.qr(_whitened(run.nuisance, rho)).Q
         design = design - nuisance @ (nuisance.T @ design)
         weights = design.clone()  # the transpose of the whitening, applied once more
         weights[0] *= math.sqrt(1 - rho**2)
         weights[:-1] -= rho * design[1:]
-        return cls(run.stimuli.to(like.device), weights.to(like), to_device(design.T @ design, like.device))
+        return cls(
+            run.stimuli.to(prototype.device), weights.to(prototype), to_device(design.T @ design, prototype.device)
+        )
 
     def right_side(self, series: Tensor) -> Tensor:
         """(n_volumes, n_voxels) -> (n_voxels, k, n_basis)."""
@@ -91,7 +93,7 @@ class FixedHrf:
 
     def __init__(self, runs: Sequence[WhitenedRun], n_stimuli: int) -> None:
         self._runs = runs
-        gram = widen(summed_gram(runs, n_stimuli)[:, 0, :, 0])
+        gram = to_float64(summed_gram(runs, n_stimuli)[:, 0, :, 0])
         gram.diagonal().add_(1e-12 * gram.diagonal().max())
         self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram)).to(runs[0].weights)
         self.values_each = 4 * n_stimuli
@@ -113,11 +115,11 @@ class FixedHrf:
 
     def bootstrap_correction(self) -> Tensor:
         """(n_stimuli,) the true variance over the bootstrap's expectation, which is n / (n - 1) for n like runs."""
-        inverse = widen(self._inverse)
+        inverse = to_float64(self._inverse)
         absorbed = torch.zeros_like(inverse[0])
         for run in self._runs:
             own = run.stimuli.to(inverse.device)
-            reach = inverse[:, own] @ widen(run.gram)
+            reach = inverse[:, own] @ to_float64(run.gram)
             absorbed += ((reach @ inverse[own[:, None], own]) * reach).sum(1)
         return (inverse.diagonal() / (inverse.diagonal() - absorbed)).to(self._inverse)
 
@@ -130,24 +132,24 @@ class FittedHrf:
     """
 
     def __init__(self, runs: Sequence[WhitenedRun], n_stimuli: int, start: Tensor) -> None:
-        like = runs[0].weights
+        prototype = runs[0].weights
         n_basis = len(start)
         width = max(len(run.stimuli) for run in runs)
         self._runs = runs
         self._n_stimuli = n_stimuli
-        self._start = (start / start.norm()).to(like)
+        self._start = (start / start.norm()).to(prototype)
         self._is_merged = n_stimuli**2 <= len(runs) * width**2
         if self._is_merged:
-            grams = summed_gram(runs, n_stimuli)[None].to(like)
-            self._index = torch.arange(n_stimuli, device=like.device)[None]
+            grams = summed_gram(runs, n_stimuli)[None].to(prototype)
+            self._index = torch.arange(n_stimuli, device=prototype.device)[None]
         else:
-            grams = like.new_zeros(len(runs), width, n_basis, width, n_basis)
+            grams = prototype.new_zeros(len(runs), width, n_basis, width, n_basis)
             self._index = runs[0].stimuli.new_zeros(len(runs), width)
             for gram, index, run in zip(grams, self._index, runs, strict=True):
                 k = len(run.stimuli)
                 gram[:k, :, :k] = run.gram.view(k, n_basis, k, n_basis)
                 index[:k] = run.stimuli
-        self._pairs = first, second = torch.triu_indices(n_basis, n_basis, device=like.device)
+        self._pairs = first, second = torch.triu_indices(n_basis, n_basis, device=prototype.device)
         by_pair = grams.permute(2, 4, 0, 1, 3).flatten(2)
         self._products = by_pair[first, second] + by_pair[second, first] * (first != second)[:, None]
         self.values_each = 2 * self._products.shape[1] + 4 * len(runs) * n_stimuli

@@ -79,7 +79,7 @@ class EnergyBank:
     def _sigma(self, wavelength: float) -> float:
         return envelope_sigma(wavelength, self.bandwidth)
 
-    def _filters(self, wavelength: float, like: Tensor) -> tuple[Tensor, list[int]]:
+    def _filters(self, wavelength: float, prototype: Tensor) -> tuple[Tensor, list[int]]:
         """Even then odd filters (2 * orientations, 1, height, width), and the zeros to put around an image."""
         sigma = self._sigma(wavelength)
         offsets = []
@@ -89,11 +89,15 @@ class EnergyBank:
             centre = (side - 1 - (count - 1) * self.stride) / 2  # of the first filter
             first = math.ceil(centre - radius)
             last = math.floor(centre + radius)
-            offsets.append(torch.arange(first, last + 1, dtype=like.dtype, device=like.device) - centre)
+            offsets.append(torch.arange(first, last + 1, dtype=prototype.dtype, device=prototype.device) - centre)
             margins = [-first, -first, *margins]
         dy = -offsets[0]
         dx = offsets[1]
-        angles = torch.arange(self.n_orientations, dtype=like.dtype, device=like.device) * math.pi / self.n_orientations
+        angles = (
+            torch.arange(self.n_orientations, dtype=prototype.dtype, device=prototype.device)
+            * math.pi
+            / self.n_orientations
+        )
         a, ai, _ = wavelet_factors(dy[None], sigma, 2 * math.pi / wavelength * angles.cos())
         b, bi, _ = wavelet_factors(dx[None], sigma, -2 * math.pi / wavelength * angles.sin())
         distance = dy[:, None].square() + dx.square()
@@ -122,9 +126,9 @@ def normalised(terms: tuple[Tensor, Tensor], r: Tensor | float, s: Tensor | floa
     return terms[0] / (s**r + terms[1])
 
 
-def _smoothing(side: int, sigma: float, like: Tensor) -> Tensor:
+def _smoothing(side: int, sigma: float, prototype: Tensor) -> Tensor:
     """A Gaussian blur (side, side) that takes everything beyond the border as zero."""
-    steps = torch.arange(side, dtype=like.dtype, device=like.device)
+    steps = torch.arange(side, dtype=prototype.dtype, device=prototype.device)
     distance = (steps[:, None] - steps).abs() / sigma
     total = sum(math.exp(-0.5 * (step / sigma) ** 2) for step in range(-int(5 * sigma), int(5 * sigma) + 1))
     return torch.exp(-0.5 * distance.clamp_max(6).square()) * (distance <= 5) / total

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import widen
+from brainenc.core.arrays import to_float64
 from brainenc.core.devices import eigh
 from brainenc.core.memory import cache_chunks
 from brainenc.solvers.ridge.spectrum import gram
@@ -26,10 +26,10 @@ class PrincipalComponents:
     def of(cls, samples: Tensor) -> "PrincipalComponents":
         """From samples (n, d), in float64."""
         parts = cache_chunks(len(samples), 2 * samples[0].nbytes, samples.device)
-        mean = torch.stack([widen(samples[rows]).sum(0) for rows in parts]).sum(0) / len(samples)
+        mean = torch.stack([to_float64(samples[rows]).sum(0) for rows in parts]).sum(0) / len(samples)
         scatter = mean.new_zeros(len(mean), len(mean))
         for rows in parts:
-            scatter += gram((widen(samples[rows]) - mean).T)
+            scatter += gram((to_float64(samples[rows]) - mean).T)
         variances, vectors = eigh(scatter / len(samples))
         rounding = (torch.finfo(samples.dtype).eps * mean.abs().max()) ** 2 * len(mean)
         rank = int((variances > torch.maximum(WEAKEST_COMPONENT * variances[-1], rounding)).sum())

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import CPU, widen
+from brainenc.core.arrays import CPU, to_float64
 from brainenc.core.memory import chunks, empty
 from brainenc.core.progress import track
 from brainenc.solvers.ridge.dual import Criterion, Matrix, choose_penalties
@@ -60,14 +60,16 @@ def solve_banded(
 ) -> BandedSolution:
     """Fit centred responses (n, n_voxels) on centred bands (n, width), each weighed against its total variance."""
     n, n_voxels = responses.shape
-    like = bands[0]
-    squares = [float(torch.linalg.vector_norm(widen(torch.linalg.vector_norm(band, dim=0)))) ** 2 for band in bands]
+    prototype = bands[0]
+    squares = [
+        float(torch.linalg.vector_norm(to_float64(torch.linalg.vector_norm(band, dim=0)))) ** 2 for band in bands
+    ]
     balance = [max(squares) / own if own > 0 else 1 for own in squares]
     is_wide = sum(band.shape[1] for band in bands) >= n
-    kernels = [gram(band) for band in bands] if is_wide and like.dtype == torch.float32 else None
-    scaled = empty((n * sum(band.shape[1] for band in bands),), like)
+    kernels = [gram(band) for band in bands] if is_wide and prototype.dtype == torch.float32 else None
+    scaled = empty((n * sum(band.shape[1] for band in bands),), prototype)
 
-    exact = widen(like[0, :1])
+    exact = to_float64(prototype[0, :1])
     duals = exact.new_zeros(n_voxels, n)
     penalties = exact.new_full((len(bands), n_voxels), torch.inf)
     gammas = torch.zeros_like(penalties)
@@ -83,14 +85,18 @@ def solve_banded(
         kernel = None if kernels is None else torch.stack([gamma[index] * kernels[index] for index in used]).sum(0)
         fit = choose_penalties(features, responses, alphas, criterion, kernel)
 
-        better = (~(widen(fit.cv_error) >= statistics[2])).nonzero()[:, 0]  # also where there is no fit yet
+        better = (~(to_float64(fit.cv_error) >= statistics[2])).nonzero()[:, 0]  # also where there is no fit yet
         own = better.to(fit.alphas.device)
-        duals[better] = widen(fit.coefficients[:, own].T @ fit.spectrum.left.T)
+        duals[better] = to_float64(fit.coefficients[:, own].T @ fit.spectrum.left.T)
         gammas[:, better] = exact.new_tensor(gamma)[:, None]
-        penalties[:, better] = torch.where(gammas[:, better] > 0, widen(fit.alphas[own]) / gammas[:, better], torch.inf)
-        statistics[:, better] = widen(torch.stack([fit.degrees_of_freedom, fit.noise_variance, fit.cv_error])[:, own])
+        penalties[:, better] = torch.where(
+            gammas[:, better] > 0, to_float64(fit.alphas[own]) / gammas[:, better], torch.inf
+        )
+        statistics[:, better] = to_float64(
+            torch.stack([fit.degrees_of_freedom, fit.noise_variance, fit.cv_error])[:, own]
+        )
         at_edge[better] = (fit.alphas[own] == fit.grid[0, 0]).to(exact.device)
-        needs_float64[better] = fit.coefficients.dtype != like.dtype
+        needs_float64[better] = fit.coefficients.dtype != prototype.dtype
 
     # Dual coefficients that needed float64 would cancel when applied in float32, so they are multiplied out.
     is_dual = [
@@ -103,7 +109,7 @@ def solve_banded(
 
 def _coefficients(band: Tensor, gamma: Tensor, is_dual: bool, duals: Tensor) -> Tensor:
     result = empty((len(band) if is_dual else band.shape[1], len(duals)), band)
-    columns = None if is_dual else widen(band).T - widen(band).mean(0)[:, None]
+    columns = None if is_dual else to_float64(band).T - to_float64(band).mean(0)[:, None]
     for voxels in chunks(len(duals), 16 * max(band.shape)):
         own = duals[voxels].T * gamma[voxels]
         result[:, voxels] = (own if columns is None else columns @ own).to(band.dtype)

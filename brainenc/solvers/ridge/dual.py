@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import widen
-from brainenc.core.blocks import in_blocks, once
+from brainenc.core.arrays import to_float64
+from brainenc.core.blocks import in_blocks, on_first_process
 from brainenc.core.memory import budget, empty
 from brainenc.solvers.ridge.penalties import degrees_of_freedom_grid
 from brainenc.solvers.ridge.spectrum import Spectrum, dual_spectrum, exact_spectrum, gram, without_rounding
@@ -42,9 +42,9 @@ class VoxelFits:
     noise_variance: Tensor
     cv_error: Tensor
 
-    def applied(self, change: Callable[[Tensor], Tensor], like: Tensor) -> "VoxelFits":
+    def applied(self, change: Callable[[Tensor], Tensor], prototype: Tensor) -> "VoxelFits":
         """With changed coefficients, of this type and device."""
-        return replace(self, coefficients=change(self.coefficients).to(like.dtype).to(like.device))
+        return replace(self, coefficients=change(self.coefficients).to(prototype.dtype).to(prototype.device))
 
     @staticmethod
     def joined(blocks: Iterable[tuple[slice, "VoxelFits"]], n_voxels: int, grid: Tensor) -> "VoxelFits":
@@ -83,7 +83,7 @@ def solve_ridge(features: Tensor, responses: Matrix, alphas: Tensor | int, crite
     if (fit := _in_float32(features, responses, alphas, criterion, None)) is not None:
         return RidgeSolution(**vars(fit), basis=features, rotation=fit.spectrum.left)
     # Large dual coefficients would cancel when applied in float32; an orthonormal basis has no such terms.
-    spectrum = once(lambda: _float64_spectrum(features))
+    spectrum = on_first_process(lambda: _float64_spectrum(features))
     right = spectrum.right_vectors(_widened(features)) if spectrum.right is None else spectrum.right
     singular = spectrum.eigenvalues[:, None].sqrt()
     as_weights = features.shape[1] < len(features) or len(singular) == 0
@@ -106,7 +106,7 @@ def choose_penalties(
     """
     if (fit := _in_float32(features, responses, alphas, criterion, kernel)) is not None:
         return fit
-    spectrum = once(lambda: _float64_spectrum(features))
+    spectrum = on_first_process(lambda: _float64_spectrum(features))
     return _choose(spectrum, penalty_grid(spectrum.eigenvalues, len(features), alphas), responses, criterion)
 
 
@@ -134,7 +134,7 @@ def _float64_spectrum(features: Tensor) -> Spectrum:
 
 
 def _widened(features: Tensor) -> Tensor:
-    wide = widen(features)
+    wide = to_float64(features)
     return wide - wide.mean(0) if wide is features else wide.sub_(wide.mean(0))
 
 
@@ -164,7 +164,7 @@ def _in_float32(
 ) -> RidgeFit | None:
     if features.dtype != torch.float32 or not FEWEST_FLOAT32_SAMPLES <= len(features) <= features.shape[1]:
         return None
-    if (quick := once(lambda: _float32_spectrum(features, alphas, kernel))) is None:
+    if (quick := on_first_process(lambda: _float32_spectrum(features, alphas, kernel))) is None:
         return None
     fit = _choose(*quick, responses, criterion)
     return fit if _precise_enough(fit.spectrum, fit.alphas) else None

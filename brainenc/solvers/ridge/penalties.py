@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import widen
+from brainenc.core.arrays import to_float64
 
 WIDEST_STEP = 5.0  # between neighbouring penalties, as a factor
 
@@ -37,7 +37,7 @@ def degrees_of_freedom_grid(eigenvalues: Tensor, n_samples: int, n_alphas: int) 
     freedom, and clean ones nearly all. A low rank gets a grid that goes below one degree. The top leaves 2 % of the
     samples' degrees unused, because GCV is erratic when its denominator rests on a handful of directions.
     """
-    positive = widen(eigenvalues[eigenvalues > 0])
+    positive = to_float64(eigenvalues[eigenvalues > 0])
     rank = len(positive)
     if rank == 0:
         return eigenvalues.new_ones(1)

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from brainenc.core import memory
-from brainenc.core.arrays import CPU, widen
-from brainenc.core.blocks import in_blocks, once
+from brainenc.core.arrays import CPU, to_float64
+from brainenc.core.blocks import in_blocks, on_first_process
 from brainenc.core.devices import eigh
 from brainenc.core.progress import track
 from brainenc.solvers.ridge.dual import Matrix, VoxelFits, best_fits, penalty_grid
@@ -97,9 +97,9 @@ class _Components:
 def solve_primal(features: Matrix, responses: Matrix, alphas: Tensor | int, folds: list[Tensor] | None) -> VoxelFits:
     """As `solve_ridge`, by GCV or on `folds`. The coefficients are the weights (n_features, n_voxels)."""
     n, n_features = features.shape
-    like = features[:1, :]
+    prototype = features[:1, :]
     parts = folds or [torch.arange(n, device=CPU)]
-    axes, *fold_axes = once(lambda: _decompose(features, parts, folds is not None))
+    axes, *fold_axes = on_first_process(lambda: _decompose(features, parts, folds is not None))
     grid = penalty_grid(axes.eigenvalues, n, alphas)
     singular = axes.eigenvalues.sqrt()[:, None]
 
@@ -115,7 +115,7 @@ def solve_primal(features: Matrix, responses: Matrix, alphas: Tensor | int, fold
             pairs = track(list(zip(fold_axes, sums, strict=True)), "folds")
             errors = torch.stack([fold.held_out_squares(whole, part, own) for fold, part in pairs]).sum(0) / n
         fits = best_fits(data, errors, own)
-        return fits.applied(lambda own: axes.vectors @ own.mul_(singular), like)
+        return fits.applied(lambda own: axes.vectors @ own.mul_(singular), prototype)
 
     blocks = in_blocks(fit, responses.shape[1], 8 * n_features * (len(parts) + 5), "voxels")
     return VoxelFits.joined(blocks, responses.shape[1], grid)
@@ -133,13 +133,13 @@ def _decompose(features: Matrix, parts: list[Tensor], as_folds: bool) -> list[_A
 
 def _batches(features: Matrix, rows: Tensor, more_columns: int) -> Iterator[tuple[Tensor, Tensor]]:
     for part in memory.chunks(len(rows), 16 * (features.shape[1] + more_columns)):
-        yield rows[part], widen(features[rows[part], :])
+        yield rows[part], to_float64(features[rows[part], :])
 
 
 def _with_itself(features: Matrix, rows: Tensor) -> _Sums:
-    like = widen(features[:1, :])[0]
-    sums = torch.zeros_like(like)
-    lower = like.new_zeros(len(like), len(like))
+    prototype = to_float64(features[:1, :])[0]
+    sums = torch.zeros_like(prototype)
+    lower = prototype.new_zeros(len(prototype), len(prototype))
     for _, x in _batches(features, rows, 0):
         sums += x.sum(0)
         lower += gram(x.T)
@@ -148,11 +148,13 @@ def _with_itself(features: Matrix, rows: Tensor) -> _Sums:
 
 
 def _with_responses(features: Matrix, responses: Matrix, rows: Tensor, voxels: slice) -> _Sums:
-    like = widen(features[:1, :])[0]
+    prototype = to_float64(features[:1, :])[0]
     width = voxels.stop - voxels.start
-    sums = _Sums(len(rows), *(like.new_zeros(own) for own in ([len(like)], [width], [len(like), width], [width])))
+    sums = _Sums(
+        len(rows), *(prototype.new_zeros(own) for own in ([len(prototype)], [width], [len(prototype), width], [width]))
+    )
     for own, x in _batches(features, rows, width):
-        y = widen(responses[own, voxels])
+        y = to_float64(responses[own, voxels])
         sums.x.add_(x.sum(0))
         sums.z.add_(y.sum(0))
         sums.products.addmm_(x.T, y)

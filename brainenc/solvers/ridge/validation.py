@@ -14,7 +14,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import other_rows, widen
+from brainenc.core.arrays import other_rows, to_float64
 from brainenc.core.memory import cache_chunks, chunks, empty
 from brainenc.core.progress import track
 from brainenc.solvers.ridge.spectrum import Spectrum, exact_spectrum
@@ -174,10 +174,10 @@ def _squares_by_blocks(data: Projection, alphas: Tensor, folds: list[Tensor]) ->
 
 def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor]) -> Tensor:
     """Decompose each fold's training set, on the principal components, which ridge cannot tell from the features."""
-    left = widen(data.spectrum.left)
-    components = left * widen(data.spectrum.eigenvalues).sqrt()
-    responses = left @ widen(data.inside)
-    alphas = widen(alphas)
+    left = to_float64(data.spectrum.left)
+    components = left * to_float64(data.spectrum.eigenvalues).sqrt()
+    responses = left @ to_float64(data.inside)
+    alphas = to_float64(alphas)
     folds = [fold.to(left.device) for fold in folds]
     if data.outside is not None:
         responses += data.outside

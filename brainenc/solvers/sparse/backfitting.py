@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core import memory
-from brainenc.core.arrays import precise
+from brainenc.core.arrays import to_finest_float
 from brainenc.core.devices import add_at
 from brainenc.core.progress import bar
 from brainenc.solvers.sparse.paths import N_STEPS, BicSearch, Trace, geometric_grid
@@ -179,7 +179,7 @@ class AdditiveModels:
 def _extrapolated(history: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     """Anderson's (1965) mixture of the last sweeps' coefficients and residuals, the one whose steps cancel best."""
     steps, ends, residuals = (torch.stack(own, 1) for own in zip(*history, strict=True))
-    gram = precise(steps.flatten(2) @ steps.flatten(2).mT)
+    gram = to_finest_float(steps.flatten(2) @ steps.flatten(2).mT)
     nonzero = ends.any(3)
     is_stale = (nonzero != nonzero[:, -1:]).any(2)  # it would bring back functions that have been dropped
     damping = torch.where(is_stale, 1e30, 1e-5 * gram.diagonal(dim1=1, dim2=2) + 1e-30)
@@ -206,7 +206,7 @@ class AdditiveProblem:
         self._first_strengths = torch.cat(
             [self._models(part).strengths(every[part] - part.start) for part in self._parts]
         )
-        self.largest = precise(self._first_strengths.amax(1)) * (1 + 1e-5) / self._root_n
+        self.largest = to_finest_float(self._first_strengths.amax(1)) * (1 + 1e-5) / self._root_n
         self.converged = torch.ones_like(every, dtype=torch.bool)
         self.degrees = torch.zeros_like(self.largest)
 
@@ -214,7 +214,7 @@ class AdditiveProblem:
         grid = geometric_grid(self.largest)
 
         def visit(models: AdditiveModels, rows: Tensor, voxels: Tensor, position: Tensor) -> Tensor:
-            squares = precise(models.residuals[rows]).square().sum(1)
+            squares = to_finest_float(models.residuals[rows]).square().sum(1)
             counts = models.nonzero(rows).sum(1)
             penalties = grid[voxels, position]
             return criterion.record(voxels, penalties, squares, counts, models.degrees(rows, penalties * self._root_n))

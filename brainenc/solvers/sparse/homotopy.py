@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from brainenc.core import memory
-from brainenc.core.arrays import precise
+from brainenc.core.arrays import to_finest_float
 from brainenc.solvers.ridge.spectrum import GRAM_PANEL_ROWS
 
 SLOTS_AT_ONCE = 4
@@ -82,8 +82,8 @@ class Homotopy:
         """Empty models of responses (batch, n), at the penalties where their first features enter."""
         correlations = responses @ design.columns.T
         largest = correlations.abs().amax(1).clamp_min(torch.finfo(responses.dtype).tiny)
-        penalty = precise(largest)
-        squares = precise(responses).square().sum(1)
+        penalty = to_finest_float(largest)
+        squares = to_finest_float(responses).square().sum(1)
         none = penalty.new_zeros(len(voxels), 0)
         inverse = penalty.new_zeros(len(voxels), 0, 0)
         path = cls(voxels, penalty, squares, correlations / largest[:, None], none.long(), none, none, inverse)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from brainenc.core import memory
-from brainenc.core.arrays import precise, widen
+from brainenc.core.arrays import to_finest_float, to_float64
 from brainenc.core.progress import bar
 from brainenc.solvers.sparse.homotopy import Design, Homotopy, combine
 from brainenc.solvers.sparse.paths import BicSearch, Trace
@@ -35,7 +35,7 @@ class LassoProblem:
         self._features = features
         self._given = responses
         if not allow_float32 or features.numel() < FEWEST_FLOAT32_VALUES:
-            features = widen(features)
+            features = to_float64(features)
         self._first = features[0]
         columns = functional.pad((features - self._first).T, (0, 0, 0, 1)).contiguous()
         self._shift = columns.mean(1, keepdim=True)
@@ -43,7 +43,7 @@ class LassoProblem:
         self._responses = responses.T.to(columns.device).to(columns.dtype).contiguous()
         self._n = len(features)
         parts = memory.chunks(responses.shape[1], 2 * columns[:, 0].nbytes)
-        largest = precise(torch.cat([(self._responses[voxels] @ columns.T).abs().amax(1) for voxels in parts]))
+        largest = to_finest_float(torch.cat([(self._responses[voxels] @ columns.T).abs().amax(1) for voxels in parts]))
         self._lowest = (largest * self._design.tolerances.penalty).clamp_min(torch.finfo(columns.dtype).tiny)
         self.largest = largest / self._n
 
@@ -88,13 +88,13 @@ class LassoProblem:
         empty_slot = len(self._design.columns) - 1
         ends = self._follow(lambda path: path.advance(self._design, floors[path.voxels]))
         width = max(active.shape[1] for _, active, _ in ends)
-        active = torch.full((len(alphas), width), empty_slot, device=widen(floors).device)
-        signs = widen(floors).new_zeros(active.shape)
+        active = torch.full((len(alphas), width), empty_slot, device=to_float64(floors).device)
+        signs = to_float64(floors).new_zeros(active.shape)
         for voxels, own, own_signs in ends:
             place = voxels.to(active.device), slice(own.shape[1])
             active[place] = own.to(active.device)
-            signs[place] = widen(own_signs).sign()
-        solution = self._finish(active, signs, widen(alphas) * self._n)
+            signs[place] = to_float64(own_signs).sign()
+        solution = self._finish(active, signs, to_float64(alphas) * self._n)
         failed = (~solution.is_optimal).nonzero()[:, 0]
         if self._design.columns.dtype == torch.float64 or not len(failed):
             return solution
@@ -134,8 +134,8 @@ class LassoProblem:
 
     def _finish(self, active: Tensor, signs: Tensor, penalties: Tensor) -> LassoSolution:
         """Solve X_A'(y - X_A b) = λs anew, free of the rounding that the path has gathered."""
-        columns = widen(self._design.columns)
-        responses = widen(self._responses)
+        columns = to_float64(self._design.columns)
+        responses = to_float64(self._responses)
         filled_first = (signs == 0).argsort(dim=1, stable=True)
         slots = active.shape[1]
         active, signs, counts = active.gather(1, filled_first), signs.gather(1, filled_first), signs.count_nonzero(1)
@@ -157,7 +157,7 @@ class LassoProblem:
             off_target = (correlations.gather(1, active[place]) - penalty * b.sign()).abs() * (b != 0)
             excess[voxels] = torch.maximum(correlations.abs().amax(1) - penalty[:, 0], off_target.amax(1))
             squares[voxels] = residuals.square().sum(1)
-        allowed = OPTIMALITY * penalties + 1e-9 * self._n * widen(self.largest)
+        allowed = OPTIMALITY * penalties + 1e-9 * self._n * to_float64(self.largest)
         return LassoSolution(active, weights, squares, excess <= allowed)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import widen
+from brainenc.core.arrays import to_float64
 from brainenc.core.devices import eigh
 from brainenc.core.memory import cache_chunks, empty
 from brainenc.core.progress import track
@@ -72,14 +72,14 @@ class Smoothers:
         m, n = columns.shape
         knots, counts = decile_knots(columns)
         basis = empty((m, N_KNOTS - 1, n), columns)
-        roughness = widen(columns.new_full((m, N_KNOTS - 1), torch.inf))
+        roughness = to_float64(columns.new_full((m, N_KNOTS - 1), torch.inf))
         values, curvatures = columns.new_zeros(2, m, N_KNOTS - 1, N_KNOTS)
         for k in counts.unique().tolist():
             alike = (counts == k).nonzero()[:, 0]
             basis[alike, k - 1 :] = 0
             for part in track(cache_chunks(len(alike), 40 * k * n, columns.device) if k > 1 else [], "splines"):
                 own = alike[part]
-                *splines, rough = _orthonormal_splines(widen(knots[own, :k]), widen(columns[own]))
+                *splines, rough = _orthonormal_splines(to_float64(knots[own, :k]), to_float64(columns[own]))
                 basis[own, : k - 1], values[own, : k - 1, :k], curvatures[own, : k - 1, :k] = (
                     spline.to(columns.dtype).to(columns.device) for spline in splines
                 )

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from brainenc.core import memory
-from brainenc.core.arrays import CPU, precise
+from brainenc.core.arrays import CPU, to_finest_float
 from brainenc.core.devices import add_at
 from brainenc.core.progress import track
 
@@ -123,7 +123,7 @@ class _Corpus:
         sums = add_at(torch.zeros_like(gamma[:, :, 0]).flatten(), 0, self.scenes, objects).view(gamma.shape[:2])
         # The Dirichlets' terms in E log θ nearly cancel, so they are taken together.
         own = ((alpha.to(gamma)[:, None] - gamma) * expected_log + gamma.lgamma()).sum(2) - gamma.sum(2).lgamma()
-        return precise(sums + own) + (alpha.sum(1).lgamma() - alpha.lgamma().sum(1))[:, None]
+        return to_finest_float(sums + own) + (alpha.sum(1).lgamma() - alpha.lgamma().sum(1))[:, None]
 
 
 def fit_lda(counts: Tensor, n_categories: int, n_restarts: int, max_steps: int, tolerance: float, seed: int) -> Topics:
@@ -163,7 +163,7 @@ def _ascend(counts: Tensor, beta: Tensor, max_steps: int, tolerance: float) -> t
 
     # While the categories are alike, a learned alpha grows without end, and a small one ties scenes to them by chance.
     for value in np.geomspace(*WARM_UP):
-        alpha = precise(beta.new_full((copies, k), value))
+        alpha = to_finest_float(beta.new_full((copies, k), value))
         _, beta, expected_log = corpus.step(alpha, beta, expected_log, learn=True)
     bounds = alpha.new_full((copies, -(-max_steps // CHECK_EVERY)), torch.nan)
     kept = (alpha, beta)
@@ -171,7 +171,7 @@ def _ascend(counts: Tensor, beta: Tensor, max_steps: int, tolerance: float) -> t
     for check in range(bounds.shape[1]):
         for _ in range(min(CHECK_EVERY, max_steps - check * CHECK_EVERY)):
             gamma, beta, expected_log = corpus.step(alpha, beta, expected_log, learn=True)
-            alpha = _better_alpha(alpha, precise(expected_log.mean(1)))
+            alpha = _better_alpha(alpha, to_finest_float(expected_log.mean(1)))
         # A category that a scene has once let go never returns by itself, so each scene gets a new start too.
         fresh = torch.zeros_like(expected_log)
         for _ in range(FRESH_STEPS):
@@ -179,7 +179,9 @@ def _ascend(counts: Tensor, beta: Tensor, max_steps: int, tolerance: float) -> t
         old = corpus.bounds(alpha, beta, gamma, expected_log)
         new = corpus.bounds(alpha, beta, fresh_gamma, fresh)
         expected_log = torch.where((new > old)[:, :, None], fresh, expected_log)
-        bound = torch.maximum(old, new).sum(1) + SMOOTHING * precise(beta).log().sum((1, 2))  # with beta's log prior
+        bound = torch.maximum(old, new).sum(1) + SMOOTHING * to_finest_float(beta).log().sum(
+            (1, 2)
+        )  # with beta's log prior
         bounds[:, check] = (bound / total).masked_fill(done, torch.nan)
         # A restart that has ended keeps its result, so that it does not depend on the others in its batch.
         kept = torch.where(done[:, None], kept[0], alpha), torch.where(done[:, None, None], kept[1], beta)
