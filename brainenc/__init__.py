@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from brainenc.analysis.comparison import compare
     from brainenc.analysis.fitting import analyse, analyse_finetuning
     from brainenc.analysis.inspection import inspect
-    from brainenc.analysis.study import Results
+    from brainenc.analysis.results import Results
     from brainenc.core.resources import resources
     from brainenc.finetuning import finetune, finetune_shared
     from brainenc.model import EncodingModel, load

@@ -26,6 +26,7 @@ from brainenc.data.object_counts import in_columns, labels_of
 from brainenc.data.pixel_survey import PixelSurvey, is_pictorial
 from brainenc.data.splits import merge_groups
 from brainenc.data.stimuli import as_stimuli, fingerprints, in_order_of, map_batches, with_columns
+from brainenc.evaluation.diagnostics import ModelPart
 from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, require_image_size
 from brainenc.features.cache import FeatureCache
 from brainenc.features.labels import LabelFeatures
@@ -42,14 +43,26 @@ SOURCES = {
 class EncodingModel(StorableModule):
     """Stimuli -> `features` -> `head` -> voxel responses.
 
-    `features` is one of `brainenc.features` or any `nn.Module`. Calling the model is differentiable; `predict` works
-    in batches and without gradients. The work runs on the model's device (see `to`), or on that of the stimuli while
-    the model is on the CPU. `info` is a dictionary of JSON values that is saved with the model. `image_size`
-    is that of the training images, if the feature model is one of brainenc's for images, and `training_pixels`
-    describes their luminance and contrast. A `FeatureCache` as `cache` spares computing the same features twice.
+    Calling the model is differentiable; `predict` works in batches and without gradients. The work runs on the model's
+    device (see `to`), or on that of the stimuli while the model is on the CPU. Data frames are matched by name: rows of
+    responses to stimuli, and new stimuli's columns to those of the training set.
 
-    Data frames are matched by name: rows of responses to stimuli, and new stimuli's columns to those of the training
-    set. `voxel_names` are the columns of such responses, and `stimulus_shape` is that of one training stimulus.
+    Args:
+        features: one of `brainenc.features`, or any `nn.Module` from stimuli (n, ...) to features (n, ...).
+        head: one of `brainenc.heads`, or your own subclass of `Head`.
+
+    Attributes:
+        info: JSON values that are saved with the model.
+        cache: a `FeatureCache`, which spares computing the same features twice; by default None.
+        image_size: (height, width) of the training images in pixels, for brainenc's feature models of images.
+        training_pixels: their luminance and contrast.
+        stimulus_shape: that of one training stimulus.
+        voxel_names: the columns of the training responses, if they had names.
+
+    Example:
+        >>> model = EncodingModel(GaborPyramid(), Ridge()).fit(images, responses)
+        >>> model.predict(images[:3]).shape
+        torch.Size([3, 5])
     """
 
     training_fingerprints: Tensor
@@ -81,15 +94,23 @@ class EncodingModel(StorableModule):
         self._reserve("training_fingerprints")
 
     @property
+    def parts(self) -> list[ModelPart]:
+        """The head, and the feature model unless it is a plain module."""
+        return [part for part in (self.head, self.features) if isinstance(part, ModelPart)]
+
+    @property
     def takes_images(self) -> bool:
         """Whether the feature model is one of brainenc's for images."""
         return isinstance(self.features, FeatureModel) and self.features.takes_images
 
     def fit(self, stimuli: Any, responses: Any, groups: Any = None, *, detect_repeats: bool = True) -> Self:
-        """Fit responses (n, n_voxels) to stimuli (n, ...).
+        """Fit the feature model, unless it came fitted, and then the head.
 
-        The head's validation never splits the repeats of a stimulus, nor trials with one label in `groups` (n,).
-        A feature model that was already fitted when it came is left as it is.
+        Args:
+            stimuli: (n, ...), such as images (n, height, width) or (n, 3, height, width).
+            responses: (n, n_voxels), in any unit.
+            groups: (n,) labels, such as runs. The head's validation never splits the trials of one.
+            detect_repeats: whether identical stimuli count as repeats, which validation does not split either.
         """
         stimuli = in_order_of(as_stimuli(stimuli), row_names_of(responses))
         targets = as_responses(responses)
@@ -112,8 +133,9 @@ class EncodingModel(StorableModule):
             column_names = column_names_of(stimuli)
             stimuli = self.features.align(stimuli) if isinstance(self.features, FeatureModel) else stimuli
             self.head.connect(self.features, tuple(stimuli.shape))
-            is_own = isinstance(self.features, FeatureModel)
-            survey = PixelSurvey() if is_pictorial(stimuli.shape) and (self.takes_images or not is_own) else None
+            is_feature_model = isinstance(self.features, FeatureModel)
+            takes_pictures = is_pictorial(stimuli.shape) and (self.takes_images or not is_feature_model)
+            survey = PixelSurvey() if takes_pictures else None
             self.head.fit_batches(self._feature_batches(stimuli, survey=survey), targets, groups)
         self.training_pixels = None if survey is None else survey.summary(tuple(stimuli.shape))
         self.image_size = (stimuli.shape[-2], stimuli.shape[-1]) if self.takes_images else None
@@ -125,34 +147,69 @@ class EncodingModel(StorableModule):
         return self
 
     def forward(self, stimuli: Tensor) -> Tensor:
-        """One batch of stimuli -> responses (n, n_voxels), with gradients."""
+        """Predict one batch, with gradients for the stimuli and the feature model's parameters.
+
+        Args:
+            stimuli: (n, ...), as in training.
+
+        Returns:
+            Responses (n, n_voxels), in the unit of the training responses.
+        """
         batch = as_tensor(self.align(stimuli), "stimuli")
         self.check_stimuli(batch)
         return self.head(apply_features(self.features, batch))
 
     def transform(self, stimuli: Any) -> Tensor:
-        """The features (n, ...) that the head sees, without gradients."""
+        """Compute the features that the head sees, without gradients.
+
+        Args:
+            stimuli: (n, ...), as in training.
+
+        Returns:
+            Features (n, ...).
+        """
         stimuli = as_stimuli(self.align(stimuli))
         return gather(self._feature_batches(stimuli), len(stimuli))
 
     def predict(self, stimuli: Any) -> Tensor:
-        """Responses (n, n_voxels), without gradients."""
+        """Predict responses in batches, without gradients.
+
+        Args:
+            stimuli: (n, ...), with pixels on the training set's scale.
+
+        Returns:
+            Responses (n, n_voxels), in the unit of the training responses.
+        """
         stimuli = as_stimuli(stimuli)
         return gather(self.predict_batches(stimuli), len(stimuli))
 
     def predict_batches(self, stimuli: Any) -> Iterator[tuple[slice, Tensor]]:
-        """Rows and their predictions, for sets too large to hold at once."""
+        """Like `predict`, for sets too large to hold at once.
+
+        Args:
+            stimuli: (n, ...), as in training.
+
+        Returns:
+            An iterator over slices of the rows, each with its responses (n_rows, n_voxels).
+        """
         self.head.require_fitted()
         stimuli = as_stimuli(self.align(stimuli))
         self.check_stimuli(stimuli)
         yield from self._feature_batches(stimuli, predicting=True)
 
     def align(self, stimuli: Any) -> Any:
-        """Stimuli with named or labelled columns, in those that the model was fitted to. Others stay as they are."""
+        """Bring named or labelled columns into the order that the model was fitted to.
+
+        Args:
+            stimuli: (n, n_columns). Those without names stay as they are.
+
+        Returns:
+            Stimuli (n, n_training_columns).
+        """
         stimuli = with_columns(stimuli, self._column_names)
         labels = labels_of(stimuli)
         known = self._labels
-        if isinstance(self.features, FeatureModel) and any(isinstance(own, LabelFeatures) for own in self.modules()):
+        if isinstance(self.features, FeatureModel) and any(isinstance(part, LabelFeatures) for part in self.modules()):
             return self.features.align(stimuli)
         if labels is None or known is None or labels == known:
             return stimuli
@@ -161,7 +218,12 @@ class EncodingModel(StorableModule):
         return in_columns(stimuli, known)
 
     def check_stimuli(self, stimuli: Any, *, for_training: bool = False) -> None:
-        """Raise if the model cannot predict, or be fitted to, stimuli of this shape."""
+        """Raise an `InputError` if the model cannot take stimuli of this shape.
+
+        Args:
+            stimuli: (n, ...). Only their shape is read.
+            for_training: whether they are for a new fit, which may change the image size.
+        """
         if isinstance(self.features, FeatureModel):
             self.features.check_shape(tuple(stimuli.shape))
         self.head.check_stimuli(tuple(stimuli.shape))
@@ -169,7 +231,11 @@ class EncodingModel(StorableModule):
             require_image_size(stimuli.shape, self.image_size, "model")
 
     def save(self, path: PathLike) -> None:
-        """Write a file that `brainenc.load` reads. A failure leaves any earlier file whole."""
+        """Write a file that `brainenc.load` reads. A failure leaves any earlier file whole.
+
+        Args:
+            path: of the file, usually ending in .h5.
+        """
         self.head.require_fitted()
         description = {
             "features": storage.describe(self.features),
@@ -205,9 +271,9 @@ class EncodingModel(StorableModule):
     ) -> Iterator[tuple[slice, Tensor]]:
         """Rows and their features, or the head's predictions from those."""
         compute = self._feature_function()
-        prototype = self.head.response_mean
+        response_mean = self.head.response_mean
         device = device_of(self, stimuli)
-        bytes_each = prototype.nbytes if predicting else 0
+        bytes_each = response_mean.nbytes if predicting else 0
         if not isinstance(self.features, FeatureModel):
             bytes_each += USER_MODULE_BYTES * math.prod(stimuli.shape[1:])
 
@@ -218,7 +284,9 @@ class EncodingModel(StorableModule):
             if low < ABSENT / 2:
                 low = batch.masked_fill(batch < ABSENT / 2, math.inf).min()
             with torch.no_grad(), evaluating(self.features):
-                features = compute(to_device(batch.to(prototype.dtype) if predicting else batch, device))
+                if predicting:
+                    batch = batch.to(response_mean.dtype)
+                features = compute(to_device(batch, device))
             require_finite(features, "features", rows.start)
             outputs = self.head.predict(features) if predicting else features
             return outputs, float(low), float(high), survey and survey.of_batch(batch)
@@ -247,10 +315,19 @@ class EncodingModel(StorableModule):
 
 
 def load(path: PathLike, *, features: nn.Module | None = None, head: Head | None = None) -> EncodingModel:
-    """Read a model file, or a run folder's model, onto the CPU.
+    """Read a saved model onto the CPU. Only brainenc's own classes are ever built.
 
-    Only brainenc's own classes are ever built. If the model was made with a module of your own, pass an instance
-    of it as `features` or `head`, and the saved state is loaded into it.
+    Args:
+        path: a model file, or a run folder.
+        features, head: if the model was made with a module of your own, an instance to load its state into.
+
+    Returns:
+        The fitted model.
+
+    Example:
+        >>> EncodingModel(GaborPyramid(), Ridge()).fit(images, responses).save("model.h5")
+        >>> brainenc.load("model.h5").head.n_voxels
+        5
     """
     with archive.opened(path, (archive.MODEL_FILE, archive.CODER_FILE)) as content:
         description = content.description
@@ -276,7 +353,14 @@ def load(path: PathLike, *, features: nn.Module | None = None, head: Head | None
 
 
 def load_features(path: PathLike) -> nn.Module:
-    """The feature model of a saved model, as it was fitted or fine-tuned there, pixel scale included."""
+    """Read the feature model of a saved model.
+
+    Args:
+        path: a model file, or a run folder.
+
+    Returns:
+        The feature model as it was fitted or fine-tuned there, pixel scale included.
+    """
     return load(path).features
 
 

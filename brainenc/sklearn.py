@@ -29,11 +29,24 @@ class _Wrapper(BaseEstimator):
         raise NotImplementedError
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """List the parameters, as scikit-learn does.
+
+        Args:
+            deep: whether to add the module's settings, as in `head__alphas`.
+
+        Returns:
+            The parameters by name.
+        """
         module = getattr(self, self._role)
         settings = module.settings() if deep and isinstance(module, StorableModule) else {}
         return super().get_params(deep=False) | {f"{self._role}__{key}": value for key, value in settings.items()}
 
     def set_params(self, **params: Any) -> Self:
+        """Change parameters. A changed setting of the module builds it anew.
+
+        Args:
+            **params: by the names of `get_params`.
+        """
         prefix = f"{self._role}__"
         super().set_params(**{key: value for key, value in params.items() if not key.startswith(prefix)})
         changes = {key.removeprefix(prefix): value for key, value in params.items() if key.startswith(prefix)}
@@ -42,10 +55,10 @@ class _Wrapper(BaseEstimator):
             settings = module.settings() if isinstance(module, StorableModule) else {}
             if unknown := sorted(set(changes) - set(settings)):
                 raise InputError(f"{type(module).__name__} has no setting {unknown[0]!r}; it has {', '.join(settings)}")
-            if any(
-                value is not settings[key] and not np.array_equal(value, settings[key])
-                for key, value in changes.items()
-            ):
+            is_unchanged = all(
+                value is settings[key] or np.array_equal(value, settings[key]) for key, value in changes.items()
+            )
+            if not is_unchanged:
                 rebuilt = type(module).restore(settings | dict(getattr(module, "parts", {})) | changes)
                 setattr(self, self._role, rebuilt.to(device_of(module)))
         return self
@@ -55,6 +68,14 @@ class HeadRegressor(MultiOutputMixin, RegressorMixin, _Wrapper):
     """A head, by default `Ridge()`, that takes and gives NumPy arrays. `fit` leaves a fitted copy in `head_`.
 
     `score` is scikit-learn's: the mean coefficient of determination over voxels.
+
+    Args:
+        head: unfitted, and left as it is.
+
+    Example:
+        >>> from brainenc.sklearn import HeadRegressor
+        >>> HeadRegressor(Ridge()).fit(features, responses).predict(features).shape
+        (60, 5)
     """
 
     _role = "head"
@@ -68,7 +89,13 @@ class HeadRegressor(MultiOutputMixin, RegressorMixin, _Wrapper):
         return Ridge() if self.head is None else copy.deepcopy(self.head)
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
-        """Samples with one label in `groups` stay together in the head's own validation."""
+        """Fit a copy of the head.
+        X: features (n, n_features), or maps.
+
+        Args:
+            y: responses (n, n_voxels) or (n,), in any unit.
+            groups: (n,) labels. Samples that share one stay together in the head's own validation.
+        """
         options = {"dtype": FLOATS, "allow_nd": True, "ensure_min_samples": 2}
         features, responses = validate_data(self, X, y, multi_output=True, y_numeric=True, **options)
         head = self._module()
@@ -77,16 +104,25 @@ class HeadRegressor(MultiOutputMixin, RegressorMixin, _Wrapper):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
+        """Predict responses.
+        X: features (n, n_features), as in training.
+
+        Returns:
+            (n, n_voxels) or (n,), in the unit of the training responses.
+        """
         check_is_fitted(self)
-        predicted = to_numpy(self.head_.predict(validate_data(self, X, reset=False, dtype=FLOATS, allow_nd=True)))
+        features = validate_data(self, X, reset=False, dtype=FLOATS, allow_nd=True)
+        predicted = to_numpy(self.head_.predict(features))
         return predicted[:, 0] if self._has_one_voxel else predicted
 
 
 class FeatureTransformer(TransformerMixin, _Wrapper):
     """A feature model, or any module, that takes and gives NumPy arrays. `fit` leaves a fitted copy in `features_`.
 
-    Stimuli may have any number of axes; `image_shape` unfolds rows that were flattened in NumPy's order. With
-    `flatten` false, maps keep their axes, for the heads that need them. A model that came fitted stays as it is.
+    Args:
+        features: by default `Precomputed()`. One that came fitted stays as it is.
+        image_shape: in pixels, to unfold rows that were flattened in NumPy's order.
+        flatten: with false, maps keep their axes, for the heads that need them.
     """
 
     _role = "features"
@@ -102,16 +138,29 @@ class FeatureTransformer(TransformerMixin, _Wrapper):
         return Precomputed() if self.features is None else copy.deepcopy(self.features)
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit a copy of the feature model.
+        X: stimuli (n, ...).
+
+        Args:
+            y: ignored.
+        """
         features = self._module()
         stimuli = self._stimuli(X, reset=True)
-        self.features_ = (
-            features.fit(stimuli) if isinstance(features, FeatureModel) and not features.is_fitted else features
-        )
+        if isinstance(features, FeatureModel) and not features.is_fitted:
+            features.fit(stimuli)
+        self.features_ = features
         return self
 
     def transform(self, X: Any) -> np.ndarray:
+        """Compute features.
+        X: stimuli (n, ...), as in training.
+
+        Returns:
+            (n, n_features), or maps (n, ...) without `flatten`.
+        """
         check_is_fitted(self)
-        features = to_numpy(EncodingModel(self.features_, Ridge()).transform(self._stimuli(X, reset=False)))
+        stimuli = self._stimuli(X, reset=False)
+        features = to_numpy(EncodingModel(self.features_, Ridge()).transform(stimuli))
         return features.reshape(len(features), -1) if self.flatten else features
 
     def _stimuli(self, X: Any, reset: bool) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Which modules a model file can describe and rebuild."""
 
+from inspect import isabstract
 from typing import Any
 
 from torch import nn
@@ -9,34 +10,13 @@ from brainenc.core.errors import InputError
 from brainenc.core.module import StorableModule
 from brainenc.core.version import __version__
 
-# The only classes that a file can ask for. Their names are part of the format.
+# The only classes that a file can ask for: the exported ones that can be built. Their names are part of the format.
+_EXPORTED = [getattr(package, name) for package in (features, heads) for name in package.__all__]
 STORABLE: dict[str, type[StorableModule]] = {
     kind.__name__: kind
-    for kind in (
-        features.Backbone,
-        features.Concatenate,
-        features.ContrastEnergy,
-        features.Delayed,
-        features.DiagnosticObjects,
-        features.GaborPyramid,
-        features.Gist,
-        features.LatentSemantics,
-        features.Maps,
-        features.OrientedEnergy,
-        features.Pixels,
-        features.Precomputed,
-        features.SceneCategories,
-        features.SOCCascade,
-        features.SparseCoder,
-        heads.BandedRidge,
-        heads.CascadeModel,
-        heads.Lasso,
-        heads.PopulationReceptiveField,
-        heads.ReceptiveFieldRidge,
-        heads.Ridge,
-        heads.SecondOrderContrast,
-        heads.SparseAdditive,
-    )
+    for kind in _EXPORTED
+    if isinstance(kind, type) and issubclass(kind, StorableModule)
+    if kind.forward is not nn.Module.forward and not isabstract(kind)
 }
 
 
@@ -46,8 +26,8 @@ def describe(module: nn.Module) -> dict[str, Any]:
     if not isinstance(module, StorableModule) or STORABLE.get(name) is not type(module):
         return {"user_class": name}
     description: dict[str, Any] = {"class": name, "settings": module.settings()}
-    if isinstance(module, features.Concatenate | features.Delayed):
-        description["parts"] = {key: describe(part) for key, part in module.parts.items()}
+    if isinstance(parts := getattr(module, "parts", None), nn.ModuleDict):
+        description["parts"] = {key: describe(part) for key, part in parts.items()}
         if any("user_class" in part for part in description["parts"].values()):
             return {"user_class": name}
     return description

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from brainenc.analysis.study import Results
+from brainenc.analysis.results import Results
 from brainenc.core.errors import InputError, first_few, flag, number_between, one_of, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.outputs import opened_arrays, stored_array

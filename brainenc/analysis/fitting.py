@@ -1,4 +1,4 @@
-"""The main jobs: fit or fine-tune a model, and measure it on stimuli that it has not seen."""
+"""The main jobs. Data go one way: check, split, fit, predict, score."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.analysis.study import Predicted, Results, Study, only_convergence_warnings, without_warnings
+from brainenc.analysis.checks import check_model, check_trials
+from brainenc.analysis.prediction import Prediction, predict_held_out
+from brainenc.analysis.results import Results
+from brainenc.analysis.scoring import Scoring, score
+from brainenc.analysis.study import Study, cross_validation
 from brainenc.core.arrays import to_numpy
-from brainenc.core.errors import InputError, whole_number
+from brainenc.core.errors import InputError, only_convergence_warnings, whole_number, without_warnings
 from brainenc.core.module import tuned_on
 from brainenc.core.progress import track
 from brainenc.data.dataset import Dataset
-from brainenc.data.splits import shared_folds, shared_units
 from brainenc.data.stimuli import StimulusView
 from brainenc.decoding.identification import IdentificationSettings
 from brainenc.evaluation.held_out import HeldOut
@@ -22,7 +25,7 @@ from brainenc.finetuning.settings import FinetuneSettings
 from brainenc.model import EncodingModel
 from brainenc.probing.shifts import HeldOutSet
 
-BROKEN_VOXELS = "voxels hold NaN or inf"  # a study says so once, for training and test set together
+BROKEN_VOXELS = "voxels hold NaN or inf"  # the checks say so once, for training and test set together
 
 
 def analyse(
@@ -35,28 +38,44 @@ def analyse(
     identification: IdentificationSettings | None = None,
     seed: int = 0,
 ) -> Results:
-    """Fit `model`, then score it and identify stimuli on the test set, or by grouped cross-validation without one.
+    """Fit a model, then score it and identify stimuli on the test set, or by grouped cross-validation without one.
 
     Args:
+        model: fitted in place, to the whole training set.
+        dataset: stimuli (n, ...) and responses (n, n_voxels), with any test set.
         n_folds: of the cross-validation. Each fold fits a copy of the model from the start.
         noise_ceiling: by default it is computed if the scored stimuli have standard errors, or else repeats.
         fdr: the false discovery rate at which voxels count as significantly predicted.
-        seed: for the folds and the bootstrap.
+        identification: the voxels and candidates to identify with.
+        seed: for the folds and the resampling.
+
+    Returns:
+        The scores of each voxel and region, with the model.
+
+    Example:
+        >>> results = brainenc.analyse(EncodingModel(Pixels(), Ridge()), Dataset(images, responses))
+        >>> results.voxels["pearson_r"].shape, results.metrics["evaluation"]["scheme"]
+        ((5,), 'cross-validation')
     """
     whole_number("n_folds", n_folds, minimum=2)
-    study = Study(model, dataset, noise_ceiling, fdr, identification, seed)
-    study.check_held_out(model)
+    study, scoring = _checked(model, dataset, Scoring.of(fdr, identification, seed), noise_ceiling)
+
+    def predict_fold(fold: np.ndarray) -> Prediction:
+        training = study.training_set(without=fold)
+        with only_convergence_warnings("in a fold"):
+            fitted = fit_to(copy.deepcopy(model), training)
+        return predict_held_out(fitted, training, study, fold, scoring.identification)
+
     with without_warnings(BROKEN_VOXELS):
-        if dataset.test_stimuli is not None:
-            return study.results(model, [study.predict(_fit(model, study.training_set()))], None)
-        (units,), folds = _folds([study], n_folds, seed)
+        if study.has_test_set:
+            training = study.training_set()
+            prediction = predict_held_out(fit_to(model, training), training, study, None, scoring.identification)
+            return score(model, study, [prediction], None, scoring)
+
+        (units,), folds = cross_validation([study], n_folds, seed)
         _prepare(model, dataset)
-        parts = []
-        for (fold,) in track(folds, "cross-validation"):
-            with only_convergence_warnings("in a fold"):
-                fitted = _fit(copy.deepcopy(model), study.training_set(fold))
-            parts.append(study.predict(fitted, fold))
-        return study.results(_fit(model, study.training_set()), parts, units)
+        predictions = [predict_fold(fold) for (fold,) in track(folds, "cross-validation")]
+        return score(fit_to(model, study.training_set()), study, predictions, units, scoring)
 
 
 def analyse_finetuning(
@@ -70,9 +89,16 @@ def analyse_finetuning(
     identification: IdentificationSettings | None = None,
     seed: int = 0,
 ) -> dict[str, Results]:
-    """Like `analyse`, with features fine-tuned to all the subjects, and each one's scores before and after.
+    """Like `analyse`, with features fine-tuned to all the subjects. Without test sets, every fold is tuned on its own.
 
-    `model` stays as it is. Without test sets, every fold of the cross-validation is fine-tuned on its own.
+    Args:
+        model: the start, which stays as it is.
+        subjects: each one's data, by name.
+        settings: of the fine-tuning.
+        n_folds, noise_ceiling, fdr, identification, seed: as for `analyse`.
+
+    Returns:
+        Each subject's results, with its scores before the tuning too.
     """
     settings = settings or FinetuneSettings()
     whole_number("n_folds", n_folds, minimum=2)
@@ -80,47 +106,61 @@ def analyse_finetuning(
     has_test_set = {dataset.test_stimuli is not None for dataset in subjects.values()}
     if len(has_test_set) > 1:
         raise InputError("some subjects have a test set and some have none; give one to all, or to none")
-    studies = {name: Study(model, own, noise_ceiling, fdr, identification, seed) for name, own in subjects.items()}
-    for study in studies.values():
-        study.check_held_out(model)
+    shared = Scoring.of(fdr, identification, seed)
+    studies = {}
+    scorings = {}
+    for name, dataset in subjects.items():
+        studies[name], scorings[name] = _checked(model, dataset, shared, noise_ceiling)
+
     units: Sequence[np.ndarray | None] = [None] * len(studies)
     folds: list[list[np.ndarray]] = []
-    if True in has_test_set:
-        for study in studies.values():  # through the shared features, one subject's training reaches another's test
-            study.leave_out(np.concatenate([other.scored.identities for other in studies.values()]))
+    if True in has_test_set:  # through the shared features, one subject's training reaches another's test
+        tested = np.concatenate([study.scored.identities for study in studies.values()])
+        studies = {name: study.without_stimuli(tested) for name, study in studies.items()}
     else:
-        units, folds = _folds(list(studies.values()), n_folds, seed)
+        units, folds = cross_validation(list(studies.values()), n_folds, seed)
     model = copy.deepcopy(model)
     _prepare(model, next(iter(subjects.values())))
 
-    parts: dict[str, list[list[Predicted]]] = {name: [] for name in studies}
-    n_improved = 0
+    before: dict[str, list[Prediction]] = {name: [] for name in studies}
+    after: dict[str, list[Prediction]] = {name: [] for name in studies}
+
+    def predict(name: str, pair: Sequence[EncodingModel], training: Dataset, fold: np.ndarray | None) -> None:
+        for predictions, fitted in zip((before, after), pair, strict=True):
+            predictions[name].append(predict_held_out(fitted, training, studies[name], fold, shared.identification))
+
     with without_warnings(BROKEN_VOXELS):
-        final = Tuned.of(model, {name: study.training_set() for name, study in studies.items()}, settings)
-        pairs = final.pairs()
+        whole_sets = {name: study.training_set() for name, study in studies.items()}
+        final = Tuned.of(model, whole_sets, settings)
+        final_pairs = final.pairs()
+        n_improved = 0
         for fold in track(folds, "cross-validation"):
             held = dict(zip(studies, fold, strict=True))
+            training = {name: study.training_set(without=held[name]) for name, study in studies.items()}
             with only_convergence_warnings("in a fold"):
-                training = {name: study.training_set(held[name]) for name, study in studies.items()}
                 tuned = Tuned.of(model, training, settings.unobserved())
-                fold_pairs = tuned.pairs()
+                pairs = tuned.pairs()
             n_improved += tuned.record["improved"]
-            for name, pair in fold_pairs.items():
+            for name, pair in pairs.items():
                 if len(held[name]):
-                    parts[name].append([studies[name].predict(one, held[name]) for one in pair])
+                    predict(name, pair, training[name], held[name])
 
+        record = final.record | {"n_folds_improved": n_improved if folds else None}
         results = {}
-        for (name, study), own_units in zip(studies.items(), units, strict=True):
-            before, after = zip(*(parts[name] or [[study.predict(one) for one in pairs[name]]]), strict=True)
-            start = study.results(pairs[name][0], before, own_units, with_cells=False)
-            results[name] = study.results(pairs[name][1], after, own_units)
-            _add_start(results[name], start, final.record | {"n_folds_improved": n_improved if folds else None})
+        for (name, study), subject_units in zip(studies.items(), units, strict=True):
+            if not after[name]:
+                predict(name, final_pairs[name], whole_sets[name], None)
+            untuned_model, tuned_model = final_pairs[name]
+            start = score(untuned_model, study, before[name], subject_units, scorings[name], diagnoses=False)
+            results[name] = score(tuned_model, study, after[name], subject_units, scorings[name])
+            _add_start(results[name], start, record)
     return results
 
 
 def held_out_sets(model: EncodingModel, dataset: Dataset, held_out: HeldOut) -> list[HeldOutSet]:
     """A run's test set with its own model, or each of its folds with a model that is fitted anew without it."""
-    study = Study(model, dataset, False, 0.05, None, 0)
+    check_model(model, dataset, IdentificationSettings())
+    study = Study.of(dataset)
     scored = study.scored
     trials = held_out.trial
     if trials.max() >= len(scored.identities) or (scored.identities[trials] != held_out.fingerprint).any():
@@ -130,26 +170,27 @@ def held_out_sets(model: EncodingModel, dataset: Dataset, held_out: HeldOut) -> 
     if tuned_on(model.features):
         raise InputError("the features were fine-tuned on every fold")
     sets = []
-    for fold, mean in enumerate(track(list(held_out.training_mean), "cross-validation")):
-        own = held_out.fold == fold
-        fitted = _fit(copy.deepcopy(model), study.training_set(np.flatnonzero(own[scored.repeats])))
-        now = to_numpy(fitted.head.response_mean)
-        spread = np.nan_to_num(to_numpy(fitted.head.response_std))
-        if now.shape != mean.shape or not np.isclose(now, mean, atol=1e-4 * spread, equal_nan=True).all():
+    for fold, mean_then in enumerate(track(list(held_out.training_mean), "cross-validation")):
+        fitted = fit_to(copy.deepcopy(model), study.training_set(without=study.trials_of_fold(held_out, fold)))
+        mean = to_numpy(fitted.head.response_mean)
+        tolerance = 1e-4 * np.nan_to_num(to_numpy(fitted.head.response_std))
+        if mean.shape != mean_then.shape or not np.isclose(mean, mean_then, atol=tolerance, equal_nan=True).all():
             raise InputError("the responses have changed since the run")
-        sets.append(HeldOutSet(fitted, StimulusView(scored.stimuli, trials[own]), held_out.measured[own]))
+        in_fold = held_out.fold == fold
+        sets.append(HeldOutSet(fitted, StimulusView(scored.stimuli, trials[in_fold]), held_out.measured[in_fold]))
     return sets
 
 
-def _add_start(results: Results, start: Results, record: dict[str, Any]) -> None:
-    summaries = {key: start.metrics[key] for key in ("overall", "rois", "identification")}
-    results.metrics["finetuning"] = record | {"before": summaries}
-    for score in ("pearson_r", "coefficient_of_determination"):
-        results.voxels[f"{score}_before"] = start.voxels[score]
-
-
-def _fit(model: EncodingModel, trials: Dataset) -> EncodingModel:
+def fit_to(model: EncodingModel, trials: Dataset) -> EncodingModel:
     return model.fit(trials.stimuli, trials.responses, trials.groups, detect_repeats=trials.detect_repeats)
+
+
+def _checked(model: EncodingModel, dataset: Dataset, scoring: Scoring, ceiling: bool | None) -> tuple[Study, Scoring]:
+    check_model(model, dataset, scoring.identification)
+    study = Study.of(dataset)
+    scoring = scoring.with_ceiling(study, ceiling)
+    check_trials(model, study)
+    return study, scoring
 
 
 def _prepare(model: EncodingModel, dataset: Dataset) -> None:
@@ -157,18 +198,8 @@ def _prepare(model: EncodingModel, dataset: Dataset) -> None:
         model.features.prepare(dataset.stimuli.shape)  # once, instead of in every copy
 
 
-def _folds(studies: list[Study], n_folds: int, seed: int) -> tuple[list[np.ndarray], list[list[np.ndarray]]]:
-    """Each subject's units, and for each fold each subject's trials."""
-    units = shared_units(
-        [len(study.rows) for study in studies],
-        [study.training.identities if study.dataset.detect_repeats else None for study in studies],
-        [study.dataset.groups for study in studies],
-    )
-    folds = shared_folds(units, n_folds, seed)
-    for place, own in enumerate(units):
-        if min(len(np.unique(np.delete(own, fold[place]))) for fold in folds) < 2:
-            raise InputError(
-                f"with {len(np.unique(own))} groups of distinct stimuli in {len(folds)} folds, a fold trains on 1 "
-                "group and cannot choose its penalties; give more groups or folds, or a test set"
-            )
-    return units, folds
+def _add_start(results: Results, start: Results, record: dict[str, Any]) -> None:
+    summaries = {key: start.metrics[key] for key in ("overall", "rois", "identification")}
+    results.metrics["finetuning"] = record | {"before": summaries}
+    for name in ("pearson_r", "coefficient_of_determination"):
+        results.voxels[f"{name}_before"] = start.voxels[name]

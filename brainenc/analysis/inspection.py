@@ -10,7 +10,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import to_numpy
 from brainenc.core.memory import chunks
-from brainenc.data.dataset import Dataset, regions_of
+from brainenc.data.dataset import Dataset, regions_of, voxel_labels
 from brainenc.data.frames import ABSENT
 from brainenc.data.levels import warn_of_levels
 from brainenc.data.object_counts import labels_of
@@ -19,14 +19,30 @@ from brainenc.data.stimuli import batches, fingerprints
 
 @dataclass(frozen=True)
 class Inspection:
-    """`summary` holds JSON values, and `voxels` columns (n_voxels,) of the training responses and of each `problem`."""
+    """What a data set holds.
+
+    Attributes:
+        summary: JSON values: shapes, ranges, repeats, regions, and what is broken.
+        voxels: columns (n_voxels,) of statistics of the training responses, and of each voxel's `problem`.
+    """
 
     summary: dict[str, Any]
     voxels: dict[str, np.ndarray]
 
 
 def inspect(dataset: Dataset) -> Inspection:
-    """Reads every stimulus once."""
+    """Describe a data set without fitting anything. It reads every stimulus once.
+
+    Args:
+        dataset: stimuli (n, ...) and responses (n, n_voxels), with any test set.
+
+    Returns:
+        The description.
+
+    Example:
+        >>> brainenc.inspect(Dataset(images, responses)).summary["sets"]["training"]["n_distinct"]
+        60
+    """
     pairs = {"training": (dataset.stimuli, dataset.responses), "test": (dataset.test_stimuli, dataset.test_responses)}
     sets = {}
     identities = {}
@@ -37,15 +53,18 @@ def inspect(dataset: Dataset) -> Inspection:
             runs = dataset.known_runs() if name == "training" else dataset.test_runs
             repeats = identities[name] if dataset.detect_repeats else np.arange(len(responses))
             warn_of_levels(responses, runs, repeats, dataset.tr is not None)
-            own = statistics[name] = _describe_voxels(responses)
-            finite = np.isfinite(own["mean"])
-            extremes = (
-                [float(own["lowest"][finite].min()), float(own["highest"][finite].max())] if finite.any() else None
-            )
+            statistics[name] = _describe_voxels(responses)
+            finite = np.isfinite(statistics[name]["mean"])
+            extremes = None
+            if finite.any():
+                extremes = [
+                    float(statistics[name]["lowest"][finite].min()),
+                    float(statistics[name]["highest"][finite].max()),
+                ]
             sets[name] = summary | {"responses_shape": list(responses.shape), "response_range": extremes}
-    broken = np.any([~np.isfinite(own["mean"]) for own in statistics.values()], 0)
+    broken = np.any([~np.isfinite(described["mean"]) for described in statistics.values()], 0)
     constant = (statistics["training"]["lowest"] == statistics["training"]["highest"]) & ~broken
-    voxels = {"voxel": np.arange(dataset.n_voxels)} | ({} if dataset.rois is None else {"roi": dataset.rois})
+    voxels = voxel_labels(dataset.n_voxels, dataset.rois)
     voxels |= {"problem": np.select([broken, constant], ["NaN or inf", "constant"], "")} | statistics["training"]
     summary = {
         "simulated": dataset.simulated,
@@ -63,11 +82,11 @@ def inspect(dataset: Dataset) -> Inspection:
         "constant_voxels": np.flatnonzero(constant).tolist(),
         "rois": {
             name: {
-                "n_voxels": int(own.sum()),
-                "n_broken": int(broken[own].sum()),
-                "n_constant": int(constant[own].sum()),
+                "n_voxels": int(members.sum()),
+                "n_broken": int(broken[members].sum()),
+                "n_constant": int(constant[members].sum()),
             }
-            for name, own in regions_of(dataset.rois).items()
+            for name, members in regions_of(dataset.rois).items()
         },
     }
     return Inspection(summary, voxels | dataset.voxel_columns())
@@ -106,8 +125,8 @@ def _describe_stimuli(stimuli: Any, detect_repeats: bool) -> tuple[dict[str, Any
 def _describe_voxels(responses: Tensor) -> dict[str, np.ndarray]:
     parts = []
     for columns in chunks(responses.shape[1], 32 * len(responses)):
-        own = responses[:, columns].cpu().double()
-        parts.append(torch.stack([own.mean(0), own.std(0, correction=0), own.amin(0), own.amax(0)]))
+        values = responses[:, columns].cpu().double()
+        parts.append(torch.stack([values.mean(0), values.std(0, correction=0), values.amin(0), values.amax(0)]))
     return dict(zip(("mean", "standard_deviation", "lowest", "highest"), to_numpy(torch.cat(parts, 1)), strict=True))
 
 

@@ -32,8 +32,8 @@ def beside(figure: Mapping[str, Any], summary: dict[str, Any], runs: Mapping[str
     if name not in runs or figure.get("rival", name) not in runs:
         return None
 
-    def region(own: dict[str, Any]) -> dict[str, Any]:
-        return own["overall"] if roi is None else own["rois"].get(roi, {})
+    def region(summaries: dict[str, Any]) -> dict[str, Any]:
+        return summaries["overall"] if roi is None else summaries["rois"].get(roi, {})
 
     found: dict[str, Any] = {"measured": math.nan}
     if measure.startswith("identification"):
@@ -45,7 +45,9 @@ def beside(figure: Mapping[str, Any], summary: dict[str, Any], runs: Mapping[str
     elif measure == "explainable_variance":
         found["measured"] = region(runs[name].metrics).get("percent_explainable_variance", {}).get("median")
     else:
-        pairs = [own for own in summary["pairs"] if (own["run"], own["rival"]) == (name, figure.get("rival"))]
+        pairs = [pair for pair in summary["pairs"] if (pair["run"], pair["rival"]) == (name, figure.get("rival"))]
         value = region(pairs[0] if pairs else summary["runs"][name]).get(measure, math.nan)
-        found["measured"] = (value["value"] if isinstance(value, dict) else value) * (100 if "share" in measure else 1)
+        if isinstance(value, dict):
+            value = value["value"]
+        found["measured"] = value * (100 if "share" in measure else 1)
     return dict(figure) | found | {"measured": float(np.float64(found["measured"]))}

@@ -12,12 +12,12 @@ from typing import Any
 from brainenc.cli import processes
 from brainenc.cli.job import Job
 from brainenc.cli.messages import one_line_warnings
-from brainenc.core.errors import InputError, whole_number
+from brainenc.core.errors import InputError, optional, whole_number
 
 
 def execute(command: str, job: Job) -> None:
     devices = job.settings.get("devices")
-    started = _started_processes(None if devices is None else whole_number("devices", devices))
+    started = _started_processes(optional(whole_number, "devices", devices))
     if started is None and (devices or 1) > 1:
         processes.run_in_several(command, job, devices or 1)
     elif started is not None and "devices" not in job.settings:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from brainenc.analysis.fitting import analyse
-from brainenc.analysis.study import Results
+from brainenc.analysis.results import Results
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import choose_device, provenance

@@ -16,8 +16,6 @@ from brainenc.data.io.stimulus_files import arranged, is_array, is_image_source,
 from brainenc.data.io.tables import read_text
 from brainenc.data.preparation import Preparation
 from brainenc.data.selection import with_chosen_voxels
-from brainenc.data.time_series import ApertureHistories
-from brainenc.features.delayed import Delayed
 from brainenc.model import EncodingModel
 from brainenc.report.runs import read_geometry
 
@@ -91,7 +89,7 @@ class FittedRun:
 
     @property
     def _takes_histories(self) -> bool:
-        return bool(getattr(self.model.head, "tr", None)) or isinstance(self.model.features, Delayed)
+        return any(part.takes_histories for part in self.model.parts)
 
     def _data_node(self) -> dict[str, Any]:
         node = self.config.get("data")
@@ -146,13 +144,12 @@ class FittedRun:
         return axis
 
     def _for_model(self, stimuli: Any, runs: np.ndarray | None, source: str) -> Any:
-        model = self.model
         try:
-            if tr := getattr(model.head, "tr", None):
-                stimuli = ApertureHistories(stimuli, tr, runs)
-            elif isinstance(model.features, Delayed):
-                stimuli = model.features.histories(stimuli, runs)
-            model.check_stimuli(stimuli)
+            for part in self.model.parts:
+                if part.takes_histories:
+                    stimuli = part.histories(stimuli, runs)
+                    break
+            self.model.check_stimuli(stimuli)
         except InputError as error:
             raise InputError(f"{source}: {error}") from error
         return stimuli

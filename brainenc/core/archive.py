@@ -36,7 +36,8 @@ class _PatientFile(io.FileIO):
     failure: OSError | None = None
 
     def write(self, data: Any) -> int:
-        rest = whole = memoryview(data).cast("B")
+        whole = memoryview(data).cast("B")
+        rest = whole
         try:
             while rest and self.failure is None:
                 rest = rest[super().write(rest) :]

@@ -34,8 +34,8 @@ def as_tensor(values: Any, name: str) -> Tensor:
         array = np.asarray(as_array(values, name))
         if array.dtype.kind not in "biuf":
             raise InputError(f"{name} must hold real numbers; got an array of type {array.dtype}")
-        wide = array.dtype.kind == "f" and array.dtype.itemsize >= 8
-        array = np.require(array, np.float64 if wide else np.float32, ["C", "A"])
+        is_double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+        array = np.require(array, np.float64 if is_double else np.float32, ["C", "A"])
         if min(array.strides, default=0) < 0:  # an axis of length one can be reversed and still count as contiguous
             array = array.copy()
         with warnings.catch_warnings():
@@ -58,11 +58,22 @@ def to_numpy(values: Any) -> np.ndarray:
     return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
 
 
+def numpy_columns(columns: dict[str, Any]) -> dict[str, np.ndarray]:
+    return {name: to_numpy(values) for name, values in columns.items()}
+
+
 def to_device(values: Tensor, device: torch.device) -> Tensor:
     """Move a float tensor, narrowing it only for a device that has no float64."""
     if device.type == "cuda" and type(values) is Tensor and values.is_cpu and values.nbytes in PINNED_BYTES:
         return values.contiguous().pin_memory().to(device, non_blocking=True)  # the host goes on to its next read
     return values.to(device, torch.float32 if device.type == "mps" else values.dtype)
+
+
+def cast_like(values: Tensor, prototype: Tensor) -> Tensor:
+    """With another tensor's type and device. It takes two steps, since MPS refuses float64 even within a move."""
+    if prototype.dtype == torch.float64:
+        return values.to(prototype.device).to(prototype.dtype)
+    return values.to(prototype.dtype).to(prototype.device)
 
 
 def to_float64(values: Tensor) -> Tensor:
@@ -76,7 +87,7 @@ def to_finest_float(values: Tensor) -> Tensor:
 
 
 def centred_steps(count: int, prototype: Tensor) -> Tensor:
-    """(count,) ascending values, one apart and centred on zero."""
+    """(count,) ascending values, one apart and centred on zero, with the type and device of `prototype`."""
     return torch.arange(count, dtype=prototype.dtype, device=prototype.device) - (count - 1) / 2
 
 
@@ -87,7 +98,8 @@ def spaced_rows(n: int, count: int) -> np.ndarray:
 
 def other_rows(rows: Tensor, n: int, device: torch.device) -> Tensor:
     """The indices below `n` that are not among `rows`, ascending."""
-    return torch.ones(n, dtype=torch.bool, device=device).index_fill_(0, rows, False).nonzero()[:, 0]
+    is_other = torch.ones(n, dtype=torch.bool, device=device).index_fill_(0, rows, False)
+    return is_other.nonzero()[:, 0]
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:

@@ -63,7 +63,8 @@ class Halving(Generic[T]):
             except (RuntimeError, MemoryError) as error:
                 if width == 1 or not is_out_of_memory(error):
                     raise
-                self._widest, self._budget = (width + 1) // 2, max(1, self._budget // 2)
+                self._widest = (width + 1) // 2
+                self._budget = max(1, self._budget // 2)
         return done
 
 
@@ -89,8 +90,10 @@ def over_voxels(
         def path(within: Path) -> Path:
             return within / f"{digest(name(), responses[:, voxels])}.npz"
 
-        if folder is not None and folder.is_dir() and (kept := _read(path(folder))) is not None:
-            return kept
+        if folder is not None and folder.is_dir():
+            kept = _read(path(folder))
+            if kept is not None:
+                return kept
         started = time.perf_counter()
         found = _joined([part for _, part in halving(voxels)])
         if folder is not None and time.perf_counter() - started >= WORTH_KEEPING:
@@ -111,12 +114,12 @@ def _in_turns(work: Callable[[slice], T], count: int, most: int, description: st
             yield work(parts[first])
             continue
 
-        def own_turn(place: int = first + processes.rank) -> tuple[list[T], list[Any]]:
+        def take_turn(place: int = first + processes.rank) -> tuple[list[T], list[Any]]:
             with using(processes=SINGLE_PROCESS), warnings.catch_warnings(record=True) as said:
                 warnings.simplefilter("always", BrainencWarning)
-                return [work(part) for part in parts[place : place + 1]], [own.message for own in said]
+                return [work(part) for part in parts[place : place + 1]], [warning.message for warning in said]
 
-        for results, messages in processes.each(own_turn):
+        for results, messages in processes.each(take_turn):
             for message in messages:
                 warnings.warn(message, stacklevel=2)
             yield from results
@@ -127,7 +130,7 @@ def _joined(parts: list[Columns]) -> Columns:
 
 
 def _keep(path: Path, columns: Columns) -> None:
-    arrays = {f"{own.device.type}.{name}": to_numpy(own) for name, own in columns.items()}
+    arrays = {f"{values.device.type}.{name}": to_numpy(values) for name, values in columns.items()}
     try:
         write_checkpoint(path, **arrays)
     except OSError as error:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import to_float64
+from brainenc.core.arrays import cast_like, to_float64
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -96,9 +96,7 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
         pass
     lower = to_float64(matrices).tril()
     vectors, eigenvalues, _ = torch.linalg.svd(lower + lower.tril(-1).mT)
-    eigenvalues = eigenvalues.flip(-1).to(matrices.dtype).to(matrices.device)
-    vectors = vectors.flip(-1).to(matrices.dtype).to(matrices.device)
-    return eigenvalues, vectors
+    return cast_like(eigenvalues.flip(-1), matrices), cast_like(vectors.flip(-1), matrices)
 
 
 def add_at(total: Tensor, axis: int, index: Tensor, values: Tensor) -> Tensor:

@@ -2,9 +2,12 @@
 
 import math
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 class InputError(ValueError):
@@ -25,6 +28,27 @@ def warn_unconverged(message: str) -> None:
 
 def warn(message: str) -> None:
     warnings.warn(message, BrainencWarning, stacklevel=3)
+
+
+@contextmanager
+def without_warnings(about: str = "") -> Iterator[None]:
+    """For work whose warnings another step gives too. `about` is a pattern that their text must hold."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".*{about}", BrainencWarning)
+        yield
+
+
+@contextmanager
+def only_convergence_warnings(where: str) -> Iterator[None]:
+    """For further fits to the same data. What is wrong with the data was said before, but each fit can fail anew."""
+    with warnings.catch_warnings(record=True, action="always", category=BrainencWarning) as caught:
+        yield
+    for warning in caught:
+        if not issubclass(warning.category, BrainencWarning):
+            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+    messages = [str(warning.message) for warning in caught if warning.category is ConvergenceWarning]
+    for message in dict.fromkeys(messages):
+        warn_unconverged(message if message.startswith("in ") else f"{where}, {message}")
 
 
 def first_few(items: Iterable[object], limit: int = 5) -> str:
@@ -68,6 +92,11 @@ def number_between(name: str, value: Any, lowest: float, highest: float) -> floa
     if isinstance(value, bool) or not isinstance(value, Real) or not lowest <= float(value) <= highest:
         raise InputError(f"{name} must be a number from {lowest:g} to {highest:g}; got {value!r}")
     return float(value)
+
+
+def optional(check: Callable[..., T], name: str, value: Any, *limits: Any) -> T | None:
+    """One of these checks, for an argument that may be None."""
+    return None if value is None else check(name, value, *limits)
 
 
 def height_and_width(name: str, value: Any) -> tuple[int, int]:

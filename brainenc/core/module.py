@@ -14,7 +14,8 @@ from brainenc.core.arrays import CPU
 def device_of(module: nn.Module, values: Any = None) -> torch.device:
     """The module's device, or while that is the CPU, that of `values`."""
     tensors = chain(module.buffers(), module.parameters(), [values] if isinstance(values, Tensor) else [])
-    return next((tensor.device for tensor in tensors if tensor.device.type not in ("cpu", "meta")), CPU)
+    devices = (tensor.device for tensor in tensors)
+    return next((device for device in devices if device.type not in ("cpu", "meta")), CPU)
 
 
 @contextmanager
@@ -43,15 +44,34 @@ class StorableModule(nn.Module):
     """A module that is rebuilt from its constructor's arguments and its state dict."""
 
     def settings(self) -> dict[str, Any]:
-        """The constructor's arguments as JSON values."""
+        """Say how to build this module again.
+
+        Returns:
+            The constructor's arguments by name, as JSON values.
+        """
         return {}
 
     @classmethod
     def restore(cls, settings: dict[str, Any]) -> Self:
-        """A module that is ready for the state dict that was saved with these settings."""
+        """Build a module that is ready for a saved state dict.
+
+        Args:
+            settings: what `settings` returned when that was saved.
+
+        Returns:
+            The module, with empty buffers.
+        """
         return cls(**settings)
 
+    def _attributes(self, *names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names}
+
     def extra_repr(self) -> str:
+        """Describe the module for `print`.
+
+        Returns:
+            Its settings, on one line.
+        """
         return ", ".join(f"{key}={value!r:.60}" for key, value in self.settings().items())
 
     def _reserve(self, *names: str) -> None:

@@ -50,7 +50,7 @@ def staged(folder: Path, overwrite: bool) -> Iterator[Path]:
 
 
 def files_in(folder: Path, subfolders: Sequence[str] = (".",)) -> list[str]:
-    paths = (path for own in subfolders for path in (folder / own).rglob("*"))
+    paths = (path for subfolder in subfolders for path in (folder / subfolder).rglob("*"))
     return sorted(path.relative_to(folder).as_posix() for path in paths if path.is_file())
 
 

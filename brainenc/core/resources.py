@@ -52,6 +52,13 @@ def resources(
         checkpoints: a folder in which long per-voxel fits keep their finished blocks, and from which they resume.
         fabric: a launched `lightning.Fabric`. Its processes must all make the same calls on the same data; they
             share the work, and each gets the whole result.
+
+    Returns:
+        A context manager.
+
+    Example:
+        >>> with brainenc.resources(memory="64MB"):
+        ...     model = EncodingModel(GaborPyramid(), Ridge()).fit(images, responses)
     """
     changes: dict[str, Any] = {}
     if memory is not None:
@@ -59,7 +66,7 @@ def resources(
     if checkpoints is not None:
         changes["checkpoints"] = Path(checkpoints).expanduser()
     if fabric is not None:
-        changes["team"] = _team_of(fabric)
+        changes["team"] = _processes_of(fabric)
     with using(**changes):
         yield
 
@@ -75,7 +82,7 @@ def memory_bytes(value: Any) -> int:
     return int(size)
 
 
-def _team_of(fabric: Any) -> Processes:
+def _processes_of(fabric: Any) -> Processes:
     if not hasattr(fabric, "world_size"):
         raise InputError(f"fabric must be a lightning.Fabric; got {fabric!r:.60}")
     if "_brainenc_team" not in vars(fabric):  # each new group would hold connections of its own

@@ -200,6 +200,12 @@ def roi_labels(rois: Any, n_voxels: int) -> np.ndarray:
     return np.array([label_text(label) for label in label_vector(rois, n_voxels, "rois", "voxels").tolist()])
 
 
+def voxel_labels(n_voxels: int, rois: np.ndarray | None) -> dict[str, np.ndarray]:
+    """The columns with which a table of voxels begins."""
+    columns = {"voxel": np.arange(n_voxels)}
+    return columns if rois is None else columns | {"roi": rois}
+
+
 def regions_of(rois: np.ndarray | None) -> dict[str, np.ndarray]:
     """Each ROI's name, in natural order, and which voxels (n_voxels,) are in it."""
     return {} if rois is None else {name: rois == name for name in sorted(set(rois.tolist()), key=natural_key)}

@@ -8,7 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_float64, to_numpy
+from brainenc.core.arrays import (
+    as_responses,
+    as_tensor,
+    cast_like,
+    require_finite,
+    require_paired,
+    to_float64,
+    to_numpy,
+)
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, number_between, positive_numbers, warn_unconverged, whole_number
 from brainenc.core.module import StorableModule
@@ -73,7 +81,7 @@ class CategoryDecoder(StorableModule):
         if not path.solve(alpha, ratio, TOLERANCE):
             warn_unconverged(f"the decoder had not converged after {MOST_STEPS} steps; raise its penalty")
         self.mean, self.scale, self.weights, self.intercept = (
-            own.to(x.dtype).to(x.device) for own in (scaled.mean, scaled.scale, path.weights, path.intercept)
+            cast_like(own, x) for own in (scaled.mean, scaled.scale, path.weights, path.intercept)
         )
         self.alpha = x.new_tensor(alpha)
         self.l1_ratio = x.new_tensor(ratio)

@@ -189,7 +189,9 @@ def identify_predicted(
     distinct = first_rows(identities)
     own = group_codes(identities, len(identities))
     contest.enter_targets(as_responses(predicted), distinct, own, trials, settings.among_targets)
-    thresholds = ThresholdContest(model.head, as_responses(measured)) if isinstance(model.head, SparseHead) else None
+    thresholds = None
+    if "training_r2" in model.head.voxel_statistics():
+        thresholds = ThresholdContest(model.head, as_responses(measured))
     if thresholds is not None:
         thresholds.enter_targets(as_responses(predicted), distinct, own, settings.among_targets)
     if settings.candidates is not None:

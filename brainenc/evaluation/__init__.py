@@ -4,6 +4,7 @@ from brainenc.evaluation.algonauts import algonauts_score
 from brainenc.evaluation.bands import band_shares, partition_variance
 from brainenc.evaluation.ceilings import noise_ceiling
 from brainenc.evaluation.comparison import randomisation_test, sign_test
+from brainenc.evaluation.diagnostics import Diagnostic, Fold, ScoredModel
 from brainenc.evaluation.explainable import flat_r2, monte_carlo_ceiling, percent_explainable_variance, rescaled_r2
 from brainenc.evaluation.fields import value_at_eccentricity
 from brainenc.evaluation.repeats import average_repeats
@@ -17,7 +18,10 @@ from brainenc.evaluation.scores import (
 from brainenc.evaluation.statistics import bootstrap_error, correlation_p_values, fdr_q_values
 
 __all__ = [
+    "Diagnostic",
+    "Fold",
     "ResidualTrends",
+    "ScoredModel",
     "algonauts_score",
     "average_repeats",
     "band_shares",

@@ -9,15 +9,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
+from torch import Tensor
 
-from brainenc.core.arrays import as_responses, require_paired, to_numpy
+from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.memory import chunks
-from brainenc.core.progress import track
+from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
 from brainenc.evaluation.resampling import Resampling
-from brainenc.heads.banded_ridge import BandedRidge
-from brainenc.heads.vectors import feature_rows, training_arrays
 
 MOST_BANDS_IN_FULL = 3  # for more, only each one's unique part is found
 N_BLOCKS = 15  # of a test set, or of each fold
@@ -39,43 +37,26 @@ class BandSums:
     @classmethod
     def of(
         cls,
-        head: BandedRidge,
-        features: Any,
-        responses: Any,
-        training: tuple[Any, Any, Any] | None,
-        units: np.ndarray | None = None,
+        responses: Tensor,
+        training_mean: Tensor,
+        parts: dict[str, Tensor],
+        predictions: dict[Subset, Tensor],
+        units: np.ndarray | None,
     ) -> "BandSums":
-        """Subsets are fitted to `training` (features, responses, groups), if it is given. No block splits `units`."""
-        head.require_fitted()
-        x = feature_rows(features, len(head.feature_mean)).detach()
-        y = as_responses(responses)
-        require_paired(x.shape, y.shape)
-        if y.shape[1] != head.n_voxels:
-            raise InputError(f"responses have {y.shape[1]} voxels, but the head has {head.n_voxels}")
-        mean = to_numpy(head.response_mean).astype(np.float64)
-        measured = np.where(np.isfinite(to_numpy(y)), to_numpy(y), np.nan) - mean
+        """From each band's part of the prediction, and each subset's own prediction. No block splits `units`."""
+        y = to_numpy(responses)
+        mean = to_numpy(training_mean).astype(np.float64)
+        measured = np.where(np.isfinite(y), y, np.nan) - mean
         block_sums = Resampling.of(np.arange(len(y)) if units is None else units, 0, most=N_BLOCKS).block_sums
 
-        def gain(model: BandedRidge, own: torch.Tensor) -> np.ndarray:
-            predicted = to_numpy(model.predict(own)) - mean
-            return block_sums(predicted * (2 * measured - predicted))
-
-        parts = {name: to_numpy(part).astype(np.float64) for name, part in head.band_predictions(x).items()}
-        target = 2 * measured - sum(parts.values())
-        shares = {name: block_sums(part * target) for name, part in parts.items()}
+        # A prediction p lowers the squared error by y² - (y - p)² = p (2y - p), and a band has its part of the first p.
+        band_parts = {name: to_numpy(part).astype(np.float64) for name, part in parts.items()}
+        second_factor = 2 * measured - sum(band_parts.values())
+        shares = {name: block_sums(part * second_factor) for name, part in band_parts.items()}
         gains = {}
-        if training is not None and len(parts) > 1:
-            seen, seen_responses = training_arrays(*training[:2])
-            bands = [
-                dict(zip(parts, own.split(list(head.band_widths.values()), 1), strict=True))
-                for own in (feature_rows(seen, x.shape[1]), x)
-            ]
-            for subset in track(_subsets(tuple(parts)), "subsets"):
-                widths = {name: head.band_widths[name] for name in subset}
-                fewer = BandedRidge.restore(head.settings() | {"bands": widths})
-                fitted, new = (torch.cat([own[name] for name in subset], 1) for own in bands)
-                gains[subset] = gain(fewer.fit(fitted, seen_responses, training[2]), new)
-            gains[tuple(parts)] = gain(head, x)
+        for subset, prediction in predictions.items():
+            predicted = to_numpy(prediction) - mean
+            gains[subset] = block_sums(predicted * (2 * measured - predicted))
         return cls(block_sums(np.square(measured)), shares, gains)
 
     @classmethod
@@ -94,7 +75,7 @@ class BandSums:
         return BandSums(factors @ self.total[:, voxels], shares, gains)
 
     def band_shares(self) -> dict[str, np.ndarray]:
-        return {name: self._share(own) for name, own in self.shares.items()}
+        return {name: self._share(sums) for name, sums in self.shares.items()}
 
     def partition(self) -> dict[str, np.ndarray]:
         """By inclusion and exclusion, from what the whole model loses without each set of bands."""
@@ -109,53 +90,74 @@ class BandSums:
         if len(names) > MOST_BANDS_IN_FULL:
             regions["shared"] = self.gains[names] - sum(regions.values())
         else:
-            for region in (own for own in _combinations(names) if len(own) > 1):
-                terms = [(-1) ** (len(region) - len(own)) * loss(own) for own in _combinations(region)]
+            for region in (bands for bands in _combinations(names) if len(bands) > 1):
+                terms = [(-1) ** (len(region) - len(bands)) * loss(bands) for bands in _combinations(region)]
                 regions["shared_" + "+".join(region)] = np.sum(terms, 0)
-        return {name: self._share(own) for name, own in regions.items()}
+        return {name: self._share(sums) for name, sums in regions.items()}
 
     def columns(self) -> dict[str, np.ndarray]:
-        return {f"share_{name}": own for name, own in self.band_shares().items()} | self.partition()
+        return {f"share_{name}": shares for name, shares in self.band_shares().items()} | self.partition()
 
     def _share(self, values: np.ndarray) -> np.ndarray:
         return values / np.where(self.total > 0, self.total, np.nan)
 
 
-def band_shares(head: BandedRidge, features: Any, responses: Any) -> dict[str, np.ndarray]:
-    """Each band's share (n_voxels,) of a fitted head's held-out score: the product measure of la Tour et al. (2022)."""
-    return BandSums.of(head, features, responses, None).summed().band_shares()
+def band_shares(head: Any, features: Any, responses: Any) -> dict[str, np.ndarray]:
+    """Split a held-out score among the bands, by the product measure of la Tour et al. (2022).
+
+    Args:
+        head: a fitted `BandedRidge`.
+        features: (n, n_features) of held-out stimuli.
+        responses: (n, n_voxels) to those.
+
+    Returns:
+        Each band's share (n_voxels,) of the responses' sum of squares about the training mean.
+    """
+    return head._band_sums(features, responses).summed().band_shares()
 
 
 def partition_variance(
-    head: BandedRidge, features: Any, responses: Any, test_features: Any, test_responses: Any, groups: Any = None
+    head: Any, features: Any, responses: Any, test_features: Any, test_responses: Any, groups: Any = None
 ) -> dict[str, np.ndarray]:
-    """A fitted head's held-out score, split into "unique_a", ... and "shared_a+b", ..., each (n_voxels,).
+    """Split a held-out score into what each band alone explains, and what bands share.
 
-    Subsets of the bands are fitted to the head's own training set: `features`, `responses` and `groups`. With over
-    three bands, all that is not unique counts as "shared". Noise can make a part negative.
+    With over three bands, all that is not unique counts as "shared". Noise can make a part negative.
+
+    Args:
+        head: a fitted `BandedRidge`.
+        features, responses: (n, n_features) and (n, n_voxels), its training set, to which subsets of the bands are
+            fitted.
+        test_features, test_responses: (m, n_features) and (m, n_voxels).
+        groups: (n,), as in its fit.
+
+    Returns:
+        Shares (n_voxels,) of the test responses' sum of squares: "unique_a", ... and "shared_a+b", ...
     """
     head.require_fitted()
     if len(head.band_widths) < 2:
         raise InputError("variance is partitioned among 2 or more bands, but this head has 1; give it bands")
-    return BandSums.of(head, test_features, test_responses, (features, responses, groups)).summed().partition()
+    sums = head._band_sums(test_features, test_responses, (features, responses, groups))
+    return sums.summed().partition()
 
 
-def summarise_bands(
-    sums: BandSums, columns: dict[str, np.ndarray], regions: dict[str, np.ndarray], cross_validated: bool, seed: int
-) -> dict[str, Any]:
+def diagnose_bands(scored: ScoredModel) -> Diagnostic:
     """Each region's mean shares and parts, with errors from resampling the blocks, and its median penalties."""
-    scored = ~np.isnan(columns["coefficient_of_determination"])
+    sums = BandSums.pooled(scored.measurements)
+    is_scored = ~np.isnan(scored.voxels["coefficient_of_determination"])
     names = list(sums.shares)
     whole = sums.summed()
-    resampling = Resampling.of(np.arange(len(sums.total)), seed, cross_validated, most=len(sums.total))
+    shares = {name: np.where(scored.is_usable, values, np.nan) for name, values in whole.columns().items()}
+    columns = scored.voxels | shares
+    n_blocks = len(sums.total)
+    resampling = Resampling.of(np.arange(n_blocks), scored.seed, scored.held_out.cross_validated, most=n_blocks)
 
     def summary(members: np.ndarray) -> dict[str, Any]:
-        kept = np.flatnonzero(members & scored)
+        kept = np.flatnonzero(members & is_scored)
 
         def statistic(how: Any, name: str) -> float:
             return float(how(columns[name][kept])) if len(kept) else np.nan
 
-        replicates = {name: np.zeros(len(resampling.weights)) for name in whole.columns()}
+        replicates = {name: np.zeros(len(resampling.weights)) for name in shares}
         for part in chunks(len(kept), 16 * len(resampling.weights) * (len(replicates) + len(sums.gains))):
             for name, values in sums.summed(resampling.weights, kept[part]).columns().items():
                 replicates[name] += values.sum(1) / len(kept)
@@ -168,19 +170,20 @@ def summarise_bands(
         }
         return means | {f"penalty_{name}": {"median": statistic(np.median, f"penalty_{name}")} for name in names}
 
-    return {
+    summaries = {
         "names": names,
         "parts": list(whole.partition()),
-        "overall": summary(np.ones_like(scored)),
-        "rois": {name: summary(members) for name, members in regions.items()},
+        "overall": summary(np.ones_like(is_scored)),
+        "rois": {name: summary(members) for name, members in scored.regions.items()},
     }
+    return Diagnostic("bands", summaries, shares)
 
 
 def _combinations(names: Subset) -> list[Subset]:
-    return [own for size in range(1, len(names) + 1) for own in itertools.combinations(names, size)]
+    return [subset for size in range(1, len(names) + 1) for subset in itertools.combinations(names, size)]
 
 
-def _subsets(names: Subset) -> list[Subset]:
+def subsets_to_refit(names: Subset) -> list[Subset]:
     """The models, other than the whole one, that a partition needs."""
     if len(names) > MOST_BANDS_IN_FULL:
         return list(itertools.combinations(names, len(names) - 1))

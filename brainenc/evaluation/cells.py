@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import to_float64, to_numpy
+from brainenc.core.arrays import numpy_columns, to_float64, to_numpy
 from brainenc.core.errors import one_of
 from brainenc.evaluation.gabor_fits import GaborFits, fit_gabors
-from brainenc.features.sparse_coder import SparseCoder
 from brainenc.solvers.images.wavelets import envelope_sigma
 
 UNITS = {"phase": "degrees", "location": "pixels", "orientation": "degrees", "frequency": "fraction of preferred"}
@@ -21,10 +20,11 @@ N_STEPS = 25  # odd, so that no change is one of them
 
 @dataclass(frozen=True)
 class Tuning:
-    """The median responses of simple and complex cells to `changes` of one property of their preferred wavelet.
+    """The median responses of simple and complex cells as one property of their preferred wavelet changes.
 
-    Each cell's responses are fractions of its response to the unchanged wavelet. A width is the standard deviation of
-    a Gaussian fitted to the curve, in the unit of the changes, and is inf for a flat curve.
+    Attributes:
+        changes: (n_steps,) in degrees, pixels, or for frequency a fraction of the preferred one.
+        simple, complex: (n_steps,) as fractions of each cell's response to the unchanged wavelet.
     """
 
     changes: np.ndarray
@@ -33,25 +33,45 @@ class Tuning:
 
     @property
     def simple_width(self) -> float:
+        """The standard deviation of a Gaussian fitted to the curve, in the unit of the changes; inf if it is flat."""
         return gaussian_width(self.changes, self.simple)
 
     @property
     def complex_width(self) -> float:
+        """As `simple_width`."""
         return gaussian_width(self.changes, self.complex)
 
 
 @dataclass(frozen=True)
 class CellProperties:
-    """Receptive fields (n_cells, size, size) in grid order, Gabor fits, `tuning` for each key of `UNITS`, and the
-    loss at each step of training."""
+    """What a sparse coder has learned.
+
+    Attributes:
+        receptive_fields: (n_cells, size, size) in grid order.
+        fits: the wavelet that fits each cell best.
+        tuning: to "phase", "location", "orientation" and "frequency".
+        losses: (n_steps,) during training.
+    """
 
     receptive_fields: np.ndarray
     fits: GaborFits
     tuning: dict[str, Tuning]
     losses: np.ndarray
 
+    def columns(self) -> dict[str, np.ndarray]:
+        """Tabulate the cells.
+
+        Returns:
+            Their numbers and their `fits`, each (n_cells,).
+        """
+        return {"cell": np.arange(len(self.receptive_fields))} | numpy_columns(self.fits.columns())
+
     def summary(self) -> dict[str, Any]:
-        """JSON values."""
+        """Summarise the cells.
+
+        Returns:
+            JSON values: the sizes, the median fit, and the tuning widths.
+        """
         return {
             "n_cells": len(self.receptive_fields),
             "patch_size": self.receptive_fields.shape[1],
@@ -64,12 +84,18 @@ class CellProperties:
 
 
 @torch.no_grad()
-def describe_cells(coder: SparseCoder, envelope: str = "octave") -> CellProperties:
+def describe_cells(coder: Any, envelope: str = "octave") -> CellProperties:
     """Fit a wavelet to each cell's `whitened_fields`, then vary its phase, location, orientation and frequency.
 
-    The probe has the pyramid's round one-octave envelope, or with `envelope="fitted"` the cell's own. Its contrast
-    is what drives the simple cell to `|s|` = 1, and the complex cell around that one answers log(1 + c). Probes go
-    straight to the filters, without any contrast normalisation.
+    A probe's contrast is what drives the simple cell to `|s|` = 1, and the complex cell around that one answers log(1 +
+    c). Probes go straight to the filters, without any contrast normalisation.
+
+    Args:
+        coder: a fitted `SparseCoder`.
+        envelope: of the probes: "octave", the pyramid's round one, or "fitted", the cell's own.
+
+    Returns:
+        The fits and the tuning curves.
     """
     filters = to_float64(coder.filters).flatten(1)
     pooling = coder.pooling
@@ -84,8 +110,10 @@ def describe_cells(coder: SparseCoder, envelope: str = "octave") -> CellProperti
 
     def responses(**changed: Tensor) -> Tensor:
         """(2, n_cells): each cell's simple and complex response to its own probe."""
-        simple = filters @ dataclasses.replace(probes, **changed).render(size).flatten(1).T / drive
-        return torch.stack([simple.diagonal().abs(), (simple.square() * in_pool).sum(0).log1p()])
+        wavelets = dataclasses.replace(probes, **changed).render(size).flatten(1)
+        simple = filters @ wavelets.T / drive
+        pooled = (simple.square() * in_pool).sum(0)
+        return torch.stack([simple.diagonal().abs(), pooled.log1p()])
 
     preferred = responses()
     variations = {
@@ -98,7 +126,8 @@ def describe_cells(coder: SparseCoder, envelope: str = "octave") -> CellProperti
     for name, (reach, vary) in variations.items():
         changes = np.linspace(-reach, reach, N_STEPS)
         relative = [torch.cat([responses(**way) / preferred for way in vary(change)], 1) for change in changes]
-        tuning[name] = Tuning(changes, *np.nanmedian(to_numpy(torch.stack(relative)), axis=2).T)
+        simple_curve, complex_curve = np.nanmedian(to_numpy(torch.stack(relative)), axis=2).T
+        tuning[name] = Tuning(changes, simple_curve, complex_curve)
     return CellProperties(to_numpy(coder.receptive_fields), fits, tuning, to_numpy(coder.losses))
 
 

@@ -10,7 +10,10 @@ import numpy as np
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError
 from brainenc.evaluation.comparison import randomisation_test
+from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
+from brainenc.evaluation.resampling import MOST_BLOCKS
 from brainenc.evaluation.shared_noise import Columns, Estimate, SharedNoise, Summary, median_of
+from brainenc.evaluation.summaries import independent_blocks
 
 REFERENCE_ECCENTRICITY = 2.0  # degrees
 LEAST_COVERAGE = 0.9
@@ -19,7 +22,16 @@ N_SHUFFLES = 1000
 
 
 def value_at_eccentricity(eccentricity: Any, values: Any, at: float = REFERENCE_ECCENTRICITY) -> float:
-    """The height at `at` of the least-squares line through the voxels' values; NaN for fewer than 3 voxels."""
+    """Read a parameter off its least-squares line against eccentricity.
+
+    Args:
+        eccentricity: (n_voxels,), in degrees.
+        values: (n_voxels,), in any unit.
+        at: the eccentricity to read it at, in degrees.
+
+    Returns:
+        The line's height there; NaN for fewer than 3 voxels.
+    """
     x = to_numpy(eccentricity).astype(np.float64)
     y = to_numpy(values).astype(np.float64)
     if x.shape != y.shape:
@@ -30,7 +42,8 @@ def value_at_eccentricity(eccentricity: Any, values: Any, at: float = REFERENCE_
     if len(x) < 3 or np.ptp(x) == 0:
         return math.nan
     centred = x - x.mean()
-    return float(y.mean() + (at - x.mean()) * (centred @ y) / (centred @ centred))
+    slope = (centred @ y) / (centred @ centred)
+    return float(y.mean() + (at - x.mean()) * slope)
 
 
 def summarised_voxels(columns: dict[str, np.ndarray]) -> np.ndarray:
@@ -40,6 +53,16 @@ def summarised_voxels(columns: dict[str, np.ndarray]) -> np.ndarray:
     if "coverage" in columns:
         return predicted & (columns["coverage"] >= LEAST_COVERAGE)
     return predicted & (columns["at_bound"] == 0)
+
+
+def diagnose_fields(scored: ScoredModel, in_degrees: bool) -> Diagnostic:
+    """For a head whose `measure_fold` gives its parameters."""
+    held_out = scored.held_out
+    # Drift reaches all interleaved folds alike, so leaving one out does not show it.
+    hides_drift = held_out.is_interleaved and independent_blocks(held_out) < MOST_BLOCKS
+    noise = SharedNoise([] if hides_drift else scored.measurements, held_out.residuals())
+    kept = summarised_voxels(scored.voxels)
+    return Diagnostic("fields", summarise_fields(scored.voxels, kept, scored.regions, in_degrees, scored.seed, noise))
 
 
 def summarise_fields(

@@ -18,12 +18,18 @@ from brainenc.solvers.fields.levenberg_marquardt import Stopping, least_squares
 
 @dataclass(frozen=True)
 class GaborFits:
-    """Wavelets amplitude * exp(-u² / 2 sigma_across² - v² / 2 sigma_along²) * cos(2π frequency u - phase), each (n,).
+    """Wavelets amplitude * exp(-u² / 2 sigma_across² - v² / 2 sigma_along²) * cos(2π frequency u - phase).
 
-    u runs across the stripes (upward for horizontal ones) and v along them, from the centre (x, y). Lengths are
-    pixels, with x rightward and y upward from the middle of the image, and frequency is cycles per pixel.
-    `orientation` is the stripes', from 0 to 180 degrees anticlockwise from horizontal; `phase` is from -180 to 180
-    degrees. `explained` is the share of the image's sum of squares that the wavelet accounts for.
+    u runs across the stripes (upward for horizontal ones) and v along them. Each attribute is (n,).
+
+    Attributes:
+        x, y: the centre, in pixels rightward and upward from the middle of the image.
+        frequency: cycles per pixel.
+        orientation: of the stripes, from 0 to 180 degrees anticlockwise from horizontal.
+        phase: from -180 to 180 degrees.
+        sigma_across, sigma_along: pixels.
+        amplitude: in the images' unit.
+        explained: the share of the image's sum of squares that the wavelet accounts for.
     """
 
     x: Tensor
@@ -37,19 +43,38 @@ class GaborFits:
     explained: Tensor
 
     def render(self, size: tuple[int, int]) -> Tensor:
-        """The wavelets as images (n, height, width)."""
+        """Draw the wavelets.
+
+        Args:
+            size: (height, width) in pixels.
+
+        Returns:
+            Images (n, height, width).
+        """
         u, v = _axes(size, self.x, self.y, self.orientation.deg2rad())
         envelope = _envelope(u / self.sigma_across[:, None], v / self.sigma_along[:, None])
         carrier = (2 * math.pi * self.frequency[:, None] * u - self.phase.deg2rad()[:, None]).cos()
         return (self.amplitude[:, None] * envelope * carrier).unflatten(1, size)
 
     def columns(self) -> dict[str, Tensor]:
+        """Tabulate the fits.
+
+        Returns:
+            Each attribute (n,) by name.
+        """
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
 
 @torch.no_grad()
 def fit_gabors(images: Any) -> GaborFits:
-    """Least-squares fits to images (n, height, width), each from two starting points."""
+    """Fit a wavelet to each image by least squares, from two starting points.
+
+    Args:
+        images: (n, height, width), with 0 as the background.
+
+    Returns:
+        The wavelets' parameters.
+    """
     fields = to_float64(as_tensor(images, "images").detach())
     if fields.ndim != 3 or fields.numel() == 0:
         raise InputError(f"images must have shape (n, height, width); got {tuple(fields.shape)}")
@@ -57,9 +82,8 @@ def fit_gabors(images: Any) -> GaborFits:
     lengths = fields.flatten(1).norm(dim=1)
     unit = (fields / lengths.clamp_min(1e-300)[:, None, None]).float()
     parts = track(cache_chunks(len(unit), 40 * unit[0].nbytes, unit.device), "Gabor fits")
-    parameters, errors = (
-        to_float64(torch.cat(values)) for values in zip(*(_fit(unit[rows]) for rows in parts), strict=True)
-    )
+    fits = [_fit(unit[rows]) for rows in parts]
+    parameters, errors = (to_float64(torch.cat(values)) for values in zip(*fits, strict=True))
 
     x, y, frequency, angle, log_across, log_along, even, odd = parameters.T
     half_turns = (angle / math.pi).floor()

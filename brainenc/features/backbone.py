@@ -39,6 +39,8 @@ class Backbone(ImageFeatures):
         input_size: the side, in pixels, of what the network sees. By default that of its training images.
         frozen: whether fine-tuning leaves the network alone.
         seed: for projections and random weights.
+        image_size: of the stimuli in pixels, one side or (height, width). By default it is taken from the training
+            images.
     """
 
     channel_statistics: Tensor
@@ -105,9 +107,14 @@ class Backbone(ImageFeatures):
 
     def settings(self) -> dict[str, Any]:
         names = ("model", "layers", "weights", "max_features", "reduction", "input_size", "frozen", "seed")
-        return super().settings() | {name: getattr(self, name) for name in names}
+        return super().settings() | self._attributes(*names)
 
     def train(self, mode: bool = True) -> Self:
+        """Set the mode of all but the network, which stays in evaluation mode.
+
+        Args:
+            mode: true for training.
+        """
         super().train(mode)
         self.network.eval()  # batch statistics would make an image's features depend on the others
         return self
@@ -119,7 +126,14 @@ class Backbone(ImageFeatures):
         return self
 
     def forward(self, images: Tensor) -> Tensor:
-        """Images -> (n, n_features). They go to the network's device and type, and the features come back."""
+        """Compute features on the network's device and in its type.
+
+        Args:
+            images: (n, height, width) or (n, 3, height, width), on the training set's scale.
+
+        Returns:
+            (n, n_features), on the images' device.
+        """
         images = self._images(images)
         if not self.is_fitted:
             raise InputError("this Backbone does not know the scale of your pixels yet; call fit first")
@@ -127,9 +141,8 @@ class Backbone(ImageFeatures):
         return torch.cat([layer * scale for layer, scale in layers], 1)
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
-        """A layer's maps are taken to fill the padded square. A projection mixes places, and so has none."""
         stacks = []
-        for tap in self._taps.values():
+        for tap in self._taps.values():  # maps are taken to fill the padded square; a projection has no places
             pooled = self._pooled(self.channel_statistics.new_zeros(1, *tap.shape))
             is_projected = pooled.numel() > self.max_features
             stacks.append(MapStack(self.max_features) if is_projected else MapStack.filling(pooled.shape[1:]))
@@ -143,11 +156,12 @@ class Backbone(ImageFeatures):
 
     @true_float32()
     def _layers(self, images: Tensor) -> list[Tensor]:
-        prototype = self.channel_statistics
-        parts = [
-            networks.read_layers(self.network, self._prepared(images[rows].to(prototype)), self._taps, self._reduced)
-            for rows in chunks(len(images), 4 * max(self._widest, 3 * self.input_size**2) * prototype.element_size())
-        ]
+        statistics = self.channel_statistics
+        bytes_each = 4 * max(self._widest, 3 * self.input_size**2) * statistics.element_size()
+        parts = []
+        for rows in chunks(len(images), bytes_each):
+            inputs = self._prepared(images[rows].to(statistics))
+            parts.append(networks.read_layers(self.network, inputs, self._taps, self._reduced))
         return [torch.cat(layer).to(images) for layer in zip(*parts, strict=True)]
 
     def _prepared(self, images: Tensor) -> Tensor:
@@ -160,7 +174,9 @@ class Backbone(ImageFeatures):
             shrinking = square.shape[-1] > self.input_size
             square = functional.interpolate(square, self.input_size, mode="bilinear", antialias=shrinking)
         mean, std = self.channel_statistics
-        return ((square + (background - self.pixel_statistics[1].to(images))) / span - mean) / std
+        darkest = self.pixel_statistics[1].to(images)
+        unit_range = (square + (background - darkest)) / span
+        return (unit_range - mean) / std
 
     def _reduced(self, layer: str, output: Tensor) -> Tensor:
         values = self._pooled(output).flatten(1)

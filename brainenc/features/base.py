@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from brainenc.core.arrays import as_tensor, require_finite, spaced_rows, to_device
 from brainenc.core.devices import true_float32
 from brainenc.core.errors import InputError, height_and_width, warn
-from brainenc.core.module import StorableModule, device_of, evaluating
+from brainenc.core.module import device_of, evaluating
 from brainenc.data.stimuli import StimulusView, as_stimuli, batches, image_size_of, luminance, map_batches
+from brainenc.evaluation.diagnostics import ModelPart
 from brainenc.solvers.ridge.map_pooling import MapStack
 
 BALANCING_STIMULI = 256
@@ -38,11 +39,21 @@ class ParameterRule:
 
     @classmethod
     def of_log_factor(cls, step: float, limits: tuple[float, float], start: float) -> Self:
-        """For the logarithm of a factor on `start`, whose product stays within `limits`."""
+        """Make the rule for a parameter that is the logarithm of a factor.
+
+        Args:
+            step: about how far the logarithm moves in one step.
+            limits: the lowest and highest value of the product.
+            start: what the factor multiplies.
+
+        Returns:
+            The rule.
+        """
         return cls(step, min(0, math.log(limits[0] / start)), max(0, math.log(limits[1] / start)))
 
     @property
     def is_bounded(self) -> bool:
+        """Whether either bound is finite."""
         return any(isinstance(bound, Tensor) or abs(bound) < torch.inf for bound in (self.lower, self.upper))
 
 
@@ -79,9 +90,7 @@ def map_stacks(module: nn.Module, shape: tuple[int, ...]) -> list[MapStack]:
     if stacks is not None:
         return stacks
     stack = MapStack.filling(output_shape(module, shape))
-    grid = None
-    if isinstance(module, FeatureModel):
-        grid = module.map_grid(shape)
+    grid = module.map_grid(shape) if isinstance(module, FeatureModel) else None
     return [stack if grid is None else replace(stack, cell=grid.cell)]
 
 
@@ -98,7 +107,8 @@ def balancing_scales(outputs: Callable[[Tensor], list[Tensor]], stimuli: Any, ow
     with evaluating(owner):
         bytes_each = USER_MODULE_BYTES * int(np.prod(sample.shape[1:]))
         parts = [outputs(to_device(batch, device)) for _, batch in batches(sample, "features", bytes_each)]
-    spreads = torch.stack([torch.cat(part).var(0, correction=0).sum().sqrt() for part in zip(*parts, strict=True)])
+    outputs_of_sample = [torch.cat(part) for part in zip(*parts, strict=True)]
+    spreads = torch.stack([output.var(0, correction=0).sum().sqrt() for output in outputs_of_sample])
     return torch.where(spreads > 0, 1 / spreads, 1).to(device_of(owner))
 
 
@@ -110,7 +120,7 @@ def require_image_size(shape: tuple[int, ...], size: tuple[int, int] | None, own
         )
 
 
-class FeatureModel(StorableModule):
+class FeatureModel(ModelPart):
     """Stimuli (n, ...) -> features (n, n_features), on the stimuli's device."""
 
     gives = "vectors"
@@ -123,50 +133,114 @@ class FeatureModel(StorableModule):
 
     @property
     def takes_images(self) -> bool:
+        """Whether the stimuli are images, whose size the model then keeps."""
         return False
 
     def fit(self, stimuli: Any) -> Self:
-        """Learn whatever the model takes from training stimuli, without responses."""
+        """Learn whatever the model takes from training stimuli, without responses.
+
+        Args:
+            stimuli: (n, ...).
+        """
         return self
 
     def prepare(self, shape: tuple[int, ...]) -> None:
-        """Do the part of `fit` that needs only the stimuli's shape, so that cross-validation can share it."""
+        """Do the part of `fit` that needs only the stimuli's shape, so that cross-validation can share it.
+
+        Args:
+            shape: (n, ...).
+        """
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
-        """Raise if stimuli of this shape cannot be used. Cheap, so that it can come before long work."""
+        """Raise if stimuli of this shape cannot be used. Cheap, so that it can come before long work.
+
+        Args:
+            shape: (n, ...).
+        """
 
     def align(self, stimuli: Any) -> Any:
-        """Stimuli with labelled columns, in the columns that this model was fitted to. Others stay as they are."""
+        """Bring labelled columns into the order that this model was fitted to.
+
+        Args:
+            stimuli: (n, n_labels). Those without labels stay as they are.
+
+        Returns:
+            Stimuli (n, n_training_labels).
+        """
         return stimuli
 
     def check_held_out(self, stimuli: Any) -> None:
-        """Warn if these stimuli, which will be scored, are among any others that the model learns from."""
+        """Warn if these stimuli, which will be scored, are among any others that the model learns from.
+
+        Args:
+            stimuli: (n, ...).
+        """
 
     def check_range(self, lowest: float, highest: float) -> None:
-        """Warn if new stimuli with these extremes seem to be on another scale than the training set."""
+        """Warn if new stimuli with these extremes seem to be on another scale than the training set.
+
+        Args:
+            lowest, highest: in the stimuli's unit.
+        """
 
     def map_grid(self, shape: tuple[int, ...]) -> MapGrid | None:
-        """The cells of the maps that stimuli of this shape give, if they give any."""
+        """Say how large the cells of the outputs' maps are.
+
+        Args:
+            shape: of the stimuli, (n, ...).
+
+        Returns:
+            The grid, or None if the outputs are no maps.
+        """
         return None
 
     def spot_features(self, shape: tuple[int, ...]) -> Tensor | None:
-        """The features (1, ...) of a small white spot at the centre, if the model spreads a spot over its maps."""
+        """Show the model a small white spot at the centre.
+
+        Args:
+            shape: of the stimuli, (n, ...).
+
+        Returns:
+            Its features (1, ...), or None unless the model spreads a spot over its maps.
+        """
         return None
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack] | None:
-        """Where in stimuli of this shape the outputs lie, if the outputs' own shape does not tell."""
+        """Say where in the stimuli the outputs lie.
+
+        Args:
+            shape: of the stimuli, (n, ...).
+
+        Returns:
+            The runs of outputs that are stacks of maps, or None if the outputs' own shape tells.
+        """
         return None
 
     def bands(self, shape: tuple[int, ...]) -> dict[str, int] | None:
-        """The names and widths of the runs of outputs that are feature spaces of their own, if there are any."""
+        """Say which runs of outputs are feature spaces of their own.
+
+        Args:
+            shape: of the stimuli, (n, ...).
+
+        Returns:
+            Their widths by name, or None if all outputs form one space.
+        """
         return None
 
     def parameter_rules(self) -> dict[str, ParameterRule]:
-        """How to fine-tune this module's own parameters, by name. Any other takes steps in proportion to its size."""
+        """Say how to fine-tune this module's parameters.
+
+        Returns:
+            Rules by the parameters' names. A parameter without one takes steps in proportion to its size.
+        """
         return {}
 
     def readable_parameters(self) -> dict[str, tuple[str, Tensor]]:
-        """For parameters that stand for something else, by name: what it is, with its unit, and its values."""
+        """Translate the parameters that stand for something else.
+
+        Returns:
+            By a parameter's name, what it stands for with its unit, and the values in force.
+        """
         return {}
 
 
@@ -175,6 +249,9 @@ class ImageFeatures(FeatureModel):
 
     `fit` fixes the image size, if none was given, and the pixel scale: the training set's mean is subtracted and its
     range becomes 1. Until then pixels are used as they come.
+
+    Args:
+        image_size: pixels, one side or (height, width).
     """
 
     pixel_statistics: Tensor
@@ -236,9 +313,10 @@ class ImageFeatures(FeatureModel):
             require_finite(batch, "stimuli", rows.start)
             values = self._intensities(batch.detach())
             low, high = torch.aminmax(values)
-            return float(values.flatten(1).mean(1).cpu().double().sum()), float(low), float(high)
+            total = values.flatten(1).mean(1).cpu().double().sum()
+            return float(total), float(low), float(high)
 
-        totals, lows, highs = zip(*(own for _, own in map_batches(measure, stimuli)), strict=True)
+        totals, lows, highs = zip(*(measures for _, measures in map_batches(measure, stimuli)), strict=True)
         return self.pixel_statistics.new_tensor([sum(totals) / len(stimuli), min(lows), max(highs)])
 
     def _images(self, images: Any) -> Tensor:
@@ -247,11 +325,11 @@ class ImageFeatures(FeatureModel):
         self.check_shape(batch.shape)
         return batch
 
-    def _pixel_scale(self, prototype: Tensor) -> tuple[Tensor, Tensor]:
+    def _pixel_scale(self, images: Tensor) -> tuple[Tensor, Tensor]:
         """The luminance that counts as 0, and the difference that counts as 1."""
         if not self.is_fitted:
-            return prototype.new_zeros(()), prototype.new_ones(())
-        return self._scale_of(self.pixel_statistics.to(prototype))
+            return images.new_zeros(()), images.new_ones(())
+        return self._scale_of(self.pixel_statistics.to(images))
 
     @staticmethod
     def _scale_of(statistics: Tensor) -> tuple[Tensor, Tensor]:

@@ -25,8 +25,10 @@ SPARE_DISK = 2 << 30  # bytes that the cache leaves free for results
 class FeatureCache:
     """Give one to `EncodingModel.cache`. Copies of the model share it, and so may other models and processes.
 
-    `folder` keeps a file for each batch of features, and can be deleted at any time. `counts` has the batches that were
-    "found" and "computed".
+    `counts` has the batches that were "found" and "computed".
+
+    Args:
+        folder: keeps a file for each batch of features, and can be deleted at any time.
     """
 
     def __init__(self, folder: PathLike) -> None:
@@ -39,25 +41,50 @@ class FeatureCache:
         return self
 
     def for_recipe(self, recipe: Any) -> Self:
-        """The same cache, for a feature model that these JSON values describe in full. Its fits are then kept too, in
-        memory only, since files that the recipe names may change."""
-        own = copy.copy(self)
-        own._recipe = recipe
-        return own
+        """Keep a feature model's fits too: in memory only, since files that the recipe names may change.
+
+        Args:
+            recipe: JSON values that describe the feature model in full.
+
+        Returns:
+            A view of the same cache.
+        """
+        named = copy.copy(self)
+        named._recipe = recipe
+        return named
 
     def fitted(self, training: list[Any], fit: Callable[[], nn.Module]) -> nn.Module:
-        """What `fit` returns, or a copy of what it returned for the same recipe and `training`."""
+        """Fit a feature model, unless the same recipe was fitted to the same stimuli before.
+
+        Args:
+            training: JSON values that identify the stimuli.
+            fit: does the fit.
+
+        Returns:
+            The fitted module, or a copy of the earlier one.
+        """
         if self._recipe is None:
             return fit()
-        if (key := digest(self._recipe, *training)) not in self._fitted:
+        key = digest(self._recipe, *training)
+        if key not in self._fitted:
             with warnings.catch_warnings(record=True, action="always", category=BrainencWarning) as said:
                 self._fitted[key] = copy.deepcopy(fit()), said
         module, said = self._fitted[key]
-        for own in said:
-            warnings.warn(own.message, stacklevel=2)
+        for warning in said:
+            warnings.warn(warning.message, stacklevel=2)
         return copy.deepcopy(module)
 
     def computed(self, module_key: str, batch: Tensor, compute: Callable[[Tensor], Tensor]) -> Tensor:
+        """Compute features, unless they are in the folder.
+
+        Args:
+            module_key: identifies the feature model and its state.
+            batch: stimuli (n, ...).
+            compute: turns those into features.
+
+        Returns:
+            Features (n, ...).
+        """
         path = self.folder / f"{digest(__version__, module_key, batch)}.npy"
         with suppress(OSError, ValueError, EOFError):  # absent or damaged
             features = torch.from_numpy(np.load(path)).to(batch.device)

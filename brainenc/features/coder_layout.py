@@ -40,9 +40,8 @@ def choose_pooling(kind: str, grid_size: int, pool_size: int | None) -> Pooling:
     if kind == "none":
         return Pooling(kind, grid_size, 1)
     if kind == "isa":
-        divisors = [
-            size for size in (4, *range(3, grid_size + 1), 2, 1) if n_cells % size == 0 and size < max(n_cells, 2)
-        ]
+        preferred = (4, *range(3, grid_size + 1), 2, 1)
+        divisors = [size for size in preferred if n_cells % size == 0 and size < max(n_cells, 2)]
         if pool_size is not None and n_cells % pool_size:
             raise InputError(f"{n_cells} cells do not split into subspaces of pool_size {pool_size}; use {divisors[0]}")
         return Pooling(kind, grid_size, pool_size or divisors[0])

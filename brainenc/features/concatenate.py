@@ -14,10 +14,17 @@ from brainenc.solvers.ridge.map_pooling import MapStack
 
 
 class Concatenate(FeatureModel):
-    """The flattened outputs of feature models or any modules, in the order given.
+    """The flattened outputs of feature models or any modules, in the order given. `fit` fits those that came unfitted.
 
-    Parts are named by their keywords, or by their places from "0". `fit` fits those that came unfitted. With
-    `balance` it also gives every part the same total variance, so that none drowns the others by its unit or width.
+    Args:
+        *parts: modules, which are named by their places from "0".
+        balance: whether to give every part the same total variance, so that none drowns the others by its unit or
+            width.
+        **named: further modules, by name. None leaves one out.
+
+    Example:
+        >>> Concatenate(edges=GaborPyramid(), pixels=Pixels()).fit(images).bands(images.shape)
+        {'edges': 169, 'pixels': 256}
     """
 
     scales: Tensor
@@ -91,7 +98,14 @@ class Concatenate(FeatureModel):
         return {name: math.prod(output_shape(part, shape)) for name, part in self.parts.items()}
 
     def forward(self, stimuli: Tensor) -> Tensor:
-        """(n, ...) -> (n, n_features)."""
+        """Compute every part's features.
+
+        Args:
+            stimuli: (n, ...).
+
+        Returns:
+            (n, n_features).
+        """
         if self.balance and not self.is_fitted:
             raise InputError("this Concatenate has not balanced its parts yet; call fit first")
         outputs = self._outputs(as_tensor(stimuli, "stimuli"))

@@ -8,7 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from brainenc.core.arrays import require_finite
-from brainenc.core.errors import InputError, flag, number_between, positive_number, positive_numbers, warn, whole_number
+from brainenc.core.errors import (
+    InputError,
+    flag,
+    number_between,
+    optional,
+    positive_number,
+    positive_numbers,
+    warn,
+    whole_number,
+)
 from brainenc.core.memory import cache_chunks
 from brainenc.data.frames import ABSENT, every_frame, grey_frames, present_frames
 from brainenc.data.stimuli import batches, frame_size_of
@@ -26,7 +35,8 @@ from brainenc.solvers.images.contrast import (
 )
 
 PAPER_PIXELS = (0.0, 254.0)
-SPOT_DEGREES, PAPER_FIELD_OF_VIEW = 0.25, 12.5  # the side of a spot, and of the paper's stimuli
+SPOT_DEGREES = 0.25  # the side of a spot
+PAPER_FIELD_OF_VIEW = 12.5  # degrees
 TUNED_R = (0.1, 4.0)
 TUNED_S = (0.002, 8.0)
 
@@ -65,18 +75,18 @@ class OrientedEnergy(ImageFeatures):
     ) -> None:
         super().__init__(image_size)
         self.resolution = whole_number("resolution", resolution, minimum=4)
-        self.frequencies = None if frequencies is None else positive_numbers("frequencies", frequencies)
+        self.frequencies = optional(positive_numbers, "frequencies", frequencies)
         self.n_orientations = whole_number("n_orientations", n_orientations)
         self.bandwidth = number_between("bandwidth", bandwidth, 0.25, 4)
         self.padding = number_between("padding", padding, 0, 1)
         self.pixel_range = None if pixel_range is None else _checked_range(pixel_range)
-        self.field_of_view = None if field_of_view is None else positive_number("field_of_view", field_of_view)
+        self.field_of_view = optional(positive_number, "field_of_view", field_of_view)
         if self.image_size is not None:
             self._bank(self.image_size)
 
     def settings(self) -> dict[str, Any]:
         keys = ("resolution", "frequencies", "n_orientations", "bandwidth", "padding", "pixel_range", "field_of_view")
-        return super().settings() | {key: getattr(self, key) for key in keys}
+        return super().settings() | self._attributes(*keys)
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         self._bank(frame_size_of(shape))
@@ -91,7 +101,7 @@ class OrientedEnergy(ImageFeatures):
 
     @torch.no_grad()
     def spot_features(self, shape: tuple[int, ...]) -> Tensor:
-        """The spot spans 0.25°, as in the paper's figure 9A. Without a field of view it spans 2 % of the image."""
+        # The spot spans 0.25°, as in the paper's figure 9A. Without a field of view it spans 2 % of the image.
         height, width = frame_size_of(shape)
         side = max(1, round(max(height, width) * SPOT_DEGREES / (self.field_of_view or PAPER_FIELD_OF_VIEW)))
         top = max(0, height - side) // 2
@@ -102,7 +112,14 @@ class OrientedEnergy(ImageFeatures):
         return apply_features(self, image)
 
     def forward(self, stimuli: Tensor) -> Tensor:
-        """Stimuli -> (n, n_frames, scales, orientations, rows, columns)."""
+        """Filter each frame.
+
+        Args:
+            stimuli: images, or frames (n, n_frames, height, width), on the scale of `pixel_range`.
+
+        Returns:
+            Amplitudes (n, n_frames, scales, orientations, rows, columns), as shares of full contrast.
+        """
         return self._of_each_frame(stimuli, lambda amplitudes: amplitudes)[0]
 
     def _of_each_frame(self, stimuli: Any, step: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
@@ -116,7 +133,9 @@ class OrientedEnergy(ImageFeatures):
         outputs = []
         for rows in cache_chunks(len(frames.maps), bytes_each, frames.maps.device):
             contrast = resample((frames.maps[rows] - grey) / span, bank.size)
-            output = step(bank(contrast.clamp(-0.5, 0.5) if self._has_fixed_range else contrast))
+            if self._has_fixed_range:
+                contrast = contrast.clamp(-0.5, 0.5)
+            output = step(bank(contrast))
             present = frames.present.flatten()[rows].view(-1, *[1] * (output.ndim - 1))
             outputs.append(torch.where(present, output, ABSENT))
         return torch.cat(outputs).unflatten(0, frames.index.shape), frames.present
@@ -136,11 +155,11 @@ class OrientedEnergy(ImageFeatures):
     def _has_fixed_range(self) -> bool:
         return self.pixel_range is not None or not self.is_fitted
 
-    def _pixel_scale(self, prototype: Tensor) -> tuple[Tensor, Tensor]:
+    def _pixel_scale(self, images: Tensor) -> tuple[Tensor, Tensor]:
         if not self._has_fixed_range:
-            return super()._pixel_scale(prototype)
+            return super()._pixel_scale(images)
         black, white = self.pixel_range or PAPER_PIXELS
-        return prototype.new_full((), (black + white) / 2), prototype.new_full((), white - black)
+        return images.new_full((), (black + white) / 2), images.new_full((), white - black)
 
     def _measure_pixels(self, stimuli: Any) -> Tensor:
         """The median, unlike the mean, hits a blank background exactly, and only then is the response to it zero."""
@@ -176,17 +195,20 @@ class NormalisedEnergy(OrientedEnergy):
         self._r = positive_number("r", r)
         self._s = positive_number("s", s)
         self.normalise = flag("normalise", normalise)
-        self.r_offset, self.s_offset = (nn.Parameter(torch.zeros((), dtype=torch.float32), normalise) for _ in "rs")
+        self.r_offset = nn.Parameter(torch.zeros((), dtype=torch.float32), normalise)
+        self.s_offset = nn.Parameter(torch.zeros((), dtype=torch.float32), normalise)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"r": self._r, "s": self._s, "normalise": self.normalise}
 
     @property
     def r(self) -> Tensor:
+        """The normalisation's exponent in force."""
         return self._r * self.r_offset.exp()
 
     @property
     def s(self) -> Tensor:
+        """The semi-saturation amplitude in force."""
         return self._s * self.s_offset.exp()
 
     def parameter_rules(self) -> dict[str, ParameterRule]:
@@ -215,12 +237,20 @@ class ContrastEnergy(NormalisedEnergy):
         r, s: starting values; gradients reach both.
         normalise: false sums the amplitudes as they are.
         energy: the settings of `OrientedEnergy`.
+        image_size: pixels, one side or (height, width). By default it is taken from the images.
     """
 
     gives = "maps"
 
     def forward(self, stimuli: Tensor) -> Tensor:
-        """Stimuli -> (n, n_frames, rows, columns)."""
+        """Filter and normalise each frame.
+
+        Args:
+            stimuli: images, or frames (n, n_frames, height, width), on the scale of `pixel_range`.
+
+        Returns:
+            Maps (n, n_frames, rows, columns).
+        """
         return self._of_each_frame(stimuli, lambda amplitudes: self._scale_maps(amplitudes).sum(1))[0]
 
 

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from brainenc.core.arrays import as_tensor, to_device, to_float64, to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.module import device_of, evaluating
+from brainenc.data.dataset import Dataset
 from brainenc.data.frames import distinct_frames, every_frame, present_frames
 from brainenc.data.stimuli import StimulusView, as_stimuli, batches
 from brainenc.data.time_series import StimulusHistories, checked_delays
@@ -25,6 +26,10 @@ class Delayed(FeatureModel):
     It takes the rows that `histories` makes of a stream, so that they can be held out like any other stimuli. Before
     the start of a run, features stand at their training mean. The outputs are ordered by the feature model's maps or
     parts, then by delay; a plain vector of p features becomes p for the first delay, p for the second, and so on.
+
+    Args:
+        features: a feature model or any module, for single stimuli.
+        delays: in volumes.
     """
 
     feature_mean: Tensor
@@ -44,6 +49,7 @@ class Delayed(FeatureModel):
 
     @property
     def features(self) -> nn.Module:
+        """The feature model that is delayed."""
         return self.parts["features"]
 
     @property
@@ -54,8 +60,15 @@ class Delayed(FeatureModel):
     def takes_images(self) -> bool:
         return isinstance(self.features, FeatureModel) and self.features.takes_images
 
+    @property
+    def takes_histories(self) -> bool:
+        return True
+
+    def check_dataset(self, dataset: Dataset) -> None:
+        if dataset.tr is None:
+            raise InputError("a Dataset of delayed stimuli needs its tr, and its runs as groups, to validate by run")
+
     def histories(self, stream: Any, runs: Any = None) -> StimulusHistories:
-        """A stimulus (n_volumes, ...) for each volume -> this model's input. No delay reaches into another run."""
         return StimulusHistories(stream, self.delays, runs)
 
     @torch.no_grad()
@@ -106,7 +119,14 @@ class Delayed(FeatureModel):
         return bands and {name: width * len(self.delays) for name, width in bands.items()}
 
     def forward(self, stimuli: Tensor) -> Tensor:
-        """Histories (n, n_delays, 1, ...) -> (n, n_delays * n_features)."""
+        """Compute the delayed copies.
+
+        Args:
+            stimuli: histories (n, n_delays, 1, ...).
+
+        Returns:
+            (n, n_delays * n_features).
+        """
         if not self.is_fitted:
             raise InputError("this Delayed does not know its features' mean yet; call fit first")
         batch = as_tensor(stimuli, "stimuli")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from brainenc.core.arrays import centred_steps, full_precision
-from brainenc.core.errors import InputError, flag, one_of, positive_number, positive_numbers, whole_number
+from brainenc.core.errors import InputError, flag, one_of, optional, positive_number, positive_numbers, whole_number
 from brainenc.core.memory import cache_chunks, empty
 from brainenc.data.stimuli import luminance
 from brainenc.features.base import ImageFeatures, ParameterRule
@@ -28,12 +28,17 @@ AMPLITUDE_FLOOR = 1e-12  # keeps the gradients of powers below 1 finite on blank
 
 @dataclass(frozen=True)
 class GaborChannels:
-    """One entry (n_features,) for each output.
+    """Where each output of a `GaborPyramid` looks, and what it is tuned to. Each attribute is (n_features,).
 
-    Lengths are fractions of the image's longer side and frequencies are cycles per that side, or degrees and cycles
-    per degree if the field of view is known. x grows rightward and y upward from the centre. `orientation` is that
-    of the stripes, in degrees anticlockwise from horizontal. The luminance channel has `scale` -1, frequency 0, and
-    NaN for orientation and sigma.
+    Lengths are fractions of the image's longer side and frequencies are cycles per that side, or degrees and cycles per
+    degree if the field of view is known.
+
+    Attributes:
+        x, y: rightward and upward from the centre.
+        frequency: 0 for the luminance channel.
+        orientation: of the stripes, in degrees anticlockwise from horizontal; NaN for luminance.
+        sigma: of the envelope; NaN for luminance.
+        scale: counted from 0, the coarsest; -1 for luminance.
     """
 
     x: Tensor
@@ -63,6 +68,11 @@ class GaborPyramid(ImageFeatures):
     The five parameters start at zero and move the settings: `frequency_offset`, `bandwidth_offset`, `gain_offset`
     (one a scale) and `exponent_offset` are natural logarithms of factors, and `orientation_offset` is in radians.
     The properties `frequency`, `orientation`, `bandwidth`, `gain` and `exponent` give the values in force.
+
+    Example:
+        >>> pyramid = GaborPyramid().fit(images)  # of 16 x 16 px
+        >>> pyramid(images).shape
+        torch.Size([60, 169])
     """
 
     def __init__(
@@ -84,7 +94,7 @@ class GaborPyramid(ImageFeatures):
         self.output = one_of("output", output, OUTPUTS)
         self._exponent = positive_number("exponent", exponent)
         self.luminance = flag("luminance", luminance)
-        self.field_of_view = None if field_of_view is None else positive_number("field_of_view", field_of_view)
+        self.field_of_view = optional(positive_number, "field_of_view", field_of_view)
 
         def zeros(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.zeros(shape, dtype=torch.float32))
@@ -144,15 +154,24 @@ class GaborPyramid(ImageFeatures):
 
     @property
     def exponent(self) -> Tensor:
+        """The further power in force."""
         return self._exponent * self.exponent_offset.exp()
 
     @property
     def n_features(self) -> int:
+        """The number of outputs."""
         positions = sum(math.prod(self._grid(frequency)) for frequency in self._frequencies_in_use())
         return self.n_orientations * positions + self.luminance
 
     def forward(self, images: Tensor) -> Tensor:
-        """Images -> (n, n_features)."""
+        """Filter images.
+
+        Args:
+            images: (n, height, width) or (n, 3, height, width), on the training set's scale.
+
+        Returns:
+            (n, n_features).
+        """
         images = self._images(images)
         if self.image_size is None:
             self._adopt_size((images.shape[-2], images.shape[-1]))
@@ -168,11 +187,14 @@ class GaborPyramid(ImageFeatures):
         return features
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
-        scales = [MapStack(self.n_orientations, *self._grid(own), 1 / own) for own in self._frequencies_in_use()]
+        scales = [
+            MapStack(self.n_orientations, *self._grid(frequency), 1 / frequency)
+            for frequency in self._frequencies_in_use()
+        ]
         return scales + [MapStack(1)] * self.luminance
 
     def bands(self, shape: tuple[int, ...]) -> dict[str, int]:
-        names = [f"{own:g}_cycles" for own in self._frequencies_in_use()] + ["luminance"] * self.luminance
+        names = [f"{frequency:g}_cycles" for frequency in self._frequencies_in_use()] + ["luminance"] * self.luminance
         if len(set(names)) < len(names):
             names = [f"scale_{index}" for index in range(len(names))]
         return {name: stack.width for name, stack in zip(names, self.map_stacks(shape), strict=True)}
@@ -201,19 +223,24 @@ class GaborPyramid(ImageFeatures):
 
     @torch.no_grad()
     def channels(self) -> GaborChannels:
-        """Where each output looks and what it is tuned to, under the current parameters."""
-        prototype = self.frequency_offset
+        """Describe the outputs under the current parameters.
+
+        Returns:
+            Each one's place and tuning.
+        """
+        offsets = self.frequency_offset
         unit = self.field_of_view or 1.0
         sigmas = envelope_sigma(1 / self.frequency, self.bandwidth)
         tables = []
         for scale, frequency in enumerate(self._frequencies_in_use()):
             orientation, y, x = torch.meshgrid(
-                self.orientation % 180, *self._centres(frequency, prototype), indexing="ij"
+                self.orientation % 180, *self._centres(frequency, offsets), indexing="ij"
             )
-            alike = [self.frequency[scale] / unit, sigmas[scale] * unit, prototype.new_full((), scale)]
-            tables.append(torch.stack(torch.broadcast_tensors(x * unit, y * unit, orientation, *alike)).flatten(1))
+            of_scale = [self.frequency[scale] / unit, sigmas[scale] * unit, offsets.new_full((), scale)]
+            columns = torch.broadcast_tensors(x * unit, y * unit, orientation, *of_scale)
+            tables.append(torch.stack(columns).flatten(1))
         if self.luminance:
-            tables.append(prototype.new_tensor([0, 0, torch.nan, 0, torch.nan, -1])[:, None])
+            tables.append(offsets.new_tensor([0, 0, torch.nan, 0, torch.nan, -1])[:, None])
         x, y, orientation, frequencies, sigma, scales = torch.cat(tables, 1)
         return GaborChannels(x, y, frequencies, orientation, sigma, scales.long())
 
@@ -241,21 +268,21 @@ class GaborPyramid(ImageFeatures):
         rows, columns = self._grid(frequency)
         return -centred_steps(rows, prototype) / frequency, centred_steps(columns, prototype) / frequency
 
-    def _stages(self, prototype: Tensor) -> list[WaveletStage]:
-        height, width = prototype.shape[-2:]
+    def _stages(self, images: Tensor) -> list[WaveletStage]:
+        height, width = images.shape[-2:]
         side = max(height, width)
-        pixel_y = -centred_steps(height, prototype)
-        pixel_x = centred_steps(width, prototype)
-        wavelengths = side / self._frequency(prototype)
-        angles = self._angles(prototype)
-        sigmas = envelope_sigma(wavelengths, self._bandwidth * self.bandwidth_offset.to(prototype).exp())
-        gains = self.gain_offset.to(prototype).exp() / self._pixel_scale(prototype)[1]
+        pixel_y = -centred_steps(height, images)
+        pixel_x = centred_steps(width, images)
+        wavelengths = side / self._frequency(images)
+        angles = self._angles(images)
+        sigmas = envelope_sigma(wavelengths, self._bandwidth * self.bandwidth_offset.to(images).exp())
+        gains = self.gain_offset.to(images).exp() / self._pixel_scale(images)[1]
         # Asking a GPU whether the orientations have moved would make it wait.
-        is_plain = prototype.is_cpu and type(prototype) is Tensor and not torch.is_grad_enabled()
+        is_plain = images.is_cpu and type(images) is Tensor and not torch.is_grad_enabled()
         stages = []
         mirrored = is_plain and not self.orientation_offset.any()
         for scale, frequency in enumerate(self._frequencies):
-            y, x = self._centres(frequency, prototype)
+            y, x = self._centres(frequency, images)
             dy = pixel_y - side * y[:, None]
             dx = pixel_x - side * x[:, None]
             stages.append(WaveletStage(dy, dx, wavelengths[scale], sigmas[scale], angles, gains[scale], mirrored))
@@ -269,7 +296,10 @@ class GaborPyramid(ImageFeatures):
         contrast = grey - mean[:, None, None]
         cells = []
         for stage in stages:
-            tiles = [even if simple else (even * even).addcmul_(odd, odd) for even, odd in stage(contrast)]
+            if simple:
+                tiles = [even for even, _ in stage(contrast)]
+            else:
+                tiles = [(even * even).addcmul_(odd, odd) for even, odd in stage(contrast)]
             cells.append(torch.cat([tile.transpose(0, 1) for tile in tiles], 2).flatten(1))
         if self.luminance:
             background, span = self._pixel_scale(grey)

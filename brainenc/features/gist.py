@@ -17,7 +17,8 @@ from brainenc.features.base import ImageFeatures, ParameterRule
 N_SCALES = 4
 N_ORIENTATIONS = 8
 N_BLOCKS = 4
-FINEST_FREQUENCY, SCALE_STEP = 0.3, 1.85  # cycles per pixel; a factor
+FINEST_FREQUENCY = 0.3  # cycles per pixel
+SCALE_STEP = 1.85  # a factor
 PREFILTER_CYCLES = 4
 PREFILTER_MARGIN = 5
 FILTER_MARGIN = 32
@@ -29,14 +30,18 @@ class Gist(ImageFeatures):
     Images are averaged over colour, cropped to a square, resized to `resolution` px and stretched to the range 0 to
     255. Outputs are in the original's order: by scale (fine first), orientation, then column and row of the block.
     The parameters `frequency_offset` and `bandwidth_offset` (4,) start at zero, and are logarithms of factors.
+
+    Args:
+        image_size: of the stimuli in pixels, one side or (height, width). By default it is taken from the training
+            images.
+        resolution: the side in pixels at which the filters work.
     """
 
     def __init__(self, image_size: int | tuple[int, int] | None = None, *, resolution: int = 128) -> None:
         super().__init__(image_size)
         self.resolution = whole_number("resolution", resolution, minimum=FILTER_MARGIN)
-        self.frequency_offset, self.bandwidth_offset = (
-            nn.Parameter(torch.zeros(N_SCALES, dtype=torch.float32)) for _ in range(2)
-        )
+        self.frequency_offset = nn.Parameter(torch.zeros(N_SCALES, dtype=torch.float32))
+        self.bandwidth_offset = nn.Parameter(torch.zeros(N_SCALES, dtype=torch.float32))
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"resolution": self.resolution}
@@ -45,7 +50,14 @@ class Gist(ImageFeatures):
         return {"frequency_offset": ParameterRule(0.05, -0.5, 0.5), "bandwidth_offset": ParameterRule(0.1, -1, 1)}
 
     def forward(self, images: Tensor) -> Tensor:
-        """Images -> (n, 512)."""
+        """Describe images.
+
+        Args:
+            images: (n, height, width) or (n, 3, height, width), on any scale.
+
+        Returns:
+            (n, 512).
+        """
         images = self._images(images)
         side = self.resolution
         edges = [block * side // N_BLOCKS for block in range(N_BLOCKS + 1)]
@@ -59,7 +71,9 @@ class Gist(ImageFeatures):
                 spectrum = fft.fft2(_mirrored(_prefiltered(grey), FILTER_MARGIN, FILTER_MARGIN))
                 responses = torch.view_as_real(fft.ifft2(spectrum[:, None] * filters))
                 energy = torch.addcmul(responses[..., 0].square(), responses[..., 1], responses[..., 1])
-                parts.append((blocks @ energy.add(1e-24).sqrt() @ blocks.T).mT.flatten(1))
+                magnitudes = energy.add(1e-24).sqrt()
+                block_means = blocks @ magnitudes @ blocks.T
+                parts.append(block_means.mT.flatten(1))
         return torch.cat(parts) if parts else images.new_zeros(0, len(filters) * N_BLOCKS**2)
 
     def _filters(self, prototype: Tensor) -> Tensor:
@@ -68,9 +82,9 @@ class Gist(ImageFeatures):
         scales = torch.arange(N_SCALES, dtype=prototype.dtype, device=prototype.device)
         orientations = torch.arange(N_ORIENTATIONS, dtype=prototype.dtype, device=prototype.device)
         centres = FINEST_FREQUENCY / SCALE_STEP**scales * self.frequency_offset.to(prototype).exp()
-        radial = (steps.hypot(steps[:, None]) / centres[:, None, None] - 1) / self.bandwidth_offset.to(prototype).exp()[
-            :, None, None
-        ]
+        widths = self.bandwidth_offset.to(prototype).exp()
+        frequencies = steps.hypot(steps[:, None])
+        radial = (frequencies / centres[:, None, None] - 1) / widths[:, None, None]
         angle = torch.atan2(steps[:, None], steps) + math.pi / N_ORIENTATIONS * orientations[:, None, None]
         angle = torch.where(angle > math.pi, angle - 2 * math.pi, angle)
         exponent = -3.5 * radial.square()[:, None] - 2 * math.pi * angle.square()
@@ -91,9 +105,8 @@ def _prefiltered(grey: Tensor) -> Tensor:
     shifted = grey - grey.amin((1, 2), keepdim=True)
     span = shifted.amax((1, 2), keepdim=True)
     varies = span > 16 * torch.finfo(grey.dtype).eps * grey.abs().amax((1, 2), keepdim=True)  # not just rounding
-    image = _mirrored(
-        (255 * shifted / torch.where(varies, span, torch.inf)).log1p(), PREFILTER_MARGIN, PREFILTER_MARGIN
-    )
+    stretched = 255 * shifted / torch.where(varies, span, torch.inf)
+    image = _mirrored(stretched.log1p(), PREFILTER_MARGIN, PREFILTER_MARGIN)
     image = _mirrored(image, 0, side % 2)
     cycles = fft.fftfreq(image.shape[1], 1 / image.shape[1], dtype=grey.dtype, device=grey.device)
     gain = (-math.log(2) * (cycles / PREFILTER_CYCLES).square()).clamp_min(-20).exp()
@@ -102,5 +115,6 @@ def _prefiltered(grey: Tensor) -> Tensor:
         return fft.ifft2(fft.fft2(values) * (gain[:, None] * gain)).real
 
     detail = image - blurred(image)
-    normalised = detail / (0.2 + blurred(detail.square()).abs().add(1e-24).sqrt())
+    local_contrast = blurred(detail.square()).abs().add(1e-24).sqrt()
+    normalised = detail / (0.2 + local_contrast)
     return functional.pad(normalised, [-PREFILTER_MARGIN, -PREFILTER_MARGIN - side % 2] * 2)

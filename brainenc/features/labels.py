@@ -12,13 +12,14 @@ from torch import Tensor
 
 from brainenc.core.arrays import as_tensor
 from brainenc.core.devices import without_tf32_or_gradients
-from brainenc.core.errors import InputError, first_few, warn, whole_number
+from brainenc.core.errors import InputError, first_few, optional, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.module import device_of
 from brainenc.data.io.label_files import read_synonyms
 from brainenc.data.io.stimulus_files import open_stimuli
 from brainenc.data.object_counts import checked_counts, count_shared_scenes, in_columns, labels_of
 from brainenc.data.stimuli import as_stimuli
+from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
 from brainenc.features.base import FeatureModel
 
 
@@ -42,7 +43,7 @@ class LabelFeatures(FeatureModel, ABC):
         self, vocabulary_size: int | None, synonyms: Mapping[str, str] | PathLike | None, database: Any
     ) -> None:
         super().__init__()
-        self.vocabulary_size = None if vocabulary_size is None else whole_number("vocabulary_size", vocabulary_size)
+        self.vocabulary_size = optional(whole_number, "vocabulary_size", vocabulary_size)
         if not isinstance(synonyms, Mapping | str | os.PathLike | None):
             raise InputError(f"synonyms must be a mapping or a file; got {synonyms!r:.60}")
         self.synonyms = read_synonyms(synonyms)
@@ -61,10 +62,10 @@ class LabelFeatures(FeatureModel, ABC):
 
     @property
     def vocabulary(self) -> list[str]:
+        """The labels that count, the most frequent first."""
         return self._words()["vocabulary"]
 
     def fit(self, stimuli: Any) -> Self:
-        """Learn from the stimuli, or from the database if there is one, and note what the stimuli's columns are."""
         stimuli = as_stimuli(stimuli)
         self.prepare(stimuli.shape)
         if not self.from_database:
@@ -85,10 +86,16 @@ class LabelFeatures(FeatureModel, ABC):
     def prepare(self, shape: tuple[int, ...]) -> None:
         self.check_shape(shape)
         if self.database is not None and not self.from_database:
-            self._learn_from(
-                open_stimuli(self.database) if isinstance(self.database, str) else self.database, "database"
-            )
+            self._learn_from(self.opened_database(), "database")
             self.from_database.fill_(True)
+
+    def opened_database(self) -> Any:
+        """Read the database, if it is a file.
+
+        Returns:
+            Counts (n_scenes, n_objects), or None without a database.
+        """
+        return open_stimuli(self.database) if isinstance(self.database, str) else self.database
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) != 2:
@@ -117,19 +124,36 @@ class LabelFeatures(FeatureModel, ABC):
     def check_held_out(self, stimuli: Any) -> None:
         if self.database is None or len(stimuli.shape) != 2:
             return
-        database = open_stimuli(self.database) if isinstance(self.database, str) else self.database
-        if n_shared := count_shared_scenes(stimuli, as_stimuli(database, "database")):
+        if n_shared := count_shared_scenes(stimuli, as_stimuli(self.opened_database(), "database")):
             warn(
                 f"{n_shared} of the held-out scenes are in the database that the features learn from, so the scores "
                 "may be too high; remove them from the database"
             )
 
+    def diagnose(self, scored: ScoredModel) -> Diagnostic:
+        counts = {name: self.coverage(stimuli) for name, stimuli in scored.distinct_stimuli.items()}
+        return Diagnostic("labels", {"vocabulary_size": len(self.vocabulary), "training": None, "test": None} | counts)
+
     def forward(self, counts: Tensor) -> Tensor:
-        """Counts (n_scenes, n_objects) -> (n_scenes, n_features). Objects outside the vocabulary are ignored."""
+        """Compute the scenes' features. Objects outside the vocabulary are ignored.
+
+        Args:
+            counts: (n_scenes, n_objects).
+
+        Returns:
+            (n_scenes, n_features).
+        """
         return self._features(self.in_vocabulary(counts))
 
     def in_vocabulary(self, counts: Any) -> Tensor:
-        """Counts (n_scenes, len(vocabulary)), with synonyms added up."""
+        """Add up synonyms, and drop the objects outside the vocabulary.
+
+        Args:
+            counts: (n_scenes, n_objects).
+
+        Returns:
+            Counts (n_scenes, len(vocabulary)).
+        """
         if not self.is_fitted:
             raise InputError(f"this {type(self).__name__} has learned nothing yet; call fit first")
         batch = as_tensor(self.align(counts), "counts")
@@ -142,7 +166,14 @@ class LabelFeatures(FeatureModel, ABC):
 
     @torch.no_grad()
     def coverage(self, stimuli: Any) -> dict[str, int]:
-        """The numbers of scenes, of objects, of objects outside the vocabulary, and of scenes without a known one."""
+        """Count what the vocabulary misses.
+
+        Args:
+            stimuli: counts (n_scenes, n_objects).
+
+        Returns:
+            "n_scenes", "n_objects", "n_unknown" objects, and "n_empty" scenes without a known one.
+        """
         counts = checked_counts(stimuli)
         known = self.in_vocabulary(stimuli if labels_of(stimuli) else counts).sum(1).cpu().double()
         n_objects = round(float(counts.sum(dtype=np.float64)))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import to_float64
+from brainenc.core.arrays import cast_like, to_float64
 from brainenc.core.errors import number_between
 from brainenc.core.files import PathLike
 from brainenc.features.labels import LabelFeatures
@@ -46,7 +46,7 @@ class LatentSemantics(LabelFeatures):
         shares = singular.square().cumsum(0) / singular.square().sum()
         vectors = vectors[: int((shares < self.variance - 1e-12).sum()) + 1]
         signs = vectors.gather(1, vectors.abs().argmax(1, keepdim=True)).sign()
-        self.projection.data = (signs * vectors / entropy).T.to(counts.dtype).to(counts.device).contiguous()
+        self.projection.data = cast_like((signs * vectors / entropy).T, counts).contiguous()
 
     def _features(self, counts: Tensor) -> Tensor:
         return counts @ self.projection.to(counts)

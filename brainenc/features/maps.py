@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from brainenc.core.arrays import as_tensor
-from brainenc.core.errors import positive_number
+from brainenc.core.errors import optional, positive_number
 from brainenc.data.frames import grey_frames
 from brainenc.data.stimuli import frame_size_of
 from brainenc.features.base import FeatureModel, MapGrid
@@ -14,14 +14,17 @@ from brainenc.features.base import FeatureModel, MapGrid
 class Maps(FeatureModel):
     """Hands each frame to the head as a map, with its values unchanged. 0 means that nothing was shown there.
 
-    `field_of_view` is the degrees across the longer side.
+
+
+    Args:
+        field_of_view: degrees across the longer side.
     """
 
     gives = "maps"
 
     def __init__(self, field_of_view: float | None = None) -> None:
         super().__init__()
-        self.field_of_view = None if field_of_view is None else positive_number("field_of_view", field_of_view)
+        self.field_of_view = optional(positive_number, "field_of_view", field_of_view)
 
     def settings(self) -> dict[str, Any]:
         return {"field_of_view": self.field_of_view}
@@ -37,7 +40,14 @@ class Maps(FeatureModel):
         return MapGrid(1 / max(shape[-2:]), self.field_of_view)
 
     def forward(self, stimuli: Tensor) -> Tensor:
-        """Images or frames -> (n, n_frames, height, width)."""
+        """Lay the stimuli out as frames.
+
+        Args:
+            stimuli: images, or frames (n, n_frames, height, width).
+
+        Returns:
+            Maps (n, n_frames, height, width).
+        """
         batch = as_tensor(stimuli, "stimuli")
         self.check_shape(batch.shape)
         return grey_frames(batch)

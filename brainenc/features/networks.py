@@ -152,8 +152,8 @@ def read_weights(path: Path) -> Mapping[str, Tensor]:
 def load_weights(network: nn.Module, stored: Mapping[str, Tensor], removed: list[str], source: str) -> None:
     """Every weight of the trimmed network must be found, and nothing may be left over but its removed parts."""
     state: Any = OrderedDict((_modern_name(str(key)), value) for key, value in stored.items())
-    own: Any = network.state_dict()
-    state._metadata = getattr(stored, "_metadata", {"": own._metadata[""]})  # the layers' version numbers
+    expected: Any = network.state_dict()
+    state._metadata = getattr(stored, "_metadata", {"": expected._metadata[""]})  # the layers' version numbers
     try:
         outcome = network.load_state_dict(state, strict=False)
     except (RuntimeError, ValueError) as error:

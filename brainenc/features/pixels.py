@@ -8,13 +8,24 @@ from brainenc.solvers.ridge.map_pooling import MapStack
 
 
 class Pixels(ImageFeatures):
-    """Each pixel's luminance as one feature, row by row from the top left."""
+    """Each pixel's luminance as one feature, row by row from the top left.
+
+    Args:
+        image_size: pixels, one side or (height, width). By default it is taken from the training images.
+    """
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
         return [MapStack.filling(shape[-2:])]
 
     def forward(self, images: Tensor) -> Tensor:
-        """Images -> (n, height * width)."""
+        """Flatten images.
+
+        Args:
+            images: (n, height, width) or (n, 3, height, width), on the training set's scale.
+
+        Returns:
+            (n, height * width), less the training mean, as shares of the training range.
+        """
         grey = luminance(self._images(images))
         background, span = self._pixel_scale(grey)
         return (grey.flatten(1) - background) / span

@@ -14,6 +14,13 @@ class Precomputed(FeatureModel):
         return [MapStack.filling(shape[1:])]
 
     def forward(self, stimuli: Tensor) -> Tensor:
-        """(n, ...) -> (n, n_features)."""
+        """Flatten the stimuli.
+
+        Args:
+            stimuli: features (n, ...), in any unit.
+
+        Returns:
+            (n, n_features).
+        """
         features = as_tensor(stimuli, "features")
         return features[:, None] if features.ndim == 1 else features.flatten(1)

@@ -22,14 +22,21 @@ class SceneCategories(LabelFeatures):
     A scene without a known object gets the prior's mean. Categories are ordered from the most to the least common.
 
     Args:
+        n_categories: how many to learn.
+        vocabulary_size, synonyms, database: as for `LabelFeatures`.
         n_restarts: from random starts; the representative one is kept.
         scrambled: learn from the null database, whose objects were shuffled among the scenes.
         max_steps, tolerance: a restart ends when ten steps raise the bound by less than `tolerance` nats an object.
-        vocabulary_size, synonyms, database: as for `LabelFeatures`.
+        seed: for the starts, and for any scrambling.
 
     After `fit`: `alpha` (n_categories,); `beta` (n_categories, len(vocabulary)), the softmax of the parameter
     `log_beta`; `bounds` (n_restarts, n_checks); `restart`, the one that was kept; and its `agreement`, the mean
     correlation of its categories with those of the others.
+
+    Example:
+        >>> scenes = ObjectCounts.from_lists([["oven", "sink"], ["car", "car", "road"]] * 20)
+        >>> SceneCategories(2, n_restarts=1).fit(scenes)(scenes).shape
+        torch.Size([40, 2])
     """
 
     alpha: Tensor
@@ -62,18 +69,34 @@ class SceneCategories(LabelFeatures):
 
     def settings(self) -> dict[str, Any]:
         names = ("n_categories", "n_restarts", "scrambled", "max_steps", "tolerance", "seed")
-        return super().settings() | {name: getattr(self, name) for name in names}
+        return super().settings() | self._attributes(*names)
 
     def variant(self, **changes: Any) -> "SceneCategories":
-        """An unfitted model with some other settings."""
-        return type(self)(**self.settings() | {"database": self.database} | changes).to(self.log_beta.device)
+        """Copy the settings, with some changed.
+
+        Args:
+            **changes: arguments of the constructor.
+
+        Returns:
+            An unfitted model.
+        """
+        settings = self.settings() | {"database": self.database} | changes
+        return type(self)(**settings).to(self.log_beta.device)
 
     @property
     def beta(self) -> Tensor:
+        """(n_categories, len(vocabulary)) each object's probability in each category."""
         return self.log_beta.softmax(-1)
 
     def top_objects(self, count: int = 8) -> list[dict[str, float]]:
-        """For each category, its most probable objects with their probabilities."""
+        """List each category's most probable objects.
+
+        Args:
+            count: of objects.
+
+        Returns:
+            For each category, their probabilities by label.
+        """
         vocabulary = self.vocabulary
         values, places = self.beta.detach().topk(min(whole_number("count", count), len(vocabulary)))
         rows = zip(places.tolist(), values.tolist(), strict=True)
@@ -107,7 +130,9 @@ class SceneCategories(LabelFeatures):
 class DiagnosticObjects(LabelFeatures):
     """Counts of objects -> the counts (n_scenes, n_categories) of each scene category's most probable object.
 
-    It takes the settings of `SceneCategories`. After `fit`, `objects` names the outputs; one may appear twice.
+    Args:
+        n_categories, vocabulary_size, synonyms, database: as for `SceneCategories`.
+        **learning: its other arguments.
     """
 
     diagnostic: Tensor
@@ -132,6 +157,7 @@ class DiagnosticObjects(LabelFeatures):
 
     @property
     def objects(self) -> list[str]:
+        """The label of each output. One may appear twice."""
         vocabulary = self.vocabulary
         return [vocabulary[place] for place in self.diagnostic.tolist()]
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import to_float64
+from brainenc.core.arrays import cast_like, to_float64
 from brainenc.core.errors import InputError, number_between, positive_number, positive_numbers, whole_number
 from brainenc.data.stimuli import frame_size_of
 from brainenc.features.base import ParameterRule
@@ -29,6 +29,7 @@ class SOCCascade(NormalisedEnergy):
     Outputs are ordered by grid, scale, row (from the top) and column.
 
     Args:
+        image_size: pixels, one side or (height, width). By default it is taken from the images.
         grids: units along the longer side, one entry a grid. Each grid has its own c, n and sigma.
         c, n: starting values; the defaults are typical of V1.
         sigma: the Gaussian's starting width, in spacings of its grid, and at least half a cell of the map.
@@ -56,23 +57,26 @@ class SOCCascade(NormalisedEnergy):
         self._c = number_between("c", c, 0, 1)
         self._n = positive_number("n", n)
         self._sigma = positive_number("sigma", sigma)
-        self.c_offset, self.n_offset, self.sigma_offset = (
-            nn.Parameter(torch.zeros(len(self.grids), dtype=torch.float32)) for _ in range(3)
-        )
+        self.c_offset = nn.Parameter(torch.zeros(len(self.grids), dtype=torch.float32))
+        self.n_offset = nn.Parameter(torch.zeros_like(self.c_offset))
+        self.sigma_offset = nn.Parameter(torch.zeros_like(self.c_offset))
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"grids": self.grids, "c": self._c, "n": self._n, "sigma": self._sigma}
 
     @property
     def c(self) -> Tensor:
+        """(n_grids,) the strength of the second-order stage, from 0 to 1."""
         return self._values(self.c_offset)[0]
 
     @property
     def n(self) -> Tensor:
+        """(n_grids,) the exponent."""
         return self._values(self.n_offset)[1]
 
     @property
     def sigma(self) -> Tensor:
+        """(n_grids,) the Gaussian's width, in spacings of its grid."""
         if self.image_size is None:
             return self._sigma * self.sigma_offset.exp()
         return self._sigmas(self.map_grid((1, *self.image_size)).cell, self.sigma_offset)
@@ -85,23 +89,38 @@ class SOCCascade(NormalisedEnergy):
         }
 
     def readable_parameters(self) -> dict[str, tuple[str, Tensor]]:
-        own = {"c_offset": ("c", self.c), "n_offset": ("n", self.n), "sigma_offset": ("sigma (spacings)", self.sigma)}
-        return super().readable_parameters() | own
+        of_units = {
+            "c_offset": ("c", self.c),
+            "n_offset": ("n", self.n),
+            "sigma_offset": ("sigma (spacings)", self.sigma),
+        }
+        return super().readable_parameters() | of_units
 
     def centres(self) -> Tensor:
-        """x and y (n_features, 2) of the units, in degrees if the field of view is known, or else in longer sides."""
+        """Say where the units lie.
+
+        Returns:
+            x and y (n_features, 2), in degrees if the field of view is known, or else in longer sides.
+        """
         if self.image_size is None:
             raise InputError("this SOCCascade has no image size yet; give image_size, or call fit")
         places = [torch.cartesian_prod(*self._lattice(count, self.image_size, self.c_offset)) for count in self.grids]
         n_scales = len(self.frequencies or [None])
-        return torch.cat([own.flip(1).repeat(n_scales, 1) for own in places]) * (self.field_of_view or 1)
+        return torch.cat([lattice.flip(1).repeat(n_scales, 1) for lattice in places]) * (self.field_of_view or 1)
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
         lattices = [(self._lattice(count, frame_size_of(shape), self.c_offset), count) for count in self.grids]
         return [MapStack(len(self.frequencies or [None]), len(y), len(x), 1 / count) for (y, x), count in lattices]
 
     def forward(self, stimuli: Tensor) -> Tensor:
-        """Stimuli -> (n, n_features)."""
+        """Compute the units' responses.
+
+        Args:
+            stimuli: images, or frames (n, n_frames, height, width), on the scale of `pixel_range`.
+
+        Returns:
+            (n, n_features).
+        """
         shape = tuple(self._images(stimuli).shape)
         size = frame_size_of(shape)
         cell = self.map_grid(shape).cell
@@ -114,10 +133,11 @@ class SOCCascade(NormalisedEnergy):
                 y, x = self._lattice(count, size, layers)
                 pooled = pool_lattice(layers, x / cell, y / cell, sigma / count / cell)
                 outputs.append(power(cascade.energy(*pooled, c), n).flatten(1))
-            return torch.cat(outputs, 1).to(amplitudes.dtype).to(amplitudes.device)
+            return cast_like(torch.cat(outputs, 1), amplitudes)
 
         by_frame, present = self._of_each_frame(stimuli, units)
-        return torch.where(present[:, :, None], by_frame, 0).sum(1) / present.sum(1, keepdim=True)
+        total = torch.where(present[:, :, None], by_frame, 0).sum(1)
+        return total / present.sum(1, keepdim=True)
 
     def _sigma_limits(self, cell: float, prototype: Tensor) -> tuple[Tensor, Tensor]:
         """Each grid's starting and least sigma (n_grids,), in spacings, on maps whose cells are `cell` sides wide."""
@@ -126,7 +146,7 @@ class SOCCascade(NormalisedEnergy):
 
     def _sigmas(self, cell: float, prototype: Tensor) -> Tensor:
         start, least = self._sigma_limits(cell, prototype)
-        unbounded = start * self.sigma_offset.to(prototype.device).to(prototype.dtype).exp()
+        unbounded = start * cast_like(self.sigma_offset, prototype).exp()
         # The gradient passes the bound, as it does for c.
         return unbounded + (unbounded.maximum(least) - unbounded).detach()
 
@@ -138,8 +158,8 @@ class SOCCascade(NormalisedEnergy):
         return replace(rule, lower=(least / start).log().clamp_min(rule.lower))
 
     def _values(self, prototype: Tensor) -> tuple[Tensor, Tensor]:
-        c = self.c_offset.to(prototype.device).to(prototype.dtype)
-        n = self.n_offset.to(prototype.device).to(prototype.dtype)
+        c = cast_like(self.c_offset, prototype)
+        n = cast_like(self.n_offset, prototype)
         unbounded = self._c - (1 + C_MARGIN - self._c) * c.expm1()
         # The gradient passes the clamp, or a c that rounding put beyond its bound could never return.
         bounded = unbounded + (unbounded.clamp(0, 1) - unbounded).detach()

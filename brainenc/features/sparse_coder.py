@@ -10,15 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from brainenc.core import archive
-from brainenc.core.arrays import CPU, as_tensor, to_device
+from brainenc.core.arrays import as_tensor, cast_like, to_device
 from brainenc.core.blocks import on_first_process
 from brainenc.core.devices import without_tf32_or_gradients
-from brainenc.core.errors import InputError, flag, one_of, warn, whole_number
+from brainenc.core.errors import InputError, flag, one_of, optional, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.memory import cache_chunks, empty
-from brainenc.core.module import mark_tuned, tuned_on
+from brainenc.core.module import device_of, mark_tuned, tuned_on
 from brainenc.data.patches import count_shared_images, folder_patches, folder_sizes, stimulus_patches
 from brainenc.data.stimuli import as_stimuli, image_size_of, luminance
+from brainenc.evaluation.cells import describe_cells
+from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
 from brainenc.features.base import ImageFeatures, ParameterRule
 from brainenc.features.coder_layout import choose_grid, choose_pooling, default_patch_size
 from brainenc.solvers.images.sparse_coding import POOLINGS, Pooling
@@ -51,10 +53,16 @@ class SparseCoder(ImageFeatures):
         shorter_side: pixels to scale that folder's images to; by default they keep their sizes.
         optimizer: "adam" (`StiefelAdam` on mini-batches) or "paper" (`StiefelLineSearch` on all patches).
         batch_size, learning_rate: for "adam". The rate is the starting one, and falls to zero.
+        seed: for the patches, the starting weights and the batches.
         checkpoints: a folder in which training saves its progress, and from which the same training resumes.
 
     After `fit`: the parameter `weights` (W), `whitening`, `losses` at each step, and three views of the cells as
     patches: `filters`, `receptive_fields` and `whitened_fields`.
+
+    Example:
+        >>> coder = SparseCoder(patch_size=4, max_steps=5, n_patches=500).fit(images)
+        >>> coder.filters.shape
+        torch.Size([9, 4, 4])
     """
 
     patch_mean: Tensor
@@ -85,20 +93,17 @@ class SparseCoder(ImageFeatures):
     ) -> None:
         super().__init__()
 
-        def optional(name: str, value: int | None, minimum: int = 1) -> int | None:
-            return None if value is None else whole_number(name, value, minimum)
-
-        self._patch_size = optional("patch_size", patch_size, 2)
-        self._grid_size = optional("grid_size", grid_size)
+        self._patch_size = optional(whole_number, "patch_size", patch_size, 2)
+        self._grid_size = optional(whole_number, "grid_size", grid_size)
         self._pooling = one_of("pooling", pooling, POOLINGS)
-        self._pool_size = optional("pool_size", pool_size)
+        self._pool_size = optional(whole_number, "pool_size", pool_size)
         self.output = one_of("output", output, OUTPUTS)
-        self.stride = optional("stride", stride)
+        self.stride = optional(whole_number, "stride", stride)
         self.remove_mean = flag("remove_mean", remove_mean)
         self.normalise_contrast = flag("normalise_contrast", normalise_contrast)
         self.n_patches = whole_number("n_patches", n_patches, minimum=2)
         self.images = None if images is None else os.fspath(images)
-        self.shorter_side = optional("shorter_side", shorter_side)
+        self.shorter_side = optional(whole_number, "shorter_side", shorter_side)
         self.plan = TrainingPlan(optimizer, max_steps, batch_size, learning_rate, seed)
         self.checkpoints = None if checkpoints is None else Path(checkpoints).expanduser()
         if self._grid_size is not None:
@@ -111,18 +116,21 @@ class SparseCoder(ImageFeatures):
     def settings(self) -> dict[str, Any]:
         chosen = {name: getattr(self, f"_{name}") for name in ("patch_size", "grid_size", "pooling", "pool_size")}
         names = ("output", "stride", "remove_mean", "normalise_contrast", "n_patches", "images", "shorter_side")
-        return chosen | {name: getattr(self, name) for name in names} | dataclasses.asdict(self.plan)
+        return chosen | self._attributes(*names) | dataclasses.asdict(self.plan)
 
     @property
     def patch_size(self) -> int:
+        """The side of a patch in pixels, once fitted."""
         return round(self._learned_whitening().shape[1] ** 0.5)
 
     @property
     def grid_size(self) -> int:
+        """The side of the grid of cells, once fitted."""
         return round(len(self._learned_whitening()) ** 0.5)
 
     @property
     def pooling(self) -> Pooling:
+        """How simple cells are pooled into complex ones, H."""
         return choose_pooling(self._pooling, self.grid_size, self._pool_size)
 
     @property
@@ -147,7 +155,12 @@ class SparseCoder(ImageFeatures):
         return (self.weights @ axes).unflatten(1, (self.patch_size, -1))
 
     def fit(self, stimuli: Any = None) -> Self:
-        """Learn from `stimuli`, or from the folder `images` if there is one, and take the stimuli's pixel scale."""
+        """Learn the cells, and take the stimuli's pixel scale.
+
+        Args:
+            stimuli: images (n, height, width) to learn from. With a folder as `images` they give only the scale, and
+                may be None.
+        """
         if stimuli is None:
             if self.images is None:
                 raise InputError("give fit some images, or give SparseCoder a folder as images")
@@ -177,8 +190,20 @@ class SparseCoder(ImageFeatures):
                 "may be too high; remove them from that folder"
             )
 
+    def diagnose(self, scored: ScoredModel) -> Diagnostic:
+        cells = describe_cells(self)
+        arrays = {f"cells/{name}": values for name, values in cells.columns().items()}
+        return Diagnostic("cells", cells.summary(), arrays=arrays, details=cells)
+
     def forward(self, images: Tensor) -> Tensor:
-        """Images -> (n, cells * rows * columns). The grid of patches is centred, and any margin is ignored."""
+        """Code a centred grid of patches. Any margin is ignored.
+
+        Args:
+            images: (n, height, width) or (n, 3, height, width), on the training set's scale.
+
+        Returns:
+            (n, cells * rows * columns).
+        """
         images = as_tensor(images, "images")
         size = self.patch_size
         self._require_room(images.shape, size)
@@ -203,14 +228,22 @@ class SparseCoder(ImageFeatures):
         stride = self.stride or size
         (rows, spare_y), (columns, spare_x) = (divmod(side - size, stride) for side in shape[-2:])
         n_outputs = self.pooling.n_pools if self.output == "log_energy" else self.grid_size**2
-        x, y = -(spare_x % 2) / 2 / longer, spare_y % 2 / 2 / longer  # an odd margin's extra pixel lies right and below
+        x = -(spare_x % 2) / 2 / longer  # an odd margin's extra pixel lies right and below
+        y = spare_y % 2 / 2 / longer
         return [MapStack(n_outputs, rows + 1, columns + 1, stride / longer, x, y)]
 
     def parameter_rules(self) -> dict[str, ParameterRule]:
         return {"weights": ParameterRule(step=0.05, orthonormal=True)}
 
     def reuse(self, *, output: str | None = None, stride: int | None = None) -> "SparseCoder":
-        """A copy for other stimuli: its `fit` keeps what was learned, and takes only their pixel scale."""
+        """Copy the coder for other stimuli.
+
+        Args:
+            output, stride: as for the constructor; by default this coder's.
+
+        Returns:
+            A coder whose `fit` keeps what was learned, and takes only the new pixel scale.
+        """
         self._learned_whitening()
         coder = copy.deepcopy(self)
         coder.output = one_of("output", self.output if output is None else output, OUTPUTS)
@@ -220,22 +253,37 @@ class SparseCoder(ImageFeatures):
         return coder
 
     def save(self, path: PathLike) -> None:
-        """Write the coder alone, for `SparseCoder.load`."""
+        """Write the coder alone, for `SparseCoder.load`.
+
+        Args:
+            path: of the file, usually ending in .h5.
+        """
         self._learned_whitening()
         description = {"features": {"class": "SparseCoder", "settings": self.settings()}, "tuned_on": tuned_on(self)}
         archive.write(path, archive.Archive(description, self.state_dict(prefix="features.")))
 
     @classmethod
     def load(cls, path: PathLike) -> "SparseCoder":
-        """The coder in a coder file, a model file, or a folder that `brainenc learn` or `brainenc fit` wrote."""
+        """Read a saved coder.
+
+        Args:
+            path: a coder file, a model file, or a folder that `brainenc learn` or `brainenc fit` wrote.
+
+        Returns:
+            The coder, with the pixel scale that it had there.
+        """
         with archive.opened(path, (archive.CODER_FILE, archive.MODEL_FILE)) as content:
             stored = content.description["features"]
             if stored.get("class") != "SparseCoder":
                 raise InputError(f"it holds {stored.get('class') or stored['user_class']}, not a SparseCoder")
             coder = cls(**stored["settings"])
             mark_tuned(coder, content.description.get("tuned_on", ()))
-            prefix = "features."
-            coder.load_state_dict({k.removeprefix(prefix): v for k, v in content.state.items() if k.startswith(prefix)})
+            state = {
+                key.removeprefix("features."): value
+                for key, value in content.state.items()
+                if key.startswith("features.")
+            }
+            coder.load_state_dict(state)
         return coder
 
     def _learn_from_folder(self, stimulus_size: tuple[int, int] | None) -> Tensor:
@@ -252,7 +300,7 @@ class SparseCoder(ImageFeatures):
     @without_tf32_or_gradients
     def _learn(self, patches: Tensor, statistics: Tensor) -> None:
         """Whiten raw patches (n, pixels), which are overwritten, and find W. On failure the coder stays as it was."""
-        device = next((t.device for t in (self.weights, patches) if t.device.type not in ("cpu", "meta")), CPU)
+        device = device_of(self, patches)
         patches = to_device(patches, device)
         background, span = self._scale_of(statistics.to(patches))
         patches.sub_(background).div_(span)
@@ -266,8 +314,8 @@ class SparseCoder(ImageFeatures):
         pooling = choose_pooling(self._pooling, grid_size, self._pool_size)
         if len(patches) < 10 * grid_size**2:
             warn(f"{len(patches)} patches are few for {grid_size**2} cells, which will overfit; raise n_patches")
-        mean = components.mean.to(patches.dtype).to(device)
-        whitening = components.whitening(grid_size**2).to(patches.dtype).to(device)
+        mean = cast_like(components.mean, patches)
+        whitening = cast_like(components.whitening(grid_size**2), patches)
         whitened = empty((len(patches), grid_size**2), patches)
         for rows in parts:
             whitened[rows] = (patches[rows] - mean) @ whitening.T
@@ -312,5 +360,13 @@ class SparseCoder(ImageFeatures):
 
 
 def load_coder(path: PathLike, *, output: str | None = None, stride: int | None = None) -> SparseCoder:
-    """A saved coder, ready for new stimuli: `SparseCoder.load(path).reuse(...)`."""
+    """Read a saved coder for new stimuli: `SparseCoder.load(path).reuse(...)`.
+
+    Args:
+        path: as for `SparseCoder.load`.
+        output, stride: as for `SparseCoder`; by default the saved ones.
+
+    Returns:
+        The coder.
+    """
     return SparseCoder.load(path).reuse(output=output, stride=stride)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from brainenc.core.arrays import cast_like
 from brainenc.finetuning.split import Trials
 from brainenc.heads.base import Head
 from brainenc.heads.ridge import Ridge
@@ -35,7 +36,7 @@ class VoxelWeighting:
         return squares / (squares + self._chance**2)
 
     def _gains(self, errors: Tensor) -> Tensor:
-        gains = (self._null_errors.to(errors.dtype).to(errors.device) - errors).relu()
+        gains = (cast_like(self._null_errors, errors) - errors).relu()
         if self._n_voxels is None or self._n_voxels >= len(gains):
             return gains
         return gains * torch.zeros_like(gains).index_fill_(0, gains.topk(self._n_voxels).indices, 1)

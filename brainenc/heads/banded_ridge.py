@@ -7,13 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from brainenc.core.arrays import as_responses, require_paired, to_numpy
 from brainenc.core.devices import without_tf32_or_gradients
-from brainenc.core.errors import InputError, first_few, flag, one_of, whole_number
+from brainenc.core.errors import InputError, first_few, flag, one_of, whole_number, without_warnings
+from brainenc.core.progress import track
+from brainenc.data.splits import merge_groups
+from brainenc.evaluation.bands import BandSums, Subset, diagnose_bands, subsets_to_refit
+from brainenc.evaluation.diagnostics import Diagnostic, Fold, ScoredModel
 from brainenc.features.base import feature_bands
 from brainenc.heads.penalties import penalty_list, warn_at_grid_edge
 from brainenc.heads.ridge import CRITERIA, ridge_criterion
 from brainenc.heads.scaling import scale_features, scale_responses
-from brainenc.heads.vectors import LinearHead, as_buffer, training_arrays
+from brainenc.heads.vectors import LinearHead, as_buffer, feature_rows, training_arrays
 from brainenc.solvers.ridge.banded import mixtures, solve_banded
 
 
@@ -29,6 +34,11 @@ class BandedRidge(LinearHead):
         partition: whether `analyse` also fits subsets of the bands, to partition the held-out variance.
 
     After `fit`: `band_widths`, `penalties` by name (inf for a band that a voxel leaves out), `weights`, `intercept`.
+
+    Example:
+        >>> head = BandedRidge({"first": 3, "second": 5}, n_mixtures=5).fit(features, responses)
+        >>> list(head.penalties)
+        ['first', 'second']
     """
 
     basis: Tensor
@@ -62,8 +72,10 @@ class BandedRidge(LinearHead):
         self._connected: dict[str, int] | None = None
 
     def settings(self) -> dict[str, Any]:
-        names = ("bands", "n_mixtures", "alphas", "n_alphas", "cv", "n_folds", "scaling", "partition")
-        return {key: getattr(self, key) for key in names} | {"fitted": [self.band_widths, self._is_dual]}
+        settings = self._attributes(
+            "bands", "n_mixtures", "alphas", "n_alphas", "cv", "n_folds", "scaling", "partition"
+        )
+        return settings | {"fitted": [self.band_widths, self._is_dual]}
 
     @classmethod
     def restore(cls, settings: dict[str, Any]) -> Self:
@@ -77,7 +89,6 @@ class BandedRidge(LinearHead):
 
     @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
-        """Fit responses (n, n_voxels) on the bands side by side, (n, n_features), on the features' device."""
         x, y = training_arrays(features, responses)
         widths = self._widths(x.shape[1])
         criterion = ridge_criterion(self.cv, groups, len(x), self.n_folds)
@@ -92,11 +103,9 @@ class BandedRidge(LinearHead):
 
         self._note_statistics(targets, x, solution.degrees_of_freedom, solution.noise_variance, solution.cv_error)
         self._note_scaling(bands, y)
-        self.band_widths, self._is_dual, self.band_penalties = (
-            widths,
-            solution.is_dual,
-            self._where_fitted(solution.alphas),
-        )
+        self.band_widths = widths
+        self._is_dual = solution.is_dual
+        self.band_penalties = self._where_fitted(solution.alphas)
         dual = [band.values for band, is_dual in zip(bands, solution.is_dual, strict=True) if is_dual]
         self.basis = torch.cat([x[:, :0], *dual], 1)
         self.coefficients = torch.cat(solution.coefficients).mul_(as_buffer(targets.std, x))
@@ -113,23 +122,73 @@ class BandedRidge(LinearHead):
     def weights(self) -> Tensor:
         """(n_features, n_voxels), as `Ridge.weights`. Multiplied out on each access."""
         self.require_fitted()
-        parts = [own if basis is None else basis.T @ own for basis, own in self._factors()]
+        parts = [coefficients if basis is None else basis.T @ coefficients for basis, coefficients in self._factors()]
         return torch.cat(parts) / self.feature_scale[:, None]
 
     def band_predictions(self, features: Any) -> dict[str, Tensor]:
-        """Each band's part (n, n_voxels) of the predictions, differentiably. With `response_mean` they sum to them."""
+        """Split the predictions among the bands, differentiably. With `response_mean` the parts sum to them.
+
+        Args:
+            features: (n, n_features), as in training.
+
+        Returns:
+            Each band's part (n, n_voxels) by name, in the responses' unit.
+        """
         return dict(zip(self.band_widths, self._parts(self._scaled(features)[0]), strict=True))
 
     def voxel_statistics(self) -> dict[str, Tensor]:
-        return super().voxel_statistics() | {f"penalty_{name}": own for name, own in self.penalties.items()}
+        return super().voxel_statistics() | {f"penalty_{name}": penalties for name, penalties in self.penalties.items()}
+
+    def measure_fold(self, fold: Fold) -> BandSums:
+        with without_warnings():  # the fit gave them already
+            training = None
+            if self.partition:
+                groups = fold.training.groups
+                if fold.training.detect_repeats:
+                    groups = merge_groups(to_numpy(fold.model.training_fingerprints), groups)
+                training = fold.model.transform(fold.training.stimuli), fold.training.responses, groups
+            return self._band_sums(fold.model.transform(fold.stimuli), fold.measured, training, fold.groups)
+
+    def diagnose(self, scored: ScoredModel) -> Diagnostic:
+        return diagnose_bands(scored)
+
+    def _band_sums(self, features: Any, responses: Any, training: Any = None, units: Any = None) -> BandSums:
+        """Of held-out stimuli. Subsets are fitted to `training` (features, responses, groups), if that is given."""
+        self.require_fitted()
+        x = feature_rows(features, len(self.feature_mean)).detach()
+        y = as_responses(responses)
+        require_paired(x.shape, y.shape)
+        if y.shape[1] != self.n_voxels:
+            raise InputError(f"responses have {y.shape[1]} voxels, but the head has {self.n_voxels}")
+        predictions = {}
+        if training is not None and len(self.band_widths) > 1:
+            seen, seen_responses = training_arrays(*training[:2])
+            seen = feature_rows(seen, x.shape[1])
+            for subset in track(subsets_to_refit(tuple(self.band_widths)), "subsets"):
+                widths = {name: self.band_widths[name] for name in subset}
+                fewer = BandedRidge.restore(self.settings() | {"bands": widths})
+                fewer.fit(self._only(subset, seen), seen_responses, training[2])
+                predictions[subset] = fewer.predict(self._only(subset, x))
+            predictions[tuple(self.band_widths)] = self.predict(x)
+        return BandSums.of(y, self.response_mean, self.band_predictions(x), predictions, units)
+
+    def _only(self, subset: Subset, x: Tensor) -> Tensor:
+        """The columns of these bands."""
+        bands = dict(zip(self.band_widths, x.split(list(self.band_widths.values()), 1), strict=True))
+        return torch.cat([bands[name] for name in subset], 1)
 
     def _linear(self, x: Tensor) -> Tensor:
         first, *others = self._parts(x)
         return sum(others, first)
 
     def _parts(self, x: Tensor) -> list[Tensor]:
-        pairs = zip(x.split(list(self.band_widths.values()), 1), self._factors(), strict=True)
-        return [(band if basis is None else band @ basis.to(x).T) @ own.to(x) for band, (basis, own) in pairs]
+        parts = []
+        for band, (basis, coefficients) in zip(
+            x.split(list(self.band_widths.values()), 1), self._factors(), strict=True
+        ):
+            inputs = band if basis is None else band @ basis.to(x).T
+            parts.append(inputs @ coefficients.to(x))
+        return parts
 
     def _factors(self) -> list[tuple[Tensor | None, Tensor]]:
         """For each band, its training features if it is held in dual form, and its coefficients."""
@@ -138,16 +197,19 @@ class BandedRidge(LinearHead):
         row = 0
         for width, is_dual in zip(self.band_widths.values(), self._is_dual, strict=True):
             height = len(self.basis) if is_dual else width
-            factors.append(
-                (self.basis[:, column : column + width] if is_dual else None, self.coefficients[row : row + height])
-            )
-            column = column + width * is_dual
-            row = row + height
+            basis = self.basis[:, column : column + width] if is_dual else None
+            factors.append((basis, self.coefficients[row : row + height]))
+            column += width * is_dual
+            row += height
         return factors
 
     def _widths(self, n_features: int) -> dict[str, int]:
         if self.bands is None:
-            known = (own for own in (self._connected, self.band_widths) if own and sum(own.values()) == n_features)
+            known = (
+                widths
+                for widths in (self._connected, self.band_widths)
+                if widths and sum(widths.values()) == n_features
+            )
             return next(known, {"features": n_features})
         if sum(self.bands.values()) != n_features:
             listed = first_few(f"{name} {width}" for name, width in self.bands.items())

@@ -10,12 +10,12 @@ from brainenc.core.arrays import as_tensor, require_finite, to_device
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError
 from brainenc.core.memory import gather
-from brainenc.core.module import StorableModule
+from brainenc.evaluation.diagnostics import ModelPart
 
 VOXEL_STATISTICS = ("response_mean", "response_std", "degrees_of_freedom", "noise_variance", "cv_score")
 
 
-class Head(StorableModule, ABC):
+class Head(ModelPart, ABC):
     """Features -> voxel responses. `fit` gives each of its attributes one value a voxel.
 
     Attributes:
@@ -41,29 +41,59 @@ class Head(StorableModule, ABC):
 
     @property
     def n_voxels(self) -> int:
+        """How many voxels were fitted; 0 before `fit`."""
         return len(self.response_mean)
 
     @property
     def is_fitted(self) -> bool:
+        """Whether `fit` has run."""
         return self.n_voxels > 0
 
     @abstractmethod
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
-        """Fit responses (n, n_voxels). Samples with the same label in `groups` (n,) are validated together."""
+        """Fit all voxels at once, on the features' device.
+
+        Args:
+            features: (n, n_features), or maps (n, ...), which a head of vectors flattens.
+            responses: (n, n_voxels), in any unit.
+            groups: (n,) labels, such as runs or repeated stimuli. Samples that share one are validated together.
+        """
 
     def fit_batches(self, parts: Iterable[tuple[slice, Tensor]], responses: Tensor, groups: Any = None) -> Self:
-        """`fit`, given rows and their features in order. A head that keeps less than all of them overrides it."""
+        """`fit`, from batches. A head that keeps less than all of the features overrides it.
+
+        Args:
+            parts: slices of the rows in order, each with its features (n_rows, ...).
+            responses: (n, n_voxels), in any unit.
+            groups: (n,), as for `fit`.
+        """
         return self.fit(gather(parts, len(responses)), responses, groups)
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
-        """Before a fit, note what the outputs of a fitted feature model stand for, given the stimuli's shape."""
+        """Before a fit, note what the features stand for, such as their places or their bands.
+
+        Args:
+            features: the fitted feature model.
+            shape: that of its stimuli, (n, ...).
+        """
 
     def check_stimuli(self, shape: tuple[int, ...]) -> None:
-        """Raise if a model with this head cannot take stimuli of this shape."""
+        """Raise if a model with this head cannot take stimuli of this shape.
+
+        Args:
+            shape: (n, ...).
+        """
 
     @without_tf32_or_gradients
     def predict(self, features: Any) -> Tensor:
-        """Responses (n, n_voxels) on the head's device, without gradients. Call the head itself to get those."""
+        """Predict without gradients. Call the head itself to get those.
+
+        Args:
+            features: (n, ...), as in training.
+
+        Returns:
+            Responses (n, n_voxels) on the head's device, in the unit of the training responses.
+        """
         self.require_fitted()
         batch = to_device(as_tensor(features, "features"), self.response_mean.device)
         predictions = self(batch)
@@ -71,9 +101,14 @@ class Head(StorableModule, ABC):
         return predictions
 
     def voxel_statistics(self) -> dict[str, Tensor]:
-        """The per-voxel columns that this head adds to a run's table."""
-        return {name: getattr(self, name) for name in ("cv_score", "degrees_of_freedom", "noise_variance")}
+        """Say what the fit found for each voxel.
+
+        Returns:
+            Columns (n_voxels,) by name, which go into a run's voxels.tsv.
+        """
+        return self._attributes("cv_score", "degrees_of_freedom", "noise_variance")
 
     def require_fitted(self) -> None:
+        """Raise an `InputError` before `fit`."""
         if not self.is_fitted:
             raise InputError(f"this {type(self).__name__} is not fitted yet; call fit first")

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import to_float64
+from brainenc.core.arrays import cast_like, to_float64
 from brainenc.core.errors import InputError, one_of, positive_numbers, whole_number
 from brainenc.core.progress import bar
 from brainenc.heads.fields import FieldHead
@@ -49,14 +49,18 @@ MODELS = {
 class CascadeModel(FieldHead):
     """Divisive normalisation and then `SecondOrderContrast`, on the output of `OrientedEnergy`.
 
-    Args:
-        model: one of `MODELS`.
-        search: "none" keeps r and s. "shared" is the paper's grid search: the pair that fits the `n_search_voxels`
-            best-fitted voxels best on average is used for all. "voxel" gives each voxel its own best pair.
-        r, s: one value, or the values to search. By default 1 and 0.5, or the paper's 12 of each.
+    After `fit`, each voxel has an `r`, an `s` and a `pool_sigma` too, and `search_scores` (n_r, n_s) holds a shared
+    search's mean R² relative to zero.
 
-    The other arguments are those of `SecondOrderContrast`. After `fit`, each voxel has an `r`, an `s` and a
-    `pool_sigma` too, and `search_scores` (n_r, n_s) holds a shared search's mean R² relative to zero.
+    Args:
+        model: "soc", or a simpler one: "css", "dn", "cc", "lso", "fsp", "no_normalisation", "no_second_order" or
+            "no_compression".
+        search: "none" keeps r and s. "shared" is the paper's grid search, whose best pair is used for all voxels.
+            "voxel" gives each voxel its own best pair.
+        r, s: the normalisation's exponent and semi-saturation amplitude: one value, or the values to search. By default
+            1 and 0.5, or the paper's 12 of each.
+        n_search_voxels: how many of the best-fitted voxels decide a shared search.
+        field_of_view, n_starts, max_steps: as for `SecondOrderContrast`.
     """
 
     r: Tensor
@@ -93,17 +97,28 @@ class CascadeModel(FieldHead):
         self._reserve(*NORMALISATION, "search_scores")
 
     def settings(self) -> dict[str, Any]:
-        own = {"model": self.model, "search": self.search, "r": self.r_values, "s": self.s_values}
-        return super().settings() | own | {"n_search_voxels": self.n_search_voxels}
+        normalisation = {"r": self.r_values, "s": self.s_values}
+        return (
+            super().settings()
+            | self._attributes("model", "search")
+            | normalisation
+            | self._attributes("n_search_voxels")
+        )
 
     def voxel_statistics(self) -> dict[str, Tensor]:
-        columns = super().voxel_statistics() | ({"r": self.r, "s": self.s} if self._stages.normalise else {})
-        return columns | ({"pool_sigma": self.pool_sigma * self.cell_size} if self._stages.pool_sigmas[1:] else {})
+        columns = super().voxel_statistics()
+        if self._stages.normalise:
+            columns |= self._attributes("r", "s")
+        if len(self._stages.pool_sigmas) > 1:
+            columns["pool_sigma"] = self.pool_sigma * self.cell_size
+        return columns
 
     @property
     def _n_parameters(self) -> int:
-        own = (self.r_values, self.s_values) if self.search == "voxel" and self._stages.normalise else ()
-        return self.problem.n_parameters + sum(len(values) > 1 for values in (*own, self._stages.pool_sigmas))
+        searched: list[Sequence[float]] = [self._stages.pool_sigmas]
+        if self.search == "voxel" and self._stages.normalise:
+            searched += [self.r_values, self.s_values]
+        return self.problem.n_parameters + sum(len(values) > 1 for values in searched)
 
     def _normalised(
         self, frames: Frames, rs: Sequence[float], ss: Sequence[float], pool_sigmas: Sequence[float]
@@ -123,7 +138,7 @@ class CascadeModel(FieldHead):
         fits = self.problem.solve(maps, responses)
         scores = frames.maps.new_empty(0)
         if self._stages.normalise and self.search == "shared":
-            scores = self._shared_scores(frames, responses, fits).to(frames.maps.dtype).to(frames.maps.device)
+            scores = cast_like(self._shared_scores(frames, responses, fits), frames.maps)
             row, column = divmod(int(scores.argmax()), len(self.s_values))
             if [self.r_values[row], self.s_values[column]] != rs + ss:
                 rs = [self.r_values[row]]
@@ -136,8 +151,8 @@ class CascadeModel(FieldHead):
             ss = self.s_values
         if (count := len(rs) * len(ss) * len(self._stages.pool_sigmas)) > 1:
             candidates = self._normalised(frames, rs, ss, self._stages.pool_sigmas)
-            for setting, own in bar("normalisation", iterable=candidates, total=count):
-                rival = self.problem.solve(own, responses, fits.parameters)
+            for setting, candidate_maps in bar("normalisation", iterable=candidates, total=count):
+                rival = self.problem.solve(candidate_maps, responses, fits.parameters)
                 better = rival.squared_error < fits.squared_error
                 fits = rival.where(better, fits)
                 chosen = torch.where(better[:, None], chosen.new_tensor(setting), chosen)
@@ -151,8 +166,8 @@ class CascadeModel(FieldHead):
         shape = (len(self.r_values), len(self.s_values))
         candidates = self._normalised(frames, self.r_values, self.s_values, [0])
         errors = [
-            self.problem.solve(own, best, start).squared_error
-            for _, own in bar("normalisation", iterable=candidates, total=shape[0] * shape[1])
+            self.problem.solve(maps, best, start).squared_error
+            for _, maps in bar("normalisation", iterable=candidates, total=shape[0] * shape[1])
         ]
         return (1 - torch.stack(errors) / best.square().sum(0)).mean(1).view(shape)
 

@@ -4,14 +4,28 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_device, to_float64
+from brainenc.core.arrays import (
+    as_responses,
+    as_tensor,
+    cast_like,
+    numpy_columns,
+    require_finite,
+    require_paired,
+    to_device,
+    to_float64,
+)
 from brainenc.core.devices import without_tf32_or_gradients
-from brainenc.core.errors import InputError, positive_number, warn_unconverged, whole_number
+from brainenc.core.errors import InputError, optional, positive_number, warn_unconverged, whole_number
+from brainenc.data.dataset import Dataset
 from brainenc.data.frames import distinct_frames, every_frame, present_frames, stack_frames
 from brainenc.data.stimuli import as_stimuli, batches
+from brainenc.data.time_series import ApertureHistories
+from brainenc.evaluation.diagnostics import Diagnostic, Fold, ScoredModel
+from brainenc.evaluation.fields import diagnose_fields
 from brainenc.features.base import FeatureModel, MapGrid
 from brainenc.heads.base import Head
 from brainenc.heads.scaling import scale_responses
@@ -68,7 +82,7 @@ class FieldHead(Head):
         self.problem = problem
         self._grid: MapGrid | None = None
         self._spot: Tensor | None = None
-        self.field_of_view = None if field_of_view is None else positive_number("field_of_view", field_of_view)
+        self.field_of_view = optional(positive_number, "field_of_view", field_of_view)
         self._reserve(*FITTED, "stimulated", "cell_size", "in_degrees", "n_samples", "spot_size")
 
     def settings(self) -> dict[str, Any]:
@@ -77,7 +91,15 @@ class FieldHead(Head):
 
     @property
     def tr(self) -> float | None:
+        """Seconds between volumes, or None for one amplitude a stimulus."""
         return self.problem.cascade.tr
+
+    @property
+    def takes_histories(self) -> bool:
+        return self.tr is not None
+
+    def histories(self, stream: Any, runs: Any = None) -> Any:
+        return stream if self.tr is None else ApertureHistories(stream, self.tr, runs)
 
     @property
     def size(self) -> Tensor:
@@ -88,37 +110,63 @@ class FieldHead(Head):
         """
         return self.spot_size if self.spot_size.numel() else self.sigma / self.n.sqrt()
 
+    def check_dataset(self, dataset: Dataset) -> None:
+        if dataset.tr not in (None, self.tr):
+            raise InputError(
+                f"the data are a time series; use PopulationReceptiveField (head=prf) with tr={dataset.tr}"
+            )
+
+    def measure_fold(self, fold: Fold) -> dict[str, np.ndarray]:
+        return numpy_columns(self.voxel_statistics())
+
+    def diagnose(self, scored: ScoredModel) -> Diagnostic:
+        return diagnose_fields(scored, bool(self.in_degrees))
+
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
         self._grid = features.map_grid(shape) if isinstance(features, FeatureModel) else None
         self._spot = features.spot_features(shape) if isinstance(features, FeatureModel) and self.tr is None else None
-        theirs = self._grid and self._grid.field_of_view
-        if theirs and self.field_of_view not in (None, theirs):
-            raise InputError(f"field_of_view is {theirs:g} in the features and {self.field_of_view:g} in the head")
+        of_features = self._grid and self._grid.field_of_view
+        if of_features and self.field_of_view not in (None, of_features):
+            raise InputError(f"field_of_view is {of_features:g} in the features and {self.field_of_view:g} in the head")
 
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
-        """Fit responses (n, n_voxels) to maps (n, n_frames, rows, columns) or (n, rows, columns), or to a list of
-        stimuli (n_frames, rows, columns) of any lengths. The fit chooses nothing by validation, so needs no groups."""
+        """Fit all voxels at once.
+
+        Args:
+            features: maps (n, n_frames, rows, columns) or (n, rows, columns), or a list of stimuli (n_frames, rows,
+                columns) of any lengths.
+            responses: (n, n_voxels), in any unit.
+            groups: not needed, since the fit chooses nothing by validation.
+        """
         maps = as_stimuli(self._stacked(features), "maps")
         targets = as_responses(responses)
         require_paired(maps.shape, targets.shape)
         return self.fit_batches(batches(maps), targets, groups)
 
     def fit_batches(self, parts: Iterable[tuple[slice, Tensor]], responses: Tensor, groups: Any = None) -> Self:
-        return self._fit_frames(distinct_frames(self._checked(batch, rows.start) for rows, batch in parts), responses)
+        checked = (self._checked(batch, rows.start) for rows, batch in parts)
+        return self._fit_frames(distinct_frames(checked), responses)
 
     def forward(self, features: Tensor) -> Tensor:
-        """Maps -> responses (n, n_voxels), differentiably."""
+        """Predict differentiably.
+
+        Args:
+            features: maps (n, n_frames, rows, columns), as in training.
+
+        Returns:
+            Responses (n, n_voxels), in the unit of the training responses.
+        """
         self.require_fitted()
-        return self._respond(every_frame(self._with_frames(as_tensor(self._stacked(features), "maps"))))
+        maps = as_tensor(self._stacked(features), "maps")
+        return self._respond(every_frame(self._with_frames(maps)))
 
     @without_tf32_or_gradients
     def predict(self, features: Any) -> Tensor:
         self.require_fitted()
         parts = batches(as_stimuli(self._stacked(features), "maps"))
         device = self.response_mean.device
-        return self._respond(
-            distinct_frames(self._checked(to_device(part, device), rows.start) for rows, part in parts)
-        )
+        checked = (self._checked(to_device(part, device), rows.start) for rows, part in parts)
+        return self._respond(distinct_frames(checked))
 
     def voxel_statistics(self) -> dict[str, Tensor]:
         n = int(self.n_samples)
@@ -127,20 +175,19 @@ class FieldHead(Head):
         variance = self.response_std.square()
         unexplained = torch.where(variance > 0, self.squared_error / (n * variance), torch.nan)
         free = [name for name in ("c", "n", "delay") if getattr(problem, name) is None]
-        columns = {name: getattr(self, name) for name in ("x", "y", "sigma", "size", *free, "gain")}
-        return (
-            super().voxel_statistics()
-            | columns
-            | ({"baseline": self.baseline} if problem.intercept else {})
-            | {
-                "eccentricity": torch.hypot(self.x, self.y),
-                "coverage": self.coverage,
-                "converged": self.converged.long(),
-                "at_bound": self.at_bound.long(),
-            }
-            | {"training_coefficient_of_determination": 1 - unexplained}
-            | {"aicc": aicc(unexplained * (n - 1), n, k), "bic": bic(unexplained * (n - 1), n, k)}  # of z-scored data
-        )
+        columns = super().voxel_statistics() | self._attributes("x", "y", "sigma", "size", *free, "gain")
+        if problem.intercept:
+            columns["baseline"] = self.baseline
+        zscored_error = unexplained * (n - 1)
+        return columns | {
+            "eccentricity": torch.hypot(self.x, self.y),
+            "coverage": self.coverage,
+            "converged": self.converged.long(),
+            "at_bound": self.at_bound.long(),
+            "training_coefficient_of_determination": 1 - unexplained,
+            "aicc": aicc(zscored_error, n, k),
+            "bic": bic(zscored_error, n, k),
+        }
 
     @staticmethod
     def _stacked(features: Any) -> Any:
@@ -165,7 +212,8 @@ class FieldHead(Head):
         present = present_frames(batch)
         faults = {"has no frame": ~present.any(1)}
         if self.problem.cascade.second_order != "squared":
-            faults["holds negative values, where 0 means blank"] = ((batch.flatten(2).amin(2) < 0) & present).any(1)
+            is_negative = batch.flatten(2).amin(2) < 0
+            faults["holds negative values, where 0 means blank"] = (is_negative & present).any(1)
         for fault, stimuli in faults.items():
             if stimuli.any():
                 raise InputError(
@@ -186,75 +234,78 @@ class FieldHead(Head):
     def _fit_frames(self, frames: Frames, responses: Tensor) -> Self:
         n = len(responses)
         k = self._n_parameters
-        prototype = frames.maps
+        maps = frames.maps
         if n < k + 2:
             raise InputError(f"{type(self).__name__} fits {k} parameters, and needs at least {k + 2} stimuli; got {n}")
-        if not prototype.any():
+        if not maps.any():
             raise InputError(f"the {self.takes} are zero everywhere, so there is nothing to fit")
-        targets = scale_responses(responses, prototype.device)
+        targets = scale_responses(responses, maps.device)
         usable = (targets.std > 0).nonzero()[:, 0]
-        measured = to_float64(to_device(responses, prototype.device)[:, usable])
-        frames = Frames(prototype, frames.index.to(measured.device), frames.present.to(measured.device))
+        measured = to_float64(to_device(responses, maps.device)[:, usable])
+        frames = Frames(maps, frames.index.to(measured.device), frames.present.to(measured.device))
         # Without a usable voxel, a made-up one gives every result its shape.
         fits, wide, found = self._solve(frames, measured if len(usable) else measured.new_ones(n, 1))
 
-        def spread(values: Tensor, otherwise: Tensor | float = torch.nan) -> Tensor:
-            whole = prototype.new_zeros(responses.shape[1]).add_(otherwise)
-            return whole.index_copy_(0, usable, values[: len(usable)].to(prototype.dtype).to(prototype.device))
+        def for_all_voxels(values: Tensor, otherwise: Tensor | float = torch.nan) -> Tensor:
+            whole = maps.new_zeros(responses.shape[1]).add_(otherwise)
+            return whole.index_copy_(0, usable, cast_like(values[: len(usable)], maps))
 
-        self._set_grid(wide.maps.abs().amax(0) > FAINT * wide.maps.abs().max(), prototype)
+        self._set_grid(wide.maps.abs().amax(0) > FAINT * wide.maps.abs().max(), maps)
         units = [self.cell_size.item()] * 3 + [1] * 3
         found |= {name: values * unit for name, values, unit in zip(PARAMETERS, fits.parameters.T, units, strict=True)}
         coverage, exposed = self._exposure(wide.maps, fits.parameters)
         for name, values in (found | {"coverage": coverage, "n_steps": fits.n_steps}).items():
-            setattr(self, name, spread(values))
-        self.response_mean = targets.mean.to(prototype)
+            setattr(self, name, for_all_voxels(values))
+        self.response_mean = targets.mean.to(maps)
         zero_or_nan = self.response_mean * 0
-        self.response_std = targets.std.to(prototype) + zero_or_nan
-        self.gain, self.baseline = spread(fits.gain, zero_or_nan), spread(fits.baseline, self.response_mean)
-        self.converged = spread(fits.converged, 0) > 0
-        self.squared_error = spread(fits.squared_error, zero_or_nan)
-        self.at_bound = spread(self.problem.at_bound(wide.maps, fits.parameters), 0) > 0
+        self.response_std = targets.std.to(maps) + zero_or_nan
+        self.gain = for_all_voxels(fits.gain, zero_or_nan)
+        self.baseline = for_all_voxels(fits.baseline, self.response_mean)
+        self.converged = for_all_voxels(fits.converged, 0) > 0
+        self.squared_error = for_all_voxels(fits.squared_error, zero_or_nan)
+        self.at_bound = for_all_voxels(self.problem.at_bound(wide.maps, fits.parameters), 0) > 0
         # A field that training hardly touched has a huge gain, and the first stimulus to hit it would be far off.
-        extremes = torch.stack(to_device(responses, prototype.device).aminmax(dim=0)).to(prototype)
-        self.limits = torch.where(spread(exposed, 1) > 0, prototype.new_tensor([[-torch.inf], [torch.inf]]), extremes)
-        self.n_samples = frames.index.new_tensor(n).to(prototype.device)
-        self.degrees_of_freedom = spread(torch.full_like(fits.gain, k - self.problem.intercept), zero_or_nan)
+        extremes = torch.stack(to_device(responses, maps.device).aminmax(dim=0)).to(maps)
+        self.limits = torch.where(
+            for_all_voxels(exposed, 1) > 0, maps.new_tensor([[-torch.inf], [torch.inf]]), extremes
+        )
+        self.n_samples = frames.index.new_tensor(n).to(maps.device)
+        self.degrees_of_freedom = for_all_voxels(torch.full_like(fits.gain, k - self.problem.intercept), zero_or_nan)
         self.noise_variance = self.squared_error / (n - k)
-        self.cv_score = 1 - spread(fits.squared_error) * n / (n - k) ** 2 / self.response_std.square()
-        self.spot_size = self._measure_size(prototype)
+        self.cv_score = 1 - for_all_voxels(fits.squared_error) * n / (n - k) ** 2 / self.response_std.square()
+        self.spot_size = self._measure_size(maps)
         if n_open := int((~self.converged & (self.cv_score > WELL_PREDICTED)).sum()):
             warn_unconverged(
                 f"the fit of {n_open} well-predicted voxels had not converged; see `converged`, or raise max_steps"
             )
         return self
 
-    def _set_grid(self, stimulated: Tensor, prototype: Tensor) -> None:
+    def _set_grid(self, stimulated: Tensor, maps: Tensor) -> None:
         grid = self._grid or MapGrid(1 / max(stimulated.shape), None)
         degrees = grid.field_of_view or self.field_of_view
-        self.stimulated = stimulated.to(prototype.device)
-        self.cell_size = prototype.new_tensor(grid.cell * (degrees or 1))
+        self.stimulated = stimulated.to(maps.device)
+        self.cell_size = maps.new_tensor(grid.cell * (degrees or 1))
         self.in_degrees = self.stimulated.new_tensor(degrees is not None)
 
     def _exposure(self, maps: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """Each field's coverage, and whether training drove it to more than a faint share of what a stimulus could."""
         x, y, sigma, _, n, _ = parameters.T
-        total, coverage = pool_fields(self.stimulated.to(maps.device).to(maps.dtype), x, y, sigma / n.sqrt())
+        total, coverage = pool_fields(cast_like(self.stimulated, maps), x, y, sigma / n.sqrt())
         weight, strongest = pool_fields(maps.abs().amax(0) / maps.abs().max(), x, y, sigma)
         share = strongest / weight
         exponent = n * (2 if self.problem.cascade.second_order == "squared" else 1)
         return coverage / total.clamp_min(1), share ** exponent.clamp_min(1) > FAINT
 
-    def _measure_size(self, prototype: Tensor) -> Tensor:
+    def _measure_size(self, maps: Tensor) -> Tensor:
         """(n_voxels,), or empty if the feature model gave no spot."""
         if self._spot is None:
-            return prototype.new_empty(0)
-        parameters = self._parameters_in_cells(prototype.device)
-        frames = every_frame(self._with_frames(self._spot.to(prototype.device)))
+            return maps.new_empty(0)
+        parameters = self._parameters_in_cells(maps.device)
+        frames = every_frame(self._with_frames(self._spot.to(maps.device)))
         frames = Frames(frames.maps, frames.index.to(parameters.device), frames.present.to(parameters.device))
         spot = to_float64(frames.maps).flatten(0, -3).sum(0)
         cells = spot_sizes(lambda moved: self._shapes(frames, moved)[0], spot, parameters)
-        sizes = cells.to(prototype.dtype).to(prototype.device) * self.cell_size
+        sizes = cast_like(cells, maps) * self.cell_size
         return torch.where(self.sigma.isnan(), torch.nan, sizes)
 
     def _parameters_in_cells(self, device: torch.device) -> Tensor:
@@ -273,16 +324,16 @@ class FieldHead(Head):
                 f"the {self.takes} have {tuple(frames.maps.shape[-2:])} cells, but had {tuple(self.stimulated.shape)} "
                 "in training"
             )
-        prototype = frames.maps
-        parameters = self._parameters_in_cells(prototype.device)
+        maps = frames.maps
+        parameters = self._parameters_in_cells(maps.device)
         place = parameters.device
-        shapes = self._shapes(Frames(prototype, frames.index.to(place), frames.present.to(place)), parameters)
+        shapes = self._shapes(Frames(maps, frames.index.to(place), frames.present.to(place)), parameters)
         # Two steps each: MPS refuses to widen a tensor even on its way to the CPU.
         gain = to_float64(self.gain.to(shapes.device))
         baseline = to_float64(self.baseline.to(shapes.device))
         limits = to_float64(self.limits.to(shapes.device))
         responses = shapes * gain + baseline
-        return responses.clamp(*limits).to(prototype.dtype).to(prototype.device)
+        return cast_like(responses.clamp(*limits), maps)
 
     def _shapes(self, frames: Frames, parameters: Tensor) -> Tensor:
         """Responses (n, n_voxels) at a gain of 1."""

@@ -31,6 +31,11 @@ class Lasso(SparseHead, LinearHead):
         scaling: as for `Ridge`.
 
     After `fit`: `weights` and `intercept`, and what every `SparseHead` has.
+
+    Example:
+        >>> head = Lasso().fit(features, responses)
+        >>> 0 in head.active_features(voxel=0)
+        True
     """
 
     term_weights: Tensor
@@ -53,7 +58,6 @@ class Lasso(SparseHead, LinearHead):
 
     @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
-        """Fit responses (n, n_voxels) on features (n, n_features), on the features' device. Maps are flattened."""
         x, y = training_arrays(features, responses)
         inputs = scale_features(x, self.scaling, self._shared_units)
         targets = scale_responses(y, x.device)
@@ -64,7 +68,8 @@ class Lasso(SparseHead, LinearHead):
                 f"{first_few(failed)}); raise the penalty, or remove features that nearly repeat others"
             )
         self._note_scaling([inputs], y)
-        self.term_weights = as_buffer(found["weights"], x) * as_buffer(targets.std, x)[self._term_voxels()]
+        response_std = as_buffer(targets.std, x)[self._term_voxels()]
+        self.term_weights = as_buffer(found["weights"], x) * response_std
         return self
 
     @property

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import as_responses, require_paired, to_numpy
-from brainenc.core.errors import InputError, flag, number_between, warn
+from brainenc.core.errors import InputError, flag, number_between, optional, warn
 from brainenc.data.frames import distinct_frames
 from brainenc.data.stimuli import as_stimuli, batches
 from brainenc.data.time_series import checked_tr, lagged_rows
@@ -29,8 +29,13 @@ class PopulationReceptiveField(FieldHead):
         tr: seconds between volumes; None for one amplitude a stimulus.
         delay: seconds by which the canonical response is shifted; by default fitted for each voxel, within ±4.
         intercept: whether to fit a baseline; by default only for time series.
+        field_of_view, n_starts, max_steps: as for `SecondOrderContrast`.
 
-    The other arguments are those of `SecondOrderContrast`.
+    Example:
+        >>> apertures = rng.random((60, 8, 8)).round()
+        >>> head = PopulationReceptiveField(field_of_view=8).fit(apertures, apertures[:, 2:5, 4:7].sum((1, 2)))
+        >>> round(head.x.item(), 1), round(head.y.item(), 1)
+        (1.5, 0.5)
     """
 
     def __init__(
@@ -50,7 +55,7 @@ class PopulationReceptiveField(FieldHead):
             Cascade("none", None if tr is None else checked_tr(tr)),
             c=0.0,
             n=None if flag("compressive", compressive) else 1.0,
-            delay=0.0 if tr is None else None if delay is None else number_between("delay", delay, -5, 10),
+            delay=0.0 if tr is None else optional(number_between, "delay", delay, -5, 10),
             intercept=tr is not None if intercept is None else flag("intercept", intercept),
             n_starts=n_starts,
             max_steps=max_steps,
@@ -59,8 +64,13 @@ class PopulationReceptiveField(FieldHead):
 
     def settings(self) -> dict[str, Any]:
         problem = self.problem
-        own = {"compressive": problem.n is None, "tr": self.tr, "delay": self.tr and problem.delay}
-        return super().settings() | own | {"intercept": problem.intercept}
+        of_problem = {
+            "compressive": problem.n is None,
+            "tr": self.tr,
+            "delay": self.tr and problem.delay,
+            "intercept": problem.intercept,
+        }
+        return super().settings() | of_problem
 
     def check_stimuli(self, shape: tuple[int, ...]) -> None:
         if self.tr is not None and (len(shape) < 4 or shape[1] < 4):
@@ -70,7 +80,13 @@ class PopulationReceptiveField(FieldHead):
             )
 
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
-        """Fit responses (n, n_voxels) to apertures. For a plain time series, `groups` (n,) are its runs."""
+        """Fit all voxels at once.
+
+        Args:
+            features: apertures (n, rows, columns), which are 0 where the screen is blank, or their histories.
+            responses: (n, n_voxels), in any unit.
+            groups: (n,) the runs of a plain time series.
+        """
         if self.tr is None:
             return super().fit(features, responses, groups)
         apertures = as_stimuli(features, "apertures")
@@ -89,10 +105,10 @@ class PopulationReceptiveField(FieldHead):
     def _with_history(self, frames: Frames, runs: Any = None) -> Frames:
         if self.tr is None or frames.index.shape[1] > 1:
             return frames
-        rows, shown = (
-            torch.from_numpy(own).to(frames.index.device) for own in lagged_rows(len(frames.index), self.tr, runs)
-        )
-        return Frames(frames.maps, frames.index[:, 0][rows], shown)
+        rows, is_shown = lagged_rows(len(frames.index), self.tr, runs)
+        device = frames.index.device
+        index = frames.index[:, 0][torch.from_numpy(rows).to(device)]
+        return Frames(frames.maps, index, torch.from_numpy(is_shown).to(device))
 
 
 def _warn_of_background(apertures: Tensor) -> None:

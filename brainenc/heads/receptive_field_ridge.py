@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import centred_steps
+from brainenc.core.arrays import centred_steps, numpy_columns
 from brainenc.core.blocks import Columns, over_voxels
 from brainenc.core.devices import without_tf32_or_gradients
-from brainenc.core.errors import InputError, one_of, positive_number, positive_numbers, warn, whole_number
+from brainenc.core.errors import InputError, one_of, optional, positive_number, positive_numbers, warn, whole_number
 from brainenc.core.memory import chunks, items_that_fit
+from brainenc.evaluation.diagnostics import Diagnostic, Fold, ScoredModel
+from brainenc.evaluation.fields import diagnose_fields
 from brainenc.features.base import map_stacks
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import divisors, scale_features, scale_responses
@@ -68,9 +70,9 @@ class ReceptiveFieldRidge(LinearHead):
     ) -> None:
         super().__init__()
         self.alphas = penalty_list("alphas", alphas)
-        self.n_centres = None if n_centres is None else whole_number("n_centres", n_centres)
+        self.n_centres = optional(whole_number, "n_centres", n_centres)
         self.sizes = None if sizes is None else sorted(set(positive_numbers("sizes", sizes)))
-        self.field_of_view = None if field_of_view is None else positive_number("field_of_view", field_of_view)
+        self.field_of_view = optional(positive_number, "field_of_view", field_of_view)
         self.cv = one_of("cv", cv, CRITERIA)
         self.n_folds = whole_number("n_folds", n_folds, minimum=2)
         self._use_scaling(scaling)
@@ -79,13 +81,13 @@ class ReceptiveFieldRidge(LinearHead):
         self._connected: tuple[list[MapStack], float | None] | None = None
 
     def settings(self) -> dict[str, Any]:
-        names = ("alphas", "n_centres", "sizes", "field_of_view", "cv", "n_folds", "scaling")
-        return {key: getattr(self, key) for key in names} | {"maps": [dataclasses.asdict(own) for own in self._stacks]}
+        settings = self._attributes("alphas", "n_centres", "sizes", "field_of_view", "cv", "n_folds", "scaling")
+        return settings | {"maps": [dataclasses.asdict(stack) for stack in self._stacks]}
 
     @classmethod
     def restore(cls, settings: dict[str, Any]) -> Self:
         head = cls(**{key: value for key, value in settings.items() if key != "maps"})
-        head._stacks = [MapStack(**own) for own in settings["maps"]]
+        head._stacks = [MapStack(**stack) for stack in settings["maps"]]
         return head
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
@@ -96,7 +98,6 @@ class ReceptiveFieldRidge(LinearHead):
 
     @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
-        """Fit responses (n, n_voxels) on maps, or on a connected feature model's outputs, on their device."""
         x, y = training_arrays(features, responses)
         stacks, degrees = self._layout(tuple(np.shape(features)))
         by_folds = resolve_cv(self.cv, "evidence", groups, len(x)) == "kfold"
@@ -108,16 +109,17 @@ class ReceptiveFieldRidge(LinearHead):
         def fit(voxels: slice) -> Columns:
             standard = targets[:, voxels].to(x)
             fits = search.fit(inputs.values, standard)
-            least, best = (search.fold_errors(inputs.values, standard, folds) if by_folds else fits.loss).min(1)
+            errors = search.fold_errors(inputs.values, standard, folds) if by_folds else fits.loss
+            least, best = errors.min(1)
             chosen = torch.arange(len(best), device=best.device), best
-            own = {name: getattr(fits, name)[chosen] for name in ("weights", "alphas", "degrees", "squares")}
-            return own | {"fields": fits.fields.T, "least": least, "at_edge": best == fits.loss.shape[1] - 1}
+            at_best = {name: getattr(fits, name)[chosen] for name in ("weights", "alphas", "degrees", "squares")}
+            return at_best | {"fields": fits.fields.T, "least": least, "at_edge": best == fits.loss.shape[1] - 1}
 
         recipe = [self.alphas, self.scaling, repr(stacks), search.x, search.y, search.sizes, x, *folds]
         found = over_voxels(fit, y, recipe, items_that_fit(x[0].nbytes / 2))  # each block decomposes every field anew
-        left = (len(x) - 1 - found["degrees"]).clamp_min(1)
-        noise = found["squares"] / left
-        cv_error = found["least"] if by_folds else noise * len(x) / left
+        residual_degrees = (len(x) - 1 - found["degrees"]).clamp_min(1)
+        noise = found["squares"] / residual_degrees
+        cv_error = found["least"] if by_folds else noise * len(x) / residual_degrees
         self._note_statistics(targets, x, found["degrees"], noise, cv_error)
         self._note_scaling([inputs], y, with_limits=True)
         self._stacks = stacks
@@ -131,10 +133,12 @@ class ReceptiveFieldRidge(LinearHead):
 
     @property
     def x(self) -> Tensor:
+        """(n_voxels,) the centres, rightward."""
         return self._length(0)
 
     @property
     def y(self) -> Tensor:
+        """(n_voxels,) the centres, upward."""
         return self._length(1)
 
     @property
@@ -154,6 +158,12 @@ class ReceptiveFieldRidge(LinearHead):
         at_bound = (self.size >= largest * (1 - 1e-5)) & (self.sizes is None or len(self.sizes) > 1)
         return super().voxel_statistics() | {"penalty": self.penalties} | place | {"at_bound": at_bound.long()}
 
+    def measure_fold(self, fold: Fold) -> dict[str, np.ndarray]:
+        return numpy_columns(self.voxel_statistics())
+
+    def diagnose(self, scored: ScoredModel) -> Diagnostic:
+        return diagnose_fields(scored, bool(self.in_degrees))
+
     def _length(self, row: int) -> Tensor:
         self.require_fitted()
         return self._where_fitted(self.fields[row] * self.side)
@@ -162,7 +172,7 @@ class ReceptiveFieldRidge(LinearHead):
         weights = self.channel_weights.to(x)
         fields = self.fields.to(x)
         parts = chunks(self.n_voxels, 4 * x.shape[1] * x.element_size())
-        return torch.cat([x @ spread(self._stacks, weights[:, own], fields[:, own]) for own in parts], 1)
+        return torch.cat([x @ spread(self._stacks, weights[:, voxels], fields[:, voxels]) for voxels in parts], 1)
 
     def _layout(self, shape: tuple[int, ...]) -> tuple[list[MapStack], float | None]:
         """The maps in features of this shape, and the field of view."""
@@ -183,7 +193,7 @@ class ReceptiveFieldRidge(LinearHead):
             )
         return stacks, degrees or self.field_of_view
 
-    def _search(self, stacks: list[MapStack], side: float, prototype: Tensor) -> FieldSearch:
+    def _search(self, stacks: list[MapStack], side: float, features: Tensor) -> FieldSearch:
         finest = max(stacks, key=lambda stack: stack.rows * stack.columns)
         longer = max(finest.rows, finest.columns)
         n_centres = self.n_centres or min(MOST_CENTRES, 2 * longer - 1)
@@ -191,12 +201,12 @@ class ReceptiveFieldRidge(LinearHead):
 
         def centres(cells: int, middle: float) -> Tensor:
             count = 1 + round((n_centres - 1) * (cells - 1) / (longer - 1))
-            return middle + step * centred_steps(count, prototype)
+            return middle + step * centred_steps(count, features)
 
         smallest = min(max(finest.cell, step) / 2, LARGEST_SIZE)
         n_sizes = 1 + math.ceil(math.log(LARGEST_SIZE / smallest) / math.log(SIZE_STEP))
         sizes = np.geomspace(smallest, LARGEST_SIZE, n_sizes) if self.sizes is None else np.divide(self.sizes, side)
-        alphas = None if self.alphas is None else prototype.new_tensor(sorted(set(self.alphas), reverse=True))
+        alphas = None if self.alphas is None else features.new_tensor(sorted(set(self.alphas), reverse=True))
         x = centres(finest.columns, finest.x)
         y = centres(finest.rows, finest.y)
-        return FieldSearch(stacks, x, y, prototype.new_tensor(sizes), alphas, partial(divisors, method=self.scaling))
+        return FieldSearch(stacks, x, y, features.new_tensor(sizes), alphas, partial(divisors, method=self.scaling))

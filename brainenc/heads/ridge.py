@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import CPU, as_tensor, to_numpy
+from brainenc.core.arrays import CPU, as_tensor, cast_like, to_numpy
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, one_of, whole_number
 from brainenc.data.splits import group_codes
@@ -31,6 +31,7 @@ class Ridge(LinearHead):
         alphas: the penalties to choose from, or one fixed penalty. By default `n_alphas` of them are laid out by
             effective degrees of freedom, with more in any wide gap.
         voxel_alphas: one fixed penalty for each voxel, instead of `alphas`.
+        n_alphas: the size of the default grid of penalties.
         cv: "gcv"; "loo", which leaves out one sample, or one group if there are groups; "kfold"; or "auto",
             which is "kfold" if any samples share a group and "gcv" otherwise.
         n_folds: for "kfold". Folds are consecutive blocks of groups.
@@ -39,6 +40,11 @@ class Ridge(LinearHead):
             and a floor for an image model's faint features; "none" only centres.
 
     After `fit`, besides the statistics of every `Head`: `weights`, `intercept`, `penalties` and `penalty_grid`.
+
+    Example:
+        >>> head = Ridge().fit(features, responses)
+        >>> head.weights.shape, head.penalties.shape
+        (torch.Size([8, 5]), torch.Size([5]))
     """
 
     basis: Tensor
@@ -69,18 +75,21 @@ class Ridge(LinearHead):
         self._reserve("basis", "rotation", "coefficients", "penalties", "penalty_grid")
 
     def settings(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("alphas", "voxel_alphas", "n_alphas", "cv", "n_folds", "scaling")}
+        return self._attributes("alphas", "voxel_alphas", "n_alphas", "cv", "n_folds", "scaling")
 
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
-        """Fit responses (n, n_voxels) on features (n, n_features), on the features' device. Maps are flattened."""
         self._fit(features, responses, groups, may_stream=True)
         return self
 
     def fit_and_validate(self, features: Tensor, responses: Any, groups: Any = None, criterion: str = "loo") -> Tensor:
-        """`fit`, then each voxel's exact held-out squared error (n_voxels,), differentiable in the features.
+        """`fit`, then find each voxel's exact held-out error, differentiably in the features.
 
-        Errors are shares of the response variance, and 0 for a voxel that cannot be fitted. `criterion` is "loo",
-        "gcv" or "kfold", as for `cv`, which still decides how the penalties are chosen.
+        Args:
+            features, responses, groups: as for `fit`.
+            criterion: "loo", "gcv" or "kfold", as for `cv`, which still decides how the penalties are chosen.
+
+        Returns:
+            Squared errors (n_voxels,) as shares of the response variance, and 0 for a voxel that cannot be fitted.
         """
         x = as_tensor(features, "features")
         one_of("criterion", criterion, CRITERIA)
@@ -88,18 +97,15 @@ class Ridge(LinearHead):
         assert isinstance(solution, RidgeSolution)
         spectrum = solution.spectrum
         folds = _folds(criterion, groups, len(x), self.n_folds)
-        prototype = spectrum.left
+        vectors = spectrum.left
         scheme: Singles | Folds = Singles(spectrum, pooled=criterion == "gcv")
         if folds is not None:
-            scheme = Folds(spectrum, [fold.to(prototype.device) for fold in folds])
-        scaled = (
-            ScaledWithGradient.apply(x.reshape(len(x), -1), inputs, self.scaling)
-            .to(prototype.device)
-            .to(prototype.dtype)
-        )
-        data = Projection.of(targets.values.to(prototype.device).to(prototype.dtype), spectrum)
+            scheme = Folds(spectrum, [fold.to(vectors.device) for fold in folds])
+        scaled = ScaledWithGradient.apply(x.reshape(len(x), -1), inputs, self.scaling)
+        data = Projection.of(cast_like(targets.values, vectors), spectrum)
         on_default_grid = self.alphas is None and self.voxel_alphas is None
-        return HeldOutError.apply(scaled, data, solution.alphas, scheme, on_default_grid).to(x.dtype).to(x.device)
+        errors = HeldOutError.apply(cast_like(scaled, vectors), data, solution.alphas, scheme, on_default_grid)
+        return cast_like(errors, x)
 
     @without_tf32_or_gradients
     def _fit(self, features: Any, responses: Any, groups: Any, may_stream: bool) -> tuple[Scaled, Scaled, VoxelFits]:
@@ -145,7 +151,14 @@ class Ridge(LinearHead):
         return self.scaled_weights() / self.feature_scale[:, None]
 
     def scaled_weights(self, voxels: Tensor | slice = slice(None)) -> Tensor:
-        """(n_features, n_voxels) or some of its columns, for the scaled features: the weights that are penalised."""
+        """Multiply out the weights that are penalised: those of the scaled features.
+
+        Args:
+            voxels: indices (n_chosen,) or a slice; by default all.
+
+        Returns:
+            (n_features, n_chosen), in the responses' unit.
+        """
         self.require_fitted()
         *factors, product = self._factors()
         product = product[:, voxels]
@@ -165,7 +178,8 @@ class Ridge(LinearHead):
                 raise InputError(f"voxel_alphas has {len(self.voxel_alphas)} entries for {n_voxels} voxels")
             # `penalties` of an earlier fit are NaN for dead voxels; the strongest penalty stands in harmlessly.
             given = np.array(self.voxel_alphas)
-            return torch.from_numpy(np.nan_to_num(given, nan=np.nan_to_num(given).max()))[None]
+            strongest = np.nan_to_num(given).max()
+            return torch.from_numpy(np.nan_to_num(given, nan=strongest))[None]
         return self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
 
 

@@ -46,7 +46,8 @@ class Scaled:
             mean = part.mean(0)
             weight = len(part) / rows.stop
             step = mean - shift
-            squares += part.sub_(mean).square_().sum(0).addcmul_(step, step, value=rows.start * weight)
+            part_squares = part.sub_(mean).square_().sum(0)
+            squares += part_squares.addcmul_(step, step, value=rows.start * weight)  # Chan's pairwise update
             shift.add_(step, alpha=weight)
         return cls(source, first, shift, (squares / len(source)).sqrt(), torch.ones_like(first))
 
@@ -71,7 +72,8 @@ class Scaled:
         scale = self.scale[columns]
         values = empty(source.shape, first)
         for rows in cache_chunks(len(source), 2 * first.nbytes, first.device):
-            torch.sub(to_device(source[rows], first.device), first, out=values[rows]).sub_(shift).div_(scale)
+            torch.sub(to_device(source[rows], first.device), first, out=values[rows])
+            values[rows].sub_(shift).div_(scale)
         return values if self.broken is None else values.masked_fill_(self.broken[columns], 0)
 
 
@@ -107,7 +109,8 @@ def divisors(std: Tensor, method: str, mean: Tensor | None = None, shared_units:
         return torch.where(varies, torch.cat(floored, -1), torch.inf)
     if method == "zscore":
         return torch.where(varies & ~_is_rounding(std), std, torch.inf)
-    cap = CAP * (std * varies).sum(-1, keepdim=True) / varies.sum(-1, keepdim=True).clamp_min(1)
+    mean_std = (std * varies).sum(-1, keepdim=True) / varies.sum(-1, keepdim=True).clamp_min(1)
+    cap = CAP * mean_std
     return torch.where(varies & (std > cap), std / torch.where(cap > 0, cap, 1), 1)
 
 
@@ -145,7 +148,8 @@ class ScaledWithGradient(torch.autograd.Function):
         with torch.enable_grad():
             std = scaled.std.detach().requires_grad_()
             scale = divisors(std, ctx.method, scaled.mean, scaled.shared_units)
-        (by_std,) = torch.autograd.grad(scale, std, -torch.linalg.vecdot(direct, scaled.values, dim=0))
+        by_scale = -torch.linalg.vecdot(direct, scaled.values, dim=0)
+        (by_std,) = torch.autograd.grad(scale, std, by_scale)
         by_value = torch.where((std > 0) & scale.isfinite(), by_std * scale / (len(gradient) * std), 0)
         return direct.addcmul_(scaled.values, by_value), None, None
 
@@ -164,7 +168,8 @@ def extrapolation_limits(features: Scaled, zscored: bool = False) -> Tensor:
         typical = std.square().sum() / std.sum()  # a mean that any number of dead features leaves unchanged
         is_weak = std < NEARLY_CONSTANT * typical
     weak = is_weak.nonzero()[:, 0]
-    return torch.full_like(std, torch.inf).index_copy_(0, weak, 2 * features[:, weak].abs().amax(0))
+    limits = 2 * features[:, weak].abs().amax(0)
+    return torch.full_like(std, torch.inf).index_copy_(0, weak, limits)
 
 
 def warn_of_broken_voxels(broken: Tensor) -> None:

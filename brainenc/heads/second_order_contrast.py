@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from brainenc.core.arrays import as_tensor
-from brainenc.core.errors import InputError, height_and_width, number_between, one_of, positive_number
+from brainenc.core.errors import InputError, height_and_width, number_between, one_of, optional, positive_number
 from brainenc.heads.fields import FieldHead
 from brainenc.solvers.fields.cascade import SECOND_ORDERS, Cascade
 from brainenc.solvers.fields.fit import FieldProblem
@@ -15,8 +15,8 @@ def cascade_problem(second_order: str, c: float | None, n: float | None, n_start
     cascade = Cascade(one_of("second_order", second_order, SECOND_ORDERS))
     if second_order == "none" and c:
         raise InputError("c has no effect with second_order=none; leave it out")
-    c = 0.0 if second_order == "none" else None if c is None else number_between("c", c, 0, 1)
-    n = None if n is None else positive_number("n", n)
+    c = 0.0 if second_order == "none" else optional(number_between, "c", c, 0, 1)
+    n = optional(positive_number, "n", n)
     return FieldProblem(cascade, c, n, n_starts=n_starts, max_steps=max_steps)
 
 
@@ -62,16 +62,26 @@ class SecondOrderContrast(FieldHead):
         gain: Any = 1,
         **settings: Any,
     ) -> "SecondOrderContrast":
-        """Units with the given parameters, numbers or (n_units,), for simulations. Lengths are as after `fit`."""
+        """Make units with known parameters, for simulations. Each parameter is a number or (n_units,).
+
+        Args:
+            map_size: cells, one side or (rows, columns).
+            x, y, sigma: of the Gaussian, in degrees if `field_of_view` is given, or else in longer sides.
+            c, n: the strength of the second-order stage, from 0 to 1, and the exponent.
+            gain: in the responses' unit.
+            **settings: the constructor's arguments.
+
+        Returns:
+            A head that predicts like a fitted one.
+        """
         head = cls(**settings)
         given = {"x": x, "y": y, "sigma": sigma, "c": c, "n": n, "gain": gain}
         values = [torch.atleast_1d(as_tensor(value, name).double()) for name, value in given.items()]
-        if any(
-            own.ndim > 1 or len(own) not in (1, max(map(len, values))) or not own.isfinite().all() for own in values
-        ):
+        n_units = max(map(len, values))
+        if not all(vector.ndim == 1 and len(vector) in (1, n_units) and vector.isfinite().all() for vector in values):
             raise InputError("x, y, sigma, c, n and gain must be finite numbers, or vectors of one length")
-        for name, own in zip(given, torch.broadcast_tensors(*values), strict=True):
-            setattr(head, name, own.clone())
+        for name, vector in zip(given, torch.broadcast_tensors(*values), strict=True):
+            setattr(head, name, vector.clone())
         if (head.sigma <= 0).any() or (head.n <= 0).any() or (head.c < 0).any() or (head.c > 1).any():
             raise InputError("sigma and n must be above 0, and c must lie between 0 and 1")
         zeros = torch.zeros_like(head.x)

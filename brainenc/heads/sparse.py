@@ -4,12 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from brainenc.core.arrays import cast_like, to_numpy
 from brainenc.core.blocks import Columns, over_voxels
-from brainenc.core.errors import InputError, one_of, whole_number
+from brainenc.core.errors import InputError, one_of, optional, whole_number
+from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
+from brainenc.evaluation.residuals import residual_trends
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import Scaled
 from brainenc.heads.vectors import VectorHead, as_buffer
@@ -47,12 +51,12 @@ class SparseHead(VectorHead):
         self.alphas = penalty_list("alphas", alphas)
         self.cv = one_of("cv", cv, CRITERIA)
         self.n_folds = whole_number("n_folds", n_folds, minimum=2)
-        self.patience = None if patience is None else whole_number("patience", patience)
+        self.patience = optional(whole_number, "patience", patience)
         self._degrees_each = degrees_each
         self._reserve("offsets", "term_features", "penalties", "training_r2", "bic_offsets", "bic_values")
 
     def settings(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("alphas", "cv", "n_folds", "patience")}
+        return self._attributes("alphas", "cv", "n_folds", "patience")
 
     @property
     def n_terms(self) -> Tensor:
@@ -61,18 +65,45 @@ class SparseHead(VectorHead):
         return self.offsets.diff()
 
     def active_features(self, voxel: int) -> Tensor:
-        """The features that a voxel's model uses."""
+        """List the features that a voxel's model uses.
+
+        Args:
+            voxel: its column, counted from 0.
+
+        Returns:
+            Indices (n_terms,).
+        """
         return self.term_features[self._span(self.offsets, voxel)]
 
     def bic_path(self, voxel: int) -> tuple[Tensor, Tensor]:
-        """The numbers of terms that a voxel's path tried, and the least BIC of each, less that of the empty model."""
+        """Trace a voxel's path.
+
+        Args:
+            voxel: its column, counted from 0.
+
+        Returns:
+            The numbers of terms (n_sizes,) that were tried, and the least BIC of each, less that of the empty model.
+        """
         values = self.bic_values[self._span(self.bic_offsets, voxel)]
         sizes = values.isfinite().nonzero()[:, 0]
         return sizes, values[sizes]
 
     def voxel_statistics(self) -> dict[str, Tensor]:
-        own = {"penalty": self.penalties, "n_terms": self.n_terms, "training_r2": self.training_r2}
-        return super().voxel_statistics() | own
+        return super().voxel_statistics() | {"penalty": self.penalties} | self._attributes("n_terms", "training_r2")
+
+    def diagnose(self, scored: ScoredModel) -> Diagnostic:
+        trends = residual_trends(scored.training.responses, scored.model.predict(scored.training.stimuli))
+        curvature = to_numpy(trends.curvature)
+        known = curvature[np.isfinite(curvature)]
+        counts = to_numpy(self.n_terms)
+        used = counts[counts > 0]
+        summary = {
+            "n_with_terms": len(used),
+            "median_terms": float(np.median(used)) if len(used) else 0,
+            "most_terms": int(counts.max()),
+            "median_residual_curvature": float(np.median(known)) if len(known) else np.nan,
+        }
+        return Diagnostic("sparsity", summary, {"residual_curvature": curvature}, details=trends)
 
     def _span(self, offsets: Tensor, voxel: int) -> slice:
         self.require_fitted()
@@ -108,9 +139,12 @@ class SparseHead(VectorHead):
             problem = make(x, y)
             choice = self._choose(make, problem, x, y, unit[voxels], folds)
             by_size = choice.search.by_size.to(x.device)
-            tried = by_size.isfinite().flip(1).cummax(1).values.flip(1) & (targets.std[voxels] > 0)[:, None]
-            own = {"penalties": choice.penalties * choice.unit, "n_sizes": tried.sum(1), "bic": by_size[tried]}
-            return solve(problem, choice.penalties) | own | ({} if choice.cv_error is None else {"cv": choice.cv_error})
+            up_to_last_tried = by_size.isfinite().flip(1).cummax(1).values.flip(1)
+            tried = up_to_last_tried & (targets.std[voxels] > 0)[:, None]
+            columns = {"penalties": choice.penalties * choice.unit, "n_sizes": tried.sum(1), "bic": by_size[tried]}
+            if choice.cv_error is not None:
+                columns["cv"] = choice.cv_error
+            return solve(problem, choice.penalties) | columns
 
         found = over_voxels(fit, targets.source, [type(self).__name__, self.settings(), x, *folds])
         self._note_terms(found, targets, x)
@@ -121,7 +155,7 @@ class SparseHead(VectorHead):
     ) -> Choice:
         """`problem` is `make(x, y)`. Without `folds`, AIC or BIC chooses."""
         largest = problem.largest
-        unit = unit.to(problem.largest.device).to(problem.largest.dtype)
+        unit = cast_like(unit, largest)
         kind = BicSearch if folds or self.cv == "bic" else AicSearch
         search = kind(largest, len(x), x.shape[1], self._degrees_each, self.patience)
         if self.alphas is None:
@@ -144,20 +178,23 @@ class SparseHead(VectorHead):
                 search.record(voxels, *column)
         return Choice(search.choice(), unit, search, None)
 
-    def _note_terms(self, found: Columns, targets: Scaled, prototype: Tensor) -> None:
-        n = len(prototype)
+    def _note_terms(self, found: Columns, targets: Scaled, features: Tensor) -> None:
+        n = len(features)
         squares = found["squares"]
         degrees = found["counts"].to(squares) * self._degrees_each
         if self.cv != "bic":  # which reports what it charged, as the paper does
             degrees = found.get("degrees", degrees).to(squares)
-        left = (n - 1 - degrees).clamp_min(1)
-        gcv = torch.where(degrees < n - 1, n * squares / left.square(), torch.inf)  # a saturated model shows nothing
-        self._note_statistics(targets, prototype, degrees, squares / left, found.get("cv", gcv))
-        self.offsets = _offsets(found["counts"]).to(prototype.device)
-        self.term_features = found["features"].to(prototype.device)
-        self.penalties, self.training_r2 = self._where_fitted(found["penalties"]), self._where_fitted(1 - squares / n)
+        residual_degrees = (n - 1 - degrees).clamp_min(1)
+        gcv = torch.where(
+            degrees < n - 1, n * squares / residual_degrees.square(), torch.inf
+        )  # a saturated model shows nothing
+        self._note_statistics(targets, features, degrees, squares / residual_degrees, found.get("cv", gcv))
+        self.offsets = _offsets(found["counts"]).to(features.device)
+        self.term_features = found["features"].to(features.device)
+        self.penalties = self._where_fitted(found["penalties"])
+        self.training_r2 = self._where_fitted(1 - squares / n)
         self.bic_offsets = _offsets(found["n_sizes"])
-        self.bic_values = as_buffer(found["bic"], prototype)
+        self.bic_values = as_buffer(found["bic"], features)
         if self.alphas is not None:
             warn_at_grid_edge(self.alphas, self.cv_score, self.penalties <= min(self.alphas) * (1 + 1e-6))
 

@@ -57,11 +57,10 @@ class SparseAdditive(SparseHead):
         self._reserve("knots", "values", "curvatures", "feature_mean")
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {key: getattr(self, key) for key in ("n_screened", "degrees", "tolerance")}
+        return super().settings() | self._attributes("n_screened", "degrees", "tolerance")
 
     @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
-        """Fit responses (n, n_voxels) on features (n, n_features), on the features' device. Maps are flattened."""
         x, y = training_arrays(features, responses)
         targets = scale_responses(y, x.device)
         make = partial(AdditiveProblem, n_screened=self.n_screened, degrees=self.degrees, tolerance=self.tolerance)
@@ -79,16 +78,28 @@ class SparseAdditive(SparseHead):
         return self
 
     def forward(self, features: Tensor) -> Tensor:
-        """Features (n, n_features) -> responses (n, n_voxels), differentiably."""
+        """Predict differentiably.
+
+        Args:
+            features: (n, n_features), as in training.
+
+        Returns:
+            Responses (n, n_voxels), in the unit of the training responses.
+        """
         self.require_fitted()
         x = feature_rows(features, len(self.feature_mean))
         functions = Functions(self._term_voxels(), self.term_features, self.knots, self.values, self.curvatures)
         return functions.predict(x, self.n_voxels) + self.response_mean.to(x)
 
     def functions(self, voxel: int, n_points: int = 101) -> tuple[Tensor, Tensor]:
-        """Inputs and outputs (n_terms, n_points) of a voxel's functions, in the order of `active_features`.
+        """Sample a voxel's functions, in the order of `active_features`.
 
-        The inputs span the training range, with a tenth of them between each two knots.
+        Args:
+            voxel: its column, counted from 0.
+            n_points: for each function. They span the training range, with a tenth of them between each two knots.
+
+        Returns:
+            Inputs in the features' unit and outputs in the responses', each (n_terms, n_points).
         """
         terms = self._span(self.offsets, voxel)
         knots = self.knots[terms]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired
+from brainenc.core.arrays import as_responses, as_tensor, cast_like, require_finite, require_paired
 from brainenc.core.errors import InputError, one_of
 from brainenc.features.base import FeatureModel, output_shape
 from brainenc.heads.base import Head
@@ -42,7 +42,7 @@ def feature_rows(features: Any, n_features: int) -> Tensor:
 
 def as_buffer(values: Tensor | None, prototype: Tensor) -> Tensor:
     """A result as a buffer, with the features' type and device."""
-    return prototype.new_empty(0) if values is None else values.to(prototype.dtype).to(prototype.device).contiguous()
+    return prototype.new_empty(0) if values is None else cast_like(values, prototype).contiguous()
 
 
 class VectorHead(Head):
@@ -86,18 +86,25 @@ class LinearHead(VectorHead):
 
     def _note_scaling(self, bands: list[Scaled], responses: Tensor, with_limits: bool = False) -> None:
         """Follows `_note_statistics`. Each band is a run of features that was scaled on its own."""
-        self.feature_mean = prototype = torch.cat([band.mean for band in bands])
+        self.feature_mean = torch.cat([band.mean for band in bands])
         self.feature_scale = torch.cat([band.scale for band in bands])
         zscored = self.scaling == "zscore" and not with_limits
         limits = None
         if with_limits or self.scaling != "none":
             limits = torch.cat([extrapolation_limits(band, zscored) for band in bands])
-        self.feature_limit = as_buffer(limits, prototype)
+        self.feature_limit = as_buffer(limits, self.feature_mean)
         extremes = torch.stack([responses.amin(0), responses.amax(0)])
-        self.response_range = as_buffer(extremes, prototype) + self.response_mean * 0
+        self.response_range = as_buffer(extremes, self.feature_mean) + self.response_mean * 0  # NaN for broken voxels
 
     def forward(self, features: Tensor) -> Tensor:
-        """Features (n, n_features) -> responses (n, n_voxels), differentiably."""
+        """Predict differentiably.
+
+        Args:
+            features: (n, n_features), as in training.
+
+        Returns:
+            Responses (n, n_voxels), in the unit of the training responses.
+        """
         x, unfamiliar = self._scaled(features)
         responses = self._linear(x) + self.response_mean.to(x)
         if unfamiliar is None:
@@ -109,7 +116,8 @@ class LinearHead(VectorHead):
     def intercept(self) -> Tensor:
         """(n_voxels,), for unscaled features."""
         self.require_fitted()
-        return self._linear((-self.feature_mean / self.feature_scale)[None])[0] + self.response_mean
+        scaled_zeros = -self.feature_mean / self.feature_scale
+        return self._linear(scaled_zeros[None])[0] + self.response_mean
 
     def _scaled(self, features: Any) -> tuple[Tensor, Tensor | None]:
         """Scaled features within their limits, and which stimuli (n, 1) went beyond, if there are limits."""

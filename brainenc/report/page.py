@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from brainenc.analysis.study import Results
+from brainenc.analysis.results import Results
 from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
 from brainenc.core.errors import InputError
 from brainenc.data.dataset import Dataset

@@ -9,7 +9,7 @@ import numpy as np
 
 from brainenc.analysis.comparison import Comparison
 from brainenc.analysis.inspection import Inspection
-from brainenc.analysis.study import Results
+from brainenc.analysis.results import Results
 from brainenc.bold.amplitudes import Amplitudes
 from brainenc.core import archive
 from brainenc.core.arrays import to_numpy

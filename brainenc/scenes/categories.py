@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from brainenc.analysis.fitting import analyse
-from brainenc.analysis.study import Results, Study, only_convergence_warnings
+from brainenc.analysis.fitting import analyse, fit_to
+from brainenc.analysis.results import Results
+from brainenc.analysis.study import Study
 from brainenc.core.arrays import to_numpy
-from brainenc.core.errors import InputError, first_few, flag, number_between
+from brainenc.core.errors import InputError, first_few, flag, number_between, only_convergence_warnings
 from brainenc.core.module import tuned_on
 from brainenc.data.dataset import Dataset
 from brainenc.data.stimuli import StimulusView
@@ -52,7 +53,14 @@ class CategorySettings:
         number_between("scene_p_value", self.scene_p_value, 1e-12, 0.5)
 
     def regions(self, dataset: Dataset) -> dict[str, np.ndarray]:
-        """The voxels (n_voxels,) of each region that is decoded on its own."""
+        """Choose the regions that are decoded on their own.
+
+        Args:
+            dataset: with its `rois`.
+
+        Returns:
+            Each one's voxels, marked in (n_voxels,).
+        """
         names = [] if dataset.rois is None else list(dict.fromkeys(dataset.rois.tolist()))
         if self.roi_groups is None:
             return {name: dataset.rois == name for name in names} if 1 < len(names) <= MOST_DECODED_ROIS else {}
@@ -67,7 +75,16 @@ class CategorySettings:
 
 
 def analyse_categories(results: Results, dataset: Dataset, settings: CategorySettings | None = None) -> Results:
-    """The `Results` of a model with `SceneCategories`, with `metrics["categories"]`, columns and arrays added."""
+    """Add the analyses of Stansbury et al. (2013) to those of a model with `SceneCategories`.
+
+    Args:
+        results: from `analyse`.
+        dataset: that it was given.
+        settings: what to add.
+
+    Returns:
+        New results, with `metrics["categories"]` and further columns and arrays.
+    """
     settings = settings or CategorySettings()
     model = results.model
     started = time.perf_counter()
@@ -113,9 +130,10 @@ def analyse_categories(results: Results, dataset: Dataset, settings: CategorySet
         columns["pearson_r_null"] = null.voxels["pearson_r"]
     if settings.decode:
         with only_convergence_warnings("in decoding"):
-            parts = _decoding_split(results, dataset)
-            levels = settings.p_value, settings.scene_p_value
-            summary["decoding"], arrays = decode_scenes(*parts, decoded_regions, *levels, seed)
+            fitted, training, scenes = _decoding_split(results, dataset)
+            summary["decoding"], arrays = decode_scenes(
+                fitted, training, scenes, decoded_regions, settings.p_value, settings.scene_p_value, seed
+            )
     metrics = results.metrics | {
         "categories": summary,
         "seconds": results.metrics["seconds"] + time.perf_counter() - started,
@@ -128,19 +146,14 @@ def _compared(results: Results, null: Results) -> dict[str, Any]:
     r = results.voxels["pearson_r"]
     rival = null.voxels["pearson_r"]
     fdr = results.metrics["evaluation"]["fdr"]
-    features = null.model.features
-    assert isinstance(features, SceneCategories)
-    either = ((results.voxels["q_value"] <= fdr) | (null.voxels["q_value"] <= fdr)) & ~np.isnan(r - rival)
+    features: Any = null.model.features
+    is_scored = ~np.isnan(r - rival)
+    either = ((results.voxels["q_value"] <= fdr) | (null.voxels["q_value"] <= fdr)) & is_scored
     is_serial = results.held_out.is_serial() or null.held_out.is_serial()
-    resampling = resampling_of(
-        results.held_out, is_serial, results.metrics["evaluation"]["seed"], rivals=[null.held_out]
-    )
-    real, scrambled = (
-        Contestant.of(run.held_out, "pearson_r", run.voxels["pearson_r"], resampling, is_serial).within(
-            ~np.isnan(r - rival)
-        )
-        for run in (results, null)
-    )
+    seed = results.metrics["evaluation"]["seed"]
+    resampling = resampling_of(results.held_out, is_serial, seed, rivals=[null.held_out])
+    real = Contestant.of(results.held_out, "pearson_r", r, resampling, is_serial).within(is_scored)
+    scrambled = Contestant.of(null.held_out, "pearson_r", rival, resampling, is_serial).within(is_scored)
     return {
         "top_objects": features.top_objects(),
         "pearson_r": null.metrics["overall"]["pearson_r"],
@@ -155,22 +168,18 @@ def _decoding_split(results: Results, dataset: Dataset) -> tuple[EncodingModel, 
     """The test set with the run's own model, or else the first fold with a model that is fitted without it."""
     model = results.model
     held_out = results.held_out
-    study = Study(model, dataset, False, 0.05, None, 0)
+    study = Study.of(dataset)
     rows = np.flatnonzero(held_out.fold == 0)
-    stimuli = dataset.test_stimuli
     names = dataset.test_stimulus_names
     training = study.training_set()
     if held_out.cross_validated:
-        assert isinstance(model.features, SceneCategories)
-        stimuli = dataset.stimuli
+        features: Any = model.features
         names = dataset.stimulus_names
-        training = study.training_set(np.flatnonzero(held_out.fold[study.scored.repeats] == 0))
-        model = EncodingModel(model.features.variant(), copy.deepcopy(model.head))
-        model.fit(training.stimuli, training.responses, training.groups, detect_repeats=training.detect_repeats)
+        training = study.training_set(without=study.trials_of_fold(held_out, 0))
+        model = fit_to(EncodingModel(features.variant(), copy.deepcopy(model.head)), training)
     trials = held_out.trial[rows]
     labels = [names[trial] if names else str(trial) for trial in trials.tolist()]
-    return (
-        model,
-        training,
-        Scenes(StimulusView(stimuli, trials), held_out.measured[rows], labels, held_out.is_interleaved),
+    scenes = Scenes(
+        StimulusView(study.scored.stimuli, trials), held_out.measured[rows], labels, held_out.is_interleaved
     )
+    return model, training, scenes

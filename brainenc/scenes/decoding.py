@@ -16,7 +16,6 @@ from brainenc.decoding.matching import match_patterns
 from brainenc.evaluation import pearson_r
 from brainenc.evaluation.pairing_test import pairing_p_value
 from brainenc.evaluation.serial import are_both_slow
-from brainenc.features.scene_categories import SceneCategories
 from brainenc.model import EncodingModel
 from brainenc.scenes.validation import held_out_correlations, units_and_repeats
 
@@ -50,9 +49,8 @@ def decode_scenes(
     seed: int,
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A summary in JSON values, and the arrays behind it. `model` was fitted to `training` alone."""
-    features = model.features
+    features: Any = model.features
     units, _ = units_and_repeats(training)
-    assert isinstance(features, SceneCategories)
     targets = model.transform(training.stimuli)
     truth = to_numpy(model.transform(scenes.stimuli))
     _, p = held_out_correlations(model.head, targets, training, grouped_folds(units, 5, seed))
@@ -64,7 +62,8 @@ def decode_scenes(
 
     def decode(voxels: np.ndarray) -> np.ndarray:
         responses = training.responses[:, torch.from_numpy(voxels)].to(targets.device)
-        return to_numpy(CategoryDecoder(seed=seed).fit(responses, targets, units).predict(scenes.responses[:, voxels]))
+        decoder = CategoryDecoder(seed=seed).fit(responses, targets, units)
+        return to_numpy(decoder.predict(scenes.responses[:, voxels]))
 
     decoded = decode(selected)
     counts = to_numpy(features.in_vocabulary(scenes.stimuli[:]))
@@ -72,7 +71,8 @@ def decode_scenes(
     has_objects = counts.sum(1) > 0  # otherwise the inferred probabilities are only the prior
     r = np.where(has_objects, to_numpy(pearson_r(truth.T, decoded.T)), np.nan)
     # The decoder's intercept learns the training scenes' frequencies, whatever the categories were learned from.
-    in_training = to_numpy(features.in_vocabulary(features.align(training.stimuli)[:])).sum(0, dtype=np.float64) + 0.5
+    training_counts = to_numpy(features.in_vocabulary(features.align(training.stimuli)[:]))
+    in_training = training_counts.sum(0, dtype=np.float64) + 0.5
     ratios = {
         "uniform": likelihood_ratios(counts, objects),
         "frequency": likelihood_ratios(counts, objects, in_training / in_training.sum()),
@@ -88,9 +88,11 @@ def decode_scenes(
         return pairing_p_value(np.nan_to_num(match[has_objects][:, has_objects]), None, is_serial, N_SHUFFLES, seed)
 
     by_categories = paired(to_numpy(match_patterns(truth, decoded)).clip(-1))
-    by_objects = paired(counts / counts.sum(1, keepdims=True).clip(1e-12) @ np.log(objects.clip(1e-30)).T)
+    object_shares = counts / counts.sum(1, keepdims=True).clip(1e-12)
+    by_objects = paired(object_shares @ np.log(objects.clip(1e-30)).T)
     threshold = _threshold(features.n_categories, scene_p_value)
-    without_voxels = to_numpy(pearson_r(truth.T, np.tile(to_numpy(targets.mean(0)), (len(truth), 1)).T))[has_objects]
+    training_mean = np.tile(to_numpy(targets.mean(0)), (len(truth), 1))
+    without_voxels = to_numpy(pearson_r(truth.T, training_mean.T))[has_objects]
     summary["accuracy"] = _against(r, threshold, by_categories)
     summary["accuracy"] |= {"threshold": threshold, "without_voxels": _median(without_voxels)}
     summary["likelihood_ratios"] = {name: _against(values, 1, by_objects) for name, values in ratios.items()}
@@ -100,10 +102,10 @@ def decode_scenes(
 
     summary["decoders"] = []
     outputs = []
-    for name, members in [(ALL_VOXELS, selected), *((name, own & selected) for name, own in regions.items())]:
+    for name, members in [(ALL_VOXELS, selected), *((name, voxels & selected) for name, voxels in regions.items())]:
         if members.any():
             outputs.append(decoded if (members == selected).all() else decode(members))
-            curves = [roc(own > PRESENT, scores) for own, scores in zip(truth.T, outputs[-1].T, strict=True)]
+            curves = [roc(inferred > PRESENT, scores) for inferred, scores in zip(truth.T, outputs[-1].T, strict=True)]
             areas = {key: [getattr(curve, key) for curve in curves] for key in ("auc", "standard_error")}
             summary["decoders"].append({"name": name, "n_voxels": int(members.sum())} | areas)
     summary["n_present"] = (truth > PRESENT).sum(0).tolist()

@@ -25,6 +25,8 @@ def roi_permutation_test(
     Args:
         measured, predicted: (n, n_voxels) less their training means, in the order of time.
         rois: (n_voxels,). Constant or broken voxels are left out.
+        n_permutations: how many shuffles.
+        seed: for those.
         folds: (n,) under cross-validation, the model that predicted each row.
 
     Returns:
@@ -53,11 +55,13 @@ def roi_permutation_test(
     for name in np.unique(labels[usable]).tolist():
         responses = y[:, usable & (labels == name)]
         predictions = fit[:, usable & (labels == name)]
-        score = float(1 - np.mean(np.square(responses - predictions) / responses.var(0)))
+        errors = np.square(responses - predictions) / responses.var(0)
+        score = float(1 - errors.mean())
         observed, null = gains(responses, predictions)
         p_value = share_reaching(observed, null)
         if are_both_slow(responses, predictions):
-            p_value = max(p_value, share_reaching(*gains(*whitened(responses, predictions, None))))
+            observed_white, null_white = gains(*whitened(responses, predictions, None))
+            p_value = max(p_value, share_reaching(observed_white, null_white))
         if HeldOut.of_rows(responses, predictions, codes).leaks_drift():
             p_value = math.nan
             null = np.full(1, np.nan)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from brainenc import storage
-from brainenc.analysis.study import Study, without_warnings
+from brainenc.analysis.checks import check_levels
+from brainenc.analysis.study import Study
 from brainenc.core.arrays import to_numpy
 from brainenc.core.checkpoints import read_checkpoint, write_checkpoint
 from brainenc.core.errors import InputError, number_between, warn, whole_number
@@ -18,7 +19,6 @@ from brainenc.core.files import PathLike
 from brainenc.core.progress import track
 from brainenc.core.version import __version__
 from brainenc.data.dataset import Dataset, with_same_columns
-from brainenc.data.io.stimulus_files import open_stimuli
 from brainenc.data.object_counts import ObjectCounts, checked_counts, labels_of, with_shared_columns
 from brainenc.data.splits import find_repeats, first_rows, grouped_folds
 from brainenc.data.stimuli import fingerprints
@@ -34,7 +34,13 @@ FEWEST_HELD_OUT = 4
 
 @dataclass(frozen=True)
 class CategorySearch:
-    """`correlations` and `significant` are each subject's (len(n_categories), len(vocabulary_sizes), n_voxels)."""
+    """The scores at each pair of settings.
+
+    Attributes:
+        n_categories, vocabulary_sizes: the settings that were tried.
+        correlations: each subject's held-out r, (len(n_categories), len(vocabulary_sizes), n_voxels).
+        significant: whether each of those is significant.
+    """
 
     n_categories: list[int]
     vocabulary_sizes: list[int]
@@ -43,7 +49,8 @@ class CategorySearch:
 
     @property
     def n_significant(self) -> dict[str, np.ndarray]:
-        return {name: own.sum(2) for name, own in self.significant.items()}
+        """Each subject's counts of voxels, (len(n_categories), len(vocabulary_sizes))."""
+        return {name: significant.sum(2) for name, significant in self.significant.items()}
 
     @property
     def combined(self) -> np.ndarray:
@@ -62,7 +69,14 @@ class CategorySearch:
         return chosen if self.combined.any() else None
 
     def best_for_voxels(self, subject: str) -> dict[str, np.ndarray]:
-        """Each voxel's own best settings, with its r there, which the choice flatters, and at the peak."""
+        """Find each voxel's own best settings.
+
+        Args:
+            subject: by name.
+
+        Returns:
+            Columns (n_voxels,): those settings, r there, which the choice flatters, and r at the peak.
+        """
         r = self.correlations[subject].reshape(-1, self.correlations[subject].shape[2])
         place = np.nan_to_num(r, nan=-np.inf).argmax(0)
         usable = ~np.isnan(r).all(0)
@@ -88,8 +102,16 @@ def search_categories(
 ) -> CategorySearch:
     """Learn categories at every pair of settings, and count the voxels predicted on a tenth of the training set.
 
-    `model` gives all other settings and stays as it is. Test sets play no part. The default grids are the paper's, as
-    far as there are labels. Each finished setting is saved under `checkpoints`, from where the same search resumes.
+    Args:
+        model: with `SceneCategories`. It gives all other settings, and stays as it is.
+        subjects: each one's data, by name. Test sets play no part.
+        n_categories, vocabulary_sizes: those to try. By default the paper's, as far as there are labels.
+        p_value: below which a voxel counts.
+        seed: for the held-out tenth.
+        checkpoints: a folder for each finished setting, from which the same search resumes.
+
+    Returns:
+        The scores at every pair.
     """
     features = model.features
     if not isinstance(features, SceneCategories):
@@ -99,10 +121,10 @@ def search_categories(
     number_between("p_value", p_value, 1e-300, 0.5)
     counts = _grid("n_categories", N_CATEGORIES if n_categories is None else n_categories, 2)
     sizes = _grid("vocabulary_sizes", VOCABULARY_SIZES if vocabulary_sizes is None else vocabulary_sizes, 1)
-    training = _training_sets(model, subjects, seed)
+    training = _training_sets(model, subjects)
     folds = {}
-    for name, own in training.items():
-        units, repeats = units_and_repeats(own)
+    for name, dataset in training.items():
+        units, repeats = units_and_repeats(dataset)
         folds[name] = grouped_folds(units, 10, seed)[0]
         if (n_held_out := len(np.unique(repeats[folds[name]]))) < FEWEST_HELD_OUT:
             raise InputError(f"a tenth of {name or 'the data'} is {n_held_out} scenes, too few to correlate; give more")
@@ -118,17 +140,17 @@ def search_categories(
             return list(saved.values())
         categories = features.variant(n_categories=count, vocabulary_size=size, database=database)
         scores = []
-        for name, own in training.items():
-            outputs = EncodingModel(categories.fit(own.stimuli), model.head).transform(own.stimuli)
-            scores.append(np.stack(held_out_correlations(model.head, outputs, own, [folds[name]])))
+        for name, dataset in training.items():
+            outputs = EncodingModel(categories.fit(dataset.stimuli), model.head).transform(dataset.stimuli)
+            scores.append(np.stack(held_out_correlations(model.head, outputs, dataset, [folds[name]])))
         if path:
             write_checkpoint(path, *scores)
         return scores
 
     correlations = {
-        name: np.empty((len(counts), len(sizes), own.n_voxels), np.float32) for name, own in training.items()
+        name: np.empty((len(counts), len(sizes), dataset.n_voxels), np.float32) for name, dataset in training.items()
     }
-    significant = {name: np.empty(own.shape, bool) for name, own in correlations.items()}
+    significant = {name: np.empty(r.shape, bool) for name, r in correlations.items()}
     for row, column in track(list(itertools.product(range(len(counts)), range(len(sizes)))), "settings"):
         for name, (r, p) in zip(training, score(counts[row], sizes[column]), strict=True):
             correlations[name][row, column] = r
@@ -143,27 +165,26 @@ def _grid(name: str, values: Any, minimum: int) -> list[int]:
     return sorted({whole_number(f"each of {name}", value, minimum) for value in np.ravel(values).tolist() or [None]})
 
 
-def _training_sets(model: EncodingModel, subjects: Mapping[str, Dataset], seed: int) -> dict[str, Dataset]:
+def _training_sets(model: EncodingModel, subjects: Mapping[str, Dataset]) -> dict[str, Dataset]:
     """With the same columns, and without any subject's test scenes, which would reach the shared categories."""
     subjects = with_same_columns(subjects)
-    tests = [own.test_stimuli for own in subjects.values() if own.test_stimuli is not None]
-    aligned = with_shared_columns(*(own.stimuli for own in subjects.values()), *tests)
-    if len({tuple(own.shape[1:]) for own in aligned}) > 1 or len({labels_of(own) is None for own in aligned}) > 1:
+    tests = [dataset.test_stimuli for dataset in subjects.values() if dataset.test_stimuli is not None]
+    aligned = with_shared_columns(*(dataset.stimuli for dataset in subjects.values()), *tests)
+    if (
+        len({tuple(stimuli.shape[1:]) for stimuli in aligned}) > 1
+        or len({labels_of(stimuli) is None for stimuli in aligned}) > 1
+    ):
         raise InputError("the subjects' stimuli must all have labels, or all be arrays with the same columns")
-    held_out = [fingerprints(own) for own in aligned[len(subjects) :]]
+    held_out = [fingerprints(stimuli) for stimuli in aligned[len(subjects) :]]
     training = {}
-    for (name, own), stimuli in zip(subjects.items(), aligned, strict=False):
-        with without_warnings("voxels hold NaN"):
-            study = Study(
-                model,
-                replace(own, stimuli=stimuli, test_stimuli=None, test_responses=None, standard_errors=None),
-                False,
-                0.05,
-                None,
-                seed,
-            )
+    for (name, dataset), stimuli in zip(subjects.items(), aligned, strict=False):
+        model.check_stimuli(stimuli, for_training=True)
+        study = Study.of(
+            replace(dataset, stimuli=stimuli, test_stimuli=None, test_responses=None, standard_errors=None)
+        )
+        check_levels(study)
         if held_out:
-            study.leave_out(np.concatenate(held_out))
+            study = study.without_stimuli(np.concatenate(held_out))
         training[name] = study.training_set()
     return training
 
@@ -171,9 +192,9 @@ def _training_sets(model: EncodingModel, subjects: Mapping[str, Dataset], seed: 
 def _database(features: SceneCategories, training: dict[str, Dataset]) -> Any:
     """The model's own, or else the training scenes as `fit` would take them; of several subjects, each one once."""
     if features.database is not None:
-        return open_stimuli(features.database) if isinstance(features.database, str) else features.database
-    sets = [own.stimuli for own in training.values()]
-    counts = np.concatenate([checked_counts(own, "stimuli") for own in sets])
+        return features.opened_database()
+    sets = [dataset.stimuli for dataset in training.values()]
+    counts = np.concatenate([checked_counts(stimuli, "stimuli") for stimuli in sets])
     counts = counts[first_rows(find_repeats(counts))] if len(sets) > 1 else counts
     return counts if (labels := labels_of(sets[0])) is None else ObjectCounts(counts, labels)
 
@@ -181,13 +202,18 @@ def _database(features: SceneCategories, training: dict[str, Dataset]) -> Any:
 def _digest(model: EncodingModel, database: Any, training: dict[str, Dataset], folds: dict[str, np.ndarray]) -> str:
     """Of everything that decides a setting's scores, so that only the same search resumes from them."""
     settings = storage.describe(model.features).get("settings", {}) | {"n_categories": 0, "vocabulary_size": 0}
-    labels = [labels_of(own) for own in (database, *(own.stimuli for own in training.values()))]
+    labels = [labels_of(stimuli) for stimuli in (database, *(dataset.stimuli for dataset in training.values()))]
     digest = hashlib.sha1(
         repr((__version__, settings, storage.describe(model.head), labels)).encode(), usedforsecurity=False
     )
     arrays = [checked_counts(database)]
-    for name, own in training.items():
-        arrays += [checked_counts(own.stimuli), to_numpy(own.responses), *units_and_repeats(own), folds[name]]
+    for name, dataset in training.items():
+        arrays += [
+            checked_counts(dataset.stimuli),
+            to_numpy(dataset.responses),
+            *units_and_repeats(dataset),
+            folds[name],
+        ]
     for array in arrays:
         digest.update(repr(array.shape).encode() + array.tobytes())
     return f"search_{digest.hexdigest()[:16]}"

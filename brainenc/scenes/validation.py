@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.analysis.study import only_convergence_warnings
 from brainenc.core.arrays import to_numpy
+from brainenc.core.errors import only_convergence_warnings
 from brainenc.data.dataset import Dataset
 from brainenc.data.splits import find_repeats, first_rows, merge_groups
 from brainenc.evaluation import average_repeats, pearson_r
@@ -44,6 +44,7 @@ def held_out_correlations(
     deviations = [to_numpy(torch.cat(parts))[in_time] for parts in (measured, predicted)]
     held_out = HeldOut.of_rows(deviations[0], deviations[1], fold_of_rows[in_time])
     runs = runs_of_stimuli(training.known_runs(), repeats)
-    runs = None if runs is None else runs[repeats[trials[in_time]]]
+    if runs is not None:
+        runs = runs[repeats[trials[in_time]]]
     r = to_numpy(pearson_r(*deviations))
     return r, score_voxels(held_out, ~np.isnan(r), runs=runs)["p_value"]

@@ -32,21 +32,21 @@ CHECKPOINT_SECONDS = 10.0
 CUBLAS_VARIABLE = "CUBLAS_WORKSPACE_CONFIG"
 
 
-class _InTeam(SingleDeviceStrategy):
+class _AmongProcesses(SingleDeviceStrategy):
     """One device a process. The modules sum their own gradients, and the first process decides and writes."""
 
     def __init__(self, device: torch.device, processes: Processes) -> None:
         super().__init__(device)
-        self._team = processes
+        self._processes = processes
         self.global_rank = processes.rank
         self.world_size = processes.size
 
     @property
     def is_global_zero(self) -> bool:
-        return self._team.is_first
+        return self._processes.is_first
 
     def broadcast(self, obj: Any, src: int = 0) -> Any:
-        return self._team.from_first(lambda: obj)
+        return self._processes.from_first(lambda: obj)
 
 
 class _Progress(Callback):
@@ -152,7 +152,7 @@ def _trainer(n_steps: int, device: torch.device, callbacks: list[Callback], opti
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
     }
     if (processes := current_resources().processes).size > 1:
-        arguments["strategy"] = _InTeam(device, processes)
+        arguments["strategy"] = _AmongProcesses(device, processes)
     try:
         return Trainer(
             max_steps=n_steps, max_epochs=-1, enable_progress_bar=False, enable_model_summary=False, **arguments

@@ -48,7 +48,9 @@ def solved(monkeypatch):
 def test_blocks_of_voxels_give_the_whole_fit(name, monkeypatch):
     x, y = problem(name)
     whole = outcome(HEADS[name]().fit(x, y), x)
-    monkeypatch.setattr("brainenc.core.blocks.memory.most", lambda bytes_each, room=None: 10**6 if room else 3)
+    monkeypatch.setattr(
+        "brainenc.core.blocks.memory.items_that_fit", lambda bytes_each, room=None: 10**6 if room else 3
+    )
     monkeypatch.setattr(memory, "chunks", lambda count, *_: memory.even_slices(count, min(count, 1)))
     assert_same(outcome(HEADS[name]().fit(x, y), x), whole)
 

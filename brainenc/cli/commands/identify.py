@@ -3,11 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from brainenc.analysis.study import without_warnings
 from brainenc.cli.job import Job
 from brainenc.cli.saved_run import FittedRun
 from brainenc.cli.shared import load_model, provenance
-from brainenc.core.errors import InputError, flag, warn, whole_number
+from brainenc.core.errors import InputError, flag, warn, whole_number, without_warnings
 from brainenc.core.files import require_free
 from brainenc.data.io.array_files import split_source
 from brainenc.data.io.image_folder import ImageFolder, nested_images

@@ -8,12 +8,11 @@ import numpy as np
 
 from brainenc.analysis.comparison import SavedRun
 from brainenc.analysis.fitting import held_out_sets
-from brainenc.analysis.study import without_warnings
 from brainenc.cli.job import Job
 from brainenc.cli.saved_run import FittedRun
 from brainenc.cli.shared import load_model, provenance, require_no_run
 from brainenc.core.arrays import to_numpy
-from brainenc.core.errors import InputError, flag, number_between, warn, whole_number
+from brainenc.core.errors import InputError, flag, number_between, warn, whole_number, without_warnings
 from brainenc.data.dataset import regions_of
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import StimulusView, fingerprints

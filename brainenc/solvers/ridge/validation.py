@@ -14,7 +14,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import other_rows, to_float64
+from brainenc.core.arrays import cast_like, other_rows, to_float64
 from brainenc.core.memory import cache_chunks, chunks, empty
 from brainenc.core.progress import track
 from brainenc.solvers.ridge.spectrum import Spectrum, exact_spectrum
@@ -201,4 +201,4 @@ def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor])
             for index, row in enumerate(alphas):
                 coefficients = inside * (singular / (eigenvalues + for_voxels(row, voxels)))
                 squares[index, voxels] += torch.addmm(targets, held_out, coefficients, alpha=-1).square_().sum(0)
-    return squares.to(data.inside.dtype).to(data.inside.device)
+    return cast_like(squares, data.inside)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from brainenc.core import memory
-from brainenc.core.arrays import to_finest_float, to_float64
+from brainenc.core.arrays import cast_like, to_finest_float, to_float64
 from brainenc.core.progress import bar
 from brainenc.solvers.sparse.homotopy import Design, Homotopy, combine
 from brainenc.solvers.sparse.paths import BicSearch, Trace
@@ -40,7 +40,7 @@ class LassoProblem:
         columns = functional.pad((features - self._first).T, (0, 0, 0, 1)).contiguous()
         self._shift = columns.mean(1, keepdim=True)
         self._design = Design(columns.sub_(self._shift), responses.shape[1])
-        self._responses = responses.T.to(columns.device).to(columns.dtype).contiguous()
+        self._responses = cast_like(responses.T, columns).contiguous()
         self._n = len(features)
         parts = memory.chunks(responses.shape[1], 2 * columns[:, 0].nbytes)
         largest = to_finest_float(torch.cat([(self._responses[voxels] @ columns.T).abs().amax(1) for voxels in parts]))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import to_float64
+from brainenc.core.arrays import cast_like, to_float64
 from brainenc.core.devices import eigh
 from brainenc.core.memory import cache_chunks, empty
 from brainenc.core.progress import track
@@ -81,7 +81,7 @@ class Smoothers:
                 own = alike[part]
                 *splines, rough = _orthonormal_splines(to_float64(knots[own, :k]), to_float64(columns[own]))
                 basis[own, : k - 1], values[own, : k - 1, :k], curvatures[own, : k - 1, :k] = (
-                    spline.to(columns.dtype).to(columns.device) for spline in splines
+                    cast_like(spline, columns) for spline in splines
                 )
                 roughness[own.to(rough.device), : k - 1] = rough
         shrinkage = _shrinkage(roughness, degrees - 1).to(columns.dtype).to(columns.device)

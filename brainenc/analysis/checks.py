@@ -1,0 +1,65 @@
+"""What is refused or warned of before any long work."""
+
+import numpy as np
+from torch import Tensor
+
+from brainenc.analysis.study import Study
+from brainenc.core.errors import InputError, warn
+from brainenc.core.module import tuned_on
+from brainenc.data.dataset import Dataset
+from brainenc.data.levels import warn_of_levels
+from brainenc.data.names import column_names_of
+from brainenc.data.object_counts import labels_of
+from brainenc.data.stimuli import as_stimuli, with_columns
+from brainenc.decoding.identification import IdentificationSettings
+from brainenc.features.base import FeatureModel
+from brainenc.heads.scaling import warn_of_broken_voxels
+from brainenc.model import EncodingModel
+
+
+def check_model(model: EncodingModel, dataset: Dataset, identification: IdentificationSettings) -> None:
+    """Refuse stimuli that the model will not take once it is fitted."""
+    model.check_stimuli(dataset.stimuli, for_training=True)
+    for part in model.parts:
+        part.check_dataset(dataset)
+    identification.ranking(model.head)
+    expected = tuple(dataset.stimuli.shape)
+    for name, stimuli in (("test_stimuli", dataset.test_stimuli), ("candidates", identification.candidates)):
+        if stimuli is None or (labels_of(stimuli) and labels_of(dataset.stimuli)):
+            continue
+        stimuli = with_columns(as_stimuli(stimuli, name), column_names_of(dataset.stimuli), f"the {name}")
+        shape = tuple(stimuli.shape)
+        if shape[1:][-2:] != expected[1:][-2:]:  # grey and colour images may be mixed
+            raise InputError(f"{name} have shape {shape} but the training stimuli {expected}; bring them to one size")
+        model.check_stimuli(stimuli, for_training=True)
+
+
+def check_trials(model: EncodingModel, study: Study) -> None:
+    """Warn of broken voxels, and of scored stimuli that the feature model knows already."""
+    warn_of_broken_voxels(_is_broken(study.training.responses) | _is_broken(study.scored.responses))
+    check_levels(study)
+    seen = np.intersect1d(study.scored.identities, tuned_on(model.features))
+    if len(seen) and (study.dataset.detect_repeats or not study.has_test_set):
+        warn(f"the features were fine-tuned on {len(seen)} of the scored stimuli, so the scores may be too high")
+    for part in model.features.modules():
+        if isinstance(part, FeatureModel):
+            part.check_held_out(study.scored.stimuli)
+
+
+def check_levels(study: Study) -> None:
+    """Warn of offsets and drift, and of a remedy that removed the signal."""
+    dataset = study.dataset
+    is_time_series = dataset.tr is not None
+    warn_of_levels(study.training.responses, dataset.known_runs(), study.training.repeats, is_time_series)
+    if study.has_test_set:
+        warn_of_levels(study.scored.responses, dataset.test_runs, study.scored.repeats, is_time_series)
+    removes_means = dataset.preparation.zscore_runs or dataset.preparation.detrend is not None
+    if removes_means and dataset.runs is not None:
+        pairs = np.unique(np.stack([dataset.runs, study.training.repeats]), axis=1)
+        if pairs.shape[1] == dataset.runs.max() + 1:
+            warn("each run shows one stimulus, so removing its mean removed the signal; turn zscore_runs off")
+
+
+def _is_broken(responses: Tensor) -> Tensor:
+    """The voxels with NaN or inf, which their extremes show without a copy of the responses."""
+    return ~(responses.amin(0).isfinite() & responses.amax(0).isfinite())

@@ -1,0 +1,40 @@
+"""What an analysis finds."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from brainenc.decoding.identification import Identification
+from brainenc.evaluation.cells import CellProperties
+from brainenc.evaluation.diagnostics import Diagnostic
+from brainenc.evaluation.held_out import HeldOut
+from brainenc.evaluation.residuals import ResidualTrends
+from brainenc.model import EncodingModel
+
+
+@dataclass(frozen=True)
+class Results:
+    """What `analyse` found.
+
+    Attributes:
+        model: fitted on the whole training set.
+        voxels: columns (n_voxels,) of scores and fitted properties, as in voxels.tsv.
+        metrics: the summary, as in metrics.json.
+        held_out: the measured and predicted responses (n, n_voxels) behind the scores.
+        identification: None if there was no second stimulus to choose, or no usable voxel.
+        cells: what a sparse coder learned; None for other feature models.
+        residuals: of the training set against the fitted values, for `Lasso` and `SparseAdditive`.
+        arrays: what diagnostics and further analyses add to results.h5, by name.
+        diagnostics: the head's and the feature model's own results, by kind.
+    """
+
+    model: EncodingModel
+    voxels: dict[str, np.ndarray]
+    metrics: dict[str, Any]
+    held_out: HeldOut
+    identification: Identification | None
+    cells: CellProperties | None = None
+    residuals: ResidualTrends | None = None
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    diagnostics: dict[str, Diagnostic] = field(default_factory=dict)

@@ -1,0 +1,214 @@
+"""From held-out predictions to `Results`."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from brainenc import storage
+from brainenc.analysis.prediction import Prediction, joined_folds
+from brainenc.analysis.results import Results
+from brainenc.analysis.study import Study, Trials
+from brainenc.core.arrays import numpy_columns, to_numpy
+from brainenc.core.errors import InputError, first_few, flag, positive_number, warn, whole_number
+from brainenc.data.dataset import Dataset, regions_of, voxel_labels
+from brainenc.data.levels import warn_of_other_level
+from brainenc.decoding.identification import Identification, IdentificationSettings
+from brainenc.evaluation.algonauts import algonauts_score
+from brainenc.evaluation.ceilings import Ceiling
+from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
+from brainenc.evaluation.held_out import SCORES, HeldOut, explainable_columns, score_voxels
+from brainenc.evaluation.repeats import average_repeats
+from brainenc.evaluation.resampling import LONG_BLOCKS, Resampling
+from brainenc.evaluation.serial import runs_of_stimuli
+from brainenc.evaluation.summaries import (
+    independent_blocks,
+    resampled_explainable,
+    resampled_score,
+    resampling_of,
+    summarise,
+)
+from brainenc.model import EncodingModel
+
+RELEASED_KINDS = ("fields", "labels", "bands", "sparsity", "cells")  # metrics.json has these keys for every model
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """How one study is scored. Its noise ceiling is given, or comes from `standard_errors` or from repeats."""
+
+    fdr: float
+    identification: IdentificationSettings
+    seed: int
+    started: float
+    given_ceiling: np.ndarray | None = None
+    standard_errors: np.ndarray | None = None
+    ceiling: Ceiling | None = None
+
+    @classmethod
+    def of(cls, fdr: float, identification: IdentificationSettings | None, seed: int) -> Self:
+        whole_number("seed", seed, minimum=0)
+        if positive_number("fdr", fdr) >= 1:
+            raise InputError(f"fdr must lie between 0 and 1; got {fdr}")
+        return cls(fdr, identification or IdentificationSettings(), seed, time.perf_counter())
+
+    def with_ceiling(self, study: Study, is_wanted: bool | None) -> Self:
+        dataset = study.dataset
+        scored = study.scored
+        if is_wanted is not None and not flag("noise_ceiling", is_wanted):
+            return self
+        if dataset.noise_ceiling is not None:
+            return replace(self, given_ceiling=dataset.noise_ceiling)
+        if dataset.standard_errors is not None and scored.n_distinct > 1:
+            variances = to_numpy(average_repeats(dataset.standard_errors.square(), scored.repeats))
+            return replace(self, standard_errors=np.sqrt(variances.clip(0) / np.bincount(scored.repeats)[:, None]))
+        if is_wanted or 1 < scored.n_distinct < len(scored.repeats):
+            return replace(self, ceiling=Ceiling.of(scored.responses, scored.repeats, study.scored_runs))
+        return self
+
+
+def score(
+    model: EncodingModel,
+    study: Study,
+    predictions: Sequence[Prediction],
+    units: np.ndarray | None,
+    scoring: Scoring,
+    diagnoses: bool = True,
+) -> Results:
+    """`model` was fitted to the whole training set. `units` (n,) are what the folds kept whole, if there were any."""
+    dataset = study.dataset
+    held_out = predictions[0].held_out
+    if units is None:
+        warn_of_other_level(held_out.measured, held_out.predicted, model.head.response_std, "the test responses")
+    else:
+        held_out = joined_folds([prediction.held_out for prediction in predictions], units)
+    outcomes = [prediction.identification for prediction in predictions if prediction.identification is not None]
+    outcome = Identification.pooled(outcomes) if outcomes else None
+    _record_in_model(model, dataset, scoring)
+
+    runs = runs_of_stimuli(study.scored_runs, study.scored.repeats)
+    is_usable = ~np.isnan(to_numpy(model.head.cv_score)) & ~_is_flat_in_a_fold(held_out, study.scored)
+    voxels = _voxel_scores(dataset, held_out, is_usable, runs, scoring) | numpy_columns(model.head.voxel_statistics())
+    regions = regions_of(dataset.rois)
+
+    stimuli = {"training": study.training.distinct_stimuli()}
+    if study.has_test_set:
+        stimuli["test"] = study.scored.distinct_stimuli()
+    training = study.training_set()
+    diagnostics: dict[str, Diagnostic] = {}
+    arrays = {}
+    for place, part in enumerate(model.parts if diagnoses else ()):
+        measurements = [prediction.measurements[place] for prediction in predictions]
+        scored = ScoredModel(model, training, stimuli, held_out, voxels, is_usable, regions, measurements, scoring.seed)
+        if (diagnostic := part.diagnose(scored)) is not None:
+            _require_new_names(diagnostic, voxels, diagnostics)
+            diagnostics[diagnostic.kind] = diagnostic
+            voxels |= diagnostic.columns
+            arrays |= diagnostic.arrays
+    voxels |= dataset.voxel_columns()
+    voxels |= {f"true_{name}": values for name, values in dataset.truth.items()}
+
+    resampling = resampling_of(held_out, held_out.is_serial(runs), scoring.seed, runs)
+    replicates = _replicates(held_out, voxels, resampling, scoring)
+    everything = np.ones(dataset.n_voxels, bool)
+    overall, *by_region = summarise(voxels, replicates, [everything, *regions.values()], resampling, scoring.fdr)
+    metrics = {
+        "simulated": dataset.simulated,
+        "data": _describe_data(study),
+        "model": {"features": storage.describe(model.features), "head": storage.describe(model.head)},
+        "evaluation": {
+            "scheme": "cross-validation" if held_out.cross_validated else "test set",
+            "n_folds": len(held_out.training_mean) if held_out.cross_validated else None,
+            "fdr": scoring.fdr,
+            "n_resampled_blocks": resampling.n_blocks,
+            "seed": scoring.seed,
+        },
+        "overall": overall,
+        "rois": dict(zip(regions, by_region, strict=True)),
+        "algonauts_score": float(voxels["algonauts_score"].mean()) if "algonauts_score" in voxels else None,
+        "identification": outcome.summary(scoring.seed) if outcome else None,
+        "seconds": time.perf_counter() - scoring.started,
+    }
+    if taken := metrics.keys() & diagnostics.keys():
+        raise InputError(f"a diagnostic cannot be of the kind {min(taken)!r}, which every run has; rename it")
+    metrics |= dict.fromkeys(RELEASED_KINDS) | {kind: found.summary for kind, found in diagnostics.items()}
+    details = {kind: found.details for kind, found in diagnostics.items()}
+    cells = details.get("cells")
+    return Results(model, voxels, metrics, held_out, outcome, cells, details.get("sparsity"), arrays, diagnostics)
+
+
+def _require_new_names(diagnostic: Diagnostic, voxels: dict[str, np.ndarray], others: dict[str, Diagnostic]) -> None:
+    if taken := (diagnostic.columns.keys() & voxels.keys()) | ({diagnostic.kind} & others.keys()):
+        raise InputError(f"the diagnostic {diagnostic.kind!r} would replace {first_few(sorted(taken))}; rename it")
+
+
+def _record_in_model(model: EncodingModel, dataset: Dataset, scoring: Scoring) -> None:
+    """What later commands need in order to treat new data alike."""
+    preparation = dataset.full_preparation()
+    model.voxel_names = preparation.voxel_names
+    model.info.update(data=dataset.name, simulated=dataset.simulated, field_of_view=dataset.field_of_view)
+    model.info["preparation"] = preparation.record() | {"tr": dataset.tr}
+    model.info["identification"] = scoring.identification.record()
+
+
+def _voxel_scores(
+    dataset: Dataset, held_out: HeldOut, is_usable: np.ndarray, runs: np.ndarray | None, scoring: Scoring
+) -> dict[str, np.ndarray]:
+    voxels = voxel_labels(dataset.n_voxels, dataset.rois)
+    voxels |= score_voxels(held_out, is_usable, dataset.tr is not None, runs)
+    if held_out.leaks_drift(runs):
+        warn(
+            "similar stimuli follow each other, and so do similar errors, as under drift; each fold can then learn "
+            "its neighbours' noise, so scores may be too high, and regions and models cannot be tested; give runs "
+            "as groups, or a test set"
+        )
+    if scoring.given_ceiling is not None:
+        voxels["noise_ceiling"] = scoring.given_ceiling
+    if scoring.ceiling is not None:
+        voxels["noise_ceiling"] = to_numpy(scoring.ceiling.values())
+    if dataset.challenge is not None and dataset.noise_ceiling is not None:
+        scores = algonauts_score(held_out.measured, held_out.predicted, dataset.noise_ceiling)
+        voxels["algonauts_score"] = to_numpy(scores)
+    if scoring.standard_errors is not None:
+        voxels |= explainable_columns(held_out, voxels["r2_relative_to_zero"], scoring.standard_errors, scoring.seed)
+    return voxels
+
+
+def _replicates(
+    held_out: HeldOut, voxels: dict[str, np.ndarray], resampling: Resampling, scoring: Scoring
+) -> Iterator[tuple[str, np.ndarray | None]]:
+    """Each column that is summarised, as the stimuli are resampled."""
+    # This score depends on the responses' mean, whose error cannot be told from a few swings of a drift.
+    is_mean_unsure = not held_out.has_groups and independent_blocks(held_out) < LONG_BLOCKS
+    for name in SCORES:
+        has_error = name != "r2_relative_to_zero" or not is_mean_unsure
+        yield name, resampled_score(held_out, name, resampling) if has_error else None
+    if "noise_ceiling" in voxels:
+        yield "noise_ceiling", None if scoring.ceiling is None else scoring.ceiling.replicates(resampling)
+    if scoring.standard_errors is not None:
+        yield from resampled_explainable(held_out, scoring.standard_errors, voxels, resampling).items()
+
+
+def _describe_data(study: Study) -> dict[str, Any]:
+    return {
+        "name": study.dataset.name,
+        "credit": study.dataset.credit,
+        "n_voxels": study.dataset.n_voxels,
+        "n_training_trials": len(study.rows),
+        "n_training_stimuli": len(np.unique(study.training.repeats[study.rows])),
+        "n_scored_trials": len(study.scored.repeats),
+        "n_scored_stimuli": study.scored.n_distinct,
+    }
+
+
+def _is_flat_in_a_fold(held_out: HeldOut, trials: Trials) -> np.ndarray:
+    """Voxels (n_voxels,) without signal in a whole fold, as when a run's slab misses them."""
+    is_flat = np.zeros(trials.responses.shape[1], bool)
+    fold_of_trial = held_out.fold[trials.repeats]
+    for fold in range(len(held_out.training_mean)):
+        responses = to_numpy(trials.responses)[fold_of_trial == fold]
+        if len(responses) >= 4 and (held_out.fold == fold).sum() >= 2:  # fewer can be equal by chance or by design
+            is_flat |= (responses == responses[0]).all(0)
+    return is_flat

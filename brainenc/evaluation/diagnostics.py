@@ -1,0 +1,125 @@
+"""How a head or a feature model brings its own checks and results into an analysis."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from brainenc.core.module import StorableModule
+from brainenc.data.dataset import Dataset
+from brainenc.evaluation.held_out import HeldOut
+
+
+@dataclass(frozen=True)
+class Fold:
+    """One fitted model beside stimuli that it has not seen: a fold of a cross-validation, or the test set.
+
+    Attributes:
+        model: the `EncodingModel`.
+        training: what it was fitted to.
+        stimuli: (n, ...) the distinct held-out stimuli.
+        measured: (n, n_voxels) their mean responses, in the responses' unit.
+        groups: (n,) their groups, if a cross-validation has any.
+    """
+
+    model: Any
+    training: Dataset
+    stimuli: Any
+    measured: np.ndarray
+    groups: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class ScoredModel:
+    """A model at the end of its analysis.
+
+    Attributes:
+        model: the `EncodingModel`, fitted to the whole training set.
+        training: that set.
+        distinct_stimuli: each stimulus once, (n, ...), under "training" and, if there is a test set, "test".
+        held_out: the held-out responses and predictions, each (n, n_voxels).
+        voxels: the columns (n_voxels,) of scores and of the head's `voxel_statistics`.
+        is_usable: (n_voxels,) false for a voxel that was constant or broken, in training or in a fold.
+        regions: each ROI's voxels, marked in (n_voxels,).
+        measurements: what `measure_fold` returned for each fold.
+        seed: for any resampling.
+    """
+
+    model: Any
+    training: Dataset
+    distinct_stimuli: dict[str, Any]
+    held_out: HeldOut
+    voxels: dict[str, np.ndarray]
+    is_usable: np.ndarray
+    regions: dict[str, np.ndarray]
+    measurements: list[Any]
+    seed: int
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """A model's own results.
+
+    Attributes:
+        kind: their key in metrics.json, by which the report finds their section.
+        summary: JSON values, for that key.
+        columns: each (n_voxels,), for voxels.tsv and the maps.
+        arrays: of any shapes, for results.h5.
+        details: anything else that the section's figures need. It is not saved.
+    """
+
+    kind: str
+    summary: dict[str, Any]
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    details: Any = None
+
+
+class ModelPart(StorableModule):
+    """What an analysis asks of heads and feature models alike. By default a part has nothing to add."""
+
+    @property
+    def takes_histories(self) -> bool:
+        """Whether each stimulus must hold those before it too, as `histories` makes them."""
+        return False
+
+    def histories(self, stream: Any, runs: Any = None) -> Any:
+        """Turn a stream of stimuli into this part's input. No history reaches into another run.
+
+        Args:
+            stream: (n_volumes, ...) a stimulus for each volume.
+            runs: (n_volumes,) each volume's run; by default there is one.
+
+        Returns:
+            Stimuli (n_volumes, ...), which are the stream itself unless the part `takes_histories`.
+        """
+        return stream
+
+    def check_dataset(self, dataset: Dataset) -> None:
+        """Before any long work, raise an `InputError` for data that this part cannot take, or warn of a doubt.
+
+        Args:
+            dataset: all that is to be analysed.
+        """
+
+    def measure_fold(self, fold: Fold) -> Any:
+        """Take note of one fold's model, which is discarded afterwards.
+
+        Args:
+            fold: that model, with its training set and its held-out stimuli.
+
+        Returns:
+            Anything that `diagnose` will need.
+        """
+        return None
+
+    def diagnose(self, scored: ScoredModel) -> Diagnostic | None:
+        """Find this part's own results.
+
+        Args:
+            scored: the final model, with its scores and the folds' measurements.
+
+        Returns:
+            The results, or None if there are none.
+        """
+        return None
