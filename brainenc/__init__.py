@@ -53,6 +53,7 @@ _PACKAGES = (
     "finetuning",
     "heads",
     "probing",
+    "report",
     "scenes",
     "sklearn",
     "stimuli",

@@ -9,11 +9,11 @@ import torch
 
 import brainenc
 from brainenc import EncodingModel, InputError
-from brainenc.cli.execution import _fabric
 from brainenc.cli.main import main
 from brainenc.core.resources import current_resources
 from brainenc.features import GaborPyramid, SparseCoder
 from brainenc.heads import Ridge
+from brainenc.training.joining import joined_fabric
 from tests.every_head import HEADS, outcome, problem
 
 IMAGES = torch.from_numpy(np.random.default_rng(0).uniform(size=(101, 10, 10)))
@@ -67,7 +67,7 @@ def commands(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", brainenc.BrainencWarning)
-    out, fabric = Path(sys.argv[1]), _fabric("cpu", "torchrun", 2, 2)
+    out, fabric = Path(sys.argv[1]), joined_fabric("cpu", "torchrun", 2, 2)
     with brainenc.resources(fabric=fabric):
         torch.save(everything(out), out / f"{fabric.global_rank}.pt")
         commands(out)

@@ -55,15 +55,15 @@ class SavedRun:
         except (OSError, ValueError) as error:
             raise InputError(f"{place} has no readable metrics.json; give a folder that fit wrote") from error
         with opened_arrays(place / "results.h5", "results", "give a folder that fit wrote") as file:
-            voxels = {name: stored_array(own) for name, own in file["voxels"].items() if hasattr(own, "dtype")}
-            held_out = HeldOut(**{name: own[()] for name, own in file["held_out"].items()})
+            voxels = {name: stored_array(column) for name, column in file["voxels"].items() if hasattr(column, "dtype")}
+            held_out = HeldOut(**{name: array[()] for name, array in file["held_out"].items()})
             outcome = None
-            if (own := file.get("identification")) is not None:
+            if (group := file.get("identification")) is not None:
                 rules = metrics["identification"]["rules"]
-                rivals = {rule: own[rule]["n_rivals"][()] for rule in rules}
-                choice = {rule: own[rule]["choice"][()] for rule in rules}
+                rivals = {rule: group[rule]["n_rivals"][()] for rule in rules}
+                choice = {rule: group[rule]["choice"][()] for rule in rules}
                 n_voxels = metrics["identification"]["n_voxels"]
-                outcome = Identification(own["trial"][()], own["n_distractors"][()], rivals, choice, n_voxels)
+                outcome = Identification(group["trial"][()], group["n_distractors"][()], rivals, choice, n_voxels)
         return cls(voxels, metrics, held_out, outcome)
 
 
@@ -72,7 +72,13 @@ Run = SavedRun | Results
 
 @dataclass(frozen=True)
 class Comparison:
-    """`scores` has each run's column (n_voxels,), NaN wherever any run has none. `summary` holds JSON values."""
+    """Runs beside each other.
+
+    Attributes:
+        scores: each run's column (n_voxels,), NaN wherever any run has none.
+        rois: (n_voxels,) names, or None.
+        summary: JSON values: each run's statistics, and the tests of each pair.
+    """
 
     scores: dict[str, np.ndarray]
     rois: np.ndarray | None
@@ -89,37 +95,53 @@ def compare(
     seed: int = 0,
     papers_tests: bool = False,
 ) -> Comparison:
-    """Compare `Results` or run folders, by name. Errors and tests come from resampling the held-out stimuli.
+    """Compare models that were scored on the same data. Errors and tests come from resampling the held-out stimuli.
 
     Args:
+        runs: `Results` or run folders, by name.
         score: a column of scores.
         threshold: above which a voxel counts as predicted; by default 0.1, or its root for "pearson_r".
         pairs: each a run and its rival. By default all pairs of up to 4 runs, or else each against the first.
-        rule: of identification.
+        rule: of identification: "correlation" or "variance_weighted".
+        seed: for the resampling.
         papers_tests: whether to add the tests over voxels that the papers used, which overstate the evidence.
+
+    Returns:
+        The scores side by side, and their summary.
+
+    Example:
+        >>> models = {"gabor": GaborPyramid(), "pixels": Pixels()}
+        >>> data = Dataset(images, responses)
+        >>> runs = {name: brainenc.analyse(EncodingModel(model, Ridge()), data) for name, model in models.items()}
+        >>> brainenc.compare(runs).summary["pairs"][0]["overall"]["mean_difference"]["value"] > 0
+        True
     """
     if not isinstance(runs, Mapping) or len(runs) < 2:
         raise InputError("a comparison needs two or more runs, each with a name")
-    own: dict[str, Run] = {str(name): run if isinstance(run, Run) else SavedRun.read(run) for name, run in runs.items()}
-    (first_name, first), *others = own.items()
+    opened: dict[str, Run] = {
+        str(name): run if isinstance(run, Run) else SavedRun.read(run) for name, run in runs.items()
+    }
+    (first_name, first), *others = opened.items()
     for name, run in others:
-        own[name] = run = _with_voxels_of(first, run)
+        opened[name] = run = _with_voxels_of(first, run)
         if difference := _difference(first, run):
             raise InputError(f"{first_name} and {name} cannot be compared: {difference}")
     one_of("score", score, SCORES)
     usual = THRESHOLD**0.5 if score == "pearson_r" else THRESHOLD
     limit = usual if threshold is None else number_between("threshold", threshold, -1, 1)
     whole_number("seed", seed, minimum=0)
-    scored = np.all([~np.isnan(run.voxels[score]) for run in own.values()], 0)
+    scored = np.all([~np.isnan(run.voxels[score]) for run in opened.values()], 0)
     if not scored.any():
         raise InputError("no voxel has a score in every run")
-    scores = {name: np.where(scored, _column(run, score), np.nan) for name, run in own.items()}
+    scores = {name: np.where(scored, _column(run, score), np.nan) for name, run in opened.items()}
     rois = first.voxels.get("roi")
-    couples = _pairs(list(own), pairs)
+    couples = _pairs(list(opened), pairs)
     regions = {name: members & scored for name, members in regions_of(rois).items()}
-    is_serial = any(run.held_out.is_serial() for run in own.values())
-    resampling = resampling_of(first.held_out, is_serial, seed, rivals=[own[name].held_out for name, _ in others])
-    sides = {name: Contestant.of(run.held_out, score, scores[name], resampling, is_serial) for name, run in own.items()}
+    is_serial = any(run.held_out.is_serial() for run in opened.values())
+    resampling = resampling_of(first.held_out, is_serial, seed, rivals=[opened[name].held_out for name, _ in others])
+    sides = {
+        name: Contestant.of(run.held_out, score, scores[name], resampling, is_serial) for name, run in opened.items()
+    }
     if leaking := [name for name, side in sides.items() if side.leaks_drift]:
         warn(
             f"there is no valid test for {first_few(leaking)}: similar stimuli follow each other, and so do similar "
@@ -141,15 +163,15 @@ def compare(
         return {"overall": within(scored), "rois": {roi: within(members) for roi, members in regions.items()}}
 
     summary = {
-        "simulated": any(run.metrics["simulated"] for run in own.values()),
+        "simulated": any(run.metrics["simulated"] for run in opened.values()),
         "data": first.metrics["data"],
         "evaluation": first.metrics["evaluation"],
         "score": score,
         "threshold": limit,
         "n_resampled_blocks": resampling.n_blocks,
-        "runs": {name: {"model": own[name].metrics["model"]} | by_region(describe_run, name) for name in own},
+        "runs": {name: {"model": opened[name].metrics["model"]} | by_region(describe_run, name) for name in opened},
         "pairs": [{"run": a, "rival": b} | by_region(describe_pair, a, b) for a, b in couples],
-        "identification": _identification(own, couples, one_of("rule", rule, RULES)),
+        "identification": _identification(opened, couples, one_of("rule", rule, RULES)),
     }
     return Comparison(scores, rois, summary)
 
@@ -288,14 +310,14 @@ def _describe_pair(
 
 def _identification(runs: dict[str, Run], pairs: list[tuple[str, str]], rule: str) -> dict[str, Any] | None:
     outcomes = {name: run.identification for name, run in runs.items() if run.identification is not None}
-    if len(outcomes) < len(runs) or any(rule not in own.n_rivals for own in outcomes.values()):
+    if len(outcomes) < len(runs) or any(rule not in outcome.n_rivals for outcome in outcomes.values()):
         return None
     first, *others = outcomes.values()
-    if any(not np.array_equal(own.n_distractors, first.n_distractors) for own in others):
+    if any(not np.array_equal(outcome.n_distractors, first.n_distractors) for outcome in others):
         warn("the runs identified among different candidates, so their identification is not compared")
         return None
-    if any(own.n_voxels != first.n_voxels for own in others):
-        counts = first_few(own.n_voxels for own in outcomes.values())
+    if any(outcome.n_voxels != first.n_voxels for outcome in others):
+        counts = first_few(outcome.n_voxels for outcome in outcomes.values())
         warn(f"the runs identified from different numbers of voxels ({counts}), which their difference includes")
     sizes = first.set_sizes()
     in_time = first.trial.argsort()

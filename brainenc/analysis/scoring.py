@@ -98,7 +98,7 @@ def score(
         stimuli["test"] = study.scored.distinct_stimuli()
     training = study.training_set()
     diagnostics: dict[str, Diagnostic] = {}
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for place, part in enumerate(model.parts if diagnoses else ()):
         measurements = [prediction.measurements[place] for prediction in predictions]
         scored = ScoredModel(model, training, stimuli, held_out, voxels, is_usable, regions, measurements, scoring.seed)

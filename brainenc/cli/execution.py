@@ -1,25 +1,25 @@
-"""Running a job in this process, alone or as one of a team that torchrun, SLURM or `processes` has started."""
+"""Running a job in this process, alone or as one of several."""
 
 import io
 import os
 import shutil
 from contextlib import ExitStack, redirect_stdout, suppress
-from functools import cache
+from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
-from brainenc.cli import processes
 from brainenc.cli.job import Job
 from brainenc.cli.messages import one_line_warnings
 from brainenc.core.errors import InputError, optional, whole_number
+from brainenc.core.launching import run_in_processes
 
 
 def execute(command: str, job: Job) -> None:
     devices = job.settings.get("devices")
     started = _started_processes(optional(whole_number, "devices", devices))
     if started is None and (devices or 1) > 1:
-        processes.run_in_several(command, job, devices or 1)
+        run_in_processes(partial(execute, command, replace(job, shared={})), devices or 1)
     elif started is not None and "devices" not in job.settings:
         raise InputError(f"brainenc {command} runs in one process; start it without torchrun")
     else:
@@ -56,7 +56,11 @@ def _run(command: str, job: Job, started: tuple[str, int, int] | None) -> None:
     from brainenc.core.devices import is_out_of_memory
     from brainenc.core.resources import current_resources, resources, using
 
-    fabric = None if started is None else _fabric(str(job.settings["device"]), *started)
+    fabric = None
+    if started is not None:
+        from brainenc.training.joining import joined_fabric
+
+        fabric = joined_fabric(str(job.settings["device"]), *started)
     with resources(memory=job.settings["memory"], fabric=fabric), ExitStack() as stack:
         job.settings = on_first_process(lambda: job.settings)  # each process has its own time in the default out
         is_first = current_resources().processes.is_first
@@ -81,33 +85,3 @@ def _discard(folder: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)
         with suppress(OSError):  # unless it holds other checkpoints
             folder.parent.rmdir()
-
-
-@cache
-def _fabric(device: str, launcher: str, devices: int, size: int) -> Any:
-    from lightning.fabric import Fabric
-    from lightning.fabric.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
-    from lightning.fabric.strategies import DDPStrategy
-    from torch import cuda
-
-    from brainenc.core.devices import cuda_failure
-    from brainenc.training.loop import quiet_lightning
-
-    kind = device
-    if device == "auto":
-        kind = "cuda" if cuda.device_count() and cuda_failure() is None else "cpu"
-    if kind not in ("cpu", "cuda"):
-        raise InputError(
-            f"several processes take device=cpu or cuda, with CUDA_VISIBLE_DEVICES to choose; got {device}"
-        )
-    if kind == "cuda" and cuda.device_count() < devices:
-        raise InputError(f"devices={devices}, but this machine shows {cuda.device_count()} GPUs; lower it")
-    try:
-        with quiet_lightning():
-            environment = TorchElasticEnvironment() if launcher == "torchrun" else SLURMEnvironment(auto_requeue=False)
-            strategy = DDPStrategy(cluster_environment=environment)
-            fabric = Fabric(accelerator=kind, strategy=strategy, devices=devices, num_nodes=size // devices)
-            fabric.launch()
-    except (RuntimeError, ValueError) as error:
-        raise InputError(f"the {size} processes cannot join: {error}") from error
-    return fabric

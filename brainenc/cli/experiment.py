@@ -26,26 +26,26 @@ IMAGE_SIZE = 128
 def run(job: Job) -> None:
     started = time.perf_counter()
     plan = job.settings["experiment"]
-    models = {name: own for name, own in plan["models"].items() if own is not None}
-    if skipped := [name for name, own in models.items() if own.get("takes_images") and plan.get("images") is None]:
+    models = {name: model for name, model in plan["models"].items() if model is not None}
+    if skipped := [name for name, model in models.items() if model.get("takes_images") and plan.get("images") is None]:
         warn(f"{' and '.join(skipped)} are left out; they need the scenes' pictures, as experiment.images=FOLDER")
-    jobs = {name: _job_of(job, name, own) for name, own in models.items() if name not in skipped}
+    jobs = {name: _job_of(job, name, model) for name, model in models.items() if name not in skipped}
     if len(jobs) < 2:
         raise InputError("an experiment needs two or more models")
     require_no_run(job, job.out_folder, TABLE_FILES)
-    require_free([own.out_folder / file for own in jobs.values() for file in RUN_FILES], job.overwrite)
+    require_free([part.out_folder / file for part in jobs.values() for file in RUN_FILES], job.overwrite)
     data: Dataset = build("data", job.settings["data"])
     pictured = _with_images(data, plan["images"]) if plan.get("images") else data
-    built = {name: build_model(own) for name, own in jobs.items()}
+    built = {name: build_model(part) for name, part in jobs.items()}
     sets = {
-        name: prepared(own, built[name], pictured if models[name].get("takes_images") else data)
-        for name, own in jobs.items()
+        name: prepared(part, built[name], pictured if models[name].get("takes_images") else data)
+        for name, part in jobs.items()
     }
 
-    for number, (name, own) in enumerate(jobs.items(), 1):
+    for number, (name, part) in enumerate(jobs.items(), 1):
         print(f"[{number} of {len(jobs)}] {name}")
-        give_cache(own, built[name], has_siblings=True)
-        fit_and_deliver(own, built.pop(name), sets[name])
+        give_cache(part, built[name], has_siblings=True)
+        fit_and_deliver(part, built.pop(name), sets[name])
     made = provenance(
         job, choose_device(job.settings["device"])
     )  # within `on_first_process` this process would count as alone
@@ -54,9 +54,9 @@ def run(job: Job) -> None:
 
 def _compare(job: Job, jobs: dict[str, Job], data: Dataset, made: dict[str, Any], started: float) -> None:
     plan = job.settings["experiment"]
-    runs = {name: SavedRun.read(own.out_folder) for name, own in jobs.items()}
+    runs = {name: SavedRun.read(part.out_folder) for name, part in jobs.items()}
     options = plan["comparison"] | {
-        "pairs": [own for own in plan["comparison"]["pairs"] if set(own) <= set(runs)] or None
+        "pairs": [pair for pair in plan["comparison"]["pairs"] if set(pair) <= set(runs)] or None
     }
     found = compare(runs, **options, seed=job.settings["seed"], papers_tests=True)
     published = plan["published"]
@@ -64,7 +64,11 @@ def _compare(job: Job, jobs: dict[str, Job], data: Dataset, made: dict[str, Any]
         published["data"] is None or job.settings["data"]["_target_"] in published["data"]
     )
     figures = [beside(figure, found.summary, runs) for figure in published["figures"]] if applies else []
-    record = {"paper": plan["paper"], "figures": [own for own in figures if own], "caveat": published["caveat"]}
+    record = {
+        "paper": plan["paper"],
+        "figures": [figure for figure in figures if figure],
+        "caveat": published["caveat"],
+    }
     compare_command.deliver(job, found, {"experiment": record, "seconds": time.perf_counter() - started} | made)
 
 
@@ -85,6 +89,6 @@ def _with_images(data: Dataset, folder: str) -> Dataset:
     if data.stimulus_names is None:
         raise InputError("experiment.images needs scenes that are named after their pictures")
     training, test = (
-        own and named_stimuli(folder, own, IMAGE_SIZE) for own in (data.stimulus_names, data.test_stimulus_names)
+        names and named_stimuli(folder, names, IMAGE_SIZE) for names in (data.stimulus_names, data.test_stimulus_names)
     )
     return replace(data, stimuli=training, test_stimuli=test)

@@ -30,8 +30,8 @@ from brainenc.features.cache import FeatureCache
 from brainenc.features.delayed import Delayed
 from brainenc.features.scene_categories import SceneCategories
 from brainenc.model import EncodingModel
+from brainenc.report.pages.run import print_run
 from brainenc.report.runs import write_run
-from brainenc.report.terminal import print_run
 from brainenc.scenes import CategorySettings, analyse_categories
 
 
@@ -72,14 +72,14 @@ def prepared(job: Job, model: EncodingModel, dataset: Dataset) -> Dataset:
 def data_of_subjects(settings: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Each subject's data config. A run without subjects has one, whose name is empty."""
     subjects = settings["subjects"] or {}
-    if not isinstance(subjects, dict) or not all(isinstance(own, dict) for own in subjects.values()):
+    if not isinstance(subjects, dict) or not all(isinstance(keys, dict) for keys in subjects.values()):
         raise InputError("give each subject's keys of data, as in +subjects.s1.responses=s1.npy")
     taken = ["logs", "checkpoints"]
     for name in map(str, subjects):
         if not re.fullmatch(r"\w[\w-]*", name) or name.lower() in taken:
             raise InputError(f"a subject cannot be called {name!r}, which must name a folder of its own")
         taken.append(name.lower())
-    return {str(name): settings["data"] | own for name, own in subjects.items()} or {"": settings["data"]}
+    return {str(name): settings["data"] | keys for name, keys in subjects.items()} or {"": settings["data"]}
 
 
 def build_subjects(job: Job, model: EncodingModel, nodes: dict[str, dict[str, Any]]) -> dict[str, Dataset]:
@@ -105,10 +105,11 @@ def build_identification(job: Job, model: EncodingModel, dataset: Dataset) -> Id
     matches = flag("match_training", options.pop("match_training"))
     if (source := options["candidates"]) is not None:
         are_files = is_image_source(source)
-        size = dataset.stimuli.shape[-2:] if (are_files or data.get("image_size")) and model.takes_images else None
+        is_resized = model.takes_images and (are_files or data.get("image_size"))
+        size = dataset.stimuli.shape[-2:] if is_resized else None
         if are_files:
-            own: Any = ImageFolder(source, size, nested_images(Path(source).expanduser()))
-            options["candidates"] = made_alike(own, dataset.stimuli) if matches else own
+            images: Any = ImageFolder(source, size, nested_images(Path(source).expanduser()))
+            options["candidates"] = made_alike(images, dataset.stimuli) if matches else images
         else:
             flattened = {key: data.get(key) for key in ("image_shape", "image_order")}
             options["candidates"] = open_stimuli(source, size, data.get("stimulus_axis") or 0, **flattened)

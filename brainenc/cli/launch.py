@@ -1,4 +1,4 @@
-"""Running a command under Hydra, with one line for each mistake or warning."""
+"""Running a command under `hydra.main`, with one line for each mistake."""
 
 import os
 import re
@@ -7,52 +7,33 @@ import socket
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from brainenc.cli.compatibility import help_as_text, with_utf8_configs
+from brainenc.cli.compatibility import help_as_text, readable_configs
 from brainenc.cli.execution import execute
 from brainenc.cli.job import Job
 from brainenc.cli.messages import MISTAKES, line_for, print_error
-from brainenc.cli.overrides import Arguments
+from brainenc.cli.overrides import protected_path, quoted
 from brainenc.cli.settings import resolve
+
+FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
+FLAGS_WITH_VALUES = (*FOLDER_FLAGS, "--config-name", "-cn", "--cfg", "-c", "--package", "-p", "--info", "-i")
+BRACKETED = re.compile(r"""'(\\.|[^'\\])*'|"(\\.|[^"\\])*"|\[.*?\]+|\{.*?\}+|\\,""")
+SEVERAL_VALUES = re.compile(r",|^(range|choice|glob|sort|shuffle|tag)\(")
 
 
 def launch(command: str, arguments: list[str]) -> int:
     """Run every job of a command line, and return the exit status. A mistake in one job does not stop a sweep."""
-    command_line = shlex.join(["brainenc", command, *arguments])
-    started = time.strftime("%Y-%m-%d_%H-%M-%S")
-    launcher = (socket.gethostname(), os.getpid())
-    shared: dict[Any, Any] = {}
-
-    def task(config: DictConfig) -> None:
-        """A launcher may run this in another process, whose output nobody sees. So a file tells of each mistake."""
-        _fix_start(started)
-        label = _sweep_label(parsed.swept_keys())
-        try:
-            execute(command, Job(resolve(config, command), command_line, label, Path(scratch), shared))
-        except MISTAKES as error:  # caught here, because Hydra would add lines of its own
-            line = line_for(error, command)
-            is_here = (socket.gethostname(), os.getpid()) == launcher
-            if is_here:
-                print_error(line)
-            Path(scratch, f"{label}.failed").write_bytes(
-                b"" if is_here else f"{label}: {line}".encode(errors="replace")
-            )
-
     try:
-        parsed = Arguments.parse(arguments)
-        _fix_start(started)
-        with _hydra_environment(command, parsed, started) as scratch, help_as_text():
-            hydra.main("pkg://brainenc.conf", command, version_base="1.3")(task)()
-            failures = [path.read_text(encoding="utf-8") for path in sorted(Path(scratch).glob("*.failed"))]
+        failures = _run_jobs(command, arguments)
     except KeyboardInterrupt:
         print("brainenc: interrupted", file=sys.stderr)
         return 130
@@ -67,35 +48,79 @@ def launch(command: str, arguments: list[str]) -> int:
     return int(bool(failures))
 
 
+def _run_jobs(command: str, arguments: list[str]) -> list[str]:
+    """The mistake of each job that failed, or "" if that was printed already."""
+    command_line = shlex.join(["brainenc", command, *arguments])
+    started = time.strftime("%Y-%m-%d_%H-%M-%S")
+    launcher = (socket.gethostname(), os.getpid())
+    shared: dict[Any, Any] = {}
+
+    def task(config: DictConfig) -> None:
+        """A launcher may run this in another process, whose output nobody sees. So a file tells of each mistake."""
+        _fix_start(started)
+        label = _sweep_label(overrides)
+        try:
+            execute(command, Job(resolve(config, command), command_line, label, Path(scratch), shared))
+        except MISTAKES as error:  # caught here, because Hydra would add lines of its own
+            line = line_for(error, command)
+            is_here = (socket.gethostname(), os.getpid()) == launcher
+            if is_here:
+                print_error(line)
+            Path(scratch, f"{label}.failed").write_text("" if is_here else f"{label}: {line}", "utf-8", "replace")
+
+    # A cluster's machines share the working folder, and its logs must outlast the command.
+    on_cluster = any(argument.startswith("hydra/launcher=submitit") for argument in arguments)
+    with tempfile.TemporaryDirectory(prefix=".brainenc-", dir=Path.cwd() if on_cluster else None) as scratch:
+        overrides, flags = _overrides_and_flags(arguments, Path(scratch))
+        quiet = {  # brainenc writes its own outputs
+            "hydra.run.dir": quoted(scratch),
+            "hydra.sweep.dir": quoted(str(Path.cwd() / "multirun" / started) if on_cluster else scratch),
+            "hydra.output_subdir": "null",
+            "hydra/job_logging": "none",
+            "hydra/hydra_logging": "none",
+        }
+        given = _values(overrides)
+        argv = [f"brainenc {command}", *(f"{key}={quiet[key]}" for key in quiet if key not in given)]
+        _fix_start(started)
+        # Hydra takes its arguments from the process, and raises its errors only if a variable says so.
+        with patch("sys.argv", argv + overrides + flags), patch.dict(os.environ, HYDRA_FULL_ERROR="1"), help_as_text():
+            hydra.main("pkg://brainenc.conf", command, version_base="1.3")(task)()
+        return [path.read_text(encoding="utf-8") for path in sorted(Path(scratch).glob("*.failed"))]
+
+
+def _overrides_and_flags(arguments: list[str], scratch: Path) -> tuple[list[str], list[str]]:
+    """Apart, because Hydra takes the overrides only as one unbroken run."""
+    is_sweep = "-m" in arguments or "--multirun" in arguments
+    overrides = []
+    flags = []
+    for previous, argument in pairwise(["", *arguments]):
+        flag, equals, value = argument.partition("=")
+        if previous in FOLDER_FLAGS:
+            flags.append(readable_configs(argument, scratch))
+        elif equals and flag in FOLDER_FLAGS:
+            flags += [flag, readable_configs(value, scratch)]
+        elif argument.startswith("-") or previous in FLAGS_WITH_VALUES:
+            flags.append(argument)
+        else:
+            overrides.append(protected_path(argument, is_sweep))
+    return overrides, flags
+
+
 def _fix_start(started: str) -> None:
     """Hydra's own ${now:...} would give each job of a sweep another folder."""
     OmegaConf.register_new_resolver("started", lambda: started, replace=True)
 
 
-def _sweep_label(swept: list[str]) -> str | None:
+def _values(overrides: list[str]) -> dict[str, str]:
+    return dict(override.lstrip("+").partition("=")[::2] for override in overrides)
+
+
+def _sweep_label(overrides: list[str]) -> str | None:
     """A sweep job's number and values, such as 0_gabor_ridge."""
     state = HydraConfig.get()
     if state.mode != RunMode.MULTIRUN:
         return None
-    chosen = dict(override.lstrip("+").partition("=")[::2] for override in state.overrides.task)
-    values = [re.sub(r"[^\w.-]+", "-", Path(chosen[key]).name).strip("-")[:40] for key in swept]
+    swept = [key for key, value in _values(overrides).items() if SEVERAL_VALUES.search(BRACKETED.sub("", value))]
+    chosen = _values(state.overrides.task)
+    values = [re.sub(r"[^\w.-]+", "-", Path(chosen[key]).name).strip("-")[:40] for key in swept if key in chosen]
     return "_".join([str(state.job.num), *values])
-
-
-@contextmanager
-def _hydra_environment(command: str, arguments: Arguments, started: str) -> Iterator[str]:
-    """Hydra takes its arguments from the process, and raises its errors only if a variable says so."""
-    argv = sys.argv
-    full_error = os.environ.get("HYDRA_FULL_ERROR")
-    # A cluster's machines share the working folder, and its logs must outlast the command.
-    with tempfile.TemporaryDirectory(prefix=".brainenc-", dir=Path.cwd() if arguments.for_cluster else None) as scratch:
-        logs = str(Path.cwd() / "multirun" / started) if arguments.for_cluster else scratch
-        sys.argv = [f"brainenc {command}", *with_utf8_configs(arguments.for_hydra(scratch, logs), Path(scratch))]
-        os.environ["HYDRA_FULL_ERROR"] = "1"
-        try:
-            yield scratch
-        finally:
-            sys.argv = argv
-            del os.environ["HYDRA_FULL_ERROR"]
-            if full_error is not None:
-                os.environ["HYDRA_FULL_ERROR"] = full_error

@@ -1,12 +1,7 @@
-"""A command line as Hydra needs it, with paths let through its grammar as they were typed."""
+"""Paths let through Hydra's grammar as they were typed."""
 
 import re
-from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
-
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
 
 from brainenc.core.errors import InputError
 
@@ -20,51 +15,9 @@ LIST_KEYS = frozenset(
     {"responses", "test_responses", "standard_errors", "mask", "rois", "bold", "events", "confounds", "runs"}
 )
 TEXT_KEYS = frozenset({"out", "name", "test", "column"})
-FLAGS_WITH_VALUES = frozenset(
-    {"--cfg", "--package", "--config-path", "--config-name", "--config-dir", "--info"}
-    | {"-c", "-p", "-cp", "-cn", "-cd", "-i"}
-)
 
 
-@dataclass(frozen=True)
-class Arguments:
-    """Flags and overrides apart, because Hydra takes the overrides only as one unbroken run."""
-
-    flags: list[str]
-    overrides: list[str]
-
-    @classmethod
-    def parse(cls, arguments: list[str]) -> "Arguments":
-        flags: list[str] = []
-        overrides: list[str] = []
-        for previous, argument in pairwise(["", *arguments]):
-            (flags if argument.startswith("-") or previous in FLAGS_WITH_VALUES else overrides).append(argument)
-        sweeping = "-m" in flags or "--multirun" in flags
-        return cls(flags, [_protect_path(override, sweeping) for override in overrides])
-
-    def swept_keys(self) -> list[str]:
-        """The keys that are given several values."""
-        parsed = OverridesParser.create().parse_overrides(self.overrides)
-        return [override.key_or_group for override in parsed if override.is_sweep_override()]
-
-    @property
-    def for_cluster(self) -> bool:
-        return any(override.startswith("hydra/launcher=submitit") for override in self.overrides)
-
-    def for_hydra(self, scratch: str, sweep_folder: str) -> list[str]:
-        """brainenc writes its own outputs, so unless the user says otherwise Hydra's go to `scratch` or nowhere."""
-        quiet = {
-            "hydra.run.dir": _quoted(scratch),
-            "hydra.sweep.dir": _quoted(sweep_folder),
-            "hydra.output_subdir": "null",
-            "hydra/job_logging": "none",
-            "hydra/hydra_logging": "none",
-        }
-        given = {override.partition("=")[0] for override in self.overrides}
-        return [*(f"{key}={value}" for key, value in quiet.items() if key not in given), *self.overrides, *self.flags]
-
-
-def _protect_path(override: str, sweeping: bool) -> str:
+def protected_path(override: str, sweeping: bool) -> str:
     """Quote the value of a key that takes a path. In a sweep, commas separate inputs unless the whole is a file."""
     key, equals, value = override.partition("=")
     last = key.lstrip("+").rpartition(".")[2]
@@ -79,7 +32,7 @@ def _protect_path(override: str, sweeping: bool) -> str:
         lists = re.split(r"\],\[", value[1:-1]) if sweeping else [value[1:-1]]
         return f"{key}={','.join(map(_quoted_list, lists))}"
     several = sweeping and last in INPUT_KEYS and not _exists(value)
-    return f"{key}={','.join(map(_quoted, value.split(',') if several else [value]))}"
+    return f"{key}={','.join(map(quoted, value.split(',') if several else [value]))}"
 
 
 def _quoted_list(text: str) -> str:
@@ -90,7 +43,7 @@ def _quoted_list(text: str) -> str:
         count = next((n for n in range(len(pieces), 1, -1) if _exists(",".join(pieces[:n]).strip())), 1)
         entries.append(",".join(pieces[:count]).strip())
         del pieces[:count]
-    return f"[{','.join(own if _is_quoted(own) else _quoted(own) for own in entries)}]"
+    return f"[{','.join(entry if _is_quoted(entry) else quoted(entry) for entry in entries)}]"
 
 
 def _is_quoted(value: str) -> bool:
@@ -108,8 +61,10 @@ def _without_variable(value: str) -> str:
     return re.sub(r":[^:,]*$", "", value)
 
 
-def _quoted(value: str) -> str:
+def quoted(value: str) -> str:
     # ${...} stays Hydra's interpolation unless it is really part of a file's or a folder's name.
     if any("${" in name and _exists(name) for name in (value, *map(str, Path(value).parents))):
         value = value.replace("${", r"\${")
-    return QuotedString(value, Quote.single).with_quotes()
+    # In Hydra's grammar, backslashes are doubled only before a quote, the closing one included.
+    escaped = re.sub(r"(\\*)('|$)", r"\1\1\2", value).replace("'", r"\'")
+    return f"'{escaped}'"

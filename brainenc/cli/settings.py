@@ -13,24 +13,7 @@ from brainenc.cli.overrides import INPUT_KEYS, LIST_KEYS
 from brainenc.core.errors import InputError
 
 REQUIRED = ("data.stimuli", "data.responses", "features.path")
-LATER_KEYS = (
-    "categories",
-    "image_shape",
-    "image_order",
-    "groups",
-    "experiment",
-    "cache",
-    "voxels",
-    "memory",
-    "devices",
-    "rank_by",
-    "match_training",
-    "run_candidates",
-    "zscore_runs",
-    "detrend",
-    "resample",
-)
-LATER_KEYS_WITHIN = {"identification": ("rank_by", "match_training"), "categories": ("scene_p_value",)}
+NEVER_IMPLIED = ("data", "features", "head", "trainer", "out")
 
 
 def resolve(config: DictConfig, command: str) -> dict[str, Any]:
@@ -41,13 +24,18 @@ def resolve(config: DictConfig, command: str) -> dict[str, Any]:
         raise InputError(f"give {' and '.join(f'{key}=...' for key in missing)}; see brainenc {command} --help")
     settings: Any = OmegaConf.to_container(config, resolve=True)
     shipped = _shipped(command)
-    # A config that an earlier version wrote lacks the keys that came later.
-    settings |= {key: shipped[key] for key in LATER_KEYS if key in shipped and key not in settings}
-    for group, keys in LATER_KEYS_WITHIN.items():
-        if group in shipped and isinstance(own := settings.get(group), dict):
-            own |= {key: shipped[group][key] for key in keys if key not in own}
+    _add_later_keys(settings, shipped)
     _check(settings, shipped, command)
     return settings
+
+
+def _add_later_keys(settings: dict[str, Any], shipped: dict[str, Any]) -> None:
+    """A config that an earlier version wrote lacks the keys that came later. They get their defaults."""
+    for key, default in shipped.items():
+        if key not in settings and key not in NEVER_IMPLIED and default != "???":
+            settings[key] = default
+        elif isinstance(default, dict) and isinstance(settings.get(key), dict):
+            _add_later_keys(settings[key], default)
 
 
 def _excuse_keys_that_subjects_give(config: DictConfig) -> None:
@@ -55,11 +43,9 @@ def _excuse_keys_that_subjects_give(config: DictConfig) -> None:
     subjects = config.get("subjects")
     if not isinstance(subjects, DictConfig) or not subjects or not isinstance(config.get("data"), DictConfig):
         return
-    everyone = list(subjects.values())
     for key in config.data:
-        if OmegaConf.is_missing(config.data, key) and all(
-            isinstance(own, DictConfig) and key in own for own in everyone
-        ):
+        is_given = all(isinstance(subject, DictConfig) and key in subject for subject in subjects.values())
+        if is_given and OmegaConf.is_missing(config.data, key):
             config.data[key] = f"${{subjects.{next(iter(subjects))!s}.{key!s}}}"
 
 

@@ -96,6 +96,12 @@ def spaced_rows(n: int, count: int) -> np.ndarray:
     return np.unique(np.linspace(0, n - 1, count).round().astype(np.int64))
 
 
+def best_first(scores: np.ndarray, count: int) -> np.ndarray:
+    """The indices of up to `count` of the highest scores, leaving out NaN."""
+    ranked = np.argsort(-scores, kind="stable")  # NaN sorts last
+    return ranked[: min(count, int(np.isfinite(scores).sum()))]
+
+
 def other_rows(rows: Tensor, n: int, device: torch.device) -> Tensor:
     """The indices below `n` that are not among `rows`, ascending."""
     is_other = torch.ones(n, dtype=torch.bool, device=device).index_fill_(0, rows, False)

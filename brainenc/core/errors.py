@@ -1,6 +1,7 @@
 """How brainenc speaks of bad input, and checks of single arguments."""
 
 import math
+import pickle
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -20,6 +21,18 @@ class BrainencWarning(UserWarning):
 
 class ConvergenceWarning(BrainencWarning):
     """A fit stopped before it came to rest."""
+
+
+class LostProcessError(ConnectionError):
+    """Another process of the run has died, or cannot be reached."""
+
+
+def portable(error: Exception) -> Exception:
+    """The error, or one that says the same and can be sent to another process."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
 
 
 def warn_unconverged(message: str) -> None:

@@ -13,14 +13,11 @@ import torch
 from torch import Tensor, distributed
 
 from brainenc.core.arrays import CPU
+from brainenc.core.errors import LostProcessError, portable
 
 T = TypeVar("T")
 
 PATIENCE = timedelta(hours=6)  # with a process that lives; one that has died is noticed at the next meeting
-
-
-class LostProcessError(ConnectionError):
-    """Another process of the team has died, or cannot be reached."""
 
 
 @dataclass(frozen=True)
@@ -52,15 +49,15 @@ class Processes:
         """What `work` returns in every process, by rank. An error in any of them is raised in all."""
         if self.size == 1:
             return [work()]
-        own: Exception | None = None
+        failure_here: Exception | None = None
         try:
             message = _packed((work(), None))
         except Exception as error:
-            own = error
-            message = _packed((None, _portable(error)))
+            failure_here = error
+            message = _packed((None, portable(error)))
         outcomes = [pickle.loads(part) for part in self._exchanged(message)]
         if failures := [failure for _, failure in outcomes if failure is not None]:
-            raise own or failures[0]
+            raise failure_here or failures[0]
         return [value for value, _ in outcomes]
 
     def from_first(self, work: Callable[[], T]) -> T:
@@ -108,13 +105,6 @@ def _packed(value: Any) -> memoryview:
 
 def _unpacked(array: np.ndarray, kind: str) -> Tensor:
     return torch.from_numpy(array).to(kind, copy=True)  # the copy is aligned alike everywhere, so it rounds alike
-
-
-def _portable(error: Exception) -> Exception:
-    try:
-        return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError(f"{type(error).__name__}: {error}")
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,6 @@ from brainenc.core.arrays import to_numpy
 from brainenc.core.memory import chunks
 from brainenc.decoding.contest import Standardiser
 from brainenc.decoding.matching import match_patterns
-from brainenc.heads.sparse import SparseHead
 
 THRESHOLDS = np.arange(100) / 100
 
@@ -40,7 +40,7 @@ class ByThreshold:
 class ThresholdContest:
     """Like `Contest`. The distance is a sum over voxels, so each threshold adds to that of the next higher one."""
 
-    def __init__(self, head: SparseHead, measured: Tensor) -> None:
+    def __init__(self, head: Any, measured: Tensor) -> None:
         usable = to_numpy(measured.isfinite().all(0)) & to_numpy(head.n_terms > 0)
         score = np.where(usable, to_numpy(head.training_r2), 0)
         counts = (score > THRESHOLDS[:, None]).sum(1)

@@ -21,7 +21,6 @@ from brainenc.finetuning.parameters import tunable
 from brainenc.finetuning.settings import FinetuneSettings
 from brainenc.finetuning.tuning import tune
 from brainenc.model import EncodingModel
-from brainenc.training.options import is_distributed
 
 
 def finetune(
@@ -33,20 +32,42 @@ def finetune(
     detect_repeats: bool = True,
     **settings: Any,
 ) -> EncodingModel:
-    """A new model whose features were tuned to predict responses (n, n_voxels), with its head fitted to all trials.
+    """Tune a model's features to predict the responses, then fit its head to all trials.
 
-    `model`, fitted or not, stays as it is. If tuning does not clearly beat it on a validation split of these trials,
-    the new model has the starting features, and a warning says so. `info["finetuning"]` records what happened.
-    `groups` and `detect_repeats` are those of `EncodingModel.fit`; `settings` are those of `FinetuneSettings`.
+    If tuning does not clearly beat the start on a validation split of these trials, the new model has the starting
+    features, and a warning says so.
+
+    Args:
+        model: the start, fitted or not. It stays as it is.
+        stimuli: (n, ...).
+        responses: (n, n_voxels), in any unit.
+        groups, detect_repeats: as for `EncodingModel.fit`.
+        **settings: those of `FinetuneSettings`.
+
+    Returns:
+        A new model. Its `info["finetuning"]` records what happened.
+
+    Example:
+        >>> wanted = GaborPyramid(bandwidth=2).fit(images)(images).detach()[:, ::20]  # simulated voxels
+        >>> tuned = brainenc.finetune(EncodingModel(GaborPyramid(), Ridge()), images, wanted, max_steps=3)
+        >>> tuned.info["finetuning"]["improved"]
+        True
     """
     subject = Dataset(stimuli, responses, groups=groups, detect_repeats=detect_repeats)
     return finetune_shared(model, {"": subject}, **settings)[""]
 
 
 def finetune_shared(model: EncodingModel, subjects: Mapping[str, Dataset], **settings: Any) -> dict[str, EncodingModel]:
-    """Like `finetune`, for several subjects: their models share one feature module, and each has a head of its own.
+    """Like `finetune`, for several subjects who share one feature module.
 
-    Subjects may have seen the same stimuli or different ones, of one size. Their test sets are not used.
+    Args:
+        model: the start, which stays as it is.
+        subjects: each one's data, by name. They may have seen the same stimuli or different ones, of one size. Their
+            test sets are not used.
+        **settings: those of `FinetuneSettings`.
+
+    Returns:
+        Each subject's model, with a head of its own.
     """
     return Tuned.of(model, subjects, FinetuneSettings.of(settings)).models()
 
@@ -110,7 +131,7 @@ def check_subjects(
         raise InputError(f"give an EncodingModel, as in EncodingModel(features, Ridge()); got {type(model).__name__}")
     if not isinstance(subjects, Mapping) or {type(subject) for subject in subjects.values()} != {Dataset}:
         raise InputError("subjects must be a dictionary of one or more brainenc.data.Dataset, by name")
-    if current_resources().processes.size > 1 and is_distributed(settings.trainer):
+    if current_resources().processes.size > 1 and settings.n_processes > 1:
         raise InputError("this run has several processes already; leave out trainer.devices and trainer.strategy")
     subjects = with_same_columns(subjects)
     shapes = {name: tuple(subject.stimuli.shape[1:]) for name, subject in subjects.items()}

@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from brainenc.core.arrays import CPU, full_precision
 from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import BrainencWarning
-from brainenc.core.processes import Processes
 from brainenc.core.resources import using
 from brainenc.features.base import ParameterRule
 from brainenc.finetuning.objectives import ClosedForm, DivergedError, of_trials
@@ -23,9 +22,11 @@ from brainenc.finetuning.validation import Errors, Gain, Judge
 
 CURVES = ("step", "objective", "validation_gain", "validation_standard_error", "validation_gain_over_mean")
 ENDINGS = ("interrupted", "max_steps", "patience", "diverged")
-SLOWING, QUICKENING = 0.5, 1.1  # of the rate, as the objective falls or rises
+SLOWING = 0.5  # of the rate, as the objective falls
+QUICKENING = 1.1  # as it rises
 PROGRESS = 1.01  # the factor by which a gain must pass the best one to renew the patience
-CREEP, NEAR_BEST = 1e-3, 0.9  # shares of the objective's whole rise, and of the best gain
+CREEP = 1e-3  # a share of the objective's whole rise
+NEAR_BEST = 0.9  # a share of the best gain
 
 
 class _Kept(nn.Module):
@@ -76,10 +77,6 @@ class Finetuning(LightningModule):
         ruled = zip(self._tuned(), self.rules.values(), strict=True)
         return RuledAdam([*ruled, *self.objective.ruled_parameters()], self.settings.learning_rate)
 
-    def on_train_start(self) -> None:
-        if self.trainer.world_size > self.passes.processes.size:  # Lightning has started the processes itself
-            self.passes.processes = Processes.of_process_group()
-
     def training_step(self, *args: Any) -> None:
         kind = self.device.type
         passes = self.passes
@@ -120,7 +117,8 @@ class Finetuning(LightningModule):
             self.start_squares.keep([errors.squares for errors in tuned])
             self.start_weights.keep([errors.weights for errors in tuned])
         kept = zip(self.start_squares.buffers(), self.start_weights.buffers(), strict=True)
-        gain = self.judge.over_start([Errors(a.float().cpu(), b.float().cpu()) for a, b in kept], tuned)
+        start = [Errors(squares.float().cpu(), weights.float().cpu()) for squares, weights in kept]
+        gain = self.judge.over_start(start, tuned)
         # Processes whose last digits differ must still take the same decisions.
         found = objective, gain, self.judge.over_mean(tuned)
         objective, gain, over_mean = on_first_process(lambda: found)
@@ -130,7 +128,8 @@ class Finetuning(LightningModule):
         self.log_dict(dict(zip(CURVES, map(float, values), strict=True)), batch_size=1)
 
         _, objectives, gains, *_ = self.curves[: place + 1].T.tolist()
-        if _is_better(gain, over_mean, gains[math.ceil(int(self.best_step) / self.objective.interval)]):
+        best_place = math.ceil(int(self.best_step) / self.objective.interval)
+        if _is_better(gain, over_mean, gains[best_place]):
             self.best_step.fill_(step)
             self.best.keep(self._tuned())
         if place:

@@ -65,7 +65,8 @@ class ClosedForm(nn.Module):
         self.trials = trials or split.training
         self.heads = [training_head(head) for _ in self.trials]  # a list, so that they stay out of checkpoints
         self.weightings = [
-            VoxelWeighting(own, settings.criterion, self.heads[0].n_folds, settings.n_voxels) for own in self.trials
+            VoxelWeighting(trials_of_subject, settings.criterion, self.heads[0].n_folds, settings.n_voxels)
+            for trials_of_subject in self.trials
         ]
 
     def ruled_parameters(self) -> Iterator[tuple[Tensor, ParameterRule]]:
@@ -146,9 +147,8 @@ class _LinearHead(nn.Module):
     def __init__(self, head: Ridge, features: Tensor, trials: Trials, settings: FinetuneSettings) -> None:
         super().__init__()
         head.fit(features, trials.responses, trials.groups)
-        importance = VoxelWeighting(
-            trials, settings.criterion, head.n_folds, settings.n_voxels or JOINT_VOXELS
-        ).weights(head)
+        weighting = VoxelWeighting(trials, settings.criterion, head.n_folds, settings.n_voxels or JOINT_VOXELS)
+        importance = weighting.weights(head)
         voxels = importance.nonzero()[:, 0]
         weights = head.scaled_weights(voxels) / head.response_std[voxels]
         unit = weights.square().mean(0).sqrt().clamp_min(torch.finfo(weights.dtype).tiny)
@@ -172,5 +172,8 @@ class _LinearHead(nn.Module):
         y = y - y.mean(0)
         weights = self.weights * self.unit
         # At a fixed total variance, features cannot dodge the penalty by growing.
-        x = x * (self.total_variance / (x.var(0).sum() + 1e-6 * self.total_variance + 1e-30)).sqrt()
-        return ((y - x @ weights).square().mean(0) + self.penalty * weights.square().sum(0)) @ self.importance
+        variance = x.var(0).sum() + 1e-6 * self.total_variance + 1e-30
+        x = x * (self.total_variance / variance).sqrt()
+        errors = (y - x @ weights).square().mean(0)
+        penalties = self.penalty * weights.square().sum(0)
+        return (errors + penalties) @ self.importance

@@ -42,7 +42,8 @@ def rules_for(module: nn.Module, names: Sequence[str]) -> dict[str, ParameterRul
     """A parameter without a rule moves by a share of its own size: the smaller, the more values move together."""
     declared = _declared(module, lambda model: model.parameter_rules())
     others = {name: module.get_parameter(name).detach() for name in names if name not in declared}
-    share = min(0.1, 0.05 * (100 / max(1, sum(values.numel() for values in others.values()))) ** 0.25)
+    n_values = sum(values.numel() for values in others.values())
+    share = min(0.1, 0.05 * (100 / max(1, n_values)) ** 0.25)
     sizes = {name: float(values.abs().float().square().mean().sqrt()) for name, values in others.items()}
     return {
         name: declared.get(name) or ParameterRule(share * (sizes[name] if sizes[name] > 0 else 1)) for name in names
@@ -82,9 +83,11 @@ def _move_by_adam(parameter: Tensor, state: dict[str, Any], size: float, beta1: 
     gradient = parameter.grad.to_dense()
     if not state:
         state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-    state["step"] = step = int(state["step"]) + 1
+    step = int(state["step"]) + 1
+    state["step"] = step
     state["mean"].lerp_(gradient, 1 - beta1)
-    spread = state["square"].lerp_(gradient * gradient.conj(), 1 - beta2).sqrt().add_(1e-12)
+    state["square"].lerp_(gradient * gradient.conj(), 1 - beta2)
+    spread = state["square"].sqrt().add_(1e-12)
     parameter.addcdiv_(state["mean"], spread, value=-size * (1 - beta2**step) ** 0.5 / (1 - beta1**step))
 
 
@@ -95,7 +98,9 @@ def movements(before: nn.Module, after: nn.Module, rules: Mapping[str, Parameter
     rows = []
     for name, rule in rules.items():
         raw = [module.get_parameter(name).cpu() for module in (before, after)]
-        (meaning, old), (_, new) = (known.get(name, (None, own)) for known, own in zip(readable, raw, strict=True))
+        (meaning, old), (_, new) = (
+            known.get(name, (None, values)) for known, values in zip(readable, raw, strict=True)
+        )
         lower = torch.as_tensor(rule.lower, dtype=raw[1].dtype, device=CPU)
         upper = torch.as_tensor(rule.upper, dtype=raw[1].dtype, device=CPU)
         listed = old.numel() <= MOST_LISTED_VALUES and not old.is_complex()

@@ -24,8 +24,8 @@ BUDGETS_FOR_ACTIVATIONS = 2
 class FeaturePasses:
     """Runs a module over rows of `stimuli` in chunks.
 
-    `mixed` is the 16-bit type that the module may use, if any. Each process of `processes` takes its share of the stimuli,
-    and gets all the features and the whole gradient.
+    `mixed` is the 16-bit type that the module may use, if any. Each process takes its share of the stimuli, and gets
+    all the features and the whole gradient.
     """
 
     def __init__(self, module: nn.Module, stimuli: Any) -> None:
@@ -33,10 +33,9 @@ class FeaturePasses:
         self.stimuli = stimuli
         self.dtype: torch.dtype | None = None
         self.mixed: torch.dtype | None = None
-        self.processes, self._budget = (
-            current_resources().processes,
-            memory.budget(),
-        )  # a GPU's backward pass runs in another thread
+        # Read now, since a GPU's backward pass runs in another thread, which does not see the resources.
+        self.processes = current_resources().processes
+        self._budget = memory.budget()
 
     def differentiable(self, rows: np.ndarray) -> Tensor:
         """Features (n, ...) whose backward pass recomputes each chunk, unless all activations fit at once."""
@@ -70,9 +69,9 @@ class FeaturePasses:
 
     def chunks(self, n: int) -> list[slice]:
         """This process's share of `range(n)`."""
-        own = self.processes.share(n)
-        parts = memory.chunks(own.stop - own.start, self._bytes_each, BUDGETS_FOR_ACTIVATIONS * self._budget)
-        return [slice(own.start + part.start, own.start + part.stop) for part in parts]
+        share = self.processes.share(n)
+        parts = memory.chunks(share.stop - share.start, self._bytes_each, BUDGETS_FOR_ACTIVATIONS * self._budget)
+        return [slice(share.start + part.start, share.start + part.stop) for part in parts]
 
     @property
     def parameters(self) -> list[Tensor]:

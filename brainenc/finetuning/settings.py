@@ -69,6 +69,14 @@ class FinetuneSettings:
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> "FinetuneSettings":
+        """Build the settings, with a clear error for an unknown one.
+
+        Args:
+            keywords: the attributes, by name.
+
+        Returns:
+            The settings.
+        """
         known = inspect.signature(cls).parameters
         if unknown := [name for name in keywords if name not in known]:
             raise InputError(f"fine-tuning has no setting {unknown[0]!r}; use {', '.join(known)}")
@@ -76,19 +84,34 @@ class FinetuneSettings:
 
     @property
     def n_steps(self) -> int:
+        """`max_steps`, or its default for the objective."""
         return DEFAULT_STEPS[self.objective] if self.max_steps is None else self.max_steps
 
     @property
+    def n_processes(self) -> int:
+        """How many processes are started for the tuning."""
+        return self.trainer.get("devices", 1)
+
+    @property
     def precision(self) -> str:
+        """The trainer's, by default "32-true"."""
         return self.trainer.get("precision", "32-true")
 
     def deciding(self) -> dict[str, Any]:
-        """The settings that decide the result, as JSON values."""
+        """List the settings that decide the result.
+
+        Returns:
+            JSON values by name.
+        """
         values = asdict(replace(self, checkpoints=None, trainer={}))
         del values["checkpoints"], values["trainer"]
         return values | {"max_steps": self.n_steps, "precision": self.precision}
 
     def unobserved(self) -> "FinetuneSettings":
-        """The same run without loggers, callbacks and profilers, which keep state from one run to the next."""
+        """Leave out loggers, callbacks and profilers, which keep state from one run to the next.
+
+        Returns:
+            Settings for a further run.
+        """
         observers = ("logger", "callbacks", "profiler", "default_root_dir")
         return replace(self, trainer={key: value for key, value in self.trainer.items() if key not in observers})

@@ -55,8 +55,8 @@ class Split:
 def split_trials(subjects: Sequence[Dataset], fraction: float, seed: int) -> Split:
     """No group, and no stimulus, is on both sides, even for different subjects."""
     identities = [fingerprints(subject.stimuli) for subject in subjects]
-    repeats = [own if subject.detect_repeats else None for own, subject in zip(identities, subjects, strict=True)]
-    units = shared_units([len(own) for own in identities], repeats, [subject.groups for subject in subjects])
+    repeats = [prints if subject.detect_repeats else None for prints, subject in zip(identities, subjects, strict=True)]
+    units = shared_units([len(prints) for prints in identities], repeats, [subject.groups for subject in subjects])
     held = _choose_validation(units, identities, fraction, np.random.default_rng([seed, 3]))
 
     everyone = np.concatenate(identities)
@@ -69,12 +69,12 @@ def split_trials(subjects: Sequence[Dataset], fraction: float, seed: int) -> Spl
 
     training: list[Trials] = []
     validation: list[Trials] = []
-    own_places = np.split(places, np.cumsum([len(own) for own in identities])[:-1])
-    for subject, place, own_repeats, own_held in zip(subjects, own_places, repeats, held, strict=True):
-        groups = merge_groups(np.arange(len(place)) if own_repeats is None else own_repeats, subject.groups)
+    places_by_subject = np.split(places, np.cumsum([len(prints) for prints in identities])[:-1])
+    for subject, place, repeated, is_validation in zip(subjects, places_by_subject, repeats, held, strict=True):
+        groups = merge_groups(np.arange(len(place)) if repeated is None else repeated, subject.groups)
         responses = subject.responses.cpu()
         broken = ~responses.isfinite().all(0)
-        for side, chosen in ((training, ~own_held), (validation, own_held)):
+        for side, chosen in ((training, ~is_validation), (validation, is_validation)):
             kept = responses[torch.from_numpy(chosen)].masked_fill_(broken, 0)
             side.append(Trials(place[chosen], kept, groups[chosen]))
     rows = np.concatenate(distinct)
@@ -86,19 +86,22 @@ def _choose_validation(
     units: list[np.ndarray], identities: list[np.ndarray], fraction: float, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """Masks of the validation trials. Each subject in turn makes up its share from the units still undecided."""
-    n_units = max(own.max() for own in units) + 1
+    n_units = max(of_subject.max() for of_subject in units) + 1
     held = np.zeros(n_units, bool)
     decided = np.zeros(n_units, bool)
-    for own, stimuli in zip(units, identities, strict=True):
-        for unit in rng.permutation(np.unique(own[~decided[own]])):
-            chosen = held[own]
-            if chosen.sum() >= round(fraction * len(own)) and len(np.unique(stimuli[chosen])) >= FEWEST_STIMULI:
+    for unit_of_trial, stimuli in zip(units, identities, strict=True):
+        for unit in rng.permutation(np.unique(unit_of_trial[~decided[unit_of_trial]])):
+            chosen = held[unit_of_trial]
+            if (
+                chosen.sum() >= round(fraction * len(unit_of_trial))
+                and len(np.unique(stimuli[chosen])) >= FEWEST_STIMULI
+            ):
                 break
             held[unit] = True
-        decided[own] = True
-        chosen = held[own]
+        decided[unit_of_trial] = True
+        chosen = held[unit_of_trial]
         if min(len(np.unique(stimuli[side])) for side in (chosen, ~chosen)) < FEWEST_STIMULI:
             raise TooFewStimuliError(f"each side of the validation split needs {FEWEST_STIMULI} distinct stimuli")
-        if len(np.unique(own[~chosen])) < 2:
+        if len(np.unique(unit_of_trial[~chosen])) < 2:
             raise TooFewStimuliError("it needs 2 groups to train on, besides those that validate")
-    return [held[own] for own in units]
+    return [held[of_subject] for of_subject in units]

@@ -15,10 +15,13 @@ import torch
 from torch import nn
 
 from brainenc import storage
+from brainenc.core import memory
 from brainenc.core.arrays import require_finite, to_numpy
 from brainenc.core.blocks import on_first_process
-from brainenc.core.errors import BrainencWarning
+from brainenc.core.errors import BrainencWarning, without_warnings
+from brainenc.core.launching import run_in_processes
 from brainenc.core.module import device_of, mark_tuned
+from brainenc.core.resources import resources
 from brainenc.core.version import __version__
 from brainenc.data.dataset import Dataset
 from brainenc.features.base import ParameterRule
@@ -30,7 +33,6 @@ from brainenc.finetuning.split import Split, TooFewStimuliError, split_trials
 from brainenc.finetuning.validation import Judge
 from brainenc.heads.base import Head
 from brainenc.heads.ridge import Ridge
-from brainenc.training.options import is_distributed
 
 
 def tune(
@@ -50,12 +52,40 @@ def tune(
 
     with torch.enable_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore", BrainencWarning)  # the final fit says the same, once
-        tuned, outcome = _train(start, rules, head, split, settings)
+        if settings.n_processes > 1:
+            tuned, outcome = _train_in_processes(start, rules, head, split, settings)
+        else:
+            tuned, outcome = _train(start, rules, head, split, settings)
     record |= outcome | {"n_training_stimuli": split.n_training, "n_validation_stimuli": len(split.validation_rows)}
     if record["improved"]:
         mark_tuned(tuned, split.identities)
         record["parameters"] = parameters.movements(start, tuned, rules)
     return tuned if record["improved"] else start, record | {"seconds": time.perf_counter() - started}
+
+
+def _train_in_processes(
+    start: nn.Module, rules: Mapping[str, ParameterRule], head: Head, split: Split, settings: FinetuneSettings
+) -> tuple[nn.Module, dict[str, Any]]:
+    device = device_of(start)
+    count = settings.n_processes
+    budget = memory.budget()
+    on_cpu = copy.deepcopy(start).cpu()
+    names = list(rules)
+    split = replace(split, stimuli=np.asarray(split.stimuli))  # open files cannot be handed over
+
+    def work() -> tuple[dict[str, Any], dict[str, Any]]:
+        from brainenc.training.joining import joined_fabric
+
+        fabric = joined_fabric(device.type, "torchrun", count, count, device.index or 0)
+        with resources(memory=budget, fabric=fabric), without_warnings():
+            here = on_cpu.to(fabric.device)
+            tuned, outcome = _train(here, parameters.rules_for(here, names), head, split, settings)
+        return tuned.cpu().state_dict(), outcome
+
+    state, outcome = run_in_processes(work, count)
+    tuned = copy.deepcopy(start)
+    tuned.load_state_dict(state)
+    return tuned, outcome
 
 
 def _train(
@@ -67,16 +97,11 @@ def _train(
     working = copy.deepcopy(start).eval()  # dropout and batch statistics would make the two passes disagree
     for name, parameter in working.named_parameters():
         parameter.requires_grad_(name in rules)
-    # Other processes get a copy of the stimuli, since open files cannot be handed to them.
-    passes = FeaturePasses(working, np.asarray(split.stimuli) if is_distributed(settings.trainer) else split.stimuli)
+    passes = FeaturePasses(working, split.stimuli)
     passes.dtype = torch.float64 if settings.precision == "64-true" else None
     require_finite(passes.constant(np.arange(2)), "features")
-    plain_split = replace(split, stimuli=passes.stimuli)
-    plain_settings = replace(settings, trainer={})
     objective = (
-        Joint(head, plain_split, plain_settings, passes)
-        if settings.objective == "joint"
-        else ClosedForm(head, plain_split, plain_settings)
+        Joint(head, split, settings, passes) if settings.objective == "joint" else ClosedForm(head, split, settings)
     )
     module = Finetuning(passes, rules, objective)
     checkpoint = _checkpoint(start, head, split, settings)
@@ -113,13 +138,13 @@ def _helps_own_head(start: nn.Module, tuned: nn.Module, head: Head, objective: C
     errors = []
     for module in (start, tuned):
         features = FeaturePasses(copy.deepcopy(module).eval(), split.stimuli).constant(np.arange(len(split.stimuli)))
-        own = []
+        of_subjects = []
         for subject, (trials, weighting) in enumerate(zip(split.training, objective.weightings, strict=True)):
             fitted = copy.deepcopy(head)
             fitted.connect(module, tuple(split.stimuli.shape))
             fitted.fit(of_trials(features, trials.stimulus), trials.responses, trials.groups)
-            own.append(judge.errors(subject, fitted, features[split.n_training :], weighting.weights(fitted)))
-        errors.append(own)
+            of_subjects.append(judge.errors(subject, fitted, features[split.n_training :], weighting.weights(fitted)))
+        errors.append(of_subjects)
     return on_first_process(lambda: judge.over_start(*errors).mean > 0)
 
 

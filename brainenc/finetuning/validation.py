@@ -67,13 +67,13 @@ class Judge:
 
     def over_start(self, start: Sequence[Errors], tuned: Sequence[Errors]) -> Gain:
         """Both models' choices of voxels count alike: on its own choice, either would suffer most from overfitting."""
-        return self._gain(
-            [Errors(a.squares - b.squares, a.weights + b.weights) for a, b in zip(start, tuned, strict=True)]
-        )
+        pairs = zip(start, tuned, strict=True)
+        return self._gain([Errors(old.squares - new.squares, old.weights + new.weights) for old, new in pairs])
 
     def over_mean(self, tuned: Sequence[Errors]) -> Gain:
         """The gain over predicting each voxel's training mean."""
-        return self._gain([Errors(a - b.squares, b.weights) for a, b in zip(self._of_means, tuned, strict=True)])
+        pairs = zip(self._of_means, tuned, strict=True)
+        return self._gain([Errors(of_mean - errors.squares, errors.weights) for of_mean, errors in pairs])
 
     def _gain(self, differences: Sequence[Errors]) -> Gain:
         by_stimulus = np.zeros(self._n_stimuli)

@@ -38,6 +38,7 @@ from brainenc.solvers.sparse.information import aicc, bic
 FITTED = (*PARAMETERS, "gain", "baseline", "converged", "at_bound", "n_steps", "coverage", "squared_error", "limits")
 FAINT = 0.01  # of the strongest value in the maps
 WELL_PREDICTED = 0.3
+STRAGGLERS = 0.01  # the share of such voxels that real data leave unconverged; they get no warning
 
 
 class FieldHead(Head):
@@ -274,7 +275,9 @@ class FieldHead(Head):
         self.noise_variance = self.squared_error / (n - k)
         self.cv_score = 1 - for_all_voxels(fits.squared_error) * n / (n - k) ** 2 / self.response_std.square()
         self.spot_size = self._measure_size(maps)
-        if n_open := int((~self.converged & (self.cv_score > WELL_PREDICTED)).sum()):
+        is_well_predicted = self.cv_score > WELL_PREDICTED
+        n_open = int((is_well_predicted & ~self.converged).sum())
+        if n_open > STRAGGLERS * int(is_well_predicted.sum()):
             warn_unconverged(
                 f"the fit of {n_open} well-predicted voxels had not converged; see `converged`, or raise max_steps"
             )

@@ -1,3 +1,5 @@
-"""Figures, the HTML page and the terminal's table. Internal."""
+"""Run folders, reports and the terminal's summary. A model's own `Diagnostic` can be given a section."""
 
-__all__: list[str] = []
+from brainenc.report.sections import Section, add_section
+
+__all__ = ["Section", "add_section"]

@@ -26,7 +26,7 @@ from brainenc.core.outputs import (
     write_table,
     write_text,
 )
-from brainenc.data.dataset import Dataset
+from brainenc.data.dataset import Dataset, voxel_labels
 from brainenc.data.geometry import Geometry
 from brainenc.data.io.betas import BETAS_FILE
 from brainenc.decoding.identification import Identification
@@ -34,10 +34,13 @@ from brainenc.evaluation.cells import CellProperties
 from brainenc.evaluation.held_out import HeldOut
 from brainenc.features.sparse_coder import SparseCoder
 from brainenc.probing.survey import Probes
-from brainenc.report.comparison_page import render_comparison
-from brainenc.report.data_pages import render_betas_report, render_inspection
-from brainenc.report.page import render_coder_report, render_report, render_search_report
-from brainenc.report.probe_page import render_probes
+from brainenc.report.pages.betas import render_betas_report
+from brainenc.report.pages.coder import render_coder_report
+from brainenc.report.pages.comparison import render_comparison
+from brainenc.report.pages.inspection import render_inspection
+from brainenc.report.pages.probes import render_probes
+from brainenc.report.pages.run import render_report
+from brainenc.report.pages.search import render_search_report
 from brainenc.scenes.search import CategorySearch
 
 COMMON_FILES = ("config.yaml", "report.html", "metrics.json")
@@ -90,19 +93,19 @@ def write_coder(
 ) -> None:
     with staged(folder, overwrite) as stage:
         coder.save(stage / archive.CODER_FILE)
-        write_table(stage / "cells.tsv", _cell_columns(cells), simulated=False)
+        write_table(stage / "cells.tsv", cells.columns(), simulated=False)
         write_text(stage / "report.html", render_coder_report(cells, write_record(stage, metrics, config), config))
 
 
 def write_search(folder: Path, search: CategorySearch, metrics: dict[str, Any], config: str, overwrite: bool) -> None:
     tables = []
     for name in search.correlations:
-        own = search.best_for_voxels(name)
+        best = search.best_for_voxels(name)
         count = search.correlations[name].shape[2]
-        tables.append({"subject": np.full(count, name), "voxel": np.arange(count)} | own)
+        tables.append({"subject": np.full(count, name), "voxel": np.arange(count)} | best)
     voxels = {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
     arrays: dict[str, Any] = {"n_categories": search.n_categories, "vocabulary_sizes": search.vocabulary_sizes}
-    arrays |= {f"correlations/{name or 'data'}": own for name, own in search.correlations.items()}
+    arrays |= {f"correlations/{name or 'data'}": r for name, r in search.correlations.items()}
     with staged(folder, overwrite) as stage:
         write_arrays(stage / "search.h5", "search", arrays, metrics["simulated"])
         write_table(stage / "voxels.tsv", voxels, metrics["simulated"])
@@ -167,9 +170,7 @@ def write_comparison(
     folder: Path, comparison: Comparison, metrics: dict[str, Any], config: str, overwrite: bool
 ) -> None:
     scores = {f"{metrics['score']}_{name}": values for name, values in comparison.scores.items()}
-    voxels = {"voxel": np.arange(metrics["data"]["n_voxels"])} | (
-        {} if comparison.rois is None else {"roi": comparison.rois}
-    )
+    voxels = voxel_labels(metrics["data"]["n_voxels"], comparison.rois)
     with staged(folder, overwrite) as stage:
         write_table(stage / "voxels.tsv", voxels | scores, metrics["simulated"])
         metrics = write_record(stage, metrics, config)
@@ -212,19 +213,12 @@ def geometry_arrays(geometry: Geometry | None) -> dict[str, Any]:
     return {} if geometry is None else {f"geometry/{name}": values for name, values in geometry.arrays().items()}
 
 
-def _cell_columns(cells: CellProperties) -> dict[str, np.ndarray]:
-    fits = {name: to_numpy(values) for name, values in cells.fits.columns().items()}
-    return {"cell": np.arange(len(cells.receptive_fields))} | fits
-
-
 def _write_results(path: Path, results: Results, dataset: Dataset) -> None:
     arrays: dict[str, Any] = {f"voxels/{name}": values for name, values in results.voxels.items()}
     arrays |= results.arrays | geometry_arrays(dataset.geometry)
     for field in dataclasses.fields(results.held_out):
         arrays[f"held_out/{field.name}"] = getattr(results.held_out, field.name)
     arrays |= {"stimulus_names": dataset.stimulus_names, "test_stimulus_names": dataset.test_stimulus_names}
-    if results.cells is not None:
-        arrays |= {f"cells/{name}": values for name, values in _cell_columns(results.cells).items()}
     if (outcome := results.identification) is not None:
         arrays |= {"identification/trial": outcome.trial, "identification/n_distractors": outcome.n_distractors}
         for rule, rivals in outcome.n_rivals.items():

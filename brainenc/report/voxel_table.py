@@ -52,14 +52,14 @@ class VoxelTable:
 
 def voxel_table(columns: dict[str, np.ndarray], probes: Probes | None, rows: Any = slice(None)) -> VoxelTable:
     """Some `rows` of columns and probes of the same voxels. A place is shown only where a Gaussian fits the field."""
-    values: dict[str, Any] = {name: own[rows] for name, own in columns.items() if name not in ("x", "y", "size")}
+    values: dict[str, Any] = {name: column[rows] for name, column in columns.items() if name not in ("x", "y", "size")}
     in_degrees = probes is not None and probes.fields.field_of_view is not None
     if probes is not None:
-        values |= {name: own[rows] for name, own in probes.columns().items()}
+        values |= {name: column[rows] for name, column in probes.columns().items()}
         values |= {name: np.where(probes.has_field()[rows], values[name], np.nan) for name in ("x", "y", "size")}
-        values["field"] = [_thumbnail(own) for own in to_numpy(probes.fields.maps)[rows]]
+        values["field"] = [_thumbnail(field) for field in to_numpy(probes.fields.maps)[rows]]
         if probes.gratings is not None:
-            values["tuning"] = [_thumbnail(own[::-1]) for own in to_numpy(probes.gratings.responses)[rows]]
+            values["tuning"] = [_thumbnail(responses[::-1]) for responses in to_numpy(probes.gratings.responses)[rows]]
     names = [name for name in COLUMNS if name in values]
     units = {"length": "°", "frequency": "cyc./deg."} if in_degrees else {"length": "sides", "frequency": "cyc./side"}
     cells = [[_cell(name, value) for value in values[name]] for name in names]

@@ -26,7 +26,6 @@ from brainenc.core.files import atomic
 from brainenc.core.processes import Processes
 from brainenc.core.progress import bar
 from brainenc.core.resources import current_resources
-from brainenc.training.options import is_distributed
 
 CHECKPOINT_SECONDS = 10.0
 CUBLAS_VARIABLE = "CUBLAS_WORKSPACE_CONFIG"
@@ -101,8 +100,8 @@ def train(
         except (OSError, RuntimeError, EOFError, KeyError, pickle.UnpicklingError) as error:
             raise InputError(f"the checkpoint {resume} is damaged; remove it to train from the start") from error
     with quiet_lightning(), true_float32(), _determinism_restored():
-        own = [_Progress(description), *([_Checkpoint(checkpoint)] if checkpoint else []), *callbacks]
-        trainer = _trainer(n_steps, device, own, options or {})
+        all_callbacks = [_Progress(description), *([_Checkpoint(checkpoint)] if checkpoint else []), *callbacks]
+        trainer = _trainer(n_steps, device, all_callbacks, options or {})
         try:
             trainer.fit(module, _Endless(), ckpt_path=resume, weights_only=True)
         except SIGTERMException:  # its exit status would claim success
@@ -139,13 +138,11 @@ def _trainer(n_steps: int, device: torch.device, callbacks: list[Callback], opti
     callbacks = [*callbacks, *options.get("callbacks", ())]
     if strangers := [callback for callback in callbacks if not isinstance(callback, Callback)]:
         raise InputError(f"trainer.callbacks must be Lightning callbacks; got {strangers[0]!r:.60}")
-    n_devices = options.get("devices", 1)
     arguments: dict[str, Any] = {"log_every_n_steps": 1, **options}
     arguments |= {
         "accelerator": device.type,
-        "devices": [(device.index or 0) + place for place in range(n_devices)] if device.type == "cuda" else n_devices,
-        # Plain "ddp" would start the whole program again in each process.
-        "strategy": "ddp_spawn" if is_distributed(options) else "auto",
+        "devices": [device.index or 0] if device.type == "cuda" else 1,  # Lightning itself starts no processes
+        "strategy": "auto",
         "plugins": [LightningEnvironment()],  # one machine, even inside a SLURM or MPI job
         "callbacks": callbacks,
         "logger": _logger(options),
@@ -169,9 +166,8 @@ def _logger(options: Mapping[str, Any]) -> Any:
         return CSVLogger(folder, "logs", flush_logs_every_n_steps=1)
     if logger == "tensorboard":
         return TensorBoardLogger(folder, "logs")
-    if logger is not False and not all(
-        isinstance(one, Logger) for one in (logger if isinstance(logger, list) else [logger])
-    ):
+    loggers = logger if isinstance(logger, list) else [logger]
+    if logger is not False and not all(isinstance(entry, Logger) for entry in loggers):
         raise InputError(f"trainer.logger must be csv, tensorboard, false or a Lightning logger; got {logger!r:.60}")
     return logger
 

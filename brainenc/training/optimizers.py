@@ -22,6 +22,11 @@ def _upright(matrix: Tensor) -> Tensor:
 
 class _StiefelOptimizer(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Take further matrices, which must be orthonormal already.
+
+        Args:
+            param_group: as for any optimiser of torch.
+        """
         super().add_param_group(param_group)
         positive_number("lr", param_group["lr"])
         for parameter in param_group["params"]:
@@ -36,7 +41,12 @@ class StiefelAdam(_StiefelOptimizer):
     """Adam on the angles between each pair of rows, applied as a Cayley rotation.
 
     Each pair gets a step size of its own, which suits problems, like sparse coding, in which the rows are the units
-    that matter. `lr` is roughly the angle, in radians, by which a row turns in one step, whatever the loss's scale.
+    that matter.
+
+    Args:
+        params: orthonormal matrices (rows, columns), or groups of them.
+        lr: roughly the angle, in radians, by which a row turns in one step, whatever the loss's scale.
+        betas: Adam's two rates of decay.
     """
 
     def __init__(self, params: Iterable[Any], lr: float = 0.01, betas: tuple[float, float] = (0.5, 0.99)) -> None:
@@ -46,6 +56,14 @@ class StiefelAdam(_StiefelOptimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step.
+
+        Args:
+            closure: sets the gradients afresh and returns the loss, unless they are set already.
+
+        Returns:
+            That loss, or None without a closure.
+        """
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:
@@ -62,22 +80,29 @@ def turn_by_adam(parameter: Tensor, state: dict[str, Any], lr: float, beta1: flo
     slopes = stiefel.rotation_gradient(matrix, _upright(parameter.grad))
     if not state:
         state.update(step=0, mean=torch.zeros_like(slopes), square=torch.zeros_like(slopes))
-    state["step"] = step = int(state["step"]) + 1
+    step = int(state["step"]) + 1
+    state["step"] = step
     state["mean"].lerp_(slopes, 1 - beta1)
-    spread = state["square"].lerp_(slopes.square_(), 1 - beta2).sqrt()
+    state["square"].lerp_(slopes.square_(), 1 - beta2)
+    spread = state["square"].sqrt()
     # Pairs that the loss ignores have slopes of pure rounding error, which must not be scaled up to full steps.
     spread += 1e-3 * spread.mean() + torch.finfo(spread.dtype).tiny
-    size = lr / math.sqrt(len(matrix)) * math.sqrt(1 - beta2**step) / (1 - beta1**step)
-    turned = stiefel.rotate(matrix, (state["mean"] / spread).mul_(-size))
+    bias_correction = math.sqrt(1 - beta2**step) / (1 - beta1**step)
+    size = lr / math.sqrt(len(matrix)) * bias_correction
+    angles = (state["mean"] / spread).mul_(-size)
+    turned = stiefel.rotate(matrix, angles)
     matrix.copy_(turned if step % POLISH_EVERY else stiefel.polish(turned))
 
 
 class StiefelLineSearch(_StiefelOptimizer):
-    """The method of Güçlü and van Gerven (2014, eq. 9-12), for one matrix and a loss that is the same at every step.
+    """The method of Güçlü and van Gerven (2014, eq. 9-12), for a loss that is the same at every step.
 
     It follows the tangent gradient, orthogonalises, and halves the step until Armijo's condition holds. Each search
-    starts at twice the last step; `lr` is the first one's length, as an angle in radians. As with L-BFGS, `step`
-    needs a closure that sets the gradient afresh and returns the loss. `stalled` is true once no step helps.
+    starts at twice the last step.
+
+    Args:
+        params: one orthonormal matrix (rows, columns), in a list.
+        lr: the first step's length, as an angle in radians.
     """
 
     def __init__(self, params: Iterable[Any], lr: float = 0.1) -> None:
@@ -87,11 +112,19 @@ class StiefelLineSearch(_StiefelOptimizer):
 
     @property
     def stalled(self) -> bool:
+        """True once no step helps."""
         return self.param_groups[0]["stalled"]
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step, and return the loss after it."""
+        """Take one step.
+
+        Args:
+            closure: sets the gradient afresh and returns the loss, as for L-BFGS.
+
+        Returns:
+            The loss after the step.
+        """
         if closure is None:
             raise InputError("StiefelLineSearch.step needs a closure that computes the loss and its gradient")
         group = self.param_groups[0]

@@ -12,7 +12,7 @@ OPTIONS = (
 )
 PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")  # a ridge solve cannot be done in 16 bits
 PRECISION_ALIASES = {"32": "32-true", "64": "64-true", "bf16": "bf16-mixed", "16": "16-mixed"}
-STRATEGIES = ("auto", "ddp", "ddp_spawn")
+STRATEGIES = ("auto", "ddp", "ddp_spawn")  # all mean the same
 LOGGERS = ("csv", "tensorboard")
 
 
@@ -38,7 +38,3 @@ def check_options(options: Any) -> dict[str, Any]:
         callbacks = list(callbacks.values())
     checked["callbacks"] = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
     return checked
-
-
-def is_distributed(options: Mapping[str, Any]) -> bool:
-    return options.get("devices", 1) > 1 or options.get("strategy", "auto") != "auto"

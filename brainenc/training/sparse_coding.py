@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
-from brainenc.core.arrays import to_numpy
+from brainenc.core.arrays import cast_like, to_numpy
 from brainenc.core.blocks import on_first_process
 from brainenc.core.resources import current_resources
 from brainenc.core.version import __version__
@@ -58,17 +58,16 @@ class SparseCoding(LightningModule):
         if isinstance(optimizer, StiefelAdam):
             optimizer.param_groups[0]["lr"] = self.plan.rate_at(step)
             if self.plan.batch_size < len(patches):
-                rows = np.random.default_rng([self.plan.seed, 2, step]).choice(
-                    len(patches), self.plan.batch_size, False
-                )
+                rng = np.random.default_rng([self.plan.seed, 2, step])
+                rows = rng.choice(len(patches), self.plan.batch_size, replace=False)
                 patches = patches.index_select(0, torch.from_numpy(rows).to(patches.device))
 
-        own = patches[processes.share(len(patches))]
+        share = patches[processes.share(len(patches))]
 
         def closure() -> Tensor:
-            loss, gradient = sparseness_loss(self.weights, own if len(own) else patches[:1], self.pooling)
+            loss, gradient = sparseness_loss(self.weights, share if len(share) else patches[:1], self.pooling)
             if processes.size > 1:
-                both = processes.summed(torch.cat([loss[None], gradient.flatten()]) * (len(own) / len(patches)))
+                both = processes.summed(torch.cat([loss[None], gradient.flatten()]) * (len(share) / len(patches)))
                 loss = both[0]
                 gradient = both[1:].view_as(gradient)
             self.weights.grad = gradient
@@ -91,9 +90,7 @@ def learn_weights(
     parts apart, and the cells are grouped anew. The losses leave that spell out.
     """
     random = np.random.default_rng([plan.seed, 1]).standard_normal((whitened.shape[1],) * 2)
-    weights = (
-        on_first_process(lambda: nearest_orthonormal(torch.from_numpy(random))).to(whitened.dtype).to(whitened.device)
-    )
+    weights = cast_like(on_first_process(lambda: nearest_orthonormal(torch.from_numpy(random))), whitened)
 
     def descend(start: Tensor, objective: Pooling, n_steps: int, rate: float) -> tuple[Tensor, Tensor]:
         stage = replace(plan, max_steps=n_steps, learning_rate=rate * plan.learning_rate)

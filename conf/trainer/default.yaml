@@ -3,5 +3,5 @@ checkpoints: ${out}/checkpoints  # the same command with the same out resumes; n
 logger: csv  # tensorboard, null, or a config with a _target_
 callbacks: []  # configs with a _target_
 precision: 32-true  # or 64-true, bf16-mixed, 16-mixed
-devices: 1  # Lightning's own processes, for the tuning alone; the key devices shares the whole run
-strategy: auto  # or ddp_spawn, which auto takes for several devices
+devices: 1  # processes for the tuning alone; the key devices shares the whole run
+strategy: auto  # ddp and ddp_spawn mean the same

@@ -11,7 +11,7 @@ from brainenc.data import Dataset
 from brainenc.decoding import IdentificationSettings
 from brainenc.features import Precomputed
 from brainenc.heads import Lasso, Ridge
-from brainenc.report.comparison_wording import lead
+from brainenc.report.pages.comparison import lead
 
 
 def fitted(data, head=None, **options):

@@ -15,7 +15,7 @@ from brainenc.data.dataset import roi_labels
 from brainenc.data.io.array_files import read_array
 from brainenc.data.io.recordings import Recording
 from brainenc.data.io.regions import Voxels
-from brainenc.report.data_wording import betas_lines
+from brainenc.report.pages.betas import betas_lines
 from brainenc.report.runs import BETAS_FILES, write_betas
 
 MODEL_KEYS = ("drift_degree", "noise", "scaling", "n_harmonics", "n_folds", "standard_errors")
@@ -61,7 +61,7 @@ def run(job: Job) -> None:
         "rho": found.rho,
         "converged": found.converged,
     }
-    voxels = {name: own for name, own in columns.items() if own is not None}
+    voxels = {name: column for name, column in columns.items() if column is not None}
     voxels |= {} if chosen.geometry is None else chosen.geometry.columns()
     voxels |= chosen.described()
     metrics: dict[str, Any] = {
@@ -71,7 +71,7 @@ def run(job: Job) -> None:
         "n_volumes": len(values),
     }
     metrics |= {"hrf": hrf if isinstance(hrf, str) else "given"} | _summary(found)
-    metrics |= {"other_conditions": sorted({name for own in events for name in own.others})}
+    metrics |= {"other_conditions": sorted({name for of_run in events for name in of_run.others})}
     metrics |= {"seconds": time.perf_counter() - started} | provenance(job, device)
     write_betas(folder, found, voxels, chosen.geometry, metrics, job.config_text, job.overwrite)
     print(*betas_lines(metrics), f"Report: {folder / 'report.html'}", sep="\n")
@@ -83,23 +83,25 @@ def _summary(found: Amplitudes) -> dict[str, Any]:
     good = np.zeros_like(fitted) if score is None else score > PREDICTED
     is_undetermined = np.isnan(found.amplitudes).all(1) & fitted.any()
     has_errors = found.standard_errors is not None
+    is_repeated = (found.presentations > 0).sum(1) > 1
+    left_out = None
+    if score is not None and fitted.any():
+        left_out = {
+            "best": float(np.nanmax(score)),
+            "threshold": PREDICTED,
+            "n_above": int(good.sum()),
+            "median_time_to_peak": float(np.median(found.time_to_peak[good])) if good.any() else np.nan,
+        }
     return {
         "unit": found.unit,
         "n_runs": found.presentations.shape[1],
         "n_events": int(found.presentations.sum()),
         "n_stimuli": len(found.stimuli),
         "n_undetermined": int(is_undetermined.sum()),
-        "n_with_errors": int((((found.presentations > 0).sum(1) > 1) & ~is_undetermined).sum()) * has_errors,
+        "n_with_errors": int((is_repeated & ~is_undetermined).sum()) * has_errors,
         "n_voxels": len(fitted),
         "n_fitted": int(fitted.sum()),
         "n_converged": int((found.converged & fitted).sum()),
         "median_rho": float(np.median(found.rho[fitted])) if fitted.any() else np.nan,
-        "left_out": None
-        if score is None or not fitted.any()
-        else {
-            "best": float(np.nanmax(score)),
-            "threshold": PREDICTED,
-            "n_above": int(good.sum()),
-            "median_time_to_peak": float(np.median(found.time_to_peak[good])) if good.any() else np.nan,
-        },
+        "left_out": left_out,
     }

@@ -11,8 +11,8 @@ from brainenc.core.arrays import CPU
 from brainenc.core.errors import InputError
 from brainenc.data.io.image_folder import natural_key
 from brainenc.data.io.recordings import each_source
+from brainenc.report.pages.comparison import print_comparison
 from brainenc.report.runs import TABLE_FILES, write_comparison
-from brainenc.report.terminal import print_comparison
 
 OPTIONS = ("score", "threshold", "pairs", "rule", "seed")
 
@@ -35,7 +35,9 @@ def _named_folders(sources: str | list[str]) -> dict[str, Path]:
     """Each is a run folder, or the folder of a sweep. Names are the paths less what they all share."""
     folders = []
     for place in (Path(source).expanduser() for source in each_source(sources)):
-        inside = sorted((own.parent for own in place.glob("[!.]*/results.h5")), key=lambda own: natural_key(own.name))
+        inside = sorted(
+            (file.parent for file in place.glob("[!.]*/results.h5")), key=lambda folder: natural_key(folder.name)
+        )
         folders += [place] if (place / "results.h5").exists() or not inside else inside
     paths = [os.path.abspath(folder) for folder in folders]
     if len(set(paths)) < max(2, len(paths)):

@@ -37,5 +37,5 @@ def _finetune_settings(job: Job) -> FinetuneSettings:
         raise InputError(f"trainer is a group of keys; got {job.settings['trainer']!r}")
     trainer = {"default_root_dir": job.out_folder} | build_within("trainer", job.settings["trainer"])
     trainer["logger"] = trainer.get("logger") or False
-    own = {key: trainer.pop(key, None) for key in ("max_steps", "checkpoints")}
-    return FinetuneSettings(**job.settings["finetune"], **own, seed=job.settings["seed"], trainer=trainer)
+    outside_trainer = {key: trainer.pop(key, None) for key in ("max_steps", "checkpoints")}
+    return FinetuneSettings(**job.settings["finetune"], **outside_trainer, seed=job.settings["seed"], trainer=trainer)

@@ -15,7 +15,8 @@ from brainenc.data.pixel_survey import made_alike
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify, identify_predicted
 from brainenc.model import EncodingModel
 from brainenc.report.runs import IDENTIFICATION_FILES, read_held_out, write_identification
-from brainenc.report.terminal import print_identification
+from brainenc.report.terminal import indented
+from brainenc.report.wording import identification_lines
 
 
 def run(job: Job) -> None:
@@ -54,7 +55,7 @@ def run(job: Job) -> None:
     write_identification(folder, outcome, summary, names, job.overwrite)
     if simulated:
         print("The model was fitted to simulated voxels.")
-    print_identification(summary)
+    print(indented(identification_lines(summary)))
     print(f"Results: {folder}")
 
 

@@ -8,8 +8,8 @@ from brainenc.cli.settings import build
 from brainenc.cli.shared import provenance, require_no_run
 from brainenc.core.arrays import CPU
 from brainenc.data.selection import with_chosen_voxels
+from brainenc.report.pages.inspection import print_inspection
 from brainenc.report.runs import TABLE_FILES, write_inspection
-from brainenc.report.terminal import print_inspection
 
 
 def run(job: Job) -> None:

@@ -14,8 +14,8 @@ from brainenc.data.io.array_files import split_source
 from brainenc.data.io.stimulus_files import open_stimuli
 from brainenc.evaluation.cells import describe_cells
 from brainenc.features.sparse_coder import SparseCoder
+from brainenc.report.pages.coder import print_cells
 from brainenc.report.runs import CODER_FILES, write_coder
-from brainenc.report.terminal import print_cells
 
 
 def run(job: Job) -> None:

@@ -11,9 +11,9 @@ from brainenc.analysis.fitting import held_out_sets
 from brainenc.cli.job import Job
 from brainenc.cli.saved_run import FittedRun
 from brainenc.cli.shared import load_model, provenance, require_no_run
-from brainenc.core.arrays import to_numpy
+from brainenc.core.arrays import best_first, to_numpy
 from brainenc.core.errors import InputError, flag, number_between, warn, whole_number, without_warnings
-from brainenc.data.dataset import regions_of
+from brainenc.data.dataset import regions_of, voxel_labels
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import StimulusView, fingerprints
 from brainenc.decoding.identification import IdentificationSettings
@@ -21,8 +21,8 @@ from brainenc.evaluation.repeats import average_repeats
 from brainenc.probing import HeldOutSet, most_exciting_images, probe, shift_tolerance
 from brainenc.probing.canvas import Canvas
 from brainenc.probing.survey import reconstruct_held_out, summarise_shifts
+from brainenc.report.pages.probes import print_probes
 from brainenc.report.runs import PROBE_FILES, read_geometry, write_probes
-from brainenc.report.terminal import print_probes
 
 
 def run(job: Job) -> None:
@@ -57,9 +57,7 @@ def run(job: Job) -> None:
     score = to_numpy(model.head.cv_score) if saved is None else saved.voxels[name]
     rois = None if saved is None else saved.voxels.get("roi")
     found = probe(model, n_positions=settings["n_positions"], field_of_view=canvas.field_of_view, seed=seed)
-    voxels = (
-        {"voxel": np.arange(len(score))} | ({} if rois is None else {"roi": rois}) | {name: score} | found.columns()
-    )
+    voxels = voxel_labels(len(score), rois) | {name: score} | found.columns()
     arrays: dict[str, Any] = found.arrays()
     metrics: dict[str, Any] = {"simulated": model.info.get("simulated", False), "data": model.info.get("data")}
     metrics |= {"score": name, "threshold": threshold, "n_voxels": len(score), "shifts": None, "reconstruction": None}
@@ -67,13 +65,13 @@ def run(job: Job) -> None:
     if shifts is not None:
         metrics["shifts"] = summarise_shifts(shifts, regions_of(rois), threshold, seed)
         arrays |= {"shifts/shifts": shifts.shifts, "shifts/coefficient_of_determination": shifts.scores}
-    if len(best := np.argsort(-score, kind="stable")[: min(n_exciting, int(np.isfinite(score).sum()))]):
+    if len(best := best_first(score, n_exciting)):
         images = most_exciting_images(model, best, contrast=settings["contrast"], n_steps=steps, seed=seed)
         arrays |= {"exciting/voxels": best, "exciting/images": to_numpy(images)}
-    if sets and n_reconstructed and not canvas.layout[1:] and not getattr(model.head, "tr", None):
+    if sets and n_reconstructed and not canvas.layout[1:] and not model.head.takes_histories:
         options = {"n_voxels": n_voxels, "smoothness": settings["smoothness"], "n_steps": steps}
         images_by_name, metrics["reconstruction"] = reconstruct_held_out(sets, n_reconstructed, seed, **options)
-        arrays |= {f"reconstruction/{key}": own for key, own in images_by_name.items()}
+        arrays |= {f"reconstruction/{key}": stack for key, stack in images_by_name.items()}
     metrics |= {"seconds": time.perf_counter() - started} | provenance(job, canvas.prototype.device)
     write_probes(folder, found, voxels, arrays, read_geometry(source), metrics, job.config_text, job.overwrite)
     print_probes(metrics)

@@ -6,7 +6,7 @@ from brainenc.cli.fitting import build_model, build_subjects, data_of_subjects
 from brainenc.cli.job import Job
 from brainenc.cli.shared import choose_device, provenance
 from brainenc.core.files import require_free
-from brainenc.report.category_wording import search_line
+from brainenc.report.pages.search import search_line
 from brainenc.report.runs import SEARCH_FILES, write_search
 from brainenc.scenes import search_categories
 
@@ -24,16 +24,20 @@ def run(job: Job) -> None:
     )
     peak = search.combined.argmax()
     metrics = {
-        "simulated": any(own.simulated for own in subjects.values()),
-        "credits": sorted({own.credit for own in subjects.values()} - {""}),
+        "simulated": any(dataset.simulated for dataset in subjects.values()),
+        "credits": sorted({dataset.credit for dataset in subjects.values()} - {""}),
         "n_categories": search.n_categories,
         "vocabulary_sizes": search.vocabulary_sizes,
         "p_value": settings["search"]["p_value"],
         "best": search.best,
         "combined": search.combined.tolist(),
         "subjects": {
-            name: {"n_voxels": subjects[name].n_voxels, "at_peak": int(own.flat[peak]), "n_significant": own.tolist()}
-            for name, own in search.n_significant.items()
+            name: {
+                "n_voxels": subjects[name].n_voxels,
+                "at_peak": int(counts.flat[peak]),
+                "n_significant": counts.tolist(),
+            }
+            for name, counts in search.n_significant.items()
         },
         "seconds": time.perf_counter() - started,
     }

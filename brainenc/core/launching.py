@@ -1,0 +1,109 @@
+"""The one way in which brainenc starts processes: as torchrun would, on this machine, ending them all if one fails."""
+
+import os
+import pickle
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import TypeVar
+
+import cloudpickle
+
+from brainenc.core.errors import LostProcessError, portable
+
+T = TypeVar("T")
+
+GRACE = 2.0  # seconds in which the others may say what went wrong
+
+
+def run_in_processes(work: Callable[[], T], count: int) -> T:
+    """What `work` returns in the first of `count` new processes. An error in any of them is raised here."""
+    variables = _environment(count)
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        files = [Path(folder, str(rank)) for rank in range(count)]
+        workers = []
+        for rank, file in enumerate(files):
+            line = [sys.executable, "-P", "-m", "brainenc.core.launching", str(file)]
+            ranks = {"RANK": str(rank), "LOCAL_RANK": str(rank)}
+            worker = stack.enter_context(subprocess.Popen(line, stdin=subprocess.PIPE, env=variables | ranks))
+            stack.callback(worker.kill)
+            workers.append(worker)
+        for worker in workers:
+            assert worker.stdin is not None
+            with suppress(BrokenPipeError):  # its status will tell
+                pickle.dump(cloudpickle.dumps(work), worker.stdin)
+                worker.stdin.flush()
+        statuses = _awaited(workers)
+        if any(statuses):
+            raise _cause(statuses, files)
+        return pickle.loads(files[0].read_bytes())
+
+
+def _environment(count: int) -> dict[str, str]:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    defaults = {"OMP_NUM_THREADS": str(max(1, cores // count))}
+    if sys.platform == "linux":
+        defaults["GLOO_SOCKET_IFNAME"] = "lo"
+    fixed = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": count, "LOCAL_WORLD_SIZE": count}
+    fixed["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))  # so that every class is found there too
+    return {name: str(value) for name, value in {**defaults, **os.environ, **fixed}.items()}
+
+
+def _awaited(workers: list[subprocess.Popen[bytes]]) -> list[int | None]:
+    """The exit statuses, once all have ended or shortly after one has failed. None is for those that still run."""
+    deadline = float("inf")
+    while None in (statuses := [worker.poll() for worker in workers]) and time.monotonic() < deadline:
+        if any(statuses):
+            deadline = min(deadline, time.monotonic() + GRACE)
+        time.sleep(0.05)
+    return statuses
+
+
+def _cause(statuses: list[int | None], files: list[Path]) -> Exception:
+    for rank, status in enumerate(statuses):
+        if status is not None and status < 0:
+            hint = ", perhaps for lack of memory" if -status == 9 else ""
+            name = signal.strsignal(-status)
+            return ChildProcessError(f"process {rank} of {len(statuses)} was ended by a signal ({name}){hint}")
+    for status, file in zip(statuses, files, strict=True):
+        if status == 1 and file.exists():
+            return pickle.loads(file.read_bytes())
+    return ChildProcessError(f"a process of this run failed; the exit statuses were {statuses}")
+
+
+def _end_with_parent() -> None:
+    """The pipe closes however the parent ends."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
+def _work_as_child(outcome: Path) -> int:
+    """The work comes on stdin. Its result, or its error, goes to the file."""
+    packed = pickle.load(sys.stdin.buffer)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    try:
+        outcome.write_bytes(cloudpickle.dumps(pickle.loads(packed)()))
+    except LostProcessError:  # the cause is another's
+        return 3
+    except KeyboardInterrupt:
+        return 130
+    except Exception as error:
+        error.add_note(traceback.format_exc())
+        outcome.write_bytes(pickle.dumps(portable(error)))
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(_work_as_child(Path(sys.argv[1])))

@@ -1,0 +1,73 @@
+"""What figures share. They are drawn without pyplot, so a user's backend and style stay as they are."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+# Okabe and Ito's colour-blind-safe palette
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREY = "#666666"
+COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+WIDTH = 7.5  # inches
+MOST_DOTS = 1500
+OF_STIMULI = "stimuli"  # labels a figure that shows no responses, and so is never marked as simulated
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+else:  # matplotlib is slow to load, and the terminal's summary does without it
+    Axes = Figure = Any
+
+
+def new_figure(height: float, layout: Any = "constrained") -> Figure:
+    """As wide as the page; `height` is in inches."""
+    from matplotlib import figure
+
+    return figure.Figure((WIDTH, height), layout=layout)
+
+
+def mark_simulated(drawn: dict[str, Figure]) -> None:
+    for figure in drawn.values():
+        figure.suptitle("simulated voxels", x=0.995, ha="right", fontsize=9, color=GREY)
+
+
+def integer_ticks(axes: Axes, **options: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, **options))
+
+
+def logarithmic(axes: Axes, name: str, pattern: str = "{:g}") -> None:
+    """Makes the axis "x" or "y" logarithmic, with plain numbers as labels."""
+    axes.set(**{f"{name}scale": "log"})
+    axis = getattr(axes, f"{name}axis")
+    axis.set_major_formatter(lambda value, _: pattern.format(value))
+    axis.set_minor_formatter("")
+
+
+def set_size_axis(axes: Axes, sizes: np.ndarray) -> None:
+    """For identification errors, with that of chance."""
+    axes.plot(sizes, 100 * (1 - 1 / sizes), ":", color=GREY, label="chance")
+    axes.set(xlabel="candidates, the target included", ylabel="identification error (%)", ylim=(0, 100))
+    logarithmic(axes, "x", "{:,.0f}")
+    if len(sizes) <= 10:
+        axes.set_xticks(sizes, minor=False)
+        axes.set_xticks([], minor=True)
+
+
+def legend(figure: Figure, axes: Axes) -> None:
+    """Of one panel's labels, below the figure. They are users' names, and so never formulas."""
+    handles, labels = axes.get_legend_handles_labels()
+    if handles:
+        n_columns = max(1, min(len(labels), 80 // (8 + max(map(len, labels)))))
+        below = figure.legend(
+            handles, labels, frameon=False, ncols=n_columns, loc="outside lower center", markerscale=2
+        )
+        for text in below.get_texts():
+            text.set_parse_math(False)
+
+
+def despine(axes: Axes) -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes

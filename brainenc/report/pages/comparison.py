@@ -1,0 +1,275 @@
+"""The page of `brainenc compare`, and of an experiment."""
+
+from typing import Any
+
+import numpy as np
+
+from brainenc.analysis.comparison import Comparison
+from brainenc.report.drawing import (
+    BLUE,
+    COLOURS,
+    GREY,
+    VERMILION,
+    WIDTH,
+    Figure,
+    despine,
+    legend,
+    new_figure,
+    set_size_axis,
+)
+from brainenc.report.page import render_page
+from brainenc.report.terminal import show
+from brainenc.report.wording import (
+    RULE_NAMES,
+    SCORE_NAMES,
+    Table,
+    counted,
+    number,
+    p_value,
+    regions,
+    titled,
+    with_error,
+)
+
+MEASURES = {
+    "identification_accuracy": "identified among {set_size:,} (%)",
+    "identification_error": "error among {set_size:,} (%)",
+    "mean_above": "mean above the threshold in {roi}",
+    "share_above": "voxels above the threshold in {roi} (%)",
+    "median_improvement": "median improvement over {rival} (%)",
+    "win_ratio": "voxels won for each lost to {rival}",
+    "explainable_variance": "explainable variance in {roi} (%)",
+}
+FURTHER_TESTS = {"sign_test": "sign test", "binomial_test": "binomial test", "rank_sum_test": "rank-sum test"}
+MOST_PANELS = 12
+MOST_ROIS = 12
+MOST_SCATTERED = 6000
+LOWEST_SHOWN = -0.5
+STYLES = ("-", "--", ":")
+HATCHES = ("", "///", "...")
+
+
+def render_comparison(comparison: Comparison, metrics: dict[str, Any], config: str) -> str:
+    drawn = {"scatters": scatters(comparison.scores, metrics), "above": above_threshold(metrics)}
+    if metrics["identification"] is not None:
+        drawn["identification"] = identification_bands(metrics["identification"])
+    return render_page("comparison", drawn, metrics, title=title(metrics), config=config)
+
+
+def print_comparison(metrics: dict[str, Any]) -> None:
+    items: list[str | Table] = [lead(metrics), overview(metrics), short_pairs(metrics)]
+    if (experiment := metrics["experiment"]) and experiment["figures"]:
+        items.append(published(experiment))
+    if experiment:
+        items.append(experiment_note(metrics))
+    show(title(metrics), items)
+
+
+def title(metrics: dict[str, Any]) -> str:
+    subject = (
+        f"The models of {metrics['experiment']['paper']}" if metrics["experiment"] else f"{len(metrics['runs'])} models"
+    )
+    return titled(f"{subject} on {metrics['data']['name']}", metrics)
+
+
+def lead(metrics: dict[str, Any]) -> str:
+    runs = {name: run["overall"] for name, run in metrics["runs"].items()}
+    # Where most voxels hold no signal, the medians are all about 0 and would rank by chance.
+    first, second = sorted(runs, key=lambda name: (-runs[name]["n_above"], -runs[name]["median"]["value"]))[:2]
+    counts = [f"{name} predicts {runs[name]['n_above']:,}" for name in (first, second)]
+    medians = " and ".join(with_error(runs[name]["median"], "value") for name in (first, second))
+    return (
+        f"Of {counted(runs[first]['n_voxels'], 'voxel')}, {counts[0]} with a held-out {SCORE_NAMES[metrics['score']]} "
+        f"above {metrics['threshold']:.3g}, and next {counts[1]}. Their medians over all voxels are {medians}."
+    )
+
+
+def experiment_note(metrics: dict[str, Any]) -> str:
+    if metrics["simulated"]:
+        return "The voxels are simulated, so this shows that the analysis runs, and reproduces nothing of the paper."
+    if not metrics["experiment"]["figures"]:
+        return "These are not the paper's data, so its figures are not shown."
+    return metrics["experiment"]["caveat"]
+
+
+def published(experiment: dict[str, Any]) -> Table:
+    rows = []
+    for figure in experiment["figures"]:
+        size = figure.get("measured_set_size")
+        measured = number(figure["measured"], 1 if figure["value"] > 11 else 2)
+        if size != figure.get("set_size") and size is not None:
+            measured = f"n/a ({measured} among {size:,})"
+        rows.append([figure["model"], MEASURES[figure["measure"]].format(**figure), f"{figure['value']:g}", measured])
+    return ["model", "measure", "published", "measured"], rows
+
+
+def percent(statistic: dict[str, float], factor: float = 100) -> str:
+    return with_error({key: factor * statistic[key] for key in ("value", "standard_error")}, "value", 1)
+
+
+def overview(metrics: dict[str, Any]) -> Table:
+    found = metrics["identification"]
+    rows = []
+    for name, run in metrics["runs"].items():
+        overall = run["overall"]
+        rows.append(
+            [
+                name,
+                with_error(overall["median"], "value"),
+                f"{overall['n_above']:,}",
+                with_error(overall["mean_above"], "value"),
+            ]
+        )
+        rows[-1] += [percent(found["accuracy"][name])] if found else []
+    identified = [f"% identified among {found['set_size']:,}"] if found else []
+    return ["model", "median", "voxels above", "their mean", *identified], rows
+
+
+def by_roi(metrics: dict[str, Any]) -> Table:
+    rows = [
+        [
+            roi,
+            name,
+            f"{region['n_above']:,} of {region['n_voxels']:,}",
+            percent(region["share_above"]),
+            *(with_error(region[key], "value") for key in ("mean_above", "median")),
+        ]
+        for name, run in metrics["runs"].items()
+        for roi, region in run["rois"].items()
+    ]
+    order = list(next(iter(metrics["runs"].values()))["rois"])
+    return ["ROI", "model", "voxels above", "%", "their mean", "median of all"], sorted(
+        rows, key=lambda row: order.index(row[0])
+    )
+
+
+def short_pairs(metrics: dict[str, Any]) -> Table:
+    rows = [
+        [
+            f"{pair['run']} against {pair['rival']}",
+            percent(overall["share_won"]),
+            percent(overall["median_improvement"], 1),
+            with_error(overall["mean_difference"], "value"),
+            p_value(overall["p_value"]),
+        ]
+        for pair in metrics["pairs"]
+        for overall in [pair["overall"]]
+    ]
+    return ["", "% of voxels won", "median % improvement", "mean difference", "p"], rows
+
+
+def pair_by_roi(pair: dict[str, Any]) -> Table:
+    rows = []
+    for name, region in regions(pair):
+        wins = [percent(region["share_won"]), percent(region["share_won_above"])]
+        gains = [with_error(region["median_difference"], "value"), percent(region["median_improvement"], 1)]
+        rows.append([name, *wins, *gains, with_error(region["mean_difference"], "value"), p_value(region["p_value"])])
+    scores = ["% won", "% won, either above", "median difference, both above", "median % improvement"]
+    return ["ROI", *scores, "mean difference", "p"], rows
+
+
+def further_tests(pair: dict[str, Any]) -> Table:
+    """With the paper's own p-values in brackets, in an experiment."""
+    rows = []
+    for name, summary in regions(pair):
+        papers = {key: f" ({p_value(value)})" for key, value in summary.get("papers_tests", {}).items()}
+        rows.append([name, *(p_value(summary[key]) + papers.get(key, "") for key in FURTHER_TESTS)])
+    return ["ROI", *FURTHER_TESTS.values()], rows
+
+
+def identification(found: dict[str, Any]) -> Table:
+    rows = [
+        [
+            f"{difference['run']} against {difference['rival']}",
+            percent(difference),
+            f"{100 * difference['low'][-1]:.1f} to {100 * difference['high'][-1]:.1f}",
+            p_value(difference["binomial_test"]),
+        ]
+        for difference in found["differences"]
+    ]
+    return [f"by {RULE_NAMES[found['rule']]}", "difference in points", "95 % interval", "binomial test"], rows
+
+
+def scatters(scores: dict[str, np.ndarray], metrics: dict[str, Any]) -> Figure:
+    """Each voxel's score under a run against that under its rival, one panel a pair."""
+    pairs = metrics["pairs"][:MOST_PANELS]
+    threshold = metrics["threshold"]
+    n_columns = min(len(pairs), 3) if len(pairs) != 4 else 2
+    n_rows = -(-len(pairs) // n_columns)
+    figure = new_figure(0.2 + n_rows * min(3.6, WIDTH / n_columns))
+    scored = np.flatnonzero(~np.isnan(next(iter(scores.values()))))
+    shown = np.random.default_rng(0).permutation(scored)[:MOST_SCATTERED]
+    for place, pair in enumerate(pairs):
+        axes = despine(figure.add_subplot(n_rows, n_columns, place + 1))
+        y = scores[pair["run"]][shown].clip(LOWEST_SHOWN)
+        x = scores[pair["rival"]][shown].clip(LOWEST_SHOWN)
+        colours = np.where((np.maximum(x, y) > threshold) & (x != y), np.where(y > x, BLUE, VERMILION), "#aaaaaa")
+        axes.scatter(x, y, s=7 if len(x) > 300 else 14, c=colours, alpha=0.6, linewidths=0)
+        limits = min(x.min(), y.min()) - 0.02, max(x.max(), y.max()) + 0.02
+        axes.plot(limits, limits, color=GREY, linewidth=0.8)
+        axes.set(xlim=limits, ylim=limits, box_aspect=1)
+        axes.set_xlabel(pair["rival"][-32:], parse_math=False, fontsize=9)
+        axes.set_ylabel(pair["run"][-32:], parse_math=False, fontsize=9)
+        axes.set_title(SCORE_NAMES[metrics["score"]], fontsize=8, color=GREY)
+    return figure
+
+
+def above_threshold(metrics: dict[str, Any]) -> Figure:
+    """For each region and run, the share of voxels above the threshold, and their mean score."""
+    figure = new_figure(3.3 + 0.1 * len(metrics["runs"]))
+    runs = metrics["runs"]
+    labels = {
+        "share_above": f"voxels above {metrics['threshold']:.3g} (%)",
+        "mean_above": f"their mean\n{SCORE_NAMES[metrics['score']]}",
+    }
+    for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
+        factor = 100 if key == "share_above" else 1
+        width = 0.8 / len(runs)
+        for place, (name, run) in enumerate(runs.items()):
+            groups = dict(regions(run) if len(run["rois"]) <= MOST_ROIS else [("all voxels", run["overall"])])
+            values, errors = (
+                factor * np.nan_to_num([region[key][part] for region in groups.values()])
+                for part in ("value", "standard_error")
+            )
+            style = {
+                "color": _colour(place),
+                "hatch": HATCHES[place // len(COLOURS) % 3],
+                "error_kw": {"linewidth": 0.8},
+            }
+            axes.bar(
+                np.arange(len(groups)) + (place + 0.5) * width - 0.4,
+                values,
+                width,
+                yerr=errors,
+                label=name[-32:],
+                edgecolor="white",
+                linewidth=0,
+                **style,
+            )
+        axes.set_xticks(
+            range(len(groups)), [name[:12] for name in groups], parse_math=False, rotation=45 * (len(groups) > 4)
+        )
+        despine(axes).set_ylabel(label)
+    legend(figure, figure.axes[0])
+    return figure
+
+
+def identification_bands(found: dict[str, Any]) -> Figure:
+    figure = new_figure(3.5 + 0.1 * len(found["accuracy"]))
+    sizes = np.array(found["set_sizes"])
+    axes = despine(figure.subplots())
+    for place, (name, accuracy) in enumerate(found["accuracy"].items()):
+        middle = 100 * (1 - np.array(accuracy["by_set_size"]))
+        low = 100 * (1 - np.array(accuracy["low"]))
+        high = 100 * (1 - np.array(accuracy["high"]))
+        axes.plot(
+            sizes, middle, STYLES[place // len(COLOURS) % 3], color=_colour(place), label=name[-32:], clip_on=False
+        )
+        axes.fill_between(sizes, low, high, color=_colour(place), alpha=0.15, linewidth=0)
+    set_size_axis(axes, sizes)
+    legend(figure, axes)
+    return figure
+
+
+def _colour(place: int) -> str:
+    return COLOURS[place % len(COLOURS)]

@@ -1,0 +1,236 @@
+"""The page of `brainenc probe`: a model's responses to synthetic images."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from brainenc.core.arrays import best_first, to_numpy
+from brainenc.data.dataset import regions_of
+from brainenc.probing.survey import Probes
+from brainenc.report.drawing import BLUE, COLOURS, GREY, Axes, Figure, despine, legend, logarithmic, new_figure
+from brainenc.report.page import render_page
+from brainenc.report.pages.run import N_BEST
+from brainenc.report.sections.fields import FIELD_ERRORS, centres_and_sizes, field_table
+from brainenc.report.terminal import last_rows, show
+from brainenc.report.voxel_table import voxel_table
+from brainenc.report.wording import Table, counted, number, p_value, regions, titled, with_error
+
+MOST_PICTURES = 24
+PICTURES_A_ROW = 8
+N_PORTRAITS = 4
+
+
+def render_probes(
+    probes: Probes, voxels: dict[str, np.ndarray], arrays: dict[str, Any], metrics: dict[str, Any], config: str
+) -> str:
+    score = voxels[metrics["score"]]
+    unit = metrics["fields"]["unit"]
+    best = best_first(score, N_BEST)
+    predicted = score > metrics["threshold"]
+    drawn = {"portraits": portraits(probes, best[:N_PORTRAITS], unit)} if len(best) else {}
+    rois = regions_of(voxels.get("roi"))
+    if (kept := predicted & probes.has_field()).any():
+        drawn["fields"] = centres_and_sizes(voxels, kept, list(rois), unit)
+    if predicted.any():
+        groups = rois if 1 < len(rois) <= len(COLOURS) else {"": predicted}
+        drawn["population"] = population(probes, {name: members & predicted for name, members in groups.items()}, unit)
+    if metrics["shifts"] is not None:
+        drawn["shifts"] = shift_curves(metrics["shifts"], unit)
+    if "exciting/images" in arrays:
+        titles = [f"voxel {voxel}" for voxel in arrays["exciting/voxels"]]
+        drawn["exciting"] = pictures({"": arrays["exciting/images"]}, titles)
+    if metrics["reconstruction"] is not None:
+        pairs = {"seen": arrays["reconstruction/seen"], "decoded": arrays["reconstruction/images"]}
+        drawn["reconstructions"] = pictures(pairs, [f"r = {r:.2f}" for r in arrays["reconstruction/correlation"]])
+    values = {"best": voxel_table(voxels, probes, best), "field_table": field_table, "errors": FIELD_ERRORS}
+    return render_page("probes", drawn, metrics, title=title(metrics), config=config, **values)
+
+
+def print_probes(metrics: dict[str, Any]) -> None:
+    tables = [last_rows(field_table(metrics["fields"])), last_rows(tuning_table(metrics))]
+    lines = [*shift_lines(metrics), *reconstruction_lines(metrics["reconstruction"])]
+    show(title(metrics), [lead(metrics), *tables, *lines])
+
+
+def tuning_table(metrics: dict[str, Any]) -> Table:
+    parameters = metrics["tuning"]["parameters"]
+    unit = frequency_unit(metrics["fields"]["unit"])
+    names = {"preferred_frequency": unit, "orientation_selectivity": "orient. selectivity"}
+    rows = [
+        [name, *(with_error(region[key], "value", 2 + (key == "half_contrast")) for key in parameters)]
+        for name, region in regions(metrics["tuning"])
+    ]
+    return ["ROI", *(names.get(name, name.replace("_", " ")) for name in parameters)], rows
+
+
+def title(metrics: dict[str, Any]) -> str:
+    return titled(f"Probes of a model of {metrics['data'] or 'images'}", metrics)
+
+
+def lead(metrics: dict[str, Any]) -> str:
+    score = "training cv_score" if metrics["score"] == "cv_score" else "held-out coefficient of determination"
+    return (
+        f"Summarised: the {metrics['tuning']['overall']['n_summarised']:,} of {counted(metrics['n_voxels'], 'voxel')} "
+        f"with a {score} above {metrics['threshold']:g}. A Gaussian describes the field of "
+        f"{metrics['fields']['overall']['n_summarised']:,} of them. Lengths are {metrics['fields']['unit']}."
+    )
+
+
+def frequency_unit(unit: str) -> str:
+    return "cycles per degree" if unit == "degrees" else "cycles per side"
+
+
+def shift_lines(metrics: dict[str, Any]) -> list[str]:
+    if (shifts := metrics["shifts"]) is None:
+        return []
+    distances = ", ".join(f"{shift:.3g}" for shift in shifts["shifts"])
+    lines = [f"Held-out images shifted by {distances} {metrics['fields']['unit']} give"]
+    lines.append(
+        f"a mean coefficient of determination of {', '.join(map(number, shifts['overall']['mean']))} in "
+        f"{counted(shifts['overall']['n_voxels'], 'voxel')}"
+    )
+    if outcomes := shifts["identification"]:
+        accuracies = ", ".join(f"{100 * next(iter(outcome['rules'].values()))['accuracy']:.0f}" for outcome in outcomes)
+        lines.append(f"and {accuracies} % identification among {outcomes[0]['set_size']:,}")
+    return [" ".join(lines) + "."]
+
+
+def reconstruction_lines(summary: dict[str, Any] | None) -> list[str]:
+    lines = []
+    for on, scores in ((on, summary[on]) for on in ("pixels", "edges") if summary):
+        correlation = number(scores["mean_correlation"], 2)
+        line = f"In their {on}, reconstructions correlate {correlation} with the seen image"
+        if not math.isnan(scores["chance"]):
+            line += (
+                f" and {number(scores['chance'], 2)} with other held-out ones (p = {p_value(scores['p_value'])}); the seen "
+                f"one wins {100 * scores['pairwise_accuracy']:.0f} % of pairs, against 50 % by chance"
+            )
+        lines.append(f"{line}.")
+    return lines
+
+
+def portraits(probes: Probes, voxels: np.ndarray, unit: str) -> Figure:
+    """A row for each voxel: its field, and its responses to gratings, contrast and size."""
+    fields = probes.fields
+    gratings = probes.gratings
+    contrast = probes.contrast
+    sizes = probes.sizes
+    from matplotlib.patches import Circle
+
+    figure = new_figure(0.5 + 1.55 * len(voxels))
+    panels = figure.subplots(len(voxels), 2 if gratings is None else 4, squeeze=False)
+    for row, voxel in zip(panels, voxels, strict=True):
+        _heat(row[0], fields.map_x, fields.map_y, fields.maps[voxel])
+        if probes.has_field()[voxel]:
+            centre = float(fields.x[voxel]), float(fields.y[voxel])
+            row[0].add_artist(Circle(centre, 2 * float(fields.size[voxel]), fill=False, linewidth=0.7))
+        row[0].set(aspect="equal", ylabel=f"voxel {voxel}\ny ({unit})")
+        if gratings is not None and contrast is not None:
+            _heat(
+                row[1],
+                gratings.orientations,
+                gratings.frequencies,
+                gratings.responses[voxel],
+                log=True,
+            )
+            row[1].set(ylabel=frequency_unit(unit), xticks=[0, 90])
+            despine(row[2]).plot(to_numpy(contrast.contrasts), to_numpy(contrast.responses[voxel]), color=BLUE)
+            _mark_deciles(row[2], contrast.training_deciles)
+            row[2].set_ylabel("response")
+        if sizes is not None:
+            despine(row[-1]).plot(to_numpy(sizes.radii), to_numpy(sizes.responses[voxel]), color=BLUE)
+            row[-1].set_ylabel("response")
+    labels = [f"x ({unit})", *["orientation (°)", "RMS contrast"] * (gratings is not None), f"radius ({unit})"]
+    for axes, label in zip(panels[-1], labels, strict=True):
+        axes.set_xlabel(label)
+    for axes in panels.flat:
+        axes.tick_params(labelsize=8)
+        for text in (axes.xaxis.label, axes.yaxis.label):
+            text.set_fontsize(8.5)
+    return figure
+
+
+def population(probes: Probes, groups: dict[str, np.ndarray], unit: str) -> Figure:
+    """Each group's mean curves, with every voxel's scaled to a largest magnitude of 1."""
+    curves: list[tuple[str, Any, Any]] = []
+    if (gratings := probes.gratings) is not None and (contrast := probes.contrast) is not None:
+        curves.append((f"frequency ({frequency_unit(unit)})", gratings.frequencies, gratings.responses.mean(2)))
+        curves.append(("orientation (° from horizontal)", gratings.orientations, gratings.responses.mean(1)))
+        curves.append(("RMS contrast (share of the pixel range)", contrast.contrasts, contrast.responses))
+    if probes.sizes is not None:
+        curves.append((f"radius of the disc ({unit})", probes.sizes.radii, probes.sizes.responses))
+    n_rows = -(-len(curves) // 2)
+    figure = new_figure(0.3 + 2.3 * n_rows)
+    for place, (label, steps, responses) in enumerate(curves):
+        axes = despine(figure.add_subplot(n_rows, 2, place + 1))
+        values = to_numpy(responses)
+        peaks = np.abs(values).max(1, keepdims=True)
+        for (name, members), colour in zip(groups.items(), COLOURS, strict=False):
+            if (shown := members & (peaks[:, 0] > 0)).any():
+                axes.plot(to_numpy(steps), (values[shown] / peaks[shown]).mean(0), color=colour, label=name[:20])
+        axes.set(xlabel=label, ylabel="response (peak = 1)")
+        if label.startswith("frequency"):
+            logarithmic(axes, "x")
+        if label.startswith("RMS") and probes.contrast is not None:
+            _mark_deciles(axes, probes.contrast.training_deciles)
+    if len(groups) > 1:
+        legend(figure, figure.axes[0])
+    return figure
+
+
+def shift_curves(summary: dict[str, Any], unit: str) -> Figure:
+    figure = new_figure(2.9)
+    axes = despine(figure.add_subplot(1, 2, 1))
+    shifts = summary["shifts"]
+    groups = summary["rois"] if 1 < len(summary["rois"]) <= len(COLOURS) else {"all voxels": summary["overall"]}
+    for (name, region), colour in zip(groups.items(), COLOURS, strict=False):
+        axes.errorbar(
+            shifts, region["mean"], np.nan_to_num(region["standard_error"]), color=colour, marker=".", label=name[:20]
+        )
+    axes.set(xlabel=f"shift ({unit})", ylabel="coefficient of determination")
+    if outcomes := summary["identification"]:
+        right = despine(figure.add_subplot(1, 2, 2))
+        results = [next(iter(outcome["rules"].values())) for outcome in outcomes]
+        accuracy = 100 * np.nan_to_num([result["accuracy"] for result in results])
+        error = 100 * np.nan_to_num([result["standard_error"] for result in results])
+        right.errorbar(shifts, accuracy, error, color="black", marker=".", clip_on=False)
+        right.axhline(100 * outcomes[0]["chance"], color=GREY, linestyle=":")
+        right.set(xlabel=f"shift ({unit})", ylabel=f"identified among {outcomes[0]['set_size']:,} (%)", ylim=(0, 100))
+    legend(figure, axes)
+    return figure
+
+
+def pictures(rows: dict[str, np.ndarray], titles: list[str]) -> Figure:
+    """Sets of images (n, height, width) by label, one below the other, each image from its own black to white."""
+    titles = titles[:MOST_PICTURES]
+    n_columns = len(titles) if 8 < len(titles) <= 10 else PICTURES_A_ROW
+    n_rows = len(rows) * -(-len(titles) // n_columns)
+    height, width = next(iter(rows.values())).shape[1:]
+    figure = new_figure(0.35 + n_rows * (0.15 + min(2, height / width) * 7 / n_columns))
+    for level, (label, images) in enumerate(rows.items()):
+        for place, title in enumerate(titles):
+            row, column = divmod(place, n_columns)
+            axes = figure.add_subplot(
+                n_rows, n_columns, (row * len(rows) + level) * n_columns + column + 1, xticks=[], yticks=[]
+            )
+            axes.imshow(images[place], cmap="gray")
+            axes.set_ylabel("" if column else label, fontsize=8)
+            axes.set_title("" if level else title, fontsize=8, pad=2)
+    return figure
+
+
+def _heat(axes: Axes, x: Any, y: Any, values: Any, log: bool = False) -> None:
+    x, y, values = map(to_numpy, (x, y, values))
+    reach = np.abs(np.nan_to_num(values)).max() or 1
+    if log:
+        ratio = y[1] / y[0] if len(y) > 1 else 2
+        x = np.append(x, 180) - x[1] / 2
+        y = np.append(y, y[-1] * ratio) / ratio**0.5
+        logarithmic(axes, "y")
+    axes.pcolormesh(x, y, values, cmap="RdBu_r", vmin=-reach, vmax=reach)
+
+
+def _mark_deciles(axes: Axes, deciles: np.ndarray | None) -> None:
+    if deciles is not None:
+        axes.plot(deciles, np.full(len(deciles), 0.04), "|", color="black", transform=axes.get_xaxis_transform())

@@ -1,0 +1,204 @@
+"""The report and the summary of a fitted run."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from brainenc.analysis.results import Results
+from brainenc.core.arrays import as_tensor, best_first, spaced_rows, to_numpy
+from brainenc.core.errors import InputError
+from brainenc.data.dataset import Dataset
+from brainenc.data.frames import grey_frames, present_frames
+from brainenc.data.stimuli import StimulusView
+from brainenc.evaluation.held_out import HeldOut
+from brainenc.probing.survey import glance
+from brainenc.report.drawing import (
+    BLUE,
+    GREY,
+    MOST_DOTS,
+    OF_STIMULI,
+    VERMILION,
+    Figure,
+    despine,
+    new_figure,
+    set_size_axis,
+)
+from brainenc.report.page import render, render_page
+from brainenc.report.sections import sections_of
+from brainenc.report.slices import slices
+from brainenc.report.terminal import MOST_ROWS, indented, last_rows, show
+from brainenc.report.voxel_table import voxel_table
+from brainenc.report.wording import (
+    RULE_NAMES,
+    Table,
+    counted,
+    design,
+    identification_lines,
+    model_name,
+    number,
+    regions,
+    titled,
+    with_error,
+)
+
+EXPLAINABLE_NAMES = {
+    "flat_r2": "flat model",
+    "r2_relative_to_zero": "this model",
+    "monte_carlo_ceiling": "ceiling",
+    "percent_explainable_variance": "explainable variance",
+}
+N_BEST = 30
+GLANCED_POSITIONS = 24
+
+
+def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], config: str) -> str:
+    r = results.voxels["pearson_r"]
+    best = best_first(r, N_BEST)
+    drawn = {}
+    if len(best):
+        drawn["scores"] = scores_by_roi(r, dataset.rois, list(metrics["rois"]))
+        drawn["best"] = best_voxels(results.held_out, best[:4], r)
+    if len(best) and dataset.geometry is not None and dataset.geometry.kind == "volume":
+        drawn["score_slices"] = slices(dataset.geometry, r, "Pearson r", vmin=0, vmax=max(np.nanmax(r), 0.1))
+    if metrics["identification"] is not None:
+        drawn["identification"] = identification_curve(metrics["identification"])
+    if results.model.takes_images and len(examples := _some_stimuli(dataset, results.held_out)):
+        drawn["stimuli"] = example_stimuli(examples)
+
+    probes = None
+    if len(best) and results.model.takes_images:
+        with suppress(InputError):  # blank training images leave nothing to probe
+            probes = glance(results.model, best, GLANCED_POSITIONS, None, n_orientations=8)
+    table = voxel_table({name: values[best] for name, values in results.voxels.items()}, probes)
+    sections = {
+        kind: render(section.template, section.draw(results, dataset), metrics, words=section)
+        for kind, section in sections_of(metrics).items()
+    }
+    without_section = [kind for kind in results.diagnostics if kind not in sections]
+    values = {"best": table, "sections": sections, "without_section": without_section}
+    return render_page("run", drawn, metrics, title=run_title(metrics), config=config, **values)
+
+
+def print_run(metrics: dict[str, Any]) -> None:
+    items: list[str | Table] = [design(metrics), _score_table(metrics)]
+    if (n_hidden := len(regions(metrics)) - MOST_ROWS) > 0:
+        items.append(f"The report has {counted(n_hidden, 'more ROI')}.")
+    if metrics["algonauts_score"] is not None:
+        items.append(algonauts(metrics))
+    if "flat_r2" in metrics["overall"]:
+        items += ["Median R² relative to zero, in percent:", last_rows(explainable_table(metrics))]
+    items.append(indented(identification_lines(metrics["identification"])))
+    for section in sections_of(metrics).values():
+        items += section.terminal(metrics)
+    show(run_title(metrics), items)
+
+
+def run_title(metrics: dict[str, Any]) -> str:
+    return titled(f"{model_name(metrics['model'])} on {metrics['data']['name']}", metrics)
+
+
+def _score_table(metrics: dict[str, Any]) -> Table:
+    """For the terminal: the first regions, and the last row."""
+    scores = {"pearson_r": "mean\nPearson r", "coefficient_of_determination": "mean coeff. of\ndetermination"}
+    has_ceiling = "noise_ceiling" in metrics["overall"]
+    rows = []
+    for name, summary in regions(metrics):
+        ceiling = [number(summary["noise_ceiling"]["mean"])] if has_ceiling else []
+        means = [with_error(summary[score]) for score in scores]
+        rows.append([name, f"{summary['n_scored']:,}", *means, *ceiling, f"{summary['n_significant']:,}"])
+    del rows[MOST_ROWS - 1 : -1]
+    significant = f"significant\n(FDR {metrics['evaluation']['fdr']:g})"
+    return ["ROI", "voxels\nscored", *scores.values(), *["noise\nceiling"] * has_ceiling, significant], rows
+
+
+def explainable_table(metrics: dict[str, Any]) -> Table:
+    """Each region's medians, in percent."""
+    rows = [
+        [name, *(number(summary[key]["median"] * (1 if "percent" in key else 100), 1) for key in EXPLAINABLE_NAMES)]
+        for name, summary in regions(metrics)
+    ]
+    return ["ROI", *EXPLAINABLE_NAMES.values()], rows
+
+
+def _some_stimuli(dataset: Dataset, held_out: HeldOut) -> np.ndarray:
+    """Up to six held-out ones as luminance (n, height, width); of several frames, the first."""
+    scored = dataset.stimuli if held_out.cross_validated else dataset.test_stimuli
+    shown = held_out.trial[spaced_rows(len(held_out.trial), 8)]
+    shown = shown[1:-1] if len(shown) == 8 else shown[:6]
+    first = grey_frames(as_tensor(StimulusView(scored, shown)[:], "stimuli"))[:, :1]
+    return to_numpy(first[present_frames(first)[:, 0], 0])
+
+
+def algonauts(metrics: dict[str, Any]) -> str:
+    return f"The Algonauts score, the mean over this subject's vertices, is {number(metrics['algonauts_score'], 2)}."
+
+
+def identification_lead(summary: dict[str, Any] | None) -> str:
+    if summary is None:
+        return ""
+    accuracy = next(iter(summary["rules"].values()))["accuracy"]
+    return (
+        f"The seen stimulus is identified among {summary['set_size']:,} for {100 * accuracy:.0f} % of the patterns "
+        f"(chance {100 * summary['chance']:.2g} %)."
+    )
+
+
+def scores_by_roi(r: np.ndarray, rois: np.ndarray | None, names: list[str]) -> Figure:
+    """Each voxel's Pearson r as a dot, under each region's median and quartiles."""
+    groups = {"all voxels": r} if rois is None else {name: r[rois == name] for name in names}
+    figure = new_figure(1.1 + min(0.55, 40 / len(groups)) * len(groups))
+    axes = despine(figure.subplots())
+    rng = np.random.default_rng(0)
+    for row, scores in enumerate(groups.values()):
+        scores = scores[~np.isnan(scores)]
+        if len(scores):
+            dots = rng.permutation(scores)[:MOST_DOTS]
+            axes.scatter(dots, row + rng.uniform(-0.3, 0.3, len(dots)), s=7, c=BLUE, alpha=0.35, linewidths=0)
+            low, median, high = np.percentile(scores, [25, 50, 75])
+            axes.plot([low, high], [row, row], color="black", linewidth=2)
+            axes.plot(median, row, "o", color="black", markerfacecolor="white", markeredgewidth=1.5)
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.set_yticks(range(len(groups)), [name[:30] for name in groups], parse_math=False)
+    axes.set(xlabel="Pearson r on held-out stimuli", ylim=(len(groups) - 0.5, -0.5))
+    return figure
+
+
+def best_voxels(held_out: HeldOut, voxels: np.ndarray, r: np.ndarray) -> Figure:
+    """Measured against predicted responses, one panel a voxel."""
+    figure = new_figure(2.4)
+    for place, voxel in enumerate(voxels):
+        axes = despine(figure.add_subplot(1, 4, place + 1))
+        measured = held_out.measured[:, voxel]
+        predicted = held_out.predicted[:, voxel]
+        axes.axline((measured.mean(), measured.mean()), slope=1, color=GREY, linewidth=0.8)
+        axes.scatter(predicted, measured, s=10, c=BLUE, alpha=0.7, linewidths=0)
+        limits = min(axes.get_xlim()[0], axes.get_ylim()[0]), max(axes.get_xlim()[1], axes.get_ylim()[1])
+        axes.set(xlim=limits, ylim=limits, box_aspect=1, xlabel="predicted", ylabel="" if place else "measured")
+        axes.set_title(f"voxel {voxel}, r = {r[voxel]:.2f}", fontsize=10)
+    return figure
+
+
+def identification_curve(summary: dict[str, Any]) -> Figure:
+    figure = new_figure(3.3)
+    axes = despine(figure.subplots())
+    sizes = np.array(summary["set_sizes"])
+    few = len(sizes) <= 10
+    for (rule, result), colour, style in zip(summary["rules"].items(), (BLUE, VERMILION), ("-", "--"), strict=False):
+        errors = 100 * np.array(result["error_by_set_size"])
+        axes.plot(
+            sizes, errors, style, color=colour, marker="o" if few else None, label=RULE_NAMES[rule], clip_on=False
+        )
+    set_size_axis(axes, sizes)
+    axes.legend(frameon=False)
+    return figure
+
+
+def example_stimuli(images: np.ndarray) -> Figure:
+    """Luminance images (n, height, width) on one grey scale, to show that they were read the right way up."""
+    figure = new_figure(1.3)
+    figure.set_label(OF_STIMULI)
+    for place, image in enumerate(images):
+        axes = figure.add_subplot(1, 6, place + 1, xticks=[], yticks=[])
+        axes.imshow(image, cmap="gray", vmin=images.min(), vmax=images.max(), origin="upper")
+    return figure

@@ -1,0 +1,66 @@
+"""The sections of a run's report, each found by the kind of its diagnostic: its key in the metrics."""
+
+from typing import Any, Protocol
+
+from brainenc.analysis.results import Results
+from brainenc.data.dataset import Dataset
+from brainenc.report.drawing import Figure
+from brainenc.report.sections import bands, categories, cells, fields, finetuning, labels, sparsity
+from brainenc.report.wording import Table
+
+
+class Section(Protocol):
+    """How one kind of `Diagnostic` is shown. A module or an object with these three members is one.
+
+    Attributes:
+        template: Jinja text. It sees `metrics`, the section itself as `words`, and the macros
+            `table(headings, rows)` and `figure(name, description)`, whose caller is the caption.
+    """
+
+    template: str
+
+    def draw(self, results: Results, dataset: Dataset) -> dict[str, Figure]:
+        """Draw the section's figures.
+
+        Args:
+            results: of the analysis, with its `diagnostics`.
+            dataset: that was analysed.
+
+        Returns:
+            Matplotlib figures, by the names that the template uses.
+        """
+
+    def terminal(self, metrics: dict[str, Any]) -> list[str | Table]:
+        """Sum the section up for the terminal.
+
+        Args:
+            metrics: the run's, with the diagnostic's summary under its kind.
+
+        Returns:
+            Lines of text, and tables as (headings, rows).
+        """
+
+
+SECTIONS: dict[str, Section] = {
+    "fields": fields,
+    "labels": labels,
+    "categories": categories,
+    "bands": bands,
+    "sparsity": sparsity,
+    "cells": cells,
+    "finetuning": finetuning,
+}
+
+
+def add_section(kind: str, section: Section) -> None:
+    """Give a kind of diagnostic its section, in every later report. Without one, its summary is shown as a table.
+
+    Args:
+        kind: that of the `Diagnostic`.
+        section: how to show it.
+    """
+    SECTIONS[kind] = section
+
+
+def sections_of(metrics: dict[str, Any]) -> dict[str, Section]:
+    return {kind: section for kind, section in SECTIONS.items() if metrics.get(kind)}

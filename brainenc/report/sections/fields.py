@@ -1,0 +1,120 @@
+"""Receptive fields, and the best voxels' responses in the order of the stimuli."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from brainenc.analysis.results import Results
+from brainenc.core.arrays import best_first
+from brainenc.data.dataset import Dataset
+from brainenc.evaluation.fields import summarised_voxels, value_at_eccentricity
+from brainenc.evaluation.held_out import HeldOut
+from brainenc.report.drawing import BLUE, COLOURS, GREY, MOST_DOTS, Figure, despine, legend, new_figure
+from brainenc.report.slices import slices
+from brainenc.report.terminal import last_rows
+from brainenc.report.wording import Table, counted, regions, with_error
+
+FIELD_ERRORS = {
+    "refits": "It covers the spread among voxels, and the change when a fold is left out.",
+    "residuals": "It covers the spread among voxels, and is widened for the noise that they share.",
+    None: "There are no errors or tests here: they need held-out responses, to tell how much noise the voxels share.",
+}
+MOST_CLASSES = 12
+template = '{% include "sections/fields.html" %}'
+
+
+def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
+    summary = results.metrics["fields"]
+    voxels = results.voxels
+    drawn = {}
+    if len(best := best_first(voxels["pearson_r"], 3)):
+        names = dataset.stimulus_names if results.held_out.cross_validated else dataset.test_stimulus_names
+        drawn["profiles"] = profiles(results.held_out, best, names, dataset.tr)
+    if not summary["overall"]["n_summarised"]:
+        return drawn
+    kept = summarised_voxels(voxels)
+    drawn["fields"] = centres_and_sizes(voxels, kept, list(summary["rois"]), summary["unit"])
+    if (geometry := dataset.geometry) is not None and geometry.kind == "volume":
+        x = np.where(kept, voxels["x"], np.nan)
+        y = np.where(kept, voxels["y"], np.nan)
+        drawn["eccentricity_slices"] = slices(geometry, np.hypot(x, y), f"eccentricity\n({summary['unit']})", vmin=0)
+        angle = np.degrees(np.arctan2(y, x))
+        drawn["angle_slices"] = slices(geometry, angle, "polar angle (°)", "twilight", vmin=-180, vmax=180)
+    return drawn
+
+
+def terminal(metrics: dict[str, Any]) -> list[str | Table]:
+    fields = metrics["fields"]
+    return [f"{fields_lead(fields)} Lengths are {fields['unit']}.", last_rows(field_table(fields))]
+
+
+def field_table(fields: dict[str, Any]) -> Table:
+    parameters = fields["parameters"]
+    headings = [name.replace("_at_2_degrees", " at 2°").replace("delay", "delay (s)") for name in parameters]
+    rows = [
+        [name, f"{region['n_summarised']:,}", *(with_error(region[key], "value") for key in parameters)]
+        for name, region in regions(fields)
+    ]
+    return ["ROI", "voxels", *headings], rows
+
+
+def fields_lead(fields: dict[str, Any]) -> str:
+    overall = fields["overall"]
+    kept = counted(overall["n_summarised"], "voxel")
+    text = f"Summarised: {kept} with a held-out coefficient of determination above 0"
+    if "n_converged" not in overall:
+        return f"{text} and a field smaller than the largest candidate."
+    converged = f"The fit converged for {overall['n_converged']:,} of {counted(overall['n_fitted'], 'voxel')}."
+    limited = f"; {overall['n_at_bound']:,} of them have a parameter on a limit" if overall["n_at_bound"] else ""
+    return f"{converged} {text} and 90 % of their receptive field within the stimuli{limited}."
+
+
+def centres_and_sizes(voxels: dict[str, np.ndarray], kept: np.ndarray, rois: list[str], unit: str) -> Figure:
+    """The `kept` voxels' centres, and their sizes against eccentricity with each region's least-squares line."""
+    figure = new_figure(3.4)
+    places, sizes = (despine(axes) for axes in figure.subplots(1, 2))
+    rng = np.random.default_rng(0)
+    groups = {name: voxels["roi"] == name for name in rois} if 1 < len(rois) <= len(COLOURS) else {"": kept}
+    for (name, members), colour in zip(groups.items(), COLOURS, strict=False):
+        shown = rng.permutation(np.flatnonzero(members & kept))[:MOST_DOTS]
+        style = {"s": 10, "color": colour, "alpha": 0.6, "linewidths": 0}
+        places.scatter(voxels["x"][shown], voxels["y"][shown], **style)  # type: ignore[arg-type]
+        sizes.scatter(voxels["eccentricity"][shown], voxels["size"][shown], label=name[:20], **style)  # type: ignore[arg-type]
+        pairs = voxels["eccentricity"][members & kept], voxels["size"][members & kept]
+        if len(shown):
+            ends = [pairs[0].min(), pairs[0].max()]
+            sizes.plot(ends, [value_at_eccentricity(*pairs, end) for end in ends], color=colour, linewidth=2)
+    places.axhline(0, color=GREY, linewidth=0.6)
+    places.axvline(0, color=GREY, linewidth=0.6)
+    places.set(xlabel=f"x ({unit})", ylabel=f"y ({unit})")
+    places.set_aspect("equal", adjustable="datalim")
+    sizes.set(xlabel=f"eccentricity ({unit})", ylabel=f"size ({unit})", xlim=(0, None), ylim=(0, None))
+    if len(groups) > 1:
+        legend(figure, sizes)
+    return figure
+
+
+def profiles(held_out: HeldOut, voxels: np.ndarray, names: list[str] | None, tr: float | None) -> Figure:
+    """Measured and held-out predicted responses of a few voxels, against time or stimulus."""
+    figure = new_figure(0.9 + 1.3 * len(voxels))
+    panels = figure.subplots(len(voxels), sharex=True, squeeze=False)[:, 0]
+    steps = held_out.trial * tr if tr else np.arange(len(held_out.trial))
+    classes = [] if names is None else [names[trial].split(" ")[0] for trial in held_out.trial]
+    spans = [(name, len(list(run))) for name, run in itertools.groupby(classes)]
+    edges = np.cumsum([0, *(count for _, count in spans)]) - 0.5
+    labelled = 1 < len(spans) <= MOST_CLASSES and len(spans) < len(classes)
+    for axes, voxel in zip(panels, voxels, strict=True):
+        despine(axes).plot(steps, held_out.measured[:, voxel], ".", color=GREY, markersize=4, label="measured")
+        axes.plot(steps, held_out.predicted[:, voxel], color=BLUE, linewidth=1.2, label="predicted")
+        axes.set_ylabel(f"voxel {voxel}")
+        for edge in edges[1:-1] if labelled else ():
+            axes.axvline(edge, color=GREY, linewidth=0.4)
+    if labelled:
+        centres = (edges[1:] + edges[:-1]) / 2
+        labels = [name.lower() for name, _ in spans]
+        panels[-1].set_xticks(centres, labels, rotation=45, ha="right", fontsize=8, parse_math=False)
+    else:
+        panels[-1].set_xlabel("time (s)" if tr else "held-out stimulus")
+    figure.legend(*panels[0].get_legend_handles_labels(), frameon=False, ncols=2, loc="outside lower center")
+    return figure

@@ -1,0 +1,119 @@
+"""What fine-tuning changed."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from brainenc.analysis.results import Results
+from brainenc.data.dataset import Dataset
+from brainenc.report.drawing import BLUE, GREY, MOST_DOTS, VERMILION, Figure, despine, integer_ticks, new_figure
+from brainenc.report.terminal import indented
+from brainenc.report.wording import Table, counted, number, regions
+
+BEFORE_AND_AFTER = ("Pearson r", "coefficient of determination", "significant voxels")
+MOST_PANELS = 9
+PANELS_IN_A_ROW = 3
+template = '{% include "sections/finetuning.html" %}'
+
+
+def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
+    record = results.metrics["finetuning"]
+    voxels = results.voxels
+    drawn = {}
+    before = voxels["pearson_r_before"]
+    after = voxels["pearson_r"]
+    if np.nan_to_num(after - before).any():
+        drawn["before_and_after"] = before_and_after(before, after)
+    if record["curves"] is not None:
+        drawn["finetuning_curves"] = learning_curves(record)
+    if listed := [parameter for parameter in record["parameters"] if parameter["before"]]:
+        drawn["parameter_values"] = parameter_values(listed)
+    return drawn
+
+
+def terminal(metrics: dict[str, Any]) -> list[str | Table]:
+    name, *changes = before_and_after_rows(metrics)[-1]
+    lines = [f"{change} {heading} ({name})" for heading, change in zip(BEFORE_AND_AFTER, changes, strict=True)]
+    return [indented([finetuning_verdict(metrics["finetuning"]), *lines])]
+
+
+def finetuning_verdict(record: dict[str, Any]) -> str:
+    text = f"Fine-tuning kept the starting model: {record['reason']}."
+    if record["improved"]:
+        text = (
+            f"Fine-tuning beat the starting model on the validation stimuli, most of all at step {record['best_step']}."
+        )
+    if record["n_subjects"] > 1:
+        text += f" {record['n_subjects']} subjects share the features."
+    if record["n_folds_improved"] is not None:
+        text += (
+            f" The scores come from tuning each fold anew, which changed {counted(record['n_folds_improved'], 'fold')}."
+        )
+    return text
+
+
+def before_and_after_rows(metrics: dict[str, Any]) -> list[list[str]]:
+    """Each region's name, and the columns of `BEFORE_AND_AFTER`."""
+    rows = []
+    for (name, after), (_, before) in zip(regions(metrics), regions(metrics["finetuning"]["before"]), strict=True):
+        scores = ("pearson_r", "coefficient_of_determination")
+        means = [f"{number(before[score]['mean'])} → {number(after[score]['mean'])}" for score in scores]
+        rows.append([name, *means, f"{before['n_significant']:,} → {after['n_significant']:,}"])
+    return rows
+
+
+def before_and_after(before: np.ndarray, after: np.ndarray) -> Figure:
+    """Each voxel's held-out Pearson r under the two models, and the change."""
+    figure = new_figure(3.3)
+    scatter, histogram = map(despine, figure.subplots(1, 2))
+    scored = np.flatnonzero(np.isfinite(before) & np.isfinite(after))
+    dots = np.random.default_rng(0).permutation(scored)[: 2 * MOST_DOTS]
+    scatter.scatter(before[dots], after[dots], s=7, c=BLUE, alpha=0.35, linewidths=0)
+    scatter.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    limits = min(scatter.get_xlim()[0], scatter.get_ylim()[0]), max(scatter.get_xlim()[1], scatter.get_ylim()[1])
+    scatter.set(xlim=limits, ylim=limits, box_aspect=1, xlabel="Pearson r before", ylabel="Pearson r after")
+    histogram.hist(after[scored] - before[scored], bins=41, color=BLUE)
+    histogram.axvline(0, color=GREY, linewidth=0.8)
+    histogram.set(xlabel="change in Pearson r", ylabel="voxels")
+    return figure
+
+
+def learning_curves(record: dict[str, Any]) -> Figure:
+    curves = {name: np.array(values, float) for name, values in record["curves"].items()}
+    steps = curves["step"]
+    gain = curves["validation_gain"]
+    error = curves["validation_standard_error"]
+    figure = new_figure(2.8)
+    training, validation = map(despine, figure.subplots(1, 2))
+    training.plot(steps, curves["objective"], ".-", color=BLUE)
+    training.set(ylabel="training objective")
+    validation.fill_between(steps, gain - error, gain + error, color=BLUE, alpha=0.2, linewidth=0)
+    validation.plot(steps, gain, ".-", color=BLUE)
+    validation.axhline(0, color=GREY, linewidth=0.8)
+    validation.set(ylabel="validation gain\n(share of variance)")
+    for axes in (training, validation):
+        axes.axvline(record["best_step"] if record["improved"] else 0, color=VERMILION, linestyle="--", label="kept")
+        integer_ticks(axes, nbins="auto")
+        axes.set(xlabel="step")
+    training.legend(frameon=False)
+    return figure
+
+
+def parameter_values(parameters: list[dict[str, Any]]) -> Figure:
+    """Before and after, for parameters whose values were listed."""
+    parameters = parameters[:MOST_PANELS]
+    n_rows = math.ceil(len(parameters) / PANELS_IN_A_ROW)
+    figure = new_figure(0.3 + 1.9 * n_rows)
+    for place, parameter in enumerate(parameters):
+        axes = despine(figure.add_subplot(n_rows, PANELS_IN_A_ROW, place + 1))
+        entries = np.arange(parameter["n_values"])
+        axes.vlines(entries, parameter["before"], parameter["after"], color=GREY, linewidth=0.8)
+        axes.plot(entries, parameter["before"], "o", color=GREY, markerfacecolor="white", label="before")
+        axes.plot(entries, parameter["after"], "o", color=BLUE, markersize=4, label="after")
+        axes.set_title((parameter["meaning"] or parameter["name"])[-30:], fontsize=10, parse_math=False)
+        integer_ticks(axes, nbins=8, min_n_ticks=1)
+        axes.set(xlim=(-0.6, len(entries) - 0.4), xlabel="entry")
+        axes.xaxis.set_visible(len(entries) > 1)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    return figure
