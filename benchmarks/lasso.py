@@ -40,7 +40,7 @@ def run(bench: Bench) -> list[Target]:
     x = np.asfortranarray(scaled.values.numpy())
     new = ((test - scaled.mean) / scaled.scale).numpy()
     gram = x.T @ x
-    problem = LassoProblem(scaled.values, torch.from_numpy(y / y.std(0)))
+    problem = LassoProblem(scaled.values, torch.from_numpy(y / y.std(0)), lambda n_ended: None)
     problem.search(search := BicSearch(problem.largest, n, x.shape[1], 1, ours.output.patience))
     largest = problem.largest.numpy() * y.std(0)
     last = search.last.numpy() * y.std(0)

@@ -66,5 +66,5 @@ def quoted(value: str) -> str:
     if any("${" in name and _exists(name) for name in (value, *map(str, Path(value).parents))):
         value = value.replace("${", r"\${")
     # In Hydra's grammar, backslashes are doubled only before a quote, the closing one included.
-    escaped = re.sub(r"(\\*)('|$)", r"\1\1\2", value).replace("'", r"\'")
+    escaped = re.sub(r"(\\*)('|\Z)", r"\1\1\2", value).replace("'", r"\'")
     return f"'{escaped}'"

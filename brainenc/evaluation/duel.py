@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from brainenc.evaluation.held_out import HeldOut
-from brainenc.evaluation.resampling import Resampling, over_voxels
+from brainenc.evaluation.resampling import Resampling, of_each_replicate
 from brainenc.evaluation.serial import whitened
 from brainenc.evaluation.summaries import resampled_score
 
@@ -56,7 +56,7 @@ def difference_p_value(first: Contestant, second: Contestant, resampling: Resamp
         centred = sums - sums.sum() * np.bincount(resampling.blocks) / len(resampling.blocks)
         return resampling.p_value(sums.sum(), resampling.weights @ centred, two_tailed=False)
 
-    p_values = [resampling.p_value(difference, over_voxels(np.mean, first.replicates - second.replicates))]
+    p_values = [resampling.p_value(difference, of_each_replicate(np.mean, first.replicates - second.replicates))]
     p_values.append(2 * above_zero(winner.agreement))  # either model could have won
     if of_correlations and resampling.cross_validated:
         p_values.append(2 * above_zero(winner.agreement - loser.agreement))

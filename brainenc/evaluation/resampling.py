@@ -80,7 +80,7 @@ class Resampling:
         return math.sqrt(variance * (2 if self.cross_validated else 1))
 
 
-def over_voxels(statistic: Any, replicates: np.ndarray) -> np.ndarray:
+def of_each_replicate(statistic: Any, replicates: np.ndarray) -> np.ndarray:
     """A `statistic(values, axis)` of each replicate (n_replicates, n_voxels), over the voxels finite in all."""
     finite = replicates[:, np.isfinite(replicates).all(0)]
     return statistic(finite, 1) if finite.size else np.full(len(replicates), np.nan)

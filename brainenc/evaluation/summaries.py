@@ -8,7 +8,7 @@ import numpy as np
 
 from brainenc.core.arrays import spaced_rows
 from brainenc.evaluation.held_out import HeldOut, signed_square
-from brainenc.evaluation.resampling import LONG_BLOCKS, MOST_BLOCKS, Resampling, over_voxels
+from brainenc.evaluation.resampling import LONG_BLOCKS, MOST_BLOCKS, Resampling, of_each_replicate
 from brainenc.evaluation.serial import SAMPLED_VOXELS, memory
 
 FEWEST_BLOCKS = 5
@@ -106,7 +106,7 @@ def summarise(
         for summary, members in zip(summaries, regions, strict=True):
             kept = members & scored & ~np.isnan(columns[name])
             values = columns[name][kept]
-            error = math.nan if resampled is None else resampling.error(over_voxels(np.mean, resampled[:, kept]))
+            error = math.nan if resampled is None else resampling.error(of_each_replicate(np.mean, resampled[:, kept]))
             summary[name] = {
                 "mean": float(values.mean()) if len(values) else math.nan,
                 "standard_error": error,

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from brainenc.core.arrays import full_precision, to_finest_float, to_numpy
 from brainenc.core.errors import flag, positive_number, warn_unconverged, whole_number
 from brainenc.core.files import PathLike
+from brainenc.core.progress import track
 from brainenc.data.object_counts import scramble
 from brainenc.features.base import ParameterRule
 from brainenc.features.labels import LabelFeatures
@@ -108,7 +109,7 @@ class SceneCategories(LabelFeatures):
     def _learn(self, counts: Tensor) -> None:
         if self.scrambled:
             counts = torch.from_numpy(scramble(counts, self.seed)).to(counts)
-        topics = fit_lda(counts, self.n_categories, self.n_restarts, self.max_steps, self.tolerance, self.seed)
+        topics = fit_lda(counts, self.n_categories, self.n_restarts, self.max_steps, self.tolerance, self.seed, track)
         distances = set_distances(to_numpy(topics.beta).astype(float))
         kept = representative(distances)
         if not topics.converged[kept]:

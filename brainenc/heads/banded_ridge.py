@@ -1,6 +1,7 @@
 """Banded ridge (Nunez-Elizalde, Huth and Gallant 2019): a penalty for each feature space and voxel."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from brainenc.evaluation.diagnostics import Diagnostic, Fold, ScoredModel
 from brainenc.features.base import feature_bands
 from brainenc.heads.penalties import penalty_list, warn_at_grid_edge
 from brainenc.heads.ridge import CRITERIA, ridge_criterion
+from brainenc.heads.ridge_fitting import choose_penalties
 from brainenc.heads.scaling import scale_features, scale_responses
 from brainenc.heads.vectors import LinearHead, as_buffer, feature_rows, training_arrays
 from brainenc.solvers.ridge.banded import mixtures, solve_banded
@@ -97,9 +99,10 @@ class BandedRidge(LinearHead):
             for band in x.split(list(widths.values()), 1)
         ]
         targets = scale_responses(y, x.device)
-        candidates = mixtures(len(widths), self.n_mixtures)
+        candidates = mixtures(len(widths), self.n_mixtures).tolist()
         alphas = self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
-        solution = solve_banded([band.values for band in bands], targets, candidates, alphas, criterion)
+        fit_ridge = partial(choose_penalties, responses=targets, alphas=alphas, criterion=criterion)
+        solution = solve_banded([band.values for band in bands], y.shape[1], track(candidates, "mixtures"), fit_ridge)
 
         self._note_statistics(targets, x, solution.degrees_of_freedom, solution.noise_variance, solution.cv_error)
         self._note_scaling(bands, y)

@@ -135,7 +135,7 @@ class CascadeModel(FieldHead):
         rs = [_nearest(self.r_values, PAPER_R)]
         ss = [_nearest(self.s_values, PAPER_S)]
         _, maps = next(self._normalised(frames, rs, ss, [0]))
-        fits = self.problem.solve(maps, responses)
+        fits = self._fit_voxels(maps, responses)
         scores = frames.maps.new_empty(0)
         if self._stages.normalise and self.search == "shared":
             scores = cast_like(self._shared_scores(frames, responses, fits), frames.maps)
@@ -144,7 +144,7 @@ class CascadeModel(FieldHead):
                 rs = [self.r_values[row]]
                 ss = [self.s_values[column]]
                 _, maps = next(self._normalised(frames, rs, ss, [0]))
-                fits = self.problem.solve(maps, responses)
+                fits = self._fit_voxels(maps, responses)
         chosen = responses.new_tensor([*rs, *ss, 0]).repeat(responses.shape[1], 1)
         if self._stages.normalise and self.search == "voxel":
             rs = self.r_values
@@ -152,7 +152,7 @@ class CascadeModel(FieldHead):
         if (count := len(rs) * len(ss) * len(self._stages.pool_sigmas)) > 1:
             candidates = self._normalised(frames, rs, ss, self._stages.pool_sigmas)
             for setting, candidate_maps in bar("normalisation", iterable=candidates, total=count):
-                rival = self.problem.solve(candidate_maps, responses, fits.parameters)
+                rival = self._fit_voxels(candidate_maps, responses, fits.parameters)
                 better = rival.squared_error < fits.squared_error
                 fits = rival.where(better, fits)
                 chosen = torch.where(better[:, None], chosen.new_tensor(setting), chosen)
@@ -166,7 +166,7 @@ class CascadeModel(FieldHead):
         shape = (len(self.r_values), len(self.s_values))
         candidates = self._normalised(frames, self.r_values, self.s_values, [0])
         errors = [
-            self.problem.solve(maps, best, start).squared_error
+            self._fit_voxels(maps, best, start).squared_error
             for _, maps in bar("normalisation", iterable=candidates, total=shape[0] * shape[1])
         ]
         return (1 - torch.stack(errors) / best.square().sum(0)).mean(1).view(shape)

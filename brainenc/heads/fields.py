@@ -18,8 +18,10 @@ from brainenc.core.arrays import (
     to_device,
     to_float64,
 )
+from brainenc.core.blocks import over_voxels
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, optional, positive_number, warn_unconverged, whole_number
+from brainenc.core.progress import track
 from brainenc.data.dataset import Dataset
 from brainenc.data.frames import distinct_frames, every_frame, present_frames, stack_frames
 from brainenc.data.stimuli import as_stimuli, batches
@@ -225,7 +227,19 @@ class FieldHead(Head):
     def _solve(self, frames: Frames, responses: Tensor) -> tuple[FieldFits, Frames, dict[str, Tensor]]:
         """The fits, the float64 maps that they were made on, and any further values that were found for each voxel."""
         wide = dataclasses.replace(frames, maps=to_float64(frames.maps))
-        return self.problem.solve(wide, responses), wide, {}
+        return self._fit_voxels(wide, responses), wide, {}
+
+    def _fit_voxels(self, frames: Frames, responses: Tensor, start: Tensor | None = None) -> FieldFits:
+        """`FieldProblem.solve`, a block of voxels at a time."""
+
+        def fit(voxels: slice) -> dict[str, Tensor]:
+            return vars(
+                self.problem.solve(frames, responses[:, voxels], None if start is None else start[voxels], track)
+            )
+
+        # The starts are further rows of each voxel, so that they enter its block's name.
+        named = responses if start is None else torch.cat([responses, start.T.to(responses)])
+        return FieldFits(**over_voxels(fit, named, [repr(self.problem), frames.maps, frames.index, frames.present]))
 
     @property
     def _n_parameters(self) -> int:

@@ -14,6 +14,7 @@ from brainenc.core.blocks import Columns, over_voxels
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, one_of, optional, positive_number, positive_numbers, warn, whole_number
 from brainenc.core.memory import chunks, items_that_fit
+from brainenc.core.progress import track
 from brainenc.evaluation.diagnostics import Diagnostic, Fold, ScoredModel
 from brainenc.evaluation.fields import diagnose_fields
 from brainenc.features.base import map_stacks
@@ -209,4 +210,5 @@ class ReceptiveFieldRidge(LinearHead):
         alphas = None if self.alphas is None else features.new_tensor(sorted(set(self.alphas), reverse=True))
         x = centres(finest.columns, finest.x)
         y = centres(finest.rows, finest.y)
-        return FieldSearch(stacks, x, y, features.new_tensor(sizes), alphas, partial(divisors, method=self.scaling))
+        scaling = partial(divisors, method=self.scaling)
+        return FieldSearch(stacks, x, y, features.new_tensor(sizes), alphas, scaling, track)

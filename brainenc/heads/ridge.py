@@ -10,13 +10,15 @@ from torch import Tensor
 from brainenc.core.arrays import CPU, as_tensor, cast_like, to_numpy
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, one_of, whole_number
+from brainenc.core.progress import track
 from brainenc.data.splits import group_codes
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
+from brainenc.heads.ridge_fitting import solve_primal, solve_ridge
 from brainenc.heads.scaling import Scaled, ScaledWithGradient, scale_features, scale_responses
 from brainenc.heads.vectors import LinearHead, as_buffer, training_arrays
-from brainenc.solvers.ridge.dual import Criterion, RidgeSolution, VoxelFits, solve_ridge
+from brainenc.solvers.ridge.dual import Criterion, RidgeSolution, VoxelFits
 from brainenc.solvers.ridge.gradient import Folds, HeldOutError, Singles
-from brainenc.solvers.ridge.primal import solve_primal, suits_primal
+from brainenc.solvers.ridge.primal import suits_primal
 from brainenc.solvers.ridge.validation import Projection, fold_errors, gcv_errors, leave_one_out_errors
 
 CRITERIA = ("gcv", "loo", "kfold")
@@ -204,4 +206,4 @@ class _OnFolds:
     folds: list[Tensor]
 
     def __call__(self, data: Projection, alphas: Tensor) -> Tensor:
-        return fold_errors(data, alphas, [fold.to(alphas.device) for fold in self.folds])
+        return fold_errors(data, alphas, [fold.to(alphas.device) for fold in self.folds], track)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch.nn import functional
 from brainenc.core.arrays import cast_like, to_numpy
 from brainenc.core.blocks import Columns, over_voxels
 from brainenc.core.errors import InputError, one_of, optional, whole_number
+from brainenc.core.progress import bar
 from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
 from brainenc.evaluation.residuals import residual_trends
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
@@ -118,7 +120,7 @@ class SparseHead(VectorHead):
 
     def _fit_terms(
         self,
-        make: MakeProblem,
+        make_problem: Callable[..., SparseProblem],
         solve: Callable[[Any, Tensor], Columns],
         x: Tensor,
         targets: Scaled,
@@ -146,7 +148,9 @@ class SparseHead(VectorHead):
                 columns["cv"] = choice.cv_error
             return solve(problem, choice.penalties) | columns
 
-        found = over_voxels(fit, targets.source, [type(self).__name__, self.settings(), x, *folds])
+        with bar("paths", unit="path") as progress:
+            make = partial(make_problem, count_ended=progress.update)
+            found = over_voxels(fit, targets.source, [type(self).__name__, self.settings(), x, *folds])
         self._note_terms(found, targets, x)
         return found
 

@@ -102,10 +102,8 @@ def reconstruction_lines(summary: dict[str, Any] | None) -> list[str]:
         correlation = number(scores["mean_correlation"], 2)
         line = f"In their {on}, reconstructions correlate {correlation} with the seen image"
         if not math.isnan(scores["chance"]):
-            line += (
-                f" and {number(scores['chance'], 2)} with other held-out ones (p = {p_value(scores['p_value'])}); the seen "
-                f"one wins {100 * scores['pairwise_accuracy']:.0f} % of pairs, against 50 % by chance"
-            )
+            line += f" and {number(scores['chance'], 2)} with other held-out ones (p = {p_value(scores['p_value'])}); "
+            line += f"the seen one wins {100 * scores['pairwise_accuracy']:.0f} % of pairs, against 50 % by chance"
         lines.append(f"{line}.")
     return lines
 

@@ -1,4 +1,4 @@
-"""The second stage of the cascade of Kay et al. (2013), and the population receptive fields that it contains.
+"""The second stage of the cascade of Kay et al. (2013; its equations have no numbers), and the pRFs within it.
 
 With Gaussian weights w and a map a, a frame drives a voxel by E ** n, where E is one of
 
@@ -75,7 +75,9 @@ class Cascade:
         weights = drives.new_ones(len(places), 1) if lags is None else lags.T.contiguous()
         for rows, weight in zip(places, weights, strict=True):  # several times faster than one large gather
             total.addcmul_(padded.index_select(0, rows), weight)
-        return total / frames.present.sum(1).view(-1, *[1] * (total.ndim - 1)) if lags is None else total
+        if lags is not None:
+            return total
+        return total / frames.present.sum(1).view(-1, *[1] * (total.ndim - 1))
 
     def lags(self, frames: Frames, delay: Tensor) -> tuple[Tensor, Tensor] | tuple[None, None]:
         """The haemodynamic weights (n_fields, n_lags) and their derivatives by the delay, for a time series."""
@@ -87,7 +89,8 @@ class Cascade:
         responses = []
         for part in chunks(len(parameters), 8 * (8 * len(frames.maps) + 3 * len(frames.index))):
             x, y, sigma, c, n, delay = parameters[part].T
-            drives = power(self.energy(*pool_fields(layers, x, y, sigma), c), n)
+            energy = self.energy(*pool_fields(layers, x, y, sigma), c)
+            drives = power(energy, n)
             responses.append(self.mix(drives, frames, self.lags(frames, delay)[0]))
         return torch.cat(responses, 1)
 
@@ -106,7 +109,8 @@ class SlopedCascade:
         cascade = self._cascade
         frames = self._frames
         x, y, sigma, c, n, delay = from_search_space(searched).T
-        drives = self._drives(*self._pooling(x, y, sigma), c[:, None, None], n[:, None, None]).permute(2, 1, 0)
+        totals, sums = self._pooling(x, y, sigma)
+        drives = self._drives(totals, sums, c[:, None, None], n[:, None, None]).permute(2, 1, 0)
         lags, slopes = cascade.lags(frames, delay)
         responses = cascade.mix(drives.contiguous(), frames, lags)
         by_delay = torch.zeros_like(responses[:, :1])

@@ -1,13 +1,14 @@
-"""Least-squares fits of the cascade, for all voxels at once."""
+"""Least-squares fits of the cascade, for all voxels at once.
+
+For each voxel, ||y - gain * shape(x, y, sigma, c, n, delay) - baseline||² is minimised. The shape is in `cascade`.
+"""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from brainenc.core.blocks import Columns, over_voxels
 from brainenc.core.memory import budget, chunks
-from brainenc.core.progress import track
 from brainenc.solvers.fields.cascade import (
     PARAMETERS,
     Cascade,
@@ -18,12 +19,13 @@ from brainenc.solvers.fields.cascade import (
 )
 from brainenc.solvers.fields.levenberg_marquardt import Stopping, least_squares
 from brainenc.solvers.fields.seeds import find_seeds
+from brainenc.solvers.progress import Progress
 
 SIGMA_FLOOR = 0.2  # cells
 EXPONENTS = (0.01, 2.0)
 LONGEST_DELAY = 4.0  # seconds
 FAINTEST_RESPONSE = 1e-7  # of the strongest possible one; it keeps the gains of unstimulated fields finite
-MOST_PROBLEMS = 768  # at a time, so that the progress bar moves
+MOST_PROBLEMS = 768  # at a time, so that progress shows
 
 
 @dataclass(frozen=True)
@@ -66,11 +68,11 @@ class FieldProblem:
         x = maps.shape[-1] / 2 + side
         y = maps.shape[-2] / 2 + side
         free = ((0.0, 1.0), EXPONENTS, (-LONGEST_DELAY, LONGEST_DELAY))
-        own = [
+        limits = [
             span if value is None else (value, value)
             for value, span in zip((self.c, self.n, self.delay), free, strict=True)
         ]
-        lower, upper = maps.new_tensor([(-x, x), (-y, y), (SIGMA_FLOOR, 4 * side), *own]).T
+        lower, upper = maps.new_tensor([(-x, x), (-y, y), (SIGMA_FLOOR, 4 * side), *limits]).T
         return lower, upper
 
     def at_bound(self, maps: Tensor, parameters: Tensor) -> Tensor:
@@ -80,37 +82,27 @@ class FieldProblem:
         limited[PARAMETERS.index("c")] = False
         return ((torch.isclose(parameters, lower) | torch.isclose(parameters, upper)) & limited).any(1)
 
-    def solve(self, frames: Frames, responses: Tensor, start: Tensor | None = None) -> FieldFits:
+    def solve(self, frames: Frames, responses: Tensor, start: Tensor | None, progress: Progress) -> FieldFits:
         """Fit finite float64 responses (n, n_voxels), from the best seeds or from `start` (n_voxels, 6)."""
-
-        def fit(voxels: slice) -> Columns:
-            return vars(self._solve_block(frames, responses[:, voxels], None if start is None else start[voxels]))
-
-        # The starts are a row more of each voxel's own, so they enter its block's name.
-        named = responses if start is None else torch.cat([responses, start.T.to(responses)])
-        return FieldFits(**over_voxels(fit, named, [repr(self), frames.maps, frames.index, frames.present]))
-
-    def _solve_block(self, frames: Frames, responses: Tensor, start: Tensor | None) -> FieldFits:
         offset = responses.mean(0) * self.intercept
         length = torch.linalg.vector_norm(responses - offset, dim=0).clamp_min(torch.finfo(responses.dtype).tiny)
         targets = ((responses - offset) / length).T.contiguous()
-        starts = self._starts(frames, targets) if start is None else start[:, None]
+        starts = self._starts(frames, targets, progress) if start is None else start[:, None]
         sloped = SlopedCascade(self.cascade, frames)
         parts = chunks(len(targets), starts.shape[1] * max(sloped.bytes_each, budget() / MOST_PROBLEMS))
-        races = [self._race(sloped, frames, targets[part], starts[part]) for part in track(parts, "fitting")]
+        races = [self._race(sloped, frames, targets[part], starts[part]) for part in progress(parts, "fitting")]
         parameters, converged, n_steps = (torch.cat(values) for values in zip(*races, strict=True))
 
         shapes = self.cascade.predict(frames, parameters).T
         level = shapes.mean(1) * self.intercept
         shapes = shapes - level[:, None]
-        gain = torch.linalg.vecdot(shapes, targets) / self._squared_length(
-            shapes, frames.maps.abs().max(), parameters[:, 4]
-        )
+        squared_length = self._squared_length(shapes, frames.maps.abs().max(), parameters[:, 4])
+        gain = torch.linalg.vecdot(shapes, targets) / squared_length
         squared_error = (targets - gain[:, None] * shapes).square().sum(1) * length.square()
         return FieldFits(parameters, gain * length, offset - gain * length * level, squared_error, converged, n_steps)
 
-    def _starts(self, frames: Frames, targets: Tensor) -> Tensor:
-        seeds, scores = find_seeds(self.cascade, frames, targets, *self.bounds(frames.maps), self.intercept)
+    def _starts(self, frames: Frames, targets: Tensor, progress: Progress) -> Tensor:
+        seeds, scores = find_seeds(self.cascade, frames, targets, *self.bounds(frames.maps), self.intercept, progress)
         best = scores.topk(min(self.n_starts, scores.shape[1])).indices
         return seeds.take_along_dim(best[:, :, None], 1)
 
@@ -126,14 +118,15 @@ class FieldProblem:
         def misfit(searched: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
             # The gain and the baseline are solved for at every point (variable projection, in Kaufman's form).
             values = sloped(searched)
-            own = targets[problems // n_starts]
+            of_problems = targets[problems // n_starts]
             if self.intercept:
                 values = values - values.mean(2, keepdim=True)
             shapes = values[:, 0]
             slopes = values[:, 1:]
             dual = shapes / self._squared_length(shapes, peak, searched[:, 4].exp())[:, None]
-            gain = torch.linalg.vecdot(dual, own)[:, None]
-            return own - gain * shapes, gain[:, None] * (slopes - (slopes @ dual[:, :, None]) * shapes[:, None])
+            gain = torch.linalg.vecdot(dual, of_problems)[:, None]
+            projected_slopes = slopes - (slopes @ dual[:, :, None]) * shapes[:, None]
+            return of_problems - gain * shapes, gain[:, None] * projected_slopes
 
         ends = to_search_space(torch.stack(self.bounds(frames.maps)))
         searched = to_search_space(starts.flatten(0, 1))

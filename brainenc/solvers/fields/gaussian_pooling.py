@@ -1,5 +1,7 @@
 """Sums of maps under isotropic Gaussians of unit volume.
 
+A cell at distance d from the centre weighs w = exp(-d² / 2 sigma²) / 2π sigma² (Kay et al. 2013, spatial summation).
+
 Lengths are cells from the centre of the map, x rightward and y upward. The work needs float64 and the Gaussians'
 whole tails: a power of 0.1 follows, which turns a weight of 1e-10 into a tenth of the full response.
 """
@@ -44,7 +46,9 @@ def pool_lattice(maps: Tensor, x: Tensor, y: Tensor, sigma: Tensor) -> tuple[Ten
     rows, columns = cell_centres(maps.shape, maps)
     vertical = gaussian_profiles(rows, y, sigma)
     horizontal = gaussian_profiles(columns, x, sigma)
-    return torch.outer(vertical.sum(1), horizontal.sum(1)).flatten(), (vertical @ (maps @ horizontal.T)).flatten(-2)
+    totals = torch.outer(vertical.sum(1), horizontal.sum(1))
+    sums = vertical @ (maps @ horizontal.T)
+    return totals.flatten(), sums.flatten(-2)
 
 
 def occupied_box(maps: Tensor) -> tuple[slice, slice]:

@@ -1,4 +1,4 @@
-"""The canonical double-gamma haemodynamic response, shifted by a delay. Times are seconds."""
+"""The canonical haemodynamic response, h(t) = Gamma(t; 6) - Gamma(t; 16) / 6, shifted by a delay. Times are seconds."""
 
 import torch
 from torch import Tensor

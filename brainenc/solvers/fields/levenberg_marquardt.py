@@ -1,4 +1,8 @@
-"""Many small nonlinear least-squares problems at once."""
+"""Many small nonlinear least-squares problems at once.
+
+With residuals r and the Jacobian J, a step solves (`curvature` + `restraint`) step = `downhill`, where the curvature is
+JJ', the restraint is the damping on its diagonal, and downhill is Jr (Marquardt 1963).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

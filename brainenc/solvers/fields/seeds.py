@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from brainenc.core.memory import cache_chunks, chunks
-from brainenc.core.progress import track
 from brainenc.solvers.fields.cascade import Cascade, Frames
 from brainenc.solvers.fields.gaussian_pooling import cell_centres, occupied_box, pool_lattice
+from brainenc.solvers.progress import Progress
 
 SEED_VALUES = {3: (0.3, 0.75, 0.92, 0.99), 4: (0.06, 0.12, 0.25, 0.5, 1.0), 5: (-3.0, -1.5, 0.0, 1.5, 3.0)}
 """For c, n and the delay, by their places among the parameters."""
@@ -21,7 +21,7 @@ FAINTEST_LOG_DRIVE = -25.0  # squares of anything fainter would leave float32
 
 
 def find_seeds(
-    cascade: Cascade, frames: Frames, targets: Tensor, lower: Tensor, upper: Tensor, intercept: bool
+    cascade: Cascade, frames: Frames, targets: Tensor, lower: Tensor, upper: Tensor, intercept: bool, progress: Progress
 ) -> tuple[Tensor, Tensor]:
     """For each voxel of targets (n_voxels, n), the best candidate of each family, and the squares that it explains.
 
@@ -38,7 +38,7 @@ def find_seeds(
     targets = targets.float()
     seeds = []
     scores = []
-    for sigma, xs, ys in track(list(_lattices(frames.maps)), "seeds"):
+    for sigma, xs, ys in progress(list(_lattices(frames.maps)), "seeds"):
         best = targets.new_full((len(cs), len(targets)), -1)
         found = lower.new_zeros(len(cs), len(targets), 6)
         for rows in chunks(len(ys), 8 * len(xs) * (6 * len(frames.maps) + len(settings) * targets.shape[1])):
@@ -78,7 +78,9 @@ def _patterns(
     patterns = []
     for n in ns:
         drives = (logs * n).clamp_min_(FAINTEST_LOG_DRIVE).exp_()
-        patterns += [functional.embedding_bag(index, drives, mode="sum", per_sample_weights=own) for own in weights]
+        patterns += [
+            functional.embedding_bag(index, drives, mode="sum", per_sample_weights=of_delay) for of_delay in weights
+        ]
     joined = torch.cat(patterns, 1)
     if centre:
         joined -= joined.mean(0)

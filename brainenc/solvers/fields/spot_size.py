@@ -12,7 +12,8 @@ from torch import Tensor
 
 from brainenc.solvers.fields.gaussian_pooling import cell_centres
 
-N_RINGS, OUTERMOST_RING = 12, 4.0  # in units of the first guess
+N_RINGS = 12
+OUTERMOST_RING = 4.0  # in units of the first guess
 DIRECTIONS = (0.0, math.pi / 4)  # the spot is a square
 N_CANDIDATES = 400
 

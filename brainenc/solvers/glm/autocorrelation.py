@@ -17,20 +17,22 @@ def expected_autocorrelation(designs: Sequence[Tensor], columns: Sequence[Tensor
     longest = max(map(len, designs))
     shifted = [_shifted(design) for design in designs]
     gram, lagged = rho.new_zeros(2, n_columns, n_columns)
-    for design, moved, own in zip(designs, shifted, columns, strict=True):
-        gram[own[:, None], own] += design.T @ design
-        lagged[own[:, None], own] += design.T @ moved
+    for design, moved, places in zip(designs, shifted, columns, strict=True):
+        gram[places[:, None], places] += design.T @ design
+        lagged[places[:, None], places] += design.T @ moved
     gram.diagonal().add_(gram.diagonal() == 0)  # a column of zeros takes no part
     inverse = torch.linalg.inv(gram)
     twice = inverse @ lagged @ inverse
     squares, products = rho.new_zeros(2, longest)
-    for design, moved, own in zip(designs, shifted, columns, strict=True):
+    for design, moved, places in zip(designs, shifted, columns, strict=True):
         n = len(design)
-        weighted = design @ inverse[own[:, None], own]
+        weighted = design @ inverse[places[:, None], places]
         squares[0] += n
         products[1] += n - 1
         squares[:n] -= _diagonal_sums(weighted, design)
-        products[:n] += _diagonal_sums(design @ twice[own[:, None], own], design) - 2 * _diagonal_sums(weighted, moved)
+        products[:n] += _diagonal_sums(design @ twice[places[:, None], places], design) - 2 * _diagonal_sums(
+            weighted, moved
+        )
     powers = rho[:, None] ** torch.arange(longest, device=rho.device)
     return (powers @ products) / (powers @ squares)
 

@@ -1,4 +1,4 @@
-"""Least squares for BOLD runs whose response is an amplitude for each stimulus times one HRF (Vu et al. 2011).
+"""Least squares for BOLD runs whose response is an amplitude for each stimulus times one HRF (Vu 2011, appendix).
 
 A run's design X (n_volumes, k, n_basis) has a column for each of its k stimuli and each basis function of the HRF.
 A voxel with amplitudes a and HRF coefficients c predicts X (a ⊗ c). Voxels come first in every tensor.
@@ -76,8 +76,8 @@ def summed_gram(runs: Sequence[WhitenedRun], n_stimuli: int) -> Tensor:
     n_basis = len(runs[0].gram) // len(runs[0].stimuli)
     total = runs[0].gram.new_zeros(n_stimuli * n_basis, n_stimuli * n_basis)
     for run in runs:
-        own = (run.stimuli[:, None] * n_basis + torch.arange(n_basis, device=total.device)).flatten()
-        total[own[:, None], own] += run.gram
+        places = (run.stimuli[:, None] * n_basis + torch.arange(n_basis, device=total.device)).flatten()
+        total[places[:, None], places] += run.gram
     return total.view(n_stimuli, n_basis, n_stimuli, n_basis)
 
 
@@ -118,9 +118,9 @@ class FixedHrf:
         inverse = to_float64(self._inverse)
         absorbed = torch.zeros_like(inverse[0])
         for run in self._runs:
-            own = run.stimuli.to(inverse.device)
-            reach = inverse[:, own] @ to_float64(run.gram)
-            absorbed += ((reach @ inverse[own[:, None], own]) * reach).sum(1)
+            stimuli = run.stimuli.to(inverse.device)
+            reach = inverse[:, stimuli] @ to_float64(run.gram)
+            absorbed += ((reach @ inverse[stimuli[:, None], stimuli]) * reach).sum(1)
         return (inverse.diagonal() / (inverse.diagonal() - absorbed)).to(self._inverse)
 
 
@@ -149,7 +149,8 @@ class FittedHrf:
                 k = len(run.stimuli)
                 gram[:k, :, :k] = run.gram.view(k, n_basis, k, n_basis)
                 index[:k] = run.stimuli
-        self._pairs = first, second = torch.triu_indices(n_basis, n_basis, device=prototype.device)
+        self._pairs = torch.triu_indices(n_basis, n_basis, device=prototype.device)
+        first, second = self._pairs
         by_pair = grams.permute(2, 4, 0, 1, 3).flatten(2)
         self._products = by_pair[first, second] + by_pair[second, first] * (first != second)[:, None]
         self.values_each = 2 * self._products.shape[1] + 4 * len(runs) * n_stimuli
@@ -162,12 +163,12 @@ class FittedHrf:
         active = torch.arange(len(total), device=total.device)
         for _ in range(max_steps):
             side = total[active]
-            own = hrf[active]
-            moved, gain = self._solve(own, own[:, None] @ side.mT, amplitudes[active, None], INNER_STEPS)
-            own, further = self._refit_hrf(moved[:, 0], own, side)
-            length = own.norm(dim=1, keepdim=True).clamp_min(torch.finfo(own.dtype).tiny)
+            shape = hrf[active]
+            moved, gain = self._solve(shape, shape[:, None] @ side.mT, amplitudes[active, None], INNER_STEPS)
+            shape, further = self._refit_hrf(moved[:, 0], shape, side)
+            length = shape.norm(dim=1, keepdim=True).clamp_min(torch.finfo(shape.dtype).tiny)
             amplitudes[active] = moved[:, 0] * length
-            hrf[active] = own / length
+            hrf[active] = shape / length
             active = active[gain[:, 0] + further > NEGLIGIBLE_GAIN * noise[active]]
             if not len(active):
                 break
@@ -183,10 +184,10 @@ class FittedHrf:
 
     def _refit_hrf(self, amplitudes: Tensor, hrf: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
         """The best coefficients, and the squared error that they save. What the data leave open stays as it is."""
-        own = amplitudes[:, self._index]
+        by_block = amplitudes[:, self._index]
         first, second = self._pairs
         gram = hrf.new_zeros(*hrf.shape, hrf.shape[1])
-        gram[:, first, second] = (own[..., None] * own[..., None, :]).flatten(1) @ self._products.T / 2
+        gram[:, first, second] = (by_block[..., None] * by_block[..., None, :]).flatten(1) @ self._products.T / 2
         gram = gram + gram.mT
         slope = (amplitudes[:, None] @ side - hrf[:, None] @ gram)[:, 0]
         diagonal = gram.diagonal(dim1=1, dim2=2)
@@ -225,6 +226,7 @@ class FittedHrf:
             solution.addcmul_(direction, length)
             gain.addcmul_(size, length)
             scaled = left.addcmul_(image, length, value=-1) * scale
-            size, before = (left * scaled).sum(2, keepdim=True), size
+            before = size
+            size = (left * scaled).sum(2, keepdim=True)
             direction = scaled.addcmul_(direction, torch.where(length > 0, size / before, 0))
         return solution, gain[..., 0]

@@ -1,4 +1,8 @@
-"""From images to maps of local contrast: the first stage of the cascade of Kay et al. (2013)."""
+"""From images to maps of local contrast: the first stage of the cascade of Kay et al. (2013).
+
+A quadrature pair gives the amplitude e = √(even² + odd²). With m the mean of e over orientations, the map is the sum
+over orientations of e^r / (s^r + m^r). The paper's equations have no numbers.
+"""
 
 import math
 from dataclasses import dataclass
@@ -54,7 +58,8 @@ class EnergyBank:
 
     @property
     def grid(self) -> tuple[int, int]:
-        rows, columns = (-(-(side + 2 * round(self.padding * max(self.size))) // self.stride) for side in self.size)
+        margin = round(self.padding * max(self.size))
+        rows, columns = (math.ceil((side + 2 * margin) / self.stride) for side in self.size)
         return rows, columns
 
     def __call__(self, contrast: Tensor) -> Tensor:
@@ -93,15 +98,14 @@ class EnergyBank:
             margins = [-first, -first, *margins]
         dy = -offsets[0]
         dx = offsets[1]
-        angles = (
-            torch.arange(self.n_orientations, dtype=prototype.dtype, device=prototype.device)
-            * math.pi
-            / self.n_orientations
-        )
+        steps = torch.arange(self.n_orientations, dtype=prototype.dtype, device=prototype.device)
+        angles = steps * math.pi / self.n_orientations
         a, ai, _ = wavelet_factors(dy[None], sigma, 2 * math.pi / wavelength * angles.cos())
         b, bi, _ = wavelet_factors(dx[None], sigma, -2 * math.pi / wavelength * angles.sin())
         distance = dy[:, None].square() + dx.square()
-        filters = torch.cat([a.mT * b - ai.mT * bi, a.mT * bi + ai.mT * b]) * (distance <= radius**2)
+        even = a.mT * b - ai.mT * bi
+        odd = a.mT * bi + ai.mT * b
+        filters = torch.cat([even, odd]) * (distance <= radius**2)
         gratings = 0.5 * filters * torch.exp(0.5 * distance / sigma**2)
         return (filters / (filters * gratings).sum((1, 2), keepdim=True))[:, None], margins
 

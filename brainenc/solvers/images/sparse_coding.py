@@ -1,4 +1,4 @@
-"""The objective of Güçlü and van Gerven (2014, eq. 6-9): pooled energies should be sparse."""
+"""The objective of Güçlü and van Gerven (2014, eq. 4-9): simple cells s = Wz, complex cells c = Hs², sparse in c."""
 
 from dataclasses import dataclass
 
@@ -59,7 +59,8 @@ def sparseness_loss(weights: Tensor, whitened: Tensor, pooling: Pooling) -> tupl
         simple = weights @ whitened[rows].T
         shifted = pooling(simple * simple).add_(1)
         sums.append(shifted.log().sum())
-        gradient.addmm_(simple.mul_(pooling.spread(shifted.reciprocal_())), whitened[rows])
+        slopes = simple.mul_(pooling.spread(shifted.reciprocal_()))  # s H'(1 / (1 + c)), half the slope in s
+        gradient.addmm_(slopes, whitened[rows])
     n_terms = len(whitened) * pooling.n_pools
     return torch.stack(sums).sum() / n_terms, gradient.mul_(2 / n_terms)
 

@@ -1,4 +1,6 @@
-"""One scale of a Gabor pyramid as a strided, separable convolution.
+"""One scale of a Gabor pyramid as a strided, separable convolution (Vu et al. 2011, section 4).
+
+A wavelet is exp(-(dx² + dy²) / 2 sigma²) exp(i k (dy cos θ - dx sin θ)), with the wavenumber k = 2π / wavelength.
 
 A Gabor wavelet with an isotropic envelope is a product a(y) b(x) of two complex 1-D wavelets, so a scale is a
 vertical pass followed by a horizontal one. Each pass is written as a product with a banded matrix that holds the
@@ -79,10 +81,10 @@ class WaveletStage:
         # Too few pixels can leave nothing of a wavelet; it then stays silent instead of amplifying rounding error.
         factors = gain * squares.clamp_min(1e-5).rsqrt() * (squares > 1e-5)
 
-        own = slice(len(angles) // 2 + 1 if mirrored else len(angles))
-        self._horizontal = torch.cat([torch.cat([b, bi], 1)[own], torch.cat([-bi, b], 1)[own]]).mT
+        computed = slice(len(angles) // 2 + 1 if mirrored else len(angles))
+        self._horizontal = torch.cat([torch.cat([b, bi], 1)[computed], torch.cat([-bi, b], 1)[computed]]).mT
         self._support = b_support.T
-        vertical = torch.cat([a[own], ai[own], a_support[None]]).transpose(0, 1)
+        vertical = torch.cat([a[computed], ai[computed], a_support[None]]).transpose(0, 1)
         factors = factors.permute(0, 3, 1, 2)[:, None].contiguous()
         means = means.permute(0, 3, 1, 2)[:, None].contiguous()
         self._tiles = []

@@ -1,4 +1,4 @@
-"""PCA whitening."""
+"""PCA whitening, z = diag(variances)^-1/2 axes (x - mean), which precedes eq. 3 of Güçlü and van Gerven (2014)."""
 
 from dataclasses import dataclass
 

@@ -1,19 +1,20 @@
-"""Ridge with a penalty for each band of features, ||y - Σ X_b w_b||² + Σ alpha_b ||w_b||².
+"""Ridge with a penalty for each band b of features, ||y - Σ X_b w_b||² + Σ alpha_b ||w_b||² (Nunez-Elizalde 2019).
 
 Penalties alpha / gamma_b give ordinary ridge on the kernel Σ gamma_b X_b X_b'. So each candidate mixture gamma costs
 one decomposition for all voxels and all values of alpha, and each voxel keeps its best pair.
 """
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from brainenc.core.arrays import CPU, to_float64
 from brainenc.core.memory import chunks, empty
-from brainenc.core.progress import track
-from brainenc.solvers.ridge.dual import Criterion, Matrix, choose_penalties
+from brainenc.solvers.ridge.dual import RidgeFit
 from brainenc.solvers.ridge.spectrum import gram
 
 WEAKEST_BAND = 0.01  # in a mixture, as a share of the strongest
@@ -56,15 +57,20 @@ def mixtures(n_bands: int, count: int) -> Tensor:
 
 
 def solve_banded(
-    bands: list[Tensor], responses: Matrix, candidates: Tensor, alphas: Tensor | int, criterion: Criterion
+    bands: list[Tensor],
+    n_voxels: int,
+    candidates: Iterable[list[float]],
+    fit_ridge: Callable[[Tensor, Tensor | None], RidgeFit],
 ) -> BandedSolution:
-    """Fit centred responses (n, n_voxels) on centred bands (n, width), each weighed against its total variance."""
-    n, n_voxels = responses.shape
+    """For centred bands (n, width), each weighed against its total variance.
+
+    `fit_ridge` fits all voxels on some features, given their `gram` if that is known.
+    """
     prototype = bands[0]
-    squares = [
-        float(torch.linalg.vector_norm(to_float64(torch.linalg.vector_norm(band, dim=0)))) ** 2 for band in bands
-    ]
-    balance = [max(squares) / own if own > 0 else 1 for own in squares]
+    n = len(prototype)
+    lengths = [to_float64(torch.linalg.vector_norm(band, dim=0)) for band in bands]
+    squares = [float(torch.linalg.vector_norm(of_columns)) ** 2 for of_columns in lengths]
+    balance = [max(squares) / total if total > 0 else 1 for total in squares]
     is_wide = sum(band.shape[1] for band in bands) >= n
     kernels = [gram(band) for band in bands] if is_wide and prototype.dtype == torch.float32 else None
     scaled = empty((n * sum(band.shape[1] for band in bands),), prototype)
@@ -75,27 +81,25 @@ def solve_banded(
     gammas = torch.zeros_like(penalties)
     statistics = exact.new_full((3, n_voxels), torch.nan)
     at_edge, needs_float64 = torch.zeros(2, n_voxels, dtype=torch.bool, device=exact.device)
-    for mixture in track(candidates.tolist(), "mixtures"):
-        gamma = [share * own for share, own in zip(mixture, balance, strict=True)]
+    for mixture in candidates:
+        gamma = [share * factor for share, factor in zip(mixture, balance, strict=True)]
         used = [index for index, share in enumerate(gamma) if share > 0]
         widths = [bands[index].shape[1] for index in used]
         features = scaled[: n * sum(widths)].view(n, -1)
         for index, part in zip(used, features.split(widths, 1), strict=True):
             torch.mul(bands[index], math.sqrt(gamma[index]), out=part)
         kernel = None if kernels is None else torch.stack([gamma[index] * kernels[index] for index in used]).sum(0)
-        fit = choose_penalties(features, responses, alphas, criterion, kernel)
+        fit = fit_ridge(features, kernel)
 
         better = (~(to_float64(fit.cv_error) >= statistics[2])).nonzero()[:, 0]  # also where there is no fit yet
-        own = better.to(fit.alphas.device)
-        duals[better] = to_float64(fit.coefficients[:, own].T @ fit.spectrum.left.T)
+        winners = better.to(fit.alphas.device)
+        duals[better] = to_float64(fit.coefficients[:, winners].T @ fit.spectrum.left.T)
         gammas[:, better] = exact.new_tensor(gamma)[:, None]
-        penalties[:, better] = torch.where(
-            gammas[:, better] > 0, to_float64(fit.alphas[own]) / gammas[:, better], torch.inf
-        )
-        statistics[:, better] = to_float64(
-            torch.stack([fit.degrees_of_freedom, fit.noise_variance, fit.cv_error])[:, own]
-        )
-        at_edge[better] = (fit.alphas[own] == fit.grid[0, 0]).to(exact.device)
+        alphas = to_float64(fit.alphas[winners])
+        penalties[:, better] = torch.where(gammas[:, better] > 0, alphas / gammas[:, better], torch.inf)
+        of_fit = torch.stack([fit.degrees_of_freedom, fit.noise_variance, fit.cv_error])
+        statistics[:, better] = to_float64(of_fit[:, winners])
+        at_edge[better] = (fit.alphas[winners] == fit.grid[0, 0]).to(exact.device)
         needs_float64[better] = fit.coefficients.dtype != prototype.dtype
 
     # Dual coefficients that needed float64 would cancel when applied in float32, so they are multiplied out.
@@ -103,7 +107,7 @@ def solve_banded(
         band.shape[1] > n and not bool((needs_float64 & (gamma > 0)).any())
         for band, gamma in zip(bands, gammas, strict=True)
     ]
-    coefficients = [_coefficients(*own, duals) for own in zip(bands, gammas, is_dual, strict=True)]
+    coefficients = list(map(partial(_coefficients, duals=duals), bands, gammas, is_dual))
     return BandedSolution(coefficients, is_dual, penalties, at_edge, *statistics)
 
 
@@ -111,6 +115,6 @@ def _coefficients(band: Tensor, gamma: Tensor, is_dual: bool, duals: Tensor) -> 
     result = empty((len(band) if is_dual else band.shape[1], len(duals)), band)
     columns = None if is_dual else to_float64(band).T - to_float64(band).mean(0)[:, None]
     for voxels in chunks(len(duals), 16 * max(band.shape)):
-        own = duals[voxels].T * gamma[voxels]
-        result[:, voxels] = (own if columns is None else columns @ own).to(band.dtype)
+        weighted = duals[voxels].T * gamma[voxels]
+        result[:, voxels] = (weighted if columns is None else columns @ weighted).to(band.dtype)
     return result

@@ -1,6 +1,6 @@
 """The held-out error of ridge as a differentiable function of the features.
 
-In the notation of `ridge_validation`, R = a inv(K + aI) with K = XX', so dR = -R dK R / a. The held-out residuals are
+In the notation of `validation`, R = a inv(K + aI) with K = XX', so dR = -R dK R / a. The held-out residuals are
 e_f = inv(R_ff) (Ry)_f. With q_f = inv(R_ff) dL/de_f, and B the block-diagonal matrix of the products q_f e_f',
 
     dL/dK = (RBR - Rq (Ry)') / a,        dL/dX = (dL/dK + dL/dK') X.
@@ -110,7 +110,9 @@ class HeldOutError(torch.autograd.Function):
             inverse = scheme.inverse(share)
             for voxels in batches:
                 training = left @ (share[:, None] * data.inside[:, voxels])
-                residuals[voxels] = inverse(training if data.outside is None else training + data.outside[:, voxels]).T
+                if data.outside is not None:
+                    training = training + data.outside[:, voxels]
+                residuals[voxels] = inverse(training).T
         ctx.save_for_backward(features, residuals, alphas)
         ctx.data = data
         ctx.scheme = scheme

@@ -56,11 +56,12 @@ def _gaussians(centres: Tensor, sigma: Tensor, count: int, cell: float) -> Tenso
 
 def _spans(stacks: Sequence[MapStack]) -> Iterator[tuple[MapStack, slice, slice]]:
     """Each stack with its features and its channels."""
-    feature = channel = 0
+    feature = 0
+    channel = 0
     for stack in stacks:
         yield stack, slice(feature, feature + stack.width), slice(channel, channel + stack.channels)
-        feature = feature + stack.width
-        channel = channel + stack.channels
+        feature += stack.width
+        channel += stack.channels
 
 
 class Lattice:
@@ -78,15 +79,13 @@ class Lattice:
         m = values.shape[1]
         pooled = buffer[: n_channels * n_y * n_x * m].view(n_channels, n_y, n_x, m)
         for stack, features, channels, down, across in self._parts:
-            by_row = torch.bmm(
-                down.expand(stack.channels, -1, -1), values[features].view(stack.channels, stack.rows, -1)
-            )
-            by_row = by_row.view(-1, stack.columns, m)
+            maps = values[features].view(stack.channels, stack.rows, -1)
+            by_row = torch.bmm(down.expand(stack.channels, -1, -1), maps).view(-1, stack.columns, m)
             torch.bmm(across.expand(len(by_row), -1, -1), by_row, out=pooled[channels].view(-1, n_x, m))
         return pooled.flatten(1, 2).transpose(0, 1)
 
 
-def _own_fields(stack: MapStack, fields: Tensor) -> Tensor:
+def _field_weights(stack: MapStack, fields: Tensor) -> Tensor:
     """Weights (rows * columns, n_voxels) of fields (3, n_voxels): x, y and sigma."""
     x, y, sigma = fields
     return (stack.row_weights(y, sigma).T[:, None] * stack.column_weights(x, sigma).T).flatten(0, 1)
@@ -95,8 +94,8 @@ def _own_fields(stack: MapStack, fields: Tensor) -> Tensor:
 def pool_each(stacks: Sequence[MapStack], features: Tensor, fields: Tensor) -> Tensor:
     """Features (n, n_features) under each voxel's own field: (n, n_channels, n_voxels)."""
     parts = [
-        features[:, own].reshape(len(features), stack.channels, -1) @ _own_fields(stack, fields)
-        for stack, own, _ in _spans(stacks)
+        features[:, columns].reshape(len(features), stack.channels, -1) @ _field_weights(stack, fields)
+        for stack, columns, _ in _spans(stacks)
     ]
     return torch.cat(parts, 1)
 
@@ -104,5 +103,8 @@ def pool_each(stacks: Sequence[MapStack], features: Tensor, fields: Tensor) -> T
 def spread(stacks: Sequence[MapStack], weights: Tensor, fields: Tensor) -> Tensor:
     """Weights of pooled channels (n_channels, n_voxels) as weights of the features (n_features, n_voxels)."""
     return torch.cat(
-        [(weights[own, None] * _own_fields(stack, fields)).flatten(0, 1) for stack, _, own in _spans(stacks)]
+        [
+            (weights[channels, None] * _field_weights(stack, fields)).flatten(0, 1)
+            for stack, _, channels in _spans(stacks)
+        ]
     )

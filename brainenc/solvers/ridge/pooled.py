@@ -9,6 +9,7 @@ s² the eigenvalues and z the responses' products with the principal components,
 size, so a small one has that many more chances to fit noise, and its evidence is weighed by sigma².
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -18,7 +19,7 @@ from torch import Tensor
 from brainenc.core import memory
 from brainenc.core.arrays import other_rows
 from brainenc.core.devices import eigh
-from brainenc.core.progress import track
+from brainenc.solvers.progress import Progress, silent
 from brainenc.solvers.ridge.map_pooling import Lattice, MapStack, pool_each
 
 RELATIVE_PENALTIES = tuple(10 ** (power / 2) for power in range(2, -13, -1))  # times a field's sum of squares
@@ -55,11 +56,12 @@ class FieldSearch:
     sizes: Tensor
     alphas: Tensor | None
     divisors: Callable[[Tensor], Tensor]
+    progress: Progress = silent
 
     def fold_errors(self, features: Tensor, responses: Tensor, folds: list[Tensor]) -> Tensor:
         """Mean held-out squared errors (n_voxels, n_penalties), with the fields chosen anew in each fold."""
         errors = []
-        for fold in track(folds, "folds"):
+        for fold in self.progress(folds, "folds"):
             training = other_rows(fold, len(features), features.device)
             x, y = (values - values[training[0]] for values in (features, responses))  # constants become exactly zero
             x = x.sub_(x[training].mean(0))
@@ -69,7 +71,8 @@ class FieldSearch:
             parts = []
             for voxels in memory.chunks(y.shape[1], 3 * len(fold) * fits.weights[0, 0].nbytes + x[0].nbytes):
                 pooled = pool_each(self.stacks, held_out, fits.fields[:, voxels]).permute(2, 1, 0)
-                parts.append((fits.weights[voxels] @ pooled - y[fold, voxels].T[:, None]).square().sum(2))
+                residuals = fits.weights[voxels] @ pooled - y[fold, voxels].T[:, None]
+                parts.append(residuals.square().sum(2))
             errors.append(torch.cat(parts))
         return (torch.stack(errors).sum(0) / len(features)).nan_to_num(torch.inf, torch.inf)
 
@@ -81,12 +84,12 @@ class FieldSearch:
         n_penalties = len(RELATIVE_PENALTIES if self.alphas is None else self.alphas)
         row_bytes = len(self.x) * n_channels * columns.element_size()
         rows = memory.chunks(len(self.y), row_bytes * (n + 8 * n_channels))
-        most_rows = max(own.stop - own.start for own in rows)
+        most_rows = max(part.stop - part.start for part in rows)
         # Wide Gram matrices do not fit in a cache anyway, and their products want many voxels at once.
         parts = memory.cache_chunks(n_voxels, most_rows * row_bytes * min(2, 96 / n_channels), columns.device)
         products = [columns @ responses[:, voxels] for voxels in parts]
         totals = responses.square().sum(0)
-        widest = max(own.shape[1] for own in products)
+        widest = max(product.shape[1] for product in products)
         buffers = [memory.empty((most_rows * len(self.x) * n_channels * m,), columns) for m in (max(n, widest), widest)]
 
         by_penalty = (columns.new_zeros(n_voxels, n_penalties) for _ in range(4))
@@ -94,8 +97,8 @@ class FieldSearch:
             columns.new_ones(3, n_voxels), columns.new_zeros(n_voxels, n_penalties, n_channels), *by_penalty
         )
         least = torch.full_like(totals, torch.inf)
-        for sigma, own in track([(sigma, own) for sigma in self.sizes.flip(0) for own in rows], "fields"):
-            lattice = Lattice(self.stacks, self.x, self.y[own], sigma)
+        for sigma, band in self.progress(list(itertools.product(self.sizes.flip(0), rows)), "fields"):
+            lattice = Lattice(self.stacks, self.x, self.y[band], sigma)
             ridges = _Ridges.of(lattice.pool(columns, buffers[0]), self, sigma / self.sizes[-1])
             found = []
             for voxels, product in zip(parts, products, strict=True):
@@ -108,7 +111,7 @@ class FieldSearch:
             least = torch.minimum(error, least)
             better = better[field[better].argsort()]
             field = field[better]
-            place = self.x[field % len(self.x)], self.y[own][field // len(self.x)], sigma.expand(len(field))
+            place = self.x[field % len(self.x)], self.y[band][field // len(self.x)], sigma.expand(len(field))
             fits.fields[:, better] = torch.stack(place)
             ridges.solve(field, rotated[better], totals[better], fits, better)
         return fits
@@ -139,7 +142,8 @@ class _Ridges:
         alphas = total * total.new_tensor(RELATIVE_PENALTIES) if search.alphas is None else search.alphas
         alphas = alphas.expand(len(gram), -1)
         inverse = torch.where(eigenvalues > 0, 1 / (eigenvalues + alphas[:, :, None]), 0)
-        price = (eigenvalues / alphas.maximum(1e-12 * total)[:, :, None]).log1p().sum(2) - 4 * relative_size.log()
+        log_determinant = (eigenvalues / alphas.maximum(1e-12 * total)[:, :, None]).log1p().sum(2)
+        price = log_determinant - 4 * relative_size.log()
         return cls(vectors.mT * scale[:, None], alphas, inverse, eigenvalues * inverse, (price / (n - 1)).exp(), n)
 
     def losses(self, rotated: Tensor, totals: Tensor, buffer: Tensor) -> Tensor:
@@ -162,5 +166,5 @@ class _Ridges:
         distinct, counts = field.unique_consecutive(return_counts=True)
         components = (self.inverse[field] * rotated[:, None]).split(counts.tolist())
         fits.weights[voxels] = torch.cat(
-            [own @ self.rotation[f] for own, f in zip(components, distinct.tolist(), strict=True)]
+            [component @ self.rotation[f] for component, f in zip(components, distinct.tolist(), strict=True)]
         )

@@ -1,22 +1,23 @@
 """Ridge with many more samples than features, from float64 sums over batches of rows.
 
-X'X and X'y hold all that the fit, GCV and k-fold errors need, so nothing as tall as the samples is ever made. A fold's
-training sums are the whole ones less its own.
+The weights are w = inv(X'X + alpha I) X'y (Güçlü and van Gerven 2014, eq. 15). X'X and X'y hold all that the fit, GCV
+and k-fold errors need, so nothing as tall as the samples is ever made. A fold's training sums are the whole ones less
+its own.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from brainenc.core import memory
-from brainenc.core.arrays import CPU, to_float64
-from brainenc.core.blocks import in_blocks, on_first_process
+from brainenc.core.arrays import cast_like, to_float64
 from brainenc.core.devices import eigh
-from brainenc.core.progress import track
-from brainenc.solvers.ridge.dual import Matrix, VoxelFits, best_fits, penalty_grid
+from brainenc.solvers.progress import Progress
+from brainenc.solvers.ridge.dual import Matrix, VoxelFits, best_fits
 from brainenc.solvers.ridge.spectrum import above_rounding, gram
 from brainenc.solvers.ridge.validation import for_voxels, gcv_errors
 
@@ -65,7 +66,8 @@ class _Axes:
         real = eigenvalues > largest * whole.n * torch.finfo(torch.float64).eps
         real &= above_rounding(eigenvalues, vectors, squares, dtype)
         vectors = vectors[:, real]
-        return cls(eigenvalues[real], vectors, None if fold is None else vectors.T @ fold.about(training)[0] @ vectors)
+        held_out = None if fold is None else vectors.T @ fold.about(training)[0] @ vectors
+        return cls(eigenvalues[real], vectors, held_out)
 
     def held_out_squares(self, whole: _Sums, fold: _Sums, alphas: Tensor) -> Tensor:
         """With weights w, a fold's squared error is y'y - 2 w'X'y + w'X'X w."""
@@ -77,13 +79,14 @@ class _Axes:
         errors = []
         for row in alphas:
             weights = seen / (self.eigenvalues[:, None] + row)
-            errors.append(squares + torch.addmm(products, self.held_out, weights, beta=-2).mul_(weights).sum(0))
+            fitted_less_twice_measured = torch.addmm(products, self.held_out, weights, beta=-2)
+            errors.append(squares + fitted_less_twice_measured.mul_(weights).sum(0))
         return torch.stack(errors).clamp_min(0)
 
 
 @dataclass(frozen=True)
 class _Components:
-    """The responses along the principal components, as `ridge_validation.Projected`."""
+    """The responses along the principal components, as `validation.Projected`."""
 
     n: int
     eigenvalues: Tensor
@@ -94,41 +97,36 @@ class _Components:
         return (self.squares - self.inside.square().sum(0)).clamp_min(0)
 
 
-def solve_primal(features: Matrix, responses: Matrix, alphas: Tensor | int, folds: list[Tensor] | None) -> VoxelFits:
-    """As `solve_ridge`, by GCV or on `folds`. The coefficients are the weights (n_features, n_voxels)."""
-    n, n_features = features.shape
-    prototype = features[:1, :]
-    parts = folds or [torch.arange(n, device=CPU)]
-    axes, *fold_axes = on_first_process(lambda: _decompose(features, parts, folds is not None))
-    grid = penalty_grid(axes.eigenvalues, n, alphas)
+def primal_fits(
+    features: Matrix, responses: Matrix, parts: list[Tensor], all_axes: list[_Axes], grid: Tensor, voxels: slice
+) -> VoxelFits:
+    """For a block of voxels, given the `principal_axes` of the same `parts` of the rows."""
+    n = features.shape[0]
+    axes, *fold_axes = all_axes
     singular = axes.eigenvalues.sqrt()[:, None]
-
-    def fit(voxels: slice) -> VoxelFits:
-        sums = [_with_responses(features, responses, rows, voxels) for rows in parts]
-        own = for_voxels(grid, voxels)
-        whole = _total(sums)
-        products, squares = whole.about(whole)
-        data = _Components(n, axes.eigenvalues, (axes.vectors.T @ products).div_(singular), squares)
-        if folds is None:
-            errors = gcv_errors(data, own)
-        else:
-            pairs = track(list(zip(fold_axes, sums, strict=True)), "folds")
-            errors = torch.stack([fold.held_out_squares(whole, part, own) for fold, part in pairs]).sum(0) / n
-        fits = best_fits(data, errors, own)
-        return fits.applied(lambda own: axes.vectors @ own.mul_(singular), prototype)
-
-    blocks = in_blocks(fit, responses.shape[1], 8 * n_features * (len(parts) + 5), "voxels")
-    return VoxelFits.joined(blocks, responses.shape[1], grid)
+    sums = [_with_responses(features, responses, rows, voxels) for rows in parts]
+    alphas = for_voxels(grid, voxels)
+    whole = _total(sums)
+    products, squares = whole.about(whole)
+    data = _Components(n, axes.eigenvalues, (axes.vectors.T @ products).div_(singular), squares)
+    if fold_axes:
+        by_fold = [fold.held_out_squares(whole, part, alphas) for fold, part in zip(fold_axes, sums, strict=True)]
+        errors = torch.stack(by_fold).sum(0) / n
+    else:
+        errors = gcv_errors(data, alphas)
+    fits = best_fits(data, errors, alphas)
+    weights = axes.vectors @ fits.coefficients.mul_(singular)
+    return replace(fits, coefficients=cast_like(weights, features[:1, :]))
 
 
-def _decompose(features: Matrix, parts: list[Tensor], as_folds: bool) -> list[_Axes]:
+def principal_axes(features: Matrix, parts: list[Tensor], as_folds: bool, progress: Progress) -> list[_Axes]:
     """The axes of all rows, and then those of each fold's training set."""
     sums = [_with_itself(features, rows) for rows in parts]
     whole = _total(sums)
     dtype = features[:1, :].dtype
     axes = _Axes.of(whole, None, dtype)
     largest = axes.eigenvalues[-1] if len(axes.eigenvalues) else whole.x.new_tensor(torch.inf)
-    return [axes, *(_Axes.of(whole, fold, dtype, largest) for fold in track(sums if as_folds else [], "folds"))]
+    return [axes, *(_Axes.of(whole, fold, dtype, largest) for fold in progress(sums if as_folds else [], "folds"))]
 
 
 def _batches(features: Matrix, rows: Tensor, more_columns: int) -> Iterator[tuple[Tensor, Tensor]]:
@@ -137,9 +135,8 @@ def _batches(features: Matrix, rows: Tensor, more_columns: int) -> Iterator[tupl
 
 
 def _with_itself(features: Matrix, rows: Tensor) -> _Sums:
-    prototype = to_float64(features[:1, :])[0]
-    sums = torch.zeros_like(prototype)
-    lower = prototype.new_zeros(len(prototype), len(prototype))
+    sums = torch.zeros_like(to_float64(features[:1, :])[0])
+    lower = sums.new_zeros(len(sums), len(sums))
     for _, x in _batches(features, rows, 0):
         sums += x.sum(0)
         lower += gram(x.T)
@@ -148,13 +145,12 @@ def _with_itself(features: Matrix, rows: Tensor) -> _Sums:
 
 
 def _with_responses(features: Matrix, responses: Matrix, rows: Tensor, voxels: slice) -> _Sums:
-    prototype = to_float64(features[:1, :])[0]
+    zeros = to_float64(features[:1, :]).new_zeros
+    n_features = features.shape[1]
     width = voxels.stop - voxels.start
-    sums = _Sums(
-        len(rows), *(prototype.new_zeros(own) for own in ([len(prototype)], [width], [len(prototype), width], [width]))
-    )
-    for own, x in _batches(features, rows, width):
-        y = to_float64(responses[own, voxels])
+    sums = _Sums(len(rows), zeros(n_features), zeros(width), zeros(n_features, width), zeros(width))
+    for batch, x in _batches(features, rows, width):
+        y = to_float64(responses[batch, voxels])
         sums.x.add_(x.sum(0))
         sums.z.add_(y.sum(0))
         sums.products.addmm_(x.T, y)
@@ -163,7 +159,4 @@ def _with_responses(features: Matrix, responses: Matrix, rows: Tensor, voxels: s
 
 
 def _total(parts: list[_Sums]) -> _Sums:
-    total = parts[0]
-    for part in parts[1:]:
-        total = total.combined(part)
-    return total
+    return reduce(_Sums.combined, parts)

@@ -1,4 +1,4 @@
-"""The one decomposition from which ridge is solved for every voxel and penalty.
+"""The one decomposition from which ridge is solved for every voxel and penalty (Güçlü and van Gerven 2014, eq. 16).
 
 For centred features X = U diag(s) V', the fit at penalty a keeps the share s² / (s² + a) of the responses along
 each column of U. U and s² come from the smaller of XX' (dual) and X'X (primal).

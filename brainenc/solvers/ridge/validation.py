@@ -16,7 +16,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import cast_like, other_rows, to_float64
 from brainenc.core.memory import cache_chunks, chunks, empty
-from brainenc.core.progress import track
+from brainenc.solvers.progress import Progress, silent
 from brainenc.solvers.ridge.spectrum import Spectrum, exact_spectrum
 
 
@@ -121,7 +121,7 @@ def leave_one_out_errors(data: Projection, alphas: Tensor) -> Tensor:
     has_outside = unspanned > 1e-10 if data.outside is not None else torch.zeros_like(unspanned, dtype=torch.bool)
     errors = left.new_empty(len(alphas), data.inside.shape[1])
     buffers = data.residual_buffers()
-    for index in track(range(len(alphas)), "penalties"):
+    for index in range(len(alphas)):
         for voxels, residuals in buffers:
             share = unfitted_share(eigenvalues, for_voxels(alphas[index], voxels))
             if share.shape[1] == 1:
@@ -135,18 +135,18 @@ def leave_one_out_errors(data: Projection, alphas: Tensor) -> Tensor:
     return errors
 
 
-def fold_errors(data: Projection, alphas: Tensor, folds: list[Tensor]) -> Tensor:
+def fold_errors(data: Projection, alphas: Tensor, folds: list[Tensor], progress: Progress = silent) -> Tensor:
     """Exact k-fold error. `folds` holds each fold's sample indices, and together they name every sample once."""
     spectrum = data.spectrum
     rank = len(spectrum.eigenvalues)
     by_blocks = alphas.shape[1] == 1 and max(map(len, folds)) <= max(rank, 64)
     if by_blocks and rank and data.outside is not None:
         by_blocks = bool(alphas.min() > 1e-10 * spectrum.eigenvalues[-1])  # or R_ff may be singular
-    squares = _squares_by_blocks(data, alphas, folds) if by_blocks else _squares_by_refitting(data, alphas, folds)
-    return squares / len(spectrum.left)
+    squares = _squares_by_blocks if by_blocks else _squares_by_refitting
+    return squares(data, alphas, folds, progress) / len(spectrum.left)
 
 
-def _squares_by_blocks(data: Projection, alphas: Tensor, folds: list[Tensor]) -> Tensor:
+def _squares_by_blocks(data: Projection, alphas: Tensor, folds: list[Tensor], progress: Progress) -> Tensor:
     """Invert each R_ff, which spares a decomposition a fold. Folds of equal size go in one batch."""
     n = len(data.spectrum.left)
     by_size = defaultdict(list)
@@ -160,7 +160,7 @@ def _squares_by_blocks(data: Projection, alphas: Tensor, folds: list[Tensor]) ->
         unspanned = rows.new_zeros(())
         if data.outside is not None:
             unspanned = torch.eye(size, dtype=rows.dtype, device=rows.device) - 1 / n - rows @ rows.mT
-        for index in track(range(len(alphas)), "penalties"):
+        for index in progress(range(len(alphas)), "penalties"):
             shrunk = rows * unfitted_share(data.spectrum.eigenvalues, alphas[index]).T
             inverse = torch.linalg.inv_ex(shrunk @ rows.mT + unspanned).inverse
             operator = (inverse @ shrunk).flatten(0, 1)
@@ -172,7 +172,7 @@ def _squares_by_blocks(data: Projection, alphas: Tensor, folds: list[Tensor]) ->
     return squares
 
 
-def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor]) -> Tensor:
+def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor], progress: Progress) -> Tensor:
     """Decompose each fold's training set, on the principal components, which ridge cannot tell from the features."""
     left = to_float64(data.spectrum.left)
     components = left * to_float64(data.spectrum.eigenvalues).sqrt()
@@ -184,7 +184,7 @@ def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor])
     if components.shape[1] == 0:
         components = left.new_zeros(len(left), 1)
     squares = responses.new_zeros(len(alphas), responses.shape[1])
-    for fold in track(folds, "folds"):
+    for fold in progress(folds, "folds"):
         training = other_rows(fold, len(left), left.device)
         centred = components - components[training].mean(0)
         spectrum = exact_spectrum(centred[training])
@@ -200,5 +200,6 @@ def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor])
             targets = responses[fold, voxels] - mean
             for index, row in enumerate(alphas):
                 coefficients = inside * (singular / (eigenvalues + for_voxels(row, voxels)))
-                squares[index, voxels] += torch.addmm(targets, held_out, coefficients, alpha=-1).square_().sum(0)
+                errors = torch.addmm(targets, held_out, coefficients, alpha=-1)
+                squares[index, voxels] += errors.square_().sum(0)
     return cast_like(squares, data.inside)

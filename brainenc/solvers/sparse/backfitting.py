@@ -1,4 +1,6 @@
-"""Sparse additive models by backfitting with soft thresholding (Vu et al. 2011, figure 6), batched over voxels.
+"""Sparse additive models by backfitting with soft thresholding (Vu et al. 2011, eq. 4.4 and figure 6).
+
+For many voxels at once it minimises ||y - Σ f_j||² / 2 + λ Σ ||f_j||, over smooth functions f_j of single features.
 
 A function is held as its coefficients θ in its smoother's orthonormal basis U. With r the residual of the whole model,
 the smoothed partial residual is s = shrinkage * (U r + θ), and the update is θ = s (1 - λ / ||s||)₊. Most functions
@@ -14,8 +16,7 @@ from torch import Tensor
 from brainenc.core import memory
 from brainenc.core.arrays import to_finest_float
 from brainenc.core.devices import add_at
-from brainenc.core.progress import bar
-from brainenc.solvers.sparse.paths import N_STEPS, BicSearch, Trace, geometric_grid
+from brainenc.solvers.sparse.paths import N_STEPS, BicSearch, Tally, Trace, geometric_grid
 from brainenc.solvers.sparse.splines import N_KNOTS, Smoothers, evaluate
 
 MOST_SWEEPS = 2000
@@ -43,7 +44,7 @@ class Functions:
         total = features.new_zeros(n_voxels, len(features))
         columns = features.T
         for part in memory.cache_chunks(len(self.voxel), 12 * len(features) * features.element_size(), features.device):
-            splines = (own[part].to(features) for own in (self.knots, self.values, self.curvatures))
+            splines = (spline[part].to(features) for spline in (self.knots, self.values, self.curvatures))
             feature = self.feature[part].to(features.device)
             voxel = self.voxel[part].to(features.device)
             add_at(total, 0, voxel, evaluate(*splines, columns[feature]))  # type: ignore[call-arg]
@@ -80,11 +81,11 @@ class AdditiveModels:
         """`features` says which feature each smoother belongs to. Voxels are numbered as places in `rows`."""
         voxel, slot = self.nonzero(rows).nonzero().T
         smoothers = self.smoothers
-        own = self.screened[rows[voxel], slot]
+        smoother = self.screened[rows[voxel], slot]
         theta = self.coefficients[rows[voxel], slot]
-        values = (theta[:, None] @ smoothers.values[own])[:, 0]
-        curvatures = (theta[:, None] @ smoothers.curvatures[own])[:, 0]
-        return Functions(voxel, features[own], smoothers.knots[own], values, curvatures)
+        values = (theta[:, None] @ smoothers.values[smoother])[:, 0]
+        curvatures = (theta[:, None] @ smoothers.curvatures[smoother])[:, 0]
+        return Functions(voxel, features[smoother], smoothers.knots[smoother], values, curvatures)
 
     def strengths(self, rows: Tensor) -> Tensor:
         """||s|| (rows, m) of every candidate. Each basis is read once, for all the voxels that screened it."""
@@ -106,9 +107,11 @@ class AdditiveModels:
             part = slice(first, first + size)
             first = first + size
             steps = torch.arange(width, device=rows.device).minimum(counts[part, None] - 1)  # short rows repeat
-            own = pairs[starts[part, None] + steps]
-            gathered = residuals.index_select(0, own.flatten() // screened.shape[1]).unflatten(0, own.shape)
-            projections[own] = (basis.index_select(0, features[part]) @ gathered.mT).mT
+            of_features = pairs[starts[part, None] + steps]
+            gathered = residuals.index_select(0, of_features.flatten() // screened.shape[1]).unflatten(
+                0, of_features.shape
+            )
+            projections[of_features] = (basis.index_select(0, features[part]) @ gathered.mT).mT
         smooths = projections.view(*screened.shape, -1).add_(self.coefficients[rows])
         return torch.linalg.vector_norm(smooths.mul_(self.smoothers.shrinkage[screened]), dim=2)
 
@@ -117,7 +120,7 @@ class AdditiveModels:
         width = max(1, int(candidates.sum(1).max()))
         slots = (~candidates).argsort(dim=1, stable=True)[:, :width]
         candidates = candidates.gather(1, slots)
-        own = self.screened[rows[:, None], slots]
+        smoothers = self.screened[rows[:, None], slots]
         theta = self.coefficients[rows[:, None], slots]
         residuals = self.residuals[rows]
         on_all = torch.ones_like(rows, dtype=torch.bool)
@@ -127,9 +130,10 @@ class AdditiveModels:
         for sweep in range(MOST_SWEEPS):
             visited = theta.any(2) | (candidates & on_all[:, None])
             before = theta.clone()
-            self._sweep(visited, own, theta, residuals, penalties)
+            self._sweep(visited, smoothers, theta, residuals, penalties)
             calm = torch.linalg.vector_norm(theta - before, dim=2).amax(1) <= tolerance
-            done, on_all = calm & on_all, calm  # the nonzero functions settle before the rest get another turn
+            done = calm & on_all
+            on_all = calm  # the nonzero functions settle before the rest get another turn
             history = [*history[-MEMORY:], (theta - before, theta, residuals)]
             if sweep == MOST_SWEEPS - 1 or done.any():
                 self.coefficients[rows[moving, None], slots] = theta
@@ -138,13 +142,13 @@ class AdditiveModels:
                 kept = (~done).nonzero()[:, 0]
                 if not len(kept):
                     break
-                state = moving, slots, candidates, own, penalties, tolerance, on_all
-                moving, slots, candidates, own, penalties, tolerance, on_all = (part[kept] for part in state)
+                state = moving, slots, candidates, smoothers, penalties, tolerance, on_all
+                moving, slots, candidates, smoothers, penalties, tolerance, on_all = (part[kept] for part in state)
                 history = [(step[kept], end[kept], rest[kept]) for step, end, rest in history]
             theta, residuals = _extrapolated(history if sweep < MOST_EXTRAPOLATED else history[-1:])
         return settled
 
-    def _sweep(self, visited: Tensor, own: Tensor, theta: Tensor, residuals: Tensor, penalties: Tensor) -> None:
+    def _sweep(self, visited: Tensor, smoothers: Tensor, theta: Tensor, residuals: Tensor, penalties: Tensor) -> None:
         """Update each voxel's `visited` functions in turn, in place."""
         counts, by_count = visited.sum(1).sort(descending=True)
         sizes = [count for count in counts.tolist() if count]
@@ -153,7 +157,7 @@ class AdditiveModels:
             rows = by_count[part]
             lengths = sizes[part]
             place = rows, (~visited[rows]).argsort(dim=1, stable=True)[:, : lengths[0]].T
-            features = own[place].contiguous()
+            features = smoothers[place].contiguous()
             before = theta[place][:, :, None].contiguous()
             after = before.clone()
             shrinkage = self.smoothers.shrinkage[features][:, :, None]
@@ -171,29 +175,36 @@ class AdditiveModels:
                         torch.index_select(basis, 0, feature, out=u)
                         smooth = torch.baddbmm(old, r, u.mT).mul_(shrink)
                         excess = (threshold / torch.linalg.vector_norm(smooth, dim=2, keepdim=True)).clamp_max_(1)
-                        r.baddbmm_(old - torch.addcmul(smooth, smooth, excess, value=-1, out=new), u)
+                        torch.addcmul(smooth, smooth, excess, value=-1, out=new)  # θ = s (1 - λ / ||s||)₊
+                        r.baddbmm_(old - new, u)
             theta[place] = after[:, :, 0]
             residuals[rows] = residual[:, 0]
 
 
 def _extrapolated(history: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     """Anderson's (1965) mixture of the last sweeps' coefficients and residuals, the one whose steps cancel best."""
-    steps, ends, residuals = (torch.stack(own, 1) for own in zip(*history, strict=True))
+    steps, ends, residuals = (torch.stack(parts, 1) for parts in zip(*history, strict=True))
     gram = to_finest_float(steps.flatten(2) @ steps.flatten(2).mT)
     nonzero = ends.any(3)
     is_stale = (nonzero != nonzero[:, -1:]).any(2)  # it would bring back functions that have been dropped
     damping = torch.where(is_stale, 1e30, 1e-5 * gram.diagonal(dim1=1, dim2=2) + 1e-30)
     mixture = torch.linalg.solve_ex(gram + torch.diag_embed(damping), torch.ones_like(damping)).result
-    mixture = (mixture / mixture.sum(1, keepdim=True)).masked_fill(is_stale, 0).nan_to_num(0, 0, 0).to(ends)[:, None]
+    mixture = (mixture / mixture.sum(1, keepdim=True)).masked_fill(is_stale, 0)
+    mixture = mixture.nan_to_num(0, 0, 0).to(ends)[:, None]
     # As corrections to the last sweep, so that rounding cannot part the residuals from the coefficients.
-    theta, residual = (own[:, -1] + (mixture @ (own - own[:, -1:]))[:, 0] for own in (ends.flatten(2), residuals))
+    theta, residual = (
+        sweeps[:, -1] + (mixture @ (sweeps - sweeps[:, -1:]))[:, 0] for sweeps in (ends.flatten(2), residuals)
+    )
     return theta.view_as(ends[:, -1]), residual
 
 
 class AdditiveProblem:
     """A `SparseProblem`, whose penalties are the paper's λ over √n. So is `tolerance` a root mean square."""
 
-    def __init__(self, features: Tensor, responses: Tensor, n_screened: int, degrees: float, tolerance: float) -> None:
+    def __init__(
+        self, features: Tensor, responses: Tensor, count_ended: Tally, n_screened: int, degrees: float, tolerance: float
+    ) -> None:
+        self._count_ended = count_ended
         self._root_n = len(features) ** 0.5
         self._tolerance = tolerance * len(features) ** 0.5
         self._responses = responses.T.to(features).contiguous()
@@ -248,14 +259,16 @@ class AdditiveProblem:
 
         def visit(models: AdditiveModels, rows: Tensor, voxels: Tensor, position: Tensor) -> Tensor:
             last = position + 1 == lengths[voxels]
-            own = models.functions(rows[last], self._features)
-            found.append(Functions(voxels[last][own.voxel], own.feature, own.knots, own.values, own.curvatures))
+            ended = models.functions(rows[last], self._features)
+            found.append(
+                Functions(voxels[last][ended.voxel], ended.feature, ended.knots, ended.values, ended.curvatures)
+            )
             squares[voxels] = models.residuals[rows].square().sum(1).to(squares)
             self.degrees[voxels] = models.degrees(rows, grid[voxels, position] * self._root_n).to(self.degrees)
             return last
 
         self._follow(grid, lengths, visit, final_slack=1)
-        columns = [torch.cat(parts) for parts in zip(*(vars(own).values() for own in found), strict=True)]
+        columns = [torch.cat(parts) for parts in zip(*(vars(functions).values() for functions in found), strict=True)]
         order = columns[0].argsort(stable=True)
         return Functions(*(column[order] for column in columns)), squares
 
@@ -264,36 +277,38 @@ class AdditiveProblem:
 
     def _follow(self, grid: Tensor, lengths: Tensor, visit: Visit, final_slack: float = SEARCH_SLACK) -> None:
         """Take each voxel down its own grid at its own pace. `visit` sees each model, and says whose paths end."""
-        with bar("backfitting", total=len(grid), unit="voxel") as progress:
-            for part in self._parts:
-                models = self._models(part)
-                strengths = self._first_strengths[part]
-                rows = torch.arange(len(strengths), device=strengths.device)
-                position = torch.zeros_like(rows)
-                while len(rows):
-                    voxels = rows + part.start
-                    penalties = (grid[voxels, position] * self._root_n).to(strengths).clamp_min(1e-30)
-                    last = position + 1 == lengths[voxels]
-                    candidates = _candidates(strengths, models.nonzero(rows), penalties)
-                    tolerance = self._tolerance * torch.where(last, final_slack, SEARCH_SLACK)
-                    self.converged[voxels] = models.settle(rows, candidates, penalties, tolerance)
-                    strengths = models.strengths(rows)
-                    is_missed = (strengths > (penalties + tolerance)[:, None]) & ~candidates
-                    solved = (~is_missed.any(1) | ~self.converged[voxels]).nonzero()[:, 0]
-                    ended = torch.zeros_like(last)
-                    ended[solved] = visit(models, rows[solved], voxels[solved], position[solved]) | last[solved]
-                    position[solved] += 1
-                    kept = (~ended).nonzero()[:, 0]
-                    progress.update(len(rows) - len(kept))
-                    rows = rows[kept]
-                    position = position[kept]
-                    strengths = strengths[kept]
+        for part in self._parts:
+            models = self._models(part)
+            strengths = self._first_strengths[part]
+            rows = torch.arange(len(strengths), device=strengths.device)
+            position = torch.zeros_like(rows)
+            while len(rows):
+                voxels = rows + part.start
+                penalties = (grid[voxels, position] * self._root_n).to(strengths).clamp_min(1e-30)
+                last = position + 1 == lengths[voxels]
+                candidates = _candidates(strengths, models.nonzero(rows), penalties)
+                tolerance = self._tolerance * torch.where(last, final_slack, SEARCH_SLACK)
+                self.converged[voxels] = models.settle(rows, candidates, penalties, tolerance)
+
+                strengths = models.strengths(rows)
+                is_missed = (strengths > (penalties + tolerance)[:, None]) & ~candidates
+                solved = (~is_missed.any(1) | ~self.converged[voxels]).nonzero()[:, 0]
+                ended = torch.zeros_like(last)
+                ended[solved] = visit(models, rows[solved], voxels[solved], position[solved]) | last[solved]
+                position[solved] += 1
+
+                kept = (~ended).nonzero()[:, 0]
+                self._count_ended(len(rows) - len(kept))
+                rows = rows[kept]
+                position = position[kept]
+                strengths = strengths[kept]
 
 
 def _candidates(strengths: Tensor, nonzero: Tensor, penalties: Tensor) -> Tensor:
     """The nonzero functions, and the strongest few others near the threshold. Any that this misses costs a round."""
     ranks = strengths.masked_fill(nonzero, 0).argsort(dim=1, descending=True, stable=True).argsort(1)
-    return nonzero | ((ranks < NEW_CANDIDATES + nonzero.sum(1, keepdim=True)) & (strengths > 0.88 * penalties[:, None]))
+    is_among_strongest = ranks < NEW_CANDIDATES + nonzero.sum(1, keepdim=True)
+    return nonzero | (is_among_strongest & (strengths > 0.88 * penalties[:, None]))
 
 
 def screen(features: Tensor, responses: Tensor, count: int) -> Tensor:

@@ -46,7 +46,8 @@ class Design:
         self.lengths = torch.linalg.vector_norm(columns, dim=1).square()
         p, n = columns.shape
         if p <= n or (p <= FEATURES_PER_VOXEL * n_voxels and p * p * columns.element_size() <= 2 * memory.budget()):
-            self._gram = gram = memory.empty((p, p), columns)
+            gram = memory.empty((p, p), columns)
+            self._gram = gram
             for panel in memory.chunks(p, 1, 2 * GRAM_PANEL_ROWS):
                 torch.mm(columns[panel], columns[: panel.stop].T, out=gram[panel, : panel.stop])
                 gram[: panel.start, panel] = gram[panel, : panel.start].T
@@ -118,7 +119,8 @@ class Homotopy:
         share = torch.maximum(knot, stop)
 
         self.weights.addcmul_(direction, ((1 - share) * self.penalty)[:, None])
-        self.squares = self.squares - self.penalty.square() * (1 - share.square()) * (self.signs * direction).sum(1)
+        fall = self.penalty.square() * (1 - share.square()) * (self.signs * direction).sum(1)
+        self.squares = self.squares - fall
         self.penalty = self.penalty * share
         torch.addcmul(slopes, at_zero, share.reciprocal().to(slopes)[:, None], out=self.correlations)
         leaves = ~arrived & (leave >= entry)
@@ -152,5 +154,6 @@ class Homotopy:
     def _add_slots(self) -> None:
         more = max(SLOTS_AT_ONCE, self.active.shape[1] // 16)
         self.active = functional.pad(self.active, (0, more), value=self.correlations.shape[1] - 1)
-        self.signs, self.weights = functional.pad(self.signs, (0, more)), functional.pad(self.weights, (0, more))
+        self.signs = functional.pad(self.signs, (0, more))
+        self.weights = functional.pad(self.weights, (0, more))
         self.inverse = functional.pad(self.inverse, (0, more, 0, more))

@@ -1,4 +1,4 @@
-"""The Lasso, ||y - Xb||² / 2n + alpha ||b||₁, for many voxels on one set of features."""
+"""The Lasso, ||y - Xb||² / 2n + alpha ||b||₁, for many voxels on one set of features (Vu et al. 2011, eq. 4.1, 4.2)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,9 +9,8 @@ from torch.nn import functional
 
 from brainenc.core import memory
 from brainenc.core.arrays import cast_like, to_finest_float, to_float64
-from brainenc.core.progress import bar
 from brainenc.solvers.sparse.homotopy import Design, Homotopy, combine
-from brainenc.solvers.sparse.paths import BicSearch, Trace
+from brainenc.solvers.sparse.paths import BicSearch, Tally, Trace
 
 FEWEST_FLOAT32_VALUES = 1_000_000  # in the features; below this, float64 costs too little to forgo
 OPTIMALITY = 1e-4  # the share of the penalty by which a correlation may miss it
@@ -31,7 +30,8 @@ class LassoSolution:
 class LassoProblem:
     """A `SparseProblem`. Large ones follow their paths in float32, and every solution is finished in float64."""
 
-    def __init__(self, features: Tensor, responses: Tensor, allow_float32: bool = True) -> None:
+    def __init__(self, features: Tensor, responses: Tensor, count_ended: Tally, allow_float32: bool = True) -> None:
+        self._count_ended = count_ended
         self._features = features
         self._given = responses
         if not allow_float32 or features.numel() < FEWEST_FLOAT32_VALUES:
@@ -64,7 +64,8 @@ class LassoProblem:
         trace = Trace.on(floors)
         position = torch.zeros_like(lengths)
         if held_out is not None:
-            x, y = (values.to(floors.device).to(self._first.dtype) for values in held_out)
+            x = cast_like(held_out[0], self._first)
+            y = cast_like(held_out[1], self._first)
             columns = (functional.pad((x - self._first).T, (0, 0, 0, 1)) - self._shift).contiguous()
             measured = y.T
 
@@ -90,46 +91,43 @@ class LassoProblem:
         width = max(active.shape[1] for _, active, _ in ends)
         active = torch.full((len(alphas), width), empty_slot, device=to_float64(floors).device)
         signs = to_float64(floors).new_zeros(active.shape)
-        for voxels, own, own_signs in ends:
-            place = voxels.to(active.device), slice(own.shape[1])
-            active[place] = own.to(active.device)
-            signs[place] = to_float64(own_signs).sign()
+        for voxels, features, end_signs in ends:
+            place = voxels.to(active.device), slice(features.shape[1])
+            active[place] = features.to(active.device)
+            signs[place] = to_float64(end_signs).sign()
         solution = self._finish(active, signs, to_float64(alphas) * self._n)
         failed = (~solution.is_optimal).nonzero()[:, 0]
         if self._design.columns.dtype == torch.float64 or not len(failed):
             return solution
-        again = LassoProblem(self._features, self._given[:, failed], allow_float32=False).solve(alphas[failed])
-        return _merged(solution, again, failed)
+        again = LassoProblem(self._features, self._given[:, failed], self._count_ended, allow_float32=False)
+        return _merged(solution, again.solve(alphas[failed]), failed)
 
     def _floors(self, alphas: Tensor) -> Tensor:
-        return torch.maximum(alphas.to(self._lowest.device).to(self._lowest) * self._n, self._lowest[:, None])
+        return torch.maximum(cast_like(alphas, self._lowest) * self._n, self._lowest[:, None])
 
     def _follow(self, step: Callable[[Homotopy], Tensor], n_stops: int = 0) -> list[tuple[Tensor, Tensor, Tensor]]:
         """Call `step` until it has said of each voxel that it is done. Returns voxels, active sets and signs."""
         columns = self._design.columns
         ends = []
         order = self.largest.argsort()  # voxels alike in strength have paths alike in length
-        with bar("lasso", total=len(order), unit="voxel") as progress:
-            for part in memory.cache_chunks(len(order), 3 * columns[:, 0].nbytes, columns.device):
-                start = Homotopy.start(self._design, order[part], self._responses[order[part]])
-                pending = [(start, KNOTS_PER_DEGREE * min(columns.shape) + n_stops + len(columns))]
-                while pending:
-                    path, steps_left = pending.pop()
-                    size, slots = path.active.shape
-                    if size > 1 and size * slots * (16 * slots + columns[0].nbytes) > memory.budget():
-                        pending += [
-                            (path.select(half), steps_left) for half in (slice(size // 2), slice(size // 2, None))
-                        ]
-                        continue
-                    done = step(path) | (steps_left == 0)
-                    if n_done := int(done.sum()):
-                        rows = done.argsort(stable=True)
-                        ended = rows[size - n_done :]
-                        ends.append((path.voxels[ended], path.active[ended], path.signs[ended]))
-                        path = path.select(rows[: size - n_done])
-                        progress.update(n_done)
-                    if n_done < size:
-                        pending.append((path, steps_left - 1))
+        for part in memory.cache_chunks(len(order), 3 * columns[:, 0].nbytes, columns.device):
+            start = Homotopy.start(self._design, order[part], self._responses[order[part]])
+            pending = [(start, KNOTS_PER_DEGREE * min(columns.shape) + n_stops + len(columns))]
+            while pending:
+                path, steps_left = pending.pop()
+                size, slots = path.active.shape
+                if size > 1 and size * slots * (16 * slots + columns[0].nbytes) > memory.budget():
+                    pending += [(path.select(half), steps_left) for half in (slice(size // 2), slice(size // 2, None))]
+                    continue
+                done = step(path) | (steps_left == 0)
+                if n_done := int(done.sum()):
+                    rows = done.argsort(stable=True)
+                    ended = rows[size - n_done :]
+                    ends.append((path.voxels[ended], path.active[ended], path.signs[ended]))
+                    path = path.select(rows[: size - n_done])
+                    self._count_ended(n_done)
+                if n_done < size:
+                    pending.append((path, steps_left - 1))
         return ends
 
     def _finish(self, active: Tensor, signs: Tensor, penalties: Tensor) -> LassoSolution:
@@ -138,7 +136,9 @@ class LassoProblem:
         responses = to_float64(self._responses)
         filled_first = (signs == 0).argsort(dim=1, stable=True)
         slots = active.shape[1]
-        active, signs, counts = active.gather(1, filled_first), signs.gather(1, filled_first), signs.count_nonzero(1)
+        counts = signs.count_nonzero(1)
+        active = active.gather(1, filled_first)
+        signs = signs.gather(1, filled_first)
         weights = torch.zeros_like(signs)
         squares = torch.zeros_like(penalties)
         excess = torch.zeros_like(penalties)
@@ -147,11 +147,13 @@ class LassoProblem:
             voxels = by_count[part]
             place = voxels, slice(max(1, int(counts[voxels[-1]])))
             rows = functional.embedding(active[place], columns)
-            own = signs[place]
+            s = signs[place]
             penalty = penalties[voxels, None]
-            gram = rows @ rows.mT + torch.diag_embed((own == 0).to(rows))
-            b = torch.linalg.solve_ex(gram, (responses[voxels, None] @ rows.mT)[:, 0] - penalty * own).result
-            weights[place] = b = torch.where((b * own > 0) | (penalty == 0), b, 0).nan_to_num(0, 0, 0)
+            gram = rows @ rows.mT + torch.diag_embed((s == 0).to(rows))
+            products = (responses[voxels, None] @ rows.mT)[:, 0]
+            b = torch.linalg.solve_ex(gram, products - penalty * s).result
+            b = torch.where((b * s > 0) | (penalty == 0), b, 0).nan_to_num(0, 0, 0)
+            weights[place] = b
             residuals = responses[voxels] - (b[:, None] @ rows)[:, 0]
             correlations = residuals @ columns.T
             off_target = (correlations.gather(1, active[place]) - penalty * b.sign()).abs() * (b != 0)
@@ -166,7 +168,7 @@ def _merged(first: LassoSolution, second: LassoSolution, voxels: Tensor) -> Lass
     width = max(first.active.shape[1], second.active.shape[1])
 
     def widened(solution: LassoSolution) -> list[Tensor]:
-        slots = [functional.pad(own, (0, width - own.shape[1])) for own in (solution.active, solution.weights)]
+        slots = [functional.pad(values, (0, width - values.shape[1])) for values in (solution.active, solution.weights)]
         return [*slots, solution.squares, solution.is_optimal]
 
     return LassoSolution(*(a.index_copy(0, voxels, b) for a, b in zip(widened(first), widened(second), strict=True)))

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import other_rows
-from brainenc.core.progress import track
 from brainenc.solvers.sparse.information import aicc, bic
 
 STEP = 0.93  # between neighbouring penalties of a grid
 N_STEPS = 96  # down to a thousandth of the largest
 LOOK_AHEAD = 4  # steps that must follow the least cross-validated error
 SURCHARGE = 0.2  # on AIC's price of 2, since the least of a whole path's values is low by luck
-AIC_TIE, SHARE_FORGONE = 2.0, 0.05  # a sparser model wins within this much AIC, or this share of the gain
+AIC_TIE = 2.0  # a sparser model wins within this much AIC,
+SHARE_FORGONE = 0.05  # or within this share of the gain
 SMALLEST_RESIDUAL = 1e-10  # of the variance; below it, rounding would choose the model
 
 
@@ -136,12 +136,14 @@ class SparseProblem(Protocol):
 
 
 MakeProblem = Callable[[Tensor, Tensor], SparseProblem]
+Tally = Callable[[int], object]
+"""Is told how many further paths have ended."""
 
 
 def fold_errors(make: MakeProblem, x: Tensor, y: Tensor, folds: list[Tensor], grid: Tensor, lengths: Tensor) -> Tensor:
     """Mean held-out squared errors, shaped like the grid. Each fold is centred, and screened, on its own."""
     squares = torch.zeros_like(grid)
-    for fold in track(folds, "folds"):
+    for fold in folds:
         training = other_rows(fold, len(x), x.device)
         seen = y[training] - y[training[0]]  # so that a constant becomes exactly zero
         mean = seen.mean(0)

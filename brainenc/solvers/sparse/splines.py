@@ -12,7 +12,6 @@ from torch import Tensor
 from brainenc.core.arrays import cast_like, to_float64
 from brainenc.core.devices import eigh
 from brainenc.core.memory import cache_chunks, empty
-from brainenc.core.progress import track
 
 N_KNOTS = 11  # the deciles, with the least and the greatest value
 CLOSEST_KNOTS = 1e-4  # of the range
@@ -77,14 +76,14 @@ class Smoothers:
         for k in counts.unique().tolist():
             alike = (counts == k).nonzero()[:, 0]
             basis[alike, k - 1 :] = 0
-            for part in track(cache_chunks(len(alike), 40 * k * n, columns.device) if k > 1 else [], "splines"):
-                own = alike[part]
-                *splines, rough = _orthonormal_splines(to_float64(knots[own, :k]), to_float64(columns[own]))
-                basis[own, : k - 1], values[own, : k - 1, :k], curvatures[own, : k - 1, :k] = (
+            for part in cache_chunks(len(alike), 40 * k * n, columns.device) if k > 1 else []:
+                features = alike[part]
+                *splines, rough = _orthonormal_splines(to_float64(knots[features, :k]), to_float64(columns[features]))
+                basis[features, : k - 1], values[features, : k - 1, :k], curvatures[features, : k - 1, :k] = (
                     cast_like(spline, columns) for spline in splines
                 )
-                roughness[own.to(rough.device), : k - 1] = rough
-        shrinkage = _shrinkage(roughness, degrees - 1).to(columns.dtype).to(columns.device)
+                roughness[features.to(rough.device), : k - 1] = rough
+        shrinkage = cast_like(_shrinkage(roughness, degrees - 1), columns)
         return cls(knots, basis, shrinkage, values, curvatures)
 
 
@@ -98,9 +97,8 @@ def _orthonormal_splines(knots: Tensor, columns: Tensor) -> tuple[Tensor, Tensor
     bends = knots.new_zeros(m, k, k)  # from values to second derivatives
     if k > 2:
         beside = torch.diag_embed(widths[:, 1:-1] / 6, 1)
-        bends[:, 1:-1] = torch.linalg.solve(
-            torch.diag_embed((widths[:, :-1] + widths[:, 1:]) / 3) + beside + beside.mT, jumps
-        )
+        system = torch.diag_embed((widths[:, :-1] + widths[:, 1:]) / 3) + beside + beside.mT
+        bends[:, 1:-1] = torch.linalg.solve(system, jumps)
 
     interval, factors = _locate(knots, columns)
     local = knots.new_zeros(m, 2 * k, n)
@@ -110,9 +108,8 @@ def _orthonormal_splines(knots: Tensor, columns: Tensor) -> tuple[Tensor, Tensor
     cardinal = torch.baddbmm(local[:, 1:k], bends.mT[:, 1:], local[:, k:])
     mean = cardinal.mean(2, keepdim=True)
     cardinal -= mean
-    whitening = torch.linalg.solve_triangular(
-        torch.linalg.cholesky(cardinal @ cardinal.mT), identity[:, 1:, 1:], upper=False
-    )
+    cholesky = torch.linalg.cholesky(cardinal @ cardinal.mT)
+    whitening = torch.linalg.solve_triangular(cholesky, identity[:, 1:, 1:], upper=False)
     penalty = (jumps.mT @ bends[:, 1:-1])[:, 1:, 1:]
     roughness, rotation = eigh(whitening @ penalty @ whitening.mT)
     roughness[:, 0] = 0

@@ -1,4 +1,4 @@
-"""Latent Dirichlet allocation by variational inference (Blei, Ng and Jordan 2003).
+"""Latent Dirichlet allocation by variational inference (Blei, Ng and Jordan 2003; Stansbury 2013, procedures 3-6).
 
 A scene's posterior is a Dirichlet with parameters gamma. With t = exp ψ(gamma), an object v is shared among the
 categories in proportion to t_k beta_kv, and gamma is alpha plus the scene's shares. Those shares are never stored.
@@ -14,7 +14,7 @@ from torch.nn import functional
 from brainenc.core import memory
 from brainenc.core.arrays import CPU, to_finest_float
 from brainenc.core.devices import add_at
-from brainenc.core.progress import track
+from brainenc.solvers.progress import Progress, silent
 
 SMOOTHING = 0.05  # added to each expected count, so that no object is impossible in any category
 WARM_UP = (0.2, 0.05, 30)  # alpha falls from the first value to the second over so many steps, before it is learned
@@ -29,25 +29,25 @@ MOST_INFERENCE_STEPS = 5000
 def infer(counts: Tensor, alpha: Tensor, beta: Tensor) -> Tensor:
     """gamma (n, K) of counts (n, V), given alpha (K,) and beta (K, V), differentiable in all three."""
 
-    def update(gamma: Tensor, own: Tensor) -> Tensor:
+    def update(gamma: Tensor, scenes: Tensor) -> Tensor:
         weights = gamma.digamma().softmax(1)
-        return alpha + weights * ((own / (weights @ beta)) @ beta.T)
+        return alpha + weights * ((scenes / (weights @ beta)) @ beta.T)
 
     with torch.no_grad():
         gamma = counts.new_ones(len(counts), len(alpha))
         tolerance = max(1e-9, 8 * torch.finfo(counts.dtype).eps)
         moving = torch.arange(len(counts), device=counts.device)
         for _ in range(MOST_INFERENCE_STEPS // CHECK_EVERY):
-            own = counts[moving]
+            scenes = counts[moving]
             new = gamma[moving]
             for _ in range(CHECK_EVERY):
                 old = new
-                new = update(new, own)
+                new = update(new, scenes)
             gamma[moving] = new
             moving = moving[(new - old).abs().amax(1) > tolerance * new.sum(1)]
             if not len(moving):
                 break
-    if not torch.is_grad_enabled() or not any(own.requires_grad for own in (counts, alpha, beta)):
+    if not torch.is_grad_enabled() or not any(values.requires_grad for values in (counts, alpha, beta)):
         return gamma
     # At the fixed point, a change d in the update moves gamma by inv(I - J) d, with J the update's Jacobian.
     with torch.no_grad():
@@ -122,11 +122,21 @@ class _Corpus:
         objects = self.counts * self.likelihoods(_weights(expected_log), beta).log()
         sums = add_at(torch.zeros_like(gamma[:, :, 0]).flatten(), 0, self.scenes, objects).view(gamma.shape[:2])
         # The Dirichlets' terms in E log θ nearly cancel, so they are taken together.
-        own = ((alpha.to(gamma)[:, None] - gamma) * expected_log + gamma.lgamma()).sum(2) - gamma.sum(2).lgamma()
-        return to_finest_float(sums + own) + (alpha.sum(1).lgamma() - alpha.lgamma().sum(1))[:, None]
+        of_dirichlets = ((alpha.to(gamma)[:, None] - gamma) * expected_log + gamma.lgamma()).sum(2) - gamma.sum(
+            2
+        ).lgamma()
+        return to_finest_float(sums + of_dirichlets) + (alpha.sum(1).lgamma() - alpha.lgamma().sum(1))[:, None]
 
 
-def fit_lda(counts: Tensor, n_categories: int, n_restarts: int, max_steps: int, tolerance: float, seed: int) -> Topics:
+def fit_lda(
+    counts: Tensor,
+    n_categories: int,
+    n_restarts: int,
+    max_steps: int,
+    tolerance: float,
+    seed: int,
+    progress: Progress = silent,
+) -> Topics:
     """Coordinate ascent on the bound for counts (n, V), until ten steps raise it by less than `tolerance` an object."""
     counts = counts[counts.sum(1) > 0]
     generator = torch.Generator().manual_seed(seed)
@@ -134,8 +144,8 @@ def fit_lda(counts: Tensor, n_categories: int, n_restarts: int, max_steps: int, 
     starts = _starts(counts, draws)
     bytes_each = 3 * int(counts.count_nonzero()) * n_categories * counts.element_size()
     batches = memory.cache_chunks(n_restarts, bytes_each, counts.device)
-    parts = [_ascend(counts, starts[own], max_steps, tolerance) for own in track(batches, "restarts")]
-    return Topics(*(torch.cat(own) for own in zip(*parts, strict=True)))
+    parts = [_ascend(counts, starts[batch], max_steps, tolerance) for batch in progress(batches, "restarts")]
+    return Topics(*(torch.cat(part) for part in zip(*parts, strict=True)))
 
 
 def _starts(counts: Tensor, draws: Tensor) -> Tensor:
@@ -145,9 +155,9 @@ def _starts(counts: Tensor, draws: Tensor) -> Tensor:
     restarts = torch.arange(len(draws), device=counts.device)
     distances = counts.new_ones(len(draws), len(counts))
     seeds = []
-    for own in draws.unbind(1):
+    for draw in draws.unbind(1):
         cumulative = distances.square().add_(1e-9).cumsum(1)
-        tried = torch.searchsorted(cumulative, own * cumulative[:, -1:]).clamp_max(len(counts) - 1)
+        tried = torch.searchsorted(cumulative, draw * cumulative[:, -1:]).clamp_max(len(counts) - 1)
         after = torch.minimum(distances[:, None], 1 - points[tried] @ points.T)
         best = after.sum(2).argmin(1)
         distances = after[restarts, best]
@@ -159,7 +169,8 @@ def _ascend(counts: Tensor, beta: Tensor, max_steps: int, tolerance: float) -> t
     copies, _, k = beta.shape
     corpus = _Corpus(counts, len(beta))
     total = counts.sum()
-    beta, expected_log = beta / beta.sum(1, keepdim=True), beta.new_zeros(copies, len(counts), k)
+    beta = beta / beta.sum(1, keepdim=True)
+    expected_log = beta.new_zeros(copies, len(counts), k)
 
     # While the categories are alike, a learned alpha grows without end, and a small one ties scenes to them by chance.
     for value in np.geomspace(*WARM_UP):
@@ -179,9 +190,8 @@ def _ascend(counts: Tensor, beta: Tensor, max_steps: int, tolerance: float) -> t
         old = corpus.bounds(alpha, beta, gamma, expected_log)
         new = corpus.bounds(alpha, beta, fresh_gamma, fresh)
         expected_log = torch.where((new > old)[:, :, None], fresh, expected_log)
-        bound = torch.maximum(old, new).sum(1) + SMOOTHING * to_finest_float(beta).log().sum(
-            (1, 2)
-        )  # with beta's log prior
+        log_prior = SMOOTHING * to_finest_float(beta).log().sum((1, 2))
+        bound = torch.maximum(old, new).sum(1) + log_prior
         bounds[:, check] = (bound / total).masked_fill(done, torch.nan)
         # A restart that has ended keeps its result, so that it does not depend on the others in its batch.
         kept = torch.where(done[:, None], kept[0], alpha), torch.where(done[:, None, None], kept[1], beta)

@@ -1,6 +1,7 @@
 """Multinomial regression on soft targets with an elastic-net penalty, by accelerated proximal gradients.
 
-Minimises the mean cross-entropy plus alpha (l1_ratio |W|₁ + (1 - l1_ratio) ||W||² / 2). The intercept is free.
+Minimises the mean cross-entropy plus alpha (l1_ratio |W|₁ + (1 - l1_ratio) ||W||² / 2), as eq. 12 of Stansbury et al.
+(2013) means to. The intercept is free.
 """
 
 import torch

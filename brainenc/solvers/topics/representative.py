@@ -31,4 +31,7 @@ def representative(distances: np.ndarray) -> int:
         if pull[~apart].max() <= 0:
             break
         apart[np.where(apart, -np.inf, pull).argmax()] = True
-    return 0 if 2 * apart.sum() == len(apart) else int((apart if 2 * apart.sum() > len(apart) else ~apart).argmax())
+    if 2 * apart.sum() == len(apart):
+        return 0
+    larger = apart if 2 * apart.sum() > len(apart) else ~apart
+    return int(larger.argmax())
