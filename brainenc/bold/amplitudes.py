@@ -13,7 +13,7 @@ from brainenc.bold.design import FOURIER_PERIOD, N_HARMONICS, Basis, censored, n
 from brainenc.bold.estimability import examine, warn_of_task_confounds, whole_squares
 from brainenc.bold.events import Events
 from brainenc.bold.glm import Glm, Series
-from brainenc.core.arrays import as_responses, to_device, to_numpy
+from brainenc.core.arrays import as_responses, float64_array, to_device, to_numpy
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, first_few, flag, number_between, one_of, warn, whole_number
 from brainenc.data.io.image_folder import natural_key
@@ -34,7 +34,9 @@ class Amplitudes:
         stimuli: the names, in natural order.
         amplitudes: (n_stimuli, n_voxels) the peak of the response to an event of the median duration, in `unit`.
         standard_errors: in the same shape; NaN for a stimulus of a single run. None if not asked for.
+        unit: percent signal change, or that of the runs.
         hrf: (n_times, n_voxels) that response at `hrf_times`, in seconds from the onset, with a peak of 1.
+        hrf_times: (n_times,) seconds.
         rho: (n_voxels,) the noise's AR(1) coefficient.
         left_out_score: (n_voxels,) the coefficient of determination of left-out runs, without their drift and
             confounds. None for a single run, or if not asked for.
@@ -80,6 +82,8 @@ def estimate_amplitudes(
     """Fit BOLD `runs`, each (n_volumes, n_voxels), as amplitudes times one HRF a voxel, plus drift and noise.
 
     Args:
+        runs: each (n_volumes, n_voxels).
+        events: one for each run.
         tr: seconds between volumes.
         hrf: "fitted", from a Fourier basis over 16 s; "canonical"; or a fixed impulse response, one sample a volume.
         confounds: for each run, further regressors (n_volumes, n_confounds).
@@ -89,8 +93,19 @@ def estimate_amplitudes(
         n_harmonics: of the Fourier basis; by default 3, or fewer if the volumes are too far apart for them.
         reference_time: seconds from the start of a volume to the moment that its values stand for.
         n_folds: the most sets of runs to leave out in turn, for `left_out_score`; None skips it.
+        standard_errors: whether to find them.
         device: for the work; by default that of the runs.
         volume_times: for each run, the seconds (n_volumes,) at which its volumes start; by default they are `tr` apart.
+
+    Returns:
+        The amplitudes, with each voxel's HRF and noise.
+
+    Example:
+        >>> from brainenc.bold import Events, estimate_amplitudes
+        >>> events = Events(onsets=[4, 30, 56, 82], stimuli=["cat", "dog", "cat", "dog"], durations=1)
+        >>> runs = [100 + rng.standard_normal((55, 3)) for _ in range(2)]  # simulated
+        >>> estimate_amplitudes(runs, [events, events], tr=2).amplitudes.shape
+        (2, 3)
     """
     tr = checked_tr(tr)
     series = _series(runs, scaling, device)
@@ -99,7 +114,7 @@ def estimate_amplitudes(
     start_of_volume = number_between("reference_time", reference_time, 0, tr)
     is_white = one_of("noise", noise, ("ar1", "white")) == "white"
     n_sets = 0 if n_folds is None else min(whole_number("n_folds", n_folds, minimum=2), len(runs))
-    names = sorted({name for own in events for name in own.stimuli}, key=natural_key)
+    names = sorted({name for of_run in events for name in of_run.stimuli}, key=natural_key)
     numbers = {name: number for number, name in enumerate(names)}
     basis = _basis(hrf, n_harmonics, tr)
     start = np.ones(1) if len(basis.functions) == 1 else basis.nearest_to(Basis.canonical())
@@ -116,7 +131,7 @@ def estimate_amplitudes(
         warn_of_task_confounds(designs, drifts, start)
     glm = Glm(estimable.designs, len(names), torch.from_numpy(start), series)
     presentations = np.stack(
-        [np.bincount([numbers[name] for name in own.stimuli], None, len(names)) for own in events], 1
+        [np.bincount([numbers[name] for name in of_run.stimuli], None, len(names)) for of_run in events], 1
     )
     is_repeated = ((presentations > 0).sum(1) > 1) & estimable.is_determined
 
@@ -130,7 +145,7 @@ def estimate_amplitudes(
         cause = "NaN or inf" + ", or a mean of 0 or less," * series.in_percent
         warn(f"{broken.sum()} of {len(broken)} voxels hold {cause} in a run; their results are NaN")
 
-    duration = np.median(np.concatenate([own.durations for own in events]))
+    duration = np.median(np.concatenate([of_run.durations for of_run in events]))
     times = np.arange(0, basis.length + duration, CURVE_STEP)
     responses = basis.responses(times, np.full(len(times), duration))
     curves = (responses @ found["hrf"].T).astype(found["hrf"].dtype)
@@ -158,16 +173,18 @@ def estimate_amplitudes(
 def _series(runs: Sequence[Any], scaling: str, device: torch.device | str | None) -> Series:
     if not isinstance(runs, Sequence) or not runs:
         raise InputError("runs must be a list with an array (n_volumes, n_voxels) for each run")
-    own = [as_responses(run, f"run {number + 1}") for number, run in enumerate(runs)]
-    if len({run.shape[1] for run in own}) > 1:
-        raise InputError(f"all runs need the same voxels, as columns; got {first_few(tuple(run.shape) for run in own)}")
-    raw = [_is_raw(run) for run in own]
+    tensors = [as_responses(run, f"run {number + 1}") for number, run in enumerate(runs)]
+    if len({run.shape[1] for run in tensors}) > 1:
+        raise InputError(
+            f"all runs need the same voxels, as columns; got {first_few(tuple(run.shape) for run in tensors)}"
+        )
+    raw = [_is_raw(run) for run in tensors]
     if one_of("scaling", scaling, ("auto", "percent", "none")) == "auto" and any(raw) and not all(raw):
         raise InputError(f"run {raw.index(True) + 1} has a baseline and run {raw.index(False) + 1} none; set scaling")
     if scaling == "percent" and not all(raw):
         warn(f"run {raw.index(False) + 1} seems to have lost its baseline, and percent of its mean then means nothing")
-    prototype = to_device(own[0].new_empty(0), torch.device(device or own[0].device))
-    return Series(own, scaling == "percent" or (scaling == "auto" and all(raw)), prototype)
+    prototype = to_device(tensors[0].new_empty(0), torch.device(device or tensors[0].device))
+    return Series(tensors, scaling == "percent" or (scaling == "auto" and all(raw)), prototype)
 
 
 def _is_raw(run: Tensor) -> bool:
@@ -222,7 +239,7 @@ def _nuisances(
 
 def _checked_confounds(confounds: Any, run: Tensor, number: int) -> np.ndarray:
     has_none = np.ndim(confounds) == 2 and np.shape(confounds)[1] == 0
-    values = to_numpy(confounds if has_none else as_responses(confounds, "confounds")).astype(np.float64)
+    values = float64_array(confounds if has_none else as_responses(confounds, "confounds"))
     if len(values) != len(run) or not np.isfinite(values).all():
         raise InputError(
             f"run {number + 1} has {len(run)} volumes, and needs as many rows of finite confounds; got {len(values)}"

@@ -7,7 +7,7 @@ import numpy as np
 
 from brainenc.bold.design import FOURIER_PERIOD, STEP, Basis
 from brainenc.bold.events import Events
-from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.arrays import as_tensor, float64_array
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.data.names import warn_of_case_twins
 
@@ -25,7 +25,7 @@ def times_of_volumes(lengths: Sequence[int], tr: float, given: Sequence[Any] | N
         if given is None or given[number] is None:
             runs.append(tr * np.arange(length))
             continue
-        times = to_numpy(as_tensor(given[number], "volume_times")).astype(np.float64)
+        times = float64_array(as_tensor(given[number], "volume_times"))
         if times.shape != (length,) or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
             raise InputError(f"run {number + 1} needs a rising time in volume_times for each of its {length} volumes")
         runs.append(times)

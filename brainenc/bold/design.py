@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from brainenc.bold.events import Events
-from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.arrays import as_tensor, float64_array
 from brainenc.core.errors import InputError
 from brainenc.solvers.fields.haemodynamics import DURATION, PEAK_SHAPE, UNDERSHOOT, UNDERSHOOT_SHAPE
 from brainenc.solvers.glm.separable import RunDesign
@@ -39,10 +39,15 @@ class Basis:
     @classmethod
     def sampled(cls, values: Any, tr: float) -> Self:
         """From samples at 0, tr, 2 tr, ..., joined by straight lines."""
-        own = to_numpy(as_tensor(values, "hrf")).astype(np.float64)
-        if own.size < 2 or own.size != max(own.shape) or not np.isfinite(own).all() or own.max() <= 0:
+        samples = float64_array(as_tensor(values, "hrf"))
+        if (
+            samples.size < 2
+            or samples.size != max(samples.shape)
+            or not np.isfinite(samples).all()
+            or samples.max() <= 0
+        ):
             raise InputError("a given hrf must be a vector of finite samples, one a volume, with a positive peak")
-        return cls(np.interp(_times(own.size * tr), tr * np.arange(own.size + 1), np.append(own, 0))[None])
+        return cls(np.interp(_times(samples.size * tr), tr * np.arange(samples.size + 1), np.append(samples, 0))[None])
 
     @property
     def length(self) -> float:
@@ -70,11 +75,11 @@ def run_design(
     events: Events, numbers: dict[str, int], times: np.ndarray, basis: Basis, nuisance: np.ndarray
 ) -> RunDesign:
     """`numbers` numbers the stimuli of all runs, and `times` (n_volumes,) says when each volume was taken."""
-    stimuli, own = np.unique([numbers[name] for name in events.stimuli], return_inverse=True)
+    stimuli, column_of = np.unique([numbers[name] for name in events.stimuli], return_inverse=True)
     lags = times[:, None] - events.onsets
     volume, event = np.nonzero((lags > -STEP) & (lags < basis.length + events.durations))
     columns = np.zeros((len(times), len(stimuli), len(basis.functions)))
-    np.add.at(columns, (volume, own[event]), basis.responses(lags[volume, event], events.durations[event]))
+    np.add.at(columns, (volume, column_of[event]), basis.responses(lags[volume, event], events.durations[event]))
     return RunDesign(*map(torch.from_numpy, (stimuli, columns, nuisance)))
 
 

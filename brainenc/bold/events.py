@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.arrays import as_tensor, float64_array, to_numpy
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.files import PathLike
 from brainenc.data.dataset import label_text
@@ -40,10 +40,8 @@ class Events:
     others: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        self.onsets, lengths = (
-            to_numpy(as_tensor(own, "onsets and durations")).astype(np.float64).ravel()
-            for own in (self.onsets, self.durations)
-        )
+        self.onsets = float64_array(as_tensor(self.onsets, "onsets")).ravel()
+        lengths = float64_array(as_tensor(self.durations, "durations")).ravel()
         self.stimuli = [label_text(name) for name in to_numpy(self.stimuli).ravel().tolist()]
         if len(self.stimuli) != len(self.onsets) or len(lengths) not in (1, len(self.onsets)) or not self.stimuli:
             raise InputError("a run needs one or more events, each with an onset, a stimulus and a duration")
@@ -53,7 +51,15 @@ class Events:
 
 
 def read_events(source: PathLike, column: str | None = None) -> Events:
-    """A BIDS events file. An event is named by `column`; by default by stim_file, or without one by trial_type."""
+    """Read a BIDS events file.
+
+    Args:
+        source: its path.
+        column: names each event; by default stim_file, or without one trial_type.
+
+    Returns:
+        The run's events, in seconds.
+    """
     path, _ = split_source(source)
     table = Table.read(path, ("onset",))
     onsets, durations = (table.numbers("onset", "duration") * _seconds_in_units(path)).T

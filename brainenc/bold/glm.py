@@ -35,15 +35,17 @@ class Series:
         parts = []
         broken = []
         for run, design in zip(self.runs, designs, strict=True):
-            own = run[:, voxels] if isinstance(voxels, slice) else run.index_select(1, voxels.to(run.device))
-            own = own.to(self.prototype)
-            part, nuisance = own - own[0], design.nuisance.to(own)  # the difference keeps a large baseline's digits
+            raw = run[:, voxels] if isinstance(voxels, slice) else run.index_select(1, voxels.to(run.device))
+            raw = raw.to(self.prototype)
+            part = raw - raw[0]  # the difference keeps a large baseline's digits
+            nuisance = design.nuisance.to(raw)
             is_censored = censored(design.nuisance)
-            mean = own[0] + (part[(~is_censored).to(part.device)] if is_censored.any() else part).mean(0)
+            counted = part[(~is_censored).to(part.device)] if is_censored.any() else part
+            mean = raw[0] + counted.mean(0)
             broken.append(~mean.isfinite())
             part.addmm_(nuisance, nuisance.T @ part, alpha=-1)
             if self.in_percent:
-                broken.append((mean <= 0) & ((own[0] != 0) | (part != 0).any(0)))
+                broken.append((mean <= 0) & ((raw[0] != 0) | (part != 0).any(0)))
                 part *= torch.where(mean > 0, 100 / mean, 0)
             parts.append(part)
         unusable = torch.stack(broken).any(0)
@@ -69,7 +71,7 @@ class Glm:
 
     def at_start(self) -> list[WhitenedRun]:
         """The runs under the starting HRF and white noise."""
-        designs = (replace(own, columns=own.columns @ self._start[:, None]) for own in self._designs)
+        designs = (replace(design, columns=design.columns @ self._start[:, None]) for design in self._designs)
         return [WhitenedRun.of(design, 0, self._start) for design in designs]
 
     def noise(self) -> tuple[Tensor, Tensor]:
@@ -95,13 +97,14 @@ class Glm:
         designs = []
         columns = []
         first = self._n_stimuli
-        for run, own in zip(self.at_start(), self._designs, strict=True):
-            designs.append(torch.cat([run.weights, own.nuisance], 1))
-            columns.append(torch.cat([run.stimuli, first + torch.arange(own.nuisance.shape[1], device=CPU)]))
-            first += own.nuisance.shape[1]
+        for run, design in zip(self.at_start(), self._designs, strict=True):
+            designs.append(torch.cat([run.weights, design.nuisance], 1))
+            columns.append(torch.cat([run.stimuli, first + torch.arange(design.nuisance.shape[1], device=CPU)]))
+            first += design.nuisance.shape[1]
         grid = RHO_STEP * centred_steps(2 * round(LARGEST_RHO / RHO_STEP) + 1, self._start)
         expected = expected_autocorrelation(designs, columns, grid).cummax(0).values
-        return grid.to(observed)[torch.bucketize(observed, ((expected[1:] + expected[:-1]) / 2).to(observed))]
+        borders = (expected[1:] + expected[:-1]) / 2
+        return grid.to(observed)[torch.bucketize(observed, borders.to(observed))]
 
     def fit(self, rho: Tensor, variance: Tensor, folds: Sequence[list[int]], with_errors: bool) -> dict[str, Tensor]:
         """Per-voxel results by name. `folds` lists the runs that are left out together, if any."""
@@ -119,14 +122,14 @@ class Glm:
                     sides = [run.right_side(part) for run, part in zip(runs, parts, strict=True)]
                     noise = variance[voxels] * (1 - rho[voxels].square())
                     amplitudes, hrf, converged = solver.fit(sides, noise, MAX_STEPS)
-                    own = {"amplitudes": amplitudes, "hrf": hrf, "converged": converged, "broken": broken}
-                    own["rho"] = torch.full_like(noise, level * RHO_STEP)
+                    found = {"amplitudes": amplitudes, "hrf": hrf, "converged": converged, "broken": broken}
+                    found["rho"] = torch.full_like(noise, level * RHO_STEP)
                     if with_errors:
                         inflation = self._inflation(runs, sides, amplitudes, hrf, noise)
-                        own["variance"] = solver.bootstrap_variance(sides, amplitudes, hrf) * inflation[:, None]
+                        found["variance"] = solver.bootstrap_variance(sides, amplitudes, hrf) * inflation[:, None]
                     if folds:
-                        own["left_out_score"] = self._left_out_score(parts, sides, noise, folds, others)
-                    for name, values in own.items():
+                        found["left_out_score"] = self._left_out_score(parts, sides, noise, folds, others)
+                    for name, values in found.items():
                         if name not in results:
                             results[name] = values.new_empty(len(rho), *values.shape[1:])
                         results[name][voxels] = values
@@ -162,7 +165,8 @@ class Glm:
             amplitudes = torch.where(seen > 0, amplitudes, (amplitudes @ seen / seen.sum())[:, None])
             for k in fold:
                 run = self._plain[k]
-                missed += parts[k].addmm(run.weights, run.coefficients(amplitudes, hrf).T, alpha=-1).square_().sum(0)
+                residuals = parts[k].addmm(run.weights, run.coefficients(amplitudes, hrf).T, alpha=-1)
+                missed += residuals.square_().sum(0)
                 total += parts[k].square().sum(0)
         return 1 - missed / total
 
@@ -170,9 +174,9 @@ class Glm:
         return [WhitenedRun.of(design, rho, self._series.prototype) for design in self._designs]
 
     def _solver(self, runs: Sequence[WhitenedRun]) -> FixedHrf | FittedHrf:
-        return (
-            FixedHrf(runs, self._n_stimuli) if len(self._start) == 1 else FittedHrf(runs, self._n_stimuli, self._start)
-        )
+        if len(self._start) == 1:
+            return FixedHrf(runs, self._n_stimuli)
+        return FittedHrf(runs, self._n_stimuli, self._start)
 
     def _chunks(self, n_voxels: int, solver: FixedHrf | FittedHrf) -> list[slice]:
         prototype = self._series.prototype

@@ -58,6 +58,11 @@ def to_numpy(values: Any) -> np.ndarray:
     return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
 
 
+def float64_array(values: Any) -> np.ndarray:
+    """Always a copy."""
+    return to_numpy(values).astype(np.float64)
+
+
 def numpy_columns(columns: dict[str, Any]) -> dict[str, np.ndarray]:
     return {name: to_numpy(values) for name, values in columns.items()}
 
@@ -86,9 +91,14 @@ def to_finest_float(values: Tensor) -> Tensor:
     return to_device(to_float64(values), values.device)
 
 
+def steps_like(count: int, prototype: Tensor) -> Tensor:
+    """0, 1, ..., count - 1, with the type and device of another tensor."""
+    return torch.arange(count, dtype=prototype.dtype, device=prototype.device)
+
+
 def centred_steps(count: int, prototype: Tensor) -> Tensor:
     """(count,) ascending values, one apart and centred on zero, with the type and device of `prototype`."""
-    return torch.arange(count, dtype=prototype.dtype, device=prototype.device) - (count - 1) / 2
+    return steps_like(count, prototype) - (count - 1) / 2
 
 
 def spaced_rows(n: int, count: int) -> np.ndarray:

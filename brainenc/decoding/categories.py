@@ -12,6 +12,7 @@ from brainenc.core.arrays import (
     as_responses,
     as_tensor,
     cast_like,
+    float64_array,
     require_finite,
     require_paired,
     to_float64,
@@ -39,6 +40,11 @@ class CategoryDecoder(StorableModule):
     is a choice of the two, a tenth of the training set, in whole groups, makes it, and then all of it is fitted.
 
     After `fit`: `weights` (n_voxels, n_categories) and `intercept` for the z-scored voxels, `alpha` and `l1_ratio`.
+
+    Args:
+        alphas: the penalties to choose from; by default a path down from the one that leaves no weight.
+        l1_ratios: the shares of the L1 term to choose from, each from 0 to 1.
+        seed: for the tenth that chooses.
     """
 
     mean: Tensor
@@ -52,7 +58,7 @@ class CategoryDecoder(StorableModule):
         super().__init__()
         self.alphas = None if alphas is None else sorted(set(positive_numbers("alphas", alphas)), reverse=True)
         self.l1_ratios = [
-            number_between("each of l1_ratios", own, 0, 1) for own in np.ravel(l1_ratios).tolist() or [None]
+            number_between("each of l1_ratios", ratio, 0, 1) for ratio in np.ravel(l1_ratios).tolist() or [None]
         ]
         self.seed = whole_number("seed", seed, minimum=0)
         self._reserve("mean", "scale", "weights", "intercept", "alpha", "l1_ratio")
@@ -62,7 +68,13 @@ class CategoryDecoder(StorableModule):
 
     @without_tf32_or_gradients
     def fit(self, responses: Any, probabilities: Any, groups: Any = None) -> Self:
-        """`probabilities` (n, n_categories) sum to 1 in each row. The work runs on the responses' device."""
+        """Fit on the responses' device.
+
+        Args:
+            responses: (n, n_voxels), in any unit.
+            probabilities: (n, n_categories), with rows that sum to 1.
+            groups: (n,) labels. Samples that share one are validated together.
+        """
         x = as_responses(responses)
         targets = as_tensor(probabilities, "probabilities").detach()
         if targets.ndim != 2 or not ((targets >= 0).all() and ((targets.sum(1) - 1).abs() < 1e-3).all()):
@@ -81,23 +93,41 @@ class CategoryDecoder(StorableModule):
         if not path.solve(alpha, ratio, TOLERANCE):
             warn_unconverged(f"the decoder had not converged after {MOST_STEPS} steps; raise its penalty")
         self.mean, self.scale, self.weights, self.intercept = (
-            cast_like(own, x) for own in (scaled.mean, scaled.scale, path.weights, path.intercept)
+            cast_like(values, x) for values in (scaled.mean, scaled.scale, path.weights, path.intercept)
         )
         self.alpha = x.new_tensor(alpha)
         self.l1_ratio = x.new_tensor(ratio)
         return self
 
     def forward(self, responses: Tensor) -> Tensor:
+        """Decode differentiably.
+
+        Args:
+            responses: (n, n_voxels), as in training.
+
+        Returns:
+            Probabilities (n, n_categories).
+        """
         if not self.intercept.numel():
             raise InputError("this CategoryDecoder is not fitted yet; call fit first")
         x = as_tensor(responses, "responses")
         x = x[:, None] if x.ndim == 1 and len(self.mean) == 1 else x
         if x.shape[1:] != self.mean.shape:
             raise InputError(f"responses must have shape (n, {len(self.mean)}), as in training; got {tuple(x.shape)}")
-        return (((x - self.mean.to(x)) / self.scale.to(x)) @ self.weights.to(x) + self.intercept.to(x)).softmax(1)
+        zscored = (x - self.mean.to(x)) / self.scale.to(x)
+        logits = zscored @ self.weights.to(x) + self.intercept.to(x)
+        return logits.softmax(1)
 
     @without_tf32_or_gradients
     def predict(self, responses: Any) -> Tensor:
+        """Decode without gradients.
+
+        Args:
+            responses: (n, n_voxels), as in training.
+
+        Returns:
+            Probabilities (n, n_categories).
+        """
         require_finite(as_responses(responses), "responses")
         return self(responses)
 
@@ -111,12 +141,12 @@ class CategoryDecoder(StorableModule):
         losses = {}
         for ratio in track(list(grids), "decoder"):
             path = MultinomialPath(centred[kept], targets[kept])
-            own = []
+            along_path = []
             for alpha in grids[ratio]:
                 path.solve(alpha, ratio, SEARCH_TOLERANCE)
-                own.append(float(cross_entropy(centred[held] @ path.weights + path.intercept, targets[held])))
-                losses[alpha, ratio] = own[-1]
-                if self.alphas is None and len(own) > np.argmin(own) + PATIENCE:
+                along_path.append(float(cross_entropy(centred[held] @ path.weights + path.intercept, targets[held])))
+                losses[alpha, ratio] = along_path[-1]
+                if self.alphas is None and len(along_path) > np.argmin(along_path) + PATIENCE:
                     break
         return min(losses, key=losses.__getitem__)
 
@@ -124,27 +154,34 @@ class CategoryDecoder(StorableModule):
 def likelihood_ratios(counts: Any, probabilities: Any, baseline: Any = None) -> np.ndarray:
     """The paper's eq. 13: the log likelihood of each scene's objects under a baseline, over that under the decoder.
 
-    `counts` and `probabilities` are (n, n_objects). `baseline` (n_objects,) is uniform by default. Above 1 the decoder
-    is the better; a scene without objects gets NaN.
+    Args:
+        counts: (n, n_objects).
+        probabilities: (n, n_objects), as decoded.
+        baseline: probabilities (n_objects,); uniform by default.
+
+    Returns:
+        Ratios (n,). Above 1 the decoder is the better; a scene without objects gets NaN.
     """
-    n, p = (
-        to_numpy(as_tensor(own, name)).astype(np.float64)
-        for own, name in ((counts, "counts"), (probabilities, "probabilities"))
-    )
+    n = float64_array(as_tensor(counts, "counts"))
+    p = float64_array(as_tensor(probabilities, "probabilities"))
     if n.ndim != 2 or n.shape != p.shape or (baseline is not None and np.shape(baseline) != n.shape[1:]):
         raise InputError(f"counts {n.shape}, probabilities {p.shape} and any baseline must cover the same objects")
-    reference = np.full(n.shape[1], 1 / n.shape[1]) if baseline is None else to_numpy(baseline).astype(np.float64)
+    reference = np.full(n.shape[1], 1 / n.shape[1]) if baseline is None else float64_array(baseline)
     with np.errstate(divide="ignore", invalid="ignore"):
-        first = np.where(n > 0, n * np.log(reference), 0).sum(1)
-        second = np.where(n > 0, n * np.log(p), 0).sum(1)
-        return first / second
+        under_baseline = np.where(n > 0, n * np.log(reference), 0).sum(1)
+        under_decoder = np.where(n > 0, n * np.log(p), 0).sum(1)
+        return under_baseline / under_decoder
 
 
 @dataclass(frozen=True)
 class Roc:
-    """Rates at every threshold, from the highest down.
+    """A receiver operating characteristic.
 
-    The area's standard error is Hanley and McNeil's (1982). For a rare outcome it is taken at an area nearer to 0.5.
+    Attributes:
+        false_positive_rate, true_positive_rate: (n_thresholds,), from the highest threshold down.
+        auc: the area under the curve.
+        standard_error: of the area, by Hanley and McNeil (1982). For a rare outcome it is taken at an area nearer to
+            0.5.
     """
 
     false_positive_rate: np.ndarray
@@ -154,9 +191,17 @@ class Roc:
 
 
 def roc(present: Any, scores: Any) -> Roc:
-    """For the truth (n,) and a detector's scores (n,). All is NaN if only one outcome occurs."""
+    """Trace a detector's curve.
+
+    Args:
+        present: (n,) the truth.
+        scores: (n,) higher where the detector says present.
+
+    Returns:
+        The curve, which is all NaN if only one outcome occurs.
+    """
     truth = to_numpy(present).astype(bool)
-    values = to_numpy(scores).astype(np.float64)
+    values = float64_array(scores)
     if truth.ndim != 1 or truth.shape != values.shape or not np.isfinite(values).all():
         raise InputError(f"give one finite score for each case; got shapes {truth.shape} and {values.shape}")
     n_present = int(truth.sum())
@@ -164,7 +209,7 @@ def roc(present: Any, scores: Any) -> Roc:
     if not n_present or not n_absent:
         return Roc(np.full(1, np.nan), np.full(1, np.nan), np.nan, np.nan)
     levels = np.unique(-values, return_inverse=True)[1]
-    false, true = (np.append(0, np.bincount(levels, own).cumsum() / own.sum()) for own in (~truth, truth))
+    false, true = (np.append(0, np.bincount(levels, cases).cumsum() / cases.sum()) for cases in (~truth, truth))
     area = float(np.diff(false) @ (true[1:] + true[:-1]) / 2)
     # With few cases an area near 0 or 1 is often luck, and its own error would be near 0.
     n_rarer = min(n_present, n_absent)

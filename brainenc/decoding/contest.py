@@ -56,17 +56,18 @@ class Contest:
         self.n_distractors = 0
         self.n_rivals = {rule: np.zeros(len(measured), np.int64) for rule in rules}
         self.choice = {rule: np.zeros(len(measured), np.int64) for rule in rules}
-        self._own = {rule: np.empty(len(measured)) for rule in rules}
+        self._of_target = {rule: np.empty(len(measured)) for rule in rules}
         self._best = {rule: np.full(len(measured), -np.inf) for rule in rules}
 
     def enter_targets(
-        self, predicted: Tensor, distinct: np.ndarray, own: np.ndarray, trials: np.ndarray, as_distractors: bool
+        self, predicted: Tensor, distinct: np.ndarray, target_of: np.ndarray, trials: np.ndarray, as_distractors: bool
     ) -> None:
-        """`distinct` are the rows of `predicted` to compare with, and `own` says which of them each pattern had."""
+        """`distinct` are the rows of `predicted` to compare with, and `target_of` says which each pattern had."""
         for rule, rows, scores in self._scores(predicted[torch.from_numpy(distinct)]):
-            place = np.arange(len(scores)), own[rows]
-            self._own[rule][rows] = self._best[rule][rows] = scores[place]
-            self.choice[rule][rows] = trials[distinct][own[rows]]
+            place = np.arange(len(scores)), target_of[rows]
+            self._of_target[rule][rows] = scores[place]
+            self._best[rule][rows] = scores[place]
+            self.choice[rule][rows] = trials[distinct][target_of[rows]]
             if as_distractors:
                 scores[place] = np.nan
                 self._count(rule, rows, scores, trials[distinct])
@@ -85,12 +86,14 @@ class Contest:
                 yield rule, rows, to_numpy(match_patterns(self._measured[rows], patterns, rule, variance))
 
     def _count(self, rule: str, rows: slice, scores: np.ndarray, labels: np.ndarray) -> None:
-        own = self._own[rule][rows, None]
-        rivals = scores >= own - 1e-12 * np.abs(own)  # a tie is a failure (Vu eq. 5.6), whatever the rounding
+        of_target = self._of_target[rule][rows, None]
+        rivals = scores >= of_target - 1e-12 * np.abs(
+            of_target
+        )  # a tie is a failure (Vu eq. 5.6), whatever the rounding
         self.n_rivals[rule][rows] += rivals.sum(1)
         winner = np.where(rivals, np.nan_to_num(scores), -np.inf).argmax(1)
         top = scores[np.arange(len(scores)), winner]
         best = self._best[rule][rows]
-        takes_over = rivals.any(1) & ((top > best) | (best == own[:, 0]))
+        takes_over = rivals.any(1) & ((top > best) | (best == of_target[:, 0]))
         self.choice[rule][rows] = np.where(takes_over, labels[winner], self.choice[rule][rows])
         self._best[rule][rows] = np.where(takes_over, top, best)

@@ -18,7 +18,6 @@ from brainenc.decoding.thresholds import ByThreshold, ThresholdContest
 from brainenc.evaluation import repeats
 from brainenc.evaluation.resampling import error_of_share
 from brainenc.heads.base import Head
-from brainenc.heads.sparse import SparseHead
 from brainenc.model import EncodingModel
 
 
@@ -40,19 +39,36 @@ class IdentificationSettings:
     rank_by: str = "cv_score"
 
     def ranking(self, head: Head) -> Tensor:
-        if one_of("rank_by", self.rank_by, ("cv_score", "training_r2")) != "cv_score" and not isinstance(
-            head, SparseHead
-        ):
+        """Read the score by which voxels are chosen.
+
+        Args:
+            head: a fitted one.
+
+        Returns:
+            (n_voxels,), higher for better voxels.
+        """
+        if not hasattr(head, one_of("rank_by", self.rank_by, ("cv_score", "training_r2"))):
             raise InputError("rank_by=training_r2 needs head=lasso or head=sparse_additive")
         return getattr(head, self.rank_by)
 
     def record(self) -> dict[str, Any]:
-        """JSON values, for a model's `info`."""
+        """Describe the settings, without the candidates, for a model's `info`.
+
+        Returns:
+            JSON values.
+        """
         return {"n_voxels": int(self.n_voxels), "among_targets": self.among_targets, "rank_by": self.rank_by}
 
     @classmethod
     def of_run(cls, model: EncodingModel) -> "IdentificationSettings":
-        """Those that the model was analysed with, less any further candidates."""
+        """Recall how a model's analysis chose its voxels.
+
+        Args:
+            model: as `analyse` left it, or as it was loaded.
+
+        Returns:
+            Those settings, without further candidates.
+        """
         stored = model.info.get("identification", {})
         return cls(**{key: stored[key] for key in ("n_voxels", "rank_by") if key in stored})
 
@@ -89,20 +105,46 @@ class Identification:
         return int(self.n_distractors.min()) + 1
 
     def error(self, rule: str = "correlation", set_sizes: Any = None) -> np.ndarray:
-        """The exact expected error rate at each set size; by default at `set_sizes()`."""
+        """Find the exact expected error rate.
+
+        Args:
+            rule: "correlation" or "variance_weighted".
+            set_sizes: (n_sizes,) numbers of candidates, the target included; by default `set_sizes()`.
+
+        Returns:
+            (n_sizes,) shares of the patterns.
+        """
         sizes = self.set_sizes() if set_sizes is None else set_sizes
         return identification_error(self.n_rivals[one_of("rule", rule, self.n_rivals)], self.n_distractors, sizes)
 
     def accuracy(self, rule: str = "correlation") -> float:
-        """The share of patterns identified among `set_size` candidates."""
+        """Find the accuracy among `set_size` candidates.
+
+        Args:
+            rule: "correlation" or "variance_weighted".
+
+        Returns:
+            The share of the patterns that are identified.
+        """
         return float(1 - self.error(rule, self.set_size)[0])
 
     def set_sizes(self) -> np.ndarray:
-        """Sizes from 1 to `set_size`, spaced for a logarithmic axis."""
+        """Space set sizes for a logarithmic axis.
+
+        Returns:
+            (n_sizes,) from 1 to `set_size`.
+        """
         return np.unique(np.geomspace(1, self.set_size, 60).round().astype(np.int64))
 
     def summary(self, seed: int = 0) -> dict[str, Any]:
-        """JSON values. Standard errors are over the patterns; they need no `seed`."""
+        """Sum the outcome up, with standard errors over the patterns.
+
+        Args:
+            seed: has no effect, since those errors need no draws.
+
+        Returns:
+            JSON values.
+        """
         rules = {}
         for rule, rivals in self.n_rivals.items():
             correct = chance_correct(rivals, self.n_distractors, self.set_size)[0]
@@ -121,7 +163,9 @@ class Identification:
         } | ({} if self.by_threshold is None else {"by_threshold": self._threshold_curve(self.by_threshold)})
 
     def _threshold_curve(self, outcome: ByThreshold) -> dict[str, list[float]]:
-        errors = [float(identification_error(own, self.n_distractors, self.set_size)[0]) for own in outcome.n_rivals]
+        errors = [
+            float(identification_error(rivals, self.n_distractors, self.set_size)[0]) for rivals in outcome.n_rivals
+        ]
         return {
             "thresholds": outcome.thresholds.tolist(),
             "n_voxels": outcome.n_voxels.mean(1).tolist(),
@@ -130,7 +174,14 @@ class Identification:
 
     @classmethod
     def pooled(cls, parts: list["Identification"]) -> "Identification":
-        """The patterns of several cross-validation folds together."""
+        """Join the folds of a cross-validation.
+
+        Args:
+            parts: each fold's outcome.
+
+        Returns:
+            The outcome for all their patterns.
+        """
         rules = [rule for rule in RULES if all(rule in part.n_rivals for part in parts)]
         curves = [part.by_threshold for part in parts if part.by_threshold is not None]
         return cls(
@@ -151,9 +202,23 @@ def identify(
     *,
     average_repeats: bool = True,
 ) -> Identification:
-    """Identify which of `stimuli` (n, ...), and of any further candidates, evoked each row of `responses`.
+    """Tell which stimulus evoked each measured pattern.
 
-    Without `settings`, voxels are chosen as they were in the analysis that fitted the model.
+    Args:
+        model: a fitted one.
+        stimuli: (n, ...) the targets, which it has not seen.
+        responses: (n, n_voxels), in the unit of the training responses.
+        settings: by default voxels are chosen as they were in the analysis that fitted the model.
+        average_repeats: whether the trials of one stimulus count as one pattern.
+
+    Returns:
+        The outcome for each pattern.
+
+    Example:
+        >>> from brainenc.decoding import identify
+        >>> model = EncodingModel(Pixels(), Ridge()).fit(images[:50], responses[:50])
+        >>> identify(model, images[50:], responses[50:]).set_size
+        10
     """
     model.head.require_fitted()
     stimuli = in_order_of(as_stimuli(model.align(stimuli)), row_names_of(responses))
@@ -187,13 +252,12 @@ def identify_predicted(
     patterns = as_responses(measured)
     contest = Contest(model.head, patterns, best_voxels(settings.ranking(model.head), patterns, settings.n_voxels))
     distinct = first_rows(identities)
-    own = group_codes(identities, len(identities))
-    contest.enter_targets(as_responses(predicted), distinct, own, trials, settings.among_targets)
+    target_of = group_codes(identities, len(identities))
+    contest.enter_targets(as_responses(predicted), distinct, target_of, trials, settings.among_targets)
     thresholds = None
-    if "training_r2" in model.head.voxel_statistics():
-        thresholds = ThresholdContest(model.head, as_responses(measured))
-    if thresholds is not None:
-        thresholds.enter_targets(as_responses(predicted), distinct, own, settings.among_targets)
+    if hasattr(model.head, "training_r2"):
+        thresholds = ThresholdContest(model.head, patterns)
+        thresholds.enter_targets(as_responses(predicted), distinct, target_of, settings.among_targets)
     if settings.candidates is not None:
         candidates = as_stimuli(model.align(settings.candidates), "candidates")
         model.check_stimuli(candidates)

@@ -7,17 +7,24 @@ import torch
 from scipy.special import gammaln
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, as_tensor, to_float64, to_numpy
+from brainenc.core.arrays import as_responses, as_tensor, float64_array, to_float64, to_numpy
 from brainenc.core.errors import InputError, one_of
 
 RULES = ("correlation", "variance_weighted")
 
 
 def match_patterns(measured: Any, predicted: Any, rule: str = "correlation", noise_variance: Any = None) -> Tensor:
-    """How well each measured pattern (n, n_voxels) matches each predicted one (m, n_voxels); float64 (n, m).
+    """Match each measured pattern with each predicted one.
 
-    Higher is better. "correlation" is Pearson's r across voxels, and -inf for a flat pattern. "variance_weighted" is
-    minus the squared distance, each voxel's term divided by its `noise_variance` (Vu et al. 2011, eq. 5.2).
+    Args:
+        measured: (n, n_voxels).
+        predicted: (m, n_voxels).
+        rule: "correlation" is Pearson's r across voxels, and -inf for a flat pattern. "variance_weighted" is minus the
+            squared distance, each voxel's term divided by its noise variance (Vu et al. 2011, eq. 5.2).
+        noise_variance: (n_voxels,), in the patterns' squared unit, for that rule.
+
+    Returns:
+        Float64 (n, m). Higher is better.
     """
     a = to_float64(as_responses(measured, "measured"))
     b = to_float64(as_responses(predicted, "predicted")).to(a.device)
@@ -38,8 +45,8 @@ def match_patterns(measured: Any, predicted: Any, rule: str = "correlation", noi
 
 def chance_correct(n_rivals: Any, n_distractors: Any, set_sizes: Any) -> np.ndarray:
     """For each set size and target, the probability that no rival is among the distractors drawn; (sizes, targets)."""
-    rivals = to_numpy(n_rivals).astype(np.float64)
-    pool = to_numpy(n_distractors).astype(np.float64)
+    rivals = float64_array(n_rivals)
+    pool = float64_array(n_distractors)
     drawn = np.atleast_1d(to_numpy(set_sizes)).astype(np.float64)[:, None] - 1
     if (rivals < 0).any() or (rivals > pool).any():
         raise InputError("each count of rivals must lie between 0 and the number of distractors")
@@ -47,17 +54,21 @@ def chance_correct(n_rivals: Any, n_distractors: Any, set_sizes: Any) -> np.ndar
         raise InputError(f"set sizes must be whole numbers from 1 to {pool.min() + 1:.0f}, the number of candidates")
     harmless = pool - rivals
     # C(harmless, drawn) / C(pool, drawn), grouped so that it is exactly 1 without rivals or without draws.
-    log_ratio = (gammaln(harmless + 1) - gammaln(pool + 1)) - (
-        gammaln(np.maximum(harmless - drawn, 0) + 1) - gammaln(pool - drawn + 1)
-    )
-    return np.where(drawn <= harmless, np.exp(log_ratio), 0.0)
+    whole = gammaln(harmless + 1) - gammaln(pool + 1)
+    undrawn = gammaln(np.maximum(harmless - drawn, 0) + 1) - gammaln(pool - drawn + 1)
+    return np.where(drawn <= harmless, np.exp(whole - undrawn), 0.0)
 
 
 def identification_error(n_rivals: Any, n_distractors: Any, set_sizes: Any) -> np.ndarray:
-    """The error rate at each set size, averaged over every way to draw the distractors (Vu et al. 2011, section 5).
+    """The error rate, averaged over every way to draw the distractors (Vu et al. 2011, section 5).
 
-    A set is the target and set size - 1 distractors. `n_rivals` (n_targets,) counts, among a target's
-    `n_distractors`, those that match its pattern at least as well as it does itself.
+    Args:
+        n_rivals: (n_targets,) how many distractors match a target's pattern at least as well as it does itself.
+        n_distractors: how many there were: one number, or (n_targets,).
+        set_sizes: (n_sizes,). A set is the target and set size - 1 distractors.
+
+    Returns:
+        (n_sizes,) shares of the targets.
     """
     return 1 - chance_correct(n_rivals, n_distractors, set_sizes).mean(1)
 

@@ -47,12 +47,14 @@ class ThresholdContest:
         self._counts = counts[counts > 0]
         self._standardised = Standardiser(head, torch.from_numpy(np.argsort(-score, kind="stable")[: counts[0]]))
         self._measured = self._standardised(measured)
-        self._own = np.zeros((len(self._counts), len(measured)))
-        self._n_rivals = np.zeros(self._own.shape, np.int64)
+        self._of_target = np.zeros((len(self._counts), len(measured)))
+        self._n_rivals = np.zeros(self._of_target.shape, np.int64)
 
-    def enter_targets(self, predicted: Tensor, distinct: np.ndarray, own: np.ndarray, as_distractors: bool) -> None:
+    def enter_targets(
+        self, predicted: Tensor, distinct: np.ndarray, target_of: np.ndarray, as_distractors: bool
+    ) -> None:
         for level, rows, scores in self._scores(predicted[torch.from_numpy(distinct)]):
-            self._own[level, rows] = scores[np.arange(len(scores)), own[rows]]
+            self._of_target[level, rows] = scores[np.arange(len(scores)), target_of[rows]]
             self._n_rivals[level, rows] += (self._count(level, rows, scores) - 1) * as_distractors
 
     def enter_distractors(self, predicted: Tensor) -> None:
@@ -60,11 +62,13 @@ class ThresholdContest:
             self._n_rivals[level, rows] += self._count(level, rows, scores)
 
     def outcome(self) -> ByThreshold:
-        return ByThreshold(np.broadcast_to(self._counts[:, None], self._own.shape), self._n_rivals)
+        return ByThreshold(np.broadcast_to(self._counts[:, None], self._of_target.shape), self._n_rivals)
 
     def _count(self, level: int, rows: slice, scores: np.ndarray) -> np.ndarray:
-        own = self._own[level, rows, None]
-        return (scores >= own - 1e-9 * (1 + np.abs(own))).sum(1)  # a tie is a failure, whatever the rounding
+        of_target = self._of_target[level, rows, None]
+        return (scores >= of_target - 1e-9 * (1 + np.abs(of_target))).sum(
+            1
+        )  # a tie is a failure, whatever the rounding
 
     def _scores(self, predicted: Tensor) -> Iterator[tuple[int, slice, np.ndarray]]:
         patterns = self._standardised(predicted)

@@ -13,12 +13,18 @@ SMALLEST_CEILING = 1e-14
 
 
 def algonauts_score(measured: Any, predicted: Any, noise_ceiling: Any) -> Tensor:
-    """Each vertex's squared positive correlation in percent of its ceiling, at most 100. The challenge takes the mean.
+    """Score each vertex as the challenge does. The challenge then takes the mean.
 
-    Responses are (n, n_voxels), and `noise_ceiling` (n_voxels,) is a share of variance from 0 to 1.
+    Args:
+        measured, predicted: responses (n, n_voxels).
+        noise_ceiling: (n_voxels,) shares of variance, from 0 to 1.
+
+    Returns:
+        (n_voxels,) the squared positive correlation in percent of the ceiling, at most 100.
     """
     r = pearson_r(measured, predicted).nan_to_num()
     ceiling = to_float64(as_tensor(noise_ceiling, "noise_ceiling")).to(r.device)
     if ceiling.shape != r.shape or ((ceiling < 0) | (ceiling > 1)).any():
         raise InputError(f"noise_ceiling must hold a share from 0 to 1 for each of the {len(r)} voxels")
-    return (100 * r.clamp_min(0).square() / torch.where(ceiling == 0, SMALLEST_CEILING, ceiling)).clamp_max(100)
+    share = 100 * r.clamp_min(0).square() / torch.where(ceiling == 0, SMALLEST_CEILING, ceiling)
+    return share.clamp_max(100)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from brainenc.core.arrays import to_numpy
+from brainenc.core.arrays import float64_array, to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.memory import chunks
 from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
@@ -45,12 +45,12 @@ class BandSums:
     ) -> "BandSums":
         """From each band's part of the prediction, and each subset's own prediction. No block splits `units`."""
         y = to_numpy(responses)
-        mean = to_numpy(training_mean).astype(np.float64)
+        mean = float64_array(training_mean)
         measured = np.where(np.isfinite(y), y, np.nan) - mean
         block_sums = Resampling.of(np.arange(len(y)) if units is None else units, 0, most=N_BLOCKS).block_sums
 
         # A prediction p lowers the squared error by y² - (y - p)² = p (2y - p), and a band has its part of the first p.
-        band_parts = {name: to_numpy(part).astype(np.float64) for name, part in parts.items()}
+        band_parts = {name: float64_array(part) for name, part in parts.items()}
         second_factor = 2 * measured - sum(band_parts.values())
         shares = {name: block_sums(part * second_factor) for name, part in band_parts.items()}
         gains = {}

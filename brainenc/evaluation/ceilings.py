@@ -41,6 +41,9 @@ def noise_ceiling(responses: Any, repeats: Any, runs: Any = None) -> Tensor:
         responses: (n, n_voxels), in the order of time, so that drift can be told from signal.
         repeats: (n,) equal for the trials of one stimulus.
         runs: (n,) each trial's run, so that offsets between runs can be too. Where they cannot, all is NaN.
+
+    Returns:
+        Float64 (n_voxels,).
     """
     return Ceiling.of(responses, repeats, runs).values()
 

@@ -9,12 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.core.arrays import to_numpy
+from brainenc.core.arrays import float64_array, to_numpy
 from brainenc.core.errors import InputError, whole_number
 
 
 def sign_test(first: Any, second: Any) -> float:
-    """The p-value for two models' scores (n_voxels,) winning equally often. Ties are left out."""
+    """Test whether two models win equally often. The cases must be independent, and ties are left out.
+
+    Args:
+        first, second: their scores (n_voxels,).
+
+    Returns:
+        The two-tailed p-value.
+    """
     from scipy.stats import binomtest  # slow to load
 
     a = to_numpy(first)
@@ -29,10 +36,20 @@ def sign_test(first: Any, second: Any) -> float:
 def randomisation_test(
     first: Any, second: Any, statistic: Callable[[np.ndarray], Any] = np.median, n_shuffles: int = 2000, seed: int = 0
 ) -> float:
-    """The p-value for a statistic being equal in two sets of voxels (n, ...), from shuffling voxels between them."""
+    """Test whether a statistic is equal in two sets of independent voxels, by shuffling voxels between them.
+
+    Args:
+        first, second: values (n_voxels, ...) of each set.
+        statistic: from such values to one number.
+        n_shuffles: how many.
+        seed: for the shuffles.
+
+    Returns:
+        The two-tailed p-value.
+    """
     whole_number("n_shuffles", n_shuffles)
-    a = np.atleast_1d(to_numpy(first).astype(np.float64))
-    b = np.atleast_1d(to_numpy(second).astype(np.float64))
+    a = np.atleast_1d(float64_array(first))
+    b = np.atleast_1d(float64_array(second))
     a = a[~np.isnan(a).any(tuple(range(1, a.ndim)))]
     b = b[~np.isnan(b).any(tuple(range(1, b.ndim)))]
     if not len(a) or not len(b) or np.isnan(observed := abs(statistic(a) - statistic(b))):
@@ -40,5 +57,8 @@ def randomisation_test(
     pooled = np.concatenate([a, b])
     rng = np.random.default_rng(seed)
     shuffles = (pooled[rng.permutation(len(pooled))] for _ in range(n_shuffles))
-    differences = np.array([abs(statistic(own[: len(a)]) - statistic(own[len(a) :])) for own in shuffles])
-    return float((1 + (~(differences < observed * (1 - 1e-12))).sum()) / (1 + n_shuffles))
+    differences = np.array(
+        [abs(statistic(shuffled[: len(a)]) - statistic(shuffled[len(a) :])) for shuffled in shuffles]
+    )
+    n_as_large = (~(differences < observed * (1 - 1e-12))).sum()  # NaN counts too
+    return float((1 + n_as_large) / (1 + n_shuffles))

@@ -16,13 +16,27 @@ N_MEASUREMENTS = 10
 
 
 def flat_r2(measured: Any) -> Tensor:
-    """The R² of predicting each voxel's mean response for every stimulus."""
+    """Score a model that predicts each voxel's mean response for every stimulus.
+
+    Args:
+        measured: responses (n, n_voxels).
+
+    Returns:
+        R² relative to zero (n_voxels,), as fractions.
+    """
     y = to_float64(as_responses(measured, "measured"))
     return r2_relative_to_zero(y, y.mean(0).expand_as(y))
 
 
 def rescaled_r2(measured: Any, predicted: Any) -> Tensor:
-    """The R² after each voxel's predictions get their best factor of at least 0, for data from another scan."""
+    """Score predictions of another scan, after each voxel's get their best factor of at least 0.
+
+    Args:
+        measured, predicted: responses (n, n_voxels).
+
+    Returns:
+        R² relative to zero (n_voxels,), as fractions.
+    """
     y, prediction = paired(measured, predicted)
     squares = prediction.square().sum(0)
     factor = torch.where(squares == 0, 0, (y * prediction).sum(0) / squares).clamp_min(0)
@@ -30,10 +44,19 @@ def rescaled_r2(measured: Any, predicted: Any) -> Tensor:
 
 
 def monte_carlo_ceiling(measured: Any, standard_errors: Any, *, rescaled: bool = False, seed: int = 0) -> Tensor:
-    """The median R² (n_voxels,) of a true signal on 10,000 simulated measurements of it.
+    """Score a true signal on 10,000 simulated measurements of it.
 
     Signal and noise are Gaussian. The noise variance is the mean squared standard error, and the signal has the
-    amplitudes' mean and the rest of their variance. With `rescaled`, the score is `rescaled_r2`.
+    amplitudes' mean and the rest of their variance.
+
+    Args:
+        measured: amplitudes (n, n_voxels).
+        standard_errors: (n, n_voxels), in their unit.
+        rescaled: whether the score is `rescaled_r2`.
+        seed: for the simulation.
+
+    Returns:
+        The median R² relative to zero (n_voxels,), as fractions.
     """
     y, errors = (to_numpy(values) for values in paired(measured, standard_errors, "standard_errors"))
     if len(y) < 2 or (errors < 0).any():
@@ -57,15 +80,23 @@ def monte_carlo_ceiling(measured: Any, standard_errors: Any, *, rescaled: bool =
             signal = n * mean**2 + 2 * mean * spread * sum_z + spread**2 * sum_zz
             cross = noise * (mean * sum_e + spread * sum_ze)
             error = noise**2 * sum_ee
-            explained = (
-                np.maximum(signal + cross, 0) ** 2 / np.maximum(signal, 1e-300) if rescaled else signal + 2 * cross
-            )
+            if rescaled:
+                explained = np.maximum(signal + cross, 0) ** 2 / np.maximum(signal, 1e-300)
+            else:
+                explained = signal + 2 * cross
             ceilings.append(np.median(explained / (signal + 2 * cross + error), axis=1))
     return torch.from_numpy(np.where((y == y[0]).all(0), np.nan, np.concatenate(ceilings)))
 
 
 def percent_explainable_variance(r2: Any, flat: Any, ceiling: Any) -> Tensor:
-    """100 (R² - flat) / (ceiling - flat), for three scores (n_voxels,). NaN where the ceiling is not above flat."""
+    """Place a score between the flat model's and the ceiling.
+
+    Args:
+        r2, flat, ceiling: R² relative to zero, each (n_voxels,).
+
+    Returns:
+        100 (r2 - flat) / (ceiling - flat), and NaN where the ceiling is not above flat.
+    """
     scores = [to_float64(as_tensor(values, "each score")).cpu() for values in (r2, flat, ceiling)]
     if len({score.shape for score in scores}) > 1:
         raise InputError(f"r2, flat and ceiling need one shape; got {[tuple(score.shape) for score in scores]}")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.core.arrays import to_numpy
+from brainenc.core.arrays import float64_array
 from brainenc.core.errors import InputError
 from brainenc.evaluation.comparison import randomisation_test
 from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
@@ -32,8 +32,8 @@ def value_at_eccentricity(eccentricity: Any, values: Any, at: float = REFERENCE_
     Returns:
         The line's height there; NaN for fewer than 3 voxels.
     """
-    x = to_numpy(eccentricity).astype(np.float64)
-    y = to_numpy(values).astype(np.float64)
+    x = float64_array(eccentricity)
+    y = float64_array(values)
     if x.shape != y.shape:
         raise InputError(f"eccentricity has shape {x.shape} but the values have shape {y.shape}")
     known = np.isfinite(x) & np.isfinite(y)

@@ -12,9 +12,14 @@ from brainenc.data.splits import group_codes
 
 
 def average_repeats(responses: Any, repeats: Any) -> Tensor:
-    """Mean responses (n_distinct, n_voxels) in float64, in order of first appearance.
+    """Average the trials of each stimulus.
 
-    `repeats` (n,) is equal for the trials of one stimulus, as from `brainenc.data.find_repeats`.
+    Args:
+        responses: (n, n_voxels).
+        repeats: (n,) equal for the trials of one stimulus, as from `brainenc.data.find_repeats`.
+
+    Returns:
+        Float64 means (n_distinct, n_voxels), in order of first appearance.
     """
     trials, codes = checked_trials(responses, repeats)
     means = to_float64(trials[:1, :1]).new_empty(int(codes.max()) + 1, trials.shape[1])
@@ -26,7 +31,8 @@ def average_repeats(responses: Any, repeats: Any) -> Tensor:
 def checked_trials(responses: Any, repeats: Any) -> tuple[Tensor, Tensor]:
     """The codes lie on the device on which the responses will be float64."""
     trials = as_responses(responses)
-    return trials, torch.from_numpy(group_codes(repeats, len(trials))).to(to_float64(trials[:1, :1]).device)
+    codes = torch.from_numpy(group_codes(repeats, len(trials)))
+    return trials, codes.to(to_float64(trials[:1, :1]).device)
 
 
 def means_by_code(trials: Tensor, codes: Tensor) -> Tensor:

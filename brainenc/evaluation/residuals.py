@@ -34,7 +34,14 @@ class ResidualTrends:
 
 
 def residual_trends(responses: Any, fitted: Any) -> ResidualTrends:
-    """For responses and a model's fitted values, both (n, n_voxels)."""
+    """Smooth each voxel's residuals against its fitted values.
+
+    Args:
+        responses, fitted: each (n, n_voxels), in one unit.
+
+    Returns:
+        The curves, and how much they bend.
+    """
     y = to_float64(as_responses(responses))
     x = to_float64(as_responses(fitted, "fitted"))
     if x.shape != y.shape:
@@ -62,9 +69,11 @@ def _loess(x: Tensor, y: Tensor, at: Tensor) -> Tensor:
     offsets = x[:, None] - at[:, :, None]
     k = round(SPAN * x.shape[1])
     reach = torch.maximum(-offsets[:, :, : 1 - k], offsets[:, :, k - 1 :]).amin(2, keepdim=True)
-    weights = offsets.abs().div_(reach.clamp_min(1e-12)).clamp_max_(1).pow_(3).neg_().add_(1).pow_(3)
-    s0, s1, s2, t0, t1 = (weights @ torch.stack([torch.ones_like(x), x, x * x, y, x * y], 2)).unbind(2)
-    mean_x = s1 / s0
-    mean_y = t0 / s0
-    variance = s2 / s0 - mean_x.square()
-    return mean_y + torch.where(variance > 1e-10, (t1 / s0 - mean_x * mean_y) / variance, 0) * (at - mean_x)
+    distances = offsets.abs().div_(reach.clamp_min(1e-12)).clamp_max_(1)
+    weights = distances.pow_(3).neg_().add_(1).pow_(3)
+    total, sum_x, sum_xx, sum_y, sum_xy = (weights @ torch.stack([torch.ones_like(x), x, x * x, y, x * y], 2)).unbind(2)
+    mean_x = sum_x / total
+    mean_y = sum_y / total
+    variance = sum_xx / total - mean_x.square()
+    slope = torch.where(variance > 1e-10, (sum_xy / total - mean_x * mean_y) / variance, 0)
+    return mean_y + slope * (at - mean_x)

@@ -14,26 +14,60 @@ from brainenc.core.errors import InputError
 
 
 def pearson_r(measured: Any, predicted: Any) -> Tensor:
-    """Pearson's correlation. It is NaN for constant predictions too."""
+    """Pearson's correlation. It is NaN for constant predictions too.
+
+    Args:
+        measured, predicted: responses (n, n_voxels).
+
+    Returns:
+        Float64 (n_voxels,).
+
+    Example:
+        >>> from brainenc.evaluation import pearson_r
+        >>> pearson_r([[1], [2], [3]], [[2], [4], [6]]).tolist()
+        [1.0]
+    """
     y, prediction = paired(measured, predicted)
-    a = _centred(y)
-    b = _centred(prediction)
-    return ((a * b).sum(0) / (a.square().sum(0) * b.square().sum(0)).sqrt()).clamp(-1, 1)
+    y = _centred(y)
+    prediction = _centred(prediction)
+    lengths = (y.square().sum(0) * prediction.square().sum(0)).sqrt()
+    return ((y * prediction).sum(0) / lengths).clamp(-1, 1)
 
 
 def squared_correlation(measured: Any, predicted: Any) -> Tensor:
-    """The predictive R² of Vu et al. (2011). It ignores the sign, scale and offset of the predictions."""
+    """The predictive R² of Vu et al. (2011). It ignores the sign, scale and offset of the predictions.
+
+    Args:
+        measured, predicted: responses (n, n_voxels).
+
+    Returns:
+        Float64 (n_voxels,).
+    """
     return pearson_r(measured, predicted).square()
 
 
 def coefficient_of_determination(measured: Any, predicted: Any) -> Tensor:
-    """1 - Σ(y - ŷ)² / Σ(y - ȳ)², the R² of Güçlü and van Gerven (2014). It can be negative."""
+    """1 - Σ(y - ŷ)² / Σ(y - ȳ)², the R² of Güçlü and van Gerven (2014). It can be negative.
+
+    Args:
+        measured, predicted: responses (n, n_voxels), in one unit.
+
+    Returns:
+        Float64 (n_voxels,).
+    """
     y, prediction = paired(measured, predicted)
     return _share_explained(y, prediction, _centred(y))
 
 
 def r2_relative_to_zero(measured: Any, predicted: Any) -> Tensor:
-    """1 - Σ(y - ŷ)² / Σy², the R² of Kay et al. (2013), as a fraction. It credits the mean response too."""
+    """1 - Σ(y - ŷ)² / Σy², the R² of Kay et al. (2013), as a fraction. It credits the mean response too.
+
+    Args:
+        measured, predicted: responses (n, n_voxels), in one unit.
+
+    Returns:
+        Float64 (n_voxels,).
+    """
     y, prediction = paired(measured, predicted)
     return _share_explained(y, prediction, y)
 

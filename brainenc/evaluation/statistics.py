@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from brainenc.core.arrays import to_numpy
+from brainenc.core.arrays import float64_array
 from brainenc.core.errors import whole_number
 from brainenc.core.memory import chunks
 from brainenc.data.splits import group_codes
@@ -14,25 +14,34 @@ from brainenc.evaluation.serial import whitened
 
 
 def correlation_p_values(r: Any, n_stimuli: int | np.ndarray, cross_validated: bool = False) -> np.ndarray:
-    """One-sided p-values for r > 0, from Student's t over `n_stimuli` independent stimuli.
+    """Test r > 0 by Student's t.
 
-    In pooled cross-validation each response acts twice, as a target and inside the other folds' predictions. That
-    up to doubles the null variance of r, so the degrees of freedom are halved.
+    Args:
+        r: correlations (n_voxels,).
+        n_stimuli: how many independent stimuli lie behind them: one number, or (n_voxels,).
+        cross_validated: whether predictions were pooled over folds. Each response then acts twice, as a target and
+            inside the other folds' predictions. That up to doubles the null variance of r, so the degrees of freedom
+            are halved.
+
+    Returns:
+        One-sided p-values (n_voxels,).
     """
-    correlation = to_numpy(r).astype(np.float64)
+    correlation = float64_array(r)
     degrees = (n_stimuli - 2) / (2 if cross_validated else 1)
     degrees = np.where(degrees > 0, degrees, np.nan)
     with np.errstate(divide="ignore"):
-        return special.stdtr(degrees, -correlation * np.sqrt(degrees / (1 - correlation**2)))
+        t = correlation * np.sqrt(degrees / (1 - correlation**2))
+    return special.stdtr(degrees, -t)
 
 
 def effective_length(measured: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     """The number of independent samples (n_voxels,) that two time series (n, n_voxels) are worth (Bartlett, 1935)."""
     n = len(measured)
     with np.errstate(divide="ignore", invalid="ignore"):
-        spectra = (np.abs(np.fft.rfft(own - own.mean(0), 2 * n, axis=0)) ** 2 for own in (measured, predicted))
+        spectra = (np.abs(np.fft.rfft(series - series.mean(0), 2 * n, axis=0)) ** 2 for series in (measured, predicted))
         first, second = (np.fft.irfft(spectrum, axis=0)[: max(n // 4, 1)] for spectrum in spectra)
-        return n / np.maximum(2 * (first * second).sum(0) / (first[0] * second[0]) - 1, 1)
+        variance_factor = 2 * (first * second).sum(0) / (first[0] * second[0]) - 1
+    return n / np.maximum(variance_factor, 1)
 
 
 def whitened_p_values(
@@ -66,10 +75,17 @@ def grouped_p_values(measured: np.ndarray, predicted: np.ndarray, groups: np.nda
 
 
 def fdr_q_values(p_values: Any) -> np.ndarray:
-    """For each test, the lowest false discovery rate at which Benjamini and Hochberg's procedure accepts it."""
+    """Adjust p-values by the procedure of Benjamini and Hochberg.
+
+    Args:
+        p_values: (n_tests,). NaN is left out.
+
+    Returns:
+        (n_tests,) the lowest false discovery rate at which each test is accepted.
+    """
     from scipy.stats import false_discovery_control  # slow to load
 
-    q = to_numpy(p_values).astype(np.float64)
+    q = float64_array(p_values)
     tested = ~np.isnan(q)
     if tested.any():
         q[tested] = false_discovery_control(q[tested])
@@ -77,12 +93,19 @@ def fdr_q_values(p_values: Any) -> np.ndarray:
 
 
 def bootstrap_error(values: Any, n_resamples: int = 1000, seed: int = 0, statistic: Any = np.mean) -> float:
-    """The standard error of the mean of `values`, or of another `statistic(values, axis)`, from resampling them.
+    """Find a statistic's standard error by resampling.
 
-    The values must be independent, which those of neighbouring voxels are not.
+    Args:
+        values: (n,). They must be independent, which those of neighbouring voxels are not.
+        n_resamples: how many.
+        seed: for the resampling.
+        statistic: a function of (values, axis).
+
+    Returns:
+        The standard error, in the statistic's unit.
     """
     whole_number("n_resamples", n_resamples, minimum=2)
-    sample = to_numpy(values).astype(np.float64)
+    sample = float64_array(values)
     sample = sample[~np.isnan(sample)]
     if len(sample) < 2:
         return math.nan

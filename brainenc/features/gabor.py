@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import centred_steps, full_precision
+from brainenc.core.arrays import centred_steps, full_precision, steps_like
 from brainenc.core.errors import InputError, flag, one_of, optional, positive_number, positive_numbers, whole_number
 from brainenc.core.memory import cache_chunks, empty
 from brainenc.data.stimuli import luminance
@@ -254,7 +254,7 @@ class GaborPyramid(ImageFeatures):
         return base * self.frequency_offset.to(prototype).exp()
 
     def _angles(self, prototype: Tensor) -> Tensor:
-        steps = torch.arange(self.n_orientations, dtype=prototype.dtype, device=prototype.device)
+        steps = steps_like(self.n_orientations, prototype)
         return steps * (math.pi / self.n_orientations) + self.orientation_offset.to(prototype)
 
     def _grid(self, frequency: float) -> tuple[int, int]:

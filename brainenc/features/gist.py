@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, fft, nn
 from torch.nn import functional
 
-from brainenc.core.arrays import full_precision
+from brainenc.core.arrays import full_precision, steps_like
 from brainenc.core.errors import whole_number
 from brainenc.core.memory import cache_chunks
 from brainenc.data.stimuli import resize
@@ -79,8 +79,8 @@ class Gist(ImageFeatures):
     def _filters(self, prototype: Tensor) -> Tensor:
         """Gains (32, side, side) on the padded image's spectrum."""
         steps = fft.fftfreq(self.resolution + 2 * FILTER_MARGIN, dtype=prototype.dtype, device=prototype.device)
-        scales = torch.arange(N_SCALES, dtype=prototype.dtype, device=prototype.device)
-        orientations = torch.arange(N_ORIENTATIONS, dtype=prototype.dtype, device=prototype.device)
+        scales = steps_like(N_SCALES, prototype)
+        orientations = steps_like(N_ORIENTATIONS, prototype)
         centres = FINEST_FREQUENCY / SCALE_STEP**scales * self.frequency_offset.to(prototype).exp()
         widths = self.bandwidth_offset.to(prototype).exp()
         frequencies = steps.hypot(steps[:, None])

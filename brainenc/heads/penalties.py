@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import to_numpy
+from brainenc.core.arrays import float64_array
 from brainenc.core.errors import InputError, warn
 from brainenc.data.splits import group_codes, grouped_folds
 
@@ -18,7 +18,7 @@ def penalty_list(name: str, values: Any, allow_nan: bool = False) -> list[float]
         return None
     problem = InputError(f"{name} must be one or more finite penalties of at least 0; got {values!r:.80}")
     try:
-        array = np.atleast_1d(to_numpy(values).astype(np.float64))
+        array = np.atleast_1d(float64_array(values))
     except (TypeError, ValueError) as error:
         raise problem from error
     valid = (np.isfinite(array) & (array >= 0)) | (np.isnan(array) & allow_nan)

@@ -53,9 +53,9 @@ class Canvas:
         is_aperture = any(isinstance(part, Maps) for part in parts)
         if not size or not (known or scaled or is_aperture):
             raise InputError(f"probing needs a model of images, and {type(model.features).__name__} was fitted to none")
-        background, lowest, highest = (
-            known.get(key, usual) for key, usual in (("mean", 0), ("lowest", 0), ("highest", 1))
-        )
+        background = known.get("mean", 0)
+        lowest = known.get("lowest", 0)
+        highest = known.get("highest", 1)
         if scaled is not None:
             _, lowest, highest = scaled.pixel_statistics.tolist()
             background = float(scaled._pixel_scale(scaled.pixel_statistics)[0])
@@ -112,9 +112,8 @@ class Canvas:
 
     def coordinates(self) -> tuple[Tensor, Tensor]:
         """y (height,) of the rows and x (width,) of the columns, in `unit` from the centre."""
-        return -self.pixel * centred_steps(self.size[0], self.prototype), self.pixel * centred_steps(
-            self.size[1], self.prototype
-        )
+        height, width = self.size
+        return -self.pixel * centred_steps(height, self.prototype), self.pixel * centred_steps(width, self.prototype)
 
     def images(self, patterns: Tensor) -> Tensor:
         """Deviations from the background, in shares of the range -> pixel values."""
@@ -146,14 +145,20 @@ class Canvas:
     def voxel_indices(self, voxels: object) -> Tensor:
         """Checked columns (n,); all for None."""
         count = self.model.head.n_voxels
-        own = np.arange(count) if voxels is None else np.atleast_1d(to_numpy(voxels))
-        if own.ndim != 1 or not own.size or own.dtype.kind not in "iu" or own.min() < 0 or own.max() >= count:
+        columns = np.arange(count) if voxels is None else np.atleast_1d(to_numpy(voxels))
+        if (
+            columns.ndim != 1
+            or not columns.size
+            or columns.dtype.kind not in "iu"
+            or columns.min() < 0
+            or columns.max() >= count
+        ):
             raise InputError(f"voxels must be one or more columns from 0 to {count - 1}; got {voxels!r:.60}")
-        return torch.from_numpy(own.astype(np.int64)).to(self.prototype.device)
+        return torch.from_numpy(columns.astype(np.int64)).to(self.prototype.device)
 
 
 def _degrees(model: EncodingModel, given: float | None) -> float | None:
     if given is not None:
         return positive_number("field_of_view", given)
     known = (getattr(part, "field_of_view", None) for part in model.modules())
-    return next((own for own in known if own), model.info.get("field_of_view"))
+    return next((degrees for degrees in known if degrees), model.info.get("field_of_view"))

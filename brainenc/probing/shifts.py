@@ -15,7 +15,7 @@ from brainenc.data.stimuli import as_stimuli, batches
 from brainenc.decoding.contest import NothingToIdentifyError
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
 from brainenc.evaluation.held_out import HeldOut
-from brainenc.evaluation.resampling import Resampling, over_voxels
+from brainenc.evaluation.resampling import Resampling, of_each_replicate
 from brainenc.evaluation.scores import coefficient_of_determination
 from brainenc.evaluation.summaries import resampled_score, resampling_of
 from brainenc.model import EncodingModel
@@ -26,7 +26,13 @@ USUAL_SHIFTS = (0.02, 0.04, 0.08, 0.16)  # of the longer side; the second is the
 
 @dataclass(frozen=True)
 class HeldOutSet:
-    """Distinct `stimuli` (n, ...) that `model` was not fitted to, and their measured `responses` (n, n_voxels)."""
+    """A model, with stimuli that it was not fitted to.
+
+    Attributes:
+        model: the fitted model.
+        stimuli: (n, ...), all distinct.
+        responses: (n, n_voxels), as measured.
+    """
 
     model: EncodingModel
     stimuli: Any
@@ -35,8 +41,14 @@ class HeldOutSet:
 
 @dataclass(frozen=True)
 class ShiftTolerance:
-    """For each of `shifts`, the first of which is 0: the coefficients of determination (n_shifts, n_voxels), and the
-    identification among the shifted images, or None if there is none. Shifts are whole pixels, in the model's unit."""
+    """How a model fares as the images move.
+
+    Attributes:
+        shifts: (n_shifts,) whole pixels, in degrees or longer sides. The first is 0.
+        scores: coefficients of determination (n_shifts, n_voxels).
+        identification: among the shifted images, for each shift; None if there is none.
+        resampling, replicates: of the stimuli, and the scores (n_shifts, n_replicates, n_voxels) under it.
+    """
 
     shifts: np.ndarray
     scores: np.ndarray
@@ -45,10 +57,17 @@ class ShiftTolerance:
     replicates: np.ndarray | None = None
 
     def standard_errors(self, voxels: np.ndarray) -> list[float]:
-        """For each shift, that of the mean score of the `voxels` marked (n_voxels,), from resampling the stimuli."""
+        """Find the errors of a mean score, from resampling the stimuli.
+
+        Args:
+            voxels: (n_voxels,) marks those to average.
+
+        Returns:
+            One error for each shift.
+        """
         if self.resampling is None or self.replicates is None:
             return [np.nan] * len(self.shifts)
-        return [self.resampling.error(over_voxels(np.mean, scores[:, voxels])) for scores in self.replicates]
+        return [self.resampling.error(of_each_replicate(np.mean, scores[:, voxels])) for scores in self.replicates]
 
 
 def shift_tolerance(
@@ -60,9 +79,17 @@ def shift_tolerance(
     seed: int = 0,
     rank_by: str = "cv_score",
 ) -> ShiftTolerance:
-    """Each image moves left, right, up or down at random, over the background. Several sets are pooled, as folds.
+    """Move each image left, right, up or down at random, over the background, and score it against its responses.
 
-    `n_voxels` and `rank_by` are those of `IdentificationSettings`.
+    Args:
+        sets: held-out data. Several are pooled, as folds.
+        shifts: (n_shifts,) in degrees or longer sides; by default 2, 4, 8 and 16 % of the side.
+        n_voxels, rank_by: as for `IdentificationSettings`.
+        field_of_view: degrees across the longer side; by default the model's, if it has one.
+        seed: for the directions and the resampling.
+
+    Returns:
+        Scores and identification at each shift.
     """
     sets = [sets] if isinstance(sets, HeldOutSet) else sets
     canvas = Canvas.of(sets[0].model, field_of_view)
@@ -71,8 +98,8 @@ def shift_tolerance(
     if lengths.max() >= canvas.side:
         raise InputError(f"shifts are {canvas.unit}, and must be less than the image's {canvas.side:g}")
     pixels = np.unique([0, *(lengths / canvas.pixel).round().clip(1).astype(int)])
-    measured = [as_responses(own.responses).cpu() for own in sets]
-    directions = [rng.integers(4, size=len(own)) for own in measured]
+    measured = [as_responses(part.responses).cpu() for part in sets]
+    directions = [rng.integers(4, size=len(responses)) for responses in measured]
     scores = []
     outcomes = []
     replicates = []
@@ -80,23 +107,22 @@ def shift_tolerance(
     for distance in pixels.tolist():
         predicted = []
         parts = []
-        for own, responses, ways in zip(sets, measured, directions, strict=True):
-            stimuli = as_stimuli(own.stimuli)
-            background = Canvas.of(own.model).background
+        for part, responses, ways in zip(sets, measured, directions, strict=True):
+            stimuli = as_stimuli(part.stimuli)
+            background = Canvas.of(part.model).background
             require_paired(stimuli.shape, responses.shape)
             moved = (_shifted(batch, distance, ways[rows], background) for rows, batch in batches(stimuli))
-            predicted.append(torch.cat([own.model.predict(batch).cpu() for batch in moved]))
+            predicted.append(torch.cat([part.model.predict(batch).cpu() for batch in moved]))
             try:
                 rows = np.arange(len(responses))
                 settings = IdentificationSettings(n_voxels, rank_by=rank_by)
-                parts.append(identify_predicted(own.model, responses, predicted[-1], rows, rows, settings))
+                parts.append(identify_predicted(part.model, responses, predicted[-1], rows, rows, settings))
             except NothingToIdentifyError:
                 continue
-        scores.append(to_numpy(coefficient_of_determination(torch.cat(measured), torch.cat(predicted))))
         held_out = HeldOut.of_rows(to_numpy(torch.cat(measured)), to_numpy(torch.cat(predicted)))
-        resampling = resampling or replace(
-            resampling_of(held_out, held_out.is_serial(), seed), cross_validated=len(sets) > 1
-        )
+        scores.append(to_numpy(coefficient_of_determination(held_out.measured, held_out.predicted)))
+        if resampling is None:
+            resampling = replace(resampling_of(held_out, held_out.is_serial(), seed), cross_validated=len(sets) > 1)
         replicates.append(resampled_score(held_out, "coefficient_of_determination", resampling))
         outcomes.append(Identification.pooled(parts) if parts else None)
     return ShiftTolerance(pixels * canvas.pixel, np.stack(scores), outcomes, resampling, np.stack(replicates))
@@ -106,7 +132,7 @@ def _shifted(batch: Tensor, distance: int, directions: np.ndarray, background: f
     moved = as_tensor(batch, "stimuli").clone()
     for image, way in zip(moved, directions.tolist(), strict=True):
         axis = -1 - way // 2
-        step = min(distance, image.shape[-1 - way // 2])
+        step = min(distance, image.shape[axis])
         image.copy_(image.roll(step if way % 2 else -step, axis))
         image.narrow(axis, 0 if way % 2 else image.shape[axis] - step, step).fill_(background)
     if batch.ndim < 4:

@@ -14,7 +14,8 @@ from brainenc.probing.canvas import Canvas
 from brainenc.solvers.fields.levenberg_marquardt import Stopping, least_squares
 
 POINTS_A_SIDE = 64  # a point is this part of the longer side, or one pixel
-SMALLEST_SIZE, LARGEST_SIZE = 0.25, 0.5  # of the step between points; of the longer side
+SMALLEST_SIZE = 0.25  # of the step between points
+LARGEST_SIZE = 0.5  # of the longer side
 N_SEED_SIZES = 8
 
 
@@ -26,9 +27,11 @@ class SpatialFields:
 
     Attributes:
         maps: (n_voxels, rows, columns), less the response to a blank, at the places `map_y` and `map_x`.
+        map_x, map_y: (columns,) and (rows,).
         x, y, size, amplitude: (n_voxels,) of amplitude * exp(-distance² / 2 size²) plus a constant. NaN for a flat map.
         explained: the share of the map's variance that the fit accounts for.
         at_bound: whether the centre ended at the border, or the size on a limit, so that they mean little.
+        field_of_view: degrees across the longer side, or None.
     """
 
     maps: Tensor
@@ -44,6 +47,7 @@ class SpatialFields:
 
     @property
     def eccentricity(self) -> Tensor:
+        """(n_voxels,) the centres' distance from the middle of the image."""
         return self.x.hypot(self.y)
 
 
@@ -51,7 +55,17 @@ class SpatialFields:
 def map_fields(
     model: EncodingModel, voxels: Any = None, *, n_positions: int = 32, field_of_view: float | None = None
 ) -> SpatialFields:
-    """For all voxels or some columns, from points at up to `n_positions` places along the longer side."""
+    """Map receptive fields with a bright point.
+
+    Args:
+        model: a fitted model of images.
+        voxels: columns (n_chosen,); by default all.
+        n_positions: the most places along the longer side.
+        field_of_view: degrees across the longer side; by default the model's, if it has one.
+
+    Returns:
+        The maps, and the Gaussians that fit them.
+    """
     canvas = Canvas.of(model, field_of_view)
     longer = max(canvas.size)
     prototype = canvas.prototype
@@ -60,11 +74,8 @@ def map_fields(
     profiles = []
     for side in canvas.size:
         n = min(side, max(2, round(count * side / longer)))
-        first = (
-            ((torch.arange(n, device=prototype.device) + 0.5) * side / n - width / 2)
-            .round()
-            .clamp(0, max(side - width, 0))
-        )
+        centres = (torch.arange(n, device=prototype.device) + 0.5) * side / n
+        first = (centres - width / 2).round().clamp(0, max(side - width, 0))
         offsets = torch.arange(side, device=prototype.device) - first[:, None]
         profiles.append(((offsets >= 0) & (offsets < width)).to(prototype))
     rows, columns = profiles
@@ -76,12 +87,12 @@ def map_fields(
 
     evoked = canvas.evoked(len(rows) * len(columns), points, "points", canvas.voxel_indices(voxels))
     maps = evoked.T.unflatten(1, (len(rows), len(columns))).contiguous()
-    y, x = (own @ places / own.sum(1) for own, places in zip(profiles, canvas.coordinates(), strict=True))
+    y, x = (profile @ places / profile.sum(1) for profile, places in zip(profiles, canvas.coordinates(), strict=True))
     parts = [
         _fit(maps[part], x / canvas.side, y / canvas.side)
         for part in cache_chunks(len(maps), 12 * maps[0].nbytes, prototype.device)
     ]
-    parameters, explained, at_bound = (torch.cat(own) for own in zip(*parts, strict=True))
+    parameters, explained, at_bound = (torch.cat(part) for part in zip(*parts, strict=True))
     parameters = torch.where(explained.isnan()[:, None], torch.nan, parameters)
     lengths = canvas.side * torch.stack([parameters[:, 0], parameters[:, 1], parameters[:, 2].exp()])
     return SpatialFields(
@@ -100,16 +111,16 @@ def _fit(maps: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     lower = x.new_tensor([-reach[0], -reach[1], math.log(SMALLEST_SIZE * step), -math.inf, -math.inf])
     upper = x.new_tensor([*reach, math.log(LARGEST_SIZE), math.inf, math.inf])
 
-    def misfit(parameters: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
+    def misfit(parameters: Tensor, voxels: Tensor) -> tuple[Tensor, Tensor]:
         centre_x, centre_y, log_size, amplitude, constant = parameters.T[:, :, None, None]
         across = (x - centre_x) / log_size.exp()
         up = (y[:, None] - centre_y) / log_size.exp()
         bump = _bell(across) * _bell(up)
         scaled = amplitude * bump
         slopes = [scaled * (across / log_size.exp()), scaled * (up / log_size.exp()), scaled * (across**2 + up**2)]
-        return (unit[own] - scaled - constant).flatten(1), torch.stack(
-            [*slopes, bump, torch.ones_like(bump)], 1
-        ).flatten(2)
+        residuals = unit[voxels] - scaled - constant
+        jacobian = torch.stack([*slopes, bump, torch.ones_like(bump)], 1)
+        return residuals.flatten(1), jacobian.flatten(2)
 
     fit = least_squares(misfit, _seeds(unit, x, y, step), lower, upper, Stopping(max_steps=30, tolerance=1e-5))
     parameters = fit.parameters.clone()
@@ -135,13 +146,13 @@ def _seeds(maps: Tensor, x: Tensor, y: Tensor, step: float) -> Tensor:
         overlap = (up @ maps @ across.T).flatten(1)
         gain, place = (overlap.square() / squares).max(1)
         amplitude = overlap[each, place] / squares[place]
-        own = [
+        candidate = [
             x[place % len(x)],
             y[place // len(x)],
             torch.full_like(gain, math.log(size)),
             amplitude,
             -amplitude * mean[place],
         ]
-        seeds = torch.where((gain > best)[:, None], torch.stack(own, 1), seeds)
+        seeds = torch.where((gain > best)[:, None], torch.stack(candidate, 1), seeds)
         best = torch.maximum(best, gain)
     return seeds

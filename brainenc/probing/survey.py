@@ -33,7 +33,13 @@ TUNING = ("preferred_frequency", "orientation_selectivity", "half_contrast", "pr
 
 @dataclass(frozen=True)
 class Probes:
-    """A model of apertures has no `gratings` and no `contrast`."""
+    """What `probe` found.
+
+    Attributes:
+        fields: from points.
+        gratings, contrast: from gratings and from noise; None for a model of apertures.
+        sizes: from discs.
+    """
 
     fields: SpatialFields
     gratings: GratingTuning | None
@@ -41,20 +47,28 @@ class Probes:
     sizes: SizeTuning | None
 
     def columns(self) -> dict[str, np.ndarray]:
-        """(n_voxels,) each."""
+        """Tabulate the voxels' places and preferences.
+
+        Returns:
+            Columns (n_voxels,) by name.
+        """
         fields = self.fields
-        own = {name: getattr(fields, name) for name in ("x", "y", "eccentricity", "size")}
-        own |= {
+        columns = {name: getattr(fields, name) for name in ("x", "y", "eccentricity", "size")}
+        columns |= {
             "field_amplitude": fields.amplitude,
             "field_explained": fields.explained,
             "at_bound": fields.at_bound.long(),
         }
         for part in (self.gratings, self.contrast, self.sizes):
-            own |= {name: getattr(part, name) for name in ("preferred_orientation", *TUNING) if hasattr(part, name)}
-        return {name: to_numpy(values) for name, values in own.items()}
+            columns |= {name: getattr(part, name) for name in ("preferred_orientation", *TUNING) if hasattr(part, name)}
+        return {name: to_numpy(values) for name, values in columns.items()}
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """The responses behind the columns, and their axes."""
+        """Collect the responses behind the columns.
+
+        Returns:
+            Arrays (n_voxels, ...) and their axes, by name.
+        """
         wanted = ("maps", "map_x", "map_y", "responses", "frequencies", "orientations", "contrasts", "radii")
         return {
             f"{kind}/{name}": to_numpy(values)
@@ -64,15 +78,27 @@ class Probes:
         }
 
     def has_field(self) -> np.ndarray:
-        """(n_voxels,) whether a Gaussian within its limits describes the responses to points."""
+        """Tell which voxels' responses to points a Gaussian within its limits describes.
+
+        Returns:
+            (n_voxels,) true or false.
+        """
         return to_numpy((self.fields.explained >= WELL_FITTED) & ~self.fields.at_bound)
 
     def summary(
         self, predicted: np.ndarray, regions: dict[str, np.ndarray], seed: int, residuals: np.ndarray | None = None
     ) -> dict[str, Any]:
-        """JSON values on the `predicted` voxels: their fields, if they have one, and their tuning.
+        """Sum up the fields and the tuning of each region.
 
-        Errors and tests need held-out `residuals` (n, n_voxels), which tell how much noise the voxels share.
+        Args:
+            predicted: (n_voxels,) marks the voxels that count.
+            regions: each one's voxels, marked in (n_voxels,).
+            seed: for the resampling.
+            residuals: (n, n_voxels) of held-out responses. Errors and tests need them, to tell how much noise the
+                voxels share.
+
+        Returns:
+            JSON values.
         """
         noise = SharedNoise(residuals=residuals)
         columns = self.columns()
@@ -80,12 +106,12 @@ class Probes:
         places = {name: columns[name] for name in ("x", "eccentricity", "size")}
 
         def medians(members: np.ndarray) -> dict[str, Any]:
-            own = {
+            estimates = {
                 name: noise.estimate(median_of(name), columns, members & predicted, seed).record()
                 for name in TUNING
                 if name in columns
             }
-            return {"n_summarised": int((members & predicted).sum())} | own
+            return {"n_summarised": int((members & predicted).sum())} | estimates
 
         return {
             "fields": summarise_fields(places, kept, regions, self.fields.field_of_view is not None, seed, noise),
@@ -105,7 +131,24 @@ def probe(
     field_of_view: float | None = None,
     seed: int = 0,
 ) -> Probes:
-    """Points, gratings, noise and discs, for all voxels or some columns."""
+    """Show a model points, gratings, noise and discs.
+
+    Args:
+        model: a fitted model of images.
+        voxels: columns (n_chosen,); by default all.
+        n_positions: of the point, along the longer side.
+        field_of_view: degrees across the longer side; by default the model's, if it has one.
+        seed: for the noise.
+
+    Returns:
+        The responses, and what they say of each voxel.
+
+    Example:
+        >>> from brainenc.probing import probe
+        >>> model = EncodingModel(GaborPyramid(), Ridge()).fit(images, responses)
+        >>> probe(model, voxels=[0, 1], n_positions=4).fields.maps.shape
+        torch.Size([2, 4, 4])
+    """
     found = glance(model, voxels, n_positions, field_of_view)
     contrast = None if found.gratings is None else contrast_response(model, voxels, seed=seed)
     return replace(found, contrast=contrast, sizes=size_tuning(model, found.fields, voxels, seed=seed))
@@ -131,14 +174,13 @@ def summarise_shifts(
         errors = tolerance.standard_errors(kept)
         return {"n_voxels": scores.shape[1], "mean": means.tolist(), "standard_error": errors}
 
+    outcomes = [outcome.summary(seed) for outcome in tolerance.identification if outcome is not None]
     return {
         "shifts": tolerance.shifts.tolist(),
         "threshold": threshold,
         "overall": curve(np.ones(tolerance.scores.shape[1], bool)),
         "rois": {name: curve(members) for name, members in regions.items()},
-        "identification": None
-        if None in tolerance.identification
-        else [own and own.summary(seed) for own in tolerance.identification],
+        "identification": outcomes if len(outcomes) == len(tolerance.shifts) else None,
     }
 
 
@@ -150,10 +192,10 @@ def reconstruct_held_out(
     seen = []
     found = []
     folds = []
-    for fold, own in enumerate(sets):
-        rows = spaced_rows(len(own.stimuli), each)
-        seen.append(grey_frames(as_tensor(StimulusView(own.stimuli, rows)[:], "stimuli"))[:, 0].cpu())
-        found.append(reconstruct(own.model, own.responses[rows], seed=seed, **options).cpu())
+    for fold, part in enumerate(sets):
+        rows = spaced_rows(len(part.stimuli), each)
+        seen.append(grey_frames(as_tensor(StimulusView(part.stimuli, rows)[:], "stimuli"))[:, 0].cpu())
+        found.append(reconstruct(part.model, part.responses[rows], seed=seed, **options).cpu())
         folds += [fold] * len(rows)
     arrays = {"seen": to_numpy(torch.cat(seen)), "images": to_numpy(torch.cat(found)), "fold": np.array(folds)}
     scores = {
@@ -161,4 +203,4 @@ def reconstruct_held_out(
         for on in ("pixels", "edges")
     }
     arrays["correlation"] = scores["pixels"].correlations
-    return arrays, {"n_images": len(folds)} | {on: own.summary() for on, own in scores.items()}
+    return arrays, {"n_images": len(folds)} | {on: found_on.summary() for on, found_on in scores.items()}

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, as_tensor, to_device, to_numpy
+from brainenc.core.arrays import as_responses, as_tensor, cast_like, steps_like, to_device, to_numpy
 from brainenc.core.errors import InputError, number_between, one_of, whole_number
 from brainenc.core.memory import chunks
 from brainenc.core.progress import track
@@ -27,10 +27,13 @@ N_SHUFFLES = 10_000
 
 @dataclass(frozen=True)
 class ReconstructionScores:
-    """`correlations` (n,) of each reconstruction with its own image, and `chance`, their mean for wrong images.
+    """How well reconstructions match the images that were seen.
 
-    `pairwise_accuracy` is how often the own image correlates better than a wrong one, which is 0.5 by chance.
-    `p_value` is the share of shuffled pairings with a mean correlation at least as high.
+    Attributes:
+        correlations: (n,) of each with its own image.
+        chance: their mean for wrong images.
+        pairwise_accuracy: how often the own image correlates better than a wrong one, which is 0.5 by chance.
+        p_value: the share of shuffled pairings with a mean correlation at least as high.
     """
 
     correlations: np.ndarray
@@ -39,40 +42,51 @@ class ReconstructionScores:
     p_value: float
 
     def summary(self) -> dict[str, float]:
-        own = {"chance": self.chance, "pairwise_accuracy": self.pairwise_accuracy, "p_value": self.p_value}
-        return {"mean_correlation": float(self.correlations.mean())} | own
+        """Sum the scores up.
+
+        Returns:
+            JSON values.
+        """
+        scores = {"chance": self.chance, "pairwise_accuracy": self.pairwise_accuracy, "p_value": self.p_value}
+        return {"mean_correlation": float(self.correlations.mean())} | scores
 
 
 def most_exciting_images(
     model: EncodingModel, voxels: Any = None, *, contrast: float | None = None, n_steps: int = 200, seed: int = 0
 ) -> Tensor:
-    """For each voxel, the grey image (n_voxels, height, width) within the training range that drives it most.
+    """Find the grey image that drives each voxel most. The ascent starts from noise, and so finds a local maximum.
 
-    `contrast` is the budget: the RMS deviation from the background, as a share of that range. By default it is the
-    training images' median contrast. The ascent starts from noise, and so finds a local maximum.
+    Args:
+        model: a fitted model of images.
+        voxels: columns (n_chosen,); by default all.
+        contrast: the budget: the RMS deviation from the background, as a share of the training range. By default the
+            training images' median.
+        n_steps: of gradient ascent.
+        seed: for the start.
+
+    Returns:
+        Images (n_chosen, height, width) within the training range.
     """
     canvas = Canvas.of(model)
     budget = canvas.usual_contrast if contrast is None else number_between("contrast", contrast, 1e-6, 1)
-    own = canvas.voxel_indices(voxels)
+    chosen = canvas.voxel_indices(voxels)
     parts = []
-    start = (
-        budget / 3 * _white_noise(canvas, 1, seed)
-    )  # one for all, so that a voxel's image does not depend on the rest
+    start = budget / 3 * _white_noise(canvas, seed)  # one for all, so that no voxel's image depends on the rest
 
     def allowed(patterns: Tensor) -> Tensor:
         patterns = canvas.within_range(patterns)
         return patterns * (budget / _rms(patterns)).clamp_max(1)
 
-    for rows in chunks(len(own), GRAPH_COPIES * canvas.bytes_each):
+    for rows in chunks(len(chosen), GRAPH_COPIES * canvas.bytes_each):
         patterns = allowed(start).repeat(rows.stop - rows.start, 1, 1)
         for step in track(range(whole_number("n_steps", n_steps)), "exciting images"):
             with torch.enable_grad():
-                drive = canvas.respond(patterns.requires_grad_()).gather(1, own[rows, None])
+                drive = canvas.respond(patterns.requires_grad_()).gather(1, chosen[rows, None])
                 (slope,) = torch.autograd.grad(drive.nan_to_num().sum(), patterns)
             direction = (slope / _rms(slope)).nan_to_num(0, 0, 0)
             patterns = allowed(patterns.detach() + 0.3 * budget * (1 - step / n_steps) * direction)
         parts.append(patterns)
-    is_fitted = canvas.model.head.response_std[own, None, None] > 0
+    is_fitted = canvas.model.head.response_std[chosen, None, None] > 0
     return torch.where(is_fitted, canvas.images(torch.cat(parts)), torch.nan)
 
 
@@ -85,33 +99,45 @@ def reconstruct(
     n_steps: int = 200,
     seed: int = 0,
 ) -> Tensor:
-    """The most probable grey image (n, height, width) for each measured pattern (n, n_voxels).
+    """Find the most probable grey image for each measured pattern.
 
-    The `n_voxels` best on the training set count, each with its own noise variance. The prior is Gaussian, with the
-    training images' median contrast, and amplitudes that fall as frequency ** -smoothness. At 1 that is a penalty on
-    squared differences between neighbouring pixels. A model of contrast energy cannot tell bright from dark.
+    The prior is Gaussian, with the training images' median contrast. A model of contrast energy cannot tell bright from
+    dark.
+
+    Args:
+        model: a fitted model of images.
+        responses: (n, n_voxels), in the unit of the training responses.
+        n_voxels: how many count, the best on the training set, each with its own noise variance.
+        smoothness: the prior's amplitudes fall as frequency ** -smoothness. At 1 that is a penalty on squared
+            differences between neighbouring pixels.
+        n_steps: of gradient descent.
+        seed: for the start.
+
+    Returns:
+        Images (n, height, width) within the training range.
     """
     canvas = Canvas.of(model)
     head = model.head
     measured = to_device(as_responses(responses), canvas.prototype.device).to(canvas.prototype.dtype)
     if measured.shape[1] != head.n_voxels:
         raise InputError(f"responses have {measured.shape[1]} voxels, but the model has {head.n_voxels}")
-    own = best_voxels(head.cv_score, measured, whole_number("n_voxels", n_voxels)).to(measured.device)
-    weights = 1 / torch.maximum(head.noise_variance[own], 1e-3 * head.response_std[own].square())
-    (up, fy), (across, fx) = (_cosines(side, canvas.prototype) for side in canvas.size)
+    chosen = best_voxels(head.cv_score, measured, whole_number("n_voxels", n_voxels)).to(measured.device)
+    weights = 1 / torch.maximum(head.noise_variance[chosen], 1e-3 * head.response_std[chosen].square())
+    up, fy = _cosines(canvas.size[0], canvas.prototype)
+    across, fx = _cosines(canvas.size[1], canvas.prototype)
     spectrum = (1 + fy[:, None].square() + fx.square()) ** (-number_between("smoothness", smoothness, 0, 4) / 2)
     spectrum *= canvas.usual_contrast / spectrum.square().mean().sqrt()
     parts = []
     for rows in chunks(len(measured), GRAPH_COPIES * canvas.bytes_each):
         # Under the prior these are independent, of unit variance, which also suits the optimiser.
-        scores = (0.1 * _white_noise(canvas, 1, seed)).repeat(rows.stop - rows.start, 1, 1).requires_grad_()
+        scores = (0.1 * _white_noise(canvas, seed)).repeat(rows.stop - rows.start, 1, 1).requires_grad_()
         optimiser = torch.optim.Adam([scores])
         for step in track(range(whole_number("n_steps", n_steps)), "reconstruction"):
             with torch.enable_grad():
                 patterns = up.T @ (spectrum * scores) @ across
                 # The model sees only allowed pixels, but the gradient can still bring the others back.
                 patterns = patterns + (canvas.within_range(patterns) - patterns).detach()
-                misfit = (canvas.respond(patterns)[:, own] - measured[rows, own]).square() @ weights
+                misfit = (canvas.respond(patterns)[:, chosen] - measured[rows, chosen]).square() @ weights
                 (scores.grad,) = torch.autograd.grad(misfit.sum() + scores.square().sum(), scores)
             optimiser.param_groups[0]["lr"] = 0.2 * (1 - step / n_steps)
             optimiser.step()
@@ -122,13 +148,20 @@ def reconstruct(
 def score_reconstructions(
     reconstructions: Any, images: Any, groups: Any = None, *, on: str = "pixels", seed: int = 0
 ) -> ReconstructionScores:
-    """Against the seen images (n, ...), on their "pixels", or on their "edges": local contrast in 8 x 8 cells.
+    """Hold reconstructions against the images that were seen, and against wrong ones.
 
-    Wrong images come from the same of `groups` (n,). Give the folds as groups, since a reconstruction leans to the
-    images that its model was fitted to.
+    Args:
+        reconstructions, images: each (n, height, width).
+        groups: (n,) wrong images come from the same one. Give the folds, since a reconstruction leans to the images
+            that its model was fitted to.
+        on: "pixels", or "edges": local contrast in 8 x 8 cells.
+        seed: for the shuffles.
+
+    Returns:
+        The correlations, with their test.
     """
     found = _compared(reconstructions, one_of("on", on, ("pixels", "edges")))
-    seen = _compared(images, one_of("on", on, ("pixels", "edges")))
+    seen = _compared(images, on)
     if found.shape != seen.shape:
         raise InputError(
             f"reconstructions of shape {np.shape(reconstructions)} do not fit images of {np.shape(images)}"
@@ -153,9 +186,8 @@ def _compared(images: Any, on: str) -> np.ndarray:
     grey = luminance(batch)
     if on == "edges":
         steps = grey.diff(dim=1)[:, :, 1:].square() + grey.diff(dim=2)[:, 1:].square()
-        grey = torch.nn.functional.adaptive_avg_pool2d(
-            steps, (min(EDGE_CELLS, size[0] - 1), min(EDGE_CELLS, size[1] - 1))
-        ).sqrt()
+        cells = (min(EDGE_CELLS, size[0] - 1), min(EDGE_CELLS, size[1] - 1))
+        grey = torch.nn.functional.adaptive_avg_pool2d(steps, cells).sqrt()
     rows = grey.flatten(1) - grey.mean((1, 2))[:, None]
     return to_numpy(torch.nn.functional.normalize(rows, dim=1))
 
@@ -164,13 +196,13 @@ def _rms(patterns: Tensor) -> Tensor:
     return patterns.square().mean((1, 2), keepdim=True).sqrt()
 
 
-def _white_noise(canvas: Canvas, count: int, seed: int) -> Tensor:
-    draws = np.random.default_rng(whole_number("seed", seed, minimum=0)).standard_normal((count, *canvas.size))
-    return torch.from_numpy(draws).to(canvas.prototype.dtype).to(canvas.prototype.device)
+def _white_noise(canvas: Canvas, seed: int) -> Tensor:
+    draws = np.random.default_rng(whole_number("seed", seed, minimum=0)).standard_normal((1, *canvas.size))
+    return cast_like(torch.from_numpy(draws), canvas.prototype)
 
 
 def _cosines(side: int, prototype: Tensor) -> tuple[Tensor, Tensor]:
     """The orthonormal cosine basis (side, side), and the differences' gain for each row, about its cycles per side."""
-    steps = torch.arange(side, dtype=prototype.dtype, device=prototype.device)
+    steps = steps_like(side, prototype)
     basis = torch.nn.functional.normalize((math.pi * steps[:, None] * (steps + 0.5) / side).cos(), dim=1)
     return basis, (math.pi * steps / (2 * side)).sin() * side / math.pi

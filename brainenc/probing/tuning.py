@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from brainenc.core.arrays import cast_like, steps_like
 from brainenc.core.errors import InputError, number_between, whole_number
 from brainenc.model import EncodingModel
 from brainenc.probing.canvas import USUAL_CONTRAST, Canvas
@@ -24,11 +25,16 @@ ROUNDING = 1e-4  # of a voxel's standard deviation; smaller responses are no res
 
 @dataclass(frozen=True)
 class GratingTuning:
-    """`responses` (n_voxels, n_frequencies, n_orientations) to full-field gratings, each at its best phase.
+    """Responses to full-field gratings, each at its best phase. A preference is NaN where no grating raises the
+    response.
 
-    `frequencies` are cycles per degree, or per longer side; `orientations` are the stripes', in degrees anticlockwise
-    from horizontal. The rest is (n_voxels,), and NaN where no grating raises the response. `orientation_selectivity`
-    is one less the circular variance at the preferred frequency: 0 for no preference, and 1 for one orientation alone.
+    Attributes:
+        responses: (n_voxels, n_frequencies, n_orientations), less that to a blank.
+        frequencies: (n_frequencies,) cycles per degree, or per longer side.
+        orientations: (n_orientations,) of the stripes, in degrees anticlockwise from horizontal.
+        preferred_frequency, preferred_orientation: (n_voxels,), in those units.
+        orientation_selectivity: (n_voxels,) one less the circular variance at the preferred frequency: 0 for no
+            preference, and 1 for one orientation alone.
     """
 
     responses: Tensor
@@ -41,10 +47,13 @@ class GratingTuning:
 
 @dataclass(frozen=True)
 class ContrastResponse:
-    """`responses` (n_voxels, n_contrasts) to pink noise. Contrasts are RMS, as shares of the training range.
+    """Responses to pink noise. Contrasts are RMS, as shares of the training range.
 
-    `half_contrast` (n_voxels,) gives half of the response at the highest contrast. `training_deciles` (11,) are those
-    of the training images, from the least to the greatest, if the model knows them.
+    Attributes:
+        responses: (n_voxels, n_contrasts), less that to a blank.
+        contrasts: (n_contrasts,).
+        half_contrast: (n_voxels,) gives half of the response at the highest contrast.
+        training_deciles: (11,) of the training images, from the least to the greatest, if the model knows them.
     """
 
     responses: Tensor
@@ -55,10 +64,13 @@ class ContrastResponse:
 
 @dataclass(frozen=True)
 class SizeTuning:
-    """`responses` (n_voxels, n_radii) to discs of pink noise on each voxel's field.
+    """Responses to discs of pink noise on each voxel's field.
 
-    `preferred_radius` (n_voxels,) is the smallest that gives 95 % of the greatest response. `suppression` is the share
-    of that response which is lost at the largest radius.
+    Attributes:
+        responses: (n_voxels, n_radii), less that to a blank.
+        radii: (n_radii,) in degrees, or longer sides.
+        preferred_radius: (n_voxels,) the smallest that gives 95 % of the greatest response.
+        suppression: (n_voxels,) the share of that response which is lost at the largest radius.
     """
 
     responses: Tensor
@@ -77,39 +89,48 @@ def grating_tuning(
     contrast: float | None = None,
     field_of_view: float | None = None,
 ) -> GratingTuning:
-    """`contrast` is RMS, as a share of the range: by default the training images' median, if that fits."""
+    """Show a model gratings.
+
+    Args:
+        model: a fitted model of images.
+        voxels: columns (n_chosen,); by default all.
+        n_orientations: evenly spaced.
+        steps_an_octave: of frequency, from one cycle a side to 2.5 px a cycle.
+        contrast: RMS, as a share of the training range; by default the training images' median, if that fits.
+        field_of_view: degrees across the longer side; by default the model's, if it has one.
+
+    Returns:
+        The responses and the preferences.
+    """
     canvas = _with_contrast(Canvas.of(model, field_of_view))
     prototype = canvas.prototype
-    own = canvas.voxel_indices(voxels)
+    chosen = canvas.voxel_indices(voxels)
     density = whole_number("steps_an_octave", steps_an_octave)
     n_frequencies = 1 + max(0, math.floor(density * math.log2(max(canvas.size) / SHORTEST_WAVELENGTH)))
-    frequencies = 2 ** (torch.arange(n_frequencies, device=prototype.device).to(prototype) / density) / canvas.side
+    frequencies = 2 ** (steps_like(n_frequencies, prototype) / density) / canvas.side
     count = whole_number("n_orientations", n_orientations, minimum=3)
-    angles, phases = (
-        torch.arange(n, device=prototype.device).to(prototype) * turn / n
-        for n, turn in ((count, math.pi), (N_PHASES, math.tau))
-    )
+    angles = steps_like(count, prototype) * math.pi / count
+    phases = steps_like(N_PHASES, prototype) * math.tau / N_PHASES
     room = min(canvas.background - canvas.lowest, canvas.highest - canvas.background) / canvas.span
-    amplitude = (
-        min(room, 2**0.5 * canvas.usual_contrast)
-        if contrast is None
-        else 2**0.5 * number_between("contrast", contrast, 1e-6, 1)
-    )
+    amplitude = min(room, 2**0.5 * canvas.usual_contrast)
+    if contrast is not None:
+        amplitude = 2**0.5 * number_between("contrast", contrast, 1e-6, 1)
     settings = torch.cartesian_prod(frequencies, angles, phases)[..., None, None]
     y, x = canvas.coordinates()
 
     def gratings(rows: slice) -> Tensor:
         frequency, angle, phase = settings[rows].unbind(1)
-        return amplitude * (math.tau * frequency * (y[:, None] * angle.cos() - x * angle.sin()) + phase).cos()
+        across_stripes = y[:, None] * angle.cos() - x * angle.sin()
+        return amplitude * (math.tau * frequency * across_stripes + phase).cos()
 
-    by_phase = canvas.evoked(len(settings), gratings, "gratings", own).T.reshape(
-        len(own), n_frequencies, count, N_PHASES
-    )
-    responses = by_phase.mean(3) + torch.hypot(by_phase @ phases.cos(), by_phase @ phases.sin()) * 2 / N_PHASES
+    evoked = canvas.evoked(len(settings), gratings, "gratings", chosen)
+    by_phase = evoked.T.reshape(len(chosen), n_frequencies, count, N_PHASES)
+    modulation = torch.hypot(by_phase @ phases.cos(), by_phase @ phases.sin()) * 2 / N_PHASES
+    responses = by_phase.mean(3) + modulation
     profile = responses.nan_to_num().amax(2)
-    each = torch.arange(len(own), device=prototype.device)
+    each = torch.arange(len(chosen), device=prototype.device)
     peak, level = profile.max(1)
-    before = profile[each, (level + -1).clamp(0, n_frequencies - 1)]
+    before = profile[each, (level - 1).clamp(0, n_frequencies - 1)]
     after = profile[each, (level + 1).clamp(0, n_frequencies - 1)]
     inside = (level > 0) & (level < n_frequencies - 1)
     between = torch.where(inside, (after - before) / (2 * (2 * peak - before - after)), 0).nan_to_num()
@@ -121,14 +142,24 @@ def grating_tuning(
         (sin.atan2(cos).rad2deg() / 2) % 180,
         cos.hypot(sin) / curve.sum(1),
     )
-    return GratingTuning(responses, frequencies, angles.rad2deg(), *_if_driven(canvas, own, peak, found))
+    return GratingTuning(responses, frequencies, angles.rad2deg(), *_if_driven(canvas, chosen, peak, found))
 
 
 @torch.no_grad()
 def contrast_response(model: EncodingModel, voxels: Any = None, *, n_draws: int = 8, seed: int = 0) -> ContrastResponse:
-    """From no contrast to the training images' greatest. Each noise image is shown with its negative too."""
+    """Show a model pink noise, from no contrast to the training images' greatest.
+
+    Args:
+        model: a fitted model of images.
+        voxels: columns (n_chosen,); by default all.
+        n_draws: of noise. Each is shown with its negative too.
+        seed: for the noise.
+
+    Returns:
+        The curves, and their half contrasts.
+    """
     canvas = _with_contrast(Canvas.of(model))
-    own = canvas.voxel_indices(voxels)
+    chosen = canvas.voxel_indices(voxels)
     noise = _noise(canvas, n_draws, seed)
     deciles = canvas.contrast_deciles
     greatest = 2 * USUAL_CONTRAST if deciles is None or not deciles[-1] else float(deciles[-1])
@@ -138,24 +169,37 @@ def contrast_response(model: EncodingModel, voxels: Any = None, *, n_draws: int 
         place = torch.arange(rows.start, rows.stop, device=noise.device)
         return contrasts[place // len(noise), None, None] * noise[place % len(noise)]
 
-    responses = canvas.evoked(N_CONTRASTS * len(noise), images, "noise", own).T.unflatten(1, (N_CONTRASTS, -1)).mean(2)
+    responses = (
+        canvas.evoked(N_CONTRASTS * len(noise), images, "noise", chosen).T.unflatten(1, (N_CONTRASTS, -1)).mean(2)
+    )
     crossing = _first_reaching(responses, contrasts, responses[:, -1] / 2)
-    return ContrastResponse(responses, contrasts, _if_driven(canvas, own, responses[:, -1], (crossing,))[0], deciles)
+    return ContrastResponse(responses, contrasts, _if_driven(canvas, chosen, responses[:, -1], (crossing,))[0], deciles)
 
 
 @torch.no_grad()
 def size_tuning(
     model: EncodingModel, fields: SpatialFields, voxels: Any = None, *, n_draws: int = 2, seed: int = 0
 ) -> SizeTuning:
-    """`fields` are those of the same voxels. Discs lie on a lattice, so that voxels with near centres share them.
+    """Show a model growing discs of noise at the training images' median contrast, or filled ones if it takes
+    apertures.
 
-    The noise has the training images' median contrast. A model of apertures gets filled discs.
+    Discs lie on a lattice, so that voxels with near centres share them.
+
+    Args:
+        model: a fitted model of images.
+        fields: of the same voxels, from `map_fields`.
+        voxels: columns (n_chosen,); by default all.
+        n_draws: of noise. Each is shown with its negative too.
+        seed: for the noise.
+
+    Returns:
+        The curves, and what they say of each voxel.
     """
     canvas = Canvas.of(model, fields.field_of_view)
-    own = canvas.voxel_indices(voxels)
+    chosen = canvas.voxel_indices(voxels)
     y, x = canvas.coordinates()
-    if len(own) != len(fields.x):
-        raise InputError(f"there are {len(fields.x)} fields for {len(own)} voxels; give those of the same voxels")
+    if len(chosen) != len(fields.x):
+        raise InputError(f"there are {len(fields.x)} fields for {len(chosen)} voxels; give those of the same voxels")
     fill = canvas.usual_contrast * _noise(canvas, n_draws, seed) if canvas.has_contrast else x.new_ones(1, *canvas.size)
     step = max(canvas.side / DISC_CENTRES, canvas.pixel)
     nodes = (torch.stack([fields.x, fields.y], 1).nan_to_num() / step).round().long()
@@ -164,7 +208,7 @@ def size_tuning(
     node = node.to(x.device)
     radii = torch.logspace(math.log10(step / 2), math.log10(0.75 * canvas.side), N_RADII, device=x.device).to(x)
     each = N_RADII * len(fill)
-    responses = x.new_zeros(len(own), N_RADII)
+    responses = x.new_zeros(len(chosen), N_RADII)
     for part in torch.arange(len(centres), device=x.device).split(max(1, 1024 // each)):
 
         def discs(rows: slice, part: Tensor = part) -> Tensor:
@@ -175,12 +219,14 @@ def size_tuning(
             return canvas.within_range(inside * fill[place % len(fill)])
 
         members = ((node >= part[0]) & (node <= part[-1])).nonzero()[:, 0]
-        evoked = canvas.evoked(len(part) * each, discs, "discs", own[members]).view(len(part), N_RADII, len(fill), -1)
+        evoked = canvas.evoked(len(part) * each, discs, "discs", chosen[members]).view(
+            len(part), N_RADII, len(fill), -1
+        )
         responses[members] = evoked.mean(2)[node[members] - part[0], :, torch.arange(len(members), device=x.device)]
     responses += 0 * fields.x[:, None]  # a voxel without a field has no curve
     peak = responses.amax(1)
     found = (_first_reaching(responses, radii, 0.95 * peak), 1 - responses[:, -1] / peak)
-    return SizeTuning(responses, radii, *_if_driven(canvas, own, peak, found))
+    return SizeTuning(responses, radii, *_if_driven(canvas, chosen, peak, found))
 
 
 def _first_reaching(curves: Tensor, steps: Tensor, level: Tensor) -> Tensor:
@@ -199,12 +245,10 @@ def _with_contrast(canvas: Canvas) -> Canvas:
 
 def _noise(canvas: Canvas, n_draws: int, seed: int) -> Tensor:
     """(2 n_draws, height, width) of unit variance. With their negatives, a linear response averages to exactly 0."""
-    draws = (
-        torch.from_numpy(pink_noise(n_draws, canvas.size, seed)).to(canvas.prototype.dtype).to(canvas.prototype.device)
-    )
+    draws = cast_like(torch.from_numpy(pink_noise(n_draws, canvas.size, seed)), canvas.prototype)
     return torch.cat([draws, -draws])
 
 
 def _if_driven(canvas: Canvas, voxels: Tensor, peak: Tensor, values: tuple[Tensor, ...]) -> list[Tensor]:
     is_driven = peak > ROUNDING * canvas.model.head.response_std[voxels]
-    return [torch.where(is_driven, own, torch.nan) for own in values]
+    return [torch.where(is_driven, column, torch.nan) for column in values]

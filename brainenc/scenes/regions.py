@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.core.arrays import to_numpy
+from brainenc.core.arrays import float64_array
 from brainenc.core.errors import InputError, whole_number
 from brainenc.data.dataset import label_text
 from brainenc.data.splits import group_codes, label_vector
@@ -33,8 +33,8 @@ def roi_permutation_test(
         Each region's `mean`, the 99th percentile of the shuffles as `threshold`, and `p_value`. The last two are NaN
         if stimuli come in blocks, errors drift, and the folds are interleaved: no test is valid then.
     """
-    y = to_numpy(measured).astype(np.float64)
-    fit = to_numpy(predicted).astype(np.float64)
+    y = float64_array(measured)
+    fit = float64_array(predicted)
     if y.ndim != 2 or y.shape != fit.shape:
         raise InputError(f"measured and predicted must share a shape (n, n_voxels); got {y.shape} and {fit.shape}")
     whole_number("n_permutations", n_permutations)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from brainenc.core.arrays import as_tensor, require_finite, to_numpy
+from brainenc.core.arrays import as_tensor, float64_array, require_finite
 from brainenc.core.errors import InputError, height_and_width, positive_number, whole_number
 
 # No difference of Gaussians is narrower than their limit as the two widths meet. Centred here, that limit is at half
@@ -24,10 +24,17 @@ def visual_field(size: int | tuple[int, int], field_of_view: float) -> tuple[np.
 def grating(
     size: int | tuple[int, int], field_of_view: float, frequency: float, orientation: Any = 0, phase: Any = 0
 ) -> np.ndarray:
-    """Sinusoids (..., height, width) between -1 and 1, one for each broadcast orientation and phase.
+    """Draw sinusoids, one for each broadcast orientation and phase.
 
-    `frequency` is cycles per degree; `orientation` is that of the stripes, in degrees anticlockwise from horizontal;
-    `phase` is degrees, and 0 puts a bright stripe through the centre.
+    Args:
+        size: pixels, one side or (height, width).
+        field_of_view: degrees across the longer side.
+        frequency: cycles per degree.
+        orientation: of the stripes, in degrees anticlockwise from horizontal; a number or an array (...).
+        phase: degrees, likewise. 0 puts a bright stripe through the centre.
+
+    Returns:
+        Images (..., height, width) between -1 and 1.
     """
     y, x = visual_field(size, field_of_view)
     if 2 * positive_number("frequency", frequency) * field_of_view >= max(len(y), len(x)):
@@ -38,16 +45,33 @@ def grating(
 
 
 def band_pass(images: Any, field_of_view: float) -> np.ndarray:
-    """The zero-mean filter of Kay et al. (2013), with a gain of 1 near 3 cycles per degree. Borders are mirrored."""
+    """The zero-mean filter of Kay et al. (2013), with a gain of 1 near 3 cycles per degree. Borders are mirrored.
+
+    Args:
+        images: (..., height, width).
+        field_of_view: degrees across the longer side.
+
+    Returns:
+        The filtered images, in the same shape and unit.
+    """
     values = _images(images)
     pixel = positive_number("field_of_view", field_of_view) / max(values.shape[-2:])
     down, right = (np.arange(side) / (2 * side * pixel * BAND_CENTRE) for side in values.shape[-2:])
     squared = down[:, None] ** 2 + right**2
-    return fft.idctn(fft.dctn(values, axes=(-2, -1)) * squared * np.exp(1 - squared), axes=(-2, -1))
+    gain = squared * np.exp(1 - squared)
+    return fft.idctn(fft.dctn(values, axes=(-2, -1)) * gain, axes=(-2, -1))
 
 
 def phase_scramble(images: Any, seed: int | np.random.Generator = 0) -> np.ndarray:
-    """Images with the same amplitude spectra and means, and independent random phases."""
+    """Give images independent random phases.
+
+    Args:
+        images: (..., height, width).
+        seed: for the phases.
+
+    Returns:
+        Images of the same shape, amplitude spectra and means.
+    """
     values = _images(images)
     phases = np.angle(fft.rfft2(np.random.default_rng(seed).standard_normal(values.shape)))  # those of a real image
     phases[..., 0, 0] = 0
@@ -55,7 +79,16 @@ def phase_scramble(images: Any, seed: int | np.random.Generator = 0) -> np.ndarr
 
 
 def pink_noise(count: int, size: int | tuple[int, int], seed: int = 0) -> np.ndarray:
-    """Images (count, height, width) of mean 0 and variance 1, whose power falls as 1 / frequency (Vu et al. 2011)."""
+    """Draw noise whose power falls as 1 / frequency (Vu et al. 2011).
+
+    Args:
+        count: of images.
+        size: pixels, one side or (height, width).
+        seed: for the draws.
+
+    Returns:
+        Images (count, height, width) of mean 0 and variance 1.
+    """
     height, width = height_and_width("size", size)
     frequency = np.hypot(fft.fftfreq(height)[:, None], fft.rfftfreq(width))
     frequency[0, 0] = np.inf
@@ -70,4 +103,4 @@ def _images(images: Any) -> np.ndarray:
     if values.ndim < 2 or values.numel() == 0:
         raise InputError(f"images must have shape (..., height, width); got {tuple(values.shape)}")
     require_finite(values if values.ndim > 2 else values[None], "images")
-    return to_numpy(values).astype(np.float64)
+    return float64_array(values)

@@ -22,7 +22,11 @@ SEPARATION_CUTOFFS = {1: 2.8, 2: 1.6, 3: 0.9, 5: 0.3}  # SPACE's patterns are le
 
 
 def soc_stimulus_names() -> list[str]:
-    """Each stimulus's class and level, such as "PLAID 9%", in the order of `soc_stimuli`."""
+    """Name the stimuli of `soc_stimuli`.
+
+    Returns:
+        Each one's class and level, such as "PLAID 9%".
+    """
     return [
         *(f"SPACE {number}" for number in range(1, 70)),
         *(f"ORIENTATION {22.5 * step:g}" for step in range(8)),
@@ -33,10 +37,17 @@ def soc_stimulus_names() -> list[str]:
 
 
 def soc_apertures(size: int = 256, field_of_view: float = FIELD_OF_VIEW) -> np.ndarray:
-    """The masks (69, size, size) of SPACE, from 0 to 1.
+    """Draw the masks of SPACE.
 
     31 lie left and then right of a cut that moves rightward, with the whole field between the two series; 31 lie below
     and above a cut that moves upward; 7 are growing discs.
+
+    Args:
+        size: pixels a side.
+        field_of_view: degrees a side.
+
+    Returns:
+        (69, size, size), from 0 to 1.
     """
     y, x = visual_field(whole_number("size", size), field_of_view)
     radii = np.array(CUTS) * field_of_view / 2
@@ -50,7 +61,16 @@ def soc_apertures(size: int = 256, field_of_view: float = FIELD_OF_VIEW) -> np.n
 
 
 def soc_stimuli(size: int = 256, field_of_view: float = FIELD_OF_VIEW, seed: int = 0) -> np.ndarray:
-    """(103, 9, size, size) as uint8, from 0 to 254 around a grey of 127. The paper fits the first 99."""
+    """Draw all the stimuli. The paper fits the first 99.
+
+    Args:
+        size: pixels a side.
+        field_of_view: degrees a side.
+        seed: for the noise patterns.
+
+    Returns:
+        Frames (103, 9, size, size) as uint8, from 0 to 254 around a grey of 127.
+    """
     rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
     contrasts = _contrasts(whole_number("size", size), field_of_view, rng)
     return np.array([(GREY + GREY * frames).round().clip(0, 2 * GREY).astype(np.uint8) for frames in contrasts])

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from brainenc.core.arrays import steps_like
 from brainenc.solvers.fields.gaussian_pooling import cell_centres
 
 N_RINGS = 12
@@ -35,7 +36,7 @@ def spot_sizes(respond: Callable[[Tensor], Tensor], spot: Tensor, parameters: Te
     sigma = parameters[:, 2]
     n = parameters[:, 4]
     guess = ((sigma.square() + spot_variance) / n).sqrt()
-    radii = (torch.arange(N_RINGS, dtype=spot.dtype, device=spot.device) + 0.5) * OUTERMOST_RING / N_RINGS
+    radii = (steps_like(N_RINGS, spot) + 0.5) * OUTERMOST_RING / N_RINGS
     responses = parameters.new_zeros(len(parameters), N_RINGS)
     for ring, radius in enumerate(radii):
         for angle in DIRECTIONS:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from brainenc.core.arrays import full_precision
+from brainenc.core.arrays import full_precision, steps_like
 from brainenc.core.devices import true_float32
 from brainenc.core.memory import cache_chunks
 from brainenc.solvers.images.wavelets import SUPPORT_SIGMAS, envelope_sigma, wavelet_factors
@@ -98,7 +98,7 @@ class EnergyBank:
             margins = [-first, -first, *margins]
         dy = -offsets[0]
         dx = offsets[1]
-        steps = torch.arange(self.n_orientations, dtype=prototype.dtype, device=prototype.device)
+        steps = steps_like(self.n_orientations, prototype)
         angles = steps * math.pi / self.n_orientations
         a, ai, _ = wavelet_factors(dy[None], sigma, 2 * math.pi / wavelength * angles.cos())
         b, bi, _ = wavelet_factors(dx[None], sigma, -2 * math.pi / wavelength * angles.sin())
@@ -132,7 +132,7 @@ def normalised(terms: tuple[Tensor, Tensor], r: Tensor | float, s: Tensor | floa
 
 def _smoothing(side: int, sigma: float, prototype: Tensor) -> Tensor:
     """A Gaussian blur (side, side) that takes everything beyond the border as zero."""
-    steps = torch.arange(side, dtype=prototype.dtype, device=prototype.device)
+    steps = steps_like(side, prototype)
     distance = (steps[:, None] - steps).abs() / sigma
     total = sum(math.exp(-0.5 * (step / sigma) ** 2) for step in range(-int(5 * sigma), int(5 * sigma) + 1))
     return torch.exp(-0.5 * distance.clamp_max(6).square()) * (distance <= 5) / total

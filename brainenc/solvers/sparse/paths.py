@@ -11,7 +11,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import other_rows
+from brainenc.core.arrays import other_rows, steps_like
 from brainenc.solvers.sparse.information import aicc, bic
 
 STEP = 0.93  # between neighbouring penalties of a grid
@@ -25,7 +25,7 @@ SMALLEST_RESIDUAL = 1e-10  # of the variance; below it, rounding would choose th
 
 def geometric_grid(largest: Tensor) -> Tensor:
     """Descending penalties (n_voxels, N_STEPS)."""
-    return largest[:, None] * STEP ** torch.arange(N_STEPS, dtype=largest.dtype, device=largest.device)
+    return largest[:, None] * STEP ** steps_like(N_STEPS, largest)
 
 
 class BicSearch:
