@@ -31,17 +31,21 @@ class Challenge:
 class Dataset:
     """One row a trial; a stimulus that was shown several times simply appears several times.
 
+    Data frames are matched by name: rows of responses to stimuli, and the test set's columns to the training set's.
+
     Attributes:
         stimuli: (n, ...), an array, a lazy reader, or `ObjectCounts`.
-        responses: (n, n_voxels), stored as a tensor.
+        responses: (n, n_voxels), in any unit, stored as a tensor.
         test_stimuli, test_responses: a held-out set. Without one, scores come from cross-validation.
         rois: (n_voxels,) each voxel's region, stored as text.
         groups: (n,) labels, such as runs, of training trials that must stay on one side of every split.
+        name: what reports call the data.
+        credit: who made the data, which reports repeat.
         detect_repeats: whether identical stimuli count as repeats of one stimulus.
         simulated: whether the responses were simulated, which every output then says.
         truth: planted properties of simulated voxels, each (n_voxels,).
         stimulus_names, test_stimulus_names: the files in row order, if the stimuli came from a folder.
-        standard_errors: of the scored responses, in their shape: the test set's if there is one.
+        standard_errors: of the scored responses, in their shape and unit: the test set's if there is one.
         voxel_info: further columns (n_voxels,) for the table of voxels.
         field_of_view: degrees across the stimuli's longer side, if known.
         tr: seconds between rows, if they are a time series whose stimuli are histories.
@@ -51,7 +55,10 @@ class Dataset:
         runs, test_runs: (n,) each trial's run or session, for tests and checks. Unlike `groups`, they may be split.
         preparation: what the loader did to the files, which a saved run does to new ones too.
 
-    Data frames are matched by name: rows of responses to stimuli, and the test set's columns to the training set's.
+    Example:
+        >>> dataset = Dataset(images, responses, rois=["V1", "V1", "V2", "V2", "V2"])
+        >>> dataset.with_voxels(dataset.rois == "V2").n_voxels
+        3
     """
 
     stimuli: Any
@@ -112,30 +119,38 @@ class Dataset:
 
     @property
     def n_voxels(self) -> int:
+        """The number of columns of the responses."""
         return self.responses.shape[1]
 
     def with_voxels(self, columns: Any) -> "Dataset":
-        """The same trials, with only these columns of the responses."""
-        own = np.arange(self.n_voxels)[columns if isinstance(columns, slice) else to_numpy(columns)]
+        """Keep some of the voxels.
+
+        Args:
+            columns: their indices, a mask (n_voxels,) or a slice.
+
+        Returns:
+            The same trials, with those voxels' responses, regions and places.
+        """
+        kept = np.arange(self.n_voxels)[columns if isinstance(columns, slice) else to_numpy(columns)]
         wide = ("responses", "test_responses", "standard_errors", "rois", "noise_ceiling")
-        changes = {name: getattr(self, name)[..., own] for name in wide if getattr(self, name) is not None}
+        changes = {name: getattr(self, name)[..., kept] for name in wide if getattr(self, name) is not None}
         for name in ("truth", "voxel_info"):
-            changes[name] = {key: values[own] for key, values in getattr(self, name).items()}
-        geometry = None if self.geometry is None else self.geometry.at(self.geometry.places[own])
-        preparation = self.preparation.keeping(own, self.n_voxels)
+            changes[name] = {key: values[kept] for key, values in getattr(self, name).items()}
+        geometry = None if self.geometry is None else self.geometry.at(self.geometry.places[kept])
+        preparation = self.preparation.keeping(kept, self.n_voxels)
         return replace(self, **changes, geometry=geometry, challenge=None, preparation=preparation)
 
     def full_preparation(self) -> Preparation:
-        """`preparation`, with what the data set's own fields say."""
+        """Returns `preparation`, with what the data set's own fields say."""
         names = self.voxel_info["name"].tolist() if "name" in self.voxel_info else None
         return replace(self.preparation, detect_repeats=self.detect_repeats, voxel_names=names)
 
     def known_runs(self) -> np.ndarray | None:
-        """(n,) those of the training trials. Groups stand in where they look like runs."""
+        """Returns the training trials' runs (n,), or None. Groups stand in where they look like runs."""
         return runs_among(self.groups) if self.runs is None and self.tr is None else self.runs
 
     def voxel_columns(self) -> dict[str, np.ndarray]:
-        """What is known of each voxel beside its ROI."""
+        """Returns what is known of each voxel beside its ROI, as named columns (n_voxels,)."""
         return ({} if self.geometry is None else self.geometry.columns()) | self.voxel_info
 
     def _match_names(self) -> None:
@@ -158,7 +173,8 @@ class Dataset:
         self.rois = _labels_by_name(self.rois, voxel_names, "the voxels and their ROIs")
 
     def _check_standard_errors(self) -> None:
-        errors = self.standard_errors = as_responses(self.standard_errors, "standard_errors")
+        errors = as_responses(self.standard_errors, "standard_errors")
+        self.standard_errors = errors
         scored = self.responses if self.test_responses is None else self.test_responses
         if errors.shape != scored.shape:
             raise InputError(
@@ -168,9 +184,8 @@ class Dataset:
             raise InputError("standard_errors hold negative values; give each response's standard error")
 
     def _check_test_set(self) -> None:
-        self.stimuli, self.test_stimuli = with_shared_columns(
-            self.stimuli, as_stimuli(self.test_stimuli, "test_stimuli")
-        )
+        test_stimuli = as_stimuli(self.test_stimuli, "test_stimuli")
+        self.stimuli, self.test_stimuli = with_shared_columns(self.stimuli, test_stimuli)
         self.test_responses = as_responses(self.test_responses, "test_responses")
         require_paired(self.test_stimuli.shape, self.test_responses.shape)
         if self.test_responses.shape[1] != self.n_voxels:

@@ -18,9 +18,15 @@ ABSENT = -1e30
 
 
 def stack_frames(stimuli: Sequence[Any]) -> np.ndarray:
-    """Stimuli (n_frames, height, width) whose numbers of frames may differ -> (n, most_frames, 1, height, width).
+    """Put stimuli whose numbers of frames differ into one array.
 
     Models that average over frames skip the places that a shorter stimulus leaves empty.
+
+    Args:
+        stimuli: each (n_frames, height, width), or (height, width) for a single frame.
+
+    Returns:
+        (n, most_frames, 1, height, width).
     """
     each = [to_numpy(as_tensor(frames, f"stimulus {place}")) for place, frames in enumerate(stimuli)]
     each = [frames[None] if frames.ndim == 2 else frames for frames in each]
@@ -33,7 +39,8 @@ def stack_frames(stimuli: Sequence[Any]) -> np.ndarray:
                 "with one height and width"
             )
     dtype = np.result_type(*{frames.dtype for frames in each})
-    stacked = np.full((len(each), max(map(len, each)), 1, *each[0].shape[1:]), ABSENT, dtype)
+    most_frames = max(map(len, each))
+    stacked = np.full((len(each), most_frames, 1, *each[0].shape[1:]), ABSENT, dtype)
     for place, frames in enumerate(each):
         stacked[place, : len(frames), 0] = frames
     return stacked

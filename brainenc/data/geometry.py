@@ -41,15 +41,32 @@ class Geometry:
 
     @classmethod
     def whole(cls, kind: str, shape: tuple[int, ...], **more: Any) -> Self:
-        """With a column for every place."""
+        """Describe a space in which every place has a column.
+
+        Args:
+            kind, shape: as the attributes.
+            **more: any further attributes.
+
+        Returns:
+            The geometry.
+        """
         sides = tuple(map(int, shape))
         return cls(kind, sides, np.arange(math.prod(sides) if kind == "volume" else sum(sides)), **more)
 
     @property
     def size(self) -> int:
+        """The number of places in the space."""
         return math.prod(self.shape) if self.kind == "volume" else sum(self.shape)
 
     def at(self, places: np.ndarray) -> Self:
+        """Choose other places.
+
+        Args:
+            places: (n_voxels,) indices into the whole space.
+
+        Returns:
+            The same space with those places.
+        """
         return replace(self, places=np.asarray(places, np.int64))
 
     def __str__(self) -> str:
@@ -61,7 +78,14 @@ class Geometry:
         return " and ".join(f"{count:,} {f'{name} vertices'.strip()}" for count, name in sides)
 
     def matches(self, other: "Geometry") -> bool:
-        """Whether both are of one space, as far as each says."""
+        """Compare two spaces.
+
+        Args:
+            other: another geometry, whose places may differ.
+
+        Returns:
+            Whether both are of one space, as far as each says.
+        """
         if (self.kind, self.shape) != (other.kind, other.shape):
             return False
         if self.kind == "cifti":
@@ -71,11 +95,10 @@ class Geometry:
         return all(a == b or "" in (a, b) for a, b in zip(self.hemispheres, other.hemispheres, strict=True))
 
     def columns(self) -> dict[str, np.ndarray]:
-        """Each voxel's place, counted from 0, for the table of voxels."""
+        """Returns each voxel's place, counted from 0, as named columns (n_voxels,)."""
         if self.kind == "volume":
-            return dict(
-                zip(("volume_i", "volume_j", "volume_k"), np.unravel_index(self.places, self.shape), strict=True)
-            )
+            indices = np.unravel_index(self.places, self.shape)
+            return dict(zip(("volume_i", "volume_j", "volume_k"), indices, strict=True))
         if self.kind == "cifti":
             return {"grayordinate": self.places}
         starts = np.cumsum([0, *self.shape])
@@ -84,31 +107,59 @@ class Geometry:
         return names | {"vertex": self.places - starts[surface]}
 
     def spread(self, values: Any) -> np.ndarray:
-        """Values (..., n_voxels) as float32 (..., size), with NaN at the other places."""
-        own = to_numpy(values)
-        if own.shape[-1:] != self.places.shape or own.ndim > 2:
-            raise InputError(f"a map needs a value for each of the {len(self.places)} voxels; got shape {own.shape}")
-        whole = np.full((*own.shape[:-1], self.size), np.nan, np.float32)
-        whole[..., self.places] = own
+        """Put the voxels' values at their places.
+
+        Args:
+            values: (n_voxels,) or (n_maps, n_voxels).
+
+        Returns:
+            (size,) or (n_maps, size) in float32, with NaN at the other places.
+        """
+        by_voxel = to_numpy(values)
+        if by_voxel.shape[-1:] != self.places.shape or by_voxel.ndim > 2:
+            raise InputError(
+                f"a map needs a value for each of the {len(self.places)} voxels; got shape {by_voxel.shape}"
+            )
+        whole = np.full((*by_voxel.shape[:-1], self.size), np.nan, np.float32)
+        whole[..., self.places] = by_voxel
         return whole
 
     def file_names(self, name: str) -> list[str]:
+        """Name a map's files.
+
+        Args:
+            name: the map's name.
+
+        Returns:
+            The names that `write_map` gives them.
+        """
         if self.kind == "surface":
             return [f"{side}.{name}.func.gii".lstrip(".") for side in self.hemispheres]
         parcels = "CIFTI_INDEX_TYPE_PARCELS" in self.xml
         return [f"{name}.nii.gz" if self.kind == "volume" else f"{name}.{'p' if parcels else 'd'}scalar.nii"]
 
     def write_map(self, folder: PathLike, name: str, values: Any, description: str = "") -> list[Path]:
-        """Write values (n_voxels,) or (n_maps, n_voxels) as NIfTI, CIFTI, or a GIFTI file a surface."""
+        """Write a map as NIfTI, CIFTI, or a GIFTI file for each surface.
+
+        Args:
+            folder: where the files go.
+            name: the map's name, which theirs are made from.
+            values: (n_voxels,) or (n_maps, n_voxels).
+            description: a few words for the header.
+
+        Returns:
+            The files written.
+        """
         whole = self.spread(values)
         build = {"volume": self._nifti, "surface": self._gifti, "cifti": self._cifti}[self.kind]
-        paths = [Path(folder).expanduser() / own for own in self.file_names(name)]
+        paths = [Path(folder).expanduser() / file_name for file_name in self.file_names(name)]
         for path, image in zip(paths, build(whole, f"{name} {description}".strip()), strict=True):
             with atomic(path) as temporary:
                 temporary.write_bytes(_packed(image.to_bytes()) if path.suffix == ".gz" else image.to_bytes())
         return paths
 
     def cifti_axis(self) -> Any:
+        """Returns nibabel's description of a CIFTI space's grayordinates or parcels."""
         from nibabel.cifti2.parse_cifti2 import Cifti2Parser
 
         parser = Cifti2Parser()
@@ -116,12 +167,20 @@ class Geometry:
         return parser.header.get_axis(1)
 
     def arrays(self) -> dict[str, Any]:
-        """For an HDF5 group that `restore` reads."""
+        """Returns named arrays for an HDF5 group that `restore` reads."""
         plain = {name: getattr(self, name) for name in ("kind", "shape", "code", "hemispheres", "xml")}
         return {"description": np.array(json.dumps(plain)), "places": self.places, "affine": self.affine}
 
     @classmethod
     def restore(cls, group: Any) -> Self:
+        """Read a stored geometry.
+
+        Args:
+            group: the HDF5 group that holds its `arrays`.
+
+        Returns:
+            The geometry.
+        """
         plain = json.loads(group["description"][()])
         plain |= {name: tuple(plain[name]) for name in ("shape", "hemispheres")}
         return cls(**plain, places=group["places"][()], affine=group["affine"][()] if "affine" in group else None)
@@ -131,9 +190,9 @@ class Geometry:
 
         volumes = whole.T.reshape(*self.shape, *whole.shape[:-1])
         affine = np.eye(4) if self.affine is None else self.affine
-        image = (nibabel.Nifti2Image if max(volumes.shape) > LONGEST_NIFTI1_SIDE else nibabel.Nifti1Image)(
-            volumes, None
-        )
+        is_long = max(volumes.shape) > LONGEST_NIFTI1_SIDE
+        image_class = nibabel.Nifti2Image if is_long else nibabel.Nifti1Image
+        image = image_class(volumes, None)
         image.set_qform(affine, 0)  # sets the voxel size
         image.set_sform(affine, self.code)
         image.header.set_xyzt_units("unknown" if self.affine is None else "mm")

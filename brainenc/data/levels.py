@@ -10,10 +10,12 @@ from brainenc.core.errors import InputError, flag, warn, whole_number
 from brainenc.core.memory import chunks
 from brainenc.data.splits import group_codes
 
-FEWEST_TO_ZSCORE, FEW_TO_ZSCORE = 3, 6  # trials in a run
+FEWEST_TO_ZSCORE = 3  # trials in a run
+FEW_TO_ZSCORE = 6
 SHORTEST_RUN = 8  # groups of fewer consecutive trials are not taken for runs
 SAMPLED_VOXELS = 500
-LARGE_OFFSETS, LARGE_DRIFT = 0.1, 0.25  # shares of variance
+LARGE_OFFSETS = 0.1  # shares of variance
+LARGE_DRIFT = 0.25
 DRIFT_DEGREE = 2
 SURE = 1e-3  # a p-value
 OTHER_SCALE = 4

@@ -31,15 +31,28 @@ def checked_counts(values: Any, name: str = "counts") -> np.ndarray:
 
 
 class ObjectCounts:
-    """Stimuli (n_scenes, n_objects) whose columns have `labels`, and whose rows may have `names`.
+    """Scenes as counts of their labelled objects.
 
     Models match the columns of such stimuli by label, and those of a plain array by position.
+
+    Args:
+        counts: (n_scenes, n_objects) how often each object is in each scene.
+        labels: the objects' names. Letter case and spacing do not matter.
+        names: the scenes' names, if they have any.
+
+    Example:
+        >>> scenes = ObjectCounts.from_lists([["tree", "sky", "tree"], ["Sky", "boat"]])
+        >>> scenes.labels
+        ['boat', 'sky', 'tree']
+        >>> scenes.counts[0].tolist()
+        [0.0, 1.0, 2.0]
     """
 
     def __init__(self, counts: Any, labels: Sequence[str], names: Sequence[str] | None = None) -> None:
         self.counts = checked_counts(counts)
         self.labels = [tidy_label(label) for label in labels]
-        self.names, self.shape = None if names is None else [str(name) for name in names], self.counts.shape
+        self.names = None if names is None else [str(name) for name in names]
+        self.shape = self.counts.shape
         if len(self.labels) != self.shape[1] or len(self.names or self.counts) != len(self.counts):
             raise InputError(f"counts of shape {self.shape} need a label for each column, and a name for each row")
         if twice := [label for label, count in Counter(self.labels).items() if count > 1]:
@@ -47,17 +60,21 @@ class ObjectCounts:
 
     @classmethod
     def from_lists(cls, scenes: Iterable[Any], names: Sequence[str] | None = None) -> "ObjectCounts":
-        """Each scene is a list of labels, or a mapping from label to count. Columns are in alphabetical order."""
+        """Count the objects of scenes.
+
+        Args:
+            scenes: each a list of labels, or a mapping from label to count.
+            names: the scenes' names, if they have any.
+
+        Returns:
+            The counts, with columns in alphabetical order.
+        """
         tallies = []
         for scene in scenes:
             if isinstance(scene, str) or not isinstance(scene, Iterable):
                 raise InputError(f"each scene must be a list of labels; got {scene!r:.60}")
-            tallies.append(
-                [
-                    (tidy_label(label), n)
-                    for label, n in (scene if isinstance(scene, Mapping) else Counter(scene)).items()
-                ]
-            )
+            count_of = scene if isinstance(scene, Mapping) else Counter(scene)
+            tallies.append([(tidy_label(label), count) for label, count in count_of.items()])
         labels = sorted({label for tally in tallies for label, _ in tally})
         if not labels:
             raise InputError("no scene holds any object")
@@ -79,7 +96,14 @@ class ObjectCounts:
         return np.array(self.counts, dtype, copy=copy)
 
     def take(self, rows: Any) -> "ObjectCounts":
-        """Some scenes, with their labels and names."""
+        """Keep some of the scenes.
+
+        Args:
+            rows: their indices, a mask (n_scenes,) or a slice.
+
+        Returns:
+            Those scenes, with their labels and names.
+        """
         return ObjectCounts(self.counts[rows], self.labels, self.names and np.array(self.names)[rows].tolist())
 
 
@@ -98,7 +122,7 @@ def in_columns(stimuli: Any, labels: Sequence[str]) -> ObjectCounts:
 def with_shared_columns(*sets: Any) -> list[Any]:
     """Sets of stimuli with the same columns, if all have labels; otherwise as they are."""
     labels = [labels_of(stimuli) for stimuli in sets]
-    if any(own is None for own in labels) or all(own == labels[0] for own in labels):
+    if any(listed is None for listed in labels) or all(listed == labels[0] for listed in labels):
         return list(sets)
     union = list(dict.fromkeys(label for stimuli in sets for label in stimuli.labels))
     return [in_columns(stimuli, union) for stimuli in sets]
@@ -109,15 +133,13 @@ def count_shared_scenes(scenes: Any, database: Any) -> int:
 
     Different scenes can hold the same objects, so without names only matches beyond the database's own rate count.
     """
-    names = row_names_of(scenes), row_names_of(database)
-    wanted, stored = (
-        [row.tobytes() if row.any() else b"" for row in checked_counts(counts).astype(np.float32)]
-        for counts in with_shared_columns(scenes, database)
-    )
-    if names[0] is not None and names[1] is not None and (rows := find_names(names[0], names[1])).max() >= 0:
-        return len(
-            {row for row, objects in zip(rows.tolist(), wanted, strict=True) if row >= 0 and stored[row] == objects}
-        )
+    scene_names = row_names_of(scenes)
+    stored_names = row_names_of(database)
+    wanted, stored = map(_contents, with_shared_columns(scenes, database))
+    if scene_names is not None and stored_names is not None:
+        rows = find_names(scene_names, stored_names).tolist()
+        if max(rows) >= 0:
+            return len({row for row, objects in zip(rows, wanted, strict=True) if row >= 0 and stored[row] == objects})
     times_stored = Counter(filter(None, stored))
     distinct = set(filter(None, wanted))
     n_shared = len(distinct & times_stored.keys())
@@ -126,10 +148,22 @@ def count_shared_scenes(scenes: Any, database: Any) -> int:
     return n_shared if n_shared > by_chance + 3 * by_chance**0.5 + 2 else 0
 
 
+def _contents(counts: Any) -> list[bytes]:
+    """A key for each scene's objects, empty if it has none."""
+    return [row.tobytes() if row.any() else b"" for row in checked_counts(counts).astype(np.float32)]
+
+
 def scramble(counts: Any, seed: int = 0) -> np.ndarray:
     """The null database of Stansbury et al. (2013), in which objects occur together by chance alone.
 
     Objects change places between scenes, so each keeps its frequency, and each scene its number of distinct objects.
+
+    Args:
+        counts: (n_scenes, n_objects).
+        seed: of the shuffles.
+
+    Returns:
+        Scrambled counts (n_scenes, n_objects).
     """
     matrix = checked_counts(counts)
     rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
@@ -138,15 +172,14 @@ def scramble(counts: Any, seed: int = 0) -> np.ndarray:
     taken = matrix > 0
     for _ in range(SHUFFLES):
         pairs = rng.permutation(len(scenes))[: len(scenes) // 2 * 2].reshape(2, -1)
-        own = objects[entries[pairs]]
-        _, place, claims = np.unique(
-            scenes[pairs] * matrix.shape[1] + own[::-1], return_inverse=True, return_counts=True
-        )
-        free = (~taken[scenes[pairs], own[::-1]] & (claims[place].reshape(pairs.shape) == 1)).all(0)
-        pairs = pairs[:, free]
-        own = own[:, free]
-        taken[scenes[pairs], own] = False
-        taken[scenes[pairs], own[::-1]] = True
+        held = objects[entries[pairs]]
+        offered = held[::-1]
+        _, place, claims = np.unique(scenes[pairs] * matrix.shape[1] + offered, return_inverse=True, return_counts=True)
+        is_sole_claim = claims[place].reshape(pairs.shape) == 1
+        can_swap = (~taken[scenes[pairs], offered] & is_sole_claim).all(0)
+        pairs = pairs[:, can_swap]
+        taken[scenes[pairs], held[:, can_swap]] = False
+        taken[scenes[pairs], offered[:, can_swap]] = True
         entries[pairs] = entries[pairs[::-1]]
     scrambled = np.zeros_like(matrix)
     scrambled[scenes, objects[entries]] = matrix[scenes, objects][entries]

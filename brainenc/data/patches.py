@@ -45,9 +45,7 @@ def folder_patches(sizes: dict[Path, tuple[int, int]], size: int, count: int, se
         )
     if small:
         warn(f"{len(small)} of {len(sizes)} images ({first_few(small, 2)}) are smaller than a patch, and are left out")
-    images = (
-        resize(luminance(torch.from_numpy(read_image(path))[None]), sizes[path]) for path in track(paths, "patches")
-    )
+    images = (resize(_grey_image(path), sizes[path]) for path in track(paths, "patches"))
     return _sample(images, len(paths), size, count, seed)
 
 
@@ -61,12 +59,15 @@ def count_shared_images(stimuli: Any, folder: Path) -> int:
     for row, place in enumerate(find_names(names, [path.name for path in paths]).tolist()):
         if place >= 0 and place not in shared:
             shown = luminance(as_tensor(stimuli[row : row + 1], "stimuli")).cpu().float()
-            stored = resize(
-                luminance(torch.from_numpy(read_image(paths[place]))[None]), (shown.shape[1], shown.shape[2])
-            )
-            if torch.corrcoef(torch.cat([shown, stored.float()]).flatten(1))[0, 1] > SAME_PICTURE:
+            stored = resize(_grey_image(paths[place]), (shown.shape[1], shown.shape[2]))
+            pixels = torch.cat([shown, stored.float()]).flatten(1)
+            if torch.corrcoef(pixels)[0, 1] > SAME_PICTURE:
                 shared.add(place)
     return len(shared)
+
+
+def _grey_image(path: Path) -> Tensor:
+    return luminance(torch.from_numpy(read_image(path))[None])
 
 
 def _sample(parts: Iterator[Tensor], n_images: int, size: int, count: int, seed: int) -> Tensor:

@@ -27,7 +27,7 @@ def with_chosen_voxels(dataset: Dataset, areas: Sequence[str] | None = None, n_b
     rois = np.zeros(dataset.n_voxels) if dataset.rois is None else dataset.rois
     columns = in_areas(rois, areas)
     if n_best is not None:
-        accuracy = next((own for name, own in dataset.voxel_info.items() if name.startswith("glm_")), None)
+        accuracy = next((column for name, column in dataset.voxel_info.items() if name.startswith("glm_")), None)
         if accuracy is None and not dataset.simulated:
             raise InputError("voxels.n_best needs the accuracy of a GLM, as data=betas has; set voxels.n_best=null")
         columns = _best_of_each(columns, np.zeros(len(rois)) if accuracy is None else accuracy, rois, n_best)
@@ -35,10 +35,16 @@ def with_chosen_voxels(dataset: Dataset, areas: Sequence[str] | None = None, n_b
 
 
 def select_voxels(responses: Any, reliability: Any, rois: Any = None, n_best: int | None = None) -> np.ndarray:
-    """The ascending columns of responses (n, n_voxels) whose mean and whose `reliability` are both positive.
+    """Choose the voxels whose mean response and whose reliability are both positive, as Kay et al. (2013) did.
 
-    As in Kay et al. (2013), `reliability` (n_voxels,) is the GLM's cross-validated R².
-    `n_best` keeps the most reliable ones of each ROI.
+    Args:
+        responses: (n, n_voxels).
+        reliability: (n_voxels,) the GLM's cross-validated R².
+        rois: (n_voxels,) each voxel's region.
+        n_best: keep only this many of each region, the most reliable ones.
+
+    Returns:
+        The chosen columns, ascending.
     """
     means = to_numpy(as_responses(responses).mean(0))
     scores = label_vector(reliability, len(means), "reliability", "voxels").astype(np.float64)

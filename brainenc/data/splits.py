@@ -1,5 +1,6 @@
 """Repeats, groups, and folds that keep them whole."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -37,7 +38,14 @@ def first_rows(labels: np.ndarray) -> np.ndarray:
 
 
 def find_repeats(stimuli: Any) -> np.ndarray:
-    """Codes (n,) that are equal for identical stimuli, numbered in order of first appearance."""
+    """Find the stimuli that were shown more than once.
+
+    Args:
+        stimuli: (n, ...).
+
+    Returns:
+        Codes (n,) that are equal for identical stimuli, numbered in order of first appearance.
+    """
     stimuli = as_stimuli(stimuli)
     return group_codes(fingerprints(stimuli), len(stimuli))
 
@@ -71,17 +79,26 @@ def shared_units(
     """
     starts = np.cumsum([0, *sizes])
     places = [np.arange(start, stop) for start, stop in pairwise(starts)]
-    stimuli = np.concatenate([place if own is None else own for place, own in zip(places, repeats, strict=True)])
-    labels = np.concatenate(
-        [place if own is None else place[0] + own for place, own in zip(places, groups, strict=True)]
-    )
-    return np.split(merge_groups(stimuli, None if all(own is None for own in groups) else labels), starts[1:-1])
+    stimuli = []
+    labels = []
+    for place, prints, codes in zip(places, repeats, groups, strict=True):
+        stimuli.append(place if prints is None else prints)
+        labels.append(place if codes is None else place[0] + codes)
+    has_groups = any(codes is not None for codes in groups)
+    units = merge_groups(np.concatenate(stimuli), np.concatenate(labels) if has_groups else None)
+    return np.split(units, starts[1:-1])
 
 
 def grouped_folds(groups: Any, n_folds: int, seed: int | None = None) -> list[np.ndarray]:
-    """The sample indices of each fold, with no group in two folds and fewer folds if there are fewer groups.
+    """Split trials into folds of about equal size, with no group in two folds.
 
-    Folds are blocks of consecutive groups, of about equal numbers of samples. A seed shuffles the groups first.
+    Args:
+        groups: (n,) each trial's label.
+        n_folds: how many; there are fewer if there are fewer groups.
+        seed: shuffles the groups. Without one, folds are blocks of consecutive groups.
+
+    Returns:
+        Each fold's trials, as ascending indices.
     """
     codes = group_codes(groups, len(groups))
     n_groups = int(codes.max()) + 1
@@ -95,8 +112,9 @@ def grouped_folds(groups: Any, n_folds: int, seed: int | None = None) -> list[np
     folds = []
     start = 0
     for remaining in range(n_folds, 0, -1):
-        goal = ends[start] + -(-(ends[-1] - ends[start]) // remaining)
-        stop = int(np.clip(np.abs(ends - goal).argmin(), start + 1, n_groups - remaining + 1))
+        goal = ends[start] + math.ceil((ends[-1] - ends[start]) / remaining)
+        nearest = np.abs(ends - goal).argmin()
+        stop = int(np.clip(nearest, start + 1, n_groups - remaining + 1))
         folds.append(np.sort(order[ends[start] : ends[stop]]))
         start = stop
     return folds
@@ -104,12 +122,15 @@ def grouped_folds(groups: Any, n_folds: int, seed: int | None = None) -> list[np
 
 def shared_folds(units: Sequence[np.ndarray], n_folds: int, seed: int) -> list[list[np.ndarray]]:
     """For each fold, each subject's trials. A subject's `shared_units` that no earlier one has are dealt out evenly."""
-    fold_of = np.full(max(own.max() for own in units) + 1, -1)
-    for place, own in enumerate(units):
-        fresh = own[fold_of[own] < 0]
+    fold_of = np.full(max(subject_units.max() for subject_units in units) + 1, -1)
+    for place, subject_units in enumerate(units):
+        fresh = subject_units[fold_of[subject_units] < 0]
         if place and len(np.unique(fresh)) < 2:
             fold_of[fresh] = 0
             continue
         for number, rows in enumerate(grouped_folds(fresh, n_folds, seed)):
             fold_of[fresh[rows]] = number
-    return [[np.flatnonzero(fold_of[own] == number) for own in units] for number in range(fold_of.max() + 1)]
+    return [
+        [np.flatnonzero(fold_of[subject_units] == number) for subject_units in units]
+        for number in range(fold_of.max() + 1)
+    ]

@@ -110,7 +110,8 @@ class StimulusChain:
             return self._sources[0][index]
         rows = np.arange(len(self))[index]
         parts = zip(self._sources, self._starts, np.split(rows, rows.searchsorted(self._starts[1:-1])), strict=False)
-        return torch.cat([as_tensor(source[own - start], "stimuli").cpu() for source, start, own in parts if len(own)])
+        batches = [source[wanted - start] for source, start, wanted in parts if len(wanted)]
+        return torch.cat([as_tensor(batch, "stimuli").cpu() for batch in batches])
 
 
 def some_stimuli(stimuli: Any, rows: np.ndarray) -> Any:
@@ -150,7 +151,7 @@ def fingerprints(stimuli: Any, name: str = "stimuli") -> np.ndarray:
         require_finite(batch, name, rows.start)
         return np.array([_fingerprint(stimulus) for stimulus in to_numpy(batch.float())], np.int64)
 
-    return np.concatenate([own for _, own in map_batches(of_batch, stimuli)])
+    return np.concatenate([prints for _, prints in map_batches(of_batch, stimuli)])
 
 
 def _fingerprint(stimulus: np.ndarray) -> int:

@@ -95,10 +95,15 @@ class _Histories:
 
 
 class ApertureHistories(_Histories):
-    """Apertures (n_volumes, height, width), one a volume, as stimuli (n_volumes, n_lags, height, width).
+    """Apertures, one a volume, as stimuli (n_volumes, n_lags, height, width).
 
     Each row holds what was shown in the 32 s up to its volume, latest first, so rows can be predicted, left out and
-    reordered like any other stimuli. The screen counts as blank before each of the `runs` (n_volumes,).
+    reordered like any other stimuli.
+
+    Args:
+        apertures: (n_volumes, height, width), 0 where the screen is blank.
+        tr: seconds between volumes.
+        runs: (n_volumes,) each volume's run. The screen counts as blank before each.
     """
 
     _blank = 0
@@ -114,9 +119,12 @@ class ApertureHistories(_Histories):
 
 
 class StimulusHistories(_Histories):
-    """A stream (n_volumes, ...) as the stimuli (n_volumes, n_delays, 1, ...) of `brainenc.features.Delayed`.
+    """A stream as the stimuli (n_volumes, n_delays, 1, ...) of `brainenc.features.Delayed`.
 
-    Each row holds what was shown `delays` volumes before it. Places before the start of its run are marked as empty.
+    Args:
+        stream: (n_volumes, ...) what was shown during each volume.
+        delays: each row holds what was shown these numbers of volumes before it.
+        runs: (n_volumes,) each volume's run. Places before the start of a run are marked as empty.
     """
 
     _blank = ABSENT

@@ -27,8 +27,8 @@ every_cv = pytest.mark.parametrize("cv", ["auto", "kfold"])
 def coarse_paths(monkeypatch):
     """The same range of penalties in a quarter of the steps."""
     monkeypatch.setattr("brainenc.solvers.sparse.paths.STEP", 0.75)
-    for module in ("sparse_paths", "backfitting"):
-        monkeypatch.setattr(f"brainenc.solvers.{module}.N_STEPS", 24)
+    for module in ("paths", "backfitting"):
+        monkeypatch.setattr(f"brainenc.solvers.sparse.{module}.N_STEPS", 24)
 
 
 @pytest.fixture(params=HEADS)

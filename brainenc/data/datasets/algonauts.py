@@ -39,10 +39,17 @@ def load_algonauts(
 
     Args:
         folder: the subject's folder, or the one above it; by default algonauts under BRAINENC_DATA.
+        subject: 1 to 8.
         roi_classes: of `ROI_CLASSES`. A vertex in several takes its name from the first.
         areas: the ROIs to keep. Only with all vertices is there a submission, and a challenge score.
         n_validation: score so many random training images. By default the test images are scored if their responses
             are there, and otherwise the model is cross-validated.
+        image_size: pixels, as one side or (height, width), to which images are resampled; None keeps their size.
+        field_of_view: degrees across an image.
+        seed: of the choice of validation images.
+
+    Returns:
+        The data set.
     """
     name = subject_name(subject)
     place = data_folder(folder, "algonauts")
@@ -51,7 +58,7 @@ def load_algonauts(
     place = existing(
         place if place.name == name else place / name, "give the folder with subj01 to subj08 as data.folder"
     )
-    classes = [one_of("each of roi_classes", own, ROI_CLASSES) for own in np.ravel(roi_classes).tolist()]
+    classes = [one_of("each of roi_classes", given, ROI_CLASSES) for given in np.ravel(roi_classes).tolist()]
     files = _pair(place / "training_split/training_fmri", "{}_training_fmri.npy")
     widths = {side: open_array(file).shape[-1] for side, file in zip(HEMISPHERES, files, strict=True)}
     rois = _rois(place / "roi_masks", classes, widths)
@@ -62,7 +69,8 @@ def load_algonauts(
     shown = resized(images, image_size)
     names = np.array(images.names)
     responses = _responses(files, len(images), widths, voxels)
-    test_images = _images(own, "test") if (own := place / "test_split/test_images").exists() else None
+    test_folder = place / "test_split"
+    test_images = _images(test_folder / "test_images", "test") if (test_folder / "test_images").exists() else None
     test = test_images and resized(test_images, image_size)
     test_responses = None
     test_names = None
@@ -80,11 +88,12 @@ def load_algonauts(
         shown = StimulusView(shown, kept)
         responses = responses[kept]
         names = names[kept]
-    elif test_images is not None and (own := place / "test_split/test_fmri").exists():
-        test_responses = _responses(_pair(own, "{}_test_fmri.npy"), len(test_images), widths, voxels)
+    elif test_images is not None and (test_folder / "test_fmri").exists():
+        test_files = _pair(test_folder / "test_fmri", "{}_test_fmri.npy")
+        test_responses = _responses(test_files, len(test_images), widths, voxels)
         test_names = test_images.names
-        if (own := place / "test_split/noise_ceiling").exists():
-            ceiling = _joined(_pair(own, "{}_noise_ceiling.npy"), widths)[voxels]
+        if (test_folder / "noise_ceiling").exists():
+            ceiling = _joined(_pair(test_folder / "noise_ceiling", "{}_noise_ceiling.npy"), widths)[voxels]
     geometry = _geometry(place / "roi_masks", widths)
     return Dataset(
         shown,
@@ -119,7 +128,9 @@ def _images(folder: Path, kind: str) -> ImageFolder:
     """Each name starts with its row, from 1, so a missing file would shift all later ones."""
     images = ImageFolder(folder)
     numbers = [re.fullmatch(rf"{kind}-(\d+)_nsd-\d+\.png", name) for name in images.names]
-    if wrong := [images.names[row] for row, own in enumerate(numbers) if own is None or int(own[1]) != row + 1]:
+    if wrong := [
+        images.names[row] for row, number in enumerate(numbers) if number is None or int(number[1]) != row + 1
+    ]:
         raise InputError(f"{folder}: {first_few(wrong, 1)} is a stray, or an image before it is missing; {REMEDY}")
     return images
 
@@ -127,10 +138,10 @@ def _images(folder: Path, kind: str) -> ImageFolder:
 def _responses(files: list[Path], n: int, widths: dict[str, int], voxels: np.ndarray) -> np.ndarray:
     sides = []
     for file, (side, width) in zip(files, widths.items(), strict=True):
-        (own,) = Recording.open(file).files
-        if own.array.shape != (n, width):
-            raise InputError(f"{file} has shape {own.array.shape}, for {n} images and {width} vertices; {REMEDY}")
-        sides.append(replace(own, space=Geometry.whole("surface", (width,), hemispheres=(side,))))
+        (opened,) = Recording.open(file).files
+        if opened.array.shape != (n, width):
+            raise InputError(f"{file} has shape {opened.array.shape}, for {n} images and {width} vertices; {REMEDY}")
+        sides.append(replace(opened, space=Geometry.whole("surface", (width,), hemispheres=(side,))))
     return Recording(sides).read(voxels)
 
 

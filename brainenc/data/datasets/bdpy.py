@@ -25,7 +25,8 @@ MATRIX = ("dataset", "dataSet")
 METADATA = ("metadata", "metaData")
 STIMULUS_KEYS = ("stimulus_name", "stimulus_id", "image_index", "Label")
 POSITIONS = tuple(f"voxel_{axis}" for axis in "xyzijk")
-TRAINING, PERCEPTION_TEST = 1, 2  # the codes of DataType in Generic Object Decoding
+TRAINING = 1  # the codes of DataType in Generic Object Decoding
+PERCEPTION_TEST = 2
 
 
 @dataclass(frozen=True)
@@ -85,8 +86,10 @@ def load_bdpy(
     """A BdPy file, .h5 or .mat, with its images. Key names differ between data sets, so each can be given.
 
     Args:
-        stimuli: a folder of images, or an array whose rows the labels number. `test_stimuli` is the same by default.
+        responses: the file.
+        stimuli: a folder of images, or an array whose rows the labels number.
         test_responses: a second file, for data sets that keep their test trials apart.
+        test_stimuli: the same for the test trials; by default `stimuli`.
         voxel_key: selects the voxels, such as "ROI_V1".
         stimulus_key: labels each trial's stimulus; by default the first of `STIMULUS_KEYS` that is there.
         stimulus_table: each label and its image, where the file has no vmap that names the images: two columns, or
@@ -94,7 +97,13 @@ def load_bdpy(
         roi_keys: by default all that start with `ROI_`. A voxel in several gets the smallest.
         run_key: by default "Run", if that is there.
         split_key: by default "DataType", if that is there. Code 1 trains, `test_code` tests, and the rest is left out.
+        test_code: the code of the test trials under `split_key`.
+        image_size: pixels, as one side or (height, width), to which images are cropped and resampled.
+        field_of_view: degrees across the images' longer side.
         zscore_runs, detrend: as for `load_arrays`.
+
+    Returns:
+        The data set, one row a trial.
     """
     file = BdpyFile.open(responses)
     voxels = file.columns(voxel_key)
@@ -123,21 +132,22 @@ def load_bdpy(
         level_in_place(values, runs, flag("zscore_runs", zscore_runs), detrend)
         return named_stimuli(source, names, image_size), values, names, runs
 
-    training = trials(file, rows, stimuli)
-    test = (None, None, None, None) if other is None else trials(other, test_rows, test_stimuli or stimuli)
+    shown, values, names, runs = trials(file, rows, stimuli)
+    test = (None,) * 4 if other is None else trials(other, test_rows, test_stimuli or stimuli)
+    test_shown, test_values, test_names, test_runs = test
     return Dataset(
-        training[0],
-        training[1],
-        test[0],
-        test[1],
+        shown,
+        values,
+        test_shown,
+        test_values,
         rois=_rois(file, voxels, roi_keys),
-        groups=None if training[3] is None else runs_as_groups(np.array(training[2]), training[3]),
-        runs=training[3],
-        test_runs=test[3],
+        groups=None if runs is None else runs_as_groups(np.array(names), runs),
+        runs=runs,
+        test_runs=test_runs,
         preparation=Preparation(zscore_runs, detrend, image_size=image_size),
         name=file.path.stem,
-        stimulus_names=training[2],
-        test_stimulus_names=test[2],
+        stimulus_names=names,
+        test_stimulus_names=test_names,
         voxel_info={"file_column": voxels} | positions,
         field_of_view=field_of_view,
     )

@@ -45,6 +45,10 @@ def load_kay2013(
         apertures: give the 69 masks at 100 px, for a population receptive field, in place of the images.
         areas: the ROIs to keep; by default all.
         select, n_best: whether to keep only the voxels of `select_voxels`, and how many an ROI.
+        field_of_view: degrees across a stimulus.
+
+    Returns:
+        The data set, in percent signal change, with standard errors.
     """
     if whole_number("dataset", dataset) not in ENTRIES:
         raise InputError(f"dataset must be 1 to 5; got {dataset}")

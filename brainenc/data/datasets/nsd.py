@@ -51,9 +51,17 @@ def load_nsd(
 
     Args:
         folder: by default nsd under BRAINENC_DATA.
+        subject: 1 to 8.
+        space: "func1pt8mm", "func1mm" or "fsaverage".
+        version: the name of the betas' folder.
         mask, rois, roi_names: as for `load_arrays`, in `space`. One of the first two is needed.
         n_sessions: use only the first so many; by default all that are there.
         test_on_shared: hold out the images that all subjects saw, instead of cross-validating.
+        image_size: pixels, as one side or (height, width), to which images are resampled; None keeps their size.
+        field_of_view: degrees across an image.
+
+    Returns:
+        The data set, with each voxel's noise ceiling.
     """
     name = subject_name(subject)
     place = data_folder(folder, "nsd")
@@ -84,7 +92,8 @@ def load_nsd(
     if space == "fsaverage" and all(file.exists() for file in published):
         ncsnr = voxels.read(Recording.open(published))[0].astype(np.float64)
     has_test = 0 < n_train < len(distinct)
-    training, scored = (slice(n_train), slice(n_train, None)) if has_test else (slice(None), slice(None))
+    training = slice(n_train) if has_test else slice(None)
+    scored = slice(n_train, None) if has_test else slice(None)
     with np.errstate(divide="ignore"):
         ceiling = 1 / (1 + np.mean(1 / counts[scored]) / ncsnr**2)
     names = [f"nsd-{index:05}" for index in distinct]
@@ -116,9 +125,9 @@ def average_sessions(
     weights = np.where(counts > 1, 1 / np.maximum(counts - 1, 1), 0)  # a variance's n - 1
     sums = np.empty((0, 0), np.float32)
     squares = np.empty(0)
-    for number, (trials, own) in enumerate(zip(sessions, rows, strict=True)):
-        if len(trials) != len(own):
-            raise InputError(f"session {number + 1} has {len(trials)} trials, but the first has {len(own)}")
+    for number, (trials, images) in enumerate(zip(sessions, rows, strict=True)):
+        if len(trials) != len(images):
+            raise InputError(f"session {number + 1} has {len(trials)} trials, but the first has {len(images)}")
         if not number:
             sums = np.zeros((len(counts), trials.shape[1]), np.float32)
             squares = np.zeros(trials.shape[1])
@@ -126,8 +135,8 @@ def average_sessions(
             z = trials[:, part].astype(np.float64)
             with np.errstate(invalid="ignore"):
                 z = (z - z.mean(0)) / z.std(0)
-            squares[part] += weights[own] @ z**2
-            for row, values in zip(own, z, strict=True):
+            squares[part] += weights[images] @ z**2
+            for row, values in zip(images, z, strict=True):
                 sums[row, part] += values
     sums /= counts[:, None].astype(np.float32)
     for part in chunks(len(sums), 32 * sums.shape[1]):
@@ -142,10 +151,11 @@ def _session_files(folder: Path, n_sessions: int | None) -> list[list[Path]]:
         stem = f"betas_session{number:02}"
         choices = [[f"{stem}{suffix}"] for suffix in (".hdf5", ".nii.gz", ".mat")]
         choices.append([f"{side}.{stem}.mgh" for side in HEMISPHERES])
-        return next(([folder / n for n in own] for own in choices if all((folder / n).exists() for n in own)), [])
+        candidates = ([folder / name for name in choice] for choice in choices)
+        return next((paths for paths in candidates if all(map(Path.exists, paths))), [])
 
     present = [files(number + 1) for number in range(99)]
-    last = max((number + 1 for number, own in enumerate(present) if own), default=1)
+    last = max((number + 1 for number, found in enumerate(present) if found), default=1)
     wanted = present[: last if n_sessions is None else whole_number("n_sessions", n_sessions)]
     if [] in wanted:
         raise InputError(f"{folder} lacks session {wanted.index([]) + 1}; download it, or set data.n_sessions")
@@ -165,9 +175,15 @@ def _open_session(files: list[Path]) -> Recording:
 def _design(file: Path, subject: int, n_trials: int, n_images: int) -> tuple[np.ndarray, np.ndarray]:
     """Each trial's image and the shared images, as rows of imgBrick. The file counts everything from 1."""
     names = ("masterordering", "subjectim", "sharedix")
-    order, own, shared = (read_array(f"{file}:{name}").astype(np.int64) - 1 for name in names)
+    order, of_subjects, shared = (read_array(f"{file}:{name}").astype(np.int64) - 1 for name in names)
     order = order.ravel()[:n_trials]
-    fits = own.ndim == 2 and len(own) >= subject and len(order) == n_trials
-    if not fits or order.min() < 0 or order.max() >= own.shape[1] or own.min() < 0 or own.max() >= n_images:
+    fits = of_subjects.ndim == 2 and len(of_subjects) >= subject and len(order) == n_trials
+    if (
+        not fits
+        or order.min() < 0
+        or order.max() >= of_subjects.shape[1]
+        or of_subjects.min() < 0
+        or of_subjects.max() >= n_images
+    ):
         raise InputError(f"{file} does not fit {n_trials} trials and {n_images} images; download the files again")
-    return own[subject - 1, order], shared.ravel()
+    return of_subjects[subject - 1, order], shared.ravel()

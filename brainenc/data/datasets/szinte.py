@@ -24,7 +24,15 @@ APERTURES, BOLD, REFERENCE = (
 
 
 def load_szinte(*, tr: float = TR, field_of_view: float | None = FIELD_OF_VIEW) -> Dataset:
-    """150 volumes of 2,365 voxels, as `ApertureHistories` of 45 x 80 px, with braincoder's own Gaussian fits."""
+    """150 volumes of 2,365 V1 voxels under moving bars, with braincoder's Gaussian fits. It is downloaded once.
+
+    Args:
+        tr: seconds between volumes.
+        field_of_view: degrees across the apertures' longer side.
+
+    Returns:
+        The data set, whose stimuli are `ApertureHistories` of 45 x 80 px.
+    """
     apertures = read_array(APERTURES.fetch()).transpose(0, 2, 1) / 9  # stored with x first, as sums of 3 x 3 pixels
     bold = np.loadtxt(BOLD.fetch(), np.float32, delimiter="\t", skiprows=1)[:, 1:]
     reference = np.genfromtxt(REFERENCE.fetch(), delimiter="\t", names=True)

@@ -41,10 +41,16 @@ def load_vim1(
 
     Args:
         folder: with EstimatedResponses.mat and Stimuli.mat; by default vim1 under BRAINENC_DATA.
+        subject: 1 or 2.
         areas: of `AREAS`; None keeps all.
         nan_voxels: "drop" or "keep" the voxels with NaN for any training or test image.
         full_resolution: read the 500 px images, from disk as they are needed, instead of the 128 px ones.
+        image_size: pixels, as one side or (height, width), to which images are resampled.
         index_base: whether voxIdx counts from 0 or from 1, which is not documented. Maps are written only if given.
+        field_of_view: degrees across an image.
+
+    Returns:
+        The data set.
     """
     if whole_number("subject", subject) > 2:
         raise InputError(f"subject must be 1 or 2; got {subject}")
@@ -55,14 +61,14 @@ def load_vim1(
     images = _images(place, flag("full_resolution", full_resolution))
     codes, indices = (read_array(f"{file}:{name}S{subject}").ravel() for name in ("roi", "voxIdx"))
     responses = [read_array(f"{file}:data{name}S{subject}").T for name in ("Trn", "Val")]
-    if [own.shape for own in responses] != [(len(own), len(codes)) for own in images] or len(indices) != len(codes):
+    if [part.shape for part in responses] != [(len(part), len(codes)) for part in images] or len(indices) != len(codes):
         raise InputError(
-            f"{file}: the responses have shapes {[own.T.shape for own in responses]}, for {len(codes)} voxels and "
-            f"{[len(own) for own in images]} images; download the files again"
+            f"{file}: the responses have shapes {[part.T.shape for part in responses]}, for {len(codes)} voxels and "
+            f"{[len(part) for part in images]} images; download the files again"
         )
     rois = _named(codes, AREAS, file)
     voxels = in_areas(rois, areas)
-    broken = ~np.logical_and(*(np.isfinite(own[:, voxels]).all(0) for own in responses))
+    broken = ~np.logical_and(*(np.isfinite(part[:, voxels]).all(0) for part in responses))
     if one_of("nan_voxels", nan_voxels, ("drop", "keep")) == "drop" and broken.any():
         warn(f"{broken.sum()} of {len(voxels)} voxels hold NaN and are dropped; data.nan_voxels=keep keeps them")
         voxels = voxels[~broken]
@@ -86,7 +92,16 @@ def load_vim1(
 def load_neuromatch(
     *, areas: Sequence[str] | None = None, image_size: ImageSize = None, field_of_view: float | None = FIELD_OF_VIEW
 ) -> Dataset:
-    """Subject 1 of vim-1 without the voxels that hold NaN or lie in no area. It is downloaded once."""
+    """Subject 1 of vim-1 without the voxels that hold NaN or lie in no area. It is downloaded once.
+
+    Args:
+        areas: the ROIs to keep; by default all.
+        image_size: pixels, as one side or (height, width), to which images are resampled.
+        field_of_view: degrees across an image.
+
+    Returns:
+        The data set.
+    """
     file = NEUROMATCH.fetch()
     names = ("stimuli", "responses", "stimuli_test", "responses_test", "roi", "roi_names")
     images, responses, test_images, test_responses, codes, labels = (read_array(f"{file}:{name}") for name in names)

@@ -74,7 +74,14 @@ def open_array(source: PathLike, usual: Sequence[str] = ()) -> Any:
 
 
 def read_array(source: PathLike) -> np.ndarray:
-    """As `open_array`, but read into memory."""
+    """Read an array into memory, with MATLAB's axes in MATLAB's order.
+
+    Args:
+        source: `file` or `file:variable`: npy, npz, HDF5, MAT, or a table.
+
+    Returns:
+        The array, in its stored shape and type.
+    """
     return in_memory(open_array(source), str(source))
 
 
@@ -161,11 +168,10 @@ class Hdf5Array:
 
     def __getitem__(self, index: slice | np.ndarray | tuple[slice, ...]) -> np.ndarray:
         """Rows, or a slice of each of the first axes."""
-        own = dict(zip(self._axes, index if isinstance(index, tuple) else (index,), strict=False))
+        wanted = dict(zip(self._axes, index if isinstance(index, tuple) else (index,), strict=False))
+        stored_index = tuple(wanted.get(axis, slice(None)) for axis in range(len(self._axes)))
         try:
-            return self._stored[tuple(own.get(axis, slice(None)) for axis in range(len(self._axes)))].transpose(
-                self._axes
-            )
+            return self._stored[stored_index].transpose(self._axes)
         except OSError as error:
             raise InputError(f"{self._stored.file.filename} is damaged ({error}); copy or export it again") from error
 

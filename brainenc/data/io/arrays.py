@@ -152,11 +152,42 @@ def load_arrays(
     detrend: int | None = None,
     resample: bool = False,
 ) -> Dataset:
-    """Read a data set; docs/data.md describes each argument. A source is `file` or `file:variable`.
+    """Read a data set from your own files. A source is `file` or `file:variable`; docs/data.md lists the formats.
 
-    Stimuli may be a folder of images too, and responses a list or a pattern of files. With `tr`, in seconds, the rows
-    are the volumes of a time series and `groups` are runs; the stimuli become `StimulusHistories` if there are
-    `delays`, in volumes, and `ApertureHistories` otherwise.
+    Args:
+        stimuli: an array (n, ...), a folder of images, a table of features or a file of labels.
+        responses: (n, n_voxels) or brain images; one source, a list of them or a pattern.
+        test_stimuli, test_responses: a held-out set, given in the same way.
+        trials: a table with each row's stimulus, and perhaps its run and split, instead of a separate test set.
+        mask: the voxels to read, where it is above 0.
+        rois: each voxel's region: a vector (n_voxels,), an atlas, or FreeSurfer labels.
+        roi_names: names for the regions' codes: a list from code 0, a mapping or a table.
+        groups, test_groups: one label a trial, such as its run. Validation keeps a group whole.
+        image_size: pixels, as one side or (height, width), to which images are cropped and resampled.
+        image_shape: (height, width), with 3 before or after for colour, of images that were flattened.
+        image_order, voxel_order: "C" or "F": how images, or a volume's voxels, were flattened.
+        stimulus_axis: the axis that counts the stimuli; by default it is told from the shapes.
+        transpose_responses: whether voxels come first in the file; by default it is told from the shapes.
+        detect_repeats: whether identical stimuli count as repeats of one stimulus.
+        zscore_runs: whether to z-score each voxel within each run; by default only with `delays`.
+        simulated: whether the responses were simulated, which every output then says.
+        name: what reports call the data.
+        standard_errors: of the scored responses, laid out like them and in their unit.
+        tr: seconds between rows, if they are the volumes of a time series. The stimuli become `ApertureHistories`.
+        delays: in volumes. With them, a time series' stimuli become `StimulusHistories`.
+        field_of_view: degrees across the stimuli's longer side.
+        scenes, test_scenes: files that name each trial's scene, a line each, among those of a file of labels.
+        detrend: the degree of a polynomial to subtract from each run; 0 subtracts its mean.
+        resample: whether to bring a mask or an atlas on another grid to the responses' grid, by nearest neighbour.
+
+    Returns:
+        The data set. Large arrays and images stay on disk until they are needed.
+
+    Example:
+        >>> np.save("images.npy", images)
+        >>> np.save("responses.npy", responses)
+        >>> load_arrays("images.npy", "responses.npy").responses.shape
+        torch.Size([60, 5])
     """
     if (test_stimuli is None) != (test_responses is None):
         raise InputError("a test set needs both data.test_stimuli and data.test_responses")

@@ -27,10 +27,17 @@ def load_betas(
     image_size: ImageSize = None,
     field_of_view: float | None = None,
 ) -> Dataset:
-    """One row a stimulus, with the bootstrap errors of the scored ones for a noise ceiling.
+    """Read what `brainenc betas` wrote: one row a stimulus, with bootstrap errors for a noise ceiling.
 
-    `stimuli` is the folder from which the events' names count, or an array whose rows they number. `test` is a pattern
-    for the names of the test stimuli, such as `val/*`.
+    Args:
+        folder: the run folder of `brainenc betas`.
+        stimuli: the folder from which the events' names count, or an array whose rows they number.
+        test: a pattern for the names of the test stimuli, such as `val/*`.
+        image_size: pixels, as one side or (height, width), to which images are cropped and resampled.
+        field_of_view: degrees across the stimuli's longer side.
+
+    Returns:
+        The data set.
     """
     place = Path(folder).expanduser()
     with opened_arrays(place / BETAS_FILE, "betas", "give a folder that brainenc betas wrote") as file:

@@ -37,7 +37,8 @@ def pair_with_runs(files: Sequence[PathLike], runs: Sequence[PathLike], role: st
     """
     of_files = [run_entities(file) for file in files]
     of_runs = [run_entities(run) for run in runs]
-    if len(files) == len(runs) and all(map(agree, of_files, of_runs)) and len({tuple(own) for own in of_files}) == 1:
+    are_named_alike = len({tuple(named) for named in of_files}) == 1
+    if len(files) == len(runs) and all(map(agree, of_files, of_runs)) and are_named_alike:
         return list(range(len(runs)))
     chosen = []
     for run, wanted in zip(runs, of_runs, strict=True):

@@ -124,22 +124,22 @@ def _reading(path: Path) -> Iterator[None]:
     from nibabel import brikhead, cifti2, filebasedimages, imageglobals, spatialimages, wrapstruct
     from nibabel.freesurfer.mghformat import MGHError
 
-    own = (filebasedimages.ImageFileError, spatialimages.HeaderDataError, wrapstruct.WrapStructError, MGHError)
+    faults = (
+        filebasedimages.ImageFileError,
+        spatialimages.HeaderDataError,
+        wrapstruct.WrapStructError,
+        MGHError,
+        cifti2.Cifti2HeaderError,
+        brikhead.AFNIImageError,
+        ExpatError,
+        AttributeError,
+        AssertionError,
+    )
     logger: logging.Logger = imageglobals.logger
-    was_disabled, logger.disabled = logger.disabled, True  # it narrates the repairs of headers
+    was_disabled = logger.disabled
+    logger.disabled = True  # it narrates the repairs of headers
     try:
-        with (
-            reading(
-                path,
-                *own,
-                cifti2.Cifti2HeaderError,
-                brikhead.AFNIImageError,
-                ExpatError,
-                AttributeError,
-                AssertionError,
-            ),
-            warnings.catch_warnings(action="ignore"),
-        ):
+        with reading(path, *faults), warnings.catch_warnings(action="ignore"):
             try:
                 yield
             except Exception as error:
@@ -219,12 +219,12 @@ def _open_gifti(path: Path) -> Opened:
     require_fits(8 * sum(sizes), str(path))
     image = gifti.GiftiImage.from_bytes(text.encode())
     meshes = [nifti1.intent_codes.code[name] for name in ("pointset", "triangle")]
-    if not image.darrays or any(own.intent in meshes for own in image.darrays):
+    if not image.darrays or any(array.intent in meshes for array in image.darrays):
         raise InputError(f"{path} holds a mesh or nothing; give a file of values, such as a .func.gii")
-    values = np.concatenate([own.data.reshape(len(own.data), -1).T for own in image.darrays])
+    values = np.concatenate([array.data.reshape(len(array.data), -1).T for array in image.darrays])
     structure = image.meta.get("AnatomicalStructurePrimary") or image.darrays[0].meta.get("AnatomicalStructurePrimary")
     side = next((side for side, name in STRUCTURES.items() if name == structure), hemisphere_of(path))
-    names = {int(own.key): own.label for own in image.labeltable.labels if getattr(own, "label", None)}
+    names = {int(entry.key): entry.label for entry in image.labeltable.labels if getattr(entry, "label", None)}
     surface = Geometry.whole("surface", values.shape[1:], hemispheres=(side,))
     return Opened(path, values, surface, _gifti_tr(image) if len(values) > 1 else None, names)
 

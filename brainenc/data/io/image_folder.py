@@ -135,11 +135,15 @@ def image_size_in(path: Path) -> tuple[int, int]:
 
 
 class ImageFolder:
-    """The images of a folder in natural order (see `names`), read from disk as they are indexed.
+    """The images of a folder, read from disk as they are indexed.
 
-    The shape is (n, height, width), or (n, 3, height, width) if any file is in colour. With `image_size`, images
-    of another size are cropped about the centre and resampled; without it, all must be of one size.
-    `names` picks the files and their order instead, as paths from the folder; they may repeat.
+    The shape is (n, height, width), or (n, 3, height, width) if any file is in colour. Values run from 0 to 255.
+
+    Args:
+        folder: with the image files. They are taken in natural order, which the attribute `names` lists.
+        image_size: pixels, as one side or (height, width). Images of another size are cropped about the centre and
+            resampled. Without it, all must be of one size.
+        names: picks the files and their order instead, as paths from the folder; they may repeat.
     """
 
     def __init__(

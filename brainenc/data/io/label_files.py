@@ -65,10 +65,16 @@ def _hold_measurements(lines: list[str]) -> bool:
 
 
 def read_labels(source: PathLike, scenes: PathLike | None = None) -> ObjectCounts:
-    """Scenes in the order in which the file first names them, or in that of `scenes`, a file with a name a line.
+    """Read which objects each scene holds.
 
-    The file is COCO's instances JSON, or a table whose header has a `scene` column and either an `object` column (one
-    row an object, with an optional `count`), an `objects` column (one row a scene), or a column of counts a label.
+    Args:
+        source: COCO's instances JSON, or a table whose header has a `scene` column and either an `object` column (one
+            row an object, with an optional `count`), an `objects` column (one row a scene), or a column of counts for
+            each label.
+        scenes: a file with a scene's name on each line, which picks the scenes and their order.
+
+    Returns:
+        The counts (n_scenes, n_objects), by default in the order in which the file first names the scenes.
     """
     path, _ = split_source(source)
     text = read_text(path)
@@ -86,9 +92,8 @@ def read_synonyms(synonyms: Mapping[str, str] | PathLike | None) -> dict[str, st
     else:
         path, _ = split_source(synonyms)
         text = read_text(path)
-        rows = max(
-            (split_rows(path, text, own) for own in DELIMITERS), key=lambda rows: sum(len(r) == 2 for _, r in rows)
-        )
+        readings = [split_rows(path, text, delimiter) for delimiter in DELIMITERS]
+        rows = max(readings, key=lambda rows: sum(len(cells) == 2 for _, cells in rows))
         first = next((place for place, (_, cells) in enumerate(rows) if len(cells) > 1), 0)  # below any title
         if wrong := [line for line, cells in rows[first:] if len(cells) != 2 or not all(cells)]:
             raise InputError(f"{path}: line {wrong[0]} must hold two cells, a label and what it counts as")
@@ -120,10 +125,12 @@ def _from_coco(text: str) -> ObjectCounts:
         scenes: dict[Any, list[str]] = {image["id"]: [] for image in content["images"]}
         if len(scenes) < len(content["images"]) or len(labels) < len(content["categories"]):
             raise InputError("two images or two categories have the same id")
-        for own in content["annotations"]:
-            if own["image_id"] not in scenes or own["category_id"] not in labels:
-                raise InputError(f"annotation {own.get('id')} names an image or a category that the file does not list")
-            scenes[own["image_id"]].append(labels[own["category_id"]])
+        for annotation in content["annotations"]:
+            if annotation["image_id"] not in scenes or annotation["category_id"] not in labels:
+                raise InputError(
+                    f"annotation {annotation.get('id')} names an image or a category that the file does not list"
+                )
+            scenes[annotation["image_id"]].append(labels[annotation["category_id"]])
         names = [image.get("file_name", image["id"]) for image in content["images"]]
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"it is not valid JSON ({error})") from error
@@ -188,10 +195,12 @@ def _from_rows(header: list[str], rows: list[Row]) -> ObjectCounts:
         for line, cells in rows:
             tally = tallies.setdefault(cells[scene], {})
             is_label = cells[one].lower() not in MISSING
-            tally[cells[one]] = tally.get(cells[one], 0) + (
-                _count(cells[count], line) if is_label and count is not None else 1
-            )
-    scenes = [{label: n for label, n in own.items() if label.lower() not in MISSING} for own in tallies.values()]
+            n_objects = _count(cells[count], line) if is_label and count is not None else 1
+            tally[cells[one]] = tally.get(cells[one], 0) + n_objects
+    scenes = [
+        {label: n for label, n in tally_of_scene.items() if label.lower() not in MISSING}
+        for tally_of_scene in tallies.values()
+    ]
     return ObjectCounts.from_lists(scenes, list(tallies))
 
 

@@ -77,7 +77,8 @@ def read_matrix(path: Path) -> Matrix:
             names.append([cells[place] for place in naming if not NUMBER.fullmatch(cells[place])][:1])
     reader.finish()
     headings = None if header is None else [(header + [""] * width)[place] for place in kept]
-    return _without_filler(path, np.stack(values), headings, [own[0] for own in names] if all(names) else None)
+    row_names = [found[0] for found in names] if all(names) else None
+    return _without_filler(path, np.stack(values), headings, row_names)
 
 
 def read_column(path: Path, column: str | None, count: int) -> np.ndarray:
@@ -91,7 +92,10 @@ def read_column(path: Path, column: str | None, count: int) -> np.ndarray:
     above = rows[:-count]
     rows = rows[-count:]
     width = max(map(len, rows + above[-1:]))
-    columns = [list(own) for own in zip(*(cells + [""] * (width - len(cells)) for cells in rows), strict=True)]
+    columns = [
+        list(cells_of_column)
+        for cells_of_column in zip(*(cells + [""] * (width - len(cells)) for cells in rows), strict=True)
+    ]
     if len(columns) == 2 and columns[0] in ([str(first + k) for k in range(count)] for first in (0, 1)):
         columns = columns[1:]
     if len(columns) > 1:
@@ -169,7 +173,7 @@ def _first_data_row(path: Path, sample: list[Row]) -> tuple[int, list[str] | Non
         n_numbers = sum(map(_is_value, filled))
         is_title = len(trimmed(cells)) <= 2 < width and not _is_value(cells[0]) and 0 in numeric
         if filled and not is_title:
-            if header is None and _names_columns(path, cells, [own for _, own in sample[place + 1 :]]):
+            if header is None and _names_columns(path, cells, [below for _, below in sample[place + 1 :]]):
                 header = cells
                 continue
             if 2 * n_numbers >= len(filled):  # a faulty cell in it is named when it is read
@@ -187,24 +191,26 @@ def _first_data_row(path: Path, sample: list[Row]) -> tuple[int, list[str] | Non
 def _names_columns(path: Path, cells: list[str], below: list[list[str]]) -> bool:
     """Whether a row of whole numbers is a header, as pandas writes for unnamed columns."""
     has_corner = bool(INDEX.fullmatch(heading(cells[0])) or ABOUT_THE_ROW.fullmatch(heading(cells[0])))
-    own = trimmed(cells)[has_corner:]
-    if not below or len(own) < 2 - has_corner or not all(WHOLE.fullmatch(cell) for cell in own):
+    headings = trimmed(cells)[has_corner:]
+    if not below or len(headings) < 2 - has_corner or not all(WHOLE.fullmatch(cell) for cell in headings):
         return False
-    numbers = np.array(own, np.float64)
+    numbers = np.array(headings, np.float64)
     counts = numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
     fractions = np.mean([not WHOLE.fullmatch(cell) for row in below for cell in row[has_corner:]] or [False]) > 0.5
-    if (has_corner and cells[0]) or (counts and (has_corner or fractions or len(own) > 4)):
+    if (has_corner and cells[0]) or (counts and (has_corner or fractions or len(headings) > 4)):
         return True
     if counts:
-        raise InputError(f"{path}: its first row, {first_few(own)}, could be a header or data; add a header of names")
-    if fractions and len(own) > 2 and (np.diff(numbers) > 0).all():
-        warn(f"{path}: its first row ({first_few(own, 3)}) is taken for a header")
+        raise InputError(
+            f"{path}: its first row, {first_few(headings)}, could be a header or data; add a header of names"
+        )
+    if fractions and len(headings) > 2 and (np.diff(numbers) > 0).all():
+        warn(f"{path}: its first row ({first_few(headings, 3)}) is taken for a header")
         return True
     return False
 
 
 def _refuse_split_decimals(path: Path, delimiter: str, header: list[str] | None, rows: list[Row]) -> None:
-    if delimiter == "," and header is None and all(re.fullmatch(r"-?\d+,\d+", ",".join(own)) for _, own in rows):
+    if delimiter == "," and header is None and all(re.fullmatch(r"-?\d+,\d+", ",".join(cells)) for _, cells in rows):
         raise InputError(
             f"{path}: {','.join(rows[0][1])!r} on line {rows[0][0]} could be one number or two; use decimal points, or "
             "add a header with a name for each column"

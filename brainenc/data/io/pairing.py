@@ -41,14 +41,14 @@ def paired_axes(
         if axis != axes[0]:
             warn(f"the stimuli of shape {shape} are counted along their last axis ({prefix}stimulus_axis=-1)")
         return axis, recording.turned() if turn else recording
-    own = list(shape)
-    own.insert(0, own.pop(axes[0]))
+    stimuli_first = list(shape)
+    stimuli_first.insert(0, stimuli_first.pop(axes[0]))
     if not recording.can_turn:
-        raise InputError(f"{recording.name} has {usual} samples, but the stimuli have shape {tuple(own)}")
-    last_fits = len(own) > 1 and own[-1] == usual
+        raise InputError(f"{recording.name} has {usual} samples, but the stimuli have shape {tuple(stimuli_first)}")
+    last_fits = len(stimuli_first) > 1 and stimuli_first[-1] == usual
     hint = f"; if the stimuli are counted along their last axis, set {prefix}stimulus_axis=-1" if last_fits else ""
     try:
-        require_paired(tuple(own), recording.shape, f"set {key}={str(not transpose).lower()}")
+        require_paired(tuple(stimuli_first), recording.shape, f"set {key}={str(not transpose).lower()}")
     except InputError as error:
         raise InputError(f"{recording.name}: {error}{hint}") from error
     raise AssertionError("the lengths differ")

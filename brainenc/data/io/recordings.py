@@ -37,13 +37,13 @@ def each_source(sources: Sources) -> list[PathLike]:
     if not isinstance(sources, str | os.PathLike):
         if not isinstance(sources, Sequence) or not sources:
             raise InputError(f"give a file, a list of files or a pattern; got {sources!r:.60}")
-        return [own for source in sources for own in each_source(source)]
+        return [match for source in sources for match in each_source(source)]
     try:
         split_source(sources)
     except InputError:
         pattern, colon, variable = os.path.expanduser(sources).rpartition(":")
-        for own, suffix in ((pattern + colon + variable, ""), (pattern, colon + variable)):
-            if matches := glob.glob(own.replace("[", "[[]")):
+        for wildcard, suffix in ((pattern + colon + variable, ""), (pattern, colon + variable)):
+            if matches := glob.glob(wildcard.replace("[", "[[]")):
                 return [name + suffix for name in sorted(_one_of_each_pair(matches), key=natural_key)]
         raise
     return [sources]
@@ -68,7 +68,7 @@ def sides_of(sources: Sequence[PathLike]) -> list[str]:
 def open_file(source: PathLike) -> Opened:
     path, variable = split_source(source)
     if path.is_dir():
-        betas = [own for own in sorted(path.glob(f"{GLMSINGLE_FILE}.*")) if own.suffix in (".npy", ".hdf5", ".mat")]
+        betas = [file for file in sorted(path.glob(f"{GLMSINGLE_FILE}.*")) if file.suffix in (".npy", ".hdf5", ".mat")]
         if len(betas) != 1:
             raise InputError(f"{path} is a folder without GLMsingle's one {GLMSINGLE_FILE} file; name a file in it")
         return open_file(betas[0])
@@ -103,15 +103,15 @@ class Recording:
 
     def __init__(self, files: Sequence[Opened]) -> None:
         self.files = list(files)
-        self.name = first_few((own.path for own in files), 2)
-        sides = {side: [own for own in files if _side(own) == side] for side in sorted(set(map(_side, files)))}
+        self.name = first_few((file.path for file in files), 2)
+        sides = {side: [file for file in files if _side(file) == side] for side in sorted(set(map(_side, files)))}
         if len(sides) == 2 and len(sides.get("lh", ())) == len(sides.get("rh", ())) > 1:
             left = [file.path for file in sides["lh"]]
             right = [file.path for file in sides["rh"]]
             sides["rh"] = [sides["rh"][number] for number in pair_with_runs(right, left, "the right hemisphere")]
         self._sides = list(sides.values())
         self.hemispheres = tuple(sides)
-        lengths = [[_shape(own)[0] for own in side] for side in self._sides]
+        lengths = [[_shape(file)[0] for file in side] for side in self._sides]
         hint = "; if voxels come first, set transposing to true" if files[0].space is None else ""
         if len(sides) > 1 and ("" in sides or lengths[0] != lengths[1]):
             raise InputError(
@@ -125,7 +125,9 @@ class Recording:
                         f"differently; files that follow each other need the same voxels{hint}"
                     )
         self.widths = tuple(_shape(side[0])[1] for side in self._sides)
-        self.lengths, self.shape, self.space = lengths[0], (sum(lengths[0]), sum(self.widths)), files[0].space
+        self.lengths = lengths[0]
+        self.shape = (sum(self.lengths), sum(self.widths))
+        self.space = files[0].space
         if len(sides) > 1 and self.space is not None:
             self.space = Geometry.whole("surface", self.widths, hemispheres=self.hemispheres)
 
@@ -185,11 +187,11 @@ class Recording:
 
     @property
     def turned_length(self) -> int:
-        return sum(own.array.shape[1 if own.space is None else 0] for own in self._sides[0])
+        return sum(file.array.shape[1 if file.space is None else 0] for file in self._sides[0])
 
     def turned(self) -> "Recording":
         """Read with samples on the last axis of a matrix, or on the first axis of volumes."""
-        return Recording([_turned(own) for own in self.files])
+        return Recording([_turned(file) for file in self.files])
 
     def mapped(self) -> np.ndarray | None:
         """All of it, left on disk, if it is one large array that is stored as it will be used."""
@@ -200,7 +202,7 @@ class Recording:
 
     def read(self, places: np.ndarray | None = None) -> np.ndarray:
         """(n_samples, len(places)); float64 if a matrix is stored so, and float32 otherwise."""
-        is_wide = self.space is None and any(own.array.dtype == np.float64 for own in self.files)
+        is_wide = self.space is None and any(file.array.dtype == np.float64 for file in self.files)
         dtype = np.dtype(np.float64 if is_wide else np.float32)
         shape = self.shape[0], self.shape[1] if places is None else len(places)
         require_fits(
@@ -212,12 +214,12 @@ class Recording:
         for side in self._sides:
             width = _shape(side[0])[1]
             columns = np.flatnonzero((places >= first) & (places < first + width))
-            for own, rows in zip(side, np.split(values, np.cumsum(self.lengths)[:-1]), strict=True):
-                order = column_order(own.column_names, side[0].column_names, f"the responses in {own.path}")
+            for file, rows in zip(side, np.split(values, np.cumsum(self.lengths)[:-1]), strict=True):
+                order = column_order(file.column_names, side[0].column_names, f"the responses in {file.path}")
                 stored = places[columns] - first if order is None else order[places[columns] - first]
                 if len(columns):
-                    fill = _fill_from_volumes if len(own.array.shape) == 4 else _fill_from_matrix
-                    fill(own.array, stored, rows, columns)
+                    fill = _fill_from_volumes if len(file.array.shape) == 4 else _fill_from_matrix
+                    fill(file.array, stored, rows, columns)
             first += width
         return values
 
@@ -271,9 +273,9 @@ def _fill_from_matrix(array: Any, places: np.ndarray, out: np.ndarray, columns: 
             out[rows, slice(None) if everything else columns] = array[rows] if everything else array[rows][:, places]
         return
     for part in chunks(array.shape[1], 16 * len(out)):
-        own = np.flatnonzero((places >= part.start) & (places < part.stop))
-        if len(own):
-            out[:, columns[own]] = array[:, part][:, places[own] - part.start]
+        inside = np.flatnonzero((places >= part.start) & (places < part.stop))
+        if len(inside):
+            out[:, columns[inside]] = array[:, part][:, places[inside] - part.start]
 
 
 def _fill_from_volumes(array: Any, places: np.ndarray, out: np.ndarray, columns: np.ndarray) -> None:
@@ -281,10 +283,10 @@ def _fill_from_volumes(array: Any, places: np.ndarray, out: np.ndarray, columns:
     indices = np.stack(np.unravel_index(places, array.shape[:3]))
     axis = _slowest_axis(array)
     for part in chunks(array.shape[axis], 16 * math.prod(array.shape) // array.shape[axis]):
-        own = slice(None) if axis == 3 else (indices[axis] >= part.start) & (indices[axis] < part.stop)
-        inside = indices[:, own]
+        in_slab = slice(None) if axis == 3 else (indices[axis] >= part.start) & (indices[axis] < part.stop)
+        inside = indices[:, in_slab]
         rows = part if axis == 3 else slice(0, len(out))
         if inside.size:
             corner = inside.min(1)
             box = tuple(map(slice, corner.tolist(), (inside.max(1) + 1).tolist()))
-            out[rows, columns[own]] = array[(*box, rows)][tuple(inside - corner[:, None])].T
+            out[rows, columns[in_slab]] = array[(*box, rows)][tuple(inside - corner[:, None])].T

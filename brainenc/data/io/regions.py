@@ -81,39 +81,43 @@ class _Map:
         if maps.shape[0] != 1:
             raise InputError(f"{maps.name} holds {maps.shape[0]} maps; a mask or an atlas is one (a hemisphere)")
         values = maps.read()[0]
-        names = [own.code_names for own in maps.files]
+        names = [file.code_names for file in maps.files]
         # Scaled integers miss a whole number by up to half their step, and 0 may then read as above 0.
         step = max(file.step for file in maps.files)
         values = np.where(np.abs(values - values.round()) < min(0.75 * step, 0.1), values.round(), values)
         if len(names) == 2 and maps.space and any(names[1].get(code, name) != name for code, name in names[0].items()):
             left, right = names if maps.files[0].space.hemispheres == ("lh",) else names[::-1]  # type: ignore[union-attr]
-            offset, own = max(left), values[maps.space.shape[0] :]  # each hemisphere has its own use for a code
-            own[own > 0] += offset
+            offset = max(left)  # each hemisphere has its own use for a code
+            right_codes = values[maps.space.shape[0] :]
+            right_codes[right_codes > 0] += offset
             names = [left, {code + offset: name for code, name in right.items() if code > 0}]
-        return cls(maps.name, values, maps.space, {code: name for own in names for code, name in own.items()})
+        code_names = {code: name for of_file in names for code, name in of_file.items()}
+        return cls(maps.name, values, maps.space, code_names)
 
     def on(self, space: Geometry, resample: bool, prefix: str) -> Self:
         """The same map at the places of `space`."""
-        own = self.space
+        source = self.space
         values = self.values.ravel()
-        if own is None or own.matches(space):
+        if source is None or source.matches(space):
             return self
         remedy = "resample it to the responses' space"
-        if own.kind == space.kind == "volume" and own.affine is not None and space.affine is not None:
+        if source.kind == space.kind == "volume" and source.affine is not None and space.affine is not None:
             from nibabel import orientations
 
-            turn = orientations.ornt_transform(*map(orientations.io_orientation, (own.affine, space.affine)))
-            volume = orientations.apply_orientation(values.reshape(own.shape), turn)
-            affine = own.affine @ orientations.inv_ornt_aff(turn, own.shape)
-            if replace(own, shape=volume.shape, affine=affine).matches(space):
+            turn = orientations.ornt_transform(*map(orientations.io_orientation, (source.affine, space.affine)))
+            volume = orientations.apply_orientation(values.reshape(source.shape), turn)
+            affine = source.affine @ orientations.inv_ornt_aff(turn, source.shape)
+            if replace(source, shape=volume.shape, affine=affine).matches(space):
                 return replace(self, values=volume.ravel(), space=space)
             if resample:
-                return replace(self, values=_nearest(values.reshape(own.shape), own.affine, space).ravel(), space=space)
+                return replace(
+                    self, values=_nearest(values.reshape(source.shape), source.affine, space).ravel(), space=space
+                )
             remedy = f"if both are in register, set {prefix}resample=true; if not, {remedy}"
-        if own.kind == space.kind == "cifti" and (rows := _shared_grayordinates(own, space)) is not None:
+        if source.kind == space.kind == "cifti" and (rows := _shared_grayordinates(source, space)) is not None:
             return replace(self, values=np.append(values, 0)[rows], space=space)
-        problem = "they lie differently in space" if own.shape == space.shape else f"the responses {space}"
-        raise InputError(f"{self.name} covers {own}, but {problem}; {remedy}")
+        problem = "they lie differently in space" if source.shape == space.shape else f"the responses {space}"
+        raise InputError(f"{self.name} covers {source}, but {problem}; {remedy}")
 
     def inside(self) -> np.ndarray:
         if self.values.dtype.kind not in "biuf":
@@ -121,6 +125,29 @@ class _Map:
         if not len(places := np.flatnonzero(self.values > 0)):
             raise InputError(f"{self.name} has no value above 0, so no voxel is left")
         return places
+
+    def places_and_columns(
+        self, recording: Recording, space: Geometry | None, voxel_order: str | None, prefix: str
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The places inside, and the recording's columns for them; None if it holds only those."""
+        places = columns = self.inside()
+        width = recording.shape[1]
+        size = self.values.size
+        if recording.space is None and self.space is not None and width in (size, len(places)):
+            if self.space.kind == "volume":
+                order: Any = flattening_order(
+                    f"{prefix}voxel_order", voxel_order, recording.files[0].path, "the voxels"
+                )
+                shape = self.space.shape
+                columns = np.sort(np.ravel_multi_index(np.unravel_index(places, shape), shape, order=order))
+                places = np.ravel_multi_index(np.unravel_index(columns, shape, order), shape)
+            return places, columns if width == size else None
+        if size != width or (space is not None and size != space.size):
+            raise InputError(
+                f"{self.name} has {size:,} values, {len(places):,} of them above 0, but {recording.name} has "
+                f"{width:,} voxels"
+            )
+        return places, columns
 
 
 @dataclass(frozen=True)
@@ -153,29 +180,17 @@ class Voxels:
             marked = marked.on(space, resample, prefix)
         kept = np.arange(width) if marked is None else marked.inside()
         atlas = None if rois is None else _Map.read(rois, recording, kept)
-        spaces = [space, *(own.space for own in (marked, atlas) if own is not None)]
-        if known := [own for own in spaces if own is not None]:
+        spaces = [space, *(found.space for found in (marked, atlas) if found is not None)]
+        if known := [found for found in spaces if found is not None]:
             # An array of volumes has no affine, and takes that of its mask.
-            space = next((own for own in known if own.affine is not None and own.matches(known[0])), known[0])
+            space = next((found for found in known if found.affine is not None and found.matches(known[0])), known[0])
             marked = marked and marked.on(space, resample, prefix)
             atlas = atlas and atlas.on(space, resample, prefix)
-        chooser = marked or (atlas if atlas and (atlas.space or (space and atlas.values.size == width)) else None)
-        places = columns = None if chooser is None else chooser.inside()
-        if chooser is not None and places is not None:
-            size = chooser.values.size
-            if recording.space is None and chooser.space is not None and width in (size, len(places)):
-                if chooser.space.kind == "volume":
-                    source = recording.files[0].path
-                    order: Any = flattening_order(f"{prefix}voxel_order", voxel_order, source, "the voxels")
-                    shape = chooser.space.shape
-                    columns = np.sort(np.ravel_multi_index(np.unravel_index(places, shape), shape, order=order))
-                    places = np.ravel_multi_index(np.unravel_index(columns, shape, order), shape)
-                columns = columns if width == size else None
-            elif size != width or (space is not None and size != space.size):
-                raise InputError(
-                    f"{chooser.name} has {size:,} values, {len(places):,} of them above 0, but {recording.name} has "
-                    f"{width:,} voxels"
-                )
+        is_atlas_a_map = atlas and (atlas.space or (space and atlas.values.size == width))
+        chooser = marked or (atlas if is_atlas_a_map else None)
+        places = columns = None
+        if chooser is not None:
+            places, columns = chooser.places_and_columns(recording, space, voxel_order, prefix)
         codes = None if atlas is None else atlas.values
         if atlas is not None and places is not None and chooser and atlas.values.size == chooser.values.size:
             codes = atlas.values.ravel()[places]
@@ -264,9 +279,9 @@ def _nearest(volume: np.ndarray, affine: np.ndarray, space: Geometry) -> np.ndar
     return ndimage.affine_transform(volume, to_indices, output_shape=space.shape, order=0, mode="grid-constant")
 
 
-def _shared_grayordinates(own: Geometry, space: Geometry) -> np.ndarray | None:
-    """For each place of `space`, its row in `own`, or -1. An atlas often has the cortex alone."""
-    axes = own.cifti_axis(), space.cifti_axis()
+def _shared_grayordinates(source: Geometry, space: Geometry) -> np.ndarray | None:
+    """For each place of `space`, its row in `source`, or -1. An atlas often has the cortex alone."""
+    axes = source.cifti_axis(), space.cifti_axis()
     if not all(hasattr(axis, "vertex") for axis in axes):
         return None
     if any(axes[1].nvertices.get(name, count) != count for name, count in axes[0].nvertices.items()):

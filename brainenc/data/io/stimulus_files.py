@@ -35,10 +35,17 @@ def open_stimuli(
     image_shape: Sequence[int] | None = None,
     image_order: str | None = None,
 ) -> Any:
-    """Stimuli from an array file, a table of numbers, an image, a folder of images or a file of labels.
+    """Open stimuli, and leave them on disk where the format allows.
 
-    `stimulus_axis` is the axis of an array that counts the stimuli. Colour stored last is moved to second place.
-    `image_shape` and `image_order`, "C" or "F", unfold images that were flattened.
+    Args:
+        source: an array file, a table of numbers, an image, a folder of images or a file of labels.
+        image_size: pixels, as one side or (height, width), to which images are cropped and resampled.
+        stimulus_axis: the axis of an array that counts the stimuli. Colour stored last is moved to second place.
+        image_shape: (height, width), with 3 before or after for colour, of images that were flattened.
+        image_order: "C" or "F": how they were flattened.
+
+    Returns:
+        Stimuli (n, ...) that can be indexed like an array.
     """
     stimuli = open_as_stored(source, image_size)
     return arranged(stimuli, source, image_size, stimulus_axis, image_shape, image_order)
@@ -89,7 +96,7 @@ def arranged(
         raise InputError(f"stimulus_axis is {axis}, but {source} has shape {array.shape}")
     if axes:
         axes.insert(0, axes.pop(axis))
-    if len(axes) == 4 and _has_colour_last([array.shape[own] for own in axes[1:]]):
+    if len(axes) == 4 and _has_colour_last([array.shape[other] for other in axes[1:]]):
         axes.insert(1, axes.pop())
     if isinstance(array, NamedMatrix):
         array = NamedMatrix.of(array.T, array.names, array.column_names) if axes[0] else array

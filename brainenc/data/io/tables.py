@@ -165,14 +165,16 @@ class Table:
         found = []
         for delimiter in DELIMITERS:
             rows = list(each_row(path, text, delimiter))
-            places = [k for k, (_, own) in enumerate(rows[:ROWS_ABOVE_HEADER]) if set(map(heading, own)) & set(wanted)]
+            places = [
+                k for k, (_, cells) in enumerate(rows[:ROWS_ABOVE_HEADER]) if set(map(heading, cells)) & set(wanted)
+            ]
             found += [(len(trimmed(rows[place][1])), -place, delimiter, rows[place:]) for place in places]
         if not found:
             raise InputError(
                 f"{path}: no header has a column called {' or '.join(wanted)}; separate columns by commas, "
                 "semicolons or tabs"
             )
-        width, _, delimiter, ((_, header), *body) = max(found, key=lambda own: own[:2])
+        width, _, delimiter, ((_, header), *body) = max(found, key=lambda candidate: candidate[:2])
         body = [(line, cells) for line, cells in body if trimmed(cells) != header[:width]]
         if width > 1 and len(body) > 1 and all(len(trimmed(cells)) == width + 1 for _, cells in body):
             counts = [cells[0] for _, cells in body] == [str(k + 1) for k in range(len(body))]

@@ -46,23 +46,27 @@ class TrialTable:
         stimuli = table.text(table.find(*wanted) or wanted[0])
         runs = None
         run_labels: list[str] = []
-        if own := [name for name in (table.find("session", "ses"), table.find("run", "run_id", "run_number")) if name]:
-            labels = [[_plain(cell) for cell in table.text(name)] for name in own]
-            table.refuse([not all(row) for row in zip(*labels, strict=True)], f"has no {' or '.join(own)}; give it one")
+        if run_columns := [
+            name for name in (table.find("session", "ses"), table.find("run", "run_id", "run_number")) if name
+        ]:
+            labels = [[_plain(cell) for cell in table.text(name)] for name in run_columns]
+            table.refuse(
+                [not all(row) for row in zip(*labels, strict=True)], f"has no {' or '.join(run_columns)}; give it one"
+            )
             run_labels = ["\t".join(row) for row in zip(*labels, strict=True)]
             runs = group_codes(np.array(run_labels), len(stimuli))
         splits = np.full(len(stimuli), "train", "U7")
         if name := table.find("split", "set", "partition"):
             meaning = {word: split for split, words in SPLITS.items() for word in words}
             words = [cell.lower() for cell in table.text(name)]
-            wrong = [word not in meaning and bool(own) for word, own in zip(words, stimuli, strict=True)]
+            wrong = [word not in meaning and bool(stimulus) for word, stimulus in zip(words, stimuli, strict=True)]
             table.refuse(wrong, f"must have train, test or exclude as its {name}")
             if len({word[0] for word in words if word in SPLITS["test"]}) > 1:
                 raise InputError(f"{path} has validation and test trials; call the one kind train or exclude")
             splits[:] = [meaning.get(word, "exclude") for word in words]
-        if blank := sum(not own and split != "exclude" for own, split in zip(stimuli, splits, strict=True)):
+        if blank := sum(not stimulus and split != "exclude" for stimulus, split in zip(stimuli, splits, strict=True)):
             warn(f"{path}: {blank} trials name no stimulus, and are left out")
-        splits[[not own for own in stimuli]] = "exclude"
+        splits[[not stimulus for stimulus in stimuli]] = "exclude"
         if "train" not in splits:
             raise InputError(f"{path} has no training trials")
         return cls(table, stimuli, runs, splits, run_labels)

@@ -45,18 +45,28 @@ THEMES = {
 
 
 def read_cocostuff() -> ObjectCounts:
-    """Which of 171 objects are present in each of 4,172 photographs."""
+    """Returns which of 171 objects are present in each of 4,172 photographs, downloading the labels once."""
     labels = [line.partition(":")[2] for line in LABELS.fetch().read_text(encoding="utf-8").splitlines()]
     lines = [line.split() for line in SCENES.fetch().read_text(encoding="utf-8").splitlines() if line.strip()]
-    return ObjectCounts.from_lists(
-        ([labels[int(k) + 1] for k in ids] for _, *ids in lines), [line[0] for line in lines]
-    )
+    names = [line[0] for line in lines]
+    objects = [[labels[int(number) + 1] for number in line[1:]] for line in lines]
+    return ObjectCounts.from_lists(objects, names)
 
 
 def load_cocostuff(
     *, n_train: int = 1260, n_test: int = 126, n_voxels: int = 1000, test_repeats: int = 8, seed: int = 0
 ) -> Dataset:
-    """Random scenes with different sets of objects, and the responses of four simulated regions."""
+    """Random scenes with different sets of objects, and the responses of four simulated regions.
+
+    Args:
+        n_train, n_test: how many scenes the training and the test set have.
+        n_voxels: how many voxels to simulate.
+        test_repeats: how often each test scene is shown.
+        seed: of the choice of scenes, the voxels and the noise.
+
+    Returns:
+        The data set, marked as simulated.
+    """
     scenes = read_cocostuff()
     rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
     distinct = rng.permutation(first_rows(find_repeats(scenes)))
@@ -67,14 +77,13 @@ def load_cocostuff(
 
     rois = np.array(list(THEMES))[np.arange(whole_number("n_voxels", n_voxels)) * len(THEMES) // n_voxels]
     owners = np.array([roi for roi, themes in THEMES.items() for _ in themes])
-    first_words = [(label, label.replace("-", " ").split()[0]) for label in scenes.labels]
-    members = np.array(
-        [[bool(set(own) & set(theme.split())) for own in first_words] for themes in THEMES.values() for theme in themes]
-    )
+    themes = [set(theme.split()) for listed in THEMES.values() for theme in listed]
+    words = [{label, label.replace("-", " ").split()[0]} for label in scenes.labels]
+    members = np.array([[bool(theme & label_words) for label_words in words] for theme in themes])
     shares = scenes.counts @ members.T / np.maximum(scenes.counts.sum(1, keepdims=True), 1)
-    tuning = rng.normal(0, 0.3, (len(owners), n_voxels)) + (owners[:, None] == rois) * rng.exponential(
-        size=(len(owners), n_voxels)
-    )
+    scatter = rng.normal(0, 0.3, (len(owners), n_voxels))
+    preference = rng.exponential(size=(len(owners), n_voxels))
+    tuning = scatter + (owners[:, None] == rois) * preference
     signal = (shares / (shares + 0.25)) @ tuning
     reliability = rng.beta(1, 7, n_voxels) * (rois != "unresponsive")
     signal = (signal - signal.mean(0)) / signal.std(0) * np.sqrt(reliability)
@@ -82,11 +91,12 @@ def load_cocostuff(
     def measure(rows: np.ndarray) -> np.ndarray:
         return (signal[rows] + np.sqrt(1 - reliability) * rng.standard_normal((len(rows), n_voxels))).astype(np.float32)
 
-    shown = scenes.take(training), scenes.take(test)
+    training_scenes = scenes.take(training)
+    test_scenes = scenes.take(test)
     return Dataset(
-        shown[0],
+        training_scenes,
         measure(training),
-        shown[1],
+        test_scenes,
         measure(test),
         rois=rois,
         name="cocostuff",
@@ -96,6 +106,6 @@ def load_cocostuff(
         ),
         simulated=True,
         truth={"reliability": reliability},
-        stimulus_names=shown[0].names,
-        test_stimulus_names=shown[1].names,
+        stimulus_names=training_scenes.names,
+        test_stimulus_names=test_scenes.names,
     )

@@ -26,9 +26,23 @@ def load_demo(
 ) -> Dataset:
     """Crops of photographs, with the responses of a simulated V1, V2 and V3.
 
-    The photographs are scikit-image's, or those in the folder `photos`. A quarter of them supply the test crops and
-    no training crop. Training images are shown once, and test images `test_repeats` times. `field_of_view` only sets
-    the unit of the planted fields.
+    Args:
+        n_train: how many training images, each shown once.
+        n_test: how many test images. A quarter of the photographs supply them, and no training image.
+        n_voxels: how many voxels to simulate.
+        test_repeats: how often each test image is shown.
+        image_size: the crops' side in pixels.
+        photos: a folder of photographs to use instead of scikit-image's.
+        seed: of the crops, the voxels and the noise.
+        field_of_view: degrees across an image. It only sets the unit of the planted fields.
+
+    Returns:
+        The data set, marked as simulated.
+
+    Example:
+        >>> dataset = load_demo(n_train=20, n_test=5, n_voxels=10, image_size=32)
+        >>> dataset.stimuli.shape, dataset.n_voxels
+        ((20, 32, 32), 10)
     """
     zoom = positive_number("field_of_view", field_of_view) / FIELD_OF_VIEW
     whole_number("n_train", n_train, minimum=2)

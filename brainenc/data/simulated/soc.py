@@ -10,7 +10,8 @@ from brainenc.solvers.fields.cascade import Cascade
 from brainenc.solvers.images.contrast import PAPER_R, PAPER_S, EnergyBank, normalisation_terms, normalised, resample
 from brainenc.stimuli.soc import FIELD_OF_VIEW, GREY, soc_stimuli, soc_stimulus_names
 
-DRAWN_PIXELS, KEPT_PIXELS = 256 / FIELD_OF_VIEW, 150 / FIELD_OF_VIEW  # per degree
+DRAWN_PIXELS = 256 / FIELD_OF_VIEW  # per degree
+KEPT_PIXELS = 150 / FIELD_OF_VIEW
 # Typical n and c, and the receptive field's standard deviation at 2°, which is this simulation's own choice.
 AREAS = {"V1": (0.18, 0.93, 0.5), "V2": (0.13, 0.99, 0.7), "V3": (0.12, 0.99, 1.0), "hV4": (0.115, 0.95, 1.4)}
 N_FITTED = 99
@@ -19,9 +20,16 @@ N_FITTED = 99
 def load_soc_simulated(
     *, n_voxels: int = 120, noise: float = 0.25, field_of_view: float = FIELD_OF_VIEW, seed: int = 0
 ) -> Dataset:
-    """The 99 stimuli that the paper fits, at 12 px per degree, and voxels of a simulated V1, V2, V3 and hV4.
+    """The 99 stimuli that Kay et al. (2013) fit, at 12 px per degree, and voxels of a simulated V1, V2, V3 and hV4.
 
-    `noise` is the standard error of every amplitude; each voxel's largest true response lies between 2 and 4.
+    Args:
+        n_voxels: how many voxels to simulate.
+        noise: the standard error of every amplitude. Each voxel's largest true response lies between 2 and 4.
+        field_of_view: degrees across the stimuli.
+        seed: of the stimuli, the voxels and the noise.
+
+    Returns:
+        The data set, marked as simulated.
     """
     whole_number("n_voxels", n_voxels)
     number_between("noise", noise, 0, 100)
@@ -43,7 +51,10 @@ def load_soc_simulated(
     truth = {"x": eccentricity * np.cos(angle), "y": eccentricity * np.sin(angle), "sigma": size * np.sqrt(n)}
 
     bank = EnergyBank((side, side))
-    maps = [normalised(normalisation_terms(bank(own / (2 * GREY) - 0.5), PAPER_R), PAPER_R, PAPER_S) for own in stimuli]
+    maps = [
+        normalised(normalisation_terms(bank(frames / (2 * GREY) - 0.5), PAPER_R), PAPER_R, PAPER_S)
+        for frames in stimuli
+    ]
     cells = [length * side / (field_of_view * bank.stride) for length in truth.values()]
     parameters = torch.from_numpy(np.stack([*cells, c, n, 0 * n], 1))
     shapes = Cascade().predict(every_frame(torch.stack(maps)[:, :, 0].double()), parameters).numpy()
