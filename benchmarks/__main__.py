@@ -42,10 +42,11 @@ def main(arguments: list[str] | None = None) -> int:
 
     from benchmarks.outputs import target_table, write_plot, write_results  # after the imports were weighed
 
-    rates = machine.matmul_rates(device, 64 if is_toy else 2048 if device.type == "cpu" else 8192)
+    product_side = 2048 if device.type == "cpu" else 8192
+    rates = machine.matmul_rates(device, 64 if is_toy else product_side)
     work = Workload.make(TOY, None) if is_toy else Workload.make(VIM1, photograph_folder())
     about = {"size": options.size, "date": time.strftime("%Y-%m-%d"), "workload": work.description}
-    about |= machine.describe(device) | {"matmul_gflops": {name: round(own / 1e9, 1) for name, own in rates.items()}}
+    about |= machine.describe(device) | {"matmul_gflops": {name: round(rate / 1e9, 1) for name, rate in rates.items()}}
     print(*(f"{key}: {value}" for key, value in about.items()), sep="\n")
     bench = Bench(work, device, 1 if is_toy else options.rounds, max(rates.values()), imports_gb)
     targets = list[Target]()
@@ -56,8 +57,8 @@ def main(arguments: list[str] | None = None) -> int:
             bench.suite = suite
             bench.folder = Path(folder)
             try:
-                own = import_module(f"benchmarks.{suite}").run(bench)
-                targets += [] if is_toy else own
+                suite_targets = import_module(f"benchmarks.{suite}").run(bench)
+                targets += [] if is_toy else suite_targets
             except Exception:  # an hour of other suites is still worth having
                 traceback.print_exc()
                 failed.append(suite)

@@ -35,7 +35,7 @@ class AdditiveVoxel:
         self.residual = y - y.mean()
         self.screened = np.argsort(-np.abs(self.residual @ x / x.std(0)))[:n_screened]
         self.smoothers = [Smoother(x[:, j]) for j in self.screened]
-        self.values = [np.zeros(len(own.knots)) for own in self.smoothers]
+        self.values = [np.zeros(len(smoother.knots)) for smoother in self.smoothers]
         self.functions = np.zeros((len(self.screened), len(y)))
 
     @property
@@ -43,7 +43,9 @@ class AdditiveVoxel:
         return sorted(int(j) for j, values in zip(self.screened, self.values, strict=True) if values.any())
 
     def largest_penalty(self) -> float:
-        return max(float(np.linalg.norm(own.basis @ (own.projection @ self.residual))) for own in self.smoothers)
+        return max(
+            float(np.linalg.norm(smoother.basis @ (smoother.projection @ self.residual))) for smoother in self.smoothers
+        )
 
     def backfit(self, penalty: float, tolerance: float = 1e-9) -> "AdditiveVoxel":
         """Figure 6, until no function's norm of change exceeds `tolerance`."""
@@ -63,7 +65,9 @@ class AdditiveVoxel:
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         terms = zip(self.screened, self.smoothers, self.values, strict=True)
-        return self.mean + sum(own.splines(x[:, j].clip(*own.knots[[0, -1]])) @ values for j, own, values in terms)
+        return self.mean + sum(
+            smoother.splines(x[:, j].clip(*smoother.knots[[0, -1]])) @ values for j, smoother, values in terms
+        )
 
 
 def additive_voxels(amplitudes: np.ndarray, n_voxels: int, saturating: bool, rng: np.random.Generator) -> np.ndarray:

@@ -11,7 +11,6 @@ from sklearn.model_selection import KFold
 from benchmarks.harness import Bench, Target
 from benchmarks.peers import torch_backend
 from brainenc.heads import BandedRidge, Ridge
-from brainenc.heads.scaling import scale_features
 
 SOLVER = {"alphas": np.logspace(-2, 5, 15), "n_targets_batch": 1024, "n_alphas_batch": 5}
 
@@ -27,7 +26,8 @@ def run(bench: Bench) -> list[Target]:
     def himalaya() -> Any:
         set_backend(torch_backend(device))
         kernels = []
-        for band in (own.to(device) for own in bands):
+        for stored in bands:
+            band = stored.to(device)
             scaled = scale_features(band[: len(train)], "capped")
             kernel = ((band - scaled.mean) / scaled.scale) @ scaled.values.T
             kernels.append(kernel / kernel.diagonal().mean())  # alike in size, as brainenc makes them
@@ -47,8 +47,8 @@ def run(bench: Bench) -> list[Target]:
     }
     timings = bench.race(entrants, 1)
     r = {name: work.mean_r(timing.output) for name, timing in timings.items()}
-    own = bench.note(ours, timings[ours], {"mean r": r[ours]})
-    theirs = bench.note(peer, timings[peer], {"mean r": r[peer]}, against=own)
+    row = bench.note(ours, timings[ours], {"mean r": r[ours]})
+    theirs = bench.note(peer, timings[peer], {"mean r": r[peer]}, against=row)
     bench.note(plain, timings[plain], {"mean r": r[plain]})
     return [
         Target("banded ridge: times himalaya's speed", theirs.ratio, 5),

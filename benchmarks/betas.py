@@ -19,12 +19,14 @@ def run(bench: Bench) -> list[Target]:
     n_runs, n_volumes, n_stimuli, n_voxels = bench.sized((8, 300, 60, 25_000), (2, 40, 4, 25))
     rng = np.random.default_rng(0)
     onsets = [10 + 4.5 * np.arange(2 * n_stimuli) + rng.uniform(0, 2, 2 * n_stimuli) for _ in range(n_runs)]
-    events = [Events(own, [f"s{k:02}" for k in rng.permutation(len(own)) % n_stimuli], 1.0) for own in onsets]
+    events = [Events(times, [f"s{k:02}" for k in rng.permutation(len(times)) % n_stimuli], 1.0) for times in onsets]
 
     def their_design() -> np.ndarray:
         tables = [pd.DataFrame({"onset": e.onsets, "duration": e.durations, "trial_type": e.stimuli}) for e in events]
         options = {"hrf_model": "spm", "drift_model": "polynomial", "drift_order": 3}
-        parts = [make_first_level_design_matrix(TR * np.arange(n_volumes), own, **options).to_numpy() for own in tables]
+        parts = [
+            make_first_level_design_matrix(TR * np.arange(n_volumes), table, **options).to_numpy() for table in tables
+        ]
         stimuli = np.concatenate([part[:, :n_stimuli] for part in parts])
         return np.hstack([stimuli, linalg.block_diag(*(part[:, n_stimuli:] for part in parts))])
 

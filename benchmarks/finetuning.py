@@ -40,9 +40,8 @@ class Recorder(Callback):
         synchronise(module.device)
         now = time.perf_counter()
         self.steps.append(now - self._step_started)
-        self.kept.append(
-            (now - self.started, copy.deepcopy(dict(zip(module.rules, module.best.buffers(), strict=True))))
-        )
+        best = dict(zip(module.rules, module.best.buffers(), strict=True))
+        self.kept.append((now - self.started, copy.deepcopy(best)))
 
 
 def _fit(work: Workload, features: GaborPyramid, device: torch.device) -> brainenc.EncodingModel:
@@ -62,10 +61,10 @@ def _tuned(
         clock = time.perf_counter()
         _fit(work, features, device)
         refit = time.perf_counter() - clock
-        features.load_state_dict([{}, *(state for at, state in recorder.kept if at + refit <= limit)][-1], strict=False)
-        curve.append(
-            (float(limit), work.mean_r(_fit(work, features, device).predict(work.split(work.images)[1]).cpu()))
-        )
+        in_time = [state for seconds, state in recorder.kept if seconds + refit <= limit]
+        features.load_state_dict(in_time[-1] if in_time else {}, strict=False)
+        predicted = _fit(work, features, device).predict(work.split(work.images)[1])
+        curve.append((float(limit), work.mean_r(predicted.cpu())))
     return curve, recorder
 
 

@@ -43,11 +43,11 @@ def run(bench: Bench) -> list[Target]:
         "dense": lambda: np.log1p(np.sqrt(dense_energy(peer.images, bank))),
         "batched": peer.features,
     }
-    own, dense, batched = bench.race(entrants).values()
+    separable, dense, batched = bench.race(entrants).values()
     count = pyramid.n_features
-    difference = np.abs(own.output.cpu().numpy() - dense.output).max()
+    difference = np.abs(separable.output.cpu().numpy() - dense.output).max()
     flops = len(work.images) * needed_flops(side, peer.frequencies)
-    ours = bench.note(f"brainenc, {count:,} channels", own, accuracy(own.output), flops=flops)
+    ours = bench.note(f"brainenc, {count:,} channels", separable, accuracy(separable.output), flops=flops)
     note: Any = partial(bench.note, against=ours)
     product = note("one dense NumPy product", dense, accuracy(dense.output) | {"largest difference": difference})
     name = f"pymoten, batches of {peer.batch_size}, for as many channels"

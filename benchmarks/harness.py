@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -91,23 +91,26 @@ class Bench:
         An untimed round comes first, unless a suite limits the `rounds` because its runs are long.
         """
         n_untimed = int(rounds is None and not self.is_toy)
-        runs: dict[str, list[tuple[float, float]]] = {name: [] for name in entrants}
+        runs: dict[str, list[Timing]] = {name: [] for name in entrants}
         outputs = {}
         for _ in range(n_untimed + min(self.rounds, rounds or self.rounds)):
             for name, entrant in entrants.items():
                 time.sleep(self.sized(0.3, 0))  # lets the previous library's threads stop spinning
                 timing = measured(entrant, self.device)
                 outputs[name] = timing.output
-                runs[name].append((timing.best, timing.peak_gb))
-        seconds, peaks = ({name: [run[k] for run in own[n_untimed:]] for name, own in runs.items()} for k in (0, 1))
-        return {name: Timing(seconds[name], outputs[name], max(peaks[name])) for name in entrants}
+                runs[name].append(replace(timing, output=None))
+        timings = {}
+        for name, output in outputs.items():
+            timed = runs[name][n_untimed:]
+            timings[name] = Timing([run.best for run in timed], output, max(run.peak_gb for run in timed))
+        return timings
 
     def timed(self, call: Callable[[], Any], rounds: int | None = 1) -> Timing:
         return self.race({"": call}, rounds)[""]
 
     def fastest(self, entrant: Callable[[T], Any], settings: list[T]) -> T:
         """A peer's best setting."""
-        return min(settings, key=lambda own: self.timed(partial(entrant, own)).best)
+        return min(settings, key=lambda setting: self.timed(partial(entrant, setting)).best)
 
     def command(self, *arguments: str) -> Timing:
         """At toy size it runs in this process, since starting another would take most of the time."""
@@ -141,6 +144,7 @@ class Bench:
         ratio = math.nan if against is None else seconds / against.seconds
         share = math.nan if flops is None else flops / seconds / self.peak_flops
         rounds = (factor * np.array(timing.seconds)).tolist()
-        self.rows.append(row := Row(self.suite, name, seconds, rounds, timing.peak_gb, scores, ratio, share, point))
+        row = Row(self.suite, name, seconds, rounds, timing.peak_gb, scores, ratio, share, point)
+        self.rows.append(row)
         print("  {:<66}{:>8} s {:>6} GB {:>8} {:>5}  {}".format(*row.cells()), flush=True)
         return row

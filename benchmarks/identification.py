@@ -35,12 +35,15 @@ def run(bench: Bench) -> list[Target]:
     def peers() -> tuple[np.ndarray, float]:
         train, test = scaled(pymoten.features())
         predicted = himalaya_ridge(train, work.responses, test, settings)
-        r = np.corrcoef(*((own[:, voxels] - mean) / std for own in (work.test_responses, predicted)))
+        measured = work.test_responses[:, voxels]
+        r = np.corrcoef((measured - mean) / std, (predicted[:, voxels] - mean) / std)
         return predicted, np.mean(r[: len(new), len(new) :].argmax(1) == np.arange(len(new)))
 
-    own, theirs = bench.race({"ours": ours, "peers": peers}).values()
-    scores = {"identified": own.output[1], "mean r": work.mean_r(own.output[0].predict(new))}
-    first = bench.note("brainenc, images to identification", own, scores)
-    scores = {"identified": theirs.output[1], "mean r": work.mean_r(theirs.output[0])}
-    second = bench.note(f"pymoten ({pymoten.n_filters:,} channels) and himalaya", theirs, scores, against=first)
+    our_timing, their_timing = bench.race({"ours": ours, "peers": peers}).values()
+    model, identified = our_timing.output
+    scores = {"identified": identified, "mean r": work.mean_r(model.predict(new))}
+    first = bench.note("brainenc, images to identification", our_timing, scores)
+    predicted, identified = their_timing.output
+    scores = {"identified": identified, "mean r": work.mean_r(predicted)}
+    second = bench.note(f"pymoten ({pymoten.n_filters:,} channels) and himalaya", their_timing, scores, against=first)
     return [Target("images to identification: times the speed of pymoten and himalaya", second.ratio, 20)]

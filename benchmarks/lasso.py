@@ -41,16 +41,16 @@ def run(bench: Bench) -> list[Target]:
     new = ((test - scaled.mean) / scaled.scale).numpy()
     gram = x.T @ x
     problem = LassoProblem(scaled.values, torch.from_numpy(y / y.std(0)), lambda n_ended: None)
-    problem.search(search := BicSearch(problem.largest, n, x.shape[1], 1, ours.output.patience))
+    search = BicSearch(problem.largest, n, x.shape[1], 1, ours.output.patience)
+    problem.search(search)
     largest = problem.largest.numpy() * y.std(0)
     last = search.last.numpy() * y.std(0)
 
     def lars(voxel: int, **settings: Any) -> np.ndarray:
         response = y[:, voxel].copy()
         products = x.T @ response if settings else None
-        return lars_path(x, response, products, method="lasso", alpha_min=last[voxel], copy_X=not settings, **settings)[
-            2
-        ]
+        path = lars_path(x, response, products, method="lasso", alpha_min=last[voxel], copy_X=not settings, **settings)
+        return path[2]
 
     def on_grid(solver: Callable[..., Any], voxel: int, **settings: Any) -> np.ndarray:
         grid = largest[voxel] * STEP ** np.arange(np.log(last[voxel] / largest[voxel]) / np.log(STEP) + 1)

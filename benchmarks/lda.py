@@ -18,7 +18,9 @@ from brainenc.scenes.search import N_CATEGORIES, VOCABULARY_SIZES
 N_PARTICLES = 400
 SCORE = "held-out log likelihood an object"
 PEER_STEPS = (5, 10, 20)
-SAMPLED_CATEGORIES, SAMPLED_SIZES = [6, 16, 26, 36], [175, 475, 800]  # their means are those of the paper's grids
+# Their means are those of the paper's grids.
+SAMPLED_CATEGORIES = [6, 16, 26, 36]
+SAMPLED_SIZES = [175, 475, 800]
 
 
 def log_likelihood(counts: np.ndarray, alpha: np.ndarray, beta: np.ndarray) -> float:
@@ -64,11 +66,15 @@ def _against_scikit_learn(bench: Bench) -> list[Target]:
 
     entrants = {"brainenc": ours} | {f"scikit-learn, {steps} steps": partial(peer, steps) for steps in PEER_STEPS}
     ours(0)
-    runs = [bench.race({name: partial(own, seed) for name, own in entrants.items()}, 1) for seed in range(n_seeds)]
+    runs = [
+        bench.race({name: partial(entrant, seed) for name, entrant in entrants.items()}, 1) for seed in range(n_seeds)
+    ]
     rows: list[Row] = []
     for name in entrants:
-        score = np.mean([log_likelihood(held_out, *own[name].output) for own in runs])
-        mean = Timing([float(np.mean([own[name].best for own in runs]))], None, max(own[name].peak_gb for own in runs))
+        timings = [run[name] for run in runs]
+        score = np.mean([log_likelihood(held_out, *timing.output) for timing in timings])
+        seconds = float(np.mean([timing.best for timing in timings]))
+        mean = Timing([seconds], None, max(timing.peak_gb for timing in timings))
         rows.append(bench.note(name, mean, {SCORE: score}, against=rows[0] if rows else None))
     best = max(rows[1:], key=lambda row: row.accuracy[SCORE])
     return [

@@ -44,4 +44,6 @@ def matmul_rates(device: torch.device, side: int) -> dict[str, float]:
             products["oneDNN"] = partial(torch.nn.functional.linear, a.to_mkldnn(), b.to_mkldnn())
     if device.type != "mps":
         torch.linalg.eigh(a[:64, :64])
-    return {name: 2 * side**3 / min(measured(own, device).best for _ in range(8)) for name, own in products.items()}
+    return {
+        name: 2 * side**3 / min(measured(product, device).best for _ in range(8)) for name, product in products.items()
+    }

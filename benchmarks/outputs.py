@@ -12,15 +12,16 @@ from benchmarks.harness import Row, Target
 from brainenc.core.files import atomic, write_json
 
 COLUMNS = ["", "Seconds", "Peak GB", "Times brainenc's", "Of the matmul peak", "Accuracy"]
-BLUE, ORANGE = "#0072B2", "#D55E00"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
 
 
 def write_results(folder: Path, about: dict[str, Any], rows: list[Row], targets: list[Target]) -> None:
-    verdicts = [asdict(own) | {"measured": float(own.measured), "met": own.met} for own in targets]
+    verdicts = [asdict(target) | {"measured": float(target.measured), "met": target.met} for target in targets]
     write_json(folder / "results.json", about | {"rows": list(map(asdict, rows)), "targets": verdicts})
     parts = ["# brainenc benchmarks", "\n".join(f"- {key}: {value}" for key, value in about.items())]
-    for suite, own in groupby(rows, lambda row: row.suite):
-        parts += [f"## {suite}", table(COLUMNS, [row.cells() for row in own])]
+    for suite, of_suite in groupby(rows, lambda row: row.suite):
+        parts += [f"## {suite}", table(COLUMNS, [row.cells() for row in of_suite])]
     if targets:
         parts += ["## Targets", target_table(targets)]
     with atomic(folder / "results.md") as temporary:
@@ -54,11 +55,11 @@ def write_plot(folder: Path, about: dict[str, Any], rows: list[Row]) -> None:
         axes.set_xlim(left=min(1, *(row.ratio for row in peers)) * 0.9)
     axes.set_visible(bool(peers))
     for panel in panels[1:]:
-        for axes, (name, own) in zip(panel.subplots(1, 2), curves.items(), strict=True):
-            counts = [row.point[1] for row in own if row.point]
+        for axes, (name, curve) in zip(panel.subplots(1, 2), curves.items(), strict=True):
+            counts = [row.point[1] for row in curve if row.point]
             memory = axes.twinx()
-            axes.plot(counts, [row.seconds for row in own], "o-", color=BLUE)
-            memory.plot(counts, [row.accuracy["working GB"] for row in own], "s--", color=ORANGE)
+            axes.plot(counts, [row.seconds for row in curve], "o-", color=BLUE)
+            memory.plot(counts, [row.accuracy["working GB"] for row in curve], "s--", color=ORANGE)
             axes.set(xlabel=name, xlim=(0, None), ylim=(0, None))
             axes.set_ylabel("time (s)", color=BLUE)
             memory.set_ylabel("working memory (GB)", color=ORANGE)

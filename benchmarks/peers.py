@@ -34,8 +34,8 @@ def himalaya_ridge(train: Any, responses: Any, test: Any, settings: RidgeSetting
 
 def fastest_himalaya(bench: Bench, train: Any, test: Any) -> RidgeSettings:
     batches: list[tuple[int | None, int]] = [(None, 2), (256, 20), (512, 5), (1024, 5)]
-    settings: list[RidgeSettings] = [("numpy", 1024, 5), *((torch_backend(bench.device), *own) for own in batches)]
-    return bench.fastest(lambda own: himalaya_ridge(train, bench.work.responses, test, own), settings)
+    settings: list[RidgeSettings] = [("numpy", 1024, 5), *((torch_backend(bench.device), *batch) for batch in batches)]
+    return bench.fastest(lambda setting: himalaya_ridge(train, bench.work.responses, test, setting), settings)
 
 
 class Pymoten:
@@ -44,7 +44,7 @@ class Pymoten:
     def __init__(self, bench: Bench) -> None:
         images = bench.work.images
         side = bench.work.size.side
-        self.frequencies = [round(own) for own in GaborPyramid(side).frequency.tolist()]
+        self.frequencies = [round(frequency) for frequency in GaborPyramid(side).frequency.tolist()]
         self.images = images - bench.work.split(images)[0].mean()
         self._backend = torch_backend(bench.device)
         # Its torch back ends build float64 filters wherever there is float64, and take no other images.

@@ -16,10 +16,9 @@ def run(bench: Bench) -> list[Target]:
     n_centres, n_sizes = bench.sized((26, 12), (3, 2))
     head = ReceptiveFieldRidge(n_centres=n_centres, sizes=np.geomspace(0.4, 8, n_sizes))
     head.connect(GaborPyramid(work.size.side, field_of_view=FIELD_OF_VIEW), work.images.shape)
+    title = f"ReceptiveFieldRidge, {n_centres**2 * n_sizes:,} fields"
     entrants = {
-        f"ReceptiveFieldRidge, {n_centres**2 * n_sizes:,} fields": lambda: head.fit(train, work.responses).predict(
-            test
-        ),
+        title: lambda: head.fit(train, work.responses).predict(test),
         "Ridge": lambda: Ridge().fit(train, work.responses).predict(test),
     }
     reliable = work.truth["reliability"] > 0.1
@@ -27,7 +26,7 @@ def run(bench: Bench) -> list[Target]:
     subsets = {"mean r": slice(None), "of the sparse heads' voxels": slice(work.size.n_sparse), "of reliable": reliable}
     for name, timing in bench.race(entrants, 1).items():
         predicted = timing.output.cpu()
-        scores = {key: work.mean_r(predicted[:, own], own) for key, own in subsets.items()}
+        scores = {key: work.mean_r(predicted[:, voxels], voxels) for key, voxels in subsets.items()}
         scores["determination"] = float(coefficient_of_determination(work.test_responses, predicted).mean())
         if not rows:
             distances = np.hypot(head.x.cpu().numpy() - work.truth["x"], head.y.cpu().numpy() - work.truth["y"])

@@ -17,7 +17,7 @@ N_TEST = 500
 
 
 def _gigabytes(module: torch.nn.Module, *arrays: np.ndarray) -> float:
-    return (sum(own.nbytes for own in module.state_dict().values()) + sum(own.nbytes for own in arrays)) / 1e9
+    return sum(array.nbytes for array in (*module.state_dict().values(), *arrays)) / 1e9
 
 
 def _with_voxels(bench: Bench, factor: int) -> Row:

@@ -117,7 +117,8 @@ def run(bench: Bench) -> list[Target]:
     seconds = [bench.timed(partial(start, responses[:, voxel])).best for voxel in sample[:: n_compared // n_timed]]
     peer = bench.note("scipy, one start, direct formula (median)", Timing([float(np.median(seconds))]), against=each)
 
-    np.save(file := bench.folder / "maps.npy", flat.flatten(1).numpy())
+    file = bench.folder / "maps.npy"
+    np.save(file, flat.flatten(1).numpy())
     search = partial(_best_of_seeds, file, bench.sized(SEEDS, SEEDS[:1]))
     with ProcessPoolExecutor(torch.get_num_threads(), get_context("spawn")) as pool:
         apply: Any = map if bench.is_toy else pool.map

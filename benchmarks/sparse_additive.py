@@ -52,9 +52,9 @@ def _planted(bench: Bench) -> list[Target]:
         timing = bench.timed(partial(head.fit, features[output][: len(seen)], seen))
         fitted, predicted = work.split(head.predict(features[output]).cpu())
         scores.append(squared_correlation(new, predicted).nan_to_num().view(2, -1).mean(1).numpy())
-        own = dict(zip(("r² saturating", "r² linear"), scores[-1], strict=True))
-        own["curvature saturating"] = residual_trends(seen, fitted).curvature[:count].nanmedian()
-        bench.note(f"planted functions: {type(head).__name__} on {output}", timing, own)
+        accuracy = dict(zip(("r² saturating", "r² linear"), scores[-1], strict=True))
+        accuracy["curvature saturating"] = residual_trends(seen, fitted).curvature[:count].nanmedian()
+        bench.note(f"planted functions: {type(head).__name__} on {output}", timing, accuracy)
     saturating, linear = scores[0] / np.maximum(scores[1], scores[2]).clip(1e-9)
     return [
         Target("V-SPAM: score over the better Lasso's, saturating voxels", saturating, 1),

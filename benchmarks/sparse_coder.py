@@ -40,7 +40,8 @@ class Stopwatch(Callback):
             module.weights.sum().item()  # waits for a GPU
             self.seconds += time.perf_counter() - self._since
             self.loss = float(sparseness_loss(module.weights, module.whitened, module.pooling)[0])
-            self.n_steps, trainer.should_stop = trainer.global_step, self.loss <= self.goal
+            self.n_steps = trainer.global_step
+            trainer.should_stop = self.loss <= self.goal
             self._since = time.perf_counter()
 
 
@@ -58,8 +59,8 @@ def run(bench: Bench) -> list[Target]:
     whitening = components.whitening(pooling.grid_size**2).float()
     whitened = ((patches - components.mean.float()) @ whitening.T).to(bench.device)
 
-    def train(own: TrainingPlan, watch: Stopwatch) -> Stopwatch:
-        learn_weights(whitened, pooling, own, callbacks=[watch])
+    def train(tried: TrainingPlan, watch: Stopwatch) -> Stopwatch:
+        learn_weights(whitened, pooling, tried, callbacks=[watch])
         return watch
 
     def note(name: str, watch: Stopwatch, **options: Any) -> Row:
@@ -67,7 +68,7 @@ def run(bench: Bench) -> list[Target]:
 
     paper = train(TrainingPlan("paper", n_paper_steps), Stopwatch(every=n_paper_steps))
     watches = [train(replace(plan, seed=seed), Stopwatch(every=10, goal=paper.loss)) for seed in range(3)]
-    rows = [note(f"default optimiser to the paper's loss, seed {seed}", own) for seed, own in enumerate(watches)]
+    rows = [note(f"default optimiser to the paper's loss, seed {seed}", watch) for seed, watch in enumerate(watches)]
     note("the paper's method", paper, against=sorted(rows, key=lambda row: row.seconds)[1])
     sooner = sorted(paper.seconds / watch.seconds if watch.loss <= paper.loss else 0 for watch in watches)[1]
     note("default optimiser to its end", train(plan, Stopwatch(every=plan.n_steps)))

@@ -39,8 +39,8 @@ def _write_data(bench: Bench, n_images: int, n_test: int, side: int, n_voxels: i
     for row in responses:
         row += rng.standard_normal(n_voxels, np.float32)
     arguments = write_arrays(bench.folder, {"responses": responses[n_test:], "test_responses": responses[:n_test]})
-    for name, own in (("stimuli", blends[n_test:]), ("test_stimuli", blends[:n_test])):
-        _write_images(bench.folder / f"{name}.npy", own, side)
+    for name, part in (("stimuli", blends[n_test:]), ("test_stimuli", blends[:n_test])):
+        _write_images(bench.folder / f"{name}.npy", part, side)
         arguments.append(f"data.{name}={bench.folder / name}.npy")
     return arguments
 

@@ -18,7 +18,7 @@ from brainenc.core import blocks
 from brainenc.core.resources import current_resources
 from brainenc.heads import Lasso
 from brainenc.solvers.sparse.lasso import LassoProblem
-from tests import team_program
+from tests import processes_program
 from tests.every_head import assert_same
 
 ROOT = Path(__file__).parents[2]
@@ -56,15 +56,17 @@ def test_two_processes_under_torchrun_give_the_results_of_one(tmp_path):
     one, two = tmp_path / "one", tmp_path / "two"
     one.mkdir(), two.mkdir()
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", "--master-addr", "127.0.0.1"]
-    subprocess.run([*torchrun, "--master-port", free_port(), "-m", "tests.team_program", two], check=True, timeout=280)
-    expected, n_seen, message = team_program.everything(one)
+    subprocess.run(
+        [*torchrun, "--master-port", free_port(), "-m", "tests.processes_program", two], check=True, timeout=280
+    )
+    expected, n_seen, message = processes_program.everything(one)
     first, second = (torch.load(two / f"{rank}.pt") for rank in range(2))
     assert_same(first[0], expected)
     torch.testing.assert_close(first[0], second[0], rtol=1e-12, atol=1e-12, equal_nan=True)
     assert (n_seen, first[1], second[1]) == (101, 50, 51)
     assert message == first[2] == second[2]
     assert "stimulus 101" in message
-    team_program.commands(one)
+    processes_program.commands(one)
     assert_same(*(np.load(own / "p.npy") for own in (one, two)))
 
 
