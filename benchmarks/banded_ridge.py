@@ -11,6 +11,7 @@ from sklearn.model_selection import KFold
 from benchmarks.harness import Bench, Target
 from benchmarks.peers import torch_backend
 from brainenc.heads import BandedRidge, Ridge
+from brainenc.heads.scaling import scale_features
 
 SOLVER = {"alphas": np.logspace(-2, 5, 15), "n_targets_batch": 1024, "n_alphas_batch": 5}
 

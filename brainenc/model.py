@@ -111,6 +111,9 @@ class EncodingModel(StorableModule):
             responses: (n, n_voxels), in any unit.
             groups: (n,) labels, such as runs. The head's validation never splits the trials of one.
             detect_repeats: whether identical stimuli count as repeats, which validation does not split either.
+
+        Returns:
+            This model, fitted.
         """
         stimuli = in_order_of(as_stimuli(stimuli), row_names_of(responses))
         targets = as_responses(responses)

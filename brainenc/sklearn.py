@@ -46,6 +46,9 @@ class _Wrapper(BaseEstimator):
 
         Args:
             **params: by the names of `get_params`.
+
+        Returns:
+            This estimator.
         """
         prefix = f"{self._role}__"
         super().set_params(**{key: value for key, value in params.items() if not key.startswith(prefix)})
@@ -90,11 +93,14 @@ class HeadRegressor(MultiOutputMixin, RegressorMixin, _Wrapper):
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Fit a copy of the head.
-        X: features (n, n_features), or maps.
 
         Args:
+            X: features (n, n_features), or maps.
             y: responses (n, n_voxels) or (n,), in any unit.
             groups: (n,) labels. Samples that share one stay together in the head's own validation.
+
+        Returns:
+            This estimator, fitted.
         """
         options = {"dtype": FLOATS, "allow_nd": True, "ensure_min_samples": 2}
         features, responses = validate_data(self, X, y, multi_output=True, y_numeric=True, **options)
@@ -105,7 +111,9 @@ class HeadRegressor(MultiOutputMixin, RegressorMixin, _Wrapper):
 
     def predict(self, X: Any) -> np.ndarray:
         """Predict responses.
-        X: features (n, n_features), as in training.
+
+        Args:
+            X: features (n, n_features), as in training.
 
         Returns:
             (n, n_voxels) or (n,), in the unit of the training responses.
@@ -139,10 +147,13 @@ class FeatureTransformer(TransformerMixin, _Wrapper):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit a copy of the feature model.
-        X: stimuli (n, ...).
 
         Args:
+            X: stimuli (n, ...).
             y: ignored.
+
+        Returns:
+            This estimator, fitted.
         """
         features = self._module()
         stimuli = self._stimuli(X, reset=True)
@@ -153,7 +164,9 @@ class FeatureTransformer(TransformerMixin, _Wrapper):
 
     def transform(self, X: Any) -> np.ndarray:
         """Compute features.
-        X: stimuli (n, ...), as in training.
+
+        Args:
+            X: stimuli (n, ...), as in training.
 
         Returns:
             (n, n_features), or maps (n, ...) without `flatten`.

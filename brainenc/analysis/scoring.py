@@ -106,7 +106,7 @@ def score(
             _require_new_names(diagnostic, voxels, diagnostics)
             diagnostics[diagnostic.kind] = diagnostic
             voxels |= diagnostic.columns
-            arrays |= diagnostic.arrays
+            arrays |= {f"{diagnostic.kind}/{name}": values for name, values in diagnostic.arrays.items()}
     voxels |= dataset.voxel_columns()
     voxels |= {f"true_{name}": values for name, values in dataset.truth.items()}
 

@@ -74,6 +74,9 @@ class CategoryDecoder(StorableModule):
             responses: (n, n_voxels), in any unit.
             probabilities: (n, n_categories), with rows that sum to 1.
             groups: (n,) labels. Samples that share one are validated together.
+
+        Returns:
+            This decoder, fitted.
         """
         x = as_responses(responses)
         targets = as_tensor(probabilities, "probabilities").detach()

@@ -64,7 +64,7 @@ class Diagnostic:
         kind: their key in metrics.json, by which the report finds their section.
         summary: JSON values, for that key.
         columns: each (n_voxels,), for voxels.tsv and the maps.
-        arrays: of any shapes, for results.h5.
+        arrays: of any shapes, for results.h5, in a group named after the kind.
         details: anything else that the section's figures need. It is not saved.
     """
 

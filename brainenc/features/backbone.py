@@ -114,6 +114,9 @@ class Backbone(ImageFeatures):
 
         Args:
             mode: true for training.
+
+        Returns:
+            This model.
         """
         super().train(mode)
         self.network.eval()  # batch statistics would make an image's features depend on the others

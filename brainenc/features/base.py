@@ -141,6 +141,9 @@ class FeatureModel(ModelPart):
 
         Args:
             stimuli: (n, ...).
+
+        Returns:
+            This model, fitted.
         """
         return self
 

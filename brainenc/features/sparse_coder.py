@@ -160,6 +160,9 @@ class SparseCoder(ImageFeatures):
         Args:
             stimuli: images (n, height, width) to learn from. With a folder as `images` they give only the scale, and
                 may be None.
+
+        Returns:
+            This model, fitted.
         """
         if stimuli is None:
             if self.images is None:
@@ -192,8 +195,7 @@ class SparseCoder(ImageFeatures):
 
     def diagnose(self, scored: ScoredModel) -> Diagnostic:
         cells = describe_cells(self)
-        arrays = {f"cells/{name}": values for name, values in cells.columns().items()}
-        return Diagnostic("cells", cells.summary(), arrays=arrays, details=cells)
+        return Diagnostic("cells", cells.summary(), arrays=cells.columns(), details=cells)
 
     def forward(self, images: Tensor) -> Tensor:
         """Code a centred grid of patches. Any margin is ignored.

@@ -57,6 +57,9 @@ class Head(ModelPart, ABC):
             features: (n, n_features), or maps (n, ...), which a head of vectors flattens.
             responses: (n, n_voxels), in any unit.
             groups: (n,) labels, such as runs or repeated stimuli. Samples that share one are validated together.
+
+        Returns:
+            This head, fitted.
         """
 
     def fit_batches(self, parts: Iterable[tuple[slice, Tensor]], responses: Tensor, groups: Any = None) -> Self:
@@ -66,6 +69,9 @@ class Head(ModelPart, ABC):
             parts: slices of the rows in order, each with its features (n_rows, ...).
             responses: (n, n_voxels), in any unit.
             groups: (n,), as for `fit`.
+
+        Returns:
+            This head, fitted.
         """
         return self.fit(gather(parts, len(responses)), responses, groups)
 

@@ -140,6 +140,9 @@ class FieldHead(Head):
                 columns) of any lengths.
             responses: (n, n_voxels), in any unit.
             groups: not needed, since the fit chooses nothing by validation.
+
+        Returns:
+            This head, fitted.
         """
         maps = as_stimuli(self._stacked(features), "maps")
         targets = as_responses(responses)

@@ -86,6 +86,9 @@ class PopulationReceptiveField(FieldHead):
             features: apertures (n, rows, columns), which are 0 where the screen is blank, or their histories.
             responses: (n, n_voxels), in any unit.
             groups: (n,) the runs of a plain time series.
+
+        Returns:
+            This head, fitted.
         """
         if self.tr is None:
             return super().fit(features, responses, groups)
