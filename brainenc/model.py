@@ -27,7 +27,7 @@ from brainenc.data.pixel_survey import PixelSurvey, is_pictorial
 from brainenc.data.splits import merge_groups
 from brainenc.data.stimuli import as_stimuli, fingerprints, in_order_of, map_batches, with_columns
 from brainenc.evaluation.diagnostics import ModelPart
-from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, require_image_size
+from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, as_feature_model, require_image_size
 from brainenc.features.cache import FeatureCache
 from brainenc.features.labels import LabelFeatures
 from brainenc.heads.base import Head
@@ -101,7 +101,7 @@ class EncodingModel(StorableModule):
     @property
     def takes_images(self) -> bool:
         """Whether the feature model is one of brainenc's for images."""
-        return isinstance(self.features, FeatureModel) and self.features.takes_images
+        return as_feature_model(self.features).takes_images
 
     def fit(self, stimuli: Any, responses: Any, groups: Any = None, *, detect_repeats: bool = True) -> Self:
         """Fit the feature model, unless it came fitted, and then the head.
@@ -134,7 +134,7 @@ class EncodingModel(StorableModule):
             share_state(self.features)
             labels = labels_of(stimuli)
             column_names = column_names_of(stimuli)
-            stimuli = self.features.align(stimuli) if isinstance(self.features, FeatureModel) else stimuli
+            stimuli = as_feature_model(self.features).align(stimuli)
             self.head.connect(self.features, tuple(stimuli.shape))
             is_feature_model = isinstance(self.features, FeatureModel)
             takes_pictures = is_pictorial(stimuli.shape) and (self.takes_images or not is_feature_model)
@@ -227,8 +227,7 @@ class EncodingModel(StorableModule):
             stimuli: (n, ...). Only their shape is read.
             for_training: whether they are for a new fit, which may change the image size.
         """
-        if isinstance(self.features, FeatureModel):
-            self.features.check_shape(tuple(stimuli.shape))
+        as_feature_model(self.features).check_shape(tuple(stimuli.shape))
         self.head.check_stimuli(tuple(stimuli.shape))
         if not for_training:
             require_image_size(stimuli.shape, self.image_size, "model")
@@ -302,8 +301,7 @@ class EncodingModel(StorableModule):
             if survey is not None:
                 survey.parts.append(pixels)
             yield rows, outputs
-        if isinstance(self.features, FeatureModel):
-            self.features.check_range(lowest, highest)
+        as_feature_model(self.features).check_range(lowest, highest)
 
     @contextmanager
     def _features_restored_on_error(self) -> Iterator[None]:

@@ -6,13 +6,13 @@ from torch import Tensor
 from brainenc.analysis.study import Study
 from brainenc.core.errors import InputError, warn
 from brainenc.core.module import tuned_on
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.data.levels import warn_of_levels
 from brainenc.data.names import column_names_of
 from brainenc.data.object_counts import labels_of
 from brainenc.data.stimuli import as_stimuli, with_columns
-from brainenc.decoding.identification import IdentificationSettings
-from brainenc.features.base import FeatureModel
+from brainenc.decoding import IdentificationSettings
+from brainenc.features.base import as_feature_model
 from brainenc.heads.scaling import warn_of_broken_voxels
 from brainenc.model import EncodingModel
 
@@ -42,8 +42,7 @@ def check_trials(model: EncodingModel, study: Study) -> None:
     if len(seen) and (study.dataset.detect_repeats or not study.has_test_set):
         warn(f"the features were fine-tuned on {len(seen)} of the scored stimuli, so the scores may be too high")
     for part in model.features.modules():
-        if isinstance(part, FeatureModel):
-            part.check_held_out(study.scored.stimuli)
+        as_feature_model(part).check_held_out(study.scored.stimuli)
 
 
 def check_levels(study: Study) -> None:

@@ -18,9 +18,9 @@ from brainenc.core.files import PathLike
 from brainenc.core.outputs import opened_arrays, stored_array
 from brainenc.data.dataset import regions_of
 from brainenc.data.names import column_order
-from brainenc.decoding.identification import Identification
+from brainenc.decoding import Identification
 from brainenc.decoding.matching import RULES, chance_correct
-from brainenc.evaluation.comparison import sign_test
+from brainenc.evaluation import sign_test
 from brainenc.evaluation.duel import Contestant, difference_p_value
 from brainenc.evaluation.held_out import SCORES, HeldOut, signed_square
 from brainenc.evaluation.resampling import (

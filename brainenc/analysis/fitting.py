@@ -15,15 +15,15 @@ from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError, only_convergence_warnings, whole_number, without_warnings
 from brainenc.core.module import tuned_on
 from brainenc.core.progress import track
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.data.stimuli import StimulusView
-from brainenc.decoding.identification import IdentificationSettings
+from brainenc.decoding import IdentificationSettings
 from brainenc.evaluation.held_out import HeldOut
-from brainenc.features.base import FeatureModel
+from brainenc.features import FeatureModel
+from brainenc.finetuning import FinetuneSettings
 from brainenc.finetuning.api import Tuned, check_subjects
-from brainenc.finetuning.settings import FinetuneSettings
 from brainenc.model import EncodingModel
-from brainenc.probing.shifts import HeldOutSet
+from brainenc.probing import HeldOutSet
 
 BROKEN_VOXELS = "voxels hold NaN or inf"  # the checks say so once, for training and test set together
 

@@ -10,14 +10,13 @@ import torch
 
 from brainenc.analysis.study import Study
 from brainenc.core.arrays import to_numpy
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import StimulusView
 from brainenc.decoding.contest import NothingToIdentifyError
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
-from brainenc.evaluation.diagnostics import Fold
+from brainenc.evaluation import Fold, average_repeats
 from brainenc.evaluation.held_out import HeldOut
-from brainenc.evaluation.repeats import average_repeats
 from brainenc.model import EncodingModel
 
 

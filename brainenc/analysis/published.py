@@ -8,7 +8,7 @@ import numpy as np
 
 from brainenc.analysis.comparison import Run
 from brainenc.core.errors import one_of
-from brainenc.decoding.matching import identification_error
+from brainenc.decoding import identification_error
 
 MEASURES = (
     "identification_accuracy",

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.decoding.identification import Identification
+from brainenc.decoding import Identification
+from brainenc.evaluation import Diagnostic, ResidualTrends
 from brainenc.evaluation.cells import CellProperties
-from brainenc.evaluation.diagnostics import Diagnostic
 from brainenc.evaluation.held_out import HeldOut
-from brainenc.evaluation.residuals import ResidualTrends
 from brainenc.model import EncodingModel
 
 

@@ -15,12 +15,10 @@ from brainenc.core.arrays import numpy_columns, to_numpy
 from brainenc.core.errors import InputError, first_few, flag, positive_number, warn, whole_number
 from brainenc.data.dataset import Dataset, regions_of, voxel_labels
 from brainenc.data.levels import warn_of_other_level
-from brainenc.decoding.identification import Identification, IdentificationSettings
-from brainenc.evaluation.algonauts import algonauts_score
+from brainenc.decoding import Identification, IdentificationSettings
+from brainenc.evaluation import Diagnostic, ScoredModel, algonauts_score, average_repeats
 from brainenc.evaluation.ceilings import Ceiling
-from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
 from brainenc.evaluation.held_out import SCORES, HeldOut, explainable_columns, score_voxels
-from brainenc.evaluation.repeats import average_repeats
 from brainenc.evaluation.resampling import LONG_BLOCKS, Resampling
 from brainenc.evaluation.serial import runs_of_stimuli
 from brainenc.evaluation.summaries import (

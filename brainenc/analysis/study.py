@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.errors import InputError, warn
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.data.splits import first_rows, group_codes, shared_folds, shared_units
 from brainenc.data.stimuli import StimulusView, fingerprints
 from brainenc.evaluation.held_out import HeldOut

@@ -13,7 +13,7 @@ from brainenc.bold.design import FOURIER_PERIOD, N_HARMONICS, Basis, censored, n
 from brainenc.bold.estimability import examine, warn_of_task_confounds, whole_squares
 from brainenc.bold.events import Events
 from brainenc.bold.glm import Glm, Series
-from brainenc.core.arrays import as_responses, float64_array, to_device, to_numpy
+from brainenc.core.arrays import as_responses, float64_array, some_voxels, to_device, to_numpy, varying_columns
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, first_few, flag, number_between, one_of, warn, whole_number
 from brainenc.data.io.image_folder import natural_key
@@ -189,8 +189,7 @@ def _series(runs: Sequence[Any], scaling: str, device: torch.device | str | None
 
 def _is_raw(run: Tensor) -> bool:
     """Whether many voxels have a baseline. Not all need one, since those outside the head are only noise."""
-    sample = to_numpy(run[:, :: max(1, run.shape[1] // 500)])
-    sample = sample[:, np.isfinite(sample).all(0) & (sample != sample[0]).any(0)]
+    sample = varying_columns(some_voxels(run))
     if not sample.size:
         return False
     low, middle, high = np.percentile(sample, [16, 50, 84], axis=0)  # a spike would inflate the standard deviation
@@ -222,7 +221,7 @@ def _nuisances(
     for number, (run, volumes) in enumerate(zip(runs, times, strict=True)):
         columns = np.zeros((len(run), 0)) if confounds is None else _checked_confounds(confounds[number], run, number)
         basis = nuisance_basis(volumes, degree, columns)
-        n_bright = bright_volumes(to_numpy(run[:, :: max(1, run.shape[1] // 500)]))
+        n_bright = bright_volumes(some_voxels(run))
         if not censored(basis)[:n_bright].all():
             most_dummies = max(most_dummies, n_bright)
             basis = nuisance_basis(volumes, degree, np.hstack([columns, np.eye(len(run), n_bright)]))

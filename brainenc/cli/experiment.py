@@ -1,7 +1,6 @@
 """brainenc fit experiment=NAME: a paper's models on one data set, and their comparison."""
 
 import re
-import time
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,11 +11,10 @@ from brainenc.cli.commands import compare as compare_command
 from brainenc.cli.fitting import build_model, fit_and_deliver, give_cache, prepared
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
-from brainenc.cli.shared import choose_device, provenance, require_no_run
+from brainenc.cli.shared import choose_device, provenance
 from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import InputError, warn
-from brainenc.core.files import require_free
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.data.io.stimulus_files import named_stimuli
 from brainenc.report.runs import RUN_FILES, TABLE_FILES
 
@@ -24,7 +22,6 @@ IMAGE_SIZE = 128
 
 
 def run(job: Job) -> None:
-    started = time.perf_counter()
     plan = job.settings["experiment"]
     models = {name: model for name, model in plan["models"].items() if model is not None}
     if skipped := [name for name, model in models.items() if model.get("takes_images") and plan.get("images") is None]:
@@ -32,8 +29,8 @@ def run(job: Job) -> None:
     jobs = {name: _job_of(job, name, model) for name, model in models.items() if name not in skipped}
     if len(jobs) < 2:
         raise InputError("an experiment needs two or more models")
-    require_no_run(job, job.out_folder, TABLE_FILES)
-    require_free([part.out_folder / file for part in jobs.values() for file in RUN_FILES], job.overwrite)
+    job.folder.require_no_run(TABLE_FILES)
+    job.folder.require_free(f"{name}/{file}" for name in jobs for file in RUN_FILES)
     data: Dataset = build("data", job.settings["data"])
     pictured = _with_images(data, plan["images"]) if plan.get("images") else data
     built = {name: build_model(part) for name, part in jobs.items()}
@@ -46,13 +43,12 @@ def run(job: Job) -> None:
         print(f"[{number} of {len(jobs)}] {name}")
         give_cache(part, built[name], has_siblings=True)
         fit_and_deliver(part, built.pop(name), sets[name])
-    made = provenance(
-        job, choose_device(job.settings["device"])
-    )  # within `on_first_process` this process would count as alone
-    on_first_process(partial(_compare, job, jobs, data, made, started))
+    # Within `on_first_process` this process would count as alone.
+    made = provenance(job, choose_device(job.settings["device"]))
+    on_first_process(partial(_compare, job, jobs, data, made))
 
 
-def _compare(job: Job, jobs: dict[str, Job], data: Dataset, made: dict[str, Any], started: float) -> None:
+def _compare(job: Job, jobs: dict[str, Job], data: Dataset, made: dict[str, Any]) -> None:
     plan = job.settings["experiment"]
     runs = {name: SavedRun.read(part.out_folder) for name, part in jobs.items()}
     options = plan["comparison"] | {
@@ -69,7 +65,7 @@ def _compare(job: Job, jobs: dict[str, Job], data: Dataset, made: dict[str, Any]
         "figures": [figure for figure in figures if figure],
         "caveat": published["caveat"],
     }
-    compare_command.deliver(job, found, {"experiment": record, "seconds": time.perf_counter() - started} | made)
+    compare_command.deliver(job, found, {"experiment": record} | made)
 
 
 def _job_of(job: Job, name: str, model: dict[str, Any]) -> Job:

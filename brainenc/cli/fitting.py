@@ -11,25 +11,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.analysis.fitting import analyse
-from brainenc.analysis.results import Results
+from brainenc.analysis import Results, analyse
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import choose_device, provenance
 from brainenc.core.arrays import as_tensor
 from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import InputError, flag, one_of
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.data.io.image_folder import ImageFolder, nested_images
 from brainenc.data.io.stimulus_files import is_image_source, open_stimuli
 from brainenc.data.pixel_survey import made_alike
 from brainenc.data.selection import with_chosen_voxels
 from brainenc.data.stimuli import StimulusView
-from brainenc.decoding.identification import IdentificationSettings
-from brainenc.features.cache import FeatureCache
-from brainenc.features.delayed import Delayed
-from brainenc.features.scene_categories import SceneCategories
+from brainenc.decoding import IdentificationSettings
+from brainenc.features import Delayed, FeatureCache, SceneCategories
 from brainenc.model import EncodingModel
+from brainenc.report.folder import ResultFolder
 from brainenc.report.pages.run import print_run
 from brainenc.report.runs import write_run
 from brainenc.scenes import CategorySettings, analyse_categories
@@ -120,16 +118,18 @@ def fit_and_deliver(job: Job, model: EncodingModel, dataset: Dataset) -> None:
     identification = build_identification(job, model, dataset)
     categories = build_categories(job, model, [dataset])
     options = job.settings["evaluation"] | {"identification": identification, "seed": job.settings["seed"]}
-    deliver(job, job.out_folder, analyse(model, dataset, **options), dataset, categories)
+    deliver(job, job.folder, analyse(model, dataset, **options), dataset, categories)
 
 
-def deliver(job: Job, folder: Path, results: Results, dataset: Dataset, categories: CategorySettings | None) -> None:
+def deliver(
+    job: Job, folder: ResultFolder, results: Results, dataset: Dataset, categories: CategorySettings | None
+) -> None:
     if categories is not None:
         results = analyse_categories(results, dataset, categories)
     made = provenance(job, choose_device(job.settings["device"]))
-    on_first_process(partial(write_run, folder, results, dataset, job.config_text, made, job.overwrite))
+    on_first_process(partial(write_run, folder, results, dataset, made))
     print_run(results.metrics)
-    print(f"Report: {folder / 'report.html'}\n")
+    print(f"Report: {folder.report}\n")
 
 
 def _as_type(dtype: torch.dtype, batch: Any) -> Tensor:

@@ -1,5 +1,6 @@
 """One run of a command."""
 
+import time
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import yaml
 
 from brainenc.core.errors import flag
+from brainenc.report.folder import ResultFolder
 
 
 @dataclass
@@ -20,14 +22,20 @@ class Job:
     """A folder that lasts as long as the command, and `shared`, what its jobs keep for each other."""
     shared: dict[Any, Any]
     warnings: list[str] = field(default_factory=list)
+    started: float = field(default_factory=time.perf_counter)
 
     @property
     def overwrite(self) -> bool:
         return flag("overwrite", self.settings["overwrite"])
 
     @property
-    def config_text(self) -> str:
-        return yaml.safe_dump(self.settings, sort_keys=False, allow_unicode=True)
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def folder(self) -> ResultFolder:
+        config = yaml.safe_dump(self.settings, sort_keys=False, allow_unicode=True)
+        return ResultFolder(self.out_folder, config, self.overwrite)
 
     @property
     def out_folder(self) -> Path:

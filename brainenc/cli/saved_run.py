@@ -10,7 +10,7 @@ import yaml
 
 from brainenc.cli.settings import build
 from brainenc.core.errors import InputError, flag, warn
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.data.io.new_responses import pair_responses, read_responses, read_runs
 from brainenc.data.io.stimulus_files import arranged, is_array, is_image_source, open_as_stored, stimulus_axes
 from brainenc.data.io.tables import read_text

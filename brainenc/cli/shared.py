@@ -1,18 +1,14 @@
 """Steps that several commands take."""
 
 import platform
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
 from brainenc.cli.job import Job
-from brainenc.core.archive import MODEL_FILE
 from brainenc.core.devices import cuda_failure
 from brainenc.core.errors import InputError, warn
-from brainenc.core.files import require_free
 from brainenc.core.resources import current_resources
 from brainenc.core.version import __version__
 from brainenc.model import EncodingModel, load
@@ -38,13 +34,6 @@ def choose_device(name: Any) -> torch.device:
     if kind not in present or (colon and not (index.isdecimal() and int(index) < counts[kind])):
         raise InputError(f"device={name} is not available here; choose from auto, {', '.join(present)}")
     return torch.device(kind, int(index)) if colon and kind == "cuda" else torch.device(kind)
-
-
-def require_no_run(job: Job, folder: Path, names: Sequence[str]) -> None:
-    """`require_free`, for a command whose files would replace a part of a fitted run."""
-    if (folder / MODEL_FILE).exists():
-        raise InputError(f"{folder} holds a fitted run, whose report would be lost; choose another out")
-    require_free([folder / name for name in names], job.overwrite)
 
 
 def load_model(job: Job) -> EncodingModel:

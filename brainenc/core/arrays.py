@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.errors import InputError
+from brainenc.core.errors import InputError, whole_number
 
 CPU = torch.device("cpu")
 PINNED_BYTES = range(1 << 20, 64 << 20)  # smaller copies gain nothing, and torch never hands pinned memory back
@@ -145,3 +145,17 @@ def require_paired(
     if responses_shape[-1] == stimuli_shape[0]:
         raise InputError(f"{shapes}: the responses look transposed; {remedy}")
     raise InputError(f"{shapes}: give one row of responses for each stimulus (if voxels come first, {remedy})")
+
+
+def seeded(seed: Any) -> np.random.Generator:
+    return np.random.default_rng(whole_number("seed", seed, minimum=0))
+
+
+def some_voxels(responses: Any) -> np.ndarray:
+    """500 to 1,000 evenly spaced columns, for a quick check."""
+    return to_numpy(responses[:, :: max(1, responses.shape[1] // 500)])
+
+
+def varying_columns(values: np.ndarray) -> np.ndarray:
+    """Those that are neither constant nor hold NaN or inf, in float64."""
+    return values[:, np.isfinite(values).all(0) & (values != values[0]).any(0)].astype(np.float64)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from brainenc.core.arrays import as_responses, spaced_rows, to_numpy
+from brainenc.core.arrays import as_responses, spaced_rows, to_numpy, varying_columns
 from brainenc.core.errors import InputError, flag, warn, whole_number
 from brainenc.core.memory import chunks
-from brainenc.data.splits import group_codes
+from brainenc.data.splits import group_codes, run_codes
 
 FEWEST_TO_ZSCORE = 3  # trials in a run
 FEW_TO_ZSCORE = 6
@@ -45,7 +45,7 @@ def level_in_place(
     if not zscore and detrend is None:
         return values
     degree = 0 if detrend is None else whole_number("detrend", detrend, minimum=0)
-    runs = np.zeros(len(values), np.int64) if runs is None else runs
+    runs = run_codes(runs, len(values))
     used = np.ones(len(values), bool) if used is None else used
     rows_of_runs = [np.flatnonzero((runs == run) & used) for run in np.unique(runs[used])]
     _check_lengths(min(map(len, rows_of_runs)), degree)
@@ -74,8 +74,8 @@ def runs_among(groups: np.ndarray | None) -> np.ndarray | None:
 
 def warn_of_levels(responses: Any, runs: np.ndarray | None, repeats: np.ndarray, is_time_series: bool) -> None:
     """Name offsets between `runs` (n,), and drift within them. `repeats` (n,) numbers the stimuli."""
-    values = _sample(responses)
-    runs = np.zeros(len(values), np.int64) if runs is None else group_codes(runs, len(values))
+    values = varying_columns(to_numpy(responses)[:, spaced_rows(responses.shape[1], SAMPLED_VOXELS)])
+    runs = run_codes(runs, len(values))
     if not values.size:
         return
     rows_of_runs = [np.flatnonzero(runs == run) for run in range(runs.max() + 1)]
@@ -140,12 +140,6 @@ def _polynomials(rows: np.ndarray, degree: int) -> np.ndarray:
     """Orthonormal columns (len(rows), degree + 1) over the rows' places in time."""
     times = np.interp(rows, (rows[0], rows[-1] + 1e-9), (-1, 1))
     return np.linalg.qr(np.polynomial.legendre.legvander(times, degree))[0]
-
-
-def _sample(responses: Any) -> np.ndarray:
-    """Some of the voxels that vary and hold no NaN, in float64."""
-    values = to_numpy(responses)[:, spaced_rows(responses.shape[1], SAMPLED_VOXELS)].astype(np.float64)
-    return values[:, np.isfinite(values).all(0) & (values != values[0]).any(0)]
 
 
 def _left_by_trends(values: np.ndarray, rows_of_runs: list[np.ndarray], degree: int) -> np.ndarray:

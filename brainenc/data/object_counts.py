@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.core.arrays import as_tensor, to_numpy
-from brainenc.core.errors import InputError, first_few, whole_number
+from brainenc.core.arrays import as_tensor, seeded, to_numpy
+from brainenc.core.errors import InputError, first_few
 from brainenc.data.names import find_names, row_names_of
 
 SHUFFLES = 40
@@ -166,7 +166,7 @@ def scramble(counts: Any, seed: int = 0) -> np.ndarray:
         Scrambled counts (n_scenes, n_objects).
     """
     matrix = checked_counts(counts)
-    rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
+    rng = seeded(seed)
     scenes, objects = matrix.nonzero()
     entries = np.arange(len(scenes))
     taken = matrix > 0

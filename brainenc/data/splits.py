@@ -32,6 +32,11 @@ def group_codes(groups: Any, n: int) -> np.ndarray:
     return first.argsort().argsort()[codes]
 
 
+def run_codes(runs: Any, n: int) -> np.ndarray:
+    """`group_codes`, where None means one run."""
+    return np.zeros(n, np.int64) if runs is None else group_codes(runs, n)
+
+
 def first_rows(labels: np.ndarray) -> np.ndarray:
     """The row at which each distinct label first appears, ascending."""
     return np.sort(np.unique(labels, return_index=True)[1])

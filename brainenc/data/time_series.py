@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.arrays import as_tensor, some_voxels, to_numpy
 from brainenc.core.errors import InputError, positive_number, whole_number
 from brainenc.data.frames import ABSENT
 from brainenc.data.names import column_names_of
 from brainenc.data.object_counts import labels_of
-from brainenc.data.splits import group_codes
+from brainenc.data.splits import run_codes
 from brainenc.data.stimuli import StimulusView, as_stimuli, image_size_of, luminance
 from brainenc.solvers.fields.haemodynamics import DURATION
 
@@ -35,7 +35,7 @@ def checked_delays(delays: Any) -> list[int]:
 
 def bright_volumes(run: np.ndarray) -> int:
     """How many volumes at the start of a raw run (n_volumes, n_voxels) are too bright, as before the steady state."""
-    sample = run[:, :: max(1, run.shape[1] // 500)].astype(np.float64)
+    sample = some_voxels(run).astype(np.float64)
     brightness = sample[:, np.isfinite(sample).all(0)].sum(1)
     usual = np.median(brightness[:EARLY_VOLUMES])
     spread = 1.4826 * np.median(np.abs(brightness[:EARLY_VOLUMES] - usual))  # a standard deviation, robustly
@@ -54,7 +54,7 @@ def lagged_rows(n_volumes: int, tr: float, runs: Any = None) -> tuple[np.ndarray
 
 def delayed_rows(n_volumes: int, delays: Any, runs: Any) -> tuple[np.ndarray, np.ndarray]:
     rows = np.arange(n_volumes)[:, None] - np.asarray(delays)
-    codes = np.zeros(n_volumes, np.int64) if runs is None else group_codes(runs, n_volumes)
+    codes = run_codes(runs, n_volumes)
     if (np.diff(codes) < 0).any():
         raise InputError("the volumes of each run must be consecutive rows, in the order of time")
     return rows.clip(0), (rows >= 0) & (codes[rows.clip(0)] == codes[:, None])
@@ -62,7 +62,7 @@ def delayed_rows(n_volumes: int, delays: Any, runs: Any) -> tuple[np.ndarray, np
 
 def time_blocks(n_volumes: int, runs: Any = None) -> np.ndarray:
     """What validation keeps whole, since neighbouring volumes share noise: the runs, or blocks if there are under 3."""
-    codes = np.zeros(n_volumes, np.int64) if runs is None else group_codes(runs, n_volumes)
+    codes = run_codes(runs, n_volumes)
     return codes if codes.max() >= 2 else np.arange(n_volumes) * N_BLOCKS // n_volumes
 
 

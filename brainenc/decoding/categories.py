@@ -22,7 +22,7 @@ from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, number_between, positive_numbers, warn_unconverged, whole_number
 from brainenc.core.module import StorableModule
 from brainenc.core.progress import track
-from brainenc.data.splits import grouped_folds
+from brainenc.data import grouped_folds
 from brainenc.heads.scaling import scale_features
 from brainenc.solvers.topics.multinomial import MOST_STEPS, MultinomialPath, cross_entropy
 
@@ -170,7 +170,7 @@ def likelihood_ratios(counts: Any, probabilities: Any, baseline: Any = None) -> 
     if n.ndim != 2 or n.shape != p.shape or (baseline is not None and np.shape(baseline) != n.shape[1:]):
         raise InputError(f"counts {n.shape}, probabilities {p.shape} and any baseline must cover the same objects")
     reference = np.full(n.shape[1], 1 / n.shape[1]) if baseline is None else float64_array(baseline)
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         under_baseline = np.where(n > 0, n * np.log(reference), 0).sum(1)
         under_decoder = np.where(n > 0, n * np.log(p), 0).sum(1)
         return under_baseline / under_decoder

@@ -10,7 +10,7 @@ from brainenc.core.arrays import to_float64, to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.memory import chunks
 from brainenc.decoding.matching import RULES, match_patterns
-from brainenc.heads.base import Head
+from brainenc.heads import Head
 
 FEWEST_VOXELS_TO_CORRELATE = 3
 

@@ -17,7 +17,7 @@ from brainenc.decoding.matching import RULES, chance_correct, identification_err
 from brainenc.decoding.thresholds import ByThreshold, ThresholdContest
 from brainenc.evaluation import repeats
 from brainenc.evaluation.resampling import error_of_share
-from brainenc.heads.base import Head
+from brainenc.heads import Head
 from brainenc.model import EncodingModel
 
 

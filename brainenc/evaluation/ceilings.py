@@ -20,7 +20,7 @@ from brainenc.core.arrays import spaced_rows, to_float64, to_numpy
 from brainenc.core.devices import add_at
 from brainenc.core.errors import InputError, warn
 from brainenc.core.memory import chunks
-from brainenc.data.splits import group_codes
+from brainenc.data.splits import run_codes
 from brainenc.evaluation.repeats import checked_trials, means_by_code
 from brainenc.evaluation.resampling import N_REPLICATES, Resampling
 from brainenc.evaluation.serial import SAMPLED_VOXELS, without_run_means
@@ -99,7 +99,7 @@ class Ceiling:
             raise InputError("a noise ceiling needs repeats, but no stimulus was shown more than once")
         if n_stimuli < 2:
             raise InputError("a noise ceiling needs repeats of at least 2 distinct stimuli")
-        runs = np.zeros(len(stimuli), np.int64) if runs is None else group_codes(runs, len(stimuli))
+        runs = run_codes(runs, len(stimuli))
         if runs.max() > 0 and np.unique(np.stack([runs, stimuli]), axis=1).shape[1] == runs.max() + 1 == n_stimuli:
             warn("there is no noise ceiling: each stimulus has a run to itself, whose offset would pass for signal")
             return cls(trials, codes, is_known=False)

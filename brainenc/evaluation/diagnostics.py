@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from brainenc.core.module import StorableModule
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.evaluation.held_out import HeldOut
 
 

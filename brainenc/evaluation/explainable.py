@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, as_tensor, to_float64, to_numpy
-from brainenc.core.errors import InputError, flag, whole_number
+from brainenc.core.arrays import as_responses, as_tensor, seeded, to_float64, to_numpy
+from brainenc.core.errors import InputError, flag
 from brainenc.core.memory import chunks
 from brainenc.evaluation.scores import paired, r2_relative_to_zero
 
@@ -63,7 +63,7 @@ def monte_carlo_ceiling(measured: Any, standard_errors: Any, *, rescaled: bool =
         raise InputError("a Monte Carlo ceiling needs 2 or more stimuli, and standard errors of at least 0")
     flag("rescaled", rescaled)
     n = len(y)
-    rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
+    rng = seeded(seed)
     # All voxels share the draws, which then enter only through five sums.
     draws = []
     for _ in range(N_SIGNALS):

@@ -65,7 +65,7 @@ class Resampling:
 
     def p_value(self, value: float, replicates: Any, two_tailed: bool = True) -> float:
         """For the summary being 0; with one tail, against its being above 0."""
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             t = np.float64(value) / self._spread(replicates) if value else 0.0
         p = special.stdtr(self.n_blocks - 1, -abs(t) if two_tailed else -t) * (1 + two_tailed)
         return float(p) if self.n_blocks > 1 else math.nan

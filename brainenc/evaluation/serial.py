@@ -66,7 +66,7 @@ def whitened(measured: np.ndarray, predicted: np.ndarray, runs: np.ndarray | Non
     slow = [(1 - rho**2) / (1 + rho**2 - 2 * rho * cosines) for rho in AR_COEFFICIENTS]
     spectra = np.stack([np.ones(n - 1), *(1 - share + share * spectrum for share in SLOW_SHARES for spectrum in slow)])
     coefficients = _cosines(measured)
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         misfit = np.log((1 / spectra) @ np.square(coefficients)) + np.log(spectra).mean(1)[:, None]
     gains = spectra[np.nan_to_num(misfit).argmin(0)].T ** -0.5
 

@@ -37,7 +37,7 @@ def correlation_p_values(r: Any, n_stimuli: int | np.ndarray, cross_validated: b
 def effective_length(measured: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     """The number of independent samples (n_voxels,) that two time series (n, n_voxels) are worth (Bartlett, 1935)."""
     n = len(measured)
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         spectra = (np.abs(np.fft.rfft(series - series.mean(0), 2 * n, axis=0)) ** 2 for series in (measured, predicted))
         first, second = (np.fft.irfft(spectrum, axis=0)[: max(n // 4, 1)] for spectrum in spectra)
         variance_factor = 2 * (first * second).sum(0) / (first[0] * second[0]) - 1
@@ -51,7 +51,7 @@ def whitened_p_values(
     first, second = whitened(measured, predicted, runs)
     n_free = len(measured) - (0 if runs is None else min(len(np.unique(runs)), len(measured) // 2) - 1)
     products = first * second
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         r = products.sum(0) / np.sqrt(np.square(first).sum(0) * np.square(second).sum(0))
         # A jump that both series share survives whitening as one large product, which this z does not trust.
         z = products.sum(0) / np.sqrt(np.square(products).sum(0) * (2 if cross_validated else 1))
@@ -68,7 +68,7 @@ def grouped_p_values(measured: np.ndarray, predicted: np.ndarray, groups: np.nda
     codes = group_codes(groups, len(measured))
     n_groups = int(codes.max()) + 1
     shares = np.zeros((n_groups, measured.shape[1]))
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         np.add.at(shares, codes, (measured - measured.mean(0)) * (predicted - predicted.mean(0)))
         t = shares.mean(0) / shares.std(0, ddof=1) * math.sqrt(n_groups)
     return special.stdtr((n_groups - 1) / 2, -t / math.sqrt(2))

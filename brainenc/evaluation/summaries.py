@@ -41,7 +41,7 @@ def independent_blocks(held_out: HeldOut) -> int:
 
 def resampled_score(held_out: HeldOut, name: str, resampling: Resampling) -> np.ndarray:
     """One of `SCORES`, or "flat_r2", in each replicate: float32 (n_replicates, n_voxels)."""
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+    with np.errstate(all="ignore"):
         parts = [_resampled(held_out.of_voxels(voxels), name, resampling) for voxels in held_out.voxel_chunks()]
         return np.concatenate([part.astype(np.float32) for part in parts], 1)
 
@@ -72,7 +72,7 @@ def resampled_explainable(
     noise = standard_errors**2
     flat = resampled_score(held_out, "flat_r2", resampling)
     r2 = resampled_score(held_out, "r2_relative_to_zero", resampling)
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         change = noise.sum(0) / squares.sum(0) - resampling.sums(noise) / resampling.sums(squares)
         ceiling = columns["monte_carlo_ceiling"] + change
         # To first order, since a replicate's ceiling may fall on its flat model.

@@ -86,16 +86,16 @@ def output_shape(module: nn.Module, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def map_stacks(module: nn.Module, shape: tuple[int, ...]) -> list[MapStack]:
     """Where any module's outputs lie. Maps that it says nothing about are taken to fill the image."""
-    stacks = module.map_stacks(shape) if isinstance(module, FeatureModel) else None
+    stacks = as_feature_model(module).map_stacks(shape)
     if stacks is not None:
         return stacks
     stack = MapStack.filling(output_shape(module, shape))
-    grid = module.map_grid(shape) if isinstance(module, FeatureModel) else None
+    grid = as_feature_model(module).map_grid(shape)
     return [stack if grid is None else replace(stack, cell=grid.cell)]
 
 
 def feature_bands(module: nn.Module, shape: tuple[int, ...]) -> dict[str, int] | None:
-    return module.bands(shape) if isinstance(module, FeatureModel) else None
+    return as_feature_model(module).bands(shape)
 
 
 @torch.no_grad()
@@ -245,6 +245,11 @@ class FeatureModel(ModelPart):
             By a parameter's name, what it stands for with its unit, and the values in force.
         """
         return {}
+
+
+def as_feature_model(module: nn.Module) -> FeatureModel:
+    """For asking about any module. A plain one gets the defaults: it is fitted, and checks and knows nothing."""
+    return module if isinstance(module, FeatureModel) else FeatureModel()
 
 
 class ImageFeatures(FeatureModel):

@@ -12,11 +12,18 @@ from torch import Tensor, nn
 from brainenc.core.arrays import as_tensor, to_device, to_float64, to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.module import device_of, evaluating
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.data.frames import distinct_frames, every_frame, present_frames
 from brainenc.data.stimuli import StimulusView, as_stimuli, batches
 from brainenc.data.time_series import StimulusHistories, checked_delays
-from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, feature_bands, map_stacks
+from brainenc.features.base import (
+    USER_MODULE_BYTES,
+    FeatureModel,
+    apply_features,
+    as_feature_model,
+    feature_bands,
+    map_stacks,
+)
 from brainenc.solvers.ridge.map_pooling import MapStack
 
 
@@ -58,7 +65,7 @@ class Delayed(FeatureModel):
 
     @property
     def takes_images(self) -> bool:
-        return isinstance(self.features, FeatureModel) and self.features.takes_images
+        return as_feature_model(self.features).takes_images
 
     @property
     def takes_histories(self) -> bool:
@@ -94,8 +101,7 @@ class Delayed(FeatureModel):
         return self
 
     def prepare(self, shape: tuple[int, ...]) -> None:
-        if isinstance(self.features, FeatureModel):
-            self.features.prepare(_of_stream(shape))
+        as_feature_model(self.features).prepare(_of_stream(shape))
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         if tuple(shape[1:3]) != (len(self.delays), 1):
@@ -103,12 +109,10 @@ class Delayed(FeatureModel):
                 f"Delayed takes stimuli (n, {len(self.delays)}, 1, ...); got {tuple(shape)}; make them with its "
                 "histories(stream, runs), or set data.delays"
             )
-        if isinstance(self.features, FeatureModel):
-            self.features.check_shape(_of_stream(shape))
+        as_feature_model(self.features).check_shape(_of_stream(shape))
 
     def check_range(self, lowest: float, highest: float) -> None:
-        if isinstance(self.features, FeatureModel):
-            self.features.check_range(lowest, highest)
+        as_feature_model(self.features).check_range(lowest, highest)
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
         stacks = map_stacks(self.features, _of_stream(shape))

@@ -15,11 +15,11 @@ from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, first_few, optional, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.module import device_of
+from brainenc.data import open_stimuli
 from brainenc.data.io.label_files import read_synonyms
-from brainenc.data.io.stimulus_files import open_stimuli
 from brainenc.data.object_counts import checked_counts, count_shared_scenes, in_columns, labels_of
 from brainenc.data.stimuli import as_stimuli
-from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
+from brainenc.evaluation import Diagnostic, ScoredModel
 from brainenc.features.base import FeatureModel
 
 

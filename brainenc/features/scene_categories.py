@@ -10,7 +10,7 @@ from brainenc.core.arrays import full_precision, to_finest_float, to_numpy
 from brainenc.core.errors import flag, positive_number, warn_unconverged, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.progress import track
-from brainenc.data.object_counts import scramble
+from brainenc.data import scramble
 from brainenc.features.base import ParameterRule
 from brainenc.features.labels import LabelFeatures
 from brainenc.solvers.topics.lda import fit_lda, infer

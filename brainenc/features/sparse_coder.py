@@ -19,8 +19,8 @@ from brainenc.core.memory import cache_chunks, empty
 from brainenc.core.module import device_of, mark_tuned, tuned_on
 from brainenc.data.patches import count_shared_images, folder_patches, folder_sizes, stimulus_patches
 from brainenc.data.stimuli import as_stimuli, image_size_of, luminance
+from brainenc.evaluation import Diagnostic, ScoredModel
 from brainenc.evaluation.cells import describe_cells
-from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
 from brainenc.features.base import ImageFeatures, ParameterRule
 from brainenc.features.coder_layout import choose_grid, choose_pooling, default_patch_size
 from brainenc.solvers.images.sparse_coding import POOLINGS, Pooling

@@ -16,7 +16,7 @@ from brainenc.data.dataset import Dataset, with_same_columns
 from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import StimulusChain, StimulusView, fingerprints
-from brainenc.features.base import FeatureModel
+from brainenc.features import FeatureModel
 from brainenc.finetuning.parameters import tunable
 from brainenc.finetuning.settings import FinetuneSettings
 from brainenc.finetuning.tuning import tune

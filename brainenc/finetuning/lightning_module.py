@@ -14,7 +14,7 @@ from brainenc.core.arrays import CPU, full_precision
 from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import BrainencWarning
 from brainenc.core.resources import using
-from brainenc.features.base import ParameterRule
+from brainenc.features import ParameterRule
 from brainenc.finetuning.objectives import ClosedForm, DivergedError, of_trials
 from brainenc.finetuning.parameters import RuledAdam
 from brainenc.finetuning.passes import FeaturePasses

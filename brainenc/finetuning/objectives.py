@@ -7,13 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.features.base import ParameterRule
+from brainenc.features import ParameterRule
 from brainenc.finetuning.passes import FeaturePasses
 from brainenc.finetuning.settings import FinetuneSettings
 from brainenc.finetuning.split import Split, Trials
 from brainenc.finetuning.voxels import VoxelWeighting, held_out_errors
-from brainenc.heads.base import Head
-from brainenc.heads.ridge import Ridge
+from brainenc.heads import Head, Ridge
 
 MOST_DISTINCT_PENALTIES = 64
 MOST_PROBE_TRIALS = 4096

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from brainenc.core.arrays import CPU
 from brainenc.core.errors import InputError, first_few
-from brainenc.features.base import FeatureModel, ParameterRule
+from brainenc.features import FeatureModel, ParameterRule
 from brainenc.training.optimizers import turn_by_adam
 
 BETAS = (0.8, 0.99)

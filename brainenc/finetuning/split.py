@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.data.splits import first_rows, group_codes, merge_groups, shared_units
 from brainenc.data.stimuli import StimulusChain, StimulusView, fingerprints
 

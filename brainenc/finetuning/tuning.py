@@ -23,16 +23,15 @@ from brainenc.core.launching import run_in_processes
 from brainenc.core.module import device_of, mark_tuned
 from brainenc.core.resources import resources
 from brainenc.core.version import __version__
-from brainenc.data.dataset import Dataset
-from brainenc.features.base import ParameterRule
+from brainenc.data import Dataset
+from brainenc.features import ParameterRule
 from brainenc.finetuning import parameters
 from brainenc.finetuning.objectives import ClosedForm, Joint, of_trials
 from brainenc.finetuning.passes import FeaturePasses
 from brainenc.finetuning.settings import FinetuneSettings
 from brainenc.finetuning.split import Split, TooFewStimuliError, split_trials
 from brainenc.finetuning.validation import Judge
-from brainenc.heads.base import Head
-from brainenc.heads.ridge import Ridge
+from brainenc.heads import Head, Ridge
 
 
 def tune(

@@ -9,10 +9,10 @@ from scipy import special
 from torch import Tensor
 
 from brainenc.data.splits import first_rows
-from brainenc.evaluation.repeats import average_repeats
+from brainenc.evaluation import average_repeats
 from brainenc.evaluation.resampling import error_of_mean
 from brainenc.finetuning.split import Split
-from brainenc.heads.base import Head
+from brainenc.heads import Head
 
 # One-sided. It is lenient because a step that only seems better is about as good as the start.
 CONFIDENCE = 0.75

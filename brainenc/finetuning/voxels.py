@@ -11,8 +11,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import cast_like
 from brainenc.finetuning.split import Trials
-from brainenc.heads.base import Head
-from brainenc.heads.ridge import Ridge
+from brainenc.heads import Head, Ridge
 
 CHANCE_GAIN = 8.0  # over the number of distinct stimuli
 

@@ -13,8 +13,8 @@ from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, first_few, flag, one_of, whole_number, without_warnings
 from brainenc.core.progress import track
 from brainenc.data.splits import merge_groups
+from brainenc.evaluation import Diagnostic, Fold, ScoredModel
 from brainenc.evaluation.bands import BandSums, Subset, diagnose_bands, subsets_to_refit
-from brainenc.evaluation.diagnostics import Diagnostic, Fold, ScoredModel
 from brainenc.features.base import feature_bands
 from brainenc.heads.penalties import penalty_list, warn_at_grid_edge
 from brainenc.heads.ridge import CRITERIA, ridge_criterion

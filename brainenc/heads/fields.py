@@ -22,13 +22,12 @@ from brainenc.core.blocks import over_voxels
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, optional, positive_number, warn_unconverged, whole_number
 from brainenc.core.progress import track
-from brainenc.data.dataset import Dataset
+from brainenc.data import ApertureHistories, Dataset
 from brainenc.data.frames import distinct_frames, every_frame, present_frames, stack_frames
 from brainenc.data.stimuli import as_stimuli, batches
-from brainenc.data.time_series import ApertureHistories
-from brainenc.evaluation.diagnostics import Diagnostic, Fold, ScoredModel
+from brainenc.evaluation import Diagnostic, Fold, ScoredModel
 from brainenc.evaluation.fields import diagnose_fields
-from brainenc.features.base import FeatureModel, MapGrid
+from brainenc.features.base import FeatureModel, MapGrid, as_feature_model
 from brainenc.heads.base import Head
 from brainenc.heads.scaling import scale_responses
 from brainenc.solvers.fields.cascade import PARAMETERS, Frames
@@ -126,7 +125,7 @@ class FieldHead(Head):
         return diagnose_fields(scored, bool(self.in_degrees))
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
-        self._grid = features.map_grid(shape) if isinstance(features, FeatureModel) else None
+        self._grid = as_feature_model(features).map_grid(shape)
         self._spot = features.spot_features(shape) if isinstance(features, FeatureModel) and self.tr is None else None
         of_features = self._grid and self._grid.field_of_view
         if of_features and self.field_of_view not in (None, of_features):

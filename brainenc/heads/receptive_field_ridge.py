@@ -15,7 +15,7 @@ from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, one_of, optional, positive_number, positive_numbers, warn, whole_number
 from brainenc.core.memory import chunks, items_that_fit
 from brainenc.core.progress import track
-from brainenc.evaluation.diagnostics import Diagnostic, Fold, ScoredModel
+from brainenc.evaluation import Diagnostic, Fold, ScoredModel
 from brainenc.evaluation.fields import diagnose_fields
 from brainenc.features.base import map_stacks
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge

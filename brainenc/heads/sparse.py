@@ -14,8 +14,7 @@ from brainenc.core.arrays import cast_like, to_numpy
 from brainenc.core.blocks import Columns, over_voxels
 from brainenc.core.errors import InputError, one_of, optional, whole_number
 from brainenc.core.progress import bar
-from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
-from brainenc.evaluation.residuals import residual_trends
+from brainenc.evaluation import Diagnostic, ScoredModel, residual_trends
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import Scaled
 from brainenc.heads.vectors import VectorHead, as_buffer

@@ -15,9 +15,7 @@ from brainenc.core.errors import InputError, positive_number
 from brainenc.core.memory import gather
 from brainenc.core.module import evaluating
 from brainenc.data.time_series import lagged_rows
-from brainenc.features.base import ImageFeatures
-from brainenc.features.delayed import Delayed
-from brainenc.features.maps import Maps
+from brainenc.features import Delayed, ImageFeatures, Maps
 from brainenc.model import EncodingModel
 
 USUAL_CONTRAST = 0.2  # of the pixel range, for a model that does not know its training images' contrasts

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, as_tensor, require_paired, to_numpy
-from brainenc.core.errors import InputError, positive_numbers, whole_number
+from brainenc.core.arrays import as_responses, as_tensor, require_paired, seeded, to_numpy
+from brainenc.core.errors import InputError, positive_numbers
 from brainenc.data.frames import present_frames
 from brainenc.data.stimuli import as_stimuli, batches
 from brainenc.decoding.contest import NothingToIdentifyError
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
+from brainenc.evaluation import coefficient_of_determination
 from brainenc.evaluation.held_out import HeldOut
 from brainenc.evaluation.resampling import Resampling, of_each_replicate
-from brainenc.evaluation.scores import coefficient_of_determination
 from brainenc.evaluation.summaries import resampled_score, resampling_of
 from brainenc.model import EncodingModel
 from brainenc.probing.canvas import Canvas
@@ -93,7 +93,7 @@ def shift_tolerance(
     """
     sets = [sets] if isinstance(sets, HeldOutSet) else sets
     canvas = Canvas.of(sets[0].model, field_of_view)
-    rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
+    rng = seeded(seed)
     lengths = np.multiply(USUAL_SHIFTS, canvas.side) if shifts is None else np.array(positive_numbers("shifts", shifts))
     if lengths.max() >= canvas.side:
         raise InputError(f"shifts are {canvas.unit}, and must be less than the image's {canvas.side:g}")

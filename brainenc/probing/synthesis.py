@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, as_tensor, cast_like, steps_like, to_device, to_numpy
+from brainenc.core.arrays import as_responses, as_tensor, cast_like, seeded, steps_like, to_device, to_numpy
 from brainenc.core.errors import InputError, number_between, one_of, whole_number
 from brainenc.core.memory import chunks
 from brainenc.core.progress import track
-from brainenc.data.splits import group_codes
+from brainenc.data.splits import run_codes
 from brainenc.data.stimuli import image_size_of, luminance
 from brainenc.decoding.contest import best_voxels
 from brainenc.evaluation.pairing_test import pairing_p_value
@@ -168,7 +168,7 @@ def score_reconstructions(
         )
     r = found @ seen.T
     n = len(found)
-    codes = np.zeros(n, np.int64) if groups is None else group_codes(groups, n)
+    codes = run_codes(groups, n)
     is_rival = (codes[:, None] == codes) & ~np.eye(n, dtype=bool)
     if not is_rival.any():
         return ReconstructionScores(r.diagonal().copy(), math.nan, math.nan, math.nan)
@@ -197,7 +197,7 @@ def _rms(patterns: Tensor) -> Tensor:
 
 
 def _white_noise(canvas: Canvas, seed: int) -> Tensor:
-    draws = np.random.default_rng(whole_number("seed", seed, minimum=0)).standard_normal((1, *canvas.size))
+    draws = seeded(seed).standard_normal((1, *canvas.size))
     return cast_like(torch.from_numpy(draws), canvas.prototype)
 
 

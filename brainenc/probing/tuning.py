@@ -13,7 +13,7 @@ from brainenc.core.errors import InputError, number_between, whole_number
 from brainenc.model import EncodingModel
 from brainenc.probing.canvas import USUAL_CONTRAST, Canvas
 from brainenc.probing.spatial import SpatialFields
-from brainenc.stimuli.patterns import pink_noise
+from brainenc.stimuli import pink_noise
 
 N_PHASES = 4
 SHORTEST_WAVELENGTH = 2.5  # pixels

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 else:  # matplotlib is slow to load, and the terminal's summary does without it
     Axes = Figure = Any
+GUIDE_LINE: dict[str, Any] = {"color": GREY, "linewidth": 0.8}
 
 
 def new_figure(height: float, layout: Any = "constrained") -> Figure:

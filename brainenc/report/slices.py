@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from brainenc.core.arrays import spaced_rows
-from brainenc.data.geometry import Geometry
+from brainenc.data import Geometry
 from brainenc.report.drawing import Figure, new_figure
 
 MOST_SLICES = 12

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 
 from brainenc.core.arrays import to_numpy
-from brainenc.probing.survey import Probes
+from brainenc.probing import Probes
 from brainenc.report import wording
 
 # Each column's heading and decimals. Braces stand for the units of length and frequency.

@@ -9,10 +9,8 @@ import torch
 from scipy import special
 
 from brainenc.core.arrays import to_numpy
-from brainenc.data.dataset import Dataset
-from brainenc.data.splits import grouped_folds
-from brainenc.decoding.categories import CategoryDecoder, likelihood_ratios, roc
-from brainenc.decoding.matching import match_patterns
+from brainenc.data import Dataset, grouped_folds
+from brainenc.decoding import CategoryDecoder, likelihood_ratios, match_patterns, roc
 from brainenc.evaluation import pearson_r
 from brainenc.evaluation.pairing_test import pairing_p_value
 from brainenc.evaluation.serial import are_both_slow

@@ -22,8 +22,7 @@ from brainenc.data.dataset import Dataset, with_same_columns
 from brainenc.data.object_counts import ObjectCounts, checked_counts, labels_of, with_shared_columns
 from brainenc.data.splits import find_repeats, first_rows, grouped_folds
 from brainenc.data.stimuli import fingerprints
-from brainenc.features.latent_semantics import LatentSemantics
-from brainenc.features.scene_categories import SceneCategories
+from brainenc.features import LatentSemantics, SceneCategories
 from brainenc.model import EncodingModel
 from brainenc.scenes.validation import held_out_correlations, units_and_repeats
 

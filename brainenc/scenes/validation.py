@@ -8,12 +8,12 @@ from torch import Tensor
 
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import only_convergence_warnings
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.data.splits import find_repeats, first_rows, merge_groups
 from brainenc.evaluation import average_repeats, pearson_r
 from brainenc.evaluation.held_out import HeldOut, score_voxels
 from brainenc.evaluation.serial import runs_of_stimuli
-from brainenc.heads.base import Head
+from brainenc.heads import Head
 
 
 def units_and_repeats(training: Dataset) -> tuple[np.ndarray, np.ndarray]:

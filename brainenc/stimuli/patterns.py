@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from brainenc.core.arrays import as_tensor, float64_array, require_finite
+from brainenc.core.arrays import as_tensor, float64_array, require_finite, seeded
 from brainenc.core.errors import InputError, height_and_width, positive_number, whole_number
 
 # No difference of Gaussians is narrower than their limit as the two widths meet. Centred here, that limit is at half
@@ -92,7 +92,7 @@ def pink_noise(count: int, size: int | tuple[int, int], seed: int = 0) -> np.nda
     height, width = height_and_width("size", size)
     frequency = np.hypot(fft.fftfreq(height)[:, None], fft.rfftfreq(width))
     frequency[0, 0] = np.inf
-    rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
+    rng = seeded(seed)
     white = rng.standard_normal((whole_number("count", count), height, width))
     noise = fft.irfft2(fft.rfft2(white) / np.sqrt(frequency), (height, width))
     return noise / noise.std((1, 2), keepdims=True)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
+from brainenc.core.arrays import seeded
 from brainenc.core.errors import whole_number
 from brainenc.stimuli.patterns import band_pass, grating, visual_field
 
@@ -71,7 +72,7 @@ def soc_stimuli(size: int = 256, field_of_view: float = FIELD_OF_VIEW, seed: int
     Returns:
         Frames (103, 9, size, size) as uint8, from 0 to 254 around a grey of 127.
     """
-    rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
+    rng = seeded(seed)
     contrasts = _contrasts(whole_number("size", size), field_of_view, rng)
     return np.array([(GREY + GREY * frames).round().clip(0, 2 * GREY).astype(np.uint8) for frames in contrasts])
 

@@ -1,6 +1,5 @@
 """brainenc betas"""
 
-import time
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,10 @@ from brainenc.bold import Amplitudes, estimate_amplitudes, read_events
 from brainenc.bold.events import read_confounds_of_runs
 from brainenc.bold.run_files import for_each_run, run_timing
 from brainenc.cli.job import Job
-from brainenc.cli.shared import choose_device, provenance, require_no_run
+from brainenc.cli.shared import choose_device, provenance
 from brainenc.core.errors import InputError, flag
+from brainenc.data import read_array
 from brainenc.data.dataset import roi_labels
-from brainenc.data.io.array_files import read_array
 from brainenc.data.io.recordings import Recording
 from brainenc.data.io.regions import Voxels
 from brainenc.report.pages.betas import betas_lines
@@ -25,9 +24,7 @@ PREDICTED = 0.05
 
 def run(job: Job) -> None:
     settings = job.settings["glm"] | job.settings
-    folder = job.out_folder
-    started = time.perf_counter()
-    require_no_run(job, folder, BETAS_FILES)
+    job.folder.require_no_run(BETAS_FILES)
     device = choose_device(settings["device"])
     simulated = flag("simulated", settings["simulated"])
     recording = Recording.open(settings["bold"], flag("transpose", settings["transpose"]))
@@ -72,9 +69,9 @@ def run(job: Job) -> None:
     }
     metrics |= {"hrf": hrf if isinstance(hrf, str) else "given"} | _summary(found)
     metrics |= {"other_conditions": sorted({name for of_run in events for name in of_run.others})}
-    metrics |= {"seconds": time.perf_counter() - started} | provenance(job, device)
-    write_betas(folder, found, voxels, chosen.geometry, metrics, job.config_text, job.overwrite)
-    print(*betas_lines(metrics), f"Report: {folder / 'report.html'}", sep="\n")
+    metrics |= {"seconds": job.seconds} | provenance(job, device)
+    write_betas(job.folder, found, voxels, chosen.geometry, metrics)
+    print(*betas_lines(metrics), f"Report: {job.folder.report}", sep="\n")
 
 
 def _summary(found: Amplitudes) -> dict[str, Any]:

@@ -1,12 +1,11 @@
 """brainenc compare"""
 
 import os
-import time
 from pathlib import Path
 
 from brainenc.analysis.comparison import Comparison, compare
 from brainenc.cli.job import Job
-from brainenc.cli.shared import provenance, require_no_run
+from brainenc.cli.shared import provenance
 from brainenc.core.arrays import CPU
 from brainenc.core.errors import InputError
 from brainenc.data.io.image_folder import natural_key
@@ -18,17 +17,16 @@ OPTIONS = ("score", "threshold", "pairs", "rule", "seed")
 
 
 def run(job: Job) -> None:
-    require_no_run(job, job.out_folder, TABLE_FILES)
-    started = time.perf_counter()
+    job.folder.require_no_run(TABLE_FILES)
     found = compare(_named_folders(job.settings["runs"]), **{key: job.settings[key] for key in OPTIONS})
-    deliver(job, found, {"seconds": time.perf_counter() - started} | provenance(job, CPU))
+    deliver(job, found, provenance(job, CPU))
 
 
 def deliver(job: Job, comparison: Comparison, more: dict[str, object]) -> None:
-    metrics = comparison.summary | {"experiment": None} | more
-    write_comparison(job.out_folder, comparison, metrics, job.config_text, job.overwrite)
+    metrics = comparison.summary | {"experiment": None, "seconds": job.seconds} | more
+    write_comparison(job.folder, comparison, metrics)
     print_comparison(metrics)
-    print(f"Comparison: {job.out_folder / 'report.html'}")
+    print(f"Comparison: {job.folder.report}")
 
 
 def _named_folders(sources: str | list[str]) -> dict[str, Path]:

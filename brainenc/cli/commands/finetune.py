@@ -1,6 +1,6 @@
 """brainenc finetune"""
 
-from brainenc.analysis.fitting import analyse_finetuning
+from brainenc.analysis import analyse_finetuning
 from brainenc.cli.fitting import (
     build_categories,
     build_identification,
@@ -12,7 +12,6 @@ from brainenc.cli.fitting import (
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build_within
 from brainenc.core.errors import InputError
-from brainenc.core.files import require_free
 from brainenc.finetuning import FinetuneSettings
 from brainenc.report.runs import RUN_FILES
 
@@ -21,7 +20,8 @@ def run(job: Job) -> None:
     if job.settings["experiment"] is not None or job.settings["cache"] is not None:
         raise InputError("experiment and cache are for brainenc fit")
     nodes = data_of_subjects(job.settings)
-    require_free([job.out_folder / subject / name for subject in nodes for name in RUN_FILES], job.overwrite)
+    for subject in nodes:
+        job.folder.within(subject).require_free(RUN_FILES)
     settings = _finetune_settings(job)
     model = build_model(job)
     subjects = build_subjects(job, model, nodes)
@@ -29,7 +29,7 @@ def run(job: Job) -> None:
     identification = build_identification(job, model, next(iter(subjects.values())))
     options = job.settings["evaluation"] | {"identification": identification, "seed": job.settings["seed"]}
     for name, results in analyse_finetuning(model, subjects, settings, **options).items():
-        deliver(job, job.out_folder / name, results, subjects[name], categories)
+        deliver(job, job.folder.within(name), results, subjects[name], categories)
 
 
 def _finetune_settings(job: Job) -> FinetuneSettings:

@@ -7,7 +7,6 @@ from brainenc.cli.job import Job
 from brainenc.cli.saved_run import FittedRun
 from brainenc.cli.shared import load_model, provenance
 from brainenc.core.errors import InputError, flag, warn, whole_number, without_warnings
-from brainenc.core.files import require_free
 from brainenc.data.io.array_files import split_source
 from brainenc.data.io.image_folder import ImageFolder, nested_images
 from brainenc.data.io.stimulus_files import is_image_source
@@ -21,8 +20,7 @@ from brainenc.report.wording import identification_lines
 
 def run(job: Job) -> None:
     settings = job.settings
-    folder = job.out_folder
-    require_free([folder / name for name in IDENTIFICATION_FILES], job.overwrite)
+    job.folder.require_free(IDENTIFICATION_FILES)
     seed = whole_number("seed", settings["seed"], minimum=0)
     if (settings["stimuli"] is None) != (settings["responses"] is None):
         raise InputError("give both stimuli and responses, or neither to use the run's own test set")
@@ -52,11 +50,11 @@ def run(job: Job) -> None:
         names |= {-1 - index: f"candidate {label}" for index, label in enumerate(labels)}
     simulated = model.info.get("simulated", False)
     summary = {"simulated": simulated} | outcome.summary(seed) | provenance(job, model.head.response_mean.device)
-    write_identification(folder, outcome, summary, names, job.overwrite)
+    write_identification(job.folder, outcome, summary, names)
     if simulated:
         print("The model was fitted to simulated voxels.")
     print(indented(identification_lines(summary)))
-    print(f"Results: {folder}")
+    print(f"Results: {job.out_folder}")
 
 
 def _candidates(fitted: FittedRun) -> Any:

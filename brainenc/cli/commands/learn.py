@@ -1,6 +1,5 @@
 """brainenc learn"""
 
-import time
 from functools import partial
 from typing import Any
 
@@ -9,20 +8,17 @@ from brainenc.cli.settings import build
 from brainenc.cli.shared import choose_device, provenance
 from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import InputError
-from brainenc.core.files import require_free
+from brainenc.data import open_stimuli
 from brainenc.data.io.array_files import split_source
-from brainenc.data.io.stimulus_files import open_stimuli
 from brainenc.evaluation.cells import describe_cells
-from brainenc.features.sparse_coder import SparseCoder
+from brainenc.features import SparseCoder
 from brainenc.report.pages.coder import print_cells
 from brainenc.report.runs import CODER_FILES, write_coder
 
 
 def run(job: Job) -> None:
     settings = job.settings
-    folder = job.out_folder
-    started = time.perf_counter()
-    require_free([folder / name for name in CODER_FILES], job.overwrite)
+    job.folder.require_free(CODER_FILES)
     device = choose_device(settings["device"])
     coder = build("features", settings["features"])
     if not isinstance(coder, SparseCoder) or coder.keeps_weights or coder.images is not None:
@@ -33,13 +29,11 @@ def run(job: Job) -> None:
         coder.fit()
     else:
         coder.fit(open_stimuli(settings["images"], stimulus_axis=settings["stimulus_axis"]))
-    on_first_process(partial(_deliver, job, coder, provenance(job, device), started))
+    on_first_process(partial(_deliver, job, coder, provenance(job, device)))
 
 
-def _deliver(job: Job, coder: SparseCoder, made: dict[str, Any], started: float) -> None:
-    folder = job.out_folder
+def _deliver(job: Job, coder: SparseCoder, made: dict[str, Any]) -> None:
     cells = describe_cells(coder)
-    metrics = {"cells": cells.summary(), "seconds": time.perf_counter() - started} | made
-    write_coder(folder, coder, cells, metrics, job.config_text, job.overwrite)
+    write_coder(job.folder, coder, cells, {"cells": cells.summary(), "seconds": job.seconds} | made)
     print_cells(cells.summary())
-    print(f"Report: {folder / 'report.html'}\n")
+    print(f"Report: {job.folder.report}\n")

@@ -12,7 +12,7 @@ from brainenc.core.errors import InputError
 from brainenc.core.files import atomic, require_free, write_json
 from brainenc.core.processes import SINGLE_PROCESS
 from brainenc.core.resources import current_resources, using
-from brainenc.features.labels import LabelFeatures
+from brainenc.features import LabelFeatures
 from brainenc.report.sections.labels import coverage
 from brainenc.report.wording import counted
 

@@ -1,6 +1,5 @@
 """brainenc probe"""
 
-import time
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +9,14 @@ from brainenc.analysis.comparison import SavedRun
 from brainenc.analysis.fitting import held_out_sets
 from brainenc.cli.job import Job
 from brainenc.cli.saved_run import FittedRun
-from brainenc.cli.shared import load_model, provenance, require_no_run
+from brainenc.cli.shared import load_model, provenance
 from brainenc.core.arrays import best_first, to_numpy
 from brainenc.core.errors import InputError, flag, number_between, warn, whole_number, without_warnings
 from brainenc.data.dataset import regions_of, voxel_labels
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import StimulusView, fingerprints
-from brainenc.decoding.identification import IdentificationSettings
-from brainenc.evaluation.repeats import average_repeats
+from brainenc.decoding import IdentificationSettings
+from brainenc.evaluation import average_repeats
 from brainenc.probing import HeldOutSet, most_exciting_images, probe, shift_tolerance
 from brainenc.probing.canvas import Canvas
 from brainenc.probing.survey import reconstruct_held_out, summarise_shifts
@@ -27,9 +26,7 @@ from brainenc.report.runs import PROBE_FILES, read_geometry, write_probes
 
 def run(job: Job) -> None:
     settings = job.settings
-    folder = job.out_folder
-    started = time.perf_counter()
-    require_no_run(job, folder, PROBE_FILES)
+    job.folder.require_no_run(PROBE_FILES)
     seed = whole_number("seed", settings["seed"], minimum=0)
     threshold = number_between("threshold", settings["threshold"], -1, 1)
     n_exciting = whole_number("n_exciting", settings["n_exciting"], minimum=0)
@@ -72,10 +69,10 @@ def run(job: Job) -> None:
         options = {"n_voxels": n_voxels, "smoothness": settings["smoothness"], "n_steps": steps}
         images_by_name, metrics["reconstruction"] = reconstruct_held_out(sets, n_reconstructed, seed, **options)
         arrays |= {f"reconstruction/{key}": stack for key, stack in images_by_name.items()}
-    metrics |= {"seconds": time.perf_counter() - started} | provenance(job, canvas.prototype.device)
-    write_probes(folder, found, voxels, arrays, read_geometry(source), metrics, job.config_text, job.overwrite)
+    metrics |= {"seconds": job.seconds} | provenance(job, canvas.prototype.device)
+    write_probes(job.folder, found, voxels, arrays, read_geometry(source), metrics)
     print_probes(metrics)
-    print(f"Report: {folder / 'report.html'}")
+    print(f"Report: {job.folder.report}")
 
 
 def _held_out(fitted: FittedRun, saved: SavedRun | None) -> list[HeldOutSet]:

@@ -1,11 +1,8 @@
 """brainenc search"""
 
-import time
-
 from brainenc.cli.fitting import build_model, build_subjects, data_of_subjects
 from brainenc.cli.job import Job
 from brainenc.cli.shared import choose_device, provenance
-from brainenc.core.files import require_free
 from brainenc.report.pages.search import search_line
 from brainenc.report.runs import SEARCH_FILES, write_search
 from brainenc.scenes import search_categories
@@ -13,14 +10,12 @@ from brainenc.scenes import search_categories
 
 def run(job: Job) -> None:
     settings = job.settings
-    folder = job.out_folder
-    started = time.perf_counter()
     nodes = data_of_subjects(settings)
-    require_free([folder / name for name in SEARCH_FILES], job.overwrite)
+    job.folder.require_free(SEARCH_FILES)
     model = build_model(job)
     subjects = build_subjects(job, model, nodes)
     search = search_categories(
-        model, subjects, **settings["search"], seed=settings["seed"], checkpoints=folder / "checkpoints"
+        model, subjects, **settings["search"], seed=settings["seed"], checkpoints=job.out_folder / "checkpoints"
     )
     peak = search.combined.argmax()
     metrics = {
@@ -39,12 +34,10 @@ def run(job: Job) -> None:
             }
             for name, counts in search.n_significant.items()
         },
-        "seconds": time.perf_counter() - started,
+        "seconds": job.seconds,
     }
-    write_search(
-        folder, search, metrics | provenance(job, choose_device(settings["device"])), job.config_text, job.overwrite
-    )
+    write_search(job.folder, search, metrics | provenance(job, choose_device(settings["device"])))
     print(search_line(metrics))
     if search.best is not None:
         print("To fit it, add:", *(f"features.{key}={value}" for key, value in search.best.items()))
-    print(f"Report: {folder / 'report.html'}")
+    print(f"Report: {job.folder.report}")

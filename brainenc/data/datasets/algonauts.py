@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from brainenc.core.arrays import seeded
 from brainenc.core.errors import InputError, first_few, one_of, whole_number
 from brainenc.core.files import PathLike
 from brainenc.data.dataset import Challenge, Dataset
@@ -79,7 +80,7 @@ def load_algonauts(
     if n_validation is not None:
         if whole_number("n_validation", n_validation) > len(images) - 2:
             raise InputError(f"n_validation is {n_validation}, but there are only {len(images)} training images")
-        order = np.random.default_rng(whole_number("seed", seed, minimum=0)).permutation(len(images))
+        order = seeded(seed).permutation(len(images))
         held = np.sort(order[:n_validation])
         kept = np.sort(order[n_validation:])
         test = StimulusView(shown, held)

@@ -141,7 +141,7 @@ def average_sessions(
     sums /= counts[:, None].astype(np.float32)
     for part in chunks(len(sums), 32 * sums.shape[1]):
         squares -= (weights * counts)[part] @ sums[part].astype(np.float64) ** 2
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         noise = squares.clip(0) / (counts > 1).sum()
         return sums, np.sqrt((1 - noise).clip(0) / noise)
 

@@ -20,6 +20,7 @@ from brainenc.data.io.tables import (
     heading,
     is_missing,
     read_text,
+    split_rows,
     trimmed,
 )
 from brainenc.data.names import are_same_names, rows_for
@@ -85,8 +86,7 @@ def read_column(path: Path, column: str | None, count: int) -> np.ndarray:
     """`count` labels as text, with "" for missing ones: the named column, or the only one beside any index."""
     if column is not None:
         return np.array(Table.read(path, [heading(column)]).text(column))
-    text = read_text(path, western=True)
-    rows = [trimmed(cells) for _, cells in each_row(path, text, _delimiter(path, text, spaces=False))]
+    rows = _rows_of_labels(path)
     if len(rows) in (1, 2) and len(rows[-1]) == count > 2:
         rows = [[cell] for cell in rows[-1]]
     above = rows[:-count]
@@ -116,8 +116,7 @@ def read_named_column(path: Path, column: str | None, names: Sequence[str]) -> n
     """As `read_column`, for the rows that another column calls by these `names`. None if no column lists them."""
     if all(NUMBER.fullmatch(name) for name in names):
         return None
-    text = read_text(path, western=True)
-    rows = [trimmed(cells) for _, cells in each_row(path, text, _delimiter(path, text, spaces=False))]
+    rows = _rows_of_labels(path)
     width = max(map(len, rows))
     if width < 2:
         return None
@@ -136,6 +135,11 @@ def read_named_column(path: Path, column: str | None, names: Sequence[str]) -> n
             continue
         return np.array(["" if is_missing(cell) else cell for cell in labels])
     return None
+
+
+def _rows_of_labels(path: Path) -> list[list[str]]:
+    text = read_text(path, western=True)
+    return [cells for _, cells in split_rows(path, text, _delimiter(path, text, spaces=False))]
 
 
 def _usual(counts: list[int]) -> int:

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from brainenc.core.arrays import some_voxels, varying_columns
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.data.io.bids import sidecar
 from brainenc.data.io.brain_files import Opened
+from brainenc.data.splits import run_codes
 from brainenc.data.time_series import bright_volumes
 
 SAME_TIME = 1e-3  # relative
@@ -77,8 +79,7 @@ def warn_of_unused_tr(files: Sequence[Opened], values: np.ndarray) -> None:
     tr = stated_timing(files[0]).tr if files[0].space is not None else None
     if tr is None or len(values) < FEWEST_VOLUMES:
         return
-    sample = values[:, :: max(1, values.shape[1] // 500)].astype(np.float64)
-    sample = sample[:, np.isfinite(sample).all(0) & (sample != sample[0]).any(0)]
+    sample = varying_columns(some_voxels(values))
     if not sample.size:
         return
     sample -= sample.mean(0)
@@ -92,9 +93,9 @@ def warn_of_unused_tr(files: Sequence[Opened], values: np.ndarray) -> None:
 
 def warn_of_bright_starts(values: np.ndarray, runs: np.ndarray | None, used: np.ndarray | None) -> None:
     """For the `used` rows of a time series (n, n_voxels)."""
-    runs = np.zeros(len(values), np.int64) if runs is None else runs
+    runs = run_codes(runs, len(values))
     used = np.ones(len(values), bool) if used is None else used
-    sample = values[:, :: max(1, values.shape[1] // 500)]
+    sample = some_voxels(values)
     if count := max(bright_volumes(sample[(runs == run) & used]) for run in np.unique(runs[used])):
         warn(
             f"up to {count} volumes at the start of a run are too bright, like dummy scans; remove them with their "

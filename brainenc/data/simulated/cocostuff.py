@@ -6,6 +6,7 @@ themes, and saturates.
 
 import numpy as np
 
+from brainenc.core.arrays import seeded
 from brainenc.core.errors import InputError, whole_number
 from brainenc.data.dataset import Dataset
 from brainenc.data.datasets.downloads import PublicFile
@@ -68,7 +69,7 @@ def load_cocostuff(
         The data set, marked as simulated.
     """
     scenes = read_cocostuff()
-    rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
+    rng = seeded(seed)
     distinct = rng.permutation(first_rows(find_repeats(scenes)))
     if whole_number("n_train", n_train, minimum=2) + whole_number("n_test", n_test) > len(distinct):
         raise InputError(f"n_train and n_test add up to {n_train + n_test}, but only {len(distinct)} scenes differ")

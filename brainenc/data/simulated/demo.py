@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from brainenc.core.arrays import seeded
 from brainenc.core.errors import InputError, positive_number, whole_number
 from brainenc.core.files import PathLike
 from brainenc.data.dataset import Dataset
@@ -52,7 +53,7 @@ def load_demo(
     paths = bundled_photographs() if photos is None else image_paths(Path(photos).expanduser())
     if len(paths) < 2:
         raise InputError(f"{photos} holds 1 photograph; the demo needs 2 or more, to keep some for the test set")
-    image_rng, cortex_rng = np.random.default_rng(whole_number("seed", seed, minimum=0)).spawn(2)
+    image_rng, cortex_rng = seeded(seed).spawn(2)
     cortex = SimulatedCortex(whole_number("n_voxels", n_voxels), cortex_rng)
 
     paths = [paths[index] for index in image_rng.permutation(len(paths))]

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from brainenc.core.arrays import seeded
 from brainenc.core.errors import number_between, whole_number
 from brainenc.data.dataset import Dataset
 from brainenc.data.frames import every_frame
@@ -35,7 +36,7 @@ def load_soc_simulated(
     number_between("noise", noise, 0, 100)
     number_between("field_of_view", field_of_view, 2, 25)
     side = round(KEPT_PIXELS * field_of_view)
-    rng = np.random.default_rng(whole_number("seed", seed, minimum=0))
+    rng = seeded(seed)
     drawn = soc_stimuli(round(DRAWN_PIXELS * field_of_view), field_of_view, seed)[:N_FITTED]
     contrast = torch.stack([resample(torch.from_numpy(frames).float() - GREY, (side, side)) for frames in drawn])
     stimuli = (contrast + GREY).clamp_(0, 2 * GREY)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.bold.amplitudes import Amplitudes
+from brainenc.bold import Amplitudes
 from brainenc.core.errors import first_few
-from brainenc.data.geometry import Geometry
+from brainenc.data import Geometry
 from brainenc.report.drawing import BLUE, GREY, Figure, despine, new_figure
 from brainenc.report.page import render_page
 from brainenc.report.slices import slices

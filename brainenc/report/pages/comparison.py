@@ -9,6 +9,7 @@ from brainenc.report.drawing import (
     BLUE,
     COLOURS,
     GREY,
+    GUIDE_LINE,
     VERMILION,
     WIDTH,
     Figure,
@@ -206,7 +207,7 @@ def scatters(scores: dict[str, np.ndarray], metrics: dict[str, Any]) -> Figure:
         colours = np.where((np.maximum(x, y) > threshold) & (x != y), np.where(y > x, BLUE, VERMILION), "#aaaaaa")
         axes.scatter(x, y, s=7 if len(x) > 300 else 14, c=colours, alpha=0.6, linewidths=0)
         limits = min(x.min(), y.min()) - 0.02, max(x.max(), y.max()) + 0.02
-        axes.plot(limits, limits, color=GREY, linewidth=0.8)
+        axes.plot(limits, limits, **GUIDE_LINE)
         axes.set(xlim=limits, ylim=limits, box_aspect=1)
         axes.set_xlabel(pair["rival"][-32:], parse_math=False, fontsize=9)
         axes.set_ylabel(pair["run"][-32:], parse_math=False, fontsize=9)

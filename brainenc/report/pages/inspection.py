@@ -9,7 +9,7 @@ import numpy as np
 from brainenc.analysis.inspection import Inspection
 from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
 from brainenc.core.errors import first_few
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.data.frames import grey_frames
 from brainenc.data.pixel_survey import is_pictorial
 from brainenc.data.stimuli import StimulusView, resize

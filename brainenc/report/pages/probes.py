@@ -7,7 +7,7 @@ import numpy as np
 
 from brainenc.core.arrays import best_first, to_numpy
 from brainenc.data.dataset import regions_of
-from brainenc.probing.survey import Probes
+from brainenc.probing import Probes
 from brainenc.report.drawing import BLUE, COLOURS, GREY, Axes, Figure, despine, legend, logarithmic, new_figure
 from brainenc.report.page import render_page
 from brainenc.report.pages.run import N_BEST

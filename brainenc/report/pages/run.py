@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.analysis.results import Results
+from brainenc.analysis import Results
 from brainenc.core.arrays import as_tensor, best_first, spaced_rows, to_numpy
 from brainenc.core.errors import InputError
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.data.frames import grey_frames, present_frames
 from brainenc.data.stimuli import StimulusView
 from brainenc.evaluation.held_out import HeldOut
 from brainenc.probing.survey import glance
 from brainenc.report.drawing import (
     BLUE,
-    GREY,
+    GUIDE_LINE,
     MOST_DOTS,
     OF_STIMULI,
     VERMILION,
@@ -158,7 +158,7 @@ def scores_by_roi(r: np.ndarray, rois: np.ndarray | None, names: list[str]) -> F
             low, median, high = np.percentile(scores, [25, 50, 75])
             axes.plot([low, high], [row, row], color="black", linewidth=2)
             axes.plot(median, row, "o", color="black", markerfacecolor="white", markeredgewidth=1.5)
-    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.axvline(0, **GUIDE_LINE)
     axes.set_yticks(range(len(groups)), [name[:30] for name in groups], parse_math=False)
     axes.set(xlabel="Pearson r on held-out stimuli", ylim=(len(groups) - 0.5, -0.5))
     return figure
@@ -171,7 +171,7 @@ def best_voxels(held_out: HeldOut, voxels: np.ndarray, r: np.ndarray) -> Figure:
         axes = despine(figure.add_subplot(1, 4, place + 1))
         measured = held_out.measured[:, voxel]
         predicted = held_out.predicted[:, voxel]
-        axes.axline((measured.mean(), measured.mean()), slope=1, color=GREY, linewidth=0.8)
+        axes.axline((measured.mean(), measured.mean()), slope=1, **GUIDE_LINE)
         axes.scatter(predicted, measured, s=10, c=BLUE, alpha=0.7, linewidths=0)
         limits = min(axes.get_xlim()[0], axes.get_ylim()[0]), max(axes.get_xlim()[1], axes.get_ylim()[1])
         axes.set(xlim=limits, ylim=limits, box_aspect=1, xlabel="predicted", ylabel="" if place else "measured")

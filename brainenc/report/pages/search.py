@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.report.drawing import BLUE, GREY, VERMILION, Axes, Figure, despine, new_figure
+from brainenc.report.drawing import BLUE, GUIDE_LINE, VERMILION, Axes, Figure, despine, new_figure
 from brainenc.report.page import render_page
 from brainenc.report.wording import counted, titled
-from brainenc.scenes.search import CategorySearch
+from brainenc.scenes import CategorySearch
 
 MOST_SUBJECTS = 5
 
@@ -54,7 +54,7 @@ def voxel_settings(search: CategorySearch, voxels: dict[str, np.ndarray]) -> Fig
     rows = np.searchsorted(search.n_categories, voxels["n_categories"][kept])
     np.add.at(counts, (rows, np.searchsorted(search.vocabulary_sizes, voxels["vocabulary_size"][kept])), 1)
     figure.colorbar(_heat_map(preferred, search, counts), label="voxels")
-    despine(gains).axline((0.3, 0.3), slope=1, color=GREY, linewidth=0.8)
+    despine(gains).axline((0.3, 0.3), slope=1, **GUIDE_LINE)
     gains.scatter(voxels["pearson_r_at_peak"][kept], voxels["pearson_r"][kept], s=7, c=BLUE, alpha=0.4, linewidths=0)
     gains.set(xlabel="r at the common setting", ylabel="r at the voxel's own")
     return figure

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.analysis.results import Results
-from brainenc.data.dataset import Dataset
-from brainenc.report.drawing import BLUE, GREY, Figure, despine, new_figure
+from brainenc.analysis import Results
+from brainenc.data import Dataset
+from brainenc.report.drawing import BLUE, GUIDE_LINE, Figure, despine, new_figure
 from brainenc.report.wording import Table, with_error
 
 template = '{% include "sections/bands.html" %}'
@@ -53,7 +53,7 @@ def band_parts(bands: dict[str, Any]) -> Figure:
         errors = [bands["overall"][key]["standard_error"] for key in keys]
         despine(axes).barh(range(len(keys)), means, xerr=np.nan_to_num(errors), color=BLUE)
         axes.set_yticks(range(len(keys)), [band_part(key)[:34] for key in keys], parse_math=False)
-        axes.axvline(0, color=GREY, linewidth=0.8)
+        axes.axvline(0, **GUIDE_LINE)
         axes.invert_yaxis()
         axes.locator_params(axis="x", nbins=4)
         axes.set_xlabel("share of held-out variance")

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.analysis.results import Results
-from brainenc.data.dataset import Dataset
-from brainenc.decoding.categories import roc
-from brainenc.report.drawing import BLUE, COLOURS, GREY, MOST_DOTS, VERMILION, Figure, despine, new_figure
+from brainenc.analysis import Results
+from brainenc.data import Dataset
+from brainenc.decoding import roc
+from brainenc.report.drawing import BLUE, COLOURS, GREY, GUIDE_LINE, MOST_DOTS, VERMILION, Figure, despine, new_figure
 from brainenc.report.terminal import indented
 from brainenc.report.wording import Table, counted, number
 from brainenc.scenes.decoding import PRESENT
@@ -103,7 +103,7 @@ def against_null(r: np.ndarray, null: np.ndarray) -> Figure:
     figure = new_figure(3.2)
     axes = despine(figure.subplots())
     shown = np.random.default_rng(0).permutation(len(r))[: 2 * MOST_DOTS]
-    axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    axes.axline((0, 0), slope=1, **GUIDE_LINE)
     axes.scatter(null[shown], r[shown], s=7, c=BLUE, alpha=0.4, linewidths=0)
     axes.set(xlabel="Pearson r with null categories", ylabel="Pearson r with real categories", aspect="equal")
     return figure
@@ -148,7 +148,7 @@ def roc_curves(summary: dict[str, Any], arrays: dict[str, np.ndarray]) -> Figure
     for place, category in enumerate(categories):
         axes = despine(figure.add_subplot(n_rows, 5, place + 1))
         present = arrays["decoding/inferred"][:, category] > PRESENT
-        axes.plot([0, 1], [0, 1], ":", color=GREY, linewidth=0.8)
+        axes.plot([0, 1], [0, 1], ":", **GUIDE_LINE)
         for decoder, scores, colour in zip(
             decoders, arrays["decoding/decoded_by_decoder"], COLOURS[-1:] + COLOURS[:-1], strict=False
         ):

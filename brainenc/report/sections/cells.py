@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.analysis.results import Results
+from brainenc.analysis import Results
 from brainenc.core.arrays import to_numpy
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.evaluation.cells import UNITS, CellProperties
 from brainenc.report.drawing import BLUE, OF_STIMULI, VERMILION, WIDTH, Figure, despine, new_figure
 from brainenc.report.wording import Table, number

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.analysis.results import Results
+from brainenc.analysis import Results
 from brainenc.core.arrays import best_first
-from brainenc.data.dataset import Dataset
+from brainenc.data import Dataset
 from brainenc.evaluation.fields import summarised_voxels, value_at_eccentricity
 from brainenc.evaluation.held_out import HeldOut
 from brainenc.report.drawing import BLUE, COLOURS, GREY, MOST_DOTS, Figure, despine, legend, new_figure

@@ -5,9 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.analysis.results import Results
-from brainenc.data.dataset import Dataset
-from brainenc.report.drawing import BLUE, GREY, MOST_DOTS, VERMILION, Figure, despine, integer_ticks, new_figure
+from brainenc.analysis import Results
+from brainenc.data import Dataset
+from brainenc.report.drawing import (
+    BLUE,
+    GREY,
+    GUIDE_LINE,
+    MOST_DOTS,
+    VERMILION,
+    Figure,
+    despine,
+    integer_ticks,
+    new_figure,
+)
 from brainenc.report.terminal import indented
 from brainenc.report.wording import Table, counted, number, regions
 
@@ -70,11 +80,11 @@ def before_and_after(before: np.ndarray, after: np.ndarray) -> Figure:
     scored = np.flatnonzero(np.isfinite(before) & np.isfinite(after))
     dots = np.random.default_rng(0).permutation(scored)[: 2 * MOST_DOTS]
     scatter.scatter(before[dots], after[dots], s=7, c=BLUE, alpha=0.35, linewidths=0)
-    scatter.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    scatter.axline((0, 0), slope=1, **GUIDE_LINE)
     limits = min(scatter.get_xlim()[0], scatter.get_ylim()[0]), max(scatter.get_xlim()[1], scatter.get_ylim()[1])
     scatter.set(xlim=limits, ylim=limits, box_aspect=1, xlabel="Pearson r before", ylabel="Pearson r after")
     histogram.hist(after[scored] - before[scored], bins=41, color=BLUE)
-    histogram.axvline(0, color=GREY, linewidth=0.8)
+    histogram.axvline(0, **GUIDE_LINE)
     histogram.set(xlabel="change in Pearson r", ylabel="voxels")
     return figure
 
@@ -90,7 +100,7 @@ def learning_curves(record: dict[str, Any]) -> Figure:
     training.set(ylabel="training objective")
     validation.fill_between(steps, gain - error, gain + error, color=BLUE, alpha=0.2, linewidth=0)
     validation.plot(steps, gain, ".-", color=BLUE)
-    validation.axhline(0, color=GREY, linewidth=0.8)
+    validation.axhline(0, **GUIDE_LINE)
     validation.set(ylabel="validation gain\n(share of variance)")
     for axes in (training, validation):
         axes.axvline(record["best_step"] if record["improved"] else 0, color=VERMILION, linestyle="--", label="kept")
@@ -108,7 +118,7 @@ def parameter_values(parameters: list[dict[str, Any]]) -> Figure:
     for place, parameter in enumerate(parameters):
         axes = despine(figure.add_subplot(n_rows, PANELS_IN_A_ROW, place + 1))
         entries = np.arange(parameter["n_values"])
-        axes.vlines(entries, parameter["before"], parameter["after"], color=GREY, linewidth=0.8)
+        axes.vlines(entries, parameter["before"], parameter["after"], **GUIDE_LINE)
         axes.plot(entries, parameter["before"], "o", color=GREY, markerfacecolor="white", label="before")
         axes.plot(entries, parameter["after"], "o", color=BLUE, markersize=4, label="after")
         axes.set_title((parameter["meaning"] or parameter["name"])[-30:], fontsize=10, parse_math=False)

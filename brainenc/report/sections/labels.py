@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from brainenc.analysis.results import Results
-from brainenc.data.dataset import Dataset
+from brainenc.analysis import Results
+from brainenc.data import Dataset
 from brainenc.report.drawing import Figure
 from brainenc.report.terminal import indented
 from brainenc.report.wording import Table, counted

@@ -5,11 +5,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from brainenc.analysis.results import Results
+from brainenc.analysis import Results
 from brainenc.core.arrays import to_numpy
-from brainenc.data.dataset import Dataset
-from brainenc.evaluation.residuals import ResidualTrends
-from brainenc.report.drawing import BLUE, GREY, MOST_DOTS, VERMILION, Figure, despine, integer_ticks, new_figure
+from brainenc.data import Dataset
+from brainenc.evaluation import ResidualTrends
+from brainenc.report.drawing import (
+    BLUE,
+    GREY,
+    GUIDE_LINE,
+    MOST_DOTS,
+    VERMILION,
+    Figure,
+    despine,
+    integer_ticks,
+    new_figure,
+)
 from brainenc.report.wording import Table, counted
 
 MOST_CURVES = 300
@@ -72,7 +82,7 @@ def residual_curves(trends: ResidualTrends) -> Figure:
     shown = np.random.default_rng(0).permutation(at.shape[1])[:MOST_CURVES]
     axes.plot(at[:, shown], curves[:, shown], color=BLUE, alpha=min(0.8, 0.1 + 5 / len(shown)), linewidth=0.7)
     axes.plot(np.median(at, 1), np.median(curves, 1), color="black", linewidth=2, label="median")
-    axes.axhline(0, color=GREY, linewidth=0.8)
+    axes.axhline(0, **GUIDE_LINE)
     axes.set(xlabel="fitted value (SD)", ylabel="smoothed residual (SD)")
     axes.legend(frameon=False)
     return figure
