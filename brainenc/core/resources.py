@@ -66,7 +66,7 @@ def resources(
     if checkpoints is not None:
         changes["checkpoints"] = Path(checkpoints).expanduser()
     if fabric is not None:
-        changes["team"] = _processes_of(fabric)
+        changes["processes"] = _processes_of(fabric)
     with using(**changes):
         yield
 

@@ -28,7 +28,7 @@ class SparseCoding(LightningModule):
     """Minimises the pooled sparseness loss of whitened patches (n, n_cells) over orthonormal W.
 
     Each batch and each step size depend on the seed and the step's number alone, so a resumed run
-    arrives where an unbroken one would. Each process of a team takes its share of every batch.
+    arrives where an unbroken one would. Each process takes its share of every batch.
     """
 
     losses: Tensor
