@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from brainenc.core.resources import resources
     from brainenc.finetuning import finetune, finetune_shared
     from brainenc.model import EncodingModel, load
+    from brainenc.recipes import recipe
 
 __all__ = [
     "BrainencWarning",
@@ -28,6 +29,7 @@ __all__ = [
     "finetune_shared",
     "inspect",
     "load",
+    "recipe",
     "resources",
 ]
 
@@ -35,6 +37,7 @@ __all__ = [
 _HOMES = {
     "EncodingModel": "model",
     "load": "model",
+    "recipe": "recipes",
     "resources": "core.resources",
     "compare": "comparison",
     "inspect": "inspection",

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from brainenc import storage
 from brainenc.core import archive
-from brainenc.core.arrays import as_responses, as_tensor, require_finite, require_paired, to_device
+from brainenc.core.arrays import as_responses, as_tensor, cast_like, require_finite, require_paired, to_device
 from brainenc.core.blocks import share_state
 from brainenc.core.digests import digest
 from brainenc.core.errors import InputError, first_few, flag, warn
@@ -24,9 +24,10 @@ from brainenc.data.frames import ABSENT
 from brainenc.data.names import column_names_of, row_names_of
 from brainenc.data.object_counts import in_columns, labels_of
 from brainenc.data.pixel_survey import PixelSurvey, is_pictorial
-from brainenc.data.splits import merge_groups
-from brainenc.data.stimuli import as_stimuli, fingerprints, in_order_of, map_batches, with_columns
+from brainenc.data.splits import first_rows, merge_groups
+from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints, in_order_of, map_batches, with_columns
 from brainenc.evaluation.diagnostics import ModelPart
+from brainenc.evaluation.repeats import average_repeats
 from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, as_feature_model, require_image_size
 from brainenc.features.cache import FeatureCache
 from brainenc.features.labels import LabelFeatures
@@ -38,6 +39,7 @@ SOURCES = {
     "maps": "ContrastEnergy (features=contrast_energy), or for apertures Maps (features=maps)",
     "energies": "OrientedEnergy (features=oriented_energy)",
 }
+FEWEST_TO_AVERAGE = 100  # distinct stimuli
 
 
 class EncodingModel(StorableModule):
@@ -139,6 +141,8 @@ class EncodingModel(StorableModule):
             is_feature_model = isinstance(self.features, FeatureModel)
             takes_pictures = is_pictorial(stimuli.shape) and (self.takes_images or not is_feature_model)
             survey = PixelSurvey() if takes_pictures else None
+            if detect_repeats and self.head.averages_repeats:
+                stimuli, targets, groups = _means_of_repeats(stimuli, targets, groups, identities)
             self.head.fit_batches(self._feature_batches(stimuli, survey=survey), targets, groups)
         self.training_pixels = None if survey is None else survey.summary(tuple(stimuli.shape))
         self.image_size = (stimuli.shape[-2], stimuli.shape[-1]) if self.takes_images else None
@@ -363,6 +367,14 @@ def load_features(path: PathLike) -> nn.Module:
         The feature model as it was fitted or fine-tuned there, pixel scale included.
     """
     return load(path).features
+
+
+def _means_of_repeats(stimuli: Any, responses: Tensor, groups: Any, identities: np.ndarray) -> tuple[Any, Tensor, Any]:
+    """Each distinct stimulus once, with its mean response and its group. A small set keeps its trials."""
+    rows = first_rows(identities)
+    if not FEWEST_TO_AVERAGE <= len(rows) < len(identities):
+        return stimuli, responses, groups
+    return StimulusView(stimuli, rows), cast_like(average_repeats(responses, identities), responses), groups[rows]
 
 
 def _warn_of_categorical_repeats(stimuli: Any, identities: np.ndarray) -> None:

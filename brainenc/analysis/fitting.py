@@ -20,12 +20,12 @@ from brainenc.data.stimuli import StimulusView
 from brainenc.decoding import IdentificationSettings
 from brainenc.evaluation.held_out import HeldOut
 from brainenc.features import FeatureModel
+from brainenc.features.reuse import reusing_features
 from brainenc.finetuning import FinetuneSettings
 from brainenc.finetuning.api import Tuned, check_subjects
+from brainenc.heads.scaling import BROKEN_VOXELS
 from brainenc.model import EncodingModel
 from brainenc.probing import HeldOutSet
-
-BROKEN_VOXELS = "voxels hold NaN or inf"  # the checks say so once, for training and test set together
 
 
 def analyse(
@@ -66,7 +66,7 @@ def analyse(
             fitted = fit_to(copy.deepcopy(model), training)
         return predict_held_out(fitted, training, study, fold, scoring.identification)
 
-    with without_warnings(BROKEN_VOXELS):
+    with without_warnings(BROKEN_VOXELS), reusing_features(model, is_wanted=not study.has_test_set):
         if study.has_test_set:
             training = study.training_set()
             prediction = predict_held_out(fit_to(model, training), training, study, None, scoring.identification)

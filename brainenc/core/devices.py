@@ -109,13 +109,17 @@ def _add_in_order(total: Tensor, axis: int, index: Tensor, values: Tensor) -> Te
     return total
 
 
-def average_pooled(maps: Tensor, side: int) -> Tensor:
-    """`adaptive_avg_pool2d` of square maps (..., n, n). MPS has it only for a `side` that divides n."""
-    n = maps.shape[-1]
-    if n % side == 0:
-        return torch.nn.functional.adaptive_avg_pool2d(maps, side)
-    cells = torch.arange(side, device=maps.device)[:, None]
-    places = torch.arange(n, device=maps.device)
+def average_pooled(maps: Tensor, shape: int | tuple[int, int]) -> Tensor:
+    """`adaptive_avg_pool2d` of maps (..., rows, columns). MPS has it only for a `shape` that divides theirs."""
+    rows, columns = (shape, shape) if isinstance(shape, int) else shape
+    if maps.shape[-2] % rows == maps.shape[-1] % columns == 0:
+        return torch.nn.functional.adaptive_avg_pool2d(maps, (rows, columns))
+    return _pooling_weights(rows, maps.shape[-2], maps) @ maps @ _pooling_weights(columns, maps.shape[-1], maps).T
+
+
+def _pooling_weights(side: int, n: int, prototype: Tensor) -> Tensor:
+    """(side, n): each of `side` cells averages the places that it touches."""
+    cells = torch.arange(side, device=prototype.device)[:, None]
+    places = torch.arange(n, device=prototype.device)
     inside = ((places + 1) * side > cells * n) & (places * side < (cells + 1) * n)
-    weights = inside.to(maps.dtype) / inside.sum(1, keepdim=True)
-    return weights @ maps @ weights.T
+    return inside.to(prototype.dtype) / inside.sum(1, keepdim=True)

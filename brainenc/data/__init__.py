@@ -3,6 +3,7 @@
 from brainenc.data.dataset import Dataset
 from brainenc.data.datasets.algonauts import load_algonauts
 from brainenc.data.datasets.bdpy import load_bdpy
+from brainenc.data.datasets.cowley import load_cowley_v4
 from brainenc.data.datasets.kay2013 import load_kay2013
 from brainenc.data.datasets.miyawaki import load_miyawaki
 from brainenc.data.datasets.nsd import load_nsd
@@ -40,6 +41,7 @@ __all__ = [
     "load_bdpy",
     "load_betas",
     "load_cocostuff",
+    "load_cowley_v4",
     "load_demo",
     "load_kay2013",
     "load_miyawaki",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from brainenc.core.arrays import as_responses, require_paired, to_numpy
-from brainenc.core.errors import InputError, flag, positive_number
+from brainenc.core.errors import InputError, flag, one_of, positive_number
 from brainenc.data.geometry import Geometry
 from brainenc.data.io.image_folder import natural_key
 from brainenc.data.levels import runs_among
@@ -17,6 +17,8 @@ from brainenc.data.preparation import Preparation
 from brainenc.data.splits import group_codes, label_vector
 from brainenc.data.stimuli import as_stimuli, in_order_of, with_columns
 from brainenc.data.time_series import time_blocks
+
+UNITS = ("voxel", "neuron", "electrode", "channel")
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Dataset:
         challenge: the test images of the Algonauts challenge, to predict for a submission.
         runs, test_runs: (n,) each trial's run or session, for tests and checks. Unlike `groups`, they may be split.
         preparation: what the loader did to the files, which a saved run does to new ones too.
+        unit: what reports call a column of the responses: "voxel", "neuron", "electrode" or "channel".
 
     Example:
         >>> dataset = Dataset(images, responses, rois=["V1", "V1", "V2", "V2", "V2"])
@@ -84,10 +87,12 @@ class Dataset:
     runs: Any = None
     test_runs: Any = None
     preparation: Preparation = field(default_factory=Preparation)
+    unit: str = "voxel"
 
     def __post_init__(self) -> None:
         flag("detect_repeats", self.detect_repeats)
         flag("simulated", self.simulated)
+        one_of("unit", self.unit, UNITS)
         self._match_names()
         self.responses = as_responses(self.responses)
         require_paired(self.stimuli.shape, self.responses.shape)

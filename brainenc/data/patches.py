@@ -12,7 +12,8 @@ from brainenc.core.arrays import as_tensor
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.memory import empty
 from brainenc.core.progress import track
-from brainenc.data.io.image_folder import image_paths, image_size_in, read_image
+from brainenc.data.io.archives import Location
+from brainenc.data.io.image_folder import holds_images, image_paths, image_size_in, read_image
 from brainenc.data.names import find_names, row_names_of
 from brainenc.data.stimuli import batches, luminance, resize
 
@@ -24,7 +25,7 @@ def stimulus_patches(stimuli: Any, size: int, count: int, seed: int) -> Tensor:
     return _sample((luminance(batch.detach()) for _, batch in batches(stimuli)), len(stimuli), size, count, seed)
 
 
-def folder_sizes(folder: Path, shorter_side: int | None) -> dict[Path, tuple[int, int]]:
+def folder_sizes(folder: Path, shorter_side: int | None) -> dict[Location, tuple[int, int]]:
     """Each image's height and width, after any scaling to `shorter_side`."""
     sizes = {path: image_size_in(path) for path in image_paths(folder)}
     if shorter_side is None:
@@ -35,7 +36,7 @@ def folder_sizes(folder: Path, shorter_side: int | None) -> dict[Path, tuple[int
     }
 
 
-def folder_patches(sizes: dict[Path, tuple[int, int]], size: int, count: int, seed: int) -> Tensor:
+def folder_patches(sizes: dict[Location, tuple[int, int]], size: int, count: int, seed: int) -> Tensor:
     """The same from image files of any sizes, as listed by `folder_sizes`."""
     paths = [path for path, sides in sizes.items() if min(sides) >= size]
     small = [path.name for path, sides in sizes.items() if min(sides) < size]
@@ -52,7 +53,7 @@ def folder_patches(sizes: dict[Path, tuple[int, int]], size: int, count: int, se
 def count_shared_images(stimuli: Any, folder: Path) -> int:
     """How many distinct named stimuli are files of a folder, by their names and by their looks."""
     names = row_names_of(stimuli)
-    if names is None or len(stimuli.shape) not in (3, 4) or not folder.is_dir():
+    if names is None or len(stimuli.shape) not in (3, 4) or not holds_images(folder):
         return 0
     paths = image_paths(folder)
     shared = set()
@@ -66,7 +67,7 @@ def count_shared_images(stimuli: Any, folder: Path) -> int:
     return len(shared)
 
 
-def _grey_image(path: Path) -> Tensor:
+def _grey_image(path: Location) -> Tensor:
     return luminance(torch.from_numpy(read_image(path))[None])
 
 

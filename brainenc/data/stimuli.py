@@ -206,6 +206,13 @@ def luminance(images: Tensor) -> Tensor:
     return green + LUMA[0] * (red - green) + LUMA[2] * (blue - green)
 
 
+def opponent_planes(images: Tensor) -> Tensor:
+    """Grey or RGB images -> (n, 3, height, width): luminance, red - green, and blue - yellow."""
+    grey = luminance(images)
+    red, green, blue = images.unbind(1) if images.ndim == 4 and images.shape[1] == 3 else (grey, grey, grey)
+    return torch.stack([grey, red - green, blue - (red + green) / 2], 1)
+
+
 def resize(images: Any, size: tuple[int, int]) -> Tensor:
     """Crop images about their centre to the proportions of `size` (height, width), then resample with antialiasing."""
     batch = as_tensor(images, "images")

@@ -10,6 +10,7 @@ from brainenc.features.gabor import GaborChannels, GaborPyramid
 from brainenc.features.gist import Gist
 from brainenc.features.labels import LabelFeatures
 from brainenc.features.latent_semantics import LatentSemantics
+from brainenc.features.local_colour import LocalColour
 from brainenc.features.maps import Maps
 from brainenc.features.pixels import Pixels
 from brainenc.features.precomputed import Precomputed
@@ -31,6 +32,7 @@ __all__ = [
     "ImageFeatures",
     "LabelFeatures",
     "LatentSemantics",
+    "LocalColour",
     "Maps",
     "OrientedEnergy",
     "ParameterRule",

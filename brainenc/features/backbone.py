@@ -1,46 +1,58 @@
-"""The inner layers of a torchvision network as features."""
+"""The inner layers of a torchvision or timm network as features."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Sequence
-from pathlib import Path
+from functools import partial
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from brainenc.core.devices import average_pooled, true_float32
-from brainenc.core.errors import InputError, flag, one_of, warn, whole_number
+from brainenc.core.errors import InputError, flag, one_of, optional, positive_numbers, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.memory import chunks
 from brainenc.data.stimuli import as_stimuli
 from brainenc.features import networks
+from brainenc.features.architectures import open_architecture
 from brainenc.features.base import ImageFeatures, balancing_scales
+from brainenc.features.reuse import RowStore
 from brainenc.solvers.images.count_sketch import apply_sketch, draw_sketch
 from brainenc.solvers.ridge.map_pooling import MapStack
 
+SMALLEST_INPUT = 64  # pixels; smaller images would leave the later layers no map
+
 
 class Backbone(ImageFeatures):
-    """Named layers of a torchvision classification or segmentation model, each reduced to a bounded width.
+    """Inner layers of a pretrained network, each reduced to a bounded width.
 
     `fit` maps the training set's darkest and brightest values to 0 and 1, and gives every layer the same total
-    variance. Images are padded to a square with their training mean, and resized. Dropout and batch statistics
-    are always off. Outputs are ordered by layer, then, if pooled, by channel, row and column.
+    variance. Dropout and batch statistics are always off. Outputs are ordered by layer, then, if pooled, by channel,
+    row and column. A transformer's tokens count as maps.
+
+    timm's convolutional networks and vision transformers see images in their own proportions. For all others, images
+    are padded to a square with their training mean.
 
     Args:
-        model: torchvision's name for it, such as "resnet18".
-        layers: names as in the network's `named_modules()`, such as ["layer1", "layer2"].
-        weights: "DEFAULT" or another of torchvision's names for them, which it downloads; the path of a state dict;
-            or "random", for an untrained control.
+        model: torchvision's name for it, such as "resnet18", or timm's, such as "timm/resnet50.a1_in1k".
+        layers: names as in the network's `named_modules()`. By default three middle ones, for timm's networks and
+            torchvision's ResNets.
+        weights: "DEFAULT" or another of torchvision's names for them, which are downloaded; the path of a state dict or
+            a safetensors file; or "random", for an untrained control.
         max_features: the most outputs of one layer.
-        reduction: "pool" averages each channel on the finest grid that fits, and projects only what is still too
-            wide; "project" takes a random projection of the whole layer.
-        input_size: the side, in pixels, of what the network sees. By default that of its training images.
+        reduction: "pool" averages each channel on the finest grid that fits, and projects only what is still too wide;
+            "project" takes a random projection of the whole layer.
+        input_size: the shorter side, in pixels, of what the network sees. By default that of its training images; for a
+            timm network that allows it, that of the stimuli if it is smaller, but at least 64.
         frozen: whether fine-tuning leaves the network alone.
         seed: for projections and random weights.
         image_size: of the stimuli in pixels, one side or (height, width). By default it is taken from the training
             images.
+        grid: pool maps to so many cells along their shorter side, whatever `max_features` says.
+        zooms: factors on `input_size`. The pooled maps are averaged over them.
     """
 
     channel_statistics: Tensor
@@ -49,7 +61,7 @@ class Backbone(ImageFeatures):
     def __init__(
         self,
         model: str,
-        layers: str | Sequence[str],
+        layers: str | Sequence[str] | None = None,
         *,
         weights: PathLike = "DEFAULT",
         max_features: int = 4096,
@@ -58,14 +70,15 @@ class Backbone(ImageFeatures):
         frozen: bool = False,
         seed: int = 0,
         image_size: int | tuple[int, int] | None = None,
+        grid: int | None = None,
+        zooms: Sequence[float] = (1.0,),
         _restoring: bool = False,
     ) -> None:
         super().__init__(image_size)
         self.model = model
-        self.layers = [layers] if isinstance(layers, str) else layers
-        if not isinstance(self.layers, Sequence) or not 0 < len(self.layers) == len(set(map(str, self.layers))):
+        listed = [layers] if isinstance(layers, str) else layers
+        if listed is not None and not (isinstance(listed, Sequence) and 0 < len(listed) == len(set(map(str, listed)))):
             raise InputError(f"layers must be one or more different names, such as [layer1,layer2]; got {layers!r}")
-        self.layers = [str(layer) for layer in self.layers]
         if not isinstance(weights, str | os.PathLike):
             raise InputError(f'weights must be "DEFAULT", a file, or "random" for an untrained network; got {weights}')
         self.weights = os.fspath(weights)
@@ -73,33 +86,34 @@ class Backbone(ImageFeatures):
         self.reduction = one_of("reduction", reduction, ("pool", "project"))
         self.frozen = flag("frozen", frozen)
         self.seed = whole_number("seed", seed, minimum=0)
+        self.grid = optional(whole_number, "grid", grid)
+        self.zooms = positive_numbers("zooms", zooms)
+        self.input_size = optional(whole_number, "input_size", input_size)
+        self.row_store: RowStore | None = None
 
-        published = networks.published_weights(model).__members__
-        file = Path(self.weights).expanduser()
-        if not (_restoring or self.weights in (*published, "random") or file.is_file()):
-            raise InputError(f"weights={self.weights} is no file, and none of {', '.join(published)}, random")
-        recipe = published.get(self.weights, published["DEFAULT"]).transforms()
-        trained_size = getattr(recipe, "crop_size", recipe.resize_size)[0]
-        self.input_size = whole_number("input_size", trained_size if input_size is None else input_size)
-        self.register_buffer("channel_statistics", torch.tensor([recipe.mean, recipe.std])[..., None, None])
-
-        self.network = networks.build_network(model, self.input_size, seed)
-        self._taps, removed, self._widest = networks.trim(self.network, model, self.layers, self.input_size)
+        opened = open_architecture(model, self.weights, self.input_size, self.seed, _restoring)
+        self.layers = [str(layer) for layer in listed or opened.default_layers]
+        if not opened.is_flexible:
+            self.input_size = self.input_size or opened.size
+            if self.zooms != [1]:
+                raise InputError(f"zooms needs a timm network that takes images of any size, which {model} is not")
+        self.register_buffer("channel_statistics", torch.tensor([opened.mean, opened.std])[..., None, None])
+        self.network = opened.network
+        probed = opened.size if opened.is_flexible else self.input_size or opened.size
+        self._taps, removed, widest = networks.trim(self.network, model, self.layers, probed)
+        self._values_a_pixel = max(widest / probed**2, 3)
         if self.weights == "random":
             warn(f"{model} has random weights, so its features are those of an untrained network")
-        elif not _restoring:
-            known = published.get(self.weights)
-            stored = networks.read_weights(file) if known is None else networks.download_weights(known, model)
-            networks.load_weights(self.network, stored, removed, f"the weights {self.weights} for {model}")
+        elif opened.stored is not None:
+            networks.load_weights(self.network, opened.stored, removed, f"the weights {self.weights} for {model}")
         self.network.requires_grad_(not frozen)
+        self._architecture = dataclasses.replace(opened, network=nn.Identity(), stored=None)
 
         self._reserve("layer_scales")
-        for index, tap in enumerate(self._taps.values()):
-            width = self._pooled(self.channel_statistics.new_zeros(1, *tap.shape)).numel()
-            if width > self.max_features:
-                inputs, signs = draw_sketch(width, self.max_features, [seed, index])
-                self.register_buffer(f"sketch_inputs_{index}", inputs)
-                self.register_buffer(f"sketch_signs_{index}", signs)
+        self._grids: dict[str, tuple[int, int] | None] = {}
+        self._stacks: list[MapStack] = []
+        if self.image_size is not None or not opened.is_flexible:
+            self._lay_out()
 
     @classmethod
     def restore(cls, settings: dict[str, Any]) -> Self:
@@ -107,7 +121,7 @@ class Backbone(ImageFeatures):
 
     def settings(self) -> dict[str, Any]:
         names = ("model", "layers", "weights", "max_features", "reduction", "input_size", "frozen", "seed")
-        return super().settings() | self._attributes(*names)
+        return super().settings() | self._attributes(*names, "grid", "zooms")
 
     def train(self, mode: bool = True) -> Self:
         """Set the mode of all but the network, which stays in evaluation mode.
@@ -144,12 +158,9 @@ class Backbone(ImageFeatures):
         return torch.cat([layer * scale for layer, scale in layers], 1)
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
-        stacks = []
-        for tap in self._taps.values():  # maps are taken to fill the padded square; a projection has no places
-            pooled = self._pooled(self.channel_statistics.new_zeros(1, *tap.shape))
-            is_projected = pooled.numel() > self.max_features
-            stacks.append(MapStack(self.max_features) if is_projected else MapStack.filling(pooled.shape[1:]))
-        return stacks
+        if not self._stacks:
+            raise InputError("this Backbone has no image size yet; give image_size, or call fit")
+        return list(self._stacks)
 
     def bands(self, shape: tuple[int, ...]) -> dict[str, int]:
         return {layer: stack.width for layer, stack in zip(self._taps, self.map_stacks(shape), strict=True)}
@@ -157,51 +168,95 @@ class Backbone(ImageFeatures):
     def _intensities(self, images: Tensor) -> Tensor:
         return images
 
-    @true_float32()
+    def _adopt_size(self, size: tuple[int, int]) -> None:
+        self.image_size = size
+        if self._architecture.is_flexible:
+            self._lay_out()
+
+    def _input_shape(self, zoom: float = 1) -> tuple[int, int]:
+        """The height and width that the network sees."""
+        architecture = self._architecture
+        if self.input_size is not None and not architecture.is_flexible:
+            return self.input_size, self.input_size
+        assert self.image_size is not None
+        shorter = min(self.image_size)
+        patch = architecture.patch
+        wanted = self.input_size or max(min(shorter, architecture.size), SMALLEST_INPUT, 4 * patch)
+        height, width = (max(1, round(side * zoom * wanted / shorter / patch)) * patch for side in self.image_size)
+        return height, width
+
+    @torch.no_grad()
+    def _lay_out(self) -> None:
+        """Decide each layer's grid, and draw the projections of those that are still too wide."""
+        shape = self._input_shape()
+        with networks.size_errors(self.model, min(shape)):
+            blank = self.channel_statistics.new_zeros(1, 3, *shape)
+            outputs = networks.read_layers(self.network, blank, self._taps, lambda _, output: output)
+        self._stacks = []
+        for index, (layer, output) in enumerate(zip(self._taps, outputs, strict=True)):
+            maps = self._architecture.as_maps(output, *shape) if self.reduction == "pool" else None
+            if maps is None and self.zooms != [1]:
+                raise InputError(f"zooms needs pooled maps, which {layer} does not give")
+            self._grids[layer] = grid = None if maps is None else self._grid_for(*maps.shape[1:])
+            # Maps are taken to fill what the network sees. A projection has no places.
+            stack = MapStack.filling((output.numel(),) if maps is None or grid is None else (maps.shape[1], *grid))
+            if stack.width > self.max_features and (self.grid is None or maps is None):
+                inputs, signs = draw_sketch(stack.width, self.max_features, [self.seed, index])
+                self.register_buffer(f"sketch_inputs_{index}", inputs.to(blank.device))
+                self.register_buffer(f"sketch_signs_{index}", signs.to(blank.device))
+                stack = MapStack(self.max_features)
+            self._stacks.append(stack)
+
+    def _grid_for(self, channels: int, rows: int, columns: int) -> tuple[int, int]:
+        shorter = min(rows, columns)
+        affordable = max(1, math.isqrt(self.max_features * shorter**2 // (channels * rows * columns)))
+        side = min(shorter, self.grid or affordable)
+        return rows * side // shorter, columns * side // shorter
+
     def _layers(self, images: Tensor) -> list[Tensor]:
+        if self.row_store is None or torch.is_grad_enabled():
+            return self._computed_layers(images)
+        mean, *extremes = self.pixel_statistics.tolist()
+        is_padded = not self._architecture.is_flexible and images.shape[-1] != images.shape[-2]
+        return self.row_store.outputs(self._computed_layers, images, (*extremes, mean * is_padded))
+
+    @true_float32()
+    def _computed_layers(self, images: Tensor) -> list[Tensor]:
         statistics = self.channel_statistics
-        bytes_each = 4 * max(self._widest, 3 * self.input_size**2) * statistics.element_size()
+        n_pixels = math.prod(self._input_shape(max(self.zooms)))
         parts = []
-        for rows in chunks(len(images), bytes_each):
-            inputs = self._prepared(images[rows].to(statistics))
-            parts.append(networks.read_layers(self.network, inputs, self._taps, self._reduced))
+        for rows in chunks(len(images), 4 * self._values_a_pixel * n_pixels * statistics.element_size()):
+            views = []
+            for shape in map(self._input_shape, self.zooms):
+                inputs = self._prepared(images[rows].to(statistics), shape)
+                views.append(networks.read_layers(self.network, inputs, self._taps, partial(self._reduced, shape)))
+            parts.append([torch.stack(layer).mean(0) for layer in zip(*views, strict=True)])
         return [torch.cat(layer).to(images) for layer in zip(*parts, strict=True)]
 
-    def _prepared(self, images: Tensor) -> Tensor:
+    def _prepared(self, images: Tensor, shape: tuple[int, int]) -> Tensor:
         background, span = self._pixel_scale(images)
-        contrast = (images[:, None] if images.ndim == 3 else images) - background
-        short_x = max(images.shape[-2:]) - images.shape[-1]
-        short_y = max(images.shape[-2:]) - images.shape[-2]
-        square = functional.pad(contrast, [short_x // 2, short_x - short_x // 2, short_y // 2, short_y - short_y // 2])
-        if square.shape[-1] != self.input_size:
-            shrinking = square.shape[-1] > self.input_size
-            square = functional.interpolate(square, self.input_size, mode="bilinear", antialias=shrinking)
-        mean, std = self.channel_statistics
         darkest = self.pixel_statistics[1].to(images)
-        unit_range = (square + (background - darkest)) / span
-        return (unit_range - mean) / std
+        is_flexible = self._architecture.is_flexible
+        if is_flexible:
+            background = darkest  # nothing is padded, so the training mean has no part
+        contrast = (images[:, None] if images.ndim == 3 else images) - background
+        if not is_flexible:
+            short_x = max(images.shape[-2:]) - images.shape[-1]
+            short_y = max(images.shape[-2:]) - images.shape[-2]
+            margins = [short_x // 2, short_x - short_x // 2, short_y // 2, short_y - short_y // 2]
+            contrast = functional.pad(contrast, margins)
+        if contrast.shape[-2:] != shape:
+            contrast = functional.interpolate(contrast, shape, mode="bilinear", antialias=contrast.shape[-1] > shape[1])
+        mean, std = self.channel_statistics
+        unit_range = (contrast + (background - darkest)) / span
+        inputs = (unit_range - mean) / std
+        return inputs.contiguous(memory_format=torch.channels_last) if is_flexible else inputs  # which is faster
 
-    def _reduced(self, layer: str, output: Tensor) -> Tensor:
-        values = self._pooled(output).flatten(1)
+    def _reduced(self, input_shape: tuple[int, int], layer: str, output: Tensor) -> Tensor:
+        grid = self._grids[layer]
+        maps = None if grid is None else self._architecture.as_maps(output, *input_shape)
+        values = (output if maps is None or grid is None else average_pooled(maps, grid)).flatten(1)
         index = self.layers.index(layer)
-        if values.shape[1] <= self.max_features:
+        if values.shape[1] == self._stacks[index].width:
             return values
         return apply_sketch(values, *(self.get_buffer(f"sketch_{part}_{index}") for part in ("inputs", "signs")))
-
-    def _pooled(self, output: Tensor) -> Tensor:
-        maps = self._as_maps(output) if self.reduction == "pool" else None
-        if maps is None:
-            return output.flatten(1)
-        side = min(maps.shape[-1], max(1, math.isqrt(self.max_features // maps.shape[1])))
-        return average_pooled(maps, side)
-
-    def _as_maps(self, output: Tensor) -> Tensor | None:
-        """(n, channels, side, side), or None for an output without a known layout in space."""
-        if output.ndim == 3 and self.model.startswith("vit_"):  # the class token comes first, and has no place
-            side = math.isqrt(output.shape[1] - 1)
-            return output[:, 1:].mT.unflatten(2, (side, side))
-        if output.ndim != 4:
-            return None
-        if output.shape[1] == output.shape[2] and (output.shape[2] != output.shape[3] or self.model.startswith("swin")):
-            return output.permute(0, 3, 1, 2)
-        return output if output.shape[2] == output.shape[3] else None

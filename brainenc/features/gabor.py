@@ -9,9 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from brainenc.core.arrays import centred_steps, full_precision, steps_like
-from brainenc.core.errors import InputError, flag, one_of, optional, positive_number, positive_numbers, whole_number
+from brainenc.core.errors import (
+    InputError,
+    flag,
+    number_between,
+    one_of,
+    optional,
+    positive_number,
+    positive_numbers,
+    whole_number,
+)
 from brainenc.core.memory import cache_chunks, empty
-from brainenc.data.stimuli import luminance
+from brainenc.data.stimuli import luminance, opponent_planes
 from brainenc.features.base import ImageFeatures, ParameterRule
 from brainenc.solvers.images.wavelets import WaveletStage, envelope_sigma
 from brainenc.solvers.ridge.map_pooling import MapStack
@@ -23,6 +32,7 @@ SHORTEST_DEFAULT_WAVELENGTH = 2.5  # pixels
 SHORTEST_TUNED_WAVELENGTH = 2.1
 TUNED_BANDWIDTHS = (0.25, 4.0)  # octaves
 TUNED_EXPONENTS = (0.1, 4.0)
+TUNED_POOLINGS = (0.1, 8.0)  # spacings
 AMPLITUDE_FLOOR = 1e-12  # keeps the gradients of powers below 1 finite on blank images
 
 
@@ -39,6 +49,7 @@ class GaborChannels:
         orientation: of the stripes, in degrees anticlockwise from horizontal; NaN for luminance.
         sigma: of the envelope; NaN for luminance.
         scale: counted from 0, the coarsest; -1 for luminance.
+        plane: 0 for luminance, 1 for red - green, 2 for blue - yellow.
     """
 
     x: Tensor
@@ -47,12 +58,16 @@ class GaborChannels:
     orientation: Tensor
     sigma: Tensor
     scale: Tensor
+    plane: Tensor | None = None
 
 
 class GaborPyramid(ImageFeatures):
     """Quadrature pairs of Gabor wavelets that tile the image one wavelength apart at each frequency.
 
     Outputs are ordered by frequency, orientation, row (from the top) and column; the luminance channel comes last.
+
+    With `colour`, each frequency has the three planes in turn, and so has the last channel. `colour_offset` (2,) and
+    `pooling_offset` are further logarithms of factors, which exist only with those settings.
 
     Args:
         image_size: pixels, one side or (height, width). By default it is taken from the training images.
@@ -64,6 +79,9 @@ class GaborPyramid(ImageFeatures):
         exponent: a further power on √X or `|s|`, applied after the gain and before any logarithm.
         luminance: whether to add a channel for the mean luminance.
         field_of_view: degrees across the longer side. It only sets the units of `channels`.
+        colour: whether to add the planes red - green and blue - yellow to the luminance. They are 0 for grey images.
+        pooling: the standard deviation of a Gaussian that averages X over space, in spacings of the wavelets; 0 for
+            none.
 
     The five parameters start at zero and move the settings: `frequency_offset`, `bandwidth_offset`, `gain_offset`
     (one a scale) and `exponent_offset` are natural logarithms of factors, and `orientation_offset` is in radians.
@@ -86,6 +104,8 @@ class GaborPyramid(ImageFeatures):
         exponent: float = 1.0,
         luminance: bool = True,
         field_of_view: float | None = None,
+        colour: bool = False,
+        pooling: float = 0.0,
     ) -> None:
         super().__init__(image_size)
         self._frequencies = [] if frequencies is None else positive_numbers("frequencies", frequencies)
@@ -95,6 +115,10 @@ class GaborPyramid(ImageFeatures):
         self._exponent = positive_number("exponent", exponent)
         self.luminance = flag("luminance", luminance)
         self.field_of_view = optional(positive_number, "field_of_view", field_of_view)
+        self.colour = flag("colour", colour)
+        self._pooling = number_between("pooling", pooling, 0, 100)
+        if self._pooling and self.output in SIMPLE_CELL_OUTPUTS:
+            raise InputError(f"pooling averages energies, which output={output} does not give; leave it out")
 
         def zeros(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.zeros(shape, dtype=torch.float32))
@@ -104,6 +128,10 @@ class GaborPyramid(ImageFeatures):
         self.gain_offset = zeros(0)
         self.orientation_offset = zeros(self.n_orientations)
         self.exponent_offset = zeros()
+        if self.colour:
+            self.colour_offset = zeros(2)
+        if self._pooling:
+            self.pooling_offset = zeros()
         if self.image_size is not None:
             self._adopt_size(self.image_size)
 
@@ -116,6 +144,8 @@ class GaborPyramid(ImageFeatures):
             "exponent": self._exponent,
             "luminance": self.luminance,
             "field_of_view": self.field_of_view,
+            "colour": self.colour,
+            "pooling": self._pooling,
         }
 
     def _adopt_size(self, size: tuple[int, int]) -> None:
@@ -158,10 +188,19 @@ class GaborPyramid(ImageFeatures):
         return self._exponent * self.exponent_offset.exp()
 
     @property
+    def pooling(self) -> Tensor:
+        """The pooling Gaussian's standard deviation in force, in spacings of the wavelets."""
+        return self._pooling * self.pooling_offset.exp() if self._pooling else torch.zeros_like(self.exponent_offset)
+
+    @property
     def n_features(self) -> int:
         """The number of outputs."""
         positions = sum(math.prod(self._grid(frequency)) for frequency in self._frequencies_in_use())
-        return self.n_orientations * positions + self.luminance
+        return self._n_planes * (self.n_orientations * positions + self.luminance)
+
+    @property
+    def _n_planes(self) -> int:
+        return 3 if self.colour else 1
 
     def forward(self, images: Tensor) -> Tensor:
         """Filter images.
@@ -175,23 +214,23 @@ class GaborPyramid(ImageFeatures):
         images = self._images(images)
         if self.image_size is None:
             self._adopt_size((images.shape[-2], images.shape[-1]))
-        bytes_each = 2 * math.prod(images.shape[-2:]) * images.element_size()
+        bytes_each = 2 * self._n_planes * math.prod(images.shape[-2:]) * images.element_size()
         batches = cache_chunks(len(images), bytes_each, images.device)
         features = empty((len(images), self.n_features), images)
         with full_precision(images.device):
             stages = self._stages(images)
             exponent = self._exponent * self.exponent_offset.to(images).exp()
             for rows in batches:
-                cells = self._cells(luminance(images[rows]), stages)
+                cells = self._cells(self._planes(images[rows]), stages)
                 features[rows] = self._nonlinearity(cells, exponent)
         return features
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
         scales = [
-            MapStack(self.n_orientations, *self._grid(frequency), 1 / frequency)
+            MapStack(self._n_planes * self.n_orientations, *self._grid(frequency), 1 / frequency)
             for frequency in self._frequencies_in_use()
         ]
-        return scales + [MapStack(1)] * self.luminance
+        return scales + [MapStack(self._n_planes)] * self.luminance
 
     def bands(self, shape: tuple[int, ...]) -> dict[str, int]:
         names = [f"{frequency:g}_cycles" for frequency in self._frequencies_in_use()] + ["luminance"] * self.luminance
@@ -204,22 +243,32 @@ class GaborPyramid(ImageFeatures):
         start = self.frequency_offset.new_tensor(self._frequencies)
         below_nyquist = (max(self.image_size) / SHORTEST_TUNED_WAVELENGTH / start).log()
 
-        return {
+        rules = {
             "frequency_offset": ParameterRule(0.05, -math.log(2), below_nyquist.clamp_max(math.log(2))),
             "orientation_offset": ParameterRule(0.02),
             "bandwidth_offset": ParameterRule.of_log_factor(0.1, TUNED_BANDWIDTHS, self._bandwidth),
             "gain_offset": ParameterRule(0.2, -5, 5),
             "exponent_offset": ParameterRule.of_log_factor(0.1, TUNED_EXPONENTS, self._exponent),
         }
+        if self.colour:
+            rules["colour_offset"] = ParameterRule(0.2, -5, 5)
+        if self._pooling:
+            rules["pooling_offset"] = ParameterRule.of_log_factor(0.15, TUNED_POOLINGS, self._pooling)
+        return rules
 
     def readable_parameters(self) -> dict[str, tuple[str, Tensor]]:
-        return {
+        readable = {
             "frequency_offset": ("frequency (cycles per image)", self.frequency),
             "orientation_offset": ("orientation (degrees)", self.orientation),
             "bandwidth_offset": ("bandwidth (octaves)", self.bandwidth),
             "gain_offset": ("gain", self.gain),
             "exponent_offset": ("exponent", self.exponent),
         }
+        if self.colour:
+            readable["colour_offset"] = ("gain of red-green, blue-yellow", self.colour_offset.exp())
+        if self._pooling:
+            readable["pooling_offset"] = ("pooling (spacings)", self.pooling)
+        return readable
 
     @torch.no_grad()
     def channels(self) -> GaborChannels:
@@ -232,17 +281,18 @@ class GaborPyramid(ImageFeatures):
         unit = self.field_of_view or 1.0
         sigmas = envelope_sigma(1 / self.frequency, self.bandwidth)
         tables = []
+        planes = steps_like(self._n_planes, offsets)
         for scale, frequency in enumerate(self._frequencies_in_use()):
-            orientation, y, x = torch.meshgrid(
-                self.orientation % 180, *self._centres(frequency, offsets), indexing="ij"
-            )
+            centres = self._centres(frequency, offsets)
+            plane, orientation, y, x = torch.meshgrid(planes, self.orientation % 180, *centres, indexing="ij")
             of_scale = [self.frequency[scale] / unit, sigmas[scale] * unit, offsets.new_full((), scale)]
-            columns = torch.broadcast_tensors(x * unit, y * unit, orientation, *of_scale)
+            columns = torch.broadcast_tensors(x * unit, y * unit, orientation, *of_scale, plane)
             tables.append(torch.stack(columns).flatten(1))
         if self.luminance:
-            tables.append(offsets.new_tensor([0, 0, torch.nan, 0, torch.nan, -1])[:, None])
-        x, y, orientation, frequencies, sigma, scales = torch.cat(tables, 1)
-        return GaborChannels(x, y, frequencies, orientation, sigma, scales.long())
+            of_means = offsets.new_tensor([0, 0, torch.nan, 0, torch.nan, -1])[:, None].expand(-1, len(planes))
+            tables.append(torch.cat([of_means, planes[None]]))
+        x, y, orientation, frequencies, sigma, scales, plane = torch.cat(tables, 1)
+        return GaborChannels(x, y, frequencies, orientation, sigma, scales.long(), plane.long())
 
     def _frequencies_in_use(self) -> list[float]:
         if self.image_size is None:
@@ -288,24 +338,41 @@ class GaborPyramid(ImageFeatures):
             stages.append(WaveletStage(dy, dx, wavelengths[scale], sigmas[scale], angles, gains[scale], mirrored))
         return stages
 
-    def _cells(self, grey: Tensor, stages: list[WaveletStage]) -> Tensor:
+    def _planes(self, images: Tensor) -> Tensor:
+        """(n, n_planes, height, width): luminance, and then any colour-opponent planes with their gains."""
+        if not self.colour:
+            return luminance(images)[:, None]
+        gains = torch.cat([images.new_ones(1), self.colour_offset.to(images).exp()])
+        return opponent_planes(images) * gains[:, None, None]
+
+    def _cells(self, planes: Tensor, stages: list[WaveletStage]) -> Tensor:
         """s or X of every channel, (n, n_features)."""
         simple = self.output in SIMPLE_CELL_OUTPUTS
-        mean = grey.mean((1, 2))
+        mean = planes.mean((2, 3))
         # The wavelets ignore the mean; taking it out first keeps its rounding error out of faint responses.
-        contrast = grey - mean[:, None, None]
+        contrast = (planes - mean[:, :, None, None]).flatten(0, 1)
         cells = []
         for stage in stages:
             if simple:
                 tiles = [even for even, _ in stage(contrast)]
             else:
                 tiles = [(even * even).addcmul_(odd, odd) for even, odd in stage(contrast)]
-            cells.append(torch.cat([tile.transpose(0, 1) for tile in tiles], 2).flatten(1))
+            maps = torch.cat([tile.transpose(0, 1) for tile in tiles], 2)
+            cells.append((self._pooled(maps) if self._pooling else maps).reshape(len(planes), -1))
         if self.luminance:
-            background, span = self._pixel_scale(grey)
-            projection = (mean[:, None] - background) * (math.sqrt(grey[0].numel()) / span)
+            background, span = self._pixel_scale(planes)
+            centred = torch.cat([mean[:, :1] - background, mean[:, 1:]], 1)
+            projection = centred * (math.sqrt(contrast[0].numel()) / span)
             cells.append(projection if simple else 2 * projection.square())
         return torch.cat(cells, 1)
+
+    def _pooled(self, energies: Tensor) -> Tensor:
+        """Maps (..., rows, columns) under a Gaussian whose weights sum to 1, also at the edges."""
+        sigma = self._pooling * self.pooling_offset.to(energies).exp()
+        stack = MapStack(1, *energies.shape[-2:])
+        down = stack.row_weights(-centred_steps(stack.rows, energies), sigma)
+        across = stack.column_weights(centred_steps(stack.columns, energies), sigma)
+        return down @ energies @ across.T
 
     def _nonlinearity(self, cells: Tensor, exponent: Tensor) -> Tensor:
         if self.output in SIMPLE_CELL_OUTPUTS:

@@ -1,4 +1,4 @@
-"""Building torchvision's networks, reading their inner layers, and loading their weights."""
+"""Building torchvision's networks, and for any network, reading its inner layers and loading its weights."""
 
 import pickle
 import re
@@ -40,7 +40,10 @@ def published_weights(name: str) -> Any:
     usable = models.list_models(models) + models.list_models(models.segmentation)
     if name not in usable:
         alike = first_few(get_close_matches(str(name).lower(), usable, 5, 0.5) or ["alexnet", "resnet18", "vgg16"])
-        raise InputError(f"torchvision has no image classification or segmentation model {name!r}; try {alike}")
+        raise InputError(
+            f"torchvision has no image classification or segmentation model {name!r}; try {alike}, or one of timm's, "
+            "as in timm/resnet50.a1_in1k"
+        )
     return models.get_model_weights(name)
 
 
@@ -55,7 +58,7 @@ def build_network(name: str, input_size: int, seed: int) -> nn.Module:
         options = {"image_size": input_size}
     elif name in models.list_models(models.segmentation):
         options = {"weights_backbone": None}
-    with torch.random.fork_rng(devices=[]), _size_errors(name, input_size):
+    with torch.random.fork_rng(devices=[]), size_errors(name, input_size):
         torch.default_generator.manual_seed(seed)
         return models.get_model(name, weights=None, **options).eval()
 
@@ -79,7 +82,7 @@ def trim(network: nn.Module, name: str, layers: list[str], input_size: int) -> t
             if path in layers:
                 needed.update(entered)
 
-    with ExitStack() as hooks, torch.no_grad(), _size_errors(name, input_size):
+    with ExitStack() as hooks, torch.no_grad(), size_errors(name, input_size):
         for path, module in modules.items():
             hooks.enter_context(module.register_forward_pre_hook(partial(_enter, entered, path)))
             hooks.enter_context(module.register_forward_hook(partial(leave, path)))
@@ -88,9 +91,11 @@ def trim(network: nn.Module, name: str, layers: list[str], input_size: int) -> t
         except RuntimeError:  # small images may suit the early layers and not the late ones
             if any(layer in modules and layer not in shapes for layer in layers):
                 raise
+    shallow = [path for path in entered if path in shapes and path.count(".") < 2]
+    if not layers:
+        raise InputError(f"{name} has no default layers; name some, from {first_few(shallow, 40)}")
     for layer in layers:
         if layer not in shapes:
-            shallow = [path for path in entered if path in shapes and path.count(".") < 2]
             raise InputError(f"{name} has no layer {layer!r} that gives an output; try {first_few(shallow, 40)}")
     removed = [path for path in entered if path not in needed]
     removed = [path for path in removed if not any(path.startswith(f"{other}.") for other in removed)]
@@ -135,9 +140,11 @@ def download_weights(weights: Any, name: str) -> Mapping[str, Tensor]:
 
 def read_weights(path: Path) -> Mapping[str, Tensor]:
     """A state dict, or a checkpoint that holds one. Nothing but tensors and plain containers is unpickled."""
+    from safetensors.torch import load_file  # slow to load
+
     problem = InputError(f"{path} is not a state dict; write one with torch.save(network.state_dict(), path)")
     try:
-        content = torch.load(path, "cpu", weights_only=True)
+        content = load_file(path) if path.suffix == ".safetensors" else torch.load(path, "cpu", weights_only=True)
     except OSError:
         raise
     except Exception as error:  # the unpickler fails in many ways on a file of another kind
@@ -179,7 +186,7 @@ def _main_output(output: Any) -> Any:
 
 
 @contextmanager
-def _size_errors(name: str, input_size: int) -> Iterator[None]:
+def size_errors(name: str, input_size: int) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, AssertionError) as error:

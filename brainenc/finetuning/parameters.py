@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from brainenc.core.arrays import CPU
 from brainenc.core.errors import InputError, first_few
 from brainenc.features import FeatureModel, ParameterRule
+from brainenc.solvers.adam import move_by_adam
 from brainenc.training.optimizers import turn_by_adam
 
 BETAS = (0.8, 0.99)
@@ -65,7 +66,7 @@ class RuledAdam(torch.optim.Optimizer):
         for parameter, rule in zip(group["params"], self._rules, strict=True):
             if parameter.grad is None:
                 continue
-            update = turn_by_adam if rule.orthonormal else _move_by_adam
+            update = turn_by_adam if rule.orthonormal else move_by_adam
             lower, upper = (
                 torch.as_tensor(bound, dtype=parameter.dtype, device=parameter.device)
                 for bound in (rule.lower, rule.upper)
@@ -76,19 +77,6 @@ class RuledAdam(torch.optim.Optimizer):
             if limits is not None:
                 parameter.clamp_(*limits)
         return loss
-
-
-def _move_by_adam(parameter: Tensor, state: dict[str, Any], size: float, beta1: float, beta2: float) -> None:
-    assert parameter.grad is not None
-    gradient = parameter.grad.to_dense()
-    if not state:
-        state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-    step = int(state["step"]) + 1
-    state["step"] = step
-    state["mean"].lerp_(gradient, 1 - beta1)
-    state["square"].lerp_(gradient * gradient.conj(), 1 - beta2)
-    spread = state["square"].sqrt().add_(1e-12)
-    parameter.addcdiv_(state["mean"], spread, value=-size * (1 - beta2**step) ** 0.5 / (1 - beta1**step))
 
 
 @torch.no_grad()

@@ -10,12 +10,13 @@ from torch import Tensor, nn
 
 from brainenc.core.arrays import as_responses, require_paired, to_numpy
 from brainenc.core.devices import without_tf32_or_gradients
-from brainenc.core.errors import InputError, first_few, flag, one_of, whole_number, without_warnings
+from brainenc.core.errors import InputError, flag, one_of, whole_number, without_warnings
 from brainenc.core.progress import track
 from brainenc.data.splits import merge_groups
 from brainenc.evaluation import Diagnostic, Fold, ScoredModel
 from brainenc.evaluation.bands import BandSums, Subset, diagnose_bands, subsets_to_refit
 from brainenc.features.base import feature_bands
+from brainenc.heads.bands import band_widths, named_widths
 from brainenc.heads.penalties import penalty_list, warn_at_grid_edge
 from brainenc.heads.ridge import CRITERIA, ridge_criterion
 from brainenc.heads.ridge_fitting import choose_penalties
@@ -60,7 +61,7 @@ class BandedRidge(LinearHead):
         partition: bool = True,
     ) -> None:
         super().__init__()
-        self.bands = None if bands is None else _named_widths(bands)
+        self.bands = None if bands is None else named_widths(bands)
         self.n_mixtures = whole_number("n_mixtures", n_mixtures)
         self.alphas = penalty_list("alphas", alphas)
         self.n_alphas = whole_number("n_alphas", n_alphas, minimum=2)
@@ -92,7 +93,7 @@ class BandedRidge(LinearHead):
     @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         x, y = training_arrays(features, responses)
-        widths = self._widths(x.shape[1])
+        widths = band_widths(self.bands, (self._connected, self.band_widths), x.shape[1])
         criterion = ridge_criterion(self.cv, groups, len(x), self.n_folds)
         bands = [
             scale_features(band, self.scaling, [band.shape[1]] if self._shared_units else ())
@@ -205,28 +206,3 @@ class BandedRidge(LinearHead):
             column += width * is_dual
             row += height
         return factors
-
-    def _widths(self, n_features: int) -> dict[str, int]:
-        if self.bands is None:
-            known = (
-                widths
-                for widths in (self._connected, self.band_widths)
-                if widths and sum(widths.values()) == n_features
-            )
-            return next(known, {"features": n_features})
-        if sum(self.bands.values()) != n_features:
-            listed = first_few(f"{name} {width}" for name, width in self.bands.items())
-            raise InputError(
-                f"the bands ({listed}) hold {sum(self.bands.values())} features, but there are {n_features}"
-            )
-        return self.bands
-
-
-def _named_widths(bands: Any) -> dict[str, int]:
-    if not isinstance(bands, Mapping):
-        if np.ndim(bands) != 1:
-            raise InputError(f"bands must give each band's number of features, by name or as a list; got {bands!r:.60}")
-        bands = dict(enumerate(bands))
-    if not bands:
-        raise InputError("bands is empty; give each band's number of features, or leave it out")
-    return {str(name): whole_number(f"the width of band {name}", width) for name, width in bands.items()}

@@ -35,6 +35,9 @@ class Head(ModelPart, ABC):
     takes = "vectors"
     """What a feature model must give. A head of vectors flattens anything else."""
 
+    averages_repeats = False
+    """Whether `EncodingModel` hands it the means of repeated stimuli, if there are 100 or more distinct ones."""
+
     def __init__(self) -> None:
         super().__init__()
         self._reserve(*VOXEL_STATISTICS)

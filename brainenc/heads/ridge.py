@@ -1,5 +1,6 @@
 """The ridge head (Güçlü and van Gerven 2014, eq. 13-19)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -17,8 +18,9 @@ from brainenc.heads.ridge_fitting import solve_primal, solve_ridge
 from brainenc.heads.scaling import Scaled, ScaledWithGradient, scale_features, scale_responses
 from brainenc.heads.vectors import LinearHead, as_buffer, training_arrays
 from brainenc.solvers.ridge.dual import Criterion, RidgeSolution, VoxelFits
-from brainenc.solvers.ridge.gradient import Folds, HeldOutError, Singles
+from brainenc.solvers.ridge.gradient import Folds, HeldOutError, Singles, held_out_residuals
 from brainenc.solvers.ridge.primal import suits_primal
+from brainenc.solvers.ridge.spectrum import Spectrum
 from brainenc.solvers.ridge.validation import Projection, fold_errors, gcv_errors, leave_one_out_errors
 
 CRITERIA = ("gcv", "loo", "kfold")
@@ -98,16 +100,43 @@ class Ridge(LinearHead):
         inputs, targets, solution = self._fit(x, responses, groups, may_stream=False)
         assert isinstance(solution, RidgeSolution)
         spectrum = solution.spectrum
-        folds = _folds(criterion, groups, len(x), self.n_folds)
         vectors = spectrum.left
-        scheme: Singles | Folds = Singles(spectrum, pooled=criterion == "gcv")
-        if folds is not None:
-            scheme = Folds(spectrum, [fold.to(vectors.device) for fold in folds])
+        scheme = self._scheme(spectrum, criterion, groups)
         scaled = ScaledWithGradient.apply(x.reshape(len(x), -1), inputs, self.scaling)
         data = Projection.of(cast_like(targets.values, vectors), spectrum)
         on_default_grid = self.alphas is None and self.voxel_alphas is None
         errors = HeldOutError.apply(cast_like(scaled, vectors), data, solution.alphas, scheme, on_default_grid)
         return cast_like(errors, x)
+
+    def _fit_with_residuals(
+        self, features: Tensor, responses: Tensor, groups: Any
+    ) -> Callable[[slice], tuple[Tensor, Tensor]]:
+        """`fit`. The result gives a block of voxels' z-scored responses and their held-out residuals, each (n, k)."""
+        _, targets, solution = self._fit(features, responses, groups, may_stream=False)
+        assert isinstance(solution, RidgeSolution)
+        spectrum = solution.spectrum
+        alphas = solution.alphas
+        scheme = self._scheme(spectrum, resolve_cv("auto", "loo", groups, len(features)), groups)
+
+        def of_block(voxels: slice) -> tuple[Tensor, Tensor]:
+            standard = cast_like(targets[:, voxels], spectrum.left)
+            residuals = held_out_residuals(Projection.of(standard, spectrum), alphas[voxels], scheme)
+            return cast_like(standard, self.response_mean), cast_like(residuals.T, self.response_mean)
+
+        return of_block
+
+    def _scheme(self, spectrum: Spectrum, criterion: str, groups: Any) -> Singles | Folds:
+        folds = _folds(criterion, groups, len(spectrum.left), self.n_folds)
+        if folds is None:
+            return Singles(spectrum, pooled=criterion == "gcv")
+        return Folds(spectrum, [fold.to(spectrum.left.device) for fold in folds])
+
+    def _shrink(self) -> None:
+        """Multiply the weights out, if they take less room than their factors."""
+        if len(self.feature_mean) * self.n_voxels < sum(factor.numel() for factor in self._factors()):
+            self.coefficients = self.scaled_weights()
+            self.basis = as_buffer(None, self.coefficients)
+            self.rotation = as_buffer(None, self.coefficients)
 
     @without_tf32_or_gradients
     def _fit(self, features: Any, responses: Any, groups: Any, may_stream: bool) -> tuple[Scaled, Scaled, VoxelFits]:

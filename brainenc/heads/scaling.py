@@ -14,6 +14,7 @@ from brainenc.core.errors import first_few, warn
 from brainenc.core.memory import cache_chunks, empty
 
 FEATURE_SCALINGS = ("capped", "zscore", "none")
+BROKEN_VOXELS = "voxels hold NaN or inf"  # words of the warning that one analysis gives once
 CAP = 2.0  # times the mean standard deviation
 FLOOR = 0.5  # times the median standard deviation of an image model's live features
 NEARLY_CONSTANT = 0.2  # times the typical standard deviation
@@ -177,7 +178,7 @@ def warn_of_broken_voxels(broken: Tensor) -> None:
     columns = broken.nonzero()[:, 0].tolist()
     if columns:
         warn(
-            f"{len(columns)} of {len(broken)} voxels hold NaN or inf (columns {first_few(columns)}); they keep their "
+            f"{len(columns)} of {len(broken)} {BROKEN_VOXELS} (columns {first_few(columns)}); they keep their "
             "columns, but are left out of the fit or the scores"
         )
 

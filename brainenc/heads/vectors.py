@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from brainenc.core.arrays import as_responses, as_tensor, cast_like, require_finite, require_paired
 from brainenc.core.errors import InputError, one_of
-from brainenc.features.base import as_feature_model, output_shape
+from brainenc.features.base import as_feature_model, feature_bands, output_shape
 from brainenc.heads.base import Head
 from brainenc.heads.scaling import FEATURE_SCALINGS, Scaled, extrapolation_limits
 
@@ -81,7 +81,7 @@ class LinearHead(VectorHead):
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
         self._shared_units = []
         if self.scaling == "zscore" and as_feature_model(features).takes_images:
-            bands = features.bands(shape) or {"all": math.prod(output_shape(features, shape))}
+            bands = feature_bands(features, shape) or {"all": math.prod(output_shape(features, shape))}
             self._shared_units = list(bands.values())
 
     def _note_scaling(self, bands: list[Scaled], responses: Tensor, with_limits: bool = False) -> None:

@@ -10,6 +10,7 @@ from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import InputError
 from brainenc.data import open_stimuli
 from brainenc.data.io.array_files import split_source
+from brainenc.data.io.image_folder import holds_images
 from brainenc.evaluation.cells import describe_cells
 from brainenc.features import SparseCoder
 from brainenc.report.pages.coder import print_cells
@@ -24,7 +25,7 @@ def run(job: Job) -> None:
     if not isinstance(coder, SparseCoder) or coder.keeps_weights or coder.images is not None:
         raise InputError("learn takes features=sparse_coder, and its images as images=...")
     coder.to(device)
-    if split_source(settings["images"])[0].is_dir():
+    if holds_images(split_source(settings["images"])[0]):
         coder.images = settings["images"]
         coder.fit()
     else:

@@ -151,6 +151,7 @@ def load_arrays(
     test_scenes: PathLike | None = None,
     detrend: int | None = None,
     resample: bool = False,
+    unit: str = "voxel",
 ) -> Dataset:
     """Read a data set from your own files. A source is `file` or `file:variable`; docs/data.md lists the formats.
 
@@ -179,6 +180,7 @@ def load_arrays(
         scenes, test_scenes: files that name each trial's scene, a line each, among those of a file of labels.
         detrend: the degree of a polynomial to subtract from each run; 0 subtracts its mean.
         resample: whether to bring a mask or an atlas on another grid to the responses' grid, by nearest neighbour.
+        unit: what reports call a column of the responses: "voxel", "neuron", "electrode" or "channel".
 
     Returns:
         The data set. Large arrays and images stay on disk until they are needed.
@@ -277,6 +279,7 @@ def load_arrays(
         runs=training.runs,
         test_runs=None if test is None else test.runs,
         preparation=preparation,
+        unit=unit,
     )
 
 

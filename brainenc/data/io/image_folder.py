@@ -16,6 +16,7 @@ from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from brainenc.core.errors import InputError, first_few, height_and_width, warn
 from brainenc.core.files import PathLike
+from brainenc.data.io.archives import Location, Zipped, as_folder, is_archive
 from brainenc.data.stimuli import resize
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm")
@@ -24,14 +25,20 @@ MOST_PIXELS = 80_000_000
 BACKDROP = (128, 128, 128, 255)
 
 
+def holds_images(path: Path) -> bool:
+    """Whether it is a folder, or a zip file that stands for one."""
+    return path.is_dir() or is_archive(path)
+
+
 def natural_key(name: str) -> tuple[list[Any], str]:
     """Sorts img2 before img10, whatever the letter case."""
     parts = re.split(r"([0-9]+)", name.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
 
 
-def image_paths(folder: Path) -> list[Path]:
+def image_paths(folder: Location) -> list[Location]:
     """The images directly in a folder, in natural order. Hidden files and other kinds of file are passed over."""
+    folder = as_folder(folder)
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder")
     paths = [
@@ -46,32 +53,50 @@ def image_paths(folder: Path) -> list[Path]:
 
 def nested_images(folder: Path) -> list[str] | None:
     """The names of the images in a folder's subfolders, if it holds none itself."""
-    paths = [path.relative_to(folder) for path in folder.rglob("*") if path.suffix.lower() in SUFFIXES]
-    shown = [path for path in paths if not any(part.startswith(".") for part in path.parts)]
-    if not shown or any(len(path.parts) == 1 for path in shown):
-        return None
-    return sorted((path.as_posix() for path in shown), key=natural_key)
+    names = list(_names_within(as_folder(folder)))
+    return sorted(names, key=natural_key) if names and all("/" in name for name in names) else None
 
 
-def find_images(folder: Path, names: Sequence[str]) -> list[Path]:
+def _names_within(folder: Location) -> Iterator[str]:
+    for path in folder.iterdir() if _is_folder(folder) else ():
+        if path.name.startswith("."):
+            continue
+        if path.suffix.lower() in SUFFIXES:
+            yield path.name
+        elif not (isinstance(path, Path) and path.is_symlink()):
+            yield from (f"{path.name}/{name}" for name in _names_within(path))
+
+
+def _is_folder(path: Location) -> bool:
+    return os.path.isdir(path) if isinstance(path, Path) else path.is_dir()  # a Path raises for a name that is too long
+
+
+def _is_file(path: Location) -> bool:
+    return os.path.isfile(path) if isinstance(path, Path) else path.is_file()
+
+
+def find_images(folder: Location, names: Sequence[str]) -> list[Location]:
     """The files that a table names, from `folder`. Letter case, backslashes and a missing suffix are forgiven."""
+    folder = as_folder(folder)
 
     def plain(name: str) -> str:
         return unicodedata.normalize("NFC", name).casefold()
 
     @cache
-    def listing(parent: Path) -> dict[str, list[Path]]:
-        entries: dict[str, list[Path]] = {}
-        for path in parent.iterdir() if os.path.isdir(parent) else ():
+    def listing(parent: Location) -> dict[str, list[Location]]:
+        entries: dict[str, list[Location]] = {}
+        for path in parent.iterdir() if _is_folder(parent) else ():
             for key in (path.name, path.stem) if path.suffix.lower() in SUFFIXES else (path.name,):
                 entries.setdefault(plain(key), []).append(path)
         return entries
 
-    def candidates(name: str) -> list[Path]:
+    def candidates(name: str) -> list[Location]:
         relative = Path(name.replace("\\", "/"))
         paths = [folder]
-        if os.path.isfile(folder / relative):
+        if _is_file(folder / relative):
             return [folder / relative]
+        if isinstance(folder, Zipped) and (from_top := Zipped(folder.archive) / relative).is_file():
+            return [from_top]
         for part in relative.parts:
             paths = [path for parent in paths for path in listing(parent).get(plain(part), [])]
         return [path for path in paths if path.is_file()]
@@ -88,7 +113,7 @@ def find_images(folder: Path, names: Sequence[str]) -> list[Path]:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Image.Image]:
+def _opened(path: Location) -> Iterator[Image.Image]:
     try:
         # Given a path, Pillow maps uncompressed files into memory, and then scrambles a rotated TIFF.
         with path.open("rb") as file:
@@ -100,13 +125,15 @@ def _opened(path: Path) -> Iterator[Image.Image]:
                 yield image
     except Image.DecompressionBombError as error:
         raise InputError(f"{path} has more than {MOST_PIXELS:,} pixels; shrink it") from error
+    except InputError:
+        raise
     except UnidentifiedImageError as error:
         raise InputError(f"{path} is not an image file; replace or remove it") from error
     except (OSError, SyntaxError, ValueError, TypeError, EOFError, struct.error) as error:
         raise InputError(f"{path} cannot be read as an image ({error}); replace or remove it") from error
 
 
-def read_image(path: Path) -> np.ndarray:
+def read_image(path: Location) -> np.ndarray:
     """An upright image as float32 (1 or 3, height, width) from 0 to 255. Transparency is laid over mid-grey."""
     with _opened(path) as stored:
         image = ImageOps.exif_transpose(stored)
@@ -120,7 +147,7 @@ def read_image(path: Path) -> np.ndarray:
         return np.atleast_3d(np.asarray(image.convert("L" if grey else "RGB"), np.float32)).transpose(2, 0, 1)
 
 
-def _header(path: Path) -> tuple[tuple[int, int], bool]:
+def _header(path: Location) -> tuple[tuple[int, int], bool]:
     """The upright size, and whether the image has colour."""
     with _opened(path) as image:
         if image.format in ("TIFF", "GIF") and getattr(image, "is_animated", False):
@@ -130,7 +157,7 @@ def _header(path: Path) -> tuple[tuple[int, int], bool]:
         return image.size if sideways else image.size[::-1], image.mode not in GREY_MODES
 
 
-def image_size_in(path: Path) -> tuple[int, int]:
+def image_size_in(path: Location) -> tuple[int, int]:
     return _header(path)[0]
 
 
@@ -140,7 +167,7 @@ class ImageFolder:
     The shape is (n, height, width), or (n, 3, height, width) if any file is in colour. Values run from 0 to 255.
 
     Args:
-        folder: with the image files. They are taken in natural order, which the attribute `names` lists.
+        folder: a folder or a zip file. The images are taken in natural order, which the attribute `names` lists.
         image_size: pixels, as one side or (height, width). Images of another size are cropped about the centre and
             resampled. Without it, all must be of one size.
         names: picks the files and their order instead, as paths from the folder; they may repeat.
@@ -151,7 +178,9 @@ class ImageFolder:
     ) -> None:
         location = Path(folder).expanduser()
         if names is None:
-            self.paths = image_paths(location) if not location.is_file() else [location]
+            self.paths: list[Location] = (
+                [location] if location.is_file() and not is_archive(location) else image_paths(location)
+            )
         else:
             self.paths = find_images(location, names)
         self.names = [path.name for path in self.paths] if names is None else list(names)

@@ -10,7 +10,7 @@ import numpy as np
 from brainenc.core.errors import InputError, first_few, height_and_width, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.data.io.array_files import open_array, split_source
-from brainenc.data.io.image_folder import SUFFIXES, ImageFolder
+from brainenc.data.io.image_folder import SUFFIXES, ImageFolder, holds_images
 from brainenc.data.io.label_files import is_label_source, read_labels
 from brainenc.data.io.matrix_files import read_matrix
 from brainenc.data.io.regions import flattening_order
@@ -24,7 +24,7 @@ ImageSize = int | tuple[int, int] | None
 
 def is_image_source(source: PathLike) -> bool:
     path, _ = split_source(source)
-    return path.is_dir() or path.suffix.lower() in SUFFIXES
+    return holds_images(path) or path.suffix.lower() in SUFFIXES
 
 
 def open_stimuli(
@@ -127,7 +127,7 @@ def named_stimuli(
     source: PathLike, names: Sequence[str], image_size: ImageSize = None, listed: Sequence[str] = (), **layout: Any
 ) -> Any:
     """One for each name: a file under a folder, a scene of a file of labels, or the number of an array's row."""
-    if split_source(source)[0].is_dir():
+    if holds_images(split_source(source)[0]):
         return arranged(ImageFolder(source, image_size, names), source, None, 0, layout.get("image_shape"), None)
     stimuli = open_stimuli(source, image_size, **layout)
     known = row_names_of(stimuli)

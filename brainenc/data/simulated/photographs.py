@@ -1,5 +1,6 @@
 """Random crops of real photographs."""
 
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 
 from brainenc.core.errors import InputError
+from brainenc.data.io.archives import Location
 from brainenc.data.io.image_folder import read_image
 from brainenc.data.stimuli import luminance, resize
 
@@ -27,15 +29,15 @@ BUNDLED = (
 )
 
 
-def bundled_photographs() -> list[Path]:
+def bundled_photographs() -> list[Location]:
     spec = find_spec("skimage")
     paths = [Path(spec.origin).parent / "data" / name for name in BUNDLED] if spec and spec.origin else []
     if not paths or not all(path.exists() for path in paths):
         raise InputError("the demo's photographs come with scikit-image; install it, or set data.photos to a folder")
-    return paths
+    return list(paths)
 
 
-def random_crops(paths: list[Path], count: int, size: int, rng: np.random.Generator) -> np.ndarray:
+def random_crops(paths: Sequence[Location], count: int, size: int, rng: np.random.Generator) -> np.ndarray:
     """Grey square crops (count, size, size) as uint8, drawn evenly from the photographs in random order.
 
     Each spans 30 to 90 % of its photograph's shorter side, and half are mirrored.

@@ -92,6 +92,20 @@ class Folds:
         return (lambda values: values + factor @ (inverse @ (factor.mT @ values))) if is_long else inverse.matmul
 
 
+def held_out_residuals(data: Projection, alphas: Tensor, scheme: Singles | Folds) -> Tensor:
+    """e (n_voxels, n), a voxel a row, at each voxel's own penalty."""
+    left = data.spectrum.left
+    residuals = left.new_empty(len(alphas), len(left))
+    for _, share, batches in _by_penalty(data.spectrum, alphas, torch.ones_like(alphas, dtype=torch.bool)):
+        inverse = scheme.inverse(share)
+        for voxels in batches:
+            training = left @ (share[:, None] * data.inside[:, voxels])
+            if data.outside is not None:
+                training = training + data.outside[:, voxels]
+            residuals[voxels] = inverse(training).T
+    return residuals
+
+
 class HeldOutError(torch.autograd.Function):
     """`apply(features, data, alphas, scheme, fixed_degrees)` -> mean squared held-out errors (n_voxels,).
 
@@ -104,20 +118,12 @@ class HeldOutError(torch.autograd.Function):
     def forward(
         ctx: Any, features: Tensor, data: Projection, alphas: Tensor, scheme: Singles | Folds, fixed_degrees: bool
     ) -> Tensor:
-        left = data.spectrum.left
-        residuals = left.new_empty(len(alphas), len(left))  # a voxel a row, so that voxels are cheap to pick
-        for _, share, batches in _by_penalty(data.spectrum, alphas, torch.ones_like(alphas, dtype=torch.bool)):
-            inverse = scheme.inverse(share)
-            for voxels in batches:
-                training = left @ (share[:, None] * data.inside[:, voxels])
-                if data.outside is not None:
-                    training = training + data.outside[:, voxels]
-                residuals[voxels] = inverse(training).T
+        residuals = held_out_residuals(data, alphas, scheme)
         ctx.save_for_backward(features, residuals, alphas)
         ctx.data = data
         ctx.scheme = scheme
         ctx.fixed_degrees = fixed_degrees
-        return torch.linalg.vector_norm(residuals, dim=1).square() / len(left)
+        return torch.linalg.vector_norm(residuals, dim=1).square() / data.n
 
     @staticmethod
     @once_differentiable

@@ -1,0 +1,155 @@
+"""What `Backbone` needs to know of a network from torchvision or from timm, and where its weights come from."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from brainenc.core.errors import InputError, first_few
+from brainenc.features import networks
+
+TIMM = "timm/"
+DEFAULT_REDUCTIONS = (4, 8, 16)  # the middle stages, which predict visual cortex best
+DEFAULT_DEPTHS = (0.2, 0.4, 0.6)  # the same of a transformer's blocks
+PROBED_SIZE = 224
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """How a network takes images and lays out its layers.
+
+    Attributes:
+        mean, std: of its training images' channels, from 0 to 1.
+        size: the side in pixels that it was built for.
+        is_flexible: whether it takes images of any size and proportions, whose sides are multiples of `patch`.
+        patch: the side in pixels of a transformer's tokens; 1 for other networks.
+        n_prefix_tokens: the class and register tokens, which have no place. None if its tokens have no known layout.
+        has_channels_last: whether its maps are (n, rows, columns, channels).
+        default_layers: what is read if no layers are named.
+        stored: weights that are still to be loaded, once the network is trimmed.
+    """
+
+    network: nn.Module
+    mean: list[float]
+    std: list[float]
+    size: int
+    is_flexible: bool = False
+    patch: int = 1
+    n_prefix_tokens: int | None = None
+    has_channels_last: bool = False
+    default_layers: list[str] = field(default_factory=list)
+    stored: Mapping[str, Tensor] | None = None
+
+    def as_maps(self, output: Tensor, height: int, width: int) -> Tensor | None:
+        """A layer's output for images of this size as (n, channels, rows, columns), or None if it has no places."""
+        if output.ndim == 3 and self.n_prefix_tokens is not None:
+            tokens = output[:, self.n_prefix_tokens :]
+            rows = round(math.sqrt(tokens.shape[1] * height / width))
+            return tokens.mT.unflatten(2, (rows, -1)) if rows and tokens.shape[1] % rows == 0 else None
+        if output.ndim != 4:
+            return None
+
+        def are_sides(rows: int, columns: int) -> bool:
+            return rows == columns if height == width else abs(rows * width - columns * height) < height + width
+
+        channels_first = are_sides(*output.shape[2:])
+        if are_sides(*output.shape[1:3]) and (self.has_channels_last or not channels_first):
+            return output.permute(0, 3, 1, 2)
+        return output if channels_first else None
+
+
+def open_architecture(name: Any, weights: str, input_size: int | None, seed: int, restoring: bool) -> Architecture:
+    """With `restoring` no weights are read, since the model file has them."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        if str(name).startswith(TIMM):
+            return _from_timm(name.removeprefix(TIMM), "random" if restoring else weights)
+        return _from_torchvision(name, weights, input_size, seed, restoring)
+
+
+def _from_torchvision(name: str, weights: str, input_size: int | None, seed: int, restoring: bool) -> Architecture:
+    published = networks.published_weights(name).__members__
+    file = Path(weights).expanduser()
+    if not (restoring or weights in (*published, "random") or file.is_file()):
+        raise InputError(f"weights={weights} is no file, and none of {', '.join(published)}, random")
+    recipe = published.get(weights, published["DEFAULT"]).transforms()
+    size = input_size or getattr(recipe, "crop_size", recipe.resize_size)[0]
+    network = networks.build_network(name, size, seed)
+    stored = None
+    if weights != "random" and not restoring:
+        stored = (
+            networks.download_weights(published[weights], name) if weights in published else networks.read_weights(file)
+        )
+    is_resnet = hasattr(network, "layer3")
+    return Architecture(
+        network,
+        recipe.mean,
+        recipe.std,
+        size,
+        n_prefix_tokens=1 if name.startswith("vit_") else None,
+        has_channels_last=name.startswith("swin"),
+        default_layers=["layer1", "layer2", "layer3"] if is_resnet else [],
+        stored=stored,
+    )
+
+
+def _from_timm(name: str, weights: str) -> Architecture:
+    import timm  # slow to load
+
+    # Only the registry's names: timm would follow others to any repository or folder.
+    try:
+        known = timm.models.get_pretrained_cfg(name, allow_unregistered=False) if ":" not in name else None
+    except RuntimeError:
+        known = None
+    if known is None:
+        alike = first_few(get_close_matches(name, timm.list_pretrained(), 5, 0.5) or ["resnet50.a1_in1k"])
+        raise InputError(f"timm has no model {name!r}; try {alike}")
+    is_transformer = timm.models.is_model_in_modules(name, ["vision_transformer", "deit", "eva"])
+    options: dict[str, Any] = {"dynamic_img_size": True} if is_transformer else {}
+    if weights not in ("DEFAULT", "random"):
+        file = Path(weights).expanduser()
+        if not file.is_file():
+            raise InputError(f"weights={weights} is no file, and none of DEFAULT, random")
+        options["pretrained_cfg_overlay"] = {"state_dict": networks.read_weights(file)}
+    try:
+        network: Any = timm.create_model(name, pretrained=weights != "random", **options).eval()
+    except Exception as error:  # the hub's client and timm's converters raise many kinds
+        cause = " ".join(str(error).split())[:200]
+        if weights != "DEFAULT":
+            raise InputError(
+                f"the weights {weights} do not fit {TIMM}{name} ({cause}); are they of another model?"
+            ) from error
+        raise InputError(
+            f"cannot get the weights of {TIMM}{name} ({cause}); fetch model.safetensors from "
+            f"huggingface.co/{known.hf_hub_id or TIMM + name} elsewhere, and give its path as weights "
+            "(features.weights=FILE)"
+        ) from error
+
+    config = network.pretrained_cfg
+    is_flexible = is_transformer or not config.get("fixed_input_size")
+    patch = getattr(getattr(network, "patch_embed", None), "patch_size", [1]) if is_transformer else [1]
+    return Architecture(
+        network,
+        list(config["mean"]),
+        list(config["std"]),
+        PROBED_SIZE // patch[0] * patch[0] if is_transformer else config["input_size"][-1],
+        is_flexible,
+        patch[0],
+        getattr(network, "num_prefix_tokens", 0),
+        str(getattr(network, "output_fmt", "")).endswith("NHWC"),
+        _middle_layers(getattr(network, "feature_info", [])),
+    )
+
+
+def _middle_layers(feature_info: Any) -> list[str]:
+    stages = getattr(feature_info, "info", feature_info)
+    last_of_size = {stage["reduction"]: stage["module"] for stage in stages}
+    chosen = [last_of_size[reduction] for reduction in DEFAULT_REDUCTIONS if reduction in last_of_size]
+    if len(chosen) < 2 and stages:
+        chosen = [stages[int(depth * len(stages))]["module"] for depth in DEFAULT_DEPTHS]
+    return list(dict.fromkeys(chosen))

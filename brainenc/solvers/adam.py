@@ -1,0 +1,20 @@
+"""Adam's step (Kingma and Ba 2015, algorithm 1), without an optimiser object, which takes seconds to import."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def move_by_adam(parameter: Tensor, state: dict[str, Any], size: float, beta1: float, beta2: float) -> None:
+    """Move a parameter against its `grad`, in place. `state` starts empty."""
+    assert parameter.grad is not None
+    gradient = parameter.grad.to_dense()
+    if not state:
+        state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+    step = int(state["step"]) + 1
+    state["step"] = step
+    state["mean"].lerp_(gradient, 1 - beta1)
+    state["square"].lerp_(gradient * gradient.conj(), 1 - beta2)
+    spread = state["square"].sqrt().add_(1e-12)
+    parameter.addcdiv_(state["mean"], spread, value=-size * (1 - beta2**step) ** 0.5 / (1 - beta1**step))

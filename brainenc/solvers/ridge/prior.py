@@ -1,0 +1,157 @@
+"""A prior on ridge weights, and the marginal likelihood by which it is learned.
+
+The features are stacks of maps F_l (n, channels, cells). A prior pools each stack under a few Gaussian spots A_l
+(spots, cells), and gives each channel a gain g_l and each stack a share w_l:
+
+    Z_l = g_l · (F_l A_lᵀ),    K = Σ_l w_l Z_l Z_lᵀ / mean(diag(Z_l Z_lᵀ)),    Σ_l w_l = 1.
+
+A centred voxel y_v is taken to be Normal(0, s_v C_v), with C_v = K + alpha_v I. At its best scale s_v, and with
+m = n - 1 and b_v = C_v⁻¹ y_v, twice its negative log likelihood is, up to a constant,
+
+    L_v = log det C_v + m log(y_vᵀ b_v),    dL_v/dK = C_v⁻¹ - m b_v b_vᵀ / (y_vᵀ b_v).
+
+Each voxel takes the alpha_v of a grid with the least L_v. One eigendecomposition of K serves all voxels.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import centred_steps, steps_like
+from brainenc.core.devices import eigh
+from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.solvers.ridge.spectrum import gram
+
+MOST_OUTPUTS = 16384  # channels times spots. It bounds the cost of a step, and the size of a model file
+SPOTS_A_SIDE = (2, 6)
+# A window's spots at the start, in shares of its extent.
+LATTICE = 0.66
+SPOT_WIDTH = 0.42  # over the number of spots a side
+ENVELOPE = 0.3
+MOVE = 0.15  # for one unit of a spot's offset
+LOG_PENALTIES = (-2, 3.5)  # for a kernel whose mean diagonal is 1
+N_PENALTIES = 23
+
+
+@dataclass(frozen=True)
+class Window:
+    """Where a prior starts: its centre and its extent, as fractions of the image's longer side."""
+
+    x: float = 0.0
+    y: float = 0.0
+    extent: float = 1.0
+
+
+def spots_a_side(stacks: Sequence[MapStack]) -> list[int]:
+    """For each stack: as many as `MOST_OUTPUTS` allows, and no more than it has cells."""
+    fewest, most = SPOTS_A_SIDE
+    affordable = math.isqrt(MOST_OUTPUTS // sum(stack.channels for stack in stacks))
+    return [min(max(affordable, fewest), most, max(stack.rows, stack.columns)) for stack in stacks]
+
+
+def spot_patterns(stack: MapStack, window: Window, offsets: Tensor) -> Tensor:
+    """A_l (k², cells) for a lattice of k x k spots. `offsets` (4, k²) move their x, y, log width and log weight."""
+    k = math.isqrt(offsets.shape[1])
+    steps = centred_steps(k, offsets) * LATTICE / k
+    across = steps.repeat(k)
+    up = steps.repeat_interleave(k)
+    x = window.x + window.extent * (across + MOVE * offsets[0])
+    y = window.y + window.extent * (up + MOVE * offsets[1])
+    sigma = window.extent * SPOT_WIDTH / k * offsets[2].exp()
+    sigma = (sigma.square() + (stack.cell / 4) ** 2).sqrt()  # a narrower spot could not move from cell to cell
+    weight = (offsets[3] - (across.square() + up.square()) / (2 * ENVELOPE**2)).exp()
+    spots = stack.row_weights(y, sigma)[:, :, None] * stack.column_weights(x, sigma)[:, None, :]
+    return weight[:, None] * spots.flatten(1)
+
+
+def as_maps(features: Tensor, stacks: Sequence[MapStack]) -> list[Tensor]:
+    """Features (n, n_features) as each stack's F_l (n, channels, cells), without a copy."""
+    parts = features.split([stack.width for stack in stacks], 1)
+    return [part.unflatten(1, (stack.channels, -1)) for part, stack in zip(parts, stacks, strict=True)]
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Each stack's `patterns` A_l (spots, cells) and `gains` (channels,), which hold its share and its scale too."""
+
+    patterns: list[Tensor]
+    gains: list[Tensor]
+
+    def outputs(self, maps: Sequence[Tensor]) -> Tensor:
+        """Z (n, n_outputs), whose inner products are K."""
+        parts = zip(maps, self.patterns, self.gains, strict=True)
+        return torch.cat([((stack @ spots.T) * gains[:, None]).flatten(1) for stack, spots, gains in parts], 1)
+
+    @classmethod
+    def normalised(
+        cls, maps: Sequence[Tensor], patterns: list[Tensor], gains: list[Tensor], shares: Tensor
+    ) -> tuple[Self, Tensor]:
+        """The prior in which each stack of centred `maps` has its share of a variance of 1, and its Z for them."""
+        scaled_gains = []
+        outputs = []
+        for stack, spots, gain, share in zip(maps, patterns, gains, shares, strict=True):
+            pooled = stack @ spots.T
+            variance = torch.linalg.vector_norm(pooled, dim=(0, 2)).square() @ gain.square() / len(stack)
+            varies = variance > 0
+            scaled_gains.append(gain * varies * (share / torch.where(varies, variance, 1)).sqrt())
+            outputs.append((pooled * scaled_gains[-1][:, None]).flatten(1))
+        return cls(patterns, scaled_gains), torch.cat(outputs, 1)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Voxels under one kernel, each at its best penalty.
+
+    Attributes:
+        vectors: (n, m) the eigenvectors of K, without the constant one.
+        inverse: (m, n_voxels) the eigenvalues of each C_v⁻¹.
+        projected: (m, n_voxels) the responses along those vectors.
+        loss: (n_voxels,) L_v.
+    """
+
+    vectors: Tensor
+    inverse: Tensor
+    projected: Tensor
+    loss: Tensor
+
+    @classmethod
+    def of(cls, spectrum: tuple[Tensor, Tensor], responses: Tensor) -> Self:
+        """From the `kernel_spectrum`, and responses (n, n_voxels) of a variance near 1, or of 0."""
+        eigenvalues, vectors = spectrum
+        lowest, highest = LOG_PENALTIES
+        alphas = 10 ** (lowest + steps_like(N_PENALTIES, vectors) * (highest - lowest) / (N_PENALTIES - 1))
+        inverses = 1 / (eigenvalues[:, None] + alphas)
+        projected = vectors.T @ responses
+        fit = inverses.T @ projected.square()
+        losses = len(eigenvalues) * fit.clamp_min(1e-20).log() - inverses.log().sum(0)[:, None]
+        loss, best = losses.min(0)
+        return cls(vectors, inverses[:, best], projected, loss)
+
+    @property
+    def dual_weights(self) -> Tensor:
+        """b_v, (n, n_voxels)."""
+        return self.vectors @ (self.inverse * self.projected)
+
+    def kernel_gradient(self) -> Tensor:
+        """Σ_v dL_v/dK, (n, n). A constant voxel adds nothing."""
+        fit = (self.inverse * self.projected.square()).sum(0)
+        varies = fit > 1e-10
+        b = self.dual_weights
+        data_term = (b * torch.where(varies, len(self.inverse) / fit, 0)) @ b.T
+        return (self.vectors * (self.inverse * varies).sum(1)) @ self.vectors.T - data_term
+
+    def gcv_errors(self) -> Tensor:
+        """(n_voxels,) each voxel's error by generalised cross-validation, as if the prior had been given."""
+        residual_squares = (self.inverse * self.projected).square().sum(0)
+        return len(self.vectors) * residual_squares / self.inverse.sum(0).square()
+
+
+def kernel_spectrum(outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues (m,) and eigenvectors (n, m) of K, for centred Z (n, n_outputs)."""
+    # The constant vector gets the eigenvalue -1, so that it comes first and mixes with no other.
+    eigenvalues, vectors = eigh(gram(outputs) - 1 / len(outputs))
+    return eigenvalues[1:].clamp_min(0), vectors[:, 1:]
