@@ -9,6 +9,7 @@ finetune:
   learning_rate: 1.0  # a factor on each parameter's own step
   freeze: []  # such as [frequency,orientation] or [layer1]
   n_voxels: null  # use only so many of the best voxels
+  validation: auto  # split, or none to tune on all stimuli; auto: none for small sets and few parameters
   validation_fraction: 0.2
   patience: 10  # validations without progress
   batch_size: 128  # for joint

@@ -4,6 +4,7 @@ defaults:
   - data: demo  # after the other two, so that a data set can bring its own model
   - common
   - _self_
+  - recipe: null  # network or wavelets; it sets the features and the head
   - experiment: null  # last, so that it can set any key
 
 out: runs/${started:}

@@ -164,6 +164,7 @@ def compare(
 
     summary = {
         "simulated": any(run.metrics["simulated"] for run in opened.values()),
+        "unit": first.metrics.get("unit", "voxel"),
         "data": first.metrics["data"],
         "evaluation": first.metrics["evaluation"],
         "score": score,

@@ -68,6 +68,7 @@ def inspect(dataset: Dataset) -> Inspection:
     voxels |= {"problem": np.select([broken, constant], ["NaN or inf", "constant"], "")} | statistics["training"]
     summary = {
         "simulated": dataset.simulated,
+        "unit": dataset.unit,
         "name": dataset.name,
         "credit": dataset.credit,
         "sets": sets,

@@ -114,6 +114,7 @@ def score(
     overall, *by_region = summarise(voxels, replicates, [everything, *regions.values()], resampling, scoring.fdr)
     metrics = {
         "simulated": dataset.simulated,
+        "unit": dataset.unit,
         "data": _describe_data(study),
         "model": {"features": storage.describe(model.features), "head": storage.describe(model.head)},
         "evaluation": {
@@ -146,7 +147,9 @@ def _record_in_model(model: EncodingModel, dataset: Dataset, scoring: Scoring) -
     """What later commands need in order to treat new data alike."""
     preparation = dataset.full_preparation()
     model.voxel_names = preparation.voxel_names
-    model.info.update(data=dataset.name, simulated=dataset.simulated, field_of_view=dataset.field_of_view)
+    model.info.update(
+        data=dataset.name, simulated=dataset.simulated, unit=dataset.unit, field_of_view=dataset.field_of_view
+    )
     model.info["preparation"] = preparation.record() | {"tr": dataset.tr}
     model.info["identification"] = scoring.identification.record()
 

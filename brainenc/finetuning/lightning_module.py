@@ -132,14 +132,17 @@ class Finetuning(LightningModule):
         if _is_better(gain, over_mean, gains[best_place]):
             self.best_step.fill_(step)
             self.best.keep(self._tuned())
-        if place:
-            rose = objectives[-1] >= objectives[-2]
-            self.rate.mul_(QUICKENING if rose else SLOWING).clamp_max_(1)
+        self._adapt_rate(objectives)
         patience = self.settings.patience
         if step == self.settings.n_steps:
             self._end("max_steps")
         elif place >= patience and not _is_progressing(objectives, gains, patience):
             self._end("patience")
+
+    def _adapt_rate(self, objectives: list[float]) -> None:
+        if len(objectives) > 1:
+            rose = objectives[-1] >= objectives[-2]
+            self.rate.mul_(QUICKENING if rose else SLOWING).clamp_max_(1)
 
     def _errors(self) -> list[Errors]:
         rows = self.objective.split.validation_rows
@@ -152,6 +155,22 @@ class Finetuning(LightningModule):
 
     def _end(self, reason: str) -> None:
         self.ending.fill_(ENDINGS.index(reason))
+
+
+class FinetuningOnAll(Finetuning):
+    """Without validation stimuli. The step with the highest objective is kept."""
+
+    def _validate(self, step: int, objective: float) -> None:
+        objective = on_first_process(lambda: objective)
+        self.curves[step, :2] = self.curves.new_tensor([step, objective])
+        self.log_dict({"step": float(step), "objective": objective}, batch_size=1)
+        objectives = self.curves[: step + 1, 1].tolist()
+        if objectives[-1] > objectives[int(self.best_step)]:
+            self.best_step.fill_(step)
+            self.best.keep(self._tuned())
+        self._adapt_rate(objectives)
+        if step == self.settings.n_steps:
+            self._end("max_steps")
 
 
 def _is_better(gain: Gain, over_mean: Gain, best_gain: float) -> bool:

@@ -73,7 +73,10 @@ class ClosedForm(nn.Module):
 
     def fit_heads(self, passes: FeaturePasses) -> Tensor:
         """Fit `heads` to the present features. Returns the objective, which rises as they improve."""
-        features = passes.differentiable(np.arange(self.split.n_training))
+        return self.of_features(passes.differentiable(np.arange(self.split.n_training)), passes)
+
+    def of_features(self, features: Tensor, passes: FeaturePasses) -> Tensor:
+        """`fit_heads` for given features of the training stimuli."""
         for head in self.heads:
             if not head.is_fitted:
                 head.connect(passes.module, tuple(passes.stimuli.shape))

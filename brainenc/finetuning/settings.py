@@ -30,6 +30,9 @@ class FinetuneSettings:
         seed: for the validation split and the batches.
         checkpoints: a folder in which the run saves its progress, and from which the same run resumes.
         trainer: arguments for Lightning's `Trainer`, such as precision, devices, logger and callbacks.
+        validation: "split" holds out `validation_fraction`. "none" tunes on all stimuli, for at most 15 steps by
+            default, if the start beats chance. "auto" takes "none" for 40 to 150 stimuli, a `Ridge` head and up to 64
+            parameters.
     """
 
     objective: str = "closed_form"
@@ -44,10 +47,12 @@ class FinetuneSettings:
     seed: int = 0
     checkpoints: PathLike | None = None
     trainer: Mapping[str, Any] = field(default_factory=dict)
+    validation: str = "auto"
 
     def __post_init__(self) -> None:
         one_of("objective", self.objective, DEFAULT_STEPS)
         one_of("criterion", self.criterion, CRITERIA)
+        one_of("validation", self.validation, ("auto", "split", "none"))
         freeze = [self.freeze] if isinstance(self.freeze, str) else self.freeze or []
         if not isinstance(freeze, Sequence | set):
             raise InputError(f"freeze must be a list of names; got {freeze!r}")

@@ -53,11 +53,13 @@ class Split:
 
 
 def split_trials(subjects: Sequence[Dataset], fraction: float, seed: int) -> Split:
-    """No group, and no stimulus, is on both sides, even for different subjects."""
+    """No group, and no stimulus, is on both sides, even for different subjects. A `fraction` of 0 holds out nothing."""
     identities = [fingerprints(subject.stimuli) for subject in subjects]
     repeats = [prints if subject.detect_repeats else None for prints, subject in zip(identities, subjects, strict=True)]
     units = shared_units([len(prints) for prints in identities], repeats, [subject.groups for subject in subjects])
-    held = _choose_validation(units, identities, fraction, np.random.default_rng([seed, 3]))
+    held = [np.zeros(len(prints), bool) for prints in identities]
+    if fraction:
+        held = _choose_validation(units, identities, fraction, np.random.default_rng([seed, 3]))
 
     everyone = np.concatenate(identities)
     is_held = np.concatenate(held)
@@ -65,7 +67,7 @@ def split_trials(subjects: Sequence[Dataset], fraction: float, seed: int) -> Spl
     distinct = [rows[first_rows(everyone[rows])] for rows in sides]
     places = np.empty(len(everyone), np.int64)
     for rows, offset in zip(sides, (0, len(distinct[0])), strict=True):
-        places[rows] = offset + group_codes(everyone[rows], len(rows))
+        places[rows] = offset + group_codes(everyone[rows], len(rows)) if len(rows) else 0
 
     training: list[Trials] = []
     validation: list[Trials] = []
@@ -79,7 +81,7 @@ def split_trials(subjects: Sequence[Dataset], fraction: float, seed: int) -> Spl
             side.append(Trials(place[chosen], kept, groups[chosen]))
     rows = np.concatenate(distinct)
     stimuli = StimulusView(StimulusChain([subject.stimuli for subject in subjects]), rows)
-    return Split(stimuli, everyone[rows], len(distinct[0]), training, validation)
+    return Split(stimuli, everyone[rows], len(distinct[0]), training, validation if fraction else [])
 
 
 def _choose_validation(

@@ -26,9 +26,11 @@ from brainenc.core.version import __version__
 from brainenc.data import Dataset
 from brainenc.features import ParameterRule
 from brainenc.finetuning import parameters
+from brainenc.finetuning.lightning_module import FinetuningOnAll
 from brainenc.finetuning.objectives import ClosedForm, Joint, of_trials
 from brainenc.finetuning.passes import FeaturePasses
 from brainenc.finetuning.settings import FinetuneSettings
+from brainenc.finetuning.small_sets import MOST_STEPS, beats_chance, uses_all_stimuli
 from brainenc.finetuning.split import Split, TooFewStimuliError, split_trials
 from brainenc.finetuning.validation import Judge
 from brainenc.heads import Head, Ridge
@@ -44,8 +46,14 @@ def tune(
     rules = parameters.rules_for(start, parameters.tunable(start, settings.freeze))
     if not rules:
         return start, record | {"reason": "the feature model has no parameter that is free to move"}
+    n_parameters = sum(start.get_parameter(name).numel() for name in rules)
+    fraction = settings.validation_fraction
+    if uses_all_stimuli(subjects, head, n_parameters, settings):
+        fraction = 0
+        settings = replace(settings, max_steps=MOST_STEPS if settings.max_steps is None else settings.max_steps)
+        record["settings"] = settings.deciding()
     try:
-        split = split_trials(subjects, settings.validation_fraction, settings.seed)
+        split = split_trials(subjects, fraction, settings.seed)
     except TooFewStimuliError as error:
         return start, record | {"reason": f"there are too few stimuli to tell whether it helps: {error}"}
 
@@ -102,7 +110,9 @@ def _train(
     objective = (
         Joint(head, split, settings, passes) if settings.objective == "joint" else ClosedForm(head, split, settings)
     )
-    module = Finetuning(passes, rules, objective)
+    if not split.validation and not beats_chance(objective, passes):
+        return start, {"improved": False, "reason": "it predicts no better than with the stimuli shuffled"}
+    module = (Finetuning if split.validation else FinetuningOnAll)(passes, rules, objective)
     checkpoint = _checkpoint(start, head, split, settings)
     train(module, settings.n_steps + 1, device_of(start), "fine-tuning", checkpoint, options=settings.trainer)
 
@@ -115,17 +125,19 @@ def _train(
     }
     outcome = {"best_step": int(module.best_step), "ending": ENDINGS[int(module.ending)]}
     outcome["curves"] = curves | {"step": [int(step) for step in rows[0]]}
-    reason = _why_not(outcome)
+    reason = _why_not(outcome, bool(split.validation))
     if reason is None and not isinstance(head, Ridge) and not _helps_own_head(start, tuned, head, objective):
         reason = f"it helped a ridge head on the validation stimuli, but not the {type(head).__name__} head"
     return tuned, outcome | {"improved": reason is None, "reason": reason}
 
 
-def _why_not(outcome: dict[str, Any]) -> str | None:
+def _why_not(outcome: dict[str, Any], is_validated: bool) -> str | None:
     if outcome["best_step"]:
         return None
     if outcome["ending"] == "diverged":
         return "the features or their gradients became NaN or inf; check the module, or lower learning_rate"
+    if not is_validated:
+        return "no step lowered the held-out error"
     if not any(gain and gain > 0 for gain in outcome["curves"]["validation_gain_over_mean"]):
         return "no step predicted the validation stimuli better than the voxels' means do"
     return "no step clearly beat it on the validation stimuli"

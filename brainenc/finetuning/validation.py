@@ -49,7 +49,7 @@ class Judge:
         self._measured = []
         self._variances = []
         self._of_means = []
-        for training, trials in zip(split.training, split.validation, strict=True):
+        for training, trials in zip(split.training, split.validation, strict=False):
             self._rows.append(torch.from_numpy(trials.stimulus[first_rows(trials.stimulus)] - split.n_training))
             self._measured.append(average_repeats(trials.responses, trials.stimulus).float())
             variance, mean = (values.float() for values in torch.var_mean(training.responses, 0, correction=0))

@@ -123,6 +123,7 @@ class PriorRidge(Head):
         if self.plain_share:
             with without_warnings(BROKEN_VOXELS):
                 self.plain.fit(x, y, groups)
+            self.plain._shrink()
         self._note_statistics(found.optimism)
         return self
 
@@ -194,7 +195,7 @@ class PriorRidge(Head):
 
     def _search(self, x: Tensor, targets: Scaled, stacks: list[MapStack], groups: np.ndarray) -> LearnedPriors:
         if _count_distinct(x) < FEWEST_STIMULI or groups.max() < 2 or not (targets.std > 0).any():
-            return LearnedPriors([], x.new_zeros(0).long(), x.new_zeros(0), 1.0, [], 0, 0.0)
+            return LearnedPriors.without_priors(x, [])
         search = PriorSearch(x, targets, stacks, self.seed)
         return search.run(groups, self.max_priors, self.max_steps, tries_plain=x.numel() <= LARGEST_PLAIN)
 

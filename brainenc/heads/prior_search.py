@@ -20,7 +20,6 @@ from brainenc.solvers.ridge.prior_learning import (
     Sample,
     candidate_windows,
     choose_windows,
-    held_out_predictions,
     scout,
     starting_prior,
 )
@@ -28,7 +27,7 @@ from brainenc.solvers.ridge.prior_learning import (
 BLOCK = 1536  # the most stimuli in one step
 MOST_HELD_OUT = 500
 MOST_VOXELS = 2000  # that the priors are learned from
-PATIENCE = 3  # steps
+PATIENCE = 2  # steps
 NEGLIGIBLE_SHARE = 0.1
 
 
@@ -53,6 +52,11 @@ class LearnedPriors:
     validation_scores: list[float]
     n_steps: int
     optimism: float
+
+    @classmethod
+    def without_priors(cls, prototype: Tensor, validation_scores: list[float]) -> "LearnedPriors":
+        nothing = prototype.new_zeros(0)
+        return cls([], nothing.long(), nothing, 1.0, validation_scores, 0, 0.0)
 
 
 class PriorSearch:
@@ -85,50 +89,42 @@ class PriorSearch:
         losses, errors = scout(sample, held_out, self._stacks, candidates, track)
         chosen = choose_windows(losses, errors, most_priors)
         windows = [candidates[place] for place in chosen]
-        climb = self._climb(windows, losses[chosen].argmin(0))
-        scores = []
-        fitted_scores = []
-        for step in track(range(max_steps + 1), "learning the prior"):
-            predicted, fitted_score = self._judge(climb, sample, held_out, with_gradient=len(block) == len(learning))
-            scores.append(_explained(held_out.responses, predicted))
-            fitted_scores.append(fitted_score)
-            n_steps = int(np.argmax(scores))
-            if n_steps == step:
-                best_predictions = predicted
-            if step in (max_steps, n_steps + PATIENCE):
-                break
-            if len(block) < len(learning):
-                self._find_gradient(climb, self._samples(self._block(learning))[0])
-            climb.step()
+        group_of_voxel = losses[chosen].argmin(0)
+        members = [(group_of_voxel == group).nonzero()[:, 0] for group in range(len(windows))]
+        climb = Climb(self._stacks, windows, members, self._features)
 
-        optimism = (fitted_scores[n_steps] - fitted_scores[0]) - (scores[n_steps] - scores[0])
+        every_voxel = [torch.arange(len(self._voxels), device=losses.device)]
+        start = Climb(self._stacks, [Window()], every_voxel, self._features).judge(sample, held_out, False)
+        is_one_block = len(block) == len(learning)
+        states = [climb.judge(sample, held_out, with_gradient=is_one_block)]
+        n_steps = 0
+        for step in track(range(1, max_steps + 1), "learning the prior"):
+            if not is_one_block:
+                climb.find_gradient(self._samples(self._block(learning))[0])
+            climb.step()
+            states.append(climb.judge(sample, held_out, with_gradient=is_one_block))
+            if states[step].validation_score > states[n_steps].validation_score:
+                n_steps = step
+            if step == n_steps + PATIENCE:
+                break
+        best = states[n_steps]
+        scores = [state.validation_score for state in states]
+
         plain_share = 0.0
         if tries_plain:
             plain = Ridge().fit(self._features[block], sample.responses, groups[block]).predict(self._features[held])
-            plain_share = _share_of_rival(held_out.responses, best_predictions, plain)
-        del sample, held_out
+            plain_share = _share_of_rival(held_out.responses, best.predicted, plain)
         if plain_share == 1:
-            return LearnedPriors([], losses.new_zeros(0).long(), losses.new_zeros(0), 1.0, scores, 0, 0.0)
-        priors, prior_of_voxel, shares = self._learn_from_all(windows, n_steps)
-        return LearnedPriors(priors, prior_of_voxel, shares, plain_share, scores, n_steps, max(optimism, 0.0))
-
-    def _learn_from_all(self, windows: list[Window], n_steps: int) -> tuple[list[Prior], Tensor, Tensor]:
-        """The priors after so many steps on all trials, each voxel's group, and the stacks' shares."""
-        everything = np.arange(len(self._features))
+            return LearnedPriors.without_priors(self._features, scores)
+        del sample, held_out
         used, prior_of_voxel = self._window_of_each_voxel(windows).unique(return_inverse=True)
-        climb = self._climb([windows[place] for place in used.tolist()], prior_of_voxel[self._voxels])
-        (sample,) = self._samples(self._block(everything))
-        for _ in track(range(n_steps), "learning the prior"):
-            self._find_gradient(climb, sample)
-            climb.step()
-            if len(everything) > BLOCK:
-                (sample,) = self._samples(self._block(everything))
-        priors = []
-        for group in range(len(used)):
-            prior, _ = climb.prior(group, sample)
-            gains = [gain / divisor for gain, divisor in zip(prior.gains, self._channel_divisors, strict=True)]
-            priors.append(Prior(prior.patterns, gains))
-        return priors, prior_of_voxel, climb.shares
+        priors = [self._for_unscaled_features(best.priors[group]) for group in used.tolist()]
+        optimism = max(best.gap - start.gap, 0.0)
+        return LearnedPriors(priors, prior_of_voxel, best.shares[used], plain_share, scores, n_steps, optimism)
+
+    def _for_unscaled_features(self, prior: Prior) -> Prior:
+        gains = [gain / divisor for gain, divisor in zip(prior.gains, self._channel_divisors, strict=True)]
+        return Prior(prior.patterns, gains)
 
     def _window_of_each_voxel(self, windows: list[Window]) -> Tensor:
         """(n_voxels,) by the marginal likelihood, summed over blocks of trials."""
@@ -142,10 +138,6 @@ class PriorSearch:
                     responses = cast_like(self._targets[rows, voxels], losses)
                     losses[place, voxels] += Evidence.of(spectrum, responses).loss
         return losses.argmin(0)
-
-    def _climb(self, windows: list[Window], group_of_voxel: Tensor) -> Climb:
-        members = [(group_of_voxel == group).nonzero()[:, 0] for group in range(len(windows))]
-        return Climb(self._stacks, windows, members, self._features)
 
     def _block(self, rows: np.ndarray) -> np.ndarray:
         return rows if len(rows) <= BLOCK else np.sort(self._rng.choice(rows, BLOCK, replace=False))
@@ -161,25 +153,6 @@ class PriorSearch:
                 of_set.append(part.sub_(mean).div_(divisor[:, None]))
         responses = [cast_like(self._targets[rows[:, None], self._voxels], self._features) for rows in sets]
         return [Sample(*pair) for pair in zip(maps, (part - responses[0].mean(0) for part in responses), strict=True)]
-
-    @staticmethod
-    def _find_gradient(climb: Climb, sample: Sample) -> None:
-        for _ in climb.fits(sample, with_gradient=True):
-            pass
-
-    @staticmethod
-    def _judge(climb: Climb, sample: Sample, held_out: Sample, with_gradient: bool) -> tuple[Tensor, float]:
-        """Predictions of the held-out trials, and the mean score by GCV on the others."""
-        predicted = torch.zeros_like(held_out.responses)
-        errors = torch.zeros_like(predicted[0])
-        for columns, prior, outputs, evidence in climb.fits(sample, with_gradient):
-            predicted[:, columns] = held_out_predictions(prior, outputs, evidence, held_out)
-            errors[columns] = evidence.gcv_errors()
-        return predicted, 1 - float(errors.mean())
-
-
-def _explained(measured: Tensor, predicted: Tensor) -> float:
-    return 1 - float((measured - predicted).square().sum() / measured.square().sum().clamp_min(1e-20))
 
 
 def _share_of_rival(measured: Tensor, predicted: Tensor, rival: Tensor) -> float:

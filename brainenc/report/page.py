@@ -9,6 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from brainenc.report import wording
 from brainenc.report.drawing import OF_STIMULI, Figure, mark_simulated
+from brainenc.report.units import reword_figure, reworded_page, unit_of
 from brainenc.report.voxel_table import png_uri
 
 MACROS = '{% from "figure.html" import figure, table with context %}'
@@ -18,8 +19,12 @@ def render(template: str, drawn: dict[str, Figure], metrics: dict[str, Any], **v
     """Fill in the text of a Jinja template. Figures of responses are marked if those are simulated."""
     if metrics.get("simulated"):
         mark_simulated({name: figure for name, figure in drawn.items() if figure.get_label() != OF_STIMULI})
+    unit = unit_of(metrics)
+    for figure in drawn.values() if unit != "voxel" else ():
+        reword_figure(figure, unit)
     figures = {name: _data_uri(figure) for name, figure in drawn.items()}
-    return _environment().from_string(MACROS + template).render(figures=figures, metrics=metrics, **values)
+    page = _environment().from_string(MACROS + template).render(figures=figures, metrics=metrics, **values)
+    return page if unit == "voxel" else reworded_page(page, unit)
 
 
 def render_page(name: str, drawn: dict[str, Figure], metrics: dict[str, Any], **values: Any) -> str:

@@ -5,21 +5,22 @@ from collections.abc import Iterable
 from rich import box, table
 from rich.console import Console
 
+from brainenc.report.units import reworded
 from brainenc.report.wording import Table
 
 MOST_ROWS = 16
 
 
-def show(title: str | None, items: Iterable[str | Table]) -> None:
+def show(title: str | None, items: Iterable[str | Table], unit: str = "voxel") -> None:
     """Print lines of text and tables."""
     console = Console(markup=False, highlight=False, emoji=False)
     if title is not None:
-        console.print(title, style="bold")
+        console.print(reworded(title, unit), style="bold")
     for item in items:
         if isinstance(item, str):
-            console.print(item, soft_wrap=True)
+            console.print(reworded(item, unit), soft_wrap=True)
             continue
-        headings, rows = item
+        headings, *rows = ([reworded(cell, unit) for cell in row] for row in (item[0], *item[1]))
         laid_out = table.Table(headings[0], box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1), collapse_padding=True)
         for heading in headings[1:]:
             laid_out.add_column(heading, justify="right")

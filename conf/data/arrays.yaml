@@ -28,3 +28,4 @@ transpose_responses: null  # true for voxels x trials; null: told from the shape
 detect_repeats: true
 simulated: false
 name: arrays
+unit: voxel  # what reports call a column of the responses; or neuron, electrode, channel

@@ -1,10 +1,12 @@
-# The inner layers of a torchvision classification or segmentation model.
+# The inner layers of a pretrained network.
 _target_: brainenc.features.Backbone
-model: resnet18
-layers: [layer1, layer2, layer3]
-weights: DEFAULT  # torchvision's download; or a local file; or random, for an untrained control
+model: resnet18  # torchvision's name, or timm's, as in timm/resnet50.a1_in1k
+layers: null  # such as [layer1,layer2]; null: three middle ones
+weights: DEFAULT  # the download; or a local file; or random, for an untrained control
 max_features: 4096  # of each layer
 reduction: pool  # or project
-input_size: null  # px; null: the size that the network was trained on
+input_size: null  # px; null: that of the network's training; timm's keep a smaller image's size
+grid: null  # cells along a map's shorter side, instead of max_features
+zooms: [1.0]  # factors on input_size to average the maps over
 frozen: false  # true: finetune leaves the network alone
 seed: ${seed}

@@ -15,6 +15,7 @@ from brainenc.decoding.identification import Identification, IdentificationSetti
 from brainenc.model import EncodingModel
 from brainenc.report.runs import IDENTIFICATION_FILES, read_held_out, write_identification
 from brainenc.report.terminal import indented
+from brainenc.report.units import reworded, unit_of
 from brainenc.report.wording import identification_lines
 
 
@@ -49,11 +50,15 @@ def run(job: Job) -> None:
         labels = getattr(candidates, "names", None) or range(len(candidates))
         names |= {-1 - index: f"candidate {label}" for index, label in enumerate(labels)}
     simulated = model.info.get("simulated", False)
-    summary = {"simulated": simulated} | outcome.summary(seed) | provenance(job, model.head.response_mean.device)
+    summary = (
+        {"simulated": simulated, "unit": unit_of(model.info)}
+        | outcome.summary(seed)
+        | provenance(job, model.head.response_mean.device)
+    )
     write_identification(job.folder, outcome, summary, names)
     if simulated:
         print("The model was fitted to simulated voxels.")
-    print(indented(identification_lines(summary)))
+    print(reworded(indented(identification_lines(summary)), unit_of(summary)))
     print(f"Results: {job.out_folder}")
 
 

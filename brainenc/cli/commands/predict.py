@@ -14,6 +14,7 @@ from brainenc.core.processes import SINGLE_PROCESS
 from brainenc.core.resources import current_resources, using
 from brainenc.features import LabelFeatures
 from brainenc.report.sections.labels import coverage
+from brainenc.report.units import unit_of
 from brainenc.report.wording import counted
 
 
@@ -45,5 +46,5 @@ def run(job: Job) -> None:
             description["labels"] = model.features.coverage(stimuli)
         print(coverage(description["labels"]))
     write_json(record, description | provenance(job, prototype.device))
-    voxels = counted(shape[1], "simulated voxel" if simulated else "voxel")
+    voxels = counted(shape[1], "simulated " * simulated + unit_of(model.info))
     print(f"Predicted {counted(shape[0], 'stimulus', 'stimuli')} x {voxels}: {path}")

@@ -22,6 +22,7 @@ from brainenc.probing.canvas import Canvas
 from brainenc.probing.survey import reconstruct_held_out, summarise_shifts
 from brainenc.report.pages.probes import print_probes
 from brainenc.report.runs import PROBE_FILES, read_geometry, write_probes
+from brainenc.report.units import unit_of
 
 
 def run(job: Job) -> None:
@@ -57,6 +58,7 @@ def run(job: Job) -> None:
     voxels = voxel_labels(len(score), rois) | {name: score} | found.columns()
     arrays: dict[str, Any] = found.arrays()
     metrics: dict[str, Any] = {"simulated": model.info.get("simulated", False), "data": model.info.get("data")}
+    metrics["unit"] = unit_of(model.info)
     metrics |= {"score": name, "threshold": threshold, "n_voxels": len(score), "shifts": None, "reconstruction": None}
     metrics |= found.summary(score > threshold, regions_of(rois), seed, _residuals(saved, sets))
     if shifts is not None:

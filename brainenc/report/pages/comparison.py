@@ -20,6 +20,7 @@ from brainenc.report.drawing import (
 )
 from brainenc.report.page import render_page
 from brainenc.report.terminal import show
+from brainenc.report.units import unit_of
 from brainenc.report.wording import (
     RULE_NAMES,
     SCORE_NAMES,
@@ -63,7 +64,7 @@ def print_comparison(metrics: dict[str, Any]) -> None:
         items.append(published(experiment))
     if experiment:
         items.append(experiment_note(metrics))
-    show(title(metrics), items)
+    show(title(metrics), items, unit_of(metrics))
 
 
 def title(metrics: dict[str, Any]) -> str:

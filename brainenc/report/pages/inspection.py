@@ -17,6 +17,7 @@ from brainenc.report.drawing import OF_STIMULI, WIDTH, Figure, new_figure
 from brainenc.report.page import render_page
 from brainenc.report.slices import slices
 from brainenc.report.terminal import MOST_ROWS, show
+from brainenc.report.units import unit_of
 from brainenc.report.wording import Table, counted, titled
 
 ROI_HEADINGS = ["ROI", "voxels", "NaN or inf", "constant"]
@@ -54,7 +55,7 @@ def print_inspection(summary: dict[str, Any]) -> None:
         items.append(f"The report has {counted(len(rois) - MOST_ROWS, 'more ROI')}.")
     items += inspection_lines(summary)
     items += inspection_problems(summary) or ["No voxel or stimulus is broken."]
-    show(titled(summary["name"], summary), items)
+    show(titled(summary["name"], summary), items, unit_of(summary))
 
 
 def inspection_rows(summary: dict[str, Any]) -> list[list[str]]:

@@ -28,6 +28,7 @@ from brainenc.report.page import render, render_page
 from brainenc.report.sections import sections_of
 from brainenc.report.slices import slices
 from brainenc.report.terminal import MOST_ROWS, indented, last_rows, show
+from brainenc.report.units import unit_of
 from brainenc.report.voxel_table import voxel_table
 from brainenc.report.wording import (
     RULE_NAMES,
@@ -91,7 +92,7 @@ def print_run(metrics: dict[str, Any]) -> None:
     items.append(indented(identification_lines(metrics["identification"])))
     for section in sections_of(metrics).values():
         items += section.terminal(metrics)
-    show(run_title(metrics), items)
+    show(run_title(metrics), items, unit_of(metrics))
 
 
 def run_title(metrics: dict[str, Any]) -> str:

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 from brainenc.analysis.results import Results
 from brainenc.data.dataset import Dataset
 from brainenc.report.drawing import Figure
-from brainenc.report.sections import bands, categories, cells, fields, finetuning, labels, sparsity
+from brainenc.report.sections import bands, categories, cells, fields, finetuning, labels, prior, sparsity, stacking
 from brainenc.report.wording import Table
 
 
@@ -46,6 +46,8 @@ SECTIONS: dict[str, Section] = {
     "labels": labels,
     "categories": categories,
     "bands": bands,
+    "prior": prior,
+    "stacking": stacking,
     "sparsity": sparsity,
     "cells": cells,
     "finetuning": finetuning,

@@ -54,6 +54,8 @@ def finetuning_verdict(record: dict[str, Any]) -> str:
         text = (
             f"Fine-tuning beat the starting model on the validation stimuli, most of all at step {record['best_step']}."
         )
+    if record["improved"] and not record["n_validation_stimuli"]:
+        text = f"Fine-tuning took {counted(record['best_step'], 'step')} on all training stimuli, without validation."
     if record["n_subjects"] > 1:
         text += f" {record['n_subjects']} subjects share the features."
     if record["n_folds_improved"] is not None:
@@ -106,6 +108,7 @@ def learning_curves(record: dict[str, Any]) -> Figure:
         axes.axvline(record["best_step"] if record["improved"] else 0, color=VERMILION, linestyle="--", label="kept")
         integer_ticks(axes, nbins="auto")
         axes.set(xlabel="step")
+    validation.set_visible(bool(record["n_validation_stimuli"]))
     training.legend(frameon=False)
     return figure
 

@@ -26,7 +26,7 @@ from brainenc.core.devices import eigh
 from brainenc.solvers.ridge.map_pooling import MapStack
 from brainenc.solvers.ridge.spectrum import gram
 
-MOST_OUTPUTS = 16384  # channels times spots. It bounds the cost of a step, and the size of a model file
+MOST_OUTPUTS = 8192  # channels times spots. It bounds the cost of a step, and the size of a model file
 SPOTS_A_SIDE = (2, 6)
 # A window's spots at the start, in shares of its extent.
 LATTICE = 0.66

@@ -115,6 +115,23 @@ def choose_windows(losses: Tensor, errors: Tensor, most: int) -> list[int]:
     return chosen[: 1 + int(is_as_good.long().argmax())]
 
 
+@dataclass(frozen=True)
+class State:
+    """The groups' priors at one step, with their `shares` w_l (n_groups, n_stacks), and how they predict.
+
+    Attributes:
+        predicted: (n_held_out, n_voxels).
+        validation_score: the share of the held-out responses' variance that this explains.
+        gap: by how much GCV on the learning trials promises more.
+    """
+
+    priors: list[Prior]
+    shares: Tensor
+    predicted: Tensor
+    validation_score: float
+    gap: float
+
+
 class Climb:
     """The priors of groups of voxels, and Adam's steps on them. `members` has each group's columns."""
 
@@ -140,7 +157,7 @@ class Climb:
         """w_l of each group, (n_groups, n_stacks)."""
         return self._log_shares.softmax(1)
 
-    def prior(self, group: int, sample: Sample) -> tuple[Prior, Tensor]:
+    def _prior(self, group: int, sample: Sample) -> tuple[Prior, Tensor]:
         """The group's prior as it stands, and its Z."""
         window = self._windows[group]
         stacks = zip(self._stacks, self._offsets, strict=True)
@@ -149,18 +166,39 @@ class Climb:
         by_stack = list(gains.split([stack.channels for stack in self._stacks]))
         return Prior.normalised(sample.maps, patterns, by_stack, self.shares[group])
 
-    def fits(self, sample: Sample, with_gradient: bool) -> Iterator[tuple[Tensor, Prior, Tensor, Evidence]]:
+    def _fits(self, sample: Sample, with_gradient: bool) -> Iterator[tuple[Tensor, Prior, Tensor, Evidence]]:
         """Each group's columns, prior, Z and evidence. On the way, dL/dK can be carried back to the parameters."""
         for group, columns in enumerate(self._members):
             with torch.set_grad_enabled(with_gradient):
-                prior, outputs = self.prior(group, sample)
+                prior, outputs = self._prior(group, sample)
             evidence = Evidence.of(kernel_spectrum(outputs.detach()), sample.responses[:, columns])
             if with_gradient:
                 outputs.backward(2 * evidence.kernel_gradient() @ outputs.detach())
-            yield columns, prior, outputs.detach(), evidence
+            detached = Prior([spots.detach() for spots in prior.patterns], [gain.detach() for gain in prior.gains])
+            yield columns, detached, outputs.detach(), evidence
+
+    def find_gradient(self, sample: Sample) -> None:
+        for _ in self._fits(sample, with_gradient=True):
+            pass
+
+    def judge(self, sample: Sample, held_out: Sample, with_gradient: bool) -> State:
+        """Fit the sample and predict the held-out trials, and perhaps `find_gradient` on the way."""
+        priors = []
+        predicted = torch.zeros_like(held_out.responses)
+        gcv_errors = torch.zeros_like(predicted[0])
+        for columns, prior, outputs, evidence in self._fits(sample, with_gradient):
+            priors.append(prior)
+            predicted[:, columns] = held_out_predictions(prior, outputs, evidence, held_out)
+            gcv_errors[columns] = evidence.gcv_errors()
+        score = _explained(held_out.responses, (held_out.responses - predicted).square().mean())
+        return State(priors, self.shares, predicted, score, _explained(sample.responses, gcv_errors.mean()) - score)
 
     def step(self) -> None:
-        """Follow the gradient that `fits` left."""
+        """Follow the gradient that was found last."""
         for parameter, size in self._steps.items():
             move_by_adam(parameter, self._adam[parameter], size, *BETAS)
             parameter.grad = None
+
+
+def _explained(responses: Tensor, mean_squared_error: Tensor) -> float:
+    return 1 - float(mean_squared_error / responses.square().mean().clamp_min(1e-20))

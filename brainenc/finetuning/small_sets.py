@@ -1,0 +1,47 @@
+"""Fine-tuning a few parameters on all of a small set, which cannot spare stimuli for validation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from brainenc.core.blocks import on_first_process
+from brainenc.core.errors import InputError
+from brainenc.data.dataset import Dataset
+from brainenc.data.stimuli import fingerprints
+from brainenc.finetuning.objectives import ClosedForm, of_trials
+from brainenc.finetuning.passes import FeaturePasses
+from brainenc.finetuning.settings import FinetuneSettings
+from brainenc.heads.base import Head
+from brainenc.heads.ridge import Ridge
+
+SMALL_SET = range(40, 151)  # distinct stimuli
+FEW_PARAMETERS = 64
+MOST_STEPS = 15
+N_SHUFFLES = 99
+
+
+def uses_all_stimuli(subjects: Sequence[Dataset], head: Head, n_parameters: int, settings: FinetuneSettings) -> bool:
+    """Whether to go without validation stimuli."""
+    is_possible = settings.objective == "closed_form" and isinstance(head, Ridge)
+    if settings.validation == "none" and not is_possible:
+        raise InputError("validation=none needs the closed_form objective and a Ridge head")
+    if settings.validation != "auto":
+        return settings.validation == "none"
+    if not is_possible or n_parameters > FEW_PARAMETERS:
+        return False
+    return len(np.unique(np.concatenate([fingerprints(subject.stimuli) for subject in subjects]))) in SMALL_SET
+
+
+@torch.no_grad()
+def beats_chance(objective: ClosedForm, passes: FeaturePasses) -> bool:
+    """Whether the starting features do better than with their stimuli in each of 99 random orders.
+
+    Steps raise the objective even on noise, so it cannot be its own judge.
+    """
+    features = passes.constant(np.arange(objective.split.n_training))
+    real = float(objective.of_features(features, passes))
+    rng = np.random.default_rng([objective.settings.seed, 5])
+    shuffled = (of_trials(features, rng.permutation(len(features))) for _ in range(N_SHUFFLES))
+    beaten = [real > float(objective.of_features(in_disorder, passes)) for in_disorder in shuffled]
+    return on_first_process(lambda: all(beaten))

@@ -1,0 +1,64 @@
+"""What a `PriorRidge` learned: which layers, and where in the image."""
+
+from typing import Any
+
+import numpy as np
+
+from brainenc.analysis.results import Results
+from brainenc.data.dataset import Dataset
+from brainenc.report.drawing import BLUE, VERMILION, Figure, despine, integer_ticks, new_figure
+from brainenc.report.wording import Table, counted
+
+PANELS_IN_A_ROW = 4
+template = '{% include "sections/prior.html" %}'
+
+
+def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
+    summary = results.metrics["prior"]
+    if not summary["n_priors"]:
+        return {}
+    return {"prior_maps": prior_maps(results.arrays["prior/maps"], summary["n_voxels"]), "prior_steps": steps(summary)}
+
+
+def terminal(metrics: dict[str, Any]) -> list[str | Table]:
+    return [prior_line(metrics["prior"])]
+
+
+def prior_line(summary: dict[str, Any]) -> str:
+    if not summary["n_priors"]:
+        reason = (
+            "no prior beat it on the validation stimuli"
+            if summary["validation_scores"]
+            else "there are too few stimuli or groups to validate a prior"
+        )
+        return f"The head is plain ridge: {reason}."
+    plain = f" Plain ridge has {summary['plain_share']:.0%} of the weight." if summary["plain_share"] else ""
+    return f"The head learned {counted(summary['n_priors'], 'prior')} in {counted(summary['n_steps'], 'step')}.{plain}"
+
+
+def share_table(summary: dict[str, Any]) -> Table:
+    rows = [["voxels", *(f"{count:,}" for count in summary["n_voxels"])]]
+    rows += [[name, *(f"{share:.0%}" for share in shares)] for name, shares in summary["layer_shares"].items()]
+    return ["", *(f"prior {number}" for number in range(summary["n_priors"]))], rows
+
+
+def prior_maps(maps: np.ndarray, n_voxels: list[int]) -> Figure:
+    n_rows = 1 + (len(maps) - 1) // PANELS_IN_A_ROW
+    figure = new_figure(0.3 + n_rows * (0.4 + 1.6 * min(maps.shape[1] / maps.shape[2], 1.5)))
+    for number, (weights, count) in enumerate(zip(maps, n_voxels, strict=True)):
+        axes = figure.add_subplot(n_rows, PANELS_IN_A_ROW, number + 1)
+        axes.imshow(weights, cmap="magma", vmin=0, origin="upper", interpolation="nearest")
+        axes.set(xticks=[], yticks=[])
+        axes.set_title(f"prior {number}: {counted(count, 'voxel')}", fontsize=10)
+    return figure
+
+
+def steps(summary: dict[str, Any]) -> Figure:
+    figure = new_figure(2.4)
+    axes = despine(figure.subplots())
+    axes.plot(summary["validation_scores"], ".-", color=BLUE)
+    axes.axvline(summary["n_steps"], color=VERMILION, linestyle="--", label="kept")
+    axes.set(xlabel="step", ylabel="validation score\n(share of variance)")
+    axes.legend(frameon=False)
+    integer_ticks(axes)
+    return figure

@@ -1,0 +1,49 @@
+"""How a `StackedRidge` weighs its layers or feature spaces."""
+
+from typing import Any
+
+import numpy as np
+
+from brainenc.analysis.results import Results
+from brainenc.core.arrays import best_first
+from brainenc.data.dataset import Dataset
+from brainenc.report.drawing import Figure, new_figure
+from brainenc.report.terminal import last_rows
+from brainenc.report.wording import Table, regions
+
+MOST_VOXELS = 400
+template = """<h2>Stacking weights</h2>
+{{ table(*words.weight_table(metrics.stacking)) }}
+<p class="note">Means over the voxels whose <code>cv_score</code> is above 0. Each voxel's weights sum to 1.</p>
+{% call figure("stacking", "Each voxel's weights") %}
+Up to 400 of the best voxels, ordered by where their weights lie.
+{% endcall %}"""
+
+
+def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
+    names = results.metrics["stacking"]["names"]
+    score = results.voxels["cv_score"]
+    best = best_first(np.where(score > 0, score, np.nan), MOST_VOXELS)
+    if not len(best):
+        return {}
+    weights = np.stack([results.voxels[f"weight_{name}"][best] for name in names])
+    order = np.argsort(np.arange(len(names)) @ weights)
+    figure = new_figure(1.2 + 0.25 * len(names))
+    axes = figure.subplots()
+    image = axes.imshow(weights[:, order], aspect="auto", cmap="magma", vmin=0, vmax=1, interpolation="nearest")
+    axes.set_yticks(range(len(names)), names, parse_math=False)
+    axes.set_xlabel("voxels")
+    figure.colorbar(image, label="weight")
+    return {"stacking": figure}
+
+
+def terminal(metrics: dict[str, Any]) -> list[str | Table]:
+    return ["Mean stacking weights of the voxels that are predicted:", last_rows(weight_table(metrics["stacking"]))]
+
+
+def weight_table(summary: dict[str, Any]) -> Table:
+    rows = []
+    for name, region in regions(summary):
+        weights = [f"{weight:.2f}" for weight in region["weights"] or ()] or [""] * len(summary["names"])
+        rows.append([name, f"{region['n_voxels']:,}", *weights])
+    return ["ROI", "voxels", *summary["names"]], rows

@@ -1,0 +1,146 @@
+import numpy as np
+import pytest
+import timm
+import torch
+from safetensors.torch import save_file
+from torch.nn import functional
+
+from brainenc import EncodingModel, InputError, analyse, load
+from brainenc.data import Dataset
+from brainenc.features import Backbone
+from brainenc.heads import Ridge
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*has random weights")
+SMALL = "timm/test_resnet.r160_in1k"
+
+
+def images_of(rng, height, width, n=4):
+    images = rng.integers(0, 256, (n, 3, height, width)).astype(np.float32)
+    images[:, :, 0, :2] = 0, 255
+    return torch.from_numpy(images)
+
+
+def timms_maps(network, images, indices):
+    config = network.pretrained_cfg
+    mean, std = (torch.tensor(config[key])[:, None, None] for key in ("mean", "std"))
+    return network.eval().forward_intermediates((images / 255 - mean) / std, indices=indices, intermediates_only=True)
+
+
+def assert_proportional(features, backbone, expected):
+    for part, scale, maps in zip(
+        features.split([stack.width for stack in backbone.map_stacks(())], 1),
+        backbone.layer_scales,
+        expected,
+        strict=True,
+    ):
+        torch.testing.assert_close(part / scale, maps.flatten(1), atol=1e-4 * float(maps.abs().max()), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "shape", "indices"),
+    [
+        ("test_resnet.r160_in1k", {}, (64, 96), [1, 2, 3]),
+        ("test_convnext.r160_in1k", {}, (96, 64), [0, 1, 2]),
+        ("test_vit.r160_in1k", {"dynamic_img_size": True}, (64, 96), [1, 2, 3]),
+        ("deit_tiny_distilled_patch16_224", {"dynamic_img_size": True}, (80, 64), [2, 4, 7]),
+    ],
+)
+@torch.no_grad()
+def test_default_layers_from_a_file_are_timms_own_maps_at_the_images_size(name, options, shape, indices, rng, tmp_path):
+    network = timm.create_model(name, **options)
+    save_file(network.state_dict(), tmp_path / "model.safetensors")
+    images = images_of(rng, *shape)
+    backbone = Backbone(f"timm/{name}", weights=tmp_path / "model.safetensors", grid=100).fit(images)
+    assert_proportional(backbone(images), backbone, timms_maps(network, images, indices))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "sides"),
+    [
+        ("vit_small_patch14_dinov2.lvd142m", [8, 8, 8]),
+        ("vit_small_patch14_reg4_dinov2.lvd142m", [8, 8, 8]),
+        ("vit_base_patch32_clip_224.openai", [4, 4, 4]),
+        ("resnet50_clip.openai", [56, 28, 14]),
+        ("swin_tiny_patch4_window7_224", [56, 28, 14]),
+        ("efficientnet_b0", [28, 14, 7]),
+        ("eva02_tiny_patch14_224", [8, 8, 8]),
+    ],
+)
+def test_other_architectures_give_maps(name, sides, rng):
+    images = images_of(rng, 112, 112, n=2)
+    backbone = Backbone(f"timm/{name}", weights="random", grid=100).fit(images)
+    stacks = backbone.map_stacks(images.shape)
+    assert [(stack.rows, stack.columns) for stack in stacks] == [(side, side) for side in sides]
+    assert backbone(images).shape == (2, sum(stack.width for stack in stacks))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["resnet18.a1_in1k", "resnet50.a1_in1k"])
+@torch.no_grad()
+def test_the_published_weights_are_loaded_by_name(name, rng):
+    images = images_of(rng, 112, 112)
+    backbone = Backbone(f"timm/{name}", grid=7).fit(images)
+    expected = timms_maps(timm.create_model(name, pretrained=True), images, [1, 2, 3])
+    assert_proportional(backbone(images), backbone, [functional.adaptive_avg_pool2d(maps, 7) for maps in expected])
+
+
+@pytest.mark.parametrize(("side", "seen"), [(10, 64), (100, 100), (400, 160)])
+def test_images_are_enlarged_only_if_tiny_and_shrunk_to_the_training_size(side, seen, rng):
+    backbone = Backbone(SMALL, "layer1", weights="random", grid=100).fit(rng.uniform(size=(3, side, side)))
+    assert backbone.map_stacks(())[0].rows == seen // 4
+
+
+@torch.no_grad()
+def test_zooms_average_the_maps_of_two_sizes(rng):
+    images = images_of(rng, 64, 64)
+    options = [{"input_size": 64}, {"input_size": 32}, {"zooms": [1, 0.5]}]
+    backbones = [Backbone(SMALL, "layer1", weights="random", grid=4, **own).fit(images) for own in options]
+    large, small, both = (backbone(images) / backbone.layer_scales for backbone in backbones)
+    torch.testing.assert_close(both, (large + small) / 2)
+
+
+def test_a_saved_model_needs_no_download_and_has_gradients(rng, tmp_path):
+    images = images_of(rng, 32, 48, n=12)
+    model = EncodingModel(Backbone(SMALL, weights="random"), Ridge(1.0)).fit(images, rng.standard_normal((12, 2)))
+    model.features.weights = "DEFAULT"
+    model.save(tmp_path / "model.h5")
+    loaded = load(tmp_path / "model.h5")
+    assert torch.equal(loaded.predict(images), model.predict(images))
+    loaded(images.requires_grad_()).sum().backward()
+    assert images.grad.abs().sum() > 0
+
+
+def test_folds_reuse_the_features_and_get_the_same_scores(rng, monkeypatch):
+    dataset = Dataset(images_of(rng, 32, 32, n=30), rng.standard_normal((30, 3)))
+    counts = []
+    compute = Backbone._computed_layers
+    monkeypatch.setattr(Backbone, "_computed_layers", lambda self, x: counts.append(len(x)) or compute(self, x))
+    reused = analyse(EncodingModel(Backbone(SMALL, weights="random"), Ridge(1.0)), dataset)
+    assert sum(counts) == 30
+    assert reused.model.features.row_store is None
+    monkeypatch.setattr("brainenc.features.reuse._with_stores", lambda model: [])
+    anew = analyse(EncodingModel(Backbone(SMALL, weights="random"), Ridge(1.0)), dataset)
+    np.testing.assert_allclose(reused.held_out.predicted, anew.held_out.predicted, atol=1e-3)
+
+
+def test_offline_the_error_says_how_to_give_a_file(monkeypatch):
+    def unreachable(*arguments, **options):
+        raise OSError("no route to the hub")
+
+    monkeypatch.setattr(timm, "create_model", unreachable)
+    with pytest.raises(InputError, match=r"no route to the hub.*model.safetensors.*features.weights=FILE"):
+        Backbone("timm/resnet18.a1_in1k")
+
+
+def test_mistakes_are_named(tmp_path):
+    for name in ("timm/resnet5", "timm/resnet50.nothing", "timm/hf-hub:someone/else"):
+        with pytest.raises(InputError, match="timm has no model"):
+            Backbone(name)
+    save_file(timm.create_model("test_vit").state_dict(), tmp_path / "other.safetensors")
+    with pytest.raises(InputError, match="are they of another model"):
+        Backbone(SMALL, weights=tmp_path / "other.safetensors")
+    with pytest.raises(InputError, match="alexnet has no default layers; name some, from features"):
+        Backbone("alexnet", weights="random")
+    with pytest.raises(InputError, match="zooms needs a timm network"):
+        Backbone("resnet18", weights="random", zooms=[1, 0.5])
