@@ -13,6 +13,8 @@ HEADS = {
     "ridge with given penalties": lambda: heads.Ridge(voxel_alphas=np.arange(1.0, 1 + N_VOXELS), cv="loo"),
     "banded": lambda: heads.BandedRidge([20, 12], n_mixtures=3),
     "fields": lambda: heads.ReceptiveFieldRidge(n_centres=3, sizes=[0.1, 0.3]),
+    "prior": lambda: heads.PriorRidge(max_priors=2, max_steps=2),
+    "stacked": lambda: heads.StackedRidge([20, 12]),
     "lasso": lambda: heads.Lasso(patience=3),
     "lasso on folds": lambda: heads.Lasso([0.03, 0.1], cv="kfold", n_folds=2),
     "additive": lambda: heads.SparseAdditive([0.5, 1], n_screened=4),
@@ -23,12 +25,13 @@ HEADS = {
 
 
 def problem(name):
-    """Float64 features, and responses (N, N_VOXELS) of which one voxel is constant."""
+    """Float64 features, and responses (n, N_VOXELS) of which one voxel is constant."""
     rng = np.random.default_rng(0)
-    maps = rng.uniform(size=(N, 2, 4, 4)) ** 2
+    n = 72 if name == "prior" else N  # with fewer it learns no prior
+    maps = rng.uniform(size=(n, 2, 4, 4)) ** 2
     offsets = np.arange(4) - rng.uniform(0.8, 2.2, (2, N_VOXELS, 1))
     rows, columns = np.exp(-(offsets**2) / 2)
-    responses = np.einsum("nchw,vh,vw->nv", maps, rows, columns) + 0.1 * rng.standard_normal((N, N_VOXELS))
+    responses = np.einsum("nchw,vh,vw->nv", maps, rows, columns) + 0.1 * rng.standard_normal((n, N_VOXELS))
     responses[:, 2] = 1
     return torch.from_numpy(maps[:, None, None] if name == "cascade" else maps), torch.from_numpy(responses)
 

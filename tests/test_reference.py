@@ -21,6 +21,7 @@ STARTING_POINTS = [
     "brainenc:compare",
     "brainenc:finetune",
     "brainenc:load",
+    "brainenc:recipe",
     "brainenc.data:Dataset",
     "brainenc.data:load_arrays",
     "brainenc.decoding:identify",

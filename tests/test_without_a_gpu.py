@@ -45,13 +45,14 @@ BACKBONE = {
 }
 FEATURES = {
     "Backbone": (BACKBONE, IMAGES),
-    "Concatenate": ({"a": features.Pixels(), "b": features.GaborPyramid()}, IMAGES),
+    "Concatenate": ({"a": features.Pixels(), "b": features.GaborPyramid(colour=True, pooling=1)}, IMAGES),
     "ContrastEnergy": ({"resolution": 16}, IMAGES),
     "Delayed": ({"features": features.Pixels(), "delays": [1, 2]}, IMAGES[:, None, None].expand(-1, 2, -1, -1, -1)),
     "DiagnosticObjects": ({}, COUNTS),
     "GaborPyramid": ({}, IMAGES),
     "Gist": ({"resolution": 32}, IMAGES),
     "LatentSemantics": ({}, COUNTS),
+    "LocalColour": ({"grid": 3}, IMAGES),
     "Maps": ({}, IMAGES),
     "OrientedEnergy": ({"resolution": 16}, IMAGES),
     "Pixels": ({}, IMAGES),

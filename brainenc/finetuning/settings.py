@@ -31,7 +31,7 @@ class FinetuneSettings:
         checkpoints: a folder in which the run saves its progress, and from which the same run resumes.
         trainer: arguments for Lightning's `Trainer`, such as precision, devices, logger and callbacks.
         validation: "split" holds out `validation_fraction`. "none" tunes on all stimuli, for at most 15 steps by
-            default, if the start beats chance. "auto" takes "none" for 40 to 150 stimuli, a `Ridge` head and up to 64
+            default, if the start beats chance. "auto" takes "none" for 40 to 120 stimuli, a `Ridge` head and up to 64
             parameters.
     """
 

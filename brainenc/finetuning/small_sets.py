@@ -15,7 +15,7 @@ from brainenc.finetuning.settings import FinetuneSettings
 from brainenc.heads.base import Head
 from brainenc.heads.ridge import Ridge
 
-SMALL_SET = range(40, 151)  # distinct stimuli
+SMALL_SET = range(40, 121)  # distinct stimuli
 FEW_PARAMETERS = 64
 MOST_STEPS = 15
 N_SHUFFLES = 99

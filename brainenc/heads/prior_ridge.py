@@ -26,6 +26,7 @@ from brainenc.solvers.ridge.prior import Prior, as_maps, spots_a_side
 
 FEWEST_STIMULI = 60  # with fewer, validation cannot tell whether a prior helps
 LARGEST_PLAIN = 1 << 28  # training features that plain ridge may keep beside the priors
+MOST_DECOMPOSED = 4096  # with more stimuli and more outputs than this, only the strongest outputs are kept
 BEND = 0.5  # the width of the curve's knee, in standard deviations of the responses
 CURVE_PENALTY = 10.0  # in trials
 
@@ -57,6 +58,7 @@ class PriorRidge(Head):
 
     patterns: Tensor
     gains: Tensor
+    kept_outputs: Tensor
     stack_shares: Tensor
     prior_of_voxel: Tensor
     curvature: Tensor
@@ -68,7 +70,8 @@ class PriorRidge(Head):
         self.max_steps = whole_number("max_steps", max_steps, minimum=0)
         self.curved = flag("curved", curved)
         self.seed = whole_number("seed", seed, minimum=0)
-        self._reserve("patterns", "gains", "stack_shares", "prior_of_voxel", "curvature", "curve_mean")
+        self._reserve("patterns", "gains", "kept_outputs")
+        self._reserve("stack_shares", "prior_of_voxel", "curvature", "curve_mean")
         self._connected: tuple[list[MapStack], list[str]] = ([], [])
         self._take_form([], [], n_priors=0, plain_share=1.0, n_steps=0, validation_scores=[])
 
@@ -118,7 +121,7 @@ class PriorRidge(Head):
             self._keep_priors(found, x)
             ridges: list[Any] = list(self.ridges)
             for group, ridge in enumerate(ridges):
-                self._fit_group(ridge, self._prior(group, x), x, y, self._members(group), groups)
+                self._fit_group(ridge, group, x, y, groups)
                 ridge._shrink()
         if self.plain_share:
             with without_warnings(BROKEN_VOXELS):
@@ -141,7 +144,7 @@ class PriorRidge(Head):
         if not self.n_priors:
             return self.plain(x)
         maps = as_maps(x, self._stacks)
-        parts = [ridge(self._prior(group, x).outputs(maps)) for group, ridge in enumerate(self.ridges)]
+        parts = [ridge(self._outputs(group, maps)) for group, ridge in enumerate(self.ridges)]
         responses = self._in_voxel_order(parts)
         if self.curved:
             std = self.response_std.to(x).nan_to_num()
@@ -204,10 +207,18 @@ class PriorRidge(Head):
         gains = [torch.cat(prior.gains) for prior in found.priors]
         self.patterns = as_buffer(torch.stack(patterns) if patterns else None, x)
         self.gains = as_buffer(torch.stack(gains) if gains else None, x)
+        self.kept_outputs = x.new_zeros(0).long()
+        if found.priors and min(len(x), found.priors[0].n_outputs) > MOST_DECOMPOSED:
+            self.kept_outputs = on_first_process(lambda: self._strongest_outputs(len(found.priors), x)).to(x.device)
         self.stack_shares = as_buffer(found.stack_shares, x)
         self.prior_of_voxel = found.prior_of_voxel.to(x.device)
         self.curvature = x.new_zeros(len(found.prior_of_voxel))
         self.curve_mean = torch.zeros_like(self.curvature)
+
+    def _strongest_outputs(self, n_priors: int, x: Tensor) -> Tensor:
+        maps = as_maps(x[:: 1 + len(x) // 1000], self._stacks)
+        variances = torch.stack([self._outputs(group, maps).var(0) for group in range(n_priors)])
+        return variances.topk(MOST_DECOMPOSED).indices.sort().values
 
     def _prior(self, group: int, prototype: Tensor) -> Prior:
         counts = [k * k for k in spots_a_side(self._stacks)]
@@ -216,13 +227,15 @@ class PriorRidge(Head):
         gains = self.gains[group].to(prototype).split([stack.channels for stack in self._stacks])
         return Prior([spots.view(count, -1) for spots, count in zip(flat, counts, strict=True)], list(gains))
 
-    def _members(self, group: int) -> Tensor:
-        return (self.prior_of_voxel == group).nonzero()[:, 0]
+    def _outputs(self, group: int, maps: list[Tensor]) -> Tensor:
+        outputs = self._prior(group, maps[0]).outputs(maps)
+        return outputs[:, self.kept_outputs[group].to(outputs.device)] if self.kept_outputs.numel() else outputs
 
-    def _fit_group(self, ridge: Any, prior: Prior, x: Tensor, y: Tensor, voxels: Tensor, groups: Any) -> None:
+    def _fit_group(self, ridge: Any, group: int, x: Tensor, y: Tensor, groups: Any) -> None:
         """Ridge on the prior's outputs, and the bend that best mends its held-out residuals."""
         blocks = chunks(len(x), 2 * x[0].nbytes)
-        outputs = gather(((rows, prior.outputs(as_maps(x[rows], self._stacks))) for rows in blocks), len(x))
+        outputs = gather(((rows, self._outputs(group, as_maps(x[rows], self._stacks))) for rows in blocks), len(x))
+        voxels = (self.prior_of_voxel == group).nonzero()[:, 0]
         responses = y if len(voxels) == y.shape[1] else y[:, voxels.to(y.device)]
         held_out = ridge._fit_with_residuals(outputs, responses, groups)
 

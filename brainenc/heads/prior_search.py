@@ -124,7 +124,7 @@ class PriorSearch:
 
     def _for_unscaled_features(self, prior: Prior) -> Prior:
         gains = [gain / divisor for gain, divisor in zip(prior.gains, self._channel_divisors, strict=True)]
-        return Prior(prior.patterns, gains)
+        return Prior(prior.patterns, gains).orthogonalised()
 
     def _window_of_each_voxel(self, windows: list[Window]) -> Tensor:
         """(n_voxels,) by the marginal likelihood, summed over blocks of trials."""

@@ -13,7 +13,7 @@ from brainenc.heads import Ridge
 
 CODER = partial(SparseCoder, patch_size=4, max_steps=0, n_patches=500)
 MODELS = [GaborPyramid, partial(GaborPyramid, output="log_abs"), Pixels, CODER, partial(CODER, normalise_contrast=True)]
-MODELS += [ContrastEnergy, partial(SOCCascade, grids=[2, 3])]
+MODELS += [ContrastEnergy, partial(SOCCascade, grids=[2, 3]), partial(GaborPyramid, pooling=0.7)]
 pytestmark = pytest.mark.parametrize("make", MODELS)
 
 

@@ -12,6 +12,7 @@ from torch import nn
 
 import brainenc
 from brainenc import BrainencWarning, EncodingModel, InputError, finetune, finetune_shared
+from brainenc.core.errors import without_warnings
 from brainenc.data import Dataset, load_miyawaki
 from brainenc.evaluation import coefficient_of_determination
 from brainenc.features import Concatenate, GaborPyramid, Pixels, SparseCoder
@@ -73,14 +74,43 @@ def test_it_helps_with_80_small_images_and_3000_mostly_noisy_voxels(rng):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_pure_noise_returns_the_starting_model(seed):
+@pytest.mark.parametrize(
+    ("validation", "reason"),
+    [
+        ("split", "no step predicted .* better than the voxels' means"),
+        ("auto", "it predicts no better than .* shuffled"),
+    ],
+)
+def test_pure_noise_returns_the_starting_model(seed, validation, reason):
     rng = np.random.default_rng(seed)
     images, noise = crops(80, 16, rng), rng.standard_normal((80, 1000))
     start = EncodingModel(gabor(), Ridge()).fit(images, noise)
-    with pytest.warns(BrainencWarning, match=f"{KEPT}: no step predicted .* better than the voxels' means"):
-        result = finetune(start, images, noise)
+    with pytest.warns(BrainencWarning, match=f"{KEPT}: {reason}"):
+        result = finetune(start, images, noise, validation=validation)
     assert torch.equal(result.predict(images), start.predict(images))
     assert result.info["finetuning"]["improved"] is False
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_that_the_voxels_share_changes_nothing_on_a_small_set(seed):
+    rng = np.random.default_rng(seed)
+    noise = rng.standard_normal((80, 1)) + 0.5 * rng.standard_normal((80, 50))
+    with pytest.warns(BrainencWarning, match=KEPT):
+        finetune(EncodingModel(gabor(), Ridge()), crops(80, 16, rng), noise)
+
+
+def test_a_small_set_is_tuned_on_all_its_stimuli_unless_the_parameters_are_many():
+    data = planted(80)
+    start = EncodingModel(gabor(), Ridge()).fit(data.images, data.responses)
+    tuned = finetune(start, data.images, data.responses)
+    assert tuned.info["finetuning"]["n_training_stimuli"] == 80
+    assert data.score(tuned) > data.score(start) + 0.02
+    many = EncodingModel(nn.Conv2d(1, 8, 4, 4), Ridge())
+    with without_warnings():
+        record = finetune(many, data.images[:, None], data.responses, max_steps=1).info["finetuning"]
+    assert record["n_validation_stimuli"] == 16
+    with pytest.raises(InputError, match="validation=none needs the closed_form objective"):
+        finetune(start, data.images, data.responses, validation="none", objective="joint")
 
 
 def test_miyawakis_ten_stimuli_are_too_few_to_change_the_model(real_data):

@@ -55,12 +55,15 @@ def test_it_finds_where_each_group_of_voxels_looks_and_beats_ridge(rng, device):
     assert score(PriorRidge(max_priors=1, max_steps=0), maps, responses) < score(head, maps, responses) - 0.1
 
 
-def test_blocks_of_stimuli_and_a_sample_of_voxels_find_the_same(rng, monkeypatch):
+def test_the_shortcuts_for_large_sets_find_the_same(rng, monkeypatch):
     maps, responses = planted(rng)
     whole = score(PriorRidge(), maps, responses)
     monkeypatch.setattr("brainenc.heads.prior_search.BLOCK", 90)
     monkeypatch.setattr("brainenc.heads.prior_search.MOST_VOXELS", 8)
-    assert score(PriorRidge(), maps, responses) > whole - 0.1
+    monkeypatch.setattr("brainenc.heads.prior_ridge.MOST_DECOMPOSED", 100)
+    head = PriorRidge()
+    assert score(head, maps, responses) > whole - 0.1
+    assert head.kept_outputs.shape == (head.n_priors, 100)
 
 
 @pytest.mark.parametrize("seed", range(4))

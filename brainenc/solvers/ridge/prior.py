@@ -81,6 +81,14 @@ class Prior:
     patterns: list[Tensor]
     gains: list[Tensor]
 
+    @property
+    def n_outputs(self) -> int:
+        return sum(len(spots) * len(gains) for spots, gains in zip(self.patterns, self.gains, strict=True))
+
+    def orthogonalised(self) -> "Prior":
+        """The same K from orthogonal patterns, the weakest of which carry little of it."""
+        return Prior([eigh(spots @ spots.T)[1].T @ spots for spots in self.patterns], self.gains)
+
     def outputs(self, maps: Sequence[Tensor]) -> Tensor:
         """Z (n, n_outputs), whose inner products are K."""
         parts = zip(maps, self.patterns, self.gains, strict=True)
