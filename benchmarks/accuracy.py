@@ -4,6 +4,7 @@ A score is the neurons' mean r between their responses and five-fold predictions
 """
 
 import copy
+import time
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -69,7 +70,8 @@ def neurons_r(bench: Bench, name: str, model: brainenc.EncodingModel, recording:
 
 
 def best_standard_r(bench: Bench, name: str, features: Backbone, recording: Recording) -> float:
-    """Each mapping gets every layer in turn, and all of them together."""
+    """Each mapping gets every layer in turn, and all of them together. Their rows have the time of all four."""
+    started = time.perf_counter()
     fitted = copy.deepcopy(features).fit(recording.images)
     outputs = brainenc.EncodingModel(fitted, Ridge()).transform(recording.images).cpu()
     layers = (outputs - outputs.mean(0)).split(list(fitted.bands(recording.images.shape).values()), 1)
@@ -88,7 +90,7 @@ def best_standard_r(bench: Bench, name: str, features: Backbone, recording: Reco
     for (mapping, _), values in predicted.items():
         best[mapping] = max(best.get(mapping, -1), float(pearson_r(recording.responses, values).nan_to_num().mean()))
     for mapping, r in best.items():
-        bench.note(f"{name}: {mapping}", Timing([np.nan]), {"mean r": r})
+        bench.note(f"{name}: {mapping}", Timing([time.perf_counter() - started]), {"mean r": r})
     return max(best.values())
 
 

@@ -18,7 +18,7 @@ from brainenc.heads.ridge import Ridge
 SMALL_SET = range(40, 121)  # distinct stimuli
 FEW_PARAMETERS = 64
 MOST_STEPS = 15
-N_SHUFFLES = 99
+N_SHUFFLES = 499
 
 
 def uses_all_stimuli(subjects: Sequence[Dataset], head: Head, n_parameters: int, settings: FinetuneSettings) -> bool:
@@ -35,13 +35,16 @@ def uses_all_stimuli(subjects: Sequence[Dataset], head: Head, n_parameters: int,
 
 @torch.no_grad()
 def beats_chance(objective: ClosedForm, passes: FeaturePasses) -> bool:
-    """Whether the starting features do better than with their stimuli in each of 99 random orders.
+    """Whether the starting features do better than with their stimuli in each of 499 random orders.
 
     Steps raise the objective even on noise, so it cannot be its own judge.
     """
     features = passes.constant(np.arange(objective.split.n_training))
-    real = float(objective.of_features(features, passes))
     rng = np.random.default_rng([objective.settings.seed, 5])
-    shuffled = (of_trials(features, rng.permutation(len(features))) for _ in range(N_SHUFFLES))
-    beaten = [real > float(objective.of_features(in_disorder, passes)) for in_disorder in shuffled]
-    return on_first_process(lambda: all(beaten))
+
+    def beats_all() -> bool:
+        real = objective.of_features(features, passes)
+        shuffled = (of_trials(features, rng.permutation(len(features))) for _ in range(N_SHUFFLES))
+        return all(real > objective.of_features(in_disorder, passes) for in_disorder in shuffled)
+
+    return on_first_process(beats_all)

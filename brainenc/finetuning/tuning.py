@@ -26,7 +26,6 @@ from brainenc.core.version import __version__
 from brainenc.data import Dataset
 from brainenc.features import ParameterRule
 from brainenc.finetuning import parameters
-from brainenc.finetuning.lightning_module import FinetuningOnAll
 from brainenc.finetuning.objectives import ClosedForm, Joint, of_trials
 from brainenc.finetuning.passes import FeaturePasses
 from brainenc.finetuning.settings import FinetuneSettings
@@ -98,7 +97,12 @@ def _train_in_processes(
 def _train(
     start: nn.Module, rules: Mapping[str, ParameterRule], head: Head, split: Split, settings: FinetuneSettings
 ) -> tuple[nn.Module, dict[str, Any]]:
-    from brainenc.finetuning.lightning_module import CURVES, ENDINGS, Finetuning  # Lightning takes seconds to load
+    from brainenc.finetuning.lightning_module import (  # Lightning takes seconds to load
+        CURVES,
+        ENDINGS,
+        Finetuning,
+        FinetuningOnAll,
+    )
     from brainenc.training.loop import train
 
     working = copy.deepcopy(start).eval()  # dropout and batch statistics would make the two passes disagree

@@ -118,7 +118,9 @@ def test_a_deterministic_trainer_leaves_torch_as_it_was(rng, monkeypatch):
     monkeypatch.delenv("CUBLAS_WORKSPACE_CONFIG", raising=False)
     model = EncodingModel(nn.Linear(3, 2), Ridge())
     with warnings.catch_warnings(action="ignore"):  # the responses are noise
-        tuned = finetune(model, *rng.standard_normal((2, 60, 3)), max_steps=1, trainer={"deterministic": True})
+        tuned = finetune(
+            model, *rng.standard_normal((2, 60, 3)), max_steps=1, validation="split", trainer={"deterministic": True}
+        )
     assert tuned.info["finetuning"]["curves"] is not None
     assert not torch.are_deterministic_algorithms_enabled()
     assert "CUBLAS_WORKSPACE_CONFIG" not in os.environ
