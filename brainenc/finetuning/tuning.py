@@ -97,12 +97,8 @@ def _train_in_processes(
 def _train(
     start: nn.Module, rules: Mapping[str, ParameterRule], head: Head, split: Split, settings: FinetuneSettings
 ) -> tuple[nn.Module, dict[str, Any]]:
-    from brainenc.finetuning.lightning_module import (  # Lightning takes seconds to load
-        CURVES,
-        ENDINGS,
-        Finetuning,
-        FinetuningOnAll,
-    )
+    # Lightning takes seconds to load.
+    from brainenc.finetuning.lightning_module import CURVES, ENDINGS, Finetuning, FinetuningOnAll
     from brainenc.training.loop import train
 
     working = copy.deepcopy(start).eval()  # dropout and batch statistics would make the two passes disagree
