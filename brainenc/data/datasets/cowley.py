@@ -61,7 +61,11 @@ def load_cowley_v4(*, recording: int | str = 210225, image_size: ImageSize = Non
         file = PublicFile(f"cowley_v4/responses_raw_{name}.npy", url, of_responses)
         counts = read_array(file.fetch()).T  # (repeats, images, neurons)
         repeats, rows = np.nonzero(~np.isnan(counts).all(2))
-        responses = counts[repeats, rows]
+        # The file does not give the order in time, and its own order of like images would pass for drift.
+        later = np.random.default_rng(0).permutation(np.arange(len(images), len(rows)))
+        order = np.concatenate([np.arange(len(images)), later])
+        rows = rows[order]
+        responses = counts[repeats[order], rows]
     else:
         url = f"{ORIGIN}/responses_repeat_averaged/responses_{name}.npy"
         responses = read_array(PublicFile(f"cowley_v4/responses_{name}.npy", url, of_responses).fetch()).T

@@ -8,6 +8,7 @@ from PIL import Image
 from brainenc import InputError
 from brainenc.data import ImageFolder, load_arrays, load_cowley_v4, open_stimuli
 from brainenc.data.io.image_folder import nested_images
+from brainenc.evaluation import noise_ceiling
 from brainenc.features import SparseCoder
 
 
@@ -78,3 +79,11 @@ def test_the_v4_recordings_have_their_published_sizes(recording, n_images, shape
     assert dataset.responses.isfinite().all()
     assert dataset.stimuli.shape == (shape[0], 3, 112, 112)
     assert len(set(dataset.stimulus_names)) == n_images
+
+
+def test_the_v4_noise_ceiling_is_that_of_the_published_repeats(real_data):
+    counts = np.load(real_data("cowley_v4/responses_raw_210325.npy"))
+    noise = (np.nanvar(counts, 2, ddof=1) / np.isfinite(counts).sum(2)).mean(1)
+    expected = 1 - noise / np.nanmean(counts, 2).var(1, ddof=1)
+    dataset = load_cowley_v4(recording=210325)
+    np.testing.assert_allclose(noise_ceiling(dataset.responses, dataset.stimulus_names), expected, atol=0.01)
