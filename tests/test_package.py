@@ -46,7 +46,7 @@ def test_the_wheel_is_whole_and_runs_from_an_empty_folder(tmp_path):
     assert python("-c", "import brainenc.conf as c; print(c.__file__)", **options).startswith(str(installed))
     python("-m", "brainenc", "fit", "data.n_train=40", "data.n_voxels=9", "data.image_size=16", "out=run", **options)
     assert (empty / "run/report.html").exists()
-    assert "data: algonauts, arrays, bdpy, betas, cocostuff, demo" in python(
+    assert "data: algonauts, arrays, bdpy, betas, cocostuff, cowley_v4" in python(
         "-m", "brainenc", "fit", "--help", **options
     )
 
