@@ -54,7 +54,9 @@ def _tuned(
     """The times include the final fit of the head."""
     recorder = Recorder()
     trainer = {"callbacks": [recorder], "max_time": {"seconds": limits[-1]}}
-    brainenc.finetune(start, work.split(work.images)[0], work.responses, objective=objective, trainer=trainer)
+    brainenc.finetune(
+        start, work.split(work.images)[0], work.responses, objective=objective, validation="split", trainer=trainer
+    )
     curve = []
     for limit in limits:
         features: Any = copy.deepcopy(start.features)

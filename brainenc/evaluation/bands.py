@@ -131,7 +131,7 @@ def partition_variance(
         groups: (n,), as in its fit.
 
     Returns:
-        Shares (n_voxels,) of the test responses' sum of squares: "unique_a", ... and "shared_a+b", ...
+        Shares (n_voxels,) of the test responses' sum of squares; "unique_a", ... and "shared_a+b", ...
     """
     head.require_fitted()
     if len(head.band_widths) < 2:

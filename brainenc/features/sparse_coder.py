@@ -135,19 +135,19 @@ class SparseCoder(ImageFeatures):
 
     @property
     def filters(self) -> Tensor:
-        """(n_cells, patch_size, patch_size): a simple cell's response is its filter's product with a centred patch."""
+        """(n_cells, patch_size, patch_size); a simple cell's response is its filter's product with a centred patch."""
         return (self.weights @ self._learned_whitening().to(self.weights)).unflatten(1, (self.patch_size, -1))
 
     @property
     def receptive_fields(self) -> Tensor:
-        """(n_cells, patch_size, patch_size), the inverse weights: the patch that drives one simple cell alone, to 1."""
+        """(n_cells, patch_size, patch_size), the inverse weights; the patch that drives one simple cell alone, to 1."""
         whitening = self._learned_whitening().to(self.weights)
         dewhitening = whitening / whitening.square().sum(1, keepdim=True)  # its rows are orthogonal
         return (self.weights @ dewhitening).unflatten(1, (self.patch_size, -1))
 
     @property
     def whitened_fields(self) -> Tensor:
-        """(n_cells, patch_size, patch_size): the filters as they act on a patch whose spectrum was flattened in place.
+        """(n_cells, patch_size, patch_size); the filters as they act on a patch whose spectrum was flattened in place.
 
         They lie halfway between `filters`, whose noise is fine-grained, and `receptive_fields`, whose noise is coarse.
         """

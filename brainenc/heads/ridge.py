@@ -174,7 +174,7 @@ class Ridge(LinearHead):
 
     @property
     def weights(self) -> Tensor:
-        """(n_features, n_voxels), for unscaled features: predictions are `features @ weights + intercept`.
+        """(n_features, n_voxels), for unscaled features; predictions are `features @ weights + intercept`.
 
         Multiplied out on each access. A voxel that was not fitted has zeros. The identity does not hold for a
         stimulus beyond `feature_limit`, whose predictions are kept within the training responses.

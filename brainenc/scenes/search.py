@@ -74,7 +74,7 @@ class CategorySearch:
             subject: by name.
 
         Returns:
-            Columns (n_voxels,): those settings, r there, which the choice flatters, and r at the peak.
+            Columns (n_voxels,); those settings, r there, which the choice flatters, and r at the peak.
         """
         r = self.correlations[subject].reshape(-1, self.correlations[subject].shape[2])
         place = np.nan_to_num(r, nan=-np.inf).argmax(0)

@@ -91,6 +91,7 @@ def test_pure_noise_returns_the_starting_model(seed, validation, reason):
     assert result.info["finetuning"]["improved"] is False
 
 
+@pytest.mark.filterwarnings("ignore:.*chose the smallest penalty")  # of a plain fit, by chance
 @pytest.mark.parametrize("seed", range(3))
 def test_noise_that_the_voxels_share_changes_nothing_on_a_small_set(seed):
     rng = np.random.default_rng(seed)
