@@ -28,7 +28,8 @@ class SpatialFields:
     Attributes:
         maps: (n_voxels, rows, columns), less the response to a blank, at the places `map_y` and `map_x`.
         map_x, map_y: (columns,) and (rows,).
-        x, y, size, amplitude: (n_voxels,) of amplitude * exp(-distance² / 2 size²) plus a constant. NaN for a flat map.
+        x, y, amplitude: (n_voxels,) of amplitude * exp(-distance² / 2 size²) plus a constant. NaN for a flat map.
+        size: (n_voxels,) that Gaussian's standard deviation.
         explained: the share of the map's variance that the fit accounts for.
         at_bound: whether the centre ended at the border, or the size on a limit, so that they mean little.
         field_of_view: degrees across the longer side, or None.
