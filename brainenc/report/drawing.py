@@ -1,5 +1,6 @@
 """What figures share. They are drawn without pyplot, so a user's backend and style stay as they are."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,6 +27,36 @@ def new_figure(height: float, layout: Any = "constrained") -> Figure:
     from matplotlib import figure
 
     return figure.Figure((WIDTH, height), layout=layout)
+
+
+def new_plot(height: float) -> tuple[Figure, Axes]:
+    figure, (axes,) = new_panels(height, 1, 1)
+    return figure, axes
+
+
+def new_panels(height: float, count: int, n_columns: int, margin: float = 0) -> tuple[Figure, list[Axes]]:
+    """`count` plots in rows that are `height` inches tall, with a `margin` for titles and legends."""
+    n_rows = math.ceil(count / n_columns)
+    figure = new_figure(margin + n_rows * height)
+    return figure, [despine(figure.add_subplot(n_rows, n_columns, place + 1)) for place in range(count)]
+
+
+def voxel_panels(height: float, voxels: np.ndarray, xlabel: str, ylabel: str) -> tuple[Figure, dict[int, Axes]]:
+    """A row of plots for up to four voxels."""
+    figure, panels = new_panels(height, len(voxels), 4)
+    panels[0].set_ylabel(ylabel)
+    by_voxel = dict(zip(voxels, panels, strict=True))
+    for voxel, axes in by_voxel.items():
+        axes.set_xlabel(xlabel)
+        axes.set_title(f"voxel {voxel}", fontsize=10)
+    return figure, by_voxel
+
+
+def make_square(axes: Axes) -> None:
+    """Gives both axes the same limits and length."""
+    ends = [*axes.get_xlim(), *axes.get_ylim()]
+    limits = min(ends), max(ends)
+    axes.set(xlim=limits, ylim=limits, box_aspect=1)
 
 
 def mark_simulated(drawn: dict[str, Figure]) -> None:

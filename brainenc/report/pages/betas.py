@@ -7,7 +7,7 @@ import numpy as np
 from brainenc.bold import Amplitudes
 from brainenc.core.errors import first_few
 from brainenc.data import Geometry
-from brainenc.report.drawing import BLUE, GREY, Figure, despine, new_figure
+from brainenc.report.drawing import BLUE, GREY, Figure, new_panels
 from brainenc.report.page import render_page
 from brainenc.report.slices import slices
 from brainenc.report.wording import counted, number, titled
@@ -56,17 +56,16 @@ def betas_lines(metrics: dict[str, Any]) -> list[str]:
 
 def hrf_and_accuracy(found: Amplitudes) -> Figure:
     """The HRFs of the best voxels, and how well all voxels' left-out runs are predicted."""
-    figure = new_figure(2.8)
     score = found.left_out_score
+    figure, (axes, histogram) = new_panels(2.8, 2, 2)
+    histogram.set_visible(score is not None)
     ranked = np.arange(len(found.rho)) if score is None else np.argsort(-score, kind="stable")
     curves = found.hrf[:, ranked[~np.isnan(found.rho[ranked])][:N_HRFS]]
-    axes = despine(figure.add_subplot(1, 2, 1))
     axes.axhline(0, color=GREY, linewidth=0.6)
     axes.plot(found.hrf_times, curves, color=BLUE, alpha=0.25, linewidth=0.8)
     axes.plot(found.hrf_times, np.median(curves, 1), color="black")
     axes.set(xlabel="time from the onset (s)", ylabel="response (peak = 1)")
     if score is not None:
-        axes = despine(figure.add_subplot(1, 2, 2))
-        axes.hist(score[np.isfinite(score)].clip(-0.5), 50, color=BLUE, log=True)
-        axes.set(xlabel="left-out coefficient of determination", ylabel="voxels")
+        histogram.hist(score[np.isfinite(score)].clip(-0.5), 50, color=BLUE, log=True)
+        histogram.set(xlabel="left-out coefficient of determination", ylabel="voxels")
     return figure

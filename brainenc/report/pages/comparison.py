@@ -15,7 +15,10 @@ from brainenc.report.drawing import (
     Figure,
     despine,
     legend,
+    make_square,
     new_figure,
+    new_panels,
+    new_plot,
     set_size_axis,
 )
 from brainenc.report.page import render_page
@@ -197,19 +200,16 @@ def scatters(scores: dict[str, np.ndarray], metrics: dict[str, Any]) -> Figure:
     pairs = metrics["pairs"][:MOST_PANELS]
     threshold = metrics["threshold"]
     n_columns = min(len(pairs), 3) if len(pairs) != 4 else 2
-    n_rows = -(-len(pairs) // n_columns)
-    figure = new_figure(0.2 + n_rows * min(3.6, WIDTH / n_columns))
+    figure, panels = new_panels(min(3.6, WIDTH / n_columns), len(pairs), n_columns, margin=0.2)
     scored = np.flatnonzero(~np.isnan(next(iter(scores.values()))))
     shown = np.random.default_rng(0).permutation(scored)[:MOST_SCATTERED]
-    for place, pair in enumerate(pairs):
-        axes = despine(figure.add_subplot(n_rows, n_columns, place + 1))
+    for axes, pair in zip(panels, pairs, strict=True):
         y = scores[pair["run"]][shown].clip(LOWEST_SHOWN)
         x = scores[pair["rival"]][shown].clip(LOWEST_SHOWN)
         colours = np.where((np.maximum(x, y) > threshold) & (x != y), np.where(y > x, BLUE, VERMILION), "#aaaaaa")
         axes.scatter(x, y, s=7 if len(x) > 300 else 14, c=colours, alpha=0.6, linewidths=0)
-        limits = min(x.min(), y.min()) - 0.02, max(x.max(), y.max()) + 0.02
-        axes.plot(limits, limits, **GUIDE_LINE)
-        axes.set(xlim=limits, ylim=limits, box_aspect=1)
+        make_square(axes)
+        axes.axline((0, 0), slope=1, **GUIDE_LINE)
         axes.set_xlabel(pair["rival"][-32:], parse_math=False, fontsize=9)
         axes.set_ylabel(pair["run"][-32:], parse_math=False, fontsize=9)
         axes.set_title(SCORE_NAMES[metrics["score"]], fontsize=8, color=GREY)
@@ -257,13 +257,10 @@ def above_threshold(metrics: dict[str, Any]) -> Figure:
 
 
 def identification_bands(found: dict[str, Any]) -> Figure:
-    figure = new_figure(3.5 + 0.1 * len(found["accuracy"]))
     sizes = np.array(found["set_sizes"])
-    axes = despine(figure.subplots())
+    figure, axes = new_plot(3.5 + 0.1 * len(found["accuracy"]))
     for place, (name, accuracy) in enumerate(found["accuracy"].items()):
-        middle = 100 * (1 - np.array(accuracy["by_set_size"]))
-        low = 100 * (1 - np.array(accuracy["low"]))
-        high = 100 * (1 - np.array(accuracy["high"]))
+        middle, low, high = 100 * (1 - np.array([accuracy["by_set_size"], accuracy["low"], accuracy["high"]]))
         axes.plot(
             sizes, middle, STYLES[place // len(COLOURS) % 3], color=_colour(place), label=name[-32:], clip_on=False
         )

@@ -8,7 +8,18 @@ import numpy as np
 from brainenc.core.arrays import best_first, to_numpy
 from brainenc.data.dataset import regions_of
 from brainenc.probing import Probes
-from brainenc.report.drawing import BLUE, COLOURS, GREY, Axes, Figure, despine, legend, logarithmic, new_figure
+from brainenc.report.drawing import (
+    BLUE,
+    COLOURS,
+    GREY,
+    Axes,
+    Figure,
+    despine,
+    legend,
+    logarithmic,
+    new_figure,
+    new_panels,
+)
 from brainenc.report.page import render_page
 from brainenc.report.pages.run import N_BEST
 from brainenc.report.sections.fields import FIELD_ERRORS, centres_and_sizes, field_table
@@ -159,10 +170,8 @@ def population(probes: Probes, groups: dict[str, np.ndarray], unit: str) -> Figu
         curves.append(("RMS contrast (share of the pixel range)", contrast.contrasts, contrast.responses))
     if probes.sizes is not None:
         curves.append((f"radius of the disc ({unit})", probes.sizes.radii, probes.sizes.responses))
-    n_rows = -(-len(curves) // 2)
-    figure = new_figure(0.3 + 2.3 * n_rows)
-    for place, (label, steps, responses) in enumerate(curves):
-        axes = despine(figure.add_subplot(n_rows, 2, place + 1))
+    figure, panels = new_panels(2.3, len(curves), 2, margin=0.3)
+    for axes, (label, steps, responses) in zip(panels, curves, strict=True):
         values = to_numpy(responses)
         peaks = np.abs(values).max(1, keepdims=True)
         for (name, members), colour in zip(groups.items(), COLOURS, strict=False):
@@ -179,8 +188,8 @@ def population(probes: Probes, groups: dict[str, np.ndarray], unit: str) -> Figu
 
 
 def shift_curves(summary: dict[str, Any], unit: str) -> Figure:
-    figure = new_figure(2.9)
-    axes = despine(figure.add_subplot(1, 2, 1))
+    figure, (axes, right) = new_panels(2.9, 2, 2)
+    right.set_visible(bool(summary["identification"]))
     shifts = summary["shifts"]
     groups = summary["rois"] if 1 < len(summary["rois"]) <= len(COLOURS) else {"all voxels": summary["overall"]}
     for (name, region), colour in zip(groups.items(), COLOURS, strict=False):
@@ -189,7 +198,6 @@ def shift_curves(summary: dict[str, Any], unit: str) -> Figure:
         )
     axes.set(xlabel=f"shift ({unit})", ylabel="coefficient of determination")
     if outcomes := summary["identification"]:
-        right = despine(figure.add_subplot(1, 2, 2))
         results = [next(iter(outcome["rules"].values())) for outcome in outcomes]
         accuracy = 100 * np.nan_to_num([result["accuracy"] for result in results])
         error = 100 * np.nan_to_num([result["standard_error"] for result in results])

@@ -20,9 +20,11 @@ from brainenc.report.drawing import (
     OF_STIMULI,
     VERMILION,
     Figure,
-    despine,
+    make_square,
     new_figure,
+    new_plot,
     set_size_axis,
+    voxel_panels,
 )
 from brainenc.report.page import render, render_page
 from brainenc.report.sections import sections_of
@@ -148,8 +150,7 @@ def identification_lead(summary: dict[str, Any] | None) -> str:
 def scores_by_roi(r: np.ndarray, rois: np.ndarray | None, names: list[str]) -> Figure:
     """Each voxel's Pearson r as a dot, under each region's median and quartiles."""
     groups = {"all voxels": r} if rois is None else {name: r[rois == name] for name in names}
-    figure = new_figure(1.1 + min(0.55, 40 / len(groups)) * len(groups))
-    axes = despine(figure.subplots())
+    figure, axes = new_plot(1.1 + min(0.55, 40 / len(groups)) * len(groups))
     rng = np.random.default_rng(0)
     for row, scores in enumerate(groups.values()):
         scores = scores[~np.isnan(scores)]
@@ -167,22 +168,19 @@ def scores_by_roi(r: np.ndarray, rois: np.ndarray | None, names: list[str]) -> F
 
 def best_voxels(held_out: HeldOut, voxels: np.ndarray, r: np.ndarray) -> Figure:
     """Measured against predicted responses, one panel a voxel."""
-    figure = new_figure(2.4)
-    for place, voxel in enumerate(voxels):
-        axes = despine(figure.add_subplot(1, 4, place + 1))
+    figure, panels = voxel_panels(2.4, voxels, "predicted", "measured")
+    for voxel, axes in panels.items():
         measured = held_out.measured[:, voxel]
         predicted = held_out.predicted[:, voxel]
         axes.axline((measured.mean(), measured.mean()), slope=1, **GUIDE_LINE)
         axes.scatter(predicted, measured, s=10, c=BLUE, alpha=0.7, linewidths=0)
-        limits = min(axes.get_xlim()[0], axes.get_ylim()[0]), max(axes.get_xlim()[1], axes.get_ylim()[1])
-        axes.set(xlim=limits, ylim=limits, box_aspect=1, xlabel="predicted", ylabel="" if place else "measured")
+        make_square(axes)
         axes.set_title(f"voxel {voxel}, r = {r[voxel]:.2f}", fontsize=10)
     return figure
 
 
 def identification_curve(summary: dict[str, Any]) -> Figure:
-    figure = new_figure(3.3)
-    axes = despine(figure.subplots())
+    figure, axes = new_plot(3.3)
     sizes = np.array(summary["set_sizes"])
     few = len(sizes) <= 10
     for (rule, result), colour, style in zip(summary["rules"].items(), (BLUE, VERMILION), ("-", "--"), strict=False):

@@ -8,7 +8,20 @@ import numpy as np
 from brainenc.analysis import Results
 from brainenc.data import Dataset
 from brainenc.decoding import roc
-from brainenc.report.drawing import BLUE, COLOURS, GREY, GUIDE_LINE, MOST_DOTS, VERMILION, Figure, despine, new_figure
+from brainenc.report.drawing import (
+    BLUE,
+    COLOURS,
+    GREY,
+    GUIDE_LINE,
+    MOST_DOTS,
+    VERMILION,
+    Figure,
+    despine,
+    legend,
+    new_figure,
+    new_panels,
+    new_plot,
+)
 from brainenc.report.terminal import indented
 from brainenc.report.wording import Table, counted, number
 from brainenc.scenes.decoding import PRESENT
@@ -100,8 +113,7 @@ def region_weights(summary: dict[str, Any]) -> Figure:
 
 
 def against_null(r: np.ndarray, null: np.ndarray) -> Figure:
-    figure = new_figure(3.2)
-    axes = despine(figure.subplots())
+    figure, axes = new_plot(3.2)
     shown = np.random.default_rng(0).permutation(len(r))[: 2 * MOST_DOTS]
     axes.axline((0, 0), slope=1, **GUIDE_LINE)
     axes.scatter(null[shown], r[shown], s=7, c=BLUE, alpha=0.4, linewidths=0)
@@ -125,17 +137,17 @@ def decoding_scores(decoding: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
 
 
 def decoded_scenes(examples: list[dict[str, Any]]) -> Figure:
-    n_rows = math.ceil(len(examples) / 3)
-    figure = new_figure(0.7 + 1.5 * n_rows)
-    for place, example in enumerate(examples):
-        axes = despine(figure.add_subplot(n_rows, 3, place + 1))
+    figure, panels = new_panels(1.5, len(examples), 3, margin=0.7)
+    for axes in panels[::3]:
+        axes.set_ylabel("probability")
+    for axes, example in zip(panels, examples, strict=True):
         steps = np.arange(len(example["decoded"]))
         axes.bar(steps - 0.2, example["inferred"], 0.4, color=GREY, label="from the labels")
         axes.bar(steps + 0.2, example["decoded"], 0.4, color=BLUE, label="from the voxels")
-        axes.set(xlabel="category", ylabel="" if place % 3 else "probability", ylim=(0, 1))
+        axes.set(xlabel="category", ylim=(0, 1))
         axes.set_xticks(steps[:: math.ceil(len(steps) / 5)])
         axes.set_title(f"{example['scene'][-18:]}, r = {example['accuracy']:.2f}", fontsize=9, parse_math=False)
-    figure.legend(*axes.get_legend_handles_labels(), frameon=False, ncols=2, loc="outside lower center")
+    legend(figure, axes)
     return figure
 
 
@@ -143,10 +155,12 @@ def roc_curves(summary: dict[str, Any], arrays: dict[str, np.ndarray]) -> Figure
     """A panel for each category that some scenes show and some do not."""
     decoders = summary["decoding"]["decoders"]
     categories = np.flatnonzero(np.isfinite(decoders[0]["auc"]))[:MOST_ROC_PANELS]
-    n_rows = math.ceil(len(categories) / 5)
-    figure = new_figure(1 + 1.45 * n_rows)
-    for place, category in enumerate(categories):
-        axes = despine(figure.add_subplot(n_rows, 5, place + 1))
+    figure, panels = new_panels(1.45, len(categories), 5, margin=1)
+    for axes in panels[::5]:
+        axes.set_ylabel("true positives")
+    for axes in panels[-5:]:
+        axes.set_xlabel("false positives")
+    for axes, category in zip(panels, categories, strict=True):
         present = arrays["decoding/inferred"][:, category] > PRESENT
         axes.plot([0, 1], [0, 1], ":", **GUIDE_LINE)
         for decoder, scores, colour in zip(
@@ -161,13 +175,6 @@ def roc_curves(summary: dict[str, Any], arrays: dict[str, np.ndarray]) -> Figure
                 label=decoder["name"][:20],
             )
         axes.set(xticks=[0, 1], yticks=[0, 1], box_aspect=1)
-        axes.set(
-            xlabel="false positives" if place >= len(categories) - 5 else "",
-            ylabel="" if place % 5 else "true positives",
-        )
         axes.set_title(category_name(summary, category, 2)[:22], fontsize=8, parse_math=False)
-    for text in figure.legend(
-        *axes.get_legend_handles_labels(), frameon=False, ncols=4, loc="outside lower center"
-    ).get_texts():
-        text.set_parse_math(False)
+    legend(figure, axes)
     return figure

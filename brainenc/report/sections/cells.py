@@ -9,7 +9,7 @@ from brainenc.analysis import Results
 from brainenc.core.arrays import to_numpy
 from brainenc.data import Dataset
 from brainenc.evaluation.cells import UNITS, CellProperties
-from brainenc.report.drawing import BLUE, OF_STIMULI, VERMILION, WIDTH, Figure, despine, new_figure
+from brainenc.report.drawing import BLUE, OF_STIMULI, VERMILION, WIDTH, Figure, despine, legend, new_figure, new_plot
 from brainenc.report.wording import Table, number
 
 # Simple and complex cells in Güçlü and van Gerven (2014), as printed there.
@@ -92,13 +92,12 @@ def tuning_curves(cells: CellProperties) -> Figure:
         axes.set_xlabel(f"change of {name} ({UNITS[name]})")
     axes.set_ylim(bottom=0)
     figure.supylabel("median response, relative to no change", fontsize=10)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    legend(figure, axes)
     return figure
 
 
 def learning_curve(losses: np.ndarray) -> Figure:
-    figure = new_figure(2.4)
-    axes = despine(figure.subplots())
+    figure, axes = new_plot(2.4)
     axes.plot(np.arange(1, len(losses) + 1), losses, color=BLUE, linewidth=0.8)
     axes.set(xlabel="step", ylabel="mean log(1 + c)")
     return figure

@@ -10,7 +10,7 @@ from brainenc.core.arrays import best_first
 from brainenc.data import Dataset
 from brainenc.evaluation.fields import summarised_voxels, value_at_eccentricity
 from brainenc.evaluation.held_out import HeldOut
-from brainenc.report.drawing import BLUE, COLOURS, GREY, MOST_DOTS, Figure, despine, legend, new_figure
+from brainenc.report.drawing import BLUE, COLOURS, GREY, MOST_DOTS, Figure, despine, legend, new_figure, new_panels
 from brainenc.report.slices import slices
 from brainenc.report.terminal import last_rows
 from brainenc.report.wording import Table, counted, regions, with_error
@@ -72,8 +72,7 @@ def fields_lead(fields: dict[str, Any]) -> str:
 
 def centres_and_sizes(voxels: dict[str, np.ndarray], kept: np.ndarray, rois: list[str], unit: str) -> Figure:
     """The `kept` voxels' centres, and their sizes against eccentricity with each region's least-squares line."""
-    figure = new_figure(3.4)
-    places, sizes = (despine(axes) for axes in figure.subplots(1, 2))
+    figure, (places, sizes) = new_panels(3.4, 2, 2)
     rng = np.random.default_rng(0)
     groups = {name: voxels["roi"] == name for name in rois} if 1 < len(rois) <= len(COLOURS) else {"": kept}
     for (name, members), colour in zip(groups.items(), COLOURS, strict=False):
@@ -116,5 +115,5 @@ def profiles(held_out: HeldOut, voxels: np.ndarray, names: list[str] | None, tr:
         panels[-1].set_xticks(centres, labels, rotation=45, ha="right", fontsize=8, parse_math=False)
     else:
         panels[-1].set_xlabel("time (s)" if tr else "held-out stimulus")
-    figure.legend(*panels[0].get_legend_handles_labels(), frameon=False, ncols=2, loc="outside lower center")
+    legend(figure, panels[0])
     return figure

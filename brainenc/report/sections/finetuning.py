@@ -1,6 +1,5 @@
 """What fine-tuning changed."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,10 @@ from brainenc.report.drawing import (
     MOST_DOTS,
     VERMILION,
     Figure,
-    despine,
     integer_ticks,
-    new_figure,
+    legend,
+    make_square,
+    new_panels,
 )
 from brainenc.report.terminal import indented
 from brainenc.report.wording import Table, counted, number, regions
@@ -77,14 +77,13 @@ def before_and_after_rows(metrics: dict[str, Any]) -> list[list[str]]:
 
 def before_and_after(before: np.ndarray, after: np.ndarray) -> Figure:
     """Each voxel's held-out Pearson r under the two models, and the change."""
-    figure = new_figure(3.3)
-    scatter, histogram = map(despine, figure.subplots(1, 2))
+    figure, (scatter, histogram) = new_panels(3.3, 2, 2)
     scored = np.flatnonzero(np.isfinite(before) & np.isfinite(after))
     dots = np.random.default_rng(0).permutation(scored)[: 2 * MOST_DOTS]
     scatter.scatter(before[dots], after[dots], s=7, c=BLUE, alpha=0.35, linewidths=0)
     scatter.axline((0, 0), slope=1, **GUIDE_LINE)
-    limits = min(scatter.get_xlim()[0], scatter.get_ylim()[0]), max(scatter.get_xlim()[1], scatter.get_ylim()[1])
-    scatter.set(xlim=limits, ylim=limits, box_aspect=1, xlabel="Pearson r before", ylabel="Pearson r after")
+    make_square(scatter)
+    scatter.set(xlabel="Pearson r before", ylabel="Pearson r after")
     histogram.hist(after[scored] - before[scored], bins=41, color=BLUE)
     histogram.axvline(0, **GUIDE_LINE)
     histogram.set(xlabel="change in Pearson r", ylabel="voxels")
@@ -96,8 +95,7 @@ def learning_curves(record: dict[str, Any]) -> Figure:
     steps = curves["step"]
     gain = curves["validation_gain"]
     error = curves["validation_standard_error"]
-    figure = new_figure(2.8)
-    training, validation = map(despine, figure.subplots(1, 2))
+    figure, (training, validation) = new_panels(2.8, 2, 2)
     training.plot(steps, curves["objective"], ".-", color=BLUE)
     training.set(ylabel="training objective")
     validation.fill_between(steps, gain - error, gain + error, color=BLUE, alpha=0.2, linewidth=0)
@@ -116,10 +114,8 @@ def learning_curves(record: dict[str, Any]) -> Figure:
 def parameter_values(parameters: list[dict[str, Any]]) -> Figure:
     """Before and after, for parameters whose values were listed."""
     parameters = parameters[:MOST_PANELS]
-    n_rows = math.ceil(len(parameters) / PANELS_IN_A_ROW)
-    figure = new_figure(0.3 + 1.9 * n_rows)
-    for place, parameter in enumerate(parameters):
-        axes = despine(figure.add_subplot(n_rows, PANELS_IN_A_ROW, place + 1))
+    figure, panels = new_panels(1.9, len(parameters), PANELS_IN_A_ROW, margin=0.3)
+    for axes, parameter in zip(panels, parameters, strict=True):
         entries = np.arange(parameter["n_values"])
         axes.vlines(entries, parameter["before"], parameter["after"], **GUIDE_LINE)
         axes.plot(entries, parameter["before"], "o", color=GREY, markerfacecolor="white", label="before")
@@ -128,5 +124,5 @@ def parameter_values(parameters: list[dict[str, Any]]) -> Figure:
         integer_ticks(axes, nbins=8, min_n_ticks=1)
         axes.set(xlim=(-0.6, len(entries) - 0.4), xlabel="entry")
         axes.xaxis.set_visible(len(entries) > 1)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    legend(figure, axes)
     return figure

@@ -6,7 +6,7 @@ import numpy as np
 
 from brainenc.analysis.results import Results
 from brainenc.data.dataset import Dataset
-from brainenc.report.drawing import BLUE, VERMILION, Figure, despine, integer_ticks, new_figure
+from brainenc.report.drawing import BLUE, VERMILION, Figure, integer_ticks, new_figure, new_plot
 from brainenc.report.wording import Table, counted
 
 PANELS_IN_A_ROW = 4
@@ -54,8 +54,7 @@ def prior_maps(maps: np.ndarray, n_voxels: list[int]) -> Figure:
 
 
 def steps(summary: dict[str, Any]) -> Figure:
-    figure = new_figure(2.4)
-    axes = despine(figure.subplots())
+    figure, axes = new_plot(2.4)
     axes.plot(summary["validation_scores"], ".-", color=BLUE)
     axes.axvline(summary["n_steps"], color=VERMILION, linestyle="--", label="kept")
     axes.set(xlabel="step", ylabel="validation score\n(share of variance)")

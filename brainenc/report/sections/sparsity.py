@@ -19,6 +19,8 @@ from brainenc.report.drawing import (
     despine,
     integer_ticks,
     new_figure,
+    new_plot,
+    voxel_panels,
 )
 from brainenc.report.wording import Table, counted
 
@@ -63,20 +65,17 @@ def sparsity(summary: dict[str, Any]) -> str:
 
 
 def residuals_of_voxels(trends: ResidualTrends, voxels: np.ndarray) -> Figure:
-    figure = new_figure(2.3)
-    for place, voxel in enumerate(voxels):
-        axes = despine(figure.add_subplot(1, 4, place + 1))
+    figure, panels = voxel_panels(2.3, voxels, "fitted (SD)", "residual (SD)")
+    for voxel, axes in panels.items():
         dots = (to_numpy(values[:MOST_DOTS, voxel]) for values in (trends.fitted, trends.residuals))
         axes.scatter(*dots, s=4, c=GREY, alpha=0.35, linewidths=0)  # type: ignore[misc]
         axes.plot(to_numpy(trends.at[:, voxel]), to_numpy(trends.curves[:, voxel]), color=VERMILION, linewidth=2)
-        axes.set(xlabel="fitted (SD)", ylabel="" if place else "residual (SD)", ylim=(-4, 4))
-        axes.set_title(f"voxel {voxel}", fontsize=10)
+        axes.set_ylim(-4, 4)
     return figure
 
 
 def residual_curves(trends: ResidualTrends) -> Figure:
-    figure = new_figure(2.8)
-    axes = despine(figure.subplots())
+    figure, axes = new_plot(2.8)
     at = to_numpy(trends.at[:, trends.curvature.isfinite()])
     curves = to_numpy(trends.curves[:, trends.curvature.isfinite()])
     shown = np.random.default_rng(0).permutation(at.shape[1])[:MOST_CURVES]
@@ -89,14 +88,11 @@ def residual_curves(trends: ResidualTrends) -> Figure:
 
 
 def bic_paths(head: Any, voxels: np.ndarray) -> Figure:
-    figure = new_figure(2.2)
-    for place, voxel in enumerate(voxels):
-        axes = despine(figure.add_subplot(1, 4, place + 1))
+    figure, panels = voxel_panels(2.2, voxels, "features", "BIC")
+    for voxel, axes in panels.items():
         axes.plot(*map(to_numpy, head.bic_path(voxel)), ".-", color=BLUE, markersize=3, linewidth=1)
         axes.axvline(int(head.n_terms[voxel]), color=VERMILION, linewidth=1)
-        axes.set(xlabel="features", ylabel="" if place else "BIC")
         integer_ticks(axes, nbins=4)
-        axes.set_title(f"voxel {voxel}", fontsize=10)
     return figure
 
 
@@ -121,16 +117,15 @@ def fitted_functions(head: Any, voxels: np.ndarray) -> Figure:
 
 
 def error_by_threshold(summary: dict[str, Any]) -> Figure:
-    figure = new_figure(3)
-    axes = despine(figure.subplots())
+    figure, axes = new_plot(3)
     curve = summary["by_threshold"]
     thresholds = np.array(curve["thresholds"])
     counts = np.array(curve["n_voxels"])
     errors = np.array(curve["error"])
     axes.plot(thresholds, 100 * errors, color=BLUE, clip_on=False)
     for place in {0, *(int(np.abs(counts - count).argmin()) for count in MARKED_COUNTS)}:
-        axes.plot(thresholds[place], 100 * errors[place], "o", color=BLUE, clip_on=False)
         point = thresholds[place], 100 * errors[place]
+        axes.plot(*point, "o", color=BLUE, clip_on=False)
         axes.annotate(f"{counts[place]:,.0f}", point, (0, 7), textcoords="offset points", ha="center", fontsize=8)
     axes.axhline(100 * (1 - summary["chance"]), color=GREY, linestyle=":", label="chance")
     axes.set(xlabel="threshold on the training coefficient of determination", ylabel="identification error (%)")
