@@ -4,28 +4,27 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from brainenc.core.arrays import as_responses, require_paired, to_numpy
 from brainenc.core.devices import without_tf32_or_gradients
-from brainenc.core.errors import InputError, flag, one_of, whole_number, without_warnings
+from brainenc.core.errors import InputError, flag, whole_number, without_warnings
 from brainenc.core.progress import track
 from brainenc.data.splits import merge_groups
 from brainenc.evaluation import Diagnostic, Fold, ScoredModel
 from brainenc.evaluation.bands import BandSums, Subset, diagnose_bands, subsets_to_refit
 from brainenc.features.base import feature_bands
 from brainenc.heads.bands import band_widths, named_widths
-from brainenc.heads.penalties import penalty_list, warn_at_grid_edge
-from brainenc.heads.ridge import CRITERIA, ridge_criterion
+from brainenc.heads.penalties import warn_at_grid_edge
+from brainenc.heads.ridge import RidgeHead
 from brainenc.heads.ridge_fitting import choose_penalties
 from brainenc.heads.scaling import scale_features, scale_responses
-from brainenc.heads.vectors import LinearHead, as_buffer, feature_rows, training_arrays
+from brainenc.heads.vectors import as_buffer, feature_rows, training_arrays
 from brainenc.solvers.ridge.banded import mixtures, solve_banded
 
 
-class BandedRidge(LinearHead):
+class BandedRidge(RidgeHead):
     """Minimises ||y - Σ X_b w_b - c||² + Σ alpha_b ||w_b||², where the bands X_b are runs of scaled features.
 
     Args:
@@ -60,24 +59,17 @@ class BandedRidge(LinearHead):
         scaling: str = "capped",
         partition: bool = True,
     ) -> None:
-        super().__init__()
+        super().__init__(alphas, n_alphas, cv, n_folds, scaling)
         self.bands = None if bands is None else named_widths(bands)
         self.n_mixtures = whole_number("n_mixtures", n_mixtures)
-        self.alphas = penalty_list("alphas", alphas)
-        self.n_alphas = whole_number("n_alphas", n_alphas, minimum=2)
-        self.cv = one_of("cv", cv, ("auto", *CRITERIA))
-        self.n_folds = whole_number("n_folds", n_folds, minimum=2)
         self.partition = flag("partition", partition)
-        self._use_scaling(scaling)
         self._reserve("basis", "coefficients", "band_penalties")
         self.band_widths: dict[str, int] = {}
         self._is_dual: list[bool] = []
         self._connected: dict[str, int] | None = None
 
     def settings(self) -> dict[str, Any]:
-        settings = self._attributes(
-            "bands", "n_mixtures", "alphas", "n_alphas", "cv", "n_folds", "scaling", "partition"
-        )
+        settings = super().settings() | self._attributes("bands", "n_mixtures", "partition")
         return settings | {"fitted": [self.band_widths, self._is_dual]}
 
     @classmethod
@@ -94,15 +86,14 @@ class BandedRidge(LinearHead):
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         x, y = training_arrays(features, responses)
         widths = band_widths(self.bands, (self._connected, self.band_widths), x.shape[1])
-        criterion = ridge_criterion(self.cv, groups, len(x), self.n_folds)
+        *_, criterion = self._criterion(groups, len(x))
         bands = [
             scale_features(band, self.scaling, [band.shape[1]] if self._shared_units else ())
             for band in x.split(list(widths.values()), 1)
         ]
         targets = scale_responses(y, x.device)
         candidates = mixtures(len(widths), self.n_mixtures).tolist()
-        alphas = self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
-        fit_ridge = partial(choose_penalties, responses=targets, alphas=alphas, criterion=criterion)
+        fit_ridge = partial(choose_penalties, responses=targets, alphas=self._grid(), criterion=criterion)
         solution = solve_banded([band.values for band in bands], y.shape[1], track(candidates, "mixtures"), fit_ridge)
 
         self._note_statistics(targets, x, solution.degrees_of_freedom, solution.noise_variance, solution.cv_error)

@@ -1,7 +1,7 @@
 """The ridge head (Güçlü and van Gerven 2014, eq. 13-19)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,22 +11,46 @@ from torch import Tensor
 from brainenc.core.arrays import CPU, as_tensor, cast_like, to_numpy
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, one_of, whole_number
-from brainenc.core.progress import track
 from brainenc.data.splits import group_codes
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.ridge_fitting import solve_primal, solve_ridge
 from brainenc.heads.scaling import Scaled, ScaledWithGradient, scale_features, scale_responses
 from brainenc.heads.vectors import LinearHead, as_buffer, training_arrays
 from brainenc.solvers.ridge.dual import Criterion, RidgeSolution, VoxelFits
-from brainenc.solvers.ridge.gradient import Folds, HeldOutError, Singles, held_out_residuals
+from brainenc.solvers.ridge.gradient import HeldOutError
+from brainenc.solvers.ridge.held_out import Folds, Singles, held_out_errors, held_out_residuals, safe_penalty, scheme_of
 from brainenc.solvers.ridge.primal import suits_primal
 from brainenc.solvers.ridge.spectrum import Spectrum
-from brainenc.solvers.ridge.validation import Projection, fold_errors, gcv_errors, leave_one_out_errors
+from brainenc.solvers.ridge.validation import Projection, gcv_errors
 
 CRITERIA = ("gcv", "loo", "kfold")
 
 
-class Ridge(LinearHead):
+class RidgeHead(LinearHead):
+    """A head that chooses each voxel's penalty from a grid."""
+
+    def __init__(self, alphas: Any, n_alphas: int, cv: str, n_folds: int, scaling: str) -> None:
+        super().__init__()
+        self.alphas = penalty_list("alphas", alphas)
+        self.n_alphas = whole_number("n_alphas", n_alphas, minimum=2)
+        self.cv = one_of("cv", cv, ("auto", *CRITERIA))
+        self.n_folds = whole_number("n_folds", n_folds, minimum=2)
+        self._use_scaling(scaling)
+
+    def settings(self) -> dict[str, Any]:
+        return self._attributes("alphas", "n_alphas", "cv", "n_folds", "scaling")
+
+    def _grid(self) -> Tensor | int:
+        return self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
+
+    def _criterion(self, groups: Any, n: int) -> tuple[str, list[Tensor] | None, Criterion]:
+        """Its name, its folds and its error function."""
+        name = resolve_cv(self.cv, "gcv", groups, n)
+        folds = _folds(name, groups, n, self.n_folds)
+        return name, folds, gcv_errors if name == "gcv" else partial(held_out_errors, folds)
+
+
+class Ridge(RidgeHead):
     """Ridge regression with an intercept and one penalty a voxel, in closed form.
 
     Minimises ||y - Xb - c||² + alpha ||b||², where X holds the scaled features.
@@ -67,19 +91,14 @@ class Ridge(LinearHead):
         n_folds: int = 5,
         scaling: str = "capped",
     ) -> None:
-        super().__init__()
+        super().__init__(alphas, n_alphas, cv, n_folds, scaling)
         if alphas is not None and voxel_alphas is not None:
             raise InputError("give alphas or voxel_alphas, not both")
-        self.alphas = penalty_list("alphas", alphas)
         self.voxel_alphas = penalty_list("voxel_alphas", voxel_alphas, allow_nan=True)
-        self.n_alphas = whole_number("n_alphas", n_alphas, minimum=2)
-        self.cv = one_of("cv", cv, ("auto", *CRITERIA))
-        self.n_folds = whole_number("n_folds", n_folds, minimum=2)
-        self._use_scaling(scaling)
         self._reserve("basis", "rotation", "coefficients", "penalties", "penalty_grid")
 
     def settings(self) -> dict[str, Any]:
-        return self._attributes("alphas", "voxel_alphas", "n_alphas", "cv", "n_folds", "scaling")
+        return super().settings() | {"voxel_alphas": self.voxel_alphas}
 
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         self._fit(features, responses, groups, may_stream=True)
@@ -115,7 +134,7 @@ class Ridge(LinearHead):
         _, targets, solution = self._fit(features, responses, groups, may_stream=False)
         assert isinstance(solution, RidgeSolution)
         spectrum = solution.spectrum
-        alphas = solution.alphas
+        alphas = solution.alphas.clamp_min(safe_penalty(spectrum))
         scheme = self._scheme(spectrum, resolve_cv("auto", "loo", groups, len(features)), groups)
 
         def of_block(voxels: slice) -> tuple[Tensor, Tensor]:
@@ -126,10 +145,7 @@ class Ridge(LinearHead):
         return of_block
 
     def _scheme(self, spectrum: Spectrum, criterion: str, groups: Any) -> Singles | Folds:
-        folds = _folds(criterion, groups, len(spectrum.left), self.n_folds)
-        if folds is None:
-            return Singles(spectrum, pooled=criterion == "gcv")
-        return Folds(spectrum, [fold.to(spectrum.left.device) for fold in folds])
+        return scheme_of(spectrum, _folds(criterion, groups, len(spectrum.left), self.n_folds), criterion == "gcv")
 
     def _shrink(self) -> None:
         """Multiply the weights out, if they take less room than their factors."""
@@ -142,14 +158,13 @@ class Ridge(LinearHead):
     def _fit(self, features: Any, responses: Any, groups: Any, may_stream: bool) -> tuple[Scaled, Scaled, VoxelFits]:
         x, y = training_arrays(features, responses)
         alphas = self._candidates(y.shape[1])
-        criterion = ridge_criterion(self.cv, groups, len(x), self.n_folds)
+        name, folds, criterion = self._criterion(groups, len(x))
         inputs = scale_features(x, self.scaling, self._shared_units)
         targets = scale_responses(y, x.device)
         if self.voxel_alphas is not None and (np.isnan(self.voxel_alphas) & to_numpy(targets.std > 0)).any():
             raise InputError("voxel_alphas holds NaN for a voxel that can be fitted; give it a penalty")
-        folds = criterion.folds if isinstance(criterion, _OnFolds) else None
         basis = rotation = None
-        if may_stream and criterion is not leave_one_out_errors and suits_primal(len(x), x.shape[1], len(folds or ())):
+        if may_stream and (folds or name == "gcv") and suits_primal(len(x), x.shape[1], len(folds or ())):
             solution = solve_primal(inputs, targets, alphas, folds)
         else:
             solution = whole = solve_ridge(inputs.values, targets, alphas, criterion)
@@ -211,15 +226,7 @@ class Ridge(LinearHead):
             given = np.array(self.voxel_alphas)
             strongest = np.nan_to_num(given).max()
             return torch.from_numpy(np.nan_to_num(given, nan=strongest))[None]
-        return self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
-
-
-def ridge_criterion(cv: str, groups: Any, n: int, n_folds: int) -> Criterion:
-    """The error function for a head's `cv`."""
-    name = resolve_cv(cv, "gcv", groups, n)
-    if (folds := _folds(name, groups, n, n_folds)) is not None:
-        return _OnFolds(folds)
-    return gcv_errors if name == "gcv" else leave_one_out_errors
+        return self._grid()
 
 
 def _folds(criterion: str, groups: Any, n: int, n_folds: int) -> list[Tensor] | None:
@@ -228,11 +235,3 @@ def _folds(criterion: str, groups: Any, n: int, n_folds: int) -> list[Tensor] | 
     if criterion == "gcv" or (criterion == "loo" and n_groups == n):
         return None
     return fold_rows(groups, n, n_groups if criterion == "loo" else n_folds, CPU)
-
-
-@dataclass(frozen=True)
-class _OnFolds:
-    folds: list[Tensor]
-
-    def __call__(self, data: Projection, alphas: Tensor) -> Tensor:
-        return fold_errors(data, alphas, [fold.to(alphas.device) for fold in self.folds], track)

@@ -8,102 +8,15 @@ e_f = inv(R_ff) (Ry)_f. With q_f = inv(R_ff) dL/de_f, and B the block-diagonal m
 The eigenvectors only serve to apply R. They are never differentiated, so equal eigenvalues do no harm.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from brainenc.core.memory import chunks
-from brainenc.solvers.ridge.spectrum import Spectrum, gram
+from brainenc.solvers.ridge.held_out import Folds, Singles, by_penalty, held_out_residuals, safe_penalty
+from brainenc.solvers.ridge.spectrum import gram
 from brainenc.solvers.ridge.validation import Projection
-
-SMALLEST_PENALTY = 1e-10  # of the largest eigenvalue; below it R_ff may be singular
-
-Inverse = Callable[[Tensor], Tensor]
-
-
-class Singles:
-    """Leave-one-out, or with `pooled` GCV, which gives every sample the mean of R's diagonal."""
-
-    def __init__(self, spectrum: Spectrum, pooled: bool) -> None:
-        self._left = spectrum.left
-        self._pooled = pooled
-        self._leverage = spectrum.left.square()
-        unspanned = 1 - 1 / len(spectrum.left) - self._leverage.sum(1)
-        self._unspanned = unspanned * (spectrum.n_unspanned > 0)
-
-    def inverse(self, share: Tensor) -> Inverse:
-        """Applies every inv(R_ff) to the rows of a matrix (n, k), given the unfitted shares g (rank,)."""
-        diagonal = self._leverage @ share + self._unspanned
-        return lambda values: values / (diagonal.mean() if self._pooled else diagonal[:, None])
-
-    def coupling(self, adjoint: Tensor, residuals: Tensor) -> Tensor:
-        """(B + B')U, summed over the voxels of q and e (n, k)."""
-        diagonal = 2 * (adjoint * residuals).sum(1, keepdim=True)
-        return (diagonal.mean() if self._pooled else diagonal) * self._left
-
-
-class Folds:
-    """Like `Singles`, for folds of sample indices that together name every sample once."""
-
-    def __init__(self, spectrum: Spectrum, folds: list[Tensor]) -> None:
-        by_size = defaultdict(list)
-        for fold in folds:
-            by_size[len(fold)].append(fold)
-        self._spectrum = spectrum
-        self._batches = [(samples, spectrum.left[samples]) for samples in map(torch.stack, by_size.values())]
-
-    def inverse(self, share: Tensor) -> Inverse:
-        inverses = [self._batch_inverse(rows, share) for _, rows in self._batches]
-
-        def apply(values: Tensor) -> Tensor:
-            solved = torch.empty_like(values)
-            for (samples, _), inverse in zip(self._batches, inverses, strict=True):
-                solved[samples] = inverse(values[samples])
-            return solved
-
-        return apply
-
-    def coupling(self, adjoint: Tensor, residuals: Tensor) -> Tensor:
-        product = torch.empty_like(self._spectrum.left)
-        for samples, rows in self._batches:
-            q = adjoint[samples]
-            e = residuals[samples]
-            if samples.shape[1] <= min(q.shape[2], rows.shape[2]):
-                blocks = q @ e.mT
-                product[samples] = (blocks + blocks.mT) @ rows
-            else:
-                product[samples] = q @ (e.mT @ rows) + e @ (q.mT @ rows)
-        return product
-
-    def _batch_inverse(self, rows: Tensor, share: Tensor) -> Inverse:
-        if self._spectrum.n_unspanned == 0:
-            return torch.linalg.inv_ex((rows * share) @ rows.mT).inverse.matmul
-        # R_ff = I - QQ'. A fold longer than Q is wide takes Woodbury's form, so that no square of its size is built.
-        constant = rows.new_full((*rows.shape[:2], 1), len(self._spectrum.left) ** -0.5)
-        factor = torch.cat([rows * (1 - share).sqrt(), constant], 2)
-        is_long = factor.shape[1] > factor.shape[2]
-        product = factor.mT @ factor if is_long else factor @ factor.mT
-        identity = torch.eye(product.shape[1], dtype=rows.dtype, device=rows.device)
-        inverse = torch.linalg.inv_ex(identity - product).inverse
-        return (lambda values: values + factor @ (inverse @ (factor.mT @ values))) if is_long else inverse.matmul
-
-
-def held_out_residuals(data: Projection, alphas: Tensor, scheme: Singles | Folds) -> Tensor:
-    """e (n_voxels, n), a voxel a row, at each voxel's own penalty."""
-    left = data.spectrum.left
-    residuals = left.new_empty(len(alphas), len(left))
-    for _, share, batches in _by_penalty(data.spectrum, alphas, torch.ones_like(alphas, dtype=torch.bool)):
-        inverse = scheme.inverse(share)
-        for voxels in batches:
-            training = left @ (share[:, None] * data.inside[:, voxels])
-            if data.outside is not None:
-                training = training + data.outside[:, voxels]
-            residuals[voxels] = inverse(training).T
-    return residuals
 
 
 class HeldOutError(torch.autograd.Function):
@@ -118,6 +31,7 @@ class HeldOutError(torch.autograd.Function):
     def forward(
         ctx: Any, features: Tensor, data: Projection, alphas: Tensor, scheme: Singles | Folds, fixed_degrees: bool
     ) -> Tensor:
+        alphas = alphas.clamp_min(safe_penalty(data.spectrum))
         residuals = held_out_residuals(data, alphas, scheme)
         ctx.save_for_backward(features, residuals, alphas)
         ctx.data = data
@@ -135,7 +49,7 @@ class HeldOutError(torch.autograd.Function):
         # The symmetrised dL/dK times U, in two parts: within U's span (its lower triangle), and beyond it.
         within = left.new_zeros(len(eigenvalues), len(eigenvalues))
         beyond = None if data.outside is None else torch.zeros_like(left)
-        for alpha, share, batches in _by_penalty(data.spectrum, alphas, weights != 0):
+        for alpha, share, batches in by_penalty(data.spectrum, alphas, weights != 0):
             inverse = ctx.scheme.inverse(share)
             slope = share / alpha
             for voxels in batches:
@@ -167,15 +81,3 @@ def _through_penalty(diagonal: Tensor, eigenvalues: Tensor, share: Tensor) -> Te
     """
     squares = share.square()
     return (diagonal @ eigenvalues) * squares / (squares @ eigenvalues)
-
-
-def _by_penalty(spectrum: Spectrum, alphas: Tensor, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor, list[Tensor]]]:
-    """Each distinct penalty of the wanted voxels, with its unfitted shares (rank,) and batches of its voxels."""
-    eigenvalues = spectrum.eigenvalues
-    voxels = wanted.nonzero()[:, 0]
-    floor = SMALLEST_PENALTY * eigenvalues[-1] if len(eigenvalues) else 1
-    ordered, order = alphas[voxels].clamp_min(floor).sort(stable=True)
-    distinct, counts = torch.unique_consecutive(ordered, return_counts=True)
-    for alpha, alike in zip(distinct, voxels[order].split(counts.tolist()), strict=False):
-        batches = chunks(len(alike), 6 * len(spectrum.left) * alphas.element_size())
-        yield alpha, alpha / (eigenvalues + alpha), [alike[batch] for batch in batches]
