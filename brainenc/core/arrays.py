@@ -1,6 +1,7 @@
 """From whatever array a user has to floating-point tensors."""
 
 import warnings
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -110,6 +111,11 @@ def best_first(scores: np.ndarray, count: int) -> np.ndarray:
     """The indices of up to `count` of the highest scores, leaving out NaN."""
     ranked = np.argsort(-scores, kind="stable")  # NaN sorts last
     return ranked[: min(count, int(np.isfinite(scores).sum()))]
+
+
+def joined(parts: Iterable[Iterable[Tensor]]) -> list[Tensor]:
+    """Each part's several results, joined along their first axis."""
+    return [torch.cat(values) for values in zip(*parts, strict=True)]
 
 
 def other_rows(rows: Tensor, n: int, device: torch.device) -> Tensor:

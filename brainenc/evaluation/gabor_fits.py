@@ -1,6 +1,5 @@
 """Fitting a Gabor wavelet to each of many small images."""
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_tensor, centred_steps, require_finite, to_float64
+from brainenc.core.arrays import as_tensor, centred_steps, joined, require_finite, to_float64
 from brainenc.core.errors import InputError
 from brainenc.core.memory import cache_chunks
 from brainenc.core.progress import track
@@ -62,7 +61,7 @@ class GaborFits:
         Returns:
             Each attribute (n,) by name.
         """
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return dict(vars(self))
 
 
 @torch.no_grad()
@@ -83,7 +82,7 @@ def fit_gabors(images: Any) -> GaborFits:
     unit = (fields / lengths.clamp_min(1e-300)[:, None, None]).float()
     parts = track(cache_chunks(len(unit), 40 * unit[0].nbytes, unit.device), "Gabor fits")
     fits = [_fit(unit[rows]) for rows in parts]
-    parameters, errors = (to_float64(torch.cat(values)) for values in zip(*fits, strict=True))
+    parameters, errors = map(to_float64, joined(fits))
 
     x, y, frequency, angle, log_across, log_along, even, odd = parameters.T
     half_turns = (angle / math.pi).floor()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from brainenc.core.arrays import spaced_rows
+from brainenc.core.arrays import spaced_rows, varying_columns
 
 SAMPLED_VOXELS = 1000
 N_RESAMPLES = 500
@@ -99,7 +99,7 @@ class SharedNoise:
         if self.residuals is None or len(self.residuals) < 3:
             return math.nan
         residuals = self.residuals[:, voxels[spaced_rows(len(voxels), SAMPLED_VOXELS)]].astype(np.float64)
-        residuals = residuals[:, np.isfinite(residuals).all(0) & (residuals != residuals[0]).any(0)]
+        residuals = varying_columns(residuals)
         if (m := residuals.shape[1]) < 2:
             return 0.0
         centred = residuals - residuals.mean(0)

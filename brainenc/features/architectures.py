@@ -69,17 +69,17 @@ def open_architecture(name: Any, weights: str, input_size: int | None, seed: int
         torch.default_generator.manual_seed(seed)
         if str(name).startswith(TIMM):
             return _from_timm(name.removeprefix(TIMM), "random" if restoring else weights)
-        return _from_torchvision(name, weights, input_size, seed, restoring)
+        return _from_torchvision(name, weights, input_size, restoring)
 
 
-def _from_torchvision(name: str, weights: str, input_size: int | None, seed: int, restoring: bool) -> Architecture:
+def _from_torchvision(name: str, weights: str, input_size: int | None, restoring: bool) -> Architecture:
     published = networks.published_weights(name).__members__
     file = Path(weights).expanduser()
     if not (restoring or weights in (*published, "random") or file.is_file()):
         raise InputError(f"weights={weights} is no file, and none of {', '.join(published)}, random")
     recipe = published.get(weights, published["DEFAULT"]).transforms()
     size = input_size or getattr(recipe, "crop_size", recipe.resize_size)[0]
-    network = networks.build_network(name, size, seed)
+    network = networks.build_network(name, size)
     stored = None
     if weights != "random" and not restoring:
         stored = (

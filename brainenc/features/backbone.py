@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from brainenc.core.arrays import joined
 from brainenc.core.devices import average_pooled, true_float32
 from brainenc.core.errors import InputError, flag, one_of, optional, positive_numbers, warn, whole_number
 from brainenc.core.files import PathLike
@@ -231,7 +232,7 @@ class Backbone(ImageFeatures):
                 inputs = self._prepared(images[rows].to(statistics), shape)
                 views.append(networks.read_layers(self.network, inputs, self._taps, partial(self._reduced, shape)))
             parts.append([torch.stack(layer).mean(0) for layer in zip(*views, strict=True)])
-        return [torch.cat(layer).to(images) for layer in zip(*parts, strict=True)]
+        return [layer.to(images) for layer in joined(parts)]
 
     def _prepared(self, images: Tensor, shape: tuple[int, int]) -> Tensor:
         background, span = self._pixel_scale(images)

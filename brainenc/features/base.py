@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import as_tensor, require_finite, spaced_rows, to_device
+from brainenc.core.arrays import as_tensor, joined, require_finite, spaced_rows, to_device
 from brainenc.core.devices import true_float32
 from brainenc.core.errors import InputError, height_and_width, warn
 from brainenc.core.module import device_of, evaluating
@@ -76,6 +76,11 @@ def apply_features(module: nn.Module, batch: Tensor) -> Tensor:
     return features
 
 
+def feature_vectors(module: nn.Module, batch: Tensor) -> Tensor:
+    """`apply_features`, as (n, n_features) of the batch's type."""
+    return apply_features(module, batch).reshape(len(batch), -1).to(batch.dtype)
+
+
 @torch.no_grad()
 def output_shape(module: nn.Module, shape: tuple[int, ...]) -> tuple[int, ...]:
     """That of one stimulus's features, given the shape of the stimuli."""
@@ -107,8 +112,7 @@ def balancing_scales(outputs: Callable[[Tensor], list[Tensor]], stimuli: Any, ow
     with evaluating(owner):
         bytes_each = USER_MODULE_BYTES * int(np.prod(sample.shape[1:]))
         parts = [outputs(to_device(batch, device)) for _, batch in batches(sample, "features", bytes_each)]
-    outputs_of_sample = [torch.cat(part) for part in zip(*parts, strict=True)]
-    spreads = torch.stack([output.var(0, correction=0).sum().sqrt() for output in outputs_of_sample])
+    spreads = torch.stack([output.var(0, correction=0).sum().sqrt() for output in joined(parts)])
     return torch.where(spreads > 0, 1 / spreads, 1).to(device_of(owner))
 
 

@@ -9,7 +9,13 @@ from torch import Tensor, nn
 from brainenc.core.arrays import as_tensor
 from brainenc.core.errors import InputError, flag
 from brainenc.data.stimuli import as_stimuli
-from brainenc.features.base import FeatureModel, apply_features, balancing_scales, map_stacks, output_shape
+from brainenc.features.base import (
+    FeatureModel,
+    balancing_scales,
+    feature_vectors,
+    map_stacks,
+    output_shape,
+)
 from brainenc.solvers.ridge.map_pooling import MapStack
 
 
@@ -114,7 +120,7 @@ class Concatenate(FeatureModel):
         return torch.cat(outputs, 1)
 
     def _outputs(self, batch: Tensor) -> list[Tensor]:
-        return [apply_features(part, batch).reshape(len(batch), -1).to(batch.dtype) for part in self.parts.values()]
+        return [feature_vectors(part, batch) for part in self.parts.values()]
 
     def _known_parts(self) -> list[FeatureModel]:
         return [part for part in self.parts.values() if isinstance(part, FeatureModel)]

@@ -19,9 +19,9 @@ from brainenc.data.time_series import StimulusHistories, checked_delays
 from brainenc.features.base import (
     USER_MODULE_BYTES,
     FeatureModel,
-    apply_features,
     as_feature_model,
     feature_bands,
+    feature_vectors,
     map_stacks,
 )
 from brainenc.solvers.ridge.map_pooling import MapStack
@@ -94,7 +94,7 @@ class Delayed(FeatureModel):
         bytes_each = USER_MODULE_BYTES * math.prod(stream.shape[1:])
         with evaluating(self):
             sums = [
-                to_float64(self._vectors(to_device(batch, device))).sum(0)
+                to_float64(feature_vectors(self.features, to_device(batch, device))).sum(0)
                 for _, batch in batches(stream, "features", bytes_each)
             ]
         self.feature_mean = (torch.stack(sums).sum(0) / len(stream)).to(self.feature_mean)
@@ -137,13 +137,10 @@ class Delayed(FeatureModel):
         self.check_shape(batch.shape)
         # Neighbouring rows share most of their stimuli, but each copy needs its own gradient.
         frames = every_frame(batch) if batch.requires_grad or type(batch) is not Tensor else distinct_frames([batch])
-        vectors = self._vectors(frames.maps[:, 0])
+        vectors = feature_vectors(self.features, frames.maps[:, 0])
         copies = torch.where(frames.present[..., None], vectors[frames.index], self.feature_mean.to(vectors))
         widths = [stack.width for stack in map_stacks(self.features, _of_stream(batch.shape))]
         return torch.cat([part.flatten(1) for part in copies.split(widths, 2)], 1)
-
-    def _vectors(self, batch: Tensor) -> Tensor:
-        return apply_features(self.features, batch).reshape(len(batch), -1).to(batch.dtype)
 
 
 def _of_stream(shape: tuple[int, ...]) -> tuple[int, ...]:

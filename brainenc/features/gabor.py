@@ -136,17 +136,9 @@ class GaborPyramid(ImageFeatures):
             self._adopt_size(self.image_size)
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {
-            "frequencies": self._frequencies or None,
-            "n_orientations": self.n_orientations,
-            "bandwidth": self._bandwidth,
-            "output": self.output,
-            "exponent": self._exponent,
-            "luminance": self.luminance,
-            "field_of_view": self.field_of_view,
-            "colour": self.colour,
-            "pooling": self._pooling,
-        }
+        fixed = self._attributes("n_orientations", "output", "luminance", "field_of_view", "colour")
+        starts = {"bandwidth": self._bandwidth, "exponent": self._exponent, "pooling": self._pooling}
+        return super().settings() | {"frequencies": self._frequencies or None} | starts | fixed
 
     def _adopt_size(self, size: tuple[int, int]) -> None:
         side = max(size)

@@ -154,10 +154,8 @@ class LabelFeatures(FeatureModel, ABC):
         Returns:
             Counts (n_scenes, len(vocabulary)).
         """
-        if not self.is_fitted:
-            raise InputError(f"this {type(self).__name__} has learned nothing yet; call fit first")
-        batch = as_tensor(self.align(counts), "counts")
         n_columns = len(self._words()["columns"])
+        batch = as_tensor(self.align(counts), "counts")
         if batch.ndim != 2 or batch.shape[1] not in (n_columns, len(self.places)):
             raise InputError(f"counts must have shape (n, {n_columns}), as in training; got {tuple(batch.shape)}")
         if (batch < 0).any():

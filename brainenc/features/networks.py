@@ -47,8 +47,8 @@ def published_weights(name: str) -> Any:
     return models.get_model_weights(name)
 
 
-def build_network(name: str, input_size: int, seed: int) -> nn.Module:
-    """The architecture, with seeded random weights."""
+def build_network(name: str, input_size: int) -> nn.Module:
+    """The architecture, with random weights."""
     from torchvision import models
 
     options: dict[str, Any] = {}
@@ -58,8 +58,7 @@ def build_network(name: str, input_size: int, seed: int) -> nn.Module:
         options = {"image_size": input_size}
     elif name in models.list_models(models.segmentation):
         options = {"weights_backbone": None}
-    with torch.random.fork_rng(devices=[]), size_errors(name, input_size):
-        torch.default_generator.manual_seed(seed)
+    with size_errors(name, input_size):
         return models.get_model(name, weights=None, **options).eval()
 
 

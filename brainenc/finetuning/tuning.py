@@ -1,7 +1,6 @@
 """From a fitted feature model and some subjects' trials to a tuned copy, and a record of how that went."""
 
 import copy
-import hashlib
 import math
 import time
 import warnings
@@ -16,8 +15,9 @@ from torch import nn
 
 from brainenc import storage
 from brainenc.core import memory
-from brainenc.core.arrays import require_finite, to_numpy
+from brainenc.core.arrays import require_finite
 from brainenc.core.blocks import on_first_process
+from brainenc.core.digests import digest
 from brainenc.core.errors import BrainencWarning, without_warnings
 from brainenc.core.launching import run_in_processes
 from brainenc.core.module import device_of, mark_tuned
@@ -164,12 +164,7 @@ def _checkpoint(start: nn.Module, head: Head, split: Split, settings: FinetuneSe
     if settings.checkpoints is None:
         return None
     described = (__version__, settings.deciding(), storage.describe(start), repr(start), head.settings())
-    digest = hashlib.sha1(
-        repr((described, [p.requires_grad for p in start.parameters()])).encode(), usedforsecurity=False
-    )
-    arrays = [split.identities, *(tensor for tensor in start.state_dict().values() if isinstance(tensor, torch.Tensor))]
-    for trials in (*split.training, *split.validation):
-        arrays += [trials.stimulus, trials.groups, trials.responses]
-    for array in arrays:
-        digest.update(to_numpy(torch.as_tensor(array).contiguous().view(-1).view(torch.uint8)).data)
-    return Path(settings.checkpoints).expanduser() / f"finetune_{digest.hexdigest()[:16]}.ckpt"
+    is_free = [parameter.requires_grad for parameter in start.parameters()]
+    trials = [torch.as_tensor(values) for side in split.training + split.validation for values in vars(side).values()]
+    name = digest(described, is_free, split.identities.tolist(), *start.state_dict().values(), *trials)
+    return Path(settings.checkpoints).expanduser() / f"finetune_{name[:16]}.ckpt"

@@ -98,12 +98,7 @@ class CascadeModel(FieldHead):
 
     def settings(self) -> dict[str, Any]:
         normalisation = {"r": self.r_values, "s": self.s_values}
-        return (
-            super().settings()
-            | self._attributes("model", "search")
-            | normalisation
-            | self._attributes("n_search_voxels")
-        )
+        return super().settings() | self._attributes("model", "search", "n_search_voxels") | normalisation
 
     def voxel_statistics(self) -> dict[str, Tensor]:
         columns = super().voxel_statistics()

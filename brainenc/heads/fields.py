@@ -42,7 +42,19 @@ WELL_PREDICTED = 0.3
 STRAGGLERS = 0.01  # the share of such voxels that real data leave unconverged; they get no warning
 
 
-class FieldHead(Head):
+class PlacedHead(Head):
+    """A head whose `voxel_statistics` give each voxel a place and a size."""
+
+    in_degrees: Tensor
+
+    def measure_fold(self, fold: Fold) -> dict[str, np.ndarray]:
+        return numpy_columns(self.voxel_statistics())
+
+    def diagnose(self, scored: ScoredModel) -> Diagnostic:
+        return diagnose_fields(scored, bool(self.in_degrees))
+
+
+class FieldHead(PlacedHead):
     """A head that fits a cascade's parameters to each voxel. After `fit`, each of these has one value a voxel:
 
     x, y, sigma: the Gaussian, in degrees if the field of view is known, or else in longer sides of the stimulus.
@@ -70,7 +82,6 @@ class FieldHead(Head):
     limits: Tensor
     stimulated: Tensor
     cell_size: Tensor
-    in_degrees: Tensor
     n_samples: Tensor
     spot_size: Tensor
 
@@ -117,12 +128,6 @@ class FieldHead(Head):
             raise InputError(
                 f"the data are a time series; use PopulationReceptiveField (head=prf) with tr={dataset.tr}"
             )
-
-    def measure_fold(self, fold: Fold) -> dict[str, np.ndarray]:
-        return numpy_columns(self.voxel_statistics())
-
-    def diagnose(self, scored: ScoredModel) -> Diagnostic:
-        return diagnose_fields(scored, bool(self.in_degrees))
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
         self._grid = as_feature_model(features).map_grid(shape)

@@ -9,15 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import centred_steps, numpy_columns
+from brainenc.core.arrays import centred_steps
 from brainenc.core.blocks import Columns, over_voxels
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, one_of, optional, positive_number, positive_numbers, warn, whole_number
 from brainenc.core.memory import chunks, items_that_fit
 from brainenc.core.progress import track
-from brainenc.evaluation import Diagnostic, Fold, ScoredModel
-from brainenc.evaluation.fields import diagnose_fields
 from brainenc.features.base import map_stacks
+from brainenc.heads.fields import PlacedHead
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import divisors, scale_features, scale_responses
 from brainenc.heads.vectors import LinearHead, as_buffer, training_arrays
@@ -30,7 +29,7 @@ LARGEST_SIZE = 0.4  # of the longer side
 SIZE_STEP = 1.32
 
 
-class ReceptiveFieldRidge(LinearHead):
+class ReceptiveFieldRidge(LinearHead, PlacedHead):
     """Ridge on each feature map's mean under one Gaussian field a voxel, chosen from a grid of candidates.
 
     In an `EncodingModel`, the feature model says where its outputs lie. On its own, the head takes maps
@@ -56,7 +55,6 @@ class ReceptiveFieldRidge(LinearHead):
     channel_weights: Tensor
     penalties: Tensor
     side: Tensor
-    in_degrees: Tensor
 
     def __init__(
         self,
@@ -158,12 +156,6 @@ class ReceptiveFieldRidge(LinearHead):
         largest = LARGEST_SIZE * self.side if self.sizes is None else self.sizes[-1]
         at_bound = (self.size >= largest * (1 - 1e-5)) & (self.sizes is None or len(self.sizes) > 1)
         return super().voxel_statistics() | {"penalty": self.penalties} | place | {"at_bound": at_bound.long()}
-
-    def measure_fold(self, fold: Fold) -> dict[str, np.ndarray]:
-        return numpy_columns(self.voxel_statistics())
-
-    def diagnose(self, scored: ScoredModel) -> Diagnostic:
-        return diagnose_fields(scored, bool(self.in_degrees))
 
     def _length(self, row: int) -> Tensor:
         self.require_fitted()

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from brainenc.core.arrays import joined
 from brainenc.core.errors import whole_number
 from brainenc.core.memory import cache_chunks
 from brainenc.model import EncodingModel
@@ -93,7 +94,7 @@ def map_fields(
         _fit(maps[part], x / canvas.side, y / canvas.side)
         for part in cache_chunks(len(maps), 12 * maps[0].nbytes, prototype.device)
     ]
-    parameters, explained, at_bound = (torch.cat(part) for part in zip(*parts, strict=True))
+    parameters, explained, at_bound = joined(parts)
     parameters = torch.where(explained.isnan()[:, None], torch.nan, parameters)
     lengths = canvas.side * torch.stack([parameters[:, 0], parameters[:, 1], parameters[:, 2].exp()])
     return SpatialFields(

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy import special
 
-from brainenc.core.arrays import to_numpy
+from brainenc.core.arrays import best_first, to_numpy
 from brainenc.data import Dataset, grouped_folds
 from brainenc.decoding import CategoryDecoder, likelihood_ratios, match_patterns, roc
 from brainenc.evaluation import pearson_r
@@ -146,7 +146,7 @@ def _examples(
     vocabulary: list[str],
 ) -> list[dict[str, Any]]:
     """Scenes at even steps from the best decoded to the worst."""
-    ranked = np.argsort(-r, kind="stable")[: np.isfinite(r).sum()]
+    ranked = best_first(r, len(r))
     return [
         {
             "scene": names[scene],

@@ -1,6 +1,5 @@
 """The search over categories and vocabulary (Stansbury et al. 2013, procedures 8, 9 and 11)."""
 
-import hashlib
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from brainenc import storage
 from brainenc.analysis.checks import check_levels
 from brainenc.analysis.study import Study
-from brainenc.core.arrays import to_numpy
 from brainenc.core.checkpoints import read_checkpoint, write_checkpoint
+from brainenc.core.digests import digest
 from brainenc.core.errors import InputError, number_between, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.progress import track
@@ -202,17 +202,8 @@ def _digest(model: EncodingModel, database: Any, training: dict[str, Dataset], f
     """Of everything that decides a setting's scores, so that only the same search resumes from them."""
     settings = storage.describe(model.features).get("settings", {}) | {"n_categories": 0, "vocabulary_size": 0}
     labels = [labels_of(stimuli) for stimuli in (database, *(dataset.stimuli for dataset in training.values()))]
-    digest = hashlib.sha1(
-        repr((__version__, settings, storage.describe(model.head), labels)).encode(), usedforsecurity=False
-    )
-    arrays = [checked_counts(database)]
+    arrays: list[Any] = [checked_counts(database)]
     for name, dataset in training.items():
-        arrays += [
-            checked_counts(dataset.stimuli),
-            to_numpy(dataset.responses),
-            *units_and_repeats(dataset),
-            folds[name],
-        ]
-    for array in arrays:
-        digest.update(repr(array.shape).encode() + array.tobytes())
-    return f"search_{digest.hexdigest()[:16]}"
+        arrays += [checked_counts(dataset.stimuli), dataset.responses, *units_and_repeats(dataset), folds[name]]
+    name = digest(__version__, settings, storage.describe(model.head), labels, *map(torch.as_tensor, arrays))
+    return f"search_{name[:16]}"

@@ -6,15 +6,19 @@ import torch
 from torch import Tensor
 
 
-def move_by_adam(parameter: Tensor, state: dict[str, Any], size: float, beta1: float, beta2: float) -> None:
-    """Move a parameter against its `grad`, in place. `state` starts empty."""
-    assert parameter.grad is not None
-    gradient = parameter.grad.to_dense()
+def update_moments(gradient: Tensor, state: dict[str, Any], beta1: float, beta2: float) -> float:
+    """Update the running `mean` and `square` in `state`, which starts empty. Returns the step's bias correction."""
     if not state:
         state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-    step = int(state["step"]) + 1
-    state["step"] = step
+    state["step"] = step = int(state["step"]) + 1
     state["mean"].lerp_(gradient, 1 - beta1)
     state["square"].lerp_(gradient * gradient.conj(), 1 - beta2)
+    return (1 - beta2**step) ** 0.5 / (1 - beta1**step)
+
+
+def move_by_adam(parameter: Tensor, state: dict[str, Any], size: float, beta1: float, beta2: float) -> None:
+    """Move a parameter against its `grad`, in place."""
+    assert parameter.grad is not None
+    bias_correction = update_moments(parameter.grad.to_dense(), state, beta1, beta2)
     spread = state["square"].sqrt().add_(1e-12)
-    parameter.addcdiv_(state["mean"], spread, value=-size * (1 - beta2**step) ** 0.5 / (1 - beta1**step))
+    parameter.addcdiv_(state["mean"], spread, value=-size * bias_correction)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.errors import InputError, positive_number
+from brainenc.solvers.adam import update_moments
 from brainenc.solvers.images import stiefel
 
 POLISH_EVERY = 16  # steps; rotations are exact, so only rounding has to be undone
@@ -78,20 +79,14 @@ def turn_by_adam(parameter: Tensor, state: dict[str, Any], lr: float, beta1: flo
     assert parameter.grad is not None
     matrix = _upright(parameter)
     slopes = stiefel.rotation_gradient(matrix, _upright(parameter.grad))
-    if not state:
-        state.update(step=0, mean=torch.zeros_like(slopes), square=torch.zeros_like(slopes))
-    step = int(state["step"]) + 1
-    state["step"] = step
-    state["mean"].lerp_(slopes, 1 - beta1)
-    state["square"].lerp_(slopes.square_(), 1 - beta2)
+    bias_correction = update_moments(slopes, state, beta1, beta2)
     spread = state["square"].sqrt()
     # Pairs that the loss ignores have slopes of pure rounding error, which must not be scaled up to full steps.
     spread += 1e-3 * spread.mean() + torch.finfo(spread.dtype).tiny
-    bias_correction = math.sqrt(1 - beta2**step) / (1 - beta1**step)
     size = lr / math.sqrt(len(matrix)) * bias_correction
     angles = (state["mean"] / spread).mul_(-size)
     turned = stiefel.rotate(matrix, angles)
-    matrix.copy_(turned if step % POLISH_EVERY else stiefel.polish(turned))
+    matrix.copy_(turned if state["step"] % POLISH_EVERY else stiefel.polish(turned))
 
 
 class StiefelLineSearch(_StiefelOptimizer):

@@ -1,6 +1,5 @@
 """Learning the sparse coder's W from whitened patches."""
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,8 +10,9 @@ import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor, nn
 
-from brainenc.core.arrays import cast_like, to_numpy
+from brainenc.core.arrays import cast_like
 from brainenc.core.blocks import on_first_process
+from brainenc.core.digests import digest
 from brainenc.core.resources import current_resources
 from brainenc.core.version import __version__
 from brainenc.solvers.images.sparse_coding import Pooling, group_by_energy, sparseness_loss
@@ -120,10 +120,7 @@ def _descend(
     checkpoint = None
     if checkpoints is not None:
         # Named after everything that decides the result, so that only the very same training resumes from it.
-        digest = hashlib.sha1(repr((__version__, pooling, plan)).encode(), usedforsecurity=False)
-        for tensor in (whitened, start):
-            digest.update(to_numpy(tensor.contiguous()).data)
-        checkpoint = checkpoints / f"sparse_coder_{digest.hexdigest()[:16]}.ckpt"
+        checkpoint = checkpoints / f"sparse_coder_{digest(__version__, pooling, plan, whitened, start)[:16]}.ckpt"
     if plan.n_steps:
         train(module, plan.n_steps, whitened.device, "sparse coding", checkpoint, callbacks)
     losses = module.losses.to(whitened.device)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from brainenc.core.arrays import joined
 from brainenc.core.memory import budget, chunks
 from brainenc.solvers.fields.cascade import (
     PARAMETERS,
@@ -91,7 +92,7 @@ class FieldProblem:
         sloped = SlopedCascade(self.cascade, frames)
         parts = chunks(len(targets), starts.shape[1] * max(sloped.bytes_each, budget() / MOST_PROBLEMS))
         races = [self._race(sloped, frames, targets[part], starts[part]) for part in progress(parts, "fitting")]
-        parameters, converged, n_steps = (torch.cat(values) for values in zip(*races, strict=True))
+        parameters, converged, n_steps = joined(races)
 
         shapes = self.cascade.predict(frames, parameters).T
         level = shapes.mean(1) * self.intercept

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core import memory
-from brainenc.core.arrays import other_rows
+from brainenc.core.arrays import joined, other_rows
 from brainenc.core.devices import eigh
 from brainenc.solvers.progress import Progress, silent
 from brainenc.solvers.ridge.map_pooling import Lattice, MapStack, pool_each
@@ -106,7 +106,7 @@ class FieldSearch:
                 rotated = torch.bmm(ridges.rotation, pooled, out=buffers[1][: pooled.numel()].view(pooled.shape))
                 error, field = ridges.losses(rotated, totals[voxels], buffers[0]).min(0)
                 found.append((error, field, rotated[field, :, torch.arange(len(field), device=field.device)]))
-            error, field, rotated = (torch.cat(part) for part in zip(*found, strict=True))
+            error, field, rotated = joined(found)
             better = (error < least).nonzero()[:, 0]
             least = torch.minimum(error, least)
             better = better[field[better].argsort()]

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core import memory
-from brainenc.core.arrays import to_finest_float
+from brainenc.core.arrays import joined, to_finest_float
 from brainenc.core.devices import add_at
 from brainenc.solvers.sparse.paths import N_STEPS, BicSearch, Tally, Trace, geometric_grid
 from brainenc.solvers.sparse.splines import N_KNOTS, Smoothers, evaluate
@@ -268,7 +268,7 @@ class AdditiveProblem:
             return last
 
         self._follow(grid, lengths, visit, final_slack=1)
-        columns = [torch.cat(parts) for parts in zip(*(vars(functions).values() for functions in found), strict=True)]
+        columns = joined(vars(functions).values() for functions in found)
         order = columns[0].argsort(stable=True)
         return Functions(*(column[order] for column in columns)), squares
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from brainenc.core import memory
-from brainenc.core.arrays import CPU, to_finest_float
+from brainenc.core.arrays import CPU, joined, to_finest_float
 from brainenc.core.devices import add_at
 from brainenc.solvers.progress import Progress, silent
 
@@ -145,7 +145,7 @@ def fit_lda(
     bytes_each = 3 * int(counts.count_nonzero()) * n_categories * counts.element_size()
     batches = memory.cache_chunks(n_restarts, bytes_each, counts.device)
     parts = [_ascend(counts, starts[batch], max_steps, tolerance) for batch in progress(batches, "restarts")]
-    return Topics(*(torch.cat(part) for part in zip(*parts, strict=True)))
+    return Topics(*joined(parts))
 
 
 def _starts(counts: Tensor, draws: Tensor) -> Tensor:
