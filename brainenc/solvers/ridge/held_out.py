@@ -23,11 +23,12 @@ class Singles:
         self._left = spectrum.left
         self._pooled = pooled
         self._leverage = spectrum.left.square()
-        self._unspanned = spectrum.unspanned
+        unspanned = 1 - 1 / len(spectrum.left) - self._leverage.sum(1)
+        self.unspanned = unspanned * (spectrum.n_unspanned > 0)
 
     def inverse(self, share: Tensor) -> Inverse:
         """Applies every inv(R_ff) to the rows of a matrix (n, k), given the unfitted shares g (rank,)."""
-        diagonal = self._leverage @ share + self._unspanned
+        diagonal = self._leverage @ share + self.unspanned
         return lambda values: values / (diagonal.mean() if self._pooled else diagonal[:, None])
 
     def coupling(self, adjoint: Tensor, residuals: Tensor) -> Tensor:
@@ -117,9 +118,11 @@ def held_out_errors(folds: list[Tensor] | None, data: Projection, alphas: Tensor
     spectrum = data.spectrum
     if folds is not None and (alphas.shape[1] > 1 or alphas.min() <= safe_penalty(spectrum)):
         return _squares_by_refitting(data, alphas, folds) / data.n
-    if folds is None and data.outside is not None:
-        data.outside.mul_(spectrum.unspanned[:, None] > 0)  # or its rounding would be divided by almost 0
     scheme = scheme_of(spectrum, folds)
+    if isinstance(scheme, Singles) and data.outside is not None:
+        # A sample that the features can fit on its own has no part in y_out; rounding must not give it one.
+        scheme.unspanned *= scheme.unspanned > 1e-10
+        data.outside.mul_(scheme.unspanned[:, None] > 0)
     rows = alphas.expand(-1, data.inside.shape[1])
     return torch.stack([held_out_residuals(data, row, scheme).square().mean(1) for row in rows])
 

@@ -5,7 +5,6 @@ each column of U. U and s² come from the smaller of XX' (dual) and X'X (primal)
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -28,12 +27,6 @@ class Spectrum:
     def n_unspanned(self) -> int:
         """Dimensions of the responses that neither the features nor the intercept can fit."""
         return self.left.shape[0] - 1 - self.left.shape[1]
-
-    @cached_property
-    def unspanned(self) -> Tensor:
-        """(n,) each sample's share of those dimensions. Rounding must not give one to a sample that has none."""
-        shares = 1 - 1 / len(self.left) - self.left.square().sum(1)
-        return shares * (shares > 1e-10) * (self.n_unspanned > 0)
 
     def right_vectors(self, features: Tensor) -> Tensor:
         """V (n_features, rank), given the centred features that were decomposed."""
