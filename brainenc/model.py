@@ -24,14 +24,14 @@ from brainenc.data.frames import ABSENT
 from brainenc.data.names import column_names_of, row_names_of
 from brainenc.data.object_counts import in_columns, labels_of
 from brainenc.data.pixel_survey import PixelSurvey, is_pictorial
-from brainenc.data.splits import first_rows, merge_groups
+from brainenc.data.splits import first_rows, group_codes, merge_groups
 from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints, in_order_of, map_batches, with_columns
 from brainenc.evaluation.diagnostics import ModelPart
 from brainenc.evaluation.repeats import average_repeats
 from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, as_feature_model, require_image_size
 from brainenc.features.cache import FeatureCache
 from brainenc.features.labels import LabelFeatures
-from brainenc.heads.base import Head
+from brainenc.heads.base import Head, holds_all_features
 
 __all__ = ["EncodingModel", "load", "load_features"]
 
@@ -141,9 +141,7 @@ class EncodingModel(StorableModule):
             is_feature_model = isinstance(self.features, FeatureModel)
             takes_pictures = is_pictorial(stimuli.shape) and (self.takes_images or not is_feature_model)
             survey = PixelSurvey() if takes_pictures else None
-            if detect_repeats and self.head.averages_repeats:
-                stimuli, targets, groups = _means_of_repeats(stimuli, targets, groups, identities)
-            self.head.fit_batches(self._feature_batches(stimuli, survey=survey), targets, groups)
+            self._fit_head(stimuli, targets, groups, identities, survey, detect_repeats)
         self.training_pixels = None if survey is None else survey.summary(tuple(stimuli.shape))
         self.image_size = (stimuli.shape[-2], stimuli.shape[-1]) if self.takes_images else None
         self._labels = labels
@@ -264,6 +262,28 @@ class EncodingModel(StorableModule):
         training = [identities.tolist(), list(stimuli.shape), labels_of(stimuli)]
         self.features = fit() if self.cache is None else self.cache.fitted(training, fit)
 
+    def _fit_head(
+        self,
+        stimuli: Any,
+        responses: Tensor,
+        groups: Any,
+        identities: np.ndarray,
+        survey: PixelSurvey | None,
+        may_average: bool,
+    ) -> None:
+        """A stimulus that is shown again gets the features of its first trial, unless the head never holds them all."""
+        distinct = first_rows(identities)
+        if may_average and self.head.averages_repeats and FEWEST_TO_AVERAGE <= len(distinct) < len(stimuli):
+            stimuli = StimulusView(stimuli, distinct)
+            responses = cast_like(average_repeats(responses, identities), responses)
+            groups = groups[distinct]
+        if len(distinct) == len(stimuli) or not holds_all_features(self.head):
+            self.head.fit_batches(self._feature_batches(stimuli, survey=survey), responses, groups)
+            return
+        features = gather(self._feature_batches(StimulusView(stimuli, distinct), survey=survey), len(distinct))
+        features = features[torch.from_numpy(group_codes(identities, len(stimuli))).to(features.device)]
+        self.head.fit(features, responses, groups)
+
     def _feature_function(self) -> Callable[[Tensor], Tensor]:
         """A user's module is never cached, since its state does not tell what it computes."""
         compute = partial(apply_features, self.features)
@@ -367,14 +387,6 @@ def load_features(path: PathLike) -> nn.Module:
         The feature model as it was fitted or fine-tuned there, pixel scale included.
     """
     return load(path).features
-
-
-def _means_of_repeats(stimuli: Any, responses: Tensor, groups: Any, identities: np.ndarray) -> tuple[Any, Tensor, Any]:
-    """Each distinct stimulus once, with its mean response and its group. A small set keeps its trials."""
-    rows = first_rows(identities)
-    if not FEWEST_TO_AVERAGE <= len(rows) < len(identities):
-        return stimuli, responses, groups
-    return StimulusView(stimuli, rows), cast_like(average_repeats(responses, identities), responses), groups[rows]
 
 
 def _warn_of_categorical_repeats(stimuli: Any, identities: np.ndarray) -> None:

@@ -94,6 +94,14 @@ def gather(parts: Iterable[tuple[slice, Tensor]], n: int) -> Tensor:
     return whole
 
 
+def column_squares(values: Tensor) -> Tensor:
+    """Each column's sum of squares, without a temporary as large as the matrix."""
+    total = values.new_zeros(values.shape[1])
+    for rows in cache_chunks(len(values), 2 * total.nbytes, values.device):
+        total += values[rows].square().sum(0)
+    return total
+
+
 def release(array: Any) -> None:
     """Hand back what has been read of a large read-only memory map, which would count as this process's memory."""
     if isinstance(array, np.memmap) and array.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):

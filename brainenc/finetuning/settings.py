@@ -7,7 +7,7 @@ from typing import Any
 
 from brainenc.core.errors import InputError, one_of, positive_number, whole_number
 from brainenc.core.files import PathLike
-from brainenc.heads.ridge import CRITERIA
+from brainenc.heads.ridge_settings import CRITERIA
 from brainenc.training.options import check_options
 
 DEFAULT_STEPS = {"closed_form": 100, "joint": 2000}

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import as_responses, require_paired, to_numpy
+from brainenc.core.arrays import as_responses, float64_array, require_paired, to_numpy
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, flag, whole_number, without_warnings
 from brainenc.core.progress import track
@@ -17,11 +18,11 @@ from brainenc.evaluation.bands import BandSums, Subset, diagnose_bands, subsets_
 from brainenc.features.base import feature_bands
 from brainenc.heads.bands import band_widths, named_widths
 from brainenc.heads.penalties import warn_at_grid_edge
-from brainenc.heads.ridge import RidgeHead
 from brainenc.heads.ridge_fitting import choose_penalties
+from brainenc.heads.ridge_settings import RidgeHead
 from brainenc.heads.scaling import scale_features, scale_responses
 from brainenc.heads.vectors import as_buffer, feature_rows, training_arrays
-from brainenc.solvers.ridge.banded import mixtures, solve_banded
+from brainenc.solvers.ridge.banded import even_mixtures, solve_banded
 
 
 class BandedRidge(RidgeHead):
@@ -31,9 +32,11 @@ class BandedRidge(RidgeHead):
         bands: each band's number of features, in order, by name or as a list. By default those of the feature model:
             the parts of a `Concatenate`, the layers of a `Backbone`, the frequencies of a `GaborPyramid`; or one.
         n_mixtures: how many ratios between the bands' penalties to try; at least all alike, and each band alone.
-        alphas, n_alphas, cv, n_folds: as for `Ridge`. They set the penalties' common factor.
+        alphas, n_alphas, cv, n_folds, exhaustive: as for `Ridge`. They set the penalties' common factor.
         scaling: as for `Ridge`, within each band.
         partition: whether `analyse` also fits subsets of the bands, to partition the held-out variance.
+        mixtures: (n_mixtures, n_bands) ratios to try instead, as weights on the bands' kernels after those were given
+            the total variance of the largest. A band's penalty is the common factor over its weight.
 
     After `fit`: `band_widths`, `penalties` by name (inf for a band that a voxel leaves out), `weights`, `intercept`.
 
@@ -58,10 +61,13 @@ class BandedRidge(RidgeHead):
         n_folds: int = 5,
         scaling: str = "capped",
         partition: bool = True,
+        exhaustive: bool = False,
+        mixtures: Any = None,
     ) -> None:
-        super().__init__(alphas, n_alphas, cv, n_folds, scaling)
+        super().__init__(alphas, n_alphas, cv, n_folds, scaling, exhaustive)
         self.bands = None if bands is None else named_widths(bands)
         self.n_mixtures = whole_number("n_mixtures", n_mixtures)
+        self.mixtures = None if mixtures is None else _checked_mixtures(mixtures)
         self.partition = flag("partition", partition)
         self._reserve("basis", "coefficients", "band_penalties")
         self.band_widths: dict[str, int] = {}
@@ -69,7 +75,7 @@ class BandedRidge(RidgeHead):
         self._connected: dict[str, int] | None = None
 
     def settings(self) -> dict[str, Any]:
-        settings = super().settings() | self._attributes("bands", "n_mixtures", "partition")
+        settings = super().settings() | self._attributes("bands", "n_mixtures", "partition", "mixtures")
         return settings | {"fitted": [self.band_widths, self._is_dual]}
 
     @classmethod
@@ -86,22 +92,25 @@ class BandedRidge(RidgeHead):
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         x, y = training_arrays(features, responses)
         widths = band_widths(self.bands, (self._connected, self.band_widths), x.shape[1])
-        *_, criterion = self._criterion(groups, len(x))
+        candidates = self.mixtures or even_mixtures(len(widths), self.n_mixtures).tolist()
+        if len(candidates[0]) != len(widths):
+            raise InputError(f"mixtures has {len(candidates[0])} columns for {len(widths)} bands; give one for each")
+        validation = self._validation(x, groups)
         bands = [
             scale_features(band, self.scaling, [band.shape[1]] if self._shared_units else ())
             for band in x.split(list(widths.values()), 1)
         ]
         targets = scale_responses(y, x.device)
-        candidates = mixtures(len(widths), self.n_mixtures).tolist()
-        fit_ridge = partial(choose_penalties, responses=targets, alphas=self._grid(), criterion=criterion)
-        solution = solve_banded([band.values for band in bands], y.shape[1], track(candidates, "mixtures"), fit_ridge)
+        rows = [band.rows(validation.repeats) for band in bands]
+        fit_ridge = partial(choose_penalties, responses=targets, alphas=self._grid(), validation=validation)
+        solution = solve_banded(rows, validation.repeats, y.shape[1], track(candidates, "mixtures"), fit_ridge)
 
         self._note_statistics(targets, x, solution.degrees_of_freedom, solution.noise_variance, solution.cv_error)
         self._note_scaling(bands, y)
         self.band_widths = widths
         self._is_dual = solution.is_dual
         self.band_penalties = self._where_fitted(solution.alphas)
-        dual = [band.values for band, is_dual in zip(bands, solution.is_dual, strict=True) if is_dual]
+        dual = [band for band, is_dual in zip(rows, solution.is_dual, strict=True) if is_dual]
         self.basis = torch.cat([x[:, :0], *dual], 1)
         self.coefficients = torch.cat(solution.coefficients).mul_(as_buffer(targets.std, x))
         warn_at_grid_edge(self.alphas, self.cv_score, solution.at_edge.to(x.device))
@@ -161,11 +170,17 @@ class BandedRidge(RidgeHead):
             seen = feature_rows(seen, x.shape[1])
             for subset in track(subsets_to_refit(tuple(self.band_widths)), "subsets"):
                 widths = {name: self.band_widths[name] for name in subset}
-                fewer = BandedRidge.restore(self.settings() | {"bands": widths})
+                fewer = BandedRidge.restore(self.settings() | {"bands": widths, "mixtures": self._mixtures_of(subset)})
                 fewer.fit(self._only(subset, seen), seen_responses, training[2])
                 predictions[subset] = fewer.predict(self._only(subset, x))
             predictions[tuple(self.band_widths)] = self.predict(x)
         return BandSums.of(y, self.response_mean, self.band_predictions(x), predictions, units)
+
+    def _mixtures_of(self, subset: Subset) -> Any:
+        """The given mixtures' weights for these bands, or None if there are none."""
+        columns = [list(self.band_widths).index(name) for name in subset]
+        weights = [[mixture[column] for column in columns] for mixture in self.mixtures or ()]
+        return [mixture for mixture in weights if any(mixture)] or None
 
     def _only(self, subset: Subset, x: Tensor) -> Tensor:
         """The columns of these bands."""
@@ -197,3 +212,16 @@ class BandedRidge(RidgeHead):
             column += width * is_dual
             row += height
         return factors
+
+
+def _checked_mixtures(values: Any) -> list[list[float]]:
+    problem = InputError(f"mixtures must be rows of weights of at least 0, and not all 0; got {values!r:.80}")
+    try:
+        weights = float64_array(values)
+    except (TypeError, ValueError) as error:
+        raise problem from error
+    if weights.ndim != 2 or not weights.size or not np.isfinite(weights).all() or weights.min() < 0:
+        raise problem
+    if not weights.any(1).all():
+        raise problem
+    return weights.tolist()

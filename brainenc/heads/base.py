@@ -121,3 +121,8 @@ class Head(ModelPart, ABC):
         """Raise an `InputError` before `fit`."""
         if not self.is_fitted:
             raise InputError(f"this {type(self).__name__} is not fitted yet; call fit first")
+
+
+def holds_all_features(head: Head) -> bool:
+    """Whether a head's `fit_batches` only gathers the features and calls `fit`."""
+    return type(head).fit_batches is Head.fit_batches

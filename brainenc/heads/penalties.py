@@ -9,6 +9,7 @@ from torch import Tensor
 from brainenc.core.arrays import float64_array
 from brainenc.core.errors import InputError, warn
 from brainenc.data.splits import group_codes, grouped_folds
+from brainenc.solvers.ridge.repeats import Repeats
 
 WELL_PREDICTED = 0.1
 
@@ -27,9 +28,19 @@ def penalty_list(name: str, values: Any, allow_nan: bool = False) -> list[float]
     return array.tolist()
 
 
+def count_groups(groups: Any, n: int) -> int:
+    return n if groups is None else int(group_codes(groups, n).max()) + 1
+
+
+def repeats_of(features: Tensor, groups: Any) -> Repeats:
+    """The trials that can be fitted as one row, since they have the same features and no fold parts them."""
+    n = len(features)
+    return Repeats.none(n) if count_groups(groups, n) == n else Repeats.within_groups(features, group_codes(groups, n))
+
+
 def resolve_cv(cv: str, ungrouped: str, groups: Any, n: int) -> str:
     """`cv`, with "auto" decided. `ungrouped` names the head's criterion that takes samples to be independent."""
-    grouped = groups is not None and group_codes(groups, n).max() + 1 < n
+    grouped = count_groups(groups, n) < n
     if cv == ungrouped and grouped:
         warn(f"cv={cv} ignores repeats and groups, so cv_score is too high and penalties may be too low; use cv=kfold")
     return ("kfold" if grouped else ungrouped) if cv == "auto" else cv

@@ -1,53 +1,27 @@
 """The ridge head (Güçlü and van Gerven 2014, eq. 13-19)."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import CPU, as_tensor, cast_like, to_numpy
+from brainenc.core.arrays import as_tensor, cast_like, to_numpy
 from brainenc.core.devices import without_tf32_or_gradients
-from brainenc.core.errors import InputError, one_of, whole_number
-from brainenc.data.splits import group_codes
-from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
-from brainenc.heads.ridge_fitting import solve_primal, solve_ridge
+from brainenc.core.errors import InputError, one_of
+from brainenc.core.products import product
+from brainenc.heads.penalties import penalty_list, resolve_cv, warn_at_grid_edge
+from brainenc.heads.ridge_fitting import projected, solve_primal, solve_ridge
+from brainenc.heads.ridge_settings import CRITERIA, RidgeHead
 from brainenc.heads.scaling import Scaled, ScaledWithGradient, scale_features, scale_responses
-from brainenc.heads.vectors import LinearHead, as_buffer, training_arrays
-from brainenc.solvers.ridge.dual import Criterion, RidgeSolution, VoxelFits
+from brainenc.heads.vectors import as_buffer, training_arrays
+from brainenc.solvers.ridge.dual import RidgeSolution, VoxelFits
 from brainenc.solvers.ridge.gradient import HeldOutError
-from brainenc.solvers.ridge.held_out import Folds, Singles, held_out_errors, held_out_residuals, safe_penalty, scheme_of
+from brainenc.solvers.ridge.held_out import held_out_residuals, safe_penalty
 from brainenc.solvers.ridge.primal import suits_primal
-from brainenc.solvers.ridge.spectrum import Spectrum
-from brainenc.solvers.ridge.validation import Projection, gcv_errors
-
-CRITERIA = ("gcv", "loo", "kfold")
-
-
-class RidgeHead(LinearHead):
-    """A head that chooses each voxel's penalty from a grid."""
-
-    def __init__(self, alphas: Any, n_alphas: int, cv: str, n_folds: int, scaling: str) -> None:
-        super().__init__()
-        self.alphas = penalty_list("alphas", alphas)
-        self.n_alphas = whole_number("n_alphas", n_alphas, minimum=2)
-        self.cv = one_of("cv", cv, ("auto", *CRITERIA))
-        self.n_folds = whole_number("n_folds", n_folds, minimum=2)
-        self._use_scaling(scaling)
-
-    def settings(self) -> dict[str, Any]:
-        return self._attributes("alphas", "n_alphas", "cv", "n_folds", "scaling")
-
-    def _grid(self) -> Tensor | int:
-        return self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
-
-    def _criterion(self, groups: Any, n: int) -> tuple[str, list[Tensor] | None, Criterion]:
-        """Its name, its folds and its error function."""
-        name = resolve_cv(self.cv, "gcv", groups, n)
-        folds = _folds(name, groups, n, self.n_folds)
-        return name, folds, gcv_errors if name == "gcv" else partial(held_out_errors, folds)
+from brainenc.solvers.ridge.repeats import Repeats
+from brainenc.solvers.ridge.validation import Projection
 
 
 class Ridge(RidgeHead):
@@ -60,12 +34,15 @@ class Ridge(RidgeHead):
             effective degrees of freedom, with more in any wide gap.
         voxel_alphas: one fixed penalty for each voxel, instead of `alphas`.
         n_alphas: the size of the default grid of penalties.
-        cv: "gcv"; "loo", which leaves out one sample, or one group if there are groups; "kfold"; or "auto",
-            which is "kfold" if any samples share a group and "gcv" otherwise.
+        cv: "gcv"; "loo", which leaves out one sample, or one group if there are groups; "kfold"; or "auto".
+            That is "gcv" without groups and "kfold" with them. If the groups are only the repeats of 100 or more
+            stimuli, GCV over the stimuli chooses, and `cv_score` is that of leaving out each stimulus.
         n_folds: for "kfold". Folds are consecutive blocks of groups.
         scaling: "capped" shrinks features whose standard deviation is over twice the mean one, magnifies none, and
             does not extrapolate far along nearly constant ones; "zscore" is the papers' choice, with the same guard
             and a floor for an image model's faint features; "none" only centres.
+        exhaustive: whether "loo" and "kfold" try every penalty for every voxel. By default, with 400 or more samples,
+            a voxel starts from GCV's choice and stops between two worse penalties.
 
     After `fit`, besides the statistics of every `Head`: `weights`, `intercept`, `penalties` and `penalty_grid`.
 
@@ -90,8 +67,9 @@ class Ridge(RidgeHead):
         cv: str = "auto",
         n_folds: int = 5,
         scaling: str = "capped",
+        exhaustive: bool = False,
     ) -> None:
-        super().__init__(alphas, n_alphas, cv, n_folds, scaling)
+        super().__init__(alphas, n_alphas, cv, n_folds, scaling, exhaustive)
         if alphas is not None and voxel_alphas is not None:
             raise InputError("give alphas or voxel_alphas, not both")
         self.voxel_alphas = penalty_list("voxel_alphas", voxel_alphas, allow_nan=True)
@@ -113,39 +91,44 @@ class Ridge(RidgeHead):
 
         Returns:
             Squared errors (n_voxels,) as shares of the response variance, and 0 for a voxel that cannot be fitted.
+            Trials of one group with the very same features share their gradient equally.
         """
         x = as_tensor(features, "features")
         one_of("criterion", criterion, CRITERIA)
-        inputs, targets, solution = self._fit(x, responses, groups, may_stream=False)
+        inputs, targets, solution, repeats = self._fit(
+            x, responses, groups, may_stream=False, may_merge=criterion != "gcv"
+        )
         assert isinstance(solution, RidgeSolution)
         spectrum = solution.spectrum
         vectors = spectrum.left
-        scheme = self._scheme(spectrum, criterion, groups)
+        scheme = self._validation_by(criterion, repeats, groups).scheme(spectrum)
         scaled = ScaledWithGradient.apply(x.reshape(len(x), -1), inputs, self.scaling)
-        data = Projection.of(cast_like(targets.values, vectors), spectrum)
+        rows = cast_like(repeats.merged(scaled), vectors)
+        data, within = projected(cast_like(targets.values, vectors), spectrum, repeats)
         on_default_grid = self.alphas is None and self.voxel_alphas is None
-        errors = HeldOutError.apply(cast_like(scaled, vectors), data, solution.alphas, scheme, on_default_grid)
-        return cast_like(errors, x)
+        errors = HeldOutError.apply(rows, data, solution.alphas, scheme, on_default_grid)
+        return cast_like(repeats.mean_error(errors, within), x)
 
     def _fit_with_residuals(
         self, features: Tensor, responses: Tensor, groups: Any
     ) -> Callable[[slice], tuple[Tensor, Tensor]]:
         """`fit`. The result gives a block of voxels' z-scored responses and their held-out residuals, each (n, k)."""
-        _, targets, solution = self._fit(features, responses, groups, may_stream=False)
+        _, targets, solution, repeats = self._fit(features, responses, groups, may_stream=False)
         assert isinstance(solution, RidgeSolution)
         spectrum = solution.spectrum
         alphas = solution.alphas.clamp_min(safe_penalty(spectrum))
-        scheme = self._scheme(spectrum, resolve_cv("auto", "loo", groups, len(features)), groups)
+        criterion = resolve_cv("auto", "loo", groups, len(features))
+        scheme = self._validation_by(criterion, repeats, groups).scheme(spectrum)
 
         def of_block(voxels: slice) -> tuple[Tensor, Tensor]:
             standard = cast_like(targets[:, voxels], spectrum.left)
-            residuals = held_out_residuals(Projection.of(standard, spectrum), alphas[voxels], scheme)
-            return cast_like(standard, self.response_mean), cast_like(residuals.T, self.response_mean)
+            rows = repeats.merged(standard)
+            residuals = held_out_residuals(Projection.of(rows, spectrum), alphas[voxels], scheme).T
+            if repeats.merges:
+                residuals = standard - repeats.of_trials(rows - residuals)
+            return cast_like(standard, self.response_mean), cast_like(residuals, self.response_mean)
 
         return of_block
-
-    def _scheme(self, spectrum: Spectrum, criterion: str, groups: Any) -> Singles | Folds:
-        return scheme_of(spectrum, _folds(criterion, groups, len(spectrum.left), self.n_folds), criterion == "gcv")
 
     def _shrink(self) -> None:
         """Multiply the weights out, if they take less room than their factors."""
@@ -155,19 +138,26 @@ class Ridge(RidgeHead):
             self.rotation = as_buffer(None, self.coefficients)
 
     @without_tf32_or_gradients
-    def _fit(self, features: Any, responses: Any, groups: Any, may_stream: bool) -> tuple[Scaled, Scaled, VoxelFits]:
+    def _fit(
+        self, features: Any, responses: Any, groups: Any, may_stream: bool, may_merge: bool = True
+    ) -> tuple[Scaled, Scaled, VoxelFits, Repeats]:
         x, y = training_arrays(features, responses)
         alphas = self._candidates(y.shape[1])
-        name, folds, criterion = self._criterion(groups, len(x))
+        validation = self._validation(x, groups, may_merge)
+        repeats = validation.repeats
         inputs = scale_features(x, self.scaling, self._shared_units)
         targets = scale_responses(y, x.device)
         if self.voxel_alphas is not None and (np.isnan(self.voxel_alphas) & to_numpy(targets.std > 0)).any():
             raise InputError("voxel_alphas holds NaN for a voxel that can be fitted; give it a penalty")
         basis = rotation = None
-        if may_stream and (folds or name == "gcv") and suits_primal(len(x), x.shape[1], len(folds or ())):
-            solution = solve_primal(inputs, targets, alphas, folds)
+        streamed = validation
+        if validation.criterion == "stimuli":  # sums over the trials cannot leave out single stimuli
+            streamed = self._validation_by("kfold", repeats, groups)
+        can_stream = may_stream and (streamed.folds is not None or streamed.criterion == "gcv")
+        if can_stream and suits_primal(repeats.n_rows, x.shape[1], len(streamed.folds or ())):
+            solution = solve_primal(inputs, targets, alphas, streamed.folds)
         else:
-            solution = whole = solve_ridge(inputs.values, targets, alphas, criterion)
+            solution = whole = solve_ridge(inputs.rows(repeats), targets, alphas, validation)
             basis = whole.basis
             rotation = whole.rotation
 
@@ -180,11 +170,11 @@ class Ridge(RidgeHead):
         self.penalties = self._where_fitted(solution.alphas)
         if len(self.penalty_grid) > 1:
             warn_at_grid_edge(self.alphas, self.cv_score, self.penalties == self.penalty_grid[0])
-        return inputs, targets, solution
+        return inputs, targets, solution, repeats
 
     def _linear(self, x: Tensor) -> Tensor:
         for factor in self._factors():
-            x = x @ factor.to(x)
+            x = product(x, factor.to(x))
         return x
 
     @property
@@ -206,11 +196,11 @@ class Ridge(RidgeHead):
             (n_features, n_chosen), in the responses' unit.
         """
         self.require_fitted()
-        *factors, product = self._factors()
-        product = product[:, voxels]
+        *factors, coefficients = self._factors()
+        weights = coefficients[:, voxels]
         for factor in reversed(factors):
-            product = factor @ product
-        return product
+            weights = product(factor, weights)
+        return weights
 
     def voxel_statistics(self) -> dict[str, Tensor]:
         return {**super().voxel_statistics(), "penalty": self.penalties}
@@ -227,11 +217,3 @@ class Ridge(RidgeHead):
             strongest = np.nan_to_num(given).max()
             return torch.from_numpy(np.nan_to_num(given, nan=strongest))[None]
         return self._grid()
-
-
-def _folds(criterion: str, groups: Any, n: int, n_folds: int) -> list[Tensor] | None:
-    """The samples that a criterion leaves out together, or None if it takes them one by one."""
-    n_groups = n if groups is None else int(group_codes(groups, n).max()) + 1
-    if criterion == "gcv" or (criterion == "loo" and n_groups == n):
-        return None
-    return fold_rows(groups, n, n_groups if criterion == "loo" else n_folds, CPU)

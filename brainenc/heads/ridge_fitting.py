@@ -10,10 +10,10 @@ from torch import Tensor
 from brainenc.core.arrays import CPU, cast_like
 from brainenc.core.blocks import in_blocks, on_first_process
 from brainenc.core.memory import budget
+from brainenc.core.products import product
 from brainenc.core.progress import track
 from brainenc.solvers.ridge.dual import (
     FEWEST_FLOAT32_SAMPLES,
-    Criterion,
     Matrix,
     RidgeFit,
     RidgeSolution,
@@ -26,41 +26,51 @@ from brainenc.solvers.ridge.dual import (
     penalty_grid,
 )
 from brainenc.solvers.ridge.primal import primal_fits, principal_axes
+from brainenc.solvers.ridge.repeats import Repeats
+from brainenc.solvers.ridge.search import Validation
 from brainenc.solvers.ridge.spectrum import Spectrum
-from brainenc.solvers.ridge.validation import Projection, for_voxels, gcv_errors
+from brainenc.solvers.ridge.validation import Projection, for_voxels
 
 
-def solve_ridge(features: Tensor, responses: Matrix, alphas: Tensor | int, criterion: Criterion) -> RidgeSolution:
+def solve_ridge(features: Tensor, responses: Matrix, alphas: Tensor | int, validation: Validation) -> RidgeSolution:
     """`choose_penalties`, with the weights in a form that is safe to apply in the features' type."""
-    if (fit := _in_float32(features, responses, alphas, criterion, None)) is not None:
+    if (fit := _in_float32(features, responses, alphas, validation, None)) is not None:
         return RidgeSolution(**vars(fit), basis=features, rotation=fit.spectrum.left)
     # Large dual coefficients would cancel when applied in float32; an orthonormal basis has no such terms.
-    spectrum = on_first_process(lambda: float64_spectrum(features))
-    right = spectrum.right_vectors(centred_float64(features)) if spectrum.right is None else spectrum.right
+    spectrum = on_first_process(lambda: float64_spectrum(features, validation.repeats))
+    right = (
+        spectrum.right_vectors(centred_float64(features, validation.repeats))
+        if spectrum.right is None
+        else spectrum.right
+    )
     singular = spectrum.eigenvalues[:, None].sqrt()
     as_weights = features.shape[1] < len(features) or len(singular) == 0
 
     def finish(coefficients: Tensor) -> Tensor:
         along_axes = coefficients.mul_(singular)
-        return cast_like(right @ along_axes if as_weights else along_axes, features)
+        return cast_like(product(right, along_axes) if as_weights else along_axes, features)
 
-    fit = _fit_blocks(spectrum, penalty_grid(spectrum.eigenvalues, len(features), alphas), responses, criterion, finish)
+    fit = _fit_blocks(
+        spectrum, penalty_grid(spectrum.eigenvalues, len(features), alphas), responses, validation, finish
+    )
     return RidgeSolution(**vars(fit), basis=None if as_weights else right.T, rotation=None)
 
 
 def choose_penalties(
-    features: Tensor, kernel: Tensor | None, responses: Matrix, alphas: Tensor | int, criterion: Criterion
+    features: Tensor, kernel: Tensor | None, responses: Matrix, alphas: Tensor | int, validation: Validation
 ) -> RidgeFit:
-    """Fit centred responses (n, n_voxels) on centred features (n, n_features), whose `gram` may come as `kernel`.
+    """Fit centred responses (n_trials, n_voxels) on centred features (n_rows, n_features).
+
+    The rows are those of `validation.repeats`. Their `gram` may come as `kernel`.
 
     `alphas` is the size of a degrees-of-freedom grid, an ascending grid (n_alphas, 1), or one penalty a voxel
     (1, n_voxels). Large, wide float32 problems are solved in float32 as long as their conditioning allows; everything
     else is solved in float64.
     """
-    if (fit := _in_float32(features, responses, alphas, criterion, kernel)) is not None:
+    if (fit := _in_float32(features, responses, alphas, validation, kernel)) is not None:
         return fit
-    spectrum = on_first_process(lambda: float64_spectrum(features))
-    return _fit_blocks(spectrum, penalty_grid(spectrum.eigenvalues, len(features), alphas), responses, criterion)
+    spectrum = on_first_process(lambda: float64_spectrum(features, validation.repeats))
+    return _fit_blocks(spectrum, penalty_grid(spectrum.eigenvalues, len(features), alphas), responses, validation)
 
 
 def solve_primal(features: Matrix, responses: Matrix, alphas: Tensor | int, folds: list[Tensor] | None) -> VoxelFits:
@@ -74,14 +84,20 @@ def solve_primal(features: Matrix, responses: Matrix, alphas: Tensor | int, fold
     return VoxelFits.joined(blocks, responses.shape[1], grid)
 
 
+def projected(trials: Tensor, spectrum: Spectrum, repeats: Repeats) -> tuple[Projection, Tensor]:
+    """Of centred responses (n_trials, n_voxels), with their squares within the repeats."""
+    rows = repeats.merged(trials)
+    return Projection.of(rows, spectrum), repeats.within(trials, rows)
+
+
 def _in_float32(
-    features: Tensor, responses: Matrix, alphas: Tensor | int, criterion: Criterion, kernel: Tensor | None
+    features: Tensor, responses: Matrix, alphas: Tensor | int, validation: Validation, kernel: Tensor | None
 ) -> RidgeFit | None:
     if features.dtype != torch.float32 or not FEWEST_FLOAT32_SAMPLES <= len(features) <= features.shape[1]:
         return None
-    if (decomposed := on_first_process(lambda: float32_spectrum(features, alphas, kernel))) is None:
+    if (decomposed := on_first_process(lambda: float32_spectrum(features, validation.repeats, alphas, kernel))) is None:
         return None
-    fit = _fit_blocks(*decomposed, responses, criterion)
+    fit = _fit_blocks(*decomposed, responses, validation)
     return fit if is_precise_enough(fit.spectrum, fit.alphas) else None
 
 
@@ -89,19 +105,19 @@ def _fit_blocks(
     spectrum: Spectrum,
     grid: Tensor,
     responses: Matrix,
-    criterion: Criterion,
+    validation: Validation,
     finish: Callable[[Tensor], Tensor] = lambda coefficients: coefficients,
 ) -> RidgeFit:
     def fit(voxels: slice) -> VoxelFits:
-        data = Projection.of(cast_like(responses[:, voxels], grid), spectrum)
+        data, within = projected(cast_like(responses[:, voxels], grid), spectrum, validation.repeats)
         alphas = for_voxels(grid, voxels)
-        fits = best_fits(data, criterion(data, alphas), alphas)
+        fits = best_fits(data, validation.errors(data, alphas), alphas).of_trials(validation.repeats, within)
         return replace(fits, coefficients=finish(fits.coefficients))
 
     n, n_voxels = responses.shape
     rank = len(spectrum.eigenvalues)
     bytes_each: float = 3 * n * grid.element_size()
-    if criterion is not gcv_errors:  # the others set up about as much for each block as `rank` voxels then cost
+    if validation.folds is not None:  # folds set up about as much for each block as `rank` voxels then cost
         bytes_each = min(bytes_each, budget() / max(2 * rank, 1))
     fits = VoxelFits.joined(in_blocks(fit, n_voxels, bytes_each, "voxels"), n_voxels, grid)
     return RidgeFit(**vars(fits), spectrum=spectrum)

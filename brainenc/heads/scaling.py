@@ -12,6 +12,7 @@ from torch.autograd.function import once_differentiable
 from brainenc.core.arrays import to_device
 from brainenc.core.errors import first_few, warn
 from brainenc.core.memory import cache_chunks, empty
+from brainenc.solvers.ridge.repeats import Repeats
 
 FEATURE_SCALINGS = ("capped", "zscore", "none")
 BROKEN_VOXELS = "voxels hold NaN or inf"  # words of the warning that one analysis gives once
@@ -65,15 +66,23 @@ class Scaled:
     def values(self) -> Tensor:
         return self[:, :]
 
+    def rows(self, repeats: Repeats) -> Tensor:
+        """`values`, with the trials that repeat each other as one weighted row."""
+        if not repeats.merges:
+            return self.values
+        return self[repeats.first, :].mul_(repeats.roots(self.first))
+
     def __getitem__(self, index: tuple[Any, Any]) -> Tensor:
-        source = self.source[index]
-        columns = index[1]
+        chosen, columns = index
+        source = self.source[:, columns] if isinstance(chosen, Tensor) else self.source[index]
+        n_rows = len(chosen) if isinstance(chosen, Tensor) else len(source)
         first = self.first[columns]
         shift = self.shift[columns]
         scale = self.scale[columns]
-        values = empty(source.shape, first)
-        for rows in cache_chunks(len(source), 2 * first.nbytes, first.device):
-            torch.sub(to_device(source[rows], first.device), first, out=values[rows])
+        values = empty((n_rows, len(first)), first)
+        for rows in cache_chunks(n_rows, 2 * first.nbytes, first.device):
+            part = source[chosen[rows] if isinstance(chosen, Tensor) else rows]
+            torch.sub(to_device(part, first.device), first, out=values[rows])
             values[rows].sub_(shift).div_(scale)
         return values if self.broken is None else values.masked_fill_(self.broken[columns], 0)
 

@@ -14,7 +14,9 @@ from torch import Tensor
 
 from brainenc.core.arrays import CPU, to_float64
 from brainenc.core.memory import chunks, empty
-from brainenc.solvers.ridge.dual import RidgeFit
+from brainenc.core.products import product
+from brainenc.solvers.ridge.dual import RidgeFit, centred_float64
+from brainenc.solvers.ridge.repeats import Repeats
 from brainenc.solvers.ridge.spectrum import gram
 
 WEAKEST_BAND = 0.01  # in a mixture, as a share of the strongest
@@ -36,7 +38,7 @@ class BandedSolution:
     cv_error: Tensor
 
 
-def mixtures(n_bands: int, count: int) -> Tensor:
+def even_mixtures(n_bands: int, count: int) -> Tensor:
     """Float64 (n_mixtures, n_bands), with 1 for the strongest band: all alike, each alone, and a spread of others."""
     alone = torch.eye(n_bands, dtype=torch.float64, device=CPU)
     if n_bands == 1:
@@ -58,11 +60,12 @@ def mixtures(n_bands: int, count: int) -> Tensor:
 
 def solve_banded(
     bands: list[Tensor],
+    repeats: Repeats,
     n_voxels: int,
     candidates: Iterable[list[float]],
     fit_ridge: Callable[[Tensor, Tensor | None], RidgeFit],
 ) -> BandedSolution:
-    """For centred bands (n, width), each weighed against its total variance.
+    """For centred bands (n, width) with the rows of `repeats`, each weighed against its total variance.
 
     `fit_ridge` fits all voxels on some features, given their `gram` if that is known.
     """
@@ -93,7 +96,7 @@ def solve_banded(
 
         better = (~(to_float64(fit.cv_error) >= statistics[2])).nonzero()[:, 0]  # also where there is no fit yet
         winners = better.to(fit.alphas.device)
-        duals[better] = to_float64(fit.coefficients[:, winners].T @ fit.spectrum.left.T)
+        duals[better] = to_float64(product(fit.coefficients[:, winners].T, fit.spectrum.left.T))
         gammas[:, better] = exact.new_tensor(gamma)[:, None]
         alphas = to_float64(fit.alphas[winners])
         penalties[:, better] = torch.where(gammas[:, better] > 0, alphas / gammas[:, better], torch.inf)
@@ -107,13 +110,13 @@ def solve_banded(
         band.shape[1] > n and not bool((needs_float64 & (gamma > 0)).any())
         for band, gamma in zip(bands, gammas, strict=True)
     ]
-    coefficients = list(map(partial(_coefficients, duals=duals), bands, gammas, is_dual))
+    coefficients = list(map(partial(_coefficients, duals=duals, repeats=repeats), bands, gammas, is_dual))
     return BandedSolution(coefficients, is_dual, penalties, at_edge, *statistics)
 
 
-def _coefficients(band: Tensor, gamma: Tensor, is_dual: bool, duals: Tensor) -> Tensor:
+def _coefficients(band: Tensor, gamma: Tensor, is_dual: bool, duals: Tensor, repeats: Repeats) -> Tensor:
     result = empty((len(band) if is_dual else band.shape[1], len(duals)), band)
-    columns = None if is_dual else to_float64(band).T - to_float64(band).mean(0)[:, None]
+    columns = None if is_dual else centred_float64(band, repeats).T
     for voxels in chunks(len(duals), 16 * max(band.shape)):
         weighted = duals[voxels].T * gamma[voxels]
         result[:, voxels] = (weighted if columns is None else columns @ weighted).to(band.dtype)

@@ -7,8 +7,8 @@ It minimises ||y - Xb||² + alpha ||b||². With X = U diag(s) V' and Z = U'y, th
 In the code U is `left`, V `right`, s² the `eigenvalues`, Z `inside`, and C the `coefficients`.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import torch
@@ -17,16 +17,22 @@ from torch import Tensor
 from brainenc.core.arrays import to_float64
 from brainenc.core.memory import empty
 from brainenc.solvers.ridge.penalties import degrees_of_freedom_grid
-from brainenc.solvers.ridge.spectrum import Spectrum, dual_spectrum, exact_spectrum, gram, without_rounding
-from brainenc.solvers.ridge.validation import Projected, Projection, residual_sums, voxel_chunks
+from brainenc.solvers.ridge.repeats import Repeats
+from brainenc.solvers.ridge.spectrum import (
+    Spectrum,
+    dual_spectrum,
+    exact_spectrum,
+    gram,
+    without_constant,
+    without_rounding,
+)
+from brainenc.solvers.ridge.validation import Projected, residual_sums, voxel_chunks
 
 # Float32 predictions are off by up to about eps times the condition number (s²_max + alpha) / (s²_min + alpha).
 CONDITION_LIMIT_TO_COMPARE = 1e6  # for every penalty of the grid
 CONDITION_LIMIT_TO_PREDICT = 1e4  # for every penalty that a voxel chose
 SINGULAR_LIMIT_TO_PREDICT = 1e3  # the same if rows repeat: their differences leak into the fit
 FEWEST_FLOAT32_SAMPLES = 400  # below this, float64 costs too little to forgo
-
-Criterion = Callable[[Projection, Tensor], Tensor]
 
 
 class Matrix(Protocol):
@@ -60,6 +66,14 @@ class VoxelFits:
                     whole[name] = empty((*values.shape[:-1], n_voxels), values)
                 whole[name][..., voxels] = values
         return VoxelFits(grid=grid, **whole)
+
+    def of_trials(self, repeats: Repeats, within: Tensor) -> "VoxelFits":
+        """With the errors of merged rows turned into those of their trials."""
+        if not repeats.merges:
+            return self
+        squares = self.noise_variance * (repeats.n_rows - 1 - self.degrees_of_freedom) + within
+        noise_variance = squares / (repeats.n_trials - 1 - self.degrees_of_freedom)
+        return replace(self, noise_variance=noise_variance, cv_error=repeats.mean_error(self.cv_error, within))
 
 
 @dataclass(frozen=True)
@@ -99,20 +113,22 @@ def penalty_grid(eigenvalues: Tensor, n: int, alphas: Tensor | int) -> Tensor:
     return alphas.to(eigenvalues)
 
 
-def float64_spectrum(features: Tensor) -> Spectrum:
-    centred = centred_float64(features)
-    return without_rounding(exact_spectrum(centred), centred, features.dtype)
+def float64_spectrum(features: Tensor, repeats: Repeats) -> Spectrum:
+    centred = centred_float64(features, repeats)
+    return without_rounding(exact_spectrum(centred, repeats.constant(centred)), centred, features.dtype)
 
 
-def centred_float64(features: Tensor) -> Tensor:
+def centred_float64(features: Tensor, repeats: Repeats) -> Tensor:
     wide = to_float64(features)
-    return wide - wide.mean(0) if wide is features else wide.sub_(wide.mean(0))
+    return without_constant(wide.clone() if wide is features else wide, repeats.constant(wide))
 
 
-def float32_spectrum(features: Tensor, alphas: Tensor | int, kernel: Tensor | None) -> tuple[Spectrum, Tensor] | None:
+def float32_spectrum(
+    features: Tensor, repeats: Repeats, alphas: Tensor | int, kernel: Tensor | None
+) -> tuple[Spectrum, Tensor] | None:
     """The dual spectrum and the penalties, if float32 is precise enough for every one of them."""
     try:
-        spectrum = dual_spectrum(gram(features) if kernel is None else kernel)
+        spectrum = dual_spectrum(gram(features) if kernel is None else kernel, repeats.constant(features))
     except (torch.linalg.LinAlgError, NotImplementedError):  # MPS has no eigh
         return None
     if not 1e-15 < float(spectrum.eigenvalues[-1]) < 1e15:  # also false for NaN

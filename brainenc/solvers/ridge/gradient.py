@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from brainenc.core.products import product
 from brainenc.solvers.ridge.held_out import Folds, Singles, by_penalty, held_out_residuals, safe_penalty
-from brainenc.solvers.ridge.spectrum import gram
+from brainenc.solvers.ridge.spectrum import gram, without_constant
 from brainenc.solvers.ridge.validation import Projection
 
 
@@ -56,7 +57,7 @@ class HeldOutError(torch.autograd.Function):
                 held_out = residuals[voxels].T
                 inside = data.inside[:, voxels]
                 adjoint = inverse(held_out * (weights[voxels] * (2 / len(left))))
-                projected = left.T @ adjoint
+                projected = product(left.T, adjoint)
                 coupled = ctx.scheme.coupling(adjoint, held_out)
                 part = gram(left.T, coupled.T).addmm_(projected, inside.T, alpha=-1)
                 part.addmm_(inside, projected.T, alpha=-1).mul_(share[:, None]).mul_(slope)
@@ -68,10 +69,12 @@ class HeldOutError(torch.autograd.Function):
                     beyond.addcmul_(coupled, slope)
         within = within.tril() + within.tril(-1).T
         if beyond is None:
-            product = left @ within
+            by_kernel = product(left, within)
         else:
-            product = torch.addmm(beyond - beyond.mean(0), left, within - left.T @ beyond)
-        return torch.linalg.multi_dot([product, left.T, features]), None, None, None, None
+            by_kernel = left @ (within - left.T @ beyond) + without_constant(beyond, data.spectrum.constant)
+        if features.shape[1] < len(left):
+            return product(by_kernel, product(left.T, features)), None, None, None, None
+        return product(product(by_kernel, left.T), features), None, None, None, None
 
 
 def _through_penalty(diagonal: Tensor, eigenvalues: Tensor, share: Tensor) -> Tensor:

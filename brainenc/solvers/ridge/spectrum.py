@@ -5,20 +5,26 @@ each column of U. U and s² come from the smaller of XX' (dual) and X'X (primal)
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from brainenc.core.memory import chunks
+from brainenc.core.products import product, suits_numpy
 
-GRAM_PANEL_ROWS = 224
+GRAM_PANEL_ROWS = 256
 ABOVE_ROUNDING = 300  # a direction of the features counts if it is this many times their rounding error
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """U (n, rank), orthogonal to the constant; s² (rank,), ascending; and V (n_features, rank) if it came free."""
+    """U (n, rank); s² (rank,), ascending; and V (n_features, rank) if it came free.
 
+    U is orthogonal to the `constant` (n, 1), the unit vector that the intercept fits. See `repeats`.
+    """
+
+    constant: Tensor
     left: Tensor
     eigenvalues: Tensor
     right: Tensor | None = None
@@ -28,9 +34,19 @@ class Spectrum:
         """Dimensions of the responses that neither the features nor the intercept can fit."""
         return self.left.shape[0] - 1 - self.left.shape[1]
 
+    @cached_property
+    def left_by_rows(self) -> Tensor:
+        """U with each sample's values side by side in memory, which `eigh` does not give."""
+        return self.left.contiguous()
+
     def right_vectors(self, features: Tensor) -> Tensor:
         """V (n_features, rank), given the centred features that were decomposed."""
-        return features.T @ (self.left / self.eigenvalues.sqrt()) if self.right is None else self.right
+        return product(features.T, self.left / self.eigenvalues.sqrt()) if self.right is None else self.right
+
+
+def without_constant(values: Tensor, constant: Tensor) -> Tensor:
+    """Centre the columns of (n, k), in place."""
+    return values.addmm_(constant, constant.T @ values, alpha=-1)
 
 
 def gram(rows: Tensor, others: Tensor | None = None) -> Tensor:
@@ -38,20 +54,23 @@ def gram(rows: Tensor, others: Tensor | None = None) -> Tensor:
 
     Above it lie leftovers and zeros.
     """
-    product = rows.new_zeros(len(rows), len(rows))
+    if others is None and suits_numpy(rows, len(rows) * rows.numel()):
+        return product(rows, rows.T)  # NumPy sees the symmetry
+    lower = rows.new_zeros(len(rows), len(rows))
     others = rows if others is None else others
     for panel in chunks(len(rows), 1, GRAM_PANEL_ROWS):
-        torch.mm(rows[panel], others[: panel.stop].T, out=product[panel, : panel.stop])
-    return product
+        lower[panel.start :, panel] = product(rows[panel.start :], others[panel].T)
+    return lower
 
 
-def dual_spectrum(kernel: Tensor) -> Spectrum:
+def dual_spectrum(kernel: Tensor, constant: Tensor) -> Spectrum:
     """All n - 1 directions, those with eigenvalue 0 too, from the `gram` of centred features, which is overwritten."""
     # Give the constant vector a negative eigenvalue, so that it comes first and cannot mix with other null directions.
     # The shift is about the RMS eigenvalue: clear of zero, and too small to cost precision.
-    kernel -= torch.linalg.vector_norm(kernel) / len(kernel) ** 1.5
+    shift = torch.linalg.vector_norm(kernel) / len(kernel) ** 0.5
+    kernel.addmm_(shift * constant, constant.T, alpha=-1)
     eigenvalues, vectors = torch.linalg.eigh(kernel)
-    return Spectrum(vectors[:, 1:], eigenvalues[1:].clamp_min(0))
+    return Spectrum(constant, vectors[:, 1:], eigenvalues[1:].clamp_min(0))
 
 
 def above_rounding(eigenvalues: Tensor, right: Tensor, feature_squares: Tensor, dtype: torch.dtype) -> Tensor:
@@ -75,21 +94,21 @@ def without_rounding(spectrum: Spectrum, features: Tensor, dtype: torch.dtype) -
         return spectrum
     right = spectrum.right_vectors(features)
     kept = above_rounding(spectrum.eigenvalues, right, feature_squares, dtype)
-    return Spectrum(spectrum.left[:, kept], spectrum.eigenvalues[kept], right[:, kept])
+    return Spectrum(spectrum.constant, spectrum.left[:, kept], spectrum.eigenvalues[kept], right[:, kept])
 
 
 def _rounding_share(dtype: torch.dtype) -> float:
     return (ABOVE_ROUNDING * torch.finfo(dtype).eps) ** 2
 
 
-def exact_spectrum(features: Tensor) -> Spectrum:
+def exact_spectrum(features: Tensor, constant: Tensor) -> Spectrum:
     """The directions of centred float64 features (n, n_features) whose eigenvalue is more than rounding error."""
     n, n_features = features.shape
     left: Tensor | None = None
     right: Tensor | None = None
     try:
         if n_features >= n:
-            dual = dual_spectrum(gram(features))
+            dual = dual_spectrum(gram(features), constant)
             left = dual.left
             eigenvalues = dual.eigenvalues
         else:
@@ -107,6 +126,6 @@ def exact_spectrum(features: Tensor) -> Spectrum:
     eigenvalues = eigenvalues[first:]
     right = None if right is None else right[:, first:]
     if left is not None:
-        return Spectrum(left[:, first:], eigenvalues, right)
+        return Spectrum(constant, left[:, first:], eigenvalues, right)
     assert right is not None
-    return Spectrum(features @ (right / eigenvalues.sqrt()), eigenvalues, right)
+    return Spectrum(constant, product(features, right / eigenvalues.sqrt()), eigenvalues, right)

@@ -13,8 +13,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from brainenc.core.memory import cache_chunks, empty
-from brainenc.solvers.ridge.spectrum import Spectrum
+from brainenc.core.memory import cache_chunks, column_squares
+from brainenc.core.products import product
+from brainenc.solvers.ridge.spectrum import Spectrum, without_constant
 
 
 class Projected(Protocol):
@@ -45,11 +46,11 @@ class Projection:
     @classmethod
     def of(cls, responses: Tensor, spectrum: Spectrum) -> "Projection":
         left = spectrum.left
-        inside = torch.mm(left.T, responses, out=empty((left.shape[1], responses.shape[1]), left))
+        inside = product(left.T, responses)
         if spectrum.n_unspanned == 0:
             return cls(spectrum, inside, None)
-        outside = torch.addmm(responses, left, inside, alpha=-1)
-        return cls(spectrum, inside, outside.sub_(outside.mean(0)))
+        outside = product(left, inside).neg_().add_(responses)
+        return cls(spectrum, inside, without_constant(outside, spectrum.constant))
 
     @property
     def n(self) -> int:
@@ -61,7 +62,7 @@ class Projection:
 
     def outside_squares(self) -> Tensor:
         """The squared length of y_out, (n_voxels,)."""
-        return self.inside.new_zeros(self.inside.shape[1]) if self.outside is None else self.outside.square().sum(0)
+        return self.inside.new_zeros(self.inside.shape[1]) if self.outside is None else column_squares(self.outside)
 
 
 def unfitted_share(eigenvalues: Tensor, alphas: Tensor) -> Tensor:

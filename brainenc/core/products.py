@@ -1,0 +1,49 @@
+"""Large matrix products, by the fastest library at hand."""
+
+import math
+
+import torch
+from torch import Tensor
+
+FEWEST_FOR_ONEDNN = 1 << 23  # multiplications in one float32 product; below this, setting it up costs more
+FEWEST_FOR_NUMPY = 1 << 36  # in float64; NumPy's threads and torch's hinder each other for a moment after each call
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, for matrices or equal batches of them.
+
+    Torch's own product on x86 is MKL's, which runs at half speed on AMD processors. Its oneDNN and NumPy's OpenBLAS
+    do not.
+    """
+    n_multiplications = math.prod(left.shape[-2:]) * right.shape[-1]
+    if n_multiplications < FEWEST_FOR_ONEDNN or not _is_for_mkl(left) or not _is_for_mkl(right):
+        return left @ right
+    if left.ndim == 3:
+        return torch.stack([product(*pair) for pair in zip(left, right, strict=True)])
+    if left.dtype == torch.float32 and _has_onednn():
+        return torch.ops.mkldnn._linear_pointwise(left, _dense(right.T), None, "none", [], "")
+    if suits_numpy(left, n_multiplications):
+        return torch.from_numpy(left.numpy(force=True) @ right.numpy(force=True))
+    return left @ right
+
+
+def suits_numpy(matrix: Tensor, n_multiplications: int) -> bool:
+    """Whether so much work on this matrix is done faster by NumPy's libraries."""
+    return matrix.dtype == torch.float64 and n_multiplications >= FEWEST_FOR_NUMPY and _is_for_mkl(matrix)
+
+
+def _is_for_mkl(matrix: Tensor) -> bool:
+    needs_gradient = matrix.requires_grad and torch.is_grad_enabled()
+    is_plain = type(matrix) is Tensor and matrix.is_cpu and not needs_gradient
+    return is_plain and torch.backends.mkl.is_available() and not torch.is_autocast_enabled("cpu")
+
+
+def _has_onednn() -> bool:
+    return torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+
+
+def _dense(matrix: Tensor) -> Tensor:
+    """oneDNN falls back to a plain loop for a matrix with gaps between its rows or columns."""
+    if matrix.is_contiguous() or matrix.T.is_contiguous():
+        return matrix
+    return matrix.contiguous() if matrix.stride(1) == 1 else matrix.T.contiguous().T

@@ -1,0 +1,51 @@
+"""What the ridge heads share: a grid of penalties, and the validation that chooses among them."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import CPU
+from brainenc.core.errors import flag, one_of, whole_number
+from brainenc.heads.penalties import count_groups, fold_rows, penalty_list, repeats_of, resolve_cv
+from brainenc.heads.vectors import LinearHead
+from brainenc.solvers.ridge.repeats import Repeats
+from brainenc.solvers.ridge.search import Validation
+
+CRITERIA = ("gcv", "loo", "kfold")
+FEWEST_FOR_GCV = 100  # distinct stimuli; with fewer, folds choose better and cost little
+
+
+class RidgeHead(LinearHead):
+    """A head that chooses each voxel's penalty from a grid."""
+
+    def __init__(self, alphas: Any, n_alphas: int, cv: str, n_folds: int, scaling: str, exhaustive: bool) -> None:
+        super().__init__()
+        self.alphas = penalty_list("alphas", alphas)
+        self.n_alphas = whole_number("n_alphas", n_alphas, minimum=2)
+        self.cv = one_of("cv", cv, ("auto", *CRITERIA))
+        self.n_folds = whole_number("n_folds", n_folds, minimum=2)
+        self.exhaustive = flag("exhaustive", exhaustive)
+        self._use_scaling(scaling)
+
+    def settings(self) -> dict[str, Any]:
+        return self._attributes("alphas", "n_alphas", "cv", "n_folds", "scaling", "exhaustive")
+
+    def _grid(self) -> Tensor | int:
+        return self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
+
+    def _validation(self, x: Tensor, groups: Any, may_merge: bool = True) -> Validation:
+        """What `cv` means for these features (n, n_features)."""
+        criterion = resolve_cv(self.cv, "gcv", groups, len(x))
+        repeats = repeats_of(x, groups if may_merge and criterion != "gcv" else None)
+        if self.cv == "auto" and repeats.merges and FEWEST_FOR_GCV <= repeats.n_rows == count_groups(groups, len(x)):
+            criterion = "loo" if self.exhaustive else "stimuli"
+        return self._validation_by(criterion, repeats, groups)
+
+    def _validation_by(self, criterion: str, repeats: Repeats, groups: Any) -> Validation:
+        n_groups = count_groups(groups, repeats.n_trials)
+        folds = None
+        if criterion == "kfold" or (criterion == "loo" and n_groups < repeats.n_rows):
+            folds = fold_rows(groups, repeats.n_trials, n_groups if criterion == "loo" else self.n_folds, CPU)
+        return Validation(criterion, repeats, folds, self.exhaustive)

@@ -1,0 +1,168 @@
+"""Each voxel's held-out errors along the grid of penalties, as far as they are needed to find the least.
+
+GCV gives all of them for next to nothing, while an exact error costs a product with U for each voxel and penalty. So a
+voxel starts from GCV's choice, and walks along the grid until the exact error rises on both sides.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+
+import torch
+from torch import Tensor
+
+from brainenc.core.arrays import cast_like, other_rows, to_float64
+from brainenc.core.memory import chunks, items_that_fit
+from brainenc.solvers.ridge.held_out import (
+    Folds,
+    Inverse,
+    Singles,
+    held_out_residuals,
+    safe_penalty,
+    training_residuals,
+)
+from brainenc.solvers.ridge.repeats import Repeats
+from brainenc.solvers.ridge.spectrum import Spectrum, exact_spectrum
+from brainenc.solvers.ridge.validation import Projection, for_voxels, gcv_errors, unfitted_share, voxel_chunks
+
+FEWEST_TO_WALK = 400  # rows; with fewer, trying every penalty costs little
+MOST_FITTED_AT_START = 0.9  # of the grid's most degrees of freedom; beyond lies a plateau, with no slope to follow
+
+
+@dataclass(frozen=True)
+class Validation:
+    """How penalties are judged.
+
+    `criterion` is "gcv", "loo", "kfold", or "stimuli": GCV chooses, and the error is that of leaving out a row.
+    `folds` hold trials, on the CPU. Without them, rows are left out one at a time.
+    """
+
+    criterion: str
+    repeats: Repeats
+    folds: list[Tensor] | None
+    exhaustive: bool
+
+    def scheme(self, spectrum: Spectrum) -> Singles | Folds:
+        if self.folds is None:
+            return Singles(spectrum, pooled=self.criterion == "gcv")
+        return Folds(spectrum, self._folds_of_rows())
+
+    def errors(self, data: Projection, alphas: Tensor) -> Tensor:
+        """Mean squares over the rows (len(alphas), n_voxels), with inf for a penalty that a voxel did not try."""
+        if self.criterion == "gcv":
+            return gcv_errors(data, alphas)
+        is_grid = alphas.shape[1] == 1
+        if self.folds is not None and not (is_grid and alphas.min() > safe_penalty(data.spectrum)):
+            return _squares_by_refitting(data, alphas, self._folds_of_rows()) / data.n
+        scheme = self.scheme(data.spectrum)
+        if isinstance(scheme, Singles) and data.outside is not None:
+            # A sample that the features can fit on its own has no part in y_out; rounding must not give it one.
+            scheme.unspanned *= scheme.unspanned > 1e-10
+            data.outside.mul_(scheme.unspanned[:, None] > 0)
+        if not is_grid:
+            return held_out_residuals(data, alphas[0], scheme).square().mean(1)[None]
+
+        walk = _Walk(data, alphas[:, 0], scheme)
+        if self.criterion == "stimuli":
+            walk.only(_least(gcv_errors(data, alphas)))
+        elif self.exhaustive or data.n < FEWEST_TO_WALK:
+            walk.everywhere()
+        else:
+            walk.downhill(_least(gcv_errors(data, alphas)))
+        return walk.errors
+
+    def _folds_of_rows(self) -> list[Tensor]:
+        return [self.repeats.rows_of(fold) for fold in self.folds or ()]
+
+
+class _Walk:
+    """The `errors` (n_alphas, n_voxels) found so far. Voxels that need the same penalty try it together."""
+
+    def __init__(self, data: Projection, grid: Tensor, scheme: Singles | Folds) -> None:
+        # With a voxel's values side by side in memory, picking some voxels is a plain copy.
+        self._data = replace(data, inside=data.inside.T.contiguous().T)
+        self._shares = unfitted_share(data.eigenvalues, grid).T.contiguous()
+        self._inverse = lru_cache(items_that_fit(scheme.inverse_bytes))(partial(_inverse_at, scheme, self._shares))
+        self.errors = grid.new_full((len(grid), data.inside.shape[1]), torch.inf)
+        self._is_tried = torch.zeros_like(self.errors, dtype=torch.bool)
+
+    def everywhere(self) -> None:
+        voxels = torch.arange(self.errors.shape[1], device=self.errors.device)
+        for place in range(len(self.errors)):
+            self._measure(place, voxels)
+
+    def only(self, places: Tensor) -> None:
+        for place in range(len(self.errors)):
+            self._try(place, places == place)
+
+    def downhill(self, guesses: Tensor) -> None:
+        """Until each voxel's best penalty lies between two worse ones, or at an end of the grid."""
+        degrees = (1 - self._shares).sum(1)
+        strongest = len(self.errors) - 1
+        starts = guesses.maximum((degrees > MOST_FITTED_AT_START * degrees[0]).sum()).clamp_max(strongest)
+        for place in range(len(self.errors)):
+            self._try(place, (starts == place) | ((starts < place) & (_least(self.errors) == place - 1)))
+        self._towards_weaker()
+        # A dip that is no better than predicting the mean may hide a deeper one among the strong penalties.
+        squares = torch.linalg.vector_norm(self._data.inside, dim=0).square() + self._data.outside_squares()
+        self._try(strongest, self.errors.amin(0) > squares / self._data.n)
+        self._towards_weaker()
+
+    def _towards_weaker(self) -> None:
+        for place in reversed(range(len(self.errors) - 1)):
+            self._try(place, _least(self.errors) == place + 1)
+
+    def _try(self, place: int, is_wanted: Tensor) -> None:
+        voxels = (is_wanted & ~self._is_tried[place]).nonzero()[:, 0]
+        self._is_tried[place] |= is_wanted
+        self._measure(place, voxels)
+
+    def _measure(self, place: int, voxels: Tensor) -> None:
+        for part in chunks(len(voxels), 16 * self._data.n * self.errors.element_size()):
+            training = training_residuals(self._data, voxels[part], self._shares[place])
+            errors = self._inverse(place)(training).square_().mean(0)
+            self.errors[place, voxels[part]] = errors.nan_to_num(torch.inf, torch.inf)
+
+
+def _inverse_at(scheme: Singles | Folds, shares: Tensor, place: int) -> Inverse:
+    return scheme.inverse(shares[place])
+
+
+def _least(errors: Tensor) -> Tensor:
+    """Each voxel's place on the grid. Ties go to the stronger penalty."""
+    return len(errors) - 1 - errors.nan_to_num(torch.inf, torch.inf).flip(0).min(0).indices
+
+
+def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor]) -> Tensor:
+    """Decompose each fold's training set, on the principal components, which ridge cannot tell from the features."""
+    left = to_float64(data.spectrum.left)
+    components = left * to_float64(data.spectrum.eigenvalues).sqrt()
+    responses = left @ to_float64(data.inside)
+    alphas = to_float64(alphas)
+    constant = to_float64(data.spectrum.constant)
+    folds = [fold.to(left.device) for fold in folds]
+    if data.outside is not None:
+        responses += data.outside
+    if components.shape[1] == 0:
+        components = left.new_zeros(len(left), 1)
+    squares = responses.new_zeros(len(alphas), responses.shape[1])
+    for fold in folds:
+        training = other_rows(fold, len(left), left.device)
+        length = constant[training].norm()
+        averaging = constant[training].T / length**2  # gives the training mean, in units of the constant
+        centred = components - constant * (averaging @ components[training])
+        spectrum = exact_spectrum(centred[training], constant[training] / length)
+        held_out = centred[fold] @ spectrum.right_vectors(centred[training])
+        # What is left of constant features after centring is rounding error, and must not be fitted.
+        real = spectrum.eigenvalues > components.square().sum() * torch.finfo(left.dtype).eps
+        eigenvalues = spectrum.eigenvalues[:, None]
+        singular = (spectrum.eigenvalues.sqrt() * real)[:, None]
+        for voxels in voxel_chunks(data, data.n):
+            seen = responses[training, voxels]
+            mean = averaging @ seen
+            inside = spectrum.left.T @ (seen - constant[training] * mean)
+            targets = responses[fold, voxels] - constant[fold] * mean
+            for index, row in enumerate(alphas):
+                coefficients = inside * (singular / (eigenvalues + for_voxels(row, voxels)))
+                errors = torch.addmm(targets, held_out, coefficients, alpha=-1)
+                squares[index, voxels] += errors.square_().sum(0)
+    return cast_like(squares, data.inside)
