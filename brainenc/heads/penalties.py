@@ -9,7 +9,7 @@ from torch import Tensor
 from brainenc.core.arrays import float64_array
 from brainenc.core.errors import InputError, warn
 from brainenc.data.splits import group_codes, grouped_folds
-from brainenc.solvers.ridge.repeats import Repeats
+from brainenc.solvers.repeats import Repeats
 
 WELL_PREDICTED = 0.1
 
@@ -35,7 +35,7 @@ def count_groups(groups: Any, n: int) -> int:
 def repeats_of(features: Tensor, groups: Any) -> Repeats:
     """The trials that can be fitted as one row, since they have the same features and no fold parts them."""
     n = len(features)
-    return Repeats.none(n) if count_groups(groups, n) == n else Repeats.within_groups(features, group_codes(groups, n))
+    return Repeats.none(n) if count_groups(groups, n) == n else Repeats.among(features, group_codes(groups, n))
 
 
 def resolve_cv(cv: str, ungrouped: str, groups: Any, n: int) -> str:

@@ -16,11 +16,11 @@ from brainenc.heads.ridge_fitting import projected, solve_primal, solve_ridge
 from brainenc.heads.ridge_settings import CRITERIA, RidgeHead
 from brainenc.heads.scaling import Scaled, ScaledWithGradient, scale_features, scale_responses
 from brainenc.heads.vectors import as_buffer, training_arrays
+from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.dual import RidgeSolution, VoxelFits
 from brainenc.solvers.ridge.gradient import HeldOutError
 from brainenc.solvers.ridge.held_out import held_out_residuals, safe_penalty
 from brainenc.solvers.ridge.primal import suits_primal
-from brainenc.solvers.ridge.repeats import Repeats
 from brainenc.solvers.ridge.validation import Projection
 
 

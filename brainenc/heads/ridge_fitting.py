@@ -12,6 +12,7 @@ from brainenc.core.blocks import in_blocks, on_first_process
 from brainenc.core.memory import budget
 from brainenc.core.products import product
 from brainenc.core.progress import track
+from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.dual import (
     FEWEST_FLOAT32_SAMPLES,
     Matrix,
@@ -26,7 +27,6 @@ from brainenc.solvers.ridge.dual import (
     penalty_grid,
 )
 from brainenc.solvers.ridge.primal import primal_fits, principal_axes
-from brainenc.solvers.ridge.repeats import Repeats
 from brainenc.solvers.ridge.search import Validation
 from brainenc.solvers.ridge.spectrum import Spectrum
 from brainenc.solvers.ridge.validation import Projection, for_voxels

@@ -10,7 +10,7 @@ from brainenc.core.arrays import CPU
 from brainenc.core.errors import flag, one_of, whole_number
 from brainenc.heads.penalties import count_groups, fold_rows, penalty_list, repeats_of, resolve_cv
 from brainenc.heads.vectors import LinearHead
-from brainenc.solvers.ridge.repeats import Repeats
+from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.search import Validation
 
 CRITERIA = ("gcv", "loo", "kfold")

@@ -12,7 +12,7 @@ from torch.autograd.function import once_differentiable
 from brainenc.core.arrays import to_device
 from brainenc.core.errors import first_few, warn
 from brainenc.core.memory import cache_chunks, empty
-from brainenc.solvers.ridge.repeats import Repeats
+from brainenc.solvers.repeats import Repeats
 
 FEATURE_SCALINGS = ("capped", "zscore", "none")
 BROKEN_VOXELS = "voxels hold NaN or inf"  # words of the warning that one analysis gives once

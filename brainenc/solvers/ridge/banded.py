@@ -15,8 +15,8 @@ from torch import Tensor
 from brainenc.core.arrays import CPU, to_float64
 from brainenc.core.memory import chunks, empty
 from brainenc.core.products import product
+from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.dual import RidgeFit, centred_float64
-from brainenc.solvers.ridge.repeats import Repeats
 from brainenc.solvers.ridge.spectrum import gram
 
 WEAKEST_BAND = 0.01  # in a mixture, as a share of the strongest

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from brainenc.core.arrays import to_float64
 from brainenc.core.memory import empty
+from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.penalties import degrees_of_freedom_grid
-from brainenc.solvers.ridge.repeats import Repeats
 from brainenc.solvers.ridge.spectrum import (
     Spectrum,
     dual_spectrum,

@@ -20,6 +20,7 @@ from brainenc.core import memory
 from brainenc.core.arrays import joined, other_rows
 from brainenc.core.devices import eigh
 from brainenc.solvers.progress import Progress, silent
+from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.map_pooling import Lattice, MapStack, pool_each
 
 RELATIVE_PENALTIES = tuple(10 ** (power / 2) for power in range(2, -13, -1))  # times a field's sum of squares
@@ -78,7 +79,10 @@ class FieldSearch:
 
     def fit(self, features: Tensor, responses: Tensor) -> PooledFits:
         """Choose fields for centred features (n, n_features) and responses (n, n_voxels)."""
-        columns = features.T.contiguous()
+        repeats = Repeats.among(features)
+        columns = repeats.merged(features).T.contiguous()
+        totals = responses.square().sum(0)
+        responses = repeats.merged(responses)
         n, n_voxels = responses.shape
         n_channels = sum(stack.channels for stack in self.stacks)
         n_penalties = len(RELATIVE_PENALTIES if self.alphas is None else self.alphas)
@@ -88,7 +92,6 @@ class FieldSearch:
         # Wide Gram matrices do not fit in a cache anyway, and their products want many voxels at once.
         parts = memory.cache_chunks(n_voxels, most_rows * row_bytes * min(2, 96 / n_channels), columns.device)
         products = [columns @ responses[:, voxels] for voxels in parts]
-        totals = responses.square().sum(0)
         widest = max(product.shape[1] for product in products)
         buffers = [memory.empty((most_rows * len(self.x) * n_channels * m,), columns) for m in (max(n, widest), widest)]
 
@@ -99,7 +102,7 @@ class FieldSearch:
         least = torch.full_like(totals, torch.inf)
         for sigma, band in self.progress(list(itertools.product(self.sizes.flip(0), rows)), "fields"):
             lattice = Lattice(self.stacks, self.x, self.y[band], sigma)
-            ridges = _Ridges.of(lattice.pool(columns, buffers[0]), self, sigma / self.sizes[-1])
+            ridges = _Ridges.of(lattice.pool(columns, buffers[0]), repeats.n_trials, self, sigma / self.sizes[-1])
             found = []
             for voxels, product in zip(parts, products, strict=True):
                 pooled = lattice.pool(product, buffers[0])
@@ -129,9 +132,8 @@ class _Ridges:
     n: int
 
     @classmethod
-    def of(cls, pooled: Tensor, search: FieldSearch, relative_size: Tensor) -> "_Ridges":
+    def of(cls, pooled: Tensor, n: int, search: FieldSearch, relative_size: Tensor) -> "_Ridges":
         gram = pooled @ pooled.mT
-        n = pooled.shape[2]
         scale = 1 / search.divisors((gram.diagonal(dim1=1, dim2=2) / n).sqrt())
         gram = gram.mul_(scale[:, :, None]).mul_(scale[:, None])
         total = gram.diagonal(dim1=1, dim2=2).sum(1)

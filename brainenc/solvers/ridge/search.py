@@ -12,6 +12,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import cast_like, other_rows, to_float64
 from brainenc.core.memory import chunks, items_that_fit
+from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.held_out import (
     Folds,
     Inverse,
@@ -20,7 +21,6 @@ from brainenc.solvers.ridge.held_out import (
     safe_penalty,
     training_residuals,
 )
-from brainenc.solvers.ridge.repeats import Repeats
 from brainenc.solvers.ridge.spectrum import Spectrum, exact_spectrum
 from brainenc.solvers.ridge.validation import Projection, for_voxels, gcv_errors, unfitted_share, voxel_chunks
 

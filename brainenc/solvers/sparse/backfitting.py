@@ -16,6 +16,7 @@ from torch import Tensor
 from brainenc.core import memory
 from brainenc.core.arrays import joined, to_finest_float
 from brainenc.core.devices import add_at
+from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.sparse.paths import N_STEPS, BicSearch, Tally, Trace, geometric_grid
 from brainenc.solvers.sparse.splines import N_KNOTS, Smoothers, evaluate
 
@@ -207,9 +208,13 @@ class AdditiveProblem:
         self._count_ended = count_ended
         self._root_n = len(features) ** 0.5
         self._tolerance = tolerance * len(features) ** 0.5
-        self._responses = responses.T.to(features).contiguous()
-        self._features, self._screened = screen(features, self._responses, n_screened).unique(return_inverse=True)
-        self._smoothers = Smoothers.of(features.T[self._features], degrees)
+        repeats = Repeats.among(features)
+        trials = responses.to(features)
+        merged = repeats.merged(trials)
+        self._responses = merged.T.contiguous()
+        self._within = to_finest_float(repeats.within(trials, merged))
+        self._features, self._screened = screen(features, trials.T, n_screened).unique(return_inverse=True)
+        self._smoothers = Smoothers.of(features.T[self._features], degrees, repeats)
         self._parts = memory.chunks(
             len(self._screened), 2 * self._screened.shape[1] * N_KNOTS * features.element_size()
         )
@@ -225,7 +230,7 @@ class AdditiveProblem:
         grid = geometric_grid(self.largest)
 
         def visit(models: AdditiveModels, rows: Tensor, voxels: Tensor, position: Tensor) -> Tensor:
-            squares = to_finest_float(models.residuals[rows]).square().sum(1)
+            squares = self._training_squares(models, rows, voxels)
             counts = models.nonzero(rows).sum(1)
             penalties = grid[voxels, position]
             return criterion.record(voxels, penalties, squares, counts, models.degrees(rows, penalties * self._root_n))
@@ -236,13 +241,13 @@ class AdditiveProblem:
         trace = Trace.on(grid)
 
         def visit(models: AdditiveModels, rows: Tensor, voxels: Tensor, position: Tensor) -> Tensor:
-            errors = models.residuals[rows].T
-            if held_out is not None:
-                errors = held_out[1][:, voxels] - models.functions(rows, self._features).predict(held_out[0], len(rows))
-            trace.squares[voxels, position] = errors.square().sum(0).to(grid)
             trace.counts[voxels, position] = models.nonzero(rows).sum(1)
             if held_out is None:
+                trace.squares[voxels, position] = self._training_squares(models, rows, voxels).to(grid)
                 trace.degrees[voxels, position] = models.degrees(rows, grid[voxels, position] * self._root_n).to(grid)
+            else:
+                errors = held_out[1][:, voxels] - models.functions(rows, self._features).predict(held_out[0], len(rows))
+                trace.squares[voxels, position] = errors.square().sum(0).to(grid)
             return torch.zeros_like(rows, dtype=torch.bool)
 
         self._follow(grid, lengths, visit)
@@ -263,7 +268,7 @@ class AdditiveProblem:
             found.append(
                 Functions(voxels[last][ended.voxel], ended.feature, ended.knots, ended.values, ended.curvatures)
             )
-            squares[voxels] = models.residuals[rows].square().sum(1).to(squares)
+            squares[voxels] = self._training_squares(models, rows, voxels).to(squares)
             self.degrees[voxels] = models.degrees(rows, grid[voxels, position] * self._root_n).to(self.degrees)
             return last
 
@@ -271,6 +276,9 @@ class AdditiveProblem:
         columns = joined(vars(functions).values() for functions in found)
         order = columns[0].argsort(stable=True)
         return Functions(*(column[order] for column in columns)), squares
+
+    def _training_squares(self, models: AdditiveModels, rows: Tensor, voxels: Tensor) -> Tensor:
+        return to_finest_float(models.residuals[rows]).square().sum(1) + self._within[voxels]
 
     def _models(self, voxels: slice) -> AdditiveModels:
         return AdditiveModels(self._smoothers, self._screened[voxels], self._responses[voxels])

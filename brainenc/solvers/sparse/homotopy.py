@@ -13,6 +13,7 @@ from torch.nn import functional
 
 from brainenc.core import memory
 from brainenc.core.arrays import to_finest_float
+from brainenc.core.products import product
 from brainenc.solvers.ridge.spectrum import GRAM_PANEL_ROWS
 
 SLOTS_AT_ONCE = 4
@@ -49,7 +50,7 @@ class Design:
             gram = memory.empty((p, p), columns)
             self._gram = gram
             for panel in memory.chunks(p, 1, 2 * GRAM_PANEL_ROWS):
-                torch.mm(columns[panel], columns[: panel.stop].T, out=gram[panel, : panel.stop])
+                gram[panel, : panel.stop] = product(columns[panel], columns[: panel.stop].T)
                 gram[: panel.start, panel] = gram[panel, : panel.start].T
 
     def slopes(self, active: Tensor, direction: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from brainenc.core import memory
 from brainenc.core.arrays import cast_like, to_finest_float, to_float64
+from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.sparse.homotopy import Design, Homotopy, combine
 from brainenc.solvers.sparse.paths import BicSearch, Tally, Trace
 
@@ -36,11 +37,16 @@ class LassoProblem:
         self._given = responses
         if not allow_float32 or features.numel() < FEWEST_FLOAT32_VALUES:
             features = to_float64(features)
+        repeats = Repeats.among(features)
         self._first = features[0]
-        columns = functional.pad((features - self._first).T, (0, 0, 0, 1)).contiguous()
-        self._shift = columns.mean(1, keepdim=True)
-        self._design = Design(columns.sub_(self._shift), responses.shape[1])
-        self._responses = cast_like(responses.T, columns).contiguous()
+        centred = functional.pad(features - self._first, (0, 1))
+        self._shift = centred.mean(0)[:, None]
+        columns = repeats.merged(centred.sub_(self._shift.T)).T.contiguous()
+        self._design = Design(columns, responses.shape[1])
+        trials = cast_like(responses, columns)
+        merged = repeats.merged(trials)
+        self._responses = merged.T.contiguous()
+        self._within = to_finest_float(repeats.within(trials, merged))
         self._n = len(features)
         parts = memory.chunks(responses.shape[1], 2 * columns[:, 0].nbytes)
         largest = to_finest_float(torch.cat([(self._responses[voxels] @ columns.T).abs().amax(1) for voxels in parts]))
@@ -54,7 +60,8 @@ class LassoProblem:
         def step(path: Homotopy) -> Tensor:
             ended = path.advance(self._design, self._lowest[path.voxels])
             counts = path.counts  # a Lasso has one degree of freedom for each weight
-            return ended | criterion.record(path.voxels, path.penalty * just_before, path.squares, counts, counts)
+            squares = path.squares + self._within[path.voxels]
+            return ended | criterion.record(path.voxels, path.penalty * just_before, squares, counts, counts)
 
         self._follow(step)
 
@@ -72,7 +79,7 @@ class LassoProblem:
         def step(path: Homotopy) -> Tensor:
             place = path.voxels, position[path.voxels]
             arrived = path.advance(self._design, floors[place])
-            squares = path.squares
+            squares = path.squares + self._within[path.voxels]
             if held_out is not None:
                 squares = (measured[path.voxels] - combine(columns, path.active, path.weights)).square().sum(1)
             trace.squares[place] = torch.where(arrived, squares.to(floors), torch.inf)
@@ -160,7 +167,7 @@ class LassoProblem:
             excess[voxels] = torch.maximum(correlations.abs().amax(1) - penalty[:, 0], off_target.amax(1))
             squares[voxels] = residuals.square().sum(1)
         allowed = OPTIMALITY * penalties + 1e-9 * self._n * to_float64(self.largest)
-        return LassoSolution(active, weights, squares, excess <= allowed)
+        return LassoSolution(active, weights, squares + to_float64(self._within), excess <= allowed)
 
 
 def _merged(first: LassoSolution, second: LassoSolution, voxels: Tensor) -> LassoSolution:

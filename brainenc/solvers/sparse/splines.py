@@ -12,6 +12,7 @@ from torch import Tensor
 from brainenc.core.arrays import cast_like, to_float64
 from brainenc.core.devices import eigh
 from brainenc.core.memory import cache_chunks, empty
+from brainenc.solvers.repeats import Repeats
 
 N_KNOTS = 11  # the deciles, with the least and the greatest value
 CLOSEST_KNOTS = 1e-4  # of the range
@@ -66,10 +67,13 @@ class Smoothers:
     curvatures: Tensor
 
     @classmethod
-    def of(cls, columns: Tensor, degrees: float) -> "Smoothers":
-        """For features (m, n)."""
-        m, n = columns.shape
+    def of(cls, columns: Tensor, degrees: float, repeats: Repeats | None = None) -> "Smoothers":
+        """For features (m, n_trials). With `repeats` the basis has their weighted rows."""
         knots, counts = decile_knots(columns)
+        repeats = repeats or Repeats.none(columns.shape[1])
+        if repeats.merges:
+            columns = columns[:, repeats.first.to(columns.device)]
+        m, n = columns.shape
         basis = empty((m, N_KNOTS - 1, n), columns)
         roughness = to_float64(columns.new_full((m, N_KNOTS - 1), torch.inf))
         values, curvatures = columns.new_zeros(2, m, N_KNOTS - 1, N_KNOTS)
@@ -78,7 +82,9 @@ class Smoothers:
             basis[alike, k - 1 :] = 0
             for part in cache_chunks(len(alike), 40 * k * n, columns.device) if k > 1 else []:
                 features = alike[part]
-                *splines, rough = _orthonormal_splines(to_float64(knots[features, :k]), to_float64(columns[features]))
+                *splines, rough = _orthonormal_splines(
+                    to_float64(knots[features, :k]), to_float64(columns[features]), repeats
+                )
                 basis[features, : k - 1], values[features, : k - 1, :k], curvatures[features, : k - 1, :k] = (
                     cast_like(spline, columns) for spline in splines
                 )
@@ -87,7 +93,7 @@ class Smoothers:
         return cls(knots, basis, shrinkage, values, curvatures)
 
 
-def _orthonormal_splines(knots: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _orthonormal_splines(knots: Tensor, columns: Tensor, repeats: Repeats) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The basis of Demmler and Reinsch for k distinct knots: at the samples, as splines, and ∫f''² of each."""
     m, k = knots.shape
     n = columns.shape[1]
@@ -106,8 +112,8 @@ def _orthonormal_splines(knots: Tensor, columns: Tensor) -> tuple[Tensor, Tensor
         local.scatter_(1, (interval + offset)[:, None], factor[:, None])
     # Splines that are 1 at one knot and 0 at the others. They sum to 1, so the first is spare once they are centred.
     cardinal = torch.baddbmm(local[:, 1:k], bends.mT[:, 1:], local[:, k:])
-    mean = cardinal.mean(2, keepdim=True)
-    cardinal -= mean
+    mean = cardinal @ repeats.constant(cardinal).square()
+    cardinal.sub_(mean).mul_(repeats.roots(cardinal).T)
     cholesky = torch.linalg.cholesky(cardinal @ cardinal.mT)
     whitening = torch.linalg.solve_triangular(cholesky, identity[:, 1:, 1:], upper=False)
     penalty = (jumps.mT @ bends[:, 1:-1])[:, 1:, 1:]

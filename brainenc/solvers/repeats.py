@@ -42,11 +42,13 @@ class Repeats:
         return cls.of(np.arange(n_trials))
 
     @classmethod
-    def within_groups(cls, features: Tensor, groups: np.ndarray) -> Self:
-        """Trials with the very same features (n_trials, n_features) and the same group code."""
+    def among(cls, features: Tensor, groups: np.ndarray | None = None) -> Self:
+        """Trials with the very same features (n_trials, n_features), and the same group code if there are any."""
         sample = to_numpy(features[:, :: max(1, features.shape[1] // KEY_COLUMNS)])
         seen: dict[tuple[int, bytes], int] = {}
-        keys = zip(groups.tolist(), map(np.ndarray.tobytes, sample), strict=True)
+        keys = zip(
+            [0] * len(sample) if groups is None else groups.tolist(), map(np.ndarray.tobytes, sample), strict=True
+        )
         leaders = torch.tensor([seen.setdefault(key, trial) for trial, key in enumerate(keys)], device=CPU)
         followers = (leaders != torch.arange(len(leaders), device=CPU)).nonzero()[:, 0]
         for part in cache_chunks(len(followers), 3 * features[0].nbytes, features.device):
