@@ -319,10 +319,8 @@ class GaborPyramid(ImageFeatures):
         angles = self._angles(images)
         sigmas = envelope_sigma(wavelengths, self._bandwidth * self.bandwidth_offset.to(images).exp())
         gains = self.gain_offset.to(images).exp() / self._pixel_scale(images)[1]
-        # Asking a GPU whether the orientations have moved would make it wait.
-        is_plain = images.is_cpu and type(images) is Tensor and not torch.is_grad_enabled()
         stages = []
-        mirrored = is_plain and not self.orientation_offset.any()
+        mirrored = _is_plain(images) and not self.orientation_offset.any()
         for scale, frequency in enumerate(self._frequencies):
             y, x = self._centres(frequency, images)
             dy = pixel_y - side * y[:, None]
@@ -369,13 +367,29 @@ class GaborPyramid(ImageFeatures):
     def _nonlinearity(self, cells: Tensor, exponent: Tensor) -> Tensor:
         if self.output in SIMPLE_CELL_OUTPUTS:
             signed = cells * _power(cells.abs(), exponent - 1, AMPLITUDE_FLOOR)
-            return signed if self.output == "linear" else signed.abs().log1p()
+            return signed if self.output == "linear" else _log1p(signed.abs())
         power = exponent if self.output == "energy" else exponent / 2
         floor = AMPLITUDE_FLOOR**2
-        response = _power(cells, power, floor) - _power(cells.new_zeros(()), power, floor)
-        return response.log1p() if self.output == "log_sqrt" else response
+        if _is_plain(cells) and power == 0.5:
+            response = cells.sqrt_()
+        else:
+            response = _power(cells, power, floor) - _power(cells.new_zeros(()), power, floor)
+        return _log1p(response) if self.output == "log_sqrt" else response
 
 
 def _power(base: Tensor, exponent: Tensor, floor: float) -> Tensor:
     # Several times faster than `pow` with a tensor exponent.
     return base.clamp_min(floor).log_().mul_(exponent).exp_()
+
+
+def _log1p(values: Tensor) -> Tensor:
+    """log(1 + x) with the sum's rounding error added back, in a sixth of the time of a CPU's `log1p`."""
+    shifted = values + 1
+    with torch.no_grad():
+        correction = torch.rsub(shifted, 1).add_(values).div_(shifted)
+    return shifted.log().add_(correction)
+
+
+def _is_plain(values: Tensor) -> bool:
+    """Whether a short cut may depend on the parameters' values. Asking a GPU for them would make it wait."""
+    return values.is_cpu and type(values) is Tensor and not torch.is_grad_enabled()

@@ -22,6 +22,7 @@ from brainenc.core.memory import chunks
 Number = TypeVar("Number", float, Tensor)
 
 TILE_ROWS = 4  # of wavelets, on a CPU: fewer make the products too small, and more multiply too many zeros
+TILE_COLUMNS = 8  # likewise, for the horizontal pass
 
 SUPPORT_SIGMAS = math.sqrt(2 * math.log(100))
 """The envelope is cut where it falls to 0.01 of its peak, along each axis."""
@@ -82,7 +83,12 @@ class WaveletStage:
         factors = gain * squares.clamp_min(1e-5).rsqrt() * (squares > 1e-5)
 
         computed = slice(len(angles) // 2 + 1 if mirrored else len(angles))
-        self._horizontal = torch.cat([torch.cat([b, bi], 1)[computed], torch.cat([-bi, b], 1)[computed]]).mT
+        horizontal = torch.cat([torch.stack([b, bi], 1)[computed], torch.stack([-bi, b], 1)[computed]])
+        self._n_kernels = len(horizontal) + 1
+        self._strips = []  # the pixels under some columns of wavelets, and their kernels: even, then odd
+        for columns in chunks(len(dx), 1, TILE_COLUMNS if dx.is_cpu else len(dx)):
+            pixels = _occupied(b_support[columns])
+            self._strips.append((pixels, horizontal[:, :, columns, pixels].flatten(1, 2).mT.contiguous()))
         self._support = b_support.T
         vertical = torch.cat([a[computed], ai[computed], a_support[None]]).transpose(0, 1)
         factors = factors.permute(0, 3, 1, 2)[:, None].contiguous()
@@ -101,8 +107,9 @@ class WaveletStage:
         n, _, width = images.shape
         for tile in self._tiles:
             filtered = torch.bmm(tile.vertical.expand(n, -1, -1), images[:, tile.pixels])
-            parts, plain = filtered.view(-1, len(self._horizontal) + 1, width).transpose(0, 1).tensor_split([-1])
-            pairs = _combined(torch.bmm(parts, self._horizontal), len(tile.means))
+            parts, plain = filtered.view(-1, self._n_kernels, width).transpose(0, 1).tensor_split([-1])
+            strips = [torch.bmm(parts[..., pixels], kernels).unflatten(2, (2, -1)) for pixels, kernels in self._strips]
+            pairs = _combined(strips[0] if len(strips) == 1 else torch.cat(strips, 3), len(tile.means))
             local_sums = (plain[0] @ self._support).view(n, -1, 1, tile.means.shape[-1])
             pairs = pairs.view(len(pairs), n, *tile.means.shape[2:])
             even, odd = pairs.addcmul_(tile.means, local_sums, value=-1).mul_(tile.factors).unbind(3)
