@@ -5,21 +5,24 @@ import math
 import torch
 from torch import Tensor
 
-FEWEST_FOR_ONEDNN = 1 << 23  # multiplications in one float32 product; below this, setting it up costs more
+# Multiplications in one product. oneDNN takes some milliseconds to compile a routine for each new shape.
+FEWEST_FOR_ONEDNN = 1 << 30
+FEWEST_IF_RECURRING = 1 << 23
 FEWEST_FOR_NUMPY = 1 << 36  # in float64; NumPy's threads and torch's hinder each other for a moment after each call
 
 
-def product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`, for matrices or equal batches of them.
+def product(left: Tensor, right: Tensor, recurring: bool = False) -> Tensor:
+    """`left @ right`, for matrices or equal batches of them. A `recurring` product comes often in the same shape.
 
     Torch's own product on x86 is MKL's, which runs at half speed on AMD processors. Its oneDNN and NumPy's OpenBLAS
     do not.
     """
     n_multiplications = math.prod(left.shape[-2:]) * right.shape[-1]
-    if n_multiplications < FEWEST_FOR_ONEDNN or not _is_for_mkl(left) or not _is_for_mkl(right):
+    fewest = FEWEST_IF_RECURRING if recurring else FEWEST_FOR_ONEDNN
+    if n_multiplications < fewest or not _is_for_mkl(left) or not _is_for_mkl(right):
         return left @ right
     if left.ndim == 3:
-        return torch.stack([product(*pair) for pair in zip(left, right, strict=True)])
+        return torch.stack([product(a, b, recurring) for a, b in zip(left, right, strict=True)])
     if left.dtype == torch.float32 and _has_onednn():
         return torch.ops.mkldnn._linear_pointwise(left, _dense(right.T), None, "none", [], "")
     if suits_numpy(left, n_multiplications):

@@ -1,5 +1,7 @@
 """The Lasso head (Vu et al. 2011, section 4.1)."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 from torch import Tensor
@@ -12,6 +14,8 @@ from brainenc.heads.scaling import scale_features, scale_responses
 from brainenc.heads.sparse import SparseHead
 from brainenc.heads.vectors import LinearHead, as_buffer, training_arrays
 from brainenc.solvers.sparse.lasso import LassoProblem
+from brainenc.solvers.sparse.lasso_folds import errors_of_all_folds, suits_all_folds
+from brainenc.solvers.sparse.paths import MakeProblem
 
 
 class Lasso(SparseHead, LinearHead):
@@ -79,6 +83,13 @@ class Lasso(SparseHead, LinearHead):
         dense = self.term_weights.new_zeros(len(self.feature_mean), self.n_voxels)
         dense[self.term_features, self._term_voxels()] = self.term_weights / self.feature_scale[self.term_features]
         return dense
+
+    def _fold_errors(
+        self, make: MakeProblem, x: Tensor, y: Tensor, folds: list[Tensor], guess: Tensor
+    ) -> Callable[[Tensor, Tensor], Tensor]:
+        if not suits_all_folds(x, y.shape[1]):
+            return super()._fold_errors(make, x, y, folds, guess)
+        return partial(errors_of_all_folds, x, y, folds)
 
     def _linear(self, x: Tensor) -> Tensor:
         features = self.term_features.to(x.device)

@@ -18,7 +18,15 @@ from brainenc.evaluation import Diagnostic, ScoredModel, residual_trends
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import Scaled
 from brainenc.heads.vectors import VectorHead, as_buffer
-from brainenc.solvers.sparse.paths import AicSearch, BicSearch, MakeProblem, SparseProblem, cross_validate, fold_errors
+from brainenc.solvers.sparse.paths import (
+    AicSearch,
+    BicSearch,
+    MakeProblem,
+    SparseProblem,
+    cross_validate,
+    errors_fold_by_fold,
+    fold_errors,
+)
 
 CRITERIA = ("auto", "aic", "bic", "kfold")
 
@@ -165,7 +173,7 @@ class SparseHead(VectorHead):
             problem.search(search)
             if not folds:
                 return Choice(search.choice(), unit, search, None)
-            penalties, errors = cross_validate(make, x, y, folds, largest, search.last)
+            penalties, errors = cross_validate(search, largest, self._fold_errors(make, x, y, folds, search.last))
             return Choice(penalties, unit, search, errors)
 
         grid = largest.new_tensor(sorted(set(self.alphas), reverse=True)) / unit[:, None]
@@ -180,6 +188,11 @@ class SparseHead(VectorHead):
             for column in zip(grid.T, trace.squares.T, trace.counts.T, trace.degrees.T, strict=True):
                 search.record(voxels, *column)
         return Choice(search.choice(), unit, search, None)
+
+    def _fold_errors(
+        self, make: MakeProblem, x: Tensor, y: Tensor, folds: list[Tensor], guess: Tensor
+    ) -> Callable[[Tensor, Tensor], Tensor]:
+        return partial(errors_fold_by_fold, make, x, y, folds, guess=guess)
 
     def _note_terms(self, found: Columns, targets: Scaled, features: Tensor) -> None:
         n = len(features)

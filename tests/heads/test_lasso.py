@@ -6,6 +6,7 @@ from sklearn import linear_model
 from brainenc import BrainencWarning
 from brainenc.heads import Lasso
 from brainenc.solvers.sparse import lasso
+from tests.oracles import linear_problem
 
 
 def sparse_problem(rng, n, p, n_voxels=5):
@@ -133,3 +134,18 @@ def test_weights_are_stored_sparsely(rng):
     head = Lasso().fit(*sparse_problem(rng, 100, 2000, 100))
     assert sum(buffer.numel() for buffer in head.state_dict().values()) < 2000 * 100 / 10
     assert torch.equal(head.weights.count_nonzero(0), head.n_terms)
+
+
+@pytest.mark.parametrize("repeated", [False, True])
+def test_all_folds_at_once_give_the_errors_of_each_in_turn(rng, monkeypatch, repeated):
+    x, y = linear_problem(rng, 40, 30, n_voxels=5)
+    x[:, 0] = np.arange(40) < 3  # constant in one fold's training set
+    y[:, 1] = 2
+    shown = np.arange(70 if repeated else 40) % 40
+    y = y[shown] + repeated * rng.standard_normal((len(shown), 5)) * (np.arange(5) != 1)
+    together = Lasso(cv="kfold").fit(x[shown], y, shown)
+    monkeypatch.setattr("brainenc.heads.lasso.suits_all_folds", lambda x, n_voxels: False)
+    in_turn = Lasso(cv="kfold").fit(x[shown], y, shown)
+    assert in_turn.n_terms.max() > 5
+    torch.testing.assert_close(together.penalties, in_turn.penalties, equal_nan=True)
+    torch.testing.assert_close(together.cv_score, in_turn.cv_score, equal_nan=True)

@@ -75,11 +75,11 @@ class Folds:
 
     def _batch_inverse(self, samples: Tensor, rows: Tensor, share: Tensor) -> Inverse:
         if self._spectrum.n_unspanned == 0:
-            return partial(product, _inverted(product(rows * share, rows.mT)))
+            return partial(product, _inverted(product(rows * share, rows.mT, recurring=True)))
         # R_ff = I - QQ'. A fold longer than Q is wide takes Woodbury's form, so that no square of its size is built.
         factor = torch.cat([rows * (1 - share).sqrt(), self._spectrum.constant[samples]], 2)
         is_long = factor.shape[1] > factor.shape[2]
-        fitted = product(factor.mT, factor) if is_long else product(factor, factor.mT)
+        fitted = product(factor.mT, factor, recurring=True) if is_long else product(factor, factor.mT, recurring=True)
         identity = torch.eye(fitted.shape[1], dtype=rows.dtype, device=rows.device)
         inverse = _inverted(identity - fitted)
         if is_long:
@@ -110,10 +110,10 @@ def held_out_residuals(data: Projection, alphas: Tensor, scheme: Singles | Folds
     return residuals
 
 
-def training_residuals(data: Projection, voxels: Tensor, share: Tensor) -> Tensor:
+def training_residuals(data: Projection, voxels: Tensor, share: Tensor, recurring: bool = False) -> Tensor:
     """Ry (n, len(voxels)), given the unfitted shares g (rank,)."""
     unfitted = data.inside.T.index_select(0, voxels).mul_(share)
-    residuals = product(data.spectrum.left_by_rows, unfitted.T)
+    residuals = product(data.spectrum.left_by_rows, unfitted.T, recurring)
     return residuals if data.outside is None else residuals.add_(data.outside[:, voxels])
 
 

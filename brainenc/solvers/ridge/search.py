@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import cast_like, other_rows, to_float64
-from brainenc.core.memory import chunks, items_that_fit
+from brainenc.core.memory import items_that_fit
 from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.held_out import (
     Folds,
@@ -25,6 +25,7 @@ from brainenc.solvers.ridge.spectrum import Spectrum, exact_spectrum
 from brainenc.solvers.ridge.validation import Projection, for_voxels, gcv_errors, unfitted_share, voxel_chunks
 
 FEWEST_TO_WALK = 400  # rows; with fewer, trying every penalty costs little
+BATCH_STEP = 64  # voxels
 MOST_FITTED_AT_START = 0.9  # of the grid's most degrees of freedom; beyond lies a plateau, with no slope to follow
 
 
@@ -82,6 +83,8 @@ class _Walk:
         self._data = replace(data, inside=data.inside.T.contiguous().T)
         self._shares = unfitted_share(data.eigenvalues, grid).T.contiguous()
         self._inverse = lru_cache(items_that_fit(scheme.inverse_bytes))(partial(_inverse_at, scheme, self._shares))
+        affordable = items_that_fit(16 * data.n * grid.element_size())
+        self._batch_size = min(8, affordable // BATCH_STEP) * BATCH_STEP or affordable
         self.errors = grid.new_full((len(grid), data.inside.shape[1]), torch.inf)
         self._is_tried = torch.zeros_like(self.errors, dtype=torch.bool)
 
@@ -117,10 +120,15 @@ class _Walk:
         self._measure(place, voxels)
 
     def _measure(self, place: int, voxels: Tensor) -> None:
-        for part in chunks(len(voxels), 16 * self._data.n * self.errors.element_size()):
-            training = training_residuals(self._data, voxels[part], self._shares[place])
+        for start in range(0, len(voxels), self._batch_size):
+            batch = voxels[start : start + self._batch_size]
+            is_wide = len(batch) >= BATCH_STEP // 2 and self._batch_size >= BATCH_STEP
+            if is_wide:  # filled up with copies, so that few shapes recur
+                batch = torch.cat([batch, batch[-1:].expand(-len(batch) % BATCH_STEP)])
+            training = training_residuals(self._data, batch, self._shares[place], is_wide)
             errors = self._inverse(place)(training).square_().mean(0)
-            self.errors[place, voxels[part]] = errors.nan_to_num(torch.inf, torch.inf)
+            n_real = min(self._batch_size, len(voxels) - start)
+            self.errors[place, batch[:n_real]] = errors[:n_real].nan_to_num(torch.inf, torch.inf)
 
 
 def _inverse_at(scheme: Singles | Folds, shares: Tensor, place: int) -> Inverse:

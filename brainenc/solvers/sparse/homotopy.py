@@ -5,6 +5,7 @@ X'(y - Xb) fall along a = X'X_A d. A step goes to the next knot, where a correla
 and mends the inverse by one outer product.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 
 import torch
@@ -17,6 +18,9 @@ from brainenc.core.products import product
 from brainenc.solvers.ridge.spectrum import GRAM_PANEL_ROWS
 
 SLOTS_AT_ONCE = 4
+KNOTS_PER_DEGREE = 30  # far more than any path has; it ends one that ties have trapped in a cycle
+BATCH_STEP = 32  # paths
+BLOCK = 256  # features
 FEATURES_PER_VOXEL = 64  # a Gram matrix repays its cost from one voxel for this many features
 
 
@@ -37,33 +41,58 @@ def combine(rows: Tensor, index: Tensor, weights: Tensor) -> Tensor:
     return functional.embedding_bag(index, rows, per_sample_weights=weights.to(rows.dtype), mode="sum")
 
 
+def _largest(values: Tensor) -> tuple[Tensor, Tensor]:
+    """`values.max(1)`. A CPU finds a maximum many times faster than its place, so that is sought in one block only."""
+    width = values.shape[1]
+    if width < 8 * BLOCK:
+        return values.max(1)
+    of_blocks = torch.cat([values.unfold(1, BLOCK, BLOCK).amax(2), values[:, -BLOCK:].amax(1, keepdim=True)], 1)
+    starts = (BLOCK * of_blocks.argmax(1, keepdim=True)).clamp_max(width - BLOCK)
+    largest, place = values.gather(1, starts + torch.arange(BLOCK, device=values.device)).max(1)
+    return largest, starts[:, 0] + place
+
+
+def repays_gram(n_features: int, n: int, n_voxels: int, element_size: int) -> bool:
+    fits = n_features**2 * element_size <= 2 * memory.budget()
+    return n_features <= n or (fits and n_features <= FEATURES_PER_VOXEL * n_voxels)
+
+
 class Design:
     """Products with centred features. `columns` (n_features + 1, n) ends in a row of zeros, for empty slots."""
 
-    def __init__(self, columns: Tensor, n_voxels: int) -> None:
+    def __init__(self, columns: Tensor, n_voxels: int | None) -> None:
+        """Without `n_voxels` no Gram matrix is built."""
         self.columns = columns
         self.tolerances = TOLERANCES[columns.dtype]
         self._gram = None
-        self.lengths = torch.linalg.vector_norm(columns, dim=1).square()
         p, n = columns.shape
-        if p <= n or (p <= FEATURES_PER_VOXEL * n_voxels and p * p * columns.element_size() <= 2 * memory.budget()):
+        if n_voxels is not None and repays_gram(p, n, n_voxels, columns.element_size()):
             gram = memory.empty((p, p), columns)
             self._gram = gram
             for panel in memory.chunks(p, 1, 2 * GRAM_PANEL_ROWS):
                 gram[panel, : panel.stop] = product(columns[panel], columns[: panel.stop].T)
                 gram[: panel.start, panel] = gram[panel, : panel.start].T
 
-    def slopes(self, active: Tensor, direction: Tensor) -> Tensor:
+    def slopes(self, path: "Homotopy", direction: Tensor) -> Tensor:
         """X'X_A d, (batch, n_features + 1)."""
         if self._gram is not None:
-            return combine(self._gram, active, direction)
-        return combine(self.columns, active, direction) @ self.columns.T
+            return combine(self._gram, path.active, direction)
+        moves = self.seen(path.voxels, combine(self.columns, path.active, direction))
+        if len(moves) < BATCH_STEP:
+            return moves @ self.columns.T
+        filled = functional.pad(moves, (0, 0, 0, -len(moves) % BATCH_STEP))  # so that few shapes recur
+        return product(filled, self.columns.T, recurring=True)[: len(moves)]
 
-    def products(self, active: Tensor, feature: Tensor) -> Tensor:
-        """X_A'x, (batch, slots), for one feature a voxel."""
+    def products(self, path: "Homotopy", feature: Tensor) -> tuple[Tensor, Tensor]:
+        """X_A'x (batch, slots) and x'x (batch,), for one feature a voxel."""
         if self._gram is not None:
-            return self._gram[feature[:, None], active]
-        return (self.columns[feature][:, None] @ functional.embedding(active, self.columns).mT)[:, 0]
+            return self._gram[feature[:, None], path.active], self._gram[feature, feature]
+        x = self.seen(path.voxels, self.columns[feature])
+        return (x[:, None] @ functional.embedding(path.active, self.columns).mT)[:, 0], x.square().sum(1)
+
+    def seen(self, voxels: Tensor, vectors: Tensor) -> Tensor:
+        """Centred vectors (batch, n), as these voxels' fits see them."""
+        return vectors
 
 
 @dataclass
@@ -105,12 +134,12 @@ class Homotopy:
         if bool((self.signs != 0).all(1).any()):
             self._add_slots()
         direction = (self.signs[:, None] @ self.inverse)[:, 0]
-        slopes = design.slopes(self.active, direction)
+        slopes = design.slopes(self, direction)
         at_zero = self.correlations.sub_(slopes).scatter_(1, self.active, 0)  # if this segment ran on to λ = 0
 
         # Shares of the present λ at which the next feature enters, and at which the next one leaves.
         crossings = functional.hardshrink(at_zero, design.tolerances.excess)
-        entry, feature = crossings.div_(at_zero.sign().sub_(slopes)).nan_to_num_(0).max(1)
+        entry, feature = _largest(crossings.div_(at_zero.sign().sub_(slopes)).nan_to_num_(0))
         entry = entry.to(floor).clamp_max(1)
         exits = 1 + self.weights / (direction * self.penalty[:, None])
         leave, slot = torch.where(self.signs * direction < 0, exits.clamp_max(1), 0).max(1)
@@ -132,8 +161,7 @@ class Homotopy:
         self, design: Design, enters: Tensor, feature: Tensor, leaves: Tensor, slot: Tensor, slopes: Tensor
     ) -> None:
         rows = torch.arange(len(slot), device=slot.device)
-        products = design.products(self.active, feature).to(self.signs)
-        length = design.lengths[feature].to(self.signs)
+        products, length = (values.to(self.signs) for values in design.products(self, feature))
         overlap = (products[:, None] @ self.inverse)[:, 0]
         pivot = length - (products * overlap).sum(1)
         # A column that the active ones span adds nothing: from here on its correlation follows theirs.
@@ -158,3 +186,25 @@ class Homotopy:
         self.signs = functional.pad(self.signs, (0, more))
         self.weights = functional.pad(self.weights, (0, more))
         self.inverse = functional.pad(self.inverse, (0, more, 0, more))
+
+
+def follow(
+    design: Design, start: Homotopy, step: Callable[[Homotopy], Tensor], n_stops: int = 0
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Call `step` until it has said of each voxel that it is done. Yields those voxels, their active sets and signs."""
+    columns = design.columns
+    pending = [(start, KNOTS_PER_DEGREE * min(columns.shape) + n_stops + len(columns))]
+    while pending:
+        path, steps_left = pending.pop()
+        size, slots = path.active.shape
+        if size > 1 and size * slots * (16 * slots + columns[0].nbytes) > memory.budget():
+            pending += [(path.select(half), steps_left) for half in (slice(size // 2), slice(size // 2, None))]
+            continue
+        done = step(path) | (steps_left == 0)
+        if n_done := int(done.sum()):
+            rows = done.argsort(stable=True)
+            ended = rows[size - n_done :]
+            yield path.voxels[ended], path.active[ended], path.signs[ended]
+            path = path.select(rows[: size - n_done])
+        if n_done < size:
+            pending.append((path, steps_left - 1))

@@ -10,12 +10,11 @@ from torch.nn import functional
 from brainenc.core import memory
 from brainenc.core.arrays import cast_like, to_finest_float, to_float64
 from brainenc.solvers.repeats import Repeats
-from brainenc.solvers.sparse.homotopy import Design, Homotopy, combine
+from brainenc.solvers.sparse.homotopy import Design, Homotopy, combine, follow
 from brainenc.solvers.sparse.paths import BicSearch, Tally, Trace
 
 FEWEST_FLOAT32_VALUES = 1_000_000  # in the features; below this, float64 costs too little to forgo
 OPTIMALITY = 1e-4  # the share of the penalty by which a correlation may miss it
-KNOTS_PER_DEGREE = 30  # far more than any path has; it ends one that ties have trapped in a cycle
 
 
 @dataclass(frozen=True)
@@ -119,22 +118,9 @@ class LassoProblem:
         order = self.largest.argsort()  # voxels alike in strength have paths alike in length
         for part in memory.cache_chunks(len(order), 3 * columns[:, 0].nbytes, columns.device):
             start = Homotopy.start(self._design, order[part], self._responses[order[part]])
-            pending = [(start, KNOTS_PER_DEGREE * min(columns.shape) + n_stops + len(columns))]
-            while pending:
-                path, steps_left = pending.pop()
-                size, slots = path.active.shape
-                if size > 1 and size * slots * (16 * slots + columns[0].nbytes) > memory.budget():
-                    pending += [(path.select(half), steps_left) for half in (slice(size // 2), slice(size // 2, None))]
-                    continue
-                done = step(path) | (steps_left == 0)
-                if n_done := int(done.sum()):
-                    rows = done.argsort(stable=True)
-                    ended = rows[size - n_done :]
-                    ends.append((path.voxels[ended], path.active[ended], path.signs[ended]))
-                    path = path.select(rows[: size - n_done])
-                    self._count_ended(n_done)
-                if n_done < size:
-                    pending.append((path, steps_left - 1))
+            for ended in follow(self._design, start, step, n_stops):
+                ends.append(ended)
+                self._count_ended(len(ended[0]))
         return ends
 
     def _finish(self, active: Tensor, signs: Tensor, penalties: Tensor) -> LassoSolution:

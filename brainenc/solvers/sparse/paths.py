@@ -10,6 +10,7 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from brainenc.core.arrays import other_rows, steps_like
 from brainenc.solvers.sparse.information import aicc, bic
@@ -17,6 +18,7 @@ from brainenc.solvers.sparse.information import aicc, bic
 STEP = 0.93  # between neighbouring penalties of a grid
 N_STEPS = 96  # down to a thousandth of the largest
 LOOK_AHEAD = 4  # steps that must follow the least cross-validated error
+BEYOND_BIC = 10  # steps below BIC's choice that are always tried, since the error may rise before it falls
 SURCHARGE = 0.2  # on AIC's price of 2, since the least of a whole path's values is low by luck
 AIC_TIE = 2.0  # a sparser model wins within this much AIC,
 SHARE_FORGONE = 0.05  # or within this share of the gain
@@ -152,18 +154,38 @@ def fold_errors(make: MakeProblem, x: Tensor, y: Tensor, folds: list[Tensor], gr
     return (squares / len(x)).nan_to_num(torch.inf, torch.inf)
 
 
-def cross_validate(
-    make: MakeProblem, x: Tensor, y: Tensor, folds: list[Tensor], largest: Tensor, first_guess: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The best penalties (n_voxels,) and their errors. A grid ends at `first_guess`, or as far below as it must."""
-    grid = geometric_grid(largest)
-    lengths = ((grid >= first_guess[:, None]).sum(1) + LOOK_AHEAD).clamp_max(N_STEPS).masked_fill(largest == 0, 1)
+def n_to_try(errors: Tensor, shortest: Tensor) -> Tensor:
+    """How many penalties count: `shortest` (n_voxels,) or more, until the last `LOOK_AHEAD` were no better."""
+    is_better = functional.pad(errors[:, 1:] < errors.cummin(1).values[:, :-1], (1, 0))
+    places = torch.arange(errors.shape[1], device=errors.device)
+    best = (places * is_better).cummax(1).values
+    may_end = (places >= best + LOOK_AHEAD) & (places + 1 >= shortest[:, None])
+    may_end[:, -1] = True
+    return may_end.int().argmax(1) + 1
+
+
+def errors_fold_by_fold(
+    make: MakeProblem, x: Tensor, y: Tensor, folds: list[Tensor], grid: Tensor, shortest: Tensor, guess: Tensor
+) -> Tensor:
+    """`fold_errors`, down to the penalties `guess`, and again for the voxels for which `n_to_try` needs more."""
+    is_live = grid[:, 0] > 0
+    lengths = ((grid >= guess[:, None]).sum(1) + LOOK_AHEAD).clamp_max(N_STEPS).masked_fill(~is_live, 1)
     errors = torch.full_like(grid, torch.inf)
     unsettled = torch.arange(len(grid), device=grid.device)
     while len(unsettled):
         errors[unsettled] = fold_errors(make, x, y[:, unsettled], folds, grid[unsettled], lengths[unsettled])
-        too_short = (errors.argmin(1) + LOOK_AHEAD >= lengths) & (lengths < N_STEPS) & (largest > 0)
-        unsettled = too_short.nonzero()[:, 0]
+        unsettled = ((n_to_try(errors, shortest) > lengths) & is_live).nonzero()[:, 0]
         lengths[unsettled] = (lengths[unsettled] * 3 // 2 + LOOK_AHEAD).clamp_max(N_STEPS)
-    least, best = errors.min(1)
+    return errors
+
+
+def cross_validate(
+    search: BicSearch, largest: Tensor, errors_on: Callable[[Tensor, Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The best penalties (n_voxels,) and their errors. `errors_on` takes the grid and its `shortest` lengths."""
+    grid = geometric_grid(largest)
+    shortest = ((grid >= search.choice()[:, None]).sum(1) + BEYOND_BIC).masked_fill(largest == 0, 1)
+    errors = errors_on(grid, shortest)
+    is_beyond = torch.arange(N_STEPS, device=grid.device) >= n_to_try(errors, shortest)[:, None]
+    least, best = errors.masked_fill(is_beyond, torch.inf).min(1)
     return grid.gather(1, best[:, None])[:, 0], least

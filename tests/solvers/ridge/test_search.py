@@ -18,9 +18,9 @@ def walking(monkeypatch):
     sizes = []
     residuals = search.training_residuals
 
-    def counted(data, voxels, share):
-        sizes.append(len(voxels))
-        return residuals(data, voxels, share)
+    def counted(data, voxels, *arguments):
+        sizes.append(len(voxels.unique()))
+        return residuals(data, voxels, *arguments)
 
     monkeypatch.setattr(search, "FEWEST_TO_WALK", 0)
     monkeypatch.setattr(search, "training_residuals", counted)
