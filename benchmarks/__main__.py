@@ -18,7 +18,7 @@ from brainenc.cli.shared import choose_device
 SUITES = (
     *("ridge", "gabor", "identification", "commands", "scaling", "whole_brain", "sparse_coder", "finetuning"),
     *("soc", "lasso", "sparse_additive", "receptive_field_ridge", "banded_ridge", "lda", "betas"),
-    *("accuracy", "prior_ridge", "real_finetuning"),
+    *("backbone", "accuracy", "prior_ridge", "real_finetuning"),
 )
 FORMER_NAMES = {"job": "commands"}
 

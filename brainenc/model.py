@@ -31,6 +31,7 @@ from brainenc.evaluation.repeats import average_repeats
 from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, as_feature_model, require_image_size
 from brainenc.features.cache import FeatureCache
 from brainenc.features.labels import LabelFeatures
+from brainenc.features.reuse import reusing_features
 from brainenc.heads.base import Head, holds_all_features
 
 __all__ = ["EncodingModel", "load", "load_features"]
@@ -129,10 +130,12 @@ class EncodingModel(StorableModule):
         if device.type != "cpu":
             self.to(device)
 
-        with self._features_restored_on_error():
+        with self._features_restored_on_error(), reusing_features(self) as stores:
             if isinstance(self.features, FeatureModel) and (self._fits_features or not self.features.is_fitted):
                 self._fits_features = True
                 self._fit_features(stimuli, identities)
+            for store in stores:  # the stimuli that fitting the features computed are all that will come again
+                store.keep_no_more()
             share_state(self.features)
             labels = labels_of(stimuli)
             column_names = column_names_of(stimuli)

@@ -15,11 +15,12 @@ from brainenc.core.arrays import joined
 from brainenc.core.devices import average_pooled, true_float32
 from brainenc.core.errors import InputError, flag, one_of, optional, positive_numbers, warn, whole_number
 from brainenc.core.files import PathLike
-from brainenc.core.memory import chunks
+from brainenc.core.memory import budget, cache_budget, chunks
 from brainenc.data.stimuli import as_stimuli
 from brainenc.features import networks
 from brainenc.features.architectures import open_architecture
 from brainenc.features.base import ImageFeatures, balancing_scales
+from brainenc.features.folding import Folded, Pair, PairFinder
 from brainenc.features.reuse import RowStore
 from brainenc.solvers.images.count_sketch import apply_sketch, draw_sketch
 from brainenc.solvers.ridge.map_pooling import MapStack
@@ -113,6 +114,7 @@ class Backbone(ImageFeatures):
         self._reserve("layer_scales")
         self._grids: dict[str, tuple[int, int] | None] = {}
         self._stacks: list[MapStack] = []
+        self._pairs: list[Pair] = []
         if self.image_size is not None or not opened.is_flexible:
             self._lay_out()
 
@@ -190,9 +192,10 @@ class Backbone(ImageFeatures):
     def _lay_out(self) -> None:
         """Decide each layer's grid, and draw the projections of those that are still too wide."""
         shape = self._input_shape()
-        with networks.size_errors(self.model, min(shape)):
-            blank = self.channel_statistics.new_zeros(1, 3, *shape)
+        blank = self.channel_statistics.new_zeros(1, 3, *shape)
+        with networks.size_errors(self.model, min(shape)), PairFinder(self.network) as finder:
             outputs = networks.read_layers(self.network, blank, self._taps, lambda _, output: output)
+        self._pairs = finder.pairs()
         self._stacks = []
         for index, (layer, output) in enumerate(zip(self._taps, outputs, strict=True)):
             maps = self._architecture.as_maps(output, *shape) if self.reduction == "pool" else None
@@ -225,13 +228,21 @@ class Backbone(ImageFeatures):
     def _computed_layers(self, images: Tensor) -> list[Tensor]:
         statistics = self.channel_statistics
         n_pixels = math.prod(self._input_shape(max(self.zooms)))
+        widest_bytes = self._values_a_pixel * n_pixels * statistics.element_size()
+        room = min(3 * cache_budget(statistics.device), budget() // 4)
+        folded = Folded(self.network, self._pairs)
         parts = []
-        for rows in chunks(len(images), 4 * self._values_a_pixel * n_pixels * statistics.element_size()):
+        for rows in chunks(len(images), widest_bytes, room):
             views = []
             for shape in map(self._input_shape, self.zooms):
                 inputs = self._prepared(images[rows].to(statistics), shape)
-                views.append(networks.read_layers(self.network, inputs, self._taps, partial(self._reduced, shape)))
-            parts.append([torch.stack(layer).mean(0) for layer in zip(*views, strict=True)])
+                with folded:
+                    views.append(networks.read_layers(self.network, inputs, self._taps, partial(self._reduced, shape)))
+            parts.append(
+                views[0]
+                if len(views) == 1
+                else [torch.stack(of_layer).mean(0) for of_layer in zip(*views, strict=True)]
+            )
         return [layer.to(images) for layer in joined(parts)]
 
     def _prepared(self, images: Tensor, shape: tuple[int, int]) -> Tensor:
@@ -251,7 +262,7 @@ class Backbone(ImageFeatures):
         mean, std = self.channel_statistics
         unit_range = (contrast + (background - darkest)) / span
         inputs = (unit_range - mean) / std
-        return inputs.contiguous(memory_format=torch.channels_last) if is_flexible else inputs  # which is faster
+        return inputs.contiguous(memory_format=torch.channels_last)  # which is faster
 
     def _reduced(self, input_shape: tuple[int, int], layer: str, output: Tensor) -> Tensor:
         grid = self._grids[layer]

@@ -115,7 +115,9 @@ def read_layers(
     def leave(layer: str, module: nn.Module, inputs: Any, output: Any) -> None:
         calls[layer] += 1
         if calls[layer] == taps[layer].n_calls:
-            found[layer] = reduce(layer, _main_output(output).clone())  # later layers may work in place
+            # Later layers may work in place, on what is kept here or on what a gradient needs.
+            values = _main_output(output)
+            found[layer] = reduce(layer, values.clone()) if values.requires_grad else reduce(layer, values).clone()
         if len(found) == len(taps):
             raise _FinishedError
 

@@ -26,6 +26,8 @@ class RowStore:
 
     def outputs(self, compute: Callable[[Tensor], list[Tensor]], batch: Tensor, setting: Hashable) -> list[Tensor]:
         """What `compute` gives, each (n, ...). `setting` holds all else that it depends on."""
+        if not self._rows and self._room < 0:
+            return compute(batch)
         keys = [(setting, digest(stimulus)) for stimulus in batch.cpu()]
         found = {key: self._rows[key] for key in keys if key in self._rows}
         if new := {key: place for place, key in enumerate(keys) if key not in found}:
@@ -36,23 +38,32 @@ class RowStore:
                 self._rows |= found
         return [torch.stack(rows).to(batch.device) for rows in zip(*(found[key] for key in keys), strict=True)]
 
+    def keep_no_more(self) -> None:
+        self._room = -1
+
     def close(self) -> None:
         self._rows.clear()
         self._room = 0
 
 
 @contextmanager
-def reusing_features(model: nn.Module, is_wanted: bool = True) -> Iterator[None]:
-    """Within it, each part that has a `row_store` computes a stimulus once. No parameter may change meanwhile."""
+def reusing_features(model: nn.Module, is_wanted: bool = True) -> Iterator[list[RowStore]]:
+    """Within it, each part that has a `row_store` computes a stimulus once. No parameter may change meanwhile.
+
+    It gives the stores that it opened. Those that are open already stay as they are.
+    """
     stores = []
     for part in _with_stores(model) if is_wanted else ():
+        if part.row_store is not None:
+            continue
         part.row_store = RowStore()
         stores.append(part.row_store)
     try:
-        yield
+        yield stores
     finally:
         for part in _with_stores(model):
-            part.row_store = None
+            if part.row_store in stores:
+                part.row_store = None
         for store in stores:
             store.close()
 
