@@ -1,7 +1,11 @@
 """The entry point. It loads nothing heavy until a command needs it."""
 
+import atexit
+import gc
 import io
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
 from brainenc.core.version import __version__
 
@@ -54,6 +58,19 @@ def main(arguments: list[str] | None = None) -> int:
         return 2
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that lacks a character must not fail a finished run
         sys.stdout.reconfigure(errors="replace")
-    from brainenc.cli.launch import launch
+    with _collector_spared() if arguments is None else nullcontext():
+        from brainenc.cli.launch import launch
 
     return launch(command, rest)
+
+
+@contextmanager
+def _collector_spared() -> Iterator[None]:
+    """For imports. Their objects last as long as the program, and searching them for garbage takes a second in all."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from brainenc.core.arrays import float64_array
-from brainenc.core.errors import whole_number
+from brainenc.core.errors import InputError, whole_number
 from brainenc.core.memory import chunks
 from brainenc.data.splits import group_codes
 from brainenc.evaluation.serial import whitened
@@ -83,12 +83,16 @@ def fdr_q_values(p_values: Any) -> np.ndarray:
     Returns:
         (n_tests,) the lowest false discovery rate at which each test is accepted.
     """
-    from scipy.stats import false_discovery_control  # slow to load
-
+    # scipy has this too, but loading scipy.stats takes a tenth of a small run.
     q = float64_array(p_values)
     tested = ~np.isnan(q)
-    if tested.any():
-        q[tested] = false_discovery_control(q[tested])
+    p = q[tested]
+    if ((p < 0) | (p > 1)).any():
+        raise InputError(f"p_values must lie between 0 and 1; got {p.min():g} to {p.max():g}")
+    descending = np.argsort(-p)
+    ranks = np.arange(len(p), 0, -1)
+    p[descending] = np.minimum.accumulate(p[descending] * len(p) / ranks)
+    q[tested] = p
     return q
 
 

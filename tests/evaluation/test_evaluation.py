@@ -41,6 +41,8 @@ def test_what_cannot_be_scored_is_nan(rng, score):
 def test_q_values_by_hand_with_an_untested_voxel():
     q = evaluation.fdr_q_values([0.01, np.nan, 0.04, 0.03, 0.5])
     np.testing.assert_allclose(q, [0.04, np.nan, 0.16 / 3, 0.16 / 3, 0.5])
+    p = np.random.default_rng(0).uniform(size=300).round(2) ** 3  # with ties and zeros
+    np.testing.assert_allclose(evaluation.fdr_q_values(p), stats.false_discovery_control(p))
 
 
 def test_bootstrap_error_is_the_standard_error_of_the_mean(rng, small_chunks):

@@ -16,6 +16,7 @@ from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from brainenc.core.errors import InputError, first_few, height_and_width, warn
 from brainenc.core.files import PathLike
+from brainenc.core.memory import installed
 from brainenc.data.io.archives import Location, Zipped, as_folder, is_archive
 from brainenc.data.stimuli import resize
 
@@ -23,6 +24,7 @@ SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", "
 GREY_MODES = ("1", "L", "LA", "I", "I;16", "I;16L", "I;16B", "F")
 MOST_PIXELS = 80_000_000
 BACKDROP = (128, 128, 128, 255)
+MEMORY_SHARE = 16  # a folder keeps its decoded images in up to this part of the memory
 
 
 def holds_images(path: Path) -> bool:
@@ -162,7 +164,7 @@ def image_size_in(path: Location) -> tuple[int, int]:
 
 
 class ImageFolder:
-    """The images of a folder, read from disk as they are indexed.
+    """The images of a folder, read from disk as they are first indexed.
 
     The shape is (n, height, width), or (n, 3, height, width) if any file is in colour. Values run from 0 to 255.
 
@@ -198,6 +200,8 @@ class ImageFolder:
                 f"are resized to {self._size[0]} x {self._size[1]} px, cropped about the centre if their shape differs"
             )
         self.shape = (len(sizes), 3, *self._size) if any(colour) else (len(sizes), *self._size)
+        self._decoded: dict[Location, np.ndarray] = {}
+        self._room = installed() // MEMORY_SHARE
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -209,5 +213,19 @@ class ImageFolder:
         rows = np.arange(len(self))[index]
         images = np.empty((rows.size, *self.shape[1:]), np.float32)
         for place, row in enumerate(rows.flat):
-            images[place] = resize(read_image(self.paths[row]), self._size).numpy()
+            images[place] = self._image(self.paths[row])
         return images[0] if rows.ndim == 0 else images
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_decoded": {}, "_room": installed() // MEMORY_SHARE}
+
+    def _image(self, path: Location) -> np.ndarray:
+        """Fits, folds and fine-tuning pass over the images many times, so they are kept while there is room."""
+        if path in self._decoded:
+            return self._decoded[path]
+        image = resize(read_image(path), self._size).numpy()
+        if self._room > 0:
+            as_bytes = image.clip(0, 255).astype(np.uint8) if np.isfinite(image).all() else image
+            self._decoded[path] = as_bytes if np.array_equal(as_bytes, image) else image
+            self._room -= self._decoded[path].nbytes
+        return image
