@@ -118,8 +118,6 @@ def test_constant_features_predict_the_mean(make, problem, cv):
 def test_float32_with_repeated_rows_and_columns_gives_the_float64_answer(make, problem):
     x, y = (values.astype(np.float32) for values in problem)
     x[40:], y[40:], x[:, 1, 2] = x[:40], y[:40] + 0.1 * y[40:], x[:, 0, 0]
-    if isinstance(make(), SparseAdditive):  # twin columns settle slowly, and where backfitting stops is no rounding
-        make = partial(make, tolerance=1e-6)
     exact = make().fit(x.astype(np.float64), y.astype(np.float64)).predict(x.astype(np.float64))
     np.testing.assert_allclose(make().fit(x, y).predict(x), exact, atol=2e-3)
 

@@ -58,6 +58,7 @@ class AdditiveModels:
     def __init__(self, smoothers: Smoothers, screened: Tensor, responses: Tensor) -> None:
         self.smoothers = smoothers
         self.screened = screened
+        self._responses = responses
         self.residuals = responses.clone()
         self.coefficients = responses.new_zeros(*screened.shape, N_KNOTS - 1)
 
@@ -87,6 +88,17 @@ class AdditiveModels:
         values = (theta[:, None] @ smoothers.values[smoother])[:, 0]
         curvatures = (theta[:, None] @ smoothers.curvatures[smoother])[:, 0]
         return Functions(voxel, features[smoother], smoothers.knots[smoother], values, curvatures)
+
+    def renew_residuals(self, rows: Tensor) -> None:
+        """From the coefficients. Extrapolating magnifies the rounding that the running residuals gather."""
+        voxel, slot = self.nonzero(rows).nonzero().T
+        basis = self.smoothers.basis
+        residuals = self._responses[rows]
+        for part in memory.cache_chunks(len(voxel), 2 * basis[0].nbytes, basis.device):
+            place = rows[voxel[part]], slot[part]
+            fitted = self.coefficients[place][:, None] @ basis[self.screened[place]]
+            add_at(residuals, 0, voxel[part], -fitted[:, 0])
+        self.residuals[rows] = residuals
 
     def strengths(self, rows: Tensor) -> Tensor:
         """||s|| (rows, m) of every candidate. Each basis is read once, for all the voxels that screened it."""
@@ -255,15 +267,16 @@ class AdditiveProblem:
 
     def solve(self, penalties: Tensor) -> tuple[Functions, Tensor]:
         """The functions at one penalty a voxel, and the residual sums of squares. Sets `converged` and `degrees`."""
-        strides = LONGEST_STRIDE ** torch.arange(1, 21, device=penalties.device)
+        strides = LONGEST_STRIDE ** torch.arange(1, 22, device=penalties.device)
         grid = torch.maximum(self.largest[:, None] * strides, penalties[:, None])
-        grid[:, -1] = penalties
-        lengths = (grid > penalties[:, None]).sum(1) + 1
+        grid[:, -2:] = penalties[:, None]
+        lengths = (grid > penalties[:, None]).sum(1) + 2  # the last penalty comes twice, with renewed residuals
         squares = torch.zeros_like(penalties)
         found: list[Functions] = []
 
         def visit(models: AdditiveModels, rows: Tensor, voxels: Tensor, position: Tensor) -> Tensor:
             last = position + 1 == lengths[voxels]
+            models.renew_residuals(rows[position + 2 == lengths[voxels]])
             ended = models.functions(rows[last], self._features)
             found.append(
                 Functions(voxels[last][ended.voxel], ended.feature, ended.knots, ended.values, ended.curvatures)
