@@ -142,7 +142,7 @@ class Backbone(ImageFeatures):
     def fit(self, stimuli: Any) -> Self:
         stimuli = as_stimuli(stimuli)
         super().fit(stimuli)
-        self.layer_scales = balancing_scales(self._layers, stimuli, self)
+        self.layer_scales = balancing_scales(self._layers, stimuli, self, bytes_a_value=0)  # it makes its own batches
         return self
 
     def forward(self, images: Tensor) -> Tensor:

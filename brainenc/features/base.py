@@ -104,13 +104,15 @@ def feature_bands(module: nn.Module, shape: tuple[int, ...]) -> dict[str, int] |
 
 
 @torch.no_grad()
-def balancing_scales(outputs: Callable[[Tensor], list[Tensor]], stimuli: Any, owner: nn.Module) -> Tensor:
+def balancing_scales(
+    outputs: Callable[[Tensor], list[Tensor]], stimuli: Any, owner: nn.Module, bytes_a_value: int = USER_MODULE_BYTES
+) -> Tensor:
     """Factors that give each of a module's outputs (n, k) the same total variance, on a sample of the stimuli."""
     rows = spaced_rows(len(stimuli), BALANCING_STIMULI)
     sample = StimulusView(stimuli, rows)
     device = device_of(owner, stimuli)
     with evaluating(owner):
-        bytes_each = USER_MODULE_BYTES * int(np.prod(sample.shape[1:]))
+        bytes_each = bytes_a_value * int(np.prod(sample.shape[1:]))
         parts = [outputs(to_device(batch, device)) for _, batch in batches(sample, "features", bytes_each)]
     spreads = torch.stack([output.var(0, correction=0).sum().sqrt() for output in joined(parts)])
     return torch.where(spreads > 0, 1 / spreads, 1).to(device_of(owner))
