@@ -114,10 +114,10 @@ def average_pooled(maps: Tensor, shape: int | tuple[int, int]) -> Tensor:
     rows, columns = (shape, shape) if isinstance(shape, int) else shape
     if maps.shape[-2] % rows == maps.shape[-1] % columns == 0:
         return torch.nn.functional.adaptive_avg_pool2d(maps, (rows, columns))
-    return _pooling_weights(rows, maps.shape[-2], maps) @ maps @ _pooling_weights(columns, maps.shape[-1], maps).T
+    return pooling_weights(rows, maps.shape[-2], maps) @ maps @ pooling_weights(columns, maps.shape[-1], maps).T
 
 
-def _pooling_weights(side: int, n: int, prototype: Tensor) -> Tensor:
+def pooling_weights(side: int, n: int, prototype: Tensor) -> Tensor:
     """(side, n): each of `side` cells averages the places that it touches."""
     cells = torch.arange(side, device=prototype.device)[:, None]
     places = torch.arange(n, device=prototype.device)

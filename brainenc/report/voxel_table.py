@@ -70,7 +70,7 @@ def voxel_table(columns: dict[str, np.ndarray], probes: Probes | None, rows: Any
 def png_uri(pixels: np.ndarray) -> str:
     """RGB bytes (height, width, 3)."""
     png = io.BytesIO()
-    Image.fromarray(pixels).save(png, "png")
+    Image.fromarray(pixels).save(png, "png", compress_level=3)
     return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
 
 

@@ -14,7 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from brainenc.core.memory import cache_chunks, chunks
+from brainenc.core.devices import pooling_weights
+from brainenc.core.memory import cache_chunks, chunks, empty
+from brainenc.core.products import product
 from brainenc.core.progress import track
 
 FIELD_OF_VIEW = 20.0  # degrees across the image
@@ -80,7 +82,9 @@ class SimulatedCortex:
         for voxels in chunks(len(self.rois), 8 * maps[0].nbytes):
             fields = self._fields(voxels)
             tuning = self._tuning(voxels)
-            first_order[:, voxels] = (maps.flatten(1) @ (tuning[:, :, None] * fields[:, None]).flatten(1).T).numpy()
+            first_order[:, voxels] = product(
+                maps.flatten(1), (tuning[:, :, None] * fields[:, None]).flatten(1).T
+            ).numpy()
             variance = total.square() @ fields.T - (total @ fields.T).square()
             second_order[:, voxels] = variance.clamp_min(0).sqrt().numpy()
         drive = (1 - self._second_order) * first_order + self._second_order * 2 * second_order
@@ -131,11 +135,14 @@ def _contrast_maps(images: Tensor) -> Tensor:
     side = images.shape[-1]
     margin = side // 8  # mirrored, so that opposite edges do not meet in the transform
     filters = _log_gabor_filters(side + 2 * margin)
-    maps = []
+    inside = slice(margin, margin + side)
+    down = pooling_weights(MAP_SIDE, side, filters)
+    across = down.repeat_interleave(2, 1).T  # real and imaginary parts alternate along a row
+    filters = filters.to(torch.complex64)
+    maps = empty((len(images), len(filters), MAP_SIDE**2), down)
     for rows in track(cache_chunks(len(images), 4 * filters.nbytes, images.device), "simulating"):
         padded = functional.pad(images[rows, None].float() / 255, [margin] * 4, mode="reflect")
-        bands = torch.fft.ifft2(torch.fft.fft2(padded) * filters)[..., margin : margin + side, margin : margin + side]
-        energy = torch.addcmul(bands.real.square(), bands.imag, bands.imag)
-        amplitude = functional.adaptive_avg_pool2d(energy, MAP_SIDE).sqrt()
-        maps.append((amplitude / (0.03 + amplitude.mean(1, keepdim=True))).flatten(2))
-    return torch.cat(maps)
+        bands = torch.fft.ifft2(torch.fft.fft2(padded) * filters)[..., inside, inside]
+        amplitude = (down @ torch.view_as_real(bands).flatten(-2).square() @ across).sqrt()
+        maps[rows] = (amplitude / (0.03 + amplitude.mean(1, keepdim=True))).flatten(2)
+    return maps
