@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from brainenc.analysis.study import Study
+from brainenc.analysis.study import Study, Trials
 from brainenc.core.arrays import to_numpy
+from brainenc.core.memory import chunks
 from brainenc.data import Dataset
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import StimulusView
@@ -19,10 +20,15 @@ from brainenc.evaluation import Fold, average_repeats
 from brainenc.evaluation.held_out import HeldOut
 from brainenc.model import EncodingModel
 
+MOST_IN_FLOAT64 = 1 << 27  # held-out responses, which then take 1 GB
+
 
 @dataclass(frozen=True)
 class Prediction:
-    """Of a fold or a test set. `measurements` has what each of the model's `parts` noted."""
+    """Of a fold or a test set. `measurements` has what each of the model's `parts` noted.
+
+    A fold keeps no measured responses, since `joined_folds` can take them from the data.
+    """
 
     held_out: HeldOut
     identification: Identification | None
@@ -51,19 +57,39 @@ def predict_held_out(
     outcome = None
     with suppress(NothingToIdentifyError):
         outcome = identify_predicted(model, measured, held_out.predicted, held_out.fingerprint, distinct, settings)
+    if fold is not None:
+        held_out = replace(held_out, measured=np.empty((len(distinct), 0)))
     return Prediction(held_out, outcome, measurements)
 
 
-def joined_folds(folds: Sequence[HeldOut], units: np.ndarray) -> HeldOut:
-    """In the order of the trials. `units` (n_trials,) are what the folds kept whole."""
-    order = np.concatenate([fold.trial for fold in folds]).argsort()
-    joined = {
-        name: np.concatenate([getattr(fold, name) for fold in folds])[order]
-        for name in ("measured", "predicted", "trial", "fingerprint")
-    }
+def joined_folds(folds: Sequence[HeldOut], trials: Trials, units: np.ndarray) -> HeldOut:
+    """In the order of the `trials`. `units` (n_trials,) are what the folds kept whole."""
+    distinct = first_rows(trials.repeats)
+    predicted = np.empty_like(folds[0].predicted, shape=(len(distinct), folds[0].predicted.shape[1]))
+    fold_numbers = np.empty(len(distinct), np.int64)
+    for number, fold in enumerate(folds):
+        predicted[trials.repeats[fold.trial]] = fold.predicted
+        fold_numbers[trials.repeats[fold.trial]] = number
     return HeldOut(
-        **joined,
-        fold=np.repeat(np.arange(len(folds)), [len(fold.trial) for fold in folds])[order],
+        measured=_mean_responses(trials),
+        predicted=predicted,
+        trial=distinct,
+        fingerprint=trials.identities[distinct],
+        fold=fold_numbers,
         training_mean=np.concatenate([fold.training_mean for fold in folds]),
-        group=units[joined["trial"]],
+        group=units[distinct],
     )
+
+
+def _mean_responses(trials: Trials) -> np.ndarray:
+    """(n_distinct, n_voxels) in float64, or for a large set in the responses' own type."""
+    responses = trials.responses
+    n_trials, n_voxels = responses.shape
+    if trials.n_distinct * n_voxels <= MOST_IN_FLOAT64:
+        return to_numpy(average_repeats(responses, trials.repeats))
+    if trials.n_distinct == n_trials:
+        return to_numpy(responses)
+    means = responses.new_empty(trials.n_distinct, n_voxels)
+    for voxels in chunks(n_voxels, 32 * n_trials):
+        means[:, voxels] = average_repeats(responses[:, voxels], trials.repeats)
+    return to_numpy(means)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import torch
 
 from brainenc import storage
 from brainenc.analysis.prediction import Prediction, joined_folds
@@ -81,7 +82,7 @@ def score(
     if units is None:
         warn_of_other_level(held_out.measured, held_out.predicted, model.head.response_std, "the test responses")
     else:
-        held_out = joined_folds([prediction.held_out for prediction in predictions], units)
+        held_out = joined_folds([prediction.held_out for prediction in predictions], study.scored, units)
     outcomes = [prediction.identification for prediction in predictions if prediction.identification is not None]
     outcome = Identification.pooled(outcomes) if outcomes else None
     _record_in_model(model, dataset, scoring)
@@ -170,8 +171,11 @@ def _voxel_scores(
     if scoring.ceiling is not None:
         voxels["noise_ceiling"] = to_numpy(scoring.ceiling.values())
     if dataset.challenge is not None and dataset.noise_ceiling is not None:
-        scores = algonauts_score(held_out.measured, held_out.predicted, dataset.noise_ceiling)
-        voxels["algonauts_score"] = to_numpy(scores)
+        parts = [
+            algonauts_score(held_out.measured[:, part], held_out.predicted[:, part], dataset.noise_ceiling[part])
+            for part in held_out.voxel_chunks()
+        ]
+        voxels["algonauts_score"] = to_numpy(torch.cat(parts))
     if scoring.standard_errors is not None:
         voxels |= explainable_columns(held_out, voxels["r2_relative_to_zero"], scoring.standard_errors, scoring.seed)
     return voxels

@@ -80,8 +80,10 @@ class Study:
         dataset = self.dataset
         rows = self.rows if without is None else np.setdiff1d(self.rows, without)
         is_whole = len(rows) == len(dataset.responses)
+        stimuli = StimulusView(dataset.stimuli, rows)
+        stimuli.identities = self.training.identities[rows]  # which spares each fit a pass over the images
         return Dataset(
-            dataset.stimuli if is_whole else StimulusView(dataset.stimuli, rows),
+            dataset.stimuli if is_whole and len(stimuli.shape) <= 2 else stimuli,
             dataset.responses if is_whole else dataset.responses[torch.from_numpy(rows)],
             groups=None if dataset.groups is None else dataset.groups[rows],
             detect_repeats=dataset.detect_repeats,

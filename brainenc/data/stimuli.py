@@ -61,6 +61,9 @@ def _read(stimuli: Any, rows: slice) -> Tensor:
 class StimulusView:
     """Some rows of a stimulus set, optionally transformed, without reading them until they are asked for."""
 
+    identities: np.ndarray | None = None
+    """Their `fingerprints`, if the maker knows them."""
+
     def __init__(
         self, source: Any, rows: np.ndarray | None = None, transform: Callable[[Any], Any] | None = None
     ) -> None:
@@ -146,6 +149,8 @@ def _columns(batch: Any, order: np.ndarray) -> Any:
 
 def fingerprints(stimuli: Any, name: str = "stimuli") -> np.ndarray:
     """An int64 (n,) that is equal for stimuli with equal float32 values. Raises for a stimulus with NaN or inf."""
+    if isinstance(stimuli, StimulusView) and stimuli.identities is not None:
+        return stimuli.identities.copy()
 
     def of_batch(rows: slice, batch: Tensor) -> np.ndarray:
         require_finite(batch, name, rows.start)

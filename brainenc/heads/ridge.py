@@ -157,7 +157,7 @@ class Ridge(RidgeHead):
         if can_stream and suits_primal(repeats.n_rows, x.shape[1], len(streamed.folds or ())):
             solution = solve_primal(inputs, targets, alphas, streamed.folds)
         else:
-            solution = whole = solve_ridge(inputs.rows(repeats), targets, alphas, validation)
+            solution = whole = solve_ridge(inputs.rows(repeats), targets, alphas, validation, may_narrow=may_stream)
             basis = whole.basis
             rotation = whole.rotation
 

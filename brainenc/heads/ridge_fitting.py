@@ -20,10 +20,12 @@ from brainenc.solvers.ridge.dual import (
     RidgeSolution,
     VoxelFits,
     best_fits,
+    can_compare,
     centred_float64,
     float32_spectrum,
     float64_spectrum,
     is_precise_enough,
+    narrowed,
     penalty_grid,
 )
 from brainenc.solvers.ridge.primal import primal_fits, principal_axes
@@ -32,8 +34,13 @@ from brainenc.solvers.ridge.spectrum import Spectrum
 from brainenc.solvers.ridge.validation import Projection, for_voxels
 
 
-def solve_ridge(features: Tensor, responses: Matrix, alphas: Tensor | int, validation: Validation) -> RidgeSolution:
-    """`choose_penalties`, with the weights in a form that is safe to apply in the features' type."""
+def solve_ridge(
+    features: Tensor, responses: Matrix, alphas: Tensor | int, validation: Validation, may_narrow: bool
+) -> RidgeSolution:
+    """`choose_penalties`, with the weights in a form that is safe to apply in the features' type.
+
+    With `may_narrow`, a large spectrum that needed float64 may be applied in float32, which would spoil a gradient.
+    """
     if (fit := _in_float32(features, responses, alphas, validation, None)) is not None:
         return RidgeSolution(**vars(fit), basis=features, rotation=fit.spectrum.left)
     # Large dual coefficients would cancel when applied in float32; an orthonormal basis has no such terms.
@@ -43,17 +50,25 @@ def solve_ridge(features: Tensor, responses: Matrix, alphas: Tensor | int, valid
         if spectrum.right is None
         else spectrum.right
     )
-    singular = spectrum.eigenvalues[:, None].sqrt()
-    as_weights = features.shape[1] < len(features) or len(singular) == 0
+    as_weights = features.shape[1] < len(features) or len(spectrum.eigenvalues) == 0
+    right = right if as_weights else cast_like(right, features)
+    grid = penalty_grid(spectrum.eigenvalues, len(features), alphas)
 
-    def finish(coefficients: Tensor) -> Tensor:
-        along_axes = coefficients.mul_(singular)
-        return cast_like(product(right, along_axes) if as_weights else along_axes, features)
+    def fit_with(spectrum: Spectrum) -> RidgeSolution:
+        def finish(coefficients: Tensor) -> Tensor:
+            along_axes = coefficients.mul_(spectrum.eigenvalues[:, None].sqrt())
+            return cast_like(product(right, along_axes.to(right)) if as_weights else along_axes, features)
 
-    fit = _fit_blocks(
-        spectrum, penalty_grid(spectrum.eigenvalues, len(features), alphas), responses, validation, finish
-    )
-    return RidgeSolution(**vars(fit), basis=None if as_weights else right.T, rotation=None)
+        fit = _fit_blocks(spectrum, grid.to(spectrum.left), responses, validation, finish)
+        return RidgeSolution(**vars(fit), basis=None if as_weights else right.T, rotation=None)
+
+    if may_narrow and (narrow := narrowed(spectrum, features)) is not None:
+        if validation.folds is None:
+            del spectrum  # to make room
+            return fit_with(narrow)
+        if can_compare(narrow, (solution := fit_with(narrow)).alphas):
+            return solution
+    return fit_with(spectrum)
 
 
 def choose_penalties(

@@ -127,3 +127,15 @@ def test_training_trials_of_test_stimuli_are_left_out(rng):
 def test_mistakes_are_named(rng, action, message):
     with pytest.raises(InputError, match=message):
         action(*linear_problem(rng, 20, 4))
+
+
+@pytest.mark.parametrize("n_trials", [30, 50])
+def test_a_large_cross_validation_holds_its_responses_in_float32_and_scores_alike(rng, monkeypatch, n_trials):
+    x = rng.standard_normal((30, 4)).astype(np.float32)[np.arange(n_trials) % 30]
+    dataset = Dataset(x, x[:, :3] + rng.standard_normal((n_trials, 3), np.float32))
+    small = analyse(EncodingModel(Precomputed(), Ridge(1)), dataset)
+    monkeypatch.setattr("brainenc.analysis.prediction.MOST_IN_FLOAT64", 0)
+    large = analyse(EncodingModel(Precomputed(), Ridge(1)), dataset)
+    assert (small.held_out.measured.dtype, large.held_out.measured.dtype) == (np.float64, np.float32)
+    for name, values in small.voxels.items():
+        np.testing.assert_allclose(large.voxels[name], values, rtol=1e-4, atol=1e-6)

@@ -4,6 +4,7 @@ import torch
 
 from brainenc import BrainencWarning, InputError
 from brainenc.heads import Ridge
+from brainenc.solvers.ridge import spectrum
 from tests.oracles import linear_problem, refit_scores, ridge_predictions
 from tests.watcher import Watcher
 
@@ -209,3 +210,21 @@ def test_memory_ignores_the_penalty_count_and_waits_ignore_the_voxel_count(rng, 
 def test_mistakes_are_named(rng, action, message):
     with pytest.raises(InputError, match=message):
         action(*linear_problem(rng, 10, 4))
+
+
+@quiet_grid
+@every_cv
+@pytest.mark.parametrize("alphas", [[20, 200], [1e-3]])
+def test_a_large_ill_conditioned_problem_is_decomposed_once_in_float64(rng, monkeypatch, cv, alphas):
+    x, y = linear_problem(rng, 425, 430)
+    x = (x + 15 * rng.standard_normal((425, 1))).astype(np.float32)  # a condition number near 1e7 at the least
+    exact = Ridge(alphas, cv=cv, scaling="none").fit(x[:420].astype(np.float64), y[:420])
+    monkeypatch.setattr("brainenc.solvers.ridge.dual.MANY_SAMPLES", 400)
+    monkeypatch.setattr("brainenc.core.products.FEWEST_FOR_NUMPY", 1)
+    decomposed = []
+    decompose = spectrum._eigh_in_place
+    monkeypatch.setattr(spectrum, "_eigh_in_place", lambda lower: decomposed.append(lower.dtype) or decompose(lower))
+    head = Ridge(alphas, cv=cv, scaling="none").fit(x[:420], y[:420])
+    assert torch.float32 not in decomposed
+    np.testing.assert_allclose(head.cv_score, exact.cv_score, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(head.predict(x[420:]), exact.predict(x[420:].astype(np.float64)), atol=2e-3)

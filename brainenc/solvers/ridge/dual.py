@@ -33,6 +33,7 @@ CONDITION_LIMIT_TO_COMPARE = 1e6  # for every penalty of the grid
 CONDITION_LIMIT_TO_PREDICT = 1e4  # for every penalty that a voxel chose
 SINGULAR_LIMIT_TO_PREDICT = 1e3  # the same if rows repeat: their differences leak into the fit
 FEWEST_FLOAT32_SAMPLES = 400  # below this, float64 costs too little to forgo
+MANY_SAMPLES = 3000  # from here on, decompositions and float64 products take many seconds
 
 
 class Matrix(Protocol):
@@ -127,18 +128,49 @@ def float32_spectrum(
     features: Tensor, repeats: Repeats, alphas: Tensor | int, kernel: Tensor | None
 ) -> tuple[Spectrum, Tensor] | None:
     """The dual spectrum and the penalties, if float32 is precise enough for every one of them."""
+    kernel = gram(features) if kernel is None else kernel
+    constant = repeats.constant(features)
+    if len(features) >= MANY_SAMPLES and _looks_ill_conditioned(kernel, constant, alphas):
+        return None
     try:
-        spectrum = dual_spectrum(gram(features) if kernel is None else kernel, repeats.constant(features))
+        spectrum = dual_spectrum(kernel, constant)
     except (torch.linalg.LinAlgError, NotImplementedError):  # MPS has no eigh
         return None
     if not 1e-15 < float(spectrum.eigenvalues[-1]) < 1e15:  # also false for NaN
         return None
     grid = penalty_grid(spectrum.eigenvalues, len(features), alphas)
-    return (spectrum, grid) if _within_limit(spectrum, grid, CONDITION_LIMIT_TO_COMPARE) else None
+    return (spectrum, grid) if can_compare(spectrum, grid) else None
+
+
+def narrowed(spectrum: Spectrum, features: Tensor) -> Spectrum | None:
+    """A large float64 spectrum in the features' float32, unless that would lose what it resolves.
+
+    Float32 fails in the decomposition, which blurs the small eigenvalues. Rounding them afterwards does no harm.
+    """
+    eigenvalues = spectrum.eigenvalues
+    if features.dtype != torch.float32 or len(features) < MANY_SAMPLES or spectrum.n_unspanned:
+        return None
+    if not 1e-15 < float(eigenvalues[0]) < float(eigenvalues[-1]) < 1e15:
+        return None
+    return Spectrum(spectrum.constant.float(), spectrum.left.float(), eigenvalues.float())
+
+
+def can_compare(spectrum: Spectrum, alphas: Tensor) -> bool:
+    """Whether float32 is precise enough for the held-out errors at these penalties."""
+    return _within_limit(spectrum, alphas, CONDITION_LIMIT_TO_COMPARE)
+
+
+def _looks_ill_conditioned(kernel: Tensor, constant: Tensor, alphas: Tensor | int) -> bool:
+    """Foresees in a twentieth of the time that a float32 decomposition would be refused."""
+    largest = torch.linalg.vector_norm(kernel)  # about the largest eigenvalue, where a few are far above the rest
+    weakest = 0 if isinstance(alphas, int) else float(alphas.min())
+    shifted = torch.addmm(kernel, largest * constant, constant.T)
+    shifted.diagonal().add_(weakest - largest / CONDITION_LIMIT_TO_COMPARE)
+    return bool(torch.linalg.cholesky_ex(shifted).info)
 
 
 def is_precise_enough(spectrum: Spectrum, chosen: Tensor) -> bool:
-    regular = _within_limit(spectrum, torch.zeros_like(chosen), CONDITION_LIMIT_TO_COMPARE)
+    regular = can_compare(spectrum, torch.zeros_like(chosen))
     return _within_limit(spectrum, chosen, CONDITION_LIMIT_TO_PREDICT if regular else SINGULAR_LIMIT_TO_PREDICT)
 
 

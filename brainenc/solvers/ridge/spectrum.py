@@ -69,8 +69,20 @@ def dual_spectrum(kernel: Tensor, constant: Tensor) -> Spectrum:
     # The shift is about the RMS eigenvalue: clear of zero, and too small to cost precision.
     shift = torch.linalg.vector_norm(kernel) / len(kernel) ** 0.5
     kernel.addmm_(shift * constant, constant.T, alpha=-1)
-    eigenvalues, vectors = torch.linalg.eigh(kernel)
+    eigenvalues, vectors = _eigh_in_place(kernel)
     return Spectrum(constant, vectors[:, 1:], eigenvalues[1:].clamp_min(0))
+
+
+def _eigh_in_place(lower: Tensor) -> tuple[Tensor, Tensor]:
+    if not suits_numpy(lower, 4 * len(lower) ** 3):
+        return torch.linalg.eigh(lower)
+    from scipy import linalg  # slow to load
+
+    try:
+        eigenvalues, vectors = linalg.eigh(lower.numpy().T, lower=False, overwrite_a=True, driver="evd")
+    except ValueError as error:  # also its LinAlgError
+        raise torch.linalg.LinAlgError(str(error)) from error
+    return torch.from_numpy(eigenvalues), torch.from_numpy(vectors)
 
 
 def above_rounding(eigenvalues: Tensor, right: Tensor, feature_squares: Tensor, dtype: torch.dtype) -> Tensor:
