@@ -16,7 +16,8 @@ from brainenc import InputError
 from brainenc.cli.shared import choose_device
 
 SUITES = (
-    *("ridge", "gabor", "identification", "commands", "scaling", "whole_brain", "sparse_coder", "finetuning"),
+    *("ridge", "gabor", "identification", "commands", "small_study", "scaling", "whole_brain"),
+    *("sparse_coder", "finetuning"),
     *("soc", "lasso", "sparse_additive", "receptive_field_ridge", "banded_ridge", "lda", "betas"),
     *("backbone", "accuracy", "prior_ridge", "real_finetuning"),
 )

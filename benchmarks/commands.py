@@ -16,19 +16,14 @@ def mean_r(run: Path) -> dict[str, Any]:
 
 def run(bench: Bench) -> list[Target]:
     job = bench.folder / "job"
-    demo = bench.folder / "demo"
     fit = bench.command("fit", *bench.work.write(bench.folder), f"out={job}")
     bench.note("brainenc fit, files to report", fit, mean_r(job))
     options = ["n_exciting=0", "n_reconstructions=0", *bench.sized([], TOY_PROBES)]
     probe = bench.command("probe", f"model={job}", *options, f"out={bench.folder / 'probes'}")
     bench.note("brainenc probe of that run, without gradient methods", probe)
-    small = bench.sized([], ["data.n_train=30", "data.n_voxels=6", "data.image_size=16"])
-    simulated = bench.command("fit", *small, f"out={demo}")
-    bench.note("brainenc fit, the demo", simulated, mean_r(demo))
     usage = bench.note("brainenc --help", measured_command("--help"))
     return [
         Target("whole job: peak GB above torch's and brainenc's imports", fit.peak_gb - bench.imports_gb, 2, True),
         Target("probe: seconds", probe.best, 60, is_ceiling=True),
-        Target("demo: seconds", simulated.best, 30, is_ceiling=True),
         Target("--help: seconds", usage.seconds, 1, is_ceiling=True),
     ]

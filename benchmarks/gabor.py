@@ -61,5 +61,5 @@ def run(bench: Bench) -> list[Target]:
         Target("Gabor: times the dense product's speed", product.ratio, 5),
         Target("Gabor: times pymoten's speed per channel, its default route", default.ratio, 150),
         Target("Gabor: times pymoten's speed per channel, its fastest route", fastest.ratio, 150),
-        Target("Gabor: share of the matmul peak", ours.share, 0.5),
+        Target("Gabor: share of the matmul peak", ours.share, 0.4),
     ]

@@ -1,4 +1,4 @@
-"""`brainenc fit` at the size of one NSD subject, from files to the report. It needs 10 GB of disk."""
+"""`brainenc fit` at the size of one NSD subject, from files to the report. It needs 16 GB of disk."""
 
 from pathlib import Path
 
@@ -48,6 +48,14 @@ def _write_data(bench: Bench, n_images: int, n_test: int, side: int, n_voxels: i
 def run(bench: Bench) -> list[Target]:
     n_images, n_test, side, n_voxels = bench.sized((9841, 1000, 425, 39_548), (40, 10, 20, 6))
     out = bench.folder / "run"
-    timing = bench.command("fit", *_write_data(bench, n_images, n_test, side, n_voxels), f"out={out}")
-    bench.note(f"brainenc fit, {n_images:,} RGB images of {side} px, {n_voxels:,} voxels", timing, mean_r(out))
-    return [Target("NSD size: peak GB, imports and mapped files included", timing.peak_gb, 8, is_ceiling=True)]
+    arguments = _write_data(bench, n_images, n_test, side, n_voxels)
+    tested = bench.command("fit", *arguments, f"out={out}")
+    bench.note(f"brainenc fit, {n_images:,} RGB images of {side} px, {n_voxels:,} voxels", tested, mean_r(out))
+    training_only = [argument for argument in arguments if not argument.startswith("data.test_")]
+    folded = bench.command("fit", *training_only, f"out={out}", "overwrite=true")
+    bench.note(f"the same without the {n_test:,} test images, cross-validated", folded, mean_r(out))
+    return [
+        Target("NSD size: minutes", tested.best / 60, 6, is_ceiling=True),
+        Target("NSD size: peak GB, imports and mapped files included", tested.peak_gb, 8, is_ceiling=True),
+        Target("NSD size, cross-validated: peak GB", folded.peak_gb, 8, is_ceiling=True),
+    ]

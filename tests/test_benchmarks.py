@@ -19,7 +19,7 @@ def test_every_suite_runs_at_toy_size(tmp_path, device):
     assert {row["suite"] for row in results["rows"]} == set(SUITES)
     assert all(row["seconds"] > 0 for row in results["rows"])
     assert (results["targets"], results["versions"]["torch"]) == ([], torch.__version__.partition("+")[0])
-    _, folds, himalaya, _ = (row for row in results["rows"] if row["suite"] == "ridge")
+    _, folds, _, himalaya, *_ = (row for row in results["rows"] if row["suite"] == "ridge")
     assert folds["accuracy"]["mean r"] == pytest.approx(himalaya["accuracy"]["mean r"], abs=0.01)
     assert all(row["name"] in (tmp_path / "results.md").read_text() for row in results["rows"])
     assert (tmp_path / "results.png").read_bytes().startswith(b"\x89PNG")

@@ -36,7 +36,7 @@ class Ridge(RidgeHead):
         n_alphas: the size of the default grid of penalties.
         cv: "gcv"; "loo", which leaves out one sample, or one group if there are groups; "kfold"; or "auto".
             That is "gcv" without groups and "kfold" with them. If the groups are only the repeats of 100 or more
-            stimuli, GCV over the stimuli chooses, and `cv_score` is that of leaving out each stimulus.
+            stimuli, it is "loo"; if all have as many trials, GCV over the stimuli chooses and "loo" gives `cv_score`.
         n_folds: for "kfold". Folds are consecutive blocks of groups.
         scaling: "capped" shrinks features whose standard deviation is over twice the mean one, magnifies none, and
             does not extrapolate far along nearly constant ones; "zscore" is the papers' choice, with the same guard

@@ -40,7 +40,9 @@ class RidgeHead(LinearHead):
         criterion = resolve_cv(self.cv, "gcv", groups, len(x))
         repeats = repeats_of(x, groups if may_merge and criterion != "gcv" else None)
         if self.cv == "auto" and repeats.merges and FEWEST_FOR_GCV <= repeats.n_rows == count_groups(groups, len(x)):
-            criterion = "loo" if self.exhaustive else "stimuli"
+            # GCV takes all rows to be equally noisy. Weighted ones are not, where the model misses a part of the signal.
+            is_even = repeats.counts.min() == repeats.counts.max()
+            criterion = "stimuli" if is_even and not self.exhaustive else "loo"
         return self._validation_by(criterion, repeats, groups)
 
     def _validation_by(self, criterion: str, repeats: Repeats, groups: Any) -> Validation:

@@ -48,14 +48,21 @@ def test_ridge_gives_the_fit_and_the_statistics_of_the_trials(rng, p, grouping, 
         np.testing.assert_allclose(head.noise_variance[voxel], noise)
 
 
-def test_by_default_the_score_is_that_of_leaving_out_each_stimulus(rng):
+def test_by_default_unequal_repeats_leave_out_each_stimulus(rng):
     x, y, shown = trials(rng, 100, 6)
-    head = Ridge(ALPHAS, scaling="none").fit(x, y, shown)
     scores = refit_scores(x, y, ALPHAS, folds_of(shown))
-    chosen = np.searchsorted(ALPHAS, head.penalties.numpy())
+    np.testing.assert_allclose(Ridge(ALPHAS, scaling="none").fit(x, y, shown).cv_score, scores.max(0), atol=1e-9)
+
+
+@pytest.mark.parametrize("p", [6, 110])
+def test_equal_repeats_get_the_exact_score_at_the_penalty_that_gcv_chose(rng, p):
+    x, y = linear_problem(rng, 100, p)
+    shown = np.arange(200) % 100
+    y = y[shown] + rng.standard_normal((200, 6))
+    scores = refit_scores(x[shown], y, ALPHAS[1:], folds_of(shown))
+    head = Ridge(ALPHAS[1:], scaling="none").fit(x[shown], y, shown)
+    chosen = np.searchsorted(ALPHAS[1:], head.penalties.numpy())
     np.testing.assert_allclose(head.cv_score, scores[chosen, np.arange(6)], atol=1e-9)
-    exhaustive = Ridge(ALPHAS, scaling="none", exhaustive=True).fit(x, y, shown)
-    np.testing.assert_allclose(exhaustive.cv_score, scores.max(0), atol=1e-9)
 
 
 def test_equal_repeats_give_the_model_of_their_means(rng, device):

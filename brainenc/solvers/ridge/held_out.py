@@ -24,14 +24,21 @@ class Singles:
         self._left = spectrum.left
         self._pooled = pooled
         self.inverse_bytes = spectrum.constant.nbytes
-        self._leverage = spectrum.left.square()
-        unspanned = 1 - spectrum.constant[:, 0].square() - self._leverage.sum(1)
+        self.leverage = spectrum.left.square()
+        unspanned = 1 - spectrum.constant[:, 0].square() - self.leverage.sum(1)
         self.unspanned = unspanned * (spectrum.n_unspanned > 0)
 
-    def inverse(self, share: Tensor) -> Inverse:
-        """Applies every inv(R_ff) to the rows of a matrix (n, k), given the unfitted shares g (rank,)."""
-        diagonal = self._leverage @ share + self.unspanned
-        return lambda values: values / (diagonal.mean() if self._pooled else diagonal[:, None])
+    def inverse(self, share: Tensor, recurring: bool = False) -> Inverse:
+        """Applies every inv(R_ff) to the rows of a matrix (n, k), given the unfitted shares g (rank,).
+
+        `recurring` says that few values of k come often.
+        """
+        diagonal = self.diagonals(share[:, None])
+        return lambda values: values / (diagonal.mean() if self._pooled else diagonal)
+
+    def diagonals(self, shares: Tensor) -> Tensor:
+        """R's diagonal (n, k) for each column of unfitted shares (rank, k)."""
+        return self.leverage @ shares + self.unspanned[:, None]
 
     def coupling(self, adjoint: Tensor, residuals: Tensor) -> Tensor:
         """(B + B')U, summed over the voxels of q and e (n, k)."""
@@ -50,8 +57,8 @@ class Folds:
         self._batches = [(samples, spectrum.left_by_rows[samples]) for samples in map(torch.stack, by_size.values())]
         self.inverse_bytes = sum(_inverse_bytes(rows) for _, rows in self._batches)
 
-    def inverse(self, share: Tensor) -> Inverse:
-        inverses = [self._batch_inverse(samples, rows, share) for samples, rows in self._batches]
+    def inverse(self, share: Tensor, recurring: bool = False) -> Inverse:
+        inverses = [self._batch_inverse(samples, rows, share, recurring) for samples, rows in self._batches]
 
         def apply(values: Tensor) -> Tensor:
             solved = torch.empty_like(values)
@@ -73,9 +80,10 @@ class Folds:
                 coupled[samples] = q @ (e.mT @ rows) + e @ (q.mT @ rows)
         return coupled
 
-    def _batch_inverse(self, samples: Tensor, rows: Tensor, share: Tensor) -> Inverse:
+    def _batch_inverse(self, samples: Tensor, rows: Tensor, share: Tensor, recurring: bool) -> Inverse:
         if self._spectrum.n_unspanned == 0:
-            return partial(product, _inverted(product(rows * share, rows.mT, recurring=True)))
+            inverse = _inverted(product(rows * share, rows.mT, recurring=True))
+            return partial(product, inverse, recurring=recurring)
         # R_ff = I - QQ'. A fold longer than Q is wide takes Woodbury's form, so that no square of its size is built.
         factor = torch.cat([rows * (1 - share).sqrt(), self._spectrum.constant[samples]], 2)
         is_long = factor.shape[1] > factor.shape[2]
@@ -84,7 +92,7 @@ class Folds:
         inverse = _inverted(identity - fitted)
         if is_long:
             return lambda values: values + factor @ (inverse @ (factor.mT @ values))
-        return partial(product, inverse)
+        return partial(product, inverse, recurring=recurring)
 
 
 def _inverse_bytes(rows: Tensor) -> int:

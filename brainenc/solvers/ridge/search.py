@@ -12,6 +12,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import cast_like, other_rows, to_float64
 from brainenc.core.memory import items_that_fit
+from brainenc.core.products import product
 from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.held_out import (
     Folds,
@@ -62,11 +63,14 @@ class Validation:
         if not is_grid:
             return held_out_residuals(data, alphas[0], scheme).square().mean(1)[None]
 
-        walk = _Walk(data, alphas[:, 0], scheme)
         if self.criterion == "stimuli":
-            walk.only(_least(gcv_errors(data, alphas)))
-        elif self.exhaustive or data.n < FEWEST_TO_WALK:
+            assert isinstance(scheme, Singles)
+            return _left_out_at(data, alphas[:, 0], _least(gcv_errors(data, alphas)), scheme)
+        walk = _Walk(data, alphas[:, 0], scheme)
+        if self.exhaustive or data.n < FEWEST_TO_WALK:
             walk.everywhere()
+        elif isinstance(scheme, Singles):
+            walk.downhill(_least(_rough_left_out(data, alphas[:, 0], scheme)))
         else:
             walk.downhill(_least(gcv_errors(data, alphas)))
         return walk.errors
@@ -83,8 +87,7 @@ class _Walk:
         self._data = replace(data, inside=data.inside.T.contiguous().T)
         self._shares = unfitted_share(data.eigenvalues, grid).T.contiguous()
         self._inverse = lru_cache(items_that_fit(scheme.inverse_bytes))(partial(_inverse_at, scheme, self._shares))
-        affordable = items_that_fit(16 * data.n * grid.element_size())
-        self._batch_size = min(8, affordable // BATCH_STEP) * BATCH_STEP or affordable
+        self._batch_size = _batch_size(data)
         self.errors = grid.new_full((len(grid), data.inside.shape[1]), torch.inf)
         self._is_tried = torch.zeros_like(self.errors, dtype=torch.bool)
 
@@ -92,10 +95,6 @@ class _Walk:
         voxels = torch.arange(self.errors.shape[1], device=self.errors.device)
         for place in range(len(self.errors)):
             self._measure(place, voxels)
-
-    def only(self, places: Tensor) -> None:
-        for place in range(len(self.errors)):
-            self._try(place, places == place)
 
     def downhill(self, guesses: Tensor) -> None:
         """Until each voxel's best penalty lies between two worse ones, or at an end of the grid."""
@@ -131,8 +130,40 @@ class _Walk:
             self.errors[place, batch[:n_real]] = errors[:n_real].nan_to_num(torch.inf, torch.inf)
 
 
+def _rough_left_out(data: Projection, grid: Tensor, scheme: Singles) -> Tensor:
+    """A better guess than GCV where leverages differ: Σ (Ry)² / R_ii², without the products of different components."""
+    shares = unfitted_share(data.eigenvalues, grid)
+    of_rows = scheme.diagonals(shares) ** -2
+    of_components = (scheme.leverage.T @ of_rows) * shares.square()
+    inside = torch.cat([of_components.T @ data.inside[:, voxels].square() for voxels in voxel_chunks(data)], 1)
+    return inside + torch.outer(of_rows.mean(0), data.outside_squares())
+
+
+def _left_out_at(data: Projection, grid: Tensor, places: Tensor, scheme: Singles) -> Tensor:
+    """Leave-one-out errors (n_alphas, n_voxels) at each voxel's one place on the grid, and inf at the others."""
+    shares = unfitted_share(data.eigenvalues, grid)
+    diagonals = scheme.diagonals(shares)
+    errors = grid.new_full((len(grid), len(places)), torch.inf)
+    for start in range(0, len(places), size := _batch_size(data)):
+        voxels = slice(start, start + size)
+        # Products with a voxel's row of the identity pick its column, many times faster than indexing does.
+        picks = torch.eye(len(grid), dtype=grid.dtype, device=grid.device)[:, places[voxels]]
+        unfitted = (shares @ picks).mul_(data.inside[:, voxels])
+        training = product(data.spectrum.left_by_rows, unfitted, recurring=unfitted.shape[1] == size)
+        if data.outside is not None:
+            training += data.outside[:, voxels]
+        squares = training.div_(diagonals @ picks).square_()
+        errors[:, voxels].scatter_(0, places[None, voxels], squares.mean(0, keepdim=True))
+    return errors
+
+
+def _batch_size(data: Projection) -> int:
+    affordable = items_that_fit(16 * data.n * data.inside.element_size())
+    return min(8, affordable // BATCH_STEP) * BATCH_STEP or affordable
+
+
 def _inverse_at(scheme: Singles | Folds, shares: Tensor, place: int) -> Inverse:
-    return scheme.inverse(shares[place])
+    return scheme.inverse(shares[place], recurring=True)
 
 
 def _least(errors: Tensor) -> Tensor:
