@@ -40,7 +40,7 @@ class RidgeHead(LinearHead):
         criterion = resolve_cv(self.cv, "gcv", groups, len(x))
         repeats = repeats_of(x, groups if may_merge and criterion != "gcv" else None)
         if self.cv == "auto" and repeats.merges and FEWEST_FOR_GCV <= repeats.n_rows == count_groups(groups, len(x)):
-            # GCV takes all rows to be equally noisy. Weighted ones are not, where the model misses a part of the signal.
+            # GCV takes all rows to be equally noisy. Weighted ones are not, if the model misses some of the signal.
             is_even = repeats.counts.min() == repeats.counts.max()
             criterion = "stimuli" if is_even and not self.exhaustive else "loo"
         return self._validation_by(criterion, repeats, groups)
