@@ -13,6 +13,7 @@ from brainenc.analysis.scoring import Scoring, score
 from brainenc.analysis.study import Study, cross_validation
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError, only_convergence_warnings, whole_number, without_warnings
+from brainenc.core.memory import return_freed
 from brainenc.core.module import tuned_on
 from brainenc.core.progress import track
 from brainenc.data import Dataset
@@ -61,6 +62,7 @@ def analyse(
     study, scoring = _checked(model, dataset, Scoring.of(fdr, identification, seed), noise_ceiling)
 
     def predict_fold(fold: np.ndarray) -> Prediction:
+        return_freed()
         training = study.training_set(without=fold)
         with only_convergence_warnings("in a fold"):
             fitted = fit_to(copy.deepcopy(model), training)
@@ -75,6 +77,7 @@ def analyse(
         (units,), folds = cross_validation([study], n_folds, seed)
         _prepare(model, dataset)
         predictions = [predict_fold(fold) for (fold,) in track(folds, "cross-validation")]
+        return_freed()
         return score(fit_to(model, study.training_set()), study, predictions, units, scoring)
 
 

@@ -1,7 +1,7 @@
 """From held-out predictions to `Results`."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from brainenc.analysis.results import Results
 from brainenc.analysis.study import Study, Trials
 from brainenc.core.arrays import numpy_columns, to_numpy
 from brainenc.core.errors import InputError, first_few, flag, positive_number, warn, whole_number
+from brainenc.core.memory import return_freed
 from brainenc.data.dataset import Dataset, regions_of, voxel_labels
 from brainenc.data.levels import warn_of_other_level
 from brainenc.decoding import Identification, IdentificationSettings
@@ -71,18 +72,20 @@ class Scoring:
 def score(
     model: EncodingModel,
     study: Study,
-    predictions: Sequence[Prediction],
+    predictions: list[Prediction],
     units: np.ndarray | None,
     scoring: Scoring,
     diagnoses: bool = True,
 ) -> Results:
     """`model` was fitted to the whole training set. `units` (n,) are what the folds kept whole, if there were any."""
     dataset = study.dataset
-    held_out = predictions[0].held_out
     if units is None:
+        held_out = predictions[0].held_out
         warn_of_other_level(held_out.measured, held_out.predicted, model.head.response_std, "the test responses")
     else:
+        return_freed()
         held_out = joined_folds([prediction.held_out for prediction in predictions], study.scored, units)
+        predictions[:] = [replace(prediction, held_out=held_out) for prediction in predictions]  # frees the folds' own
     outcomes = [prediction.identification for prediction in predictions if prediction.identification is not None]
     outcome = Identification.pooled(outcomes) if outcomes else None
     _record_in_model(model, dataset, scoring)

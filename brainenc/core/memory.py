@@ -1,5 +1,6 @@
 """Chunk sizes from a memory budget, and cheap large buffers."""
 
+import ctypes
 import mmap
 import os
 from collections.abc import Iterable, Sequence
@@ -100,6 +101,12 @@ def column_squares(values: Tensor) -> Tensor:
     for rows in cache_chunks(len(values), 2 * total.nbytes, values.device):
         total += values[rows].square().sum(0)
     return total
+
+
+def return_freed() -> None:
+    """Hand back to the system what glibc keeps of freed memory, which after a large fit can be a gigabyte."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def release(array: Any) -> None:

@@ -21,12 +21,12 @@ from brainenc.solvers.ridge.dual import (
     VoxelFits,
     best_fits,
     can_compare,
-    centred_float64,
     float32_spectrum,
     float64_spectrum,
     is_precise_enough,
     narrowed,
     penalty_grid,
+    right_vectors_like,
 )
 from brainenc.solvers.ridge.primal import primal_fits, principal_axes
 from brainenc.solvers.ridge.search import Validation
@@ -45,13 +45,8 @@ def solve_ridge(
         return RidgeSolution(**vars(fit), basis=features, rotation=fit.spectrum.left)
     # Large dual coefficients would cancel when applied in float32; an orthonormal basis has no such terms.
     spectrum = on_first_process(lambda: float64_spectrum(features, validation.repeats))
-    right = (
-        spectrum.right_vectors(centred_float64(features, validation.repeats))
-        if spectrum.right is None
-        else spectrum.right
-    )
     as_weights = features.shape[1] < len(features) or len(spectrum.eigenvalues) == 0
-    right = right if as_weights else cast_like(right, features)
+    right = right_vectors_like(spectrum.left if as_weights else features, spectrum, features, validation.repeats)
     grid = penalty_grid(spectrum.eigenvalues, len(features), alphas)
 
     def fit_with(spectrum: Spectrum) -> RidgeSolution:

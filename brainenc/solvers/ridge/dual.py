@@ -14,8 +14,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import to_float64
-from brainenc.core.memory import empty
+from brainenc.core.arrays import cast_like, to_float64
+from brainenc.core.memory import chunks, empty
+from brainenc.core.products import product
 from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.penalties import degrees_of_freedom_grid
 from brainenc.solvers.ridge.spectrum import (
@@ -122,6 +123,18 @@ def float64_spectrum(features: Tensor, repeats: Repeats) -> Spectrum:
 def centred_float64(features: Tensor, repeats: Repeats) -> Tensor:
     wide = to_float64(features)
     return without_constant(wide.clone() if wide is features else wide, repeats.constant(wide))
+
+
+def right_vectors_like(prototype: Tensor, spectrum: Spectrum, features: Tensor, repeats: Repeats) -> Tensor:
+    """V (n_features, rank), found in float64 some features at a time, and stored like `prototype`."""
+    if spectrum.right is not None:
+        return cast_like(spectrum.right, prototype)
+    singular = spectrum.eigenvalues.sqrt()
+    by_axis = empty((len(singular), features.shape[1]), prototype)
+    for columns in chunks(features.shape[1], 16 * len(features)):
+        along_axes = product(spectrum.left.T, centred_float64(features[:, columns], repeats))
+        by_axis[:, columns] = cast_like(along_axes.div_(singular[:, None]), prototype)
+    return by_axis.T
 
 
 def float32_spectrum(
