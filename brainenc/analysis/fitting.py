@@ -62,7 +62,7 @@ def analyse(
     study, scoring = _checked(model, dataset, Scoring.of(fdr, identification, seed), noise_ceiling)
 
     def predict_fold(fold: np.ndarray) -> Prediction:
-        return_freed()
+        return_freed(dataset.responses)
         training = study.training_set(without=fold)
         with only_convergence_warnings("in a fold"):
             fitted = fit_to(copy.deepcopy(model), training)
@@ -77,7 +77,7 @@ def analyse(
         (units,), folds = cross_validation([study], n_folds, seed)
         _prepare(model, dataset)
         predictions = [predict_fold(fold) for (fold,) in track(folds, "cross-validation")]
-        return_freed()
+        return_freed(dataset.responses)
         return score(fit_to(model, study.training_set()), study, predictions, units, scoring)
 
 

@@ -83,7 +83,7 @@ def score(
         held_out = predictions[0].held_out
         warn_of_other_level(held_out.measured, held_out.predicted, model.head.response_std, "the test responses")
     else:
-        return_freed()
+        return_freed(dataset.responses)
         held_out = joined_folds([prediction.held_out for prediction in predictions], study.scored, units)
         predictions[:] = [replace(prediction, held_out=held_out) for prediction in predictions]  # frees the folds' own
     outcomes = [prediction.identification for prediction in predictions if prediction.identification is not None]

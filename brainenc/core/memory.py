@@ -103,8 +103,10 @@ def column_squares(values: Tensor) -> Tensor:
     return total
 
 
-def return_freed() -> None:
-    """Hand back to the system what glibc keeps of freed memory, which after a large fit can be a gigabyte."""
+def return_freed(responses: Tensor) -> None:
+    """Hand back what glibc keeps of freed memory, which can be a gigabyte after a fit to large responses."""
+    if responses.nbytes <= budget():  # the next fit would only have to ask for it again
+        return
     with suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 
