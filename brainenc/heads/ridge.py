@@ -151,7 +151,7 @@ class Ridge(RidgeHead):
             raise InputError("voxel_alphas holds NaN for a voxel that can be fitted; give it a penalty")
         basis = rotation = None
         streamed = validation
-        if validation.criterion == "stimuli":  # sums over the trials cannot leave out single stimuli
+        if self.cv == "auto" and repeats.merges:  # sums over the trials cannot leave out single stimuli
             streamed = self._validation_by("kfold", repeats, groups)
         can_stream = may_stream and (streamed.folds is not None or streamed.criterion == "gcv")
         if can_stream and suits_primal(repeats.n_rows, x.shape[1], len(streamed.folds or ())):

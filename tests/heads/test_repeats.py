@@ -146,3 +146,13 @@ def test_a_model_computes_the_features_of_a_repeated_stimulus_once(rng):
     model = EncodingModel(Counting(), Ridge(ALPHAS)).fit(x.reshape(-1, 4, 4), y)
     assert model.features.n_seen == 20
     torch.testing.assert_close(model.head.weights, Ridge(ALPHAS).fit(x, y, shown).weights)
+
+
+@pytest.mark.parametrize("n_trials", [240, 200])
+def test_a_set_too_large_to_hold_is_summed_over_folds_however_its_repeats_fall(rng, monkeypatch, n_trials):
+    x, y = linear_problem(rng, 120, 4)
+    shown = np.arange(n_trials) % 120
+    y = y[shown] + rng.standard_normal((n_trials, 6))
+    expected = Ridge(ALPHAS, cv="kfold").fit(x[shown], y, shown).cv_score
+    monkeypatch.setattr("brainenc.heads.ridge.suits_primal", lambda n, n_features, n_folds: True)
+    torch.testing.assert_close(Ridge(ALPHAS).fit(x[shown], y, shown).cv_score, expected)
