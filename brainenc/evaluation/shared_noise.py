@@ -98,7 +98,7 @@ class SharedNoise:
         """
         if self.residuals is None or len(self.residuals) < 3:
             return math.nan
-        residuals = self.residuals[:, voxels[spaced_rows(len(voxels), SAMPLED_VOXELS)]].astype(np.float64)
+        residuals = self.residuals[:, voxels[spaced_rows(len(voxels), SAMPLED_VOXELS)]]
         residuals = varying_columns(residuals)
         if (m := residuals.shape[1]) < 2:
             return 0.0

@@ -238,11 +238,10 @@ class Backbone(ImageFeatures):
                 inputs = self._prepared(images[rows].to(statistics), shape)
                 with folded:
                     views.append(networks.read_layers(self.network, inputs, self._taps, partial(self._reduced, shape)))
-            parts.append(
-                views[0]
-                if len(views) == 1
-                else [torch.stack(of_layer).mean(0) for of_layer in zip(*views, strict=True)]
-            )
+            if len(views) == 1:
+                parts.append(views[0])
+            else:
+                parts.append([torch.stack(of_layer).mean(0) for of_layer in zip(*views, strict=True)])
         return [layer.to(images) for layer in joined(parts)]
 
     def _prepared(self, images: Tensor, shape: tuple[int, int]) -> Tensor:

@@ -14,7 +14,7 @@ from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.search import Validation
 
 CRITERIA = ("gcv", "loo", "kfold")
-FEWEST_FOR_GCV = 100  # distinct stimuli; with fewer, folds choose better and cost little
+FEWEST_FOR_GCV = 100  # distinct stimuli; with fewer, folds cost little
 
 
 class RidgeHead(LinearHead):

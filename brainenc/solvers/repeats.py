@@ -46,9 +46,8 @@ class Repeats:
         """Trials with the very same features (n_trials, n_features), and the same group code if there are any."""
         sample = to_numpy(features[:, :: max(1, features.shape[1] // KEY_COLUMNS)])
         seen: dict[tuple[int, bytes], int] = {}
-        keys = zip(
-            [0] * len(sample) if groups is None else groups.tolist(), map(np.ndarray.tobytes, sample), strict=True
-        )
+        codes = [0] * len(sample) if groups is None else groups.tolist()
+        keys = [(code, row.tobytes()) for code, row in zip(codes, sample, strict=True)]
         leaders = torch.tensor([seen.setdefault(key, trial) for trial, key in enumerate(keys)], device=CPU)
         followers = (leaders != torch.arange(len(leaders), device=CPU)).nonzero()[:, 0]
         for part in cache_chunks(len(followers), 3 * features[0].nbytes, features.device):
@@ -82,9 +81,8 @@ class Repeats:
         """(n_trials, k) -> √r m (n_rows, k), differentiably."""
         if not self.merges:
             return trials
-        sums = add_at(
-            empty((self.n_rows, trials.shape[1]), trials).zero_(), 0, self.row_of_trial.to(trials.device), trials
-        )
+        sums = empty((self.n_rows, trials.shape[1]), trials).zero_()
+        add_at(sums, 0, self.row_of_trial.to(trials.device), trials)
         return sums.div_(self.roots(trials))
 
     def within(self, trials: Tensor, merged: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from sklearn import linear_model
 
 from brainenc import BrainencWarning
 from brainenc.heads import Lasso
-from brainenc.solvers.sparse import lasso
+from brainenc.solvers.sparse import homotopy, lasso
 from tests.oracles import linear_problem
 
 
@@ -149,3 +149,12 @@ def test_all_folds_at_once_give_the_errors_of_each_in_turn(rng, monkeypatch, rep
     assert in_turn.n_terms.max() > 5
     torch.testing.assert_close(together.penalties, in_turn.penalties, equal_nan=True)
     torch.testing.assert_close(together.cv_score, in_turn.cv_score, equal_nan=True)
+
+
+@pytest.mark.parametrize("width", [8 * homotopy.BLOCK, 8 * homotopy.BLOCK + 5])
+def test_the_search_by_blocks_finds_the_first_largest_value(rng, width):
+    values = torch.tensor(rng.integers(3000, size=(40, width)), dtype=torch.float32)  # with ties
+    values[0, -1] = 3000
+    largest, place = homotopy._largest(values)
+    assert largest.tolist() == values.numpy().max(1).tolist()
+    assert place.tolist() == values.numpy().argmax(1).tolist()

@@ -82,9 +82,8 @@ class SimulatedCortex:
         for voxels in chunks(len(self.rois), 8 * maps[0].nbytes):
             fields = self._fields(voxels)
             tuning = self._tuning(voxels)
-            first_order[:, voxels] = product(
-                maps.flatten(1), (tuning[:, :, None] * fields[:, None]).flatten(1).T
-            ).numpy()
+            weights = (tuning[:, :, None] * fields[:, None]).flatten(1)
+            first_order[:, voxels] = product(maps.flatten(1), weights.T).numpy()
             variance = total.square() @ fields.T - (total @ fields.T).square()
             second_order[:, voxels] = variance.clamp_min(0).sqrt().numpy()
         drive = (1 - self._second_order) * first_order + self._second_order * 2 * second_order
