@@ -1,74 +1,32 @@
-"""What `Backbone` needs to know of a network from torchvision or from timm, and where its weights come from."""
+"""Opening a network of torchvision, timm or Hugging Face by its name, and where its weights come from."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
 
 from brainenc.core.errors import InputError, first_few
 from brainenc.features import networks
+from brainenc.features.hugging_face import from_hugging_face, is_hugging_face_name
+from brainenc.features.networks import DEFAULT_DEPTHS, Architecture
 
 TIMM = "timm/"
 DEFAULT_REDUCTIONS = (4, 8, 16)  # the middle stages, which predict visual cortex best
-DEFAULT_DEPTHS = (0.2, 0.4, 0.6)  # the same of a transformer's blocks
 PROBED_SIZE = 224
 
 
-@dataclass(frozen=True)
-class Architecture:
-    """How a network takes images and lays out its layers.
-
-    Attributes:
-        mean, std: of its training images' channels, from 0 to 1.
-        size: the side in pixels that it was built for.
-        is_flexible: whether it takes images of any size and proportions, whose sides are multiples of `patch`.
-        patch: the side in pixels of a transformer's tokens; 1 for other networks.
-        n_prefix_tokens: the class and register tokens, which have no place. None if its tokens have no known layout.
-        has_channels_last: whether its maps are (n, rows, columns, channels).
-        default_layers: what is read if no layers are named.
-        stored: weights that are still to be loaded, once the network is trimmed.
-    """
-
-    network: nn.Module
-    mean: list[float]
-    std: list[float]
-    size: int
-    is_flexible: bool = False
-    patch: int = 1
-    n_prefix_tokens: int | None = None
-    has_channels_last: bool = False
-    default_layers: list[str] = field(default_factory=list)
-    stored: Mapping[str, Tensor] | None = None
-
-    def as_maps(self, output: Tensor, height: int, width: int) -> Tensor | None:
-        """A layer's output for images of this size as (n, channels, rows, columns), or None if it has no places."""
-        if output.ndim == 3 and self.n_prefix_tokens is not None:
-            tokens = output[:, self.n_prefix_tokens :]
-            rows = round(math.sqrt(tokens.shape[1] * height / width))
-            return tokens.mT.unflatten(2, (rows, -1)) if rows and tokens.shape[1] % rows == 0 else None
-        if output.ndim != 4:
-            return None
-
-        def are_sides(rows: int, columns: int) -> bool:
-            return rows == columns if height == width else abs(rows * width - columns * height) < height + width
-
-        channels_first = are_sides(*output.shape[2:])
-        if are_sides(*output.shape[1:3]) and (self.has_channels_last or not channels_first):
-            return output.permute(0, 3, 1, 2)
-        return output if channels_first else None
-
-
-def open_architecture(name: Any, weights: str, input_size: int | None, seed: int, restoring: bool) -> Architecture:
-    """With `restoring` no weights are read, since the model file has them."""
+def open_architecture(
+    name: Any, weights: str, input_size: int | None, seed: int, restoring: bool, blueprint: Mapping[str, Any] | None
+) -> Architecture:
+    """Build a network. With `restoring` no weights are read, since the model file has them, and any `blueprint`."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         if str(name).startswith(TIMM):
             return _from_timm(name.removeprefix(TIMM), "random" if restoring else weights)
+        if blueprint is not None or is_hugging_face_name(name):
+            return from_hugging_face(name, weights, blueprint)
         return _from_torchvision(name, weights, input_size, restoring)
 
 

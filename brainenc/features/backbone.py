@@ -1,9 +1,9 @@
-"""The inner layers of a torchvision or timm network as features."""
+"""The inner layers of a network from torchvision, timm or Hugging Face as features."""
 
 import dataclasses
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -13,7 +13,16 @@ from torch.nn import functional
 
 from brainenc.core.arrays import joined
 from brainenc.core.devices import average_pooled, true_float32
-from brainenc.core.errors import InputError, flag, one_of, optional, positive_numbers, warn, whole_number
+from brainenc.core.errors import (
+    InputError,
+    flag,
+    one_of,
+    optional,
+    positive_number,
+    positive_numbers,
+    warn,
+    whole_number,
+)
 from brainenc.core.files import PathLike
 from brainenc.core.memory import budget, cache_budget, chunks
 from brainenc.data.stimuli import as_stimuli
@@ -25,7 +34,7 @@ from brainenc.features.reuse import RowStore
 from brainenc.solvers.images.count_sketch import apply_sketch, draw_sketch
 from brainenc.solvers.ridge.map_pooling import MapStack
 
-SMALLEST_INPUT = 64  # pixels; smaller images would leave the later layers no map
+LINEAR_BELOW = 1e-3  # activations; a power below 1 would have an endless slope at 0
 
 
 class Backbone(ImageFeatures):
@@ -35,26 +44,31 @@ class Backbone(ImageFeatures):
     variance. Dropout and batch statistics are always off. Outputs are ordered by layer, then, if pooled, by channel,
     row and column. A transformer's tokens count as maps.
 
-    timm's convolutional networks and vision transformers see images in their own proportions. For all others, images
-    are padded to a square with their training mean.
+    The convolutional networks and vision transformers of timm and Hugging Face see images in their own proportions. For
+    all others, images are padded to a square with their training mean. Nothing is ever cropped.
 
     Args:
-        model: torchvision's name for it, such as "resnet18", or timm's, such as "timm/resnet50.a1_in1k".
-        layers: names as in the network's `named_modules()`. By default three middle ones, for timm's networks and
-            torchvision's ResNets.
+        model: torchvision's name for it, such as "resnet18"; timm's, such as "timm/resnet50.a1_in1k"; or the name or
+            folder of a Hugging Face model, such as "facebook/dinov2-small".
+        layers: names as in the network's `named_modules()`. A Hugging Face model's blocks are also "blocks.0" and so
+            on, and "blocks.9:class" is a transformer block's class token. By default three middle ones, except for
+            torchvision's networks other than ResNets.
         weights: "DEFAULT" or another of torchvision's names for them, which are downloaded; the path of a state dict or
-            a safetensors file; or "random", for an untrained control.
+            a safetensors file, or a Hugging Face model's folder; or "random", for an untrained control.
         max_features: the most outputs of one layer.
         reduction: "pool" averages each channel on the finest grid that fits, and projects only what is still too wide;
             "project" takes a random projection of the whole layer.
         input_size: the shorter side, in pixels, of what the network sees. By default that of its training images; for a
-            timm network that allows it, that of the stimuli if it is smaller, but at least 64.
+            timm network that allows it, that of the stimuli if it is smaller, but at least 64. With two numbers, the
+            stimuli's own size is kept between them.
         frozen: whether fine-tuning leaves the network alone.
         seed: for projections and random weights.
         image_size: of the stimuli in pixels, one side or (height, width). By default it is taken from the training
             images.
         grid: pool maps to so many cells along their shorter side, whatever `max_features` says.
         zooms: factors on `input_size`. The pooled maps are averaged over them.
+        exponent: the power to which the outputs' sizes are raised, with their signs kept. 0.5 compresses the few large
+            activations, which would otherwise rule the fit.
     """
 
     channel_statistics: Tensor
@@ -62,22 +76,24 @@ class Backbone(ImageFeatures):
 
     def __init__(
         self,
-        model: str,
+        model: PathLike,
         layers: str | Sequence[str] | None = None,
         *,
         weights: PathLike = "DEFAULT",
         max_features: int = 4096,
         reduction: str = "pool",
-        input_size: int | None = None,
+        input_size: int | Sequence[int] | None = None,
         frozen: bool = False,
         seed: int = 0,
         image_size: int | tuple[int, int] | None = None,
         grid: int | None = None,
         zooms: Sequence[float] = (1.0,),
+        exponent: float = 1.0,
         _restoring: bool = False,
+        _blueprint: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(image_size)
-        self.model = model
+        self.model = model = os.fspath(model) if isinstance(model, os.PathLike) else model
         listed = [layers] if isinstance(layers, str) else layers
         if listed is not None and not (isinstance(listed, Sequence) and 0 < len(listed) == len(set(map(str, listed)))):
             raise InputError(f"layers must be one or more different names, such as [layer1,layer2]; got {layers!r}")
@@ -90,19 +106,21 @@ class Backbone(ImageFeatures):
         self.seed = whole_number("seed", seed, minimum=0)
         self.grid = optional(whole_number, "grid", grid)
         self.zooms = positive_numbers("zooms", zooms)
-        self.input_size = optional(whole_number, "input_size", input_size)
+        self.exponent = positive_number("exponent", exponent)
+        self.input_size = optional(_checked_input_size, "input_size", input_size)
         self.row_store: RowStore | None = None
 
-        opened = open_architecture(model, self.weights, self.input_size, self.seed, _restoring)
+        largest_input = None if self.input_size is None else self._input_range()[1]
+        opened = open_architecture(model, self.weights, largest_input, self.seed, _restoring, _blueprint)
         self.layers = [str(layer) for layer in listed or opened.default_layers]
         if not opened.is_flexible:
-            self.input_size = self.input_size or opened.size
+            self.input_size = largest_input or opened.size
             if self.zooms != [1]:
-                raise InputError(f"zooms needs a timm network that takes images of any size, which {model} is not")
+                raise InputError(f"zooms needs a timm network or another that takes any size, which {model} is not")
         self.register_buffer("channel_statistics", torch.tensor([opened.mean, opened.std])[..., None, None])
         self.network = opened.network
-        probed = opened.size if opened.is_flexible else self.input_size or opened.size
-        self._taps, removed, widest = networks.trim(self.network, model, self.layers, probed)
+        probed = opened.size if opened.is_flexible else largest_input or opened.size
+        self._taps, removed, widest = networks.trim(opened, model, self.layers, probed)
         self._values_a_pixel = max(widest / probed**2, 3)
         if self.weights == "random":
             warn(f"{model} has random weights, so its features are those of an untrained network")
@@ -124,7 +142,9 @@ class Backbone(ImageFeatures):
 
     def settings(self) -> dict[str, Any]:
         names = ("model", "layers", "weights", "max_features", "reduction", "input_size", "frozen", "seed")
-        return super().settings() | self._attributes(*names, "grid", "zooms")
+        settings = super().settings() | self._attributes(*names, "grid", "zooms", "exponent")
+        blueprint = self._architecture.blueprint
+        return settings if blueprint is None else settings | {"_blueprint": blueprint}
 
     def train(self, mode: bool = True) -> Self:
         """Set the mode of all but the network, which stays in evaluation mode.
@@ -168,6 +188,13 @@ class Backbone(ImageFeatures):
     def bands(self, shape: tuple[int, ...]) -> dict[str, int]:
         return {layer: stack.width for layer, stack in zip(self._taps, self.map_stacks(shape), strict=True)}
 
+    def map_kinds(self, shape: tuple[int, ...]) -> list[str]:
+        return [f"{self.family}: {layer}" for layer in self.layers]
+
+    @property
+    def family(self) -> str:
+        return self.model
+
     def _intensities(self, images: Tensor) -> Tensor:
         return images
 
@@ -176,15 +203,25 @@ class Backbone(ImageFeatures):
         if self._architecture.is_flexible:
             self._lay_out()
 
+    def _input_range(self) -> tuple[int, int]:
+        """The least and the most pixels along the shorter side of what the network sees."""
+        if self.input_size is None:
+            least = max(self._architecture.smallest_default, 4 * self._architecture.patch)
+            return least, max(least, self._architecture.size)
+        if isinstance(self.input_size, int):
+            return self.input_size, self.input_size
+        return self.input_size[0], self.input_size[1]
+
     def _input_shape(self, zoom: float = 1) -> tuple[int, int]:
         """The height and width that the network sees."""
         architecture = self._architecture
-        if self.input_size is not None and not architecture.is_flexible:
-            return self.input_size, self.input_size
+        least, most = self._input_range()
+        if not architecture.is_flexible:
+            return most, most
         assert self.image_size is not None
         shorter = min(self.image_size)
         patch = architecture.patch
-        wanted = self.input_size or max(min(shorter, architecture.size), SMALLEST_INPUT, 4 * patch)
+        wanted = min(max(shorter, least), most)
         height, width = (max(1, round(side * zoom * wanted / shorter / patch)) * patch for side in self.image_size)
         return height, width
 
@@ -198,7 +235,7 @@ class Backbone(ImageFeatures):
         self._pairs = finder.pairs()
         self._stacks = []
         for index, (layer, output) in enumerate(zip(self._taps, outputs, strict=True)):
-            maps = self._architecture.as_maps(output, *shape) if self.reduction == "pool" else None
+            maps = self._architecture.as_maps(layer, output, *shape) if self._is_pooled(layer) else None
             if maps is None and self.zooms != [1]:
                 raise InputError(f"zooms needs pooled maps, which {layer} does not give")
             self._grids[layer] = grid = None if maps is None else self._grid_for(*maps.shape[1:])
@@ -210,6 +247,9 @@ class Backbone(ImageFeatures):
                 self.register_buffer(f"sketch_signs_{index}", signs.to(blank.device))
                 stack = MapStack(self.max_features)
             self._stacks.append(stack)
+
+    def _is_pooled(self, layer: str) -> bool:
+        return self.reduction == "pool" or layer.endswith(networks.CLASS_TOKEN)
 
     def _grid_for(self, channels: int, rows: int, columns: int) -> tuple[int, int]:
         shorter = min(rows, columns)
@@ -242,7 +282,7 @@ class Backbone(ImageFeatures):
                 parts.append(views[0])
             else:
                 parts.append([torch.stack(of_layer).mean(0) for of_layer in zip(*views, strict=True)])
-        return [layer.to(images) for layer in joined(parts)]
+        return [_signed_power(layer, self.exponent).to(images) for layer in joined(parts)]
 
     def _prepared(self, images: Tensor, shape: tuple[int, int]) -> Tensor:
         background, span = self._pixel_scale(images)
@@ -257,7 +297,8 @@ class Backbone(ImageFeatures):
             margins = [short_x // 2, short_x - short_x // 2, short_y // 2, short_y - short_y // 2]
             contrast = functional.pad(contrast, margins)
         if contrast.shape[-2:] != shape:
-            contrast = functional.interpolate(contrast, shape, mode="bilinear", antialias=contrast.shape[-1] > shape[1])
+            mode = self._architecture.interpolation
+            contrast = functional.interpolate(contrast, shape, mode=mode, antialias=contrast.shape[-1] > shape[1])
         mean, std = self.channel_statistics
         unit_range = (contrast + (background - darkest)) / span
         inputs = (unit_range - mean) / std
@@ -265,9 +306,25 @@ class Backbone(ImageFeatures):
 
     def _reduced(self, input_shape: tuple[int, int], layer: str, output: Tensor) -> Tensor:
         grid = self._grids[layer]
-        maps = None if grid is None else self._architecture.as_maps(output, *input_shape)
+        maps = None if grid is None else self._architecture.as_maps(layer, output, *input_shape)
         values = (output if maps is None or grid is None else average_pooled(maps, grid)).flatten(1)
         index = self.layers.index(layer)
         if values.shape[1] == self._stacks[index].width:
             return values
         return apply_sketch(values, *(self.get_buffer(f"sketch_{part}_{index}") for part in ("inputs", "signs")))
+
+
+def _checked_input_size(name: str, value: Any) -> int | list[int]:
+    if isinstance(value, str) or not isinstance(value, Sequence):
+        return whole_number(name, value)
+    sizes = [whole_number(name, size) for size in value]
+    if len(sizes) != 2 or sizes[0] > sizes[1]:
+        raise InputError(f"{name} must be a number of pixels, or the least and the most, as in [112,160]; got {value}")
+    return sizes
+
+
+def _signed_power(values: Tensor, exponent: float) -> Tensor:
+    """Raise the values' sizes to a power, and keep their signs."""
+    if exponent == 1:
+        return values
+    return values * (values.square() + LINEAR_BELOW**2) ** ((exponent - 1) / 2)

@@ -99,6 +99,35 @@ def map_stacks(module: nn.Module, shape: tuple[int, ...]) -> list[MapStack]:
     return [stack if grid is None else replace(stack, cell=grid.cell)]
 
 
+def map_names(module: nn.Module, shape: tuple[int, ...]) -> list[str]:
+    """Name each of any module's `map_stacks` after the band in which it begins."""
+    stacks = map_stacks(module, shape)
+    bands = feature_bands(module, shape)
+    if not bands:
+        return ["features"] * len(stacks)
+    starts = np.cumsum([0] + [stack.width for stack in stacks[:-1]])
+    places = np.searchsorted(np.cumsum(list(bands.values())), starts, "right")
+    return [list(bands)[place] for place in places]
+
+
+def map_kinds(module: nn.Module, shape: tuple[int, ...]) -> list[str]:
+    """Say what each of any module's `map_stacks` measures, in words that are equal for equal features."""
+    kinds = as_feature_model(module).map_kinds(shape)
+    return kinds or [f"{_family(module)}: {name}" for name in map_names(module, shape)]
+
+
+def families(module: nn.Module) -> set[str]:
+    """Name the feature models or networks that any module is made of. It need not be fitted."""
+    parts = getattr(module, "parts", None)
+    if isinstance(module, FeatureModel) and isinstance(parts, nn.ModuleDict):
+        return set().union(*map(families, parts.values()))
+    return {_family(module)}
+
+
+def _family(module: nn.Module) -> str:
+    return module.family if isinstance(module, FeatureModel) else type(module).__name__
+
+
 def feature_bands(module: nn.Module, shape: tuple[int, ...]) -> dict[str, int] | None:
     return as_feature_model(module).bands(shape)
 
@@ -141,6 +170,11 @@ class FeatureModel(ModelPart):
     def takes_images(self) -> bool:
         """Whether the stimuli are images, whose size the model then keeps."""
         return False
+
+    @property
+    def family(self) -> str:
+        """What two models must have in common for one to start from the other. By default it is the class's name."""
+        return type(self).__name__
 
     def fit(self, stimuli: Any) -> Self:
         """Learn whatever the model takes from training stimuli, without responses.
@@ -222,6 +256,17 @@ class FeatureModel(ModelPart):
 
         Returns:
             The runs of outputs that are stacks of maps, or None if the outputs' own shape tells.
+        """
+        return None
+
+    def map_kinds(self, shape: tuple[int, ...]) -> list[str] | None:
+        """Say what each of the `map_stacks` measures, so that another model's weights can be matched to it.
+
+        Args:
+            shape: of the stimuli, (n, ...).
+
+        Returns:
+            A name for each, or None if the `family` and the `bands` tell.
         """
         return None
 

@@ -13,6 +13,7 @@ from brainenc.features.base import (
     FeatureModel,
     balancing_scales,
     feature_vectors,
+    map_kinds,
     map_stacks,
     output_shape,
 )
@@ -99,6 +100,9 @@ class Concatenate(FeatureModel):
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
         return [stack for part in self.parts.values() for stack in map_stacks(part, shape)]
+
+    def map_kinds(self, shape: tuple[int, ...]) -> list[str]:
+        return [kind for part in self.parts.values() for kind in map_kinds(part, shape)]
 
     def bands(self, shape: tuple[int, ...]) -> dict[str, int]:
         return {name: math.prod(output_shape(part, shape)) for name, part in self.parts.items()}

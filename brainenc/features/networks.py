@@ -1,12 +1,13 @@
 """Building torchvision's networks, and for any network, reading its inner layers and loading its weights."""
 
+import math
 import pickle
 import re
 import sys
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
@@ -19,12 +20,76 @@ from brainenc.core.errors import InputError, first_few
 
 # Their published weights expect another input scale, which torchvision only switches on along with its own loading.
 INCEPTIONS = ("googlenet", "inception_v3")
+DEFAULT_DEPTHS = (0.2, 0.4, 0.6)  # of a transformer's blocks: the middle ones, which predict visual cortex best
+CLASS_TOKEN = ":class"  # after a layer's name
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """How a network takes images and lays out its layers.
+
+    Attributes:
+        mean, std: of its training images' channels, from 0 to 1.
+        size: the side in pixels that it was built for.
+        is_flexible: whether it takes images of any size and proportions, whose sides are multiples of `patch`.
+        patch: the side in pixels of a transformer's tokens; 1 for other networks.
+        n_prefix_tokens: the class and register tokens, which have no place. None if its tokens have no known layout.
+        has_channels_last: whether its maps are (n, rows, columns, channels).
+        default_layers: what is read if no layers are named.
+        stored: weights that are still to be loaded, once the network is trimmed.
+        aliases: further names of layers, with their paths in the network.
+        smallest_default: the pixels to which smaller images are enlarged by default.
+        interpolation: how its images are resized.
+        blueprint: JSON values from which it can be built again, if its name alone would need a download.
+    """
+
+    network: nn.Module
+    mean: list[float]
+    std: list[float]
+    size: int
+    is_flexible: bool = False
+    patch: int = 1
+    n_prefix_tokens: int | None = None
+    has_channels_last: bool = False
+    default_layers: list[str] = field(default_factory=list)
+    stored: Mapping[str, Tensor] | None = None
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    smallest_default: int = 64  # smaller images would leave the later layers no map
+    interpolation: str = "bilinear"
+    blueprint: dict[str, Any] | None = None
+
+    def path_of(self, layer: str) -> str:
+        """Find the module that a layer's name stands for."""
+        name = layer.removesuffix(CLASS_TOKEN)
+        return self.aliases.get(name, name)
+
+    def as_maps(self, layer: str, output: Tensor, height: int, width: int) -> Tensor | None:
+        """Lay a layer's output for images of this size out as (n, channels, rows, columns); None without places."""
+        if layer.endswith(CLASS_TOKEN):
+            if output.ndim != 3 or not self.n_prefix_tokens:
+                raise InputError(f"{layer.removesuffix(CLASS_TOKEN)} has no class token; leave out {CLASS_TOKEN}")
+            return output[:, 0, :, None, None]
+        if output.ndim == 3 and self.n_prefix_tokens is not None:
+            tokens = output[:, self.n_prefix_tokens :]
+            rows = round(math.sqrt(tokens.shape[1] * height / width))
+            return tokens.mT.unflatten(2, (rows, -1)) if rows and tokens.shape[1] % rows == 0 else None
+        if output.ndim != 4:
+            return None
+
+        def are_sides(rows: int, columns: int) -> bool:
+            return rows == columns if height == width else abs(rows * width - columns * height) < height + width
+
+        channels_first = are_sides(*output.shape[2:])
+        if are_sides(*output.shape[1:3]) and (self.has_channels_last or not channels_first):
+            return output.permute(0, 3, 1, 2)
+        return output if channels_first else None
 
 
 @dataclass(frozen=True)
 class Tap:
-    """A layer's output shape for one image, and how often the layer runs. Its last run is the one that is read."""
+    """A layer's module, its output shape for one image, and how often it runs. Its last run is the one that is read."""
 
+    path: str
     shape: tuple[int, ...]
     n_calls: int
 
@@ -42,7 +107,7 @@ def published_weights(name: str) -> Any:
         alike = first_few(get_close_matches(str(name).lower(), usable, 5, 0.5) or ["alexnet", "resnet18", "vgg16"])
         raise InputError(
             f"torchvision has no image classification or segmentation model {name!r}; try {alike}, or one of timm's, "
-            "as in timm/resnet50.a1_in1k"
+            "as in timm/resnet50.a1_in1k, or of Hugging Face, as in facebook/dinov2-small"
         )
     return models.get_model_weights(name)
 
@@ -62,11 +127,13 @@ def build_network(name: str, input_size: int) -> nn.Module:
         return models.get_model(name, weights=None, **options).eval()
 
 
-def trim(network: nn.Module, name: str, layers: list[str], input_size: int) -> tuple[dict[str, Tap], list[str], int]:
-    """Remove whatever runs after the last of `layers`.
+def trim(opened: Architecture, name: str, layers: list[str], input_size: int) -> tuple[dict[str, Tap], list[str], int]:
+    """Remove from the network whatever runs after the last of `layers`.
 
     Returns the layers' taps, the names of the removed modules, and the most values that a module gives for one image.
     """
+    network = opened.network
+    paths = {layer: opened.path_of(layer) for layer in layers}
     modules = {path: module for path, module in network.named_modules() if path}
     entered: dict[str, None] = {}
     calls = Counter[str]()
@@ -78,7 +145,7 @@ def trim(network: nn.Module, name: str, layers: list[str], input_size: int) -> t
         if isinstance(output, Tensor) and output.ndim > 1 and len(output) == 1:
             calls[path] += 1
             shapes[path] = tuple(output.shape[1:])
-            if path in layers:
+            if path in paths.values():
                 needed.update(entered)
 
     with ExitStack() as hooks, torch.no_grad(), size_errors(name, input_size):
@@ -88,13 +155,13 @@ def trim(network: nn.Module, name: str, layers: list[str], input_size: int) -> t
         try:
             network(next(network.parameters()).new_zeros(1, 3, input_size, input_size))
         except RuntimeError:  # small images may suit the early layers and not the late ones
-            if any(layer in modules and layer not in shapes for layer in layers):
+            if any(path in modules and path not in shapes for path in paths.values()):
                 raise
-    shallow = [path for path in entered if path in shapes and path.count(".") < 2]
+    shallow = [*opened.aliases] or [path for path in entered if path in shapes and path.count(".") < 2]
     if not layers:
         raise InputError(f"{name} has no default layers; name some, from {first_few(shallow, 40)}")
     for layer in layers:
-        if layer not in shapes:
+        if paths[layer] not in shapes:
             raise InputError(f"{name} has no layer {layer!r} that gives an output; try {first_few(shallow, 40)}")
     removed = [path for path in entered if path not in needed]
     removed = [path for path in removed if not any(path.startswith(f"{other}.") for other in removed)]
@@ -102,7 +169,7 @@ def trim(network: nn.Module, name: str, layers: list[str], input_size: int) -> t
         parent, _, child = path.rpartition(".")
         network.get_submodule(parent).add_module(child, nn.Identity())
     widest = max(torch.Size(shape).numel() for path, shape in shapes.items() if path in needed)
-    return {layer: Tap(shapes[layer], calls[layer]) for layer in layers}, removed, widest
+    return {layer: Tap(path, shapes[path], calls[path]) for layer, path in paths.items()}, removed, widest
 
 
 def read_layers(
@@ -122,8 +189,8 @@ def read_layers(
             raise _FinishedError
 
     with ExitStack() as hooks, suppress(_FinishedError):
-        for layer in taps:
-            hooks.enter_context(network.get_submodule(layer).register_forward_hook(partial(leave, layer)))
+        for layer, tap in taps.items():
+            hooks.enter_context(network.get_submodule(tap.path).register_forward_hook(partial(leave, layer)))
         network(images)
     return [found[layer] for layer in taps]
 
@@ -190,5 +257,7 @@ def _main_output(output: Any) -> Any:
 def size_errors(name: str, input_size: int) -> Iterator[None]:
     try:
         yield
-    except (RuntimeError, AssertionError) as error:
+    except InputError:
+        raise
+    except (RuntimeError, AssertionError, ValueError) as error:
         raise InputError(f"{name} cannot take images of {input_size} px ({error}); change input_size") from error

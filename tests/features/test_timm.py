@@ -144,3 +144,23 @@ def test_mistakes_are_named(tmp_path):
         Backbone("alexnet", weights="random")
     with pytest.raises(InputError, match="zooms needs a timm network"):
         Backbone("resnet18", weights="random", zooms=[1, 0.5])
+
+
+@pytest.mark.parametrize(("side", "seen"), [(10, 32), (40, 40), (100, 48)])
+def test_a_range_of_input_sizes_keeps_the_images_own_within_it(side, seen, rng):
+    backbone = Backbone(SMALL, "layer1", weights="random", grid=100, input_size=[32, 48])
+    assert backbone.fit(rng.uniform(size=(3, side, side))).map_stacks(())[0].rows == seen // 4
+    with pytest.raises(InputError, match="the least and the most"):
+        Backbone(SMALL, weights="random", input_size=[48, 32])
+
+
+def test_an_exponent_compresses_the_outputs_and_keeps_gradients_finite(rng):
+    images = images_of(rng, 32, 32)
+    plain, rooted = (Backbone(SMALL, "conv1", weights="random", exponent=power).fit(images) for power in (1, 0.5))
+    values = (plain(images) / plain.layer_scales).detach()
+    torch.testing.assert_close(
+        rooted(images) / rooted.layer_scales, values.sign() * values.abs().sqrt(), atol=0.02, rtol=0
+    )
+    blank = torch.zeros(1, 3, 32, 32, requires_grad=True)
+    Backbone(SMALL, "layer1", weights="random", exponent=0.5).fit(images)(blank).sum().backward()
+    assert blank.grad.isfinite().all()

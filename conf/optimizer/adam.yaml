@@ -1,0 +1,3 @@
+# Torch's own Adam, with one step size for all parameters. Any other optimiser: optimizer=adam optimizer._target_=...
+_target_: torch.optim.Adam
+lr: 1.0e-3

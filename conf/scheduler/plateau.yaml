@@ -1,0 +1,4 @@
+# It watches the training loss.
+_target_: torch.optim.lr_scheduler.ReduceLROnPlateau
+factor: 0.5
+patience: 2
