@@ -2,6 +2,8 @@ defaults:
   - fit
   - trainer: default
   - _self_
+  - optimizer: null  # adam, adamw or sgd; null: Adam with a step size for each parameter
+  - scheduler: null  # cosine, step or plateau
 
 finetune:
   objective: closed_form  # or joint: mini-batches, for sets too large for that

@@ -2,8 +2,13 @@
 
 import inspect
 import re
-from importlib import import_module
+import sys
+from functools import partial
+from importlib import import_module, invalidate_caches
 from importlib.resources import files
+from importlib.util import find_spec
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import yaml
@@ -52,16 +57,38 @@ def _excuse_keys_that_subjects_give(config: DictConfig) -> None:
 
 def build(name: str, node: Any) -> Any:
     """Call a config's `_target_` with its other keys. Hydra's `instantiate` would resolve ${...} in paths again."""
+    call = build_later(name, node)
+    try:
+        inspect.signature(call.func).bind(*call.args, **call.keywords)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name}: cannot call {node['_target_']}: {error}") from error
+    return call()
+
+
+def build_later(name: str, node: Any) -> partial[Any]:
+    """Bind a config's `_target_` to its other keys, and to the list `_args_`, as Hydra's `_partial_` does."""
     if not isinstance(node, dict) or "_target_" not in node:
         raise InputError(f"{name} must be a config with a _target_; got {node!r}")
-    arguments = build_within(name, {key: value for key, value in node.items() if key != "_target_"})
+    keywords = build_within(name, {key: value for key, value in node.items() if key not in ("_target_", "_partial_")})
+    arguments = keywords.pop("_args_", [])
     try:
         module, _, attribute = str(node["_target_"]).rpartition(".")
-        target = getattr(import_module(module), attribute)
-        inspect.signature(target).bind(**arguments)
-    except (ImportError, AttributeError, TypeError, ValueError) as error:
-        raise InputError(f"{name}: cannot call {node['_target_']}: {error}") from error
-    return target(**arguments)
+        return partial(getattr(_imported(module), attribute), *arguments, **keywords)
+    except (ImportError, AttributeError, TypeError, ValueError, SyntaxError) as error:
+        raise InputError(
+            f"{name}: cannot call {node['_target_']}: {error}; name it as file.Class, with the file in the working "
+            "folder or installed"
+        ) from error
+
+
+def _imported(module: str) -> ModuleType:
+    """Import an installed module, or else one of the working folder, where an installed command does not look."""
+    top = module.partition(".")[0]
+    folder = Path.cwd()
+    if top and find_spec(top) is None and ((folder / f"{top}.py").is_file() or (folder / top).is_dir()):
+        sys.path.append(str(folder))  # it stays, since the file may import its neighbours later
+        invalidate_caches()
+    return import_module(module)
 
 
 def build_within(name: str, node: Any) -> Any:

@@ -16,9 +16,11 @@ from brainenc.core.errors import BrainencWarning
 from brainenc.core.resources import using
 from brainenc.features import ParameterRule
 from brainenc.finetuning.objectives import ClosedForm, DivergedError, of_trials
+from brainenc.finetuning.optimizers import Constraints
 from brainenc.finetuning.parameters import RuledAdam
 from brainenc.finetuning.passes import FeaturePasses
-from brainenc.finetuning.validation import Errors, Gain, Judge
+from brainenc.finetuning.validation import Errors, Judge
+from brainenc.training.options import CLIPPING
 
 CURVES = ("step", "objective", "validation_gain", "validation_standard_error", "validation_gain_over_mean")
 ENDINGS = ("interrupted", "max_steps", "patience", "diverged")
@@ -26,6 +28,7 @@ SLOWING = 0.5  # of the rate, as the objective falls
 QUICKENING = 1.1  # as it rises
 PROGRESS = 1.01  # the factor by which a gain must pass the best one to renew the patience
 CREEP = 1e-3  # a share of the objective's whole rise
+MANY_PARAMETERS = 10_000
 NEAR_BEST = 0.9  # a share of the best gain
 
 
@@ -73,9 +76,24 @@ class Finetuning(LightningModule):
         self.register_buffer("best_step", zeros((), dtype=torch.int64))
         self.register_buffer("ending", zeros((), dtype=torch.int64))
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        ruled = zip(self._tuned(), self.rules.values(), strict=True)
-        return RuledAdam([*ruled, *self.objective.ruled_parameters()], self.settings.learning_rate)
+    def configure_optimizers(self) -> Any:
+        settings = self.settings
+        ruled = [*zip(self._tuned(), self.rules.values(), strict=True), *self.objective.ruled_parameters()]
+        optimizer: torch.optim.Optimizer
+        if settings.optimizer is None:
+            optimizer = RuledAdam(ruled, settings.learning_rate * self.objective.feature_rate)
+        else:
+            optimizer = settings.optimizer([parameter for parameter, _ in ruled])
+            for group in optimizer.param_groups:
+                group["lr"] *= settings.learning_rate
+        self.constraints = Constraints([] if settings.optimizer is None else ruled)
+        return [optimizer], [] if settings.lr_scheduler is None else [settings.lr_scheduler(optimizer)]
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """Clip the gradients. Here a gradient scaler has already given them their true size."""
+        limit, algorithm = (self.settings.trainer.get(key) for key in CLIPPING)
+        if limit:
+            self.clip_gradients(optimizer, limit, algorithm)
 
     def training_step(self, *args: Any) -> None:
         kind = self.device.type
@@ -107,9 +125,17 @@ class Finetuning(LightningModule):
         # A gradient scaler overflows now and then by design, and skips those steps itself.
         if gradients and self.passes.mixed != torch.float16 and not torch.stack(gradients).isfinite().all():
             raise DivergedError
-        rate = self.settings.learning_rate * self.objective.feature_rate * float(self.rate)
-        self.trainer.optimizers[0].param_groups[0]["lr"] = rate
+        if self.settings.optimizer is None and self.settings.lr_scheduler is None:
+            rate = self.settings.learning_rate * self.objective.feature_rate * float(self.rate)
+            self.trainer.optimizers[0].param_groups[0]["lr"] = rate
         optimizer.step()
+        self.constraints.restore()
+        scheduler: Any = self.lr_schedulers()
+        if isinstance(scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
+            watched = on_first_process(lambda: float(loss.detach()))
+            scheduler.step(watched if scheduler.mode == "min" else -watched)
+        elif scheduler is not None:
+            scheduler.step()
 
     def _validate(self, step: int, objective: float) -> None:
         tuned = self._errors()
@@ -129,7 +155,8 @@ class Finetuning(LightningModule):
 
         _, objectives, gains, *_ = self.curves[: place + 1].T.tolist()
         best_place = math.ceil(int(self.best_step) / self.objective.interval)
-        if _is_better(gain, over_mean, gains[best_place]):
+        has_many_parameters = sum(parameter.numel() for parameter in self._tuned()) > MANY_PARAMETERS
+        if gain.is_clear(has_many_parameters) and over_mean.is_clear() and gain.mean > gains[best_place]:
             self.best_step.fill_(step)
             self.best.keep(self._tuned())
         self._adapt_rate(objectives)
@@ -171,10 +198,6 @@ class FinetuningOnAll(Finetuning):
         self._adapt_rate(objectives)
         if step == self.settings.n_steps:
             self._end("max_steps")
-
-
-def _is_better(gain: Gain, over_mean: Gain, best_gain: float) -> bool:
-    return gain.is_clear and over_mean.is_clear and gain.mean > best_gain
 
 
 def _is_progressing(objectives: list[float], gains: list[float], patience: int) -> bool:

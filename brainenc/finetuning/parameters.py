@@ -51,6 +51,15 @@ def rules_for(module: nn.Module, names: Sequence[str]) -> dict[str, ParameterRul
     }
 
 
+def limits_of(parameter: Tensor, rule: ParameterRule) -> tuple[Tensor, Tensor] | None:
+    """Find the bounds of a parameter's next step. A value that lies beyond one may stay there, or move towards it."""
+    if not rule.is_bounded:
+        return None
+    lower = torch.as_tensor(rule.lower, dtype=parameter.dtype, device=parameter.device)
+    upper = torch.as_tensor(rule.upper, dtype=parameter.dtype, device=parameter.device)
+    return lower.minimum(parameter), upper.maximum(parameter)
+
+
 class RuledAdam(torch.optim.Optimizer):
     """Adam with a step size for each parameter, within its bounds or on its manifold. `lr` multiplies every step."""
 
@@ -67,12 +76,7 @@ class RuledAdam(torch.optim.Optimizer):
             if parameter.grad is None:
                 continue
             update = turn_by_adam if rule.orthonormal else move_by_adam
-            lower, upper = (
-                torch.as_tensor(bound, dtype=parameter.dtype, device=parameter.device)
-                for bound in (rule.lower, rule.upper)
-            )
-            # A value that starts beyond a bound may stay there, or move towards it.
-            limits = (lower.minimum(parameter), upper.maximum(parameter)) if rule.is_bounded else None
+            limits = limits_of(parameter, rule)
             update(parameter, self.state[parameter], group["lr"] * rule.step, *BETAS)
             if limits is not None:
                 parameter.clamp_(*limits)

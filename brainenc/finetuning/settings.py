@@ -7,8 +7,9 @@ from typing import Any
 
 from brainenc.core.errors import InputError, one_of, positive_number, whole_number
 from brainenc.core.files import PathLike
+from brainenc.finetuning.optimizers import MakeOptimizer, MakeScheduler, check_makers, describe_maker
 from brainenc.heads.ridge_settings import CRITERIA
-from brainenc.training.options import check_options
+from brainenc.training.options import CLIPPING, check_options
 
 DEFAULT_STEPS = {"closed_form": 100, "joint": 2000}
 
@@ -29,10 +30,14 @@ class FinetuneSettings:
         batch_size: trials of each subject in a step of "joint".
         seed: for the validation split and the batches.
         checkpoints: a folder in which the run saves its progress, and from which the same run resumes.
-        trainer: arguments for Lightning's `Trainer`, such as precision, devices, logger and callbacks.
-        validation: "split" holds out `validation_fraction`. "none" tunes on all stimuli, for at most 15 steps by
-            default, if the start beats chance. "auto" takes "none" for 40 to 120 stimuli, a `Ridge` head and up to 64
-            parameters.
+        trainer: arguments for Lightning's `Trainer`, such as precision, devices, logger, callbacks and
+            gradient_clip_val.
+        validation: "split" holds out `validation_fraction`. "none" tunes on all stimuli, if the start beats chance; by
+            default for one step in 20 stimuli, and at most 15. "auto" takes "none" for 40 to 120
+            stimuli, a `Ridge` head and up to 64 parameters.
+        optimizer: builds a torch optimiser from the parameters, such as `partial(torch.optim.AdamW, lr=1e-4)`. By
+            default it is Adam with a step size for each parameter, which slows down whenever the objective falls.
+        lr_scheduler: builds a torch schedule from the optimiser. It advances after every step.
     """
 
     objective: str = "closed_form"
@@ -48,8 +53,12 @@ class FinetuneSettings:
     checkpoints: PathLike | None = None
     trainer: Mapping[str, Any] = field(default_factory=dict)
     validation: str = "auto"
+    optimizer: MakeOptimizer | None = None
+    lr_scheduler: MakeScheduler | None = None
 
     def __post_init__(self) -> None:
+        if self.optimizer is not None or self.lr_scheduler is not None:
+            check_makers(self.optimizer, self.lr_scheduler)
         one_of("objective", self.objective, DEFAULT_STEPS)
         one_of("criterion", self.criterion, CRITERIA)
         one_of("validation", self.validation, ("auto", "split", "none"))
@@ -108,8 +117,10 @@ class FinetuneSettings:
         Returns:
             JSON values by name.
         """
-        values = asdict(replace(self, checkpoints=None, trainer={}))
+        values = asdict(replace(self, checkpoints=None, trainer={}, optimizer=None, lr_scheduler=None))
         del values["checkpoints"], values["trainer"]
+        values |= {"optimizer": describe_maker(self.optimizer), "lr_scheduler": describe_maker(self.lr_scheduler)}
+        values |= {key: self.trainer[key] for key in CLIPPING if key in self.trainer}
         return values | {"max_steps": self.n_steps, "precision": self.precision}
 
     def unobserved(self) -> "FinetuneSettings":

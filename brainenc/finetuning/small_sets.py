@@ -17,6 +17,7 @@ from brainenc.heads.ridge import Ridge
 
 SMALL_SET = range(40, 121)  # distinct stimuli
 FEW_PARAMETERS = 64
+STIMULI_A_STEP = 20
 MOST_STEPS = 15
 N_SHUFFLES = 499
 
@@ -31,6 +32,15 @@ def uses_all_stimuli(subjects: Sequence[Dataset], head: Head, n_parameters: int,
     if not is_possible or n_parameters > FEW_PARAMETERS:
         return False
     return len(np.unique(np.concatenate([fingerprints(subject.stimuli) for subject in subjects]))) in SMALL_SET
+
+
+def safe_steps(n_stimuli: int) -> int:
+    """Choose how many steps to take without validation.
+
+    On real responses the first few steps help new stimuli, and later ones fit the noise, the sooner the smaller the
+    set is. Validation cannot find that point: at this size its error is larger than the gain.
+    """
+    return min(max(1, n_stimuli // STIMULI_A_STEP), MOST_STEPS)
 
 
 @torch.no_grad()

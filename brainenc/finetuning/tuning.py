@@ -29,7 +29,7 @@ from brainenc.finetuning import parameters
 from brainenc.finetuning.objectives import ClosedForm, Joint, of_trials
 from brainenc.finetuning.passes import FeaturePasses
 from brainenc.finetuning.settings import FinetuneSettings
-from brainenc.finetuning.small_sets import MOST_STEPS, beats_chance, uses_all_stimuli
+from brainenc.finetuning.small_sets import beats_chance, safe_steps, uses_all_stimuli
 from brainenc.finetuning.split import Split, TooFewStimuliError, split_trials
 from brainenc.finetuning.validation import Judge
 from brainenc.heads import Head, Ridge
@@ -46,15 +46,14 @@ def tune(
     if not rules:
         return start, record | {"reason": "the feature model has no parameter that is free to move"}
     n_parameters = sum(start.get_parameter(name).numel() for name in rules)
-    fraction = settings.validation_fraction
-    if uses_all_stimuli(subjects, head, n_parameters, settings):
-        fraction = 0
-        settings = replace(settings, max_steps=MOST_STEPS if settings.max_steps is None else settings.max_steps)
-        record["settings"] = settings.deciding()
+    fraction = 0 if uses_all_stimuli(subjects, head, n_parameters, settings) else settings.validation_fraction
     try:
         split = split_trials(subjects, fraction, settings.seed)
     except TooFewStimuliError as error:
         return start, record | {"reason": f"there are too few stimuli to tell whether it helps: {error}"}
+    if not split.validation and settings.max_steps is None:
+        settings = replace(settings, max_steps=safe_steps(split.n_training))
+        record["settings"] = settings.deciding()
 
     with torch.enable_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore", BrainencWarning)  # the final fit says the same, once

@@ -18,6 +18,9 @@ from brainenc.heads import Head
 CONFIDENCE = 0.75
 FEW_STIMULI = 16
 CONFIDENCE_OF_FEW = 0.95
+# Many parameters, such as a network's, are more often harmed than helped by a small set.
+FEW_FOR_MANY_PARAMETERS = 50  # validation stimuli
+CONFIDENCE_OF_MANY_PARAMETERS = 0.995
 
 
 @dataclass(frozen=True)
@@ -36,9 +39,10 @@ class Gain:
     standard_error: float
     n_stimuli: int
 
-    @property
-    def is_clear(self) -> bool:
+    def is_clear(self, has_many_parameters: bool = False) -> bool:
         confidence = CONFIDENCE_OF_FEW if self.n_stimuli < FEW_STIMULI else CONFIDENCE
+        if has_many_parameters and self.n_stimuli < FEW_FOR_MANY_PARAMETERS:
+            confidence = CONFIDENCE_OF_MANY_PARAMETERS
         return bool(self.mean > special.stdtrit(self.n_stimuli - 1, confidence) * self.standard_error + 1e-6)
 
 

@@ -26,6 +26,7 @@ from brainenc.core.files import atomic
 from brainenc.core.processes import Processes
 from brainenc.core.progress import bar
 from brainenc.core.resources import current_resources
+from brainenc.training.options import CLIPPING
 
 CHECKPOINT_SECONDS = 10.0
 CUBLAS_VARIABLE = "CUBLAS_WORKSPACE_CONFIG"
@@ -138,7 +139,8 @@ def _trainer(n_steps: int, device: torch.device, callbacks: list[Callback], opti
     callbacks = [*callbacks, *options.get("callbacks", ())]
     if strangers := [callback for callback in callbacks if not isinstance(callback, Callback)]:
         raise InputError(f"trainer.callbacks must be Lightning callbacks; got {strangers[0]!r:.60}")
-    arguments: dict[str, Any] = {"log_every_n_steps": 1, **options}
+    # Lightning leaves clipping to a module that takes its own steps.
+    arguments: dict[str, Any] = {"log_every_n_steps": 1} | {key: options[key] for key in options if key not in CLIPPING}
     arguments |= {
         "accelerator": device.type,
         "devices": [device.index or 0] if device.type == "cuda" else 1,  # Lightning itself starts no processes

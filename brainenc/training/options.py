@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
-from brainenc.core.errors import InputError, one_of, whole_number
+from brainenc.core.errors import InputError, one_of, positive_number, whole_number
 
+CLIPPING = ("gradient_clip_val", "gradient_clip_algorithm")
 OPTIONS = (
     *("logger", "default_root_dir", "log_every_n_steps", "callbacks", "profiler"),
     *("precision", "devices", "strategy", "max_time", "deterministic", "detect_anomaly"),
+    *CLIPPING,
 )
 PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")  # a ridge solve cannot be done in 16 bits
 PRECISION_ALIASES = {"32": "32-true", "64": "64-true", "bf16": "bf16-mixed", "16": "16-mixed"}
@@ -27,6 +29,9 @@ def check_options(options: Any) -> dict[str, Any]:
         name = str(checked["precision"])
         checked["precision"] = one_of("trainer.precision", PRECISION_ALIASES.get(name, name), PRECISIONS)
     one_of("trainer.strategy", checked.get("strategy", "auto"), STRATEGIES)
+    if checked.get("gradient_clip_val", 0) != 0:  # as in Lightning, 0 turns it off
+        checked["gradient_clip_val"] = positive_number("trainer.gradient_clip_val", checked["gradient_clip_val"])
+    one_of("trainer.gradient_clip_algorithm", checked.get("gradient_clip_algorithm", "norm"), ("norm", "value"))
     for key in ("devices", "log_every_n_steps"):
         whole_number(f"trainer.{key}", checked.get(key, 1))
     if isinstance(logger := checked.get("logger"), str):

@@ -1,5 +1,7 @@
 """brainenc finetune"""
 
+from typing import Any
+
 from brainenc.analysis import analyse_finetuning
 from brainenc.cli.fitting import (
     build_categories,
@@ -10,7 +12,7 @@ from brainenc.cli.fitting import (
     deliver,
 )
 from brainenc.cli.job import Job
-from brainenc.cli.settings import build_within
+from brainenc.cli.settings import build_later, build_within
 from brainenc.core.errors import InputError
 from brainenc.finetuning import FinetuneSettings
 from brainenc.report.runs import RUN_FILES
@@ -38,4 +40,10 @@ def _finetune_settings(job: Job) -> FinetuneSettings:
     trainer = {"default_root_dir": job.out_folder} | build_within("trainer", job.settings["trainer"])
     trainer["logger"] = trainer.get("logger") or False
     outside_trainer = {key: trainer.pop(key, None) for key in ("max_steps", "checkpoints")}
-    return FinetuneSettings(**job.settings["finetune"], **outside_trainer, seed=job.settings["seed"], trainer=trainer)
+    makers: dict[str, Any] = {
+        argument: None if job.settings[key] is None else build_later(key, job.settings[key])
+        for argument, key in (("optimizer", "optimizer"), ("lr_scheduler", "scheduler"))
+    }
+    return FinetuneSettings(
+        **job.settings["finetune"], **outside_trainer, **makers, seed=job.settings["seed"], trainer=trainer
+    )
