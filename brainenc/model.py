@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, Self
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 
 from brainenc import storage
 from brainenc.core import archive
-from brainenc.core.arrays import as_responses, as_tensor, cast_like, require_finite, require_paired, to_device
+from brainenc.core.arrays import as_responses, as_tensor, cast_like, require_finite, require_paired, to_device, to_numpy
 from brainenc.core.blocks import share_state
 from brainenc.core.digests import digest
 from brainenc.core.errors import InputError, first_few, flag, warn
@@ -22,6 +23,7 @@ from brainenc.core.memory import gather
 from brainenc.core.module import StorableModule, device_of, evaluating, mark_tuned, tuned_on
 from brainenc.data.dataset import Dataset
 from brainenc.data.frames import ABSENT
+from brainenc.data.likeness import NO_THUMBNAILS, KnownStimuli
 from brainenc.data.names import column_names_of, row_names_of
 from brainenc.data.nuisance import checked_nuisance, nuisance_span, without_nuisance
 from brainenc.data.object_counts import in_columns, labels_of
@@ -30,11 +32,22 @@ from brainenc.data.splits import first_rows, group_codes, merge_groups
 from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints, in_order_of, map_batches, with_columns
 from brainenc.evaluation.diagnostics import ModelPart
 from brainenc.evaluation.repeats import average_repeats
-from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, as_feature_model, require_image_size
+from brainenc.features.averaged import for_stimuli
+from brainenc.features.base import (
+    USER_MODULE_BYTES,
+    FeatureModel,
+    apply_features,
+    as_feature_model,
+    families,
+    map_kinds,
+    map_stacks,
+    require_image_size,
+)
 from brainenc.features.cache import FeatureCache
 from brainenc.features.labels import LabelFeatures
 from brainenc.features.reuse import reusing_features
 from brainenc.heads.base import Head, holds_all_features
+from brainenc.heads.loans import Loan, warn_of_seen_stimuli
 
 __all__ = ["EncodingModel", "load", "load_features"]
 
@@ -71,6 +84,8 @@ class EncodingModel(StorableModule):
     """
 
     training_fingerprints: Tensor
+    training_thumbnails: Tensor
+    _later_buffers = ("training_thumbnails",)
 
     def __init__(self, features: nn.Module, head: Head) -> None:
         super().__init__()
@@ -96,7 +111,7 @@ class EncodingModel(StorableModule):
         self._column_names: list[str] | None = None
         self.voxel_names: list[str] | None = None
         self.stimulus_shape: tuple[int, ...] | None = None
-        self._reserve("training_fingerprints")
+        self._reserve("training_fingerprints", "training_thumbnails")
 
     @property
     def parts(self) -> list[ModelPart]:
@@ -108,13 +123,61 @@ class EncodingModel(StorableModule):
         """Whether the feature model is one of brainenc's for images."""
         return as_feature_model(self.features).takes_images
 
+    def start_from(self, sources: "Source | Sequence[Source]") -> Self:
+        """Lend this model, before its fit, what earlier fits learned from other brains and other stimuli.
+
+        The fit decides how much of each source to use. The model keeps what it needs of them, also when it is saved.
+
+        Args:
+            sources: fitted models, model files or run folders, with the same kind of features and a linear head.
+
+        Returns:
+            This model.
+        """
+        if self.head.is_fitted:
+            raise InputError("this model is fitted already; call start_from on a new one, before fit")
+        self.head.borrow([])  # a head that cannot borrow says so before any source is read
+        listed = [sources] if isinstance(sources, str | os.PathLike | nn.Module) else sources
+        if not isinstance(listed, Sequence):
+            raise InputError(f"start_from must be a list of fitted models, model files or run folders; got {sources!r}")
+        loans = [_loan_of(source, place, self.features) for place, source in enumerate(listed)]
+        names = [loan.name for loan in loans]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"start_from names {twice[0]} twice; name each source once")
+        self.head.borrow(loans)
+        return self
+
+    def seen_by_sources(self, stimuli: Any, *, only_new: bool = False) -> dict[str, int]:
+        """Count the stimuli whose responses in another brain have shaped each source of `start_from`.
+
+        An image is recognised at another size or pixel scale too.
+
+        Args:
+            stimuli: (n, ...).
+            only_new: whether to pass over those that this model was itself fitted to.
+
+        Returns:
+            How many of the distinct stimuli each source has seen, by its name.
+        """
+        loans = _loans_of(self)
+        if not loans:
+            return {}
+        stimuli = as_stimuli(stimuli)
+        given = KnownStimuli.of(stimuli, are_images=self._keeps_thumbnails(stimuli))
+        counts = np.zeros(len(stimuli), bool)
+        counts[first_rows(given.fingerprints)] = True
+        if only_new:
+            counts &= ~np.isin(given.fingerprints, to_numpy(self.training_fingerprints))
+        return {loan.name: int((loan.seen.holds(given) & counts).sum()) for loan in loans}
+
     def fit(
         self, stimuli: Any, responses: Any, groups: Any = None, *, detect_repeats: bool = True, nuisance: Any = None
     ) -> Self:
         """Fit the feature model, unless it came fitted, and then the head.
 
         Args:
-            stimuli: (n, ...), such as images (n, height, width) or (n, 3, height, width).
+            stimuli: (n, ...), such as images (n, height, width) or (n, 3, height, width). With several images a
+                response, as `ImageSets` holds them, the feature model becomes `Averaged` over them.
             responses: (n, n_voxels), in any unit.
             groups: (n,) labels, such as runs. The head's validation never splits the trials of one.
             detect_repeats: whether identical stimuli count as repeats, which validation does not split either.
@@ -128,6 +191,7 @@ class EncodingModel(StorableModule):
         targets = as_responses(responses)
         require_paired(stimuli.shape, targets.shape)
         self.check_stimuli(stimuli, for_training=True)
+        self.features = for_stimuli(self.features, stimuli)
         span = None if nuisance is None else nuisance_span(checked_nuisance(nuisance, len(targets)))
         if span is not None:
             targets = without_nuisance(targets, span)
@@ -153,7 +217,7 @@ class EncodingModel(StorableModule):
             self.head.allow_for(span)
             is_feature_model = isinstance(self.features, FeatureModel)
             takes_pictures = is_pictorial(stimuli.shape) and (self.takes_images or not is_feature_model)
-            survey = PixelSurvey() if takes_pictures else None
+            survey = PixelSurvey(self._keeps_thumbnails(stimuli)) if takes_pictures else None
             self._fit_head(stimuli, targets, groups, identities, survey, detect_repeats)
         self.training_pixels = None if survey is None else survey.summary(tuple(stimuli.shape))
         self.image_size = (stimuli.shape[-2], stimuli.shape[-1]) if self.takes_images else None
@@ -162,6 +226,7 @@ class EncodingModel(StorableModule):
         self.voxel_names = column_names_of(responses)
         self.stimulus_shape = tuple(stimuli.shape[1:])
         self.training_fingerprints = torch.from_numpy(identities).to(device)
+        self.training_thumbnails = torch.from_numpy(NO_THUMBNAILS if survey is None else survey.thumbnails).to(device)
         return self
 
     def forward(self, stimuli: Tensor) -> Tensor:
@@ -175,7 +240,7 @@ class EncodingModel(StorableModule):
         """
         batch = as_tensor(self.align(stimuli), "stimuli")
         self.check_stimuli(batch)
-        return self.head(apply_features(self.features, batch))
+        return self.head(apply_features(for_stimuli(self.features, batch), batch))
 
     def transform(self, stimuli: Any) -> Tensor:
         """Compute the features that the head sees, without gradients.
@@ -213,6 +278,7 @@ class EncodingModel(StorableModule):
         self.head.require_fitted()
         stimuli = as_stimuli(self.align(stimuli))
         self.check_stimuli(stimuli)
+        warn_of_seen_stimuli(self.seen_by_sources(stimuli, only_new=True), "these")
         yield from self._feature_batches(stimuli, predicting=True)
 
     def align(self, stimuli: Any) -> Any:
@@ -242,7 +308,7 @@ class EncodingModel(StorableModule):
             stimuli: (n, ...). Only their shape is read.
             for_training: whether they are for a new fit, which may change the image size.
         """
-        as_feature_model(self.features).check_shape(tuple(stimuli.shape))
+        as_feature_model(for_stimuli(self.features, stimuli)).check_shape(tuple(stimuli.shape))
         self.head.check_stimuli(tuple(stimuli.shape))
         if not for_training:
             require_image_size(stimuli.shape, self.image_size, "model")
@@ -297,10 +363,16 @@ class EncodingModel(StorableModule):
         features = features[torch.from_numpy(group_codes(identities, len(stimuli))).to(features.device)]
         self.head.fit(features, responses, groups)
 
-    def _feature_function(self) -> Callable[[Tensor], Tensor]:
+    def _keeps_thumbnails(self, stimuli: Any) -> bool:
+        """Tell whether the stimuli are images that can be recognised again, which histories of a stream are not."""
+        is_stream = any(part.takes_histories for part in self.parts)
+        return self.takes_images and is_pictorial(stimuli.shape) and not is_stream
+
+    def _feature_function(self, stimuli: Any) -> Callable[[Tensor], Tensor]:
         """A user's module is never cached, since its state does not tell what it computes."""
-        compute = partial(apply_features, self.features)
-        if self.cache is None or "user_class" in (description := storage.describe(self.features)):
+        features = for_stimuli(self.features, stimuli)
+        compute = partial(apply_features, features)
+        if self.cache is None or "user_class" in (description := storage.describe(features)):
             return compute
         key = digest(description, *self.features.state_dict().values())
         return partial(self.cache.computed, key, compute=compute)
@@ -309,7 +381,7 @@ class EncodingModel(StorableModule):
         self, stimuli: Any, predicting: bool = False, survey: PixelSurvey | None = None
     ) -> Iterator[tuple[slice, Tensor]]:
         """Rows and their features, or the head's predictions from those."""
-        compute = self._feature_function()
+        compute = self._feature_function(stimuli)
         response_mean = self.head.response_mean
         device = device_of(self, stimuli)
         bytes_each = response_mean.nbytes if predicting else 0
@@ -336,7 +408,7 @@ class EncodingModel(StorableModule):
             lowest = min(lowest, low)
             highest = max(highest, high)
             if survey is not None:
-                survey.parts.append(pixels)
+                survey.add(*pixels)
             yield rows, outputs
         as_feature_model(self.features).check_range(lowest, highest)
 
@@ -350,6 +422,36 @@ class EncodingModel(StorableModule):
             if before is not None:
                 self.features.load_state_dict(before)
             raise
+
+
+Source = EncodingModel | str | os.PathLike[str]
+
+
+def _loans_of(model: EncodingModel) -> list[Loan]:
+    return [part for part in model.head.modules() if isinstance(part, Loan)]
+
+
+def _loan_of(source: Source, place: int, features: nn.Module) -> Loan:
+    """Open a source, check that it suits the borrower's `features`, and take what it lends."""
+    if not isinstance(source, EncodingModel | str | os.PathLike):
+        raise InputError(f"start_from takes fitted models, model files or run folders; got {source!r:.60}")
+    name = f"model {place + 1}" if isinstance(source, EncodingModel) else os.fspath(source)
+    model = source if isinstance(source, EncodingModel) else load(source)
+    if not model.head.is_fitted:
+        raise InputError(f"start_from: {name} is not fitted yet; call its fit first")
+    if not families(model.features) & families(features):
+        theirs, ours = (first_few(sorted(families(module))) for module in (model.features, features))
+        raise InputError(
+            f"start_from: {name} has the features {theirs}, and this model {ours}; fit the source with the same recipe"
+        )
+    shape = (1, *(model.stimulus_shape or model.image_size or (1,)))
+    tuned = KnownStimuli(np.array(tuned_on(model.features), np.int64), NO_THUMBNAILS)
+    trained = KnownStimuli(to_numpy(model.training_fingerprints), to_numpy(model.training_thumbnails))
+    seen = KnownStimuli.joined([trained, tuned, *(loan.seen for loan in _loans_of(model))])
+    try:
+        return Loan.of(name, model.head, map_stacks(model.features, shape), map_kinds(model.features, shape), seen)
+    except InputError as error:
+        raise InputError(f"start_from: {name}: {error}") from error
 
 
 def fit_to(model: EncodingModel, trials: Dataset) -> EncodingModel:

@@ -4,11 +4,12 @@ defaults:
   - data: demo  # after the other two, so that a data set can bring its own model
   - common
   - _self_
-  - recipe: null  # network or wavelets; it sets the features and the head
+  - recipe: null  # network, ensemble or wavelets; it sets the features and the head
   - experiment: null  # last, so that it can set any key
 
 out: runs/${started:}
 seed: 0
+start_from: null  # earlier runs or model files to borrow from, as in [runs/a,runs/b]; for the recipes
 devices: null  # processes on each machine that share the work; null: one, or those of torchrun
 dtype: float32  # or float64
 cache: null  # a folder that keeps features for later runs; null: only within a sweep or an experiment

@@ -10,6 +10,7 @@ from safetensors.torch import save_file
 import brainenc
 from brainenc import storage
 from brainenc.cli.main import main
+from brainenc.core.errors import without_warnings
 from brainenc.data import load_cowley_v4, load_demo
 from brainenc.evaluation import pearson_r
 from brainenc.report.units import reworded, reworded_page
@@ -55,6 +56,30 @@ def test_the_network_recipe_is_the_same_in_python_and_as_a_config(tmp_path, monk
     assert settings_of(built[0]) == settings_of(brainenc.recipe("network", weights=file))
 
 
+def test_a_saved_config_of_the_three_layer_recipe_keeps_its_features(study, tmp_path, monkeypatch):
+    save_file(timm.create_model("resnet50").state_dict(), file := tmp_path / "model.safetensors")
+    built = []
+    monkeypatch.setattr("brainenc.cli.commands.fit.fit_and_deliver", lambda job, model, data: built.append(model))
+    saved = ["--config-dir", str(Path(__file__).parent / "files" / "three_layer_recipe"), "--config-name", "config"]
+    assert main(["fit", *saved, f"features.weights={file}", "data.test_stimuli=null", "data.test_responses=null"]) == 0
+    features = built[0].features.fit(np.load("images.npy")[:3])
+    assert features.bands(()) == {"layer1": 256 * 49, "layer2.2": 512 * 49, "layer3.0": 1024 * 49}
+    assert (features.input_size, features.zooms, features.exponent) == (112, [1, 0.72], 1)
+
+
+@pytest.mark.slow
+def test_the_ensemble_is_the_same_in_python_and_as_a_config(tmp_path, monkeypatch, rng):
+    built = []
+    monkeypatch.setattr("brainenc.cli.commands.fit.fit_and_deliver", lambda job, model, data: built.append(model))
+    assert main(["fit", "recipe=ensemble", "data.n_train=9", f"out={tmp_path}/run"]) == 0
+    model = brainenc.recipe("ensemble")
+    assert settings_of(built[0]) == settings_of(model)
+    images = rng.uniform(size=(4, 20, 30)).astype(np.float32)
+    with without_warnings("smallest penalty"):
+        model.fit(images, rng.standard_normal((4, 2))).save(tmp_path / "model.h5")
+    assert torch.equal(brainenc.load(tmp_path / "model.h5").predict(images), model.predict(images))
+
+
 @pytest.mark.parametrize("shape", [(10, 10), (1, 9, 30), (3, 21, 12)])
 def test_any_size_and_colour_will_do(shape, rng):
     images = rng.uniform(size=(70, *shape))
@@ -64,7 +89,7 @@ def test_any_size_and_colour_will_do(shape, rng):
 
 
 def test_an_unknown_recipe_is_refused():
-    with pytest.raises(brainenc.InputError, match="must be one of network, wavelets; got 'best'"):
+    with pytest.raises(brainenc.InputError, match="must be one of network, ensemble, wavelets; got 'best'"):
         brainenc.recipe("best")
 
 

@@ -52,6 +52,7 @@ FEATURES = {
     "GaborPyramid": ({}, IMAGES),
     "Gist": ({"resolution": 32}, IMAGES),
     "LatentSemantics": ({}, COUNTS),
+    "Averaged": ({"features": features.Pixels()}, IMAGES),
     "LocalColour": ({"grid": 3}, IMAGES),
     "Maps": ({}, IMAGES),
     "OrientedEnergy": ({"resolution": 16}, IMAGES),

@@ -13,6 +13,7 @@ from brainenc.data.object_counts import labels_of
 from brainenc.data.stimuli import as_stimuli, with_columns
 from brainenc.decoding import IdentificationSettings
 from brainenc.features.base import as_feature_model
+from brainenc.heads.loans import warn_of_seen_stimuli
 from brainenc.heads.scaling import warn_of_broken_voxels
 from brainenc.model import EncodingModel
 
@@ -35,12 +36,13 @@ def check_model(model: EncodingModel, dataset: Dataset, identification: Identifi
 
 
 def check_trials(model: EncodingModel, study: Study) -> None:
-    """Warn of broken voxels, and of scored stimuli that the feature model knows already."""
+    """Warn of broken voxels, and of scored stimuli that the feature model or a source knows already."""
     warn_of_broken_voxels(_is_broken(study.training.responses) | _is_broken(study.scored.responses))
     check_levels(study)
     seen = np.intersect1d(study.scored.identities, tuned_on(model.features))
     if len(seen) and (study.dataset.detect_repeats or not study.has_test_set):
         warn(f"the features were fine-tuned on {len(seen)} of the scored stimuli, so the scores may be too high")
+    warn_of_seen_stimuli(model.seen_by_sources(study.scored.distinct_stimuli()), "the scored")
     for part in model.features.modules():
         as_feature_model(part).check_held_out(study.scored.stimuli)
 

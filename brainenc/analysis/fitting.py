@@ -20,13 +20,17 @@ from brainenc.data import Dataset
 from brainenc.data.stimuli import StimulusView
 from brainenc.decoding import IdentificationSettings
 from brainenc.evaluation.held_out import HeldOut
-from brainenc.features import FeatureModel
+from brainenc.features.averaged import for_stimuli
+from brainenc.features.base import as_feature_model
 from brainenc.features.reuse import reusing_features
 from brainenc.finetuning import FinetuneSettings
 from brainenc.finetuning.api import Tuned, check_subjects
+from brainenc.heads.loans import SEEN_BY_SOURCES
 from brainenc.heads.scaling import BROKEN_VOXELS
 from brainenc.model import EncodingModel, fit_to
 from brainenc.probing import HeldOutSet
+
+SAID_BY_CHECKS = f"({BROKEN_VOXELS}|{SEEN_BY_SOURCES})"
 
 
 def analyse(
@@ -68,7 +72,7 @@ def analyse(
             fitted = fit_to(copy.deepcopy(model), training)
         return predict_held_out(fitted, training, study, fold, scoring.identification)
 
-    with without_warnings(BROKEN_VOXELS), reusing_features(model, is_wanted=not study.has_test_set):
+    with without_warnings(SAID_BY_CHECKS), reusing_features(model, is_wanted=not study.has_test_set):
         if study.has_test_set:
             training = study.training_set()
             prediction = predict_held_out(fit_to(model, training), training, study, None, scoring.identification)
@@ -132,7 +136,7 @@ def analyse_finetuning(
         for predictions, fitted in zip((before, after), pair, strict=True):
             predictions[name].append(predict_held_out(fitted, training, studies[name], fold, shared.identification))
 
-    with without_warnings(BROKEN_VOXELS):
+    with without_warnings(SAID_BY_CHECKS):
         whole_sets = {name: study.training_set() for name, study in studies.items()}
         final = Tuned.of(model, whole_sets, settings)
         final_pairs = final.pairs()
@@ -200,8 +204,8 @@ def _checked(model: EncodingModel, dataset: Dataset, scoring: Scoring, ceiling: 
 
 
 def _prepare(model: EncodingModel, dataset: Dataset) -> None:
-    if isinstance(model.features, FeatureModel):
-        model.features.prepare(dataset.stimuli.shape)  # once, instead of in every copy
+    features = as_feature_model(for_stimuli(model.features, dataset.stimuli))
+    features.prepare(dataset.stimuli.shape)  # once, instead of in every copy
 
 
 def _add_start(results: Results, start: Results, record: dict[str, Any]) -> None:

@@ -17,7 +17,7 @@ from brainenc.cli.settings import build
 from brainenc.cli.shared import choose_device, provenance
 from brainenc.core.arrays import as_tensor
 from brainenc.core.blocks import on_first_process
-from brainenc.core.errors import InputError, flag, one_of
+from brainenc.core.errors import InputError, flag, one_of, whole_number
 from brainenc.data import Dataset
 from brainenc.data.io.anatomy import with_anatomy
 from brainenc.data.io.image_folder import ImageFolder, nested_images
@@ -38,11 +38,16 @@ def build_model(job: Job) -> EncodingModel:
     settings = job.settings
     device = choose_device(job.settings["device"])
     one_of("dtype", settings["dtype"], ("float32", "float64"))
-    features = build("features", settings["features"])
+    with torch.random.fork_rng(devices=[]):  # a user's module draws its starting weights
+        torch.default_generator.manual_seed(whole_number("seed", settings["seed"], minimum=0))
+        features = build("features", settings["features"])
     delays = settings["data"].get("delays")
     if delays is not None and not isinstance(features, Delayed):
         features = Delayed(features, delays)
-    return EncodingModel(features, build("head", settings["head"])).to(device)
+    model = EncodingModel(features, build("head", settings["head"]))
+    if settings.get("start_from"):
+        model.start_from(settings["start_from"])
+    return model.to(device)
 
 
 def give_cache(job: Job, model: EncodingModel, has_siblings: bool) -> None:

@@ -9,11 +9,11 @@ INPUT_KEYS = frozenset(
     {"model", "stimuli", "responses", "test_stimuli", "test_responses", "rois", "groups", "candidates", "photos"}
     | {"images", "path", "checkpoints", "weights", "folder", "standard_errors", "database", "synonyms"}
     | {"scenes", "test_scenes", "trials", "mask", "test_groups", "stimulus_table", "bold", "events", "confounds", "hrf"}
-    | {"runs", "cache", "bids", "raw", "anatomy", "apertures"}
+    | {"runs", "cache", "bids", "raw", "anatomy", "apertures", "start_from"}
 )
 LIST_KEYS = frozenset(
     {"responses", "test_responses", "standard_errors", "mask", "rois", "bold", "events", "confounds", "runs"}
-    | {"anatomy", "apertures"}
+    | {"anatomy", "apertures", "start_from"}
 )
 TEXT_KEYS = frozenset({"out", "name", "test", "column"})
 

@@ -25,7 +25,8 @@ def as_array(values: Any, name: str) -> Any:
         return np.asarray(values)
     except ValueError as error:
         raise InputError(
-            f"the entries of {name} differ in shape; give one rectangular array (for frames, see stack_frames)"
+            f"the entries of {name} differ in shape; give one rectangular array (for several images a response, see "
+            "ImageSets; for frames, see stack_frames)"
         ) from error
 
 

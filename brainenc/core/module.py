@@ -43,6 +43,9 @@ def mark_tuned(module: nn.Module, fingerprints: Any) -> None:
 class StorableModule(nn.Module):
     """A module that is rebuilt from its constructor's arguments and its state dict."""
 
+    _later_buffers: tuple[str, ...] = ()
+    """Those that an earlier release did not store. They stay empty when its state is loaded."""
+
     def settings(self) -> dict[str, Any]:
         """Say how to build this module again.
 
@@ -80,6 +83,8 @@ class StorableModule(nn.Module):
             self.register_buffer(name, torch.empty(0, dtype=torch.float32))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        for name in self._later_buffers:
+            state_dict.setdefault(prefix + name, self.get_buffer(name)[:0])
         # Take the shapes that fitting gave, so that a new module can load them, and lose no precision.
         for name, buffer in list(self.named_buffers(recurse=False)):
             if prefix + name in state_dict:

@@ -17,6 +17,7 @@ from brainenc.data.io.betas import load_betas
 from brainenc.data.io.bids_runs import BidsRun, BidsRuns
 from brainenc.data.io.bids_search import find_bids_runs
 from brainenc.data.io.image_folder import ImageFolder
+from brainenc.data.io.image_sets import ImageSets
 from brainenc.data.io.label_files import read_labels
 from brainenc.data.io.retinotopy import load_retinotopy
 from brainenc.data.io.stimulus_files import open_stimuli
@@ -37,6 +38,7 @@ __all__ = [
     "Dataset",
     "Geometry",
     "ImageFolder",
+    "ImageSets",
     "ObjectCounts",
     "StimulusHistories",
     "find_bids_runs",

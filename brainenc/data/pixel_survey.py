@@ -10,6 +10,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
 from brainenc.data.frames import every_frame, grey_frames
+from brainenc.data.likeness import NO_THUMBNAILS, thumbnails
 from brainenc.data.stimuli import StimulusView, image_size_of, luminance
 
 SAMPLED_IMAGES = 500
@@ -24,12 +25,29 @@ def is_pictorial(shape: tuple[int, ...]) -> bool:
 
 @dataclass
 class PixelSurvey:
-    """Collects each image's mean, RMS contrast, lowest and highest luminance, from batches that pass by."""
+    """Collects each image's mean, RMS contrast, lowest and highest luminance, from batches that pass by.
 
+    If it `keeps_thumbnails`, it collects those too.
+    """
+
+    keeps_thumbnails: bool = False
     parts: list[np.ndarray] = field(default_factory=list)
+    _thumbnails: list[np.ndarray] = field(default_factory=lambda: [NO_THUMBNAILS])
+
+    def of_batch(self, batch: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """Measure a batch, for `add`."""
+        return self.statistics_of(batch), thumbnails(batch) if self.keeps_thumbnails else NO_THUMBNAILS
+
+    def add(self, statistics: np.ndarray, small_images: np.ndarray) -> None:
+        self.parts.append(statistics)
+        self._thumbnails.append(small_images)
+
+    @property
+    def thumbnails(self) -> np.ndarray:
+        return np.concatenate(self._thumbnails)
 
     @staticmethod
-    def of_batch(batch: Tensor) -> np.ndarray:
+    def statistics_of(batch: Tensor) -> np.ndarray:
         frames = every_frame(grey_frames(batch.detach())[:, :1]) if batch.ndim > 3 else None
         pixels = (batch.detach() if frames is None else frames.maps[frames.present[:, 0]]).flatten(1)
         mean = pixels.mean(1)

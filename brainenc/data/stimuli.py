@@ -72,6 +72,7 @@ class StimulusView:
         self._rows = np.arange(len(source)) if rows is None else np.asarray(rows)
         self.shape = (len(self._rows), *self[:1].shape[1:])
         self.labels = getattr(source, "labels", None)
+        self.are_sets = getattr(source, "are_sets", None)
         self.column_names = column_names_of(source) if self.shape[1:] == tuple(source.shape[1:]) else None
         names = row_names_of(source)
         self.names = None if names is None else [names[row] for row in self._rows]
@@ -103,6 +104,7 @@ class StimulusChain:
         self._starts = np.cumsum([0, *map(len, sources)])
         self.shape = (int(self._starts[-1]), *sources[0].shape[1:])
         self.labels = getattr(sources[0], "labels", None)
+        self.are_sets = getattr(sources[0], "are_sets", None)
         self.column_names = column_names_of(sources[0])
 
     def __len__(self) -> int:
@@ -181,6 +183,8 @@ def image_size_of(shape: tuple[int, ...]) -> tuple[int, int]:
         hint = "; move the colour axis to second place"
     elif len(shape) == 4 and 4 in (shape[1], shape[-1]):
         hint = "; if the fourth channel is transparency, remove it"
+    elif len(shape) == 4:
+        hint = "; for several images a response, give them as brainenc.data.ImageSets"
     raise InputError(
         f"images must have shape (n, height, width) or (n, 1 or 3, height, width); got {tuple(shape)}{hint}"
     )

@@ -79,6 +79,8 @@ def time_blocks(n_volumes: int, runs: Any = None) -> np.ndarray:
 class _Histories:
     """For each volume, the stimuli of some earlier ones, read from the stream as they are indexed."""
 
+    are_sets = False  # their order matters, so no model may average over them
+
     shape: tuple[int, ...]
     _blank: float
 

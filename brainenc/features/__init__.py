@@ -1,5 +1,6 @@
 """Feature models: differentiable modules that turn stimuli into the features shared by all voxels."""
 
+from brainenc.features.averaged import Averaged
 from brainenc.features.backbone import Backbone
 from brainenc.features.base import FeatureModel, ImageFeatures, ParameterRule
 from brainenc.features.cache import FeatureCache
@@ -19,6 +20,7 @@ from brainenc.features.soc_cascade import SOCCascade
 from brainenc.features.sparse_coder import SparseCoder, load_coder
 
 __all__ = [
+    "Averaged",
     "Backbone",
     "Concatenate",
     "ContrastEnergy",

@@ -17,6 +17,7 @@ from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import StimulusChain, StimulusView, fingerprints
 from brainenc.features import FeatureModel
+from brainenc.features.averaged import for_stimuli
 from brainenc.finetuning.parameters import tunable
 from brainenc.finetuning.settings import FinetuneSettings
 from brainenc.finetuning.tuning import tune
@@ -86,7 +87,7 @@ class Tuned:
     def of(cls, model: EncodingModel, subjects: Mapping[str, Dataset], settings: FinetuneSettings) -> "Tuned":
         subjects = check_subjects(model, subjects, settings)
         datasets = list(subjects.values())
-        start = copy.deepcopy(model.features)
+        start = for_stimuli(copy.deepcopy(model.features), datasets[0].stimuli)
         if (device := device_of(model, datasets[0].stimuli)).type != "cpu":
             start.to(device)
         if isinstance(start, FeatureModel) and not start.is_fitted:

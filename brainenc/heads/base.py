@@ -1,7 +1,7 @@
 """What every head offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 from torch import Tensor, nn
@@ -92,6 +92,27 @@ class Head(ModelPart, ABC):
         Args:
             nuisance: orthonormal float64 columns (n, n_terms), which span a constant; None if nothing was.
         """
+
+    def borrow(self, loans: Sequence[nn.Module]) -> None:
+        """Before a fit, take what other fits lend. `EncodingModel.start_from` calls it.
+
+        Args:
+            loans: one for each source.
+        """
+        raise InputError(
+            f"a {type(self).__name__} head cannot start from other fits; use a recipe, or PriorRidge (head=prior_ridge)"
+        )
+
+    def linear_weights(self, voxels: Tensor) -> Tensor:
+        """Give the linear part of the fit, which is what this head can lend to another.
+
+        Args:
+            voxels: indices (n_chosen,).
+
+        Returns:
+            (n_features, n_chosen), for unscaled features and in the responses' unit.
+        """
+        raise InputError(f"its {type(self).__name__} head has no weights to lend; fit it with a recipe or a ridge head")
 
     def check_stimuli(self, shape: tuple[int, ...]) -> None:
         """Raise if a model with this head cannot take stimuli of this shape.

@@ -11,24 +11,22 @@ from brainenc.core.arrays import cast_like, spaced_rows, to_numpy
 from brainenc.core.memory import chunks
 from brainenc.core.progress import track
 from brainenc.data.splits import grouped_folds
-from brainenc.heads.ridge import Ridge
 from brainenc.heads.scaling import Scaled, divisors
 from brainenc.solvers.ridge.map_pooling import MapStack
-from brainenc.solvers.ridge.prior import Evidence, Prior, Window, as_maps, kernel_spectrum
-from brainenc.solvers.ridge.prior_learning import (
-    Climb,
-    Sample,
-    candidate_windows,
-    choose_windows,
-    scout,
-    starting_prior,
-)
+from brainenc.solvers.ridge.prior import Evidence, Prior, Window, kernel_spectrum
+from brainenc.solvers.ridge.prior_learning import Climb
+from brainenc.solvers.ridge.prior_starts import Sample, Start, find_starts
 
 BLOCK = 1536  # the most stimuli in one step
 MOST_HELD_OUT = 500
 MOST_VOXELS = 2000  # that the priors are learned from
 PATIENCE = 2  # steps
-NEGLIGIBLE_SHARE = 0.1
+LEAST_GAIN = 0.002  # in the validation score, that renews the patience
+MOST_MEMBERSHIPS = 3  # priors of one voxel
+LEAST_MEMBERSHIP = 0.1
+TEMPERATURE = 16.0  # a prior was learned on its own voxels, so its likelihood for them is too high
+MEASURED = 512  # stimuli from which the channels' scales are taken
+FAINT = 0.25  # of the stacks' mean variance
 
 
 @dataclass(frozen=True)
@@ -36,108 +34,110 @@ class LearnedPriors:
     """What the search found.
 
     Attributes:
-        priors: one a group of voxels; none if plain ridge does as well alone.
-        prior_of_voxel: (n_voxels,) each voxel's group.
+        priors: one a group of voxels.
+        memberships: (n_priors, n_voxels) each prior's weight in each voxel's prediction.
         stack_shares: (n_priors, n_stacks) w_l.
-        plain_share: the weight of plain ridge in the predictions.
         validation_scores: the voxels' mean held-out coefficient of determination, before each step.
         n_steps: how many were kept.
         optimism: by how much learning raised the mean cross-validated score beyond what it gained on new stimuli.
     """
 
     priors: list[Prior]
-    prior_of_voxel: Tensor
+    memberships: Tensor
     stack_shares: Tensor
-    plain_share: float
     validation_scores: list[float]
     n_steps: int
     optimism: float
 
     @classmethod
-    def without_priors(cls, prototype: Tensor, validation_scores: list[float]) -> "LearnedPriors":
+    def without_priors(cls, prototype: Tensor) -> "LearnedPriors":
         nothing = prototype.new_zeros(0)
-        return cls([], nothing.long(), nothing, 1.0, validation_scores, 0, 0.0)
+        return cls([], nothing, nothing, [], 0, 0.0)
 
 
 class PriorSearch:
-    """For features (n, n_features) that lie in `stacks`, and the scaled responses."""
+    """The search for the priors of scaled responses, on each of the `stacks`' maps (n, channels, cells).
 
-    def __init__(self, features: Tensor, targets: Scaled, stacks: Sequence[MapStack], seed: int) -> None:
-        self._features = features
+    The first `n_own` stacks are the features' own, and the others are borrowed.
+    """
+
+    def __init__(
+        self, maps: Sequence[Tensor], targets: Scaled, stacks: Sequence[MapStack], n_own: int, seed: int
+    ) -> None:
+        self._maps = maps
         self._targets = targets
         self._stacks = stacks
+        self._n_own = n_own
         self._rng = np.random.default_rng(seed)
         usable = to_numpy((targets.std > 0).nonzero()[:, 0])
         self._voxels = np.sort(self._rng.permutation(usable)[:MOST_VOXELS])
         self._channel_divisors = []
-        for stack in as_maps(features[:: 1 + len(features) // BLOCK], stacks):
-            spread = (stack - stack[0]).var(0).mean(1).sqrt()
+        lengths = []
+        for stack in maps:
+            some = stack[:: 1 + len(stack) // MEASURED]
+            spread = (some - some[0]).var(0).mean(1).sqrt()
             # One scale for the whole stack comes first, so that float32 can square features of any unit.
             typical = torch.where(spread.any(), spread.mean(), 1)
             self._channel_divisors.append(typical * divisors(spread / typical, "capped"))
+            lengths.append(typical * torch.linalg.vector_norm(spread / typical) * stack.shape[2] ** 0.5)
+        self._expected_shares = _expected_shares(torch.stack(lengths), n_own)
 
-    def run(self, groups: np.ndarray, most_priors: int, max_steps: int, tries_plain: bool) -> LearnedPriors:
-        """`groups` (n,) stay whole. With `tries_plain`, the priors compete with plain ridge."""
-        everything = np.arange(len(groups))
+    def run(self, groups: np.ndarray, most_priors: int, max_steps: int) -> LearnedPriors:
+        """Learn the priors. The trials of each of the `groups` (n,) stay on one side of the validation split."""
         held = grouped_folds(groups, 5, int(self._rng.integers(2**31)))[0]
-        learning = np.setdiff1d(everything, held)
+        learning = np.setdiff1d(np.arange(len(groups)), held)
         held = held[spaced_rows(len(held), MOST_HELD_OUT)]
         block = self._block(learning)
         sample, held_out = self._samples(block, held)
 
-        candidates = candidate_windows(self._stacks)
-        losses, errors = scout(sample, held_out, self._stacks, candidates, track)
-        chosen = choose_windows(losses, errors, most_priors)
-        windows = [candidates[place] for place in chosen]
-        group_of_voxel = losses[chosen].argmin(0)
-        members = [(group_of_voxel == group).nonzero()[:, 0] for group in range(len(windows))]
-        climb = Climb(self._stacks, windows, members, self._features)
-
-        every_voxel = [torch.arange(len(self._voxels), device=losses.device)]
-        start = Climb(self._stacks, [Window()], every_voxel, self._features).judge(sample, held_out, False)
+        starts, members = find_starts(
+            self._stacks, sample, held_out, self._expected_shares, self._n_own, most_priors, track
+        )
+        climb = Climb(self._stacks, starts, members, evidence_weight=len(learning) / len(block))
         is_one_block = len(block) == len(learning)
-        states = [climb.judge(sample, held_out, with_gradient=is_one_block)]
-        n_steps = 0
+        states = [climb.judge(sample, held_out, with_gradient=is_one_block and max_steps > 0)]
+        last_gain = 0
         for step in track(range(1, max_steps + 1), "learning the prior"):
             if not is_one_block:
                 climb.find_gradient(self._samples(self._block(learning))[0])
             climb.step()
             states.append(climb.judge(sample, held_out, with_gradient=is_one_block))
-            if states[step].validation_score > states[n_steps].validation_score:
-                n_steps = step
-            if step == n_steps + PATIENCE:
+            if states[step].validation_score > states[last_gain].validation_score + LEAST_GAIN:
+                last_gain = step
+            if step == last_gain + PATIENCE:
                 break
-        best = states[n_steps]
         scores = [state.validation_score for state in states]
+        n_steps = int(np.argmax(scores))
+        best = states[n_steps]
 
-        plain_share = 0.0
-        if tries_plain:
-            plain = Ridge().fit(self._features[block], sample.responses, groups[block]).predict(self._features[held])
-            plain_share = _share_of_rival(held_out.responses, best.predicted, plain)
-        if plain_share == 1:
-            return LearnedPriors.without_priors(self._features, scores)
+        every_voxel = [torch.arange(len(self._voxels), device=self._expected_shares.device)]
+        unlearned = Start(Window(), self._expected_shares)
+        before_learning = Climb(self._stacks, [unlearned], every_voxel).judge(sample, held_out, with_gradient=False)
+        optimism = max(best.gap - before_learning.gap, 0.0)
         del sample, held_out
-        used, prior_of_voxel = self._window_of_each_voxel(windows).unique(return_inverse=True)
-        priors = [self._for_unscaled_features(best.priors[group]) for group in used.tolist()]
-        optimism = max(best.gap - start.gap, 0.0)
-        return LearnedPriors(priors, prior_of_voxel, best.shares[used], plain_share, scores, n_steps, optimism)
+
+        priors = [self._for_unscaled_features(prior) for prior in best.priors]
+        memberships = _memberships(self._losses(priors))
+        used = memberships.any(1).nonzero()[:, 0]
+        priors = [priors[group] for group in used.tolist()]
+        return LearnedPriors(priors, memberships[used], best.shares[used], scores, n_steps, optimism)
 
     def _for_unscaled_features(self, prior: Prior) -> Prior:
         gains = [gain / divisor for gain, divisor in zip(prior.gains, self._channel_divisors, strict=True)]
         return Prior(prior.patterns, gains).orthogonalised()
 
-    def _window_of_each_voxel(self, windows: list[Window]) -> Tensor:
-        """(n_voxels,) by the marginal likelihood, summed over blocks of trials."""
+    def _losses(self, priors: list[Prior]) -> Tensor:
+        """Compute every voxel's L_v (n_priors, n_voxels) under each prior, summed over blocks of trials."""
         n, n_voxels = self._targets.shape
-        losses = self._features.new_zeros(len(windows), n_voxels)
-        for rows in chunks(n, 1, BLOCK) if len(windows) > 1 else ():
-            sample = self._samples(np.arange(n)[rows])[0].thinned()
-            for place, window in enumerate(windows):
-                spectrum = kernel_spectrum(starting_prior(sample, self._stacks, window)[1])
+        losses = self._maps[0].new_zeros(len(priors), n_voxels)
+        for rows in chunks(n, 1, BLOCK) if len(priors) > 1 else ():
+            for place, prior in enumerate(priors):
+                outputs = prior.outputs([stack[rows] for stack in self._maps])
+                spectrum = kernel_spectrum(outputs.sub_(outputs.mean(0)))
                 for voxels in chunks(n_voxels, 16 * BLOCK):
                     responses = cast_like(self._targets[rows, voxels], losses)
                     losses[place, voxels] += Evidence.of(spectrum, responses).loss
-        return losses.argmin(0)
+        return losses
 
     def _block(self, rows: np.ndarray) -> np.ndarray:
         return rows if len(rows) <= BLOCK else np.sort(self._rng.choice(rows, BLOCK, replace=False))
@@ -145,20 +145,32 @@ class PriorSearch:
     def _samples(self, *sets: np.ndarray) -> list[Sample]:
         """Sets of trials, all centred on the first one's mean."""
         maps: list[list[Tensor]] = [[] for _ in sets]
-        for stack, divisor in zip(as_maps(self._features, self._stacks), self._channel_divisors, strict=True):
+        for stack, divisor in zip(self._maps, self._channel_divisors, strict=True):
             # The first trial comes off first, so that a constant feature becomes exactly 0.
             parts = [stack[rows].sub_(stack[0]) for rows in sets]
             mean = parts[0].mean(0)
             for of_set, part in zip(maps, parts, strict=True):
                 of_set.append(part.sub_(mean).div_(divisor[:, None]))
-        responses = [cast_like(self._targets[rows[:, None], self._voxels], self._features) for rows in sets]
+        responses = [cast_like(self._targets[rows[:, None], self._voxels], self._maps[0]) for rows in sets]
         return [Sample(*pair) for pair in zip(maps, (part - responses[0].mean(0) for part in responses), strict=True)]
 
 
-def _share_of_rival(measured: Tensor, predicted: Tensor, rival: Tensor) -> float:
-    """The weight, from 0 to 1, with which a rival's predictions are best blended in."""
-    difference = rival - predicted
-    share = float(((measured - predicted) * difference).sum() / difference.square().sum().clamp_min(1e-20))
-    if share < NEGLIGIBLE_SHARE:
-        return 0.0
-    return 1.0 if share > 1 - NEGLIGIBLE_SHARE else share
+def _memberships(losses: Tensor) -> Tensor:
+    """Weigh each voxel's best priors by their tempered likelihood. An average is safer than a bet on one of them."""
+    least, best = losses.topk(min(MOST_MEMBERSHIPS, len(losses)), 0, largest=False)
+    weights = (-least / (2 * TEMPERATURE)).softmax(0)
+    weights = weights * (weights > LEAST_MEMBERSHIP)
+    return torch.zeros_like(losses).scatter_(0, best, weights / weights.sum(0))
+
+
+def _expected_shares(lengths: Tensor, n_own: int) -> Tensor:
+    """Give the stacks equal shares (n_stacks,), except the faint ones. `lengths` are their roots of total variance.
+
+    A prior scales each stack up to its share. A stack that hardly varied in training, as fine wavelets do on blurred
+    images, would then swamp the prediction of any stimulus that does excite it. So it has to earn its share.
+    """
+    variances = (lengths[:n_own] / lengths[:n_own].max()).square()
+    own = (variances / (FAINT * variances.mean())).clamp_max(1) ** 3
+    borrowed = (lengths[n_own:] > 0).to(own)  # their unit says nothing
+    weights = torch.cat([own, borrowed])
+    return weights / weights.sum()

@@ -111,7 +111,7 @@ class Ridge(RidgeHead):
 
     def _fit_with_residuals(
         self, features: Tensor, responses: Tensor, groups: Any
-    ) -> Callable[[slice], tuple[Tensor, Tensor]]:
+    ) -> Callable[[slice | Tensor], tuple[Tensor, Tensor]]:
         """`fit`. The result gives a block of voxels' z-scored responses and their held-out residuals, each (n, k)."""
         _, targets, solution, repeats = self._fit(features, responses, groups, may_stream=False)
         assert isinstance(solution, RidgeSolution)
@@ -120,7 +120,7 @@ class Ridge(RidgeHead):
         criterion = resolve_cv("auto", "loo", groups, len(features))
         scheme = self._validation_by(criterion, repeats, groups).scheme(spectrum)
 
-        def of_block(voxels: slice) -> tuple[Tensor, Tensor]:
+        def of_block(voxels: slice | Tensor) -> tuple[Tensor, Tensor]:
             standard = cast_like(targets[:, voxels], spectrum.left)
             rows = repeats.merged(standard)
             residuals = held_out_residuals(Projection.of(rows, spectrum), alphas[voxels], scheme).T

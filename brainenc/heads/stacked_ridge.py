@@ -120,6 +120,12 @@ class StackedRidge(VectorHead):
         self.require_fitted()
         return dict(zip(self.band_widths, self._where_fitted(self.blend), strict=True))
 
+    def linear_weights(self, voxels: Tensor) -> Tensor:
+        self.require_fitted()
+        ridges: list[Any] = list(self.ridges)
+        parts = zip(self.blend[:, voxels], ridges, strict=True)
+        return torch.cat([weights * ridge.linear_weights(voxels) for weights, ridge in parts])
+
     def voxel_statistics(self) -> dict[str, Tensor]:
         weights = {f"weight_{name}": values for name, values in self.stacking_weights.items()}
         return super().voxel_statistics() | weights | {"best_band": self._where_fitted(self.blend.argmax(0))}

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,14 @@ def feature_rows(features: Any, n_features: int) -> Tensor:
 def as_buffer(values: Tensor | None, prototype: Tensor) -> Tensor:
     """A result as a buffer, with the features' type and device."""
     return prototype.new_empty(0) if values is None else cast_like(values, prototype).contiguous()
+
+
+def jacobian_of(predict: Callable[[Tensor], Tensor], point: Tensor, voxels: Tensor) -> Tensor:
+    """Differentiate some voxels' predictions by the features (n_features,) at one point: (n_features, n_chosen)."""
+    with torch.inference_mode(False), torch.enable_grad():
+        copies = point.repeat(len(voxels), 1).requires_grad_()
+        (gradients,) = torch.autograd.grad(predict(copies)[:, voxels].diagonal().sum(), copies)
+    return gradients.T
 
 
 class VectorHead(Head):
@@ -118,6 +127,10 @@ class LinearHead(VectorHead):
         self.require_fitted()
         scaled_zeros = -self.feature_mean / self.feature_scale
         return self._linear(scaled_zeros[None])[0] + self.response_mean
+
+    def linear_weights(self, voxels: Tensor) -> Tensor:
+        self.require_fitted()
+        return jacobian_of(self._linear, torch.zeros_like(self.feature_mean), voxels) / self.feature_scale[:, None]
 
     def _scaled(self, features: Any) -> tuple[Tensor, Tensor | None]:
         """Scaled features within their limits, and which stimuli (n, 1) went beyond, if there are limits."""

@@ -16,9 +16,11 @@ def update_moments(gradient: Tensor, state: dict[str, Any], beta1: float, beta2:
     return (1 - beta2**step) ** 0.5 / (1 - beta1**step)
 
 
-def move_by_adam(parameter: Tensor, state: dict[str, Any], size: float, beta1: float, beta2: float) -> None:
-    """Move a parameter against its `grad`, in place."""
+def move_by_adam(
+    parameter: Tensor, state: dict[str, Any], size: float, beta1: float, beta2: float, epsilon: float = 1e-12
+) -> None:
+    """Move a parameter against its `grad`, in place. A gradient well below `epsilon` takes a smaller step."""
     assert parameter.grad is not None
     bias_correction = update_moments(parameter.grad.to_dense(), state, beta1, beta2)
-    spread = state["square"].sqrt().add_(1e-12)
+    spread = state["square"].sqrt().add_(epsilon * (1 - beta2 ** state["step"]) ** 0.5)
     parameter.addcdiv_(state["mean"], spread, value=-size * bias_correction)

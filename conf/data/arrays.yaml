@@ -1,6 +1,6 @@
 # Your own files; see docs/data.md. Each is file or file:variable.
 _target_: brainenc.data.load_arrays
-stimuli: ???  # a folder of images, an array, or labels
+stimuli: ???  # a folder of images, a folder of such folders (one for each response), an array, or labels
 responses: ???  # npy, npz, HDF5, MAT, CSV, TSV, NIfTI, MGH, GIFTI, CIFTI, GLMsingle; or a list or pattern of them
 test_stimuli: null
 test_responses: null

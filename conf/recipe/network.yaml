@@ -1,12 +1,14 @@
 # @package _global_
-# The most accurate model that we know: ResNet-50, downloaded once, and ridge with a learned prior.
+# For any visual area: six layers of ResNet-50, downloaded once, and ridge with a learned prior.
 defaults:
   - override /features: backbone
   - override /head: prior_ridge
 
 features:
   model: timm/resnet50.a1_in1k
-  layers: [layer1, layer2.2, layer3.0]
-  input_size: 112
-  grid: 7
-  zooms: [1.0, 0.72]
+  layers: [layer1, layer2.2, layer3.0, layer3.4, layer4.0, layer4.2]
+  input_size: [112, 160]
+  max_features: 25600
+  grid: null
+  zooms: [1.0, 0.5]
+  exponent: 0.5

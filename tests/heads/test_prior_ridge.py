@@ -1,14 +1,17 @@
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import linalg, stats
 
 from brainenc import BrainencWarning, EncodingModel, analyse, load
+from brainenc.core.errors import without_warnings
 from brainenc.data import load_demo, load_miyawaki
 from brainenc.evaluation import coefficient_of_determination, pearson_r
-from brainenc.features import GaborPyramid, Precomputed
+from brainenc.features import Concatenate, GaborPyramid, Precomputed
 from brainenc.heads import PriorRidge, Ridge
+from brainenc.heads.pooled_ridge import PooledRidge
 from brainenc.solvers.ridge.prior import Evidence, kernel_spectrum
+from tests.planted import crops
 
 N = 160
 
@@ -96,8 +99,8 @@ def test_the_curve_follows_rectified_responses_and_leaves_linear_ones(rng):
 
 def test_with_few_stimuli_it_is_ridge(rng):
     maps, responses = planted(rng, n=100)
-    maps[50:] = maps[:50]
-    groups = np.arange(100) % 50
+    maps = np.tile(maps[:25], (4, 1, 1, 1))
+    groups = np.arange(100) % 25
     head = PriorRidge().fit(maps, responses, groups)
     torch.testing.assert_close(head.predict(maps), Ridge().fit(maps, responses, groups).predict(maps))
     assert head.n_priors == 0
@@ -176,3 +179,89 @@ def test_it_does_not_lose_to_ridge_on_real_fmri(real_data):
     real_data("miyawaki")
     plain, learned = (analyse(EncodingModel(GaborPyramid(), head), load_miyawaki()) for head in (Ridge(), PriorRidge()))
     assert np.nanmean(learned.voxels["pearson_r"]) >= np.nanmean(plain.voxels["pearson_r"]) - 1e-4
+
+
+def test_penalties_are_chosen_by_the_gaussian_likelihood(rng):
+    x, y = rng.standard_normal((25, 8)), rng.standard_normal((25, 1))
+    y += x[:, :1]
+    alphas = [0.1, 1, 3, 10, 30, 1000]
+    contrasts = linalg.null_space(np.ones((1, 25)))
+    densities = []
+    for alpha in alphas:
+        covariance = contrasts.T @ x @ x.T @ contrasts + alpha * np.eye(24)
+        sample = contrasts.T @ y[:, 0]
+        scale = sample @ np.linalg.solve(covariance, sample) / 24
+        densities.append(stats.multivariate_normal(cov=scale * covariance).logpdf(sample))
+    assert PooledRidge(alphas, scaling="none").fit(x, y).penalties.item() == alphas[np.argmax(densities)]
+
+
+@pytest.mark.parametrize("n_voxels", [20, 400])
+@pytest.mark.parametrize("strength", [0, 1])
+def test_voxels_that_respond_alike_gain_from_pooling_and_its_score_is_honest(n_voxels, strength, rng):
+    x = rng.standard_normal((480, 40))
+    shared = x @ rng.standard_normal((40, 2)) / 40**0.5
+    y = strength * shared @ rng.standard_normal((2, n_voxels)) + 1.5 * rng.standard_normal((480, n_voxels))
+    pooled = PooledRidge()
+    list(pooled.fit_pooled(torch.tensor(x[:80]), torch.tensor(y[:80]), torch.arange(n_voxels), None))
+    new, alone = (
+        float(coefficient_of_determination(y[80:], head.predict(x[80:])).mean())
+        for head in (pooled, Ridge().fit(x[:80], y[:80]))
+    )
+    assert new > alone + 0.05 * strength - 0.005
+    assert float(pooled.cv_score.mean()) == pytest.approx(new, abs=0.05)
+
+
+def test_it_does_not_lose_to_ridge_in_noise_that_the_voxels_share(rng):
+    images = crops(400, 16, rng)
+    pyramid = GaborPyramid().fit(images)
+    features = pyramid(images).detach().numpy()
+    gains = []
+    for _ in range(8):
+        signal = features @ rng.standard_normal((features.shape[1], 40))
+        signal /= signal.std(0)
+        noise = 0.5 * rng.standard_normal((100, 40)) + rng.standard_normal((100, 3)) @ rng.standard_normal((3, 40))
+        r = []
+        for head in (PriorRidge(), Ridge()):
+            head.connect(pyramid, images.shape)
+            with without_warnings("smallest penalty"):
+                head.fit(features[:100], signal[:100] + noise)
+            r.append(pearson_r(signal[100:], head.predict(features[100:])).mean())
+        gains.append(r[0] - r[1])
+    assert np.mean(gains) > 0
+
+
+def two_layers(rng, n):
+    """A feature model whose two layers are the halves of the stimuli's channels, and such stimuli."""
+    features = Concatenate(early=Channels(slice(0, 12)), late=Channels(slice(12, 24)), balance=False)
+    return features, rng.standard_normal((n, 24, 3, 3)).astype(np.float32)
+
+
+class Channels(torch.nn.Module):
+    def __init__(self, chosen):
+        super().__init__()
+        self.chosen = chosen
+
+    def forward(self, maps):
+        return maps[:, self.chosen]
+
+
+def test_voxels_that_draw_on_different_layers_get_different_priors(rng):
+    features, maps = two_layers(rng, 200)
+    means = maps.mean((2, 3))
+    signal = np.hstack([means[:, :12] @ rng.standard_normal((12, 15)), means[:, 12:] @ rng.standard_normal((12, 15))])
+    head = EncodingModel(features, PriorRidge()).fit(maps, signal + rng.standard_normal(signal.shape)).head
+    early_share = head.layer_shares["early"] @ head.memberships
+    assert early_share[:15].mean() > 0.7 > 0.3 > early_share[15:].mean()
+    torch.testing.assert_close(head.memberships.sum(0), torch.ones(30))
+
+
+def test_a_layer_that_was_faint_in_training_is_not_magnified(rng):
+    features, maps = two_layers(rng, 300)
+    responses = maps[:, :12].mean((2, 3)) @ rng.standard_normal((12, 8)) + rng.standard_normal((300, 8))
+    faint = maps[:200].copy()
+    faint[:, 12:] = 0.01 * (faint[:, :12] + faint[:, 12:])  # as blur leaves a trace of the coarse scales in the fine
+    prior, plain = (
+        coefficient_of_determination(responses[200:], model.fit(faint, responses[:200]).predict(maps[200:])).mean()
+        for model in (EncodingModel(features, PriorRidge()), EncodingModel(features, Ridge()))
+    )
+    assert prior > plain

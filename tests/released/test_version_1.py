@@ -1,4 +1,4 @@
-"""Programs and configs that were written for the release of commit 71f4fd2. Never regenerate their records."""
+"""Programs and configs written for the releases of commits 71f4fd2 and 688b00e. Never regenerate their records."""
 
 import json
 from pathlib import Path
@@ -11,14 +11,15 @@ from tests.released import surface
 from tests.released.inputs import write_inputs
 
 FILES = Path(__file__).parents[1] / "files"
-RECORD = json.loads((FILES / "surface_v1.json").read_text())
+# A later record holds only what its release added or changed.
+RECORD = [entry for file in FILES.glob("surface_*.json") for entry in json.loads(file.read_text()).items()]
 RUNS = json.loads((FILES / "configs_v1" / "commands.json").read_text())
 RIDGE_SCORE = 0.0718  # the mean r that the release found
 
 
 def test_every_call_still_binds_as_it_did():
     today = surface.exported()
-    for name, released in RECORD.items():
+    for name, released in RECORD:
         if name.endswith(".yaml"):
             continue
         assert name in today
@@ -36,7 +37,7 @@ def test_every_call_still_binds_as_it_did():
 
 def test_every_command_config_key_and_target_remains():
     today = surface.config_keys()
-    for name, released in RECORD.items():
+    for name, released in RECORD:
         if name.endswith(".yaml"):
             assert set(released) <= set(today[name]), name
     assert set(RUNS.values()) <= set(COMMANDS)

@@ -11,6 +11,7 @@ from brainenc.core.errors import InputError, first_few, height_and_width, warn, 
 from brainenc.core.files import PathLike
 from brainenc.data.io.array_files import open_array, split_source
 from brainenc.data.io.image_folder import SUFFIXES, ImageFolder, holds_images
+from brainenc.data.io.image_sets import ImageSets, holds_sets
 from brainenc.data.io.label_files import is_label_source, read_labels
 from brainenc.data.io.matrix_files import read_matrix
 from brainenc.data.io.regions import flattening_order
@@ -38,7 +39,8 @@ def open_stimuli(
     """Open stimuli, and leave them on disk where the format allows.
 
     Args:
-        source: an array file, a table of numbers, an image, a folder of images or a file of labels.
+        source: an array file, a table of numbers, an image, a folder of images, a folder of such folders (see
+            `ImageSets`) or a file of labels.
         image_size: pixels, as one side or (height, width), to which images are cropped and resampled.
         stimulus_axis: the axis of an array that counts the stimuli. Colour stored last is moved to second place.
         image_shape: (height, width), with 3 before or after for colour, of images that were flattened.
@@ -53,7 +55,7 @@ def open_stimuli(
 
 def open_as_stored(source: PathLike, image_size: ImageSize) -> Any:
     if is_image_source(source):
-        return ImageFolder(source, image_size)
+        return ImageSets(source, image_size) if holds_sets(source) else ImageFolder(source, image_size)
     if is_label_source(source):
         return read_labels(source)
     path, column = split_source(source)
@@ -126,9 +128,10 @@ def resized(images: Any, size: ImageSize) -> Any:
 def named_stimuli(
     source: PathLike, names: Sequence[str], image_size: ImageSize = None, listed: Sequence[str] = (), **layout: Any
 ) -> Any:
-    """One for each name: a file under a folder, a scene of a file of labels, or the number of an array's row."""
+    """Open one for each name: a folder's file or subfolder, a scene of a file of labels, or an array's row."""
     if holds_images(split_source(source)[0]):
-        return arranged(ImageFolder(source, image_size, names), source, None, 0, layout.get("image_shape"), None)
+        reader = ImageSets if holds_sets(source, names) else ImageFolder
+        return arranged(reader(source, image_size, names), source, None, 0, layout.get("image_shape"), None)
     stimuli = open_stimuli(source, image_size, **layout)
     known = row_names_of(stimuli)
     rows = np.full(len(names), -1) if known is None else find_names(names, known)

@@ -6,6 +6,7 @@ import numpy as np
 
 from brainenc.analysis.results import Results
 from brainenc.data.dataset import Dataset
+from brainenc.heads.loans import seen_stimuli_text
 from brainenc.report.drawing import BLUE, VERMILION, Figure, integer_ticks, new_figure, new_plot
 from brainenc.report.wording import Table, counted
 
@@ -21,19 +22,29 @@ def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
 
 
 def terminal(metrics: dict[str, Any]) -> list[str | Table]:
-    return [prior_line(metrics["prior"])]
+    return [prior_line(metrics["prior"]), *source_lines(metrics["prior"])]
+
+
+def source_lines(summary: dict[str, Any]) -> list[str]:
+    """Say how much was borrowed, and whether the sources had seen the scored stimuli."""
+    sources = summary.get("sources")
+    if not sources or not summary["n_priors"]:
+        return []
+    by_prior = np.sum([summary["layer_shares"][f"from {name}"] for name in sources], 0)
+    borrowed = np.average(by_prior, weights=summary["n_voxels"])
+    amount = f"It started from {counted(len(sources), 'source')}, with {borrowed:.0%} of the priors' variance."
+    seen = seen_stimuli_text(sources, f"the {summary['n_scored_stimuli']:,} scored")
+    if seen is None:
+        return [f"{amount} No source was trained on a scored stimulus."]
+    return [amount, f"{seen[0].upper()}{seen[1:]}."]
 
 
 def prior_line(summary: dict[str, Any]) -> str:
     if not summary["n_priors"]:
-        reason = (
-            "no prior beat it on the validation stimuli"
-            if summary["validation_scores"]
-            else "there are too few stimuli or groups to validate a prior"
-        )
-        return f"The head is plain ridge: {reason}."
+        return "The head is plain ridge: there are too few stimuli or groups to validate a prior."
     plain = f" Plain ridge has {summary['plain_share']:.0%} of the weight." if summary["plain_share"] else ""
-    return f"The head learned {counted(summary['n_priors'], 'prior')} in {counted(summary['n_steps'], 'step')}.{plain}"
+    refined = f", refined in {counted(summary['n_steps'], 'step')}" if summary["n_steps"] else ""
+    return f"The head learned {counted(summary['n_priors'], 'prior')}{refined}.{plain}"
 
 
 def share_table(summary: dict[str, Any]) -> Table:

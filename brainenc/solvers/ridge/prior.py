@@ -28,6 +28,7 @@ from brainenc.solvers.ridge.spectrum import gram
 
 MOST_OUTPUTS = 8192  # channels times spots. It bounds the cost of a step, and the size of a model file
 SPOTS_A_SIDE = (2, 6)
+WIDEST_WITH_LATTICE = 1024  # channels
 # A window's spots at the start, in shares of its extent.
 LATTICE = 0.66
 SPOT_WIDTH = 0.42  # over the number of spots a side
@@ -35,6 +36,7 @@ ENVELOPE = 0.3
 MOVE = 0.15  # for one unit of a spot's offset
 LOG_PENALTIES = (-2, 3.5)  # for a kernel whose mean diagonal is 1
 N_PENALTIES = 23
+TINY = 1e-18  # a variance
 
 
 @dataclass(frozen=True)
@@ -46,16 +48,26 @@ class Window:
     extent: float = 1.0
 
 
-def spots_a_side(stacks: Sequence[MapStack]) -> list[int]:
-    """For each stack: as many as `MOST_OUTPUTS` allows, and no more than it has cells."""
+def spots_a_side(stacks: Sequence[MapStack], widest: float = WIDEST_WITH_LATTICE) -> list[int]:
+    """Choose each stack's lattice: as many spots as `MOST_OUTPUTS` allows, and no more than it has cells.
+
+    A stack of more than `widest` channels on a coarse grid, as a network's last layers are, gets a single spot.
+    """
     fewest, most = SPOTS_A_SIDE
     affordable = math.isqrt(MOST_OUTPUTS // sum(stack.channels for stack in stacks))
-    return [min(max(affordable, fewest), most, max(stack.rows, stack.columns)) for stack in stacks]
+    counts = []
+    for stack in stacks:
+        cells = max(stack.rows, stack.columns)
+        is_wide_and_coarse = stack.channels > widest and cells < 2 * fewest
+        counts.append(1 if is_wide_and_coarse else min(max(affordable, fewest), most, cells))
+    return counts
 
 
 def spot_patterns(stack: MapStack, window: Window, offsets: Tensor) -> Tensor:
     """A_l (k², cells) for a lattice of k x k spots. `offsets` (4, k²) move their x, y, log width and log weight."""
     k = math.isqrt(offsets.shape[1])
+    if k == 0:
+        return offsets.new_zeros(0, stack.rows * stack.columns)
     steps = centred_steps(k, offsets) * LATTICE / k
     across = steps.repeat(k)
     up = steps.repeat_interleave(k)
@@ -76,7 +88,10 @@ def as_maps(features: Tensor, stacks: Sequence[MapStack]) -> list[Tensor]:
 
 @dataclass(frozen=True)
 class Prior:
-    """Each stack's `patterns` A_l (spots, cells) and `gains` (channels,), which hold its share and its scale too."""
+    """Each stack's `patterns` A_l (spots, cells) and `gains` (channels,), which hold its share and its scale too.
+
+    A stack without spots is left out.
+    """
 
     patterns: list[Tensor]
     gains: list[Tensor]
@@ -87,7 +102,9 @@ class Prior:
 
     def orthogonalised(self) -> "Prior":
         """The same K from orthogonal patterns, the weakest of which carry little of it."""
-        return Prior([eigh(spots @ spots.T)[1].T @ spots for spots in self.patterns], self.gains)
+        return Prior(
+            [eigh(spots @ spots.T)[1].T @ spots if len(spots) else spots for spots in self.patterns], self.gains
+        )
 
     def outputs(self, maps: Sequence[Tensor]) -> Tensor:
         """Z (n, n_outputs), whose inner products are K."""
@@ -102,10 +119,10 @@ class Prior:
         scaled_gains = []
         outputs = []
         for stack, spots, gain, share in zip(maps, patterns, gains, shares, strict=True):
-            pooled = stack @ spots.T
+            pooled = stack @ spots.T  # (n, channels, spots)
             variance = torch.linalg.vector_norm(pooled, dim=(0, 2)).square() @ gain.square() / len(stack)
             varies = variance > 0
-            scaled_gains.append(gain * varies * (share / torch.where(varies, variance, 1)).sqrt())
+            scaled_gains.append(gain * varies * torch.where(varies, share / variance.clamp_min(TINY), 1).sqrt())
             outputs.append((pooled * scaled_gains[-1][:, None]).flatten(1))
         return cls(patterns, scaled_gains), torch.cat(outputs, 1)
 
@@ -144,13 +161,13 @@ class Evidence:
         """b_v, (n, n_voxels)."""
         return self.vectors @ (self.inverse * self.projected)
 
-    def kernel_gradient(self) -> Tensor:
-        """Σ_v dL_v/dK, (n, n). A constant voxel adds nothing."""
+    def kernel_gradient(self, weights: Tensor | float = 1.0) -> Tensor:
+        """Σ_v dL_v/dK, (n, n), with each voxel's term times its weight. A constant voxel adds nothing."""
         fit = (self.inverse * self.projected.square()).sum(0)
-        varies = fit > 1e-10
+        weights = weights * (fit > 1e-10)
         b = self.dual_weights
-        data_term = (b * torch.where(varies, len(self.inverse) / fit, 0)) @ b.T
-        return (self.vectors * (self.inverse * varies).sum(1)) @ self.vectors.T - data_term
+        data_term = (b * (weights * len(self.inverse) / fit.clamp_min(1e-10))) @ b.T
+        return (self.vectors * (self.inverse * weights).sum(1)) @ self.vectors.T - data_term
 
     def gcv_errors(self) -> Tensor:
         """(n_voxels,) each voxel's error by generalised cross-validation, as if the prior had been given."""
@@ -160,6 +177,11 @@ class Evidence:
 
 def kernel_spectrum(outputs: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues (m,) and eigenvectors (n, m) of K, for centred Z (n, n_outputs)."""
+    return spectrum_of(gram(outputs))
+
+
+def spectrum_of(kernel: Tensor) -> tuple[Tensor, Tensor]:
+    """Like `kernel_spectrum`, from the lower triangle of K (n, n)."""
     # The constant vector gets the eigenvalue -1, so that it comes first and mixes with no other.
-    eigenvalues, vectors = eigh(gram(outputs) - 1 / len(outputs))
+    eigenvalues, vectors = eigh(kernel - 1 / len(kernel))
     return eigenvalues[1:].clamp_min(0), vectors[:, 1:]

@@ -23,18 +23,27 @@ from brainenc.solvers.ridge.held_out import (
     training_residuals,
 )
 from brainenc.solvers.ridge.spectrum import Spectrum, exact_spectrum
-from brainenc.solvers.ridge.validation import Projection, for_voxels, gcv_errors, unfitted_share, voxel_chunks
+from brainenc.solvers.ridge.validation import (
+    Projection,
+    for_voxels,
+    gcv_errors,
+    likelihood_losses,
+    unfitted_share,
+    voxel_chunks,
+)
 
 FEWEST_TO_WALK = 400  # rows; with fewer, trying every penalty costs little
 BATCH_STEP = 64  # voxels
 MOST_FITTED_AT_START = 0.9  # of the grid's most degrees of freedom; beyond lies a plateau, with no slope to follow
+CHOOSERS = {"stimuli": gcv_errors, "likelihood": likelihood_losses}
 
 
 @dataclass(frozen=True)
 class Validation:
     """How penalties are judged.
 
-    `criterion` is "gcv", "loo", "kfold", or "stimuli": GCV chooses, and the error is that of leaving out a row.
+    `criterion` is "gcv", "loo", "kfold", "stimuli" or "likelihood". With the last two, GCV or the marginal likelihood
+    chooses, and the error is that of leaving out a row.
     `folds` hold trials, on the CPU. Without them, rows are left out one at a time.
     """
 
@@ -63,9 +72,9 @@ class Validation:
         if not is_grid:
             return held_out_residuals(data, alphas[0], scheme).square().mean(1)[None]
 
-        if self.criterion == "stimuli":
+        if self.criterion in CHOOSERS:
             assert isinstance(scheme, Singles)
-            return _left_out_at(data, alphas[:, 0], _least(gcv_errors(data, alphas)), scheme)
+            return _left_out_at(data, alphas[:, 0], _least(CHOOSERS[self.criterion](data, alphas)), scheme)
         walk = _Walk(data, alphas[:, 0], scheme)
         if self.exhaustive or data.n < FEWEST_TO_WALK:
             walk.everywhere()

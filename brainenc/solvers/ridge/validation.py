@@ -99,3 +99,15 @@ def gcv_errors(data: Projected, alphas: Tensor) -> Tensor:
     """Generalised cross-validation (Güçlü eq. 19), with the intercept counted as a degree of freedom."""
     squares, degrees = residual_sums(data, alphas)
     return data.n * squares / degrees.square()
+
+
+def likelihood_losses(data: Projected, grid: Tensor) -> Tensor:
+    """Compute twice the negative log marginal likelihood, up to a constant, at each voxel's best noise variance.
+
+    For a grid (n_alphas, 1) it is (n - 1) log(Σ g Z² + |y_out|²) - Σ log g.
+    """
+    share = unfitted_share(data.eigenvalues, grid[:, 0])
+    squares = data.outside_squares().repeat(len(grid), 1)
+    for voxels in voxel_chunks(data):
+        squares[:, voxels] += share.T @ data.inside[:, voxels].square()
+    return (data.n - 1) * squares.clamp_min(1e-20).log() - share.log().sum(0)[:, None]

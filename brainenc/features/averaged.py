@@ -1,0 +1,157 @@
+"""Any features, averaged over the images of a condition."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.errors import InputError
+from brainenc.data.frames import present_frames
+from brainenc.data.stimuli import StimulusView, as_stimuli, batches
+from brainenc.features.base import (
+    FeatureModel,
+    MapGrid,
+    apply_features,
+    as_feature_model,
+    feature_bands,
+    map_kinds,
+    map_stacks,
+)
+from brainenc.solvers.ridge.map_pooling import MapStack
+
+SET_AXES = 5  # (n, n_images, colours, height, width)
+
+
+class Averaged(FeatureModel):
+    """The mean of `features` over each condition's images, for one response to several images, as in a block design.
+
+    It takes `ImageSets`, or any array (n, n_images, 1 or 3, height, width). Plain images count as conditions of one.
+    `EncodingModel.fit` adds it by itself when it is given such stimuli.
+
+    Args:
+        features: a feature model or any module, for single images.
+    """
+
+    def __init__(self, features: nn.Module) -> None:
+        super().__init__()
+        if not isinstance(features, nn.Module):
+            raise InputError(f"Averaged needs a feature model or a module; got {features!r:.60}")
+        self.parts = nn.ModuleDict({"features": features})
+        self.gives = as_feature_model(features).gives
+
+    @property
+    def features(self) -> nn.Module:
+        """The feature model of single images."""
+        return self.parts["features"]
+
+    @property
+    def is_fitted(self) -> bool:
+        return self._inner.is_fitted
+
+    @property
+    def takes_images(self) -> bool:
+        return True
+
+    def fit(self, stimuli: Any) -> Self:
+        stimuli = as_stimuli(stimuli)
+        self.check_shape(stimuli.shape)
+        self._inner.fit(_Members(stimuli) if len(stimuli.shape) == SET_AXES else stimuli)
+        return self
+
+    def prepare(self, shape: tuple[int, ...]) -> None:
+        self._inner.prepare(_of_images(shape))
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        self._inner.check_shape(_of_images(shape))
+
+    def check_range(self, lowest: float, highest: float) -> None:
+        self._inner.check_range(lowest, highest)
+
+    def map_grid(self, shape: tuple[int, ...]) -> MapGrid | None:
+        return self._inner.map_grid(_of_images(shape))
+
+    def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
+        return map_stacks(self.features, _of_images(shape))
+
+    def map_kinds(self, shape: tuple[int, ...]) -> list[str]:
+        return map_kinds(self.features, _of_images(shape))
+
+    def bands(self, shape: tuple[int, ...]) -> dict[str, int] | None:
+        return feature_bands(self.features, _of_images(shape))
+
+    def forward(self, stimuli: Tensor) -> Tensor:
+        """Compute every image's features, and average them within each condition.
+
+        Args:
+            stimuli: conditions (n, n_images, 1 or 3, height, width), or plain images.
+
+        Returns:
+            (n, ...), shaped like the features of n images.
+        """
+        batch = as_tensor(stimuli, "stimuli")
+        if batch.ndim != SET_AXES:
+            return apply_features(self.features, batch)
+        is_present = present_frames(batch)  # (n, n_images)
+        counts = is_present.sum(1).tolist()
+        if 0 in counts:
+            raise InputError("a condition holds no image; give each one or more")
+        of_images = apply_features(self.features, _as_images(batch[is_present]))
+        return torch.stack([of_condition.mean(0) for of_condition in of_images.split(counts)])
+
+    @property
+    def _inner(self) -> FeatureModel:
+        return as_feature_model(self.features)
+
+
+def for_stimuli(features: nn.Module, stimuli: Any) -> nn.Module:
+    """Wrap a feature model in `Averaged`, if the stimuli are conditions of several images and it takes single ones."""
+    shape = tuple(stimuli.shape)
+    are_sets = getattr(stimuli, "are_sets", None)  # None for a plain array, which may be anything
+    if len(shape) != SET_AXES or are_sets is False or isinstance(features, Averaged):
+        return features
+    model = as_feature_model(features)
+    if not model.takes_images:
+        return Averaged(features) if are_sets else features
+    try:
+        model.check_shape(shape)
+    except InputError:
+        return features if model.takes_histories or model.gives != "vectors" else Averaged(features)
+    return features
+
+
+def _of_images(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of the single images in stimuli of this shape."""
+    if len(shape) != SET_AXES:
+        return tuple(shape)
+    n, _, n_colours, *size = shape
+    return (n, *size) if n_colours == 1 else (n, n_colours, *size)
+
+
+def _as_images(images: Tensor) -> Tensor:
+    """Drop the colour axis of grey images (n, 1, height, width), as a folder of them has none."""
+    return images[:, 0] if images.shape[1] == 1 else images
+
+
+class _Members:
+    """All images of some conditions, one after another, read as they are asked for."""
+
+    def __init__(self, sets: Any) -> None:
+        self._sets = StimulusView(sets)
+        is_present = np.concatenate([to_numpy(present_frames(batch)) for _, batch in batches(sets)])
+        self._conditions, self._places = is_present.nonzero()
+        self.shape = (len(self._places), *_of_images(sets.shape)[1:])
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> Tensor:
+        """Read ascending rows, a condition at a time."""
+        conditions = self._conditions[index]
+        places = self._places[index]
+        images = [
+            as_tensor(self._sets[condition], "stimuli")[places[conditions == condition]]
+            for condition in np.unique(conditions)
+        ]
+        return _as_images(torch.cat(images))

@@ -1,0 +1,242 @@
+"""Sorting voxels into groups, by the layers that they draw on and by where they look. Each group starts a prior.
+
+The symbols are those of `prior.py`.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from brainenc.core.arrays import to_float64
+from brainenc.solvers.adam import move_by_adam
+from brainenc.solvers.progress import Progress, silent
+from brainenc.solvers.ridge.components import independent_responses
+from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.solvers.ridge.prior import (
+    Evidence,
+    Prior,
+    Window,
+    kernel_spectrum,
+    spectrum_of,
+    spot_patterns,
+    spots_a_side,
+)
+from brainenc.solvers.ridge.spectrum import gram
+
+EXTENTS = (1.0, 0.6, 0.33)  # of the windows that are tried, in shorter sides of the image
+SCOUTED_CHANNELS = 96  # of each stack, which is enough to tell where a voxel looks
+MOST_COMPONENTS = 256
+MOST_CLASSES = 3
+SHARE_STEPS = (0.8, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2)  # Adam's, on the shares' logarithms
+SHARE_PENALTY = 0.2  # on their squares
+BETAS = (0.6, 0.99)
+EMPHASIS = 0.7  # the share that one stack gets in a trial mixture
+DOUBT = 0.4  # the weight of the expected shares while windows are tried
+NEGLIGIBLE_SHARE = 0.15  # of an equal one
+FOREIGN = 1e6  # a loss or error that keeps a voxel out of another class's windows
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Each stack's centred maps (n, channels, cells), and the centred responses (n, n_voxels), in units of their SD."""
+
+    maps: list[Tensor]
+    responses: Tensor
+
+    def thinned(self) -> "Sample":
+        """Keep few of the channels."""
+        steps = [1 + (stack.shape[1] - 1) // SCOUTED_CHANNELS for stack in self.maps]
+        return replace(self, maps=[stack[:, ::step].contiguous() for stack, step in zip(self.maps, steps, strict=True)])
+
+    def components(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Give some voxels' `independent_responses`. With more than n / 4 of them, noise would fill the weak ones."""
+        return independent_responses(self.responses[:, columns], min(len(self.responses) // 4, MOST_COMPONENTS))
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where a prior starts: its window, and the shares w_l (n_stacks,). A stack whose share is 0 is left out."""
+
+    window: Window
+    shares: Tensor
+
+    def spot_counts(self, stacks: Sequence[MapStack]) -> list[int]:
+        return [k * k if share else 0 for k, share in zip(spots_a_side(stacks), self.shares.tolist(), strict=True)]
+
+    def prior(self, stacks: Sequence[MapStack], sample: Sample) -> tuple[Prior, Tensor]:
+        """Build the prior before any step, and its Z."""
+        counts = zip(stacks, self.spot_counts(stacks), strict=True)
+        patterns = [spot_patterns(stack, self.window, self.shares.new_zeros(4, count)) for stack, count in counts]
+        gains = [self.shares.new_ones(stack.shape[1]) for stack in sample.maps]
+        return Prior.normalised(sample.maps, patterns, gains, self.shares)
+
+
+class StackKernels:
+    """Each stack's own kernel under one window, from which any mixture of the stacks is quickly made.
+
+    `expected` (n_stacks,) are the shares that are expected before any response is seen.
+    """
+
+    def __init__(self, stacks: Sequence[MapStack], sample: Sample, window: Window, expected: Tensor) -> None:
+        self._sample = sample
+        self._expected = expected
+        self._prior, outputs = Start(window, (expected > 0).to(expected)).prior(stacks, sample)
+        self._widths = [len(spots) * stack.channels for spots, stack in zip(self._prior.patterns, stacks, strict=True)]
+        self._outputs = outputs.split(self._widths, 1)
+        lower = torch.stack([gram(part) for part in self._outputs]).tril()
+        self._kernels = lower + lower.tril(-1).mT  # (n_stacks, n, n)
+
+    def fit_shares(self, columns: Tensor) -> Tensor:
+        """Find the shares (n_stacks,) with the highest marginal likelihood for some voxels."""
+        responses, weights = self._sample.components(columns)
+        logits = torch.zeros_like(self._expected)
+        state: dict[str, Tensor] = {}
+        for size in SHARE_STEPS if self._expected.count_nonzero() > 1 else ():
+            shares = self._shares_of(logits)
+            evidence = Evidence.of(self._spectrum(shares), responses)
+            by_share = self._kernels.flatten(1) @ evidence.kernel_gradient(weights).flatten()
+            logits.grad = shares * (by_share - shares @ by_share) + 2 * SHARE_PENALTY * logits
+            move_by_adam(logits, state, size, *BETAS, epsilon=2 * SHARE_PENALTY)
+        return self._shares_of(logits)
+
+    def classes(self, held_out: Sample, most: int) -> list[tuple[Tensor, Tensor]]:
+        """Sort the voxels by the stacks that they draw on. Returns each class's columns and shares."""
+        new_outputs = self._prior.outputs(held_out.maps).split(self._widths, 1)
+        new_kernels = torch.stack([new @ seen.T for new, seen in zip(new_outputs, self._outputs, strict=True)])
+        every_voxel = torch.arange(held_out.responses.shape[1], device=new_kernels.device)
+        common = self.fit_shares(every_voxel)
+        alone = torch.eye(len(common), dtype=common.dtype, device=common.device)[self._expected > 0]
+        mixtures = [common, *common.lerp(alone, EMPHASIS)]
+        losses = []
+        errors = []
+        for shares in mixtures:
+            evidence = Evidence.of(self._spectrum(shares), self._sample.responses)
+            predicted = torch.tensordot(shares, new_kernels, 1) @ evidence.dual_weights
+            losses.append(evidence.loss)
+            errors.append((held_out.responses - predicted).square())
+        members = choose_groups(torch.stack(losses), torch.stack(errors), most)
+        if len(members) == 1:
+            return [(every_voxel, common)]
+        return [(columns, mixtures[place]) for place, columns in members.items()]
+
+    def _shares_of(self, logits: Tensor) -> Tensor:
+        return (self._expected.log() + logits).softmax(0)
+
+    def _spectrum(self, shares: Tensor) -> tuple[Tensor, Tensor]:
+        return spectrum_of(torch.tensordot(shares, self._kernels, 1))
+
+
+def find_starts(
+    stacks: Sequence[MapStack],
+    sample: Sample,
+    held_out: Sample,
+    expected: Tensor,
+    n_own: int,
+    most: int,
+    progress: Progress = silent,
+) -> tuple[list[Start], list[Tensor]]:
+    """Sort the voxels into up to `most` groups. Returns each group's start, and its columns.
+
+    `expected` is that of `StackKernels`. The stacks after the first `n_own` are borrowed.
+    """
+    classes = StackKernels(stacks, sample, Window(), expected).classes(held_out, min(most, MOST_CLASSES))
+    # Under the whole image's window a voxel with a small field cannot show which stack it needs, so all keep a share.
+    windows = candidate_windows(stacks)
+    candidates = [
+        (columns, Start(window, shares.lerp(expected, DOUBT))) for columns, shares in classes for window in windows
+    ]
+    if n_own < len(stacks):  # a useless source would hide where the voxels look
+        own = nn.functional.pad(expected[:n_own], (0, len(stacks) - n_own))
+        candidates += [(columns, Start(window, own / own.sum())) for columns, _ in classes for window in windows]
+    members = choose_groups(*_scout(stacks, sample, held_out, candidates, progress), most)
+    starts = []
+    for place, columns in members.items():
+        window = candidates[place][1].window
+        shares = StackKernels(stacks, sample, window, expected).fit_shares(columns)
+        shares = shares * (shares > NEGLIGIBLE_SHARE / len(shares))
+        starts.append(Start(window, shares / shares.sum()))
+    return starts, list(members.values())
+
+
+def _scout(
+    stacks: Sequence[MapStack],
+    sample: Sample,
+    held_out: Sample,
+    candidates: Sequence[tuple[Tensor, Start]],
+    progress: Progress,
+) -> tuple[Tensor, Tensor]:
+    """Try each start on its columns, with few channels. Returns the losses and errors that `choose_groups` takes."""
+    sample = sample.thinned()
+    held_out = held_out.thinned()
+    losses = sample.responses.new_full((len(candidates), sample.responses.shape[1]), FOREIGN)
+    errors = losses.new_full((len(candidates), *held_out.responses.shape), FOREIGN)
+    for place, (columns, start) in enumerate(progress(candidates, "windows")):
+        prior, outputs = start.prior(stacks, sample)
+        evidence = Evidence.of(kernel_spectrum(outputs), sample.responses[:, columns])
+        predicted = held_out_predictions(prior, outputs, evidence, held_out)
+        losses[place, columns] = evidence.loss
+        errors[place][:, columns] = (held_out.responses[:, columns] - predicted).square()
+    return losses, errors
+
+
+def candidate_windows(stacks: Sequence[MapStack]) -> list[Window]:
+    """List the whole image first, then windows of three sizes that tile it."""
+    finest = max(stacks, key=lambda stack: stack.rows * stack.columns)
+    width = finest.columns * finest.cell
+    height = finest.rows * finest.cell
+    unit = max(min(width, height), max(width, height) / 2)
+    windows = [Window()]
+    for extent in (share * unit for share in EXTENTS if share * unit >= 2 * finest.cell):
+        across, up = (_centres(side, extent) for side in (width, height))
+        windows += [Window(finest.x + x, finest.y + y, extent) for y in up for x in across]
+    return list(dict.fromkeys(windows))
+
+
+def _centres(side: float, extent: float) -> list[float]:
+    """Place windows about half an extent apart, from one edge to the other."""
+    room = max(side - extent, 0)
+    count = 1 + math.ceil(2 * room / extent - 0.1)
+    return [room * (place / (count - 1) - 0.5) if count > 1 else 0.0 for place in range(count)]
+
+
+def held_out_predictions(prior: Prior, outputs: Tensor, evidence: Evidence, held_out: Sample) -> Tensor:
+    """Predict K_new b (n_held_out, n_voxels), where `outputs` are the Z that the evidence came from."""
+    dual_weights = evidence.dual_weights
+    return torch.linalg.multi_dot([prior.outputs(held_out.maps), outputs.T, dual_weights])
+
+
+def choose_groups(losses: Tensor, errors: Tensor, most: int) -> dict[int, Tensor]:
+    """Choose the candidates that, taken greedily, most lower Σ_v L_v if each voxel takes its best.
+
+    Their number is the least whose held-out error is within one standard error, over stimuli, of the lowest.
+
+    Args:
+        losses: L_v (n_candidates, n_voxels).
+        errors: held-out squares (n_candidates, n_held_out, n_voxels).
+        most: the most to choose.
+
+    Returns:
+        The columns of each chosen candidate's voxels, by its place.
+    """
+    chosen: list[int] = []
+    least = torch.full_like(losses[0], torch.inf)
+    error_of_voxel = torch.zeros_like(errors[0])
+    by_count = []
+    for _ in range(min(most, len(losses))):
+        best = int(to_float64(torch.minimum(losses, least)).sum(1).argmin())
+        if best in chosen:
+            break
+        chosen.append(best)
+        error_of_voxel = torch.where(losses[best] < least, errors[best], error_of_voxel)
+        least = torch.minimum(least, losses[best])
+        by_count.append(error_of_voxel.mean(1))
+    by_stimulus = torch.stack(by_count)
+    excess = by_stimulus - by_stimulus[by_stimulus.mean(1).argmin()]
+    is_as_good = excess.mean(1) <= excess.std(1) / math.sqrt(excess.shape[1])
+    chosen = chosen[: 1 + int(is_as_good.long().argmax())]
+    group_of_voxel = losses[chosen].argmin(0)
+    members = {place: (group_of_voxel == group).nonzero()[:, 0] for group, place in enumerate(chosen)}
+    return {place: columns for place, columns in members.items() if len(columns)}
