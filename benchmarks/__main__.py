@@ -29,7 +29,7 @@ SUITES = (
         "trials",
         "retinotopy",
     ),
-    *("backbone", "accuracy", "prior_ridge", "real_finetuning"),
+    *("backbone", "accuracy", "human_accuracy", "borrowing", "prior_ridge", "real_finetuning", "human_finetuning"),
 )
 FORMER_NAMES = {"job": "commands"}
 

@@ -5,11 +5,10 @@ import copy
 import numpy as np
 
 import brainenc
-from benchmarks.accuracy import UNTOUCHED, Recording
 from benchmarks.harness import Bench, Target
+from benchmarks.recordings import UNTOUCHED, Recording
 from brainenc.core.errors import without_warnings
 from brainenc.data import Dataset
-from brainenc.evaluation import pearson_r
 from brainenc.features import Backbone, GaborPyramid
 from brainenc.heads import Ridge
 
@@ -29,14 +28,10 @@ def _gain(
     gains = []
     for key, recording in recordings.items():
         start = copy.deepcopy(model).fit(training[key].stimuli, training[key].responses)
-        before, after = (_r(fitted, recording, is_test[key]).mean() for fitted in (start, timing.output[key]))
+        before, after = (recording.r_of(fitted, is_test[key]).mean() for fitted in (start, timing.output[key]))
         bench.note(f"{name}, {key}", timing, {"mean r before": before, "after": after})
         gains.append(after - before)
     return min(gains)
-
-
-def _r(model: brainenc.EncodingModel, recording: Recording, rows: np.ndarray) -> np.ndarray:
-    return pearson_r(recording.responses[rows], model.predict(recording.images[rows]).cpu()).nan_to_num().numpy()
 
 
 def _small_sets(bench: Bench, model: brainenc.EncodingModel, recording: Recording, validation: str) -> float:
@@ -50,8 +45,8 @@ def _small_sets(bench: Bench, model: brainenc.EncodingModel, recording: Recordin
             is_seen = np.arange(len(recording.images)) // size == number
             seen = recording.images[is_seen], recording.responses[is_seen]
             tuned = brainenc.finetune(model, *seen, validation=validation, max_steps=bench.sized(None, 1))
-            before.append(_r(copy.deepcopy(model).fit(*seen), recording, ~is_seen))
-            after.append(_r(tuned, recording, ~is_seen))
+            before.append(recording.r_of(copy.deepcopy(model).fit(*seen), ~is_seen))
+            after.append(recording.r_of(tuned, ~is_seen))
 
     timing = bench.timed(tune_each)
     scores = {"mean r before": np.mean(before), "after": np.mean(after)}
