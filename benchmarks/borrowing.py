@@ -7,10 +7,11 @@ import numpy as np
 
 import brainenc
 from benchmarks.harness import Bench, Target
-from benchmarks.recordings import SETTLED_ON, Recording, data_folder, recipe
+from benchmarks.recordings import SETTLED_ON, UNTOUCHED, Recording, data_folder, recipe
+from brainenc.core.arrays import spaced_rows
 from brainenc.features.reuse import reusing_features
 
-SOURCES = ("190925", "190927", "190928", "190929", "210305", "210322")
+SOURCES = ("190925", "190927", "190928", "190929", "210305", "210322")  # with which borrowing was designed
 COMPACT_MODELS = {"210225": 0.608, "190923": 0.634}  # Cowley et al.'s, on images 601 to 1,200
 N_SUBJECTS = 4  # murty185's columns are subject by subject
 FEW_IMAGES = 40
@@ -37,15 +38,19 @@ def _on_v4(bench: Bench, model: brainenc.EncodingModel, name: str, sources: dict
         bench.note(f"{name}, {size} images, {kind}", timing, {"mean r": r})
         return r
 
+    borrower = copy.deepcopy(model).start_from(sources["borrowing"])
+    n_seen = sum(borrower.seen_by_sources(recording.some(slice(half, None))[0]).values())
+
     with reusing_features(model):
         r = {(size, kind): mean_r(size, kind) for size in {few, all_of_half} for kind in ("alone", *sources)}
         r |= {(twice, kind): mean_r(twice, kind) for kind in ("alone", "borrowing")}
-    useless = [kind for kind in sources if kind != "borrowing"]
+    useless = [kind for kind in sources if not kind.startswith("borrowing")]
     cost = max(r[size, "alone"] - r[size, kind] for size in (few, all_of_half) for kind in useless)
     return [
         Target(f"start_from, {name}: 100 images less 200 alone", r[few, "borrowing"] - r[twice, "alone"], 0),
         Target(f"start_from, {name}: mean r with 600 images", r[all_of_half, "borrowing"], COMPACT_MODELS[name]),
         Target(f"start_from, {name}: the most that a useless source costs", cost, 0.005, is_ceiling=True),
+        Target(f"start_from, {name}: test images that a source has seen", n_seen, 0, is_ceiling=True),
     ]
 
 
@@ -61,7 +66,9 @@ def _on_murty(bench: Bench, model: brainenc.EncodingModel, recording: Recording)
             brains = [_fitted(model, [], (images, responses[:, columns])) for columns in subjects]
             for subject, columns in enumerate(subjects):
                 for size, kind in keys:
-                    images, responses = recording.some(np.flatnonzero(is_training)[:size])
+                    # The images are sorted by category, so the few are spread over all of them.
+                    rows = np.flatnonzero(is_training)
+                    images, responses = recording.some(rows[spaced_rows(len(rows), size or len(rows))])
                     others = brains[:subject] + brains[subject + 1 :] if kind == "borrowing" else []
                     fitted = _fitted(model, others, (images, responses[:, columns]))
                     values = fitted.predict(recording.some(~is_training)[0]).cpu()
@@ -86,13 +93,16 @@ def run(bench: Bench) -> list[Target]:
     if not bench.is_toy and not all(data_folder(f"cowley_v4/responses_{name}.npy") for name in SOURCES):
         return targets
 
-    sources = []
-    for name in bench.sized(SOURCES, SOURCES[:1]):
+    brains = {}
+    for name in bench.sized(SOURCES + SETTLED_ON + UNTOUCHED, SOURCES[:1]):
         images, responses = Recording.of(bench, name).some(slice(None))
         with reusing_features(model):
-            sources.append(_fitted(model, [], (images, responses)))
+            brains[name] = _fitted(model, [], (images, responses))
             if name == SOURCES[0]:
                 useless["shuffled"] = [_fitted(model, [], (images, np.random.default_rng(0).permutation(responses)))]
     for name in bench.sized(SETTLED_ON, SETTLED_ON[:1]):
-        targets += _on_v4(bench, model, name, {"borrowing": sources} | useless)
+        sources = {"borrowing": [brain for other, brain in brains.items() if other != name]}
+        if not bench.is_toy:
+            sources["borrowing from six"] = [brains[other] for other in SOURCES]
+        targets += _on_v4(bench, model, name, sources | useless)
     return targets

@@ -1,5 +1,7 @@
 """The recipes on human fMRI, beside the standard mappings on the same network and folds."""
 
+import time
+
 import numpy as np
 
 from benchmarks.harness import Bench, Target
@@ -15,6 +17,7 @@ def run(bench: Bench) -> list[Target]:
     for name in list(GOALS)[: bench.sized(None, 1)]:
         if (recording := Recording.human(bench, name)) is None:
             continue
+        started = time.perf_counter()
         r = {}
         for kind, goal in GOALS[name].items():
             model = recipe(bench, kind)
@@ -30,7 +33,7 @@ def run(bench: Bench) -> list[Target]:
             is_within = recording.rois == region
             scores = {kind: values[is_within].mean() for kind, values in r.items()}
             scores["best standard"] = standard[:, is_within].mean(1).max()
-            bench.note(f"{name}, {region}", Timing([1e-9]), scores)
+            bench.note(f"{name}, {region}", Timing([time.perf_counter() - started]), scores)
             lags.append(scores["best standard"] - scores["network"])
         targets.append(Target(f"network, {name}: the most that a region is behind", max(lags), 0.02, is_ceiling=True))
     return targets

@@ -11,7 +11,7 @@ import torch
 import brainenc
 from brainenc import BrainencWarning, EncodingModel, InputError
 from brainenc.cli.main import main
-from brainenc.data import Dataset
+from brainenc.data import Dataset, ImageSets
 from brainenc.data.stimuli import resize
 from brainenc.evaluation import pearson_r
 from brainenc.features import GaborPyramid, Pixels, Precomputed
@@ -102,6 +102,7 @@ def test_stimuli_that_a_source_has_seen_are_found_at_any_size_and_through_a_chai
     third = brainenc.recipe("wavelets", start_from=[second]).fit(small[80:120], voxels_of(small[80:120], rng))
     assert third.seen_by_sources(small[50:]) == {"model 1": 40}
     assert third.seen_by_sources(small[:50])["model 1"] >= 45  # a fine texture can look different once it is shrunk
+    assert third.seen_by_sources(ImageSets([small[120:123], small[[125, 60]]])) == {"model 1": 1}
     third.predict(small[80:])  # its own training stimuli, and new ones
     with pytest.warns(BrainencWarning, match=r"\(model 1: 10\).*too high for new stimuli"):
         third.predict(small[50:60])

@@ -12,7 +12,7 @@ from torch.nn import functional
 from brainenc.core.arrays import to_numpy
 from brainenc.core.devices import average_pooled
 from brainenc.core.memory import chunks
-from brainenc.data.frames import every_frame, grey_frames
+from brainenc.data.frames import grey_frames, present_frames
 from brainenc.data.stimuli import fingerprints, map_batches
 
 SIDE = 16  # pixels of a thumbnail
@@ -20,10 +20,10 @@ ALIKE = 0.98  # the correlation between the edges in two thumbnails of one image
 NO_THUMBNAILS = np.zeros((0, SIDE**2), np.int8)
 
 
-def thumbnails(images: Tensor) -> np.ndarray:
-    """Shrink images to int8 (n, 256) of full contrast. A condition's images are averaged."""
-    frames = every_frame(grey_frames(images.detach()))
-    pooled = average_pooled(frames.maps, 2 * SIDE)[frames.index].sum(1, keepdim=True).cpu()
+def thumbnails(stimuli: Tensor) -> np.ndarray:
+    """Shrink each image to int8 (n_images, 256) of full contrast. A condition gives one for each of its images."""
+    frames = grey_frames(stimuli.detach())
+    pooled = average_pooled(frames[present_frames(frames)], 2 * SIDE)[:, None].cpu()
     # The blur hides the differences between ways of resizing.
     small = functional.interpolate(pooled, SIDE, mode="bilinear", antialias=True).flatten(1)
     small = small - small.mean(1, keepdim=True)
@@ -33,15 +33,26 @@ def thumbnails(images: Tensor) -> np.ndarray:
 
 @dataclass(frozen=True)
 class KnownStimuli:
-    """The `fingerprints` (n,) of some stimuli, and the `thumbnails` (n_images, 256) of those that are images."""
+    """The `fingerprints` (n,) of some stimuli, and the `thumbnails` (n_images, 256) of their images.
+
+    `owners` (n_images,) gives the stimulus of each image, if the stimuli are to be looked up among others.
+    """
 
     fingerprints: np.ndarray
     thumbnails: np.ndarray
+    owners: np.ndarray | None = None
 
     @classmethod
     def of(cls, stimuli: Any, are_images: bool) -> Self:
-        parts = [part for _, part in map_batches(lambda _, batch: thumbnails(batch), stimuli)] if are_images else []
-        return cls(fingerprints(stimuli), np.concatenate([NO_THUMBNAILS, *parts]))
+        if not are_images:
+            return cls(fingerprints(stimuli), NO_THUMBNAILS)
+
+        def of_batch(rows: slice, batch: Tensor) -> tuple[np.ndarray, np.ndarray]:
+            owners, _ = to_numpy(present_frames(grey_frames(batch))).nonzero()
+            return thumbnails(batch), rows.start + owners
+
+        small_images, owners = zip(*(found for _, found in map_batches(of_batch, stimuli)), strict=True)
+        return cls(fingerprints(stimuli), np.concatenate(small_images), np.concatenate(owners))
 
     @classmethod
     def joined(cls, sets: Sequence[Self]) -> Self:
@@ -50,13 +61,14 @@ class KnownStimuli:
         return cls(np.unique(every_fingerprint), every_thumbnail)
 
     def holds(self, others: Self) -> np.ndarray:
-        """Mark those of the `others` (n_others,) that are among these."""
+        """Mark those of the `others` (n_others,) that are among these, or that hold an image of theirs."""
         is_known = np.isin(others.fingerprints, self.fingerprints)
-        if not len(self.thumbnails) or not len(others.thumbnails):
+        if not len(self.thumbnails) or others.owners is None:
             return is_known
         known = _edges(self.thumbnails)
-        for rows in chunks(len(is_known), 4 * len(known)):
-            is_known[rows] |= (_edges(others.thumbnails[rows]) @ known.T).max(1) > ALIKE
+        for rows in chunks(len(others.owners), 4 * len(known)):
+            is_alike = (_edges(others.thumbnails[rows]) @ known.T).max(1) > ALIKE
+            is_known[others.owners[rows][is_alike]] = True
         return is_known
 
 

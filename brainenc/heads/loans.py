@@ -62,6 +62,8 @@ class Loan(StorableModule):
             raise InputError("none of its voxels could be fitted; leave it out")
         best = scores.topk(min(MOST_VOXELS, int(scores.isfinite().sum()))).indices
         weights = (head.linear_weights(best) / head.response_std[best]).cpu()  # (n_features, n_best)
+        if len(weights) != sum(stack.width for stack in stacks):
+            raise InputError("its file is too old to tell the shape of its stimuli; fit it again")
         weights = weights / weights.abs().max().clamp_min(torch.finfo(weights.dtype).tiny)
         if len(best) > MOST_PATTERNS:
             weights = weights @ principal_axes(weights, MOST_PATTERNS)

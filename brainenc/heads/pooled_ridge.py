@@ -77,7 +77,6 @@ class PooledRidge(Ridge):
             self.cv_score[voxels] = 1 - residuals.square().mean(0) + 0 * self.cv_score[voxels]  # NaN stays NaN
             yield columns[voxels], residuals
         self._keep_first(n_voxels)
-        self._shrink()
 
     def _keep_first(self, n_voxels: int) -> None:
         """Drop the components' columns, which follow those of the voxels."""

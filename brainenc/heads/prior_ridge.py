@@ -291,6 +291,7 @@ class PriorRidge(Head):
             voxels = weights.nonzero()[:, 0]
             for members, of_members in ridge.fit_pooled(outputs, y, voxels, groups):
                 residuals[:, members] += weights[members] * of_members
+            ridge._shrink()
         return residuals
 
     def _fit_curves(self, targets: Scaled, residuals: Tensor) -> None:
@@ -309,6 +310,7 @@ class PriorRidge(Head):
             squares += difference.square().sum(1)
         share = on_first_process(lambda: float(cautious_share(agreement, squares)))
         if share >= NEGLIGIBLE_SHARE:
+            plain._shrink()
             self.plain = plain
             self.plain_share = share
 

@@ -95,13 +95,16 @@ class PriorSearch:
         )
         climb = Climb(self._stacks, starts, members, evidence_weight=len(learning) / len(block))
         is_one_block = len(block) == len(learning)
-        states = [climb.judge(sample, held_out, with_gradient=is_one_block and max_steps > 0)]
+        has_gradient = is_one_block and max_steps > 0
+        states = [climb.judge(sample, held_out, has_gradient)]
         last_gain = 0
         for step in track(range(1, max_steps + 1), "learning the prior"):
-            if not is_one_block:
-                climb.find_gradient(self._samples(self._block(learning))[0])
+            if not has_gradient:
+                climb.find_gradient(sample if is_one_block else self._samples(self._block(learning))[0])
             climb.step()
-            states.append(climb.judge(sample, held_out, with_gradient=is_one_block))
+            may_be_last = step in (last_gain + PATIENCE, max_steps)
+            has_gradient = is_one_block and not may_be_last
+            states.append(climb.judge(sample, held_out, has_gradient))
             if states[step].validation_score > states[last_gain].validation_score + LEAST_GAIN:
                 last_gain = step
             if step == last_gain + PATIENCE:

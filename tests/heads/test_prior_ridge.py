@@ -181,18 +181,22 @@ def test_it_does_not_lose_to_ridge_on_real_fmri(real_data):
     assert np.nanmean(learned.voxels["pearson_r"]) >= np.nanmean(plain.voxels["pearson_r"]) - 1e-4
 
 
-def test_penalties_are_chosen_by_the_gaussian_likelihood(rng):
+@pytest.mark.parametrize("strength", [0, 1, 4])
+def test_penalties_follow_the_posterior_mean_of_the_degrees_of_freedom(strength, rng):
     x, y = rng.standard_normal((25, 8)), rng.standard_normal((25, 1))
-    y += x[:, :1]
-    alphas = [0.1, 1, 3, 10, 30, 1000]
+    y += strength * x[:, :1]
+    alphas = [0.01, 0.1, 1, 3, 10, 30, 100, 1000]
+    squares = linalg.svdvals(x - x.mean(0)) ** 2
+    degrees = np.array([np.sum(squares / (squares + alpha)) for alpha in alphas])
     contrasts = linalg.null_space(np.ones((1, 25)))
     densities = []
     for alpha in alphas:
         covariance = contrasts.T @ x @ x.T @ contrasts + alpha * np.eye(24)
         sample = contrasts.T @ y[:, 0]
         scale = sample @ np.linalg.solve(covariance, sample) / 24
-        densities.append(stats.multivariate_normal(cov=scale * covariance).logpdf(sample))
-    assert PooledRidge(alphas, scaling="none").fit(x, y).penalties.item() == alphas[np.argmax(densities)]
+        densities.append(stats.multivariate_normal(cov=scale * covariance).pdf(sample))
+    nearest = np.abs(degrees - np.average(degrees, weights=densities)).argmin()
+    assert PooledRidge(alphas, scaling="none").fit(x, y).penalties.item() == alphas[nearest]
 
 
 @pytest.mark.parametrize("n_voxels", [20, 400])

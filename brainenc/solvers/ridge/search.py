@@ -25,9 +25,9 @@ from brainenc.solvers.ridge.held_out import (
 from brainenc.solvers.ridge.spectrum import Spectrum, exact_spectrum
 from brainenc.solvers.ridge.validation import (
     Projection,
+    distances_from_expected_fit,
     for_voxels,
     gcv_errors,
-    likelihood_losses,
     unfitted_share,
     voxel_chunks,
 )
@@ -35,7 +35,7 @@ from brainenc.solvers.ridge.validation import (
 FEWEST_TO_WALK = 400  # rows; with fewer, trying every penalty costs little
 BATCH_STEP = 64  # voxels
 MOST_FITTED_AT_START = 0.9  # of the grid's most degrees of freedom; beyond lies a plateau, with no slope to follow
-CHOOSERS = {"stimuli": gcv_errors, "likelihood": likelihood_losses}
+CHOOSERS = {"stimuli": gcv_errors, "likelihood": distances_from_expected_fit}
 
 
 @dataclass(frozen=True)

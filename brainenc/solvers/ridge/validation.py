@@ -111,3 +111,15 @@ def likelihood_losses(data: Projected, grid: Tensor) -> Tensor:
     for voxels in voxel_chunks(data):
         squares[:, voxels] += share.T @ data.inside[:, voxels].square()
     return (data.n - 1) * squares.clamp_min(1e-20).log() - share.log().sum(0)[:, None]
+
+
+def distances_from_expected_fit(data: Projected, grid: Tensor) -> Tensor:
+    """Measure how far each penalty's degrees of freedom lie from their posterior mean, (n_alphas, n_voxels).
+
+    For a weak voxel the likelihood is nearly flat, and its peak is often at the strongest penalty, which predicts
+    nothing. The mean is steadier. All penalties of the grid are equally likely beforehand.
+    """
+    degrees = (1 - unfitted_share(data.eigenvalues, grid[:, 0])).sum(0)
+    posterior = (-likelihood_losses(data, grid) / 2).softmax(0)
+    expected_degrees = degrees @ posterior
+    return (degrees[:, None] - expected_degrees).abs()
