@@ -19,7 +19,7 @@ from brainenc.core.blocks import share_state
 from brainenc.core.digests import digest
 from brainenc.core.errors import InputError, first_few, flag, warn
 from brainenc.core.files import PathLike
-from brainenc.core.memory import gather
+from brainenc.core.memory import chunks, gather
 from brainenc.core.module import StorableModule, device_of, evaluating, mark_tuned, tuned_on
 from brainenc.data.dataset import Dataset
 from brainenc.data.frames import ABSENT
@@ -252,7 +252,7 @@ class EncodingModel(StorableModule):
             Features (n, ...).
         """
         stimuli = as_stimuli(self.align(stimuli))
-        return gather(self._feature_batches(stimuli), len(stimuli))
+        return gather(self._feature_batches(stimuli), len(stimuli), "features")
 
     def predict(self, stimuli: Any) -> Tensor:
         """Predict responses in batches, without gradients.
@@ -264,7 +264,7 @@ class EncodingModel(StorableModule):
             Responses (n, n_voxels), in the unit of the training responses.
         """
         stimuli = as_stimuli(stimuli)
-        return gather(self.predict_batches(stimuli), len(stimuli))
+        return gather(self.predict_batches(stimuli), len(stimuli), "predictions")
 
     def predict_batches(self, stimuli: Any) -> Iterator[tuple[slice, Tensor]]:
         """Like `predict`, for sets too large to hold at once.
@@ -359,8 +359,12 @@ class EncodingModel(StorableModule):
         if len(distinct) == len(stimuli) or not holds_all_features(self.head):
             self.head.fit_batches(self._feature_batches(stimuli, survey=survey), responses, groups)
             return
-        features = gather(self._feature_batches(StimulusView(stimuli, distinct), survey=survey), len(distinct))
-        features = features[torch.from_numpy(group_codes(identities, len(stimuli))).to(features.device)]
+        parts = self._feature_batches(StimulusView(stimuli, distinct), survey=survey)
+        features = gather(parts, len(stimuli), "training features", for_fit=True)
+        # In place from the last trial back, since no trial's stimulus has a higher number than its row.
+        numbers = torch.from_numpy(group_codes(identities, len(stimuli))).to(features.device)
+        for rows in reversed(chunks(len(stimuli), features[0].nbytes)):
+            features[rows] = features[numbers[rows]]
         self.head.fit(features, responses, groups)
 
     def _keeps_thumbnails(self, stimuli: Any) -> bool:

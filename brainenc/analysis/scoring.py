@@ -113,7 +113,9 @@ def score(
     arrays: dict[str, np.ndarray] = {}
     for place, part in enumerate(model.parts if diagnoses else ()):
         measurements = [prediction.measurements[place] for prediction in predictions]
-        scored = ScoredModel(model, training, stimuli, held_out, voxels, is_usable, regions, measurements, scoring.seed)
+        scored = ScoredModel(
+            model, training, stimuli, held_out, voxels, is_usable, regions, measurements, scoring.seed, scoring.fdr
+        )
         if (diagnostic := part.diagnose(scored)) is not None:
             _require_new_names(diagnostic, voxels, diagnostics)
             diagnostics[diagnostic.kind] = diagnostic

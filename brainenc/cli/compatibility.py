@@ -1,15 +1,21 @@
-"""What Hydra 1.3 cannot do by itself: start under Python 3.14, and read config files with a byte-order mark."""
+"""What Hydra 1.3 cannot do by itself: start under Python 3.14, read a byte-order mark, and refuse endless aliases."""
 
 import argparse
 import codecs
+import math
 import tempfile
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import yaml
+
+from brainenc.core.errors import InputError
+
 CONFIG_FILES = ("*.yaml", "*/*.yaml", "*/*/*.yaml")
 ENCODINGS = {codecs.BOM_UTF8: "utf-8-sig", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+MOST_COPIED_VALUES = 5000  # by the aliases of one file
 
 
 def help_as_text() -> AbstractContextManager[Any]:
@@ -28,6 +34,8 @@ def readable_configs(folder: str, scratch: Path) -> str:
     """The folder, or a copy in `scratch` if Hydra could not decode its files."""
     paths = [path for pattern in CONFIG_FILES for path in Path(folder).glob(pattern) if path.is_file()]
     contents = {path: path.read_bytes() for path in paths}
+    for path, content in contents.items():
+        refuse_endless_aliases(path, content)
     if not any(content.startswith(tuple(ENCODINGS)) for content in contents.values()):
         return folder
 
@@ -38,3 +46,27 @@ def readable_configs(folder: str, scratch: Path) -> str:
         target.parent.mkdir(parents=True, exist_ok=True)
         target.write_bytes(content if encoding is None else content.decode(encoding).encode())
     return str(copy)
+
+
+def refuse_endless_aliases(path: Path, content: bytes | str) -> None:
+    """Refuse YAML whose aliases hold themselves, or nest until copying them out would take hours."""
+    sizes: dict[int, float] = {}
+
+    def size_of(node: yaml.Node | None) -> float:
+        """Count a node's values, with every alias copied out."""
+        if not isinstance(node, yaml.CollectionNode):
+            return sizes.setdefault(id(node), 1)
+        if id(node) not in sizes:
+            sizes[id(node)] = math.inf  # for an alias within itself
+            children = [value for _, value in node.value] if isinstance(node, yaml.MappingNode) else node.value
+            sizes[id(node)] = 1 + sum(map(size_of, children))
+        return sizes[id(node)]
+
+    try:
+        n_copied = size_of(yaml.compose(content, yaml.SafeLoader)) - len(sizes)
+    except yaml.YAMLError:  # whoever reads the file will say so
+        return
+    except RecursionError:
+        n_copied = math.inf
+    if n_copied > MOST_COPIED_VALUES:
+        raise InputError(f"{path} nests its aliases (*name) too deeply, or within themselves; write the values out")

@@ -23,6 +23,7 @@ from brainenc.cli.job import Job
 from brainenc.cli.messages import MISTAKES, line_for, print_error
 from brainenc.cli.overrides import protected_path, quoted
 from brainenc.cli.settings import resolve
+from brainenc.core.launching import unwinding_on_signals
 
 FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 FLAGS_WITH_VALUES = (*FOLDER_FLAGS, "--config-name", "-cn", "--cfg", "-c", "--package", "-p", "--info", "-i")
@@ -33,7 +34,8 @@ SEVERAL_VALUES = re.compile(r",|^(range|choice|glob|sort|shuffle|tag)\(")
 def launch(command: str, arguments: list[str]) -> int:
     """Run every job of a command line, and return the exit status. A mistake in one job does not stop a sweep."""
     try:
-        failures = _run_jobs(command, arguments)
+        with unwinding_on_signals():
+            failures = _run_jobs(command, arguments)
     except KeyboardInterrupt:
         print("brainenc: interrupted", file=sys.stderr)
         return 130

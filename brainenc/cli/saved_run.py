@@ -1,5 +1,6 @@
 """New files for a fitted model, treated as those of its run were."""
 
+import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from brainenc.cli.compatibility import refuse_endless_aliases
 from brainenc.cli.settings import build
 from brainenc.core.errors import InputError, flag, warn
 from brainenc.data import Dataset
@@ -39,7 +41,9 @@ class FittedRun:
     def config(self) -> dict[str, Any]:
         """The run's own settings; empty without a run folder."""
         file = self.folder / "config.yaml"
-        config = yaml.safe_load(read_text(file)) if file.is_file() else None
+        text = read_text(file) if os.path.lexists(file) else ""
+        refuse_endless_aliases(file, text)
+        config = yaml.safe_load(text)
         return config if isinstance(config, dict) else {}
 
     @cached_property

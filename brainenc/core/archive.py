@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.errors import InputError
-from brainenc.core.files import PathLike, atomic
+from brainenc.core.files import PathLike, atomic, require_fetched
 from brainenc.core.version import __version__
 
 FORMAT_VERSION = 1
@@ -65,6 +65,15 @@ def new_hdf5(path: Path) -> Iterator[h5py.File]:
                 raise raw.failure
 
 
+def store_checked(group: h5py.Group, name: str, array: np.ndarray) -> None:
+    """Store an array with checksums, which HDF5 tests whenever it is read."""
+    if not array.size or not array.ndim:
+        group[name] = array
+        return
+    # A block of zeros passes Fletcher's test. Deflate's frame, here without compression, catches that.
+    group.create_dataset(name, data=array, fletcher32=True, compression="gzip", compression_opts=0)
+
+
 def stamp(file: h5py.File, kind: str, version: int) -> None:
     file.attrs.update(format=f"brainenc {kind}", format_version=version, brainenc_version=__version__)
 
@@ -92,10 +101,11 @@ def write(path: PathLike, content: Archive) -> None:
             if not isinstance(tensor, Tensor):
                 raise InputError(f"the model's state {name!r} is not a tensor, so it cannot be saved")
             array = (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
-            state.create_dataset(name, data=array, fletcher32=array.size > 0 and array.ndim > 0)
+            store_checked(state, name, array)
 
 
 def _read(path: Path) -> Archive:
+    require_fetched(path)
     if not path.is_file():
         raise InputError(f"{path}: no such file; give a model file or a run folder")
     try:

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,17 @@ from typing import Any
 from brainenc.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+LONGEST_POINTER = 1024  # bytes
+POINTER = re.compile(rb"(\.\./)*(/|\.git/)annex/objects/|version https://git-lfs\.")
+
+
+def require_fetched(path: Path) -> None:
+    """Refuse a file whose content DataLad, git-annex or Git LFS has not fetched: a broken link, or a pointer."""
+    if os.path.islink(path) and not os.path.exists(path):
+        raise InputError(f"{path} is a link to content that is not here; fetch it, as with datalad get")
+    if os.path.isfile(path) and path.stat().st_size <= LONGEST_POINTER and POINTER.match(path.read_bytes()):
+        raise InputError(f"{path} is only a pointer to its content; fetch that, as with datalad get or git lfs pull")
 
 
 def temporary_name(path: Path) -> Path:

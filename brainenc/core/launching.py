@@ -10,8 +10,8 @@ import tempfile
 import threading
 import time
 import traceback
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -22,6 +22,23 @@ from brainenc.core.errors import LostProcessError, portable
 T = TypeVar("T")
 
 GRACE = 2.0  # seconds in which the others may say what went wrong
+
+
+@contextmanager
+def unwinding_on_signals() -> Iterator[None]:
+    """Turn SIGTERM and SIGHUP into `SystemExit`, so that temporary files are removed as they are after Ctrl-C."""
+
+    def leave(number: int, frame: object) -> None:
+        signal.signal(number, signal.SIG_IGN)  # a second one must not cut the cleaning short
+        raise SystemExit(128 + number)
+
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    with ExitStack() as stack:
+        for number in numbers if threading.current_thread() is threading.main_thread() else ():
+            if signal.getsignal(number) == signal.SIG_DFL:  # nohup, or a program that calls us, has its own wish
+                signal.signal(number, leave)
+                stack.callback(signal.signal, number, signal.SIG_DFL)
+        yield
 
 
 def run_in_processes(work: Callable[[], T], count: int) -> T:
@@ -36,6 +53,7 @@ def run_in_processes(work: Callable[[], T], count: int) -> T:
             worker = stack.enter_context(subprocess.Popen(line, stdin=subprocess.PIPE, env=variables | ranks))
             stack.callback(worker.kill)
             workers.append(worker)
+        stack.callback(_ask_to_end, workers)
         for worker in workers:
             assert worker.stdin is not None
             with suppress(BrokenPipeError):  # its status will tell
@@ -68,6 +86,15 @@ def _awaited(workers: list[subprocess.Popen[bytes]]) -> list[int | None]:
             deadline = min(deadline, time.monotonic() + GRACE)
         time.sleep(0.05)
     return statuses
+
+
+def _ask_to_end(workers: list[subprocess.Popen[bytes]]) -> None:
+    """Give those that still run a moment to remove their temporary files, before they are killed."""
+    for worker in workers:
+        worker.terminate()
+    deadline = time.monotonic() + GRACE
+    while any(worker.poll() is None for worker in workers) and time.monotonic() < deadline:
+        time.sleep(0.05)
 
 
 def _cause(statuses: list[int | None], files: list[Path]) -> Exception:
@@ -106,4 +133,5 @@ def _work_as_child(outcome: Path) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(_work_as_child(Path(sys.argv[1])))
+    with unwinding_on_signals():
+        sys.exit(_work_as_child(Path(sys.argv[1])))

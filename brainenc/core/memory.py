@@ -1,6 +1,7 @@
 """Chunk sizes from a memory budget, and cheap large buffers."""
 
 import ctypes
+import math
 import mmap
 import os
 from collections.abc import Iterable, Sequence
@@ -35,11 +36,12 @@ def installed() -> int:
     return min(sizes, default=16 << 30)
 
 
-def require_fits(n_bytes: float, what: str, remedy: str = "use a part of it") -> None:
-    """Raise, before anything is read, unless so many bytes fit into half of the memory."""
-    if n_bytes > installed() / 2:
+def require_fits(n_bytes: float, what: str, remedy: str = "use a part of it", share: float = 0.5) -> None:
+    """Raise, before anything is read, unless so many bytes fit into a share of the memory."""
+    if n_bytes > share * installed():
+        part = "half" if share == 0.5 else f"{share:.0%}"
         raise InputError(
-            f"{what} would take {min(n_bytes, 1e30) / 1e9:.3g} GB, more than half of this machine's "
+            f"{what} would take {min(n_bytes, 1e30) / 1e9:.3g} GB, more than {part} of this machine's "
             f"{installed() / 1e9:.3g} GB; {remedy}"
         )
 
@@ -84,11 +86,20 @@ def empty(shape: Sequence[int], prototype: Tensor) -> Tensor:
     )
 
 
-def gather(parts: Iterable[tuple[slice, Tensor]], n: int) -> Tensor:
-    """Rows and their values as one tensor of n rows, without holding them twice."""
+def gather(parts: Iterable[tuple[slice, Tensor]], n: int, what: str = "results", for_fit: bool = False) -> Tensor:
+    """Join rows and their values into one tensor of n rows, without holding them twice.
+
+    The first part tells the size, so what cannot fit is refused before the rest is computed. Features `for_fit` need
+    room for a scaled copy too, unless they are fewer than the rows.
+    """
     whole: Tensor | None = None
     for rows, part in parts:
         if whole is None:
+            width = math.prod(part.shape[1:])
+            if part.is_cpu:
+                share = 0.5 if for_fit and width > n else 0.85
+                remedy = "use fewer stimuli, voxels or features (smaller images, or a lower max_features)"
+                require_fits(n * width * part.element_size(), f"{n:,} x {width:,} {what}", remedy, share)
             whole = empty((n, *part.shape[1:]), part)
         whole[rows] = part
     assert whole is not None

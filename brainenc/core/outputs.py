@@ -14,7 +14,7 @@ import numpy as np
 
 from brainenc.core import archive
 from brainenc.core.errors import InputError
-from brainenc.core.files import require_free, temporary_name
+from brainenc.core.files import require_fetched, require_free, temporary_name
 
 FORMAT_VERSION = 1
 SIMULATED = "# The responses of this run are simulated.\n"
@@ -75,17 +75,20 @@ def write_arrays(path: Path, kind: str, arrays: dict[str, Any], simulated: bool)
                 continue
             array = np.asarray(values)
             if array.dtype.kind == "U":
-                array = np.char.encode(array, "utf-8", "backslashreplace").astype(h5py.string_dtype())
-            file[name] = array
+                encoded = np.char.encode(array, "utf-8", "backslashreplace")
+                length = max(encoded.itemsize, 1) if array.ndim else None  # only a fixed length gets a checksum
+                array = encoded.astype(h5py.string_dtype(length=length))
+            archive.store_checked(file, name, array)
 
 
 @contextmanager
 def opened_arrays(path: Path, kind: str, remedy: str) -> Iterator[h5py.File]:
+    require_fetched(path)
     try:
         with h5py.File(path, "r") as file:
             archive.check_stamp(file, kind, FORMAT_VERSION)
             yield file
-    except (OSError, KeyError) as error:
+    except (OSError, KeyError, RuntimeError, UnicodeDecodeError) as error:
         raise InputError(f"{path} is missing or damaged; {remedy}") from error
 
 

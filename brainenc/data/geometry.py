@@ -1,6 +1,5 @@
 """Where in a volume, on surfaces or among CIFTI's grayordinates each column of responses lies."""
 
-import gzip
 import json
 import math
 from dataclasses import dataclass, replace
@@ -12,9 +11,7 @@ import numpy as np
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.files import PathLike, atomic
-
-STRUCTURES = {"lh": "CortexLeft", "rh": "CortexRight"}
-LONGEST_NIFTI1_SIDE = 32767
+from brainenc.data.map_files import write_cifti, write_gifti, write_nifti
 
 
 @dataclass(frozen=True)
@@ -117,11 +114,7 @@ class Geometry:
         Returns:
             (size,) or (n_maps, size) in float32, with NaN at the other places.
         """
-        by_voxel = to_numpy(values)
-        if by_voxel.shape[-1:] != self.places.shape or by_voxel.ndim > 2:
-            raise InputError(
-                f"a map needs a value for each of the {len(self.places)} voxels; got shape {by_voxel.shape}"
-            )
+        by_voxel = self._checked(values)
         whole = np.full((*by_voxel.shape[:-1], self.size), np.nan, np.float32)
         whole[..., self.places] = by_voxel
         return whole
@@ -152,12 +145,22 @@ class Geometry:
         Returns:
             The files written.
         """
-        whole = self.spread(values)
-        build = {"volume": self._nifti, "surface": self._gifti, "cifti": self._cifti}[self.kind]
+        by_voxel = self._checked(values)
+        maps = np.atleast_2d(by_voxel)
+        title = f"{name} {description}".strip()
         paths = [Path(folder).expanduser() / file_name for file_name in self.file_names(name)]
-        for path, image in zip(paths, build(whole, f"{name} {description}".strip()), strict=True):
+        for side, path in enumerate(paths):
             with atomic(path) as temporary:
-                temporary.write_bytes(_packed(image.to_bytes()) if path.suffix == ".gz" else image.to_bytes())
+                if self.kind == "volume":
+                    volumes = (self.spread(row).reshape(self.shape) for row in maps)
+                    write_nifti(temporary, volumes, (*self.shape, *by_voxel.shape[:-1]), self.affine, self.code, title)
+                elif self.kind == "surface":
+                    vertices = slice(sum(self.shape[:side]), sum(self.shape[: side + 1]))
+                    surfaces = (self.spread(row)[vertices] for row in maps)
+                    write_gifti(temporary, surfaces, len(maps), self.hemispheres[side], title)
+                else:
+                    names = [title] if by_voxel.ndim == 1 else [f"{title} {row}" for row in range(len(maps))]
+                    write_cifti(temporary, maps, self.places, self.cifti_axis(), names)
         return paths
 
     def cifti_axis(self) -> Any:
@@ -187,39 +190,10 @@ class Geometry:
         plain |= {name: tuple(plain.get(name, ())) for name in ("shape", "hemispheres", "anatomy")}
         return cls(**plain, places=group["places"][()], affine=group["affine"][()] if "affine" in group else None)
 
-    def _nifti(self, whole: np.ndarray, title: str) -> list[Any]:
-        import nibabel
-
-        volumes = whole.T.reshape(*self.shape, *whole.shape[:-1])
-        affine = np.eye(4) if self.affine is None else self.affine
-        is_long = max(volumes.shape) > LONGEST_NIFTI1_SIDE
-        image_class = nibabel.Nifti2Image if is_long else nibabel.Nifti1Image
-        image = image_class(volumes, None)
-        image.set_qform(affine, 0)  # sets the voxel size
-        image.set_sform(affine, self.code)
-        image.header.set_xyzt_units("unknown" if self.affine is None else "mm")
-        image.header["descrip"] = title.encode()[:79]
-        return [image]
-
-    def _gifti(self, whole: np.ndarray, title: str) -> list[Any]:
-        from nibabel import gifti
-
-        images = []
-        for side, part in zip(self.hemispheres, np.split(whole, np.cumsum(self.shape)[:-1], -1), strict=True):
-            arrays = [gifti.GiftiDataArray(row, meta={"Name": title}) for row in np.atleast_2d(part)]
-            meta = gifti.GiftiMetaData({"AnatomicalStructurePrimary": STRUCTURES[side]} if side else {})
-            images.append(gifti.GiftiImage(darrays=arrays, meta=meta))
-        return images
-
-    def _cifti(self, whole: np.ndarray, title: str) -> list[Any]:
-        from nibabel import cifti2
-
-        names = [title] if whole.ndim == 1 else [f"{title} {row}" for row in range(len(whole))]
-        axis = self.cifti_axis()
-        image = cifti2.Cifti2Image(np.atleast_2d(whole), (cifti2.ScalarAxis(names), axis))
-        image.nifti_header.set_intent("ConnParcelScalr" if isinstance(axis, cifti2.ParcelsAxis) else "ConnDenseScalar")
-        return [image]
-
-
-def _packed(content: bytes) -> bytes:
-    return gzip.compress(content, compresslevel=1, mtime=0)
+    def _checked(self, values: Any) -> np.ndarray:
+        by_voxel = to_numpy(values)
+        if by_voxel.shape[-1:] != self.places.shape or by_voxel.ndim > 2:
+            raise InputError(
+                f"a map needs a value for each of the {len(self.places)} voxels; got shape {by_voxel.shape}"
+            )
+        return by_voxel

@@ -43,6 +43,7 @@ class ScoredModel:
         regions: each ROI's voxels, marked in (n_voxels,).
         measurements: what `measure_fold` returned for each fold.
         seed: for any resampling.
+        fdr: the false discovery rate at which a voxel's `q_value` counts as significant.
     """
 
     model: Any
@@ -54,6 +55,7 @@ class ScoredModel:
     regions: dict[str, np.ndarray]
     measurements: list[Any]
     seed: int
+    fdr: float = 0.05
 
 
 @dataclass(frozen=True)

@@ -46,10 +46,13 @@ def value_at_eccentricity(eccentricity: Any, values: Any, at: float = REFERENCE_
     return float(y.mean() + (at - x.mean()) * slope)
 
 
-def summarised_voxels(columns: dict[str, np.ndarray]) -> np.ndarray:
-    """Voxels (n_voxels,) whose parameters mean something: predicted better than by their mean, and well covered
-    by the stimuli, or for a field from a grid of candidates, not of the largest size."""
-    predicted = columns["coefficient_of_determination"] > 0
+def summarised_voxels(columns: dict[str, np.ndarray], fdr: float = 0.05) -> np.ndarray:
+    """Mark the voxels (n_voxels,) whose parameters mean something.
+
+    They are predicted significantly and better than by their mean. Their field is well covered by the stimuli or, if it
+    comes from a grid of candidates, is not of the largest size.
+    """
+    predicted = (columns["coefficient_of_determination"] > 0) & (columns.get("q_value", 0) <= fdr)
     if "coverage" in columns:
         return predicted & (columns["coverage"] >= LEAST_COVERAGE)
     return predicted & (columns["at_bound"] == 0)
@@ -61,7 +64,7 @@ def diagnose_fields(scored: ScoredModel, in_degrees: bool) -> Diagnostic:
     # Drift reaches all interleaved folds alike, so leaving one out does not show it.
     hides_drift = held_out.is_interleaved and independent_blocks(held_out) < MOST_BLOCKS
     noise = SharedNoise([] if hides_drift else scored.measurements, held_out.residuals())
-    kept = summarised_voxels(scored.voxels)
+    kept = summarised_voxels(scored.voxels, scored.fdr)
     return Diagnostic("fields", summarise_fields(scored.voxels, kept, scored.regions, in_degrees, scored.seed, noise))
 
 

@@ -1,11 +1,13 @@
 """Opening a network of torchvision, timm or Hugging Face by its name, and where its weights come from."""
 
+import os
 from collections.abc import Mapping
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor, nn
 
 from brainenc.core.errors import InputError, first_few
 from brainenc.features import networks
@@ -24,7 +26,7 @@ def open_architecture(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         if str(name).startswith(TIMM):
-            return _from_timm(name.removeprefix(TIMM), "random" if restoring else weights)
+            return _from_timm(name.removeprefix(TIMM), "random" if restoring else weights, blueprint)
         if blueprint is not None or is_hugging_face_name(name):
             return from_hugging_face(name, weights, blueprint)
         return _from_torchvision(name, weights, input_size, restoring)
@@ -56,7 +58,7 @@ def _from_torchvision(name: str, weights: str, input_size: int | None, restoring
     )
 
 
-def _from_timm(name: str, weights: str) -> Architecture:
+def _from_timm(name: str, weights: str, blueprint: Mapping[str, Any] | None) -> Architecture:
     import timm  # slow to load
 
     # Only the registry's names: timm would follow others to any repository or folder.
@@ -69,13 +71,18 @@ def _from_timm(name: str, weights: str) -> Architecture:
         raise InputError(f"timm has no model {name!r}; try {alike}")
     is_transformer = timm.models.is_model_in_modules(name, ["vision_transformer", "deit", "eva"])
     options: dict[str, Any] = {"dynamic_img_size": True} if is_transformer else {}
+    stored = None
     if weights not in ("DEFAULT", "random"):
         file = Path(weights).expanduser()
-        if not file.is_file():
+        if not os.path.lexists(file) or file.is_dir():
             raise InputError(f"weights={weights} is no file, and none of DEFAULT, random")
-        options["pretrained_cfg_overlay"] = {"state_dict": networks.read_weights(file)}
+        stored = networks.read_weights(file)
     try:
-        network: Any = timm.create_model(name, pretrained=weights != "random", **options).eval()
+        if stored is None:
+            network: Any = timm.create_model(name, pretrained=weights != "random", **options, **blueprint or {})
+        else:
+            network, blueprint = _with_stored_weights(name, stored, known.classifier, options)
+        network.eval()
     except Exception as error:  # the hub's client and timm's converters raise many kinds
         cause = " ".join(str(error).split())[:200]
         if weights != "DEFAULT":
@@ -101,7 +108,26 @@ def _from_timm(name: str, weights: str) -> Architecture:
         getattr(network, "num_prefix_tokens", 0),
         str(getattr(network, "output_fmt", "")).endswith("NHWC"),
         _middle_layers(getattr(network, "feature_info", [])),
+        blueprint=None if blueprint is None else dict(blueprint),
     )
+
+
+def _with_stored_weights(
+    name: str, stored: Mapping[str, Tensor], classifier: Any, options: dict[str, Any]
+) -> tuple[nn.Module, dict[str, int] | None]:
+    """Build a timm network from a state dict. Returns it, and its number of classes if that is not the usual one."""
+    import timm
+
+    def build(**classes: Any) -> nn.Module:
+        overlay = {"state_dict": dict(stored), **classes}
+        return timm.create_model(name, pretrained=True, pretrained_cfg_overlay=overlay, **options, **classes)
+
+    try:
+        return build(), None
+    except RuntimeError:
+        weights = stored.get(f"{classifier if isinstance(classifier, str) else classifier[0]}.weight")
+        classes = {"num_classes": 0 if weights is None else len(weights)}
+        return build(**classes), classes
 
 
 def _middle_layers(feature_info: Any) -> list[str]:

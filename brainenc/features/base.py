@@ -128,8 +128,12 @@ def _family(module: nn.Module) -> str:
     return module.family if isinstance(module, FeatureModel) else type(module).__name__
 
 
-def feature_bands(module: nn.Module, shape: tuple[int, ...]) -> dict[str, int] | None:
-    return as_feature_model(module).bands(shape)
+def feature_bands(
+    module: nn.Module, shape: tuple[int, ...], given: dict[str, int] | None = None
+) -> dict[str, int] | None:
+    """Find the widths of a module's bands: those that a user has `given`, or else its own."""
+    model = as_feature_model(module)
+    return model.bands(shape) if given is None else model.arrange_bands(given, shape)
 
 
 @torch.no_grad()
@@ -280,6 +284,18 @@ class FeatureModel(ModelPart):
             Their widths by name, or None if all outputs form one space.
         """
         return None
+
+    def arrange_bands(self, given: dict[str, int], shape: tuple[int, ...]) -> dict[str, int]:
+        """Make each of a user's bands one run of outputs, before a head is fitted.
+
+        Args:
+            given: their widths by name.
+            shape: of the stimuli, (n, ...).
+
+        Returns:
+            Their widths among this module's outputs.
+        """
+        return given
 
     def parameter_rules(self) -> dict[str, ParameterRule]:
         """Say how to fine-tune this module's parameters.

@@ -1,8 +1,9 @@
 """Delayed copies of any features, for the responses to a continuous stream of stimuli."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from brainenc.core.arrays import as_tensor, to_device, to_float64, to_numpy
-from brainenc.core.errors import InputError
+from brainenc.core.errors import InputError, warn
 from brainenc.core.module import device_of, evaluating
 from brainenc.data import Dataset
 from brainenc.data.frames import distinct_frames, every_frame, present_frames
@@ -37,22 +38,27 @@ class Delayed(FeatureModel):
     Args:
         features: a feature model or any module, for single stimuli.
         delays: in volumes.
+        spaces: widths by name, into which the features are cut instead, each with all its delays together. A head
+            that is given bands sets them.
     """
 
     feature_mean: Tensor
     fits_part: Tensor
 
-    def __init__(self, features: nn.Module, delays: Sequence[int] = (1, 2, 3, 4)) -> None:
+    def __init__(
+        self, features: nn.Module, delays: Sequence[int] = (1, 2, 3, 4), spaces: Mapping[str, int] | None = None
+    ) -> None:
         super().__init__()
         if not isinstance(features, nn.Module) or isinstance(features, Delayed):
             raise InputError(f"Delayed needs a feature model or a module without delays; got {features!r:.60}")
         self.parts = nn.ModuleDict({"features": features})
         self.delays = checked_delays(delays)
+        self.spaces = None if spaces is None else dict(spaces)
         self._reserve("feature_mean")
         self.register_buffer("fits_part", torch.tensor(False))
 
     def settings(self) -> dict[str, Any]:
-        return {"delays": self.delays}
+        return {"delays": self.delays} | ({} if self.spaces is None else {"spaces": self.spaces})
 
     @property
     def features(self) -> nn.Module:
@@ -115,12 +121,25 @@ class Delayed(FeatureModel):
         as_feature_model(self.features).check_range(lowest, highest)
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
-        stacks = map_stacks(self.features, _of_stream(shape))
-        return [replace(stack, channels=stack.channels * len(self.delays)) for stack in stacks]
+        return [replace(stack, channels=stack.channels * len(self.delays)) for stack in self._stacks_of_one(shape)]
 
     def bands(self, shape: tuple[int, ...]) -> dict[str, int] | None:
-        bands = feature_bands(self.features, _of_stream(shape))
+        bands = self.spaces or feature_bands(self.features, _of_stream(shape))
         return bands and {name: width * len(self.delays) for name, width in bands.items()}
+
+    def arrange_bands(self, given: dict[str, int], shape: tuple[int, ...]) -> dict[str, int]:
+        n_delays = len(self.delays)
+        n_undelayed = len(self.feature_mean)
+        if sum(given.values()) == n_undelayed:
+            self.spaces = given
+            return {name: width * n_delays for name, width in given.items()}
+        borders = set(accumulate(stack.width for stack in self.map_stacks(shape)))
+        if sum(given.values()) == n_undelayed * n_delays and not borders >= set(accumulate(given.values())):
+            warn(
+                f"the bands cut the {n_delays} delayed copies apart by delay, and not by feature space; for spaces, "
+                f"give widths that sum to the {n_undelayed} features of one delay"
+            )
+        return given
 
     def forward(self, stimuli: Tensor) -> Tensor:
         """Compute the delayed copies.
@@ -139,8 +158,14 @@ class Delayed(FeatureModel):
         frames = every_frame(batch) if batch.requires_grad or type(batch) is not Tensor else distinct_frames([batch])
         vectors = feature_vectors(self.features, frames.maps[:, 0])
         copies = torch.where(frames.present[..., None], vectors[frames.index], self.feature_mean.to(vectors))
-        widths = [stack.width for stack in map_stacks(self.features, _of_stream(batch.shape))]
+        widths = [stack.width for stack in self._stacks_of_one(batch.shape)]
         return torch.cat([part.flatten(1) for part in copies.split(widths, 2)], 1)
+
+    def _stacks_of_one(self, shape: tuple[int, ...]) -> list[MapStack]:
+        """Lay out the features of one delay. Each stack's delayed copies follow each other in the outputs."""
+        if self.spaces is not None:
+            return [MapStack(width) for width in self.spaces.values()]
+        return map_stacks(self.features, _of_stream(shape))
 
 
 def _of_stream(shape: tuple[int, ...]) -> tuple[int, ...]:

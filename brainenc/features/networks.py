@@ -1,5 +1,6 @@
 """Building torchvision's networks, and for any network, reading its inner layers and loading its weights."""
 
+import argparse
 import math
 import pickle
 import re
@@ -17,10 +18,12 @@ import torch
 from torch import Tensor, nn
 
 from brainenc.core.errors import InputError, first_few
+from brainenc.core.files import require_fetched
 
 # Their published weights expect another input scale, which torchvision only switches on along with its own loading.
 INCEPTIONS = ("googlenet", "inception_v3")
 DEFAULT_DEPTHS = (0.2, 0.4, 0.6)  # of a transformer's blocks: the middle ones, which predict visual cortex best
+WRAPPERS = re.compile(r"^((module|_orig_mod)\.)+")  # what DataParallel and torch.compile put before a name
 CLASS_TOKEN = ":class"  # after a layer's name
 
 
@@ -158,7 +161,8 @@ def trim(opened: Architecture, name: str, layers: list[str], input_size: int) ->
             if any(path in modules and path not in shapes for path in paths.values()):
                 raise
     shallow = [*opened.aliases] or [path for path in entered if path in shapes and path.count(".") < 2]
-    if not layers:
+    # In some of timm's families, the defaults are labels and no modules.
+    if not layers or (layers == opened.default_layers and not shapes.keys() >= set(paths.values())):
         raise InputError(f"{name} has no default layers; name some, from {first_few(shallow, 40)}")
     for layer in layers:
         if paths[layer] not in shapes:
@@ -210,9 +214,11 @@ def read_weights(path: Path) -> Mapping[str, Tensor]:
     """A state dict, or a checkpoint that holds one. Nothing but tensors and plain containers is unpickled."""
     from safetensors.torch import load_file  # slow to load
 
+    require_fetched(path)
     problem = InputError(f"{path} is not a state dict; write one with torch.save(network.state_dict(), path)")
     try:
-        content = load_file(path) if path.suffix == ".safetensors" else torch.load(path, "cpu", weights_only=True)
+        with torch.serialization.safe_globals([argparse.Namespace]):  # training scripts store their arguments
+            content = load_file(path) if path.suffix == ".safetensors" else torch.load(path, "cpu", weights_only=True)
     except OSError:
         raise
     except Exception as error:  # the unpickler fails in many ways on a file of another kind
@@ -221,7 +227,10 @@ def read_weights(path: Path) -> Mapping[str, Tensor]:
         content = content.get("state_dict", content.get("model", content))
     if not isinstance(content, Mapping) or not all(isinstance(value, Tensor) for value in content.values()):
         raise problem
-    return content
+    state: Any = OrderedDict((WRAPPERS.sub("", str(key)), value) for key, value in content.items())
+    if hasattr(content, "_metadata"):  # the layers' version numbers
+        state._metadata = {WRAPPERS.sub("", f"{key}.").rstrip("."): value for key, value in content._metadata.items()}
+    return state
 
 
 def load_weights(network: nn.Module, stored: Mapping[str, Tensor], removed: list[str], source: str) -> None:
@@ -241,8 +250,8 @@ def load_weights(network: nn.Module, stored: Mapping[str, Tensor], removed: list
 
 
 def _modern_name(key: str) -> str:
-    """Without DataParallel's prefix, and without the dots in the published DenseNets' layer names."""
-    return re.sub(r"(denselayer\d+\.(?:norm|conv))\.(\d)", r"\1\2", key.removeprefix("module."))
+    """Drop the dots in the published DenseNets' layer names."""
+    return re.sub(r"(denselayer\d+\.(?:norm|conv))\.(\d)", r"\1\2", key)
 
 
 def _enter(entered: dict[str, None], path: str, *arguments: Any) -> None:

@@ -86,7 +86,7 @@ class BandedRidge(RidgeHead):
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
         super().connect(features, shape)
-        self._connected = feature_bands(features, shape)
+        self._connected = feature_bands(features, shape, self.bands)
 
     @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:

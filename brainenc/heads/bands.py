@@ -22,10 +22,15 @@ def named_widths(bands: Any) -> dict[str, int]:
 def band_widths(
     given: dict[str, int] | None, known: Iterable[dict[str, int] | None], n_features: int
 ) -> dict[str, int]:
-    """The user's bands, or else the first `known` ones that hold so many features, or else one."""
+    """Choose the user's bands, or else the first `known` ones that hold so many features, or else one.
+
+    Known bands with the user's names stand for those, as the feature model has widened them by its delays.
+    """
+    fitting = [widths for widths in known if widths and sum(widths.values()) == n_features]
     if given is None:
-        fitting = (widths for widths in known if widths and sum(widths.values()) == n_features)
-        return next(fitting, {"features": n_features})
+        return next(iter(fitting), {"features": n_features})
+    if sum(given.values()) != n_features and fitting and list(fitting[0]) == list(given):
+        return fitting[0]
     if sum(given.values()) != n_features:
         listed = first_few(f"{name} {width}" for name, width in given.items())
         raise InputError(f"the bands ({listed}) hold {sum(given.values())} features, but there are {n_features}")

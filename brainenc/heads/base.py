@@ -76,7 +76,7 @@ class Head(ModelPart, ABC):
         Returns:
             This head, fitted.
         """
-        return self.fit(gather(parts, len(responses)), responses, groups)
+        return self.fit(gather(parts, len(responses), "training features", for_fit=True), responses, groups)
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
         """Before a fit, note what the features stand for, such as their places or their bands.

@@ -68,7 +68,7 @@ class StackedRidge(VectorHead):
         return head
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
-        self._connected = feature_bands(features, shape)
+        self._connected = feature_bands(features, shape, self.bands)
 
     @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
@@ -131,7 +131,7 @@ class StackedRidge(VectorHead):
         return super().voxel_statistics() | weights | {"best_band": self._where_fitted(self.blend.argmax(0))}
 
     def diagnose(self, scored: ScoredModel) -> Diagnostic:
-        is_predicted = scored.is_usable & (to_numpy(self.cv_score) > 0)
+        is_predicted = scored.voxels["q_value"] <= scored.fdr
         weights = to_numpy(self.blend)
 
         def mean_weights(region: Any) -> dict[str, Any]:

@@ -80,6 +80,11 @@ class Canvas:
         return self.highest - self.lowest
 
     @property
+    def room(self) -> float:
+        """How far a pixel can go from the background in both directions, as a share of the range."""
+        return min(self.background - self.lowest, self.highest - self.background) / self.span
+
+    @property
     def has_contrast(self) -> bool:
         """False for a model of apertures, to which nothing is darker than blank."""
         return self.background > self.lowest

@@ -70,7 +70,8 @@ class SizeTuning:
         responses: (n_voxels, n_radii), less that to a blank.
         radii: (n_radii,) in degrees, or longer sides.
         preferred_radius: (n_voxels,) the smallest that gives 95 % of the greatest response.
-        suppression: (n_voxels,) the share of that response which is lost at the largest radius.
+        suppression: (n_voxels,) the share of that response which is lost at the largest radius, from 0 to 1. It is 1
+            too where that disc gives less than a blank.
     """
 
     responses: Tensor
@@ -111,8 +112,7 @@ def grating_tuning(
     count = whole_number("n_orientations", n_orientations, minimum=3)
     angles = steps_like(count, prototype) * math.pi / count
     phases = steps_like(N_PHASES, prototype) * math.tau / N_PHASES
-    room = min(canvas.background - canvas.lowest, canvas.highest - canvas.background) / canvas.span
-    amplitude = min(room, 2**0.5 * canvas.usual_contrast)
+    amplitude = min(canvas.room, 2**0.5 * canvas.usual_contrast)
     if contrast is not None:
         amplitude = 2**0.5 * number_between("contrast", contrast, 1e-6, 1)
     settings = torch.cartesian_prod(frequencies, angles, phases)[..., None, None]
@@ -200,7 +200,9 @@ def size_tuning(
     y, x = canvas.coordinates()
     if len(chosen) != len(fields.x):
         raise InputError(f"there are {len(fields.x)} fields for {len(chosen)} voxels; give those of the same voxels")
-    fill = canvas.usual_contrast * _noise(canvas, n_draws, seed) if canvas.has_contrast else x.new_ones(1, *canvas.size)
+    fill = canvas.within_range(x.new_ones(1, *canvas.size))
+    if canvas.has_contrast:  # clipped alike on both sides, so that a draw and its negative still cancel
+        fill = (canvas.usual_contrast * _noise(canvas, n_draws, seed)).clamp(-canvas.room, canvas.room)
     step = max(canvas.side / DISC_CENTRES, canvas.pixel)
     nodes = (torch.stack([fields.x, fields.y], 1).nan_to_num() / step).round().long()
     centres, node = nodes.cpu().unique(dim=0, return_inverse=True)
@@ -216,7 +218,7 @@ def size_tuning(
             centre_x, centre_y = centres[part[place // each]].T[..., None, None]
             distance = torch.hypot(x - centre_x, y[:, None] - centre_y)
             inside = ((radii[place // len(fill) % N_RADII, None, None] - distance) / canvas.pixel + 0.5).clamp(0, 1)
-            return canvas.within_range(inside * fill[place % len(fill)])
+            return inside * fill[place % len(fill)]
 
         members = ((node >= part[0]) & (node <= part[-1])).nonzero()[:, 0]
         evoked = canvas.evoked(len(part) * each, discs, "discs", chosen[members]).view(
@@ -225,7 +227,7 @@ def size_tuning(
         responses[members] = evoked.mean(2)[node[members] - part[0], :, torch.arange(len(members), device=x.device)]
     responses += 0 * fields.x[:, None]  # a voxel without a field has no curve
     peak = responses.amax(1)
-    found = (_first_reaching(responses, radii, 0.95 * peak), 1 - responses[:, -1] / peak)
+    found = (_first_reaching(responses, radii, 0.95 * peak), (1 - responses[:, -1] / peak).clamp(0, 1))
     return SizeTuning(responses, radii, *_if_driven(canvas, chosen, peak, found))
 
 
@@ -250,5 +252,8 @@ def _noise(canvas: Canvas, n_draws: int, seed: int) -> Tensor:
 
 
 def _if_driven(canvas: Canvas, voxels: Tensor, peak: Tensor, values: tuple[Tensor, ...]) -> list[Tensor]:
-    is_driven = peak > ROUNDING * canvas.model.head.response_std[voxels]
+    """Set the values to NaN for voxels whose peak response is no more than rounding error."""
+    head = canvas.model.head
+    of_baseline = 4 * torch.finfo(peak.dtype).eps * head.response_mean[voxels].abs()
+    is_driven = peak > ROUNDING * head.response_std[voxels] + of_baseline
     return [torch.where(is_driven, column, torch.nan) for column in values]

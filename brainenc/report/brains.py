@@ -167,7 +167,7 @@ def _scale(shown: BrainMap, values: np.ndarray) -> Any:
     if shown.classes is not None:
         count = len(shown.classes)
         has_own = shown.colours is None and count < len(COLOURS)
-        palette = COLOURS[:count] if has_own else colour_map(np.linspace(0, 1, count))
+        palette = list(COLOURS[:count]) if has_own else colour_map(np.linspace(0, 1, count))
         return cm.ScalarMappable(colors.Normalize(-0.5, count - 0.5), colors.ListedColormap(palette))
     usual = np.percentile(values, [2, 98]) if len(values) else (0, 1)
     low, high = (end if given is None else given for given, end in zip(shown.limits, usual, strict=True))

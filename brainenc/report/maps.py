@@ -56,9 +56,8 @@ def run_maps(run: Run) -> dict[str, BrainMap]:
     is_significant = run.voxels["q_value"] <= fdr
     maps = {name: shown.only(is_significant) for name, shown in maps.items()}
     if (ceiling := run.voxels.get("noise_ceiling")) is not None:
-        caption = "The noise ceiling of the same voxels: the share of their variance that a model could explain."
-        shown = BrainMap(ceiling, "noise ceiling", caption, "inferno", (0, 1))
-        maps["noise_ceiling"] = shown.only(is_significant)
+        caption = "The noise ceiling of all voxels: the share of their variance that a model could explain."
+        maps["noise_ceiling"] = BrainMap(ceiling, "noise ceiling", caption, "inferno", (0, 1))
     return maps
 
 

@@ -21,9 +21,10 @@ def show(title: str | None, items: Iterable[str | Table], unit: str = "voxel") -
             console.print(reworded(item, unit), soft_wrap=True)
             continue
         headings, *rows = ([reworded(cell, unit) for cell in row] for row in (item[0], *item[1]))
-        laid_out = table.Table(headings[0], box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1), collapse_padding=True)
+        laid_out = table.Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1), collapse_padding=True)
+        laid_out.add_column(headings[0], overflow="fold")  # a name that is cut short could not be told from the next
         for heading in headings[1:]:
-            laid_out.add_column(heading, justify="right")
+            laid_out.add_column(heading, justify="right", overflow="fold")
         for row in rows:
             laid_out.add_row(*row)
         console.print(laid_out)

@@ -57,6 +57,19 @@ def design(metrics: dict[str, Any]) -> str:
     return f"{counted(data['n_voxels'], 'voxel')}, fitted on {stimuli('training')} and scored {scheme}{averaged}."
 
 
+def nothing_predicted(metrics: dict[str, Any]) -> list[str]:
+    """Name the likely causes, if neither a voxel nor the mean of all is predicted significantly."""
+    overall = metrics["overall"]
+    r = overall["pearson_r"]
+    if overall["n_significant"] or (r["mean"] or 0) > 2 * (r["standard_error"] or math.inf):
+        return []
+    return [
+        "This fit predicts nothing: no voxel is significant. Likely causes are stimuli and responses in different "
+        "orders, onsets or a tr that are wrong or in other units, a mask outside the visual cortex, or too few "
+        "stimuli. brainenc inspect shows how the data were read."
+    ]
+
+
 def regions(metrics: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
     """Each ROI's summary, then that of all voxels unless it would repeat the only ROI's."""
     rows = list(metrics["rois"].items())

@@ -37,7 +37,8 @@ def read_apertures(
             raise InputError(f"{source}: aperture {len(frames) + 1} has another size than the first; make them alike")
         if background is not None:  # before shrinking, which would blur a checkerboard into the background
             grey = (np.abs(grey - background) > SAME_GREY * abs(background)).astype(np.float32)
-        height, width = _shrunk(first_size) if size is None else height_and_width("image_size", size)
+        if not frames:
+            height, width = _new_size(first_size, size, source)
         frames.append(np.asarray(ImageOps.fit(Image.fromarray(grey), (width, height), Image.Resampling.BOX)))
     apertures = np.stack(frames)
     if apertures.min() < -1e-6 or apertures.max() <= 0:
@@ -51,9 +52,22 @@ def _grey(frame: np.ndarray) -> np.ndarray:
     return frame if frame.ndim == 2 else frame[0] if len(frame) == 1 else frame.max(0)
 
 
-def _shrunk(size: tuple[int, int]) -> tuple[int, int]:
-    zoom = SHRUNK_SIDE / max(size) if max(size) > LONGEST_SIDE else 1
-    return max(1, round(zoom * size[0])), max(1, round(zoom * size[1]))
+def _new_size(size: tuple[int, int], wanted: ImageSize, source: PathLike) -> tuple[int, int]:
+    """Choose the apertures' height and width. One `wanted` number is the longer side, so the screen stays whole."""
+    longer = SHRUNK_SIDE if max(size) > LONGEST_SIDE else max(size)
+    if wanted is not None:
+        height, width = height_and_width("image_size", wanted)
+        longer = max(height, width)
+    zoom = longer / max(size)
+    whole = max(1, round(zoom * size[0])), max(1, round(zoom * size[1]))
+    if np.ndim(wanted) == 0:
+        return whole
+    if abs(height - whole[0]) + abs(width - whole[1]) > 1:
+        warn(
+            f"{source}: apertures of {size[0]} x {size[1]} px are cropped to the proportions of {height} x {width}, "
+            "and field_of_view counts across what is left; to keep the whole screen, give image_size as one number"
+        )
+    return height, width
 
 
 def _frames(source: PathLike, order: str | None, lengths: tuple[int, ...]) -> Iterator[Any]:

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from brainenc.core.errors import InputError, first_few
-from brainenc.core.files import PathLike
+from brainenc.core.files import PathLike, require_fetched
 from brainenc.core.memory import require_fits
 from brainenc.data.io.matrix_files import read_matrix
 from brainenc.data.io.pickles import read_pickled
@@ -32,6 +32,7 @@ def reading(path: PathLike, *others: type[Exception]) -> Iterator[None]:
     except InputError:
         raise
     except faults as error:
+        require_fetched(Path(path))
         cause = " ".join(str(error).split())
         raise InputError(f"{path} is damaged or incomplete ({cause:.200}); copy or export it again") from error
 
@@ -39,9 +40,11 @@ def reading(path: PathLike, *others: type[Exception]) -> Iterator[None]:
 def split_source(source: PathLike) -> tuple[Path, str | None]:
     """`file` or `file:variable` -> an existing path and the variable. A file with a colon in its name wins."""
     whole = Path(source).expanduser()
+    require_fetched(whole)
     if whole.exists():
         return whole, None
     file, colon, variable = str(source).rpartition(":")
+    require_fetched(Path(file).expanduser())
     if colon and Path(file).expanduser().is_file():
         return Path(file).expanduser(), variable
     raise InputError(f"{source}: no such file or folder")

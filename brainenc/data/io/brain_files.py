@@ -1,10 +1,12 @@
 """NIfTI, AFNI, FreeSurfer, GIFTI and CIFTI files, opened through nibabel and read only where they are needed."""
 
+import gzip
 import logging
 import math
 import re
 import traceback
 import warnings
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -16,9 +18,10 @@ import numpy as np
 
 from brainenc.core.errors import InputError
 from brainenc.core.memory import require_fits
-from brainenc.data.geometry import STRUCTURES, Geometry
+from brainenc.data.geometry import Geometry
 from brainenc.data.io.array_files import reading
 from brainenc.data.io.tables import read_text
+from brainenc.data.map_files import CIFTI_EXTENSION, STRUCTURES
 
 SUFFIXES = (".nii", ".nii.gz", ".mgh", ".mgz", ".gii", ".gii.gz", ".hdr", ".img", ".annot")
 AFNI_SUFFIXES = (".head", ".brik", ".brik.gz")
@@ -30,7 +33,6 @@ BACKGROUND = re.compile(
 )
 SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 HEMISPHERE = re.compile(r"(?:^|[._-])(?:([lr])h|hemi-([lr])|(l)eft|(r)ight)(?=[._-])|\.([lr])\.", re.IGNORECASE)
-CIFTI_EXTENSION = 32
 LARGEST_COMPRESSION = 1040  # of deflate
 
 
@@ -86,7 +88,8 @@ def open_brain_file(path: Path) -> Opened:
         is_mgh = isinstance(image, nibabel.MGHImage)
         if is_mgh and sum(side > 1 for side in shape[:3]) == 1:
             require_fits(4 * math.prod(shape), str(path))
-            values = np.asarray(image.dataobj).reshape(math.prod(shape[:3]), -1).T
+            volumes = _Volumes(path, (*shape[:3], math.prod(shape[3:])))
+            values = volumes[tuple(slice(0, side) for side in volumes.shape)].reshape(math.prod(shape[:3]), -1).T
             surface = Geometry.whole("surface", values.shape[1:], hemispheres=(hemisphere_of(path),))
             return Opened(path, values, surface, _header_tr(image))
         require_fits(16 * math.prod(shape[:3]), f"one volume of {path}")
@@ -125,17 +128,31 @@ class _Volumes:
         self._proxy: Any = None
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        import nibabel
-
         with reading_brain_file(self._path):
             if self._proxy is None:
-                image: Any = nibabel.load(self._path, keep_file_open=True, mmap=False)
-                has_shape = tuple(image.shape) == self.shape  # AFNI's proxy, with a scale a volume, cannot reshape
-                self._proxy = image.dataobj if has_shape else image.dataobj.reshape(self.shape)
+                self._open()
             block = self._proxy[..., index[3]][index[:3]]
-        if index[3].stop == self.shape[3]:
-            self._proxy = None  # closes the file
+            if index[3].stop == self.shape[3]:
+                with self._proxy.file_like as file:
+                    self._proxy = None
+                    while file.read(1 << 20):  # gzip tests its checksum only at the very end
+                        pass
         return block
+
+    def _open(self) -> None:
+        import nibabel
+
+        image: Any = nibabel.load(self._path, mmap=False)
+        has_shape = tuple(image.shape) == self.shape  # AFNI's proxy, with a scale a volume, cannot reshape
+        self._proxy = image.dataobj if has_shape else image.dataobj.reshape(self.shape)
+        stored = Path(image.file_map["image"].filename)
+        file = gzip.open(stored) if _is_gzipped(stored) else stored.open("rb")  # noqa: SIM115, it serves many reads
+        weakref.finalize(self, file.close)
+        self._proxy.file_like = file
+
+
+def _is_gzipped(path: Path) -> bool:
+    return path.suffix.lower() in (".gz", ".mgz")
 
 
 @contextmanager
@@ -174,7 +191,7 @@ def _check_size(path: Path, image: Any) -> None:
     if dtype.kind not in "biuf":
         raise InputError(f"{path} must hold real numbers; got type {dtype}")
     stored = Path(image.file_map["image"].filename)
-    room = stored.stat().st_size * (LARGEST_COMPRESSION if stored.suffix.lower() in (".gz", ".mgz") else 1)
+    room = stored.stat().st_size * (LARGEST_COMPRESSION if _is_gzipped(stored) else 1)
     if min(proxy.shape, default=0) < 1 or proxy.offset + math.prod(map(int, proxy.shape)) * dtype.itemsize > room:
         raise ValueError(f"it cannot hold the shape {tuple(map(int, proxy.shape))} that its header gives")
 

@@ -15,12 +15,11 @@ import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from brainenc.core.errors import InputError, first_few, height_and_width, warn
-from brainenc.core.files import PathLike
+from brainenc.core.files import PathLike, require_fetched
 from brainenc.core.memory import installed
-from brainenc.data.io.archives import Location, Zipped, as_folder, is_archive
+from brainenc.data.io.archives import IMAGE_SUFFIXES, Location, Zipped, as_folder, is_archive
 from brainenc.data.stimuli import resize
 
-SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm")
 GREY_MODES = ("1", "L", "LA", "I", "I;16", "I;16L", "I;16B", "F")
 MOST_PIXELS = 80_000_000
 BACKDROP = (128, 128, 128, 255)
@@ -46,10 +45,10 @@ def image_paths(folder: Location) -> list[Location]:
     paths = [
         path
         for path in folder.iterdir()
-        if path.suffix.lower() in SUFFIXES and not path.name.startswith(".") and not path.is_dir()
+        if path.suffix.lower() in IMAGE_SUFFIXES and not path.name.startswith(".") and not path.is_dir()
     ]
     if not paths:
-        raise InputError(f"{folder} holds no images ({' '.join(SUFFIXES)}); subfolders are not searched")
+        raise InputError(f"{folder} holds no images ({' '.join(IMAGE_SUFFIXES)}); subfolders are not searched")
     return sorted(paths, key=lambda path: (natural_key(path.stem), path.suffix))
 
 
@@ -63,7 +62,7 @@ def _names_within(folder: Location) -> Iterator[str]:
     for path in folder.iterdir() if _is_folder(folder) else ():
         if path.name.startswith("."):
             continue
-        if path.suffix.lower() in SUFFIXES:
+        if path.suffix.lower() in IMAGE_SUFFIXES:
             yield path.name
         elif not (isinstance(path, Path) and path.is_symlink()):
             yield from (f"{path.name}/{name}" for name in _names_within(path))
@@ -88,7 +87,7 @@ def find_images(folder: Location, names: Sequence[str]) -> list[Location]:
     def listing(parent: Location) -> dict[str, list[Location]]:
         entries: dict[str, list[Location]] = {}
         for path in parent.iterdir() if _is_folder(parent) else ():
-            for key in (path.name, path.stem) if path.suffix.lower() in SUFFIXES else (path.name,):
+            for key in (path.name, path.stem) if path.suffix.lower() in IMAGE_SUFFIXES else (path.name,):
                 entries.setdefault(plain(key), []).append(path)
         return entries
 
@@ -97,11 +96,12 @@ def find_images(folder: Location, names: Sequence[str]) -> list[Location]:
         paths = [folder]
         if _is_file(folder / relative):
             return [folder / relative]
-        if isinstance(folder, Zipped) and (from_top := Zipped(folder.archive) / relative).is_file():
-            return [from_top]
+        for above in folder.inner.parents if isinstance(folder, Zipped) else ():
+            if (from_above := Zipped(folder.archive, above / relative)).is_file():  # type: ignore[union-attr]
+                return [from_above]
         for part in relative.parts:
             paths = [path for parent in paths for path in listing(parent).get(plain(part), [])]
-        return [path for path in paths if path.is_file()]
+        return [path for path in paths if not path.is_dir()]  # a broken link is named as such once it is opened
 
     found = {name: candidates(name) for name in dict.fromkeys(names)}
     if missing := [name for name, paths in found.items() if not paths]:
@@ -116,6 +116,8 @@ def find_images(folder: Location, names: Sequence[str]) -> list[Location]:
 
 @contextmanager
 def _opened(path: Location) -> Iterator[Image.Image]:
+    if isinstance(path, Path):
+        require_fetched(path)
     try:
         # Given a path, Pillow maps uncompressed files into memory, and then scrambles a rotated TIFF.
         with path.open("rb") as file:

@@ -60,7 +60,7 @@ def load_retinotopy(
         tr: seconds between volumes; by default from the files.
         drift_degree: of each run's polynomial.
         mask, rois, roi_names, resample: as for `load_arrays`.
-        image_size: pixels, as one side or (height, width); by default those over 100 shrink to 64.
+        image_size: pixels, as the longer side or (height, width); by default those over 100 shrink to 64.
         background: the value of a blank pixel, if that is not 0. All other values then count as stimulated.
         aperture_order: of an array or a NIfTI file: "rows" from the top and then columns, or "xy" with y upward.
         simulated: whether the responses were simulated, which every output then says.

@@ -9,8 +9,9 @@ import numpy as np
 
 from brainenc.core.errors import InputError, first_few, height_and_width, warn, whole_number
 from brainenc.core.files import PathLike
+from brainenc.data.io.archives import IMAGE_SUFFIXES
 from brainenc.data.io.array_files import open_array, split_source
-from brainenc.data.io.image_folder import SUFFIXES, ImageFolder, holds_images
+from brainenc.data.io.image_folder import ImageFolder, holds_images
 from brainenc.data.io.image_sets import ImageSets, holds_sets
 from brainenc.data.io.label_files import is_label_source, read_labels
 from brainenc.data.io.matrix_files import read_matrix
@@ -25,7 +26,7 @@ ImageSize = int | tuple[int, int] | None
 
 def is_image_source(source: PathLike) -> bool:
     path, _ = split_source(source)
-    return holds_images(path) or path.suffix.lower() in SUFFIXES
+    return holds_images(path) or path.suffix.lower() in IMAGE_SUFFIXES
 
 
 def open_stimuli(

@@ -14,6 +14,7 @@ import numpy as np
 
 from brainenc.core import memory
 from brainenc.core.errors import InputError, first_few, warn
+from brainenc.core.files import require_fetched
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 DELIMITERS = "\t;,"
@@ -53,6 +54,7 @@ def read_text(path: Path, western: bool = False) -> str:
 
 
 def _read_bytes(path: Path) -> bytes:
+    require_fetched(path)
     if not path.is_file():
         raise InputError(f"{path} is not a file")
     memory.require_fits(COPIES_OF_TEXT * path.stat().st_size, f"the text of {path}")

@@ -17,6 +17,7 @@ from brainenc.data.time_series import bright_volumes, checked_tr
 SAME_TIME = 1e-3  # relative
 FEWEST_VOLUMES = 40
 SMOOTH = 0.4  # the correlation of one row with the next
+VERY_SMOOTH = 0.7
 BOLD_NAME = re.compile(r"^(?!.*(beta|stat|effect)).*task-.*_bold\.")
 
 
@@ -98,8 +99,9 @@ def warn_of_unused_tr(files: Sequence[Opened], values: np.ndarray) -> None:
     if not sample.size:
         return
     sample -= sample.mean(0)
-    autocorrelation = np.median((sample[1:] * sample[:-1]).sum(0) / np.square(sample).sum(0))
-    if autocorrelation > SMOOTH or BOLD_NAME.search(files[0].path.name):
+    autocorrelations = (sample[1:] * sample[:-1]).sum(0) / np.square(sample).sum(0)
+    usual, of_best = np.percentile(autocorrelations, [50, 99])  # in a wide mask, most voxels are noise
+    if usual > SMOOTH or of_best > VERY_SMOOTH or BOLD_NAME.search(files[0].path.name):
         warn(
             f"{files[0].path} looks like a time series with a repetition time of {tr:g} s, but its rows are taken as "
             f"amplitudes; if they are volumes, set data.tr={tr:g}"

@@ -40,6 +40,7 @@ from brainenc.report.wording import (
     design,
     identification_lines,
     model_name,
+    nothing_predicted,
     number,
     regions,
     titled,
@@ -83,7 +84,7 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
 
 
 def print_run(metrics: dict[str, Any]) -> None:
-    items: list[str | Table] = [design(metrics), _score_table(metrics)]
+    items: list[str | Table] = [design(metrics), _score_table(metrics), *nothing_predicted(metrics)]
     if (n_hidden := len(regions(metrics)) - MOST_ROWS) > 0:
         items.append(f"The report has {counted(n_hidden, 'more ROI')}.")
     if metrics["algonauts_score"] is not None:

@@ -44,7 +44,7 @@ def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
         drawn["profiles"] = profiles(results.held_out, best, names, dataset.tr)
     if not summary["overall"]["n_summarised"]:
         return drawn
-    kept = summarised_voxels(voxels)
+    kept = summarised_voxels(voxels, results.metrics["evaluation"]["fdr"])
     drawn["fields"] = centres_and_sizes(voxels, kept, list(summary["rois"]), summary["unit"])
     return drawn
 
@@ -61,7 +61,8 @@ def maps(voxels: dict[str, np.ndarray], metrics: dict[str, Any]) -> dict[str, Br
         ),
         "size": BrainMap(voxels["size"], f"size ({unit})", "Its standard deviation.", "viridis", (0, None)),
     }
-    return {name: shown.only(summarised_voxels(voxels)) for name, shown in found.items()}
+    kept = summarised_voxels(voxels, metrics["evaluation"]["fdr"])
+    return {name: shown.only(kept) for name, shown in found.items()}
 
 
 def terminal(metrics: dict[str, Any]) -> list[str | Table]:

@@ -15,7 +15,7 @@ from brainenc.report.wording import Table, regions
 MOST_VOXELS = 400
 template = """<h2>Stacking weights</h2>
 {{ table(*words.weight_table(metrics.stacking)) }}
-<p class="note">Means over the voxels whose <code>cv_score</code> is above 0. Each voxel's weights sum to 1.</p>
+<p class="note">Means over the voxels that are predicted significantly. Each voxel's weights sum to 1.</p>
 {% call figure("stacking", "Each voxel's weights") %}
 Up to 400 of the best voxels, ordered by where their weights lie.
 {% endcall %}"""
@@ -23,8 +23,8 @@ Up to 400 of the best voxels, ordered by where their weights lie.
 
 def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
     names = results.metrics["stacking"]["names"]
-    score = results.voxels["cv_score"]
-    best = best_first(np.where(score > 0, score, np.nan), MOST_VOXELS)
+    is_significant = results.voxels["q_value"] <= results.metrics["evaluation"]["fdr"]
+    best = best_first(np.where(is_significant, results.voxels["pearson_r"], np.nan), MOST_VOXELS)
     if not len(best):
         return {}
     weights = np.stack([results.voxels[f"weight_{name}"][best] for name in names])
@@ -45,7 +45,10 @@ def maps(voxels: dict[str, np.ndarray], metrics: dict[str, Any]) -> dict[str, Br
 
 
 def terminal(metrics: dict[str, Any]) -> list[str | Table]:
-    return ["Mean stacking weights of the voxels that are predicted:", last_rows(weight_table(metrics["stacking"]))]
+    return [
+        "Mean stacking weights of the voxels that are predicted significantly:",
+        last_rows(weight_table(metrics["stacking"])),
+    ]
 
 
 def weight_table(summary: dict[str, Any]) -> Table:
