@@ -54,12 +54,16 @@ def run(bench: Bench) -> list[Target]:
         "brainenc, fixed HRF, with errors and left-out runs": partial(ours, hrf="canonical"),
         f"nilearn run_glm, {n_jobs} jobs, amplitudes alone": partial(nilearn, n_jobs, 50),
     }
-    timings = bench.race(entrants) | {"brainenc, fitted HRFs, with errors and left-out runs": bench.timed(ours)}
+    timings = bench.race(entrants)
+    timings["brainenc, the command's default, with errors and left-out runs"] = bench.timed(
+        partial(ours, hrf="auto", denoise=None)
+    )
+    timings["brainenc, Vu et al.'s fitted HRFs, likewise"] = bench.timed(partial(ours, method="vu2011"))
     rows: list[Row] = []
     for name, timing in timings.items():
         scores = {"r with the planted amplitudes": np.corrcoef(timing.output.ravel(), planted.ravel())[0, 1]}
         rows.append(bench.note(name, timing, scores, against=rows[0] if name.startswith("nilearn") else None))
-    plain, whole, peer, _ = rows
+    plain, whole, peer, *_ = rows
     agreement = np.corrcoef(timings[plain.name].output.ravel(), timings[peer.name].output.ravel())[0, 1]
     return [
         Target("betas: times nilearn's speed", peer.ratio, 3),

@@ -17,6 +17,7 @@ def run(bench: Bench) -> list[Target]:
     for name in list(GOALS)[: bench.sized(None, 1)]:
         if (recording := Recording.human(bench, name)) is None:
             continue
+        recording = recording.less_training_means(bench)
         started = time.perf_counter()
         r = {}
         for kind, goal in GOALS[name].items():

@@ -7,7 +7,7 @@ import copy
 import os
 import time
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -44,11 +44,15 @@ def data_folder(name: str) -> Path | None:
 
 @dataclass(frozen=True)
 class Recording:
-    """Distinct stimuli (n, ...), their mean responses (n, n_voxels), and each voxel's region."""
+    """Distinct stimuli (n, ...), their mean responses (n, n_voxels), and each voxel's region.
+
+    With a `baseline` (n, n_voxels), r is that of the responses and predictions less it.
+    """
 
     images: Any
     responses: np.ndarray
     rois: np.ndarray | None = None
+    baseline: np.ndarray | None = None
 
     @classmethod
     def toy(cls, bench: Bench) -> "Recording":
@@ -92,7 +96,15 @@ class Recording:
         return [np.arange(len(self.responses)) % n_folds != fold for fold in range(n_folds)]
 
     def r(self, predicted: Any, rows: Any = slice(None)) -> np.ndarray:
-        return pearson_r(self.responses[rows], predicted).nan_to_num().numpy()
+        baseline = 0 if self.baseline is None else self.baseline[rows]
+        return pearson_r(self.responses[rows] - baseline, np.asarray(predicted) - baseline).nan_to_num().numpy()
+
+    def less_training_means(self, bench: Bench) -> "Recording":
+        """Score as `brainenc fit` does. In a small set, the folds' differing means would pull every r down."""
+        baseline = np.empty_like(self.responses)
+        for is_training in self.training_sets(bench):
+            baseline[~is_training] = self.responses[is_training].mean(0)
+        return replace(self, baseline=baseline)
 
     def r_of(self, model: brainenc.EncodingModel, rows: Any) -> np.ndarray:
         return self.r(model.predict(self.some(rows)[0]).cpu(), rows)

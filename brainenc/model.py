@@ -460,6 +460,7 @@ def _loan_of(source: Source, place: int, features: nn.Module) -> Loan:
 
 def fit_to(model: EncodingModel, trials: Dataset) -> EncodingModel:
     """Fit to a data set's training trials, with all that it says of them."""
+    model.head.note_reference_time(trials.reference_time)
     return model.fit(
         trials.stimuli, trials.responses, trials.groups, detect_repeats=trials.detect_repeats, nuisance=trials.nuisance
     )

@@ -4,6 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from brainenc.analysis.study import Study
+from brainenc.core.arrays import some_voxels
 from brainenc.core.errors import InputError, warn
 from brainenc.core.module import tuned_on
 from brainenc.data import Dataset
@@ -51,9 +52,12 @@ def check_levels(study: Study) -> None:
     """Warn of offsets and drift, and of a remedy that removed the signal."""
     dataset = study.dataset
     is_time_series = dataset.tr is not None
-    warn_of_levels(study.training.responses, dataset.known_runs(), study.training.repeats, is_time_series)
-    if study.has_test_set:
-        warn_of_levels(study.scored.responses, dataset.test_runs, study.scored.repeats, is_time_series)
+    sets = [(study.training, dataset.known_runs(), dataset.showings)]
+    sets += [(study.scored, dataset.test_runs, dataset.test_showings)] if study.has_test_set else []
+    for trials, runs, showings in sets:
+        order = slice(None) if showings is None else showings.rows_by_first_showing()
+        sample = some_voxels(trials.responses)[order] if showings else trials.responses
+        warn_of_levels(sample, None if runs is None else runs[order], trials.repeats[order], is_time_series)
     removes_means = dataset.preparation.zscore_runs or dataset.preparation.detrend is not None
     if removes_means and dataset.runs is not None:
         pairs = np.unique(np.stack([dataset.runs, study.training.repeats]), axis=1)

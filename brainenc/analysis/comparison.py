@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -115,11 +115,14 @@ def compare(
             f"there is no valid test for {first_few(leaking)}: similar stimuli follow each other, and so do similar "
             "errors, so random folds can learn drift; fit with runs as groups, or with a test set"
         )
+    # Two equal models differ by what each made of this training set (Nadeau and Bengio 2003).
+    training_luck = len(first.held_out.measured) / first.metrics["data"]["n_training_stimuli"]
     describe_run = partial(_describe_run, threshold=limit, resampling=resampling)
     describe_pair = partial(
         _describe_pair,
         threshold=limit,
         resampling=resampling,
+        training_luck=training_luck,
         of_correlations=score in CORRELATIONS,
         papers_tests=flag("papers_tests", papers_tests),
     )
@@ -223,6 +226,7 @@ def _describe_pair(
     rival: Contestant,
     threshold: float,
     resampling: Resampling,
+    training_luck: float,
     of_correlations: bool,
     papers_tests: bool,
 ) -> dict[str, Any]:
@@ -267,7 +271,7 @@ def _describe_pair(
         "binomial_test": over_stimuli(lambda a, b: (a > threshold).mean(-1) - (b > threshold).mean(-1)),
         "rank_sum_test": over_stimuli(lambda a, b: np.median(a, -1) - np.median(b, -1)),
     }
-    p_value = difference_p_value(run, rival, resampling, of_correlations)
+    p_value = difference_p_value(run, rival, replace(resampling, training_luck=training_luck), of_correlations)
     n_wins = int((wins_above(first, second) == 1).sum())
     n_losses = int((wins_above(first, second) == 0).sum())
     summary = {

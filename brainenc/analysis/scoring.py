@@ -18,12 +18,15 @@ from brainenc.core.memory import return_freed
 from brainenc.data.dataset import Dataset, regions_of, voxel_labels
 from brainenc.data.levels import warn_of_other_level
 from brainenc.data.nuisance import treats_repeats_alike
+from brainenc.data.showings import order_in_time
 from brainenc.decoding import Identification, IdentificationSettings
 from brainenc.evaluation import Diagnostic, ScoredModel, algonauts_score, average_repeats
 from brainenc.evaluation.ceilings import Ceiling
 from brainenc.evaluation.held_out import SCORES, HeldOut, explainable_columns, score_voxels
+from brainenc.evaluation.neighbours import Neighbours
 from brainenc.evaluation.resampling import LONG_BLOCKS, Resampling
 from brainenc.evaluation.serial import runs_of_stimuli
+from brainenc.evaluation.statistics import fdr_q_values
 from brainenc.evaluation.summaries import (
     independent_blocks,
     resampled_explainable,
@@ -74,7 +77,9 @@ class Scoring:
                 )
             return self
         if is_wanted or 1 < scored.n_distinct < len(scored.repeats):
-            ceiling = Ceiling.of(scored.responses, scored.repeats, study.scored_runs, dataset.tr is not None)
+            showings = dataset.test_showings if study.has_test_set else dataset.showings
+            order = None if showings is None else showings.rows_by_first_showing()
+            ceiling = Ceiling.of(scored.responses, scored.repeats, study.scored_runs, dataset.tr is not None, order)
             return replace(self, ceiling=ceiling)
         return self
 
@@ -96,13 +101,16 @@ def score(
         return_freed(dataset.responses)
         held_out = joined_folds([prediction.held_out for prediction in predictions], study.scored, units)
         predictions[:] = [replace(prediction, held_out=held_out) for prediction in predictions]  # frees the folds' own
+    held_out, neighbours = _with_times(held_out, study)
     outcomes = [prediction.identification for prediction in predictions if prediction.identification is not None]
     outcome = Identification.pooled(outcomes) if outcomes else None
     _record_in_model(model, dataset, scoring)
 
     runs = runs_of_stimuli(study.scored_runs, study.scored.repeats)
     is_usable = ~np.isnan(to_numpy(model.head.cv_score)) & ~_is_flat_in_a_fold(held_out, study.scored)
-    voxels = _voxel_scores(dataset, held_out, is_usable, runs, scoring) | numpy_columns(model.head.voxel_statistics())
+    voxels = _voxel_scores(dataset, held_out, is_usable, runs, scoring, neighbours) | numpy_columns(
+        model.head.voxel_statistics()
+    )
     regions = regions_of(dataset.rois)
 
     stimuli = {"training": study.training.distinct_stimuli()}
@@ -136,6 +144,7 @@ def score(
         "evaluation": {
             "scheme": "cross-validation" if held_out.cross_validated else "test set",
             "n_folds": len(held_out.training_mean) if held_out.cross_validated else None,
+            "folds_follow_time": held_out.cross_validated and held_out.order is not None and dataset.groups is None,
             "fdr": scoring.fdr,
             "n_resampled_blocks": resampling.n_blocks,
             "seed": scoring.seed,
@@ -155,6 +164,25 @@ def score(
     return Results(model, voxels, metrics, held_out, outcome, cells, residuals, arrays, diagnostics, dataset.geometry)
 
 
+def _with_times(held_out: HeldOut, study: Study) -> tuple[HeldOut, Neighbours | None]:
+    """Note the order of time, if it is known. Returns the training neighbours too, if the predictions follow them."""
+    scored = study.scored_showings
+    training = study.dataset.showings
+    if scored is None or training is None:
+        return held_out, None
+    held_out = replace(held_out, order=order_in_time(scored, len(held_out.fold))[0])
+    if not study.has_test_set and study.dataset.groups is None:  # the folds have kept neighbours together
+        return held_out, None
+    responses = to_numpy(study.training.responses)
+    numbers = np.full(len(responses), -1)
+    numbers[study.rows] = study.rows
+    folds = np.full(len(responses), -1) if study.has_test_set else held_out.fold[study.scored.repeats]
+    neighbours = Neighbours.of(held_out, scored, training.renumbered(numbers), responses, folds)
+    if not neighbours.explain_predictions(held_out):
+        return held_out, None
+    return replace(held_out, follows_neighbours=True), neighbours
+
+
 def _require_new_names(diagnostic: Diagnostic, voxels: dict[str, np.ndarray], others: dict[str, Diagnostic]) -> None:
     if taken := (diagnostic.columns.keys() & voxels.keys()) | ({diagnostic.kind} & others.keys()):
         raise InputError(f"the diagnostic {diagnostic.kind!r} would replace {first_few(sorted(taken))}; rename it")
@@ -172,11 +200,26 @@ def _record_in_model(model: EncodingModel, dataset: Dataset, scoring: Scoring) -
 
 
 def _voxel_scores(
-    dataset: Dataset, held_out: HeldOut, is_usable: np.ndarray, runs: np.ndarray | None, scoring: Scoring
+    dataset: Dataset,
+    held_out: HeldOut,
+    is_usable: np.ndarray,
+    runs: np.ndarray | None,
+    scoring: Scoring,
+    neighbours: Neighbours | None,
 ) -> dict[str, np.ndarray]:
     voxels = voxel_labels(dataset.n_voxels, dataset.rois)
     voxels |= score_voxels(held_out, is_usable, dataset.tr is not None, runs)
-    if held_out.leaks_drift(runs):
+    if neighbours is not None:
+        for part in held_out.voxel_chunks():
+            beyond = score_voxels(neighbours.taken_out(held_out, part), is_usable[part], runs=runs)
+            voxels["p_value"][part] = np.maximum(voxels["p_value"][part], beyond["p_value"])
+        voxels["q_value"] = fdr_q_values(voxels["p_value"])
+        warn(
+            "held-out trials follow or precede training trials with similar stimuli, and share their noise, so scores "
+            "may be too high and models cannot be compared; the p-values count only what the predictions add to those "
+            "neighbours. Hold out whole runs or blocks"
+        )
+    elif held_out.leaks_drift(runs):
         warn(
             "similar stimuli follow each other, and so do similar errors, as under drift; each fold can then learn "
             "its neighbours' noise, so scores may be too high, and regions and models cannot be tested; give runs "

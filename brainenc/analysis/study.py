@@ -11,9 +11,12 @@ from torch import Tensor
 from brainenc.core.errors import InputError, warn
 from brainenc.data import Dataset
 from brainenc.data.films import find_films
+from brainenc.data.showings import Showings, folds_in_time, rows_beside
 from brainenc.data.splits import first_rows, group_codes, shared_folds, shared_units
 from brainenc.data.stimuli import StimulusView, fingerprints
 from brainenc.evaluation.held_out import HeldOut
+
+LARGEST_GAP = 0.25  # of the training trials; where more lie beside a fold, it is no stretch of time
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,12 @@ class Study:
     def scored_nuisance(self) -> np.ndarray | None:
         return self.dataset.test_nuisance if self.has_test_set else self.dataset.nuisance
 
+    @property
+    def scored_showings(self) -> Showings | None:
+        """The times of the scored trials, whose rows are the distinct stimuli."""
+        showings = self.dataset.test_showings if self.has_test_set else self.dataset.showings
+        return showings and showings.renumbered(self.scored.repeats)
+
     def without_stimuli(self, test_identities: np.ndarray) -> Self:
         """Without the training trials that show a test stimulus."""
         shared = np.isin(self.training.identities[self.rows], test_identities) & self.dataset.detect_repeats
@@ -93,10 +102,16 @@ class Study:
         return replace(self, dataset=dataset, training=sets[0], scored=sets[-1], rows=films.rows)
 
     def training_set(self, without: np.ndarray | None = None) -> Dataset:
-        """The trials in `rows`, less those of a fold."""
+        """The trials in `rows`, less those of a fold and, if their times are known, those at its borders."""
         dataset = self.dataset
         rows = self.rows if without is None else np.setdiff1d(self.rows, without)
-        is_whole = len(rows) == len(dataset.responses)
+        if without is not None and dataset.showings is not None:
+            beside = rows_beside(dataset.showings, without)
+            rows = np.setdiff1d(rows, beside) if len(beside) <= LARGEST_GAP * len(rows) else rows
+        if dataset.showings is not None:  # a head's own folds are stretches of its rows
+            in_time = dataset.showings.rows_by_first_showing()
+            rows = in_time[np.isin(in_time, rows)]
+        is_whole = np.array_equal(rows, np.arange(len(dataset.responses)))
         stimuli = StimulusView(dataset.stimuli, rows)
         stimuli.identities = self.training.identities[rows]  # which spares each fit a pass over the images
         return Dataset(
@@ -106,6 +121,7 @@ class Study:
             detect_repeats=dataset.detect_repeats,
             runs=None if dataset.runs is None else dataset.runs[rows],
             nuisance=None if dataset.nuisance is None else dataset.nuisance[rows],
+            reference_time=dataset.reference_time,
         )
 
     def trials_of_fold(self, held_out: HeldOut, fold: int) -> np.ndarray:
@@ -121,6 +137,10 @@ def cross_validation(studies: list[Study], n_folds: int, seed: int) -> tuple[lis
         [study.dataset.groups for study in studies],
     )
     folds = shared_folds(units, n_folds, seed)
+    showings = studies[0].dataset.showings
+    if len(studies) == 1 and showings is not None and studies[0].dataset.groups is None:
+        fold_of_trial = folds_in_time(showings.renumbered(units[0]), units[0].max() + 1, n_folds)[units[0]]
+        folds = [[np.flatnonzero(fold_of_trial == fold)] for fold in range(len(folds))]
     for subject, of_subject in enumerate(units):
         if min(len(np.unique(np.delete(of_subject, fold[subject]))) for fold in folds) < 2:
             raise InputError(

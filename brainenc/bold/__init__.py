@@ -1,8 +1,9 @@
 """From BOLD time series and their events to one amplitude for each stimulus, or for each trial."""
 
-from brainenc.bold.amplitudes import Amplitudes, estimate_amplitudes
+from brainenc.bold.amplitudes import estimate_amplitudes
 from brainenc.bold.denoising import Denoising
 from brainenc.bold.events import Events, read_events
+from brainenc.bold.found import Amplitudes
 from brainenc.bold.trials import TrialAmplitudes, estimate_trials
 
 __all__ = [

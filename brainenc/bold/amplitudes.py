@@ -1,61 +1,28 @@
-"""One amplitude for each stimulus and voxel, by the appendix of Vu et al. (2011)."""
+"""One amplitude for each stimulus and voxel, by the method that suits the design."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from brainenc.bold.denoising import Denoising, find_noise_regressors
-from brainenc.bold.design import FOURIER_PERIOD, N_HARMONICS, Basis, run_design
-from brainenc.bold.estimability import examine, warn_of_task_confounds, whole_squares
+from brainenc.bold.artefacts import without_artefacts
+from brainenc.bold.averaged_trials import averaged_trials
+from brainenc.bold.denoising import denoised
+from brainenc.bold.design import FOURIER_PERIOD, N_HARMONICS, Basis
 from brainenc.bold.events import Events
-from brainenc.bold.glm import Glm
-from brainenc.bold.runs import Runs, fixed_hrf, time_to_peak
-from brainenc.core.arrays import to_numpy
+from brainenc.bold.found import Amplitudes, Wanted
+from brainenc.bold.least_squares import least_squares, least_squares_with_library
+from brainenc.bold.runs import Runs, fixed_hrf
+from brainenc.bold.trial_design import with_other_conditions
 from brainenc.core.devices import without_tf32_or_gradients
-from brainenc.core.errors import InputError, flag, one_of, whole_number
-from brainenc.solvers.glm.separable import FixedHrf
+from brainenc.core.errors import InputError, flag, one_of, whole_number, without_warnings
 
-
-@dataclass(frozen=True)
-class Amplitudes:
-    """What `estimate_amplitudes` found. A voxel that holds NaN or inf has NaN throughout.
-
-    So has a stimulus whose amplitude the design cannot determine.
-
-    Attributes:
-        stimuli: the names, in natural order.
-        amplitudes: (n_stimuli, n_voxels) the peak of the response to an event of the median duration, in `unit`.
-        standard_errors: in the same shape; NaN for a stimulus of a single run. None if not asked for.
-        unit: percent signal change, or that of the runs.
-        hrf: (n_times, n_voxels) that response at `hrf_times`, in seconds from the onset, with a peak of 1.
-        hrf_times: (n_times,) seconds.
-        rho: (n_voxels,) the noise's AR(1) coefficient.
-        left_out_score: (n_voxels,) the coefficient of determination of left-out runs, without their drift and
-            confounds. None for a single run, or if not asked for.
-        converged: (n_voxels,) whether the alternation between amplitudes and HRF came to rest.
-        presentations: (n_stimuli, n_runs) how often each run shows each stimulus.
-        denoising: the noise regressors, if they were asked for.
-    """
-
-    stimuli: list[str]
-    amplitudes: np.ndarray
-    standard_errors: np.ndarray | None
-    unit: str
-    hrf: np.ndarray
-    hrf_times: np.ndarray
-    rho: np.ndarray
-    left_out_score: np.ndarray | None
-    converged: np.ndarray
-    presentations: np.ndarray
-    denoising: Denoising | None = None
-
-    @property
-    def time_to_peak(self) -> np.ndarray:
-        """(n_voxels,) seconds from the onset."""
-        return time_to_peak(self.hrf, self.hrf_times)
+METHODS = ("auto", "trials", "least_squares", "vu2011")
+HRFS = ("auto", "fitted", "canonical")
+RAPID = 3.0  # seconds between stimuli
+MANY_SHOWINGS = 6
 
 
 @without_tf32_or_gradients
@@ -75,7 +42,9 @@ def estimate_amplitudes(
     standard_errors: bool = True,
     device: torch.device | str | None = None,
     volume_times: Sequence[Any] | None = None,
-    denoise: bool = False,
+    denoise: bool | None = False,
+    method: str = "auto",
+    optional_confounds: Sequence[Any] | None = None,
 ) -> Amplitudes:
     """Fit BOLD `runs`, each (n_volumes, n_voxels), as amplitudes times one HRF a voxel, plus drift and noise.
 
@@ -83,7 +52,9 @@ def estimate_amplitudes(
         runs: each (n_volumes, n_voxels).
         events: one for each run.
         tr: seconds between volumes.
-        hrf: "fitted", from a Fourier basis over 16 s; "canonical"; or a fixed impulse response, one sample a volume.
+        hrf: "fitted", from a Fourier basis over 16 s, which needs many repeats; "auto", each voxel's best from a
+            library, which is more accurate and faster, and what `brainenc betas` uses; "canonical"; or a fixed impulse
+            response, one sample a volume.
         confounds: for each run, further regressors (n_volumes, n_confounds).
         drift_degree: of each run's polynomial.
         noise: "ar1" or "white".
@@ -94,7 +65,11 @@ def estimate_amplitudes(
         standard_errors: whether to find them.
         device: for the work; by default that of the runs.
         volume_times: for each run, the seconds (n_volumes,) at which its volumes start; by default they are `tr` apart.
-        denoise: whether to add noise regressors from unresponsive voxels, as GLMdenoise does.
+        denoise: whether to add noise regressors from unresponsive voxels, as GLMdenoise does. None adds them with the
+            library's HRFs where the data allow, as `brainenc betas` does.
+        method: "trials" averages penalised single trials; "least_squares" has a regressor for each stimulus; "vu2011"
+            is that with a Fourier HRF. "auto" follows `hrf`, and with its "auto" lets the design choose.
+        optional_confounds: like `confounds`, but each voxel loses only as much of them as it shows signs of.
 
     Returns:
         The amplitudes, with each voxel's HRF and noise.
@@ -117,68 +92,72 @@ def estimate_amplitudes(
         device=device,
         volume_times=volume_times,
     )
-    events = given.events
-    is_white = one_of("noise", noise, ("ar1", "white")) == "white"
+    chosen = _method(given, method, hrf, n_harmonics)
     n_sets = 0 if n_folds is None else min(whole_number("n_folds", n_folds, minimum=2), len(runs))
-    names = given.names
-    numbers = {name: number for number, name in enumerate(names)}
-    basis = _basis(hrf, n_harmonics, given.tr)
-    start = np.ones(1) if len(basis.functions) == 1 else basis.nearest_to(Basis.canonical())
-    denoising = find_noise_regressors(given) if flag("denoise", denoise) else None
-    nuisances = given.nuisances if denoising is None else given.with_regressors(denoising.regressors).nuisances
-    designs = [
-        run_design(of_run, numbers, volumes, basis, nuisance)
-        for of_run, volumes, nuisance in zip(events, given.times, nuisances, strict=True)
-    ]
-    n_volumes = sum(map(len, given.times))
-    if n_volumes < len(names) + sum(nuisance.shape[1] for nuisance in nuisances) + len(start):
-        raise InputError(f"{n_volumes} volumes are too few for {len(names)} stimuli, drift and confounds")
-    estimable = examine(designs, start, whole_squares(events, numbers, basis, start, given.tr), names)
-    if confounds is not None:
-        warn_of_task_confounds(designs, given.drifts, start)
-    glm = Glm(estimable.designs, len(names), torch.from_numpy(start), given.series)
-    presentations = np.stack(
-        [np.bincount([numbers[name] for name in of_run.stimuli], None, len(names)) for of_run in events], 1
-    )
-    is_repeated = ((presentations > 0).sum(1) > 1) & estimable.is_determined
-
-    rho, variance = glm.noise()
     folds = [list(range(first, len(runs), n_sets)) for first in range(n_sets if n_sets > 1 else 0)]
-    fitted = glm.fit(
-        rho * (not is_white), variance, folds, flag("standard_errors", standard_errors) and is_repeated.any()
-    )
-    found = {name: to_numpy(values) for name, values in fitted.items()}
-    broken = found["broken"]
-    given.warn_of_broken(broken)
+    is_white = one_of("noise", noise, ("ar1", "white")) == "white"
+    wanted = Wanted(is_white, folds, flag("standard_errors", standard_errors))
+    is_fixed = not isinstance(hrf, str) or hrf == "canonical"
+    fixed = fixed_hrf(hrf, given.tr) if is_fixed else None
+    if denoise is None and (is_fixed or chosen == "vu2011"):
+        denoise = False
+    given, denoising = denoised(without_artefacts(given, optional_confounds), denoise)
 
-    times, responses = given.typical_responses(basis)
-    curves = (responses @ found["hrf"].T).astype(found["hrf"].dtype)
-    curves *= (signs := np.where((responses @ start) @ curves < 0, -1, 1).astype(curves.dtype))
-    peaks = np.where(broken, np.nan, curves.max(0))
-    is_flat = ~found["amplitudes"].any(1)
-    errors = np.full((len(names), len(peaks)), np.nan, peaks.dtype) if standard_errors else None
-    if errors is not None and "variance" in found:
-        correction = to_numpy(FixedHrf(glm.at_start(), len(names)).bootstrap_correction())
-        errors[is_repeated] = np.sqrt(found["variance"].T[is_repeated] * correction[is_repeated, None]) * np.abs(peaks)
-    return Amplitudes(
-        stimuli=names,
-        amplitudes=np.where(estimable.is_determined[:, None], found["amplitudes"].T * (signs * peaks), np.nan),
-        standard_errors=errors,
-        unit=given.unit,
-        hrf=curves / np.where(is_flat, np.nan, peaks),
-        hrf_times=times,
-        rho=np.where(is_flat, np.nan, found["rho"]),
-        left_out_score=found.get("left_out_score"),
-        converged=found["converged"] & ~broken,
-        presentations=presentations,
-        denoising=denoising,
-    )
+    if chosen == "trials":
+        found = averaged_trials(given, fixed, wanted)
+    elif fixed is not None:
+        found = least_squares(given, fixed, wanted)
+    elif chosen == "vu2011":
+        found = least_squares(_stimuli_alone(given), _fourier_basis(n_harmonics, given.tr), wanted)
+    else:
+        found = least_squares_with_library(_stimuli_alone(given), wanted)
+    if len(found.stimuli) < len(given.names):
+        found = _with_other_conditions(found, given, wanted)
+    return replace(found, denoising=denoising, method=chosen, events=given.events)
 
 
-def _basis(hrf: Any, n_harmonics: int | None, tr: float) -> Basis:
-    if isinstance(hrf, str) and one_of("hrf", hrf, ("fitted", "canonical")) == "fitted":
-        resolved = max(1, min(N_HARMONICS, int((FOURIER_PERIOD / tr - 1) // 2)))
-        return Basis.fourier(resolved if n_harmonics is None else whole_number("n_harmonics", n_harmonics))
-    if n_harmonics is not None:
+def _method(given: Runs, method: str, hrf: Any, n_harmonics: int | None) -> str:
+    """Choose the method. Penalised single trials are best, unless many repeats can untangle a rapid design."""
+    shape = one_of("hrf", hrf, HRFS) if isinstance(hrf, str) else "given"
+    if n_harmonics is not None and shape not in ("auto", "fitted"):
         raise InputError("n_harmonics is for hrf=fitted; leave it out")
-    return fixed_hrf(hrf, tr)
+    if one_of("method", method, METHODS) != "auto":
+        if n_harmonics is not None and method != "vu2011":
+            raise InputError(f"n_harmonics is for method=vu2011; leave it out with method={method}")
+        return method
+    if shape == "fitted" or n_harmonics is not None:
+        return "vu2011"
+    trials = [of_run.where(of_run.is_stimulus) for of_run in given.events if of_run.is_stimulus.any()]
+    if shape != "auto" or len(trials) < len(given.events):
+        return "least_squares"
+    names = [name for of_run in trials for name in of_run.stimuli]
+    gaps = np.concatenate([np.diff(np.sort(of_run.onsets), append=np.inf) for of_run in trials])
+    is_rapid = np.median(gaps) < max(RAPID, given.tr)
+    has_overlays = np.mean(gaps < 0.01) > 0.1  # trials at one moment can be told apart only through their repeats
+    return "least_squares" if has_overlays or (is_rapid and len(names) >= MANY_SHOWINGS * len(set(names))) else "trials"
+
+
+def _fourier_basis(n_harmonics: int | None, tr: float) -> Basis:
+    resolved = max(1, min(N_HARMONICS, int((FOURIER_PERIOD / tr - 1) // 2)))
+    return Basis.fourier(resolved if n_harmonics is None else whole_number("n_harmonics", n_harmonics))
+
+
+def _stimuli_alone(given: Runs) -> Runs:
+    """Make the conditions without an image nuisance terms, so that they have no say in the stimuli's HRF."""
+    if not all(of_run.is_stimulus.any() for of_run in given.events):
+        return given
+    events = [of_run.where(of_run.is_stimulus) for of_run in given.events]
+    return replace(given, events=events, nuisances=with_other_conditions(given, Basis.library()))
+
+
+def _with_other_conditions(found: Amplitudes, given: Runs, wanted: Wanted) -> Amplitudes:
+    """Add rows for the conditions without an image, from a fit under the canonical HRF in which all stimuli are one."""
+    merged = [replace(run, stimuli=np.where(run.is_stimulus, found.stimuli[0], run.stimuli)) for run in given.events]
+    with without_warnings():
+        others = least_squares(replace(given, events=merged), Basis.canonical(), replace(wanted, folds=[]))
+    row_of = {name: len(found.stimuli) + row for row, name in enumerate(others.stimuli)}
+    row_of |= {name: row for row, name in enumerate(found.stimuli)}
+    rows = [row_of[name] for name in given.names]
+    names = [name for name in ("amplitudes", "standard_errors", "presentations") if getattr(found, name) is not None]
+    joined = {name: np.concatenate([getattr(found, name), getattr(others, name)])[rows] for name in names}
+    return replace(found, stimuli=given.names, **joined)

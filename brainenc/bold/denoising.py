@@ -11,7 +11,7 @@ from brainenc.bold.design import Basis, run_design
 from brainenc.bold.runs import Runs
 from brainenc.core.arrays import best_first, cast_like, spaced_rows, to_float64, to_numpy
 from brainenc.core.devices import eigh
-from brainenc.core.errors import warn
+from brainenc.core.errors import flag, warn
 from brainenc.core.memory import cache_chunks
 from brainenc.core.progress import track
 
@@ -33,16 +33,28 @@ class Denoising:
         regressors: for each run, (n_volumes, n_regressors) principal components of the pool.
         pool: (n_voxels,) which voxels were unresponsive.
         scores: with 0, 1, 2, ... regressors, the responsive voxels' median r on left-out runs. It may be empty.
+        obstacle: why none could be looked for; "" if they were.
     """
 
     regressors: list[np.ndarray]
     pool: np.ndarray
     scores: np.ndarray
+    obstacle: str = ""
 
     @property
     def n_regressors(self) -> int:
         """How many each run has."""
         return self.regressors[0].shape[1]
+
+
+def denoised(runs: Runs, denoise: bool | None) -> tuple[Runs, Denoising | None]:
+    """Add noise regressors to the runs. With None that is done where it can be, and with True a warning says if not."""
+    if denoise is not None and not flag("denoise", denoise):
+        return runs, None
+    found = find_noise_regressors(runs)
+    if denoise and found.obstacle:
+        warn(f"no noise regressors are used, since {found.obstacle}")
+    return runs.with_regressors(found.regressors), found
 
 
 def find_noise_regressors(runs: Runs) -> Denoising:
@@ -81,8 +93,7 @@ def find_noise_regressors(runs: Runs) -> Denoising:
 
 
 def _none(runs: Runs, pool: np.ndarray, reason: str) -> Denoising:
-    warn(f"no noise regressors are used, since {reason}")
-    return Denoising([np.zeros((len(times), 0)) for times in runs.times], pool, np.zeros(0))
+    return Denoising([np.zeros((len(times), 0)) for times in runs.times], pool, np.zeros(0), reason)
 
 
 def _is_bright(runs: Runs) -> np.ndarray:

@@ -16,7 +16,12 @@ from brainenc.solvers.glm.separable import RunDesign
 FOURIER_PERIOD = 16.0
 N_HARMONICS = 3
 STEP = 0.01
+N_SHAPES = 3  # that nearly span the library
 STRETCHES = 1.08 ** np.arange(-5, 7)  # peaks from 3.4 to 7.9 s
+CANONICAL = 5  # its place among them
+# A stretch and a shift in seconds: early or late at the usual width, narrow and late, and wide and early.
+SHIFTED = ((1, -1.5), (1, -0.75), (1, 1), (1, 2), (1, 3), (0.78, 1.1), (0.78, 2.4), (1.25, -1.25), (1.45, -1.5))
+SHAPES = np.array([*((stretch, 0) for stretch in STRETCHES), *SHIFTED])
 
 
 @dataclass(frozen=True)
@@ -39,12 +44,11 @@ class Basis:
 
     @classmethod
     def library(cls) -> Self:
-        """The canonical response at several speeds, so that the later ones are also the wider ones."""
+        """Make the canonical response at each of the `STRETCHES`, and then its `SHIFTED` versions."""
         canonical = cls.canonical().functions[0]
         times = _times(DURATION * STRETCHES.max())
-        return cls(
-            np.stack([np.interp(times / stretch, _times(DURATION), canonical, right=0) for stretch in STRETCHES])
-        )
+        lags = [(times - shift) / stretch for stretch, shift in SHAPES]
+        return cls(np.stack([np.interp(lag, _times(DURATION), canonical, left=0, right=0) for lag in lags]))
 
     @classmethod
     def sampled(cls, values: Any, tr: float) -> Self:
@@ -62,6 +66,16 @@ class Basis:
     @property
     def length(self) -> float:
         return (self.functions.shape[1] - 1) * STEP
+
+    def only(self, place: int) -> Self:
+        return type(self)(self.functions[place : place + 1])
+
+    def principal_shapes(self) -> Self:
+        """Find the few functions whose mixtures come closest to all of the library, and hold the canonical one."""
+        canonical = self.functions[min(CANONICAL, len(self.functions) - 1)]
+        unit = canonical / np.linalg.norm(canonical)
+        _, sizes, further = np.linalg.svd(self.functions - np.outer(self.functions @ unit, unit), full_matrices=False)
+        return type(self)(np.vstack([unit, further[sizes > 1e-6][: N_SHAPES - 1]]))
 
     def nearest_to(self, other: "Basis") -> np.ndarray:
         """The coefficients (n_basis,) that come closest to another basis's first function."""

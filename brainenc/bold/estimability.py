@@ -8,6 +8,7 @@ import torch
 
 from brainenc.bold.design import Basis
 from brainenc.bold.events import Events
+from brainenc.bold.runs import Runs
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.solvers.glm.separable import RunDesign
 
@@ -18,6 +19,13 @@ SMALLEST_EIGENVALUE = 1e-7  # of the largest
 MOST_INFLATION = 100  # of an amplitude's variance, against that of the median stimulus
 MOSTLY_ABSORBED = 0.75
 HALF_ABSORBED = 0.5
+NEARLY_ALL_ABSORBED = 0.9
+MOST_USUAL_INFLATION = 50  # of the median amplitude's variance, against that of events that stand alone
+LEAST_CONTRAST = 0.002  # the share of the common response that drift must leave
+NO_REST = (
+    "the design hardly determines the amplitudes: with so few rests between the events they trade off against each "
+    "other and against the drift; lower drift_degree, or compare only their differences"
+)
 TIME_STEP = 0.25  # seconds
 
 
@@ -94,23 +102,36 @@ def examine(designs: Sequence[RunDesign], hrf: np.ndarray, whole: np.ndarray, na
             f"{first_few(listed[is_absorbed])}, so those amplitudes are noisy; lower drift_degree, or use fewer "
             "confounds"
         )
+    if is_determined.any() and np.median(variances[is_determined]) > MOST_USUAL_INFLATION:
+        warn(NO_REST)
     return Estimability([_without(design, is_dropped) for design in designs], is_determined)
 
 
-def warn_of_task_confounds(designs: Sequence[RunDesign], drifts: Sequence[np.ndarray], hrf: np.ndarray) -> None:
-    """Confounds that follow the events, as the global signal does, take away what all responses share."""
-    before = after = 0.0
-    for design, drift in zip(designs, drifts, strict=True):
-        nuisance = design.nuisance.numpy()
-        summed = (design.columns.numpy() @ hrf).sum(1)
-        by_chance = (len(summed) - nuisance.shape[1]) / (len(summed) - drift.shape[1])
-        before += np.square(summed - drift @ (drift.T @ summed)).sum()
-        after += np.square(summed - nuisance @ (nuisance.T @ summed)).sum() / by_chance
-    if after < (1 - HALF_ABSORBED) * before:
+def warn_of_absorbed_mean(summed: Sequence[np.ndarray], runs: Runs, nuisances: Sequence[np.ndarray]) -> None:
+    """Warn of whatever takes away the response that all stimuli share, as the global signal does.
+
+    For each run, `summed` (n_volumes,) is that response, and `nuisances` are its own with any other conditions.
+    """
+
+    def left_by(bases: Sequence[np.ndarray]) -> float:
+        """Sum the squares that these terms leave, as if they took nothing by chance."""
+        total = 0.0
+        for response, basis, drift in zip(summed, bases, runs.drifts, strict=True):
+            by_chance = (len(basis) - basis.shape[1]) / (len(basis) - drift.shape[1])
+            total += np.square(response - basis @ (basis.T @ response)).sum() / by_chance
+        return total
+
+    after_drift, after_confounds, after_all = map(left_by, (runs.drifts, runs.nuisances, nuisances))
+    if after_confounds < (1 - HALF_ABSORBED) * after_drift:
         warn(
-            f"the confounds follow the events, and absorb {1 - after / before:.0%} of their common response; leave out "
-            "those that hold signal, such as global_signal, or slow cosines"
+            f"the confounds follow the events, and absorb {1 - after_confounds / after_drift:.0%} of their common "
+            "response; leave out those that hold signal, such as global_signal, or slow cosines"
         )
+    elif after_all < (1 - NEARLY_ALL_ABSORBED) * after_confounds:
+        others = first_few(sorted({name for of_run in runs.events for name in of_run.others}))
+        warn(f"the conditions {others} follow the stimuli closely, so the amplitudes' mean is poorly determined")
+    if after_drift < LEAST_CONTRAST * sum(np.square(response).sum() for response in summed):
+        warn(NO_REST)
 
 
 def _dependent(null_space: np.ndarray) -> np.ndarray:

@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -49,13 +49,31 @@ class Events:
         if not np.isfinite(self.onsets + self.durations).all() or (self.durations < 0).any():
             raise InputError("onsets and durations must be finite seconds, and durations at least 0")
 
+    def where(self, rows: Any) -> Self:
+        """Keep some of the events.
+
+        Args:
+            rows: their indices, or a mask (n,).
+
+        Returns:
+            Those events.
+        """
+        stimuli = np.array(self.stimuli)[rows]
+        return replace(self, onsets=self.onsets[rows], stimuli=stimuli, durations=self.durations[rows])
+
+    @property
+    def is_stimulus(self) -> np.ndarray:
+        """(n,) which events show a stimulus, and are none of the `others`."""
+        return ~np.isin(self.stimuli, list(self.others))
+
 
 def read_events(source: PathLike, column: str | None = None) -> Events:
     """Read a BIDS events file.
 
     Args:
         source: its path.
-        column: names each event; by default stim_file, or without one trial_type.
+        column: names each event; by default stim_file, or without one trial_type. An event without such a name is a
+            condition without an image, named by its trial_type.
 
     Returns:
         The run's events, in seconds.
@@ -64,7 +82,7 @@ def read_events(source: PathLike, column: str | None = None) -> Events:
     table = Table.read(path, ("onset",))
     onsets, durations = (table.numbers("onset", "duration") * _seconds_in_units(path)).T
     names = table.text(column or table.find("stim_file", "trial_type") or "stim_file")
-    kinds = table.text("trial_type") if column is None and table.find("trial_type") else names
+    kinds = table.text("trial_type") if table.find("trial_type") else names
     others = sorted({kind for name, kind in zip(names, kinds, strict=True) if kind and not name})
     named = np.array([name.replace("\\", "/") or kind for name, kind in zip(names, kinds, strict=True)])
     table.refuse((durations < 0) | np.isinf(onsets) | np.isinf(durations), "has an impossible onset or duration")

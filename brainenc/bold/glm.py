@@ -1,18 +1,18 @@
 """Two passes over the voxels: one for their noise, and one for each group with the same AR(1) coefficient."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from brainenc.bold.design import censored
 from brainenc.bold.estimability import BARELY_SEEN
+from brainenc.bold.series import Series
 from brainenc.core.arrays import CPU, centred_steps
 from brainenc.core.memory import budget, cache_budget, chunks
 from brainenc.core.progress import bar
 from brainenc.solvers.glm.autocorrelation import expected_autocorrelation
-from brainenc.solvers.glm.rank_one_noise import variance_inflation
+from brainenc.solvers.glm.rank_one_noise import PEAK_LOSS, noise_in_amplitudes, variance_inflation
 from brainenc.solvers.glm.separable import FittedHrf, FixedHrf, RunDesign, WhitenedRun
 
 RHO_STEP = 0.02
@@ -20,36 +20,6 @@ LARGEST_RHO = 0.98
 FIRST_PASS_STEPS = 5
 MAX_STEPS = 100
 VOXELS_A_CHUNK = 256  # or more; a chunk's last steps serve only its few slowest voxels
-
-
-@dataclass(frozen=True)
-class Series:
-    """BOLD runs (n_volumes, n_voxels), read some voxels at a time as the type and device of `prototype`."""
-
-    runs: Sequence[Tensor]
-    in_percent: bool
-    prototype: Tensor
-
-    def detrended(self, voxels: Tensor | slice, nuisances: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
-        """Without each run's orthonormal `nuisances`, and which of the voxels are broken. Those become zeros."""
-        parts = []
-        broken = []
-        for run, basis in zip(self.runs, nuisances, strict=True):
-            raw = run[:, voxels] if isinstance(voxels, slice) else run.index_select(1, voxels.to(run.device))
-            raw = raw.to(self.prototype)
-            part = raw - raw[0]  # the difference keeps a large baseline's digits
-            nuisance = basis.to(raw)
-            is_censored = censored(basis)
-            counted = part[(~is_censored).to(part.device)] if is_censored.any() else part
-            mean = raw[0] + counted.mean(0)
-            broken.append(~mean.isfinite())
-            part.addmm_(nuisance, nuisance.T @ part, alpha=-1)
-            if self.in_percent:
-                broken.append((mean <= 0) & ((raw[0] != 0) | (part != 0).any(0)))
-                part *= torch.where(mean > 0, 100 / mean, 0)
-            parts.append(part)
-        unusable = torch.stack(broken).any(0)
-        return ([part.masked_fill_(unusable, 0) for part in parts] if unusable.any() else parts), unusable
 
 
 class Glm:
@@ -126,8 +96,9 @@ class Glm:
                     found = {"amplitudes": amplitudes, "hrf": hrf, "converged": converged, "broken": broken}
                     found["rho"] = torch.full_like(noise, level * RHO_STEP)
                     if with_errors:
-                        inflation = self._inflation(runs, sides, amplitudes, hrf, noise)
-                        found["variance"] = solver.bootstrap_variance(sides, amplitudes, hrf) * inflation[:, None]
+                        inflation, bias = self._errors_of_hrf(runs, sides, amplitudes, hrf, noise)
+                        spread = solver.bootstrap_variance(sides, amplitudes, hrf) * inflation[:, None]
+                        found["variance"] = spread + (amplitudes * bias[:, None]).square()
                     if folds:
                         found["left_out_score"] = self._left_out_score(parts, sides, noise, folds, others)
                     for name, values in found.items():
@@ -137,16 +108,22 @@ class Glm:
                     progress.update(len(voxels))
         return results
 
-    def _inflation(
+    def _errors_of_hrf(
         self, runs: Sequence[WhitenedRun], sides: list[Tensor], amplitudes: Tensor, hrf: Tensor, noise: Tensor
-    ) -> Tensor:
-        """(n_voxels,) how much more noise the amplitudes hold for their HRF having been fitted to the same data."""
+    ) -> tuple[Tensor, Tensor]:
+        """Find what fitting the HRF adds, each (n_voxels,): a factor on the variance, and a relative bias."""
         if len(self._start) == 1:
-            return torch.ones_like(noise)
+            return torch.ones_like(noise), torch.zeros_like(noise)
         explained = torch.zeros_like(noise)
         for run, side in zip(runs, sides, strict=True):
             explained += (run.coefficients(amplitudes, hrf) * side.flatten(1)).sum(1)
-        return variance_inflation(explained / noise, self._n_amplitudes, len(self._start))
+        # AR(1) leaves slow noise unwhitened, so the responses' band holds more noise than the residuals do.
+        shares = (self._squares / self._squares.sum(0).clamp_min(1e-30)).to(noise)
+        in_band = torch.maximum(noise, noise_in_amplitudes(runs, sides, amplitudes, hrf, shares))
+        inflation = variance_inflation(explained / in_band, self._n_amplitudes, len(self._start))
+        # The HRF widens to take in that excess, which lowers its peak in proportion to the excess's share of the fit.
+        excess_share = (self._n_amplitudes * (in_band - noise) / explained).nan_to_num(0, 0)
+        return inflation, PEAK_LOSS * excess_share
 
     def _left_out_score(
         self,

@@ -11,11 +11,12 @@ from torch import Tensor
 from brainenc.bold.checks import check_peak, checked_events, times_of_volumes
 from brainenc.bold.design import Basis, censored, nuisance_basis, orthonormal
 from brainenc.bold.events import Events
-from brainenc.bold.glm import Series
+from brainenc.bold.series import Series
 from brainenc.core.arrays import as_responses, float64_array, some_voxels, to_device
 from brainenc.core.errors import InputError, first_few, number_between, one_of, warn, whole_number
+from brainenc.data.faulty_volumes import bright_volumes, faulty_volumes, listed_volumes
 from brainenc.data.io.image_folder import natural_key
-from brainenc.data.time_series import bright_volumes, checked_tr, has_baseline
+from brainenc.data.time_series import checked_tr, has_baseline
 
 CURVE_STEP = 0.25
 
@@ -27,7 +28,7 @@ class Runs:
     Attributes:
         times: (n_volumes,) the moments that the volumes stand for.
         drifts: (n_volumes, p) an orthonormal basis of the polynomial drift.
-        nuisances: the same, with the confounds and any dummy scans.
+        nuisances: the same, with the confounds and the volumes that hold no measurement.
     """
 
     series: Series
@@ -53,17 +54,26 @@ class Runs:
     ) -> Self:
         """From the arguments of `estimate_amplitudes`."""
         tr = checked_tr(tr)
-        series = _series(runs, scaling, device)
+        tensors, is_faulty = _without_faulty_values(runs)
+        series = _series(tensors, scaling, device)
         starts = times_of_volumes([len(run) for run in series.runs], tr, volume_times)
         events = checked_events(events, starts, tr)
         into_volume = number_between("reference_time", reference_time, 0, tr)
-        drifts, nuisances = _nuisances(series.runs, starts, drift_degree, confounds)
+        drifts, nuisances = _nuisances(series.runs, starts, drift_degree, confounds, is_faulty)
         return cls(series, events, tr, [into_volume + volumes for volumes in starts], drifts, nuisances)
 
     @property
     def names(self) -> list[str]:
         """Of all events, once each, in natural order."""
         return sorted({name for of_run in self.events for name in of_run.stimuli}, key=natural_key)
+
+    @property
+    def presentations(self) -> np.ndarray:
+        """(n_names, n_runs) how often each run has each of the `names`."""
+        numbers = {name: number for number, name in enumerate(self.names)}
+        return np.stack(
+            [np.bincount([numbers[name] for name in run.stimuli], None, len(numbers)) for run in self.events], 1
+        )
 
     @property
     def unit(self) -> str:
@@ -75,15 +85,18 @@ class Runs:
         return replace(self, nuisances=[orthonormal(columns) for columns in joined])
 
     def typical_responses(self, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
-        """Times (n_times,) from the onset of an event of the median duration, and the responses (n_times, n_basis)."""
-        duration = np.median(np.concatenate([of_run.durations for of_run in self.events]))
+        """Give times (n_times,) after a stimulus of the median duration begins, and responses (n_times, n_basis)."""
+        duration = np.median(np.concatenate([of_run.durations[of_run.is_stimulus] for of_run in self.events]))
         times = np.arange(0, basis.length + duration, CURVE_STEP)
         return times, basis.responses(times, np.full(len(times), duration))
 
     def warn_of_broken(self, is_broken: np.ndarray) -> None:
         if is_broken.any():
             cause = "NaN or inf" + ", or a mean of 0 or less," * self.series.in_percent
-            warn(f"{is_broken.sum()} of {len(is_broken)} voxels hold {cause} in a run; their results are NaN")
+            warn(
+                f"{is_broken.sum()} of {len(is_broken)} voxels hold {cause} in a run, or are constant in some runs "
+                f"only ({first_few(np.flatnonzero(is_broken))}, counting from 0); their results are NaN"
+            )
 
 
 def fixed_hrf(hrf: Any, tr: float) -> Basis:
@@ -100,7 +113,8 @@ def time_to_peak(hrf: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(hrf[0]), np.nan, times[np.nan_to_num(hrf).argmax(0)])
 
 
-def _series(runs: Sequence[Any], scaling: str, device: torch.device | str | None) -> Series:
+def _without_faulty_values(runs: Sequence[Any]) -> tuple[list[Tensor], list[np.ndarray]]:
+    """Mark each run's faulty volumes, and fill them with a sound one so that their values can reach no sum."""
     if not isinstance(runs, Sequence) or not runs:
         raise InputError("runs must be a list with an array (n_volumes, n_voxels) for each run")
     tensors = [as_responses(run, f"run {number + 1}") for number, run in enumerate(runs)]
@@ -108,6 +122,16 @@ def _series(runs: Sequence[Any], scaling: str, device: torch.device | str | None
         raise InputError(
             f"all runs need the same voxels, as columns; got {first_few(tuple(run.shape) for run in tensors)}"
         )
+    is_faulty = [faulty_volumes(some_voxels(run)) for run in tensors]
+    for number, marks in enumerate(is_faulty):
+        marks[: bright_volumes(some_voxels(tensors[number]))] = False  # dummy scans have a warning of their own
+        if marks.any():
+            rows = np.where(marks, np.flatnonzero(~marks)[-1], np.arange(len(marks)))
+            tensors[number] = tensors[number][torch.from_numpy(rows)]
+    return tensors, is_faulty
+
+
+def _series(tensors: list[Tensor], scaling: str, device: torch.device | str | None) -> Series:
     raw = [has_baseline(run) for run in tensors]
     if one_of("scaling", scaling, ("auto", "percent", "none")) == "auto" and any(raw) and not all(raw):
         raise InputError(f"run {raw.index(True) + 1} has a baseline and run {raw.index(False) + 1} none; set scaling")
@@ -118,24 +142,34 @@ def _series(runs: Sequence[Any], scaling: str, device: torch.device | str | None
 
 
 def _nuisances(
-    runs: Sequence[Tensor], times: Sequence[np.ndarray], degree: int, confounds: Sequence[Any] | None
+    runs: Sequence[Tensor],
+    times: Sequence[np.ndarray],
+    degree: int,
+    confounds: Sequence[Any] | None,
+    is_faulty: Sequence[np.ndarray],
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Each run's basis for its drift, and for that with its confounds and any dummy scans."""
+    """Make each run's basis for its drift, and for that with its confounds, dummy scans and faulty volumes."""
     if confounds is not None and len(confounds) != len(runs):
         raise InputError(f"give confounds for each of the {len(runs)} runs; got {len(confounds)}")
     whole_number("drift_degree", degree, minimum=0)
     bases = []
     most_dummies = 0
+    unexpected = []
     for number, (run, volumes) in enumerate(zip(runs, times, strict=True)):
-        columns = np.zeros((len(run), 0)) if confounds is None else _checked_confounds(confounds[number], run, number)
+        columns = np.zeros((len(run), 0)) if confounds is None else checked_confounds(confounds[number], run, number)
         basis = nuisance_basis(volumes, degree, columns)
         n_bright = bright_volumes(some_voxels(run))
-        if not censored(basis)[:n_bright].all():
+        is_dummy = (np.arange(len(run)) < n_bright) & ~censored(basis)
+        unexpected.append(is_faulty[number] & ~censored(basis))
+        if is_dummy.any():
             most_dummies = max(most_dummies, n_bright)
-            basis = nuisance_basis(volumes, degree, np.hstack([columns, np.eye(len(run), n_bright)]))
+        if (is_left_out := is_dummy | unexpected[-1]).any():
+            basis = nuisance_basis(volumes, degree, np.hstack([columns, np.eye(len(run))[:, is_left_out]]))
         if basis.shape[1] >= len(run):
             raise InputError(f"drift and confounds explain all {len(run)} volumes of run {number + 1}; use fewer")
         bases.append(basis)
+    if faults := listed_volumes(unexpected):
+        warn(f"{faults}, and are left out of the fit")
     if most_dummies:
         warn(
             f"the first {most_dummies} volumes of a run are too bright, like dummy scans, and are left out of the fit; "
@@ -144,7 +178,7 @@ def _nuisances(
     return [nuisance_basis(volumes, degree, None) for volumes in times], bases
 
 
-def _checked_confounds(confounds: Any, run: Tensor, number: int) -> np.ndarray:
+def checked_confounds(confounds: Any, run: Tensor, number: int) -> np.ndarray:
     has_none = np.ndim(confounds) == 2 and np.shape(confounds)[1] == 0
     values = float64_array(confounds if has_none else as_responses(confounds, "confounds"))
     if len(values) != len(run) or not np.isfinite(values).all():

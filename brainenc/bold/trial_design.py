@@ -8,13 +8,11 @@ import torch
 from torch import Tensor
 
 from brainenc.bold.design import Basis, orthonormal, run_design
-from brainenc.bold.estimability import BARELY_SEEN, SMALLEST_EIGENVALUE, warn_of_task_confounds, whole_squares
+from brainenc.bold.estimability import BARELY_SEEN, SMALLEST_EIGENVALUE, warn_of_absorbed_mean, whole_squares
 from brainenc.bold.events import Events
 from brainenc.bold.runs import Runs
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.solvers.glm.separable import RunDesign
-
-N_SHAPES = 3  # span the library, for conditions that are no trials
 
 
 @dataclass(frozen=True)
@@ -40,14 +38,10 @@ class TrialDesign:
         """The checks are made under the `usual` HRF of the library."""
         trials = [_trials(events, number) for number, events in enumerate(runs.events)]
         hrf = np.eye(len(library.functions))[usual]
-        shapes = Basis(np.linalg.svd(library.functions, full_matrices=False)[2][:N_SHAPES])
         designs = []
         precision = []
         is_determined = []
-        for of_run, events, times, basis in zip(trials, runs.events, runs.times, runs.nuisances, strict=True):
-            nuisance = orthonormal(np.hstack([basis, _other_conditions(events, times, shapes)]))
-            if nuisance.shape[1] >= len(times):
-                raise InputError(f"drift, confounds and other conditions explain all {len(times)} volumes of a run")
+        for of_run, times, nuisance in zip(trials, runs.times, with_other_conditions(runs, library), strict=True):
             each = Events(of_run.onsets, np.arange(len(of_run.onsets)), of_run.durations)
             numbers = {name: number for number, name in enumerate(each.stimuli)}
             designs.append(run_design(each, numbers, times, library, nuisance))
@@ -55,7 +49,11 @@ class TrialDesign:
             is_seen = (seen > BARELY_SEEN) & ~_is_simultaneous(of_run)
             is_determined.append(is_seen if is_penalised else is_seen & (precise > 0))
             precision.append(precise * is_seen)
-        warn_of_task_confounds(designs, runs.drifts, hrf)
+        warn_of_absorbed_mean(
+            [(design.columns.numpy() @ hrf).sum(1) for design in designs],
+            runs,
+            [design.nuisance.numpy() for design in designs],
+        )
 
         peaks = torch.from_numpy(runs.typical_responses(library)[1].max(0))
         design = cls(
@@ -86,7 +84,18 @@ def _trials(events: Events, number: int) -> Events:
     rows = [row for row in np.argsort(events.onsets, kind="stable") if events.stimuli[row] not in events.others]
     if not rows:
         raise InputError(f"run {number + 1} has only conditions without an image; leave it out")
-    return Events(events.onsets[rows], [events.stimuli[row] for row in rows], events.durations[rows])
+    return events.where(rows)
+
+
+def with_other_conditions(runs: Runs, library: Basis) -> list[np.ndarray]:
+    """Add the conditions without an image to each run's nuisance basis, with any HRF that the library spans."""
+    shapes = library.principal_shapes()
+    nuisances = []
+    for events, times, basis in zip(runs.events, runs.times, runs.nuisances, strict=True):
+        nuisances.append(orthonormal(np.hstack([basis, _other_conditions(events, times, shapes)])))
+        if nuisances[-1].shape[1] >= len(times):
+            raise InputError(f"drift, confounds and other conditions explain all {len(times)} volumes of a run")
+    return nuisances
 
 
 def _other_conditions(events: Events, times: np.ndarray, shapes: Basis) -> np.ndarray:

@@ -6,9 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.bold.glm import Series
+from brainenc.bold.design import STRETCHES
+from brainenc.bold.hrf_choice import choose_hrfs
+from brainenc.bold.series import Series
 from brainenc.bold.trial_design import TrialDesign
-from brainenc.core.arrays import cast_like
+from brainenc.core.arrays import cast_like, to_numpy
 from brainenc.core.memory import cache_chunks
 from brainenc.core.progress import bar
 from brainenc.solvers.glm.single_trials import Detrended, TrialRidge
@@ -18,6 +20,7 @@ RHOS = (0.0, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9)
 PENALTIES = (0.001, 0.01, 0.03, 0.06, 0.12, 0.25, 0.5, 1.0, 3.0, 30.0)  # of the design's mean eigenvalue
 FEWEST_PAIRS = 50
 RULED_OUT = 9  # by so much less squared t
+CLEAR_RESPONSE = 25  # squared t; a weaker one cannot tell a late HRF from a wide one
 
 
 class TrialGlm:
@@ -43,26 +46,37 @@ class TrialGlm:
         def deviances(series: Detrended, ridges: Sequence[TrialRidge]) -> Tensor:
             return torch.stack([ridge.deviance(*ridge.project(series)).amin(0) for ridge in ridges])
 
-        return self._best("noise", self.everywhere, lambda _: ridges, deviances)
+        return self._errors("noise", self.everywhere, lambda _: ridges, deviances).argmin(0)
 
-    def hrfs(self, levels: Tensor) -> Tensor:
-        """(n_voxels,) the one that best predicts left-out volumes. Which stimulus a trial shows plays no part.
+    def hrfs(self, levels: Tensor, is_pooled: bool) -> Tensor:
+        """Choose the HRFs (n_voxels,) that best predict left-out volumes. Which stimulus a trial shows plays no part.
 
         Free trials can absorb slow noise, and best with a wide HRF. Their mean response cannot, so it rules HRFs out.
+        If the choice `is_pooled`, weak voxels lean towards the HRFs of the clear ones.
         """
 
         def library(level: int) -> list[TrialRidge]:
             return [self._ridge(hrf, level) for hrf in range(len(self._design.columns[0]))]
 
-        def left_out_errors(series: Detrended, ridges: Sequence[TrialRidge]) -> Tensor:
-            errors, evidence = series.squares.new_empty(2, len(ridges), len(series.squares))
+        def judged(series: Detrended, ridges: Sequence[TrialRidge]) -> Tensor:
+            """Compute each HRF's deviance, and in a last row the squared t of the mean response under the best."""
+            errors = series.squares.new_full((len(ridges), len(series.squares)), torch.inf)
+            evidence = torch.zeros_like(errors)
+            voxels: Tensor | slice = slice(None)
             for number, ridge in enumerate(ridges):
+                if number == len(STRETCHES):  # the shifted ones follow
+                    voxels = (evidence.amax(0) > CLEAR_RESPONSE).nonzero()[:, 0]
+                    series = series.of_voxels(voxels)
                 z, unexplained = ridge.project(series)
-                errors[number] = ridge.left_out_error(z, unexplained).amin(0)
-                evidence[number] = ridge.evidence_of_mean(z, unexplained)
-            return errors.masked_fill_(evidence < evidence.amax(0) - RULED_OUT, torch.inf)
+                errors[number, voxels] = ridge.left_out_error(z, unexplained).amin(0)
+                evidence[number, voxels] = ridge.evidence_of_mean(z, unexplained)
+            deviances = ridges[0].n_free * errors.clamp_min(1e-30).log()
+            strongest = evidence.amax(0, keepdim=True)
+            return torch.cat([deviances.masked_fill_(evidence < strongest - RULED_OUT, torch.inf), strongest])
 
-        return self._best("HRFs", levels, library, left_out_errors)
+        rows = to_numpy(self._errors("HRFs", levels, library, judged))
+        places = choose_hrfs(rows[:-1], rows[-1] > CLEAR_RESPONSE) if is_pooled else rows[:-1].argmin(0)
+        return torch.from_numpy(places).to(levels.device)
 
     def fit(self, hrfs: Tensor, levels: Tensor, is_penalised: bool) -> dict[str, Tensor]:
         """Results by name, with the voxels on their last axis."""
@@ -70,6 +84,7 @@ class TrialGlm:
         results = {
             "amplitudes": prototype.new_empty(len(self._runs), len(hrfs)),
             "penalty": prototype.new_zeros(len(hrfs)),
+            "variance_of_mean": prototype.new_zeros(len(hrfs)),
             "reliability": prototype.new_empty(len(hrfs)),
             "broken": torch.empty_like(hrfs, dtype=torch.bool),
             "flat": torch.empty_like(hrfs, dtype=torch.bool),
@@ -82,7 +97,9 @@ class TrialGlm:
                     z, unexplained = ridge.project(series)
                     amplitudes = ridge.least_squares(z)
                     if is_penalised:
-                        amplitudes, results["penalty"][voxels] = self._penalised(ridge, z, unexplained, amplitudes)
+                        amplitudes, numbers = self._penalised(ridge, z, unexplained, amplitudes)
+                        results["penalty"][voxels] = cast_like(self._penalties, z)[numbers]
+                        results["variance_of_mean"][voxels] = ridge.variance_of_mean(z, numbers)
                     results["amplitudes"][:, voxels] = amplitudes
                     results["reliability"][voxels] = self._all_pairs.correlation(amplitudes)
                     results["broken"][voxels] = is_broken
@@ -91,7 +108,7 @@ class TrialGlm:
         return results
 
     def _penalised(self, ridge: TrialRidge, z: Tensor, unexplained: Tensor, plain: Tensor) -> tuple[Tensor, Tensor]:
-        """The amplitudes, and each voxel's median penalty.
+        """Compute the amplitudes, and the place of each voxel's median penalty.
 
         A run's penalty is the one under which the other runs' trials best predict their repeats' `plain` amplitudes.
         Were the run's own repeats to count, the choice would make them agree, and so raise the noise ceiling.
@@ -104,24 +121,26 @@ class TrialGlm:
             errors = torch.stack([self._pairs.errors_without_each_run(each, *targets) for each in candidates])
             chosen = torch.where(has_pairs[:, None], errors.min(0).indices, chosen)
         amplitudes = candidates.gather(0, chosen[self._runs][None])[0]
-        return amplitudes, cast_like(self._penalties, z)[chosen.median(0).values]
+        return amplitudes, chosen.median(0).values
 
-    def _best(
+    def _errors(
         self,
         name: str,
         groups: Tensor,
         candidates: Callable[[int], Sequence[TrialRidge]],
         errors: Callable[[Detrended, Sequence[TrialRidge]], Tensor],
     ) -> Tensor:
-        """(n_voxels,) which of its group's candidates has the least of the `errors` (n_candidates, n_voxels)."""
-        best = torch.empty_like(groups)
+        """Compute every voxel's `errors` (n_candidates, n_voxels) under the candidates of its group."""
+        members = []
+        parts = []
         with bar(name, total=len(groups)) as progress:
             for group in groups.unique().tolist():
                 ridges = candidates(group)
                 for voxels, series, _ in self._read(groups == group):
-                    best[voxels] = errors(series, ridges).argmin(0)
+                    members.append(voxels)
+                    parts.append(errors(series, ridges))
                     progress.update(len(voxels))
-        return best
+        return torch.cat(parts, 1)[:, torch.cat(members).argsort()]
 
     def _ridge(self, hrf: int, level: int) -> TrialRidge:
         designs = [columns[hrf] for columns in self._design.columns]

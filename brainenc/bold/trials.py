@@ -1,14 +1,16 @@
 """One amplitude for each trial and voxel, after GLMsingle (Prince et al. 2022)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from brainenc.bold.denoising import Denoising, find_noise_regressors
-from brainenc.bold.design import STRETCHES, Basis
+from brainenc.bold.artefacts import without_artefacts
+from brainenc.bold.checks import warn_of_one_order
+from brainenc.bold.denoising import Denoising, denoised
+from brainenc.bold.design import CANONICAL, Basis
 from brainenc.bold.events import Events
 from brainenc.bold.runs import Runs, fixed_hrf, time_to_peak
 from brainenc.bold.trial_design import TrialDesign
@@ -28,7 +30,7 @@ class TrialAmplitudes:
         stimuli: each trial's name.
         runs: (n_trials,) each trial's run, from 0.
         onsets: (n_trials,) seconds from the start of that run.
-        amplitudes: (n_trials, n_voxels) the peak of the response to an event of the median duration, in `unit`.
+        amplitudes: (n_trials, n_voxels) the peak of the response to a stimulus of the median duration, in `unit`.
         unit: percent signal change, or that of the runs.
         hrf: (n_times, n_voxels) that response at `hrf_times`, with a peak of 1.
         hrf_times: (n_times,) seconds from the onset.
@@ -56,6 +58,16 @@ class TrialAmplitudes:
         return time_to_peak(self.hrf, self.hrf_times)
 
 
+@dataclass(frozen=True)
+class TrialFit:
+    """Trials with their design. For each voxel (n_voxels,): its HRF's place there, and its mean's variance."""
+
+    trials: TrialAmplitudes
+    design: TrialDesign
+    hrfs: np.ndarray
+    variance_of_mean: np.ndarray
+
+
 @without_tf32_or_gradients
 def estimate_trials(
     runs: Sequence[Any],
@@ -63,7 +75,7 @@ def estimate_trials(
     tr: float,
     *,
     hrf: Any = "fitted",
-    denoise: bool = True,
+    denoise: bool | None = True,
     ridge: bool = True,
     confounds: Sequence[Any] | None = None,
     drift_degree: int = 3,
@@ -72,6 +84,7 @@ def estimate_trials(
     reference_time: float = 0.0,
     device: torch.device | str | None = None,
     volume_times: Sequence[Any] | None = None,
+    optional_confounds: Sequence[Any] | None = None,
 ) -> TrialAmplitudes:
     """Fit BOLD `runs` with an amplitude for every trial, and an HRF and a ridge penalty for each voxel.
 
@@ -79,8 +92,9 @@ def estimate_trials(
         runs: each (n_volumes, n_voxels).
         events: one for each run. Conditions without an image are fitted as confounds.
         tr: seconds between volumes.
-        hrf: "fitted", the best of 12; "canonical"; or a fixed impulse response, one sample a volume.
-        denoise: whether to add noise regressors from unresponsive voxels, as GLMdenoise does.
+        hrf: "fitted", the best of a library; "canonical"; or a fixed impulse response, one sample a volume.
+        denoise: whether to add noise regressors from unresponsive voxels, as GLMdenoise does. None adds them where
+            the data allow, without a warning where they do not.
         ridge: whether to penalise the trials' deviations from their mean.
         confounds: for each run, further regressors (n_volumes, n_confounds).
         drift_degree: of each run's polynomial.
@@ -89,6 +103,7 @@ def estimate_trials(
         reference_time: seconds from the start of a volume to the moment that its values stand for.
         device: for the work; by default that of the runs.
         volume_times: for each run, the seconds (n_volumes,) at which its volumes start; by default they are `tr` apart.
+        optional_confounds: like `confounds`, but each voxel loses only as much of them as it shows signs of.
 
     Returns:
         The trials' amplitudes, with each voxel's HRF, noise and reliability.
@@ -113,17 +128,24 @@ def estimate_trials(
     )
     is_white = one_of("noise", noise, ("ar1", "white")) == "white"
     is_penalised = flag("ridge", ridge)
-    is_fitted = isinstance(hrf, str) and one_of("hrf", hrf, ("fitted", "canonical")) == "fitted"
-    library = Basis.library() if is_fitted else fixed_hrf(hrf, given.tr)
-    usual = int(np.abs(STRETCHES - 1).argmin()) if is_fitted else 0
-    denoising = find_noise_regressors(given) if flag("denoise", denoise) else None
-    if denoising is not None:
-        given = given.with_regressors(denoising.regressors)
+    is_fitted = isinstance(hrf, str) and one_of("hrf", hrf, ("auto", "fitted", "canonical")) != "canonical"
+    fixed = None if is_fitted else fixed_hrf(hrf, given.tr)
+    given, denoising = denoised(without_artefacts(given, optional_confounds), denoise)
+    return replace(fit_trials(given, fixed, is_white, is_penalised).trials, denoising=denoising)
+
+
+def fit_trials(
+    given: Runs, fixed: Basis | None, is_white: bool, is_penalised: bool, pools_hrfs: bool = False
+) -> TrialFit:
+    """Fit under a `fixed` HRF or the library."""
+    library = fixed or Basis.library()
+    usual = 0 if fixed else CANONICAL
     design = TrialDesign.of(given, library, usual, is_penalised)
+    warn_of_one_order(given.events)
 
     glm = TrialGlm(design, given.series)
     levels = glm.everywhere if is_white else glm.noise_levels(usual)
-    hrfs = glm.hrfs(levels) if is_fitted else glm.everywhere
+    hrfs = glm.everywhere if fixed else glm.hrfs(levels, pools_hrfs)
     found = {name: to_numpy(values) for name, values in glm.fit(hrfs, levels, is_penalised).items()}
     given.warn_of_broken(found["broken"])
 
@@ -132,7 +154,7 @@ def estimate_trials(
     amplitudes[:, found["broken"]] = np.nan
     times, responses = given.typical_responses(library)
     curves = (responses / responses.max(0)).astype(amplitudes.dtype)
-    return TrialAmplitudes(
+    trials = TrialAmplitudes(
         stimuli=design.stimuli,
         runs=design.runs,
         onsets=design.onsets,
@@ -143,5 +165,6 @@ def estimate_trials(
         rho=np.where(found["flat"], np.nan, np.array(RHOS)[to_numpy(levels)]),
         penalty=np.where(found["flat"], np.nan, found["penalty"]),
         reliability=found["reliability"],
-        denoising=denoising,
+        denoising=None,
     )
+    return TrialFit(trials, design, to_numpy(hrfs), found["variance_of_mean"])

@@ -20,7 +20,7 @@ VOXEL_KEYS = ("mask", "rois", "roi_names", "voxel_order", "resample", "anatomy")
 
 @dataclass(frozen=True)
 class RunInputs:
-    """`study` describes a BIDS study in JSON values. It `relies_on_denoising` if its confounds go unused for that."""
+    """`study` describes a BIDS study in JSON values. The confounds are the estimators' arguments of those names."""
 
     voxels: Voxels
     timing: RunTiming
@@ -28,11 +28,11 @@ class RunInputs:
     confounds: list[np.ndarray] | None
     simulated: bool
     study: dict[str, Any] | None
-    relies_on_denoising: bool = False
+    optional_confounds: list[np.ndarray] | None = None
 
     @classmethod
-    def read(cls, settings: dict[str, Any], denoises: bool) -> Self:
-        """Noise regressors, like confounds that are named, stand in for the default strategy."""
+    def read(cls, settings: dict[str, Any], weighs_confounds: bool) -> Self:
+        """Read all but the volumes. If the estimator `weighs_confounds`, those of the default strategy are optional."""
         if settings["bids"] is not None and settings["bold"] is not None:
             raise InputError("bids and bold both name the runs; give one of them")
         found = find_study(settings)
@@ -57,12 +57,17 @@ class RunInputs:
         if found is None:
             return cls(voxels, timing, events, own, simulated, None)
 
-        asked_for = strategy_for(found, settings["strategy"] or (None if own is None else "none"))
-        relies_on_denoising = denoises and settings["strategy"] is None and asked_for != "none"
-        strategy = "none" if relies_on_denoising else asked_for
-        confounds = read_run_confounds(found, recording.lengths, strategy, settings["max_displacement"])
+        strategy = strategy_for(found, settings["strategy"] or (None if own is None else "none"))
+        are_optional = weighs_confounds and settings["strategy"] is None and strategy != "none"
+        confounds = read_run_confounds(found, recording.lengths, strategy, settings["max_displacement"], are_optional)
+        if are_optional:
+            study = describe_study(
+                found, voxels, timing.tr, f"{strategy}, as far as each voxel shows them", confounds, events
+            )
+            spikes = [run.spikes for run in confounds]
+            return cls(voxels, timing, events, spikes, simulated, study, [run.named for run in confounds])
         if own is not None:
             confounds = [run.with_columns(more) for run, more in zip(confounds, own, strict=True)]
             strategy = "your own columns" if strategy == "none" else f"{strategy}, and your own columns"
         study = describe_study(found, voxels, timing.tr, strategy, confounds, events)
-        return cls(voxels, timing, events, [run.regressors for run in confounds], simulated, study, relies_on_denoising)
+        return cls(voxels, timing, events, [run.regressors for run in confounds], simulated, study)

@@ -24,6 +24,7 @@ from brainenc.data.io.stimulus_files import open_stimuli
 from brainenc.data.levels import level_runs
 from brainenc.data.object_counts import ObjectCounts, scramble
 from brainenc.data.selection import select_voxels
+from brainenc.data.showings import Showings
 from brainenc.data.simulated.bids import simulate_bids
 from brainenc.data.simulated.cocostuff import load_cocostuff, read_cocostuff
 from brainenc.data.simulated.demo import load_demo
@@ -40,6 +41,7 @@ __all__ = [
     "ImageFolder",
     "ImageSets",
     "ObjectCounts",
+    "Showings",
     "StimulusHistories",
     "find_bids_runs",
     "find_repeats",

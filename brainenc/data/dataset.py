@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from brainenc.core.arrays import as_responses, require_paired, to_numpy
-from brainenc.core.errors import InputError, flag, one_of, positive_number
+from brainenc.core.errors import InputError, flag, number_between, one_of, optional, positive_number
 from brainenc.data.geometry import Geometry
 from brainenc.data.io.image_folder import natural_key
 from brainenc.data.levels import runs_among
@@ -15,9 +15,10 @@ from brainenc.data.names import column_names_of, only_count, row_names_of, rows_
 from brainenc.data.nuisance import checked_nuisance, nuisance_span, without_nuisance
 from brainenc.data.object_counts import with_shared_columns
 from brainenc.data.preparation import Preparation
+from brainenc.data.showings import Showings
 from brainenc.data.splits import group_codes, label_vector
 from brainenc.data.stimuli import as_stimuli, in_order_of, with_columns
-from brainenc.data.time_series import ApertureHistories, time_blocks
+from brainenc.data.time_series import LONGEST_TR, ApertureHistories, time_blocks
 
 UNITS = ("voxel", "neuron", "electrode", "channel")
 
@@ -62,6 +63,9 @@ class Dataset:
             and from the predictions, and a receptive field is fitted together with them.
         detect_films: whether stretches of a time series that come again count as repeats, if `detect_repeats` is off.
             By default they do, except for apertures.
+        showings, test_showings: when the trials behind amplitudes were shown. Folds and tests then allow for the noise
+            that neighbours share, whatever the order of the rows.
+        reference_time: for a time series, the seconds from the start of a volume to the moment that it stands for.
 
     Example:
         >>> dataset = Dataset(images, responses, rois=["V1", "V1", "V2", "V2", "V2"])
@@ -96,6 +100,9 @@ class Dataset:
     nuisance: Any = None
     test_nuisance: Any = None
     detect_films: bool | None = None
+    showings: Showings | None = None
+    test_showings: Showings | None = None
+    reference_time: float | None = None
 
     def __post_init__(self) -> None:
         flag("detect_repeats", self.detect_repeats)
@@ -117,6 +124,8 @@ class Dataset:
         for name in ("field_of_view", "tr"):
             if getattr(self, name) is not None:
                 positive_number(name, getattr(self, name))
+        optional(number_between, "reference_time", self.reference_time, 0, self.tr or LONGEST_TR)
+        self._check_showings()
         if self.rois is not None:
             self.rois = roi_labels(self.rois, self.n_voxels)
         if self.geometry is not None:
@@ -198,6 +207,19 @@ class Dataset:
                 terms = checked_nuisance(getattr(self, name), len(responses), name)
                 setattr(self, name, terms)
                 setattr(self, of_responses, without_nuisance(responses, nuisance_span(terms)))
+
+    def _check_showings(self) -> None:
+        if self.test_responses is not None and (self.showings is None) != (self.test_showings is None):
+            raise InputError("with a test set, give both showings and test_showings, or neither")
+        for showings, responses in ((self.showings, self.responses), (self.test_showings, self.test_responses)):
+            if showings is None or responses is None:
+                continue
+            if not isinstance(showings, Showings) or not np.array_equal(
+                np.unique(showings.rows), range(len(responses))
+            ):
+                raise InputError(
+                    f"showings must be a Showings with one or more trials for each of the {len(responses)} rows"
+                )
 
     def _check_standard_errors(self) -> None:
         errors = as_responses(self.standard_errors, "standard_errors")

@@ -73,7 +73,10 @@ def to_percent_in_place(values: np.ndarray, runs: np.ndarray | None, source: str
             f"{source}: run {is_raw.index(True) + 1} has a baseline and run {is_raw.index(False) + 1} none; "
             "prepare all runs alike"
         )
-    is_lacking = np.any([(run == run[0]).all(0) for run in parts], 0)
+    is_constant = np.array([(run == run[0]).all(0) for run in parts])
+    is_lacking = is_constant.any(0)
+    if n_partly := np.count_nonzero(is_lacking & ~is_constant.all(0)):
+        warn(f"{source}: {n_partly} voxels are constant in some runs only, as at the edge of a slab, and are left out")
     for run in parts if all(is_raw) else ():
         baseline = np.median(run, axis=0)
         is_lacking |= baseline <= 0

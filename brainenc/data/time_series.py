@@ -16,7 +16,6 @@ from brainenc.data.stimuli import StimulusView, as_stimuli, image_size_of, lumin
 from brainenc.solvers.fields.haemodynamics import DURATION
 
 N_BLOCKS = 10
-EARLY_VOLUMES = 40
 LONGEST_TR = 10  # seconds
 RAW_BASELINE = 5  # a scanner's own values lie many standard deviations above zero
 
@@ -32,20 +31,6 @@ def checked_delays(delays: Any) -> list[int]:
     if not listed or len(set(listed)) < len(listed):
         raise InputError(f"delays must be one or more different numbers of volumes; got {delays!r}")
     return listed
-
-
-def bright_volumes(run: np.ndarray) -> int:
-    """How many volumes at the start of a raw run (n_volumes, n_voxels) are too bright, as before the steady state."""
-    sample = some_voxels(run).astype(np.float64)
-    brightness = sample[:, np.isfinite(sample).all(0)].sum(1)
-    usual = np.median(brightness[:EARLY_VOLUMES])
-    spread = 1.4826 * np.median(np.abs(brightness[:EARLY_VOLUMES] - usual))  # a standard deviation, robustly
-    if len(run) < EARLY_VOLUMES // 2 or usual <= 20 * spread:
-        return 0
-    excess = brightness - usual
-    if excess[0] < max(0.03 * usual, 6 * spread):
-        return 0
-    return int(np.argmax(excess < max(0.01 * usual, 3 * spread)))
 
 
 def has_baseline(run: Any) -> bool:

@@ -91,9 +91,23 @@ class Ceiling:
     rounds: Tensor | None = None
 
     @classmethod
-    def of(cls, responses: Any, repeats: Any, runs: Any = None, is_time_series: bool = False) -> "Ceiling":
-        """In a film, neighbouring volumes share signal too, so they cannot serve as controls."""
+    def of(
+        cls,
+        responses: Any,
+        repeats: Any,
+        runs: Any = None,
+        is_time_series: bool = False,
+        order: np.ndarray | None = None,
+    ) -> "Ceiling":
+        """Prepare a ceiling. `order` (n,) lists the trials in the order of time, if the rows are not in it.
+
+        In a film, neighbouring volumes share signal too, so they cannot serve as controls.
+        """
         trials, codes = checked_trials(responses, repeats)
+        if order is not None and (np.diff(order) < 0).any():
+            trials = trials[torch.from_numpy(order)]
+            codes = codes[torch.from_numpy(order)]
+            runs = None if runs is None else np.asarray(runs)[order]
         stimuli = to_numpy(codes)
         n_stimuli = int(codes.max()) + 1
         if n_stimuli == len(codes):

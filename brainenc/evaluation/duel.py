@@ -72,7 +72,9 @@ def _agreement(held_out: HeldOut, is_serial: bool) -> np.ndarray:
     for fold in np.unique(held_out.fold):
         predicted[held_out.fold == fold] = _unit(predicted[held_out.fold == fold])
     if is_serial:
-        measured, predicted = whitened(measured, predicted, None)
+        measured, predicted = map(
+            held_out.by_rows, whitened(held_out.in_time(measured), held_out.in_time(predicted), None)
+        )
     return _unit(measured) * _unit(predicted)
 
 

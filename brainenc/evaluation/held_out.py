@@ -36,6 +36,8 @@ class HeldOut:
         training_mean: (n_folds, n_voxels) the mean response in each model's training set.
         group: (n,) the independent units under cross-validation, or None for a test set.
         trial_mean: (n_voxels,) for a test set, the mean over the training trials, however a head weighs them.
+        order: (n,) the rows in the order of time, if the trials' times are known. Otherwise theirs is taken for it.
+        follows_neighbours: whether the predictions follow the training trials that came just before and after.
     """
 
     measured: np.ndarray
@@ -46,6 +48,8 @@ class HeldOut:
     training_mean: np.ndarray
     group: np.ndarray | None = None
     trial_mean: np.ndarray | None = None
+    order: np.ndarray | None = None
+    follows_neighbours: bool = False
 
     @classmethod
     def of_rows(cls, measured: np.ndarray, predicted: np.ndarray, folds: np.ndarray | None = None) -> "HeldOut":
@@ -67,28 +71,37 @@ class HeldOut:
     def has_groups(self) -> bool:
         return len(np.unique(self.units)) < len(self.measured)
 
+    def in_time(self, values: Any) -> Any:
+        """Put values (n, ...), if there are any, in the order of time."""
+        return values if self.order is None or values is None else values[self.order]
+
+    def by_rows(self, values: np.ndarray) -> np.ndarray:
+        """Undo `in_time`."""
+        return values if self.order is None else values[np.argsort(self.order)]
+
     @property
     def is_interleaved(self) -> bool:
-        """Whether the folds alternate over the rows, so that a model learns from its held-out stimuli's neighbours."""
-        return bool(np.count_nonzero(np.diff(self.fold)) >= INTERLEAVED * len(self.fold))
+        """Whether the folds alternate over time, so that a model learns from its held-out stimuli's neighbours."""
+        return bool(np.count_nonzero(np.diff(self.in_time(self.fold))) >= INTERLEAVED * len(self.fold))
 
     def is_serial(self, runs: np.ndarray | None = None) -> bool:
-        """Whether measurements and predictions both change slowly over the rows, or both differ between `runs`."""
-        return are_both_slow(*self.deviations(spaced_rows(self.measured.shape[1], SAMPLED_VOXELS)), runs)
+        """Whether measurements and predictions both change slowly over time, or both differ between `runs`."""
+        sample = self.deviations(spaced_rows(self.measured.shape[1], SAMPLED_VOXELS))
+        return are_both_slow(*map(self.in_time, (*sample, runs)))
 
     def leaks_drift(self, runs: np.ndarray | None = None) -> bool:
         """Whether the models could learn slow noise from their held-out stimuli's neighbours in time.
 
         That takes folds that are interleaved, and both predictions and errors that change slowly.
         """
-        if not self.is_interleaved:
-            return False
-        measured, predicted = self.deviations(spaced_rows(self.measured.shape[1], SAMPLED_VOXELS))
+        if self.follows_neighbours or not self.is_interleaved:
+            return bool(self.follows_neighbours)
+        measured, predicted = map(self.in_time, self.deviations(spaced_rows(self.measured.shape[1], SAMPLED_VOXELS)))
         if autocorrelations(predicted)[1] < 3 / np.sqrt(len(predicted)):  # as a random order can give
             return False
         with np.errstate(invalid="ignore", divide="ignore"):
             slopes = (measured * predicted).sum(0) / np.square(predicted).sum(0)
-            return are_both_slow(measured - slopes * predicted, predicted, runs)
+            return are_both_slow(measured - slopes * predicted, predicted, self.in_time(runs))
 
     def residuals(self) -> np.ndarray:
         with np.errstate(invalid="ignore"):
@@ -151,13 +164,15 @@ def _p_values(
     held_out: HeldOut, r: np.ndarray, time_series: bool, is_serial: bool, runs: np.ndarray | None
 ) -> np.ndarray:
     """The largest of the tests that the design calls for."""
-    deviations = held_out.deviations()
+    deviations = [held_out.in_time(values) for values in held_out.deviations()]
     n = len(held_out.measured)
     p = correlation_p_values(r, effective_length(*deviations) if time_series else n, held_out.cross_validated)
     if is_serial:
-        p = np.maximum(p, whitened_p_values(*deviations, runs, held_out.cross_validated))
+        p = np.maximum(
+            p, whitened_p_values(deviations[0], deviations[1], held_out.in_time(runs), held_out.cross_validated)
+        )
     if not time_series and held_out.has_groups:
-        p = np.maximum(p, grouped_p_values(*deviations, held_out.units))
+        p = np.maximum(p, grouped_p_values(*held_out.deviations(), held_out.units))
     return p
 
 

@@ -23,11 +23,15 @@ WEIGHT_STEP = 0.7
 
 @dataclass(frozen=True)
 class Resampling:
-    """`blocks` (n,) numbers each row's block, and `weights` (n_replicates, n_blocks) are those of the replicates."""
+    """`blocks` (n,) numbers each row's block, and `weights` (n_replicates, n_blocks) are those of the replicates.
+
+    `training_luck` is the variance that another training set would add, as a share of that which the replicates show.
+    """
 
     blocks: np.ndarray
     weights: np.ndarray
     cross_validated: bool
+    training_luck: float = 0.0
 
     @classmethod
     def of(cls, units: np.ndarray, seed: int, cross_validated: bool = False, most: int = MOST_BLOCKS) -> Self:
@@ -77,7 +81,7 @@ class Resampling:
             return math.nan
         variance = values.var(ddof=1) / WEIGHT_STEP**2 * self.n_blocks / (self.n_blocks - 1)
         # Under cross-validation each response is a target, and shapes the other folds' predictions too.
-        return math.sqrt(variance * (2 if self.cross_validated else 1))
+        return math.sqrt(variance * (2 if self.cross_validated else 1 + self.training_luck))
 
 
 def of_each_replicate(statistic: Any, replicates: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,13 +30,14 @@ def resampling_of(
         most = min(most, max(n_independent, FEWEST_BLOCKS))
         if most < MOST_BLOCKS and runs is not None and len(np.unique(runs)) >= FEWEST_BLOCKS:
             return Resampling.of(runs, seed, held_out.cross_validated)
-    return Resampling.of(held_out.units, seed, held_out.cross_validated, most)
+    in_time = Resampling.of(held_out.in_time(held_out.units), seed, held_out.cross_validated, most)
+    return replace(in_time, blocks=held_out.by_rows(in_time.blocks))
 
 
 def independent_blocks(held_out: HeldOut) -> int:
     """Into how many stretches, up to `MOST_BLOCKS`, the rows can be cut so that each outlasts the errors' memory."""
     sample = held_out.of_voxels(spaced_rows(held_out.measured.shape[1], SAMPLED_VOXELS))
-    shortest_block = MEMORIES_IN_A_BLOCK * memory(sample.residuals())
+    shortest_block = MEMORIES_IN_A_BLOCK * memory(sample.in_time(sample.residuals()))
     return MOST_BLOCKS if shortest_block < 2 else min(MOST_BLOCKS, int(len(sample.measured) / shortest_block))
 
 

@@ -17,6 +17,8 @@ from brainenc.features.networks import DEFAULT_DEPTHS, Architecture
 TIMM = "timm/"
 DEFAULT_REDUCTIONS = (4, 8, 16)  # the middle stages, which predict visual cortex best
 PROBED_SIZE = 224
+# By timm's family: Hiera keeps its tokens unrolled, and EfficientViM's states have no places.
+UNPLACED = {"hiera": r"unroll|blocks\..*", "efficientvim": r"norm\.\d"}
 
 
 def open_architecture(
@@ -95,6 +97,7 @@ def _from_timm(name: str, weights: str, blueprint: Mapping[str, Any] | None) -> 
             "(features.weights=FILE)"
         ) from error
 
+    unplaced = [pattern for family, pattern in UNPLACED.items() if timm.models.is_model_in_modules(name, [family])]
     config = network.pretrained_cfg
     is_flexible = is_transformer or not config.get("fixed_input_size")
     patch = getattr(getattr(network, "patch_embed", None), "patch_size", [1]) if is_transformer else [1]
@@ -109,6 +112,7 @@ def _from_timm(name: str, weights: str, blueprint: Mapping[str, Any] | None) -> 
         str(getattr(network, "output_fmt", "")).endswith("NHWC"),
         _middle_layers(getattr(network, "feature_info", [])),
         blueprint=None if blueprint is None else dict(blueprint),
+        unplaced="|".join([networks.ATTENTION_WEIGHTS, *unplaced]),
     )
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
@@ -113,6 +114,12 @@ class Backbone(ImageFeatures):
         largest_input = None if self.input_size is None else self._input_range()[1]
         opened = open_architecture(model, self.weights, largest_input, self.seed, _restoring, _blueprint)
         self.layers = [str(layer) for layer in listed or opened.default_layers]
+        unplaced = [layer for layer in self.layers if re.fullmatch(opened.unplaced, layer)]
+        if unplaced and self.reduction == "pool" and not _restoring:  # a stored model was fitted to them as they are
+            raise InputError(
+                f"the outputs of {unplaced[0]} in {model} do not lie in the order of the image, so they cannot be "
+                "pooled; choose another layer or network, or set reduction=project"
+            )
         if not opened.is_flexible:
             self.input_size = largest_input or opened.size
             if self.zooms != [1]:

@@ -24,6 +24,7 @@ from brainenc.core.files import require_fetched
 INCEPTIONS = ("googlenet", "inception_v3")
 DEFAULT_DEPTHS = (0.2, 0.4, 0.6)  # of a transformer's blocks: the middle ones, which predict visual cortex best
 WRAPPERS = re.compile(r"^((module|_orig_mod)\.)+")  # what DataParallel and torch.compile put before a name
+ATTENTION_WEIGHTS = r".*\.(attn_drop|attn\.proj_[lw])"  # tokens by tokens
 CLASS_TOKEN = ":class"  # after a layer's name
 
 
@@ -44,6 +45,7 @@ class Architecture:
         smallest_default: the pixels to which smaller images are enlarged by default.
         interpolation: how its images are resized.
         blueprint: JSON values from which it can be built again, if its name alone would need a download.
+        unplaced: a pattern for the layers whose outputs look like maps, but do not lie in the order of the image.
     """
 
     network: nn.Module
@@ -60,6 +62,7 @@ class Architecture:
     smallest_default: int = 64  # smaller images would leave the later layers no map
     interpolation: str = "bilinear"
     blueprint: dict[str, Any] | None = None
+    unplaced: str = ATTENTION_WEIGHTS
 
     def path_of(self, layer: str) -> str:
         """Find the module that a layer's name stands for."""

@@ -93,6 +93,13 @@ class Head(ModelPart, ABC):
             nuisance: orthonormal float64 columns (n, n_terms), which span a constant; None if nothing was.
         """
 
+    def note_reference_time(self, seconds: float | None) -> None:
+        """Before a fit to a data set, note when its volumes were measured.
+
+        Args:
+            seconds: from the start of a volume to the moment that it stands for; None if that is not known.
+        """
+
     def borrow(self, loans: Sequence[nn.Module]) -> None:
         """Before a fit, take what other fits lend. `EncodingModel.start_from` calls it.
 

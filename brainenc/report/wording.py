@@ -51,6 +51,10 @@ def design(metrics: dict[str, Any]) -> str:
         return counted(n_stimuli, "stimulus", "stimuli") + (f" ({n_trials:,} trials)" if n_trials > n_stimuli else "")
 
     scheme = f"by grouped {evaluation['n_folds']}-fold cross-validation"
+    if evaluation.get("folds_follow_time"):
+        scheme = (
+            f"by {evaluation['n_folds']}-fold cross-validation on stimuli that were shown together, not on whole runs"
+        )
     if evaluation["n_folds"] is None:
         scheme = f"on a test set of {stimuli('scored')}"
     averaged = ", repeats averaged" if data["n_scored_trials"] > data["n_scored_stimuli"] else ""

@@ -1,3 +1,5 @@
+import argparse
+
 import numpy as np
 import pytest
 import timm
@@ -164,3 +166,62 @@ def test_an_exponent_compresses_the_outputs_and_keeps_gradients_finite(rng):
     blank = torch.zeros(1, 3, 32, 32, requires_grad=True)
     Backbone(SMALL, "layer1", weights="random", exponent=0.5).fit(images)(blank).sum().backward()
     assert blank.grad.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("name", "layer"),
+    [
+        ("test_vit", "blocks.0"),
+        ("deit_tiny_distilled_patch16_224", "blocks.0"),
+        ("eva02_tiny_patch14_224", "blocks.0"),
+        ("xcit_nano_12_p16_224", "blocks.0"),
+        ("levit_128s", "stages.0.blocks.0"),
+        ("pit_ti_224", "transformers.0.blocks.0"),
+        ("sam2_hiera_tiny", "blocks.0"),
+    ],
+)
+def test_a_patch_shows_in_its_own_quarter_of_the_map(name, layer, rng):
+    backbone = Backbone(f"timm/{name}", layer, weights="random", grid=2, max_features=10**6, image_size=224)
+    images = torch.full((5, 3, 224, 224), 0.5)
+    for quarter in range(4):
+        row, column = 24 + 112 * np.array(divmod(quarter, 2))
+        images[quarter, :, row : row + 64, column : column + 64] = torch.from_numpy(rng.random((3, 64, 64)) ** 4)
+    with torch.no_grad():
+        maps = backbone.fit(images)(images)
+    if backbone.map_stacks(images.shape)[0].rows > 1:  # PiT's tokens follow one that timm does not declare
+        effects = (maps[:4] - maps[4]).view(4, -1, 4).square().sum(1)
+        assert effects.argmax(1).tolist() == [0, 1, 2, 3]
+    else:
+        assert name == "pit_ti_224"
+
+
+@pytest.mark.parametrize(
+    ("name", "layers", "message"),
+    [
+        ("hiera_tiny_224", None, "do not lie in the order of the image"),
+        ("test_vit", "blocks.0.attn.attn_drop", "do not lie in the order of the image"),
+        ("coat_lite_tiny", None, "has no default layers; name some, from patch_embed1"),
+    ],
+)
+def test_layers_without_places_and_defaults_that_do_not_exist_are_refused(name, layers, message):
+    with pytest.raises(InputError, match=message):
+        Backbone(f"timm/{name}", layers, weights="random")
+
+
+@pytest.mark.parametrize("form", ["with arguments", "wrapped", "ten classes", "no classifier"])
+def test_checkpoints_as_people_have_them_give_the_same_features(form, rng, tmp_path):
+    state = timm.create_model(SMALL.removeprefix("timm/")).state_dict()
+    forms = {
+        "with arguments": {"args": argparse.Namespace(lr=0.1), "state_dict": state},
+        "wrapped": {f"module._orig_mod.{key}": value for key, value in state.items()},
+        "ten classes": {key: value[:10] if key.startswith("fc.") else value for key, value in state.items()},
+        "no classifier": {key: value for key, value in state.items() if not key.startswith("fc.")},
+    }
+    images = images_of(rng, 64, 64, 12)
+    predictions = []
+    for content in (state, forms[form]):
+        torch.save(content, tmp_path / "weights.pth")
+        backbone = Backbone(SMALL, "layer1", weights=tmp_path / "weights.pth")
+        EncodingModel(backbone, Ridge([1.0])).fit(images, images[:, 0, 9, :2]).save(tmp_path / "model.h5")
+        predictions.append(load(tmp_path / "model.h5").predict(images))
+    torch.testing.assert_close(*predictions)

@@ -136,7 +136,7 @@ def _path_of(member: zipfile.ZipInfo) -> PurePosixPath:
     if not member.flag_bits & IS_UTF8:
         with suppress(UnicodeError):
             name = name.encode("cp437").decode("utf-8")
-    return PurePosixPath(*(part for part in name.replace("\\", "/").split("/") if part != ".."))
+    return PurePosixPath(name.replace("\\", "/").lstrip("/"))
 
 
 def _inflated64(file: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:

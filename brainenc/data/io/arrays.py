@@ -16,7 +16,7 @@ from brainenc.data.io.recordings import Recording, Sources
 from brainenc.data.io.region_names import RoiNames
 from brainenc.data.io.regions import Voxels, read_vector, usual_order
 from brainenc.data.io.stimulus_files import ImageSize, arranged, is_array, named_stimuli, open_as_stored, stimulus_axes
-from brainenc.data.io.timing import require_even_steps, warn_of_bright_starts, warn_of_unused_tr
+from brainenc.data.io.timing import common_start, require_even_steps, warn_of_faulty_volumes, warn_of_unused_tr
 from brainenc.data.io.trials import TrialTable, runs_as_groups
 from brainenc.data.levels import level_in_place
 from brainenc.data.names import row_names_of, rows_for, warn_of_case_twins
@@ -111,7 +111,7 @@ class _Treatment:
             warn_of_unused_tr(files.files, values)
         else:
             require_even_steps(files.files, "data.tr", self.tr)
-            warn_of_bright_starts(values, runs, used)
+            warn_of_faulty_volumes(values, runs, used)
             if self.delays is None:
                 stimuli = ApertureHistories(stimuli, self.tr, runs)
             else:
@@ -251,11 +251,15 @@ def load_arrays(
         training = scored.take(training_rows)
         test = scored.take(test_rows) if len(test_rows) else None
         errors = None if errors is None else errors[training_rows if test is None else test_rows]
+    showings = test_showings = None
+    if table is not None and tr is None and test_stimuli is None:
+        showings = table.showings("train")
+        test_showings = None if test is None else table.showings("test")
     units = training.runs if are_runs_groups else None
     if tr is not None:
         units = time_blocks(len(training.responses), training.runs)
     elif table is not None and groups is None and units is not None and detect_repeats:
-        units = runs_as_groups(np.array(table.stimuli)[training_rows], units)
+        units = runs_as_groups(np.array(table.stimuli)[training_rows], units, knows_times=showings is not None)
 
     preparation = Preparation(
         zscore_runs=zscore,
@@ -283,6 +287,9 @@ def load_arrays(
         voxel_info=voxels.described(),
         field_of_view=field_of_view,
         tr=tr,
+        showings=showings,
+        test_showings=test_showings,
+        reference_time=None if tr is None else common_start(recording.first_files),
         geometry=voxels.geometry,
         runs=training.runs,
         test_runs=None if test is None else test.runs,

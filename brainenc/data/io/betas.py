@@ -3,8 +3,10 @@
 from fnmatch import fnmatchcase
 from pathlib import Path
 
+import h5py
 import numpy as np
 
+from brainenc.core.arrays import best_first
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.files import PathLike
 from brainenc.core.outputs import opened_arrays, stored_array
@@ -13,10 +15,12 @@ from brainenc.data.geometry import Geometry
 from brainenc.data.io.stimulus_files import ImageSize, named_stimuli
 from brainenc.data.io.trials import runs_as_groups
 from brainenc.data.preparation import Preparation
+from brainenc.data.showings import Showings, showings_of
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import some_stimuli
 
 BETAS_FILE = "betas.h5"
+N_BEST = 100  # voxels, whose mean HRF is the typical one
 
 
 def load_betas(
@@ -55,6 +59,7 @@ def load_betas(
             runs = file["presentations"][()][shown]
         else:
             runs = trial_runs[:, None] == np.arange(trial_runs.max(initial=0) + 1)
+        showings = showings_of(_stored_showings(file), np.flatnonzero(shown), len(shown))
         errors = file["standard_errors"][()][shown] if "standard_errors" in file else None
         rois = stored_array(file["voxels/roi"]) if "voxels/roi" in file else None
         info = {
@@ -70,10 +75,11 @@ def load_betas(
     training = np.flatnonzero(~is_test)
     scored = training if test is None else np.flatnonzero(is_test)
     if errors is not None and (single := int(((runs[scored] > 0).sum(1) < 2).sum())):
-        warn(f"{single} scored stimuli were shown in one run only and have no errors, so there is no noise ceiling")
+        if single < len(scored):
+            warn(f"{single} scored stimuli were shown in one run only and have no errors, so there is no noise ceiling")
         errors = None
     stimulus, run = runs[training].nonzero()
-    units = runs_as_groups(names[training][stimulus], run)
+    units = runs_as_groups(names[training][stimulus], run, knows_times=showings is not None)
     return Dataset(
         some_stimuli(images, training),
         amplitudes[training],
@@ -92,4 +98,37 @@ def load_betas(
         runs=None if trial_runs is None else trial_runs[training],
         test_runs=None if trial_runs is None or test is None else trial_runs[scored],
         preparation=Preparation(image_size=image_size),
+        showings=showings_of(showings, training, len(names)),
+        test_showings=None if test is None else showings_of(showings, scored, len(names)),
     )
+
+
+def typical_hrf(folder: PathLike) -> tuple[np.ndarray, np.ndarray]:
+    """Read the mean HRF of the best voxels that `brainenc betas` fitted. Returns seconds, and the impulse response."""
+    with opened_arrays(
+        Path(folder).expanduser() / BETAS_FILE, "betas", "give a folder that brainenc betas wrote"
+    ) as file:
+        times = file["hrf_times"][()]
+        curves = file["hrf"][()]
+        duration = float(file["hrf_duration"][()]) if "hrf_duration" in file else 0.0
+        scores = [file["voxels"][name][()] for name in ("left_out_score", "reliability") if name in file["voxels"]]
+        score = next((values for values in scores if np.isfinite(values).any()), None)
+        if score is None:  # without repeats, the size of the mean response has to do
+            amplitudes = np.nan_to_num(file["amplitudes"][()])
+            score = amplitudes.mean(0) / amplitudes.std(0).clip(1e-30)
+    best = best_first(np.where(np.isnan(curves[0]), np.nan, score), min(N_BEST, 1 + len(score) // 4))
+    response = curves[:, best].sum(1)
+    if duration <= times[1]:
+        return times, response
+    # The responses to events that follow each other without a gap sum to that to a step, whose slope is wanted.
+    to_step = np.sum(
+        [np.interp(times - start, times, response, left=0) for start in np.arange(0, times[-1], duration)], 0
+    )
+    return times, np.gradient(to_step, times)
+
+
+def _stored_showings(file: h5py.File) -> Showings | None:
+    """Read the trials' times. Earlier files have them only for single trials."""
+    if "showings" in file:
+        return Showings(*(file["showings"][name][()] for name in ("rows", "runs", "onsets")))
+    return Showings(np.arange(len(file["runs"])), file["runs"][()], file["onsets"][()]) if "onsets" in file else None

@@ -8,17 +8,40 @@ from pathlib import Path
 from typing import Any
 
 from brainenc.core.errors import InputError
-from brainenc.core.files import PathLike
+from brainenc.core.files import PathLike, require_fetched
 from brainenc.data.io.tables import read_text
 
-ENTITY = re.compile(r"(?:^|_)([a-z]+)-([a-zA-Z0-9]+)")
-RUN_ENTITIES = ("sub", "ses", "task", "acq", "dir", "run")
+ENTITY = re.compile(r"(?:^|_)([a-z]+)-([a-zA-Z0-9+]+)")
+RUN_ENTITIES = ("sub", "ses", "task", "acq", "ce", "dir", "run")
 EXTENSION = re.compile(r"(\.(func|dtseries|ptseries))?\.\w+(\.gz)?$")
+# How fMRIPrep named its files before the specification covered derivatives, and today's names.
+EARLY_NAMES = (
+    (r"_bold(_space-\w+?)_variant-([a-zA-Z]+)_preproc\.", r"\1_desc-\2_bold."),
+    (r"_(bold|T1w)(_space-[a-zA-Z0-9]+)?_preproc\.", r"\2_desc-preproc_\1."),
+    (r"_bold(_space-[a-zA-Z0-9]+)?_brainmask\.", r"\1_desc-brain_mask."),
+    (r"_bold(_space-[a-zA-Z0-9]+)\.([LR])\.func\.gii", r"_hemi-\2\1_bold.func.gii"),
+    (r"_hemi-([LR])\.func\.gii", r"_hemi-\1_bold.func.gii"),
+    (r"_T1w_inflated\.([LR])\.surf\.gii", r"_hemi-\1_inflated.surf.gii"),
+    (r"_(bold_confounds|desc-confounds_regressors)\.", "_desc-confounds_timeseries."),
+)
+
+
+def modern_name(path: PathLike) -> str:
+    """Give the name that fMRIPrep would give a file today."""
+    name = Path(path).name
+    for early, modern in EARLY_NAMES:
+        name = re.sub(early, modern, name)
+    return name
+
+
+def labels(path: PathLike) -> dict[str, str]:
+    """Read the pairs in a name such as sub-01_run-2_bold.nii, as they are written."""
+    return dict(ENTITY.findall(modern_name(path)))
 
 
 def entities(path: PathLike) -> dict[str, str]:
-    """The pairs in a name such as sub-01_run-2_bold.nii, without leading zeros."""
-    return {key: value.lstrip("0") or "0" for key, value in ENTITY.findall(Path(path).name)}
+    """Read a name's `labels` without leading zeros, so that run-01 is run-1."""
+    return {key: value.lstrip("0") or "0" for key, value in labels(path).items()}
 
 
 def run_entities(path: PathLike) -> dict[str, str]:
@@ -60,8 +83,8 @@ def sidecar(path: Path) -> dict[str, Any]:
     """A file's metadata by the inheritance principle: nearer and more specific JSON files override the others."""
     path = Path(os.path.abspath(path))  # not resolved, since DataLad's files are links into its store
     stem = EXTENSION.sub("", path.name)
-    named = entities(stem)
-    suffix = stem.rpartition("_")[2]
+    named = entities(path)
+    suffix = EXTENSION.sub("", modern_name(path)).rpartition("_")[2]
     files = []
     for folder in _folders_from_root(path.parent) if named else ():
         of_kind = [file for file in folder.glob("[!.]*.json") if file.stem.rpartition("_")[2] == suffix]
@@ -69,8 +92,8 @@ def sidecar(path: Path) -> dict[str, Any]:
         files += sorted(inherited, key=lambda file: (len(entities(file)), file.name))
     metadata: dict[str, Any] = {}
     for file in [*files, path.with_name(f"{stem}.json")]:
-        if file.is_file():
-            metadata |= _read(file)
+        if os.path.lexists(file) and not file.is_dir():
+            metadata |= read_json(file)
     return metadata
 
 
@@ -85,7 +108,8 @@ def _folders_from_root(folder: Path) -> list[Path]:
     return [folder]
 
 
-def _read(file: Path) -> dict[str, Any]:
+def read_json(file: Path) -> dict[str, Any]:
+    require_fetched(file)
     try:
         content = json.loads(read_text(file))
         if not isinstance(content, dict):

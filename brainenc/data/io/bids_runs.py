@@ -8,7 +8,7 @@ from brainenc.core.errors import InputError, first_few, warn
 from brainenc.data.io.anatomy import with_anatomy
 from brainenc.data.io.bids import sidecar
 from brainenc.data.io.recordings import Recording, Sources
-from brainenc.data.io.regions import Voxels
+from brainenc.data.io.regions import Voxels, without_failed_masks
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class BidsRuns:
     Attributes:
         folder: of the derivatives.
         raw: the raw data set, or None.
-        subject, task, space: the labels that were chosen.
+        subject, task, space: the labels that were chosen; several tasks are joined by commas.
         runs: each one's files.
         anatomy: the subject's image or meshes in that space; None if a template serves, and "none" if nothing does.
         simulated: whether the data set says that it is simulated.
@@ -54,9 +54,9 @@ class BidsRuns:
 
 
 def open_runs(found: BidsRuns) -> Recording:
-    """The raw data set's repetition time serves the files whose own sidecars lack one."""
+    """Open the runs' series. The raw data set's sidecars supply the timing that their own lack."""
     raw_tr = {file: run.raw_tr for run in found.runs for file in run.bold}
-    files = Recording.open(list(raw_tr)).files
+    files = [replace(file, raw=found.raw) for file in Recording.open(list(raw_tr)).files]
     files = [
         file if "RepetitionTime" in sidecar(file.path) else replace(file, tr=raw_tr[file.path] or file.tr)
         for file in files
@@ -80,6 +80,7 @@ def events_of(found: BidsRuns) -> list[Path]:
 def choose_voxels(found: BidsRuns | None, recording: Recording, anatomy: Sources | None = None, **keys: Any) -> Voxels:
     """`Voxels.choose`. Without a mask among its `keys`, they are the voxels inside every BIDS run's own."""
     masks = [run.mask for run in found.runs if run.mask is not None] if found and keys.get("mask") is None else []
+    masks = without_failed_masks(masks, recording)
     voxels = Voxels.choose(
         recording, **(keys | {"mask": masks[0]} if masks else keys), atlas_masks=found is None
     ).within(masks[1:])

@@ -1,19 +1,20 @@
 """Finding one subject's runs of one task in a folder of BIDS derivatives, such as fMRIPrep's."""
 
-import json
 import os
 import re
+from collections import defaultdict
 from collections.abc import Collection, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from brainenc.core.errors import InputError, first_few, warn
-from brainenc.core.files import PathLike
+from brainenc.core.files import PathLike, require_fetched
 from brainenc.data.io.anatomy import NO_ANATOMY
-from brainenc.data.io.bids import ENTITY, entities, sidecar
+from brainenc.data.io.bids import entities, labels, modern_name, sidecar
+from brainenc.data.io.bids_folders import description, raw_folder
 from brainenc.data.io.bids_runs import BidsRun, BidsRuns
 from brainenc.data.io.image_folder import natural_key
-from brainenc.data.io.tables import read_text
 
 BOLD = re.compile(r"_bold\.(nii(\.gz)?|func\.gii|dtseries\.nii)$")
 OF_SPACE = ("cohort", "res", "den", "rec", "proc")  # these tell apart versions of the same run
@@ -26,7 +27,7 @@ MOST_LISTED = 20
 def find_bids_runs(
     bids: PathLike,
     subject: str | None = None,
-    task: str | None = None,
+    task: str | Sequence[str] | None = None,
     *,
     session: str | Sequence[str] | None = None,
     space: str | None = None,
@@ -38,7 +39,8 @@ def find_bids_runs(
 
     Args:
         bids: fMRIPrep's output folder, or the raw data set that has it under `derivatives`.
-        subject, task: their labels, such as "01" and "images".
+        subject: its label, such as "01".
+        task: one label or several.
         session: one label or several; by default all.
         space: as fMRIPrep names it, such as "fsaverage5", "fsLR" or "MNI152NLin2009cAsym:res-2".
         exclude: runs to leave out, such as "ses-2_run-3".
@@ -57,32 +59,38 @@ def find_bids_runs(
         if aroma:
             raise InputError(f"{folder} has no desc-{AROMA} runs, which strategy=ica_aroma needs; choose another")
         raise InputError(f"{folder} has no preprocessed *_bold files in its func folders; check bids and subject")
-    task = _choose("task", task, {_labels(file).get("task", "") for file in files}, folder)
-    files = [file for file in files if _labels(file).get("task", "") == task]
+    present = {labels(file).get("task", "") for file in files}
+    tasks = list(dict.fromkeys(_choose("task", label, present, folder) for label in _listed(task) or [None]))
+    files = [file for file in files if labels(file).get("task", "") in tasks]
+    name_of = partial(_run_name, with_task=len(tasks) > 1)
     if session is not None:
-        present = {_labels(file)["ses"] for file in files if "ses" in _labels(file)}
+        present = {labels(file)["ses"] for file in files if "ses" in labels(file)}
         chosen = {_choose("session", label, present, folder) for label in _listed(session)}
-        files = [file for file in files if _labels(file).get("ses") in chosen]
+        files = [file for file in files if labels(file).get("ses") in chosen]
     for pattern in _listed(exclude):
         named = entities(pattern)
         kept = [file for file in files if not (named and named.items() <= entities(file).items())]
         if len(kept) in (0, len(files)):
-            names = first_few(dict.fromkeys(map(_run_name, files)), MOST_LISTED)
+            names = first_few(dict.fromkeys(map(name_of, files)), MOST_LISTED)
             raise InputError(f"exclude={pattern} must name some of the runs in {folder}, but not all; they are {names}")
         files = kept
-    space = _choose("space", space, {_space_of(file) for file in files}, folder)
+    whole = _without_single_echoes(files)
+    if not whole:
+        raise InputError(f"{folder} has only the single echoes of its runs; combine them, as fMRIPrep or tedana does")
+    space = _choose("space", space, {_space_of(file) for file in whole}, folder)
 
-    by_run: dict[str, list[Path]] = {_run_name(file): [] for file in files}
-    for file in files:
+    names = {_identity(file): name_of(file) for file in files}
+    by_run: dict[frozenset[tuple[str, str]], list[Path]] = {identity: [] for identity in names}
+    for file in whole:
         if _space_of(file) == space:
-            by_run[_run_name(file)].append(file)
-    if lacking := [name for name, found in by_run.items() if not found]:
-        warn(f"{first_few(lacking)} of {folder} has no file in the space {space}, and is left out")
-    runs = [_run(name, found, root, source) for name, found in by_run.items() if found]
+            by_run[_identity(file)].append(file)
+    if lacking := [names[identity] for identity, found in by_run.items() if not found]:
+        warn(f"{first_few(lacking)} of {folder} has no file in the space {space}, or single echoes, and is left out")
+    runs = [_run(name_of(found[0]), found, root, source) for found in by_run.values() if found]
     if space.startswith(NATIVE) and len(runs) > 1:
         warn(f"the runs in {folder} name no space, so they may not be aligned with each other; prefer space=T1w")
-    is_simulated = any(_description(place).get("Simulated") is True for place in (root, source) if place)
-    return BidsRuns(root, source, subject, task, space, runs, _anatomy(folder, runs[0].bold[0]), is_simulated)
+    is_simulated = any(description(place).get("Simulated") is True for place in (root, source) if place)
+    return BidsRuns(root, source, subject, ", ".join(tasks), space, runs, _anatomy(folder, runs), is_simulated)
 
 
 def _folders(given: Path, raw: PathLike | None) -> tuple[Path, Path | None]:
@@ -101,61 +109,77 @@ def _folders(given: Path, raw: PathLike | None) -> tuple[Path, Path | None]:
         pipelines = [folder for folder in nearby if _has_preprocessed_runs(folder)]
         if len(pipelines) > 1:
             raise InputError(f"{given} has several derivatives; set bids to one of {first_few(pipelines, MOST_LISTED)}")
+        for folder in (given, *nearby) if not pipelines else ():
+            if any(folder.glob("sub-*/**/func/*_desc-hmc_boldref.nii*")):
+                raise InputError(
+                    f"{folder} has transforms but no series, as after fMRIPrep's --level minimal or resampling; run it "
+                    "again with --level full"
+                )
         if not pipelines and not any(folder.is_dir() for folder in given.glob("sub-*")):
             raise InputError(f"{given} holds no sub-* folders; give the folder that does, such as derivatives/fmriprep")
-        if not pipelines and _description(given).get("DatasetType") != "derivative":
+        if not pipelines and description(given).get("DatasetType") != "derivative":
             raise InputError(f"{given} holds no preprocessed runs; run fMRIPrep first, or name the files with bold=")
         root = pipelines[0] if pipelines else given
     if raw is not None:
         return root, Path(os.path.abspath(Path(raw).expanduser()))
-    around = [parent.parent for parent in (root, *root.parents[:2]) if parent.name == "derivatives"]
-    candidates = [*around, *(parent / "rawdata" for parent in around), root / "sourcedata/raw", root / "sourcedata"]
-    return root, next((folder for folder in candidates if any(folder.glob("sub-*"))), None)
+    return root, raw_folder(root)
 
 
 def _has_preprocessed_runs(root: Path) -> bool:
     files = (file for folder in root.glob("sub-*") for file in _bold_files(folder))
-    return any(_labels(file).keys() & {"desc", "space"} for file in files)
+    return any(labels(file).keys() & {"desc", "space"} for file in files)
 
 
 def _bold_files(subject: Path) -> list[Path]:
     files = [*subject.glob("func/sub-*"), *subject.glob("ses-*/func/sub-*")]
-    return sorted((file for file in files if BOLD.search(file.name)), key=lambda file: natural_key(file.name))
+    return sorted((file for file in files if BOLD.search(modern_name(file))), key=lambda file: natural_key(file.name))
 
 
 def _is_preprocessed(file: Path, aroma: bool) -> bool:
-    """Single echoes and phase images are not."""
-    labels = _labels(file)
-    is_whole = "echo" not in labels and labels.get("part", "mag") == "mag"
-    return is_whole and labels.get("desc", "preproc") == (AROMA if aroma else "preproc")
+    """Tell whether a series is the wanted kind of output, and no phase image."""
+    named = labels(file)
+    return named.get("part", "mag") == "mag" and named.get("desc", "preproc") == (AROMA if aroma else "preproc")
 
 
-def _labels(file: Path) -> dict[str, str]:
-    return dict(ENTITY.findall(file.name))
+def _without_single_echoes(files: list[Path]) -> list[Path]:
+    """Drop the echoes of a run that has several in one space. A lone one is the run, as with fMRIPrep's --echo-idx."""
+    echoes = defaultdict(set)
+    for file in files:
+        echoes[_identity(file), _space_of(file)].add(entities(file).get("echo"))
+    return [file for file in files if "echo" not in labels(file) or len(echoes[_identity(file), _space_of(file)]) == 1]
+
+
+def _identity(file: Path) -> frozenset[tuple[str, str]]:
+    """Collect the entities that say which run a file is of."""
+    return frozenset(pair for pair in entities(file).items() if pair[0] not in NOT_OF_RUN)
 
 
 def _space_of(file: Path) -> str:
-    labels = _labels(file)
-    return ":".join([labels.get("space", NATIVE), *(f"{key}-{labels[key]}" for key in OF_SPACE if key in labels)])
+    named = labels(file)
+    return ":".join([named.get("space", NATIVE), *(f"{key}-{named[key]}" for key in OF_SPACE if key in named)])
 
 
-def _run_name(file: Path) -> str:
-    labels = _labels(file)
-    own = [f"{key}-{label}" for key, label in labels.items() if key not in (*NOT_OF_RUN, "sub", "task")]
-    return "_".join(own) or f"task-{labels.get('task')}"
+def _run_name(file: Path, with_task: bool) -> str:
+    named = labels(file)
+    unsaid = (*NOT_OF_RUN, "sub") if with_task else (*NOT_OF_RUN, "sub", "task")
+    return (
+        "_".join(f"{key}-{label}" for key, label in named.items() if key not in unsaid) or f"task-{named.get('task')}"
+    )
 
 
-def _listed(labels: Any) -> list[str]:
-    if labels is None:
+def _listed(given: Any) -> list[str]:
+    if given is None:
         return []
-    if isinstance(labels, list | tuple):
-        return [str(label) for label in labels]
-    return [str(labels)]
+    if isinstance(given, list | tuple):
+        return [str(label) for label in given]
+    return [str(given)]
 
 
 def _choose(key: str, given: Any, present: Collection[str], folder: Path) -> str:
     """The only choice, or the one that is `given`, perhaps with a prefix such as sub-, or without leading zeros."""
     choices = sorted(present, key=natural_key)
+    if isinstance(given, list | tuple):
+        raise InputError(f"{key} takes one label; run the command for each of {first_few(given)} in turn")
     if given is not None:
         label = str(given).removeprefix(f"{key}-").removeprefix(f"{key[:3]}-")
         alike = [
@@ -171,41 +195,55 @@ def _choose(key: str, given: Any, present: Collection[str], folder: Path) -> str
 
 def _run(name: str, bold: list[Path], root: Path, raw: Path | None) -> BidsRun:
     first = bold[0]
-    if len({_labels(file).get("hemi") for file in bold}) < len(bold):
+    if len({labels(file).get("hemi") for file in bold}) < len(bold):
         raise InputError(f"{first_few(bold)} are the same run in the same space; keep one")
     folders = [first.parent] if raw is None else [first.parent, raw / first.parent.relative_to(root)]
     depth = len(first.parent.relative_to(root).parts)
     upward = [place for folder in folders for place in (folder, *folder.parents[:depth])]
     events = _closest(first, [file for folder in upward for file in folder.glob("[!.]*_events.tsv")])
-    tables = [*first.parent.glob("sub-*_desc-confounds_timeseries.tsv"), *first.parent.glob("sub-*_regressors.tsv")]
-    confounds = _closest(first, tables)
-    masks = [file for file in first.parent.glob("sub-*_desc-brain_mask.nii*") if _space_of(file) == _space_of(first)]
-    mask = _closest(first, masks) if re.search(r"_bold\.nii", first.name) else None
+    # Confounds and masks are never inherited: those of a run whose name lies within this one's are not its own.
+    own = {
+        modern_name(file): file for file in sorted(first.parent.glob("sub-*")) if _identity(file) == _identity(first)
+    }
+    confounds = _closest(first, [file for name, file in own.items() if name.endswith("_desc-confounds_timeseries.tsv")])
+    masks = [
+        file for name, file in own.items() if "_desc-brain_mask.nii" in name and _space_of(file) == _space_of(first)
+    ]
+    mask = _closest(first, masks) if _is_volume(first) else None
     for file in (*bold, events, confounds, mask):
-        if file is not None and not file.exists():
-            raise InputError(f"{file} is a link to content that is not here; fetch it, as with datalad get")
-    raw_tr = None if raw is None else sidecar(folders[1] / first.name).get("RepetitionTime")
+        if file is not None:
+            require_fetched(file)
+    raw_tr = None if raw is None else sidecar(folders[1] / modern_name(first)).get("RepetitionTime")
     return BidsRun(name, bold, events, confounds, mask, raw_tr if isinstance(raw_tr, int | float) else None)
 
 
 def _closest(bold: Path, candidates: Sequence[Path]) -> Path | None:
     """By the inheritance principle: of those whose names fit the run, the first that says the most."""
-    of_run = entities(bold).items()
-    named = {file: {pair for pair in entities(file).items() if pair[0] != "desc"} for file in candidates}
-    return max((file for file in candidates if named[file] <= of_run), key=lambda file: len(named[file]), default=None)
+    of_run = entities(bold)
+    ignored = ("desc",) if "echo" in of_run else ("desc", "echo")  # some versions named a table after the first echo
+    named = {file: {pair for pair in entities(file).items() if pair[0] not in ignored} for file in candidates}
+    fitting = [file for file in candidates if named[file] <= of_run.items()]
+    return max(fitting, key=lambda file: len(named[file]), default=None)
 
 
-def _anatomy(subject: Path, bold: Path) -> list[Path] | str | None:
-    """The subject's own in the space of the runs. None leaves it to the template."""
-    space = _labels(bold).get("space")
+def _is_volume(bold: Path) -> bool:
+    return "_bold.nii" in modern_name(bold)
+
+
+def _anatomy(subject: Path, runs: list[BidsRun]) -> list[Path] | str | None:
+    """Find the subject's own anatomy in the space of the runs. None leaves it to the template."""
+    bold = runs[0].bold[0]
+    space = labels(bold).get("space")
     own = (None, "T1w") if space in ("T1w", "anat", "fsnative") else (space,) * (space is not None)
     files = sorted([*subject.glob("anat/sub-*"), *subject.glob("ses-*/anat/sub-*")])
-    in_space = [file for file in files if _labels(file).get("space") in own and file.exists()]
-    if re.search(r"_bold\.nii", bold.name):
-        return [file for file in in_space if re.search(r"desc-preproc_T1w\.nii", file.name)][:1] or None
+    in_space = [file for file in files if labels(file).get("space") in own and file.exists()]
+    if _is_volume(bold):
+        heads = [file for file in in_space if "desc-preproc_T1w.nii" in modern_name(file)]
+        return _of_session(heads, runs, is_own_space=None in own)[:1] or None
     if space is not None and space.startswith("fsaverage"):
         return None
-    inflated = [file for file in in_space if file.name.endswith("_inflated.surf.gii")]
+    meshes = [file for file in in_space if modern_name(file).endswith("_inflated.surf.gii")]
+    inflated = _of_session(meshes, runs, is_own_space=None in own)
     if not inflated and space == "fsnative":
         surfaces = (
             subject.parent / place / subject.name / "surf" for place in ("sourcedata/freesurfer", "../freesurfer")
@@ -213,15 +251,21 @@ def _anatomy(subject: Path, bold: Path) -> list[Path] | str | None:
         inflated = [file for folder in surfaces for file in sorted(folder.glob("[lr]h.inflated")) if file.exists()][:2]
     if len(inflated) == 2:
         return inflated
-    return None if space == "fsLR" and _labels(bold).get("den") != "164k" else NO_ANATOMY
+    return None if space == "fsLR" and labels(bold).get("den") != "164k" else NO_ANATOMY
 
 
-def _description(root: Path) -> dict[str, Any]:
-    path = root / "dataset_description.json"
-    if not path.is_file():
-        return {}
-    try:
-        return dict(json.loads(read_text(path)))
-    except (OSError, ValueError, TypeError):
-        warn(f"{path} is no valid JSON and is passed over, with any note that the data are simulated; mend it")
-        return {}
+def _of_session(files: list[Path], runs: list[BidsRun], is_own_space: bool) -> list[Path]:
+    """Choose among the anatomies of several sessions: the runs' own, or else the subject's, or else the only one."""
+    by_session = defaultdict(list)
+    for file in files:
+        by_session[entities(file).get("ses")].append(file)
+    sessions = list(dict.fromkeys(entities(run.bold[0]).get("ses") for run in runs))
+    with_own = [session for session in sessions if session in by_session]
+    if is_own_space and len(with_own) > 1 and None not in by_session:
+        warn(
+            f"the sessions {first_few(with_own)} each have an anatomy, and so a space, of their own, so their voxels "
+            "may not match; choose one session, or a template's space"
+        )
+    if with_own and (len(sessions) == 1 or None not in by_session):
+        return by_session[with_own[0]]
+    return files if len(by_session) == 1 or (not is_own_space and None not in by_session) else by_session[None]

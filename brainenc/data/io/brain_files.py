@@ -47,6 +47,8 @@ class Opened:
         code_names: an atlas's names for its codes.
         step: between the values that a file of scaled integers can hold; 0 for any other.
         side: "lh" or "rh" for a plain matrix that holds one hemisphere.
+        start: seconds from the start of the run to the moment that the first sample stands for, if the header says.
+        raw: the raw data set that it was made from, if the user has named it.
     """
 
     path: Path
@@ -58,6 +60,8 @@ class Opened:
     column_names: list[str] | None = None
     step: float = 0.0
     side: str = ""
+    start: float = 0.0
+    raw: Path | None = None
 
 
 def is_brain_file(path: Path) -> bool:
@@ -95,7 +99,7 @@ def open_brain_file(path: Path) -> Opened:
         require_fits(16 * math.prod(shape[:3]), f"one volume of {path}")
         space = Geometry.whole("volume", shape[:3], affine=image.affine, code=_affine_code(image))
         volumes = _Volumes(path, (*shape[:3], math.prod(shape[3:])))
-        return Opened(path, volumes, space, _header_tr(image), step=_integer_step(image))
+        return Opened(path, volumes, space, _header_tr(image), step=_integer_step(image), start=_header_start(image))
 
 
 def _loaded(path: Path) -> Any:
@@ -217,6 +221,16 @@ def _header_tr(image: Any) -> float | None:
     return round(seconds, 6) or None
 
 
+def _header_start(image: Any) -> float:
+    """Read the time of the first volume in seconds, which AFNI's slice-time correction sets."""
+    header = image.header
+    if hasattr(header, "get_xyzt_units"):
+        return float(header["toffset"]) * SECONDS.get(header.get_xyzt_units()[1], 0)
+    if hasattr(header, "info"):
+        return header.info.get("TAXIS_FLOATS", [0])[0] * AFNI_SECONDS.get(header.info.get("TAXIS_NUMS", [0] * 3)[2], 0)
+    return 0.0
+
+
 def _gifti_tr(image: Any) -> float | None:
     """GIFTI gives its TimeStep no unit. AFNI writes seconds, and FreeSurfer milliseconds."""
     text = image.darrays[0].meta.get("TimeStep") or image.meta.get("TimeStep") or ""
@@ -285,4 +299,5 @@ def _open_cifti(path: Path, image: Any) -> Opened:
         float(samples.step) if is_timed else None,
         {int(code): name for code, (name, _) in labels.items()},
         step=_integer_step(image),
+        start=float(samples.start) if is_timed else 0.0,
     )

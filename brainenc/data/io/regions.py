@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from brainenc.data.names import column_order, warn_of_case_twins
 from brainenc.data.splits import label_vector
 
 ORDERS = {"C": "the last axis running fastest, as NumPy does", "F": "the first axis running fastest, as MATLAB does"}
+FAILED_MASK = 0.8  # of the median mask's size
 
 
 def read_vector(source: PathLike, count: int, names: Sequence[str] | None = None) -> np.ndarray:
@@ -250,6 +252,18 @@ class Voxels:
         if not len(kept):
             raise InputError(f"{self.recording.name} holds only zeros and NaN")
         return replace(self, columns=kept, geometry=(self.geometry or self.recording.space).at(kept)), values[:, kept]
+
+
+def without_failed_masks(masks: list[Path], recording: Recording) -> list[Path]:
+    """Drop and name the runs' brain masks that cover far less than the others. Every run would lose by them."""
+    if len(masks) < 2:
+        return masks
+    sizes = np.array([np.count_nonzero(_Map.read(mask, recording).values > 0) for mask in masks])
+    usual = np.percentile(sizes, 50, method="higher")
+    has_failed = sizes < FAILED_MASK * usual
+    for place in np.flatnonzero(has_failed):
+        warn(f"the mask {masks[place]} covers {sizes[place] / usual:.0%} of what others do, and is not used; check it")
+    return [mask for mask, failed in zip(masks, has_failed, strict=True) if not failed]
 
 
 def _one_for_each(source: PathLike, recording: Recording, kept: np.ndarray | None) -> np.ndarray:

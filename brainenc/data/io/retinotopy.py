@@ -7,6 +7,7 @@ import numpy as np
 from brainenc.core.errors import InputError, first_few, flag, number_between, optional, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.data.dataset import Dataset
+from brainenc.data.faulty_volumes import bright_volumes, faulty_volumes, listed_volumes
 from brainenc.data.io.apertures import read_apertures
 from brainenc.data.io.bids import pair_with_runs
 from brainenc.data.io.bids_runs import choose_voxels, open_runs
@@ -15,11 +16,11 @@ from brainenc.data.io.fmriprep_confounds import read_run_confounds
 from brainenc.data.io.recordings import Recording, Sources, each_source
 from brainenc.data.io.region_names import RoiNames
 from brainenc.data.io.stimulus_files import ImageSize
-from brainenc.data.io.timing import common_tr, require_even_steps
+from brainenc.data.io.timing import common_start, common_tr, require_even_steps
 from brainenc.data.levels import to_percent_in_place
 from brainenc.data.nuisance import terms_of_runs
 from brainenc.data.preparation import Preparation
-from brainenc.data.time_series import ApertureHistories, bright_volumes
+from brainenc.data.time_series import ApertureHistories
 
 
 def load_retinotopy(
@@ -28,7 +29,7 @@ def load_retinotopy(
     *,
     bids: PathLike | None = None,
     subject: str | None = None,
-    task: str | None = None,
+    task: str | Sequence[str] | None = None,
     session: str | Sequence[str] | None = None,
     space: str | None = None,
     exclude: str | Sequence[str] | None = None,
@@ -46,6 +47,7 @@ def load_retinotopy(
     aperture_order: str | None = None,
     simulated: bool = False,
     name: str = "retinotopy",
+    reference_time: float | None = None,
 ) -> Dataset:
     """Read BOLD runs and their apertures. Each run's baseline, drift and confounds become the data set's `nuisance`.
 
@@ -65,6 +67,7 @@ def load_retinotopy(
         aperture_order: of an array or a NIfTI file: "rows" from the top and then columns, or "xy" with y upward.
         simulated: whether the responses were simulated, which every output then says.
         name: what reports call the data.
+        reference_time: seconds into a volume that it stands for; by default as the files say, or else its middle.
 
     Returns:
         The data set, in percent signal change if the runs had a baseline.
@@ -98,9 +101,13 @@ def load_retinotopy(
     n_bright = [bright_volumes(run) for run in parts]
     if confounds is None and any(n_bright):
         warn(f"up to {max(n_bright)} first volumes of a run are too bright, like dummy scans, and are left out")
-    regressors = [
-        np.hstack([given, np.eye(len(given), count)]) for given, count in zip(regressors, n_bright, strict=True)
-    ]
+    is_dummy = [np.arange(length) < count for length, count in zip(lengths, n_bright, strict=True)]
+    is_faulty = [faulty_volumes(run) & ~dummies for run, dummies in zip(parts, is_dummy, strict=True)]
+    if faults := listed_volumes(is_faulty):
+        warn(f"{faults}, and are left out of the fit")
+    for number, (run, faulty) in enumerate(zip(parts, is_faulty, strict=True)):
+        run[faulty] = run[~faulty][-1]  # NaN would spread
+        regressors[number] = np.hstack([regressors[number], np.eye(len(run))[:, faulty | is_dummy[number]]])
     to_percent_in_place(values, runs, recording.name)
     return Dataset(
         ApertureHistories(shown, tr, runs),
@@ -117,6 +124,7 @@ def load_retinotopy(
         preparation=Preparation(detrend=drift_degree, selections=voxels.selection(), apertures=reading),
         nuisance=terms_of_runs(runs, drift_degree, regressors),
         detect_films=True,
+        reference_time=common_start(recording.first_files) if reference_time is None else reference_time,
     )
 
 

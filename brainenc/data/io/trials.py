@@ -16,6 +16,7 @@ from brainenc.data.io.array_files import split_source
 from brainenc.data.io.recordings import RUN_NUMBER, Recording
 from brainenc.data.io.tables import NUMBER, Table, as_number
 from brainenc.data.names import rows_for
+from brainenc.data.showings import Showings
 from brainenc.data.splits import group_codes, merge_groups
 
 STIMULUS = ("stim_file", "image_file", "file", "file_name", "filename", "image", "stimulus", "scene", "image_id")
@@ -81,6 +82,16 @@ class TrialTable:
     def rows(self, split: str) -> np.ndarray:
         return np.flatnonzero(self.splits == split)
 
+    def showings(self, split: str) -> Showings | None:
+        """Read when a split's trials were shown, if the table has their runs and an onset for every trial in use."""
+        if self.runs is None or not self.table.find("onset"):
+            return None
+        cells = self.table.text("onset")
+        if not all(NUMBER.fullmatch(cells[row]) for row in np.flatnonzero(self.splits != "exclude")):
+            return None
+        rows = self.rows(split)
+        return Showings(np.arange(len(rows)), self.runs[rows], [as_number(cells[row]) for row in rows])
+
     def rows_in(self, recording: Recording) -> np.ndarray | None:
         """Each trial's row of the responses, by their rows' names or their files' runs. None means by position."""
         if (names := recording.row_names) is None:
@@ -136,15 +147,18 @@ def _lists_all(names: Sequence[str], count: int, first: int) -> bool:
     return min(counts) > 0 and counts[0] <= max(counts[1:])
 
 
-def runs_as_groups(stimuli: np.ndarray, runs: np.ndarray) -> np.ndarray | None:
-    """Groups (n,) that keep runs and repeats whole, or None where repeats tie so many runs together that few remain."""
+def runs_as_groups(stimuli: np.ndarray, runs: np.ndarray, knows_times: bool = False) -> np.ndarray | None:
+    """Make groups (n,) that keep runs and repeats whole; None where repeats tie so many runs together that few remain.
+
+    The trials' times can then keep neighbours together, and without them there is a warning.
+    """
     try:
         units = merge_groups(stimuli, runs)
     except InputError:
         units = np.zeros(1, np.int64)
     if units.max() + 1 >= FEWEST_GROUPS:
         return units
-    if len(np.unique(runs)) > 1:
+    if len(np.unique(runs)) > 1 and not knows_times:
         warn(f"fewer than {FEWEST_GROUPS} sets of runs share no stimulus, so validation holds out stimuli and not runs")
     return None
 

@@ -14,6 +14,11 @@ from brainenc.report.pages import study
 from brainenc.report.wording import counted, number, titled
 
 N_HRFS = 50
+METHODS = {
+    "trials": "each stimulus's penalised single trials are averaged",
+    "least_squares": "each stimulus has one regressor over all its showings",
+    "vu2011": "each stimulus has one regressor, as in the appendix of Vu et al. (2011)",
+}
 # A column of the voxels, its summary's key in the metrics, and its name.
 SCORES = {
     "stimulus": ("left_out_score", "left_out", "left-out coefficient of determination"),
@@ -66,6 +71,8 @@ def betas_lines(metrics: dict[str, Any]) -> list[str]:
             f"Cross-validation chose {counted(denoising['n_regressors'], 'noise regressor')} a run, from a pool of "
             f"{counted(denoising['n_in_pool'], 'unresponsive voxel')}."
         )
+    if denoising and denoising.get("obstacle"):
+        lines.append(f"There are no noise regressors, since {denoising['obstacle']}.")
     lines += _of_trials(metrics) if is_per_trial else _of_stimuli(metrics)
     if undetermined := metrics.get("n_undetermined"):
         lines.append(
@@ -73,15 +80,18 @@ def betas_lines(metrics: dict[str, Any]) -> list[str]:
         )
     if others := metrics["other_conditions"]:
         lines.append(f"Conditions without an image, which data=betas leaves out: {first_few(others)}.")
+    if rests := metrics.get("rests"):
+        lines.append(f"Rests, which are the baseline and get no amplitude: {first_few(rests)}.")
     return lines
 
 
 def _of_stimuli(metrics: dict[str, Any]) -> list[str]:
-    lines = []
+    method = metrics.get("method", "vu2011")
+    lines = [f"The method is {method}: {METHODS[method]}."]
     if left_out := metrics["left_out"]:
         lines.append(f"Left-out runs are predicted with a coefficient of determination {_above(left_out)}")
     lines.append(
-        f"{counted(metrics['n_with_errors'], 'stimulus has', 'stimuli have')} bootstrap errors, which need two runs."
+        f"{counted(metrics['n_with_errors'], 'stimulus has', 'stimuli have')} standard errors, which need two runs."
     )
     if unfinished := metrics["n_fitted"] - metrics["n_converged"]:
         lines.append(f"The HRF had not come to rest in {counted(unfinished, 'voxel')}; see converged in voxels.tsv.")

@@ -9,14 +9,14 @@ With Gaussian weights w and a map a, a frame drives a voxel by E ** n, where E i
 A stimulus's response is a gain times its frames' mean drive, or their drives weighted by a haemodynamic response.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from brainenc.core.memory import chunks
 from brainenc.solvers.fields.gaussian_pooling import SlopedPooling, pool_fields
-from brainenc.solvers.fields.haemodynamics import lag_weights
+from brainenc.solvers.fields.haemodynamics import Haemodynamics, lag_weights
 from brainenc.solvers.images.contrast import power
 
 SECOND_ORDERS = ("squared", "linear", "none")
@@ -65,6 +65,7 @@ class Cascade:
 
     second_order: str = "squared"
     tr: float | None = None
+    haemodynamics: Haemodynamics = field(default_factory=Haemodynamics)
 
     def layers(self, maps: Tensor) -> Tensor:
         """What is pooled: (1 or 2, *maps.shape)."""
@@ -90,7 +91,9 @@ class Cascade:
 
     def lags(self, frames: Frames, delay: Tensor) -> tuple[Tensor, Tensor] | tuple[None, None]:
         """The haemodynamic weights (n_fields, n_lags) and their derivatives by the delay, for a time series."""
-        return (None, None) if self.tr is None else lag_weights(frames.index.shape[1], self.tr, delay)
+        return (
+            (None, None) if self.tr is None else lag_weights(frames.index.shape[1], self.tr, delay, self.haemodynamics)
+        )
 
     def predict(self, frames: Frames, parameters: Tensor) -> Tensor:
         """Responses (n, n_fields) at a gain of 1, differentiably."""

@@ -1,12 +1,17 @@
 """How much noise a rank-one fit takes for signal."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from brainenc.solvers.glm.separable import WhitenedRun
+
 # The share of the shape's own error that reaches its peak, and so every amplitude. It is set from simulated runs.
 SHAPE_ERROR = 0.15
+# The share of its peak that a shape loses, over the share of the fit that is unwhitened noise. It is set likewise.
+PEAK_LOSS = 2.3
 
 
 def variance_inflation(explained: Tensor, k: int, n_basis: int) -> Tensor:
@@ -24,3 +29,21 @@ def variance_inflation(explained: Tensor, k: int, n_basis: int) -> Tensor:
     with_signal = 1 + q / theta + SHAPE_ERROR * q / k + (1 - SHAPE_ERROR) * q / (theta + k)
     inflation = torch.where(explained > edge**2 + scatter, with_signal, explained / k)
     return inflation.nan_to_num(1, 1, 1).clamp_min(1)
+
+
+def noise_in_amplitudes(
+    runs: Sequence[WhitenedRun], sides: Sequence[Tensor], amplitudes: Tensor, hrf: Tensor, shares: Tensor
+) -> Tensor:
+    """Estimate the noise variance (n_voxels,) from how much the runs disagree about the amplitudes.
+
+    `shares` (n_runs, n_stimuli) says how much of each amplitude's evidence lies in each run.
+    """
+    disagreement = torch.zeros_like(hrf[:, 0])
+    under_unit_noise = torch.zeros_like(disagreement)
+    for run, side, share in zip(runs, sides, shares, strict=True):
+        disagreement += run.pull(side, amplitudes, hrf).square().sum(1)
+        gram = run.gram.view(*side.shape[1:], *side.shape[1:]).to(side)
+        of_stimuli = gram.diagonal(dim1=0, dim2=2)  # (n_basis, n_basis, k)
+        unabsorbed = of_stimuli @ (1 - share[run.stimuli])
+        under_unit_noise += ((hrf @ unabsorbed) * hrf).sum(1)
+    return disagreement / under_unit_noise

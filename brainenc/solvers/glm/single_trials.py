@@ -38,6 +38,10 @@ class Detrended:
             lagged += (run[1:] * run[:-1]).sum(0)
         return cls(runs, squares, ends, lagged)
 
+    def of_voxels(self, voxels: Tensor) -> Self:
+        runs = [run[:, voxels] for run in self.runs]
+        return type(self)(runs, self.squares[voxels], self.ends[voxels], self.lagged[voxels])
+
     def whitened_squares(self, rho: float) -> Tensor:
         return (1 + rho**2) * self.squares - rho**2 * self.ends - 2 * rho * self.lagged
 
@@ -60,7 +64,7 @@ class TrialRidge:
     ) -> None:
         self._rho = rho
         self._counts = [design.shape[1] for design in designs]
-        self._n_free = sum(len(basis) - basis.shape[1] for basis in nuisances)
+        self.n_free = sum(len(basis) - basis.shape[1] for basis in nuisances)
         self._weights = []  # from a series to its coordinates, and to those of the nuisance terms
         self._to_amplitudes = []  # V / sqrt(d)
         eigenvalues = []
@@ -112,10 +116,17 @@ class TrialRidge:
         """(n_penalties, n_voxels) the mean amplitude."""
         return (self._lost * self._m) @ z / self._precision_of_mean
 
+    def variance_of_mean(self, z: Tensor, numbers: Tensor) -> Tensor:
+        """Estimate the mean's variance (n_voxels,) from how the runs disagree, under each voxel's penalty `numbers`."""
+        weights = (self._lost * self._m / self._precision_of_mean).T[:, numbers]  # (n_trials, n_voxels)
+        influences = weights * (z - torch.outer(self._m, (weights * z).sum(0)))
+        of_runs = torch.stack([part.sum(0) for part in influences.split(self._counts)])
+        return of_runs.square().sum(0) * len(of_runs) / max(len(of_runs) - 1, 1)
+
     def deviance(self, z: Tensor, unexplained: Tensor) -> Tensor:
         """(n_penalties, n_voxels) -2 log of the restricted likelihood, if the deviations are Gaussian."""
         penalised = unexplained + self._lost @ z.square() - self._precision_of_mean * self.means(z).square()
-        return (self._n_free - 1) * penalised.clamp_min(0).log() + self._log_determinants
+        return (self.n_free - 1) * penalised.clamp_min(0).log() + self._log_determinants
 
     def left_out_error(self, z: Tensor, unexplained: Tensor) -> Tensor:
         """(n_penalties, n_voxels) the generalised cross-validation error over volumes."""
@@ -124,12 +135,12 @@ class TrialRidge:
         missed = (
             lost @ z.square() - 2 * means * ((lost * self._m) @ z) + means.square() * (lost @ self._m.square())[:, None]
         )
-        return (unexplained + missed) / (self._n_free - self._n_fitted).clamp_min(TINY).square()
+        return (unexplained + missed) / (self.n_free - self._n_fitted).clamp_min(TINY).square()
 
     def evidence_of_mean(self, z: Tensor, unexplained: Tensor) -> Tensor:
         """(n_voxels,) the squared t of a single amplitude for all trials."""
         explained = (self._m @ z).square() / self._m.square().sum().clamp_min(TINY)
-        return self._n_free * explained / (unexplained + z.square().sum(0) - explained).clamp_min(1e-30)
+        return self.n_free * explained / (unexplained + z.square().sum(0) - explained).clamp_min(1e-30)
 
     def least_squares(self, z: Tensor) -> Tensor:
         """(n_trials, n_voxels) the amplitudes without a penalty."""

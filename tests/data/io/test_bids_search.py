@@ -124,11 +124,14 @@ def amplitudes():
 
 def test_censored_volumes_play_no_part_and_masks_are_intersected(capsys):
     assert betas() == 0
-    assert "Volumes are 2 s apart" in capsys.readouterr().out
+    printed = capsys.readouterr()
+    assert "Volumes are 2 s apart" in printed.out
+    assert not printed.err
     assert np.isnan(amplitudes()[:3]).all()
     assert np.abs(amplitudes()[3:]).max() < 2
     assert betas("max_displacement=null", "glm.n_folds=null") == 0
-    assert np.abs(amplitudes()[3:]).max() > 10
+    assert "run 1: 31; run 2: 31" in capsys.readouterr().err  # the spike is then found in the volumes themselves
+    assert np.abs(amplitudes()[3:]).max() < 2
 
 
 @pytest.mark.parametrize(
@@ -176,9 +179,9 @@ def test_a_strategy_that_cannot_serve_says_why():
 
 
 @pytest.mark.parametrize(("strategy", "is_told"), [("null", True), ("none", False), ("simple", False)])
-def test_confounds_that_nothing_replaced_are_told_of(strategy, is_told, capsys):
+def test_the_default_confounds_are_optional_and_the_report_says_so(strategy, is_told, capsys):
     assert betas("per=trial", f"strategy={strategy}") == 0
-    assert ("set strategy=simple" in capsys.readouterr().err) == is_told
+    assert ("simple, as far as each voxel shows them" in capsys.readouterr().out) == is_told
 
 
 def test_cifti_runs(rng):
