@@ -26,6 +26,7 @@ SUITES = (
         "banded_ridge",
         "lda",
         "betas",
+        "designs",
         "trials",
         "retinotopy",
     ),

@@ -1,7 +1,7 @@
 """What `start_from` gains: V4 neurons from other recordings, and each subject of murty185 from the other three."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def _fitted(model: brainenc.EncodingModel, sources: Models, data: tuple) -> brai
     return copy.deepcopy(model).start_from(sources).fit(*data)
 
 
-def _on_v4(bench: Bench, model: brainenc.EncodingModel, name: str, sources: dict[str, Models]) -> list[Target]:
+def _on_v4(bench: Bench, model: brainenc.EncodingModel, name: str, sources: Mapping[str, Models]) -> list[Target]:
     """Train on disjoint sets from the first half of the images, and score on the second half."""
     recording = Recording.of(bench, name)
     half = len(recording.responses) // 2

@@ -1,6 +1,7 @@
 """What fine-tuning does on human fMRI, and whether it adds to the network recipe on V4."""
 
 import copy
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ SIZES = (60, 100, 148)  # of the training sets
 
 
 def _gain(
-    bench: Bench, name: str, model: brainenc.EncodingModel, data: Recording, size: int, n_draws: int, **settings: int
+    bench: Bench, name: str, model: brainenc.EncodingModel, data: Recording, size: int, n_draws: int, **settings: Any
 ) -> float:
     """Tune on random sets of a size, and score on the other images. Returns the mean rise in r."""
     before = []

@@ -221,9 +221,9 @@ def _voxel_scores(
         )
     elif held_out.leaks_drift(runs):
         warn(
-            "similar stimuli follow each other, and so do similar errors, as under drift; each fold can then learn "
-            "its neighbours' noise, so scores may be too high, and regions and models cannot be tested; give runs "
-            "as groups, or a test set"
+            "similar stimuli follow each other, and so do similar errors, as under drift; if they were measured in "
+            "this order, each fold can learn its neighbours' noise, so scores may be too high, and regions and models "
+            "cannot be tested; give runs as groups, the trials' onsets, or a test set"
         )
     if scoring.given_ceiling is not None:
         voxels["noise_ceiling"] = scoring.given_ceiling

@@ -159,5 +159,7 @@ def _with_other_conditions(found: Amplitudes, given: Runs, wanted: Wanted) -> Am
     row_of |= {name: row for row, name in enumerate(found.stimuli)}
     rows = [row_of[name] for name in given.names]
     names = [name for name in ("amplitudes", "standard_errors", "presentations") if getattr(found, name) is not None]
-    joined = {name: np.concatenate([getattr(found, name), getattr(others, name)])[rows] for name in names}
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(found, name), getattr(others, name)])[rows] for name in names
+    }
     return replace(found, stimuli=given.names, **joined)

@@ -50,7 +50,7 @@ def _fills_the_gaps(name: str, events: Sequence[Events], others: set[str]) -> bo
         is_on = (moments >= of_run.onsets) & (moments < of_run.onsets + of_run.durations)
         shows_stimulus = is_on[:, ~np.isin(of_run.stimuli, list(others))].any(1)
         shows_own = is_on[:, is_own].any(1)
-        gaps += np.count_nonzero(~shows_stimulus)
-        in_gaps += np.count_nonzero(shows_own & ~shows_stimulus)
-        in_stimuli += np.count_nonzero(shows_own & shows_stimulus)
+        gaps += int(np.sum(~shows_stimulus))
+        in_gaps += int(np.sum(shows_own & ~shows_stimulus))
+        in_stimuli += int(np.sum(shows_own & shows_stimulus))
     return in_gaps > FILLED * gaps and in_stimuli < (1 - FILLED) * in_gaps

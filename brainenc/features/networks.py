@@ -71,14 +71,14 @@ class Architecture:
 
     def as_maps(self, layer: str, output: Tensor, height: int, width: int) -> Tensor | None:
         """Lay a layer's output for images of this size out as (n, channels, rows, columns); None without places."""
+        n_prefix = self._prefix_of(output.shape[1], height, width) if output.ndim == 3 else None
         if layer.endswith(CLASS_TOKEN):
-            if output.ndim != 3 or not self.n_prefix_tokens:
+            if output.ndim != 3 or not self.n_prefix_tokens or n_prefix == 0:
                 raise InputError(f"{layer.removesuffix(CLASS_TOKEN)} has no class token; leave out {CLASS_TOKEN}")
             return output[:, 0, :, None, None]
-        if output.ndim == 3 and self.n_prefix_tokens is not None:
-            tokens = output[:, self.n_prefix_tokens :]
-            rows = round(math.sqrt(tokens.shape[1] * height / width))
-            return tokens.mT.unflatten(2, (rows, -1)) if rows and tokens.shape[1] % rows == 0 else None
+        if n_prefix is not None:
+            tokens = output[:, n_prefix:]
+            return tokens.mT.unflatten(2, (_rows_of(tokens.shape[1], height, width), -1))
         if output.ndim != 4:
             return None
 
@@ -89,6 +89,18 @@ class Architecture:
         if are_sides(*output.shape[1:3]) and (self.has_channels_last or not channels_first):
             return output.permute(0, 3, 1, 2)
         return output if channels_first else None
+
+    def _prefix_of(self, n_tokens: int, height: int, width: int) -> int | None:
+        """Count the tokens before those that fill a grid; None if none do. XCiT adds its class token only late."""
+        for n_prefix in () if self.n_prefix_tokens is None else (self.n_prefix_tokens, 0):
+            rows = _rows_of(n_tokens - n_prefix, height, width)
+            if rows and (n_tokens - n_prefix) % rows == 0:
+                return n_prefix
+        return None
+
+
+def _rows_of(n_tokens: int, height: int, width: int) -> int:
+    return round(math.sqrt(max(n_tokens, 0) * height / width))
 
 
 @dataclass(frozen=True)

@@ -175,6 +175,7 @@ def test_an_exponent_compresses_the_outputs_and_keeps_gradients_finite(rng):
         ("deit_tiny_distilled_patch16_224", "blocks.0"),
         ("eva02_tiny_patch14_224", "blocks.0"),
         ("xcit_nano_12_p16_224", "blocks.0"),
+        ("cait_xxs24_224", "blocks.0"),
         ("levit_128s", "stages.0.blocks.0"),
         ("pit_ti_224", "transformers.0.blocks.0"),
         ("sam2_hiera_tiny", "blocks.0"),
@@ -200,6 +201,7 @@ def test_a_patch_shows_in_its_own_quarter_of_the_map(name, layer, rng):
     [
         ("hiera_tiny_224", None, "do not lie in the order of the image"),
         ("test_vit", "blocks.0.attn.attn_drop", "do not lie in the order of the image"),
+        ("cait_xxs24_224", "blocks.0:class", "has no class token"),
         ("coat_lite_tiny", None, "has no default layers; name some, from patch_embed1"),
     ],
 )

@@ -60,7 +60,7 @@ def _new_size(size: tuple[int, int], wanted: ImageSize, source: PathLike) -> tup
         longer = max(height, width)
     zoom = longer / max(size)
     whole = max(1, round(zoom * size[0])), max(1, round(zoom * size[1]))
-    if np.ndim(wanted) == 0:
+    if wanted is None or np.ndim(wanted) == 0:
         return whole
     if abs(height - whole[0]) + abs(width - whole[1]) > 1:
         warn(

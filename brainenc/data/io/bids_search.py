@@ -60,7 +60,8 @@ def find_bids_runs(
             raise InputError(f"{folder} has no desc-{AROMA} runs, which strategy=ica_aroma needs; choose another")
         raise InputError(f"{folder} has no preprocessed *_bold files in its func folders; check bids and subject")
     present = {labels(file).get("task", "") for file in files}
-    tasks = list(dict.fromkeys(_choose("task", label, present, folder) for label in _listed(task) or [None]))
+    tasks = list(dict.fromkeys(_choose("task", label, present, folder) for label in _listed(task)))
+    tasks = tasks or [_choose("task", None, present, folder)]
     files = [file for file in files if labels(file).get("task", "") in tasks]
     name_of = partial(_run_name, with_task=len(tasks) > 1)
     if session is not None:
@@ -71,8 +72,8 @@ def find_bids_runs(
         named = entities(pattern)
         kept = [file for file in files if not (named and named.items() <= entities(file).items())]
         if len(kept) in (0, len(files)):
-            names = first_few(dict.fromkeys(map(name_of, files)), MOST_LISTED)
-            raise InputError(f"exclude={pattern} must name some of the runs in {folder}, but not all; they are {names}")
+            known = first_few(dict.fromkeys(map(name_of, files)), MOST_LISTED)
+            raise InputError(f"exclude={pattern} must name some of the runs in {folder}, but not all; they are {known}")
         files = kept
     whole = _without_single_echoes(files)
     if not whole:

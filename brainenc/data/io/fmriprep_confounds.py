@@ -114,9 +114,9 @@ def _of_run(run: BidsRun, n_volumes: int, strategy: str, limit: float | None, ar
     is_censored = nowhere
     if table.find(DISPLACEMENT):
         displacement = table.numbers(DISPLACEMENT)[:, 0]
-    elif limit is not None:
-        raise InputError(f"{path} has no column {DISPLACEMENT}; set max_displacement=null to censor nothing")
     if limit is not None:
+        if np.isnan(displacement).all():
+            raise InputError(f"{path} has no values of {DISPLACEMENT}; set max_displacement=null to censor nothing")
         is_censored = displacement > limit
     is_kept = ~is_dummy
     if strategy == "scrubbing":

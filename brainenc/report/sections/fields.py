@@ -82,7 +82,7 @@ def field_table(fields: dict[str, Any]) -> Table:
 
 def fields_lead(fields: dict[str, Any]) -> str:
     overall = fields["overall"]
-    kept = counted(overall["n_summarised"], "voxel")
+    kept = counted(overall["n_summarised"], "significant voxel")
     text = f"Summarised: {kept} with a held-out coefficient of determination above 0"
     if "n_converged" not in overall:
         return f"{text} and a field smaller than the largest candidate."

@@ -207,3 +207,6 @@ def test_early_and_edited_confounds_give_the_same_regressors(form, rng):
     assert np.flatnonzero(simple.is_left_out).tolist() == [0, 20, 24, 57]
     for limit, censored in ((0.5, [20, 21, 22, 23, 24, 57, 58, 59]), (0.9, [])):
         assert np.flatnonzero(read_run_confounds(found, [60], "scrubbing", limit)[0].is_censored).tolist() == censored
+    table.assign(FramewiseDisplacement=np.nan).to_csv(file, **{"sep": "\t", "index": False} | form)
+    with pytest.raises(InputError, match="no values of framewise_displacement"):
+        read_run_confounds(found, [60], "simple", 0.5)
