@@ -36,6 +36,7 @@ BETAS = (0.6, 0.99)
 EMPHASIS = 0.7  # the share that one stack gets in a trial mixture
 DOUBT = 0.4  # the weight of the expected shares while windows are tried
 NEGLIGIBLE_SHARE = 0.15  # of an equal one
+LEAST_BORROWED_GAIN = 8.0  # in Σ L_v; a source that is of no use gains a few by chance
 FOREIGN = 1e6  # a loss or error that keeps a voxel out of another class's windows
 
 
@@ -102,6 +103,16 @@ class StackKernels:
             move_by_adam(logits, state, size, *BETAS, epsilon=2 * SHARE_PENALTY)
         return self._shares_of(logits)
 
+    def borrowed_gain(self, n_own: int) -> float:
+        """Find how far the stacks after the first `n_own` lower Σ L_v of all voxels together."""
+        every_voxel = torch.arange(self._sample.responses.shape[1], device=self._expected.device)
+        responses, weights = self._sample.components(every_voxel)
+        with_borrowed = self.fit_shares(every_voxel)
+        own = nn.functional.pad(with_borrowed[:n_own], (0, len(with_borrowed) - n_own))
+        gains = Evidence.of(self._spectrum(own / own.sum()), responses).loss
+        gains -= Evidence.of(self._spectrum(with_borrowed), responses).loss
+        return float((weights * gains).sum())
+
     def classes(self, held_out: Sample, most: int) -> list[tuple[Tensor, Tensor]]:
         """Sort the voxels by the stacks that they draw on. Returns each class's columns and shares."""
         new_outputs = self._prior.outputs(held_out.maps).split(self._widths, 1)
@@ -148,8 +159,8 @@ def find_starts(
     candidates = [
         (columns, Start(window, shares.lerp(expected, DOUBT))) for columns, shares in classes for window in windows
     ]
-    if n_own < len(stacks):  # a useless source would hide where the voxels look
-        own = nn.functional.pad(expected[:n_own], (0, len(stacks) - n_own))
+    own = nn.functional.pad(expected[:n_own], (0, len(stacks) - n_own))
+    if expected[n_own:].any():  # a useless source would hide where the voxels look
         candidates += [(columns, Start(window, own / own.sum())) for columns, _ in classes for window in windows]
     members = choose_groups(*_scout(stacks, sample, held_out, candidates, progress), most)
     starts = []
@@ -158,6 +169,12 @@ def find_starts(
         shares = StackKernels(stacks, sample, window, expected).fit_shares(columns)
         shares = shares * (shares > NEGLIGIBLE_SHARE / len(shares))
         starts.append(Start(window, shares / shares.sum()))
+    if expected[n_own:].any():
+        # Some voxels favour any source by chance, and would be split off for it. So all together must gain by it.
+        used_windows = dict.fromkeys(start.window for start in starts)
+        gains = (StackKernels(stacks, sample, window, expected).borrowed_gain(n_own) for window in used_windows)
+        if not any(gain > LEAST_BORROWED_GAIN for gain in gains):
+            return find_starts(stacks, sample, held_out, own / own.sum(), n_own, most, progress)
     return starts, list(members.values())
 
 
