@@ -4,7 +4,6 @@ import brainenc
 from benchmarks.harness import Bench, Target
 from benchmarks.recordings import SETTLED_ON, UNTOUCHED, Recording, cross_validated_r, recipe, standard_r
 from brainenc.features import GaborPyramid
-from brainenc.features.reuse import reusing_features
 from brainenc.heads import Ridge
 
 # What three layers, chosen for V4 alone, reached. The recipe for all areas may lose 0.005 of it.
@@ -19,7 +18,7 @@ def run(bench: Bench) -> list[Target]:
     for name in bench.sized(SETTLED_ON + UNTOUCHED, SETTLED_ON[:1]):
         recording = Recording.of(bench, name)
         model = recipe(bench)
-        with reusing_features(model):
+        with model.reusing_features():
             r = cross_validated_r(bench, f"{name}: network", model, recording).mean()
             margin = r - standard_r(bench, name, model.features, recording).mean(1).max()
         cross_validated_r(bench, f"{name}: wavelets", brainenc.recipe("wavelets").to(bench.device), recording)

@@ -9,7 +9,6 @@ import brainenc
 from benchmarks.harness import Bench, Target
 from benchmarks.recordings import SETTLED_ON, UNTOUCHED, Recording, data_folder, recipe
 from brainenc.core.arrays import spaced_rows
-from brainenc.features.reuse import reusing_features
 
 SOURCES = ("190925", "190927", "190928", "190929", "210305", "210322")  # with which borrowing was designed
 COMPACT_MODELS = {"210225": 0.608, "190923": 0.634}  # Cowley et al.'s, on images 601 to 1,200
@@ -41,7 +40,7 @@ def _on_v4(bench: Bench, model: brainenc.EncodingModel, name: str, sources: Mapp
     borrower = copy.deepcopy(model).start_from(sources["borrowing"])
     n_seen = sum(borrower.seen_by_sources(recording.some(slice(half, None))[0]).values())
 
-    with reusing_features(model):
+    with model.reusing_features():
         r = {(size, kind): mean_r(size, kind) for size in {few, all_of_half} for kind in ("alone", *sources)}
         r |= {(twice, kind): mean_r(twice, kind) for kind in ("alone", "borrowing")}
     useless = [kind for kind in sources if not kind.startswith("borrowing")]
@@ -87,7 +86,7 @@ def run(bench: Bench) -> list[Target]:
     targets = []
     useless = {}
     if (murty := Recording.human(bench, "murty185")) is not None and not bench.is_toy:
-        with reusing_features(model):
+        with model.reusing_features():
             targets += _on_murty(bench, model, murty)
             useless["unrelated"] = [_fitted(model, [], murty.some(slice(None)))]
     if not bench.is_toy and not all(data_folder(f"cowley_v4/responses_{name}.npy") for name in SOURCES):
@@ -96,7 +95,7 @@ def run(bench: Bench) -> list[Target]:
     brains = {}
     for name in bench.sized(SOURCES + SETTLED_ON + UNTOUCHED, SOURCES[:1]):
         images, responses = Recording.of(bench, name).some(slice(None))
-        with reusing_features(model):
+        with model.reusing_features():
             brains[name] = _fitted(model, [], (images, responses))
             if name == SOURCES[0]:
                 useless["shuffled"] = [_fitted(model, [], (images, np.random.default_rng(0).permutation(responses)))]

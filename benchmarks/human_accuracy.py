@@ -7,7 +7,6 @@ import numpy as np
 from benchmarks.harness import Bench, Target
 from benchmarks.measures import Timing
 from benchmarks.recordings import Recording, cross_validated_r, recipe, standard_r
-from brainenc.features.reuse import reusing_features
 
 GOALS = {"murty185": {"network": 0.845, "ensemble": 0.855}, "object2vec": {"network": 0.555, "ensemble": 0.565}}
 
@@ -22,7 +21,7 @@ def run(bench: Bench) -> list[Target]:
         r = {}
         for kind, goal in GOALS[name].items():
             model = recipe(bench, kind)
-            with reusing_features(model):
+            with model.reusing_features():
                 r[kind] = cross_validated_r(bench, f"{name}: {kind}", model, recording)
                 if kind == "network":
                     standard = standard_r(bench, name, model.features, recording)

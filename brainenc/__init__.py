@@ -10,11 +10,17 @@ if TYPE_CHECKING:
     from brainenc.analysis.comparison import compare
     from brainenc.analysis.fitting import analyse, analyse_finetuning
     from brainenc.analysis.inspection import inspect
+    from brainenc.analysis.learning import learn_coder
     from brainenc.analysis.results import Results
+    from brainenc.analysis.saved import open_run
+    from brainenc.bold import estimate_betas, inspect_study
+    from brainenc.cli.in_python import run_experiment
+    from brainenc.contract import check_contract
     from brainenc.core.resources import resources
     from brainenc.finetuning import finetune, finetune_shared
     from brainenc.model import EncodingModel, load
     from brainenc.recipes import recipe
+    from brainenc.saved import export_features, identify_run, predict_run, probe_run
 
 __all__ = [
     "BrainencWarning",
@@ -24,13 +30,23 @@ __all__ = [
     "__version__",
     "analyse",
     "analyse_finetuning",
+    "check_contract",
     "compare",
+    "estimate_betas",
+    "export_features",
     "finetune",
     "finetune_shared",
+    "identify_run",
     "inspect",
+    "inspect_study",
+    "learn_coder",
     "load",
+    "open_run",
+    "predict_run",
+    "probe_run",
     "recipe",
     "resources",
+    "run_experiment",
 ]
 
 # Loaded on first use, so that `brainenc --help` does not wait for torch.
@@ -44,6 +60,16 @@ _HOMES = {
     "Results": "analysis",
     "analyse": "analysis",
     "analyse_finetuning": "analysis",
+    "learn_coder": "analysis",
+    "open_run": "analysis",
+    "estimate_betas": "bold",
+    "inspect_study": "bold",
+    "run_experiment": "cli.in_python",
+    "check_contract": "contract",
+    "export_features": "saved",
+    "identify_run": "saved",
+    "predict_run": "saved",
+    "probe_run": "saved",
     "finetune": "finetuning",
     "finetune_shared": "finetuning",
 }
@@ -57,6 +83,7 @@ _PACKAGES = (
     "heads",
     "probing",
     "report",
+    "saved",
     "scenes",
     "sklearn",
     "stimuli",

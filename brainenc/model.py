@@ -3,7 +3,7 @@
 import copy
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, Self
@@ -16,13 +16,15 @@ from brainenc import storage
 from brainenc.core import archive
 from brainenc.core.arrays import as_responses, as_tensor, cast_like, require_finite, require_paired, to_device, to_numpy
 from brainenc.core.blocks import share_state
-from brainenc.core.digests import digest
+from brainenc.core.disk import page_out
 from brainenc.core.errors import InputError, first_few, flag, warn
 from brainenc.core.files import PathLike
 from brainenc.core.memory import chunks, gather
-from brainenc.core.module import StorableModule, device_of, evaluating, mark_tuned, tuned_on
+from brainenc.core.module import StorableModule, device_of, evaluating, mark_tuned, tensors_of, tuned_on
+from brainenc.core.presenting import Shown
 from brainenc.data.dataset import Dataset
-from brainenc.data.frames import ABSENT
+from brainenc.data.frames import value_range
+from brainenc.data.kinds import kinds_of
 from brainenc.data.likeness import NO_THUMBNAILS, KnownStimuli
 from brainenc.data.names import column_names_of, row_names_of
 from brainenc.data.nuisance import checked_nuisance, nuisance_span, without_nuisance
@@ -30,9 +32,9 @@ from brainenc.data.object_counts import in_columns, labels_of
 from brainenc.data.pixel_survey import PixelSurvey, is_pictorial
 from brainenc.data.splits import first_rows, group_codes, merge_groups
 from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints, in_order_of, map_batches, with_columns
+from brainenc.data.study import Study
 from brainenc.evaluation.diagnostics import ModelPart
 from brainenc.evaluation.repeats import average_repeats
-from brainenc.features.averaged import for_stimuli
 from brainenc.features.base import (
     USER_MODULE_BYTES,
     FeatureModel,
@@ -42,11 +44,13 @@ from brainenc.features.base import (
     map_kinds,
     map_stacks,
     require_image_size,
+    stored_modules,
 )
+from brainenc.features.by_kind import ByKind, for_stimuli, wrapped_alike, wrapping_of
 from brainenc.features.cache import FeatureCache
 from brainenc.features.labels import LabelFeatures
-from brainenc.features.reuse import reusing_features
-from brainenc.heads.base import Head, holds_all_features
+from brainenc.features.store import FeatureStore, Serving
+from brainenc.heads.base import Head, holds_all_features, training_features
 from brainenc.heads.loans import Loan, warn_of_seen_stimuli
 
 __all__ = ["EncodingModel", "load", "load_features"]
@@ -58,7 +62,7 @@ SOURCES = {
 FEWEST_TO_AVERAGE = 100  # distinct stimuli
 
 
-class EncodingModel(StorableModule):
+class EncodingModel(Shown, StorableModule):
     """Stimuli -> `features` -> `head` -> voxel responses.
 
     Calling the model is differentiable; `predict` works in batches and without gradients. The work runs on the model's
@@ -106,7 +110,9 @@ class EncodingModel(StorableModule):
         self.image_size: tuple[int, int] | None = None
         self.training_pixels: dict[str, Any] | None = None
         self.cache: FeatureCache | None = None
+        self._store: FeatureStore | None = None
         self._fits_features = False
+        self._adopted_field_of_view: float | None = None
         self._labels: list[str] | None = None
         self._column_names: list[str] | None = None
         self.voxel_names: list[str] | None = None
@@ -115,8 +121,8 @@ class EncodingModel(StorableModule):
 
     @property
     def parts(self) -> list[ModelPart]:
-        """The head, and the feature model unless it is a plain module."""
-        return [part for part in (self.head, self.features) if isinstance(part, ModelPart)]
+        """The head, and then every feature model from the outside in. Plain modules are passed over."""
+        return [part for part in (self.head, *self.features.modules()) if isinstance(part, ModelPart)]
 
     @property
     def takes_images(self) -> bool:
@@ -171,13 +177,20 @@ class EncodingModel(StorableModule):
         return {loan.name: int((loan.seen.holds(given) & counts).sum()) for loan in loans}
 
     def fit(
-        self, stimuli: Any, responses: Any, groups: Any = None, *, detect_repeats: bool = True, nuisance: Any = None
+        self,
+        stimuli: Any,
+        responses: Any = None,
+        groups: Any = None,
+        *,
+        detect_repeats: bool = True,
+        nuisance: Any = None,
     ) -> Self:
         """Fit the feature model, unless it came fitted, and then the head.
 
         Args:
             stimuli: (n, ...), such as images (n, height, width) or (n, 3, height, width). With several images a
-                response, as `ImageSets` holds them, the feature model becomes `Averaged` over them.
+                response, as `ImageSets` holds them, the feature model becomes `Averaged` over them. A dictionary holds
+                several kinds; see `ByKind`. Or a whole `Dataset`, alone, to whose training set the model is fitted.
             responses: (n, n_voxels), in any unit.
             groups: (n,) labels, such as runs. The head's validation never splits the trials of one.
             detect_repeats: whether identical stimuli count as repeats, which validation does not split either.
@@ -187,9 +200,17 @@ class EncodingModel(StorableModule):
         Returns:
             This model, fitted.
         """
+        if isinstance(stimuli, Dataset):
+            if any(given is not None for given in (responses, groups, nuisance)) or not detect_repeats:
+                raise InputError("a Dataset holds its own responses, groups and settings; give it to fit alone")
+            return self._fit_dataset(stimuli)
+        if responses is None:
+            raise InputError("fit needs stimuli and their responses, or a Dataset")
         stimuli = in_order_of(as_stimuli(stimuli), row_names_of(responses))
         targets = as_responses(responses)
         require_paired(stimuli.shape, targets.shape)
+        if isinstance(self.features, ByKind):
+            stimuli = self.align(stimuli)
         self.check_stimuli(stimuli, for_training=True)
         self.features = for_stimuli(self.features, stimuli)
         span = None if nuisance is None else nuisance_span(checked_nuisance(nuisance, len(targets)))
@@ -203,12 +224,13 @@ class EncodingModel(StorableModule):
         if device.type != "cpu":
             self.to(device)
 
-        with self._features_restored_on_error(), reusing_features(self) as stores:
+        is_alone = self._store is None or not self._store.is_open
+        with self._features_restored_on_error(), self.reusing_features():
             if isinstance(self.features, FeatureModel) and (self._fits_features or not self.features.is_fitted):
                 self._fits_features = True
                 self._fit_features(stimuli, identities)
-            for store in stores:  # the stimuli that fitting the features computed are all that will come again
-                store.keep_no_more()
+            if is_alone and self._store is not None:  # only what fitting the features computed will come again
+                self._store.keeps = False
             share_state(self.features)
             labels = labels_of(stimuli)
             column_names = column_names_of(stimuli)
@@ -240,7 +262,9 @@ class EncodingModel(StorableModule):
         """
         batch = as_tensor(self.align(stimuli), "stimuli")
         self.check_stimuli(batch)
-        return self.head(apply_features(for_stimuli(self.features, batch), batch))
+        with evaluating(self.features):
+            features = apply_features(for_stimuli(self.features, batch), batch)
+        return self.head(features)
 
     def transform(self, stimuli: Any) -> Tensor:
         """Compute the features that the head sees, without gradients.
@@ -251,8 +275,19 @@ class EncodingModel(StorableModule):
         Returns:
             Features (n, ...).
         """
-        stimuli = as_stimuli(self.align(stimuli))
-        return gather(self._feature_batches(stimuli), len(stimuli), "features")
+        stimuli = as_stimuli(stimuli)
+        return gather(self.transform_batches(stimuli), len(stimuli), "features")
+
+    def transform_batches(self, stimuli: Any) -> Iterator[tuple[slice, Tensor]]:
+        """Like `transform`, for sets too large to hold at once.
+
+        Args:
+            stimuli: (n, ...), as in training.
+
+        Returns:
+            An iterator over slices of the rows, each with its features (n_rows, ...).
+        """
+        return self._feature_batches(as_stimuli(self.align(stimuli)))
 
     def predict(self, stimuli: Any) -> Tensor:
         """Predict responses in batches, without gradients.
@@ -290,6 +325,8 @@ class EncodingModel(StorableModule):
         Returns:
             Stimuli (n, n_training_columns).
         """
+        if isinstance(self.features, ByKind):
+            return self.features.align(as_stimuli(stimuli) if isinstance(stimuli, Mapping) else stimuli)
         stimuli = with_columns(stimuli, self._column_names)
         labels = labels_of(stimuli)
         known = self._labels
@@ -313,6 +350,79 @@ class EncodingModel(StorableModule):
         if not for_training:
             require_image_size(stimuli.shape, self.image_size, "model")
 
+    @contextmanager
+    def reusing_features(self) -> Iterator[None]:
+        """Within this `with` block, the model and its copies compute each stimulus's features once.
+
+        What a fit learns from its stimuli is still its own. No parameter may be changed meanwhile, other than by `fit`.
+
+        Returns:
+            A context manager.
+        """
+        if self._store is not None and self._store.is_open:
+            yield
+            return
+        self._store = FeatureStore()
+        try:
+            yield
+        finally:
+            self._store.close()
+            self._store = None
+
+    def adopt_field_of_view(self, degrees: float | None) -> None:
+        """Give the parts the stimuli's field of view, unless one of them was given its own. Lengths are then degrees.
+
+        Args:
+            degrees: across the longer side; None if that is not known.
+        """
+        holders = [vars(part) for part in self.parts if "field_of_view" in vars(part)]
+        if any(holder["field_of_view"] not in (None, self._adopted_field_of_view) for holder in holders):
+            return
+        if degrees is not None and any(part.has_given_lengths for part in self.parts):
+            warn("the given sizes count as shares of the image, and so do the results; for degrees, set field_of_view")
+            return
+        self._adopted_field_of_view = degrees
+        for holder in holders:
+            holder["field_of_view"] = degrees
+
+    def note_dataset(self, dataset: Dataset) -> None:
+        """Record in `info` what later calls need in order to treat new data as these were.
+
+        Args:
+            dataset: that the model was fitted to.
+        """
+        preparation = dataset.full_preparation()
+        self.voxel_names = preparation.voxel_names
+        self.info.update(
+            data=dataset.name, simulated=dataset.simulated, unit=dataset.unit, field_of_view=dataset.field_of_view
+        )
+        self.info["preparation"] = preparation.record() | {"tr": dataset.tr}
+
+    def fitted_form(self) -> dict[str, Any]:
+        return {
+            "fits_features": self._fits_features,
+            "image_size": self.image_size,
+            "labels": self._labels,
+            "column_names": self._column_names,
+            "voxel_names": self.voxel_names,
+            "stimulus_shape": self.stimulus_shape,
+            "training_pixels": self.training_pixels,
+            "tuned_on": tuned_on(self.features),
+            "wrapping": wrapping_of(self.features),
+        }
+
+    def take_form(self, form: dict[str, Any]) -> None:
+        self._fits_features = form["fits_features"]
+        size = form.get("image_size")
+        self.image_size = size and (size[0], size[1])
+        self._labels = form.get("labels")
+        self._column_names = form.get("column_names")
+        self.voxel_names = form.get("voxel_names")
+        self.stimulus_shape = tuple(shape) if (shape := form.get("stimulus_shape")) else None
+        self.training_pixels = form.get("training_pixels")
+        self.features = wrapped_alike(self.features, form.get("wrapping", {}))
+        mark_tuned(self.features, form.get("tuned_on", ()))
+
     def save(self, path: PathLike) -> None:
         """Write a file that `brainenc.load` reads. A failure leaves any earlier file whole.
 
@@ -320,26 +430,23 @@ class EncodingModel(StorableModule):
             path: of the file, usually ending in .h5.
         """
         self.head.require_fitted()
-        description = {
-            "features": storage.describe(self.features),
-            "head": storage.describe(self.head),
-            "fits_features": self._fits_features,
-            "image_size": self.image_size,
-            "info": self.info,
-            "labels": self._labels,
-            "column_names": self._column_names,
-            "voxel_names": self.voxel_names,
-            "stimulus_shape": self.stimulus_shape,
-            "training_pixels": self.training_pixels,
-            "tuned_on": tuned_on(self.features),
-        }
-        archive.write(path, archive.Archive(description, self.state_dict()))
+        modules = {"features": storage.describe(self.features), "head": storage.describe(self.head)}
+        archive.write(path, archive.Archive(modules | {"info": self.info} | self.fitted_form(), tensors_of(self)))
+
+    def _fit_dataset(self, dataset: Dataset) -> Self:
+        for part in (self.head, as_feature_model(self.features)):
+            part.check_dataset(dataset)
+        self.adopt_field_of_view(dataset.field_of_view)
+        fit_to(self, Study.of(dataset).training_set())
+        self.note_dataset(dataset)
+        return self
 
     def _fit_features(self, stimuli: Any, identities: np.ndarray) -> None:
         assert isinstance(self.features, FeatureModel)
         fit = partial(self.features.fit, stimuli)
         training = [identities.tolist(), list(stimuli.shape), labels_of(stimuli)]
-        self.features = fit() if self.cache is None else self.cache.fitted(training, fit)
+        with self._serving().active():
+            self.features = fit() if self.cache is None else self.cache.fitted(training, fit)
 
     def _fit_head(
         self,
@@ -350,7 +457,7 @@ class EncodingModel(StorableModule):
         survey: PixelSurvey | None,
         may_average: bool,
     ) -> None:
-        """A stimulus that is shown again gets the features of its first trial, unless the head never holds them all."""
+        """Fit the head. The features are computed once for each distinct stimulus, if the head holds them all."""
         distinct = first_rows(identities)
         if may_average and self.head.averages_repeats and FEWEST_TO_AVERAGE <= len(distinct) < len(stimuli):
             stimuli = StimulusView(stimuli, distinct)
@@ -360,11 +467,12 @@ class EncodingModel(StorableModule):
             self.head.fit_batches(self._feature_batches(stimuli, survey=survey), responses, groups)
             return
         parts = self._feature_batches(StimulusView(stimuli, distinct), survey=survey)
-        features = gather(parts, len(stimuli), "training features", for_fit=True)
+        features = training_features(self.head, parts, len(stimuli))
         # In place from the last trial back, since no trial's stimulus has a higher number than its row.
         numbers = torch.from_numpy(group_codes(identities, len(stimuli))).to(features.device)
         for rows in reversed(chunks(len(stimuli), features[0].nbytes)):
             features[rows] = features[numbers[rows]]
+            page_out(features)
         self.head.fit(features, responses, groups)
 
     def _keeps_thumbnails(self, stimuli: Any) -> bool:
@@ -372,20 +480,19 @@ class EncodingModel(StorableModule):
         is_stream = any(part.takes_histories for part in self.parts)
         return self.takes_images and is_pictorial(stimuli.shape) and not is_stream
 
-    def _feature_function(self, stimuli: Any) -> Callable[[Tensor], Tensor]:
-        """A user's module is never cached, since its state does not tell what it computes."""
-        features = for_stimuli(self.features, stimuli)
-        compute = partial(apply_features, features)
-        if self.cache is None or "user_class" in (description := storage.describe(features)):
-            return compute
-        key = digest(description, *self.features.state_dict().values())
-        return partial(self.cache.computed, key, compute=compute)
+    def _serving(self) -> Serving:
+        """Begin a pass in which features come from the store and the cache, as far as those have them."""
+        store = self._store if self._store is not None and self._store.is_open else None
+        modules = stored_modules(self.features) if store is not None or self.cache is not None else []
+        return Serving(modules, _lasting_description, store, self.cache)
 
     def _feature_batches(
         self, stimuli: Any, predicting: bool = False, survey: PixelSurvey | None = None
     ) -> Iterator[tuple[slice, Tensor]]:
-        """Rows and their features, or the head's predictions from those."""
-        compute = self._feature_function(stimuli)
+        """Yield slices of rows with their features, or with the head's predictions from those."""
+        module = for_stimuli(self.features, stimuli)
+        serving = self._serving()
+        identities = stimuli.identities if isinstance(stimuli, StimulusView) else None
         response_mean = self.head.response_mean
         device = device_of(self, stimuli)
         bytes_each = response_mean.nbytes if predicting else 0
@@ -395,16 +502,14 @@ class EncodingModel(StorableModule):
         def of_batch(rows: slice, batch: Tensor) -> tuple[Tensor, float, float, Any]:
             batch = batch.detach()
             require_finite(batch, "stimuli", rows.start)
-            low, high = torch.aminmax(batch)
-            if low < ABSENT / 2:
-                low = batch.masked_fill(batch < ABSENT / 2, math.inf).min()
-            with torch.no_grad(), evaluating(self.features):
-                if predicting:
-                    batch = batch.to(response_mean.dtype)
-                features = compute(to_device(batch, device))
+            low, high = value_range(batch)
+            inputs = to_device(batch.to(response_mean.dtype) if predicting else batch, device)
+            serving.known = None if identities is None else (inputs, identities[rows].tolist())
+            with torch.no_grad(), evaluating(self.features), serving.active():
+                features = apply_features(module, inputs)
             require_finite(features, "features", rows.start)
             outputs = self.head.predict(features) if predicting else features
-            return outputs, float(low), float(high), survey and survey.of_batch(batch)
+            return outputs, low, high, survey and survey.of_batch(batch)
 
         lowest = math.inf
         highest = -math.inf
@@ -429,6 +534,14 @@ class EncodingModel(StorableModule):
 
 
 Source = EncodingModel | str | os.PathLike[str]
+
+
+def _lasting_description(module: nn.Module) -> list[object] | None:
+    """Describe a module for the cache's files. A user's own is never in them: its state does not tell its code."""
+    description = storage.describe(module)
+    if "user_class" in description:
+        return None
+    return [description, *module.parameters(), *(values for part in module.children() for values in part.buffers())]
 
 
 def _loans_of(model: EncodingModel) -> list[Loan]:
@@ -488,15 +601,7 @@ def load(path: PathLike, *, features: nn.Module | None = None, head: Head | None
         built_head: Any = storage.build(description["head"], "head", head)
         model = EncodingModel(storage.build(description["features"], "features", features), built_head)
         model.info = description["info"]
-        model._fits_features = description["fits_features"]
-        size = description.get("image_size")
-        model._labels = description.get("labels")
-        model.image_size = size and (size[0], size[1])
-        model.training_pixels = description.get("training_pixels")
-        model._column_names = description.get("column_names")
-        model.voxel_names = description.get("voxel_names")
-        model.stimulus_shape = tuple(shape) if (shape := description.get("stimulus_shape")) else None
-        mark_tuned(model.features, description.get("tuned_on", ()))
+        model.take_form(description)
         state: Any = model.state_dict()  # it carries the layers' version numbers, which some of them demand
         state.clear()
         state.update(content.state)
@@ -519,7 +624,7 @@ def load_features(path: PathLike) -> nn.Module:
 def _warn_of_categorical_repeats(stimuli: Any, identities: np.ndarray) -> None:
     """Different stimuli can share a row of codes or counts, and validation then never sees a category it trained on."""
     n_distinct = len(np.unique(identities))
-    if len(stimuli.shape) <= 2 and 2 * n_distinct <= len(identities):
+    if len(stimuli.shape) <= 2 and kinds_of(stimuli) is None and 2 * n_distinct <= len(identities):
         sample = as_tensor(stimuli[:100], "stimuli")
         if (sample == sample.round()).all():
             warn(

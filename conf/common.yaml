@@ -1,7 +1,7 @@
 # @package _global_
 # What every command shares.
 device: auto  # or cpu, cuda, cuda:1, mps
-memory: 256MiB  # for the temporaries of one chunk of work
+memory: null  # such as 1GB: for one chunk of work, and larger features stay on disk; null: by the machine
 overwrite: false
 
 hydra:

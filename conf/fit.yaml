@@ -9,6 +9,7 @@ defaults:
 
 out: runs/${started:}
 seed: 0
+tables: null  # embeddings or labels to put beside the stimuli, by name, as in {clip:clip.csv}
 start_from: null  # earlier runs or model files to borrow from, as in [runs/a,runs/b]; for the recipes
 devices: null  # processes on each machine that share the work; null: one, or those of torchrun
 dtype: float32  # or float64

@@ -5,6 +5,7 @@ defaults:
 model: ???  # a run folder or a model file
 stimuli: null  # null: the run's own test set
 responses: null
+tables: null  # those that went beside the run's stimuli, as in {clip:clip.csv}
 candidates: null  # a folder of images or an array of further distractors
 run_candidates: true  # without candidates, take the run's own; false: none
 out: runs/identify_${started:}

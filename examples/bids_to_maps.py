@@ -1,19 +1,18 @@
 """Go from an fMRIPrep folder to maps on the cortex. The study is simulated."""
 
-import subprocess
-import sys
-
+import brainenc
+from brainenc.data import load_betas, simulate_bids
+from brainenc.features import GaborPyramid
+from brainenc.heads import Ridge
 from brainenc.report import brain_maps
 
+simulate_bids("study")
+atlas = "study/derivatives/atlas/*.gii"
+brainenc.estimate_betas("study", task="images", space="fsaverage4", per="trial", rois=atlas).save("betas")
 
-def brainenc(command: str) -> None:
-    """As in a terminal."""
-    subprocess.run([sys.executable, "-m", "brainenc", *command.split()], check=True)
-
-
-brainenc("simulate out=study")
-brainenc("betas bids=study task=images space=fsaverage4 per=trial rois=study/derivatives/atlas/*.gii out=betas")
-brainenc("fit data=betas data.folder=betas data.stimuli=study/stimuli data.test=val/* out=gabor")
+dataset = load_betas("betas", "study/stimuli", test="val/*")
+results = brainenc.analyse(brainenc.EncodingModel(GaborPyramid(), Ridge()), dataset)
+results.save("gabor")
 
 # The report, gabor/report.html, has the same maps. Here they are Matplotlib figures, to change and to save.
-brain_maps("gabor")["pearson_r"].savefig("bids_to_maps.png", dpi=120)
+brain_maps(results)["pearson_r"].savefig("bids_to_maps.png", dpi=120)

@@ -42,7 +42,7 @@ def seeded_torch():
 def unpainted_figures(request, monkeypatch):
     """Figures are built in every test, but painting them takes half of a small run, so only marked tests do."""
     if request.node.get_closest_marker("paints") is None:
-        monkeypatch.setattr("brainenc.report.page._data_uri", lambda figure: "data:image/png;base64,")
+        monkeypatch.setattr("brainenc.report.page.data_uri", lambda figure: "data:image/png;base64,")
 
 
 @pytest.fixture

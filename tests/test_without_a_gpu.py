@@ -45,6 +45,14 @@ BACKBONE = {
 }
 FEATURES = {
     "Backbone": (BACKBONE, IMAGES),
+    "ByKind": (
+        {
+            "layouts": {"a": {"shape": [15, 16]}, "b": {"shape": [16]}},
+            "a": features.Pixels(),
+            "b": features.Precomputed(),
+        },
+        IMAGES.flatten(1),
+    ),
     "Concatenate": ({"a": features.Pixels(), "b": features.GaborPyramid(colour=True, pooling=1)}, IMAGES),
     "ContrastEnergy": ({"resolution": 16}, IMAGES),
     "Delayed": ({"features": features.Pixels(), "delays": [1, 2]}, IMAGES[:, None, None].expand(-1, 2, -1, -1, -1)),

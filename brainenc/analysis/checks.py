@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from brainenc.analysis.study import Study
+from brainenc.analysis.parts import placed_parts
 from brainenc.core.arrays import some_voxels
 from brainenc.core.errors import InputError, warn
 from brainenc.core.module import tuned_on
@@ -12,8 +12,8 @@ from brainenc.data.levels import warn_of_levels
 from brainenc.data.names import column_names_of
 from brainenc.data.object_counts import labels_of
 from brainenc.data.stimuli import as_stimuli, with_columns
+from brainenc.data.study import Study
 from brainenc.decoding import IdentificationSettings
-from brainenc.features.base import as_feature_model
 from brainenc.heads.loans import warn_of_seen_stimuli
 from brainenc.heads.scaling import warn_of_broken_voxels
 from brainenc.model import EncodingModel
@@ -22,7 +22,7 @@ from brainenc.model import EncodingModel
 def check_model(model: EncodingModel, dataset: Dataset, identification: IdentificationSettings) -> None:
     """Refuse stimuli that the model will not take once it is fitted."""
     model.check_stimuli(dataset.stimuli, for_training=True)
-    for part in model.parts:
+    for part in placed_parts(model, dataset.stimuli):
         part.check_dataset(dataset)
     identification.ranking(model.head)
     expected = tuple(dataset.stimuli.shape)
@@ -37,15 +37,13 @@ def check_model(model: EncodingModel, dataset: Dataset, identification: Identifi
 
 
 def check_trials(model: EncodingModel, study: Study) -> None:
-    """Warn of broken voxels, and of scored stimuli that the feature model or a source knows already."""
+    """Warn of broken voxels, and of scored stimuli that fine-tuning or a source knows already."""
     warn_of_broken_voxels(_is_broken(study.training.responses) | _is_broken(study.scored.responses))
     check_levels(study)
     seen = np.intersect1d(study.scored.identities, tuned_on(model.features))
     if len(seen) and (study.dataset.detect_repeats or not study.has_test_set):
         warn(f"the features were fine-tuned on {len(seen)} of the scored stimuli, so the scores may be too high")
     warn_of_seen_stimuli(model.seen_by_sources(study.scored.distinct_stimuli()), "the scored")
-    for part in model.features.modules():
-        as_feature_model(part).check_held_out(study.scored.stimuli)
 
 
 def check_levels(study: Study) -> None:

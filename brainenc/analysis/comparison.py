@@ -2,18 +2,26 @@
 
 import itertools
 import math
+import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from brainenc.analysis.results import Results
 from brainenc.analysis.saved import Run, SavedRun
 from brainenc.core.errors import InputError, first_few, flag, number_between, one_of, warn, whole_number
+from brainenc.core.files import PathLike
+from brainenc.core.presenting import Saveable, with_provenance
 from brainenc.data import Geometry
 from brainenc.data.dataset import regions_of
+from brainenc.data.io.anatomy import with_anatomy
+from brainenc.data.io.image_folder import natural_key
+from brainenc.data.io.recordings import Sources, each_source
 from brainenc.data.names import column_order
 from brainenc.decoding.matching import RULES, chance_correct
 from brainenc.evaluation import sign_test
@@ -34,9 +42,9 @@ MOST_RUNS_IN_ALL_PAIRS = 4
 CORRELATIONS = ("pearson_r", "squared_correlation")
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """Runs beside each other.
+@dataclass(frozen=True, repr=False)
+class Comparison(Saveable):
+    """Runs beside each other. `save` writes the report, and `to_pandas` gives the "pairs" and the "voxels".
 
     Attributes:
         scores: each run's column (n_voxels,), NaN wherever any run has none.
@@ -44,6 +52,9 @@ class Comparison:
         summary: JSON values: each run's statistics, and the tests of each pair.
         geometry: where the voxels lie, if that is known.
         is_significant: for each run, which voxels (n_voxels,) it predicts significantly.
+        experiment: JSON values on a paper's experiment, if the runs are its models.
+        findings: that experiment's further figures, by name.
+        provenance: how it was made.
     """
 
     scores: dict[str, np.ndarray]
@@ -51,10 +62,13 @@ class Comparison:
     summary: dict[str, Any]
     geometry: Geometry | None = None
     is_significant: dict[str, np.ndarray] | None = None
+    experiment: dict[str, Any] | None = None
+    findings: dict[str, Any] = field(default_factory=dict)
 
 
+@with_provenance
 def compare(
-    runs: Mapping[str, Any],
+    runs: Mapping[str, Results | SavedRun | PathLike] | Sources,
     *,
     score: str = "coefficient_of_determination",
     threshold: float | None = None,
@@ -62,17 +76,19 @@ def compare(
     rule: str = "correlation",
     seed: int = 0,
     papers_tests: bool = False,
+    anatomy: Sources | None = None,
 ) -> Comparison:
     """Compare models that were scored on the same data. Errors and tests come from resampling the held-out stimuli.
 
     Args:
-        runs: `Results` or run folders, by name.
+        runs: `Results` or run folders, by name. Or a list of folders, or the folder of a sweep.
         score: a column of scores.
         threshold: above which a voxel counts as predicted; by default 0.1, or its root for "pearson_r".
         pairs: each a run and its rival. By default all pairs of up to 4 runs, or else each against the first.
         rule: of identification: "correlation" or "variance_weighted".
         seed: for the resampling.
         papers_tests: whether to add the tests over voxels that the papers used, which overstate the evidence.
+        anatomy: to draw maps on: an anatomical image, or a mesh for each hemisphere; by default that of the runs.
 
     Returns:
         The scores side by side, and their summary.
@@ -84,6 +100,9 @@ def compare(
         >>> brainenc.compare(runs).summary["pairs"][0]["overall"]["mean_difference"]["value"] > 0
         True
     """
+    listed = [runs] if isinstance(runs, str | os.PathLike) else runs
+    if isinstance(listed, list | tuple) and all(isinstance(run, str | os.PathLike) for run in listed):
+        runs = _named_folders(listed)
     if not isinstance(runs, Mapping) or len(runs) < 2:
         raise InputError("a comparison needs two or more runs, each with a name")
     opened: dict[str, Run] = {
@@ -146,7 +165,21 @@ def compare(
         "identification": _identification(opened, couples, one_of("rule", rule, RULES)),
     }
     is_significant = {name: run.voxels["q_value"] <= run.metrics["evaluation"]["fdr"] for name, run in opened.items()}
-    return Comparison(scores, rois, summary, first.geometry, is_significant)
+    return Comparison(scores, rois, summary, with_anatomy(first.geometry, anatomy), is_significant)
+
+
+def _named_folders(sources: Sequence[PathLike]) -> dict[str, Path]:
+    """Name run folders, and those within the folder of a sweep, by their paths less what they all share."""
+    folders = []
+    for place in (Path(source).expanduser() for source in each_source(sources)):
+        inside = [file.parent for file in place.glob("[!.]*/results.h5")]
+        inside.sort(key=lambda folder: natural_key(folder.name))
+        folders += [place] if (place / "results.h5").exists() or not inside else inside
+    paths = [os.path.abspath(folder) for folder in folders]
+    if len(set(paths)) < max(2, len(paths)):
+        raise InputError(f"runs must name two or more different run folders, or a sweep; got {first_few(sources)}")
+    shared = os.path.commonpath([os.path.dirname(path) for path in paths])
+    return {Path(path).relative_to(shared).as_posix(): folder for path, folder in zip(paths, folders, strict=True)}
 
 
 def _column(run: Run, score: str) -> np.ndarray:

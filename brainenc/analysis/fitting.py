@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,19 +12,19 @@ from brainenc.analysis.checks import check_model, check_trials
 from brainenc.analysis.prediction import Prediction, predict_held_out
 from brainenc.analysis.results import Results
 from brainenc.analysis.scoring import Scoring, score
-from brainenc.analysis.study import Study, cross_validation
 from brainenc.core.arrays import to_numpy
-from brainenc.core.errors import InputError, only_convergence_warnings, whole_number, without_warnings
+from brainenc.core.errors import InputError, hearing, only_convergence_warnings, whole_number, without_warnings
 from brainenc.core.memory import return_freed
 from brainenc.core.module import tuned_on
+from brainenc.core.presenting import with_provenance
 from brainenc.core.progress import track
 from brainenc.data import Dataset
 from brainenc.data.stimuli import StimulusView
+from brainenc.data.study import Study, cross_validation
 from brainenc.decoding import IdentificationSettings
 from brainenc.evaluation.held_out import HeldOut
-from brainenc.features.averaged import for_stimuli
 from brainenc.features.base import as_feature_model
-from brainenc.features.reuse import reusing_features
+from brainenc.features.by_kind import for_stimuli
 from brainenc.finetuning import FinetuneSettings
 from brainenc.finetuning.api import Tuned, check_subjects
 from brainenc.heads.loans import SEEN_BY_SOURCES
@@ -33,6 +35,7 @@ from brainenc.probing import HeldOutSet
 SAID_BY_CHECKS = f"({BROKEN_VOXELS}|{SEEN_BY_SOURCES})"
 
 
+@with_provenance
 def analyse(
     model: EncodingModel,
     dataset: Dataset,
@@ -63,6 +66,7 @@ def analyse(
         ((5,), 'cross-validation')
     """
     whole_number("n_folds", n_folds, minimum=2)
+    model.adopt_field_of_view(dataset.field_of_view)
     study, scoring = _checked(model, dataset, Scoring.of(fdr, identification, seed), noise_ceiling)
 
     def predict_fold(fold: np.ndarray) -> Prediction:
@@ -72,7 +76,8 @@ def analyse(
             fitted = fit_to(copy.deepcopy(model), training)
         return predict_held_out(fitted, training, study, fold, scoring.identification)
 
-    with without_warnings(SAID_BY_CHECKS), reusing_features(model, is_wanted=not study.has_test_set):
+    comes_again = not study.has_test_set or model.head.rereads_features
+    with without_warnings(SAID_BY_CHECKS), model.reusing_features() if comes_again else nullcontext():
         if study.has_test_set:
             training = study.training_set()
             prediction = predict_held_out(fit_to(model, training), training, study, None, scoring.identification)
@@ -107,13 +112,26 @@ def analyse_finetuning(
     Returns:
         Each subject's results, with its scores before the tuning too.
     """
-    settings = settings or FinetuneSettings()
     whole_number("n_folds", n_folds, minimum=2)
+    scoring = Scoring.of(fdr, identification, seed)
+    with hearing() as heard:
+        found = _finetuned(model, subjects, settings or FinetuneSettings(), n_folds, noise_ceiling, scoring)
+    return {name: replace(run, provenance=replace(run.provenance, warnings=heard)) for name, run in found.items()}
+
+
+def _finetuned(
+    model: EncodingModel,
+    subjects: Mapping[str, Dataset],
+    settings: FinetuneSettings,
+    n_folds: int,
+    noise_ceiling: bool | None,
+    shared: Scoring,
+) -> dict[str, Results]:
+    """Tune the features on all training sets and on each fold's, and score the models before and after."""
     subjects = check_subjects(model, subjects, settings)
     has_test_set = {dataset.test_stimuli is not None for dataset in subjects.values()}
     if len(has_test_set) > 1:
         raise InputError("some subjects have a test set and some have none; give one to all, or to none")
-    shared = Scoring.of(fdr, identification, seed)
     studies = {}
     scorings = {}
     for name, dataset in subjects.items():
@@ -125,9 +143,11 @@ def analyse_finetuning(
         tested = np.concatenate([study.scored.identities for study in studies.values()])
         studies = {name: study.without_stimuli(tested) for name, study in studies.items()}
     else:
-        units, folds = cross_validation(list(studies.values()), n_folds, seed)
+        units, folds = cross_validation(list(studies.values()), n_folds, shared.seed)
     model = copy.deepcopy(model)
-    _prepare(model, next(iter(subjects.values())))
+    first_subject = next(iter(subjects.values()))
+    model.adopt_field_of_view(first_subject.field_of_view)
+    _prepare(model, first_subject)
 
     before: dict[str, list[Prediction]] = {name: [] for name in studies}
     after: dict[str, list[Prediction]] = {name: [] for name in studies}
@@ -186,7 +206,7 @@ def held_out_sets(model: EncodingModel, dataset: Dataset, held_out: HeldOut) -> 
         raise InputError("the features were fine-tuned on every fold")
     sets = []
     for fold, mean_then in enumerate(track(list(held_out.training_mean), "cross-validation")):
-        fitted = fit_to(copy.deepcopy(model), study.training_set(without=study.trials_of_fold(held_out, fold)))
+        fitted = fit_to(copy.deepcopy(model), study.training_set(without=study.trials_of_fold(held_out.fold, fold)))
         mean = to_numpy(fitted.head.response_mean)
         tolerance = 1e-4 * np.nan_to_num(to_numpy(fitted.head.response_std))
         if mean.shape != mean_then.shape or not np.isclose(mean, mean_then, atol=tolerance, equal_nan=True).all():

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import to_numpy
 from brainenc.core.memory import chunks
+from brainenc.core.presenting import Saveable, with_provenance
 from brainenc.data.dataset import Dataset, regions_of, voxel_labels
 from brainenc.data.films import find_films
 from brainenc.data.frames import ABSENT
@@ -20,19 +21,23 @@ from brainenc.data.splits import group_codes
 from brainenc.data.stimuli import batches, fingerprints
 
 
-@dataclass(frozen=True)
-class Inspection:
+@dataclass(frozen=True, repr=False)
+class Inspection(Saveable):
     """What a data set holds.
 
     Attributes:
         summary: JSON values: shapes, ranges, repeats, regions, and what is broken.
         voxels: columns (n_voxels,) of statistics of the training responses, and of each voxel's `problem`.
+        dataset: that was inspected.
+        provenance: how it was made.
     """
 
     summary: dict[str, Any]
     voxels: dict[str, np.ndarray]
+    dataset: Dataset | None = None
 
 
+@with_provenance
 def inspect(dataset: Dataset) -> Inspection:
     """Describe a data set without fitting anything. It reads every stimulus once.
 
@@ -102,7 +107,7 @@ def inspect(dataset: Dataset) -> Inspection:
             for name, members in regions_of(dataset.rois).items()
         },
     }
-    return Inspection(summary, voxels | dataset.voxel_columns())
+    return Inspection(summary, voxels | dataset.voxel_columns(), dataset)
 
 
 def _describe_stimuli(stimuli: Any) -> tuple[dict[str, Any], np.ndarray]:

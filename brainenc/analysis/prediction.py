@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 
-from brainenc.analysis.study import Study, Trials
+from brainenc.analysis.parts import placed_parts
 from brainenc.core.arrays import to_numpy
 from brainenc.core.memory import chunks
 from brainenc.data import Dataset
 from brainenc.data.nuisance import nuisance_span, without_nuisance
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import StimulusView
+from brainenc.data.study import Study, Trials
 from brainenc.decoding.contest import NothingToIdentifyError
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
 from brainenc.evaluation import Fold, average_repeats
@@ -26,14 +26,14 @@ MOST_IN_FLOAT64 = 1 << 27  # held-out responses, which then take 1 GB
 
 @dataclass(frozen=True)
 class Prediction:
-    """Of a fold or a test set. `measurements` has what each of the model's `parts` noted.
+    """Of a fold or a test set. `measurements` has what each of the `placed_parts` noted.
 
     A fold keeps no measured responses, since `joined_folds` can take them from the data.
     """
 
     held_out: HeldOut
     identification: Identification | None
-    measurements: list[Any]
+    measurements: list[object]
 
 
 def predict_held_out(
@@ -44,6 +44,7 @@ def predict_held_out(
     rows = np.arange(len(trials.repeats)) if fold is None else fold
     distinct = rows[first_rows(trials.repeats[rows])]
     stimuli = StimulusView(trials.stimuli, distinct)
+    stimuli.identities = trials.identities[distinct]
     measured = to_numpy(average_repeats(trials.responses[torch.from_numpy(rows)], trials.repeats[rows]))
     nuisance = study.scored_nuisance
     held_out = HeldOut(
@@ -56,7 +57,8 @@ def predict_held_out(
         trial_mean=to_numpy(training.responses.mean(0)) if fold is None else None,
     )
     groups = None if study.dataset.groups is None or fold is None else study.dataset.groups[distinct]
-    measurements = [part.measure_fold(Fold(model, training, stimuli, measured, groups)) for part in model.parts]
+    of_fold = Fold(model, training, stimuli, measured, groups)
+    measurements = [part.measure_fold(of_fold) for part in placed_parts(model, stimuli)]
     outcome = None
     with suppress(NothingToIdentifyError):
         outcome = identify_predicted(model, measured, held_out.predicted, held_out.fingerprint, distinct, settings)

@@ -1,11 +1,13 @@
 """What an analysis finds."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from brainenc.data import Geometry
+from brainenc.core.presenting import Saveable
+from brainenc.data import Dataset, Geometry
 from brainenc.decoding import Identification
 from brainenc.evaluation import Diagnostic, ResidualTrends
 from brainenc.evaluation.cells import CellProperties
@@ -13,9 +15,9 @@ from brainenc.evaluation.held_out import HeldOut
 from brainenc.model import EncodingModel
 
 
-@dataclass(frozen=True)
-class Results:
-    """What `analyse` found.
+@dataclass(frozen=True, repr=False)
+class Results(Saveable):
+    """What `analyse` found. `save` writes its run folder, and `to_pandas` gives its "voxels" and "rois".
 
     Attributes:
         model: fitted on the whole training set.
@@ -28,6 +30,9 @@ class Results:
         arrays: what diagnostics and further analyses add to results.h5, by name.
         diagnostics: the head's and the feature model's own results, by kind.
         geometry: where the voxels lie, if that is known.
+        dataset: that was analysed; None in a run that was opened from its folder.
+        folder: that it was opened from, or None.
+        provenance: how it was made.
     """
 
     model: EncodingModel
@@ -40,3 +45,5 @@ class Results:
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     diagnostics: dict[str, Diagnostic] = field(default_factory=dict)
     geometry: Geometry | None = None
+    dataset: Dataset | None = None
+    folder: Path | None = None

@@ -9,16 +9,19 @@ import numpy as np
 import torch
 
 from brainenc import storage
+from brainenc.analysis.parts import placed_parts
 from brainenc.analysis.prediction import Prediction, joined_folds
 from brainenc.analysis.results import Results
-from brainenc.analysis.study import Study, Trials
 from brainenc.core.arrays import numpy_columns, to_numpy
 from brainenc.core.errors import InputError, first_few, flag, positive_number, warn, whole_number
 from brainenc.core.memory import return_freed
+from brainenc.core.module import device_of
+from brainenc.core.presenting import Provenance
 from brainenc.data.dataset import Dataset, regions_of, voxel_labels
 from brainenc.data.levels import warn_of_other_level
 from brainenc.data.nuisance import treats_repeats_alike
 from brainenc.data.showings import order_in_time
+from brainenc.data.study import Study, Trials
 from brainenc.decoding import Identification, IdentificationSettings
 from brainenc.evaluation import Diagnostic, ScoredModel, algonauts_score, average_repeats
 from brainenc.evaluation.ceilings import Ceiling
@@ -104,7 +107,8 @@ def score(
     held_out, neighbours = _with_times(held_out, study)
     outcomes = [prediction.identification for prediction in predictions if prediction.identification is not None]
     outcome = Identification.pooled(outcomes) if outcomes else None
-    _record_in_model(model, dataset, scoring)
+    model.note_dataset(dataset)
+    model.info["identification"] = scoring.identification.record()
 
     runs = runs_of_stimuli(study.scored_runs, study.scored.repeats)
     is_usable = ~np.isnan(to_numpy(model.head.cv_score)) & ~_is_flat_in_a_fold(held_out, study.scored)
@@ -119,12 +123,12 @@ def score(
     training = study.training_set()
     diagnostics: dict[str, Diagnostic] = {}
     arrays: dict[str, np.ndarray] = {}
-    for place, part in enumerate(model.parts if diagnoses else ()):
+    for place, part in enumerate(placed_parts(model, training.stimuli) if diagnoses else ()):
         measurements = [prediction.measurements[place] for prediction in predictions]
         scored = ScoredModel(
             model, training, stimuli, held_out, voxels, is_usable, regions, measurements, scoring.seed, scoring.fdr
         )
-        if (diagnostic := part.diagnose(scored)) is not None:
+        if (diagnostic := part.diagnose(scored, diagnostics)) is not None:
             _require_new_names(diagnostic, voxels, diagnostics)
             diagnostics[diagnostic.kind] = diagnostic
             voxels |= diagnostic.columns
@@ -161,7 +165,8 @@ def score(
     details = {kind: found.details for kind, found in diagnostics.items()}
     cells = details.get("cells")
     residuals = details.get("sparsity")
-    return Results(model, voxels, metrics, held_out, outcome, cells, residuals, arrays, diagnostics, dataset.geometry)
+    found = Results(model, voxels, metrics, held_out, outcome, cells, residuals, arrays, diagnostics, dataset.geometry)
+    return replace(found, dataset=dataset, provenance=Provenance(device=str(device_of(model))))
 
 
 def _with_times(held_out: HeldOut, study: Study) -> tuple[HeldOut, Neighbours | None]:
@@ -186,17 +191,6 @@ def _with_times(held_out: HeldOut, study: Study) -> tuple[HeldOut, Neighbours | 
 def _require_new_names(diagnostic: Diagnostic, voxels: dict[str, np.ndarray], others: dict[str, Diagnostic]) -> None:
     if taken := (diagnostic.columns.keys() & voxels.keys()) | ({diagnostic.kind} & others.keys()):
         raise InputError(f"the diagnostic {diagnostic.kind!r} would replace {first_few(sorted(taken))}; rename it")
-
-
-def _record_in_model(model: EncodingModel, dataset: Dataset, scoring: Scoring) -> None:
-    """What later commands need in order to treat new data alike."""
-    preparation = dataset.full_preparation()
-    model.voxel_names = preparation.voxel_names
-    model.info.update(
-        data=dataset.name, simulated=dataset.simulated, unit=dataset.unit, field_of_view=dataset.field_of_view
-    )
-    model.info["preparation"] = preparation.record() | {"tr": dataset.tr}
-    model.info["identification"] = scoring.identification.record()
 
 
 def _voxel_scores(

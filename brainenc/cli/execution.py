@@ -50,9 +50,8 @@ def _started_processes(devices: int | None) -> tuple[str, int, int] | None:
 
 
 def _run(command: str, job: Job, started: tuple[str, int, int] | None) -> None:
-    from brainenc.core.blocks import (
-        on_first_process,  # these load torch, which a process that only starts others does without
-    )
+    # These load torch, which --help does without.
+    from brainenc.core.blocks import on_first_process
     from brainenc.core.devices import is_out_of_memory
     from brainenc.core.resources import current_resources, resources, using
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from brainenc.analysis.comparison import compare
+from brainenc.analysis.comparison import Comparison, compare
 from brainenc.analysis.published import beside
+from brainenc.analysis.results import Results
 from brainenc.analysis.saved import SavedRun
-from brainenc.cli.commands import compare as compare_command
 from brainenc.cli.fitting import build_identification, build_model, fit_and_deliver, give_cache, prepared
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
-from brainenc.cli.shared import choose_device, load_model, provenance
+from brainenc.cli.shared import deliver, device_of_job
 from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import InputError, warn
 from brainenc.data import Dataset
@@ -23,12 +23,13 @@ from brainenc.decoding import IdentificationSettings
 from brainenc.model import EncodingModel
 from brainenc.papers.analyses import checked_analyses, run_analyses
 from brainenc.papers.experiment import Experiment
-from brainenc.report.runs import RUN_FILES, TABLE_FILES
+from brainenc.report.views import require_room
+from brainenc.saved.fitted_run import FittedRun
 
 IMAGE_SIZE = 128
 
 
-def run(job: Job) -> None:
+def run(job: Job, dataset: Dataset | None = None) -> Comparison:
     plan = job.settings["experiment"]
     models = {name: model for name, model in plan["models"].items() if model is not None}
     if skipped := [name for name, model in models.items() if model.get("takes_images") and plan.get("images") is None]:
@@ -36,9 +37,10 @@ def run(job: Job) -> None:
     jobs = {name: _job_of(job, name, model) for name, model in models.items() if name not in skipped}
     if len(jobs) < 2:
         raise InputError("an experiment needs two or more models")
-    job.folder.require_no_run(TABLE_FILES)
-    job.folder.require_free(f"{name}/{file}" for name in jobs for file in RUN_FILES)
-    data: Dataset = build("data", job.settings["data"])
+    require_room(Comparison, job.out_folder, job.overwrite)
+    for part in jobs.values():
+        require_room(Results, part.out_folder, job.overwrite)
+    data: Dataset = build("data", job.settings["data"]) if dataset is None else dataset
     analyses = checked_analyses(plan.get("analyses"))
     sizes = {name: models[name].get("image_size", IMAGE_SIZE) for name in jobs if models[name].get("takes_images")}
     pictured = {name: _with_images(data, plan["images"], size) for name, size in sizes.items()}
@@ -46,17 +48,14 @@ def run(job: Job) -> None:
     sets = {name: prepared(part, built[name], pictured.get(name, data)) for name, part in jobs.items()}
 
     for number, (name, part) in enumerate(jobs.items(), 1):
-        print(f"[{number} of {len(jobs)}] {name}")
+        if job.command_line is not None:
+            print(f"[{number} of {len(jobs)}] {name}")
         give_cache(part, built[name], has_siblings=True)
         fit_and_deliver(part, built.pop(name), sets[name])
-    # Within `on_first_process` this process would count as alone.
-    made = provenance(job, choose_device(job.settings["device"]))
-    on_first_process(partial(_compare, job, jobs, sets, analyses, made))
+    return deliver(job, on_first_process(partial(_compare, job, jobs, sets, analyses)), "Comparison")
 
 
-def _compare(
-    job: Job, jobs: dict[str, Job], sets: dict[str, Dataset], analyses: dict[str, Any], made: dict[str, Any]
-) -> None:
+def _compare(job: Job, jobs: dict[str, Job], sets: dict[str, Dataset], analyses: dict[str, Any]) -> Comparison:
     plan = job.settings["experiment"]
     runs = {name: SavedRun.read(part.out_folder) for name, part in jobs.items()}
     options = plan["comparison"] | {
@@ -65,12 +64,12 @@ def _compare(
     found = compare(runs, **options, seed=job.settings["seed"], papers_tests=True)
     published = plan["published"]
     applies = not found.summary["simulated"] and (
-        published["data"] is None or job.settings["data"]["_target_"] in published["data"]
+        published["data"] is None or job.settings["data"].get("_target_") in published["data"]
     )
     figures = [beside(figure, found.summary, runs) for figure in published["figures"]] if applies else []
 
     def model_of(name: str) -> EncodingModel:
-        return load_model(job, jobs[name].out_folder)
+        return FittedRun.open(jobs[name].out_folder, device_of_job(job), {}).model
 
     def identification_of(name: str, model: EncodingModel) -> IdentificationSettings:
         return build_identification(jobs[name], model, sets[name])
@@ -88,7 +87,8 @@ def _compare(
         "figures": [figure for figure in figures if figure],
         "caveat": published["caveat"],
     }
-    compare_command.deliver(job, found, findings, {"experiment": record} | made)
+    made = replace(found.provenance, device=str(device_of_job(job)))
+    return replace(found, experiment=record, findings=findings, provenance=made)
 
 
 def _job_of(job: Job, name: str, model: dict[str, Any]) -> Job:

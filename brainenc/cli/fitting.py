@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from brainenc.analysis import Results, analyse
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
-from brainenc.cli.shared import choose_device, provenance
+from brainenc.cli.shared import deliver, device_of_job
 from brainenc.core.arrays import as_tensor
-from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import InputError, flag, one_of, whole_number
-from brainenc.data import Dataset
+from brainenc.data import Dataset, with_tables
 from brainenc.data.io.anatomy import with_anatomy
 from brainenc.data.io.image_folder import ImageFolder, nested_images
 from brainenc.data.io.stimulus_files import is_image_source, open_stimuli
@@ -28,19 +27,20 @@ from brainenc.data.stimuli import StimulusView
 from brainenc.decoding import IdentificationSettings
 from brainenc.features import Delayed, FeatureCache, SceneCategories
 from brainenc.model import EncodingModel
-from brainenc.report.folder import ResultFolder
-from brainenc.report.pages.run import print_run
-from brainenc.report.runs import write_run
 from brainenc.scenes import CategorySettings, analyse_categories
+
+
+def build_features(job: Job) -> nn.Module:
+    with torch.random.fork_rng(devices=[]):  # a user's module draws its starting weights
+        torch.default_generator.manual_seed(whole_number("seed", job.settings["seed"], minimum=0))
+        return build("features", job.settings["features"])
 
 
 def build_model(job: Job) -> EncodingModel:
     settings = job.settings
-    device = choose_device(job.settings["device"])
+    device = device_of_job(job)
     one_of("dtype", settings["dtype"], ("float32", "float64"))
-    with torch.random.fork_rng(devices=[]):  # a user's module draws its starting weights
-        torch.default_generator.manual_seed(whole_number("seed", settings["seed"], minimum=0))
-        features = build("features", settings["features"])
+    features = build_features(job)
     delays = settings["data"].get("delays")
     if delays is not None and not isinstance(features, Delayed):
         features = Delayed(features, delays)
@@ -65,7 +65,9 @@ def build_dataset(job: Job, model: EncodingModel, name: str, node: dict[str, Any
 
 
 def prepared(job: Job, model: EncodingModel, dataset: Dataset) -> Dataset:
-    """With the run's voxels and type, and checked against the model."""
+    """Give a data set the run's tables, voxels and type, and check it against the model."""
+    if job.settings.get("tables"):
+        dataset = with_tables(dataset, job.settings["tables"])
     stimuli = StimulusView(dataset.stimuli, transform=partial(_as_type, getattr(torch, job.settings["dtype"])))
     model.check_stimuli(stimuli, for_training=True)
     chosen = copy.copy(with_chosen_voxels(dataset, **job.settings.get("voxels", {})))
@@ -125,18 +127,15 @@ def fit_and_deliver(job: Job, model: EncodingModel, dataset: Dataset) -> None:
     identification = build_identification(job, model, dataset)
     categories = build_categories(job, model, [dataset])
     options = job.settings["evaluation"] | {"identification": identification, "seed": job.settings["seed"]}
-    deliver(job, job.folder, analyse(model, dataset, **options), dataset, categories)
+    deliver_run(job, analyse(model, dataset, **options), dataset, categories)
 
 
-def deliver(
-    job: Job, folder: ResultFolder, results: Results, dataset: Dataset, categories: CategorySettings | None
+def deliver_run(
+    job: Job, results: Results, dataset: Dataset, categories: CategorySettings | None, subfolder: str = ""
 ) -> None:
     if categories is not None:
         results = analyse_categories(results, dataset, categories)
-    made = provenance(job, choose_device(job.settings["device"]))
-    on_first_process(partial(write_run, folder, results, dataset, made))
-    print_run(results.metrics)
-    print(f"Report: {folder.report}\n")
+    deliver(job, results, subfolder=subfolder)
 
 
 def _as_type(dtype: torch.dtype, batch: Any) -> Tensor:

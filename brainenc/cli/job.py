@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from brainenc.core.errors import flag
-from brainenc.report.folder import ResultFolder
+
+OF_EVERY_COMMAND = ("out", "overwrite", "memory", "device", "devices")
 
 
 @dataclass
@@ -16,7 +15,7 @@ class Job:
     """`settings` is the resolved config as plain values; `sweep_label` names the job within a sweep."""
 
     settings: dict[str, Any]
-    command_line: str
+    command_line: str | None
     sweep_label: str | None
     scratch: Path
     """A folder that lasts as long as the command, and `shared`, what its jobs keep for each other."""
@@ -32,10 +31,13 @@ class Job:
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
-    @property
-    def folder(self) -> ResultFolder:
-        config = yaml.safe_dump(self.settings, sort_keys=False, allow_unicode=True)
-        return ResultFolder(self.out_folder, config, self.overwrite)
+    def keys(self, *names: str) -> dict[str, Any]:
+        """Pick some of the settings."""
+        return {name: self.settings[name] for name in names}
+
+    def keys_but(self, *names: str) -> dict[str, Any]:
+        """Pick the settings for the command's call: all but these, and but those that every command has."""
+        return {name: value for name, value in self.settings.items() if name not in (*OF_EVERY_COMMAND, *names)}
 
     @property
     def out_folder(self) -> Path:

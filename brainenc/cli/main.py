@@ -6,6 +6,7 @@ import io
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from importlib import import_module
 
 from brainenc.core.version import __version__
 
@@ -13,6 +14,7 @@ COMMANDS = (
     "fit",
     "finetune",
     "predict",
+    "export",
     "identify",
     "learn",
     "search",
@@ -33,6 +35,7 @@ commands:
   fit        fit and score a model, and write a run folder
   finetune   fit, with the features tuned to the voxels
   predict    predict the responses to new stimuli
+  export     write any model's features of some stimuli, with their names
   identify   tell which stimulus evoked each measured pattern
   probe      map a fitted model's fields and tuning, and reconstruct images
   compare    hold runs on the same data against each other
@@ -54,6 +57,7 @@ examples:
   brainenc fit experiment=guclu2014
   brainenc finetune data.n_train=400 data.image_size=32
   brainenc predict model=runs/a stimuli=new/ out=p.npy
+  brainenc export features=gabor stimuli=images/ out=gabor.csv
   brainenc identify model=runs/a stimuli=t.npy responses=tr.npy candidates=more/
   brainenc learn images=photos/ out=coder
 
@@ -74,6 +78,9 @@ def main(arguments: list[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")
     with _collector_spared() if arguments is None else nullcontext():
         from brainenc.cli.launch import launch
+
+        if not {"-h", "--help"} & set(rest):
+            import_module(f"brainenc.cli.commands.{command}")
 
     return launch(command, rest)
 

@@ -12,8 +12,12 @@ from types import ModuleType
 from typing import Any
 
 import yaml
+from hydra import compose, initialize_config_module
+from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
+from brainenc.cli.messages import line_for
 from brainenc.cli.overrides import INPUT_KEYS, LIST_KEYS
 from brainenc.core.errors import InputError
 
@@ -33,6 +37,15 @@ def resolve(config: DictConfig, command: str) -> dict[str, Any]:
     _add_later_keys(settings, shipped)
     _check(settings, shipped, command)
     return settings
+
+
+def composed(command: str, overrides: list[str]) -> dict[str, Any]:
+    """Compose and `resolve` a command's config without a command line."""
+    try:
+        with initialize_config_module("brainenc.conf", version_base="1.3"):
+            return resolve(compose(command, overrides), command)
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(line_for(error, command)) from error
 
 
 def _add_later_keys(settings: dict[str, Any], shipped: dict[str, Any]) -> None:
@@ -121,7 +134,7 @@ def _check(settings: dict[str, Any], shipped: dict[str, Any] | None, command: st
         default = (shipped or {}).get(key)
         if shipped is not None and key not in shipped:
             raise InputError(f"there is no key {name}; see brainenc {command} --help")
-        is_path = (key in INPUT_KEYS or key == "out") and prefix not in ("subjects.", "glm.")
+        is_path = (key in INPUT_KEYS or key == "out") and prefix not in ("subjects.", "glm.", "tables.")
         required = default not in (None, []) or re.sub(r"\..*\.", ".", name.replace("subjects.", "data.")) in REQUIRED
         if key not in settings or (value is None and required and name not in MAY_BE_NULL):
             raise InputError(f"give {name}=...; see brainenc {command} --help")

@@ -1,22 +1,22 @@
 """Steps that several commands take."""
 
-import platform
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
 
-import numpy as np
 import torch
+import yaml
 
 from brainenc.cli.job import Job
 from brainenc.core.devices import cuda_failure
 from brainenc.core.errors import InputError, warn
+from brainenc.core.presenting import Result
 from brainenc.core.resources import current_resources
-from brainenc.core.version import __version__
-from brainenc.model import EncodingModel, load
+from brainenc.report.terminal import show
+from brainenc.report.views import summary_of
+from brainenc.saved import IdentifiedRun
 
 
-def choose_device(name: Any) -> torch.device:
-    """The named device, or for "auto" the best one that works."""
+def choose_device(name: object) -> torch.device:
+    """Find the named device, or for "auto" the best one that works."""
     counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
     if counts["cuda"] and str(name).startswith(("auto", "cuda")) and (failure := cuda_failure()):
         if name != "auto":
@@ -37,19 +37,19 @@ def choose_device(name: Any) -> torch.device:
     return torch.device(kind, int(index)) if colon and kind == "cuda" else torch.device(kind)
 
 
-def load_model(job: Job, path: Path | None = None) -> EncodingModel:
-    """On the job's device, from `path` or else from its `model` key."""
-    device = choose_device(job.settings["device"])
-    model = load(path or job.settings["model"])
-    return (model.float() if device.type == "mps" else model).to(device)
+def device_of_job(job: Job) -> torch.device:
+    return choose_device(job.settings["device"])
 
 
-def provenance(job: Job, device: torch.device) -> dict[str, Any]:
-    versions = {
-        "brainenc": __version__,
-        "torch": str(torch.__version__),
-        "numpy": np.__version__,
-        "python": platform.python_version(),
-    }
-    where = {"device": str(device), "n_processes": current_resources().processes.size}
-    return {"warnings": job.warnings, "command": job.command_line, **where, "versions": versions}
+def deliver(job: Job, result: Result, label: str = "Report", subfolder: str = "") -> Result:
+    """Save a result with the command's own settings and warnings, and print its summary."""
+    config = yaml.safe_dump(job.settings, sort_keys=False, allow_unicode=True)
+    warnings = list(dict.fromkeys(job.warnings + result.provenance.warnings))
+    made = replace(result.provenance, warnings=warnings, seconds=job.seconds, command=job.command_line, config=config)
+    result = replace(result, provenance=made)
+    folder = result.save(job.out_folder / subfolder, overwrite=job.overwrite)
+    if job.command_line is not None:
+        show(summary_of(result))
+        report = folder / "report.html"
+        print(f"{label}: {folder if isinstance(result, IdentifiedRun) else report}")
+    return result

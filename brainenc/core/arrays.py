@@ -1,7 +1,7 @@
 """From whatever array a user has to floating-point tensors."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -9,7 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from brainenc.core.disk import steps_through
 from brainenc.core.errors import InputError, whole_number
+from brainenc.core.tracing import is_traced
+
+Array = np.ndarray | Tensor
+Labels = np.ndarray | Tensor | Sequence[object]
+"""One for each row, such as its run."""
+Rows = int | slice | np.ndarray | list[int]
+"""What picks rows of stimuli."""
 
 CPU = torch.device("cpu")
 PINNED_BYTES = range(1 << 20, 64 << 20)  # smaller copies gain nothing, and torch never hands pinned memory back
@@ -93,6 +101,13 @@ def to_finest_float(values: Tensor) -> Tensor:
     return to_device(to_float64(values), values.device)
 
 
+def add_product(total: Tensor, first: Tensor, second: Tensor, factor: float = 1) -> Tensor:
+    """Add `factor * first * second` to `total`: in place, unless the call is traced."""
+    if is_traced():
+        return torch.addcmul(total, first, second, value=factor)
+    return total.addcmul_(first, second, value=factor)
+
+
 def steps_like(count: int, prototype: Tensor) -> Tensor:
     """0, 1, ..., count - 1, with the type and device of another tensor."""
     return torch.arange(count, dtype=prototype.dtype, device=prototype.device)
@@ -133,19 +148,20 @@ def other_rows(rows: Tensor, n: int, device: torch.device) -> Tensor:
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Suspends mixed precision, for work that it would break or spoil."""
-    mixed = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    mixed = device.type != "meta" and torch.is_autocast_enabled(device.type)
     return torch.autocast(device.type, enabled=False) if mixed else nullcontext()
 
 
 def require_finite(batch: Tensor, name: str, start: int = 0) -> None:
     """Raise for the first sample that holds NaN or inf. `start` is the batch's place in the whole set."""
-    if torch.isfinite(batch.detach().sum()):
-        return
-    broken = (~torch.isfinite(batch)).reshape(len(batch), -1).any(1).nonzero()
-    if len(broken):
-        raise InputError(
-            f"{name}: stimulus {start + int(broken[0])} (counting from 0) holds NaN or inf; mend or remove it"
-        )
+    for rows in steps_through(batch):
+        part = batch.detach()[rows]
+        if torch.isfinite(part.sum()):
+            continue
+        broken = (~torch.isfinite(part)).reshape(len(part), -1).any(1).nonzero()
+        if len(broken):
+            number = start + rows.start + int(broken[0])
+            raise InputError(f"{name}: stimulus {number} (counting from 0) holds NaN or inf; mend or remove it")
 
 
 def require_paired(

@@ -37,8 +37,11 @@ def true_float32() -> Iterator[None]:
     """Suspends TF32, which keeps three digits and is cuDNN's default, and cuDNN's kernels that vary between runs.
 
     Torch has an older and a newer set of switches, and refuses to read the older set while the two disagree. So both
-    are switched, and both are put back.
+    are switched, and both are put back. A compiled or exported graph cannot hold them, and follows torch's settings.
     """
+    if torch.compiler.is_compiling():
+        yield
+        return
     cudnn: Any = torch.backends.cudnn
     with ExitStack() as restore:
         newer_switches = _precision_switches()

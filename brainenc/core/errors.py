@@ -64,6 +64,31 @@ def only_convergence_warnings(where: str) -> Iterator[None]:
         warn_unconverged(message if message.startswith("in ") else f"{where}, {message}")
 
 
+@contextmanager
+def hearing() -> Iterator[list[str]]:
+    """Collect the text of brainenc's warnings, for a report. Each is still passed on, under the user's filters."""
+    heard: list[str] = []
+    outer_filters = list(warnings.filters)
+    outer_show = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any) -> None:
+        if not issubclass(category, BrainencWarning):
+            with warnings.catch_warnings():
+                warnings.showwarning = outer_show
+                warnings.showwarning(message, category, filename, lineno)
+            return
+        if str(message) not in heard:
+            heard.append(str(message))
+        with warnings.catch_warnings():
+            warnings.filters = outer_filters
+            warnings.showwarning = outer_show
+            warnings.warn_explicit(message, category, filename, lineno)
+
+    with warnings.catch_warnings(action="always", category=BrainencWarning):
+        warnings.showwarning = show
+        yield heard
+
+
 def first_few(items: Iterable[object], limit: int = 5) -> str:
     """A comma-separated list, cut short enough for a one-line message."""
     names = [str(item) for item in items]

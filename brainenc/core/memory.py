@@ -4,7 +4,7 @@ import ctypes
 import math
 import mmap
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -14,8 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from brainenc.core.disk import on_disk, page_out
 from brainenc.core.errors import InputError
 from brainenc.core.resources import current_resources
+from brainenc.core.tracing import is_on_host, is_traced
 
 BUDGET = 256 << 20
 """Bytes of temporaries that one chunk may take, unless `resources` says otherwise."""
@@ -23,16 +25,23 @@ BUDGET = 256 << 20
 CACHE_BUDGET = 12 << 20
 """The same for memory-bound work on a CPU, which is fastest while its temporaries stay in cache."""
 
+FEWER = "use fewer stimuli, voxels or features (smaller images, or a lower max_features)"
+
 
 @cache
 def installed() -> int:
-    """Bytes of memory: the machine's, or the container's if that is less. 16 GiB where the system does not say."""
+    """Find the bytes of memory: the least of the machine's, the container's and the process's; 16 GiB if unknown."""
     sizes = []
     with suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for limit in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             sizes.append(int(Path("/sys/fs/cgroup", limit).read_text()))
+    with suppress(ImportError):
+        import resource  # Windows has none
+
+        if (of_process := resource.getrlimit(resource.RLIMIT_DATA)[0]) != resource.RLIM_INFINITY:
+            sizes.append(of_process)
     return min(sizes, default=16 << 30)
 
 
@@ -47,7 +56,15 @@ def require_fits(n_bytes: float, what: str, remedy: str = "use a part of it", sh
 
 
 def budget() -> int:
+    """Give the bytes that one chunk's temporaries may take."""
+    if torch.compiler.is_compiling():  # it cannot read the resources in force
+        return BUDGET
     return current_resources().memory or BUDGET
+
+
+def largest_array() -> int:
+    """Give the bytes above which features stay on disk."""
+    return current_resources().largest_array or installed() // 4
 
 
 def items_that_fit(bytes_each: float, room: int | None = None) -> int:
@@ -60,7 +77,9 @@ def even_slices(count: int, n_slices: int) -> list[slice]:
 
 
 def chunks(count: int, bytes_each: float, room: int | None = None) -> list[slice]:
-    """Even slices of `range(count)`, each within the budget but never empty."""
+    """Cut `range(count)` into even slices, each within the budget but never empty. A traced call is never cut."""
+    if is_traced():
+        return [slice(None)]
     return even_slices(count, -(-count // items_that_fit(bytes_each, room)))
 
 
@@ -72,9 +91,23 @@ def cache_chunks(count: int, bytes_each: float, device: torch.device) -> list[sl
     return chunks(count, bytes_each, cache_budget(device))
 
 
+def by_rows(compute: Callable[[Tensor], Tensor], values: Tensor, bytes_each: float) -> Tensor:
+    """Apply `compute` to as many rows of `values` at a time as suit the cache, and join the results. Differentiable."""
+    if is_traced() or len(values) <= items_that_fit(bytes_each, cache_budget(values.device)):
+        return compute(values)
+    whole: Tensor | None = None
+    for rows in cache_chunks(len(values), bytes_each, values.device):
+        part = compute(values[rows])
+        if whole is None:
+            whole = empty((len(values), *part.shape[1:]), part)
+        whole[rows] = part
+    assert whole is not None
+    return whole
+
+
 def empty(shape: Sequence[int], prototype: Tensor) -> Tensor:
     """An uninitialised tensor. NumPy asks Linux for huge pages and torch does not, so the first write is faster."""
-    if prototype.device.type != "cpu" or type(prototype) is not Tensor:
+    if not is_on_host(prototype):
         return prototype.new_empty(tuple(shape))
     size = int(np.prod(shape)) * prototype.element_size()
     raw = np.empty(size + 64, np.uint8)
@@ -86,7 +119,27 @@ def empty(shape: Sequence[int], prototype: Tensor) -> Tensor:
     )
 
 
-def gather(parts: Iterable[tuple[slice, Tensor]], n: int, what: str = "results", for_fit: bool = False) -> Tensor:
+def roomy(shape: Sequence[int], prototype: Tensor, what: str = "features") -> Tensor:
+    """Make an uninitialised tensor like `empty`, which lies on disk if it is a CPU's and over `largest_array`."""
+    n_bytes = math.prod(shape) * prototype.element_size()
+    if not is_on_host(prototype) or n_bytes <= largest_array():
+        return empty(shape, prototype)
+    try:
+        return on_disk(shape, prototype.dtype)
+    except (OSError, OverflowError) as error:
+        raise InputError(
+            f"{what} would take {n_bytes / 1e9:.3g} GB, too much for the memory, and for the disk too ({error}); set "
+            f"TMPDIR to a folder with more room, or {FEWER}"
+        ) from error
+
+
+def gather(
+    parts: Iterable[tuple[slice, Tensor]],
+    n: int,
+    what: str = "results",
+    for_fit: bool = False,
+    may_use_disk: bool = False,
+) -> Tensor:
     """Join rows and their values into one tensor of n rows, without holding them twice.
 
     The first part tells the size, so what cannot fit is refused before the rest is computed. Features `for_fit` need
@@ -96,12 +149,13 @@ def gather(parts: Iterable[tuple[slice, Tensor]], n: int, what: str = "results",
     for rows, part in parts:
         if whole is None:
             width = math.prod(part.shape[1:])
-            if part.is_cpu:
-                share = 0.5 if for_fit and width > n else 0.85
-                remedy = "use fewer stimuli, voxels or features (smaller images, or a lower max_features)"
-                require_fits(n * width * part.element_size(), f"{n:,} x {width:,} {what}", remedy, share)
-            whole = empty((n, *part.shape[1:]), part)
+            described = f"{n:,} x {width:,} {what}"
+            if part.is_cpu and not may_use_disk:
+                require_fits(n * width * part.element_size(), described, FEWER, 0.5 if for_fit and width > n else 0.85)
+            shape = (n, *part.shape[1:])
+            whole = roomy(shape, part, described) if may_use_disk else empty(shape, part)
         whole[rows] = part
+        page_out(whole)
     assert whole is not None
     return whole
 

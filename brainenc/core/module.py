@@ -1,14 +1,19 @@
 """The base of every module that brainenc can store, and helpers for any module."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from brainenc.core.arrays import CPU
+
+FORM_KEY = "form_as_json"  # of a state dict. No attribute may have this name, or torch.func would refuse the dict
+UNSHOWN = ("fitted", "maps", "_blueprint")  # settings that only a model file needs
 
 
 def device_of(module: nn.Module, values: Any = None) -> torch.device:
@@ -22,12 +27,14 @@ def device_of(module: nn.Module, values: Any = None) -> torch.device:
 def evaluating(module: nn.Module) -> Iterator[None]:
     """Switch off dropout and batch statistics, then give each submodule its own mode back."""
     modes = [(part, part.training) for part in module.modules()]
-    module.eval()
+    if any(training for _, training in modes):
+        module.eval()
     try:
         yield
     finally:
         for part, training in modes:
-            part.training = training
+            if part.training != training:
+                part.training = training
 
 
 def tuned_on(module: nn.Module) -> list[int]:
@@ -38,6 +45,12 @@ def tuned_on(module: nn.Module) -> list[int]:
 def mark_tuned(module: nn.Module, fingerprints: Any) -> None:
     """A plain attribute, so that the state dict of a user's module keeps its keys."""
     vars(module)["_brainenc_tuned_on"] = sorted({*tuned_on(module), *map(int, fingerprints)})
+
+
+def tensors_of(module: nn.Module, prefix: str = "") -> dict[str, Tensor]:
+    """Give a module's state dict without its `fitted_form`s, which a model file keeps in its description."""
+    state = module.state_dict(prefix=prefix)
+    return {key: values for key, values in state.items() if key.rpartition(".")[2] != FORM_KEY}
 
 
 class StorableModule(nn.Module):
@@ -66,6 +79,21 @@ class StorableModule(nn.Module):
         """
         return cls(**settings)
 
+    def fitted_form(self) -> dict[str, Any]:
+        """Say what a fit has decided beside the tensors, such as sizes and names. The state dict carries it.
+
+        Returns:
+            JSON values by name; by default none.
+        """
+        return {}
+
+    def take_form(self, form: dict[str, Any]) -> None:
+        """Get ready for the tensors of a fitted module.
+
+        Args:
+            form: what its `fitted_form` returned.
+        """
+
     def _attributes(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names}
 
@@ -75,14 +103,25 @@ class StorableModule(nn.Module):
         Returns:
             Its settings, on one line.
         """
-        return ", ".join(f"{key}={value!r:.60}" for key, value in self.settings().items())
+        return ", ".join(f"{key}={value!r:.60}" for key, value in self.settings().items() if key not in UNSHOWN)
 
     def _reserve(self, *names: str) -> None:
         """Register buffers whose shapes only fitting decides."""
         for name in names:
             self.register_buffer(name, torch.empty(0, dtype=torch.float32))
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if form := self.fitted_form():  # as bytes, so that any format for tensors can store it
+            text = np.frombuffer(bytearray(json.dumps(form).encode()), np.uint8)
+            destination[prefix + FORM_KEY] = torch.from_numpy(text)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if (text := state_dict.pop(prefix + FORM_KEY, None)) is not None:
+            device = device_of(self)
+            self.take_form(json.loads(bytes(text.to(torch.uint8).tolist())))
+            if device != CPU:
+                self.to(device)  # for any new parts
         for name in self._later_buffers:
             state_dict.setdefault(prefix + name, self.get_buffer(name)[:0])
         # Take the shapes that fitting gave, so that a new module can load them, and lose no precision.

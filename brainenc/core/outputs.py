@@ -100,14 +100,15 @@ def stored_array(stored: h5py.Dataset) -> np.ndarray:
 def write_table(path: Path, columns: dict[str, Any], simulated: bool) -> None:
     if simulated:
         columns = columns | {"data": ["simulated"] * len(next(iter(columns.values())))}
-    cells = [[_cell(value) for value in np.asarray(column).tolist()] for column in columns.values()]
+    cells = [[cell_text(value) for value in np.asarray(column).tolist()] for column in columns.values()]
     with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerow(map(_cell, columns))
+        writer.writerow(map(cell_text, columns))
         writer.writerows(zip(*cells, strict=True))
 
 
-def _cell(value: Any) -> str:
+def cell_text(value: object) -> str:
+    """Write a value for a table's cell."""
     if isinstance(value, float):
         return "NaN" if value != value else f"{value:.7g}"
     # A spreadsheet would run these as formulas, and may split cells at commas too. A negative ROI code is a number.

@@ -5,6 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from brainenc.core.disk import is_on_disk, steps_through
+from brainenc.core.tracing import is_on_host, is_traced
+
 # Multiplications in one product. oneDNN takes some milliseconds to compile a routine for each new shape.
 FEWEST_FOR_ONEDNN = 1 << 30
 FEWEST_IF_RECURRING = 1 << 23
@@ -17,6 +20,26 @@ def product(left: Tensor, right: Tensor, recurring: bool = False) -> Tensor:
     Torch's own product on x86 is MKL's, which runs at half speed on AMD processors with AVX-512. Its oneDNN and NumPy's
     OpenBLAS do not.
     """
+    if is_traced():
+        return left @ right
+    if left.ndim == right.ndim == 2 and is_on_disk(left):
+        return _from_disk(left, right, recurring)
+    if left.ndim == right.ndim == 2 and is_on_disk(right):
+        return _from_disk(right.T, left.T, recurring).T
+    return _in_memory(left, right, recurring)
+
+
+def _from_disk(left: Tensor, right: Tensor, recurring: bool) -> Tensor:
+    """Multiply a matrix on disk, reading it once and in the order in which it is stored."""
+    if left.stride(0) >= left.stride(1):
+        return torch.cat([_in_memory(left[rows], right, recurring) for rows in steps_through(left)])
+    total = left.new_zeros(len(left), right.shape[1])
+    for inner in steps_through(left, 1):
+        total = total.addmm_(left[:, inner], right[inner])
+    return total
+
+
+def _in_memory(left: Tensor, right: Tensor, recurring: bool) -> Tensor:
     n_multiplications = math.prod(left.shape[-2:]) * right.shape[-1]
     fewest = FEWEST_IF_RECURRING if recurring else FEWEST_FOR_ONEDNN
     if n_multiplications < fewest or not _is_for_mkl(left) or not _is_for_mkl(right):
@@ -35,7 +58,7 @@ def suits_numpy(matrix: Tensor, n_multiplications: int) -> bool:
 
 def _is_for_mkl(matrix: Tensor) -> bool:
     needs_gradient = matrix.requires_grad and torch.is_grad_enabled()
-    is_plain = type(matrix) is Tensor and matrix.is_cpu and not needs_gradient
+    is_plain = is_on_host(matrix) and not needs_gradient
     return is_plain and torch.backends.mkl.is_available() and not torch.is_autocast_enabled("cpu")
 
 

@@ -19,7 +19,10 @@ SMALLEST_MEMORY = 10**6
 
 @dataclass(frozen=True)
 class Resources:
+    """`memory` shrinks for a block that ran out of it, while `largest_array` stays what the user gave."""
+
     memory: int | None = None
+    largest_array: int | None = None
     checkpoints: Path | None = None
     processes: Processes = SINGLE_PROCESS
 
@@ -48,7 +51,8 @@ def resources(
     """Within this `with` block, brainenc works with the given resources. None leaves a setting as it is.
 
     Args:
-        memory: the temporaries that one chunk of work may take, in bytes or as in "2GB". By default 256 MiB.
+        memory: the temporaries that one chunk of work may take, in bytes or as in "2GB". By default 256 MiB. If
+            it is given, features that are larger stay on disk; otherwise those over a quarter of the machine's memory.
         checkpoints: a folder in which long per-voxel fits keep their finished blocks, and from which they resume.
         fabric: a launched `lightning.Fabric`. Its processes must all make the same calls on the same data; they
             share the work, and each gets the whole result.
@@ -62,7 +66,7 @@ def resources(
     """
     changes: dict[str, Any] = {}
     if memory is not None:
-        changes["memory"] = memory_bytes(memory)
+        changes["memory"] = changes["largest_array"] = memory_bytes(memory)
     if checkpoints is not None:
         changes["checkpoints"] = Path(checkpoints).expanduser()
     if fabric is not None:

@@ -20,7 +20,9 @@ from brainenc.data.io.image_folder import ImageFolder
 from brainenc.data.io.image_sets import ImageSets
 from brainenc.data.io.label_files import read_labels
 from brainenc.data.io.retinotopy import load_retinotopy
+from brainenc.data.io.side_tables import with_tables
 from brainenc.data.io.stimulus_files import open_stimuli
+from brainenc.data.kinds import StimulusKinds
 from brainenc.data.levels import level_runs
 from brainenc.data.object_counts import ObjectCounts, scramble
 from brainenc.data.selection import select_voxels
@@ -43,6 +45,7 @@ __all__ = [
     "ObjectCounts",
     "Showings",
     "StimulusHistories",
+    "StimulusKinds",
     "find_bids_runs",
     "find_repeats",
     "grouped_folds",
@@ -70,4 +73,5 @@ __all__ = [
     "select_voxels",
     "simulate_bids",
     "stack_frames",
+    "with_tables",
 ]

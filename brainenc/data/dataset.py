@@ -8,8 +8,10 @@ import numpy as np
 
 from brainenc.core.arrays import as_responses, require_paired, to_numpy
 from brainenc.core.errors import InputError, flag, number_between, one_of, optional, positive_number
+from brainenc.core.presenting import Shown
 from brainenc.data.geometry import Geometry
 from brainenc.data.io.image_folder import natural_key
+from brainenc.data.kinds import in_layouts, kinds_of, layouts_of
 from brainenc.data.levels import runs_among
 from brainenc.data.names import column_names_of, only_count, row_names_of, rows_for, with_voxel_names
 from brainenc.data.nuisance import checked_nuisance, nuisance_span, without_nuisance
@@ -31,14 +33,14 @@ class Challenge:
     files: dict[str, int]
 
 
-@dataclass
-class Dataset:
+@dataclass(repr=False)
+class Dataset(Shown):
     """One row a trial; a stimulus that was shown several times simply appears several times.
 
     Data frames are matched by name: rows of responses to stimuli, and the test set's columns to the training set's.
 
     Attributes:
-        stimuli: (n, ...), an array, a lazy reader, or `ObjectCounts`.
+        stimuli: (n, ...), an array, a lazy reader, `ObjectCounts`, or a dictionary of several kinds of them.
         responses: (n, n_voxels), in any unit, stored as a tensor.
         test_stimuli, test_responses: a held-out set. Without one, scores come from cross-validation.
         rois: (n_voxels,) each voxel's region, stored as text.
@@ -234,6 +236,8 @@ class Dataset:
 
     def _check_test_set(self) -> None:
         test_stimuli = as_stimuli(self.test_stimuli, "test_stimuli")
+        if (kinds := kinds_of(self.stimuli)) is not None:
+            test_stimuli = in_layouts(test_stimuli, layouts_of(kinds))
         self.stimuli, self.test_stimuli = with_shared_columns(self.stimuli, test_stimuli)
         self.test_responses = as_responses(self.test_responses, "test_responses")
         require_paired(self.test_stimuli.shape, self.test_responses.shape)

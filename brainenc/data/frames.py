@@ -10,6 +10,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.core.errors import InputError
+from brainenc.core.tracing import is_traced
 from brainenc.data.stimuli import luminance
 from brainenc.solvers.fields.cascade import Frames
 
@@ -60,13 +61,22 @@ def present_frames(frames: Tensor) -> Tensor:
     return ~(frames[(slice(None),) * 2 + (0,) * (frames.ndim - 2)] < ABSENT / 2)
 
 
+def value_range(batch: Tensor) -> tuple[float, float]:
+    """Find the lowest and the highest value of some stimuli, without the places that are `ABSENT`."""
+    lowest, highest = torch.aminmax(batch)
+    if lowest < ABSENT / 2:
+        lowest = batch.masked_fill(batch < ABSENT / 2, torch.inf).min()
+    return float(lowest), float(highest)
+
+
 def every_frame(frames: Tensor) -> Frames:
     """Stimuli (n, n_frames, ...) with a map for each frame, differentiably."""
     present = present_frames(frames)
-    kept = frames[:, :1] if frames.stride(1) == 0 and not frames.requires_grad else frames  # one image, expanded
+    is_one_image = not is_traced() and frames.stride(1) == 0 and not frames.requires_grad
+    kept = frames[:, :1] if is_one_image else frames
     kept = torch.where(present_frames(kept).view(*kept.shape[:2], *[1] * (frames.ndim - 2)), kept, 0)
     maps = kept.flatten(0, 1)
-    index = torch.arange(len(maps), device=frames.device).view(kept.shape[:2])
+    index = torch.arange(maps.shape[0], device=frames.device).view(kept.shape[:2])
     return Frames(maps, index.expand_as(present).contiguous(), present)
 
 

@@ -2,9 +2,9 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -22,7 +22,21 @@ LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as in Pillow and MATLAB's rgb2gray
 T = TypeVar("T")
 
 
+class Stimuli(Protocol):
+    """An array, a tensor or a lazy reader, with one stimulus a row."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    def __len__(self) -> int: ...
+    def __getitem__(self, rows: Any, /) -> Any: ...
+
+
 def as_stimuli(stimuli: Any, name: str = "stimuli") -> Any:
+    """Turn what a user gave into `Stimuli`, without reading them. A dictionary holds several kinds."""
+    if isinstance(stimuli, Mapping):
+        from brainenc.data.kinds import StimulusKinds  # it is built from this module
+
+        return StimulusKinds(stimuli)
     if hasattr(stimuli, "to_numpy") and hasattr(stimuli, "columns"):
         stimuli = NamedMatrix.of(as_array(stimuli, name), column_names_of(stimuli), row_names_of(stimuli))
     stimuli = as_array(stimuli, name)
@@ -71,11 +85,19 @@ class StimulusView:
         self._transform = transform
         self._rows = np.arange(len(source)) if rows is None else np.asarray(rows)
         self.shape = (len(self._rows), *self[:1].shape[1:])
+        if transform is None and isinstance(source, StimulusView) and source.identities is not None:
+            self.identities = source.identities[self._rows]
         self.labels = getattr(source, "labels", None)
         self.are_sets = getattr(source, "are_sets", None)
         self.column_names = column_names_of(source) if self.shape[1:] == tuple(source.shape[1:]) else None
         names = row_names_of(source)
         self.names = None if names is None else [names[row] for row in self._rows]
+
+    @property
+    def kinds(self) -> dict[str, "StimulusView"] | None:
+        """The same rows of each kind, if the source holds several."""
+        kinds = getattr(self._source, "kinds", None)
+        return kinds and {name: StimulusView(kind, self._rows, self._transform) for name, kind in kinds.items()}
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -156,9 +178,14 @@ def fingerprints(stimuli: Any, name: str = "stimuli") -> np.ndarray:
 
     def of_batch(rows: slice, batch: Tensor) -> np.ndarray:
         require_finite(batch, name, rows.start)
-        return np.array([_fingerprint(stimulus) for stimulus in to_numpy(batch.float())], np.int64)
+        return np.array(batch_fingerprints(batch), np.int64)
 
     return np.concatenate([prints for _, prints in map_batches(of_batch, stimuli)])
+
+
+def batch_fingerprints(batch: Tensor) -> list[int]:
+    """Compute the `fingerprints` of stimuli that are at hand."""
+    return [_fingerprint(stimulus) for stimulus in to_numpy(batch.float())]
 
 
 def _fingerprint(stimulus: np.ndarray) -> int:

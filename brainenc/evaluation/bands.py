@@ -113,7 +113,7 @@ def band_shares(head: Any, features: Any, responses: Any) -> dict[str, np.ndarra
     Returns:
         Each band's share (n_voxels,) of the responses' sum of squares about the training mean.
     """
-    return head._band_sums(features, responses).summed().band_shares()
+    return head.band_sums(features, responses).summed().band_shares()
 
 
 def partition_variance(
@@ -136,7 +136,7 @@ def partition_variance(
     head.require_fitted()
     if len(head.band_widths) < 2:
         raise InputError("variance is partitioned among 2 or more bands, but this head has 1; give it bands")
-    sums = head._band_sums(test_features, test_responses, (features, responses, groups))
+    sums = head.band_sums(test_features, test_responses, (features, responses, groups))
     return sums.summed().partition()
 
 

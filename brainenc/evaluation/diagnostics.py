@@ -85,6 +85,11 @@ class ModelPart(StorableModule):
         """Whether each stimulus must hold those before it too, as `histories` makes them."""
         return False
 
+    @property
+    def has_given_lengths(self) -> bool:
+        """Whether it was given lengths that look like shares of the image, which a field of view would make degrees."""
+        return False
+
     def histories(self, stream: Any, runs: Any = None) -> Any:
         """Turn a stream of stimuli into this part's input. No history reaches into another run.
 

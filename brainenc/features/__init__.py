@@ -3,6 +3,7 @@
 from brainenc.features.averaged import Averaged
 from brainenc.features.backbone import Backbone
 from brainenc.features.base import FeatureModel, ImageFeatures, ParameterRule
+from brainenc.features.by_kind import ByKind
 from brainenc.features.cache import FeatureCache
 from brainenc.features.concatenate import Concatenate
 from brainenc.features.contrast_energy import ContrastEnergy, OrientedEnergy
@@ -22,6 +23,7 @@ from brainenc.features.sparse_coder import SparseCoder, load_coder
 __all__ = [
     "Averaged",
     "Backbone",
+    "ByKind",
     "Concatenate",
     "ContrastEnergy",
     "Delayed",

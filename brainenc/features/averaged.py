@@ -8,14 +8,16 @@ from torch import Tensor, nn
 
 from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.core.errors import InputError
-from brainenc.data.frames import present_frames
-from brainenc.data.stimuli import StimulusView, as_stimuli, batches
+from brainenc.core.tracing import is_traced
+from brainenc.data.frames import every_frame, present_frames
+from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli, batches
 from brainenc.features.base import (
     FeatureModel,
     MapGrid,
     apply_features,
     as_feature_model,
     feature_bands,
+    feature_names,
     map_kinds,
     map_stacks,
 )
@@ -33,6 +35,8 @@ class Averaged(FeatureModel):
     Args:
         features: a feature model or any module, for single images.
     """
+
+    storing = "parts"
 
     def __init__(self, features: nn.Module) -> None:
         super().__init__()
@@ -69,6 +73,11 @@ class Averaged(FeatureModel):
     def check_range(self, lowest: float, highest: float) -> None:
         self._inner.check_range(lowest, highest)
 
+    def stimuli_of_part(self, name: str, stimuli: Any) -> Any:
+        if len(stimuli.shape) != SET_AXES:
+            return stimuli
+        return StimulusView(stimuli, transform=lambda sets: _as_images(sets[:, 0]))
+
     def map_grid(self, shape: tuple[int, ...]) -> MapGrid | None:
         return self._inner.map_grid(_of_images(shape))
 
@@ -80,6 +89,9 @@ class Averaged(FeatureModel):
 
     def bands(self, shape: tuple[int, ...]) -> dict[str, int] | None:
         return feature_bands(self.features, _of_images(shape))
+
+    def output_names(self, stimuli: Any) -> list[str]:
+        return feature_names(self.features, self.stimuli_of_part("features", stimuli))
 
     def forward(self, stimuli: Tensor) -> Tensor:
         """Compute every image's features, and average them within each condition.
@@ -94,6 +106,10 @@ class Averaged(FeatureModel):
         if batch.ndim != SET_AXES:
             return apply_features(self.features, batch)
         is_present = present_frames(batch)  # (n, n_images)
+        if is_traced():  # the shapes must not depend on the values, so the empty places are computed too
+            of_places = apply_features(self.features, _as_images(every_frame(batch).maps))
+            weights = is_present / is_present.sum(1, keepdim=True)
+            return torch.einsum("ni,ni...->n...", weights.to(of_places), of_places.unflatten(0, weights.shape))
         counts = is_present.sum(1).tolist()
         if 0 in counts:
             raise InputError("a condition holds no image; give each one or more")
@@ -105,7 +121,7 @@ class Averaged(FeatureModel):
         return as_feature_model(self.features)
 
 
-def for_stimuli(features: nn.Module, stimuli: Any) -> nn.Module:
+def for_sets(features: nn.Module, stimuli: Stimuli) -> nn.Module:
     """Wrap a feature model in `Averaged`, if the stimuli are conditions of several images and it takes single ones."""
     shape = tuple(stimuli.shape)
     are_sets = getattr(stimuli, "are_sets", None)  # None for a plain array, which may be anything

@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self
 
@@ -12,7 +13,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from brainenc.core.arrays import joined
 from brainenc.core.devices import average_pooled, true_float32
 from brainenc.core.errors import (
     InputError,
@@ -26,12 +26,13 @@ from brainenc.core.errors import (
 )
 from brainenc.core.files import PathLike
 from brainenc.core.memory import budget, cache_budget, chunks
+from brainenc.core.tracing import is_traced
 from brainenc.data.stimuli import as_stimuli
 from brainenc.features import networks
 from brainenc.features.architectures import open_architecture
 from brainenc.features.base import ImageFeatures, balancing_scales
 from brainenc.features.folding import Folded, Pair, PairFinder
-from brainenc.features.reuse import RowStore
+from brainenc.features.store import served
 from brainenc.solvers.images.count_sketch import apply_sketch, draw_sketch
 from brainenc.solvers.ridge.map_pooling import MapStack
 
@@ -72,6 +73,8 @@ class Backbone(ImageFeatures):
             activations, which would otherwise rule the fit.
     """
 
+    storing = "stage"
+
     channel_statistics: Tensor
     layer_scales: Tensor
 
@@ -109,7 +112,6 @@ class Backbone(ImageFeatures):
         self.zooms = positive_numbers("zooms", zooms)
         self.exponent = positive_number("exponent", exponent)
         self.input_size = optional(_checked_input_size, "input_size", input_size)
-        self.row_store: RowStore | None = None
 
         largest_input = None if self.input_size is None else self._input_range()[1]
         opened = open_architecture(model, self.weights, largest_input, self.seed, _restoring, _blueprint)
@@ -169,7 +171,12 @@ class Backbone(ImageFeatures):
     def fit(self, stimuli: Any) -> Self:
         stimuli = as_stimuli(stimuli)
         super().fit(stimuli)
-        self.layer_scales = balancing_scales(self._layers, stimuli, self, bytes_a_value=0)  # it makes its own batches
+        widths = [stack.width for stack in self._stacks]
+
+        def layers(images: Tensor) -> list[Tensor]:
+            return list(self._layers(images).split(widths, 1))
+
+        self.layer_scales = balancing_scales(layers, stimuli, self, bytes_a_value=0)  # it makes its own batches
         return self
 
     def forward(self, images: Tensor) -> Tensor:
@@ -184,8 +191,8 @@ class Backbone(ImageFeatures):
         images = self._images(images)
         if not self.is_fitted:
             raise InputError("this Backbone does not know the scale of your pixels yet; call fit first")
-        layers = zip(self._layers(images), self.layer_scales.to(images), strict=True)
-        return torch.cat([layer * scale for layer, scale in layers], 1)
+        scales = zip(self.layer_scales.to(images), self._stacks, strict=True)
+        return self._layers(images) * torch.cat([scale.expand(stack.width) for scale, stack in scales])
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
         if not self._stacks:
@@ -264,32 +271,31 @@ class Backbone(ImageFeatures):
         side = min(shorter, self.grid or affordable)
         return rows * side // shorter, columns * side // shorter
 
-    def _layers(self, images: Tensor) -> list[Tensor]:
-        if self.row_store is None or torch.is_grad_enabled():
-            return self._computed_layers(images)
-        mean, *extremes = self.pixel_statistics.tolist()
+    def _layers(self, images: Tensor) -> Tensor:
+        """Give the reduced layers (n, n_features) before they are balanced, which the folds can share."""
         is_padded = not self._architecture.is_flexible and images.shape[-1] != images.shape[-2]
-        return self.row_store.outputs(self._computed_layers, images, (*extremes, mean * is_padded))
+        first = 0 if is_padded else 1  # only padding takes the training mean
+        return served(self, images, self._computed_layers, learned=lambda: [self.pixel_statistics[first:]])
 
     @true_float32()
-    def _computed_layers(self, images: Tensor) -> list[Tensor]:
+    def _computed_layers(self, images: Tensor) -> Tensor:
+        """Run the network on a few images at a time. Returns the reduced layers side by side, (n, n_features)."""
         statistics = self.channel_statistics
         n_pixels = math.prod(self._input_shape(max(self.zooms)))
         widest_bytes = self._values_a_pixel * n_pixels * statistics.element_size()
         room = min(3 * cache_budget(statistics.device), budget() // 4)
-        folded = Folded(self.network, self._pairs)
+        folded = nullcontext() if is_traced() else Folded(self.network, self._pairs)
         parts = []
-        for rows in chunks(len(images), widest_bytes, room):
+        for rows in chunks(images.shape[0], widest_bytes, room):
             views = []
             for shape in map(self._input_shape, self.zooms):
                 inputs = self._prepared(images[rows].to(statistics), shape)
                 with folded:
-                    views.append(networks.read_layers(self.network, inputs, self._taps, partial(self._reduced, shape)))
-            if len(views) == 1:
-                parts.append(views[0])
-            else:
-                parts.append([torch.stack(of_layer).mean(0) for of_layer in zip(*views, strict=True)])
-        return [_signed_power(layer, self.exponent).to(images) for layer in joined(parts)]
+                    layers = networks.read_layers(self.network, inputs, self._taps, partial(self._reduced, shape))
+                views.append(torch.cat(layers, 1))
+            over_zooms = views[0] if len(views) == 1 else torch.stack(views).mean(0)
+            parts.append(_signed_power(over_zooms, self.exponent).to(images))
+        return torch.cat(parts)
 
     def _prepared(self, images: Tensor, shape: tuple[int, int]) -> Tensor:
         background, span = self._pixel_scale(images)
@@ -309,7 +315,7 @@ class Backbone(ImageFeatures):
         mean, std = self.channel_statistics
         unit_range = (contrast + (background - darkest)) / span
         inputs = (unit_range - mean) / std
-        return inputs.contiguous(memory_format=torch.channels_last)  # which is faster
+        return inputs if is_traced() else inputs.contiguous(memory_format=torch.channels_last)  # which is faster
 
     def _reduced(self, input_shape: tuple[int, int], layer: str, output: Tensor) -> Tensor:
         grid = self._grids[layer]

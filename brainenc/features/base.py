@@ -1,6 +1,7 @@
 """What every feature model offers, and the pixel handling that image models share."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,12 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import as_tensor, joined, require_finite, spaced_rows, to_device
+from brainenc.core.arrays import as_tensor, joined, require_finite, spaced_rows, to_device, to_numpy
 from brainenc.core.devices import true_float32
 from brainenc.core.errors import InputError, height_and_width, warn
 from brainenc.core.module import device_of, evaluating
-from brainenc.data.stimuli import StimulusView, as_stimuli, batches, image_size_of, luminance, map_batches
+from brainenc.data.splits import first_rows, group_codes
+from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli, batches, image_size_of, luminance, map_batches
 from brainenc.evaluation.diagnostics import ModelPart
+from brainenc.features.store import served, unserved
 from brainenc.solvers.ridge.map_pooling import MapStack
 
 BALANCING_STIMULI = 256
@@ -66,25 +69,44 @@ class MapGrid:
 
 
 def apply_features(module: nn.Module, batch: Tensor) -> Tensor:
-    """The output of a feature model, or of any module, checked to have a row for each stimulus."""
+    """Compute the outputs of a feature model or any module, or take them from the store if it has them."""
     if not isinstance(module, FeatureModel):  # torch's own layers accept only their parameters' type
         batch = batch.to(next((p.dtype for p in module.parameters() if p.is_floating_point()), batch.dtype))
-    with true_float32():
-        features = module(batch)
-    if not isinstance(features, Tensor) or features.shape[:1] != batch.shape[:1]:
-        raise InputError(f"{type(module).__name__} must return one tensor with a row for each stimulus")
-    return features
+
+    def compute(stimuli: Tensor) -> Tensor:
+        with true_float32():
+            features = module(stimuli)
+        if not isinstance(features, Tensor) or features.shape[:1] != stimuli.shape[:1]:
+            raise InputError(f"{type(module).__name__} must return one tensor with a row for each stimulus")
+        return features
+
+    if not isinstance(module, FeatureModel):
+        return served(module, batch, compute, learned=list)
+    if module.storing != "outputs":
+        return compute(batch)
+    return served(module, batch, compute, learned=lambda: list(module.state_dict().values()))
+
+
+def stored_modules(module: nn.Module) -> list[nn.Module]:
+    """List the modules within a feature model whose results the store can keep."""
+    if not isinstance(module, FeatureModel) or module.storing == "stage":
+        return [module]
+    if module.storing == "parts":
+        return [inner for part in module.get_submodule("parts").children() for inner in stored_modules(part)]
+    # A user's own fit may keep what it learned anywhere, so no key could tell one fold's model from another's.
+    has_known_fit = type(module).fit.__module__.startswith("brainenc.")
+    return [module] if has_known_fit and module.storing == "outputs" else []
 
 
 def feature_vectors(module: nn.Module, batch: Tensor) -> Tensor:
     """`apply_features`, as (n, n_features) of the batch's type."""
-    return apply_features(module, batch).reshape(len(batch), -1).to(batch.dtype)
+    return apply_features(module, batch).reshape(batch.shape[0], -1).to(batch.dtype)
 
 
 @torch.no_grad()
 def output_shape(module: nn.Module, shape: tuple[int, ...]) -> tuple[int, ...]:
     """That of one stimulus's features, given the shape of the stimuli."""
-    with evaluating(module):
+    with evaluating(module), unserved():
         blank = torch.zeros(1, *shape[1:], dtype=torch.float32, device=device_of(module))
         return tuple(apply_features(module, blank).shape[1:])
 
@@ -114,6 +136,21 @@ def map_kinds(module: nn.Module, shape: tuple[int, ...]) -> list[str]:
     """Say what each of any module's `map_stacks` measures, in words that are equal for equal features."""
     kinds = as_feature_model(module).map_kinds(shape)
     return kinds or [f"{_family(module)}: {name}" for name in map_names(module, shape)]
+
+
+def feature_names(module: nn.Module, stimuli: Stimuli) -> list[str]:
+    """Name each of any fitted module's outputs, by default as in "layer1:c5:y0:x3" for channel 5, row 0, column 3."""
+    if (own := as_feature_model(module).output_names(stimuli)) is not None:
+        return own
+    shape = tuple(stimuli.shape)
+    names = []
+    n_channels = Counter[str]()  # so far, of each band
+    for band, stack in zip(map_names(module, shape), map_stacks(module, shape), strict=True):
+        places = [f":y{row}:x{column}" for row in range(stack.rows) for column in range(stack.columns)]
+        for channel in range(n_channels[band], n_channels[band] + stack.channels):
+            names += [f"{band}:c{channel}{place if len(places) > 1 else ''}" for place in places]
+        n_channels[band] += stack.channels
+    return names
 
 
 def families(module: nn.Module) -> set[str]:
@@ -164,6 +201,9 @@ class FeatureModel(ModelPart):
 
     gives = "vectors"
     """Or "maps" or "energies", for the heads that pool over space."""
+
+    storing = "outputs"
+    """What the folds share: its "outputs"; a "stage" that it stores itself; those of its "parts"; or "nothing"."""
 
     @property
     def is_fitted(self) -> bool:
@@ -285,6 +325,17 @@ class FeatureModel(ModelPart):
         """
         return None
 
+    def output_names(self, stimuli: Any) -> list[str] | None:
+        """Name the outputs, for a table of features.
+
+        Args:
+            stimuli: (n, ...). Only their shape and the names of their columns are read.
+
+        Returns:
+            A name for each, or None to name them by their band, channel, row and column.
+        """
+        return None
+
     def arrange_bands(self, given: dict[str, int], shape: tuple[int, ...]) -> dict[str, int]:
         """Make each of a user's bands one run of outputs, before a head is fitted.
 
@@ -296,6 +347,18 @@ class FeatureModel(ModelPart):
             Their widths among this module's outputs.
         """
         return given
+
+    def stimuli_of_part(self, name: str, stimuli: Any) -> Any:
+        """Say what a module within this one sees, for its own checks and results.
+
+        Args:
+            name: that module's, as in `named_modules`.
+            stimuli: this module's, (n, ...).
+
+        Returns:
+            One stimulus for each of those, (n, ...); by default the same.
+        """
+        return stimuli
 
     def parameter_rules(self) -> dict[str, ParameterRule]:
         """Say how to fine-tune this module's parameters.
@@ -342,6 +405,14 @@ class ImageFeatures(FeatureModel):
     def settings(self) -> dict[str, Any]:
         return {"image_size": self.image_size and list(self.image_size)}
 
+    def fitted_form(self) -> dict[str, Any]:
+        return {} if self.image_size is None else {"image_size": self.image_size}
+
+    def take_form(self, form: dict[str, Any]) -> None:
+        height, width = form["image_size"]
+        if self.image_size != (height, width):
+            self._adopt_size((height, width))
+
     @property
     def is_fitted(self) -> bool:
         return self.pixel_statistics.numel() > 0
@@ -349,6 +420,11 @@ class ImageFeatures(FeatureModel):
     @property
     def takes_images(self) -> bool:
         return True
+
+    @property
+    def background(self) -> float:
+        """The pixel value that counts as no contrast: usually the training set's mean."""
+        return float(self._pixel_scale(self.pixel_statistics)[0])
 
     def fit(self, stimuli: Any) -> Self:
         stimuli = as_stimuli(stimuli)
@@ -383,16 +459,22 @@ class ImageFeatures(FeatureModel):
         """The values that set the pixel scale."""
         return luminance(images)
 
-    def _measure_pixels(self, stimuli: Any) -> Tensor:
+    def _measure_pixels(self, stimuli: Stimuli) -> Tensor:
+        """Find the mean, the lowest and the highest intensity (3,). A stimulus that is known to repeat is read once."""
+        counts = np.ones(len(stimuli))
+        if isinstance(stimuli, StimulusView) and stimuli.identities is not None:
+            counts = np.bincount(group_codes(stimuli.identities, len(stimuli))).astype(np.float64)
+            stimuli = StimulusView(stimuli, first_rows(stimuli.identities))
+
         def measure(rows: slice, batch: Tensor) -> tuple[float, float, float]:
             require_finite(batch, "stimuli", rows.start)
             values = self._intensities(batch.detach())
             low, high = torch.aminmax(values)
-            total = values.flatten(1).mean(1).cpu().double().sum()
+            total = to_numpy(values.flatten(1).mean(1)) @ counts[rows]
             return float(total), float(low), float(high)
 
         totals, lows, highs = zip(*(measures for _, measures in map_batches(measure, stimuli)), strict=True)
-        return self.pixel_statistics.new_tensor([sum(totals) / len(stimuli), min(lows), max(highs)])
+        return self.pixel_statistics.new_tensor([sum(totals) / counts.sum(), min(lows), max(highs)])
 
     def _images(self, images: Any) -> Tensor:
         """A checked batch of images."""

@@ -15,11 +15,10 @@ from torch import Tensor, nn
 
 from brainenc.core.arrays import to_numpy
 from brainenc.core.digests import digest
+from brainenc.core.disk import SPARE_DISK
 from brainenc.core.errors import BrainencWarning
 from brainenc.core.files import PathLike, atomic
 from brainenc.core.version import __version__
-
-SPARE_DISK = 2 << 30  # bytes that the cache leaves free for results
 
 
 class FeatureCache:
@@ -34,10 +33,10 @@ class FeatureCache:
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder).expanduser()
         self.counts = Counter[str]()
-        self._recipe: Any = None
+        self._recipe: object = None
         self._fitted: dict[str, tuple[nn.Module, list[warnings.WarningMessage]]] = {}
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
 
     def for_recipe(self, recipe: Any) -> Self:

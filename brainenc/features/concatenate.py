@@ -11,7 +11,9 @@ from brainenc.core.errors import InputError, flag
 from brainenc.data.stimuli import as_stimuli
 from brainenc.features.base import (
     FeatureModel,
+    as_feature_model,
     balancing_scales,
+    feature_names,
     feature_vectors,
     map_kinds,
     map_stacks,
@@ -33,6 +35,8 @@ class Concatenate(FeatureModel):
         >>> Concatenate(edges=GaborPyramid(), pixels=Pixels()).fit(images).bands(images.shape)
         {'edges': 169, 'pixels': 256}
     """
+
+    storing = "parts"
 
     scales: Tensor
     fits_part: Tensor
@@ -68,22 +72,22 @@ class Concatenate(FeatureModel):
     def fit(self, stimuli: Any) -> Self:
         stimuli = as_stimuli(stimuli)
         self.check_shape(stimuli.shape)
-        for place, part in enumerate(self.parts.values()):
+        for place, (name, part) in enumerate(self.parts.items()):
             if isinstance(part, FeatureModel) and (self.fits_part[place] or not part.is_fitted):
                 self.fits_part[place] = True
-                part.fit(stimuli)
+                part.fit(self.stimuli_of_part(f"parts.{name}", stimuli))
         self.scales = self.scales.new_ones(len(self.parts))
         if self.balance:
             self.scales = balancing_scales(self._outputs, stimuli, self)
         return self
 
     def prepare(self, shape: tuple[int, ...]) -> None:
-        for part in self._known_parts():
-            part.prepare(shape)
+        for part, of_part in self._with_shapes(shape):
+            as_feature_model(part).prepare(of_part)
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
-        for part in self._known_parts():
-            part.check_shape(shape)
+        for part, of_part in self._with_shapes(shape):
+            as_feature_model(part).check_shape(of_part)
 
     def align(self, stimuli: Any) -> Any:
         for part in self._known_parts():
@@ -99,13 +103,20 @@ class Concatenate(FeatureModel):
             part.check_range(lowest, highest)
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
-        return [stack for part in self.parts.values() for stack in map_stacks(part, shape)]
+        return [stack for part, of_part in self._with_shapes(shape) for stack in map_stacks(part, of_part)]
 
     def map_kinds(self, shape: tuple[int, ...]) -> list[str]:
-        return [kind for part in self.parts.values() for kind in map_kinds(part, shape)]
+        return [kind for part, of_part in self._with_shapes(shape) for kind in map_kinds(part, of_part)]
 
     def bands(self, shape: tuple[int, ...]) -> dict[str, int]:
-        return {name: math.prod(output_shape(part, shape)) for name, part in self.parts.items()}
+        widths = [math.prod(output_shape(part, of_part)) for part, of_part in self._with_shapes(shape)]
+        return dict(zip(self.parts, widths, strict=True))
+
+    def output_names(self, stimuli: Any) -> list[str]:
+        names = []
+        for name, part in self.parts.items():
+            names += [f"{name}:{own}" for own in feature_names(part, self.stimuli_of_part(f"parts.{name}", stimuli))]
+        return names
 
     def forward(self, stimuli: Tensor) -> Tensor:
         """Compute every part's features.
@@ -125,6 +136,10 @@ class Concatenate(FeatureModel):
 
     def _outputs(self, batch: Tensor) -> list[Tensor]:
         return [feature_vectors(part, batch) for part in self.parts.values()]
+
+    def _with_shapes(self, shape: tuple[int, ...]) -> list[tuple[nn.Module, tuple[int, ...]]]:
+        """Pair each part with the shape of its stimuli."""
+        return [(part, shape) for part in self.parts.values()]
 
     def _known_parts(self) -> list[FeatureModel]:
         return [part for part in self.parts.values() if isinstance(part, FeatureModel)]

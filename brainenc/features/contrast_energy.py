@@ -19,6 +19,7 @@ from brainenc.core.errors import (
     whole_number,
 )
 from brainenc.core.memory import cache_chunks
+from brainenc.core.tracing import is_traced
 from brainenc.data.frames import ABSENT, every_frame, grey_frames, present_frames
 from brainenc.data.stimuli import batches, frame_size_of
 from brainenc.features.base import ImageFeatures, MapGrid, ParameterRule, apply_features, require_image_size
@@ -127,11 +128,11 @@ class OrientedEnergy(ImageFeatures):
         frames = every_frame(grey_frames(self._images(stimuli)))
         bank = self._bank(frame_size_of(frames.maps.shape))
         grey, span = self._pixel_scale(frames.maps)
-        if not self.is_fitted and self.pixel_range is None and type(frames.maps) is Tensor:
+        if not self.is_fitted and self.pixel_range is None and type(frames.maps) is Tensor and not is_traced():
             _warn_of_unit_range(frames.maps)
         bytes_each = 8 * len(bank.wavelengths) * self.n_orientations * math.prod(bank.grid)
         outputs = []
-        for rows in cache_chunks(len(frames.maps), bytes_each, frames.maps.device):
+        for rows in cache_chunks(frames.maps.shape[0], bytes_each, frames.maps.device):
             contrast = resample((frames.maps[rows] - grey) / span, bank.size)
             if self._has_fixed_range:
                 contrast = contrast.clamp(-0.5, 0.5)

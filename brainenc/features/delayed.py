@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import accumulate
+from itertools import accumulate, islice
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from brainenc.core.arrays import as_tensor, to_device, to_float64, to_numpy
 from brainenc.core.errors import InputError, warn
 from brainenc.core.module import device_of, evaluating
+from brainenc.core.tracing import is_traced
 from brainenc.data import Dataset
 from brainenc.data.frames import distinct_frames, every_frame, present_frames
 from brainenc.data.stimuli import StimulusView, as_stimuli, batches
@@ -22,6 +23,7 @@ from brainenc.features.base import (
     FeatureModel,
     as_feature_model,
     feature_bands,
+    feature_names,
     feature_vectors,
     map_stacks,
 )
@@ -42,6 +44,8 @@ class Delayed(FeatureModel):
             that is given bands sets them.
     """
 
+    storing = "parts"
+
     feature_mean: Tensor
     fits_part: Tensor
 
@@ -59,6 +63,12 @@ class Delayed(FeatureModel):
 
     def settings(self) -> dict[str, Any]:
         return {"delays": self.delays} | ({} if self.spaces is None else {"spaces": self.spaces})
+
+    def fitted_form(self) -> dict[str, Any]:
+        return {"spaces": self.spaces}
+
+    def take_form(self, form: dict[str, Any]) -> None:
+        self.spaces = form["spaces"]
 
     @property
     def features(self) -> nn.Module:
@@ -83,6 +93,9 @@ class Delayed(FeatureModel):
 
     def histories(self, stream: Any, runs: Any = None) -> StimulusHistories:
         return StimulusHistories(stream, self.delays, runs)
+
+    def stimuli_of_part(self, name: str, stimuli: Any) -> StimulusView:
+        return StimulusView(stimuli, transform=self._latest)
 
     @torch.no_grad()
     def fit(self, stimuli: Any) -> Self:
@@ -141,6 +154,14 @@ class Delayed(FeatureModel):
             )
         return given
 
+    def output_names(self, stimuli: Any) -> list[str]:
+        undelayed = iter(feature_names(self.features, self.stimuli_of_part("features", stimuli)))
+        names = []
+        for stack in self._stacks_of_one(tuple(stimuli.shape)):
+            of_stack = list(islice(undelayed, stack.width))
+            names += [f"{name}:delay{delay}" for delay in self.delays for name in of_stack]
+        return names
+
     def forward(self, stimuli: Tensor) -> Tensor:
         """Compute the delayed copies.
 
@@ -155,11 +176,17 @@ class Delayed(FeatureModel):
         batch = as_tensor(stimuli, "stimuli")
         self.check_shape(batch.shape)
         # Neighbouring rows share most of their stimuli, but each copy needs its own gradient.
-        frames = every_frame(batch) if batch.requires_grad or type(batch) is not Tensor else distinct_frames([batch])
+        needs_every_copy = batch.requires_grad or is_traced() or type(batch) is not Tensor
+        frames = every_frame(batch) if needs_every_copy else distinct_frames([batch])
         vectors = feature_vectors(self.features, frames.maps[:, 0])
         copies = torch.where(frames.present[..., None], vectors[frames.index], self.feature_mean.to(vectors))
         widths = [stack.width for stack in self._stacks_of_one(batch.shape)]
         return torch.cat([part.flatten(1) for part in copies.split(widths, 2)], 1)
+
+    def _latest(self, histories: Any) -> Tensor:
+        """Take each history's stimulus at the shortest delay, or zeros before the start of a run."""
+        lag = int(np.argmin(self.delays))
+        return every_frame(as_tensor(histories, "stimuli")[:, lag, None]).maps[:, 0]
 
     def _stacks_of_one(self, shape: tuple[int, ...]) -> list[MapStack]:
         """Lay out the features of one delay. Each stack's delayed copies follow each other in the outputs."""

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import centred_steps, full_precision, steps_like
+from brainenc.core.arrays import add_product, centred_steps, full_precision, steps_like
 from brainenc.core.errors import (
     InputError,
     flag,
@@ -19,9 +19,11 @@ from brainenc.core.errors import (
     positive_numbers,
     whole_number,
 )
-from brainenc.core.memory import cache_chunks, empty
+from brainenc.core.memory import by_rows
+from brainenc.core.tracing import is_on_host
 from brainenc.data.stimuli import luminance, opponent_planes
 from brainenc.features.base import ImageFeatures, ParameterRule
+from brainenc.features.store import served
 from brainenc.solvers.images.wavelets import WaveletStage, envelope_sigma
 from brainenc.solvers.ridge.map_pooling import MapStack
 
@@ -92,6 +94,8 @@ class GaborPyramid(ImageFeatures):
         >>> pyramid(images).shape
         torch.Size([60, 169])
     """
+
+    storing = "stage"
 
     def __init__(
         self,
@@ -206,16 +210,39 @@ class GaborPyramid(ImageFeatures):
         images = self._images(images)
         if self.image_size is None:
             self._adopt_size((images.shape[-2], images.shape[-1]))
+        values = served(self, images, self._filtered, learned=lambda: [self.pixel_statistics[1:].diff()])
+        return self._with_luminance(values) if self.luminance else values
+
+    def _filtered(self, images: Tensor) -> Tensor:
+        """Compute all that does not depend on the training mean: the wavelets' outputs, then each plane's mean."""
         bytes_each = 2 * self._n_planes * math.prod(images.shape[-2:]) * images.element_size()
-        batches = cache_chunks(len(images), bytes_each, images.device)
-        features = empty((len(images), self.n_features), images)
         with full_precision(images.device):
             stages = self._stages(images)
             exponent = self._exponent * self.exponent_offset.to(images).exp()
-            for rows in batches:
-                cells = self._cells(self._planes(images[rows]), stages)
-                features[rows] = self._nonlinearity(cells, exponent)
-        return features
+
+            def filtered(some: Tensor) -> Tensor:
+                planes = self._planes(some)
+                means = planes.mean((2, 3))  # (n, n_planes)
+                # The wavelets ignore the mean; taking it out first keeps its rounding error out of faint responses.
+                cells = self._cells(planes - means[:, :, None, None], stages)
+                features = self._nonlinearity(cells, exponent)
+                return torch.cat([features, means], 1) if self.luminance else features
+
+            return by_rows(filtered, images, bytes_each)
+
+    def _with_luminance(self, values: Tensor) -> Tensor:
+        """Turn the planes' means, in the last columns of values (n, n_features), into the luminance channel."""
+        assert self.image_size is not None
+        first = values.shape[1] - self._n_planes
+        background, span = self._pixel_scale(values)
+        centred = torch.cat([values[:, first : first + 1] - background, values[:, first + 1 :]], 1)
+        projection = centred * (math.sqrt(math.prod(self.image_size)) / span)
+        cells = projection if self.output in SIMPLE_CELL_OUTPUTS else 2 * projection.square()
+        last = self._nonlinearity(cells, self._exponent * self.exponent_offset.to(values).exp())
+        if not _is_plain(values):
+            return torch.cat([values[:, :first], last], 1)
+        values[:, first:] = last  # which spares a copy of all the features
+        return values
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
         scales = [
@@ -336,24 +363,17 @@ class GaborPyramid(ImageFeatures):
         return opponent_planes(images) * gains[:, None, None]
 
     def _cells(self, planes: Tensor, stages: list[WaveletStage]) -> Tensor:
-        """s or X of every channel, (n, n_features)."""
+        """Filter planes (n, n_planes, height, width) without their means: s or X of every wavelet, (n, n_wavelets)."""
         simple = self.output in SIMPLE_CELL_OUTPUTS
-        mean = planes.mean((2, 3))
-        # The wavelets ignore the mean; taking it out first keeps its rounding error out of faint responses.
-        contrast = (planes - mean[:, :, None, None]).flatten(0, 1)
+        contrast = planes.flatten(0, 1)
         cells = []
         for stage in stages:
             if simple:
                 tiles = [even for even, _ in stage(contrast)]
             else:
-                tiles = [(even * even).addcmul_(odd, odd) for even, odd in stage(contrast)]
+                tiles = [add_product(even * even, odd, odd) for even, odd in stage(contrast)]
             maps = torch.cat([tile.transpose(0, 1) for tile in tiles], 2)
-            cells.append((self._pooled(maps) if self._pooling else maps).reshape(len(planes), -1))
-        if self.luminance:
-            background, span = self._pixel_scale(planes)
-            centred = torch.cat([mean[:, :1] - background, mean[:, 1:]], 1)
-            projection = centred * (math.sqrt(contrast[0].numel()) / span)
-            cells.append(projection if simple else 2 * projection.square())
+            cells.append((self._pooled(maps) if self._pooling else maps).reshape(planes.shape[0], -1))
         return torch.cat(cells, 1)
 
     def _pooled(self, energies: Tensor) -> Tensor:
@@ -392,4 +412,4 @@ def _log1p(values: Tensor) -> Tensor:
 
 def _is_plain(values: Tensor) -> bool:
     """Whether a short cut may depend on the parameters' values. Asking a GPU for them would make it wait."""
-    return values.is_cpu and type(values) is Tensor and not torch.is_grad_enabled()
+    return is_on_host(values) and not torch.is_grad_enabled()

@@ -18,6 +18,7 @@ class Maps(FeatureModel):
         field_of_view: degrees across the longer side.
     """
 
+    storing = "nothing"
     gives = "maps"
 
     def __init__(self, field_of_view: float | None = None) -> None:

@@ -7,7 +7,7 @@ import re
 import sys
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import partial
@@ -103,13 +103,26 @@ def _rows_of(n_tokens: int, height: int, width: int) -> int:
     return round(math.sqrt(max(n_tokens, 0) * height / width))
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Tap:
-    """A layer's module, its output shape for one image, and how often it runs. Its last run is the one that is read."""
+    """A forward hook on a layer's module, which hands the output of each run to a `listener`, if one is set.
 
-    path: str
-    shape: tuple[int, ...]
+    It stays on the module, since `torch.compile` cannot add a hook.
+    """
+
     n_calls: int
+    listener: Callable[[Tensor], None] | None = None
+
+    def __call__(self, module: nn.Module, inputs: object, output: object) -> None:
+        if self.listener is not None:
+            self.listener(_main_output(output))
+
+
+class _Skipped(nn.Identity):
+    """Stands for a removed module, whatever arguments that took."""
+
+    def forward(self, *arguments: Tensor, **named: Tensor) -> Tensor:
+        return (*arguments, *named.values())[0]
 
 
 class _FinishedError(Exception):
@@ -186,31 +199,38 @@ def trim(opened: Architecture, name: str, layers: list[str], input_size: int) ->
     removed = [path for path in removed if not any(path.startswith(f"{other}.") for other in removed)]
     for path in removed:
         parent, _, child = path.rpartition(".")
-        network.get_submodule(parent).add_module(child, nn.Identity())
+        network.get_submodule(parent).add_module(child, _Skipped())
     widest = max(torch.Size(shape).numel() for path, shape in shapes.items() if path in needed)
-    return {layer: Tap(path, shapes[path], calls[path]) for layer, path in paths.items()}, removed, widest
+    taps = {layer: Tap(calls[path]) for layer, path in paths.items()}
+    for layer, tap in taps.items():
+        modules[paths[layer]].register_forward_hook(tap)
+    return taps, removed, widest
 
 
 def read_layers(
     network: nn.Module, images: Tensor, taps: dict[str, Tap], reduce: Callable[[str, Tensor], Tensor]
 ) -> list[Tensor]:
-    """`reduce(layer, output)` of each layer."""
-    calls = Counter[str]()
+    """Run the network as far as the last of the `taps`, and return `reduce(layer, output)` for each."""
+    calls = dict.fromkeys(taps, 0)
     found = {}
 
-    def leave(layer: str, module: nn.Module, inputs: Any, output: Any) -> None:
+    def hear(layer: str, values: Tensor) -> None:
         calls[layer] += 1
         if calls[layer] == taps[layer].n_calls:
             # Later layers may work in place, on what is kept here or on what a gradient needs.
-            values = _main_output(output)
             found[layer] = reduce(layer, values.clone()) if values.requires_grad else reduce(layer, values).clone()
-        if len(found) == len(taps):
+        if len(found) == len(taps) and not torch.compiler.is_compiling():  # a graph cannot end by an exception
             raise _FinishedError
 
-    with ExitStack() as hooks, suppress(_FinishedError):
-        for layer, tap in taps.items():
-            hooks.enter_context(network.get_submodule(tap.path).register_forward_hook(partial(leave, layer)))
+    for layer, tap in taps.items():
+        tap.listener = partial(hear, layer)
+    try:
         network(images)
+    except _FinishedError:
+        pass
+    finally:
+        for tap in taps.values():
+            tap.listener = None
     return [found[layer] for layer in taps]
 
 

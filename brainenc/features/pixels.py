@@ -14,6 +14,8 @@ class Pixels(ImageFeatures):
         image_size: pixels, one side or (height, width). By default it is taken from the training images.
     """
 
+    storing = "nothing"
+
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
         return [MapStack.filling(shape[-2:])]
 

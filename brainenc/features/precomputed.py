@@ -1,8 +1,12 @@
 """Features that were computed elsewhere."""
 
+from typing import Any
+
 from torch import Tensor
 
 from brainenc.core.arrays import as_tensor
+from brainenc.data.names import column_names_of
+from brainenc.data.object_counts import labels_of
 from brainenc.features.base import FeatureModel
 from brainenc.solvers.ridge.map_pooling import MapStack
 
@@ -10,8 +14,14 @@ from brainenc.solvers.ridge.map_pooling import MapStack
 class Precomputed(FeatureModel):
     """Hands the stimuli to the head unchanged: each stimulus is its own feature vector, or a map to be flattened."""
 
+    storing = "nothing"
+
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
         return [MapStack.filling(shape[1:])]
+
+    def output_names(self, stimuli: Any) -> list[str] | None:
+        names = column_names_of(stimuli) or labels_of(stimuli)
+        return names if len(stimuli.shape) == 2 else None
 
     def forward(self, stimuli: Tensor) -> Tensor:
         """Flatten the stimuli.

@@ -18,6 +18,7 @@ from brainenc.solvers.fields.gaussian_pooling import cell_centres, pool_lattice
 from brainenc.solvers.images.contrast import power
 from brainenc.solvers.ridge.map_pooling import MapStack
 
+CASCADE = Cascade()
 TUNED_N = (0.03, 2.0)
 TUNED_SIGMA = (0.1, 2.0)
 SMALLEST_SIGMA = 0.5  # cells; a grid that starts there may still be tuned down to half of it
@@ -124,15 +125,14 @@ class SOCCascade(NormalisedEnergy):
         shape = tuple(self._images(stimuli).shape)
         size = frame_size_of(shape)
         cell = self.map_grid(shape).cell
-        cascade = Cascade()
 
         def units(amplitudes: Tensor) -> Tensor:
-            layers = cascade.layers(to_float64(self._scale_maps(amplitudes)))
+            layers = CASCADE.layers(to_float64(self._scale_maps(amplitudes)))
             outputs = []
             for count, c, n, sigma in zip(self.grids, *self._values(layers), self._sigmas(cell, layers), strict=True):
                 y, x = self._lattice(count, size, layers)
                 pooled = pool_lattice(layers, x / cell, y / cell, sigma / count / cell)
-                outputs.append(power(cascade.energy(*pooled, c), n).flatten(1))
+                outputs.append(power(CASCADE.energy(*pooled, c), n).flatten(1))
             return cast_like(torch.cat(outputs, 1), amplitudes)
 
         by_frame, present = self._of_each_frame(stimuli, units)

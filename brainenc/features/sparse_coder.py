@@ -15,8 +15,9 @@ from brainenc.core.blocks import on_first_process
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, flag, one_of, optional, warn, whole_number
 from brainenc.core.files import PathLike
-from brainenc.core.memory import cache_chunks, empty
+from brainenc.core.memory import by_rows, cache_chunks, empty
 from brainenc.core.module import device_of, mark_tuned, tuned_on
+from brainenc.core.tracing import is_traced
 from brainenc.data.patches import count_shared_images, folder_patches, folder_sizes, stimulus_patches
 from brainenc.data.stimuli import as_stimuli, image_size_of, luminance
 from brainenc.evaluation import Diagnostic, ScoredModel
@@ -184,6 +185,8 @@ class SparseCoder(ImageFeatures):
             self._learn_from_folder(image_size_of(shape))
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
+        if is_traced():  # `forward` checks it too, without reading a tensor
+            return
         self._require_room(shape, self.patch_size if self.keeps_weights else self._patch_size or 2)
 
     def check_held_out(self, stimuli: Any) -> None:
@@ -213,16 +216,16 @@ class SparseCoder(ImageFeatures):
         filters = self.weights.to(images) @ self.whitening.to(images)
         top, left = ((side - size) % stride // 2 for side in images.shape[-2:])
         (maps,) = self.map_stacks(tuple(images.shape))
-        n_outputs = maps.channels
         n_places = maps.rows * maps.columns
         background, span = self._pixel_scale(images)
-        features = empty((len(images), n_outputs, n_places), images)
-        for rows in cache_chunks(len(images), 3 * n_places * size**2 * images.element_size(), images.device):
-            grey = (luminance(images[rows])[:, top:, left:] - background) / span
+
+        def coded(some: Tensor) -> Tensor:
+            grey = (luminance(some)[:, top:, left:] - background) / span
             patches = grey.unfold(1, size, stride).unfold(2, size, stride).reshape(-1, size**2)
-            cells = self._nonlinearity(self._simple_cells(patches, filters))
-            features[rows] = cells.unflatten(1, (-1, n_places)).transpose(0, 1)
-        return features.flatten(1)
+            cells = self._nonlinearity(self._simple_cells(patches, filters))  # (cells, n * n_places)
+            return cells.unflatten(1, (-1, n_places)).transpose(0, 1)
+
+        return by_rows(coded, images, 3 * n_places * size**2 * images.element_size()).flatten(1)
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
         size = self.patch_size

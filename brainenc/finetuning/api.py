@@ -17,7 +17,7 @@ from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import StimulusChain, StimulusView, fingerprints
 from brainenc.features import FeatureModel
-from brainenc.features.averaged import for_stimuli
+from brainenc.features.by_kind import for_stimuli
 from brainenc.finetuning.parameters import tunable
 from brainenc.finetuning.settings import FinetuneSettings
 from brainenc.finetuning.tuning import tune

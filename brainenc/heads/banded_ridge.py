@@ -46,6 +46,8 @@ class BandedRidge(RidgeHead):
         ['first', 'second']
     """
 
+    rereads_features = True
+
     basis: Tensor
     coefficients: Tensor
     band_penalties: Tensor
@@ -83,6 +85,13 @@ class BandedRidge(RidgeHead):
         head = cls(**{key: value for key, value in settings.items() if key != "fitted"})
         head.band_widths, head._is_dual = settings["fitted"]
         return head
+
+    def fitted_form(self) -> dict[str, Any]:
+        return {"band_widths": self.band_widths, "is_dual": self._is_dual}
+
+    def take_form(self, form: dict[str, Any]) -> None:
+        self.band_widths = form["band_widths"]
+        self._is_dual = form["is_dual"]
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
         super().connect(features, shape)
@@ -151,13 +160,22 @@ class BandedRidge(RidgeHead):
                 if fold.training.detect_repeats:
                     groups = merge_groups(to_numpy(fold.model.training_fingerprints), groups)
                 training = fold.model.transform(fold.training.stimuli), fold.training.responses, groups
-            return self._band_sums(fold.model.transform(fold.stimuli), fold.measured, training, fold.groups)
+            return self.band_sums(fold.model.transform(fold.stimuli), fold.measured, training, fold.groups)
 
     def diagnose(self, scored: ScoredModel) -> Diagnostic:
         return diagnose_bands(scored)
 
-    def _band_sums(self, features: Any, responses: Any, training: Any = None, units: Any = None) -> BandSums:
-        """Of held-out stimuli. Subsets are fitted to `training` (features, responses, groups), if that is given."""
+    def band_sums(self, features: Any, responses: Any, training: Any = None, units: Any = None) -> BandSums:
+        """Sum up how each band predicts held-out stimuli, for `band_shares` and `partition_variance`.
+
+        Args:
+            features, responses: (n, n_features) and (n, n_voxels), held out.
+            training: features, responses and groups. If it is given, subsets of the bands are fitted to it.
+            units: (n,) the groups within which the sums are kept apart, for resampling.
+
+        Returns:
+            The sums of squares and of products.
+        """
         self.require_fitted()
         x = feature_rows(features, len(self.feature_mean)).detach()
         y = as_responses(responses)

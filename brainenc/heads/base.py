@@ -38,6 +38,12 @@ class Head(ModelPart, ABC):
     averages_repeats = False
     """Whether `EncodingModel` hands it the means of repeated stimuli, if there are 100 or more distinct ones."""
 
+    fits_from_disk = False
+    """Whether `fit` reads its features a part at a time, so that they may be larger than the memory."""
+
+    rereads_features = False
+    """Whether its `measure_fold` asks the model for features again."""
+
     def __init__(self) -> None:
         super().__init__()
         self._reserve(*VOXEL_STATISTICS)
@@ -76,7 +82,7 @@ class Head(ModelPart, ABC):
         Returns:
             This head, fitted.
         """
-        return self.fit(gather(parts, len(responses), "training features", for_fit=True), responses, groups)
+        return self.fit(training_features(self, parts, len(responses)), responses, groups)
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
         """Before a fit, note what the features stand for, such as their places or their bands.
@@ -156,6 +162,11 @@ class Head(ModelPart, ABC):
         """Raise an `InputError` before `fit`."""
         if not self.is_fitted:
             raise InputError(f"this {type(self).__name__} is not fitted yet; call fit first")
+
+
+def training_features(head: Head, parts: Iterable[tuple[slice, Tensor]], n: int) -> Tensor:
+    """Join batches of features into n rows, in memory or, if they are large and the head allows it, on disk."""
+    return gather(parts, n, "training features", for_fit=True, may_use_disk=head.fits_from_disk)
 
 
 def holds_all_features(head: Head) -> bool:

@@ -48,7 +48,7 @@ class PooledRidge(Ridge):
         scores = torch.cat([components.scores for components in all_sets], 1)
         with_scores = responses[:, nn.functional.pad(own, (0, scores.shape[1]))]  # one copy, with room for them
         with_scores[:, n_voxels:] = cast_like(scores, responses)
-        held_out = self._fit_with_residuals(features, with_scores, groups)
+        held_out = self.fit_with_residuals(features, with_scores, groups)
 
         # The components' held-out predictions, each set (n, k).
         standard_scores, score_residuals = held_out(slice(n_voxels, None))

@@ -15,6 +15,7 @@ from brainenc.core.blocks import on_first_process
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, flag, warn, whole_number, without_warnings
 from brainenc.core.memory import chunks, gather
+from brainenc.core.products import product
 from brainenc.data.splits import group_codes
 from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
 from brainenc.heads.base import VOXEL_STATISTICS, Head
@@ -62,6 +63,7 @@ class PriorRidge(Head):
     """
 
     averages_repeats = True
+    fits_from_disk = True
     _later_buffers = ("memberships",)
 
     patterns: Tensor
@@ -83,10 +85,15 @@ class PriorRidge(Head):
         self._reserve("stack_shares", "prior_of_voxel", "memberships", "curvature", "curve_mean")
         self.loans = nn.ModuleList()
         self._connected = Layout([], [], [])
-        self._take_form(self._connected, spot_counts=[], plain_share=1.0, n_steps=0, validation_scores=[])
+        self._set_up(self._connected, spot_counts=[], plain_share=1.0, n_steps=0, validation_scores=[])
 
-    def _take_form(
-        self, layout: Layout, spot_counts: list[list[int]], plain_share: float, n_steps: int, validation_scores: Any
+    def _set_up(
+        self,
+        layout: Layout,
+        spot_counts: list[list[int]],
+        plain_share: float,
+        n_steps: int,
+        validation_scores: list[float],
     ) -> None:
         """Set up the parts that a fit decides on. `spot_counts` has each prior's number of spots on each stack."""
         self._layout = layout
@@ -99,23 +106,27 @@ class PriorRidge(Head):
         self.plain = Ridge()
 
     def settings(self) -> dict[str, Any]:
-        form = self._attributes("n_priors", "plain_share", "n_steps", "validation_scores")
-        form |= dataclasses.asdict(self._layout) | {"spot_counts": self._spot_counts}
-        form["loans"] = [loan.settings() for loan in self._loans]
-        return self._attributes("max_priors", "max_steps", "curved", "seed") | {"fitted": form}
+        return self._attributes("max_priors", "max_steps", "curved", "seed") | {"fitted": self.fitted_form()}
 
     @classmethod
     def restore(cls, settings: dict[str, Any]) -> Self:
         head = cls(**{key: value for key, value in settings.items() if key != "fitted"})
-        form = settings["fitted"]
+        head.take_form(settings["fitted"])
+        return head
+
+    def fitted_form(self) -> dict[str, Any]:
+        form = self._attributes("n_priors", "plain_share", "n_steps", "validation_scores")
+        form |= dataclasses.asdict(self._layout) | {"spot_counts": self._spot_counts}
+        return form | {"loans": [loan.settings() for loan in self._loans]}
+
+    def take_form(self, form: dict[str, Any]) -> None:
         stacks = [MapStack(**stack) for stack in form["stacks"]]
-        head.loans.extend(Loan(**loan) for loan in form.get("loans", []))
+        self.loans = nn.ModuleList(Loan(**loan) for loan in form.get("loans", []))
         spot_counts = form.get("spot_counts")
         if spot_counts is None:  # earlier files have a full lattice on every stack
             spot_counts = [[k * k for k in spots_a_side(stacks, math.inf)] for _ in range(form["n_priors"])]
         layout = Layout(stacks, form["names"], form.get("kinds", form["names"]))
-        head._take_form(layout, spot_counts, form["plain_share"], form["n_steps"], form["validation_scores"])
-        return head
+        self._set_up(layout, spot_counts, form["plain_share"], form["n_steps"], form["validation_scores"])
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
         self._connected = Layout.of(features, shape)
@@ -133,7 +144,7 @@ class PriorRidge(Head):
         with without_warnings():  # they would name the parts' own columns
             found = on_first_process(lambda: self._search(x, maps, targets, layout, codes))
             spot_counts = [[len(spots) for spots in prior.patterns] for prior in found.priors]
-            self._take_form(layout, spot_counts, 0.0, found.n_steps, found.validation_scores)
+            self._set_up(layout, spot_counts, 0.0, found.n_steps, found.validation_scores)
             self._keep_priors(found, maps)
             if self.n_priors:
                 residuals = self._fit_priors(maps, y, groups)
@@ -287,11 +298,12 @@ class PriorRidge(Head):
         for group, (ridge, weights) in enumerate(zip(self.ridges, self.memberships, strict=True)):
             assert isinstance(ridge, PooledRidge)
             blocks = chunks(n, 8 * self._layout.width)
-            outputs = gather(((rows, self._outputs(group, [stack[rows] for stack in maps])) for rows in blocks), n)
+            parts = ((rows, self._outputs(group, [stack[rows] for stack in maps])) for rows in blocks)
+            outputs = gather(parts, n, "outputs of a prior", may_use_disk=True)
             voxels = weights.nonzero()[:, 0]
             for members, of_members in ridge.fit_pooled(outputs, y, voxels, groups):
                 residuals[:, members] += weights[members] * of_members
-            ridge._shrink()
+            ridge.shrink()
         return residuals
 
     def _fit_curves(self, targets: Scaled, residuals: Tensor) -> None:
@@ -310,7 +322,7 @@ class PriorRidge(Head):
             squares += difference.square().sum(1)
         share = on_first_process(lambda: float(cautious_share(agreement, squares)))
         if share >= NEGLIGIBLE_SHARE:
-            plain._shrink()
+            plain.shrink()
             self.plain = plain
             self.plain_share = share
 
@@ -319,7 +331,7 @@ class PriorRidge(Head):
             warn(f"borrowing needs {FEWEST_STIMULI} distinct stimuli in 3 groups, so the sources are not used")
         with without_warnings(BROKEN_VOXELS):
             self.plain.fit(x, y, groups)
-        self.plain._shrink()
+        self.plain.shrink()
         self.plain_share = 1.0
 
     def _weights_of_priors(self) -> Tensor:
@@ -357,5 +369,5 @@ class PriorRidge(Head):
 def _count_distinct(features: Tensor) -> int:
     """Count the rows that differ by more than rounding."""
     direction = steps_like(features.shape[1], features).add_(1).sin_()
-    projections = (features @ direction).sort().values
+    projections = product(features, direction[:, None])[:, 0].sort().values
     return 1 + int((projections.diff() > 1e-5 * projections.std()).sum())

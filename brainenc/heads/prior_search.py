@@ -1,5 +1,6 @@
 """From training trials to the priors of `PriorRidge`: what is held out, how many priors, and when to stop."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +9,8 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import cast_like, spaced_rows, to_numpy
-from brainenc.core.memory import chunks
+from brainenc.core.disk import page_out, steps_through
+from brainenc.core.memory import chunks, roomy
 from brainenc.core.progress import track
 from brainenc.data.splits import grouped_folds
 from brainenc.heads.scaling import Scaled, divisors
@@ -75,7 +77,8 @@ class PriorSearch:
         lengths = []
         for stack in maps:
             some = stack[:: 1 + len(stack) // MEASURED]
-            spread = (some - some[0]).var(0).mean(1).sqrt()
+            spread = Scaled.centred(some.flatten(1), stack.device).std.view(stack.shape[1:])
+            spread = spread.square().mean(1).sqrt() * math.sqrt(len(some) / max(len(some) - 1, 1))  # (channels,)
             # One scale for the whole stack comes first, so that float32 can square features of any unit.
             typical = torch.where(spread.any(), spread.mean(), 1)
             self._channel_divisors.append(typical * divisors(spread / typical, "capped"))
@@ -145,15 +148,28 @@ class PriorSearch:
     def _block(self, rows: np.ndarray) -> np.ndarray:
         return rows if len(rows) <= BLOCK else np.sort(self._rng.choice(rows, BLOCK, replace=False))
 
+    def _room_for(self, n: int) -> list[Tensor]:
+        """Make room for n trials of each stack. It is one array, so that its whole size decides where it lies."""
+        sizes = [n * stack[0].numel() for stack in self._maps]
+        parts = roomy((sum(sizes),), self._maps[0]).split(sizes)
+        return [part.view(n, *stack.shape[1:]) for part, stack in zip(parts, self._maps, strict=True)]
+
     def _samples(self, *sets: np.ndarray) -> list[Sample]:
-        """Sets of trials, all centred on the first one's mean."""
+        """Copy out sets of trials, and centre them all on the first one's mean."""
         maps: list[list[Tensor]] = [[] for _ in sets]
-        for stack, divisor in zip(self._maps, self._channel_divisors, strict=True):
+        rooms = [self._room_for(len(rows)) for rows in sets]
+        for place, (stack, divisor) in enumerate(zip(self._maps, self._channel_divisors, strict=True)):
+            parts = [room[place] for room in rooms]
             # The first trial comes off first, so that a constant feature becomes exactly 0.
-            parts = [stack[rows].sub_(stack[0]) for rows in sets]
-            mean = parts[0].mean(0)
+            for rows, part in zip(sets, parts, strict=True):
+                for some in steps_through(part):
+                    torch.sub(stack[rows[some]], stack[0], out=part[some])
+                    page_out(stack)
+            mean = torch.stack([parts[0][some].sum(0) for some in steps_through(parts[0])]).sum(0) / len(parts[0])
             for of_set, part in zip(maps, parts, strict=True):
-                of_set.append(part.sub_(mean).div_(divisor[:, None]))
+                for some in steps_through(part):
+                    part[some].sub_(mean).div_(divisor[:, None])
+                of_set.append(part)
         responses = [cast_like(self._targets[rows[:, None], self._voxels], self._maps[0]) for rows in sets]
         return [Sample(*pair) for pair in zip(maps, (part - responses[0].mean(0) for part in responses), strict=True)]
 

@@ -81,13 +81,23 @@ class ReceptiveFieldRidge(LinearHead, PlacedHead):
 
     def settings(self) -> dict[str, Any]:
         settings = self._attributes("alphas", "n_centres", "sizes", "field_of_view", "cv", "n_folds", "scaling")
-        return settings | {"maps": [dataclasses.asdict(stack) for stack in self._stacks]}
+        return settings | self.fitted_form()
 
     @classmethod
     def restore(cls, settings: dict[str, Any]) -> Self:
         head = cls(**{key: value for key, value in settings.items() if key != "maps"})
-        head._stacks = [MapStack(**stack) for stack in settings["maps"]]
+        head.take_form(settings)
         return head
+
+    def fitted_form(self) -> dict[str, Any]:
+        return {"maps": [dataclasses.asdict(stack) for stack in self._stacks]}
+
+    def take_form(self, form: dict[str, Any]) -> None:
+        self._stacks = [MapStack(**stack) for stack in form["maps"]]
+
+    @property
+    def has_given_lengths(self) -> bool:
+        return self.sizes is not None and max(self.sizes) <= 1
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
         known = {degrees for part in features.modules() if (degrees := getattr(part, "field_of_view", None))}

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import as_tensor, cast_like, to_numpy
 from brainenc.core.devices import without_tf32_or_gradients
+from brainenc.core.disk import is_on_disk
 from brainenc.core.errors import InputError, one_of
 from brainenc.core.products import product
 from brainenc.heads.penalties import penalty_list, resolve_cv, warn_at_grid_edge
@@ -52,6 +53,8 @@ class Ridge(RidgeHead):
         (torch.Size([8, 5]), torch.Size([5]))
     """
 
+    fits_from_disk = True
+
     basis: Tensor
     rotation: Tensor
     coefficients: Tensor
@@ -80,6 +83,8 @@ class Ridge(RidgeHead):
 
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         self._fit(features, responses, groups, may_stream=True)
+        if is_on_disk(self.basis):
+            self.shrink()
         return self
 
     def fit_and_validate(self, features: Tensor, responses: Any, groups: Any = None, criterion: str = "loo") -> Tensor:
@@ -109,10 +114,17 @@ class Ridge(RidgeHead):
         errors = HeldOutError.apply(rows, data, solution.alphas, scheme, on_default_grid)
         return cast_like(repeats.mean_error(errors, within), x)
 
-    def _fit_with_residuals(
+    def fit_with_residuals(
         self, features: Tensor, responses: Tensor, groups: Any
     ) -> Callable[[slice | Tensor], tuple[Tensor, Tensor]]:
-        """`fit`. The result gives a block of voxels' z-scored responses and their held-out residuals, each (n, k)."""
+        """`fit`, and keep what the held-out residuals need. Heads that are built from ridges blend them by those.
+
+        Args:
+            features, responses, groups: as for `fit`.
+
+        Returns:
+            A function from some voxels to their z-scored responses and their held-out residuals, each (n, n_chosen).
+        """
         _, targets, solution, repeats = self._fit(features, responses, groups, may_stream=False)
         assert isinstance(solution, RidgeSolution)
         spectrum = solution.spectrum
@@ -130,8 +142,8 @@ class Ridge(RidgeHead):
 
         return of_block
 
-    def _shrink(self) -> None:
-        """Multiply the weights out, if they take less room than their factors."""
+    def shrink(self) -> None:
+        """Multiply the weights out, if they take less room than their factors. No prediction changes."""
         if len(self.feature_mean) * self.n_voxels < sum(factor.numel() for factor in self._factors()):
             self.coefficients = self.scaled_weights()
             self.basis = as_buffer(None, self.coefficients)

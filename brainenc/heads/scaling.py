@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from brainenc.core.arrays import to_device
+from brainenc.core.disk import is_on_disk, page_out, steps_through
 from brainenc.core.errors import first_few, warn
-from brainenc.core.memory import cache_chunks, empty
+from brainenc.core.memory import cache_chunks, empty, roomy
 from brainenc.solvers.repeats import Repeats
 
 FEATURE_SCALINGS = ("capped", "zscore", "none")
@@ -51,6 +52,7 @@ class Scaled:
             part_squares = part.sub_(mean).square_().sum(0)
             squares += part_squares.addcmul_(step, step, value=rows.start * weight)  # Chan's pairwise update
             shift.add_(step, alpha=weight)
+            page_out(source)
         return cls(source, first, shift, (squares / len(source)).sqrt(), torch.ones_like(first))
 
     @property
@@ -70,7 +72,11 @@ class Scaled:
         """`values`, with the trials that repeat each other as one weighted row."""
         if not repeats.merges:
             return self.values
-        return self[repeats.first, :].mul_(repeats.roots(self.first))
+        rows = self[repeats.first, :]
+        roots = repeats.roots(self.first)
+        for some in steps_through(rows):
+            rows[some] *= roots[some]
+        return rows
 
     def __getitem__(self, index: tuple[Any, Any]) -> Tensor:
         chosen, columns = index
@@ -79,11 +85,12 @@ class Scaled:
         first = self.first[columns]
         shift = self.shift[columns]
         scale = self.scale[columns]
-        values = empty((n_rows, len(first)), first)
+        values = (roomy if is_on_disk(self.source) else empty)((n_rows, len(first)), first)
         for rows in cache_chunks(n_rows, 2 * first.nbytes, first.device):
             part = source[chosen[rows] if isinstance(chosen, Tensor) else rows]
             torch.sub(to_device(part, first.device), first, out=values[rows])
             values[rows].sub_(shift).div_(scale)
+            page_out(self.source, values)
         return values if self.broken is None else values.masked_fill_(self.broken[columns], 0)
 
 
@@ -178,7 +185,9 @@ def extrapolation_limits(features: Scaled, zscored: bool = False) -> Tensor:
         typical = std.square().sum() / std.sum()  # a mean that any number of dead features leaves unchanged
         is_weak = std < NEARLY_CONSTANT * typical
     weak = is_weak.nonzero()[:, 0]
-    limits = 2 * features[:, weak].abs().amax(0)
+    limits = std.new_zeros(len(weak))
+    for rows in cache_chunks(features.shape[0], std.nbytes, std.device) if len(weak) else ():
+        limits = limits.maximum(2 * features[rows, weak].abs().amax(0))
     return torch.full_like(std, torch.inf).index_copy_(0, weak, limits)
 
 

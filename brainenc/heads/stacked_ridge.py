@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from brainenc.core.arrays import cast_like, to_float64, to_numpy
 from brainenc.core.blocks import in_blocks
 from brainenc.core.devices import without_tf32_or_gradients
+from brainenc.core.disk import page_out
 from brainenc.core.errors import one_of, whole_number, without_warnings
 from brainenc.core.memory import chunks, gather
 from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
@@ -40,6 +41,7 @@ class StackedRidge(VectorHead):
     """
 
     averages_repeats = True
+    fits_from_disk = True
 
     blend: Tensor
 
@@ -52,11 +54,14 @@ class StackedRidge(VectorHead):
         self.scaling = one_of("scaling", scaling, FEATURE_SCALINGS)
         self._reserve("blend")
         self._connected: dict[str, int] | None = None
-        self._take_form({})
+        self.take_form({})
 
-    def _take_form(self, widths: dict[str, int]) -> None:
-        self.band_widths = widths
-        self.ridges = nn.ModuleList(Ridge(n_folds=self.n_folds, scaling=self.scaling) for _ in widths)
+    def fitted_form(self) -> dict[str, int]:
+        return self.band_widths
+
+    def take_form(self, form: dict[str, int]) -> None:
+        self.band_widths = form
+        self.ridges = nn.ModuleList(Ridge(n_folds=self.n_folds, scaling=self.scaling) for _ in form)
 
     def settings(self) -> dict[str, Any]:
         return self._attributes("bands", "n_folds", "scaling") | {"fitted": self.band_widths}
@@ -64,7 +69,7 @@ class StackedRidge(VectorHead):
     @classmethod
     def restore(cls, settings: dict[str, Any]) -> Self:
         head = cls(**{key: value for key, value in settings.items() if key != "fitted"})
-        head._take_form(settings["fitted"])
+        head.take_form(settings["fitted"])
         return head
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
@@ -73,12 +78,12 @@ class StackedRidge(VectorHead):
     @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
         x, y = training_arrays(features, responses)
-        self._take_form(band_widths(self.bands, (self._connected, self.band_widths), x.shape[1]))
+        self.take_form(band_widths(self.bands, (self._connected, self.band_widths), x.shape[1]))
         targets = scale_responses(y, x.device)
-        ridges: list[Any] = list(self.ridges)
+        ridges = self._ridges
         with without_warnings():  # each band would give them again
             held_out = [
-                ridge._fit_with_residuals(band, y, groups) for ridge, band in zip(ridges, self._split(x), strict=True)
+                ridge.fit_with_residuals(band, y, groups) for ridge, band in zip(ridges, self._split(x), strict=True)
             ]
 
         def stack(voxels: slice) -> Tensor:
@@ -92,12 +97,13 @@ class StackedRidge(VectorHead):
         stacked = gather(in_blocks(stack, y.shape[1], 24 * len(x) * len(ridges), "stacking"), y.shape[1])
         self.blend = stacked[:, :-1].T.contiguous()
         for ridge in ridges:
-            ridge._shrink()
+            ridge.shrink()
         degrees = (self.blend * torch.stack([ridge.degrees_of_freedom for ridge in ridges])).sum(0)
         squares = x.new_zeros(y.shape[1])
-        for rows in chunks(len(x), 16 * y.shape[1]):
+        for rows in chunks(len(x), max(16 * y.shape[1], 3 * x[0].nbytes)):
             fitted = self._departures(x[rows]) / cast_like(targets.scale, x)
             squares += (cast_like(targets[rows, :], x) - fitted).square().sum(0)
+            page_out(x)
         self._note_statistics(targets, x, degrees, squares / (len(x) - 1 - degrees).clamp_min(1), stacked[:, -1])
         return self
 
@@ -122,8 +128,7 @@ class StackedRidge(VectorHead):
 
     def linear_weights(self, voxels: Tensor) -> Tensor:
         self.require_fitted()
-        ridges: list[Any] = list(self.ridges)
-        parts = zip(self.blend[:, voxels], ridges, strict=True)
+        parts = zip(self.blend[:, voxels], self._ridges, strict=True)
         return torch.cat([weights * ridge.linear_weights(voxels) for weights, ridge in parts])
 
     def voxel_statistics(self) -> dict[str, Tensor]:
@@ -140,6 +145,10 @@ class StackedRidge(VectorHead):
 
         rois = {name: mean_weights(region) for name, region in scored.regions.items()}
         return Diagnostic("stacking", {"names": list(self.band_widths), "overall": mean_weights(True), "rois": rois})
+
+    @property
+    def _ridges(self) -> list[Ridge]:
+        return [ridge for ridge in self.ridges if isinstance(ridge, Ridge)]
 
     def _split(self, x: Tensor) -> tuple[Tensor, ...]:
         return x.split(list(self.band_widths.values()), 1)

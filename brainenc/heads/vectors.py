@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from brainenc.core.arrays import as_responses, as_tensor, cast_like, require_finite, require_paired
+from brainenc.core.disk import is_on_disk
 from brainenc.core.errors import InputError, one_of
 from brainenc.features.base import as_feature_model, feature_bands, output_shape
 from brainenc.heads.base import Head
@@ -42,8 +43,12 @@ def feature_rows(features: Any, n_features: int) -> Tensor:
 
 
 def as_buffer(values: Tensor | None, prototype: Tensor) -> Tensor:
-    """A result as a buffer, with the features' type and device."""
-    return prototype.new_empty(0) if values is None else cast_like(values, prototype).contiguous()
+    """Turn a result into a buffer, with the features' type and device."""
+    if values is None:
+        return prototype.new_empty(0)
+    return (
+        values if is_on_disk(values) and values.dtype == prototype.dtype else cast_like(values, prototype).contiguous()
+    )
 
 
 def jacobian_of(predict: Callable[[Tensor], Tensor], point: Tensor, voxels: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ class Canvas:
         highest = known.get("highest", 1)
         if scaled is not None:
             _, lowest, highest = scaled.pixel_statistics.tolist()
-            background = float(scaled._pixel_scale(scaled.pixel_statistics)[0])
+            background = scaled.background
         if highest <= lowest:
             raise InputError("the training images were blank, so there is nothing to probe")
         layout = tuple(known["shape"][:-2]) if known and not model.takes_images else ()

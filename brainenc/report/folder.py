@@ -38,9 +38,6 @@ class ResultFolder:
     def report(self) -> Path:
         return self.path / "report.html"
 
-    def within(self, name: str) -> Self:
-        return replace(self, path=self.path / name)
-
     def require_free(self, names: Iterable[str]) -> None:
         require_free([self.path / name for name in names], self.overwrite)
 

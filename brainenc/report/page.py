@@ -22,7 +22,7 @@ def render(template: str, drawn: dict[str, Figure], metrics: dict[str, Any], **v
     unit = unit_of(metrics)
     for figure in drawn.values() if unit != "voxel" else ():
         reword_figure(figure, unit)
-    figures = {name: _data_uri(figure) for name, figure in drawn.items()}
+    figures = {name: data_uri(figure) for name, figure in drawn.items()}
     page = _environment().from_string(MACROS + template).render(figures=figures, metrics=metrics, **values)
     return page if unit == "voxel" else reworded_page(page, unit)
 
@@ -40,7 +40,7 @@ def _environment() -> Environment:
     return environment
 
 
-def _data_uri(figure: Figure) -> str:
+def data_uri(figure: Figure) -> str:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     figure.set_dpi(160)

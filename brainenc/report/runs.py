@@ -1,39 +1,37 @@
-"""Run folders. The files are described in docs/files.md."""
+"""The folder that each kind of result writes. The files are described in docs/files.md.
+
+Every writer takes `made`: JSON values on how the result was made, for metrics.json.
+"""
 
 import dataclasses
+import shutil
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from brainenc.analysis import Results
+from brainenc.analysis import LearnedCoder, Results
 from brainenc.analysis.comparison import Comparison
 from brainenc.analysis.inspection import Inspection
-from brainenc.bold import Amplitudes, TrialAmplitudes
+from brainenc.bold import Betas, StudyInspection
 from brainenc.core import archive
 from brainenc.core.arrays import to_numpy
+from brainenc.core.errors import InputError
 from brainenc.core.files import write_json
-from brainenc.core.outputs import (
-    FORMAT_VERSION,
-    opened_arrays,
-    stored_array,
-)
+from brainenc.core.outputs import FORMAT_VERSION, SUBFOLDERS, files_in
 from brainenc.data import Geometry
 from brainenc.data.dataset import Dataset, voxel_labels
 from brainenc.data.io.betas import BETAS_FILE
-from brainenc.decoding import Identification
-from brainenc.evaluation.cells import CellProperties
-from brainenc.evaluation.held_out import HeldOut
-from brainenc.features import SparseCoder
-from brainenc.probing import Probes
 from brainenc.report.folder import ResultFolder
 from brainenc.report.pages.betas import render_betas_report
 from brainenc.report.pages.coder import render_coder_report
-from brainenc.report.pages.comparison import Finding, render_comparison
+from brainenc.report.pages.comparison import render_comparison
 from brainenc.report.pages.inspection import render_inspection
 from brainenc.report.pages.probes import render_probes
 from brainenc.report.pages.run import render_report
 from brainenc.report.pages.search import render_search_report
+from brainenc.report.pages.study import render_study
+from brainenc.saved import IdentifiedRun, ProbedRun
 from brainenc.scenes import CategorySearch
 
 COMMON_FILES = ("config.yaml", "report.html", "metrics.json")
@@ -46,8 +44,11 @@ PROBE_FILES = (*TABLE_FILES, "probes.h5")
 IDENTIFICATION_FILES = ("identification.tsv", "identification.json")
 
 
-def write_run(folder: ResultFolder, results: Results, dataset: Dataset, provenance: dict[str, Any]) -> None:
-    """`provenance` holds JSON values on how the run was made, for metrics.json."""
+def write_run(folder: ResultFolder, results: Results, made: dict[str, Any]) -> None:
+    dataset = results.dataset
+    if dataset is None:
+        _copy_run(folder, results)
+        return
     given = {*dataset.voxel_columns(), *(f"true_{name}" for name in dataset.truth)}
     found = {name: values for name, values in results.voxels.items() if name not in given}
     with folder.staged(dataset.simulated) as stage:
@@ -56,113 +57,97 @@ def write_run(folder: ResultFolder, results: Results, dataset: Dataset, provenan
         stage.write_table("voxels", results.voxels)
         stage.write_maps(dataset.geometry, found)
         _write_submission(stage.path / "submission", results, dataset)
-        stage.finish(results.metrics | provenance, render_report, results, dataset)
+        stage.finish(results.metrics | made | {"seconds": results.metrics["seconds"]}, render_report, results, dataset)
 
 
-def write_coder(folder: ResultFolder, coder: SparseCoder, cells: CellProperties, metrics: dict[str, Any]) -> None:
+def write_coder(folder: ResultFolder, learned: LearnedCoder, made: dict[str, Any]) -> None:
     with folder.staged(simulated=False) as stage:
-        coder.save(stage.path / archive.CODER_FILE)
-        stage.write_table("cells", cells.columns())
-        stage.finish(metrics, render_coder_report, cells)
+        learned.coder.save(stage.path / archive.CODER_FILE)
+        stage.write_table("cells", learned.cells.columns())
+        stage.finish({"cells": learned.cells.summary()} | made, render_coder_report, learned.cells)
 
 
-def write_search(folder: ResultFolder, search: CategorySearch, metrics: dict[str, Any]) -> None:
-    tables = []
-    for name in search.correlations:
-        best = search.best_for_voxels(name)
-        count = search.correlations[name].shape[2]
-        tables.append({"subject": np.full(count, name), "voxel": np.arange(count)} | best)
-    voxels = {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+def write_search(folder: ResultFolder, search: CategorySearch, made: dict[str, Any]) -> None:
+    voxels = searched_voxels(search)
     arrays: dict[str, Any] = {"n_categories": search.n_categories, "vocabulary_sizes": search.vocabulary_sizes}
     arrays |= {f"correlations/{name or 'data'}": r for name, r in search.correlations.items()}
-    with folder.staged(metrics["simulated"]) as stage:
+    with folder.staged(search.simulated) as stage:
         stage.write_arrays("search", arrays)
         stage.write_table("voxels", voxels)
-        stage.finish(metrics, render_search_report, search, voxels)
+        stage.finish(search.summary() | made, render_search_report, search, voxels)
 
 
-def write_betas(
-    folder: ResultFolder,
-    found: Amplitudes | TrialAmplitudes,
-    arrays: dict[str, Any],
-    rows: dict[str, Any],
-    voxels: dict[str, np.ndarray],
-    geometry: Geometry | None,
-    metrics: dict[str, Any],
-) -> None:
-    """The estimator's own `arrays` go to betas.h5, and its columns for the `rows` of amplitudes to stimuli.tsv."""
-    arrays = arrays | {name: getattr(found, name) for name in ("stimuli", "amplitudes", "hrf", "hrf_times")}
-    arrays["has_image"] = ~np.isin(found.stimuli, metrics["other_conditions"])
-    with folder.staged(metrics["simulated"]) as stage:
-        stage.write_arrays("betas", arrays | _voxel_arrays(voxels, geometry))
-        stage.write_table("stimuli", {"stimulus": found.stimuli} | rows)
-        stage.write_table("voxels", voxels)
-        stage.write_maps(geometry, voxels | {"amplitudes": found.amplitudes})
-        stage.finish(metrics, render_betas_report, found, voxels, geometry)
+def write_betas(folder: ResultFolder, betas: Betas, made: dict[str, Any]) -> None:
+    found = betas.found
+    arrays = betas.arrays | {name: getattr(found, name) for name in ("stimuli", "amplitudes", "hrf", "hrf_times")}
+    arrays["has_image"] = ~np.isin(found.stimuli, betas.metrics["other_conditions"])
+    with folder.staged(betas.metrics["simulated"]) as stage:
+        stage.write_arrays("betas", arrays | _voxel_arrays(betas.voxels, betas.geometry))
+        stage.write_table("stimuli", betas.stimuli)
+        stage.write_table("voxels", betas.voxels)
+        stage.write_maps(betas.geometry, betas.voxels | {"amplitudes": found.amplitudes})
+        stage.finish(betas.metrics | made, render_betas_report, found, betas.voxels, betas.geometry)
 
 
-def write_inspection(
-    folder: ResultFolder, inspection: Inspection, dataset: Dataset, provenance: dict[str, Any]
-) -> None:
-    with folder.staged(dataset.simulated) as stage:
+def write_inspection(folder: ResultFolder, inspection: Inspection, made: dict[str, Any]) -> None:
+    with folder.staged(inspection.summary["simulated"]) as stage:
         stage.write_table("voxels", inspection.voxels)
-        stage.finish(inspection.summary | provenance, render_inspection, inspection, dataset)
+        stage.finish(inspection.summary | made, render_inspection, inspection, inspection.dataset)
 
 
-def write_probes(
-    folder: ResultFolder,
-    probes: Probes,
-    voxels: dict[str, np.ndarray],
-    arrays: dict[str, Any],
-    geometry: Geometry | None,
-    metrics: dict[str, Any],
-) -> None:
-    with folder.staged(metrics["simulated"]) as stage:
-        stage.write_arrays("probes", arrays | _voxel_arrays(voxels, None))
-        stage.write_table("voxels", voxels)
-        stage.write_maps(geometry, voxels)
-        stage.finish(metrics, render_probes, probes, voxels, arrays)
+def write_study(folder: ResultFolder, study: StudyInspection, made: dict[str, Any]) -> None:
+    with folder.staged(study.simulated) as stage:
+        stage.finish({"simulated": study.simulated, "study": study.summary} | made, render_study, study.confounds)
 
 
-def write_comparison(
-    folder: ResultFolder, comparison: Comparison, findings: dict[str, Finding], metrics: dict[str, Any]
-) -> None:
-    scores = {f"{metrics['score']}_{name}": values for name, values in comparison.scores.items()}
-    with folder.staged(metrics["simulated"]) as stage:
-        stage.write_table("voxels", voxel_labels(metrics["data"]["n_voxels"], comparison.rois) | scores)
-        stage.finish(metrics, render_comparison, comparison, findings)
+def write_probes(folder: ResultFolder, probed: ProbedRun, made: dict[str, Any]) -> None:
+    with folder.staged(probed.metrics["simulated"]) as stage:
+        stage.write_arrays("probes", probed.arrays | _voxel_arrays(probed.voxels, None))
+        stage.write_table("voxels", probed.voxels)
+        stage.write_maps(probed.geometry, probed.voxels)
+        stage.finish(probed.metrics | made, render_probes, probed.probes, probed.voxels, probed.arrays)
 
 
-def write_identification(
-    folder: ResultFolder, outcome: Identification, summary: dict[str, Any], names: dict[int, str]
-) -> None:
-    """`names` gives the text for each value of the outcome's `trial` and `choice`."""
-    columns: dict[str, Any] = {
-        "trial": outcome.trial,
-        "stimulus": [names[trial] for trial in outcome.trial],
-        "n_distractors": outcome.n_distractors,
-    }
-    for rule, rivals in outcome.n_rivals.items():
-        columns[f"{rule}_rank"] = rivals + 1
-        columns[f"{rule}_choice"] = [names[choice] for choice in outcome.choice[rule]]
-    with folder.staged(summary["simulated"]) as stage:
-        stage.write_table("identification", columns)
-        write_json(stage.path / "identification.json", {"format_version": FORMAT_VERSION} | summary)
+def write_comparison(folder: ResultFolder, comparison: Comparison, made: dict[str, Any]) -> None:
+    with folder.staged(comparison.summary["simulated"]) as stage:
+        stage.write_table("voxels", compared_voxels(comparison))
+        stage.finish(comparison_metrics(comparison) | made, render_comparison, comparison, comparison.findings)
 
 
-def read_held_out(folder: Path) -> tuple[HeldOut, list[str] | None]:
-    """A run's held-out responses and predictions, and the file name of each test trial if there were files."""
-    with opened_arrays(folder / "results.h5", "results", "give stimuli and responses") as file:
-        names = stored_array(file["test_stimulus_names"]).tolist() if "test_stimulus_names" in file else None
-        return HeldOut(**{name: stored[()] for name, stored in file["held_out"].items()}), names
+def write_identification(folder: ResultFolder, identified: IdentifiedRun, made: dict[str, Any]) -> None:
+    with folder.staged(identified.summary["simulated"]) as stage:
+        stage.write_table("identification", identified.patterns)
+        write_json(stage.path / "identification.json", {"format_version": FORMAT_VERSION} | identified.summary | made)
 
 
-def read_geometry(folder: Path) -> Geometry | None:
-    """Where a run's voxels lie. None if that is not known, or if this is no run folder."""
-    if not (folder / "results.h5").is_file():
-        return None
-    with opened_arrays(folder / "results.h5", "results", "give its model.h5 as the model") as file:
-        return Geometry.restore(file["geometry"]) if "geometry" in file else None
+def searched_voxels(search: CategorySearch) -> dict[str, np.ndarray]:
+    """Make one table of all subjects' voxels, with each one's best settings."""
+    tables = []
+    for name, correlations in search.correlations.items():
+        count = correlations.shape[2]
+        tables.append({"subject": np.full(count, name), "voxel": np.arange(count)} | search.best_for_voxels(name))
+    return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+
+
+def compared_voxels(comparison: Comparison) -> dict[str, np.ndarray]:
+    """Make the table of each run's score in each voxel."""
+    summary = comparison.summary
+    scores = {f"{summary['score']}_{name}": values for name, values in comparison.scores.items()}
+    return voxel_labels(summary["data"]["n_voxels"], comparison.rois) | scores
+
+
+def comparison_metrics(comparison: Comparison) -> dict[str, Any]:
+    return comparison.summary | {"experiment": comparison.experiment}
+
+
+def _copy_run(folder: ResultFolder, results: Results) -> None:
+    """Copy the files of a run that was opened. Its report cannot be drawn again without its data."""
+    if results.folder is None:
+        raise InputError("these results have no dataset to draw their report from; take them from brainenc.analyse")
+    with folder.staged(results.metrics["simulated"]) as stage:
+        for name in (*RUN_FILES, *files_in(results.folder, SUBFOLDERS)):
+            (stage.path / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(results.folder / name, stage.path / name)
 
 
 def _voxel_arrays(voxels: dict[str, np.ndarray], geometry: Geometry | None) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A result in a few lines."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from typing import NamedTuple, TextIO
 
 from rich import box, table
 from rich.console import Console
@@ -11,9 +12,18 @@ from brainenc.report.wording import Table
 MOST_ROWS = 16
 
 
-def show(title: str | None, items: Iterable[str | Table], unit: str = "voxel") -> None:
-    """Print lines of text and tables."""
-    console = Console(markup=False, highlight=False, emoji=False)
+class Summary(NamedTuple):
+    """Lines of text and tables, worded for voxels. `unit` is the word that replaces that one."""
+
+    title: str | None
+    items: Sequence[str | Table]
+    unit: str = "voxel"
+
+
+def show(summary: Summary, file: TextIO | None = None) -> None:
+    """Print a summary, by default to the terminal."""
+    title, items, unit = summary
+    console = Console(file=file, markup=False, highlight=False, emoji=False, force_jupyter=False)
     if title is not None:
         console.print(reworded(title, unit), style="bold")
     for item in items:

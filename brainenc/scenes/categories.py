@@ -11,12 +11,13 @@ import torch
 
 from brainenc.analysis import Results
 from brainenc.analysis.fitting import analyse
-from brainenc.analysis.study import Study
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError, first_few, flag, number_between, only_convergence_warnings
 from brainenc.core.module import tuned_on
+from brainenc.core.presenting import with_provenance
 from brainenc.data import Dataset
 from brainenc.data.stimuli import StimulusView
+from brainenc.data.study import Study
 from brainenc.evaluation.duel import Contestant, difference_p_value
 from brainenc.evaluation.shared_noise import SharedNoise
 from brainenc.evaluation.summaries import resampling_of
@@ -74,11 +75,14 @@ class CategorySettings:
         return {name: np.isin(dataset.rois, rois) for name, rois in groups.items()}
 
 
-def analyse_categories(results: Results, dataset: Dataset, settings: CategorySettings | None = None) -> Results:
+@with_provenance
+def analyse_categories(
+    results: Results | EncodingModel, dataset: Dataset, settings: CategorySettings | None = None
+) -> Results:
     """Add the analyses of Stansbury et al. (2013) to those of a model with `SceneCategories`.
 
     Args:
-        results: from `analyse`.
+        results: from `analyse`. Or a model, which is analysed first.
         dataset: that it was given.
         settings: what to add.
 
@@ -86,6 +90,8 @@ def analyse_categories(results: Results, dataset: Dataset, settings: CategorySet
         New results, with `metrics["categories"]` and further columns and arrays.
     """
     settings = settings or CategorySettings()
+    if isinstance(results, EncodingModel):
+        results = analyse(results, dataset)
     model = results.model
     started = time.perf_counter()
     features = model.features
@@ -175,7 +181,7 @@ def _decoding_split(results: Results, dataset: Dataset) -> tuple[EncodingModel, 
     if held_out.cross_validated:
         features: Any = model.features
         names = dataset.stimulus_names
-        training = study.training_set(without=study.trials_of_fold(held_out, 0))
+        training = study.training_set(without=study.trials_of_fold(held_out.fold, 0))
         model = fit_to(EncodingModel(features.variant(), copy.deepcopy(model.head)), training)
     trials = held_out.trial[rows]
     labels = [names[trial] if names else str(trial) for trial in trials.tolist()]

@@ -11,17 +11,18 @@ import torch
 
 from brainenc import storage
 from brainenc.analysis.checks import check_levels
-from brainenc.analysis.study import Study
 from brainenc.core.checkpoints import read_checkpoint, write_checkpoint
 from brainenc.core.digests import digest
 from brainenc.core.errors import InputError, number_between, warn, whole_number
 from brainenc.core.files import PathLike
+from brainenc.core.presenting import Saveable, with_provenance
 from brainenc.core.progress import track
 from brainenc.core.version import __version__
 from brainenc.data.dataset import Dataset, with_same_columns
 from brainenc.data.object_counts import ObjectCounts, checked_counts, labels_of, with_shared_columns
 from brainenc.data.splits import find_repeats, first_rows, grouped_folds
 from brainenc.data.stimuli import fingerprints
+from brainenc.data.study import Study
 from brainenc.features import LatentSemantics, SceneCategories
 from brainenc.model import EncodingModel
 from brainenc.scenes.validation import held_out_correlations, units_and_repeats
@@ -31,20 +32,49 @@ VOCABULARY_SIZES = tuple(range(25, 951, 25))
 FEWEST_HELD_OUT = 4
 
 
-@dataclass(frozen=True)
-class CategorySearch:
+@dataclass(frozen=True, repr=False)
+class CategorySearch(Saveable):
     """The scores at each pair of settings.
 
     Attributes:
         n_categories, vocabulary_sizes: the settings that were tried.
         correlations: each subject's held-out r, (len(n_categories), len(vocabulary_sizes), n_voxels).
         significant: whether each of those is significant.
+        p_value: below which it is.
+        simulated: whether any subject is.
+        credits: who made the data.
+        provenance: how it was made.
     """
 
     n_categories: list[int]
     vocabulary_sizes: list[int]
     correlations: dict[str, np.ndarray]
     significant: dict[str, np.ndarray]
+    p_value: float = 0.01
+    simulated: bool = False
+    credits: tuple[str, ...] = ()
+
+    def summary(self) -> dict[str, Any]:
+        """Returns JSON values: the settings, the best of them, and each subject's counts of voxels."""
+        peak = self.combined.argmax()
+        subjects = {
+            name: {
+                "n_voxels": self.correlations[name].shape[2],
+                "at_peak": int(counts.flat[peak]),
+                "n_significant": counts.tolist(),
+            }
+            for name, counts in self.n_significant.items()
+        }
+        return {
+            "simulated": self.simulated,
+            "credits": list(self.credits),
+            "n_categories": self.n_categories,
+            "vocabulary_sizes": self.vocabulary_sizes,
+            "p_value": self.p_value,
+            "best": self.best,
+            "combined": self.combined.tolist(),
+            "subjects": subjects,
+        }
 
     @property
     def n_significant(self) -> dict[str, np.ndarray]:
@@ -89,6 +119,7 @@ class CategorySearch:
         }
 
 
+@with_provenance
 def search_categories(
     model: EncodingModel,
     subjects: Mapping[str, Dataset],
@@ -154,7 +185,9 @@ def search_categories(
         for name, (r, p) in zip(training, score(counts[row], sizes[column]), strict=True):
             correlations[name][row, column] = r
             significant[name][row, column] = p < p_value
-    search = CategorySearch(counts, sizes, correlations, significant)
+    is_simulated = any(dataset.simulated for dataset in subjects.values())
+    credits = tuple(sorted({dataset.credit for dataset in subjects.values()} - {""}))
+    search = CategorySearch(counts, sizes, correlations, significant, p_value, is_simulated, credits)
     if search.best is None:
         warn("no setting predicts a voxel of every subject, so there is no best one")
     return search

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import CPU, cast_like, to_numpy
 from brainenc.core.devices import add_at
+from brainenc.core.disk import page_out, steps_through
 from brainenc.core.memory import cache_chunks, column_squares, empty
 
 KEY_COLUMNS = 128  # features that pair the candidates for a full comparison
@@ -44,7 +45,8 @@ class Repeats:
     @classmethod
     def among(cls, features: Tensor, groups: np.ndarray | None = None) -> Self:
         """Trials with the very same features (n_trials, n_features), and the same group code if there are any."""
-        sample = to_numpy(features[:, :: max(1, features.shape[1] // KEY_COLUMNS)])
+        step = max(1, features.shape[1] // KEY_COLUMNS)
+        sample = to_numpy(torch.cat([features[rows, ::step].clone() for rows in steps_through(features)]))
         seen: dict[tuple[int, bytes], int] = {}
         codes = [0] * len(sample) if groups is None else groups.tolist()
         keys = [(code, row.tobytes()) for code, row in zip(codes, sample, strict=True)]
@@ -55,6 +57,7 @@ class Repeats:
             rows, leading_rows = (features.index_select(0, at.to(features.device)) for at in (trials, leaders[trials]))
             differs = rows.sub_(leading_rows).abs_().amax(1).cpu() > 0
             leaders[trials[differs]] = trials[differs]
+            page_out(features)
         return cls.of(leaders.numpy())
 
     @property

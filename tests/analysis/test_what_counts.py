@@ -11,7 +11,8 @@ from brainenc.features import Delayed, Pixels, Precomputed
 from brainenc.heads import BandedRidge, Ridge, StackedRidge
 from brainenc.probing import map_fields, probe, size_tuning
 from brainenc.report.maps import run_maps
-from brainenc.report.pages.run import print_run
+from brainenc.report.pages.run import run_summary
+from brainenc.report.terminal import show
 from tests.writers import save_volume
 
 
@@ -30,7 +31,7 @@ def test_a_fit_that_predicts_nothing_says_so_and_still_maps_the_ceiling(rng, cap
     for features, predicts in ((x[:, 1:], False), (x, True)):
         data = Dataset(features, y, geometry=Geometry.whole("volume", (2, 2, 2)))
         results = brainenc.analyse(EncodingModel(Precomputed(), Ridge()), data)
-        print_run(results.metrics)
+        show(run_summary(results.metrics))
         assert ("predicts nothing" in capsys.readouterr().out) != predicts
         assert np.isfinite(run_maps(results)["pearson_r"].values).any() == predicts
         assert (run_maps(results)["noise_ceiling"].values > 0.8).all()

@@ -65,7 +65,7 @@ def test_a_backbone_folds_all_but_the_convolutions_that_it_reads_and_sees_each_i
     backbone.network.conv1.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
     model = EncodingModel(backbone, Ridge(1)).fit(images, rng.standard_normal((6, 2)))
     assert sum(sizes) == 6
-    assert backbone.row_store is None
+    assert model._store is None
     assert len(backbone._pairs) == 4
     folded = model.transform(images)
     backbone._pairs = []

@@ -120,8 +120,9 @@ def test_folds_reuse_the_features_and_get_the_same_scores(rng, monkeypatch):
     monkeypatch.setattr(Backbone, "_computed_layers", lambda self, x: counts.append(len(x)) or compute(self, x))
     reused = analyse(EncodingModel(Backbone(SMALL, weights="random"), Ridge(1.0)), dataset)
     assert sum(counts) == 30
-    assert reused.model.features.row_store is None
-    monkeypatch.setattr("brainenc.features.reuse._with_stores", lambda model: [])
+    reused.model.predict(dataset.stimuli)
+    assert sum(counts) == 60  # the store has gone
+    monkeypatch.setattr("brainenc.model.stored_modules", lambda module: [])
     anew = analyse(EncodingModel(Backbone(SMALL, weights="random"), Ridge(1.0)), dataset)
     np.testing.assert_allclose(reused.held_out.predicted, anew.held_out.predicted, atol=1e-3)
 

@@ -2,20 +2,20 @@
 
 from typing import Any
 
-from brainenc.analysis import analyse_finetuning
+from brainenc.analysis import Results, analyse_finetuning
 from brainenc.cli.fitting import (
     build_categories,
     build_identification,
     build_model,
     build_subjects,
     data_of_subjects,
-    deliver,
+    deliver_run,
 )
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build_later, build_within
 from brainenc.core.errors import InputError
 from brainenc.finetuning import FinetuneSettings
-from brainenc.report.runs import RUN_FILES
+from brainenc.report.views import require_room
 
 
 def run(job: Job) -> None:
@@ -23,7 +23,7 @@ def run(job: Job) -> None:
         raise InputError("experiment and cache are for brainenc fit")
     nodes = data_of_subjects(job.settings)
     for subject in nodes:
-        job.folder.within(subject).require_free(RUN_FILES)
+        require_room(Results, job.out_folder / subject, job.overwrite)
     settings = _finetune_settings(job)
     model = build_model(job)
     subjects = build_subjects(job, model, nodes)
@@ -31,7 +31,7 @@ def run(job: Job) -> None:
     identification = build_identification(job, model, next(iter(subjects.values())))
     options = job.settings["evaluation"] | {"identification": identification, "seed": job.settings["seed"]}
     for name, results in analyse_finetuning(model, subjects, settings, **options).items():
-        deliver(job, job.folder.within(name), results, subjects[name], categories)
+        deliver_run(job, results, subjects[name], categories, name)
 
 
 def _finetune_settings(job: Job) -> FinetuneSettings:

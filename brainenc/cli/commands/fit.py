@@ -1,17 +1,18 @@
 """brainenc fit"""
 
+from brainenc.analysis import Results
 from brainenc.cli import experiment
 from brainenc.cli.fitting import build_dataset, build_model, fit_and_deliver, give_cache, prepared
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
-from brainenc.report.runs import RUN_FILES
+from brainenc.report.views import require_room
 
 
 def run(job: Job) -> None:
     if job.settings["experiment"] is not None:
         experiment.run(job)
         return
-    job.folder.require_free(RUN_FILES)
+    require_room(Results, job.out_folder, job.overwrite)
     model = build_model(job)
     node = job.settings["data"]
     if "apertures" in node and job.settings["head"].get("tr", 0) is None:  # then only the files know it

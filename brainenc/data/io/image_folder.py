@@ -12,8 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+from torch import Tensor
 
+from brainenc.core.disk import Space
 from brainenc.core.errors import InputError, first_few, height_and_width, warn
 from brainenc.core.files import PathLike, require_fetched
 from brainenc.core.memory import installed
@@ -23,7 +26,7 @@ from brainenc.data.stimuli import resize
 GREY_MODES = ("1", "L", "LA", "I", "I;16", "I;16L", "I;16B", "F")
 MOST_PIXELS = 80_000_000
 BACKDROP = (128, 128, 128, 255)
-MEMORY_SHARE = 16  # a folder keeps its decoded images in up to this part of the memory
+MEMORY_SHARE = 16  # a folder keeps its decoded images in up to this part of the memory, and the rest on disk
 
 
 def holds_images(path: Path) -> bool:
@@ -215,8 +218,8 @@ class ImageFolder:
                 f"are resized to {self._size[0]} x {self._size[1]} px, cropped about the centre if their shape differs"
             )
         self.shape = (len(sizes), 3, *self._size) if any(colour) else (len(sizes), *self._size)
-        self._decoded: dict[Location, np.ndarray] = {}
-        self._room = installed() // MEMORY_SHARE
+        self._decoded: dict[Location, Tensor] = {}
+        self._space = Space(installed() // MEMORY_SHARE)
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -229,18 +232,20 @@ class ImageFolder:
         images = np.empty((rows.size, *self.shape[1:]), np.float32)
         for place, row in enumerate(rows.flat):
             images[place] = self._image(self.paths[row])
+        self._space.page_out()
         return images[0] if rows.ndim == 0 else images
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_decoded": {}, "_room": installed() // MEMORY_SHARE}
+        return vars(self) | {"_decoded": {}, "_space": Space(installed() // MEMORY_SHARE)}
 
     def _image(self, path: Location) -> np.ndarray:
-        """Fits, folds and fine-tuning pass over the images many times, so they are kept while there is room."""
+        """Decode an image, or take it from those that were kept. Fits and folds pass over them many times."""
         if path in self._decoded:
-            return self._decoded[path]
+            return self._decoded[path].numpy()
         image = resize(read_image(path), self._size).numpy()
-        if self._room > 0:
-            as_bytes = image.clip(0, 255).astype(np.uint8) if np.isfinite(image).all() else image
-            self._decoded[path] = as_bytes if np.array_equal(as_bytes, image) else image
-            self._room -= self._decoded[path].nbytes
+        as_bytes = image.clip(0, 255).astype(np.uint8) if np.isfinite(image).all() else image
+        if (
+            kept := self._space.keep(torch.from_numpy(as_bytes if np.array_equal(as_bytes, image) else image))
+        ) is not None:
+            self._decoded[path] = kept
         return image

@@ -5,7 +5,7 @@ from typing import Any
 from brainenc.evaluation.cells import CellProperties
 from brainenc.report.page import render, render_page
 from brainenc.report.sections import cells
-from brainenc.report.terminal import show
+from brainenc.report.terminal import Summary
 from brainenc.report.wording import counted
 
 
@@ -14,7 +14,7 @@ def render_coder_report(properties: CellProperties, metrics: dict[str, Any], con
     return render_page("coder", {}, metrics, title="Sparse coder", config=config, section=section)
 
 
-def print_cells(summary: dict[str, Any]) -> None:
+def cells_summary(summary: dict[str, Any]) -> Summary:
     headings = ["tuning width", "simple", "complex", "paper,\nsimple", "paper,\ncomplex"]
     title = f"{counted(summary['n_cells'], 'cell')} on patches of {summary['patch_size']} px"
-    show(title, [(headings, cells.width_rows(summary))])
+    return Summary(title, [(headings, cells.width_rows(summary))])

@@ -27,7 +27,7 @@ from brainenc.report.drawing import (
 )
 from brainenc.report.maps import comparison_maps
 from brainenc.report.page import render_page
-from brainenc.report.terminal import show
+from brainenc.report.terminal import Summary
 from brainenc.report.units import unit_of
 from brainenc.report.wording import (
     RULE_NAMES,
@@ -84,13 +84,13 @@ def render_comparison(
     )
 
 
-def print_comparison(metrics: dict[str, Any]) -> None:
+def comparison_summary(metrics: dict[str, Any]) -> Summary:
     items: list[str | Table] = [lead(metrics), overview(metrics), short_pairs(metrics)]
     if (experiment := metrics["experiment"]) and experiment["figures"]:
         items.append(published(experiment))
     if experiment:
         items.append(experiment_note(metrics))
-    show(title(metrics), items, unit_of(metrics))
+    return Summary(title(metrics), items, unit_of(metrics))
 
 
 def title(metrics: dict[str, Any]) -> str:

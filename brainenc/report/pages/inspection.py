@@ -16,7 +16,7 @@ from brainenc.data.stimuli import StimulusView, resize
 from brainenc.report.brains import BrainMap, for_report
 from brainenc.report.drawing import OF_STIMULI, WIDTH, Figure, new_figure
 from brainenc.report.page import render_page
-from brainenc.report.terminal import MOST_ROWS, show
+from brainenc.report.terminal import MOST_ROWS, Summary
 from brainenc.report.units import unit_of
 from brainenc.report.wording import Table, counted, titled
 
@@ -47,7 +47,7 @@ def render_inspection(found: Inspection, dataset: Dataset, metrics: dict[str, An
     )
 
 
-def print_inspection(summary: dict[str, Any]) -> None:
+def inspection_summary(summary: dict[str, Any]) -> Summary:
     items: list[str | Table] = [(["", *summary["sets"]], inspection_rows(summary))]
     if rois := roi_rows(summary):
         items.append((ROI_HEADINGS, rois[:MOST_ROWS]))
@@ -55,7 +55,7 @@ def print_inspection(summary: dict[str, Any]) -> None:
         items.append(f"The report has {counted(len(rois) - MOST_ROWS, 'more ROI')}.")
     items += inspection_lines(summary)
     items += inspection_problems(summary) or ["No voxel or stimulus is broken."]
-    show(titled(summary["name"], summary), items, unit_of(summary))
+    return Summary(titled(summary["name"], summary), items, unit_of(summary))
 
 
 def inspection_rows(summary: dict[str, Any]) -> list[list[str]]:

@@ -23,7 +23,7 @@ from brainenc.report.drawing import (
 from brainenc.report.page import render_page
 from brainenc.report.pages.run import N_BEST
 from brainenc.report.sections.fields import FIELD_ERRORS, centres_and_sizes, field_table
-from brainenc.report.terminal import last_rows, show
+from brainenc.report.terminal import Summary, last_rows
 from brainenc.report.units import unit_of
 from brainenc.report.voxel_table import voxel_table
 from brainenc.report.wording import Table, counted, number, p_value, regions, titled, with_error
@@ -61,10 +61,10 @@ def render_probes(
     return render_page("probes", drawn, metrics, title=title(metrics), config=config, **values)
 
 
-def print_probes(metrics: dict[str, Any]) -> None:
+def probes_summary(metrics: dict[str, Any]) -> Summary:
     tables = [last_rows(field_table(metrics["fields"])), last_rows(tuning_table(metrics))]
     lines = [*shift_lines(metrics), *reconstruction_lines(metrics["reconstruction"])]
-    show(title(metrics), [lead(metrics), *tables, *lines], unit_of(metrics))
+    return Summary(title(metrics), [lead(metrics), *tables, *lines], unit_of(metrics))
 
 
 def tuning_table(metrics: dict[str, Any]) -> Table:

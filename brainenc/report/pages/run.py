@@ -30,7 +30,7 @@ from brainenc.report.drawing import (
 from brainenc.report.maps import run_maps
 from brainenc.report.page import render, render_page
 from brainenc.report.sections import sections_of
-from brainenc.report.terminal import MOST_ROWS, indented, last_rows, show
+from brainenc.report.terminal import MOST_ROWS, Summary, indented, last_rows
 from brainenc.report.units import unit_of
 from brainenc.report.voxel_table import voxel_table
 from brainenc.report.wording import (
@@ -83,18 +83,18 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
     return render_page("run", drawn, metrics, title=run_title(metrics), config=config, **values)
 
 
-def print_run(metrics: dict[str, Any]) -> None:
+def run_summary(metrics: dict[str, Any], with_sections: bool = True) -> Summary:
     items: list[str | Table] = [design(metrics), _score_table(metrics), *nothing_predicted(metrics)]
     if (n_hidden := len(regions(metrics)) - MOST_ROWS) > 0:
         items.append(f"The report has {counted(n_hidden, 'more ROI')}.")
-    if metrics["algonauts_score"] is not None:
+    if metrics.get("algonauts_score") is not None:
         items.append(algonauts(metrics))
     if "flat_r2" in metrics["overall"]:
         items += ["Median R² relative to zero, in percent:", last_rows(explainable_table(metrics))]
     items.append(indented(identification_lines(metrics["identification"])))
-    for section in sections_of(metrics).values():
+    for section in sections_of(metrics).values() if with_sections else ():
         items += section.terminal(metrics)
-    show(run_title(metrics), items, unit_of(metrics))
+    return Summary(run_title(metrics), items, unit_of(metrics))
 
 
 def run_title(metrics: dict[str, Any]) -> str:

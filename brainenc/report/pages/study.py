@@ -8,7 +8,7 @@ import numpy as np
 from brainenc.data.io.fmriprep_confounds import RunConfounds
 from brainenc.report.drawing import BLUE, GREY, GUIDE_LINE, VERMILION, Figure, legend, new_plot
 from brainenc.report.page import render_page
-from brainenc.report.terminal import show
+from brainenc.report.terminal import Summary
 from brainenc.report.wording import Table, counted, number, titled
 
 
@@ -18,8 +18,8 @@ def render_study(confounds: Sequence[RunConfounds], metrics: dict[str, Any], con
     return render_page("study", drawn, metrics, title=titled("The runs that were found", metrics), config=config)
 
 
-def print_study(study: dict[str, Any]) -> None:
-    show(None, [*study_lines(study), run_table(study)])
+def study_summary(study: dict[str, Any]) -> Summary:
+    return Summary(None, [*study_lines(study), run_table(study)])
 
 
 def study_lines(study: dict[str, Any]) -> list[str]:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from brainenc.core.arrays import full_precision, steps_like
+from brainenc.core.arrays import add_product, full_precision, steps_like
 from brainenc.core.devices import true_float32
-from brainenc.core.memory import cache_chunks
+from brainenc.core.memory import by_rows
 from brainenc.solvers.images.wavelets import SUPPORT_SIGMAS, envelope_sigma, wavelet_factors
 
 PAPER_RESOLUTION = 150  # pixels
@@ -67,19 +67,23 @@ class EnergyBank:
 
         A filter gives 1 for its own grating between -0.5 and 0.5.
         """
-        shape = (len(self.wavelengths), self.n_orientations, *self.grid)
-        amplitudes = contrast.new_empty(len(contrast), *shape)
+        with full_precision(contrast.device), true_float32():
+            scales = [self._amplitudes(contrast, wavelength) for wavelength in self.wavelengths]
+        return scales[0][:, None] if len(scales) == 1 else torch.stack(scales, 1)
+
+    def _amplitudes(self, contrast: Tensor, wavelength: float) -> Tensor:
+        """Filter images (n, height, width) at one scale: e (n, orientations, rows, columns)."""
+        filters, margins = self._filters(wavelength, contrast)
         # Rounding error must not count as contrast: the cascade's last power would raise 1e-16 to 0.01.
         floor = torch.finfo(contrast.dtype).eps ** 2
-        with full_precision(contrast.device), true_float32():
-            for scale, wavelength in enumerate(self.wavelengths):
-                filters, margins = self._filters(wavelength, contrast)
-                for rows in cache_chunks(len(contrast), 4 * amplitudes[:1, 0].nbytes, contrast.device):
-                    padded = functional.pad(contrast[rows, None], margins)
-                    even, odd = functional.conv2d(padded, filters, stride=self.stride).chunk(2, 1)
-                    energy = (even * even).addcmul_(odd, odd)
-                    amplitudes[rows, scale] = energy.clamp_min(floor).sqrt() * (energy > floor)
-        return amplitudes
+
+        def filtered(some: Tensor) -> Tensor:
+            padded = functional.pad(some[:, None], margins)
+            even, odd = functional.conv2d(padded, filters, stride=self.stride).chunk(2, 1)
+            energy = add_product(even * even, odd, odd)
+            return energy.clamp_min(floor).sqrt() * (energy > floor)
+
+        return by_rows(filtered, contrast, 4 * self.n_orientations * math.prod(self.grid) * contrast.element_size())
 
     def _sigma(self, wavelength: float) -> float:
         return envelope_sigma(wavelength, self.bandwidth)
@@ -88,7 +92,7 @@ class EnergyBank:
         """Even then odd filters (2 * orientations, 1, height, width), and the zeros to put around an image."""
         sigma = self._sigma(wavelength)
         offsets = []
-        margins = list[int]()
+        margins: list[int] = []
         radius = SUPPORT_SIGMAS * sigma
         for side, count in zip(self.size, self.grid, strict=True):
             centre = (side - 1 - (count - 1) * self.stride) / 2  # of the first filter
@@ -121,8 +125,8 @@ def normalisation_terms(amplitudes: Tensor, r: Tensor | float, pool_sigma: float
         population = rows @ population @ columns
     if not isinstance(r, Tensor) and r == 1:
         return amplitudes.sum(-3), population
-    parts = cache_chunks(len(amplitudes), 4 * amplitudes[:1].nbytes, amplitudes.device)
-    return torch.cat([power(amplitudes[part], r).sum(-3) for part in parts]), power(population, r)
+    bytes_each = 4 * math.prod(amplitudes.shape[1:]) * amplitudes.element_size()
+    return by_rows(lambda some: power(some, r).sum(-3), amplitudes, bytes_each), power(population, r)
 
 
 def normalised(terms: tuple[Tensor, Tensor], r: Tensor | float, s: Tensor | float) -> Tensor:

@@ -17,7 +17,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from brainenc.core.arrays import add_product
 from brainenc.core.memory import chunks
+from brainenc.core.tracing import is_on_host
 
 Number = TypeVar("Number", float, Tensor)
 
@@ -112,7 +114,7 @@ class WaveletStage:
             pairs = _combined(strips[0] if len(strips) == 1 else torch.cat(strips, 3), len(tile.means))
             local_sums = (plain[0] @ self._support).view(n, -1, 1, tile.means.shape[-1])
             pairs = pairs.view(len(pairs), n, *tile.means.shape[2:])
-            even, odd = pairs.addcmul_(tile.means, local_sums, value=-1).mul_(tile.factors).unbind(3)
+            even, odd = add_product(pairs, tile.means, local_sums, -1).mul_(tile.factors).unbind(3)
             yield even, odd
 
 
@@ -130,7 +132,7 @@ def _combined(products: Tensor, n_orientations: int) -> Tensor:
 
 def _occupied(support: Tensor) -> slice:
     """The pixels under some rows' supports. Skipping the others pays on a CPU; a GPU would wait for the answer."""
-    if support.device.type != "cpu" or type(support) is not Tensor:
+    if not is_on_host(support):
         return slice(None)
     pixels = np.flatnonzero(support.numpy().any(0))
     return slice(pixels[0], pixels[-1] + 1) if len(pixels) else slice(None)

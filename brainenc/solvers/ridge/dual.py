@@ -7,23 +7,28 @@ It minimises ||y - Xb||² + alpha ||b||². With X = U diag(s) V' and Z = U'y, th
 In the code U is `left`, V `right`, s² the `eigenvalues`, Z `inside`, and C the `coefficients`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from brainenc.core.arrays import cast_like, to_float64
-from brainenc.core.memory import chunks, empty
+from brainenc.core.disk import is_on_disk, page_out
+from brainenc.core.memory import empty, roomy
 from brainenc.core.products import product
 from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.penalties import degrees_of_freedom_grid
 from brainenc.solvers.ridge.spectrum import (
     Spectrum,
+    column_blocks,
+    copy_of,
     dual_spectrum,
     exact_spectrum,
     gram,
+    spectrum_of_blocks,
     without_constant,
     without_rounding,
 )
@@ -116,8 +121,17 @@ def penalty_grid(eigenvalues: Tensor, n: int, alphas: Tensor | int) -> Tensor:
 
 
 def float64_spectrum(features: Tensor, repeats: Repeats) -> Spectrum:
+    """Decompose features (n, n_features) in float64. Wide ones on disk are never read whole."""
+    if is_on_disk(features) and features.shape[1] >= len(features):
+        constant = repeats.constant(to_float64(features[:0]))
+        return spectrum_of_blocks(partial(_centred_blocks, features, repeats), constant, features.dtype)
     centred = centred_float64(features, repeats)
     return without_rounding(exact_spectrum(centred, repeats.constant(centred)), centred, features.dtype)
+
+
+def _centred_blocks(features: Tensor, repeats: Repeats) -> Iterator[Tensor]:
+    for columns in column_blocks(features):
+        yield centred_float64(copy_of(features, columns), repeats)
 
 
 def centred_float64(features: Tensor, repeats: Repeats) -> Tensor:
@@ -130,11 +144,15 @@ def right_vectors_like(prototype: Tensor, spectrum: Spectrum, features: Tensor, 
     if spectrum.right is not None:
         return cast_like(spectrum.right, prototype)
     singular = spectrum.eigenvalues.sqrt()
-    by_axis = empty((len(singular), features.shape[1]), prototype)
-    for columns in chunks(features.shape[1], 16 * len(features)):
-        along_axes = product(spectrum.left.T, centred_float64(features[:, columns], repeats))
-        by_axis[:, columns] = cast_like(along_axes.div_(singular[:, None]), prototype)
-    return by_axis.T
+    if is_on_disk(features):  # it is written in the order in which it is stored
+        right = roomy((features.shape[1], len(singular)), prototype)
+    else:
+        right = empty((len(singular), features.shape[1]), prototype).T
+    for columns, block in zip(column_blocks(features), _centred_blocks(features, repeats), strict=True):
+        along_axes = product(spectrum.left.T, block)
+        right[columns] = cast_like(along_axes.div_(singular[:, None]), prototype).T
+        page_out(right)
+    return right
 
 
 def float32_spectrum(

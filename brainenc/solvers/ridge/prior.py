@@ -23,6 +23,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import centred_steps, steps_like
 from brainenc.core.devices import eigh
+from brainenc.core.disk import is_on_disk, steps_through
 from brainenc.solvers.ridge.map_pooling import MapStack
 from brainenc.solvers.ridge.spectrum import gram
 
@@ -86,6 +87,13 @@ def as_maps(features: Tensor, stacks: Sequence[MapStack]) -> list[Tensor]:
     return [part.unflatten(1, (stack.channels, -1)) for part, stack in zip(parts, stacks, strict=True)]
 
 
+def pooled_by(spots: Tensor, stack: Tensor) -> Tensor:
+    """Pool maps F_l (n, channels, cells) under spots A_l (spots, cells): F_l A_lᵀ (n, channels, spots)."""
+    if not is_on_disk(stack):
+        return stack @ spots.T
+    return torch.cat([stack[rows] @ spots.T for rows in steps_through(stack)])
+
+
 @dataclass(frozen=True)
 class Prior:
     """Each stack's `patterns` A_l (spots, cells) and `gains` (channels,), which hold its share and its scale too.
@@ -109,7 +117,7 @@ class Prior:
     def outputs(self, maps: Sequence[Tensor]) -> Tensor:
         """Z (n, n_outputs), whose inner products are K."""
         parts = zip(maps, self.patterns, self.gains, strict=True)
-        return torch.cat([((stack @ spots.T) * gains[:, None]).flatten(1) for stack, spots, gains in parts], 1)
+        return torch.cat([(pooled_by(spots, stack) * gains[:, None]).flatten(1) for stack, spots, gains in parts], 1)
 
     @classmethod
     def normalised(
@@ -119,7 +127,7 @@ class Prior:
         scaled_gains = []
         outputs = []
         for stack, spots, gain, share in zip(maps, patterns, gains, shares, strict=True):
-            pooled = stack @ spots.T  # (n, channels, spots)
+            pooled = pooled_by(spots, stack)  # (n, channels, spots)
             variance = torch.linalg.vector_norm(pooled, dim=(0, 2)).square() @ gain.square() / len(stack)
             varies = variance > 0
             scaled_gains.append(gain * varies * torch.where(varies, share / variance.clamp_min(TINY), 1).sqrt())

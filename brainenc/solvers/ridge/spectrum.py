@@ -4,16 +4,19 @@ For centred features X = U diag(s) V', the fit at penalty a keeps the share s² 
 each column of U. U and s² come from the smaller of XX' (dual) and X'X (primal).
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
+from brainenc.core.disk import STEP, is_on_disk, page_out
 from brainenc.core.memory import chunks
 from brainenc.core.products import product, suits_numpy
 
 GRAM_PANEL_ROWS = 256
+ROW_BYTES_MAPPED = 1 << 18  # a system maps far more of a file than is read
 ABOVE_ROUNDING = 300  # a direction of the features counts if it is this many times their rounding error
 
 
@@ -54,6 +57,8 @@ def gram(rows: Tensor, others: Tensor | None = None) -> Tensor:
 
     Above it lie leftovers and zeros.
     """
+    if others is None and is_on_disk(rows):
+        return sum_of_grams(copy_of(rows, columns) for columns in column_blocks(rows))
     if others is None and suits_numpy(rows, len(rows) * rows.numel()):
         return product(rows, rows.T)  # NumPy sees the symmetry
     lower = rows.new_zeros(len(rows), len(rows))
@@ -61,6 +66,25 @@ def gram(rows: Tensor, others: Tensor | None = None) -> Tensor:
     for panel in chunks(len(rows), 1, GRAM_PANEL_ROWS):
         lower[panel.start :, panel] = product(rows[panel.start :], others[panel].T)
     return lower
+
+
+def column_blocks(features: Tensor) -> list[slice]:
+    """Cut the columns of features (n, n_features) into blocks whose float64 copies fit the budget."""
+    return chunks(features.shape[1], 16 * len(features))
+
+
+def copy_of(features: Tensor, columns: slice) -> Tensor:
+    """Read some columns of features into memory."""
+    block = torch.empty_like(features[:, columns], memory_format=torch.contiguous_format)
+    for rows in chunks(len(features), ROW_BYTES_MAPPED, STEP):
+        block[rows] = features[rows, columns]
+        page_out(features)
+    return block
+
+
+def sum_of_grams(blocks: Iterable[Tensor]) -> Tensor:
+    """Compute the `gram` of a matrix that comes as blocks of columns."""
+    return reduce(Tensor.add_, map(gram, blocks))
 
 
 def dual_spectrum(kernel: Tensor, constant: Tensor) -> Spectrum:
@@ -107,6 +131,24 @@ def without_rounding(spectrum: Spectrum, features: Tensor, dtype: torch.dtype) -
     right = spectrum.right_vectors(features)
     kept = above_rounding(spectrum.eigenvalues, right, feature_squares, dtype)
     return Spectrum(spectrum.constant, spectrum.left[:, kept], spectrum.eigenvalues[kept], right[:, kept])
+
+
+def spectrum_of_blocks(blocks: Callable[[], Iterable[Tensor]], constant: Tensor, dtype: torch.dtype) -> Spectrum:
+    """Like `exact_spectrum` and `without_rounding`, for wide features in centred float64 blocks of columns."""
+    dual = dual_spectrum(sum_of_grams(blocks()), constant)
+    squares = torch.cat([block.square().sum(0) for block in blocks()])  # (n_features,)
+    is_real = dual.eigenvalues > dual.eigenvalues[-1] * len(squares) * torch.finfo(torch.float64).eps
+    left = dual.left[:, is_real]
+    eigenvalues = dual.eigenvalues[is_real]
+
+    # Only weak directions can be rounding. For those, sum the features' squares times V², as in `above_rounding`.
+    is_doubtful = eigenvalues <= _rounding_share(dtype) * squares.max()
+    doubtful = left[:, is_doubtful] / eigenvalues[is_doubtful].sqrt()
+    sizes = torch.zeros_like(eigenvalues)
+    for block in blocks() if is_doubtful.any() else ():
+        sizes[is_doubtful] += block.square().sum(0) @ product(block.T, doubtful).square()
+    kept = eigenvalues > _rounding_share(dtype) * sizes
+    return Spectrum(constant, left[:, kept], eigenvalues[kept])
 
 
 def _rounding_share(dtype: torch.dtype) -> float:

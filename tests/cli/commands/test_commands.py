@@ -266,7 +266,7 @@ def test_a_warning_is_one_line_and_is_recorded(files, capsys):
         (["learn", "images=new", "features.grid_size=25"], "use at most"),
         (["predict", "model=s.npy", "stimuli=new"], "not a brainenc model"),
         (["predict", "model=null", "stimuli=new"], "give model="),
-        (["predict", "model=new", "stimuli=new", "out=p.csv"], r"\.npy"),
+        (["predict", "model=new", "stimuli=new", "out=p.mat"], r"\.npy"),
         (["identify", "model=new", "stimuli=new"], "both stimuli and responses"),
     ],
 )

@@ -98,9 +98,9 @@ def test_a_released_run_is_probed_and_compared(monkeypatch):
 
 
 def test_a_sweep_over_heads_computes_features_once_and_is_compared(no_report, monkeypatch, capsys):
-    calls, forward = [], GaborPyramid.forward
+    calls, forward = [], GaborPyramid._filtered
     monkeypatch.setattr(
-        GaborPyramid, "forward", lambda self, images: calls.append(len(images)) or forward(self, images)
+        GaborPyramid, "_filtered", lambda self, images: calls.append(len(images)) or forward(self, images)
     )
     assert main(["fit", "-m", *TRAINING[:3], *TEST_SET, "head.alphas=1,1e3", "out=my sweep"]) == 0
     assert calls == [130, 20]

@@ -24,7 +24,6 @@ from brainenc.cli.main import main
 from brainenc.core.outputs import opened_arrays, stored_array, write_arrays
 from brainenc.data import Geometry, ImageFolder, read_array
 from brainenc.data.io.recordings import Recording
-from brainenc.heads import Ridge
 from tests.writers import save_mgh, save_volume
 
 
@@ -164,7 +163,7 @@ def test_features_beyond_the_memory_are_refused_after_the_first_batch(rng, monke
         brainenc.resources(memory="1MB"),
         pytest.raises(InputError, match=r"500 x 4,000 training features .* 0.008 GB"),
     ):
-        brainenc.EncodingModel(Wide(), Ridge()).fit(stimuli, stimuli)
+        brainenc.EncodingModel(Wide(), brainenc.heads.Lasso()).fit(stimuli, stimuli)
     assert sum(batches) < 100
 
 

@@ -19,7 +19,10 @@ def test_a_folder_decodes_each_image_once_while_there_is_room(tmp_path, rng, mon
     folder[:].fill(0)
     np.testing.assert_array_equal(folder[:], first)
     assert len(reads) == 2
-    monkeypatch.setattr(image_folder, "installed", lambda: image_folder.MEMORY_SHARE)
+    monkeypatch.setattr(
+        image_folder, "installed", lambda: image_folder.MEMORY_SHARE * (16 if size is None else 36)
+    )  # one image
+    monkeypatch.setattr("shutil.disk_usage", lambda folder: type("Usage", (), {"free": 0}))
     crowded = ImageFolder(tmp_path, size)
     np.testing.assert_array_equal([crowded[:], crowded[:]], [first, first])
     assert len(reads) == 2 + 3

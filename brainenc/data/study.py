@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from brainenc.core.errors import InputError, warn
-from brainenc.data import Dataset
+from brainenc.data.dataset import Dataset
 from brainenc.data.films import find_films
 from brainenc.data.showings import Showings, folds_in_time, rows_beside
 from brainenc.data.splits import first_rows, group_codes, shared_folds, shared_units
 from brainenc.data.stimuli import StimulusView, fingerprints
-from brainenc.evaluation.held_out import HeldOut
 
 LARGEST_GAP = 0.25  # of the training trials; where more lie beside a fold, it is no stretch of time
 
@@ -115,7 +114,7 @@ class Study:
         stimuli = StimulusView(dataset.stimuli, rows)
         stimuli.identities = self.training.identities[rows]  # which spares each fit a pass over the images
         return Dataset(
-            dataset.stimuli if is_whole and len(stimuli.shape) <= 2 else stimuli,
+            dataset.stimuli if is_whole and len(stimuli.shape) <= 2 and not stimuli.kinds else stimuli,
             dataset.responses if is_whole else dataset.responses[torch.from_numpy(rows)],
             groups=None if dataset.groups is None else dataset.groups[rows],
             detect_repeats=dataset.detect_repeats,
@@ -124,9 +123,9 @@ class Study:
             reference_time=dataset.reference_time,
         )
 
-    def trials_of_fold(self, held_out: HeldOut, fold: int) -> np.ndarray:
-        """The training trials that one fold of an earlier cross-validation held out."""
-        return np.flatnonzero(held_out.fold[self.scored.repeats] == fold)
+    def trials_of_fold(self, fold_of_stimulus: np.ndarray, fold: int) -> np.ndarray:
+        """List the training trials that one fold of an earlier cross-validation held out."""
+        return np.flatnonzero(fold_of_stimulus[self.scored.repeats] == fold)
 
 
 def cross_validation(studies: list[Study], n_folds: int, seed: int) -> tuple[list[np.ndarray], list[list[np.ndarray]]]:

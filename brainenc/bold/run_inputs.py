@@ -1,14 +1,14 @@
-"""What `brainenc betas` reads before it reads the volumes: from a BIDS folder, or from files that are named."""
+"""What `estimate_betas` reads before it reads the volumes: from a BIDS folder, or from files that are named."""
 
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from brainenc.bold import Events, read_events
-from brainenc.bold.events import read_confounds_of_runs
+from brainenc.bold.events import Events, read_confounds_of_runs, read_events
+from brainenc.bold.files import RunFiles, find_study
 from brainenc.bold.run_files import RunTiming, for_each_run, run_timing
-from brainenc.cli.bids_study import describe_study, find_study
+from brainenc.bold.study import describe_study
 from brainenc.core.errors import InputError, flag
 from brainenc.data.io.bids_runs import choose_voxels, events_of, open_runs
 from brainenc.data.io.fmriprep_confounds import read_run_confounds, strategy_for
@@ -31,35 +31,34 @@ class RunInputs:
     optional_confounds: list[np.ndarray] | None = None
 
     @classmethod
-    def read(cls, settings: dict[str, Any], weighs_confounds: bool) -> Self:
+    def read(cls, files: RunFiles, weighs_confounds: bool) -> Self:
         """Read all but the volumes. If the estimator `weighs_confounds`, those of the default strategy are optional."""
-        if settings["bids"] is not None and settings["bold"] is not None:
+        if files.bids is not None and files.bold is not None:
             raise InputError("bids and bold both name the runs; give one of them")
-        found = find_study(settings)
-        if found is None and (missing := [f"{key}=..." for key in ("bold", "events") if settings[key] is None]):
+        found = find_study(files)
+        if found is None and (missing := [f"{key}=..." for key in ("bold", "events") if getattr(files, key) is None]):
             raise InputError(f"give {' and '.join(missing)}, or bids=FOLDER; see brainenc betas --help")
-        simulated = flag("simulated", settings["simulated"]) or bool(found and found.simulated)
-        transpose = flag("transpose", settings["transpose"])
-        recording = Recording.open(settings["bold"], transpose) if found is None else open_runs(found)
-        timing = run_timing(recording, settings["tr"], settings["reference_time"])
-        event_files = events_of(found) if found and settings["events"] is None else settings["events"]
-        files = for_each_run(event_files, recording, "events")
-        events = [read_events(file, settings["column"]) for file in files]
+        simulated = flag("simulated", files.simulated) or bool(found and found.simulated)
+        transpose = flag("transpose", files.transpose)
+        recording = Recording.open(files.bold or [], transpose) if found is None else open_runs(found)
+        timing = run_timing(recording, files.tr, files.reference_time)
+        event_files = events_of(found) if found and files.events is None else files.events or []
+        events = [read_events(file, files.column) for file in for_each_run(event_files, recording, "events")]
 
-        tables = settings["confounds"]
-        columns = settings["confound_columns"]
+        tables = files.confounds
+        columns = files.confound_columns
         if tables is None and columns is not None:
-            tables = None if found is None else [run.confounds for run in found.runs]
-            if tables is None or None in tables:
+            tables = [run.confounds for run in found.runs if run.confounds] if found else []
+            if found is None or len(tables) < len(found.runs):
                 raise InputError("confound_columns needs confounds, a table for each run")
         own = None if tables is None else read_confounds_of_runs(for_each_run(tables, recording, "confounds"), columns)
-        voxels = choose_voxels(found, recording, **{key: settings[key] for key in VOXEL_KEYS}, prefix="")
+        voxels = choose_voxels(found, recording, **{key: getattr(files, key) for key in VOXEL_KEYS}, prefix="")
         if found is None:
             return cls(voxels, timing, events, own, simulated, None)
 
-        strategy = strategy_for(found, settings["strategy"] or (None if own is None else "none"))
-        are_optional = weighs_confounds and settings["strategy"] is None and strategy != "none"
-        confounds = read_run_confounds(found, recording.lengths, strategy, settings["max_displacement"], are_optional)
+        strategy = strategy_for(found, files.strategy or (None if own is None else "none"))
+        are_optional = weighs_confounds and files.strategy is None and strategy != "none"
+        confounds = read_run_confounds(found, recording.lengths, strategy, files.max_displacement, are_optional)
         if are_optional:
             study = describe_study(
                 found, voxels, timing.tr, f"{strategy}, as far as each voxel shows them", confounds, events

@@ -1,0 +1,146 @@
+"""A feature model for each of several kinds of stimuli."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from brainenc.core.arrays import as_tensor, spaced_rows
+from brainenc.core.errors import InputError
+from brainenc.data.frames import value_range
+from brainenc.data.kinds import KindLayout, in_layouts, kinds_of, layouts_of
+from brainenc.data.stimuli import Stimuli, StimulusView
+from brainenc.features.averaged import Averaged, for_sets
+from brainenc.features.base import as_feature_model, feature_vectors
+from brainenc.features.concatenate import Concatenate
+from brainenc.features.precomputed import Precomputed
+
+CHECKED_STIMULI = 8  # whose range is held against that of training
+
+
+class ByKind(Concatenate):
+    """A `Concatenate` in which each part sees only the kind of stimuli that has its name.
+
+    `EncodingModel.fit` builds it when it is given several kinds. The model's feature model then gets the first kind,
+    and the others are taken as they are. To choose more, give a `Concatenate` whose parts are named after kinds.
+
+    Args:
+        layouts: by kind, the "shape" of one stimulus, and any names of its "columns" or "labels".
+        balance: as for `Concatenate`.
+        **named: a module for each kind.
+    """
+
+    def __init__(self, layouts: Mapping[str, Mapping[str, Any]], *, balance: bool = True, **named: nn.Module) -> None:
+        if set(layouts) != set(named):
+            raise InputError(f"ByKind needs a part for each of the kinds {', '.join(layouts)}; got {', '.join(named)}")
+        super().__init__(balance=balance, **{name: named[name] for name in layouts})
+        self.layouts = {name: KindLayout(**layout) for name, layout in layouts.items()}
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"layouts": _as_json(self.layouts)}
+
+    @property
+    def takes_images(self) -> bool:
+        return False
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        if tuple(shape[1:]) != (sum(self._widths),):
+            raise InputError(
+                f"this model takes the stimuli {', '.join(self.layouts)}, each by its name (tables=) and as large as "
+                f"in training; got one array of shape {tuple(shape)}"
+            )
+        super().check_shape(shape)
+
+    def align(self, stimuli: Any) -> Any:
+        if kinds_of(stimuli) is None:  # the kinds' values end to end
+            return stimuli
+        stimuli = in_layouts(stimuli, self.layouts)
+        sample = StimulusView(stimuli, spaced_rows(len(stimuli), CHECKED_STIMULI))[:]
+        for part, batch in zip(self.parts.values(), self._split(as_tensor(sample, "stimuli")), strict=True):
+            as_feature_model(part).check_range(*value_range(batch))
+        return stimuli
+
+    def check_range(self, lowest: float, highest: float) -> None:
+        """Do nothing, since the extremes of all kinds together say nothing of one. `align` checks each.
+
+        Args:
+            lowest, highest: of all kinds.
+        """
+
+    def stimuli_of_part(self, name: str, stimuli: Any) -> Any:
+        kind = name.split(".")[1]
+        if (kinds := kinds_of(stimuli)) is not None:
+            return kinds[kind]
+        place = list(self.layouts).index(kind)
+        return StimulusView(stimuli, transform=lambda rows: self._split(as_tensor(rows, "stimuli"))[place])
+
+    @property
+    def _widths(self) -> list[int]:
+        return [math.prod(layout.shape) for layout in self.layouts.values()]
+
+    def _split(self, batch: Tensor) -> list[Tensor]:
+        """Cut rows (n, n_values) into each kind's stimuli (n, ...)."""
+        columns = zip(batch.split(self._widths, 1), self.layouts.values(), strict=True)
+        return [values.reshape(batch.shape[0], *layout.shape) for values, layout in columns]
+
+    def _outputs(self, batch: Tensor) -> list[Tensor]:
+        return [feature_vectors(*pair) for pair in zip(self.parts.values(), self._split(batch), strict=True)]
+
+    def _with_shapes(self, shape: tuple[int, ...]) -> list[tuple[nn.Module, tuple[int, ...]]]:
+        return [(self.parts[name], (shape[0], *layout.shape)) for name, layout in self.layouts.items()]
+
+
+def for_stimuli(features: nn.Module, stimuli: Stimuli) -> nn.Module:
+    """Wrap a feature model as the stimuli need: in `ByKind` for several kinds, or in `Averaged` for sets of images."""
+    if isinstance(features, ByKind):
+        return features
+    kinds = kinds_of(stimuli)
+    if kinds is None:
+        return for_sets(features, stimuli)
+    parts = _parts_for(features, list(kinds))
+    fitting = {name: for_sets(part, kinds[name]) for name, part in parts.items()}
+    return ByKind(_as_json(layouts_of(kinds)), balance=_is_balanced(features, parts), **fitting)
+
+
+def wrapping_of(features: nn.Module) -> dict[str, Any]:
+    """Say in JSON values how `for_stimuli` has wrapped a feature model, so that `wrapped_alike` can do it again."""
+    if not isinstance(features, ByKind):
+        return {"is_averaged": isinstance(features, Averaged)}
+    return {
+        "layouts": _as_json(features.layouts),
+        "parts": {name: wrapping_of(part) for name, part in features.parts.items()},
+    }
+
+
+def wrapped_alike(features: nn.Module, wrapping: Mapping[str, Any]) -> nn.Module:
+    """Wrap a new feature model as a fitted one was, so that it can take that one's state."""
+    if isinstance(features, ByKind | Averaged):
+        return features
+    if "layouts" not in wrapping:
+        return Averaged(features) if wrapping.get("is_averaged") else features
+    parts = _parts_for(features, list(wrapping["layouts"]))
+    wrapped = {name: wrapped_alike(part, wrapping["parts"][name]) for name, part in parts.items()}
+    return ByKind(wrapping["layouts"], balance=_is_balanced(features, parts), **wrapped)
+
+
+def _is_balanced(features: nn.Module, parts: Mapping[str, nn.Module]) -> bool:
+    """Tell whether the kinds get equal variances: they do, unless a `Concatenate` of them says otherwise."""
+    return features in parts.values() or bool(getattr(features, "balance", True))
+
+
+def _parts_for(features: nn.Module, names: list[str]) -> dict[str, nn.Module]:
+    """Choose each kind's module: a `Concatenate`'s part of that name, the model itself for the first, or none."""
+    if reserved := {"layouts", "balance"} & set(names):
+        raise InputError(f"a kind of stimuli cannot be called {min(reserved)!r}; choose another name")
+    given: dict[str, nn.Module] = {names[0]: features}
+    if isinstance(features, Concatenate) and set(features.parts) & set(names):
+        given = dict(features.parts.items())
+        if unknown := sorted(set(given) - set(names)):
+            raise InputError(f"the part {unknown[0]} names no kind of stimuli; name it one of {', '.join(names)}")
+    return {name: given[name] if name in given else Precomputed() for name in names}
+
+
+def _as_json(layouts: Mapping[str, KindLayout]) -> dict[str, Any]:
+    return {name: dataclasses.asdict(layout) for name, layout in layouts.items()}

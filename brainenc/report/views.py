@@ -1,0 +1,219 @@
+"""How each kind of result is printed, shown in a notebook, turned into tables, and saved."""
+
+import io
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from brainenc.analysis import LearnedCoder, Results
+from brainenc.analysis.comparison import Comparison
+from brainenc.analysis.inspection import Inspection
+from brainenc.bold import Betas, StudyInspection
+from brainenc.core.arrays import best_first, numpy_columns, to_numpy
+from brainenc.core.presenting import Saveable, Shown
+from brainenc.data import Dataset
+from brainenc.data.dataset import voxel_labels
+from brainenc.model import EncodingModel
+from brainenc.report import runs
+from brainenc.report.drawing import Figure
+from brainenc.report.folder import ResultFolder
+from brainenc.report.page import render
+from brainenc.report.pages import betas, coder, comparison, inspection, probes, run, search, study
+from brainenc.report.sections import cells
+from brainenc.report.short import (
+    dataset_summary,
+    model_figure,
+    model_summary,
+    outputs_summary,
+    outputs_table,
+    pair_rows,
+    region_rows,
+)
+from brainenc.report.terminal import Summary, indented, show
+from brainenc.report.wording import identification_lines
+from brainenc.saved import IdentifiedRun, Outputs, ProbedRun
+from brainenc.scenes import CategorySearch
+
+T = TypeVar("T")
+
+NOTEBOOK = """<div>
+{% if summary.title %}<p><b>{{ summary.title }}</b></p>{% endif %}
+{% for item in summary.items %}
+  {% if item is string %}<p>{{ item }}</p>{% else %}{{ table(*item) }}{% endif %}
+{% endfor %}
+{% if figures %}<img src="{{ figures.main }}" alt="The main figure" style="max-width: min(100%, 42rem)">{% endif %}
+</div>"""
+
+
+@dataclass(frozen=True)
+class View(Generic[T]):
+    """One kind of result's summary, its tables by name, its main figure, and the `files` that it `write`s."""
+
+    summary: Callable[[T], Summary]
+    tables: Callable[[T], dict[str, object]]
+    figure: Callable[[T], Figure | None]
+    write: Callable[[ResultFolder, T, dict[str, Any]], None] | None = None
+    files: tuple[str, ...] = ()
+    is_simulated: Callable[[T], bool] = lambda _: False
+
+
+def _identification_summary(identified: IdentifiedRun) -> Summary:
+    summary = identified.summary
+    notice = ["The model was fitted to simulated voxels."] * summary["simulated"]
+    return Summary(None, [*notice, indented(identification_lines(summary))], summary["unit"])
+
+
+def _betas_figure(found: Betas) -> Figure | None:
+    column, key, label = betas.SCORES[found.metrics["per"]]
+    score = found.voxels[column] if found.metrics[key] else None
+    return betas.hrf_and_accuracy(found.found, score, label) if found.metrics["n_fitted"] else None
+
+
+def _probes_figure(probed: ProbedRun) -> Figure | None:
+    best = best_first(probed.voxels[probed.metrics["score"]], probes.N_PORTRAITS)
+    rows = [(f"voxel {voxel}", probed.probes, voxel) for voxel in best]
+    return probes.portraits(rows, probed.metrics["fields"]["unit"]) if rows else None
+
+
+def _responses_figure(dataset: Dataset) -> Figure:
+    return inspection.response_matrix(to_numpy(dataset.responses))
+
+
+def _model_tables(model: EncodingModel) -> dict[str, object]:
+    model.head.require_fitted()
+    names = {} if model.voxel_names is None else {"name": model.voxel_names}
+    return {"voxels": voxel_labels(model.head.n_voxels, None) | names | numpy_columns(model.head.voxel_statistics())}
+
+
+VIEWS: dict[type, View[Any]] = {
+    Results: View[Results](
+        lambda found: run.run_summary(found.metrics, with_sections=found.folder is None),
+        lambda found: {"voxels": found.voxels, "rois": region_rows(found.metrics)},
+        lambda found: run.scores_by_roi(
+            found.voxels["pearson_r"], found.voxels.get("roi"), list(found.metrics["rois"])
+        ),
+        runs.write_run,
+        runs.RUN_FILES,
+        lambda found: found.metrics["simulated"],
+    ),
+    Comparison: View[Comparison](
+        lambda found: comparison.comparison_summary(runs.comparison_metrics(found)),
+        lambda found: {"pairs": pair_rows(found.summary), "voxels": runs.compared_voxels(found)},
+        lambda found: comparison.scatters(found.scores, found.summary),
+        runs.write_comparison,
+        runs.TABLE_FILES,
+        lambda found: found.summary["simulated"],
+    ),
+    Inspection: View[Inspection](
+        lambda found: inspection.inspection_summary(found.summary),
+        lambda found: {"voxels": found.voxels},
+        lambda found: None if found.dataset is None else _responses_figure(found.dataset),
+        runs.write_inspection,
+        runs.TABLE_FILES,
+        lambda found: found.summary["simulated"],
+    ),
+    StudyInspection: View[StudyInspection](
+        lambda found: study.study_summary(found.summary),
+        lambda found: {"runs": found.summary["runs"]},
+        lambda found: study.motion(found.confounds),
+        runs.write_study,
+        runs.COMMON_FILES,
+        lambda found: found.simulated,
+    ),
+    Betas: View[Betas](
+        lambda found: Summary(None, betas.betas_lines(found.metrics)),
+        lambda found: {"voxels": found.voxels, "stimuli": found.stimuli},
+        _betas_figure,
+        runs.write_betas,
+        runs.BETAS_FILES,
+        lambda found: found.metrics["simulated"],
+    ),
+    ProbedRun: View[ProbedRun](
+        lambda found: probes.probes_summary(found.metrics),
+        lambda found: {"voxels": found.voxels},
+        _probes_figure,
+        runs.write_probes,
+        runs.PROBE_FILES,
+        lambda found: found.metrics["simulated"],
+    ),
+    IdentifiedRun: View[IdentifiedRun](
+        _identification_summary,
+        lambda found: {"patterns": found.patterns},
+        lambda found: run.identification_curve(found.summary),
+        runs.write_identification,
+        runs.IDENTIFICATION_FILES,
+        lambda found: found.summary["simulated"],
+    ),
+    LearnedCoder: View[LearnedCoder](
+        lambda found: coder.cells_summary(found.cells.summary()),
+        lambda found: {"cells": found.cells.columns()},
+        lambda found: cells.mosaic(found.cells),
+        runs.write_coder,
+        runs.CODER_FILES,
+    ),
+    CategorySearch: View[CategorySearch](
+        lambda found: Summary(None, [search.search_line(found.summary())]),
+        lambda found: {"voxels": runs.searched_voxels(found)},
+        search.search_maps,
+        runs.write_search,
+        runs.SEARCH_FILES,
+        lambda found: found.simulated,
+    ),
+    Dataset: View[Dataset](
+        dataset_summary,
+        lambda data: {"voxels": voxel_labels(data.n_voxels, data.rois) | data.voxel_columns()},
+        _responses_figure,
+        is_simulated=lambda data: data.simulated,
+    ),
+    EncodingModel: View[EncodingModel](
+        model_summary, _model_tables, model_figure, is_simulated=lambda model: model.info.get("simulated", False)
+    ),
+    Outputs: View[Outputs](outputs_summary, lambda found: {"values": outputs_table(found)}, lambda _: None),
+}
+
+
+def summary_of(result: Shown) -> Summary:
+    return _view_of(type(result)).summary(result)
+
+
+def tables_of(result: Shown) -> dict[str, object]:
+    return _view_of(type(result)).tables(result)
+
+
+def as_text(result: Shown) -> str:
+    text = io.StringIO()
+    show(summary_of(result), text)
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines() if line.strip())
+
+
+def as_html(result: Shown) -> str:
+    view = _view_of(type(result))
+    summary = view.summary(result)
+    figure = view.figure(result)
+    about = {"simulated": view.is_simulated(result), "unit": summary.unit}
+    return render(NOTEBOOK, {} if figure is None else {"main": figure}, about, summary=summary)
+
+
+def require_room(kind: type, folder: Path, overwrite: bool) -> None:
+    """Refuse a folder in which a result of this kind would replace files, or a part of a fitted run."""
+    files = _view_of(kind).files
+    target = ResultFolder(folder, "", overwrite)
+    if "report.html" in files and not issubclass(kind, Results):
+        target.require_no_run(files)
+    else:
+        target.require_free(files)
+
+
+def save(result: Saveable, folder: Path, overwrite: bool, made: dict[str, Any]) -> None:
+    write = _view_of(type(result)).write
+    assert write is not None
+    if result.provenance.command is None:  # a command has looked before its work, and keeps its files if it is too late
+        require_room(type(result), folder, overwrite)
+    write(
+        ResultFolder(folder, result.provenance.config, overwrite), result, {"seconds": result.provenance.seconds} | made
+    )
+
+
+def _view_of(kind: type) -> View[Any]:
+    return next(VIEWS[base] for base in kind.__mro__ if base in VIEWS)
