@@ -49,11 +49,19 @@ def _simulated(
     return runs, planted
 
 
-def _recovery(bench: Bench, name: str, planted: pd.DataFrame, *given: Any, **settings: Any) -> float:
+def _recovery(
+    bench: Bench,
+    name: str,
+    planted: pd.DataFrame,
+    runs: list[np.ndarray],
+    events: list[Events],
+    tr: float,
+    **settings: Any,
+) -> float:
     """Note the mean r over voxels between the estimated and the planted amplitudes."""
     quick: dict[str, Any] = {"n_folds": None, "standard_errors": False, "device": bench.device}
     with without_warnings():
-        timing = bench.timed(lambda: estimate_amplitudes(*given, **quick, **settings))
+        timing = bench.timed(lambda: estimate_amplitudes(runs, events, tr, **quick, **settings))
     found = pd.DataFrame(timing.output.amplitudes, timing.output.stimuli).dropna()
     r = float(pearson_r(planted.loc[found.index].to_numpy(copy=True), found.to_numpy(copy=True)).mean())
     bench.note(name, timing, {"mean r": r})

@@ -31,7 +31,15 @@ from brainenc.data.nuisance import checked_nuisance, nuisance_span, without_nuis
 from brainenc.data.object_counts import in_columns, labels_of
 from brainenc.data.pixel_survey import PixelSurvey, is_pictorial
 from brainenc.data.splits import first_rows, group_codes, merge_groups
-from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints, in_order_of, map_batches, with_columns
+from brainenc.data.stimuli import (
+    Stimuli,
+    StimulusView,
+    as_stimuli,
+    fingerprints,
+    in_order_of,
+    map_batches,
+    with_columns,
+)
 from brainenc.data.study import Study
 from brainenc.evaluation.diagnostics import ModelPart
 from brainenc.evaluation.repeats import average_repeats
@@ -441,7 +449,7 @@ class EncodingModel(Shown, StorableModule):
         self.note_dataset(dataset)
         return self
 
-    def _fit_features(self, stimuli: Any, identities: np.ndarray) -> None:
+    def _fit_features(self, stimuli: Stimuli, identities: np.ndarray) -> None:
         assert isinstance(self.features, FeatureModel)
         fit = partial(self.features.fit, stimuli)
         training = [identities.tolist(), list(stimuli.shape), labels_of(stimuli)]
@@ -450,7 +458,7 @@ class EncodingModel(Shown, StorableModule):
 
     def _fit_head(
         self,
-        stimuli: Any,
+        stimuli: Stimuli,
         responses: Tensor,
         groups: Any,
         identities: np.ndarray,
@@ -475,7 +483,7 @@ class EncodingModel(Shown, StorableModule):
             page_out(features)
         self.head.fit(features, responses, groups)
 
-    def _keeps_thumbnails(self, stimuli: Any) -> bool:
+    def _keeps_thumbnails(self, stimuli: Stimuli) -> bool:
         """Tell whether the stimuli are images that can be recognised again, which histories of a stream are not."""
         is_stream = any(part.takes_histories for part in self.parts)
         return self.takes_images and is_pictorial(stimuli.shape) and not is_stream
@@ -487,7 +495,7 @@ class EncodingModel(Shown, StorableModule):
         return Serving(modules, _lasting_description, store, self.cache)
 
     def _feature_batches(
-        self, stimuli: Any, predicting: bool = False, survey: PixelSurvey | None = None
+        self, stimuli: Stimuli, predicting: bool = False, survey: PixelSurvey | None = None
     ) -> Iterator[tuple[slice, Tensor]]:
         """Yield slices of rows with their features, or with the head's predictions from those."""
         module = for_stimuli(self.features, stimuli)
@@ -621,7 +629,7 @@ def load_features(path: PathLike) -> nn.Module:
     return load(path).features
 
 
-def _warn_of_categorical_repeats(stimuli: Any, identities: np.ndarray) -> None:
+def _warn_of_categorical_repeats(stimuli: Stimuli, identities: np.ndarray) -> None:
     """Different stimuli can share a row of codes or counts, and validation then never sees a category it trained on."""
     n_distinct = len(np.unique(identities))
     if len(stimuli.shape) <= 2 and kinds_of(stimuli) is None and 2 * n_distinct <= len(identities):

@@ -176,7 +176,7 @@ class FeatureTransformer(TransformerMixin, _Wrapper):
         features = to_numpy(EncodingModel(self.features_, Ridge()).transform(stimuli))
         return features.reshape(len(features), -1) if self.flatten else features
 
-    def _stimuli(self, X: Any, reset: bool) -> np.ndarray:
+    def _stimuli(self, X: object, reset: bool) -> np.ndarray:
         stimuli = validate_data(self, X, reset=reset, dtype="numeric", allow_nd=True)
         if self.image_shape is None:
             return stimuli

@@ -3,7 +3,7 @@
 import itertools
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -146,7 +146,7 @@ def compare(
         papers_tests=flag("papers_tests", papers_tests),
     )
 
-    def by_region(describe: Any, *names: str) -> dict[str, Any]:
+    def by_region(describe: Callable[..., dict[str, Any]], *names: str) -> dict[str, Any]:
         def within(members: np.ndarray) -> dict[str, Any]:
             return describe(*(sides[name].within(members) for name in names))
 
@@ -233,7 +233,9 @@ def _pairs(names: list[str], given: Sequence[Sequence[str]] | None) -> list[tupl
     return [(a, b) for a, b in couples]
 
 
-def _estimate(statistic: Any, values: np.ndarray, replicates: np.ndarray, resampling: Resampling) -> dict[str, float]:
+def _estimate(
+    statistic: Callable[..., np.ndarray], values: np.ndarray, replicates: np.ndarray, resampling: Resampling
+) -> dict[str, float]:
     """A statistic over voxels (n_voxels,), with its error from their `replicates`. NaN marks voxels to leave out."""
     value = float(statistic(values[None])[0])
     error = math.nan if math.isnan(value) else resampling.error(statistic(replicates))
@@ -241,7 +243,7 @@ def _estimate(statistic: Any, values: np.ndarray, replicates: np.ndarray, resamp
 
 
 def _describe_run(run: Contestant, threshold: float, resampling: Resampling) -> dict[str, Any]:
-    def estimate(statistic: Any, measure: Any) -> dict[str, float]:
+    def estimate(statistic: Callable[..., np.ndarray], measure: Callable[..., np.ndarray]) -> dict[str, float]:
         return _estimate(statistic, measure(run.scores), measure(run.replicates), resampling)
 
     return {
@@ -280,7 +282,7 @@ def _describe_pair(
     def improvements(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return 100 * differences_above(a, b) / np.where((b > 0) & (threshold >= 0), b, np.nan)
 
-    def estimate(statistic: Any, measure: Any) -> dict[str, float]:
+    def estimate(statistic: Callable[..., np.ndarray], measure: Callable[..., np.ndarray]) -> dict[str, float]:
         values = measure(run.scores, rival.scores)
         replicates = measure(run.replicates, rival.replicates)
         return _estimate(statistic, values, replicates, resampling)

@@ -18,7 +18,7 @@ from brainenc.data.levels import warn_of_levels
 from brainenc.data.nuisance import treats_repeats_alike
 from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import group_codes
-from brainenc.data.stimuli import batches, fingerprints
+from brainenc.data.stimuli import Stimuli, batches, fingerprints
 
 
 @dataclass(frozen=True, repr=False)
@@ -110,7 +110,7 @@ def inspect(dataset: Dataset) -> Inspection:
     return Inspection(summary, voxels | dataset.voxel_columns(), dataset)
 
 
-def _describe_stimuli(stimuli: Any) -> tuple[dict[str, Any], np.ndarray]:
+def _describe_stimuli(stimuli: Stimuli) -> tuple[dict[str, Any], np.ndarray]:
     lowest = math.inf
     highest = -math.inf
     broken = []

@@ -116,7 +116,7 @@ def estimate_amplitudes(
     return replace(found, denoising=denoising, method=chosen, events=given.events)
 
 
-def _method(given: Runs, method: str, hrf: Any, n_harmonics: int | None) -> str:
+def _method(given: Runs, method: str, hrf: object, n_harmonics: int | None) -> str:
     """Choose the method. Penalised single trials are best, unless many repeats can untangle a rapid design."""
     shape = one_of("hrf", hrf, HRFS) if isinstance(hrf, str) else "given"
     if n_harmonics is not None and shape not in ("auto", "fitted"):

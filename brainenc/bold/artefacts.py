@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +17,7 @@ from brainenc.core.progress import track
 from brainenc.solvers.glm.confounds import ConfoundWeights
 
 
-def without_artefacts(runs: Runs, confounds: Sequence[Any] | None) -> Runs:
+def without_artefacts(runs: Runs, confounds: Sequence[object] | None) -> Runs:
     """Subtract from each voxel the likely part of each run's `confounds` (n_volumes, k)."""
     if confounds is None:
         return runs

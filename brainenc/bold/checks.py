@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ OVERLAPPING = 10  # seconds between events
 FEWEST_IN_A_SEQUENCE = 20
 
 
-def times_of_volumes(lengths: Sequence[int], tr: float, given: Sequence[Any] | None) -> list[np.ndarray]:
+def times_of_volumes(lengths: Sequence[int], tr: float, given: Sequence[object] | None) -> list[np.ndarray]:
     """When each run's volumes start: as `given`, or else `tr` apart."""
     if given is not None and len(given) != len(lengths):
         raise InputError(f"give volume_times for each of the {len(lengths)} runs; got {len(given)}")

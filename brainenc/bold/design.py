@@ -51,7 +51,7 @@ class Basis:
         return cls(np.stack([np.interp(lag, _times(DURATION), canonical, left=0, right=0) for lag in lags]))
 
     @classmethod
-    def sampled(cls, values: Any, tr: float) -> Self:
+    def sampled(cls, values: np.ndarray, tr: float) -> Self:
         """From samples at 0, tr, 2 tr, ..., joined by straight lines."""
         samples = float64_array(as_tensor(values, "hrf"))
         if (

@@ -41,16 +41,16 @@ class Runs:
     @classmethod
     def checked(
         cls,
-        runs: Sequence[Any],
+        runs: Sequence[object],
         events: Sequence[Events],
         tr: float,
         *,
-        confounds: Sequence[Any] | None,
+        confounds: Sequence[object] | None,
         drift_degree: int,
         scaling: str,
         reference_time: float,
         device: torch.device | str | None,
-        volume_times: Sequence[Any] | None,
+        volume_times: Sequence[object] | None,
     ) -> Self:
         """From the arguments of `estimate_amplitudes`."""
         tr = checked_tr(tr)
@@ -99,7 +99,7 @@ class Runs:
             )
 
 
-def fixed_hrf(hrf: Any, tr: float) -> Basis:
+def fixed_hrf(hrf: str | np.ndarray, tr: float) -> Basis:
     """The canonical one for any name, or else the given samples."""
     if isinstance(hrf, str):
         return Basis.canonical()
@@ -113,7 +113,7 @@ def time_to_peak(hrf: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(hrf[0]), np.nan, times[np.nan_to_num(hrf).argmax(0)])
 
 
-def _without_faulty_values(runs: Sequence[Any]) -> tuple[list[Tensor], list[np.ndarray]]:
+def _without_faulty_values(runs: Sequence[object]) -> tuple[list[Tensor], list[np.ndarray]]:
     """Mark each run's faulty volumes, and fill them with a sound one so that their values can reach no sum."""
     if not isinstance(runs, Sequence) or not runs:
         raise InputError("runs must be a list with an array (n_volumes, n_voxels) for each run")
@@ -145,7 +145,7 @@ def _nuisances(
     runs: Sequence[Tensor],
     times: Sequence[np.ndarray],
     degree: int,
-    confounds: Sequence[Any] | None,
+    confounds: Sequence[object] | None,
     is_faulty: Sequence[np.ndarray],
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Make each run's basis for its drift, and for that with its confounds, dummy scans and faulty volumes."""

@@ -15,7 +15,7 @@ from brainenc.analysis import Results, analyse
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import deliver, device_of_job
-from brainenc.core.arrays import as_tensor
+from brainenc.core.arrays import Array, as_tensor
 from brainenc.core.errors import InputError, flag, one_of, whole_number
 from brainenc.data import Dataset, with_tables
 from brainenc.data.io.anatomy import with_anatomy
@@ -138,5 +138,5 @@ def deliver_run(
     deliver(job, results, subfolder=subfolder)
 
 
-def _as_type(dtype: torch.dtype, batch: Any) -> Tensor:
+def _as_type(dtype: torch.dtype, batch: Array) -> Tensor:
     return as_tensor(batch, "stimuli").to(dtype)

@@ -23,7 +23,7 @@ CPU = torch.device("cpu")
 PINNED_BYTES = range(1 << 20, 64 << 20)  # smaller copies gain nothing, and torch never hands pinned memory back
 
 
-def as_array(values: Any, name: str) -> Any:
+def as_array(values: object, name: str) -> Any:
     """Leave anything with a shape (tensors, memory maps, lazy readers) unread; turn lists into arrays."""
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.float32("nan"), values.data)
@@ -38,7 +38,7 @@ def as_array(values: Any, name: str) -> Any:
         ) from error
 
 
-def as_tensor(values: Any, name: str) -> Tensor:
+def as_tensor(values: object, name: str) -> Tensor:
     """A float tensor, sharing memory where it can. Float64 stays; every other real type becomes float32."""
     if not isinstance(values, Tensor):
         array = np.asarray(as_array(values, name))
@@ -56,7 +56,7 @@ def as_tensor(values: Any, name: str) -> Tensor:
     return values if values.dtype == torch.float64 else values.float()
 
 
-def as_responses(values: Any, name: str = "responses") -> Tensor:
+def as_responses(values: object, name: str = "responses") -> Tensor:
     """A tensor (n, n_voxels); a vector counts as one voxel."""
     responses = as_tensor(values, name).detach()
     if responses.ndim not in (1, 2) or responses.numel() == 0:
@@ -64,11 +64,11 @@ def as_responses(values: Any, name: str = "responses") -> Tensor:
     return responses[:, None] if responses.ndim == 1 else responses
 
 
-def to_numpy(values: Any) -> np.ndarray:
+def to_numpy(values: object) -> np.ndarray:
     return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
 
 
-def float64_array(values: Any) -> np.ndarray:
+def float64_array(values: object) -> np.ndarray:
     """Always a copy."""
     return to_numpy(values).astype(np.float64)
 
@@ -176,11 +176,11 @@ def require_paired(
     raise InputError(f"{shapes}: give one row of responses for each stimulus (if voxels come first, {remedy})")
 
 
-def seeded(seed: Any) -> np.random.Generator:
+def seeded(seed: object) -> np.random.Generator:
     return np.random.default_rng(whole_number("seed", seed, minimum=0))
 
 
-def some_voxels(responses: Any) -> np.ndarray:
+def some_voxels(responses: Array) -> np.ndarray:
     """500 to 1,000 evenly spaced columns, for a quick check."""
     return to_numpy(responses[:, :: max(1, responses.shape[1] // 500)])
 

@@ -75,7 +75,7 @@ def in_blocks(work: Callable[[slice], T], count: int, bytes_each: float, descrip
 
 
 def over_voxels(
-    fit: Callable[[slice], Columns], responses: Tensor, recipe: Sequence[Any], most: int | None = None
+    fit: Callable[[slice], Columns], responses: Tensor, recipe: Sequence[object], most: int | None = None
 ) -> Columns:
     """What `fit` finds for blocks of the columns of `responses` (n, n_voxels), joined along the first axis.
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +9,7 @@ from torch import Tensor
 from brainenc.core.arrays import to_numpy
 
 
-def digest(*parts: Any) -> str:
+def digest(*parts: object) -> str:
     """Of tensors and of JSON values."""
     hashed = hashlib.sha1(usedforsecurity=False)
     for part in parts:

@@ -71,7 +71,9 @@ def hearing() -> Iterator[list[str]]:
     outer_filters = list(warnings.filters)
     outer_show = warnings.showwarning
 
-    def show(message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any) -> None:
+    def show(
+        message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: object, **__: object
+    ) -> None:
         if not issubclass(category, BrainencWarning):
             with warnings.catch_warnings():
                 warnings.showwarning = outer_show
@@ -95,49 +97,49 @@ def first_few(items: Iterable[object], limit: int = 5) -> str:
     return ", ".join(names[:limit]) + (", ..." if len(names) > limit else "")
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
     return value
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false; got {value!r}")
     return value
 
 
-def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+def whole_number(name: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}; got {value!r}")
     return int(value)
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a finite number above 0; got {value!r}")
     return float(value)
 
 
-def positive_numbers(name: str, values: Any) -> list[float]:
+def positive_numbers(name: str, values: object) -> list[float]:
     """One number, or a list or array of one or more."""
     plain = values.tolist() if hasattr(values, "tolist") else values
     listed = list(plain) if isinstance(plain, Iterable) and not isinstance(plain, str) else [plain]
     return [positive_number(f"each of {name}", value) for value in listed or [None]]
 
 
-def number_between(name: str, value: Any, lowest: float, highest: float) -> float:
+def number_between(name: str, value: object, lowest: float, highest: float) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not lowest <= float(value) <= highest:
         raise InputError(f"{name} must be a number from {lowest:g} to {highest:g}; got {value!r}")
     return float(value)
 
 
-def optional(check: Callable[..., T], name: str, value: Any, *limits: Any) -> T | None:
+def optional(check: Callable[..., T], name: str, value: object, *limits: Any) -> T | None:
     """One of these checks, for an argument that may be None."""
     return None if value is None else check(name, value, *limits)
 
 
-def height_and_width(name: str, value: Any) -> tuple[int, int]:
+def height_and_width(name: str, value: object) -> tuple[int, int]:
     """An image size in pixels, given as one side or as (height, width)."""
     sides = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value, value]
     if len(sides) != 2:

@@ -8,7 +8,6 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from brainenc.core.errors import InputError
 
@@ -58,13 +57,13 @@ def require_free(paths: list[Path], overwrite: bool) -> None:
             raise InputError(f"cannot write {path}: {parent} is not a writable folder; choose another out")
 
 
-def write_json(path: PathLike, content: Any) -> None:
+def write_json(path: PathLike, content: object) -> None:
     """Write strict JSON, in which NaN and inf become null."""
     with atomic(path) as temporary:
         temporary.write_text(json.dumps(_finite(content), indent=2, allow_nan=False) + "\n", encoding="utf-8")
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -176,7 +175,7 @@ def return_freed(responses: Tensor) -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def release(array: Any) -> None:
+def release(array: object) -> None:
     """Hand back what has been read of a large read-only memory map, which would count as this process's memory."""
     if isinstance(array, np.memmap) and array.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
         mapping = getattr(array, "_mmap", None)

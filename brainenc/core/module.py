@@ -1,7 +1,7 @@
 """The base of every module that brainenc can store, and helpers for any module."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 from typing import Any, Self
@@ -16,7 +16,7 @@ FORM_KEY = "form_as_json"  # of a state dict. No attribute may have this name, o
 UNSHOWN = ("fitted", "maps", "_blueprint")  # settings that only a model file needs
 
 
-def device_of(module: nn.Module, values: Any = None) -> torch.device:
+def device_of(module: nn.Module, values: object = None) -> torch.device:
     """The module's device, or while that is the CPU, that of `values`."""
     tensors = chain(module.buffers(), module.parameters(), [values] if isinstance(values, Tensor) else [])
     devices = (tensor.device for tensor in tensors)
@@ -42,7 +42,7 @@ def tuned_on(module: nn.Module) -> list[int]:
     return sorted({identity for part in module.modules() for identity in getattr(part, "_brainenc_tuned_on", ())})
 
 
-def mark_tuned(module: nn.Module, fingerprints: Any) -> None:
+def mark_tuned(module: nn.Module, fingerprints: Iterable[int]) -> None:
     """A plain attribute, so that the state dict of a user's module keeps its keys."""
     vars(module)["_brainenc_tuned_on"] = sorted({*tuned_on(module), *map(int, fingerprints)})
 

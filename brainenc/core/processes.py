@@ -91,13 +91,13 @@ SINGLE_PROCESS = Processes()
 class _Packer(pickle.Pickler):
     """A tensor travels without the rest of its storage, and arrives on the receiver's own GPU if it was on one."""
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         if type(value) is Tensor and value.dtype != torch.bfloat16:
             return _unpacked, (value.numpy(force=True), value.device.type)
         return NotImplemented
 
 
-def _packed(value: Any) -> memoryview:
+def _packed(value: object) -> memoryview:
     stream = io.BytesIO()
     _Packer(stream, pickle.HIGHEST_PROTOCOL).dump(value)
     return stream.getbuffer()

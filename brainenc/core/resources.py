@@ -75,7 +75,7 @@ def resources(
         yield
 
 
-def memory_bytes(value: Any) -> int:
+def memory_bytes(value: object) -> int:
     size = math.nan
     if isinstance(value, Real):
         size = float(value)

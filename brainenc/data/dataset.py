@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.core.arrays import as_responses, require_paired, to_numpy
+from brainenc.core.arrays import Labels, as_responses, require_paired, to_numpy
 from brainenc.core.errors import InputError, flag, number_between, one_of, optional, positive_number
 from brainenc.core.presenting import Shown
 from brainenc.data.geometry import Geometry
@@ -19,7 +19,7 @@ from brainenc.data.object_counts import with_shared_columns
 from brainenc.data.preparation import Preparation
 from brainenc.data.showings import Showings
 from brainenc.data.splits import group_codes, label_vector
-from brainenc.data.stimuli import as_stimuli, in_order_of, with_columns
+from brainenc.data.stimuli import Stimuli, as_stimuli, in_order_of, with_columns
 from brainenc.data.time_series import LONGEST_TR, ApertureHistories, time_blocks
 
 UNITS = ("voxel", "neuron", "electrode", "channel")
@@ -29,7 +29,7 @@ UNITS = ("voxel", "neuron", "electrode", "channel")
 class Challenge:
     """`stimuli` (n, ...) to predict, and for each file of the submission how many of the voxels, in order, it takes."""
 
-    stimuli: Any
+    stimuli: Stimuli
     files: dict[str, int]
 
 
@@ -258,13 +258,13 @@ def with_same_columns(subjects: Mapping[str, Dataset]) -> dict[str, Dataset]:
     return aligned
 
 
-def _labels_by_name(labels: Any, names: list[str] | None, subject: str) -> Any:
+def _labels_by_name(labels: Labels, names: list[str] | None, subject: str) -> Any:
     """A series whose index lists these names, in their order."""
     rows = rows_for(names, row_names_of(labels), subject)
     return labels if rows is None else np.asarray(labels)[rows]
 
 
-def roi_labels(rois: Any, n_voxels: int) -> np.ndarray:
+def roi_labels(rois: object, n_voxels: int) -> np.ndarray:
     return np.array([label_text(label) for label in label_vector(rois, n_voxels, "rois", "voxels").tolist()])
 
 
@@ -279,7 +279,7 @@ def regions_of(rois: np.ndarray | None) -> dict[str, np.ndarray]:
     return {} if rois is None else {name: rois == name for name in sorted(set(rois.tolist()), key=natural_key)}
 
 
-def label_text(label: Any) -> str:
+def label_text(label: object) -> str:
     """A region's label as text. MATLAB stores codes as floats, so 1.0 becomes "1"."""
     if isinstance(label, bytes):
         label = label.decode("utf-8", "replace")

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from torch import Tensor
 
 from brainenc.core.arrays import as_tensor, to_numpy
@@ -49,7 +50,7 @@ class StimulusKinds:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(to_numpy(self[:]), dtype)
 
     def __getitem__(self, index: Any) -> Tensor:

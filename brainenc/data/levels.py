@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from brainenc.core.arrays import as_responses, spaced_rows, to_numpy, varying_columns
+from brainenc.core.arrays import Array, as_responses, spaced_rows, to_numpy, varying_columns
 from brainenc.core.errors import InputError, flag, warn, whole_number
 from brainenc.core.memory import chunks
 from brainenc.data.splits import group_codes, run_codes
@@ -94,7 +94,7 @@ def runs_among(groups: np.ndarray | None) -> np.ndarray | None:
     return groups if are_whole and len(groups) >= SHORTEST_RUN * n_stretches else None
 
 
-def warn_of_levels(responses: Any, runs: np.ndarray | None, repeats: np.ndarray, is_time_series: bool) -> None:
+def warn_of_levels(responses: Array, runs: np.ndarray | None, repeats: np.ndarray, is_time_series: bool) -> None:
     """Name offsets between `runs` (n,), and drift within them. `repeats` (n,) numbers the stimuli."""
     values = varying_columns(to_numpy(responses)[:, spaced_rows(responses.shape[1], SAMPLED_VOXELS)])
     runs = run_codes(runs, len(values))
@@ -123,7 +123,7 @@ def warn_of_levels(responses: Any, runs: np.ndarray | None, repeats: np.ndarray,
         )
 
 
-def warn_of_other_level(measured: Any, predicted: Any, training_spread: Any, subject: str) -> None:
+def warn_of_other_level(measured: Array, predicted: Array, training_spread: Array, subject: str) -> None:
     """Name held-out responses (n, n_voxels) that lie on another level or scale than the model's training set."""
     spread = to_numpy(training_spread)
     measured = to_numpy(measured)

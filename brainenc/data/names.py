@@ -40,18 +40,18 @@ class NamedMatrix(np.ndarray):
         names = None if self.names is None else np.array(self.names)[index].tolist()
         return NamedMatrix.of(values, self.column_names, names)
 
-    def __array_wrap__(self, array: Any, *_: Any) -> Any:
+    def __array_wrap__(self, array: Any, *_: object) -> Any:
         return np.asarray(array)[()]
 
 
-def column_names_of(table: Any) -> list[str] | None:
+def column_names_of(table: object) -> list[str] | None:
     """Those of a `NamedMatrix`, a view of one, or a data frame."""
     if hasattr(table, "to_numpy") and hasattr(table, "columns"):
         return [str(name) for name in table.columns]
     return getattr(table, "column_names", None)
 
 
-def row_names_of(table: Any) -> list[str] | None:
+def row_names_of(table: object) -> list[str] | None:
     """Those of images in a folder, of scenes, of a `NamedMatrix`, or of a data frame whose index is text."""
     if hasattr(table, "to_numpy") and hasattr(table, "index"):
         return list(table.index) if all(isinstance(name, str) for name in table.index) else None
@@ -92,7 +92,7 @@ def column_order(
     return np.array([place[key] for key in need])
 
 
-def with_voxel_names(responses: Any, names: Sequence[str] | None, subject: str) -> Any:
+def with_voxel_names(responses: object, names: Sequence[str] | None, subject: str) -> Any:
     """Responses, such as a data frame, with these columns. If either side has no names, they stay as they are."""
     order = column_order(column_names_of(responses), names, subject)
     return responses if order is None else np.asarray(responses)[:, order]
@@ -133,7 +133,7 @@ def are_same_names(first: Sequence[str], second: Sequence[str]) -> bool:
     return len(first) == len(second) and (list(first) == list(second) or all(map(_is_same_path, first, second)))
 
 
-def warn_of_case_twins(labels: Iterable[Any], what: str) -> None:
+def warn_of_case_twins(labels: Iterable[object], what: str) -> None:
     spellings: dict[str, list[str]] = {}
     for label in sorted({label for label in labels if isinstance(label, str)}):
         spellings.setdefault(_plain(label), []).append(label)

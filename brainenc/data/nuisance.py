@@ -1,7 +1,6 @@
 """Terms of a time series that are fitted and not predicted, such as each run's baseline and drift."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -25,7 +24,7 @@ def terms_of_runs(runs: np.ndarray, degree: int, confounds: Sequence[np.ndarray]
     return np.hstack(blocks)
 
 
-def checked_nuisance(nuisance: Any, n: int, name: str = "nuisance") -> np.ndarray:
+def checked_nuisance(nuisance: object, n: int, name: str = "nuisance") -> np.ndarray:
     terms = float64_array(as_tensor(nuisance, name))
     if terms.ndim != 2 or len(terms) != n or not np.isfinite(terms).all():
         raise InputError(f"{name} must hold finite terms in the shape ({n}, n_terms); got shape {terms.shape}")

@@ -6,15 +6,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from brainenc.core.arrays import as_tensor, seeded, to_numpy
+from brainenc.core.arrays import Rows, as_tensor, seeded, to_numpy
 from brainenc.core.errors import InputError, first_few
 from brainenc.data.names import find_names, row_names_of
+from brainenc.data.stimuli import Stimuli
 
 SHUFFLES = 40
 
 
-def tidy_label(label: Any) -> str:
+def tidy_label(label: object) -> str:
     """Labels are compared without regard to letter case and spacing."""
     if label is None or label != label or not str(label).strip():
         raise InputError(f"an object's label is {label!r}; give each one a name")
@@ -88,11 +90,11 @@ class ObjectCounts:
     def __len__(self) -> int:
         return len(self.counts)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Rows) -> Any:
         """Rows of counts, without their labels; see `take`."""
         return self.counts[index]
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.counts, dtype, copy=copy)
 
     def take(self, rows: Any) -> "ObjectCounts":
@@ -107,7 +109,7 @@ class ObjectCounts:
         return ObjectCounts(self.counts[rows], self.labels, self.names and np.array(self.names)[rows].tolist())
 
 
-def labels_of(stimuli: Any) -> list[str] | None:
+def labels_of(stimuli: object) -> list[str] | None:
     return getattr(stimuli, "labels", None)
 
 
@@ -128,7 +130,7 @@ def with_shared_columns(*sets: Any) -> list[Any]:
     return [in_columns(stimuli, union) for stimuli in sets]
 
 
-def count_shared_scenes(scenes: Any, database: Any) -> int:
+def count_shared_scenes(scenes: Stimuli, database: Stimuli) -> int:
     """How many distinct `scenes` are in a database, with the same objects and, if both have names, the same name.
 
     Different scenes can hold the same objects, so without names only matches beyond the database's own rate count.
@@ -148,7 +150,7 @@ def count_shared_scenes(scenes: Any, database: Any) -> int:
     return n_shared if n_shared > by_chance + 3 * by_chance**0.5 + 2 else 0
 
 
-def _contents(counts: Any) -> list[bytes]:
+def _contents(counts: Stimuli) -> list[bytes]:
     """A key for each scene's objects, empty if it has none."""
     return [row.tobytes() if row.any() else b"" for row in checked_counts(counts).astype(np.float32)]
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,12 +14,12 @@ from brainenc.core.progress import track
 from brainenc.data.io.archives import Location
 from brainenc.data.io.image_folder import holds_images, image_paths, image_size_in, read_image
 from brainenc.data.names import find_names, row_names_of
-from brainenc.data.stimuli import batches, luminance, resize
+from brainenc.data.stimuli import Stimuli, batches, luminance, resize
 
 SAME_PICTURE = 0.9  # a correlation of pixels
 
 
-def stimulus_patches(stimuli: Any, size: int, count: int, seed: int) -> Tensor:
+def stimulus_patches(stimuli: Stimuli, size: int, count: int, seed: int) -> Tensor:
     """Luminance patches (count, size²) at random places, drawn evenly from a stimulus set."""
     return _sample((luminance(batch.detach()) for _, batch in batches(stimuli)), len(stimuli), size, count, seed)
 
@@ -50,7 +49,7 @@ def folder_patches(sizes: dict[Location, tuple[int, int]], size: int, count: int
     return _sample(images, len(paths), size, count, seed)
 
 
-def count_shared_images(stimuli: Any, folder: Path) -> int:
+def count_shared_images(stimuli: Stimuli, folder: Path) -> int:
     """How many distinct named stimuli are files of a folder, by their names and by their looks."""
     names = row_names_of(stimuli)
     if names is None or len(stimuli.shape) not in (3, 4) or not holds_images(folder):

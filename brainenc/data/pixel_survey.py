@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
+from brainenc.core.arrays import Array, as_tensor, spaced_rows, to_numpy
 from brainenc.data.frames import every_frame, grey_frames
 from brainenc.data.likeness import NO_THUMBNAILS, thumbnails
-from brainenc.data.stimuli import StimulusView, image_size_of, luminance
+from brainenc.data.stimuli import Stimuli, StimulusView, image_size_of, luminance
 
 SAMPLED_IMAGES = 500
 WHITE = 255
@@ -67,7 +67,7 @@ class PixelSurvey:
         }
 
 
-def made_alike(images: Any, training: Any) -> StimulusView:
+def made_alike(images: Stimuli, training: Stimuli) -> StimulusView:
     """Image files (0 to 255) as grey images within the training images' range, behind the same aperture.
 
     The aperture is read off how much each pixel varies in a sample of the training images.
@@ -84,7 +84,7 @@ def made_alike(images: Any, training: Any) -> StimulusView:
     return StimulusView(images, transform=partial(_behind, **options))
 
 
-def _behind(batch: Any, extremes: tuple[Tensor, Tensor], window: Tensor, background: Tensor) -> Tensor:
+def _behind(batch: Array, extremes: tuple[Tensor, Tensor], window: Tensor, background: Tensor) -> Tensor:
     lowest, highest = extremes
     scaled = lowest + luminance(as_tensor(batch, "candidates")) * ((highest - lowest) / WHITE)
     return background + window * (scaled - background)

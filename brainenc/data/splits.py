@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.core.arrays import to_numpy
+from brainenc.core.arrays import Labels, to_numpy
 from brainenc.core.errors import InputError, whole_number
 from brainenc.data.stimuli import as_stimuli, fingerprints
 
 
-def label_vector(labels: Any, count: int, name: str, unit: str) -> np.ndarray:
+def label_vector(labels: object, count: int, name: str, unit: str) -> np.ndarray:
     """Labels as a vector (count,). MATLAB's row and column vectors are flattened."""
     array = to_numpy(labels)
     if array.size != count or max(array.shape, default=1) != count:
@@ -20,7 +20,7 @@ def label_vector(labels: Any, count: int, name: str, unit: str) -> np.ndarray:
     return array.reshape(count)
 
 
-def group_codes(groups: Any, n: int) -> np.ndarray:
+def group_codes(groups: object, n: int) -> np.ndarray:
     """Labels of any kind -> codes (n,) from 0, numbered in order of first appearance."""
     labels = label_vector(groups, n, "groups", "stimuli")
     missing = [index for index, label in enumerate(labels.tolist()) if label is None or label != label]
@@ -32,7 +32,7 @@ def group_codes(groups: Any, n: int) -> np.ndarray:
     return first.argsort().argsort()[codes]
 
 
-def run_codes(runs: Any, n: int) -> np.ndarray:
+def run_codes(runs: object, n: int) -> np.ndarray:
     """`group_codes`, where None means one run."""
     return np.zeros(n, np.int64) if runs is None else group_codes(runs, n)
 
@@ -55,7 +55,7 @@ def find_repeats(stimuli: Any) -> np.ndarray:
     return group_codes(fingerprints(stimuli), len(stimuli))
 
 
-def merge_groups(repeats: np.ndarray, groups: Any | None) -> np.ndarray:
+def merge_groups(repeats: np.ndarray, groups: Labels | None) -> np.ndarray:
     """The smallest units (n,) that split neither a stimulus's repeats nor a group."""
     n = len(repeats)
     repeats = group_codes(repeats, n)

@@ -8,9 +8,10 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from torch import Tensor
 
-from brainenc.core.arrays import as_array, as_tensor, require_finite, to_numpy
+from brainenc.core.arrays import Array, as_array, as_tensor, require_finite, to_numpy
 from brainenc.core.blocks import in_blocks
 from brainenc.core.errors import InputError
 from brainenc.core.memory import chunks, release, require_fits
@@ -31,7 +32,7 @@ class Stimuli(Protocol):
     def __getitem__(self, rows: Any, /) -> Any: ...
 
 
-def as_stimuli(stimuli: Any, name: str = "stimuli") -> Any:
+def as_stimuli(stimuli: object, name: str = "stimuli") -> Stimuli:
     """Turn what a user gave into `Stimuli`, without reading them. A dictionary holds several kinds."""
     if isinstance(stimuli, Mapping):
         from brainenc.data.kinds import StimulusKinds  # it is built from this module
@@ -48,26 +49,26 @@ def as_stimuli(stimuli: Any, name: str = "stimuli") -> Any:
     return stimuli
 
 
-def batches(stimuli: Any, description: str = "reading", bytes_each: int = 0) -> Iterator[tuple[slice, Tensor]]:
+def batches(stimuli: Stimuli, description: str = "reading", bytes_each: int = 0) -> Iterator[tuple[slice, Tensor]]:
     """Rows and their stimuli as float tensors. `bytes_each` is what the caller will need for one stimulus."""
     for rows in track(chunks(len(stimuli), _room_for_one(stimuli, bytes_each)), description):
         yield rows, _read(stimuli, rows)
 
 
 def map_batches(
-    work: Callable[[slice, Tensor], T], stimuli: Any, description: str = "reading", bytes_each: int = 0
+    work: Callable[[slice, Tensor], T], stimuli: Stimuli, description: str = "reading", bytes_each: int = 0
 ) -> Iterator[tuple[slice, T]]:
     """Rows and what `work` makes of each of the `batches`. Each process reads only its own."""
     room = _room_for_one(stimuli, bytes_each)
     return in_blocks(lambda rows: work(rows, _read(stimuli, rows)), len(stimuli), room, description)
 
 
-def _room_for_one(stimuli: Any, bytes_each: int) -> int:
+def _room_for_one(stimuli: Stimuli, bytes_each: int) -> int:
     """Eight float32 copies leave room for the conversion and for a feature model's temporaries."""
     return max(bytes_each, 32 * math.prod(stimuli.shape[1:]))
 
 
-def _read(stimuli: Any, rows: slice) -> Tensor:
+def _read(stimuli: Stimuli, rows: slice) -> Tensor:
     release(stimuli)
     return as_tensor(stimuli[rows], "stimuli")
 
@@ -79,7 +80,7 @@ class StimulusView:
     """Their `fingerprints`, if the maker knows them."""
 
     def __init__(
-        self, source: Any, rows: np.ndarray | None = None, transform: Callable[[Any], Any] | None = None
+        self, source: Stimuli, rows: np.ndarray | None = None, transform: Callable[[Any], Any] | None = None
     ) -> None:
         self._source = source
         self._transform = transform
@@ -102,7 +103,7 @@ class StimulusView:
     def __len__(self) -> int:
         return len(self._rows)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(to_numpy(self[:]), dtype)
 
     def __getitem__(self, index: Any) -> Any:
@@ -121,7 +122,7 @@ class StimulusView:
 class StimulusChain:
     """Sets of stimuli of one shape, end to end. It reads ascending rows, as a `StimulusView` asks for them."""
 
-    def __init__(self, sources: Sequence[Any]) -> None:
+    def __init__(self, sources: Sequence[Stimuli]) -> None:
         self._sources = sources
         self._starts = np.cumsum([0, *map(len, sources)])
         self.shape = (int(self._starts[-1]), *sources[0].shape[1:])
@@ -148,7 +149,7 @@ def some_stimuli(stimuli: Any, rows: np.ndarray) -> Any:
     return stimuli[rows] if isinstance(stimuli, NamedMatrix) else StimulusView(stimuli, rows)
 
 
-def in_order_of(stimuli: Any, names: Sequence[str] | None, subject: str = "the responses") -> Any:
+def in_order_of(stimuli: Stimuli, names: Sequence[str] | None, subject: str = "the responses") -> Stimuli:
     """The stimulus of each named row of responses. If either side has no names, the stimuli stay as they are."""
     rows = rows_for(names, row_names_of(stimuli), subject)
     return stimuli if rows is None else some_stimuli(stimuli, rows)
@@ -167,11 +168,11 @@ def with_columns(stimuli: Any, names: Sequence[str] | None, subject: str = "the 
     return histories
 
 
-def _columns(batch: Any, order: np.ndarray) -> Any:
+def _columns(batch: Array, order: np.ndarray) -> Array:
     return batch[..., order]
 
 
-def fingerprints(stimuli: Any, name: str = "stimuli") -> np.ndarray:
+def fingerprints(stimuli: Stimuli, name: str = "stimuli") -> np.ndarray:
     """An int64 (n,) that is equal for stimuli with equal float32 values. Raises for a stimulus with NaN or inf."""
     if isinstance(stimuli, StimulusView) and stimuli.identities is not None:
         return stimuli.identities.copy()
@@ -249,7 +250,7 @@ def opponent_planes(images: Tensor) -> Tensor:
     return torch.stack([grey, red - green, blue - (red + green) / 2], 1)
 
 
-def resize(images: Any, size: tuple[int, int]) -> Tensor:
+def resize(images: object, size: tuple[int, int]) -> Tensor:
     """Crop images about their centre to the proportions of `size` (height, width), then resample with antialiasing."""
     batch = as_tensor(images, "images")
     height, width = frame_size_of(batch.shape)

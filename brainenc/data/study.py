@@ -13,7 +13,7 @@ from brainenc.data.dataset import Dataset
 from brainenc.data.films import find_films
 from brainenc.data.showings import Showings, folds_in_time, rows_beside
 from brainenc.data.splits import first_rows, group_codes, shared_folds, shared_units
-from brainenc.data.stimuli import StimulusView, fingerprints
+from brainenc.data.stimuli import Stimuli, StimulusView, fingerprints
 
 LARGEST_GAP = 0.25  # of the training trials; where more lie beside a fold, it is no stretch of time
 
@@ -22,7 +22,7 @@ LARGEST_GAP = 0.25  # of the training trials; where more lie beside a fold, it i
 class Trials:
     """`identities` (n,) are fingerprints, and `repeats` (n,) numbers the stimuli whose trials are averaged."""
 
-    stimuli: Any
+    stimuli: Stimuli
     responses: Tensor
     identities: np.ndarray
     repeats: np.ndarray

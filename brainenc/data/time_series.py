@@ -4,15 +4,16 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from torch import Tensor
 
-from brainenc.core.arrays import as_tensor, some_voxels, to_numpy, varying_columns
+from brainenc.core.arrays import Array, Labels, Rows, as_tensor, some_voxels, to_numpy, varying_columns
 from brainenc.core.errors import InputError, positive_number, whole_number
 from brainenc.data.frames import ABSENT
 from brainenc.data.names import column_names_of
 from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import run_codes
-from brainenc.data.stimuli import StimulusView, as_stimuli, image_size_of, luminance
+from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli, image_size_of, luminance
 from brainenc.solvers.fields.haemodynamics import DURATION
 
 N_BLOCKS = 10
@@ -26,14 +27,14 @@ def checked_tr(tr: Any) -> float:
     return float(tr)
 
 
-def checked_delays(delays: Any) -> list[int]:
+def checked_delays(delays: object) -> list[int]:
     listed = [whole_number("each delay, in volumes,", delay, minimum=0) for delay in np.ravel(np.array(delays, object))]
     if not listed or len(set(listed)) < len(listed):
         raise InputError(f"delays must be one or more different numbers of volumes; got {delays!r}")
     return listed
 
 
-def has_baseline(run: Any) -> bool:
+def has_baseline(run: Array) -> bool:
     """Whether many voxels have a baseline. Not all need one, since those outside the head are only noise."""
     sample = varying_columns(some_voxels(run))
     if not sample.size:
@@ -42,12 +43,12 @@ def has_baseline(run: Any) -> bool:
     return float(np.mean(middle > RAW_BASELINE * (high - low) / 2)) > 0.2
 
 
-def lagged_rows(n_volumes: int, tr: float, runs: Any = None) -> tuple[np.ndarray, np.ndarray]:
+def lagged_rows(n_volumes: int, tr: float, runs: Labels | None = None) -> tuple[np.ndarray, np.ndarray]:
     """For each volume, the rows (n_volumes, n_lags) that still affect it, latest first, and which lie in its run."""
     return delayed_rows(n_volumes, np.arange(math.ceil(DURATION / checked_tr(tr))), runs)
 
 
-def delayed_rows(n_volumes: int, delays: Any, runs: Any) -> tuple[np.ndarray, np.ndarray]:
+def delayed_rows(n_volumes: int, delays: object, runs: Labels | None) -> tuple[np.ndarray, np.ndarray]:
     rows = np.arange(n_volumes)[:, None] - np.asarray(delays)
     codes = run_codes(runs, n_volumes)
     if (np.diff(codes) < 0).any():
@@ -55,7 +56,7 @@ def delayed_rows(n_volumes: int, delays: Any, runs: Any) -> tuple[np.ndarray, np
     return rows.clip(0), (rows >= 0) & (codes[rows.clip(0)] == codes[:, None])
 
 
-def time_blocks(n_volumes: int, runs: Any = None) -> np.ndarray:
+def time_blocks(n_volumes: int, runs: Labels | None = None) -> np.ndarray:
     """What validation keeps whole, since neighbouring volumes share noise: the runs, or blocks if there are under 3."""
     codes = run_codes(runs, n_volumes)
     return codes if codes.max() >= 2 else np.arange(n_volumes) * N_BLOCKS // n_volumes
@@ -69,17 +70,17 @@ class _Histories:
     shape: tuple[int, ...]
     _blank: float
 
-    def __init__(self, stream: Any, lagged: tuple[np.ndarray, np.ndarray]) -> None:
+    def __init__(self, stream: Stimuli, lagged: tuple[np.ndarray, np.ndarray]) -> None:
         self._stream = stream
         self._rows, self._shown = lagged
 
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
 
-    def __getitem__(self, index: Any) -> np.ndarray:
+    def __getitem__(self, index: Rows) -> np.ndarray:
         rows = self._rows[index]
         distinct, places = np.unique(rows, return_inverse=True)
         frames = to_numpy(self._prepared(as_tensor(StimulusView(self._stream, distinct)[:], "stimuli")))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import (
+    Labels,
     as_responses,
     as_tensor,
     cast_like,
@@ -134,7 +135,9 @@ class CategoryDecoder(StorableModule):
         require_finite(as_responses(responses), "responses")
         return self(responses)
 
-    def _choose(self, x: Tensor, targets: Tensor, grids: dict[float, list[float]], groups: Any) -> tuple[float, float]:
+    def _choose(
+        self, x: Tensor, targets: Tensor, grids: dict[float, list[float]], groups: Labels | None
+    ) -> tuple[float, float]:
         if len(pairs := [(alpha, ratio) for ratio, grid in grids.items() for alpha in grid]) == 1:
             return pairs[0]
         fold = grouped_folds(np.arange(len(x)) if groups is None else groups, 10, self.seed)[0]

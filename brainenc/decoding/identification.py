@@ -242,8 +242,8 @@ def identify(
 
 def identify_predicted(
     model: EncodingModel,
-    measured: Any,
-    predicted: Any,
+    measured: object,
+    predicted: object,
     identities: np.ndarray,
     trials: np.ndarray,
     settings: IdentificationSettings,

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from scipy.special import gammaln
 from torch import Tensor
 
@@ -43,7 +44,7 @@ def match_patterns(measured: Any, predicted: Any, rule: str = "correlation", noi
     return 2 * a @ b.T - a.square().sum(1)[:, None] - b.square().sum(1)
 
 
-def chance_correct(n_rivals: Any, n_distractors: Any, set_sizes: Any) -> np.ndarray:
+def chance_correct(n_rivals: ArrayLike, n_distractors: ArrayLike, set_sizes: ArrayLike) -> np.ndarray:
     """For each set size and target, the probability that no rival is among the distractors drawn; (sizes, targets)."""
     rivals = float64_array(n_rivals)
     pool = float64_array(n_distractors)

@@ -67,7 +67,7 @@ class BandSums:
         total = np.concatenate([part.total for part in parts])
         return cls(total, added([part.shares for part in parts]), added([part.gains for part in parts]))
 
-    def summed(self, weights: np.ndarray | None = None, voxels: Any = slice(None)) -> "BandSums":
+    def summed(self, weights: np.ndarray | None = None, voxels: slice | np.ndarray = slice(None)) -> "BandSums":
         """Over the blocks, as (n_voxels,); with `weights` (n_replicates, n_blocks), as (n_replicates, n_voxels)."""
         factors = np.ones(len(self.total)) if weights is None else weights
         shares = {name: factors @ values[:, voxels] for name, values in self.shares.items()}

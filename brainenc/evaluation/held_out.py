@@ -120,7 +120,7 @@ class HeldOut:
             trial_mean=None if self.trial_mean is None else self.trial_mean[voxels],
         )
 
-    def deviations(self, voxels: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+    def deviations(self, voxels: slice | np.ndarray = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Measured and predicted responses, each less the training mean of the model that predicted it.
 
         A fold with high responses has a low training mean, so the raw values of a useless model correlate
@@ -176,7 +176,7 @@ def _p_values(
     return p
 
 
-def explainable_columns(held_out: HeldOut, r2: np.ndarray, standard_errors: Any, seed: int) -> dict[str, np.ndarray]:
+def explainable_columns(held_out: HeldOut, r2: np.ndarray, standard_errors: object, seed: int) -> dict[str, np.ndarray]:
     """The columns of `EXPLAINABLE`. The flat model is held out like the others: it predicts the training mean."""
     flat = r2_relative_to_zero(held_out.measured, held_out.training_mean[held_out.fold])
     ceiling = monte_carlo_ceiling(held_out.measured, standard_errors, seed=seed)

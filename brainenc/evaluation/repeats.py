@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, to_float64
+from brainenc.core.arrays import Labels, as_responses, to_float64
 from brainenc.core.devices import add_at
 from brainenc.core.memory import chunks
 from brainenc.data.splits import group_codes
@@ -28,7 +28,7 @@ def average_repeats(responses: Any, repeats: Any) -> Tensor:
     return means
 
 
-def checked_trials(responses: Any, repeats: Any) -> tuple[Tensor, Tensor]:
+def checked_trials(responses: object, repeats: Labels) -> tuple[Tensor, Tensor]:
     """The codes lie on the device on which the responses will be float64."""
     trials = as_responses(responses)
     codes = torch.from_numpy(group_codes(repeats, len(trials)))

@@ -5,6 +5,7 @@ block more or less weight, the same in all voxels, and the summary's spread over
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -74,7 +75,7 @@ class Resampling:
         p = special.stdtr(self.n_blocks - 1, -abs(t) if two_tailed else -t) * (1 + two_tailed)
         return float(p) if self.n_blocks > 1 else math.nan
 
-    def _spread(self, replicates: Any) -> float:
+    def _spread(self, replicates: np.ndarray) -> float:
         values = np.asarray(replicates, np.float64)
         values = values[np.isfinite(values)]
         if self.n_blocks < 2 or len(values) < 2:
@@ -84,7 +85,7 @@ class Resampling:
         return math.sqrt(variance * (2 if self.cross_validated else 1 + self.training_luck))
 
 
-def of_each_replicate(statistic: Any, replicates: np.ndarray) -> np.ndarray:
+def of_each_replicate(statistic: Callable[..., np.ndarray], replicates: np.ndarray) -> np.ndarray:
     """A `statistic(values, axis)` of each replicate (n_replicates, n_voxels), over the voxels finite in all."""
     finite = replicates[:, np.isfinite(replicates).all(0)]
     return statistic(finite, 1) if finite.size else np.full(len(replicates), np.nan)

@@ -72,7 +72,7 @@ def r2_relative_to_zero(measured: Any, predicted: Any) -> Tensor:
     return _share_explained(y, prediction, y)
 
 
-def paired(measured: Any, other: Any, name: str = "predicted") -> tuple[Tensor, Tensor]:
+def paired(measured: object, other: object, name: str = "predicted") -> tuple[Tensor, Tensor]:
     """Both as float64 (n, n_voxels) on one device."""
     y = to_float64(as_responses(measured, "measured"))
     prediction = to_float64(as_responses(other, name))

@@ -22,7 +22,7 @@ UNPLACED = {"hiera": r"unroll|blocks\..*", "efficientvim": r"norm\.\d"}
 
 
 def open_architecture(
-    name: Any, weights: str, input_size: int | None, seed: int, restoring: bool, blueprint: Mapping[str, Any] | None
+    name: str, weights: str, input_size: int | None, seed: int, restoring: bool, blueprint: Mapping[str, Any] | None
 ) -> Architecture:
     """Build a network. With `restoring` no weights are read, since the model file has them, and any `blueprint`."""
     with torch.random.fork_rng(devices=[]):

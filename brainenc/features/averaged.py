@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.arrays import Rows, as_tensor, to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.tracing import is_traced
 from brainenc.data.frames import every_frame, present_frames
@@ -153,7 +153,7 @@ def _as_images(images: Tensor) -> Tensor:
 class _Members:
     """All images of some conditions, one after another, read as they are asked for."""
 
-    def __init__(self, sets: Any) -> None:
+    def __init__(self, sets: Stimuli) -> None:
         self._sets = StimulusView(sets)
         is_present = np.concatenate([to_numpy(present_frames(batch)) for _, batch in batches(sets)])
         self._conditions, self._places = is_present.nonzero()
@@ -162,7 +162,7 @@ class _Members:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, index: Any) -> Tensor:
+    def __getitem__(self, index: Rows) -> Tensor:
         """Read ascending rows, a condition at a time."""
         conditions = self._conditions[index]
         places = self._places[index]

@@ -327,7 +327,7 @@ class Backbone(ImageFeatures):
         return apply_sketch(values, *(self.get_buffer(f"sketch_{part}_{index}") for part in ("inputs", "signs")))
 
 
-def _checked_input_size(name: str, value: Any) -> int | list[int]:
+def _checked_input_size(name: str, value: object) -> int | list[int]:
     if isinstance(value, str) or not isinstance(value, Sequence):
         return whole_number(name, value)
     sizes = [whole_number(name, size) for size in value]

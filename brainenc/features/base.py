@@ -175,7 +175,10 @@ def feature_bands(
 
 @torch.no_grad()
 def balancing_scales(
-    outputs: Callable[[Tensor], list[Tensor]], stimuli: Any, owner: nn.Module, bytes_a_value: int = USER_MODULE_BYTES
+    outputs: Callable[[Tensor], list[Tensor]],
+    stimuli: Stimuli,
+    owner: nn.Module,
+    bytes_a_value: int = USER_MODULE_BYTES,
 ) -> Tensor:
     """Factors that give each of a module's outputs (n, k) the same total variance, on a sample of the stimuli."""
     rows = spaced_rows(len(stimuli), BALANCING_STIMULI)
@@ -476,7 +479,7 @@ class ImageFeatures(FeatureModel):
         totals, lows, highs = zip(*(measures for _, measures in map_batches(measure, stimuli)), strict=True)
         return self.pixel_statistics.new_tensor([sum(totals) / counts.sum(), min(lows), max(highs)])
 
-    def _images(self, images: Any) -> Tensor:
+    def _images(self, images: object) -> Tensor:
         """A checked batch of images."""
         batch = as_tensor(images, "images")
         self.check_shape(batch.shape)

@@ -21,7 +21,7 @@ from brainenc.core.errors import (
 from brainenc.core.memory import cache_chunks
 from brainenc.core.tracing import is_traced
 from brainenc.data.frames import ABSENT, every_frame, grey_frames, present_frames
-from brainenc.data.stimuli import batches, frame_size_of
+from brainenc.data.stimuli import Stimuli, batches, frame_size_of
 from brainenc.features.base import ImageFeatures, MapGrid, ParameterRule, apply_features, require_image_size
 from brainenc.solvers.images.contrast import (
     PAPER_PADDING,
@@ -123,7 +123,7 @@ class OrientedEnergy(ImageFeatures):
         """
         return self._of_each_frame(stimuli, lambda amplitudes: amplitudes)[0]
 
-    def _of_each_frame(self, stimuli: Any, step: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+    def _of_each_frame(self, stimuli: object, step: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """`step` of each frame's amplitudes, as (n, n_frames, ...), and which frames (n, n_frames) are there."""
         frames = every_frame(grey_frames(self._images(stimuli)))
         bank = self._bank(frame_size_of(frames.maps.shape))
@@ -162,7 +162,7 @@ class OrientedEnergy(ImageFeatures):
         black, white = self.pixel_range or PAPER_PIXELS
         return images.new_full((), (black + white) / 2), images.new_full((), white - black)
 
-    def _measure_pixels(self, stimuli: Any) -> Tensor:
+    def _measure_pixels(self, stimuli: Stimuli) -> Tensor:
         """The median, unlike the mean, hits a blank background exactly, and only then is the response to it zero."""
         levels = []
         for rows, batch in batches(stimuli):
@@ -255,7 +255,7 @@ class ContrastEnergy(NormalisedEnergy):
         return self._of_each_frame(stimuli, lambda amplitudes: self._scale_maps(amplitudes).sum(1))[0]
 
 
-def _checked_range(values: Any) -> list[float]:
+def _checked_range(values: Sequence[float]) -> list[float]:
     problem = InputError(f"pixel_range must be [black, white], such as [0, 254]; got {values!r}")
     try:
         black, white = map(float, values)

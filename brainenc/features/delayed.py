@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import as_tensor, to_device, to_float64, to_numpy
+from brainenc.core.arrays import Array, as_tensor, to_device, to_float64, to_numpy
 from brainenc.core.errors import InputError, warn
 from brainenc.core.module import device_of, evaluating
 from brainenc.core.tracing import is_traced
@@ -183,7 +183,7 @@ class Delayed(FeatureModel):
         widths = [stack.width for stack in self._stacks_of_one(batch.shape)]
         return torch.cat([part.flatten(1) for part in copies.split(widths, 2)], 1)
 
-    def _latest(self, histories: Any) -> Tensor:
+    def _latest(self, histories: Array) -> Tensor:
         """Take each history's stimulus at the shortest delay, or zeros before the start of a run."""
         lag = int(np.argmin(self.delays))
         return every_frame(as_tensor(histories, "stimuli")[:, lag, None]).maps[:, 0]

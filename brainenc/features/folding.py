@@ -42,7 +42,9 @@ class PairFinder(TorchFunctionMode):
         self._n_uses = Counter[int]()
         self._candidates: list[tuple[list[Tensor], Pair]] = []
 
-    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self, function: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None
+    ) -> Any:
         output = function(*args, **(kwargs or {}))
         if any(True for _ in _tensors_in(output)) or function is Tensor.__setitem__:
             self._n_uses.update(map(id, _tensors_in([args, list((kwargs or {}).values())])))
@@ -82,7 +84,9 @@ class Folded(TorchFunctionMode):
             bias = factor * offset + tensors[pair.beta]
             self._folded[id(tensors[pair.weight])] = weight.contiguous(memory_format=torch.channels_last), bias
 
-    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self, function: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None
+    ) -> Any:
         if function is torch.conv2d and len(args) > 2 and id(args[1]) in self._folded:
             args = (args[0], *self._folded[id(args[1])], *args[3:])
         elif function is functional.batch_norm and id(args[1]) in self._skipped:
@@ -94,7 +98,7 @@ def _tensors_of(network: nn.Module) -> dict[str, Tensor]:
     return dict(chain(network.named_parameters(), network.named_buffers()))
 
 
-def _tensors_in(value: Any) -> Iterator[Tensor]:
+def _tensors_in(value: object) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
         yield value
     elif isinstance(value, list | tuple):

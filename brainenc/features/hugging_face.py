@@ -29,7 +29,7 @@ IMAGENET = {"mean": [0.485, 0.456, 0.406], "std": [0.229, 0.224, 0.225], "interp
 UNSAFE_KEYS = ("auto_map", "attn_implementation", "experts_implementation", "quantization_config", "backbone")
 
 
-def is_hugging_face_name(name: Any) -> bool:
+def is_hugging_face_name(name: object) -> bool:
     """Tell whether a name is an owner/model of the hub, or a folder."""
     return "/" in str(name) or (Path(str(name)).expanduser() / "config.json").is_file()
 

@@ -18,7 +18,7 @@ from brainenc.core.module import device_of
 from brainenc.data import open_stimuli
 from brainenc.data.io.label_files import read_synonyms
 from brainenc.data.object_counts import checked_counts, count_shared_scenes, in_columns, labels_of
-from brainenc.data.stimuli import as_stimuli
+from brainenc.data.stimuli import Stimuli, as_stimuli
 from brainenc.evaluation import Diagnostic, ScoredModel
 from brainenc.features.base import FeatureModel
 
@@ -191,7 +191,7 @@ class LabelFeatures(FeatureModel, ABC):
         """Of counts (n_scenes, len(vocabulary))."""
 
     @without_tf32_or_gradients
-    def _learn_from(self, scenes: Any, name: str) -> None:
+    def _learn_from(self, scenes: Stimuli, name: str) -> None:
         counts = checked_counts(scenes, name)
         labels = labels_of(scenes)
         if labels is None and self.synonyms:

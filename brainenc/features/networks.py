@@ -171,7 +171,7 @@ def trim(opened: Architecture, name: str, layers: list[str], input_size: int) ->
     shapes = dict[str, tuple[int, ...]]()
     needed = set[str]()
 
-    def leave(path: str, module: nn.Module, inputs: Any, output: Any) -> None:
+    def leave(path: str, module: nn.Module, inputs: object, output: object) -> None:
         output = _main_output(output)
         if isinstance(output, Tensor) and output.ndim > 1 and len(output) == 1:
             calls[path] += 1
@@ -289,11 +289,11 @@ def _modern_name(key: str) -> str:
     return re.sub(r"(denselayer\d+\.(?:norm|conv))\.(\d)", r"\1\2", key)
 
 
-def _enter(entered: dict[str, None], path: str, *arguments: Any) -> None:
+def _enter(entered: dict[str, None], path: str, *arguments: object) -> None:
     entered[path] = None
 
 
-def _main_output(output: Any) -> Any:
+def _main_output(output: object) -> Any:
     return output[0] if isinstance(output, tuple) else output  # attention layers add their weights
 
 

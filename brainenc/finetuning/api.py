@@ -15,7 +15,7 @@ from brainenc.core.resources import current_resources
 from brainenc.data.dataset import Dataset, with_same_columns
 from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import first_rows
-from brainenc.data.stimuli import StimulusChain, StimulusView, fingerprints
+from brainenc.data.stimuli import Stimuli, StimulusChain, StimulusView, fingerprints
 from brainenc.features import FeatureModel
 from brainenc.features.by_kind import for_stimuli
 from brainenc.finetuning.parameters import tunable
@@ -143,7 +143,7 @@ def check_subjects(
     return subjects
 
 
-def _pooled_stimuli(subjects: list[Dataset]) -> Any:
+def _pooled_stimuli(subjects: list[Dataset]) -> Stimuli:
     """One subject's stimuli as `fit` would get them; of several, each distinct stimulus once."""
     if len(subjects) == 1:
         return subjects[0].stimuli

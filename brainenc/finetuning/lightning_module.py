@@ -95,7 +95,7 @@ class Finetuning(LightningModule):
         if limit:
             self.clip_gradients(optimizer, limit, algorithm)
 
-    def training_step(self, *args: Any) -> None:
+    def training_step(self, *args: object) -> None:
         kind = self.device.type
         passes = self.passes
         passes.mixed = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None

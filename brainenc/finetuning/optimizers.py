@@ -17,7 +17,7 @@ MakeOptimizer = Callable[[list[Tensor]], torch.optim.Optimizer]
 MakeScheduler = Callable[[torch.optim.Optimizer], Any]
 
 
-def check_makers(optimizer: Any, scheduler: Any) -> None:
+def check_makers(optimizer: object, scheduler: object) -> None:
     """Build both on a dummy parameter, so that a mistake shows before any long work."""
     dummy = [torch.zeros(2, 2, device="cpu", requires_grad=True)]
     make_optimizer = partial(torch.optim.SGD, lr=1.0) if optimizer is None else optimizer
@@ -42,7 +42,7 @@ def _built(name: str, make: Any, argument: Any, kind: type, example: str) -> Any
     return built
 
 
-def describe_maker(make: Any) -> str | None:
+def describe_maker(make: object) -> str | None:
     """Name a class or function with its bound arguments, in the same words in every process."""
     if make is None:
         return None

@@ -16,6 +16,7 @@ from brainenc.core.blocks import Halving
 from brainenc.core.devices import is_out_of_memory
 from brainenc.core.module import device_of
 from brainenc.core.resources import current_resources
+from brainenc.data.stimuli import Stimuli
 from brainenc.features.base import apply_features
 
 BUDGETS_FOR_ACTIVATIONS = 2
@@ -28,7 +29,7 @@ class FeaturePasses:
     all the features and the whole gradient.
     """
 
-    def __init__(self, module: nn.Module, stimuli: Any) -> None:
+    def __init__(self, module: nn.Module, stimuli: Stimuli) -> None:
         self.module = module
         self.stimuli = stimuli
         self.dtype: torch.dtype | None = None

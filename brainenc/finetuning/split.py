@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from brainenc.data import Dataset
 from brainenc.data.splits import first_rows, group_codes, merge_groups, shared_units
-from brainenc.data.stimuli import StimulusChain, StimulusView, fingerprints
+from brainenc.data.stimuli import Stimuli, StimulusChain, StimulusView, fingerprints
 
 FEWEST_STIMULI = 8  # on each side, for each subject; with fewer, steps that harm new stimuli often pass validation
 
@@ -41,7 +40,7 @@ class Trials:
 class Split:
     """`stimuli` holds each training stimulus once, however many subjects saw it, and then each validation stimulus."""
 
-    stimuli: Any
+    stimuli: Stimuli
     identities: np.ndarray
     n_training: int
     training: list[Trials]

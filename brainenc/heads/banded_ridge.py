@@ -194,7 +194,7 @@ class BandedRidge(RidgeHead):
             predictions[tuple(self.band_widths)] = self.predict(x)
         return BandSums.of(y, self.response_mean, self.band_predictions(x), predictions, units)
 
-    def _mixtures_of(self, subset: Subset) -> Any:
+    def _mixtures_of(self, subset: Subset) -> list[list[float]] | None:
         """The given mixtures' weights for these bands, or None if there are none."""
         columns = [list(self.band_widths).index(name) for name in subset]
         weights = [[mixture[column] for column in columns] for mixture in self.mixtures or ()]
@@ -232,7 +232,7 @@ class BandedRidge(RidgeHead):
         return factors
 
 
-def _checked_mixtures(values: Any) -> list[list[float]]:
+def _checked_mixtures(values: object) -> list[list[float]]:
     problem = InputError(f"mixtures must be rows of weights of at least 0, and not all 0; got {values!r:.80}")
     try:
         weights = float64_array(values)

@@ -1,12 +1,10 @@
 """Penalties as users give them, the folds that choose among them, and the warning about a grid's edge."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import float64_array
+from brainenc.core.arrays import Labels, float64_array
 from brainenc.core.errors import InputError, warn
 from brainenc.data.splits import group_codes, grouped_folds
 from brainenc.solvers.repeats import Repeats
@@ -14,7 +12,7 @@ from brainenc.solvers.repeats import Repeats
 WELL_PREDICTED = 0.1
 
 
-def penalty_list(name: str, values: Any, allow_nan: bool = False) -> list[float] | None:
+def penalty_list(name: str, values: object, allow_nan: bool = False) -> list[float] | None:
     if values is None:
         return None
     problem = InputError(f"{name} must be one or more finite penalties of at least 0; got {values!r:.80}")
@@ -28,17 +26,17 @@ def penalty_list(name: str, values: Any, allow_nan: bool = False) -> list[float]
     return array.tolist()
 
 
-def count_groups(groups: Any, n: int) -> int:
+def count_groups(groups: Labels | None, n: int) -> int:
     return n if groups is None else int(group_codes(groups, n).max()) + 1
 
 
-def repeats_of(features: Tensor, groups: Any) -> Repeats:
+def repeats_of(features: Tensor, groups: Labels | None) -> Repeats:
     """The trials that can be fitted as one row, since they have the same features and no fold parts them."""
     n = len(features)
     return Repeats.none(n) if count_groups(groups, n) == n else Repeats.among(features, group_codes(groups, n))
 
 
-def resolve_cv(cv: str, ungrouped: str, groups: Any, n: int) -> str:
+def resolve_cv(cv: str, ungrouped: str, groups: Labels | None, n: int) -> str:
     """`cv`, with "auto" decided. `ungrouped` names the head's criterion that takes samples to be independent."""
     grouped = count_groups(groups, n) < n
     if cv == ungrouped and grouped:
@@ -46,7 +44,7 @@ def resolve_cv(cv: str, ungrouped: str, groups: Any, n: int) -> str:
     return ("kfold" if grouped else ungrouped) if cv == "auto" else cv
 
 
-def fold_rows(groups: Any, n: int, n_folds: int, device: torch.device) -> list[Tensor]:
+def fold_rows(groups: Labels | None, n: int, n_folds: int, device: torch.device) -> list[Tensor]:
     """The samples of each fold: consecutive blocks of groups."""
     codes = np.arange(n) if groups is None else group_codes(groups, n)
     return [torch.from_numpy(fold).to(device) for fold in grouped_folds(codes, n_folds)]

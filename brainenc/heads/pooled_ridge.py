@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import cast_like, other_rows, spaced_rows
+from brainenc.core.arrays import Labels, cast_like, other_rows, spaced_rows
 from brainenc.core.blocks import in_blocks, on_first_process
 from brainenc.heads.base import VOXEL_STATISTICS
 from brainenc.heads.penalties import fold_rows
@@ -25,7 +24,7 @@ class PooledRidge(Ridge):
     """Ridge for voxels and for their principal components. Once fitted, it predicts and is stored as a `Ridge`."""
 
     def fit_pooled(
-        self, features: Tensor, responses: Tensor, columns: Tensor, groups: Any
+        self, features: Tensor, responses: Tensor, columns: Tensor, groups: Labels | None
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """Fit features (n, n_features) to some `columns` of the responses (n, n_all). It is done once all is yielded.
 
@@ -83,7 +82,7 @@ class PooledRidge(Ridge):
         for name in (*VOXEL_STATISTICS, "penalties", "coefficients", "response_range"):
             setattr(self, name, getattr(self, name)[..., :n_voxels].clone())
 
-    def _validation(self, x: Tensor, groups: Any, may_merge: bool = True) -> Validation:
+    def _validation(self, x: Tensor, groups: Labels | None, may_merge: bool = True) -> Validation:
         """Choose penalties by the marginal likelihood, which is steadier than GCV, unless trials come in groups."""
         validation = super()._validation(x, groups, may_merge)
         return replace(validation, criterion="likelihood") if validation.criterion == "gcv" else validation

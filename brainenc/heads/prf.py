@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_responses, require_paired, to_float64, to_numpy
+from brainenc.core.arrays import Labels, as_responses, require_paired, to_float64, to_numpy
 from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import InputError, flag, number_between, optional, warn
 from brainenc.data.frames import distinct_frames
@@ -157,7 +157,7 @@ class PopulationReceptiveField(FieldHead):
     def _respond(self, frames: Frames) -> Tensor:
         return super()._respond(self._with_history(frames))
 
-    def _with_history(self, frames: Frames, runs: Any = None) -> Frames:
+    def _with_history(self, frames: Frames, runs: Labels | None = None) -> Frames:
         if self.tr is None or frames.index.shape[1] > 1:
             return frames
         rows, is_shown = lagged_rows(len(frames.index), self.tr, runs)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from brainenc.core.arrays import cast_like, steps_like, to_numpy
+from brainenc.core.arrays import Labels, cast_like, steps_like, to_numpy
 from brainenc.core.blocks import on_first_process
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, flag, warn, whole_number, without_warnings
@@ -291,7 +291,7 @@ class PriorRidge(Head):
         maps = self._layout.maps(x, self._loans)
         return self._blended([ridge(self._outputs(group, maps)) for group, ridge in enumerate(self.ridges)])
 
-    def _fit_priors(self, maps: list[Tensor], y: Tensor, groups: Any) -> Tensor:
+    def _fit_priors(self, maps: list[Tensor], y: Tensor, groups: Labels | None) -> Tensor:
         """Fit ridge to each prior's outputs. Returns the held-out residuals (n, n_voxels) of the z-scored responses."""
         n = len(y)
         residuals = maps[0].new_zeros(y.shape)
@@ -311,7 +311,7 @@ class PriorRidge(Head):
             predicted = cast_like(targets[:, voxels], residuals) - residuals[:, voxels]
             self.curvature[voxels], self.curve_mean[voxels] = fit_curve(predicted, residuals[:, voxels])
 
-    def _blend_in_plain(self, x: Tensor, y: Tensor, groups: Any, residuals: Tensor) -> None:
+    def _blend_in_plain(self, x: Tensor, y: Tensor, groups: Labels | None, residuals: Tensor) -> None:
         """Give ridge on the plain features the share that best mends the priors' held-out `residuals`."""
         plain = PooledRidge()
         agreement = residuals.new_zeros(len(x))
@@ -326,7 +326,7 @@ class PriorRidge(Head):
             self.plain = plain
             self.plain_share = share
 
-    def _fit_only_plain(self, x: Tensor, y: Tensor, groups: Any) -> None:
+    def _fit_only_plain(self, x: Tensor, y: Tensor, groups: Labels | None) -> None:
         if self._loans:
             warn(f"borrowing needs {FEWEST_STIMULI} distinct stimuli in 3 groups, so the sources are not used")
         with without_warnings(BROKEN_VOXELS):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_tensor, cast_like, to_numpy
+from brainenc.core.arrays import Labels, as_tensor, cast_like, to_numpy
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.disk import is_on_disk
 from brainenc.core.errors import InputError, one_of
@@ -151,7 +151,7 @@ class Ridge(RidgeHead):
 
     @without_tf32_or_gradients
     def _fit(
-        self, features: Any, responses: Any, groups: Any, may_stream: bool, may_merge: bool = True
+        self, features: object, responses: object, groups: Labels | None, may_stream: bool, may_merge: bool = True
     ) -> tuple[Scaled, Scaled, VoxelFits, Repeats]:
         x, y = training_arrays(features, responses)
         alphas = self._candidates(y.shape[1])

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import CPU
+from brainenc.core.arrays import CPU, Labels
 from brainenc.core.errors import flag, one_of, whole_number
 from brainenc.heads.penalties import count_groups, fold_rows, penalty_list, repeats_of, resolve_cv
 from brainenc.heads.vectors import LinearHead
@@ -20,7 +20,7 @@ FEWEST_FOR_GCV = 100  # distinct stimuli; with fewer, folds cost little
 class RidgeHead(LinearHead):
     """A head that chooses each voxel's penalty from a grid."""
 
-    def __init__(self, alphas: Any, n_alphas: int, cv: str, n_folds: int, scaling: str, exhaustive: bool) -> None:
+    def __init__(self, alphas: object, n_alphas: int, cv: str, n_folds: int, scaling: str, exhaustive: bool) -> None:
         super().__init__()
         self.alphas = penalty_list("alphas", alphas)
         self.n_alphas = whole_number("n_alphas", n_alphas, minimum=2)
@@ -35,7 +35,7 @@ class RidgeHead(LinearHead):
     def _grid(self) -> Tensor | int:
         return self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
 
-    def _validation(self, x: Tensor, groups: Any, may_merge: bool = True) -> Validation:
+    def _validation(self, x: Tensor, groups: Labels | None, may_merge: bool = True) -> Validation:
         """What `cv` means for these features (n, n_features)."""
         criterion = resolve_cv(self.cv, "gcv", groups, len(x))
         repeats = repeats_of(x, groups if may_merge and criterion != "gcv" else None)
@@ -45,7 +45,7 @@ class RidgeHead(LinearHead):
             criterion = "stimuli" if is_even and not self.exhaustive else "loo"
         return self._validation_by(criterion, repeats, groups)
 
-    def _validation_by(self, criterion: str, repeats: Repeats, groups: Any) -> Validation:
+    def _validation_by(self, criterion: str, repeats: Repeats, groups: Labels | None) -> Validation:
         n_groups = count_groups(groups, repeats.n_trials)
         folds = None
         if criterion == "kfold" or (criterion == "loo" and n_groups < repeats.n_rows):

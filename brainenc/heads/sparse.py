@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from brainenc.core.arrays import cast_like, to_numpy
+from brainenc.core.arrays import Labels, cast_like, to_numpy
 from brainenc.core.blocks import Columns, over_voxels
 from brainenc.core.errors import InputError, one_of, optional, whole_number
 from brainenc.core.progress import bar
@@ -55,7 +55,7 @@ class SparseHead(VectorHead):
     bic_offsets: Tensor
     bic_values: Tensor
 
-    def __init__(self, alphas: Any, cv: str, n_folds: int, patience: int | None, degrees_each: float) -> None:
+    def __init__(self, alphas: object, cv: str, n_folds: int, patience: int | None, degrees_each: float) -> None:
         super().__init__()
         self.alphas = penalty_list("alphas", alphas)
         self.cv = one_of("cv", cv, CRITERIA)
@@ -132,7 +132,7 @@ class SparseHead(VectorHead):
         x: Tensor,
         targets: Scaled,
         unit: Tensor,
-        groups: Any,
+        groups: Labels | None,
     ) -> Columns:
         """Fit blocks of voxels, and fill in what every sparse head has. Returns the joined results of `solve`.
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -139,7 +140,7 @@ class StackedRidge(VectorHead):
         is_predicted = scored.voxels["q_value"] <= scored.fdr
         weights = to_numpy(self.blend)
 
-        def mean_weights(region: Any) -> dict[str, Any]:
+        def mean_weights(region: np.ndarray | bool) -> dict[str, Any]:
             chosen = weights[:, is_predicted & region]
             return {"n_voxels": chosen.shape[1], "weights": chosen.mean(1).tolist() if chosen.size else None}
 

@@ -17,7 +17,7 @@ from brainenc.heads.base import Head
 from brainenc.heads.scaling import FEATURE_SCALINGS, Scaled, extrapolation_limits
 
 
-def training_arrays(features: Any, responses: Any) -> tuple[Tensor, Tensor]:
+def training_arrays(features: object, responses: object) -> tuple[Tensor, Tensor]:
     """Checked features (n, n_features), with maps flattened, and responses (n, n_voxels)."""
     x = as_tensor(features, "features").detach()
     y = as_responses(responses)
@@ -137,7 +137,7 @@ class LinearHead(VectorHead):
         self.require_fitted()
         return jacobian_of(self._linear, torch.zeros_like(self.feature_mean), voxels) / self.feature_scale[:, None]
 
-    def _scaled(self, features: Any) -> tuple[Tensor, Tensor | None]:
+    def _scaled(self, features: object) -> tuple[Tensor, Tensor | None]:
         """Scaled features within their limits, and which stimuli (n, 1) went beyond, if there are limits."""
         self.require_fitted()
         x = feature_rows(features, len(self.feature_mean))

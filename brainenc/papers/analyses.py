@@ -25,7 +25,7 @@ ANALYSES: dict[str, Callable[..., Finding]] = {
 }
 
 
-def checked_analyses(plan: Any) -> dict[str, dict[str, Any]]:
+def checked_analyses(plan: object) -> dict[str, dict[str, Any]]:
     """Each one's keys, before any long work. One that is set to null is left out."""
     if not isinstance(plan, dict | None):
         raise InputError(f"experiment.analyses must give each analysis its keys; got {plan!r:.60}")

@@ -77,7 +77,7 @@ def explainable_variance(experiment: Experiment, models: Sequence[str]) -> Findi
     return Finding("The reduced and control models (figure 8B)", figure, caption, summary, table)
 
 
-def explained_in_another_scan(measured: Any, predicted: Any, standard_errors: Any, seed: int) -> np.ndarray:
+def explained_in_another_scan(measured: object, predicted: object, standard_errors: object, seed: int) -> np.ndarray:
     """(n_voxels,) percent of the explainable variance. Predictions and ceiling each get a free gain."""
     ceiling = monte_carlo_ceiling(measured, standard_errors, rescaled=True, seed=seed)
     return to_numpy(percent_explainable_variance(rescaled_r2(measured, predicted), flat_r2(measured), ceiling))

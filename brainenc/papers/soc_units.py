@@ -5,11 +5,10 @@ Images run from -1 to 1, at the paper's 12 px a degree. Lengths are degrees.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from brainenc.core.arrays import to_numpy
+from brainenc.core.arrays import Array, to_numpy
 from brainenc.core.errors import InputError
 from brainenc.data.io.archives import Location
 from brainenc.data.io.image_folder import read_image
@@ -37,7 +36,7 @@ class Unit:
     n: float = 0.13
     c: float = 0.993
 
-    def respond(self, images: Any, x: Any = 0, y: Any = 0) -> np.ndarray:
+    def respond(self, images: Array, x: object = 0, y: object = 0) -> np.ndarray:
         """(n_images, n_places)."""
         maps = ContrastEnergy(pixel_range=(-1, 1))(np.asarray(images, np.float32)).detach()
         head = SecondOrderContrast.from_parameters(MAP_SIDE, x=x, y=y, **vars(self), field_of_view=MAP_DEGREES)
@@ -55,11 +54,11 @@ def half_plaid_ratio(unit: Unit) -> float:
     """The response to a plaid over half of the field, over that to the whole plaid (figure 9C)."""
     plaid = PLAID_CONTRAST * grating(SIDE, FIELD_OF_VIEW, FREQUENCY, [0, 90]).sum(0) / np.sqrt(2)
     _, x = visual_field(SIDE, FIELD_OF_VIEW)
-    whole, half = unit.respond([plaid, plaid * (x < 0)])[:, 0]
+    whole, half = unit.respond(np.stack([plaid, plaid * (x < 0)]))[:, 0]
     return float(half / whole)
 
 
-def disc_responses(unit: Unit, radii: np.ndarray, x: Any = 0, y: Any = 0) -> np.ndarray:
+def disc_responses(unit: Unit, radii: np.ndarray, x: object = 0, y: object = 0) -> np.ndarray:
     """(n_radii, n_places) to a horizontal grating within a central disc (figure 10)."""
     eccentricity = np.hypot(*visual_field(SIDE, FIELD_OF_VIEW))
     return unit.respond(grating(SIDE, FIELD_OF_VIEW, FREQUENCY) * (eccentricity < radii[:, None, None]), x, y)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
+from brainenc.core.arrays import Array, as_tensor, spaced_rows, to_numpy
 from brainenc.core.errors import whole_number
 from brainenc.data.frames import grey_frames
 from brainenc.data.stimuli import StimulusView
@@ -154,7 +154,9 @@ def probe(
     return replace(found, contrast=contrast, sizes=size_tuning(model, found.fields, voxels, seed=seed))
 
 
-def glance(model: EncodingModel, voxels: Any, n_positions: int, field_of_view: float | None, **gratings: Any) -> Probes:
+def glance(
+    model: EncodingModel, voxels: Array, n_positions: int, field_of_view: float | None, **gratings: Any
+) -> Probes:
     """Points and gratings alone."""
     fields = map_fields(model, voxels, n_positions=n_positions, field_of_view=field_of_view)
     has_contrast = Canvas.of(model).has_contrast

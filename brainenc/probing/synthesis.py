@@ -179,7 +179,7 @@ def score_reconstructions(
     )
 
 
-def _compared(images: Any, on: str) -> np.ndarray:
+def _compared(images: Tensor, on: str) -> np.ndarray:
     """Centred rows of unit length; zeros for a flat image."""
     batch = as_tensor(images, "images").detach().cpu().double()
     size = image_size_of(batch.shape)

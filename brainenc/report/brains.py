@@ -137,7 +137,7 @@ class _NoMeshError(InputError):
 
 
 def for_report(
-    geometry: Geometry | None, rois: Any, maps: Mapping[str, BrainMap]
+    geometry: Geometry | None, rois: np.ndarray | None, maps: Mapping[str, BrainMap]
 ) -> tuple[dict[str, Figure], dict[str, Any]]:
     """The figures, and what brains.html says of them. A report comes after long work, so it does without an anatomy."""
     if geometry is None or not maps:

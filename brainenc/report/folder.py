@@ -70,7 +70,7 @@ class ResultFolder:
                 file_name = re.sub(r"[^\w+-]", "_", name)
                 geometry.write_map(self.path / "maps", file_name, values, "(simulated)" * self.simulated)
 
-    def finish(self, metrics: dict[str, Any], render: Callable[..., str], *shown: Any) -> None:
+    def finish(self, metrics: dict[str, Any], render: Callable[..., str], *shown: object) -> None:
         """Write config.yaml, metrics.json and the report, which `render` makes of what is `shown` and those two."""
         metrics = {"format_version": FORMAT_VERSION} | metrics | {"files": files_in(self.path, SUBFOLDERS)}
         write_text(self.path / "config.yaml", SIMULATED * self.simulated + self.config)

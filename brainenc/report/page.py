@@ -15,7 +15,7 @@ from brainenc.report.voxel_table import png_uri
 MACROS = '{% from "figure.html" import figure, table with context %}'
 
 
-def render(template: str, drawn: dict[str, Figure], metrics: dict[str, Any], **values: Any) -> str:
+def render(template: str, drawn: dict[str, Figure], metrics: dict[str, Any], **values: object) -> str:
     """Fill in the text of a Jinja template. Figures of responses are marked if those are simulated."""
     if metrics.get("simulated"):
         mark_simulated({name: figure for name, figure in drawn.items() if figure.get_label() != OF_STIMULI})
@@ -27,7 +27,7 @@ def render(template: str, drawn: dict[str, Figure], metrics: dict[str, Any], **v
     return page if unit == "voxel" else reworded_page(page, unit)
 
 
-def render_page(name: str, drawn: dict[str, Figure], metrics: dict[str, Any], **values: Any) -> str:
+def render_page(name: str, drawn: dict[str, Figure], metrics: dict[str, Any], **values: object) -> str:
     """The template of this name in `pages`, with the module beside it as `words`."""
     words = import_module(f"brainenc.report.pages.{name}")
     return render(f'{{% extends "pages/{name}.html" %}}', drawn, metrics, words=words, **values)

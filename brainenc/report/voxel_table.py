@@ -50,7 +50,9 @@ class VoxelTable:
     has_pictures: bool
 
 
-def voxel_table(columns: dict[str, np.ndarray], probes: Probes | None, rows: Any = slice(None)) -> VoxelTable:
+def voxel_table(
+    columns: dict[str, np.ndarray], probes: Probes | None, rows: slice | np.ndarray = slice(None)
+) -> VoxelTable:
     """Some `rows` of columns and probes of the same voxels. A place is shown only where a Gaussian fits the field."""
     values: dict[str, Any] = {name: column[rows] for name, column in columns.items() if name not in ("x", "y", "size")}
     in_degrees = probes is not None and probes.fields.field_of_view is not None

@@ -1,7 +1,6 @@
 """The further stimuli that a saved model tells its targets from."""
 
 from pathlib import Path
-from typing import Any
 
 from brainenc.core.errors import InputError, flag, warn, without_warnings
 from brainenc.data.io.array_files import split_source
@@ -12,7 +11,7 @@ from brainenc.data.stimuli import Stimuli
 from brainenc.saved.fitted_run import FittedRun, is_file_name
 
 
-def read_candidates(fitted: FittedRun, source: Any) -> Stimuli | None:
+def read_candidates(fitted: FittedRun, source: object) -> Stimuli | None:
     """Open the given candidates, or else the run's. Image files are made like the training set if the run's were."""
     if source is None and flag("run_candidates", fitted.reading.run_candidates):
         source = fitted.identification("candidates", None, None)

@@ -170,7 +170,7 @@ class FittedRun:
             raise InputError("groups are the runs of a time series, which this model does not take; leave them out")
         return self._for_model(stimuli, _runs(groups, stimuli, None), source)
 
-    def trials(self, source: Any, responses: Any) -> tuple[Stimuli, np.ndarray]:
+    def trials(self, source: object, responses: Any) -> tuple[Stimuli, np.ndarray]:
         """Open stimuli and their responses (n, n_voxels)."""
         groups = self.reading.groups
         preparation = self.preparation
@@ -204,7 +204,7 @@ class FittedRun:
         of_subject = (self.config.get("subjects") or {}).get(self.path.resolve().name, {})
         return node | {key: value for key, value in of_subject.items() if "_target_" not in f"{key}{value}"}
 
-    def _opened(self, source: Any) -> Stimuli:
+    def _opened(self, source: object) -> Stimuli:
         """Open stimuli. Image files are brought to the model's size, and array files are if the run's were."""
         if not is_file_name(source):
             return as_stimuli(source)
@@ -238,7 +238,9 @@ class FittedRun:
         size = model.image_size or getattr(model.features, "image_size", None)
         return size, model.stimulus_shape or model.image_size or ()
 
-    def _stimulus_axis(self, stored: Any, image_shape: Any, source: PathLike, shape: tuple[int, ...]) -> int:
+    def _stimulus_axis(
+        self, stored: Stimuli, image_shape: Sequence[int] | None, source: PathLike, shape: tuple[int, ...]
+    ) -> int:
         """Choose the stimuli's axis: the run's, unless only the first leaves a shape that the run knew."""
         axis = self.preparation.stimulus_axis or 0
         if not axis or not is_array(stored) or not -len(stored.shape) <= axis < len(stored.shape):
@@ -285,7 +287,7 @@ def is_file_name(source: object) -> TypeGuard[PathLike]:
     return isinstance(source, str | os.PathLike)
 
 
-def _runs(groups: Any, stimuli: Stimuli, recording: Recording | None) -> np.ndarray | None:
+def _runs(groups: object, stimuli: Stimuli, recording: Recording | None) -> np.ndarray | None:
     """Find each row's run: from labels, from a file of them, or else from the files of the responses."""
     if groups is None or is_file_name(groups):
         return read_runs(groups, stimuli, recording)

@@ -140,14 +140,14 @@ def probe_run(
     return ProbedRun(found, columns, arrays, metrics, fitted.geometry, provenance=made)
 
 
-def _named_voxels(canvas: Canvas, voxels: Any) -> np.ndarray:
+def _named_voxels(canvas: Canvas, voxels: Sequence[int | str]) -> np.ndarray:
     """Find voxels' columns, from their numbers or from the names that the responses gave them."""
     names = canvas.model.voxel_names or []
     listed = list(voxels) if np.ndim(voxels) else [voxels]
     return to_numpy(canvas.voxel_indices([names.index(voxel) if voxel in names else voxel for voxel in listed]))
 
 
-def _held_out(fitted: FittedRun, stimuli: Any, responses: Any) -> list[HeldOutSet]:
+def _held_out(fitted: FittedRun, stimuli: object, responses: object) -> list[HeldOutSet]:
     """Pair stimuli with a model that has not seen them: the given ones, or else the run's test set or folds."""
     model = fitted.model
     saved = fitted.scores

@@ -10,6 +10,7 @@ from scipy import special
 
 from brainenc.core.arrays import best_first, known_median, to_numpy
 from brainenc.data import Dataset, grouped_folds
+from brainenc.data.stimuli import Stimuli
 from brainenc.decoding import CategoryDecoder, likelihood_ratios, match_patterns, roc
 from brainenc.evaluation import pearson_r
 from brainenc.evaluation.pairing_test import pairing_p_value
@@ -31,7 +32,7 @@ class Scenes:
     `is_interleaved` says that training scenes came between them.
     """
 
-    stimuli: Any
+    stimuli: Stimuli
     responses: np.ndarray
     names: list[str]
     is_interleaved: bool

@@ -21,7 +21,7 @@ from brainenc.core.version import __version__
 from brainenc.data.dataset import Dataset, with_same_columns
 from brainenc.data.object_counts import ObjectCounts, checked_counts, labels_of, with_shared_columns
 from brainenc.data.splits import find_repeats, first_rows, grouped_folds
-from brainenc.data.stimuli import fingerprints
+from brainenc.data.stimuli import Stimuli, fingerprints
 from brainenc.data.study import Study
 from brainenc.features import LatentSemantics, SceneCategories
 from brainenc.model import EncodingModel
@@ -193,7 +193,7 @@ def search_categories(
     return search
 
 
-def _grid(name: str, values: Any, minimum: int) -> list[int]:
+def _grid(name: str, values: Sequence[int], minimum: int) -> list[int]:
     return sorted({whole_number(f"each of {name}", value, minimum) for value in np.ravel(values).tolist() or [None]})
 
 
@@ -221,7 +221,7 @@ def _training_sets(model: EncodingModel, subjects: Mapping[str, Dataset]) -> dic
     return training
 
 
-def _database(features: SceneCategories, training: dict[str, Dataset]) -> Any:
+def _database(features: SceneCategories, training: dict[str, Dataset]) -> Stimuli:
     """The model's own, or else the training scenes as `fit` would take them; of several subjects, each one once."""
     if features.database is not None:
         return features.opened_database()
@@ -231,7 +231,7 @@ def _database(features: SceneCategories, training: dict[str, Dataset]) -> Any:
     return counts if (labels := labels_of(sets[0])) is None else ObjectCounts(counts, labels)
 
 
-def _digest(model: EncodingModel, database: Any, training: dict[str, Dataset], folds: dict[str, np.ndarray]) -> str:
+def _digest(model: EncodingModel, database: Stimuli, training: dict[str, Dataset], folds: dict[str, np.ndarray]) -> str:
     """Of everything that decides a setting's scores, so that only the same search resumes from them."""
     settings = storage.describe(model.features).get("settings", {}) | {"n_categories": 0, "vocabulary_size": 0}
     labels = [labels_of(stimuli) for stimuli in (database, *(dataset.stimuli for dataset in training.values()))]

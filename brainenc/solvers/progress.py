@@ -7,5 +7,5 @@ Progress = Callable[[Sequence[Any], str], Iterable[Any]]
 """Given the steps of a loop and their name, yields those steps."""
 
 
-def silent(steps: Sequence[Any], description: str) -> Iterable[Any]:
+def silent(steps: Sequence[object], description: str) -> Iterable[object]:
     return steps

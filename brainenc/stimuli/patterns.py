@@ -98,7 +98,7 @@ def pink_noise(count: int, size: int | tuple[int, int], seed: int = 0) -> np.nda
     return noise / noise.std((1, 2), keepdims=True)
 
 
-def _images(images: Any) -> np.ndarray:
+def _images(images: object) -> np.ndarray:
     values = as_tensor(images, "images")
     if values.ndim < 2 or values.numel() == 0:
         raise InputError(f"images must have shape (..., height, width); got {tuple(values.shape)}")

@@ -45,7 +45,7 @@ class _AmongProcesses(SingleDeviceStrategy):
     def is_global_zero(self) -> bool:
         return self._processes.is_first
 
-    def broadcast(self, obj: Any, src: int = 0) -> Any:
+    def broadcast(self, obj: object, src: int = 0) -> Any:
         return self._processes.from_first(lambda: obj)
 
 
@@ -56,10 +56,10 @@ class _Progress(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._bar = bar(self._description, total=trainer.max_steps, initial=trainer.global_step)
 
-    def on_train_batch_end(self, *args: Any) -> None:
+    def on_train_batch_end(self, *args: object) -> None:
         self._bar.update()
 
-    def on_train_end(self, *args: Any) -> None:
+    def on_train_end(self, *args: object) -> None:
         self._bar.close()
 
 
@@ -70,7 +70,7 @@ class _Checkpoint(Callback):
         self._path = path
         self._last = time.monotonic()
 
-    def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, *args: object) -> None:
         finished = trainer.should_stop or trainer.global_step == trainer.max_steps
         if trainer.strategy.broadcast(finished or time.monotonic() - self._last >= CHECKPOINT_SECONDS):
             # Every process must take part, though only the first one writes.

@@ -18,7 +18,7 @@ STRATEGIES = ("auto", "ddp", "ddp_spawn")  # all mean the same
 LOGGERS = ("csv", "tensorboard")
 
 
-def check_options(options: Any) -> dict[str, Any]:
+def check_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
     """The options that are set, with precision under its full name and callbacks as a list."""
     if not isinstance(options or {}, Mapping):
         raise InputError(f"trainer must be a dictionary of arguments for Lightning's Trainer; got {options!r:.60}")

@@ -47,7 +47,7 @@ class SparseCoding(LightningModule):
             return StiefelLineSearch([self.weights])
         return StiefelAdam([self.weights], self.plan.learning_rate)
 
-    def training_step(self, *args: Any) -> None:
+    def training_step(self, *args: object) -> None:
         step = self.global_step
         optimizer = self.trainer.optimizers[0]
         if isinstance(optimizer, StiefelLineSearch) and optimizer.stalled:

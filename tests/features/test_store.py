@@ -17,6 +17,7 @@ from brainenc.data import Dataset, ImageFolder, ImageSets
 from brainenc.data.io import image_folder
 from brainenc.features import Concatenate, Delayed, FeatureModel, GaborPyramid, Pixels, Precomputed
 from brainenc.heads import BandedRidge, Lasso, PriorRidge, Ridge, StackedRidge
+from brainenc.solvers.ridge.prior import pooled_by
 
 SEEN = Counter()
 
@@ -160,6 +161,14 @@ def test_features_of_three_times_the_memory_give_the_same_fit(head, n, n_shown, 
     model.save(tmp_path / "model.h5")
     for fitted in (model, brainenc.load(tmp_path / "model.h5")):
         torch.testing.assert_close(fitted.predict(maps[-9:]), expected, atol=2e-3 * float(expected.std()), rtol=0)
+
+
+def test_maps_on_disk_give_the_spots_the_gradient_of_maps_in_memory(rng, monkeypatch):
+    monkeypatch.setattr(disk, "STEP", 500)
+    maps, spots, weights = (torch.as_tensor(rng.standard_normal(shape)) for shape in ((11, 3, 7), (2, 7), (11, 3, 2)))
+    stored = disk.on_disk(maps.shape, maps.dtype).copy_(maps)
+    (pooled_by(spots.requires_grad_(), stored) * weights).sum().backward()
+    torch.testing.assert_close(spots.grad, torch.einsum("nks,nkc->sc", weights, maps))
 
 
 def test_what_neither_memory_nor_disk_can_hold_is_refused(rng, monkeypatch):

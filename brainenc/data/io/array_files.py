@@ -11,6 +11,7 @@ from typing import IO, Any
 
 import h5py
 import numpy as np
+from numpy.typing import DTypeLike
 
 from brainenc.core.errors import InputError, first_few
 from brainenc.core.files import PathLike, require_fetched
@@ -178,7 +179,7 @@ class Hdf5Array:
         except OSError as error:
             raise InputError(f"{self._stored.file.filename} is damaged ({error}); copy or export it again") from error
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
 
     def transpose(self, axes: list[int]) -> "Hdf5Array":

@@ -23,13 +23,13 @@ from brainenc.data.names import row_names_of, rows_for, warn_of_case_twins
 from brainenc.data.nuisance import terms_of_runs
 from brainenc.data.preparation import Preparation
 from brainenc.data.splits import group_codes, run_codes
-from brainenc.data.stimuli import some_stimuli
+from brainenc.data.stimuli import Stimuli, some_stimuli
 from brainenc.data.time_series import ApertureHistories, StimulusHistories, time_blocks
 
 
 @dataclass(frozen=True)
 class _Trials:
-    stimuli: Any
+    stimuli: Stimuli
     responses: np.ndarray
     runs: np.ndarray | None
     names: list[str] | None
@@ -72,7 +72,7 @@ class _Layout:
             stimuli = by_name[0]
         return stimuli, recording, layout
 
-    def paired(self, stimuli: Any, source: Sources) -> Recording:
+    def paired(self, stimuli: Stimuli, source: Sources) -> Recording:
         recording = open_responses(source, self.transpose, "data.")
         return paired_axes(tuple(stimuli.shape), [0], recording, self.transpose, "data.")[1]
 
@@ -101,7 +101,7 @@ class _Treatment:
         return terms_of_runs(run_codes(trials.runs, len(trials.responses)), self.detrend or 0)
 
     def applied(
-        self, stimuli: Any, values: np.ndarray, runs: np.ndarray | None, files: Recording, used: np.ndarray | None
+        self, stimuli: Stimuli, values: np.ndarray, runs: np.ndarray | None, files: Recording, used: np.ndarray | None
     ) -> _Trials:
         """Without `runs`, each file is one. Rows that are not `used` enter no mean or scale."""
         names = row_names_of(stimuli)

@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.files import PathLike, require_fetched
@@ -168,7 +167,7 @@ def _run_name(file: Path, with_task: bool) -> str:
     )
 
 
-def _listed(given: Any) -> list[str]:
+def _listed(given: object) -> list[str]:
     if given is None:
         return []
     if isinstance(given, list | tuple):
@@ -176,7 +175,7 @@ def _listed(given: Any) -> list[str]:
     return [str(given)]
 
 
-def _choose(key: str, given: Any, present: Collection[str], folder: Path) -> str:
+def _choose(key: str, given: object, present: Collection[str], folder: Path) -> str:
     """The only choice, or the one that is `given`, perhaps with a prefix such as sub-, or without leading zeros."""
     choices = sorted(present, key=natural_key)
     if isinstance(given, list | tuple):

@@ -13,9 +13,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
+from brainenc.core.arrays import Rows
 from brainenc.core.disk import Space
 from brainenc.core.errors import InputError, first_few, height_and_width, warn
 from brainenc.core.files import PathLike, require_fetched
@@ -224,10 +226,10 @@ class ImageFolder:
     def __len__(self) -> int:
         return len(self.paths)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
 
-    def __getitem__(self, index: Any) -> np.ndarray:
+    def __getitem__(self, index: Rows) -> np.ndarray:
         rows = np.arange(len(self))[index]
         images = np.empty((rows.size, *self.shape[1:]), np.float32)
         for place, row in enumerate(rows.flat):

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.arrays import Rows, as_tensor, to_numpy
 from brainenc.core.errors import InputError, first_few, height_and_width
 from brainenc.core.files import PathLike
 from brainenc.data.frames import ABSENT
@@ -74,10 +75,10 @@ class ImageSets:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
 
-    def __getitem__(self, index: Any) -> np.ndarray:
+    def __getitem__(self, index: Rows) -> np.ndarray:
         conditions = np.arange(len(self))[index]
         batch = np.full((conditions.size, *self.shape[1:]), ABSENT, np.float32)
         for place, condition in enumerate(conditions.flat):
@@ -115,7 +116,7 @@ def _refuse_empty_subfolders(folder: PathLike, with_images: list[str]) -> None:
         raise InputError(f"{folder}: the subfolder {first_few(sorted(empty), 3)} holds no images; fill or remove it")
 
 
-def _checked_arrays(sets: Sequence[Any], needs_one_size: bool) -> list[Any]:
+def _checked_arrays(sets: Sequence[object], needs_one_size: bool) -> list[Any]:
     arrays = [as_stimuli(images, f"condition {place} (counting from 0)") for place, images in enumerate(sets)]
     if not arrays:
         raise InputError("ImageSets needs one or more conditions")

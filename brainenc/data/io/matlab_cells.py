@@ -38,7 +38,7 @@ def _checked(content: Any, path: Path, variable: str, entries: Sequence[int]) ->
     return cells
 
 
-def _numeric(value: Any, path: Path, variable: str, entry: int) -> np.ndarray:
+def _numeric(value: np.ndarray, path: Path, variable: str, entry: int) -> np.ndarray:
     if value.dtype.kind not in "biuf" or value.size == 0:
         raise InputError(f"{path}: {variable}{{{entry + 1}}} is empty, or holds no numbers")
     return value

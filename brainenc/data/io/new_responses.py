@@ -14,10 +14,11 @@ from brainenc.data.io.timing import require_even_steps
 from brainenc.data.levels import level_in_place, to_percent_in_place
 from brainenc.data.names import column_order, row_names_of
 from brainenc.data.preparation import Preparation
+from brainenc.data.stimuli import Stimuli
 
 
 def pair_responses(
-    stimuli: Any, source: Sources, transpose: bool | None, preparation: Preparation
+    stimuli: Stimuli, source: Sources, transpose: bool | None, preparation: Preparation
 ) -> tuple[Any, Recording]:
     """The stimuli, and a recording with a row for each. A square one is read as the training set was."""
     recording = open_responses(source, transpose, "")
@@ -30,7 +31,7 @@ def pair_responses(
     return stimuli, paired_axes(tuple(stimuli.shape), [0], recording, transpose, "")[1]
 
 
-def read_runs(groups: PathLike | None, stimuli: Any, recording: Recording | None) -> np.ndarray | None:
+def read_runs(groups: PathLike | None, stimuli: Stimuli, recording: Recording | None) -> np.ndarray | None:
     """Each row's run, from a file of labels, or else from the files of the responses."""
     if groups is None and recording is not None and len(recording.run_starts) > 1:
         return recording.runs

@@ -7,7 +7,7 @@ from brainenc.core.arrays import require_paired
 from brainenc.core.errors import InputError, flag, warn
 from brainenc.data.io.recordings import Recording, Sources
 from brainenc.data.names import find_names, row_names_of
-from brainenc.data.stimuli import in_order_of
+from brainenc.data.stimuli import Stimuli, in_order_of
 
 
 def paired_axes(
@@ -58,7 +58,7 @@ def open_responses(source: Sources, transpose: bool | None, prefix: str) -> Reco
     return Recording.open(source, transpose is not None and flag(f"{prefix}transpose_responses", transpose))
 
 
-def paired_by_name(stimuli: Any, recording: Recording, transpose: bool | None) -> tuple[Any, Recording] | None:
+def paired_by_name(stimuli: Stimuli, recording: Recording, transpose: bool | None) -> tuple[Any, Recording] | None:
     """The stimulus for each row, if the rows, or else the columns, of a table are named after the stimuli."""
     known = row_names_of(stimuli)
     if known is None:

@@ -19,7 +19,7 @@ from brainenc.data.io.regions import flattening_order
 from brainenc.data.io.tables import NUMBER, is_table
 from brainenc.data.io.trials import rows_named
 from brainenc.data.names import NamedMatrix, find_names, row_names_of
-from brainenc.data.stimuli import StimulusView, as_stimuli, resize, some_stimuli
+from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli, resize, some_stimuli
 
 ImageSize = int | tuple[int, int] | None
 
@@ -54,7 +54,7 @@ def open_stimuli(
     return arranged(stimuli, source, image_size, stimulus_axis, image_shape, image_order)
 
 
-def open_as_stored(source: PathLike, image_size: ImageSize) -> Any:
+def open_as_stored(source: PathLike, image_size: ImageSize) -> Stimuli:
     if is_image_source(source):
         return ImageSets(source, image_size) if holds_sets(source) else ImageFolder(source, image_size)
     if is_label_source(source):
@@ -69,11 +69,11 @@ def open_as_stored(source: PathLike, image_size: ImageSize) -> Any:
     return array
 
 
-def is_array(stimuli: Any) -> bool:
+def is_array(stimuli: object) -> bool:
     return hasattr(stimuli, "transpose")
 
 
-def stimulus_axes(stimuli: Any, image_shape: Sequence[int] | None) -> list[int]:
+def stimulus_axes(stimuli: Stimuli, image_shape: Sequence[int] | None) -> list[int]:
     """Those that could count the stimuli, the usual one first."""
     if not is_array(stimuli) or len(stimuli.shape) < 2:
         return [0]
@@ -87,7 +87,7 @@ def stimulus_axes(stimuli: Any, image_shape: Sequence[int] | None) -> list[int]:
 
 def arranged(
     array: Any, source: PathLike, size: ImageSize, axis: int, image_shape: Sequence[int] | None, order: str | None
-) -> Any:
+) -> Stimuli:
     if image_shape is None and order is not None:
         raise InputError("image_order is for flattened images; give image_shape too")
     if not is_array(array):
@@ -119,7 +119,7 @@ def arranged(
     return resized(array, size)
 
 
-def resized(images: Any, size: ImageSize) -> Any:
+def resized(images: Stimuli, size: ImageSize) -> Stimuli:
     """Cropped about the centre and resampled as they are read, if there is a size."""
     if size is None:
         return images
@@ -128,7 +128,7 @@ def resized(images: Any, size: ImageSize) -> Any:
 
 def named_stimuli(
     source: PathLike, names: Sequence[str], image_size: ImageSize = None, listed: Sequence[str] = (), **layout: Any
-) -> Any:
+) -> Stimuli:
     """Open one for each name: a folder's file or subfolder, a scene of a file of labels, or an array's row."""
     if holds_images(split_source(source)[0]):
         reader = ImageSets if holds_sets(source, names) else ImageFolder
@@ -144,7 +144,7 @@ def named_stimuli(
     return some_stimuli(stimuli, rows)
 
 
-def _checked(image_shape: Any) -> list[int]:
+def _checked(image_shape: object) -> list[int]:
     sides = list(image_shape) if isinstance(image_shape, list | tuple) else [image_shape] * 2
     if len(sides) not in (2, 3) or (len(sides) == 3 and not {sides[0], sides[2]} & {1, 3}):
         raise InputError(f"image_shape must be [height,width], with 3 before or after for colour; got {image_shape!r}")

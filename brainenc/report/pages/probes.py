@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from brainenc.core.arrays import best_first, to_numpy
 from brainenc.data.dataset import regions_of
@@ -229,8 +230,8 @@ def pictures(rows: dict[str, np.ndarray], titles: list[str]) -> Figure:
     return figure
 
 
-def _heat(axes: Axes, x: Any, y: Any, values: Any, log: bool = False) -> None:
-    x, y, values = map(to_numpy, (x, y, values))
+def _heat(axes: Axes, columns: Tensor, rows: Tensor, heights: Tensor, log: bool = False) -> None:
+    x, y, values = map(to_numpy, (columns, rows, heights))
     reach = np.abs(np.nan_to_num(values)).max() or 1
     if log:
         ratio = y[1] / y[0] if len(y) > 1 else 2

@@ -9,6 +9,8 @@ from brainenc.analysis import Results
 from brainenc.core.arrays import to_numpy
 from brainenc.data import Dataset
 from brainenc.evaluation import ResidualTrends
+from brainenc.heads import SparseAdditive
+from brainenc.heads.sparse import SparseHead
 from brainenc.report.drawing import (
     BLUE,
     GREY,
@@ -87,7 +89,7 @@ def residual_curves(trends: ResidualTrends) -> Figure:
     return figure
 
 
-def bic_paths(head: Any, voxels: np.ndarray) -> Figure:
+def bic_paths(head: SparseHead, voxels: np.ndarray) -> Figure:
     figure, panels = voxel_panels(2.2, voxels, "features", "BIC")
     for voxel, axes in panels.items():
         axes.plot(*map(to_numpy, head.bic_path(voxel)), ".-", color=BLUE, markersize=3, linewidth=1)
@@ -96,7 +98,7 @@ def bic_paths(head: Any, voxels: np.ndarray) -> Figure:
     return figure
 
 
-def fitted_functions(head: Any, voxels: np.ndarray) -> Figure:
+def fitted_functions(head: SparseAdditive, voxels: np.ndarray) -> Figure:
     """A row a voxel, with the functions that vary most over the training images."""
     figure = new_figure(0.4 + 1.6 * len(voxels))
     panels = figure.subplots(len(voxels), MOST_FUNCTIONS, sharey="row", squeeze=False)

@@ -16,7 +16,7 @@ Each voxel takes the alpha_v of a grid with the least L_v. One eigendecompositio
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -89,9 +89,24 @@ def as_maps(features: Tensor, stacks: Sequence[MapStack]) -> list[Tensor]:
 
 def pooled_by(spots: Tensor, stack: Tensor) -> Tensor:
     """Pool maps F_l (n, channels, cells) under spots A_l (spots, cells): F_l A_lᵀ (n, channels, spots)."""
-    if not is_on_disk(stack):
-        return stack @ spots.T
-    return torch.cat([stack[rows] @ spots.T for rows in steps_through(stack)])
+    return _PooledFromDisk.apply(spots, stack) if is_on_disk(stack) else stack @ spots.T
+
+
+class _PooledFromDisk(torch.autograd.Function):
+    """F_l A_lᵀ and its gradient to A_l, a few trials at a time. torch's own gradient would read all of F_l at once."""
+
+    @staticmethod
+    def forward(context: Any, spots: Tensor, stack: Tensor) -> Tensor:
+        context.save_for_backward(stack)
+        return torch.cat([stack[rows] @ spots.T for rows in steps_through(stack)])
+
+    @staticmethod
+    def backward(context: Any, by_pooled: Tensor) -> tuple[Tensor, None]:
+        (stack,) = context.saved_tensors
+        by_spots = stack.new_zeros(by_pooled.shape[2], stack.shape[2])  # (spots, cells)
+        for rows in steps_through(stack):
+            by_spots += by_pooled[rows].flatten(0, 1).T @ stack[rows].flatten(0, 1)
+        return by_spots, None
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from brainenc.core.arrays import to_float64
-from brainenc.core.disk import steps_through
+from brainenc.core.disk import is_on_disk
 from brainenc.solvers.adam import move_by_adam
 from brainenc.solvers.progress import Progress, silent
 from brainenc.solvers.ridge.components import independent_responses
@@ -50,11 +50,11 @@ class Sample:
 
     def thinned(self) -> "Sample":
         """Keep few of the channels."""
-        steps = [1 + (stack.shape[1] - 1) // SCOUTED_CHANNELS for stack in self.maps]
-        maps = [
-            torch.cat([stack[rows, ::step].contiguous() for rows in steps_through(stack)])
-            for stack, step in zip(self.maps, steps, strict=True)
-        ]
+        maps = []
+        for stack in self.maps:
+            step = 1 + (stack.shape[1] - 1) // SCOUTED_CHANNELS
+            some_channels = stack[:, ::step]
+            maps.append(some_channels if is_on_disk(stack) else some_channels.contiguous())
         return replace(self, maps=maps)
 
     def components(self, columns: Tensor) -> tuple[Tensor, Tensor]:
