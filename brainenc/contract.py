@@ -16,7 +16,7 @@ from brainenc.core.arrays import as_responses, as_tensor, to_numpy
 from brainenc.core.errors import InputError, without_warnings
 from brainenc.data.stimuli import Stimuli, as_stimuli
 from brainenc.features import Maps, Pixels
-from brainenc.features.base import feature_bands, feature_names, map_stacks
+from brainenc.features.layout import FeatureLayout, feature_names
 from brainenc.heads import Head, Ridge
 from brainenc.heads.base import VOXEL_STATISTICS
 from brainenc.model import EncodingModel, load
@@ -148,8 +148,8 @@ def _layout_covers_outputs(trial: _Trial) -> bool:
     features = trial.fitted.features
     shape = tuple(trial.stimuli.shape)
     width = trial.fitted.transform(trial.batch)[0].numel()
-    of_bands = sum((feature_bands(features, shape) or {"all": width}).values())
-    of_maps = sum(stack.width for stack in map_stacks(features, shape))
+    of_bands = sum((FeatureLayout(features, shape).bands() or {"all": width}).values())
+    of_maps = sum(stack.width for stack in FeatureLayout(features, shape).stacks)
     return of_bands == of_maps == len(set(feature_names(features, trial.stimuli))) == width
 
 

@@ -41,7 +41,6 @@ from brainenc.data.stimuli import (
     with_columns,
 )
 from brainenc.data.study import Study
-from brainenc.evaluation.diagnostics import ModelPart
 from brainenc.evaluation.repeats import average_repeats
 from brainenc.features.base import (
     USER_MODULE_BYTES,
@@ -49,17 +48,17 @@ from brainenc.features.base import (
     apply_features,
     as_feature_model,
     families,
-    map_kinds,
-    map_stacks,
     require_image_size,
     stored_modules,
 )
 from brainenc.features.by_kind import ByKind, for_stimuli, wrapped_alike, wrapping_of
 from brainenc.features.cache import FeatureCache
 from brainenc.features.labels import LabelFeatures
+from brainenc.features.layout import FeatureLayout
 from brainenc.features.store import FeatureStore, Serving
 from brainenc.heads.base import Head, holds_all_features, training_features
 from brainenc.heads.loans import Loan, warn_of_seen_stimuli
+from brainenc.model_part import ModelPart
 
 __all__ = ["EncodingModel", "load", "load_features"]
 
@@ -573,8 +572,9 @@ def _loan_of(source: Source, place: int, features: nn.Module) -> Loan:
     tuned = KnownStimuli(np.array(tuned_on(model.features), np.int64), NO_THUMBNAILS)
     trained = KnownStimuli(to_numpy(model.training_fingerprints), to_numpy(model.training_thumbnails))
     seen = KnownStimuli.joined([trained, tuned, *(loan.seen for loan in _loans_of(model))])
+    layout = FeatureLayout(model.features, shape)
     try:
-        return Loan.of(name, model.head, map_stacks(model.features, shape), map_kinds(model.features, shape), seen)
+        return Loan.of(name, model.head, layout.stacks, layout.stack_kinds, seen)
     except InputError as error:
         raise InputError(f"start_from: {name}: {error}") from error
 

@@ -8,10 +8,11 @@ from torch import nn
 
 from brainenc.data import Dataset
 from brainenc.data.stimuli import Stimuli
-from brainenc.evaluation.diagnostics import Diagnostic, Fold, ModelPart, ScoredModel
+from brainenc.evaluation.diagnostics import Diagnostic, Fold, ScoredModel
 from brainenc.features.base import FeatureModel, as_feature_model
 from brainenc.features.by_kind import for_stimuli
 from brainenc.model import EncodingModel
+from brainenc.model_part import ModelPart
 
 
 @dataclass(frozen=True)

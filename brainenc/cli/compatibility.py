@@ -2,20 +2,41 @@
 
 import argparse
 import codecs
+import os
+import sys
 import tempfile
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 from brainenc.core.yaml_files import refuse_endless_aliases
 
+FULL_ERROR = "HYDRA_FULL_ERROR"  # without it, Hydra prints an error and exits instead of raising it
 CONFIG_FILES = ("*.yaml", "*/*.yaml", "*/*/*.yaml")
 ENCODINGS = {codecs.BOM_UTF8: "utf-8-sig", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 
 
-def help_as_text() -> AbstractContextManager[Any]:
-    """Hydra gives one of its flags an object as its help, which argparse refuses from Python 3.14 on."""
+@contextmanager
+def hydra_arguments(arguments: list[str]) -> Iterator[None]:
+    """Set what `hydra.main` reads from the process, and restore it afterwards. It takes none of this as arguments."""
+    earlier_arguments = sys.argv
+    earlier_setting = os.environ.get(FULL_ERROR)
+    sys.argv = arguments
+    os.environ[FULL_ERROR] = "1"
+    try:
+        with _help_as_text():
+            yield
+    finally:
+        sys.argv = earlier_arguments
+        del os.environ[FULL_ERROR]
+        if earlier_setting is not None:
+            os.environ[FULL_ERROR] = earlier_setting
+
+
+@contextmanager
+def _help_as_text() -> Iterator[None]:
+    """Replace help that is no text. Hydra gives one flag an object, which argparse refuses from Python 3.14 on."""
     add_argument = argparse.ArgumentParser.add_argument
 
     def with_text(parser: argparse.ArgumentParser, *names: str, **options: Any) -> argparse.Action:
@@ -23,7 +44,11 @@ def help_as_text() -> AbstractContextManager[Any]:
             options["help"] = "see Hydra's manual"
         return add_argument(parser, *names, **options)
 
-    return patch.object(argparse.ArgumentParser, "add_argument", with_text)
+    argparse.ArgumentParser.add_argument = with_text  # type: ignore[method-assign, assignment]
+    try:
+        yield
+    finally:
+        argparse.ArgumentParser.add_argument = add_argument  # type: ignore[method-assign]
 
 
 def readable_configs(folder: str, scratch: Path) -> str:

@@ -10,14 +10,13 @@ import time
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from brainenc.cli.compatibility import help_as_text, readable_configs
+from brainenc.cli.compatibility import hydra_arguments, readable_configs
 from brainenc.cli.execution import execute
 from brainenc.cli.job import Job
 from brainenc.cli.messages import MISTAKES, line_for, print_error
@@ -84,8 +83,7 @@ def _run_jobs(command: str, arguments: list[str]) -> list[str]:
         given = _values(overrides)
         argv = [f"brainenc {command}", *(f"{key}={quiet[key]}" for key in quiet if key not in given)]
         _fix_start(started)
-        # Hydra takes its arguments from the process, and raises its errors only if a variable says so.
-        with patch("sys.argv", argv + overrides + flags), patch.dict(os.environ, HYDRA_FULL_ERROR="1"), help_as_text():
+        with hydra_arguments(argv + overrides + flags):
             hydra.main("pkg://brainenc.conf", command, version_base="1.3")(task)()
         return [path.read_text(encoding="utf-8") for path in sorted(Path(scratch).glob("*.failed"))]
 

@@ -1,11 +1,10 @@
-"""How a head or a feature model brings its own checks and results into an analysis."""
+"""What an analysis shows a head or a feature model, and the results of its own that it gets back."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from brainenc.core.module import StorableModule
 from brainenc.data import Dataset
 from brainenc.evaluation.held_out import HeldOut
 
@@ -75,58 +74,3 @@ class Diagnostic:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     details: Any = None
-
-
-class ModelPart(StorableModule):
-    """What an analysis asks of heads and feature models alike. By default a part has nothing to add."""
-
-    @property
-    def takes_histories(self) -> bool:
-        """Whether each stimulus must hold those before it too, as `histories` makes them."""
-        return False
-
-    @property
-    def has_given_lengths(self) -> bool:
-        """Whether it was given lengths that look like shares of the image, which a field of view would make degrees."""
-        return False
-
-    def histories(self, stream: Any, runs: Any = None) -> Any:
-        """Turn a stream of stimuli into this part's input. No history reaches into another run.
-
-        Args:
-            stream: (n_volumes, ...) a stimulus for each volume.
-            runs: (n_volumes,) each volume's run; by default there is one.
-
-        Returns:
-            Stimuli (n_volumes, ...), which are the stream itself unless the part `takes_histories`.
-        """
-        return stream
-
-    def check_dataset(self, dataset: Dataset) -> None:
-        """Before any long work, raise an `InputError` for data that this part cannot take, or warn of a doubt.
-
-        Args:
-            dataset: all that is to be analysed.
-        """
-
-    def measure_fold(self, fold: Fold) -> Any:
-        """Take note of one fold's model, which is discarded afterwards.
-
-        Args:
-            fold: that model, with its training set and its held-out stimuli.
-
-        Returns:
-            Anything that `diagnose` will need.
-        """
-        return None
-
-    def diagnose(self, scored: ScoredModel) -> Diagnostic | None:
-        """Find this part's own results.
-
-        Args:
-            scored: the final model, with its scores and the folds' measurements.
-
-        Returns:
-            The results, or None if there are none.
-        """
-        return None

@@ -11,17 +11,9 @@ from brainenc.core.errors import InputError
 from brainenc.core.tracing import is_traced
 from brainenc.data.frames import every_frame, present_frames
 from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli, batches
-from brainenc.features.base import (
-    FeatureModel,
-    MapGrid,
-    apply_features,
-    as_feature_model,
-    feature_bands,
-    feature_names,
-    map_kinds,
-    map_stacks,
-)
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.features.base import FeatureModel, MapGrid, apply_features, as_feature_model
+from brainenc.features.layout import FeatureLayout, feature_names
+from brainenc.solvers.map_stack import MapStack
 
 SET_AXES = 5  # (n, n_images, colours, height, width)
 
@@ -78,17 +70,20 @@ class Averaged(FeatureModel):
             return stimuli
         return StimulusView(stimuli, transform=lambda sets: _as_images(sets[:, 0]))
 
+    def _layout_of_one(self, shape: tuple[int, ...]) -> FeatureLayout:
+        return FeatureLayout(self.features, _of_images(shape))
+
     def map_grid(self, shape: tuple[int, ...]) -> MapGrid | None:
-        return self._inner.map_grid(_of_images(shape))
+        return self._layout_of_one(shape).grid
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
-        return map_stacks(self.features, _of_images(shape))
+        return self._layout_of_one(shape).stacks
 
     def map_kinds(self, shape: tuple[int, ...]) -> list[str]:
-        return map_kinds(self.features, _of_images(shape))
+        return self._layout_of_one(shape).stack_kinds
 
     def bands(self, shape: tuple[int, ...]) -> dict[str, int] | None:
-        return feature_bands(self.features, _of_images(shape))
+        return self._layout_of_one(shape).bands()
 
     def output_names(self, stimuli: Any) -> list[str]:
         return feature_names(self.features, self.stimuli_of_part("features", stimuli))

@@ -34,7 +34,7 @@ from brainenc.features.base import ImageFeatures, balancing_scales
 from brainenc.features.folding import Folded, Pair, PairFinder
 from brainenc.features.store import served
 from brainenc.solvers.images.count_sketch import apply_sketch, draw_sketch
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.solvers.map_stack import MapStack
 
 LINEAR_BELOW = 1e-3  # activations; a power below 1 would have an endless slope at 0
 

@@ -1,9 +1,8 @@
 """What every feature model offers, and the pixel handling that image models share."""
 
 import math
-from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -16,9 +15,9 @@ from brainenc.core.errors import InputError, height_and_width, warn
 from brainenc.core.module import device_of, evaluating
 from brainenc.data.splits import first_rows, group_codes
 from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli, batches, image_size_of, luminance, map_batches
-from brainenc.evaluation.diagnostics import ModelPart
-from brainenc.features.store import served, unserved
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.features.store import served
+from brainenc.model_part import ModelPart
+from brainenc.solvers.map_stack import MapStack
 
 BALANCING_STIMULI = 256
 USER_MODULE_BYTES = 512
@@ -103,74 +102,17 @@ def feature_vectors(module: nn.Module, batch: Tensor) -> Tensor:
     return apply_features(module, batch).reshape(batch.shape[0], -1).to(batch.dtype)
 
 
-@torch.no_grad()
-def output_shape(module: nn.Module, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """That of one stimulus's features, given the shape of the stimuli."""
-    with evaluating(module), unserved():
-        blank = torch.zeros(1, *shape[1:], dtype=torch.float32, device=device_of(module))
-        return tuple(apply_features(module, blank).shape[1:])
-
-
-def map_stacks(module: nn.Module, shape: tuple[int, ...]) -> list[MapStack]:
-    """Where any module's outputs lie. Maps that it says nothing about are taken to fill the image."""
-    stacks = as_feature_model(module).map_stacks(shape)
-    if stacks is not None:
-        return stacks
-    stack = MapStack.filling(output_shape(module, shape))
-    grid = as_feature_model(module).map_grid(shape)
-    return [stack if grid is None else replace(stack, cell=grid.cell)]
-
-
-def map_names(module: nn.Module, shape: tuple[int, ...]) -> list[str]:
-    """Name each of any module's `map_stacks` after the band in which it begins."""
-    stacks = map_stacks(module, shape)
-    bands = feature_bands(module, shape)
-    if not bands:
-        return ["features"] * len(stacks)
-    starts = np.cumsum([0] + [stack.width for stack in stacks[:-1]])
-    places = np.searchsorted(np.cumsum(list(bands.values())), starts, "right")
-    return [list(bands)[place] for place in places]
-
-
-def map_kinds(module: nn.Module, shape: tuple[int, ...]) -> list[str]:
-    """Say what each of any module's `map_stacks` measures, in words that are equal for equal features."""
-    kinds = as_feature_model(module).map_kinds(shape)
-    return kinds or [f"{_family(module)}: {name}" for name in map_names(module, shape)]
-
-
-def feature_names(module: nn.Module, stimuli: Stimuli) -> list[str]:
-    """Name each of any fitted module's outputs, by default as in "layer1:c5:y0:x3" for channel 5, row 0, column 3."""
-    if (own := as_feature_model(module).output_names(stimuli)) is not None:
-        return own
-    shape = tuple(stimuli.shape)
-    names = []
-    n_channels = Counter[str]()  # so far, of each band
-    for band, stack in zip(map_names(module, shape), map_stacks(module, shape), strict=True):
-        places = [f":y{row}:x{column}" for row in range(stack.rows) for column in range(stack.columns)]
-        for channel in range(n_channels[band], n_channels[band] + stack.channels):
-            names += [f"{band}:c{channel}{place if len(places) > 1 else ''}" for place in places]
-        n_channels[band] += stack.channels
-    return names
-
-
 def families(module: nn.Module) -> set[str]:
     """Name the feature models or networks that any module is made of. It need not be fitted."""
     parts = getattr(module, "parts", None)
     if isinstance(module, FeatureModel) and isinstance(parts, nn.ModuleDict):
         return set().union(*map(families, parts.values()))
-    return {_family(module)}
+    return {family_of(module)}
 
 
-def _family(module: nn.Module) -> str:
+def family_of(module: nn.Module) -> str:
+    """Give a feature model's `family`, or the class name of a plain module."""
     return module.family if isinstance(module, FeatureModel) else type(module).__name__
-
-
-def feature_bands(
-    module: nn.Module, shape: tuple[int, ...], given: dict[str, int] | None = None
-) -> dict[str, int] | None:
-    """Find the widths of a module's bands: those that a user has `given`, or else its own."""
-    model = as_feature_model(module)
-    return model.bands(shape) if given is None else model.arrange_bands(given, shape)
 
 
 @torch.no_grad()

@@ -1,6 +1,5 @@
 """Several feature models side by side."""
 
-import math
 from typing import Any, Self
 
 import torch
@@ -9,17 +8,9 @@ from torch import Tensor, nn
 from brainenc.core.arrays import as_tensor
 from brainenc.core.errors import InputError, flag
 from brainenc.data.stimuli import as_stimuli
-from brainenc.features.base import (
-    FeatureModel,
-    as_feature_model,
-    balancing_scales,
-    feature_names,
-    feature_vectors,
-    map_kinds,
-    map_stacks,
-    output_shape,
-)
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.features.base import FeatureModel, as_feature_model, balancing_scales, feature_vectors
+from brainenc.features.layout import FeatureLayout, feature_names
+from brainenc.solvers.map_stack import MapStack
 
 
 class Concatenate(FeatureModel):
@@ -103,13 +94,13 @@ class Concatenate(FeatureModel):
             part.check_range(lowest, highest)
 
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
-        return [stack for part, of_part in self._with_shapes(shape) for stack in map_stacks(part, of_part)]
+        return [stack for part, of_part in self._with_shapes(shape) for stack in FeatureLayout(part, of_part).stacks]
 
     def map_kinds(self, shape: tuple[int, ...]) -> list[str]:
-        return [kind for part, of_part in self._with_shapes(shape) for kind in map_kinds(part, of_part)]
+        return [kind for part, of_part in self._with_shapes(shape) for kind in FeatureLayout(part, of_part).stack_kinds]
 
     def bands(self, shape: tuple[int, ...]) -> dict[str, int]:
-        widths = [math.prod(output_shape(part, of_part)) for part, of_part in self._with_shapes(shape)]
+        widths = [FeatureLayout(part, of_part).width for part, of_part in self._with_shapes(shape)]
         return dict(zip(self.parts, widths, strict=True))
 
     def output_names(self, stimuli: Any) -> list[str]:

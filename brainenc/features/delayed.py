@@ -18,16 +18,9 @@ from brainenc.data import Dataset
 from brainenc.data.frames import distinct_frames, every_frame, present_frames
 from brainenc.data.stimuli import StimulusView, as_stimuli, batches
 from brainenc.data.time_series import StimulusHistories, checked_delays
-from brainenc.features.base import (
-    USER_MODULE_BYTES,
-    FeatureModel,
-    as_feature_model,
-    feature_bands,
-    feature_names,
-    feature_vectors,
-    map_stacks,
-)
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, as_feature_model, feature_vectors
+from brainenc.features.layout import FeatureLayout, feature_names
+from brainenc.solvers.map_stack import MapStack
 
 
 class Delayed(FeatureModel):
@@ -137,7 +130,7 @@ class Delayed(FeatureModel):
         return [replace(stack, channels=stack.channels * len(self.delays)) for stack in self._stacks_of_one(shape)]
 
     def bands(self, shape: tuple[int, ...]) -> dict[str, int] | None:
-        bands = self.spaces or feature_bands(self.features, _of_stream(shape))
+        bands = self.spaces or FeatureLayout(self.features, _of_stream(shape)).bands()
         return bands and {name: width * len(self.delays) for name, width in bands.items()}
 
     def arrange_bands(self, given: dict[str, int], shape: tuple[int, ...]) -> dict[str, int]:
@@ -192,7 +185,7 @@ class Delayed(FeatureModel):
         """Lay out the features of one delay. Each stack's delayed copies follow each other in the outputs."""
         if self.spaces is not None:
             return [MapStack(width) for width in self.spaces.values()]
-        return map_stacks(self.features, _of_stream(shape))
+        return FeatureLayout(self.features, _of_stream(shape)).stacks
 
 
 def _of_stream(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -25,7 +25,7 @@ from brainenc.data.stimuli import luminance, opponent_planes
 from brainenc.features.base import ImageFeatures, ParameterRule
 from brainenc.features.store import served
 from brainenc.solvers.images.wavelets import WaveletStage, envelope_sigma
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.solvers.map_stack import MapStack
 
 OUTPUTS = ("energy", "sqrt", "log_sqrt", "linear", "log_abs")
 SIMPLE_CELL_OUTPUTS = ("linear", "log_abs")

@@ -9,7 +9,7 @@ from brainenc.core.devices import average_pooled
 from brainenc.core.errors import whole_number
 from brainenc.data.stimuli import opponent_planes
 from brainenc.features.base import ImageFeatures
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.solvers.map_stack import MapStack
 
 FLOOR = 1e-3  # of the pixels' range; it keeps the square root's gradient finite
 

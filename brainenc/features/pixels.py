@@ -4,7 +4,7 @@ from torch import Tensor
 
 from brainenc.data.stimuli import luminance
 from brainenc.features.base import ImageFeatures
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.solvers.map_stack import MapStack
 
 
 class Pixels(ImageFeatures):

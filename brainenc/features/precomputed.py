@@ -8,7 +8,7 @@ from brainenc.core.arrays import as_tensor
 from brainenc.data.names import column_names_of
 from brainenc.data.object_counts import labels_of
 from brainenc.features.base import FeatureModel
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.solvers.map_stack import MapStack
 
 
 class Precomputed(FeatureModel):

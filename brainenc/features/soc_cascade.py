@@ -16,7 +16,7 @@ from brainenc.features.contrast_energy import NormalisedEnergy
 from brainenc.solvers.fields.cascade import C_MARGIN, Cascade
 from brainenc.solvers.fields.gaussian_pooling import cell_centres, pool_lattice
 from brainenc.solvers.images.contrast import power
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.solvers.map_stack import MapStack
 
 CASCADE = Cascade()
 TUNED_N = (0.03, 2.0)

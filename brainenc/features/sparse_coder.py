@@ -26,7 +26,7 @@ from brainenc.features.base import ImageFeatures, ParameterRule
 from brainenc.features.coder_layout import choose_grid, choose_pooling, default_patch_size
 from brainenc.solvers.images.sparse_coding import POOLINGS, Pooling
 from brainenc.solvers.images.whitening import PrincipalComponents
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.solvers.map_stack import MapStack
 from brainenc.training.plan import TrainingPlan
 
 OUTPUTS = ("log_energy", "linear", "log_abs")

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from brainenc.features import ParameterRule
 from brainenc.finetuning.passes import FeaturePasses
 from brainenc.finetuning.settings import FinetuneSettings
-from brainenc.finetuning.split import Split, Trials
+from brainenc.finetuning.split import Split, SubjectTrials
 from brainenc.finetuning.voxels import VoxelWeighting, held_out_errors
 from brainenc.heads import Head, Ridge
 
@@ -56,7 +56,7 @@ class ClosedForm(nn.Module):
     feature_rate = 1.0
 
     def __init__(
-        self, head: Head, split: Split, settings: FinetuneSettings, trials: list[Trials] | None = None
+        self, head: Head, split: Split, settings: FinetuneSettings, trials: list[SubjectTrials] | None = None
     ) -> None:
         super().__init__()
         self.split = split
@@ -146,7 +146,7 @@ class _LinearHead(nn.Module):
     penalty: Tensor
     importance: Tensor
 
-    def __init__(self, head: Ridge, features: Tensor, trials: Trials, settings: FinetuneSettings) -> None:
+    def __init__(self, head: Ridge, features: Tensor, trials: SubjectTrials, settings: FinetuneSettings) -> None:
         super().__init__()
         head.fit(features, trials.responses, trials.groups)
         weighting = VoxelWeighting(trials, settings.criterion, head.n_folds, settings.n_voxels or JOINT_VOXELS)

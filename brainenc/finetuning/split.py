@@ -19,7 +19,7 @@ class TooFewStimuliError(Exception):
 
 
 @dataclass(frozen=True)
-class Trials:
+class SubjectTrials:
     """One subject's side of the split.
 
     Attributes:
@@ -32,8 +32,8 @@ class Trials:
     responses: Tensor
     groups: np.ndarray
 
-    def first(self, count: int) -> "Trials":
-        return Trials(self.stimulus[:count], self.responses[:count], self.groups[:count])
+    def first(self, count: int) -> "SubjectTrials":
+        return SubjectTrials(self.stimulus[:count], self.responses[:count], self.groups[:count])
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,8 @@ class Split:
     stimuli: Stimuli
     identities: np.ndarray
     n_training: int
-    training: list[Trials]
-    validation: list[Trials]
+    training: list[SubjectTrials]
+    validation: list[SubjectTrials]
 
     @property
     def validation_rows(self) -> np.ndarray:
@@ -68,8 +68,8 @@ def split_trials(subjects: Sequence[Dataset], fraction: float, seed: int) -> Spl
     for rows, offset in zip(sides, (0, len(distinct[0])), strict=True):
         places[rows] = offset + group_codes(everyone[rows], len(rows)) if len(rows) else 0
 
-    training: list[Trials] = []
-    validation: list[Trials] = []
+    training: list[SubjectTrials] = []
+    validation: list[SubjectTrials] = []
     places_by_subject = np.split(places, np.cumsum([len(prints) for prints in identities])[:-1])
     for subject, place, repeated, is_validation in zip(subjects, places_by_subject, repeats, held, strict=True):
         groups = merge_groups(np.arange(len(place)) if repeated is None else repeated, subject.groups)
@@ -77,7 +77,7 @@ def split_trials(subjects: Sequence[Dataset], fraction: float, seed: int) -> Spl
         broken = ~responses.isfinite().all(0)
         for side, chosen in ((training, ~is_validation), (validation, is_validation)):
             kept = responses[torch.from_numpy(chosen)].masked_fill_(broken, 0)
-            side.append(Trials(place[chosen], kept, groups[chosen]))
+            side.append(SubjectTrials(place[chosen], kept, groups[chosen]))
     rows = np.concatenate(distinct)
     stimuli = StimulusView(StimulusChain([subject.stimuli for subject in subjects]), rows)
     return Split(stimuli, everyone[rows], len(distinct[0]), training, validation if fraction else [])

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import cast_like
-from brainenc.finetuning.split import Trials
+from brainenc.finetuning.split import SubjectTrials
 from brainenc.heads import Head, Ridge
 
 CHANCE_GAIN = 8.0  # over the number of distinct stimuli
 
 
 class VoxelWeighting:
-    def __init__(self, trials: Trials, criterion: str, n_folds: int, n_voxels: int | None) -> None:
+    def __init__(self, trials: SubjectTrials, criterion: str, n_folds: int, n_voxels: int | None) -> None:
         self._chance = CHANCE_GAIN / len(np.unique(trials.stimulus))
         self._n_voxels = n_voxels
         nothing = trials.responses.new_zeros(len(trials.responses), 1)

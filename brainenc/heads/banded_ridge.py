@@ -15,7 +15,7 @@ from brainenc.core.progress import track
 from brainenc.data.splits import merge_groups
 from brainenc.evaluation import Diagnostic, Fold, ScoredModel
 from brainenc.evaluation.bands import BandSums, Subset, diagnose_bands, subsets_to_refit
-from brainenc.features.base import feature_bands
+from brainenc.features.layout import FeatureLayout
 from brainenc.heads.bands import band_widths, named_widths
 from brainenc.heads.penalties import warn_at_grid_edge
 from brainenc.heads.ridge_fitting import choose_penalties
@@ -95,7 +95,7 @@ class BandedRidge(RidgeHead):
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
         super().connect(features, shape)
-        self._connected = feature_bands(features, shape, self.bands)
+        self._connected = FeatureLayout(features, shape).bands(self.bands)
 
     @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:

@@ -10,7 +10,7 @@ from brainenc.core.arrays import as_tensor, require_finite, to_device
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError
 from brainenc.core.memory import gather
-from brainenc.evaluation.diagnostics import ModelPart
+from brainenc.model_part import ModelPart
 
 VOXEL_STATISTICS = ("response_mean", "response_std", "degrees_of_freedom", "noise_variance", "cv_score")
 

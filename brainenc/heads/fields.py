@@ -27,7 +27,8 @@ from brainenc.data.frames import distinct_frames, every_frame, present_frames, s
 from brainenc.data.stimuli import as_stimuli, batches
 from brainenc.evaluation import Diagnostic, Fold, ScoredModel
 from brainenc.evaluation.fields import diagnose_fields
-from brainenc.features.base import FeatureModel, MapGrid, as_feature_model
+from brainenc.features.base import FeatureModel, MapGrid
+from brainenc.features.layout import FeatureLayout
 from brainenc.heads.base import Head
 from brainenc.heads.scaling import scale_responses
 from brainenc.solvers.fields.cascade import PARAMETERS, Frames
@@ -131,7 +132,7 @@ class FieldHead(PlacedHead):
             )
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
-        self._grid = as_feature_model(features).map_grid(shape)
+        self._grid = FeatureLayout(features, shape).grid
         self._spot = features.spot_features(shape) if isinstance(features, FeatureModel) and self.tr is None else None
         of_features = self._grid and self._grid.field_of_view
         if of_features and self.field_of_view not in (None, of_features):

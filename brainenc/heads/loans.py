@@ -21,8 +21,8 @@ from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.module import StorableModule
 from brainenc.data.likeness import KnownStimuli
 from brainenc.heads.base import Head
+from brainenc.solvers.map_stack import MapStack
 from brainenc.solvers.ridge.components import principal_axes
-from brainenc.solvers.ridge.map_pooling import MapStack
 
 MOST_VOXELS = 512  # the best predicted ones
 MOST_PATTERNS = 64  # of their weights

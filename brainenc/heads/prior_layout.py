@@ -6,14 +6,14 @@ from typing import Self
 
 from torch import Tensor, nn
 
-from brainenc.features.base import map_kinds, map_names, map_stacks
+from brainenc.features.layout import FeatureLayout
 from brainenc.heads.loans import Loan
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.solvers.map_stack import MapStack
 from brainenc.solvers.ridge.prior import as_maps
 
 
 @dataclass(frozen=True)
-class Layout:
+class PriorLayout:
     """The features' own `stacks`, with their `names` for reports and the `kinds` by which loans are matched."""
 
     stacks: list[MapStack]
@@ -22,7 +22,8 @@ class Layout:
 
     @classmethod
     def of(cls, features: nn.Module, shape: tuple[int, ...]) -> Self:
-        return cls(map_stacks(features, shape), map_names(features, shape), map_kinds(features, shape))
+        layout = FeatureLayout(features, shape)
+        return cls(layout.stacks, layout.stack_names, layout.stack_kinds)
 
     @property
     def width(self) -> int:

@@ -21,14 +21,14 @@ from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
 from brainenc.heads.base import VOXEL_STATISTICS, Head
 from brainenc.heads.loans import Loan
 from brainenc.heads.pooled_ridge import PooledRidge
-from brainenc.heads.prior_layout import Layout
+from brainenc.heads.prior_layout import PriorLayout
 from brainenc.heads.prior_search import LearnedPriors, PriorSearch
 from brainenc.heads.ridge import Ridge
 from brainenc.heads.scaling import BROKEN_VOXELS, Scaled, scale_responses
 from brainenc.heads.vectors import as_buffer, feature_rows, jacobian_of, training_arrays
+from brainenc.solvers.map_stack import MapStack
 from brainenc.solvers.ridge.components import cautious_share
 from brainenc.solvers.ridge.curve import fit_curve, knee
-from brainenc.solvers.ridge.map_pooling import MapStack
 from brainenc.solvers.ridge.prior import Prior, spots_a_side
 
 FEWEST_STIMULI = 30  # with fewer, validation cannot tell whether a prior helps
@@ -84,12 +84,12 @@ class PriorRidge(Head):
         self._reserve("patterns", "gains", "kept_outputs")
         self._reserve("stack_shares", "prior_of_voxel", "memberships", "curvature", "curve_mean")
         self.loans = nn.ModuleList()
-        self._connected = Layout([], [], [])
+        self._connected = PriorLayout([], [], [])
         self._set_up(self._connected, spot_counts=[], plain_share=1.0, n_steps=0, validation_scores=[])
 
     def _set_up(
         self,
-        layout: Layout,
+        layout: PriorLayout,
         spot_counts: list[list[int]],
         plain_share: float,
         n_steps: int,
@@ -125,11 +125,11 @@ class PriorRidge(Head):
         spot_counts = form.get("spot_counts")
         if spot_counts is None:  # earlier files have a full lattice on every stack
             spot_counts = [[k * k for k in spots_a_side(stacks, math.inf)] for _ in range(form["n_priors"])]
-        layout = Layout(stacks, form["names"], form.get("kinds", form["names"]))
+        layout = PriorLayout(stacks, form["names"], form.get("kinds", form["names"]))
         self._set_up(layout, spot_counts, form["plain_share"], form["n_steps"], form["validation_scores"])
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
-        self._connected = Layout.of(features, shape)
+        self._connected = PriorLayout.of(features, shape)
 
     def borrow(self, loans: Sequence[nn.Module]) -> None:
         self.loans = nn.ModuleList(loans)
@@ -230,10 +230,10 @@ class PriorRidge(Head):
     def _loans(self) -> list[Loan]:
         return [loan for loan in self.loans if isinstance(loan, Loan)]
 
-    def _layout_for(self, shape: tuple[int, ...]) -> Layout:
+    def _layout_for(self, shape: tuple[int, ...]) -> PriorLayout:
         """Find the maps in features of this shape: the feature model's, an earlier fit's, or the shape's own."""
         known = [self._connected, self._layout] if len(shape) <= 2 else [self._connected]
-        own = Layout([MapStack.filling(shape[1:])], ["features"], ["features"])
+        own = PriorLayout([MapStack.filling(shape[1:])], ["features"], ["features"])
         layout = next((layout for layout in known if layout.width == math.prod(shape[1:])), own)
         for loan in self._loans:
             if not loan.matches(layout.stacks, layout.kinds):
@@ -243,7 +243,7 @@ class PriorRidge(Head):
         return layout
 
     def _search(
-        self, x: Tensor, maps: list[Tensor], targets: Scaled, layout: Layout, groups: np.ndarray
+        self, x: Tensor, maps: list[Tensor], targets: Scaled, layout: PriorLayout, groups: np.ndarray
     ) -> LearnedPriors:
         if _count_distinct(x) < FEWEST_STIMULI or groups.max() < 2 or not (targets.std > 0).any():
             return LearnedPriors.without_priors(x)

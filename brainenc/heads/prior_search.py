@@ -14,7 +14,7 @@ from brainenc.core.memory import chunks, roomy
 from brainenc.core.progress import track
 from brainenc.data.splits import grouped_folds
 from brainenc.heads.scaling import Scaled, divisors
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.solvers.map_stack import MapStack
 from brainenc.solvers.ridge.prior import Evidence, Prior, Window, kernel_spectrum
 from brainenc.solvers.ridge.prior_learning import Climb
 from brainenc.solvers.ridge.prior_starts import Sample, Start, find_starts

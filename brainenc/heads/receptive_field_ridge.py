@@ -15,12 +15,13 @@ from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, one_of, optional, positive_number, positive_numbers, warn, whole_number
 from brainenc.core.memory import chunks, items_that_fit
 from brainenc.core.progress import track
-from brainenc.features.base import map_stacks
+from brainenc.features.layout import FeatureLayout
 from brainenc.heads.fields import PlacedHead
 from brainenc.heads.penalties import fold_rows, penalty_list, resolve_cv, warn_at_grid_edge
 from brainenc.heads.scaling import divisors, scale_features, scale_responses
 from brainenc.heads.vectors import LinearHead, as_buffer, training_arrays
-from brainenc.solvers.ridge.map_pooling import MapStack, spread
+from brainenc.solvers.map_stack import MapStack
+from brainenc.solvers.ridge.map_pooling import spread
 from brainenc.solvers.ridge.pooled import FieldSearch
 
 CRITERIA = ("auto", "evidence", "kfold")
@@ -103,7 +104,7 @@ class ReceptiveFieldRidge(LinearHead, PlacedHead):
         known = {degrees for part in features.modules() if (degrees := getattr(part, "field_of_view", None))}
         if len(given := known | ({self.field_of_view} if self.field_of_view else set())) > 1:
             raise InputError(f"the features and the head disagree on field_of_view: {sorted(given)}; give one value")
-        self._connected = map_stacks(features, shape), next(iter(known), None)
+        self._connected = FeatureLayout(features, shape).stacks, next(iter(known), None)
 
     @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:

@@ -14,7 +14,7 @@ from brainenc.core.disk import page_out
 from brainenc.core.errors import one_of, whole_number, without_warnings
 from brainenc.core.memory import chunks, gather
 from brainenc.evaluation.diagnostics import Diagnostic, ScoredModel
-from brainenc.features.base import feature_bands
+from brainenc.features.layout import FeatureLayout
 from brainenc.heads.bands import band_widths, named_widths
 from brainenc.heads.ridge import Ridge
 from brainenc.heads.scaling import FEATURE_SCALINGS, scale_responses
@@ -74,7 +74,7 @@ class StackedRidge(VectorHead):
         return head
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
-        self._connected = feature_bands(features, shape, self.bands)
+        self._connected = FeatureLayout(features, shape).bands(self.bands)
 
     @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:

@@ -1,6 +1,5 @@
 """What the heads of feature vectors share: checked inputs, and for the linear ones, scaling."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +11,8 @@ from torch import Tensor, nn
 from brainenc.core.arrays import as_responses, as_tensor, cast_like, require_finite, require_paired
 from brainenc.core.disk import is_on_disk
 from brainenc.core.errors import InputError, one_of
-from brainenc.features.base import as_feature_model, feature_bands, output_shape
+from brainenc.features.base import as_feature_model
+from brainenc.features.layout import FeatureLayout
 from brainenc.heads.base import Head
 from brainenc.heads.scaling import FEATURE_SCALINGS, Scaled, extrapolation_limits
 
@@ -95,7 +95,8 @@ class LinearHead(VectorHead):
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
         self._shared_units = []
         if self.scaling == "zscore" and as_feature_model(features).takes_images:
-            bands = feature_bands(features, shape) or {"all": math.prod(output_shape(features, shape))}
+            layout = FeatureLayout(features, shape)
+            bands = layout.bands() or {"all": layout.width}
             self._shared_units = list(bands.values())
 
     def _note_scaling(self, bands: list[Scaled], responses: Tensor, with_limits: bool = False) -> None:

@@ -25,8 +25,9 @@ from brainenc.core.resources import current_resources, using
 from brainenc.data.names import row_names_of
 from brainenc.data.stimuli import Stimuli
 from brainenc.features import LabelFeatures
-from brainenc.features.base import as_feature_model, feature_names
+from brainenc.features.base import as_feature_model
 from brainenc.features.by_kind import for_stimuli
+from brainenc.features.layout import feature_names
 from brainenc.heads import Ridge
 from brainenc.model import EncodingModel
 from brainenc.saved.fitted_run import FittedRun, RunSource

@@ -19,9 +19,10 @@ from torch import Tensor
 from brainenc.core import memory
 from brainenc.core.arrays import joined, other_rows
 from brainenc.core.devices import eigh
+from brainenc.solvers.map_stack import MapStack
 from brainenc.solvers.progress import Progress, silent
 from brainenc.solvers.repeats import Repeats
-from brainenc.solvers.ridge.map_pooling import Lattice, MapStack, pool_each
+from brainenc.solvers.ridge.map_pooling import Lattice, pool_each
 
 RELATIVE_PENALTIES = tuple(10 ** (power / 2) for power in range(2, -13, -1))  # times a field's sum of squares
 SMALLEST_RESIDUAL = 1e-6  # of the variance

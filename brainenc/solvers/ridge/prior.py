@@ -24,7 +24,7 @@ from torch import Tensor
 from brainenc.core.arrays import centred_steps, steps_like
 from brainenc.core.devices import eigh
 from brainenc.core.disk import is_on_disk, steps_through
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.solvers.map_stack import MapStack
 from brainenc.solvers.ridge.spectrum import gram
 
 MOST_OUTPUTS = 8192  # channels times spots. It bounds the cost of a step, and the size of a model file

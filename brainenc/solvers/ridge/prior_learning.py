@@ -16,7 +16,7 @@ from torch import Tensor
 
 from brainenc.core.products import product
 from brainenc.solvers.adam import move_by_adam
-from brainenc.solvers.ridge.map_pooling import MapStack
+from brainenc.solvers.map_stack import MapStack
 from brainenc.solvers.ridge.prior import Evidence, Prior, kernel_spectrum, spot_patterns
 from brainenc.solvers.ridge.prior_starts import BETAS, Sample, Start, held_out_predictions
 

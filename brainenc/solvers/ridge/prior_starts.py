@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from brainenc.core.arrays import to_float64
 from brainenc.core.disk import is_on_disk
 from brainenc.solvers.adam import move_by_adam
+from brainenc.solvers.map_stack import MapStack
 from brainenc.solvers.progress import Progress, silent
 from brainenc.solvers.ridge.components import independent_responses
-from brainenc.solvers.ridge.map_pooling import MapStack
 from brainenc.solvers.ridge.prior import (
     Evidence,
     Prior,
