@@ -286,7 +286,7 @@ class EncodingModel(Shown, StorableModule):
         return gather(self.transform_batches(stimuli), len(stimuli), "features")
 
     def transform_batches(self, stimuli: Any) -> Iterator[tuple[slice, Tensor]]:
-        """Like `transform`, for sets too large to hold at once.
+        """Compute the features batch by batch, for sets too large to hold at once.
 
         Args:
             stimuli: (n, ...), as in training.
@@ -309,7 +309,7 @@ class EncodingModel(Shown, StorableModule):
         return gather(self.predict_batches(stimuli), len(stimuli), "predictions")
 
     def predict_batches(self, stimuli: Any) -> Iterator[tuple[slice, Tensor]]:
-        """Like `predict`, for sets too large to hold at once.
+        """Predict responses batch by batch, for sets too large to hold at once.
 
         Args:
             stimuli: (n, ...), as in training.
@@ -359,7 +359,7 @@ class EncodingModel(Shown, StorableModule):
 
     @contextmanager
     def reusing_features(self) -> Iterator[None]:
-        """Within this `with` block, the model and its copies compute each stimulus's features once.
+        """Let the model and its copies compute each stimulus's features once, within a `with` block.
 
         What a fit learns from its stimuli is still its own. No parameter may be changed meanwhile, other than by `fit`.
 
@@ -630,7 +630,10 @@ def load_features(path: PathLike) -> nn.Module:
 
 
 def _warn_of_categorical_repeats(stimuli: Stimuli, identities: np.ndarray) -> None:
-    """Different stimuli can share a row of codes or counts, and validation then never sees a category it trained on."""
+    """Warn if rows of codes or counts are taken for repeats.
+
+    Validation would then never see a category that it trained on.
+    """
     n_distinct = len(np.unique(identities))
     if len(stimuli.shape) <= 2 and kinds_of(stimuli) is None and 2 * n_distinct <= len(identities):
         sample = as_tensor(stimuli[:100], "stimuli")

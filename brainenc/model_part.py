@@ -33,7 +33,7 @@ class ModelPart(StorableModule):
         return stream
 
     def check_dataset(self, dataset: Dataset) -> None:
-        """Before any long work, raise an `InputError` for data that this part cannot take, or warn of a doubt.
+        """Check the data before any long work: raise an `InputError` if this part cannot take them, or warn of a doubt.
 
         Args:
             dataset: all that is to be analysed.

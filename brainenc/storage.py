@@ -21,7 +21,7 @@ STORABLE: dict[str, type[StorableModule]] = {
 
 
 def describe(module: nn.Module) -> dict[str, Any]:
-    """How to rebuild one of brainenc's modules; only the name of any other, or of one with such a part."""
+    """Describe how to rebuild one of brainenc's modules. Any other, or one with such a part, gets only its name."""
     name = type(module).__qualname__
     if not isinstance(module, StorableModule) or STORABLE.get(name) is not type(module):
         return {"user_class": name}
@@ -34,7 +34,7 @@ def describe(module: nn.Module) -> dict[str, Any]:
 
 
 def build(description: dict[str, Any], role: str, given: nn.Module | None) -> nn.Module:
-    """The module that a description names, or the user's own in its place."""
+    """Build the module that a description names, or the user's own in its place."""
     if "user_class" in description:
         if given is None:
             raise InputError(

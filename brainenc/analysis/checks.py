@@ -64,5 +64,5 @@ def check_levels(study: Study) -> None:
 
 
 def _is_broken(responses: Tensor) -> Tensor:
-    """The voxels with NaN or inf, which their extremes show without a copy of the responses."""
+    """Mark the voxels that hold NaN or inf. Their extremes show it without a copy of the responses."""
     return ~(responses.amin(0).isfinite() & responses.amax(0).isfinite())

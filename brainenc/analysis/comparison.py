@@ -183,12 +183,12 @@ def _named_folders(sources: Sequence[PathLike]) -> dict[str, Path]:
 
 
 def _column(run: Run, score: str) -> np.ndarray:
-    """Older runs stored a squared correlation without its sign."""
+    """Read a run's score for each voxel. Older runs stored a squared correlation without its sign."""
     return signed_square(run.voxels["pearson_r"]) if score == "squared_correlation" else run.voxels[score]
 
 
 def _with_voxels_of(first: Run, second: Run) -> Run:
-    """The second run with its voxels in the first one's order, if both name the same ones."""
+    """Put the second run's voxels in the first one's order, if both name the same ones."""
     wanted = first.voxels.get("name", np.empty(0)).tolist()
     given = second.voxels.get("name", np.empty(0)).tolist()
     if sorted(given) != sorted(wanted) or (order := column_order(given, wanted, "the runs' voxels")) is None:
@@ -198,7 +198,10 @@ def _with_voxels_of(first: Run, second: Run) -> Run:
 
 
 def _difference(first: Run, second: Run) -> str | None:
-    """Stimuli are left out of it, since two models may take the same ones in different forms."""
+    """Say why two runs cannot be compared, or return None.
+
+    Their stimuli may differ in form, so those are not checked.
+    """
     a = first.held_out
     b = second.held_out
     if a.measured.shape != b.measured.shape:
@@ -236,7 +239,7 @@ def _pairs(names: list[str], given: Sequence[Sequence[str]] | None) -> list[tupl
 def _estimate(
     statistic: Callable[..., np.ndarray], values: np.ndarray, replicates: np.ndarray, resampling: Resampling
 ) -> dict[str, float]:
-    """A statistic over voxels (n_voxels,), with its error from their `replicates`. NaN marks voxels to leave out."""
+    """Compute a statistic over voxels (n_voxels,) and its error from their `replicates`. NaN voxels are left out."""
     value = float(statistic(values[None])[0])
     error = math.nan if math.isnan(value) else resampling.error(statistic(replicates))
     return {"value": value, "standard_error": error}
@@ -288,7 +291,7 @@ def _describe_pair(
         return _estimate(statistic, values, replicates, resampling)
 
     def over_stimuli(contrast: Any) -> float:
-        """The p-value of a contrast over the last axis being 0."""
+        """Compute the p-value of a contrast between the two runs, by resampling the stimuli."""
         if not len(run.scores):
             return math.nan
         return resampling.p_value(contrast(run.scores, rival.scores), contrast(run.replicates, rival.replicates))
@@ -345,7 +348,7 @@ def _identification(runs: dict[str, Run], pairs: list[tuple[str, str]], rule: st
     }
 
     def curve(values: np.ndarray, error: float, intervals: list[tuple[float, float]]) -> dict[str, Any]:
-        """`values` are (n_sizes, n_patterns). Among one candidate there is no doubt."""
+        """Summarise `values` (n_sizes, n_patterns) by set size, with intervals. A set of one candidate has no error."""
         means = values.mean(1).tolist()
         low, high = zip((means[0], means[0]), *intervals[1:], strict=True)
         return {"value": means[-1], "standard_error": error, "by_set_size": means, "low": list(low), "high": list(high)}

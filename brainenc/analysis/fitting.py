@@ -101,7 +101,9 @@ def analyse_finetuning(
     identification: IdentificationSettings | None = None,
     seed: int = 0,
 ) -> dict[str, Results]:
-    """Like `analyse`, with features fine-tuned to all the subjects. Without test sets, every fold is tuned on its own.
+    """Fine-tune the features to all the subjects, then `analyse` each.
+
+    Without test sets, every fold is tuned on its own.
 
     Args:
         model: the start, which stays as it is.
@@ -185,7 +187,7 @@ def _finetuned(
 
 
 def held_out_sets(model: EncodingModel, dataset: Dataset, held_out: HeldOut) -> list[HeldOutSet]:
-    """A run's test set with its own model, or each of its folds with a model that is fitted anew without it."""
+    """Pair a run's held-out stimuli with a model that has not seen them: its own, or one refitted for each fold."""
     check_model(model, dataset, IdentificationSettings())
     study = Study.of(dataset)
     scored = study.scored

@@ -68,13 +68,13 @@ def predict_held_out(
 
 
 def _levelled(model: EncodingModel, trials: Trials, rows: np.ndarray, nuisance: np.ndarray) -> torch.Tensor:
-    """Predictions of some rows, treated as the responses were. The nuisance terms reach over all rows of a run."""
+    """Predict some rows, and remove the nuisance terms as from the responses. Those terms span all rows of a run."""
     predicted = without_nuisance(model.predict(trials.stimuli).cpu(), nuisance_span(nuisance))
     return average_repeats(predicted[torch.from_numpy(rows)], trials.repeats[rows]).to(predicted.dtype)
 
 
 def joined_folds(folds: Sequence[HeldOut], trials: Trials, units: np.ndarray) -> HeldOut:
-    """In the order of the `trials`. `units` (n_trials,) are what the folds kept whole."""
+    """Join the folds' predictions in the order of the `trials`. `units` (n_trials,) are what the folds kept whole."""
     distinct = first_rows(trials.repeats)
     predicted = np.empty_like(folds[0].predicted, shape=(len(distinct), folds[0].predicted.shape[1]))
     fold_numbers = np.empty(len(distinct), np.int64)
@@ -93,7 +93,7 @@ def joined_folds(folds: Sequence[HeldOut], trials: Trials, units: np.ndarray) ->
 
 
 def _mean_responses(trials: Trials) -> np.ndarray:
-    """(n_distinct, n_voxels) in float64, or for a large set in the responses' own type."""
+    """Average the repeats (n_distinct, n_voxels), in float64, or for a large set in the responses' own type."""
     responses = trials.responses
     n_trials, n_voxels = responses.shape
     if trials.n_distinct * n_voxels <= MOST_IN_FLOAT64:

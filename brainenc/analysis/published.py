@@ -24,9 +24,10 @@ MEASURES = (
 
 
 def beside(figure: Mapping[str, Any], summary: dict[str, Any], runs: Mapping[str, Run]) -> dict[str, Any] | None:
-    """`figure` has a `measure`, a `model`, the paper's `value`, and any `roi`, `rival` or `set_size`.
+    """Add the measured value to a paper's `figure`.
 
-    Returns it with what was `measured`, NaN if nothing could be, or None if one of its models did not run.
+    That has a `measure`, a `model`, the paper's `value`, and any `roi`, `rival` or `set_size`. Returns it with what was
+    `measured`, NaN if nothing could be, or None if one of its models did not run.
     """
     measure = one_of("measure", figure["measure"], MEASURES)
     name = figure["model"]

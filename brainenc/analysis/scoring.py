@@ -95,7 +95,10 @@ def score(
     scoring: Scoring,
     diagnoses: bool = True,
 ) -> Results:
-    """`model` was fitted to the whole training set. `units` (n,) are what the folds kept whole, if there were any."""
+    """Score the held-out predictions.
+
+    `model` saw the whole training set; `units` (n,) are what any folds kept whole.
+    """
     dataset = study.dataset
     if units is None:
         held_out = predictions[0].held_out
@@ -237,7 +240,7 @@ def _voxel_scores(
 def _replicates(
     held_out: HeldOut, voxels: dict[str, np.ndarray], resampling: Resampling, scoring: Scoring
 ) -> Iterator[tuple[str, np.ndarray | None]]:
-    """Each column that is summarised, as the stimuli are resampled."""
+    """Yield each summarised column's values under resampling of the stimuli."""
     # This score depends on the responses' mean, whose error cannot be told from a few swings of a drift.
     is_mean_unsure = not held_out.has_groups and independent_blocks(held_out) < LONG_BLOCKS
     for name in SCORES:
@@ -262,7 +265,7 @@ def _describe_data(study: Study) -> dict[str, Any]:
 
 
 def _is_flat_in_a_fold(held_out: HeldOut, trials: Trials) -> np.ndarray:
-    """Voxels (n_voxels,) without signal in a whole fold, as when a run's slab misses them."""
+    """Mark the voxels (n_voxels,) that are constant in a whole fold, as when a run's slab misses them."""
     is_flat = np.zeros(trials.responses.shape[1], bool)
     fold_of_trial = held_out.fold[trials.repeats]
     for fold in range(len(held_out.training_mean)):

@@ -23,7 +23,7 @@ FEWEST_IN_A_SEQUENCE = 20
 
 
 def times_of_volumes(lengths: Sequence[int], tr: float, given: Sequence[object] | None) -> list[np.ndarray]:
-    """When each run's volumes start: as `given`, or else `tr` apart."""
+    """Give the times at which each run's volumes start: as `given`, or else `tr` apart."""
     if given is not None and len(given) != len(lengths):
         raise InputError(f"give volume_times for each of the {len(lengths)} runs; got {len(given)}")
     runs = []
@@ -76,7 +76,7 @@ def warn_of_one_order(events: Sequence[Events]) -> None:
 
 
 def check_peak(basis: Basis, tr: float) -> None:
-    """For a given HRF. One that was sampled at another step than `tr` peaks too late or too early."""
+    """Check that a given HRF peaks at a plausible time. One sampled at another step than `tr` does not."""
     peak = float(basis.functions[0].argmax()) * STEP
     problem = f"the given hrf peaks after {peak:g} s, with its samples taken to be one volume ({tr:g} s) apart"
     if peak > LATEST_PEAK:

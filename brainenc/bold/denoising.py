@@ -58,7 +58,7 @@ def denoised(runs: Runs, denoise: bool | None) -> tuple[Runs, Denoising | None]:
 
 
 def find_noise_regressors(runs: Runs) -> Denoising:
-    """As few as give nearly all of the gain on left-out runs. Those runs are predicted with their noise left in."""
+    """Choose the fewest noise regressors that give nearly all of the gain on left-out runs, which are not denoised."""
     n_voxels = runs.series.runs[0].shape[1]
     pool = np.zeros(n_voxels, bool)
     if sum(len(set(of_run.stimuli)) for of_run in runs.events) == len(runs.names):
@@ -97,13 +97,13 @@ def _none(runs: Runs, pool: np.ndarray, reason: str) -> Denoising:
 
 
 def _is_bright(runs: Runs) -> np.ndarray:
-    """(n_voxels,) In raw runs, voxels outside the head hold only the scanner's noise."""
+    """Mark the bright voxels (n_voxels,). In raw runs, those outside the head hold only the scanner's noise."""
     brightness = np.nan_to_num(to_numpy(runs.series.runs[0].mean(0)), posinf=0, neginf=0)
     return (brightness > np.percentile(brightness, 99) / 2) | (not runs.series.in_percent)
 
 
 def _principal_components(series: Tensor, count: int) -> np.ndarray:
-    """(n_volumes, count) of voxels (n_volumes, n_voxels) that all weigh the same."""
+    """Compute the principal components (n_volumes, count) of series (n_volumes, n_voxels), each scaled to length 1."""
     scaled = torch.nn.functional.normalize(series, dim=0)
     components = eigh(to_float64(scaled @ scaled.T))[1]
     return to_numpy(components.flip(1)[:, :count])
@@ -129,7 +129,7 @@ class _LeftOutRuns:
         return self._series.detrended(voxels, self._nuisances)[0]
 
     def estimators(self, nuisances: Sequence[np.ndarray]) -> list[Tensor]:
-        """For each run, (n_stimuli, n_volumes) from its series to amplitudes, which a ridge draws to their mean."""
+        """Build each run's matrix (n_stimuli, n_volumes) from series to amplitudes, shrunk to their mean by a ridge."""
         estimators = []
         for design, nuisance in zip(self._designs, nuisances, strict=True):
             columns = _without(design, torch.from_numpy(nuisance))
@@ -141,7 +141,7 @@ class _LeftOutRuns:
         return estimators
 
     def scores(self, series: Sequence[Tensor], estimators: Sequence[Tensor]) -> np.ndarray:
-        """(2, n_voxels) the correlation with the predictions, and its z. NaN for a flat or broken voxel."""
+        """Correlate each run with its prediction. Returns r and its z (2, n_voxels), NaN for a flat or broken voxel."""
         amplitudes = [estimator @ run for estimator, run in zip(estimators, series, strict=True)]
         means = torch.stack([of_run.mean(0) for of_run in amplitudes])
         totals = means.new_zeros(len(self._numbers), means.shape[1])

@@ -52,7 +52,7 @@ class Basis:
 
     @classmethod
     def sampled(cls, values: np.ndarray, tr: float) -> Self:
-        """From samples at 0, tr, 2 tr, ..., joined by straight lines."""
+        """Interpolate an HRF linearly between samples at 0, tr, 2 tr, ..."""
         samples = float64_array(as_tensor(values, "hrf"))
         if (
             samples.size < 2
@@ -78,12 +78,12 @@ class Basis:
         return type(self)(np.vstack([unit, further[sizes > 1e-6][: N_SHAPES - 1]]))
 
     def nearest_to(self, other: "Basis") -> np.ndarray:
-        """The coefficients (n_basis,) that come closest to another basis's first function."""
+        """Fit the coefficients (n_basis,) that come closest to another basis's first function."""
         target = other.responses(_times(self.length), np.zeros(1))[:, 0]
         return np.linalg.lstsq(self.functions.T, target, rcond=None)[0]
 
     def responses(self, lags: np.ndarray, durations: np.ndarray) -> np.ndarray:
-        """(n, n_basis), so long after the onsets of events of these durations."""
+        """Evaluate the basis (n, n_basis) at `lags` (n,) after the onsets of events that last `durations` (n,)."""
         lags = lags.round(6)
         times = _times(self.length)
         columns = []
@@ -98,7 +98,7 @@ class Basis:
 def run_design(
     events: Events, numbers: dict[str, int], times: np.ndarray, basis: Basis, nuisance: np.ndarray
 ) -> RunDesign:
-    """`numbers` numbers the stimuli of all runs, and `times` (n_volumes,) says when each volume was taken."""
+    """Build a run's design matrix. `numbers` numbers the stimuli of all runs; `times` (n_volumes,) are the volumes'."""
     stimuli, column_of = np.unique([numbers[name] for name in events.stimuli], return_inverse=True)
     lags = times[:, None] - events.onsets
     volume, event = np.nonzero((lags > -STEP) & (lags < basis.length + events.durations))
@@ -108,7 +108,7 @@ def run_design(
 
 
 def nuisance_basis(times: np.ndarray, degree: int, confounds: np.ndarray | None) -> np.ndarray:
-    """Orthonormal columns that span a polynomial drift and the confounds, however redundant those are."""
+    """Build orthonormal columns that span a polynomial drift and the confounds, however redundant those are."""
     columns = np.polynomial.legendre.legvander(np.interp(times, times[[0, -1]], (-1, 1)), degree)
     if confounds is not None:
         varying = confounds[:, np.ptp(confounds, axis=0) > 0]
@@ -117,13 +117,13 @@ def nuisance_basis(times: np.ndarray, degree: int, confounds: np.ndarray | None)
 
 
 def orthonormal(columns: np.ndarray) -> np.ndarray:
-    """A basis of their span. They must be of like sizes, or zeros."""
+    """Find an orthonormal basis of the columns' span. They must be of like sizes, or zeros."""
     left, sizes, _ = np.linalg.svd(columns, full_matrices=False)
     return left[:, sizes > 1e-7 * sizes[0]]
 
 
 def censored(nuisance: Any) -> Any:
-    """The volumes (n_volumes,) that an orthonormal basis (n_volumes, p) fits exactly, so that they play no part."""
+    """Mark the censored volumes (n_volumes,): those that an orthonormal basis (n_volumes, p) fits exactly."""
     return (nuisance**2).sum(1) > 1 - 1e-6
 
 

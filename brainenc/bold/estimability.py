@@ -40,7 +40,7 @@ class Estimability:
 def whole_squares(
     events: Sequence[Events], numbers: dict[str, int], basis: Basis, hrf: np.ndarray, tr: float
 ) -> np.ndarray:
-    """(n_stimuli,) the sum of squares of each one's events, had their responses been measured to the end."""
+    """Compute each stimulus's sum of squares (n_stimuli,), as if its responses had been measured to their end."""
     durations, kinds = np.unique(np.concatenate([run.durations for run in events]).round(2), return_inverse=True)
     squares = np.empty(len(durations))
     for kind, duration in enumerate(durations):
@@ -52,7 +52,10 @@ def whole_squares(
 
 
 def examine(designs: Sequence[RunDesign], hrf: np.ndarray, whole: np.ndarray, names: list[str]) -> Estimability:
-    """Under the HRF coefficients `hrf`, given the `whole_squares`. Names what cannot be determined in warnings."""
+    """Find the stimuli whose amplitudes the design cannot determine, and warn of them.
+
+    `whole` are the `whole_squares`.
+    """
     n_stimuli = len(names)
     gram = np.zeros((n_stimuli, n_stimuli))
     seen = np.zeros(n_stimuli)
@@ -135,7 +138,7 @@ def warn_of_absorbed_mean(summed: Sequence[np.ndarray], runs: Runs, nuisances: S
 
 
 def _dependent(null_space: np.ndarray) -> np.ndarray:
-    """As many stimuli as the null space (n_stimuli, k) has directions, without which the others are independent."""
+    """Pick k stimuli to drop so that the others are independent, given the design's null space (n_stimuli, k)."""
     from scipy.linalg import qr  # slow to load
 
     if not null_space.size:

@@ -97,7 +97,10 @@ def read_events(source: PathLike, column: str | None = None) -> Events:
 
 
 def _seconds_in_units(path: Path) -> list[float]:
-    """For onsets and durations. BIDS asks for seconds, but a sidecar can say that they are not."""
+    """Read the seconds in one unit of the onsets and of the durations.
+
+    BIDS asks for seconds, but a sidecar can differ.
+    """
     metadata = sidecar(path)
     factors = []
     for column in ("onset", "duration"):
@@ -111,12 +114,15 @@ def _seconds_in_units(path: Path) -> list[float]:
 
 
 def read_confounds(source: PathLike, columns: Sequence[str] | None) -> np.ndarray:
-    """(n_volumes, n_confounds). `columns` are names, or patterns with *. A derivative's first value may be missing."""
+    """Read confounds (n_volumes, n_confounds) by names, or by patterns with *.
+
+    A derivative's first value may be missing.
+    """
     return read_confounds_of_runs([source], columns)[0]
 
 
 def read_confounds_of_runs(sources: Sequence[PathLike], columns: Sequence[str] | None) -> list[np.ndarray]:
-    """As `read_confounds`. A run may lack what only some runs need, such as `motion_outlier*`."""
+    """Read each run's confounds, as `read_confounds` does. A run may lack columns such as `motion_outlier*`."""
     paths = [split_source(source)[0] for source in sources]
     tables = [read_matrix(path) for path in paths]
     chosen = [np.full(table.values.shape[1], columns is None) for table in tables]

@@ -41,12 +41,12 @@ class Glm:
         self.n_free = self.n_volumes - self._n_amplitudes - n_nuisances - len(start) + 1
 
     def at_start(self) -> list[WhitenedRun]:
-        """The runs under the starting HRF and white noise."""
+        """Prepare the runs under the starting HRF and white noise."""
         designs = (replace(design, columns=design.columns @ self._start[:, None]) for design in self._designs)
         return [WhitenedRun.of(design, 0, self._start) for design in designs]
 
     def noise(self) -> tuple[Tensor, Tensor]:
-        """The noise's AR(1) coefficient and its variance (n_voxels,), from the residuals of ordinary least squares."""
+        """Estimate the noise's AR(1) coefficient and variance (n_voxels,) from least-squares residuals."""
         solver = self._solver(self._plain)
         prototype = self._series.prototype
         n_voxels = self._series.runs[0].shape[1]
@@ -64,7 +64,7 @@ class Glm:
         return self._nearest_rho((lagged / squares).nan_to_num(0)), squares / self.n_free
 
     def _nearest_rho(self, observed: Tensor) -> Tensor:
-        """The multiple of `RHO_STEP` that leaves residuals with this autocorrelation; a fit absorbs part of it."""
+        """Find the multiple of `RHO_STEP` that leaves residuals with this autocorrelation; a fit absorbs part of it."""
         designs = []
         columns = []
         first = self._n_stimuli
@@ -78,7 +78,10 @@ class Glm:
         return grid.to(observed)[torch.bucketize(observed, borders.to(observed))]
 
     def fit(self, rho: Tensor, variance: Tensor, folds: Sequence[list[int]], with_errors: bool) -> dict[str, Tensor]:
-        """Per-voxel results by name. `folds` lists the runs that are left out together, if any."""
+        """Fit the GLM, and return each voxel's results by name.
+
+        `folds` lists the runs that are left out together, if any.
+        """
         levels = (rho / RHO_STEP).round().long()
         results = dict[str, Tensor]()
         with bar("amplitudes", total=len(rho)) as progress:
@@ -133,7 +136,10 @@ class Glm:
         folds: Sequence[list[int]],
         solvers: Sequence[FixedHrf | FittedHrf],
     ) -> Tensor:
-        """A stimulus that the other runs hardly show is predicted by their mean amplitude."""
+        """Score the prediction of left-out runs.
+
+        A stimulus that the other runs hardly show gets their mean amplitude.
+        """
         missed = torch.zeros_like(noise)
         total = torch.zeros_like(noise)
         for fold, solver in zip(folds, solvers, strict=True):

@@ -23,7 +23,7 @@ class RunTiming:
 
 
 def for_each_run(sources: Sources, recording: Recording, role: str) -> list[PathLike]:
-    """One file for each run: by their BIDS names where those tell, and otherwise in the order given."""
+    """Pair one file with each run: by their BIDS names where those tell, and otherwise in the order given."""
     files = each_source(sources)
     runs = [recording.paths[start] for start in recording.run_starts]
     return [files[number] for number in pair_with_runs(files, runs, role)]

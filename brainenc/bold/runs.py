@@ -52,7 +52,7 @@ class Runs:
         device: torch.device | str | None,
         volume_times: Sequence[object] | None,
     ) -> Self:
-        """From the arguments of `estimate_amplitudes`."""
+        """Check the arguments of `estimate_amplitudes`, and build the runs from them."""
         tr = checked_tr(tr)
         tensors, is_faulty = _without_faulty_values(runs)
         series = _series(tensors, scaling, device)
@@ -80,7 +80,7 @@ class Runs:
         return "percent signal change" if self.series.in_percent else "the unit of the runs"
 
     def with_regressors(self, regressors: Sequence[np.ndarray]) -> Self:
-        """With further nuisance terms, (n_volumes, k) for each run."""
+        """Add further nuisance terms, (n_volumes, k) for each run."""
         joined = [np.hstack(pair) for pair in zip(self.nuisances, regressors, strict=True)]
         return replace(self, nuisances=[orthonormal(columns) for columns in joined])
 
@@ -100,7 +100,7 @@ class Runs:
 
 
 def fixed_hrf(hrf: str | np.ndarray, tr: float) -> Basis:
-    """The canonical one for any name, or else the given samples."""
+    """Build the HRF: the canonical one for any name, or else one from the given samples."""
     if isinstance(hrf, str):
         return Basis.canonical()
     given = Basis.sampled(hrf, tr)
@@ -109,7 +109,7 @@ def fixed_hrf(hrf: str | np.ndarray, tr: float) -> Basis:
 
 
 def time_to_peak(hrf: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """(n_voxels,) for responses (n_times, n_voxels)."""
+    """Find the time of each voxel's peak (n_voxels,) in responses (n_times, n_voxels)."""
     return np.where(np.isnan(hrf[0]), np.nan, times[np.nan_to_num(hrf).argmax(0)])
 
 

@@ -35,7 +35,7 @@ class TrialDesign:
 
     @classmethod
     def of(cls, runs: Runs, library: Basis, usual: int, is_penalised: bool) -> Self:
-        """The checks are made under the `usual` HRF of the library."""
+        """Build the design of single trials, and check it under the `usual` HRF of the library."""
         trials = [_trials(events, number) for number, events in enumerate(runs.events)]
         hrf = np.eye(len(library.functions))[usual]
         designs = []
@@ -80,7 +80,7 @@ class TrialDesign:
 
 
 def _trials(events: Events, number: int) -> Events:
-    """Those that show an image, by their onsets."""
+    """Pick a run's events that show an image, in the order of their onsets."""
     rows = [row for row in np.argsort(events.onsets, kind="stable") if events.stimuli[row] not in events.others]
     if not rows:
         raise InputError(f"run {number + 1} has only conditions without an image; leave it out")
@@ -99,7 +99,7 @@ def with_other_conditions(runs: Runs, library: Basis) -> list[np.ndarray]:
 
 
 def _other_conditions(events: Events, times: np.ndarray, shapes: Basis) -> np.ndarray:
-    """(n_volumes, n_shapes * n_conditions) columns of length 1."""
+    """Build regressors of length 1 (n_volumes, n_shapes * n_conditions) for the conditions without an image."""
     numbers = {name: number for number, name in enumerate(dict.fromkeys(events.stimuli))}
     is_other = torch.from_numpy(np.isin(list(numbers), list(events.others)))
     if not is_other.any():
@@ -115,7 +115,7 @@ def _is_simultaneous(trials: Events) -> np.ndarray:
 
 
 def _what_is_seen(design: RunDesign, hrf: np.ndarray, whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(n_trials,) the share of each response that the nuisance terms leave, and its least-squares precision."""
+    """Find the share of each trial's response that the nuisance terms leave, and its least-squares precision."""
     nuisance = design.nuisance.numpy()
     columns = design.columns.numpy() @ hrf
     columns = columns - nuisance @ (nuisance.T @ columns)

@@ -40,7 +40,10 @@ class TrialGlm:
         self.everywhere = self._runs.new_zeros(series.runs[0].shape[1])
 
     def noise_levels(self, hrf: int) -> Tensor:
-        """(n_voxels,) by restricted likelihood. A penalty lets the trials' own variation be told from slow noise."""
+        """Choose each voxel's AR(1) level by restricted likelihood.
+
+        A penalty tells the trials' variation from slow noise.
+        """
         ridges = [self._ridge(hrf, level) for level in range(len(RHOS))]
 
         def deviances(series: Detrended, ridges: Sequence[TrialRidge]) -> Tensor:
@@ -79,7 +82,7 @@ class TrialGlm:
         return torch.from_numpy(places).to(levels.device)
 
     def fit(self, hrfs: Tensor, levels: Tensor, is_penalised: bool) -> dict[str, Tensor]:
-        """Results by name, with the voxels on their last axis."""
+        """Fit the trials' amplitudes. Returns results by name, with the voxels on their last axis."""
         prototype = self._series.prototype
         results = {
             "amplitudes": prototype.new_empty(len(self._runs), len(hrfs)),
@@ -149,7 +152,7 @@ class TrialGlm:
         )
 
     def _read(self, is_member: Tensor) -> Iterator[tuple[Tensor, Detrended, Tensor]]:
-        """Chunks of these voxels: their numbers, their series, and which are broken."""
+        """Yield chunks of these voxels: their numbers, their series, and which are broken."""
         members = is_member.nonzero()[:, 0]
         prototype = self._series.prototype
         n_volumes = sum(len(run) for run in self._series.runs)

@@ -52,7 +52,7 @@ def _help_as_text() -> Iterator[None]:
 
 
 def readable_configs(folder: str, scratch: Path) -> str:
-    """The folder, or a copy in `scratch` if Hydra could not decode its files."""
+    """Return the folder of configs, or a copy of it in `scratch` if Hydra could not decode its files."""
     paths = [path for pattern in CONFIG_FILES for path in Path(folder).glob(pattern) if path.is_file()]
     contents = {path: path.read_bytes() for path in paths}
     for path, content in contents.items():

@@ -27,7 +27,7 @@ def execute(command: str, job: Job) -> None:
 
 
 def _started_processes(devices: int | None) -> tuple[str, int, int] | None:
-    """The launcher of several processes for this job, how many it started on each machine, and in all.
+    """Find the launcher of this job's processes, if there is one, and how many it started on each machine and in all.
 
     The tasks of an srun may be jobs of their own, so they join only if `devices` is given.
     """

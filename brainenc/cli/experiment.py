@@ -92,7 +92,7 @@ def _compare(job: Job, jobs: dict[str, Job], sets: dict[str, Dataset], analyses:
 
 
 def _job_of(job: Job, name: str, model: dict[str, Any]) -> Job:
-    """The run of one model. Its groups of keys change the run's own, or with a _target_ replace them."""
+    """Make the job of one model of an experiment. Its keys change the run's own, or with a _target_ replace them."""
     if not re.fullmatch(r"\w+", name) or name == "checkpoints":
         raise InputError(f"a model cannot be called {name!r}, which must name a folder of its own")
     settings: dict[str, Any] = job.settings | {"experiment": None, "out": str(job.out_folder / name)}

@@ -51,7 +51,10 @@ def build_model(job: Job) -> EncodingModel:
 
 
 def give_cache(job: Job, model: EncodingModel, has_siblings: bool) -> None:
-    """By default only the models of one command share features, in a folder that goes when the command ends."""
+    """Give the model a cache of features.
+
+    By default only one command's models share one, and it goes when that ends.
+    """
     folder = job.settings["cache"] or (job.scratch / "features" if has_siblings else None)
     if folder is not None:
         recipe = [job.settings[key] for key in ("features", "dtype", "device")] + [job.settings["data"].get("delays")]
@@ -77,7 +80,7 @@ def prepared(job: Job, model: EncodingModel, dataset: Dataset) -> Dataset:
 
 
 def data_of_subjects(settings: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Each subject's data config. A run without subjects has one, whose name is empty."""
+    """Build each subject's data config. A run without subjects has one, whose name is empty."""
     subjects = settings["subjects"] or {}
     if not isinstance(subjects, dict) or not all(isinstance(keys, dict) for keys in subjects.values()):
         raise InputError("give each subject's keys of data, as in +subjects.s1.responses=s1.npy")
@@ -97,7 +100,7 @@ def build_subjects(job: Job, model: EncodingModel, nodes: dict[str, dict[str, An
 
 
 def build_categories(job: Job, model: EncodingModel, datasets: Iterable[Dataset]) -> CategorySettings | None:
-    """The settings for a model of scene categories, checked against the ROIs; None for any other model."""
+    """Build the settings for a model of scene categories, checked against the ROIs; None for any other model."""
     settings = CategorySettings(**job.settings["categories"])
     if not isinstance(model.features, SceneCategories):
         return None

@@ -50,14 +50,14 @@ def launch(command: str, arguments: list[str]) -> int:
 
 
 def _run_jobs(command: str, arguments: list[str]) -> list[str]:
-    """The mistake of each job that failed, or "" if that was printed already."""
+    """Run the command's jobs. Returns the error of each that failed, or "" if that was printed already."""
     command_line = shlex.join(["brainenc", command, *arguments])
     started = time.strftime("%Y-%m-%d_%H-%M-%S")
     launcher = (socket.gethostname(), os.getpid())
     shared: dict[Any, Any] = {}
 
     def task(config: DictConfig) -> None:
-        """A launcher may run this in another process, whose output nobody sees. So a file tells of each mistake."""
+        """Run one job, and write any error to a file. A launcher may run this in a process whose output nobody sees."""
         _fix_start(started)
         label = _sweep_label(overrides)
         try:
@@ -89,7 +89,7 @@ def _run_jobs(command: str, arguments: list[str]) -> list[str]:
 
 
 def _overrides_and_flags(arguments: list[str], scratch: Path) -> tuple[list[str], list[str]]:
-    """Apart, because Hydra takes the overrides only as one unbroken run."""
+    """Separate the overrides from the flags, because Hydra takes the overrides only as one unbroken run."""
     is_sweep = "-m" in arguments or "--multirun" in arguments
     overrides = []
     flags = []
@@ -107,7 +107,7 @@ def _overrides_and_flags(arguments: list[str], scratch: Path) -> tuple[list[str]
 
 
 def _fix_start(started: str) -> None:
-    """Hydra's own ${now:...} would give each job of a sweep another folder."""
+    """Register one start time for the whole sweep. Hydra's own ${now:...} would give each job another folder."""
     OmegaConf.register_new_resolver("started", lambda: started, replace=True)
 
 
@@ -116,7 +116,7 @@ def _values(overrides: list[str]) -> dict[str, str]:
 
 
 def _sweep_label(overrides: list[str]) -> str | None:
-    """A sweep job's number and values, such as 0_gabor_ridge."""
+    """Name a sweep's job by its number and values, as in 0_gabor_ridge."""
     state = HydraConfig.get()
     if state.mode != RunMode.MULTIRUN:
         return None

@@ -87,7 +87,7 @@ def main(arguments: list[str] | None = None) -> int:
 
 @contextmanager
 def _collector_spared() -> Iterator[None]:
-    """For imports. Their objects last as long as the program, and searching them for garbage takes a second in all."""
+    """Pause garbage collection during imports. Their objects never go, and searching them takes a second in all."""
     gc.disable()
     try:
         yield

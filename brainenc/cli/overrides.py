@@ -37,7 +37,10 @@ def protected_path(override: str, sweeping: bool) -> str:
 
 
 def _quoted_list(text: str) -> str:
-    """Commas separate the entries, except within quotes or within the name of something that exists."""
+    """Quote each entry of a list.
+
+    Commas separate entries, except within quotes or within the name of an existing file.
+    """
     pieces = re.findall(r"""\s*'[^']*'|\s*"[^"]*"|[^,]+""", text)
     entries = []
     while pieces:

@@ -27,7 +27,7 @@ NEVER_IMPLIED = ("data", "features", "head", "trainer", "out")
 
 
 def resolve(config: DictConfig, command: str) -> dict[str, Any]:
-    """Plain values, after checking that no key is missing and none would be ignored."""
+    """Turn a config into plain values, after checking that no key is missing and none would be ignored."""
     _excuse_keys_that_subjects_give(config)
     missing = sorted(OmegaConf.missing_keys(config))
     if missing:
@@ -49,7 +49,7 @@ def composed(command: str, overrides: list[str]) -> dict[str, Any]:
 
 
 def _add_later_keys(settings: dict[str, Any], shipped: dict[str, Any]) -> None:
-    """A config that an earlier version wrote lacks the keys that came later. They get their defaults."""
+    """Fill in the defaults of keys that did not exist when an earlier version wrote the config."""
     for key, default in shipped.items():
         if key not in settings and key not in NEVER_IMPLIED and default != "???":
             settings[key] = default
@@ -58,7 +58,7 @@ def _add_later_keys(settings: dict[str, Any], shipped: dict[str, Any]) -> None:
 
 
 def _excuse_keys_that_subjects_give(config: DictConfig) -> None:
-    """A key of `data` that every subject sets needs no value of its own. The first subject's stands in."""
+    """Fill in each missing key of `data` that every subject sets, with the first subject's value."""
     subjects = config.get("subjects")
     if not isinstance(subjects, DictConfig) or not subjects or not isinstance(config.get("data"), DictConfig):
         return
@@ -105,7 +105,7 @@ def _imported(module: str) -> ModuleType:
 
 
 def build_within(name: str, node: Any) -> Any:
-    """Plain values, with every config among them that has a `_target_` built."""
+    """Build every config with a `_target_` among plain values, at any depth."""
     if isinstance(node, list):
         return [build_within(f"{name}.{place}", value) for place, value in enumerate(node)]
     if not isinstance(node, dict):
@@ -116,7 +116,7 @@ def build_within(name: str, node: Any) -> Any:
 
 
 def _shipped(name: str) -> dict[str, Any]:
-    """A command's own keys. A group stands as None, since the class that it builds checks its keys."""
+    """Read a command's own keys. A group stands as None, since the class that it builds checks its keys."""
     keys = yaml.safe_load(files("brainenc.conf").joinpath(f"{name}.yaml").read_text(encoding="utf-8"))
     keys.pop("hydra", None)
     for entry in keys.pop("defaults", []):

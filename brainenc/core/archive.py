@@ -55,7 +55,7 @@ class _PatientFile(io.FileIO):
 
 @contextmanager
 def new_hdf5(path: Path) -> Iterator[h5py.File]:
-    """A file to write. A full disk raises a plain OSError once it is closed."""
+    """Create an HDF5 file. A full disk raises a plain OSError once it is closed."""
     with _PatientFile(path, "w+") as raw:
         try:
             with h5py.File(raw, "w") as file:

@@ -39,7 +39,7 @@ def as_array(values: object, name: str) -> Any:
 
 
 def as_tensor(values: object, name: str) -> Tensor:
-    """A float tensor, sharing memory where it can. Float64 stays; every other real type becomes float32."""
+    """Convert to a float tensor, sharing memory if possible. Float64 stays; every other real type becomes float32."""
     if not isinstance(values, Tensor):
         array = np.asarray(as_array(values, name))
         if array.dtype.kind not in "biuf":
@@ -57,7 +57,7 @@ def as_tensor(values: object, name: str) -> Tensor:
 
 
 def as_responses(values: object, name: str = "responses") -> Tensor:
-    """A tensor (n, n_voxels); a vector counts as one voxel."""
+    """Convert responses to a tensor (n, n_voxels). A vector counts as one voxel."""
     responses = as_tensor(values, name).detach()
     if responses.ndim not in (1, 2) or responses.numel() == 0:
         raise InputError(f"{name} must have shape (n_stimuli, n_voxels); got {tuple(responses.shape)}")
@@ -69,7 +69,7 @@ def to_numpy(values: object) -> np.ndarray:
 
 
 def float64_array(values: object) -> np.ndarray:
-    """Always a copy."""
+    """Copy values into a new float64 array."""
     return to_numpy(values).astype(np.float64)
 
 
@@ -85,19 +85,19 @@ def to_device(values: Tensor, device: torch.device) -> Tensor:
 
 
 def cast_like(values: Tensor, prototype: Tensor) -> Tensor:
-    """With another tensor's type and device. It takes two steps, since MPS refuses float64 even within a move."""
+    """Convert to another tensor's type and device. It takes two steps, since MPS refuses float64 even within a move."""
     if prototype.dtype == torch.float64:
         return values.to(prototype.device).to(prototype.dtype)
     return values.to(prototype.dtype).to(prototype.device)
 
 
 def to_float64(values: Tensor) -> Tensor:
-    """Float64, on the CPU if the tensor's own device has none."""
+    """Convert to float64, on the CPU if the tensor's own device has none."""
     return (values.cpu() if values.device.type == "mps" else values).double()
 
 
 def to_finest_float(values: Tensor) -> Tensor:
-    """Float64, if the tensor's device has it."""
+    """Convert to float64, if the tensor's device has it."""
     return to_device(to_float64(values), values.device)
 
 
@@ -109,45 +109,45 @@ def add_product(total: Tensor, first: Tensor, second: Tensor, factor: float = 1)
 
 
 def steps_like(count: int, prototype: Tensor) -> Tensor:
-    """0, 1, ..., count - 1, with the type and device of another tensor."""
+    """Count 0, 1, ..., count - 1, with the type and device of another tensor."""
     return torch.arange(count, dtype=prototype.dtype, device=prototype.device)
 
 
 def centred_steps(count: int, prototype: Tensor) -> Tensor:
-    """(count,) ascending values, one apart and centred on zero, with the type and device of `prototype`."""
+    """Make (count,) ascending values, one apart and centred on zero, with the type and device of `prototype`."""
     return steps_like(count, prototype) - (count - 1) / 2
 
 
 def spaced_rows(n: int, count: int) -> np.ndarray:
-    """Up to `count` distinct indices below `n`, at even steps from the first to the last."""
+    """Pick up to `count` distinct indices below `n`, at even steps from the first to the last."""
     return np.unique(np.linspace(0, n - 1, count).round().astype(np.int64))
 
 
 def known_median(values: np.ndarray) -> float:
-    """Of the values that are not NaN. NaN, and no warning, if there are none."""
+    """Take the median of the values that are not NaN. If there are none it is NaN, without a warning."""
     known = values[~np.isnan(values)]
     return float(np.median(known)) if len(known) else np.nan
 
 
 def best_first(scores: np.ndarray, count: int) -> np.ndarray:
-    """The indices of up to `count` of the highest scores, leaving out NaN."""
+    """Find the indices of up to `count` of the highest scores, leaving out NaN."""
     ranked = np.argsort(-scores, kind="stable")  # NaN sorts last
     return ranked[: min(count, int(np.isfinite(scores).sum()))]
 
 
 def joined(parts: Iterable[Iterable[Tensor]]) -> list[Tensor]:
-    """Each part's several results, joined along their first axis."""
+    """Concatenate the parts' first results, their second ones and so on, along the first axis."""
     return [torch.cat(values) for values in zip(*parts, strict=True)]
 
 
 def other_rows(rows: Tensor, n: int, device: torch.device) -> Tensor:
-    """The indices below `n` that are not among `rows`, ascending."""
+    """List the indices below `n` that are not among `rows`, ascending."""
     is_other = torch.ones(n, dtype=torch.bool, device=device).index_fill_(0, rows, False)
     return is_other.nonzero()[:, 0]
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Suspends mixed precision, for work that it would break or spoil."""
+    """Suspend mixed precision, for work that it would break or spoil."""
     mixed = device.type != "meta" and torch.is_autocast_enabled(device.type)
     return torch.autocast(device.type, enabled=False) if mixed else nullcontext()
 
@@ -181,10 +181,10 @@ def seeded(seed: object) -> np.random.Generator:
 
 
 def some_voxels(responses: Array) -> np.ndarray:
-    """500 to 1,000 evenly spaced columns, for a quick check."""
+    """Pick 500 to 1,000 evenly spaced columns, for a quick check."""
     return to_numpy(responses[:, :: max(1, responses.shape[1] // 500)])
 
 
 def varying_columns(values: np.ndarray) -> np.ndarray:
-    """Those that are neither constant nor hold NaN or inf, in float64."""
+    """Keep the columns that are neither constant nor hold NaN or inf, in float64."""
     return values[:, np.isfinite(values).all(0) & (values != values[0]).any(0)].astype(np.float64)

@@ -30,7 +30,10 @@ WORTH_KEEPING = 2.0  # seconds
 
 
 def on_first_process(work: Callable[[], T]) -> T:
-    """The first process's result, for what is written, or may differ between machines as eigenvectors do."""
+    """Run `work` in the first process alone, and share its result.
+
+    For writing, and for results that vary by machine.
+    """
     processes = current_resources().processes
     with using(processes=SINGLE_PROCESS):
         return processes.from_first(work)
@@ -69,7 +72,10 @@ class Halving(Generic[T]):
 
 
 def in_blocks(work: Callable[[slice], T], count: int, bytes_each: float, description: str) -> Iterator[tuple[slice, T]]:
-    """Slices of `range(count)` within the budget, in order, with what `work` returns for each."""
+    """Run `work` on slices of `range(count)` that fit the memory budget.
+
+    Yields each slice with its result, in order.
+    """
     for pieces in _in_turns(Halving(work), count, memory.items_that_fit(bytes_each), description):
         yield from pieces
 
@@ -77,7 +83,7 @@ def in_blocks(work: Callable[[slice], T], count: int, bytes_each: float, descrip
 def over_voxels(
     fit: Callable[[slice], Columns], responses: Tensor, recipe: Sequence[object], most: int | None = None
 ) -> Columns:
-    """What `fit` finds for blocks of the columns of `responses` (n, n_voxels), joined along the first axis.
+    """Run `fit` on blocks of the columns of `responses` (n, n_voxels), and join its results along the first axis.
 
     With checkpoints, a block is named after its responses and `recipe`, the tensors and JSON values that decide all
     else. So only the very same fit resumes from it.
@@ -105,7 +111,7 @@ def over_voxels(
 
 
 def _in_turns(work: Callable[[slice], T], count: int, most: int, description: str) -> Iterator[T]:
-    """In each turn every process works on one slice, and then gets the results of all."""
+    """Share slices among the processes. In each turn every process works on one, and then gets the results of all."""
     processes = current_resources().processes
     n_turns = -(-count // (most * processes.size))
     parts = memory.even_slices(count, min(count, n_turns * processes.size))

@@ -15,7 +15,7 @@ def write_checkpoint(path: Path, *arrays: Any, **named: Any) -> None:
 
 
 def read_checkpoint(path: Path) -> dict[str, np.ndarray] | None:
-    """The arrays by name, in order. None if the file is absent or damaged; the archive has checksums."""
+    """Read a checkpoint's arrays by name, in order. Returns None if the file is absent or fails its checksums."""
     try:
         with path.open("rb") as file, np.load(file) as kept:
             return dict(kept)

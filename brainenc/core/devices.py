@@ -14,7 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """MPS, the CPU's allocator and CUDA's libraries raise plain runtime errors."""
+    """Tell whether an error means a lack of memory. MPS, the CPU and CUDA's libraries raise plain runtime errors."""
     signs = ("out of memory", "can't allocate memory", "not enough memory", "_STATUS_ALLOC_FAILED")
     if isinstance(error, MemoryError | torch.OutOfMemoryError):
         return True
@@ -22,7 +22,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def cuda_failure() -> str | None:
-    """Why a CUDA device that torch lists cannot be used, as under an old driver; None if it can."""
+    """Say why a CUDA device that torch lists cannot be used, as under an old driver; None if it can."""
     try:
         with warnings.catch_warnings(action="ignore"):  # the error says the same
             torch.cuda.init()
@@ -34,7 +34,7 @@ def cuda_failure() -> str | None:
 
 @contextmanager
 def true_float32() -> Iterator[None]:
-    """Suspends TF32, which keeps three digits and is cuDNN's default, and cuDNN's kernels that vary between runs.
+    """Switch off TF32, which keeps three digits and is cuDNN's default, and cuDNN's kernels that vary between runs.
 
     Torch has an older and a newer set of switches, and refuses to read the older set while the two disagree. So both
     are switched, and both are put back. A compiled or exported graph cannot hold them, and follows torch's settings.
@@ -66,7 +66,7 @@ def true_float32() -> Iterator[None]:
 
 
 def _precision_switches() -> list[Any]:
-    """Those of torch 2.9 and later."""
+    """List the switches of float32 precision that torch has from version 2.9 on."""
     backends: Any = torch.backends
     if not hasattr(backends.cudnn, "conv"):
         return []
@@ -75,19 +75,19 @@ def _precision_switches() -> list[Any]:
 
 
 def _restore_precision(switch: Any, before: str) -> None:
-    """A switch that followed torch's general setting must go on following it."""
+    """Restore a precision switch. One that followed torch's general setting goes on following it."""
     switch.fp32_precision = "none"
     if switch.fp32_precision != before:
         switch.fp32_precision = before
 
 
 def without_tf32_or_gradients(function: Function) -> Function:
-    """Runs a function in true float32, and without gradients."""
+    """Make a function run in true float32, and without gradients."""
     return true_float32()(torch.no_grad()(function))
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Ascending eigenvalues and eigenvectors of positive semi-definite matrices, given by their lower triangles.
+    """Decompose positive semi-definite matrices, given by their lower triangles. The eigenvalues ascend.
 
     CUDA's routine can fail on repeated eigenvalues, and MPS has none. A float64 SVD then takes its place.
     """
@@ -103,7 +103,7 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def add_at(total: Tensor, axis: int, index: Tensor, values: Tensor) -> Tensor:
-    """`total.index_add_`, whose sums CUDA would take in another order each time."""
+    """Add as `total.index_add_` does, but in a fixed order. CUDA would sum in another order each time."""
     return _add_in_order(total, axis, index, values) if total.is_cuda else total.index_add_(axis, index, values)
 
 
@@ -113,7 +113,10 @@ def _add_in_order(total: Tensor, axis: int, index: Tensor, values: Tensor) -> Te
 
 
 def average_pooled(maps: Tensor, shape: int | tuple[int, int]) -> Tensor:
-    """`adaptive_avg_pool2d` of maps (..., rows, columns). MPS has it only for a `shape` that divides theirs."""
+    """Pool maps (..., rows, columns) as `adaptive_avg_pool2d` does.
+
+    MPS has that only for a `shape` that divides theirs.
+    """
     rows, columns = (shape, shape) if isinstance(shape, int) else shape
     if maps.shape[-2] % rows == maps.shape[-1] % columns == 0:
         return torch.nn.functional.adaptive_avg_pool2d(maps, (rows, columns))
@@ -121,7 +124,7 @@ def average_pooled(maps: Tensor, shape: int | tuple[int, int]) -> Tensor:
 
 
 def pooling_weights(side: int, n: int, prototype: Tensor) -> Tensor:
-    """(side, n): each of `side` cells averages the places that it touches."""
+    """Build the weights (side, n) by which each of `side` cells averages the places that it touches."""
     cells = torch.arange(side, device=prototype.device)[:, None]
     places = torch.arange(n, device=prototype.device)
     inside = ((places + 1) * side > cells * n) & (places * side < (cells + 1) * n)

@@ -10,7 +10,7 @@ from brainenc.core.arrays import to_numpy
 
 
 def digest(*parts: object) -> str:
-    """Of tensors and of JSON values."""
+    """Hash tensors and JSON values."""
     hashed = hashlib.sha1(usedforsecurity=False)
     for part in parts:
         described = [str(part.dtype), part.device.type, *part.shape] if isinstance(part, Tensor) else part

@@ -28,7 +28,7 @@ class LostProcessError(ConnectionError):
 
 
 def portable(error: Exception) -> Exception:
-    """The error, or one that says the same and can be sent to another process."""
+    """Return the error, or one that says the same and can be sent to another process."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -45,7 +45,10 @@ def warn(message: str) -> None:
 
 @contextmanager
 def without_warnings(about: str = "") -> Iterator[None]:
-    """For work whose warnings another step gives too. `about` is a pattern that their text must hold."""
+    """Silence brainenc's warnings, for work that another step warns of too.
+
+    `about` is a pattern that they must hold.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", f".*{about}", BrainencWarning)
         yield
@@ -53,7 +56,7 @@ def without_warnings(about: str = "") -> Iterator[None]:
 
 @contextmanager
 def only_convergence_warnings(where: str) -> Iterator[None]:
-    """For further fits to the same data. What is wrong with the data was said before, but each fit can fail anew."""
+    """Silence all but warnings of convergence, for further fits to data whose problems were reported already."""
     with warnings.catch_warnings(record=True, action="always", category=BrainencWarning) as caught:
         yield
     for warning in caught:
@@ -92,7 +95,7 @@ def hearing() -> Iterator[list[str]]:
 
 
 def first_few(items: Iterable[object], limit: int = 5) -> str:
-    """A comma-separated list, cut short enough for a one-line message."""
+    """Join names with commas, cut short enough for a one-line message."""
     names = [str(item) for item in items]
     return ", ".join(names[:limit]) + (", ..." if len(names) > limit else "")
 
@@ -122,7 +125,7 @@ def positive_number(name: str, value: object) -> float:
 
 
 def positive_numbers(name: str, values: object) -> list[float]:
-    """One number, or a list or array of one or more."""
+    """Check one positive number, or a list or array of them, and return a list."""
     plain = values.tolist() if hasattr(values, "tolist") else values
     listed = list(plain) if isinstance(plain, Iterable) and not isinstance(plain, str) else [plain]
     return [positive_number(f"each of {name}", value) for value in listed or [None]]
@@ -135,12 +138,12 @@ def number_between(name: str, value: object, lowest: float, highest: float) -> f
 
 
 def optional(check: Callable[..., T], name: str, value: object, *limits: Any) -> T | None:
-    """One of these checks, for an argument that may be None."""
+    """Apply one of these checks to an argument, unless it is None."""
     return None if value is None else check(name, value, *limits)
 
 
 def height_and_width(name: str, value: object) -> tuple[int, int]:
-    """An image size in pixels, given as one side or as (height, width)."""
+    """Check an image size in pixels, given as one side or as (height, width)."""
     sides = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value, value]
     if len(sides) != 2:
         raise InputError(f"{name} must be one number or [height, width]; got {value!r}")

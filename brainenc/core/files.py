@@ -26,7 +26,7 @@ def require_fetched(path: Path) -> None:
 
 
 def temporary_name(path: Path) -> Path:
-    """An unused hidden name beside `path`, so on the same file system."""
+    """Make an unused hidden name beside `path`, so on the same file system."""
     return path.with_name(f".{path.name[:50]}.{uuid.uuid4().hex[:8]}.partial")
 
 

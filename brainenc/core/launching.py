@@ -42,7 +42,10 @@ def unwinding_on_signals() -> Iterator[None]:
 
 
 def run_in_processes(work: Callable[[], T], count: int) -> T:
-    """What `work` returns in the first of `count` new processes. An error in any of them is raised here."""
+    """Run `work` in `count` new processes, and return the first one's result.
+
+    An error in any of them is raised here.
+    """
     variables = _environment(count)
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         files = [Path(folder, str(rank)) for rank in range(count)]
@@ -79,7 +82,7 @@ def _environment(count: int) -> dict[str, str]:
 
 
 def _awaited(workers: list[subprocess.Popen[bytes]]) -> list[int | None]:
-    """The exit statuses, once all have ended or shortly after one has failed. None is for those that still run."""
+    """Wait until all workers end, or shortly after one fails. Returns exit statuses, None for those that still run."""
     deadline = float("inf")
     while None in (statuses := [worker.poll() for worker in workers]) and time.monotonic() < deadline:
         if any(statuses):
@@ -110,13 +113,13 @@ def _cause(statuses: list[int | None], files: list[Path]) -> Exception:
 
 
 def _end_with_parent() -> None:
-    """The pipe closes however the parent ends."""
+    """Exit as soon as the parent ends. Its pipe closes however that happens."""
     os.read(sys.stdin.fileno(), 1)
     os._exit(1)
 
 
 def _work_as_child(outcome: Path) -> int:
-    """The work comes on stdin. Its result, or its error, goes to the file."""
+    """Run the work that comes on stdin, and write its result or its error to a file."""
     packed = pickle.load(sys.stdin.buffer)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:

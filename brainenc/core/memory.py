@@ -67,7 +67,7 @@ def largest_array() -> int:
 
 
 def items_that_fit(bytes_each: float, room: int | None = None) -> int:
-    """How many items fit into `room`, by default the budget; at least one."""
+    """Count how many items fit into `room`, by default the budget; at least one."""
     return max(1, int((room or budget()) // max(bytes_each, 1)))
 
 
@@ -105,7 +105,10 @@ def by_rows(compute: Callable[[Tensor], Tensor], values: Tensor, bytes_each: flo
 
 
 def empty(shape: Sequence[int], prototype: Tensor) -> Tensor:
-    """An uninitialised tensor. NumPy asks Linux for huge pages and torch does not, so the first write is faster."""
+    """Make an uninitialised tensor.
+
+    NumPy allocates it, since it asks Linux for huge pages, which makes the first write faster.
+    """
     if not is_on_host(prototype):
         return prototype.new_empty(tuple(shape))
     size = int(np.prod(shape)) * prototype.element_size()
@@ -160,7 +163,7 @@ def gather(
 
 
 def column_squares(values: Tensor) -> Tensor:
-    """Each column's sum of squares, without a temporary as large as the matrix."""
+    """Compute each column's sum of squares, without a temporary as large as the matrix."""
     total = values.new_zeros(values.shape[1])
     for rows in cache_chunks(len(values), 2 * total.nbytes, values.device):
         total += values[rows].square().sum(0)

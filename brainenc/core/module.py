@@ -17,7 +17,7 @@ UNSHOWN = ("fitted", "maps", "_blueprint")  # settings that only a model file ne
 
 
 def device_of(module: nn.Module, values: object = None) -> torch.device:
-    """The module's device, or while that is the CPU, that of `values`."""
+    """Find the module's device, or while that is the CPU, that of `values`."""
     tensors = chain(module.buffers(), module.parameters(), [values] if isinstance(values, Tensor) else [])
     devices = (tensor.device for tensor in tensors)
     return next((device for device in devices if device.type not in ("cpu", "meta")), CPU)
@@ -38,12 +38,12 @@ def evaluating(module: nn.Module) -> Iterator[None]:
 
 
 def tuned_on(module: nn.Module) -> list[int]:
-    """The fingerprints of the stimuli whose responses have shaped a module, or any part of it."""
+    """List the fingerprints of the stimuli whose responses have shaped a module, or any part of it."""
     return sorted({identity for part in module.modules() for identity in getattr(part, "_brainenc_tuned_on", ())})
 
 
 def mark_tuned(module: nn.Module, fingerprints: Iterable[int]) -> None:
-    """A plain attribute, so that the state dict of a user's module keeps its keys."""
+    """Note the stimuli that a module was tuned on. It is a plain attribute, so a user's state dict keeps its keys."""
     vars(module)["_brainenc_tuned_on"] = sorted({*tuned_on(module), *map(int, fingerprints)})
 
 

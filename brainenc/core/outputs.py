@@ -55,7 +55,7 @@ def files_in(folder: Path, subfolders: Sequence[str] = (".",)) -> list[str]:
 
 
 def _listed_files(folder: Path) -> set[str]:
-    """The maps and submissions of the run in a folder, which would mislead beside a later run."""
+    """List the maps and submissions of the run in a folder, which would mislead beside a later run."""
     with suppress(OSError, ValueError, LookupError, TypeError):
         listed = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))["files"]
         return set(listed) & set(files_in(folder, SUBFOLDERS))
@@ -93,7 +93,7 @@ def opened_arrays(path: Path, kind: str, remedy: str) -> Iterator[h5py.File]:
 
 
 def stored_array(stored: h5py.Dataset) -> np.ndarray:
-    """As `write_arrays` was given it."""
+    """Read back an array that `write_arrays` wrote."""
     return np.array(stored.asstr()[()], str) if h5py.check_string_dtype(stored.dtype) else stored[()]
 
 

@@ -42,7 +42,7 @@ class Provenance:
     config: str = "# This was made in Python, so there is no config to run again.\n{}\n"
 
     def record(self) -> dict[str, Any]:
-        """Returns JSON values, with the number of processes and the versions."""
+        """Return the provenance as JSON values, with the number of processes and the versions."""
         versions = {
             "brainenc": __version__,
             "torch": str(torch.__version__),

@@ -30,7 +30,7 @@ class Processes:
 
     @classmethod
     def of_process_group(cls) -> Self:
-        """All processes of torch.distributed's default group, each of which must call this."""
+        """Join all processes of torch.distributed's default group, each of which must call this."""
         if not distributed.is_initialized() or distributed.get_world_size() == 1:
             return cls()
         with _contact():
@@ -42,11 +42,11 @@ class Processes:
         return self.rank == 0
 
     def share(self, count: int) -> slice:
-        """This process's part of `range(count)`."""
+        """Give this process's part of `range(count)`."""
         return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
     def each(self, work: Callable[[], T]) -> list[T]:
-        """What `work` returns in every process, by rank. An error in any of them is raised in all."""
+        """Run `work` in every process, and return the results by rank. An error in any of them is raised in all."""
         if self.size == 1:
             return [work()]
         failure_here: Exception | None = None
@@ -61,12 +61,12 @@ class Processes:
         return [value for value, _ in outcomes]
 
     def from_first(self, work: Callable[[], T]) -> T:
-        """What `work` returns in the first process, which alone runs it."""
+        """Run `work` in the first process alone, and return its result in all."""
         values: list[Any] = self.each(work if self.is_first else lambda: None)
         return values[0]
 
     def summed(self, values: Tensor) -> Tensor:
-        """The sum over all processes, in place, and from device to device."""
+        """Sum a tensor over all processes, in place, and from device to device."""
         if self.size > 1:
             with _contact():
                 distributed.barrier(self.group)

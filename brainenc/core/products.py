@@ -15,7 +15,7 @@ FEWEST_FOR_NUMPY = 1 << 36  # in float64; NumPy's threads and torch's hinder eac
 
 
 def product(left: Tensor, right: Tensor, recurring: bool = False) -> Tensor:
-    """`left @ right`, for matrices or equal batches of them. A `recurring` product comes often in the same shape.
+    """Compute `left @ right`, for matrices or equal batches. A `recurring` product comes often in the same shape.
 
     Torch's own product on x86 is MKL's, which runs at half speed on AMD processors with AVX-512. Its oneDNN and NumPy's
     OpenBLAS do not.
@@ -52,7 +52,7 @@ def _in_memory(left: Tensor, right: Tensor, recurring: bool) -> Tensor:
 
 
 def suits_numpy(matrix: Tensor, n_multiplications: int) -> bool:
-    """Whether so much work on this matrix is done faster by NumPy's libraries."""
+    """Tell whether so much work on this matrix is done faster by NumPy's libraries."""
     return matrix.dtype == torch.float64 and n_multiplications >= FEWEST_FOR_NUMPY and _is_for_mkl(matrix)
 
 
@@ -67,7 +67,7 @@ def _has_onednn() -> bool:
 
 
 def _has_avx512() -> bool:
-    """Without it oneDNN is the slower one, by up to half for a transposed matrix."""
+    """Tell whether the CPU has AVX-512. Without it oneDNN is the slower one, by up to half for a transposed matrix."""
     return torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
@@ -78,7 +78,7 @@ def _by_onednn(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _dense(matrix: Tensor) -> Tensor:
-    """oneDNN falls back to a plain loop for a matrix with gaps between its rows or columns."""
+    """Copy a matrix that has gaps between its rows or columns. oneDNN would fall back to a plain loop for it."""
     if matrix.is_contiguous() or matrix.T.is_contiguous():
         return matrix
     return matrix.contiguous() if matrix.stride(1) == 1 else matrix.T.contiguous().T

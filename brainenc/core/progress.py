@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def bar(description: str, **options: Any) -> Any:
-    """A bar that shows once it has run for a second, only if stderr is a terminal, and for the first process alone."""
+    """Make a progress bar. It shows after a second, only if stderr is a terminal, and in the first process alone."""
     is_other = distributed.is_available() and distributed.is_initialized() and distributed.get_rank() > 0
     return tqdm(desc=description, delay=1, leave=False, disable=is_other or None, **options)
 

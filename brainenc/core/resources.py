@@ -48,7 +48,7 @@ def using(**changes: Any) -> Iterator[None]:
 def resources(
     *, memory: int | str | None = None, checkpoints: PathLike | None = None, fabric: Any = None
 ) -> Iterator[None]:
-    """Within this `with` block, brainenc works with the given resources. None leaves a setting as it is.
+    """Set the resources that brainenc works with, within a `with` block. None leaves a setting as it is.
 
     Args:
         memory: the temporaries that one chunk of work may take, in bytes or as in "2GB". By default 256 MiB. If

@@ -169,16 +169,16 @@ class Dataset(Shown):
         return replace(self, **changes, geometry=geometry, challenge=None, preparation=preparation)
 
     def full_preparation(self) -> Preparation:
-        """Returns `preparation`, with what the data set's own fields say."""
+        """Return `preparation`, completed with the data set's own fields."""
         names = self.voxel_info["name"].tolist() if "name" in self.voxel_info else None
         return replace(self.preparation, detect_repeats=self.detect_repeats, voxel_names=names)
 
     def known_runs(self) -> np.ndarray | None:
-        """Returns the training trials' runs (n,), or None. Groups stand in where they look like runs."""
+        """Return the training trials' runs (n,), or None. Groups stand in where they look like runs."""
         return runs_among(self.groups) if self.runs is None and self.tr is None else self.runs
 
     def voxel_columns(self) -> dict[str, np.ndarray]:
-        """Returns what is known of each voxel beside its ROI, as named columns (n_voxels,)."""
+        """Return what is known of each voxel beside its ROI, as named columns (n_voxels,)."""
         return ({} if self.geometry is None else self.geometry.columns()) | self.voxel_info
 
     def _match_names(self) -> None:
@@ -249,7 +249,7 @@ class Dataset(Shown):
 
 
 def with_same_columns(subjects: Mapping[str, Dataset]) -> dict[str, Dataset]:
-    """Subjects whose stimuli have named columns, with those in the first one's order."""
+    """Put the named columns of every subject's stimuli in the first subject's order."""
     names = column_names_of(next(iter(subjects.values())).stimuli)
     aligned = {}
     for name, dataset in subjects.items():
@@ -259,7 +259,7 @@ def with_same_columns(subjects: Mapping[str, Dataset]) -> dict[str, Dataset]:
 
 
 def _labels_by_name(labels: Labels, names: list[str] | None, subject: str) -> Any:
-    """A series whose index lists these names, in their order."""
+    """Reorder a series of labels by its index, if that lists these names."""
     rows = rows_for(names, row_names_of(labels), subject)
     return labels if rows is None else np.asarray(labels)[rows]
 
@@ -269,18 +269,18 @@ def roi_labels(rois: object, n_voxels: int) -> np.ndarray:
 
 
 def voxel_labels(n_voxels: int, rois: np.ndarray | None) -> dict[str, np.ndarray]:
-    """The columns with which a table of voxels begins."""
+    """Make the columns with which a table of voxels begins."""
     columns = {"voxel": np.arange(n_voxels)}
     return columns if rois is None else columns | {"roi": rois}
 
 
 def regions_of(rois: np.ndarray | None) -> dict[str, np.ndarray]:
-    """Each ROI's name, in natural order, and which voxels (n_voxels,) are in it."""
+    """Map each ROI's name, in natural order, to the mask (n_voxels,) of its voxels."""
     return {} if rois is None else {name: rois == name for name in sorted(set(rois.tolist()), key=natural_key)}
 
 
 def label_text(label: object) -> str:
-    """A region's label as text. MATLAB stores codes as floats, so 1.0 becomes "1"."""
+    """Turn a region's label into text. MATLAB stores codes as floats, so 1.0 becomes "1"."""
     if isinstance(label, bytes):
         label = label.decode("utf-8", "replace")
     if isinstance(label, float) and label.is_integer():

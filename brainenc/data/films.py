@@ -36,7 +36,10 @@ class Films:
 
 
 def find_films(dataset: Dataset, identities: Sequence[np.ndarray]) -> Films | None:
-    """Given the fingerprints of the training set and any test set. It warns of what stays on both sides of a split."""
+    """Find repeated films by the fingerprints of the training and test sets.
+
+    Warn of any left on both sides of a split.
+    """
     if not dataset.detect_films or dataset.detect_repeats or dataset.groups is None:
         return None
     films = None
@@ -53,7 +56,10 @@ def find_films(dataset: Dataset, identities: Sequence[np.ndarray]) -> Films | No
 
 
 def find_moments(sets: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> list[np.ndarray] | None:
-    """Codes (n,) for each set of fingerprints (n,) and runs, equal for the showings of a moment; or None."""
+    """Number the volumes of each set of fingerprints and runs, alike for each showing of a moment.
+
+    None without a film.
+    """
     from scipy.sparse import coo_array, csgraph  # slow to load
 
     identities = np.concatenate([prints for prints, _ in sets])
@@ -79,7 +85,10 @@ def find_moments(sets: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> list[n
 
 
 def _film_groups(moments: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """What validation keeps whole: groups that share no film, or else stretches of the films in all their showings."""
+    """Choose the groups for validation.
+
+    They are those that share no film, or else stretches of the films in all their showings.
+    """
     with suppress(InputError):  # the films link all groups
         if (merged := merge_groups(moments, groups)).max() + 1 >= FEWEST_GROUPS:
             return merged
@@ -87,7 +96,7 @@ def _film_groups(moments: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 
 def _rows_without_test_films(training: np.ndarray, test: np.ndarray) -> np.ndarray:
-    """The training rows whose moments are not in the test set, or all if too few would be left."""
+    """Keep the training rows whose moments are not in the test set, or all if too few would be left."""
     is_shared = np.isin(training, test)
     if is_shared.any() and len(np.unique(training[~is_shared])) < FEWEST_MOMENTS:
         return np.arange(len(training))
@@ -97,7 +106,10 @@ def _rows_without_test_films(training: np.ndarray, test: np.ndarray) -> np.ndarr
 
 
 def _warn_of_shared_histories(training: np.ndarray, test: np.ndarray | None, groups: np.ndarray) -> None:
-    """For the fingerprints of volumes that stay on both sides of a split. Without a test set, `groups` split them."""
+    """Warn if many scored volumes follow the same stimuli as training volumes.
+
+    Without a test set, `groups` split them.
+    """
     if test is None:
         kinds = group_codes(training, len(training))
         n_groups = np.bincount(np.unique(np.stack([kinds, groups]), axis=1)[0])

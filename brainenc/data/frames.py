@@ -48,7 +48,10 @@ def stack_frames(stimuli: Sequence[Any]) -> np.ndarray:
 
 
 def grey_frames(stimuli: Tensor) -> Tensor:
-    """Any shape of `frame_size_of` -> (n, n_frames, height, width). (n, 3, height, width) is colour, as everywhere."""
+    """Turn any shape of `frame_size_of` into grey frames (n, n_frames, height, width).
+
+    (n, 3, height, width) is colour.
+    """
     if stimuli.ndim == 6:  # the histories of a stream in colour
         stimuli = stimuli[:, :, 0]
     if stimuli.ndim == 5:
@@ -57,7 +60,7 @@ def grey_frames(stimuli: Tensor) -> Tensor:
 
 
 def present_frames(frames: Tensor) -> Tensor:
-    """(n, n_frames, ...) -> (n, n_frames), false for the places that `stack_frames` left empty."""
+    """Mark the frames (n, n_frames) of stimuli (n, n_frames, ...) that `stack_frames` did not leave empty."""
     return ~(frames[(slice(None),) * 2 + (0,) * (frames.ndim - 2)] < ABSENT / 2)
 
 
@@ -70,7 +73,7 @@ def value_range(batch: Tensor) -> tuple[float, float]:
 
 
 def every_frame(frames: Tensor) -> Frames:
-    """Stimuli (n, n_frames, ...) with a map for each frame, differentiably."""
+    """Give each frame of stimuli (n, n_frames, ...) its own map, differentiably."""
     present = present_frames(frames)
     is_one_image = not is_traced() and frames.stride(1) == 0 and not frames.requires_grad
     kept = frames[:, :1] if is_one_image else frames
@@ -81,7 +84,7 @@ def every_frame(frames: Tensor) -> Frames:
 
 
 def distinct_frames(batches: Iterable[Tensor]) -> Frames:
-    """Batches of stimuli (n, n_frames, ...) with one map for each distinct frame."""
+    """Collect batches of stimuli (n, n_frames, ...), with one map for each distinct frame."""
     numbers: dict[bytes, int] = {}
     maps = []
     indices = []

@@ -42,7 +42,7 @@ def level_runs(responses: Any, runs: Any = None, *, zscore: bool = True, detrend
 def level_in_place(
     values: np.ndarray, runs: np.ndarray | None, zscore: bool, detrend: int | None, used: np.ndarray | None = None
 ) -> np.ndarray:
-    """As `level_runs`. Only the rows marked in `used` (n,) count, and only they change."""
+    """Do `level_runs` in place. Only the rows marked in `used` (n,) count, and only they change."""
     if not zscore and detrend is None:
         return values
     degree = 0 if detrend is None else whole_number("detrend", detrend, minimum=0)
@@ -65,7 +65,7 @@ def level_in_place(
 
 
 def to_percent_in_place(values: np.ndarray, runs: np.ndarray | None, source: str) -> None:
-    """Raw runs (n, n_voxels), in percent of each one's baseline. A voxel that any run lacks becomes 0."""
+    """Convert raw runs (n, n_voxels) to percent of each one's baseline. A voxel that any run lacks becomes 0."""
     parts = np.split(values, 1 + np.flatnonzero(np.diff(run_codes(runs, len(values)))))
     is_raw = [has_baseline(run) for run in parts]
     if any(is_raw) and not all(is_raw):
@@ -86,7 +86,7 @@ def to_percent_in_place(values: np.ndarray, runs: np.ndarray | None, source: str
 
 
 def runs_among(groups: np.ndarray | None) -> np.ndarray | None:
-    """The groups (n,), if they are long stretches of consecutive trials, as runs are."""
+    """Return the groups (n,), if they are long stretches of consecutive trials, as runs are."""
     if groups is None:
         return None
     n_stretches = 1 + np.count_nonzero(np.diff(groups))
@@ -159,13 +159,13 @@ def _check_lengths(shortest: int, degree: int) -> None:
 
 
 def _polynomials(rows: np.ndarray, degree: int) -> np.ndarray:
-    """Orthonormal columns (len(rows), degree + 1) over the rows' places in time."""
+    """Build orthonormal polynomials (len(rows), degree + 1) over the rows' places in time."""
     times = np.interp(rows, (rows[0], rows[-1] + 1e-9), (-1, 1))
     return np.linalg.qr(np.polynomial.legendre.legvander(times, degree))[0]
 
 
 def _left_by_trends(values: np.ndarray, rows_of_runs: list[np.ndarray], degree: int) -> np.ndarray:
-    """Each voxel's sum of squares about a polynomial for each run."""
+    """Compute each voxel's sum of squares about a polynomial for each run."""
     squares = np.zeros(values.shape[1])
     for rows in rows_of_runs:
         trend = _polynomials(rows, degree)
@@ -174,7 +174,7 @@ def _left_by_trends(values: np.ndarray, rows_of_runs: list[np.ndarray], degree: 
 
 
 def _share_removed(before: np.ndarray, after: np.ndarray, n_terms: int, n_free: int) -> float:
-    """The voxels' mean share of variance that `n_terms` explain beyond chance, or 0 if chance could give as much.
+    """Compute the mean share of variance that `n_terms` explain beyond chance; 0 if chance could give as much.
 
     Voxels may share all their noise, so their mean is tested as if it were one voxel's.
     """

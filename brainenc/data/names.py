@@ -24,7 +24,7 @@ class NamedMatrix(np.ndarray):
 
     @classmethod
     def of(cls, values: np.ndarray, column_names: Sequence[str] | None, names: Sequence[str] | None) -> np.ndarray:
-        """The plain array, if nothing is named."""
+        """Attach names to a matrix. It stays a plain array if nothing is named."""
         has_columns = column_names is not None and all(column_names)
         if not has_columns and names is None:
             return np.asarray(values)
@@ -45,14 +45,14 @@ class NamedMatrix(np.ndarray):
 
 
 def column_names_of(table: object) -> list[str] | None:
-    """Those of a `NamedMatrix`, a view of one, or a data frame."""
+    """Give the column names of a `NamedMatrix`, a view of one, or a data frame."""
     if hasattr(table, "to_numpy") and hasattr(table, "columns"):
         return [str(name) for name in table.columns]
     return getattr(table, "column_names", None)
 
 
 def row_names_of(table: object) -> list[str] | None:
-    """Those of images in a folder, of scenes, of a `NamedMatrix`, or of a data frame whose index is text."""
+    """Give the row names of an image folder, of scenes, of a `NamedMatrix`, or of a data frame indexed by text."""
     if hasattr(table, "to_numpy") and hasattr(table, "index"):
         return list(table.index) if all(isinstance(name, str) for name in table.index) else None
     names = getattr(table, "names", None)
@@ -62,7 +62,7 @@ def row_names_of(table: object) -> list[str] | None:
 def column_order(
     given: Sequence[str] | None, wanted: Sequence[str] | None, subject: str, expects_more: bool = False
 ) -> np.ndarray | None:
-    """Where each `wanted` name stands among the `given` ones. None means that the columns are taken by position.
+    """Find where each `wanted` name stands among the `given` ones. None means that the columns are taken by position.
 
     `subject` says whose columns the given ones are, for messages.
     """
@@ -93,13 +93,13 @@ def column_order(
 
 
 def with_voxel_names(responses: object, names: Sequence[str] | None, subject: str) -> Any:
-    """Responses, such as a data frame, with these columns. If either side has no names, they stay as they are."""
+    """Put the columns of responses in the order of `names`. If either side has no names, they stay as they are."""
     order = column_order(column_names_of(responses), names, subject)
     return responses if order is None else np.asarray(responses)[:, order]
 
 
 def find_names(names: Sequence[str], among: Sequence[str]) -> np.ndarray:
-    """The row of each name `among` others, or -1. Letter case, folders and an image's suffix are forgiven."""
+    """Find the row of each name `among` others, or -1. Letter case, folders and an image's suffix are forgiven."""
     rows = np.full(len(names), -1)
     for simplified in (str, _plain, _without_suffix, _without_folders):
         keys = [simplified(name) for name in among]
@@ -115,7 +115,7 @@ def find_names(names: Sequence[str], among: Sequence[str]) -> np.ndarray:
 
 
 def rows_for(names: Sequence[str] | None, among: Sequence[str] | None, subject: str) -> np.ndarray | None:
-    """For each named row of responses, the stimulus of that name. None means that they are paired by position."""
+    """Find the stimulus for each named row of responses. None means that they are paired by position."""
     if names is None or among is None or are_same_names(names, among):
         return None
     rows = find_names(names, among)
@@ -129,7 +129,7 @@ def rows_for(names: Sequence[str] | None, among: Sequence[str] | None, subject: 
 
 
 def are_same_names(first: Sequence[str], second: Sequence[str]) -> bool:
-    """Whether both name the same things in the same order."""
+    """Tell whether both name the same things in the same order."""
     return len(first) == len(second) and (list(first) == list(second) or all(map(_is_same_path, first, second)))
 
 
@@ -142,7 +142,7 @@ def warn_of_case_twins(labels: Iterable[object], what: str) -> None:
 
 
 def _comparable(*lists: Sequence[str]) -> list[list[str]]:
-    """Without regard to letter case, unless that alone tells two columns apart."""
+    """Normalise the letter case of names, unless that alone tells two columns apart."""
     plain = [[_plain(name) for name in names] for names in lists]
     is_clear = all(len(set(keys)) == len(set(names)) for keys, names in zip(plain, lists, strict=True))
     return plain if is_clear else [list(names) for names in lists]

@@ -12,7 +12,7 @@ from brainenc.core.memory import chunks
 
 
 def terms_of_runs(runs: np.ndarray, degree: int, confounds: Sequence[np.ndarray] | None = None) -> np.ndarray:
-    """(n_volumes, k) for `runs` (n_volumes,) that count from 0: each one's own polynomial, and its `confounds`."""
+    """Build each run's own polynomial and `confounds` as columns (n_volumes, k). `runs` (n_volumes,) count from 0."""
     blocks = []
     for run in range(runs.max() + 1):
         rows = np.flatnonzero(runs == run)
@@ -32,7 +32,7 @@ def checked_nuisance(nuisance: object, n: int, name: str = "nuisance") -> np.nda
 
 
 def nuisance_span(terms: np.ndarray) -> Tensor:
-    """Orthonormal float64 columns (n, rank) that span a constant and the terms (n, k), however redundant those are."""
+    """Build an orthonormal float64 basis (n, rank) for a constant and the terms (n, k), which may be redundant."""
     columns = np.hstack([np.ones((len(terms), 1)), terms[:, terms.any(0)]])
     left, sizes, _ = np.linalg.svd(columns / np.linalg.norm(columns, axis=0), full_matrices=False)
     rank = int((sizes > 1e-9 * sizes[0]).sum())
@@ -42,7 +42,7 @@ def nuisance_span(terms: np.ndarray) -> Tensor:
 
 
 def without_nuisance(values: Tensor, span: Tensor) -> Tensor:
-    """What least squares on a `nuisance_span` leaves of values (n, n_voxels), in their own type."""
+    """Regress a `nuisance_span` out of values (n, n_voxels), in their own type."""
     left = torch.empty_like(values)
     for voxels in chunks(values.shape[1], 32 * len(values)):
         part = to_float64(values[:, voxels])
@@ -53,7 +53,10 @@ def without_nuisance(values: Tensor, span: Tensor) -> Tensor:
 
 
 def treats_repeats_alike(terms: np.ndarray, repeats: np.ndarray) -> bool:
-    """Whether a signal that is the same in all `repeats` (n,) stays so without the terms. Runs' confounds differ."""
+    """Tell whether a signal that is the same in all `repeats` (n,) stays so without the terms.
+
+    Runs' confounds differ.
+    """
     signal = np.random.default_rng(0).standard_normal((repeats.max() + 1, 1))[repeats]
     left = without_nuisance(torch.from_numpy(signal), nuisance_span(terms)).numpy()[:, 0]
     means = np.bincount(repeats, left) / np.bincount(repeats)

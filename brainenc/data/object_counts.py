@@ -17,7 +17,7 @@ SHUFFLES = 40
 
 
 def tidy_label(label: object) -> str:
-    """Labels are compared without regard to letter case and spacing."""
+    """Normalise a label, so that letter case and spacing do not count."""
     if label is None or label != label or not str(label).strip():
         raise InputError(f"an object's label is {label!r}; give each one a name")
     return " ".join(unicodedata.normalize("NFKC", str(label)).split()).lower()
@@ -91,7 +91,7 @@ class ObjectCounts:
         return len(self.counts)
 
     def __getitem__(self, index: Rows) -> Any:
-        """Rows of counts, without their labels; see `take`."""
+        """Read rows of counts, without their labels; see `take`."""
         return self.counts[index]
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
@@ -114,7 +114,7 @@ def labels_of(stimuli: object) -> list[str] | None:
 
 
 def in_columns(stimuli: Any, labels: Sequence[str]) -> ObjectCounts:
-    """Labelled stimuli with exactly these columns."""
+    """Put labelled stimuli into exactly these columns, with zeros for a label that they lack."""
     counts = checked_counts(stimuli)
     place = {label: k for k, label in enumerate(stimuli.labels)}
     padded = np.pad(counts, ((0, 0), (0, 1)))
@@ -122,7 +122,7 @@ def in_columns(stimuli: Any, labels: Sequence[str]) -> ObjectCounts:
 
 
 def with_shared_columns(*sets: Any) -> list[Any]:
-    """Sets of stimuli with the same columns, if all have labels; otherwise as they are."""
+    """Give sets of stimuli the same columns, if all have labels. Otherwise they stay as they are."""
     labels = [labels_of(stimuli) for stimuli in sets]
     if any(listed is None for listed in labels) or all(listed == labels[0] for listed in labels):
         return list(sets)
@@ -131,7 +131,7 @@ def with_shared_columns(*sets: Any) -> list[Any]:
 
 
 def count_shared_scenes(scenes: Stimuli, database: Stimuli) -> int:
-    """How many distinct `scenes` are in a database, with the same objects and, if both have names, the same name.
+    """Count how many distinct `scenes` are in a database, with the same objects and, if both have names, the same name.
 
     Different scenes can hold the same objects, so without names only matches beyond the database's own rate count.
     """
@@ -151,12 +151,12 @@ def count_shared_scenes(scenes: Stimuli, database: Stimuli) -> int:
 
 
 def _contents(counts: Stimuli) -> list[bytes]:
-    """A key for each scene's objects, empty if it has none."""
+    """Make a key for each scene's objects, empty if it has none."""
     return [row.tobytes() if row.any() else b"" for row in checked_counts(counts).astype(np.float32)]
 
 
 def scramble(counts: Any, seed: int = 0) -> np.ndarray:
-    """The null database of Stansbury et al. (2013), in which objects occur together by chance alone.
+    """Draw the null database of Stansbury et al. (2013), in which objects occur together by chance alone.
 
     Objects change places between scenes, so each keeps its frequency, and each scene its number of distinct objects.
 

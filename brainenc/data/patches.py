@@ -20,12 +20,12 @@ SAME_PICTURE = 0.9  # a correlation of pixels
 
 
 def stimulus_patches(stimuli: Stimuli, size: int, count: int, seed: int) -> Tensor:
-    """Luminance patches (count, size²) at random places, drawn evenly from a stimulus set."""
+    """Cut luminance patches (count, size²) at random places, evenly from all the stimuli."""
     return _sample((luminance(batch.detach()) for _, batch in batches(stimuli)), len(stimuli), size, count, seed)
 
 
 def folder_sizes(folder: Path, shorter_side: int | None) -> dict[Location, tuple[int, int]]:
-    """Each image's height and width, after any scaling to `shorter_side`."""
+    """Find each image's height and width, after any scaling to `shorter_side`."""
     sizes = {path: image_size_in(path) for path in image_paths(folder)}
     if shorter_side is None:
         return sizes
@@ -36,7 +36,7 @@ def folder_sizes(folder: Path, shorter_side: int | None) -> dict[Location, tuple
 
 
 def folder_patches(sizes: dict[Location, tuple[int, int]], size: int, count: int, seed: int) -> Tensor:
-    """The same from image files of any sizes, as listed by `folder_sizes`."""
+    """Cut luminance patches (count, size²) from image files of any sizes, as listed by `folder_sizes`."""
     paths = [path for path, sides in sizes.items() if min(sides) >= size]
     small = [path.name for path, sides in sizes.items() if min(sides) < size]
     if not paths:
@@ -50,7 +50,7 @@ def folder_patches(sizes: dict[Location, tuple[int, int]], size: int, count: int
 
 
 def count_shared_images(stimuli: Stimuli, folder: Path) -> int:
-    """How many distinct named stimuli are files of a folder, by their names and by their looks."""
+    """Count how many distinct named stimuli are files of a folder, by their names and by their looks."""
     names = row_names_of(stimuli)
     if names is None or len(stimuli.shape) not in (3, 4) or not holds_images(folder):
         return 0
@@ -71,7 +71,7 @@ def _grey_image(path: Location) -> Tensor:
 
 
 def _sample(parts: Iterator[Tensor], n_images: int, size: int, count: int, seed: int) -> Tensor:
-    """All draws are made first, so the result does not depend on how the images are batched."""
+    """Cut patches from batches of images. All draws are made first, so the result does not depend on the batches."""
     rng = np.random.default_rng([seed, 0])
     sources = np.sort(rng.permutation(n_images)[np.arange(count) % n_images])
     places = rng.random((count, 2))

@@ -19,7 +19,7 @@ INSIDE = 0.75  # of the centre's spread; pixels that vary more lie within any ap
 
 
 def is_pictorial(shape: tuple[int, ...]) -> bool:
-    """Whether stimuli of this shape can be images, frames or histories of them."""
+    """Tell whether stimuli of this shape can be images, frames or histories of them."""
     return 3 <= len(shape) <= 6 and min(shape[-2:]) > 1 and (len(shape) < 5 or shape[-3] in (1, 3))
 
 
@@ -55,7 +55,7 @@ class PixelSurvey:
         return to_numpy(torch.stack([mean, spread, pixels.amin(1), pixels.amax(1)], 1))
 
     def summary(self, shape: tuple[int, ...]) -> dict[str, Any] | None:
-        """JSON values, in the stimuli's own unit."""
+        """Summarise the luminance and contrast as JSON values, in the stimuli's own unit."""
         if not sum(map(len, self.parts)):
             return None
         mean, spread, lowest, highest = np.concatenate(self.parts).astype(np.float64).T
@@ -68,7 +68,7 @@ class PixelSurvey:
 
 
 def made_alike(images: Stimuli, training: Stimuli) -> StimulusView:
-    """Image files (0 to 255) as grey images within the training images' range, behind the same aperture.
+    """Turn image files (0 to 255) into grey images within the training images' range, behind the same aperture.
 
     The aperture is read off how much each pixel varies in a sample of the training images.
     """

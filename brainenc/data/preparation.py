@@ -29,20 +29,23 @@ class Preparation:
     apertures: dict[str, Any] | None = None
 
     def keeping(self, columns: np.ndarray, width: int) -> Self:
-        """After these `columns` of `width` voxels were chosen."""
+        """Update the record after these `columns` of `width` voxels were chosen."""
         selections = {earlier: np.array(kept)[columns].tolist() for earlier, kept in self.selections.items()}
         selections.setdefault(width, columns.tolist())
         names = None if self.voxel_names is None else [self.voxel_names[column] for column in columns]
         return replace(self, voxel_names=names, selections=selections)
 
     def record(self) -> dict[str, Any]:
-        """JSON values."""
+        """Convert the preparation to JSON values."""
         values = {name: np.asarray(value).tolist() for name, value in asdict(self).items() if name != "selections"}
         return values | {"selections": {str(width): kept for width, kept in self.selections.items()}}
 
     @classmethod
     def restore(cls, record: dict[str, Any]) -> Self:
-        """From a `record`, or from the data config of a run that has none. Other keys are ignored."""
+        """Rebuild a preparation from a `record`, or from the data config of a run that has none.
+
+        Other keys are ignored.
+        """
         known = {entry.name for entry in fields(cls)}
         values = {name: value for name, value in record.items() if name in known and value is not None}
         values.setdefault("zscore_runs", record.get("delays") is not None)

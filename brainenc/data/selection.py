@@ -12,7 +12,7 @@ from brainenc.data.splits import label_vector
 
 
 def in_areas(rois: np.ndarray, areas: Sequence[str] | None) -> np.ndarray:
-    """The ascending columns whose ROI is among `areas`, or all."""
+    """List the ascending columns whose ROI is among `areas`, or all."""
     present = sorted(set(rois.tolist()))
     wanted = present if areas is None else list(areas) if isinstance(areas, list | tuple) else [str(areas)]
     if unknown := [name for name in wanted or [None] if name not in present]:
@@ -21,7 +21,7 @@ def in_areas(rois: np.ndarray, areas: Sequence[str] | None) -> np.ndarray:
 
 
 def with_chosen_voxels(dataset: Dataset, areas: Sequence[str] | None = None, n_best: int | None = None) -> Dataset:
-    """Only the voxels in `areas`, and of each ROI the `n_best` by their GLM's accuracy, or the first simulated ones."""
+    """Keep the voxels in `areas`, and of each ROI the `n_best` by their GLM's accuracy, or the first simulated ones."""
     if areas is not None and dataset.rois is None:
         raise InputError("voxels.areas needs data with ROIs; give those, or set voxels.areas=null")
     rois = np.zeros(dataset.n_voxels) if dataset.rois is None else dataset.rois

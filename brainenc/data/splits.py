@@ -13,7 +13,7 @@ from brainenc.data.stimuli import as_stimuli, fingerprints
 
 
 def label_vector(labels: object, count: int, name: str, unit: str) -> np.ndarray:
-    """Labels as a vector (count,). MATLAB's row and column vectors are flattened."""
+    """Check labels, and return them as a vector (count,). MATLAB's row and column vectors are flattened."""
     array = to_numpy(labels)
     if array.size != count or max(array.shape, default=1) != count:
         raise InputError(f"{name} must hold one label for each of the {count} {unit}; got shape {array.shape}")
@@ -21,7 +21,7 @@ def label_vector(labels: object, count: int, name: str, unit: str) -> np.ndarray
 
 
 def group_codes(groups: object, n: int) -> np.ndarray:
-    """Labels of any kind -> codes (n,) from 0, numbered in order of first appearance."""
+    """Turn labels of any kind into codes (n,) from 0, numbered in order of first appearance."""
     labels = label_vector(groups, n, "groups", "stimuli")
     missing = [index for index, label in enumerate(labels.tolist()) if label is None or label != label]
     if missing:
@@ -33,12 +33,12 @@ def group_codes(groups: object, n: int) -> np.ndarray:
 
 
 def run_codes(runs: object, n: int) -> np.ndarray:
-    """`group_codes`, where None means one run."""
+    """Turn labels of runs into `group_codes`. None means one run."""
     return np.zeros(n, np.int64) if runs is None else group_codes(runs, n)
 
 
 def first_rows(labels: np.ndarray) -> np.ndarray:
-    """The row at which each distinct label first appears, ascending."""
+    """Find the row at which each distinct label first appears, ascending."""
     return np.sort(np.unique(labels, return_index=True)[1])
 
 
@@ -56,7 +56,7 @@ def find_repeats(stimuli: Any) -> np.ndarray:
 
 
 def merge_groups(repeats: np.ndarray, groups: Labels | None) -> np.ndarray:
-    """The smallest units (n,) that split neither a stimulus's repeats nor a group."""
+    """Find the smallest units (n,) that split neither a stimulus's repeats nor a group."""
     n = len(repeats)
     repeats = group_codes(repeats, n)
     if groups is None:
@@ -78,7 +78,7 @@ def merge_groups(repeats: np.ndarray, groups: Labels | None) -> np.ndarray:
 def shared_units(
     sizes: Sequence[int], repeats: Sequence[np.ndarray | None], groups: Sequence[np.ndarray | None]
 ) -> list[np.ndarray]:
-    """`merge_groups` over several subjects, given their numbers of trials, fingerprints and group codes, if any.
+    """Do `merge_groups` over several subjects, given their numbers of trials, fingerprints and any group codes.
 
     A stimulus links the subjects who saw it, while each subject's groups are its own.
     """
@@ -126,7 +126,10 @@ def grouped_folds(groups: Any, n_folds: int, seed: int | None = None) -> list[np
 
 
 def shared_folds(units: Sequence[np.ndarray], n_folds: int, seed: int) -> list[list[np.ndarray]]:
-    """For each fold, each subject's trials. A subject's `shared_units` that no earlier one has are dealt out evenly."""
+    """List each fold's trials of each subject.
+
+    A subject's `shared_units` that no earlier one has are dealt out evenly.
+    """
     fold_of = np.full(max(subject_units.max() for subject_units in units) + 1, -1)
     for place, subject_units in enumerate(units):
         fresh = subject_units[fold_of[subject_units] < 0]

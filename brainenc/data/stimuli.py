@@ -50,7 +50,7 @@ def as_stimuli(stimuli: object, name: str = "stimuli") -> Stimuli:
 
 
 def batches(stimuli: Stimuli, description: str = "reading", bytes_each: int = 0) -> Iterator[tuple[slice, Tensor]]:
-    """Rows and their stimuli as float tensors. `bytes_each` is what the caller will need for one stimulus."""
+    """Yield rows and their stimuli as float tensors. `bytes_each` is what the caller will need for one stimulus."""
     for rows in track(chunks(len(stimuli), _room_for_one(stimuli, bytes_each)), description):
         yield rows, _read(stimuli, rows)
 
@@ -58,13 +58,13 @@ def batches(stimuli: Stimuli, description: str = "reading", bytes_each: int = 0)
 def map_batches(
     work: Callable[[slice, Tensor], T], stimuli: Stimuli, description: str = "reading", bytes_each: int = 0
 ) -> Iterator[tuple[slice, T]]:
-    """Rows and what `work` makes of each of the `batches`. Each process reads only its own."""
+    """Run `work` on each of the `batches`, and yield the rows with its result. Each process reads only its own."""
     room = _room_for_one(stimuli, bytes_each)
     return in_blocks(lambda rows: work(rows, _read(stimuli, rows)), len(stimuli), room, description)
 
 
 def _room_for_one(stimuli: Stimuli, bytes_each: int) -> int:
-    """Eight float32 copies leave room for the conversion and for a feature model's temporaries."""
+    """Reckon the bytes for one stimulus: eight float32 copies, for its conversion and a feature model's temporaries."""
     return max(bytes_each, 32 * math.prod(stimuli.shape[1:]))
 
 
@@ -143,20 +143,20 @@ class StimulusChain:
 
 
 def some_stimuli(stimuli: Any, rows: np.ndarray) -> Any:
-    """These rows, with any names and labels."""
+    """Take some rows of the stimuli, with any names and labels."""
     if hasattr(stimuli, "counts"):
         return stimuli.take(rows)
     return stimuli[rows] if isinstance(stimuli, NamedMatrix) else StimulusView(stimuli, rows)
 
 
 def in_order_of(stimuli: Stimuli, names: Sequence[str] | None, subject: str = "the responses") -> Stimuli:
-    """The stimulus of each named row of responses. If either side has no names, the stimuli stay as they are."""
+    """Pick the stimulus of each named row of responses. If either side has no names, the stimuli stay as they are."""
     rows = rows_for(names, row_names_of(stimuli), subject)
     return stimuli if rows is None else some_stimuli(stimuli, rows)
 
 
 def with_columns(stimuli: Any, names: Sequence[str] | None, subject: str = "the stimuli") -> Any:
-    """A table of features with these columns. If either side has no names, the stimuli stay as they are."""
+    """Put a table's columns in the order of `names`. If either side has no names, the stimuli stay as they are."""
     order = column_order(column_names_of(stimuli), names, subject)
     if order is None:
         return stimuli
@@ -173,7 +173,7 @@ def _columns(batch: Array, order: np.ndarray) -> Array:
 
 
 def fingerprints(stimuli: Stimuli, name: str = "stimuli") -> np.ndarray:
-    """An int64 (n,) that is equal for stimuli with equal float32 values. Raises for a stimulus with NaN or inf."""
+    """Hash each stimulus to an int64 (n,), equal for equal float32 values. Raises for a stimulus with NaN or inf."""
     if isinstance(stimuli, StimulusView) and stimuli.identities is not None:
         return stimuli.identities.copy()
 
@@ -190,7 +190,7 @@ def batch_fingerprints(batch: Tensor) -> list[int]:
 
 
 def _fingerprint(stimulus: np.ndarray) -> int:
-    """Model and result files store these values, so they must never change."""
+    """Hash one stimulus. Model and result files store these values, so they must never change."""
     if stimulus.ndim == 3 and len(stimulus) == 3 and (stimulus == stimulus[0]).all():
         stimulus = stimulus[0]  # a grey image is the same stimulus among colour ones
     content = stimulus.ravel() + np.float32(0)  # turns -0.0 into 0.0
@@ -198,7 +198,7 @@ def _fingerprint(stimulus: np.ndarray) -> int:
 
 
 def image_size_of(shape: tuple[int, ...]) -> tuple[int, int]:
-    """Height and width of a set of grey or RGB images; raises for any other shape."""
+    """Give the height and width of a set of grey or RGB images. Raises for any other shape."""
     if len(shape) == 3 or (len(shape) == 4 and shape[1] in (1, 3)):
         return shape[-2], shape[-1]
     hint = ""
@@ -219,7 +219,7 @@ def image_size_of(shape: tuple[int, ...]) -> tuple[int, int]:
 
 
 def frame_size_of(shape: tuple[int, ...]) -> tuple[int, int]:
-    """Height and width of images, or of frames (n, n_frames, height, width) or (n, n_frames, 1 or 3, height, width)."""
+    """Give the height and width of images, or of frames (n, n_frames, [1 or 3,] height, width)."""
     if len(shape) == 5 or (len(shape) == 4 and shape[-1] not in (1, 3)):
         if len(shape) == 5 and shape[2] not in (1, 3):
             raise InputError(f"frames must have shape (n, n_frames, 1 or 3, height, width); got {tuple(shape)}")
@@ -233,7 +233,7 @@ def frame_size_of(shape: tuple[int, ...]) -> tuple[int, int]:
 
 
 def luminance(images: Tensor) -> Tensor:
-    """Grey or RGB images -> (n, height, width)."""
+    """Compute the luminance (n, height, width) of grey or RGB images."""
     if images.ndim == 3:
         return images
     if images.shape[1] == 1:
@@ -244,7 +244,7 @@ def luminance(images: Tensor) -> Tensor:
 
 
 def opponent_planes(images: Tensor) -> Tensor:
-    """Grey or RGB images -> (n, 3, height, width): luminance, red - green, and blue - yellow."""
+    """Turn grey or RGB images into planes (n, 3, height, width) of luminance, red - green, and blue - yellow."""
     grey = luminance(images)
     red, green, blue = images.unbind(1) if images.ndim == 4 and images.shape[1] == 3 else (grey, grey, grey)
     return torch.stack([grey, red - green, blue - (red + green) / 2], 1)

@@ -78,7 +78,7 @@ class Study:
         return showings and showings.renumbered(self.scored.repeats)
 
     def without_stimuli(self, test_identities: np.ndarray) -> Self:
-        """Without the training trials that show a test stimulus."""
+        """Drop the training trials that show a test stimulus."""
         shared = np.isin(self.training.identities[self.rows], test_identities) & self.dataset.detect_repeats
         if shared.all():
             raise InputError(
@@ -90,7 +90,7 @@ class Study:
         return replace(self, rows=self.rows[~shared])
 
     def _with_films(self) -> Self:
-        """Each moment of a film counts as one stimulus in all its showings, and lies on one side of any split."""
+        """Count each moment of a film as one stimulus in all its showings, so that it lies on one side of any split."""
         sets = [self.training, self.scored] if self.has_test_set else [self.training]
         films = find_films(self.dataset, [trials.identities for trials in sets])
         if films is None:
@@ -101,7 +101,7 @@ class Study:
         return replace(self, dataset=dataset, training=sets[0], scored=sets[-1], rows=films.rows)
 
     def training_set(self, without: np.ndarray | None = None) -> Dataset:
-        """The trials in `rows`, less those of a fold and, if their times are known, those at its borders."""
+        """Take the trials in `rows`, less those of a fold and, if their times are known, those at its borders."""
         dataset = self.dataset
         rows = self.rows if without is None else np.setdiff1d(self.rows, without)
         if without is not None and dataset.showings is not None:
@@ -129,7 +129,7 @@ class Study:
 
 
 def cross_validation(studies: list[Study], n_folds: int, seed: int) -> tuple[list[np.ndarray], list[list[np.ndarray]]]:
-    """Each subject's units, which no fold splits, and for each fold each subject's trials."""
+    """Draw the folds. Returns each subject's units, which no fold splits, and each fold's trials of each subject."""
     units = shared_units(
         [len(study.rows) for study in studies],
         [study.training.identities if study.dataset.detect_repeats else None for study in studies],

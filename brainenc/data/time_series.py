@@ -35,7 +35,7 @@ def checked_delays(delays: object) -> list[int]:
 
 
 def has_baseline(run: Array) -> bool:
-    """Whether many voxels have a baseline. Not all need one, since those outside the head are only noise."""
+    """Tell whether many voxels have a baseline. Not all need one, since those outside the head are only noise."""
     sample = varying_columns(some_voxels(run))
     if not sample.size:
         return False
@@ -44,7 +44,7 @@ def has_baseline(run: Array) -> bool:
 
 
 def lagged_rows(n_volumes: int, tr: float, runs: Labels | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """For each volume, the rows (n_volumes, n_lags) that still affect it, latest first, and which lie in its run."""
+    """Find the rows (n_volumes, n_lags) that still affect each volume, latest first, and mark those in its own run."""
     return delayed_rows(n_volumes, np.arange(math.ceil(DURATION / checked_tr(tr))), runs)
 
 
@@ -57,7 +57,7 @@ def delayed_rows(n_volumes: int, delays: object, runs: Labels | None) -> tuple[n
 
 
 def time_blocks(n_volumes: int, runs: Labels | None = None) -> np.ndarray:
-    """What validation keeps whole, since neighbouring volumes share noise: the runs, or blocks if there are under 3."""
+    """Group volumes for validation, since neighbours share noise: by run, or in blocks with under 3 runs."""
     codes = run_codes(runs, n_volumes)
     return codes if codes.max() >= 2 else np.arange(n_volumes) * N_BLOCKS // n_volumes
 

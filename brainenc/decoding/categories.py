@@ -158,7 +158,7 @@ class CategoryDecoder(StorableModule):
 
 
 def likelihood_ratios(counts: Any, probabilities: Any, baseline: Any = None) -> np.ndarray:
-    """The paper's eq. 13: the log likelihood of each scene's objects under a baseline, over that under the decoder.
+    """Compute the paper's eq. 13: each scene's log likelihood under a baseline, over that under the decoder.
 
     Args:
         counts: (n, n_objects).

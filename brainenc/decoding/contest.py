@@ -20,7 +20,7 @@ class NothingToIdentifyError(InputError):
 
 
 def best_voxels(scores: Tensor, measured: Tensor, count: int) -> Tensor:
-    """The columns with the highest training `scores` (n_voxels,), among those that are finite in `measured`."""
+    """Pick the columns with the highest training `scores` (n_voxels,), among those that are finite in `measured`."""
     score = to_numpy(scores)
     usable = np.flatnonzero(~np.isnan(score) & to_numpy(measured.isfinite().all(0)))
     if len(usable) == 0:
@@ -62,7 +62,10 @@ class Contest:
     def enter_targets(
         self, predicted: Tensor, distinct: np.ndarray, target_of: np.ndarray, trials: np.ndarray, as_distractors: bool
     ) -> None:
-        """`distinct` are the rows of `predicted` to compare with, and `target_of` says which each pattern had."""
+        """Score each pattern against its target.
+
+        `distinct` are the rows of `predicted` to use; `target_of` is each pattern's.
+        """
         for rule, rows, scores in self._scores(predicted[torch.from_numpy(distinct)]):
             place = np.arange(len(scores)), target_of[rows]
             self._of_target[rule][rows] = scores[place]

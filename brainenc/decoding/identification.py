@@ -248,7 +248,7 @@ def identify_predicted(
     trials: np.ndarray,
     settings: IdentificationSettings,
 ) -> Identification:
-    """As `identify`, given each pattern's prediction, and its stimulus's fingerprint and row."""
+    """Identify as `identify` does, given each pattern's prediction, and its stimulus's fingerprint and row."""
     patterns = as_responses(measured)
     contest = Contest(model.head, patterns, best_voxels(settings.ranking(model.head), patterns, settings.n_voxels))
     distinct = first_rows(identities)

@@ -45,7 +45,7 @@ def match_patterns(measured: Any, predicted: Any, rule: str = "correlation", noi
 
 
 def chance_correct(n_rivals: ArrayLike, n_distractors: ArrayLike, set_sizes: ArrayLike) -> np.ndarray:
-    """For each set size and target, the probability that no rival is among the distractors drawn; (sizes, targets)."""
+    """Compute the probability (n_sizes, n_targets) that no rival is among the distractors drawn."""
     rivals = float64_array(n_rivals)
     pool = float64_array(n_distractors)
     drawn = np.atleast_1d(to_numpy(set_sizes)).astype(np.float64)[:, None] - 1
@@ -61,7 +61,7 @@ def chance_correct(n_rivals: ArrayLike, n_distractors: ArrayLike, set_sizes: Arr
 
 
 def identification_error(n_rivals: Any, n_distractors: Any, set_sizes: Any) -> np.ndarray:
-    """The error rate, averaged over every way to draw the distractors (Vu et al. 2011, section 5).
+    """Compute the error rate, averaged over every way to draw the distractors (Vu et al. 2011, section 5).
 
     Args:
         n_rivals: (n_targets,) how many distractors match a target's pattern at least as well as it does itself.

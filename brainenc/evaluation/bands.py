@@ -43,7 +43,10 @@ class BandSums:
         predictions: dict[Subset, Tensor],
         units: np.ndarray | None,
     ) -> "BandSums":
-        """From each band's part of the prediction, and each subset's own prediction. No block splits `units`."""
+        """Sum squares by block, from each band's part of the prediction and each subset's own.
+
+        No block splits `units`.
+        """
         y = to_numpy(responses)
         mean = float64_array(training_mean)
         measured = np.where(np.isfinite(y), y, np.nan) - mean
@@ -68,7 +71,7 @@ class BandSums:
         return cls(total, added([part.shares for part in parts]), added([part.gains for part in parts]))
 
     def summed(self, weights: np.ndarray | None = None, voxels: slice | np.ndarray = slice(None)) -> "BandSums":
-        """Over the blocks, as (n_voxels,); with `weights` (n_replicates, n_blocks), as (n_replicates, n_voxels)."""
+        """Sum over the blocks, to (n_voxels,); with `weights` (n_replicates, n_blocks), to (n_replicates, n_voxels)."""
         factors = np.ones(len(self.total)) if weights is None else weights
         shares = {name: factors @ values[:, voxels] for name, values in self.shares.items()}
         gains = {subset: factors @ values[:, voxels] for subset, values in self.gains.items()}
@@ -78,7 +81,7 @@ class BandSums:
         return {name: self._share(sums) for name, sums in self.shares.items()}
 
     def partition(self) -> dict[str, np.ndarray]:
-        """By inclusion and exclusion, from what the whole model loses without each set of bands."""
+        """Partition the variance by inclusion and exclusion, from what the model loses without each set of bands."""
         names = tuple(self.shares)
         if not self.gains:
             return {}
@@ -141,7 +144,7 @@ def partition_variance(
 
 
 def diagnose_bands(scored: ScoredModel) -> Diagnostic:
-    """Each region's mean shares and parts, with errors from resampling the blocks, and its median penalties."""
+    """Summarise each region's mean shares and parts, with errors from resampling, and its median penalties."""
     sums = BandSums.pooled(scored.measurements)
     is_scored = ~np.isnan(scored.voxels["coefficient_of_determination"])
     names = list(sums.shares)
@@ -184,7 +187,7 @@ def _combinations(names: Subset) -> list[Subset]:
 
 
 def subsets_to_refit(names: Subset) -> list[Subset]:
-    """The models, other than the whole one, that a partition needs."""
+    """List the models, other than the whole one, that a partition needs."""
     if len(names) > MOST_BANDS_IN_FULL:
         return list(itertools.combinations(names, len(names) - 1))
     return _combinations(names)[:-1]

@@ -32,7 +32,7 @@ SURE = 1e-3  # a p-value
 
 
 def noise_ceiling(responses: Any, repeats: Any, runs: Any = None) -> Tensor:
-    """The share (n_voxels,), from 0 to 1, of the variance of repeat-averaged responses that is not noise.
+    """Estimate the share (n_voxels,), from 0 to 1, of the variance of repeat-averaged responses that is not noise.
 
     It is the coefficient of determination that the true model would reach on those averages, and its square root
     is that model's Pearson r. Noise variance is pooled over the stimuli that were repeated; repeat counts may differ.
@@ -57,7 +57,7 @@ class _Pairs:
 
     @classmethod
     def matched(cls, codes: np.ndarray, runs: np.ndarray) -> "_Pairs":
-        """Each trial with its next repeat. A control is that pair moved along in time, by as little as will do."""
+        """Pair each trial with its next repeat. A control is that pair moved along in time, by as little as will do."""
         order = codes.argsort(kind="stable")
         repeats = np.stack([order[:-1], order[1:]])[:, np.diff(codes[order]) == 0]
         sizes = range(1, np.bincount(codes).max() + 1)
@@ -133,11 +133,14 @@ class Ceiling:
         return cls(trials, codes, rounds=None if rounds is None else torch.from_numpy(rounds).to(codes.device))
 
     def values(self) -> Tensor:
-        """(n_voxels,)."""
+        """Compute each voxel's ceiling (n_voxels,)."""
         return self._weighted(lambda values: values.sum(0, keepdim=True))[0]
 
     def replicates(self, resampling: Resampling) -> np.ndarray:
-        """(n_replicates, n_voxels), for a resampling of the stimuli in the order of their first trials."""
+        """Compute the ceilings (n_replicates, n_voxels) under a resampling of the stimuli.
+
+        Those are in the order of their first trials.
+        """
 
         def sums(values: Tensor) -> Tensor:
             return torch.from_numpy(resampling.sums(to_numpy(values))).to(values.device)
@@ -145,7 +148,10 @@ class Ceiling:
         return to_numpy(self._weighted(sums).float())
 
     def _weighted(self, summed: Callable[[Tensor], Tensor]) -> Tensor:
-        """`summed` turns values (n_stimuli, k) into one or more weighted sums of them."""
+        """Compute ceilings with weighted stimuli.
+
+        `summed` turns values (n_stimuli, k) into one or more weighted sums.
+        """
         codes = self.codes
         counts = torch.bincount(self.codes)[:, None].double()
         total = summed(torch.ones_like(counts))
@@ -178,14 +184,14 @@ class Ceiling:
 
 
 def _standardised(trials: np.ndarray) -> np.ndarray:
-    """Without the voxels that are constant or hold NaN."""
+    """Z-score the voxels, and drop those that are constant or hold NaN."""
     trials = trials[:, np.isfinite(trials).all(0)].astype(np.float64)
     trials = trials[:, (trials != trials[0]).any(0)]
     return (trials - trials.mean(0)) / trials.std(0, ddof=1)
 
 
 def _rounds_with_offsets(trials: np.ndarray, codes: np.ndarray) -> np.ndarray | None:
-    """(n,) which presentation of its stimulus each trial is, if all have as many and those differ in their means.
+    """Number each trial's presentation of its stimulus (n,), if all have as many and those differ in their means.
 
     Voxels may share all their noise, so the F-test is that of a single one.
     """
@@ -206,7 +212,7 @@ def _rounds_with_offsets(trials: np.ndarray, codes: np.ndarray) -> np.ndarray | 
 
 
 def _bias(trials: np.ndarray, codes: np.ndarray, pairs: _Pairs) -> float:
-    """How much too high the plain ceiling is on average over voxels, or 0 if chance could give as much.
+    """Estimate how much too high the plain ceiling is on average over voxels, or 0 if chance could give as much.
 
     Without shared noise, the controls differ as much as any two trials of different stimuli.
     """

@@ -109,7 +109,7 @@ def describe_cells(coder: Any, envelope: str = "octave") -> CellProperties:
     drive = (filters * probes.render(size).flatten(1)).sum(1)
 
     def responses(**changed: Tensor) -> Tensor:
-        """(2, n_cells): each cell's simple and complex response to its own probe."""
+        """Compute each cell's simple and complex response (2, n_cells) to its own probe."""
         wavelets = dataclasses.replace(probes, **changed).render(size).flatten(1)
         simple = filters @ wavelets.T / drive
         pooled = (simple.square() * in_pool).sum(0)
@@ -132,7 +132,7 @@ def describe_cells(coder: Any, envelope: str = "octave") -> CellProperties:
 
 
 def gaussian_width(changes: np.ndarray, responses: np.ndarray) -> float:
-    """The standard deviation of the best Gaussian with a free height and centre, and no baseline."""
+    """Fit a Gaussian with a free height and centre and no baseline, and return its standard deviation."""
     from scipy.optimize import least_squares  # slow to load
 
     reach = float(np.abs(changes).max())

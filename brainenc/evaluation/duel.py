@@ -41,7 +41,7 @@ class Contestant:
 
 
 def difference_p_value(first: Contestant, second: Contestant, resampling: Resampling, of_correlations: bool) -> float:
-    """Two-tailed, for equal mean scores. It is the largest of up to three p-values.
+    """Test whether two mean scores differ, two-tailed. It takes the largest of up to three p-values.
 
     The mean scores must differ. The better model must predict the responses at all, since one can lose less to noise
     than another. And correlations that were pooled over folds must differ without their bias too.

@@ -59,7 +59,7 @@ def summarised_voxels(columns: dict[str, np.ndarray], fdr: float = 0.05) -> np.n
 
 
 def diagnose_fields(scored: ScoredModel, in_degrees: bool) -> Diagnostic:
-    """For a head whose `measure_fold` gives its parameters."""
+    """Summarise the receptive fields of a head whose `measure_fold` gives its parameters."""
     held_out = scored.held_out
     # Drift reaches all interleaved folds alike, so leaving one out does not show it.
     hides_drift = held_out.is_interleaved and independent_blocks(held_out) < MOST_BLOCKS
@@ -76,7 +76,7 @@ def summarise_fields(
     seed: int,
     noise: SharedNoise,
 ) -> dict[str, Any]:
-    """The `kept` voxels' parameters by region, with errors and with tests between the regions, as JSON values."""
+    """Summarise the `kept` voxels' parameters by region as JSON values, with errors and tests between regions."""
     summaries: dict[str, Summary] = {}
     for name in ("sigma", "size", "n", "c", "delay"):
         if name in ("sigma", "size") and name in columns and in_degrees:
@@ -98,7 +98,10 @@ def summarise_fields(
     by_region = {name: estimates(members) for name, members in regions.items()}
 
     def p_value(first: str, second: str, name: str) -> float:
-        """The paper's test shuffles voxels between the regions, and is the stricter one only where those are few."""
+        """Test a difference between two regions.
+
+        The paper's shuffle of voxels is the stricter test only if they are few.
+        """
         of_first = np.flatnonzero(regions[first] & kept)
         of_second = np.flatnonzero(regions[second] & kept)
 

@@ -101,7 +101,7 @@ def fit_gabors(images: Any) -> GaborFits:
 
 
 def _axes(size: tuple[int, int], x: Tensor, y: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
-    """u and v (n, pixels)."""
+    """Compute each pixel's coordinates u and v (n, pixels), in the frame of each wavelet."""
     rows, columns = (centred_steps(side, x) for side in size)
     up = -rows[:, None] - y[:, None, None]
     right = columns - x[:, None, None]
@@ -115,7 +115,7 @@ def _envelope(across: Tensor, along: Tensor) -> Tensor:
 
 
 def _model(size: tuple[int, int], parameters: Tensor) -> tuple[Tensor, Tensor]:
-    """Values and Jacobian. Amplitude and phase enter as the weights of an even and an odd wavelet."""
+    """Compute a Gabor's values and Jacobian. Amplitude and phase enter as the weights of an even and an odd wavelet."""
     u, v = _axes(size, parameters[:, 0], parameters[:, 1], parameters[:, 3])
     _, _, frequency, angle, log_across, log_along, even, odd = parameters.T[:, :, None]
     per_across = (-log_across).exp()

@@ -53,7 +53,10 @@ class HeldOut:
 
     @classmethod
     def of_rows(cls, measured: np.ndarray, predicted: np.ndarray, folds: np.ndarray | None = None) -> "HeldOut":
-        """For responses (n, n_voxels) of which nothing else is known. With `folds`, less the training means."""
+        """Wrap responses (n, n_voxels) of which nothing else is known.
+
+        With `folds`, they must lack their training means.
+        """
         rows = np.arange(len(measured))
         folds = np.zeros_like(rows) if folds is None else folds
         return cls(measured, predicted, rows, rows, folds, np.zeros((folds.max() + 1, measured.shape[1])))
@@ -85,12 +88,12 @@ class HeldOut:
         return bool(np.count_nonzero(np.diff(self.in_time(self.fold))) >= INTERLEAVED * len(self.fold))
 
     def is_serial(self, runs: np.ndarray | None = None) -> bool:
-        """Whether measurements and predictions both change slowly over time, or both differ between `runs`."""
+        """Tell whether measurements and predictions both change slowly over time, or both differ between `runs`."""
         sample = self.deviations(spaced_rows(self.measured.shape[1], SAMPLED_VOXELS))
         return are_both_slow(*map(self.in_time, (*sample, runs)))
 
     def leaks_drift(self, runs: np.ndarray | None = None) -> bool:
-        """Whether the models could learn slow noise from their held-out stimuli's neighbours in time.
+        """Tell whether the models could learn slow noise from their held-out stimuli's neighbours in time.
 
         That takes folds that are interleaved, and both predictions and errors that change slowly.
         """
@@ -121,7 +124,7 @@ class HeldOut:
         )
 
     def deviations(self, voxels: slice | np.ndarray = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """Measured and predicted responses, each less the training mean of the model that predicted it.
+        """Subtract from the measured and the predicted responses the training mean of the model that predicted each.
 
         A fold with high responses has a low training mean, so the raw values of a useless model correlate
         negatively over folds. For a test set this changes no correlation.
@@ -134,7 +137,7 @@ class HeldOut:
 def score_voxels(
     held_out: HeldOut, usable: np.ndarray, time_series: bool = False, runs: np.ndarray | None = None
 ) -> dict[str, np.ndarray]:
-    """Each score, with p- and q-values, as (n_voxels,). Voxels that are not `usable` get NaN. `runs` is (n,)."""
+    """Compute each score (n_voxels,), with p- and q-values. Voxels that are not `usable` get NaN. `runs` is (n,)."""
     is_serial = held_out.is_serial(runs)
     parts = []
     for voxels in held_out.voxel_chunks():
@@ -156,14 +159,14 @@ def _scores(held_out: HeldOut, usable: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def signed_square(r: np.ndarray) -> np.ndarray:
-    """A plain square would count a negative correlation as a success."""
+    """Square a correlation and keep its sign. A plain square would count a negative one as a success."""
     return r * np.abs(r)
 
 
 def _p_values(
     held_out: HeldOut, r: np.ndarray, time_series: bool, is_serial: bool, runs: np.ndarray | None
 ) -> np.ndarray:
-    """The largest of the tests that the design calls for."""
+    """Compute each voxel's p-value: the largest of the tests that the design calls for."""
     deviations = [held_out.in_time(values) for values in held_out.deviations()]
     n = len(held_out.measured)
     p = correlation_p_values(r, effective_length(*deviations) if time_series else n, held_out.cross_validated)
@@ -177,7 +180,10 @@ def _p_values(
 
 
 def explainable_columns(held_out: HeldOut, r2: np.ndarray, standard_errors: object, seed: int) -> dict[str, np.ndarray]:
-    """The columns of `EXPLAINABLE`. The flat model is held out like the others: it predicts the training mean."""
+    """Compute the columns of `EXPLAINABLE`.
+
+    The flat model is held out like the others: it predicts the training mean.
+    """
     flat = r2_relative_to_zero(held_out.measured, held_out.training_mean[held_out.fold])
     ceiling = monte_carlo_ceiling(held_out.measured, standard_errors, seed=seed)
     values = (flat, ceiling, percent_explainable_variance(r2, flat, ceiling))

@@ -32,7 +32,10 @@ class Neighbours:
     def of(
         cls, held_out: HeldOut, scored: Showings, training: Showings, responses: np.ndarray, folds: np.ndarray
     ) -> Self:
-        """`responses` (n_training, n_voxels) lie in the `folds` (n_training,), or in -1 if a test set is scored."""
+        """Find each scored stimulus's training neighbours in time.
+
+        The `responses` lie in `folds`, or in -1 with a test set.
+        """
         rows, columns, lags = neighbours(scored, training)
         was_learned = held_out.fold[rows] != folds[columns]
         n_ranges = np.clip(len(held_out.fold) // ROWS_FOR_A_LAG, 1, len(LAG_BORDERS) - 1)

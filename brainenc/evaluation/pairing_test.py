@@ -6,7 +6,7 @@ from brainenc.core.memory import chunks
 
 
 def shuffled_means(match: np.ndarray, groups: np.ndarray | None, n_shuffles: int, seed: int) -> np.ndarray:
-    """(n_shuffles,) the mean of the diagonal of `match` (n, n), after its columns are shuffled within `groups` (n,)."""
+    """Average the diagonal of `match` (n, n) after each shuffle of its columns within `groups` (n,): (n_shuffles,)."""
     n = len(match)
     rng = np.random.default_rng(seed)
     codes = np.zeros(n) if groups is None else np.unique(groups, return_inverse=True)[1]
@@ -19,7 +19,7 @@ def shuffled_means(match: np.ndarray, groups: np.ndarray | None, n_shuffles: int
 
 
 def pairing_p_value(match: np.ndarray, groups: np.ndarray | None, is_serial: bool, n_shuffles: int, seed: int) -> float:
-    """One-tailed, for the diagonal of `match` (n, n) being high.
+    """Test whether the diagonal of `match` (n, n) is high, one-tailed.
 
     If both sides change slowly over the rows (`is_serial`), the pairing must also beat its own circular shifts.
     """
@@ -33,5 +33,5 @@ def pairing_p_value(match: np.ndarray, groups: np.ndarray | None, is_serial: boo
 
 
 def share_reaching(observed: float, null: np.ndarray) -> float:
-    """The p-value of a permutation test, which counts the observed order among the others."""
+    """Compute the p-value of a permutation test, which counts the observed order among the others."""
     return float(1 + (null >= observed - 1e-9 * max(abs(observed), 1e-3)).sum()) / (1 + len(null))

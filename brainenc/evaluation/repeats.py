@@ -29,7 +29,7 @@ def average_repeats(responses: Any, repeats: Any) -> Tensor:
 
 
 def checked_trials(responses: object, repeats: Labels) -> tuple[Tensor, Tensor]:
-    """The codes lie on the device on which the responses will be float64."""
+    """Check trials and their repeats' codes. The codes go to the device on which the responses will be float64."""
     trials = as_responses(responses)
     codes = torch.from_numpy(group_codes(repeats, len(trials)))
     return trials, codes.to(to_float64(trials[:1, :1]).device)

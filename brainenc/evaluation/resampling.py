@@ -36,7 +36,7 @@ class Resampling:
 
     @classmethod
     def of(cls, units: np.ndarray, seed: int, cross_validated: bool = False, most: int = MOST_BLOCKS) -> Self:
-        """Blocks are up to `most` stretches of consecutive `units` (n,), such as stimuli or runs."""
+        """Draw replicates over up to `most` blocks of consecutive `units` (n,), such as stimuli or runs."""
         codes = group_codes(units, len(units))
         n_units = int(codes.max()) + 1
         n_blocks = min(most, n_units)
@@ -54,22 +54,25 @@ class Resampling:
         return sparse.csr_array((np.ones(n), (self.blocks, np.arange(n))), (self.n_blocks, n))
 
     def block_sums(self, values: np.ndarray) -> np.ndarray:
-        """(n, k) -> (n_blocks, k)."""
+        """Sum values (n, k) within each block: (n_blocks, k)."""
         return self._membership @ values
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """(n, k) -> each replicate's weighted sums (n_replicates, k)."""
+        """Sum values (n, k) with each replicate's weights: (n_replicates, k)."""
         return self.weights @ self.block_sums(values)
 
     def means(self, values: np.ndarray) -> np.ndarray:
         return self.sums(values) / self.sums(np.ones((len(values), 1)))
 
     def error(self, replicates: Any) -> float:
-        """The standard error, widened where blocks are few so that 1.96 errors either way make a 95 % interval."""
+        """Compute the standard error.
+
+        It is widened where blocks are few, so that 1.96 errors either way make a 95 % interval.
+        """
         return self._spread(replicates) * float(special.stdtrit(self.n_blocks - 1, 0.975)) / 1.96
 
     def p_value(self, value: float, replicates: Any, two_tailed: bool = True) -> float:
-        """For the summary being 0; with one tail, against its being above 0."""
+        """Test whether a summary differs from 0, or with one tail whether it is above 0."""
         with np.errstate(all="ignore"):
             t = np.float64(value) / self._spread(replicates) if value else 0.0
         p = special.stdtr(self.n_blocks - 1, -abs(t) if two_tailed else -t) * (1 + two_tailed)
@@ -86,19 +89,19 @@ class Resampling:
 
 
 def of_each_replicate(statistic: Callable[..., np.ndarray], replicates: np.ndarray) -> np.ndarray:
-    """A `statistic(values, axis)` of each replicate (n_replicates, n_voxels), over the voxels finite in all."""
+    """Compute a `statistic(values, axis)` of each replicate (n_replicates, n_voxels), over the voxels finite in all."""
     finite = replicates[:, np.isfinite(replicates).all(0)]
     return statistic(finite, 1) if finite.size else np.full(len(replicates), np.nan)
 
 
 def row_means(values: np.ndarray) -> np.ndarray:
-    """(n, k) -> (n,), without NaN. A row of nothing else gives NaN."""
+    """Average each row of values (n, k), without NaN. A row of nothing else gives NaN."""
     counts = (~np.isnan(values)).sum(1)
     return np.nansum(values, 1, np.float64) / np.where(counts > 0, counts, np.nan)
 
 
 def row_medians(values: np.ndarray) -> np.ndarray:
-    """As `row_means`."""
+    """Take the median of each row of values (n, k), without NaN. A row of nothing else gives NaN."""
     counts = (~np.isnan(values)).sum(1)
     rows = np.arange(len(values))
     ordered = np.sort(np.column_stack([values, np.full(len(values), np.nan)]), 1)  # NaN comes last
@@ -106,7 +109,10 @@ def row_medians(values: np.ndarray) -> np.ndarray:
 
 
 def error_of_mean(values: np.ndarray) -> float:
-    """For values (n,) in the order of time. It comes from long blocks if neighbours are clearly alike."""
+    """Compute the standard error of the mean of values (n,) in the order of time.
+
+    It comes from long blocks if neighbours are clearly alike.
+    """
     n = len(values)
     if n < 2:
         return math.nan
@@ -120,7 +126,7 @@ def error_of_mean(values: np.ndarray) -> float:
 
 
 def error_of_share(successes: np.ndarray) -> float:
-    """As `error_of_mean`, for values from 0 to 1. Near either end it is Agresti and Coull's (1998), and never 0."""
+    """Compute `error_of_mean` for values from 0 to 1. Near either end it is Agresti and Coull's (1998), and never 0."""
     n = len(successes)
     total = successes.sum()
     error = error_of_mean(successes)
@@ -131,7 +137,7 @@ def error_of_share(successes: np.ndarray) -> float:
 
 
 def interval_of_share(successes: np.ndarray) -> tuple[float, float]:
-    """Wilson's 95 % interval, for as many independent cases as would give these values' error."""
+    """Compute Wilson's 95 % interval, for as many independent cases as would give these values' error."""
     share = float(successes.mean())
     error = error_of_mean(successes)
     is_near_an_end = min(share, 1 - share) * len(successes) < 5

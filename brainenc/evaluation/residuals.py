@@ -65,7 +65,7 @@ def residual_trends(responses: Any, fitted: Any) -> ResidualTrends:
 
 
 def _loess(x: Tensor, y: Tensor, at: Tensor) -> Tensor:
-    """Local lines with tricube weights (Cleveland and Devlin 1988), through samples (m, n) in ascending order of x."""
+    """Fit local lines with tricube weights (Cleveland and Devlin 1988) to samples (m, n) in ascending order of x."""
     offsets = x[:, None] - at[:, :, None]
     k = round(SPAN * x.shape[1])
     reach = torch.maximum(-offsets[:, :, : 1 - k], offsets[:, :, k - 1 :]).amin(2, keepdim=True)

@@ -14,7 +14,7 @@ from brainenc.core.errors import InputError
 
 
 def pearson_r(measured: Any, predicted: Any) -> Tensor:
-    """Pearson's correlation. It is NaN for constant predictions too.
+    """Compute Pearson's correlation. It is NaN for constant predictions too.
 
     Args:
         measured, predicted: responses (n, n_voxels).
@@ -35,7 +35,7 @@ def pearson_r(measured: Any, predicted: Any) -> Tensor:
 
 
 def squared_correlation(measured: Any, predicted: Any) -> Tensor:
-    """The predictive R² of Vu et al. (2011). It ignores the sign, scale and offset of the predictions.
+    """Compute the predictive R² of Vu et al. (2011). It ignores the sign, scale and offset of the predictions.
 
     Args:
         measured, predicted: responses (n, n_voxels).
@@ -47,7 +47,7 @@ def squared_correlation(measured: Any, predicted: Any) -> Tensor:
 
 
 def coefficient_of_determination(measured: Any, predicted: Any) -> Tensor:
-    """1 - Σ(y - ŷ)² / Σ(y - ȳ)², the R² of Güçlü and van Gerven (2014). It can be negative.
+    """Compute 1 - Σ(y - ŷ)² / Σ(y - ȳ)², the R² of Güçlü and van Gerven (2014). It can be negative.
 
     Args:
         measured, predicted: responses (n, n_voxels), in one unit.
@@ -60,7 +60,7 @@ def coefficient_of_determination(measured: Any, predicted: Any) -> Tensor:
 
 
 def r2_relative_to_zero(measured: Any, predicted: Any) -> Tensor:
-    """1 - Σ(y - ŷ)² / Σy², the R² of Kay et al. (2013), as a fraction. It credits the mean response too.
+    """Compute 1 - Σ(y - ŷ)² / Σy², the R² of Kay et al. (2013), as a fraction. It credits the mean response too.
 
     Args:
         measured, predicted: responses (n, n_voxels), in one unit.
@@ -73,7 +73,7 @@ def r2_relative_to_zero(measured: Any, predicted: Any) -> Tensor:
 
 
 def paired(measured: object, other: object, name: str = "predicted") -> tuple[Tensor, Tensor]:
-    """Both as float64 (n, n_voxels) on one device."""
+    """Check that two sets of responses match, and convert both to float64 (n, n_voxels) on one device."""
     y = to_float64(as_responses(measured, "measured"))
     prediction = to_float64(as_responses(other, name))
     if y.shape != prediction.shape:

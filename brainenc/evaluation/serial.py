@@ -17,7 +17,7 @@ AR_COEFFICIENTS = (0.2, 0.4, 0.55, 0.7, 0.85, 0.93, 0.97, 0.99)
 
 
 def are_both_slow(first: np.ndarray, second: np.ndarray, runs: np.ndarray | None = None) -> bool:
-    """Whether two sets of series, each (n, any), share enough slow change to widen their chance correlations.
+    """Tell whether two sets of series, each (n, any), share enough slow change to widen their chance correlations.
 
     That variance grows by the overlap of their spectra (Bartlett 1935), or of their shares between `runs` (n,).
     """
@@ -38,7 +38,10 @@ def are_both_slow(first: np.ndarray, second: np.ndarray, runs: np.ndarray | None
 
 
 def autocorrelations(series: np.ndarray) -> np.ndarray:
-    """(n,) at lags from 0, averaged over the columns of `series` (n, any). Zeros if none varies."""
+    """Compute the mean autocorrelation (n,) of the columns of `series` (n, any), at lags from 0.
+
+    Zeros if none varies.
+    """
     values = _sample(series)
     n = len(series)
     power = np.square(np.abs(fft.rfft(values, 2 * n, axis=0))).sum(1)
@@ -46,7 +49,7 @@ def autocorrelations(series: np.ndarray) -> np.ndarray:
 
 
 def memory(series: np.ndarray) -> float:
-    """How many further rows of `series` (n, any) one row is worth: twice the sum of the first positive lags."""
+    """Measure how many rows `series` (n, any) stay alike: twice the sum of the first positive autocorrelations."""
     if len(series) < FEWEST_ROWS:
         return 0.0
     lagged = autocorrelations(series)[1:]
@@ -54,7 +57,7 @@ def memory(series: np.ndarray) -> float:
 
 
 def whitened(measured: np.ndarray, predicted: np.ndarray, runs: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Both (n, n_voxels) without their runs' means, and filtered so that each voxel's measurements would be white.
+    """Remove the runs' means from both (n, n_voxels), and filter them so that each voxel's measurements would be white.
 
     A voxel's spectrum is the candidate of the highest Whittle likelihood, under the hypothesis that all is noise.
     """
@@ -77,7 +80,7 @@ def whitened(measured: np.ndarray, predicted: np.ndarray, runs: np.ndarray | Non
 
 
 def runs_of_stimuli(runs: np.ndarray | None, repeats: np.ndarray) -> np.ndarray | None:
-    """From each trial's run and stimulus, each stimulus's run, in order of appearance. None if repeats span runs."""
+    """Find each stimulus's run, in order of appearance, from those of the trials. None if repeats span runs."""
     if runs is None:
         return None
     of_stimuli = runs[first_rows(repeats)]
@@ -93,12 +96,12 @@ def without_run_means(values: np.ndarray, runs: np.ndarray) -> np.ndarray:
 
 
 def _cosines(series: np.ndarray) -> np.ndarray:
-    """(n - 1, any): the orthonormal cosine transform, without the mean."""
+    """Compute the orthonormal cosine transform (n - 1, any), without the mean."""
     return fft.dct(series, axis=0, norm="ortho")[1:]
 
 
 def _sample(series: np.ndarray) -> np.ndarray:
-    """Some of the columns that vary and hold no NaN, centred, and with a sum of squares of 1."""
+    """Pick some of the columns that vary and hold no NaN, centred and scaled to a sum of squares of 1."""
     values = series[:, spaced_rows(series.shape[1], SAMPLED_VOXELS)].astype(np.float64) if series.size else series
     values = values[:, np.isfinite(values).all(0)]
     values = values[:, (values != values[0]).any(0)]

@@ -76,7 +76,7 @@ class SharedNoise:
         return "refits" if len(self.refits) > 2 else None if self.residuals is None else "residuals"
 
     def estimate(self, summary: Summary, columns: Columns, members: np.ndarray, seed: int) -> Estimate:
-        """Over the voxels marked in `members` (n_voxels,)."""
+        """Estimate a summary and its error, over the voxels marked in `members` (n_voxels,)."""
         voxels = np.flatnonzero(members)
         value = float(summary(columns, voxels)) if len(voxels) else math.nan
         if len(voxels) < 3 or math.isnan(value):
@@ -91,7 +91,7 @@ class SharedNoise:
         return Estimate(value, among_voxels, among_voxels * self.excess(voxels))
 
     def excess(self, voxels: np.ndarray) -> float:
-        """The variance that shared noise can add to these voxels' mean, over that which their spread suggests.
+        """Estimate the variance that shared noise can add to these voxels' mean, over that which their spread suggests.
 
         Two voxels' errors correlate no more than their noise does. For m voxels with a mean correlation c, the mean
         has the variance s²(1 + (m - 1)c) / m, while their spread shows only s²(1 - c).

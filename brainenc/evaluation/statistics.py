@@ -35,7 +35,7 @@ def correlation_p_values(r: Any, n_stimuli: int | np.ndarray, cross_validated: b
 
 
 def effective_length(measured: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-    """The number of independent samples (n_voxels,) that two time series (n, n_voxels) are worth (Bartlett, 1935)."""
+    """Estimate the effective sample size (n_voxels,) of two time series (n, n_voxels), after Bartlett (1935)."""
     n = len(measured)
     with np.errstate(all="ignore"):
         spectra = (np.abs(np.fft.rfft(series - series.mean(0), 2 * n, axis=0)) ** 2 for series in (measured, predicted))
@@ -47,7 +47,7 @@ def effective_length(measured: np.ndarray, predicted: np.ndarray) -> np.ndarray:
 def whitened_p_values(
     measured: np.ndarray, predicted: np.ndarray, runs: np.ndarray | None, cross_validated: bool
 ) -> np.ndarray:
-    """The test of `correlation_p_values` for rows (n, n_voxels) whose noise drifts, or has an offset in each run."""
+    """Test as `correlation_p_values` does, for rows (n, n_voxels) whose noise drifts or has run offsets."""
     first, second = whitened(measured, predicted, runs)
     n_free = len(measured) - (0 if runs is None else min(len(np.unique(runs)), len(measured) // 2) - 1)
     products = first * second
@@ -60,7 +60,7 @@ def whitened_p_values(
 
 
 def grouped_p_values(measured: np.ndarray, predicted: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """The cross-validated test for stimuli that are independent only between groups, such as runs.
+    """Run the cross-validated test for stimuli that are independent only between groups, such as runs.
 
     It is a t-test of the groups' shares of the covariance of measured and predicted responses (n, n_voxels), with
     half its degrees of freedom.

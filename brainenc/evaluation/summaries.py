@@ -19,7 +19,7 @@ MEMORIES_IN_A_BLOCK = 4
 def resampling_of(
     held_out: HeldOut, is_serial: bool, seed: int, runs: np.ndarray | None = None, rivals: Iterable[HeldOut] = ()
 ) -> Resampling:
-    """Of groups, if there are any; where neighbouring rows share noise, of `runs` (n,) or of long blocks.
+    """Set up the resampling: of any groups, or where neighbours share noise, of `runs` (n,) or long blocks.
 
     `rivals` are other models' predictions of the same responses. The best of all shows the noise most clearly.
     """
@@ -35,14 +35,14 @@ def resampling_of(
 
 
 def independent_blocks(held_out: HeldOut) -> int:
-    """Into how many stretches, up to `MOST_BLOCKS`, the rows can be cut so that each outlasts the errors' memory."""
+    """Count the stretches of rows, up to `MOST_BLOCKS`, that each outlast the errors' autocorrelation."""
     sample = held_out.of_voxels(spaced_rows(held_out.measured.shape[1], SAMPLED_VOXELS))
     shortest_block = MEMORIES_IN_A_BLOCK * memory(sample.in_time(sample.residuals()))
     return MOST_BLOCKS if shortest_block < 2 else min(MOST_BLOCKS, int(len(sample.measured) / shortest_block))
 
 
 def resampled_score(held_out: HeldOut, name: str, resampling: Resampling) -> np.ndarray:
-    """One of `SCORES`, or "flat_r2", in each replicate: float32 (n_replicates, n_voxels)."""
+    """Compute one of `SCORES`, or "flat_r2", in each replicate: float32 (n_replicates, n_voxels)."""
     with np.errstate(all="ignore"):
         parts = [_resampled(held_out.of_voxels(voxels), name, resampling) for voxels in held_out.voxel_chunks()]
         return np.concatenate([part.astype(np.float32) for part in parts], 1)
@@ -69,7 +69,7 @@ def _resampled(held_out: HeldOut, name: str, resampling: Resampling) -> np.ndarr
 def resampled_explainable(
     held_out: HeldOut, standard_errors: np.ndarray, columns: dict[str, np.ndarray], resampling: Resampling
 ) -> dict[str, np.ndarray]:
-    """The columns of `EXPLAINABLE` in each replicate. The ceiling moves as the share that is not noise does."""
+    """Compute the columns of `EXPLAINABLE` in each replicate. The ceiling moves as the share that is not noise does."""
     squares = held_out.measured.astype(np.float64) ** 2
     noise = standard_errors**2
     flat = resampled_score(held_out, "flat_r2", resampling)
@@ -91,7 +91,7 @@ def summarise(
     resampling: Resampling,
     fdr: float,
 ) -> list[dict[str, Any]]:
-    """Counts and statistics of the voxels (n_voxels,) marked in each region.
+    """Count and summarise the voxels (n_voxels,) marked in each region.
 
     `replicates` gives each column's name with its values (n_replicates, n_voxels), or None if it has no error.
     """

@@ -133,7 +133,7 @@ def for_sets(features: nn.Module, stimuli: Stimuli) -> nn.Module:
 
 
 def _of_images(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape of the single images in stimuli of this shape."""
+    """Give the shape of the single images in stimuli of this shape."""
     if len(shape) != SET_AXES:
         return tuple(shape)
     n, _, n_colours, *size = shape

@@ -218,7 +218,7 @@ class Backbone(ImageFeatures):
             self._lay_out()
 
     def _input_range(self) -> tuple[int, int]:
-        """The least and the most pixels along the shorter side of what the network sees."""
+        """Give the least and the most pixels along the shorter side of what the network sees."""
         if self.input_size is None:
             least = max(self._architecture.smallest_default, 4 * self._architecture.patch)
             return least, max(least, self._architecture.size)
@@ -227,7 +227,7 @@ class Backbone(ImageFeatures):
         return self.input_size[0], self.input_size[1]
 
     def _input_shape(self, zoom: float = 1) -> tuple[int, int]:
-        """The height and width that the network sees."""
+        """Give the height and width that the network sees."""
         architecture = self._architecture
         least, most = self._input_range()
         if not architecture.is_flexible:

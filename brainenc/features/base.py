@@ -98,7 +98,7 @@ def stored_modules(module: nn.Module) -> list[nn.Module]:
 
 
 def feature_vectors(module: nn.Module, batch: Tensor) -> Tensor:
-    """`apply_features`, as (n, n_features) of the batch's type."""
+    """Compute a module's features as vectors (n, n_features) of the batch's type."""
     return apply_features(module, batch).reshape(batch.shape[0], -1).to(batch.dtype)
 
 
@@ -122,7 +122,7 @@ def balancing_scales(
     owner: nn.Module,
     bytes_a_value: int = USER_MODULE_BYTES,
 ) -> Tensor:
-    """Factors that give each of a module's outputs (n, k) the same total variance, on a sample of the stimuli."""
+    """Find factors that give each of a module's outputs (n, k) the same total variance, on a sample of the stimuli."""
     rows = spaced_rows(len(stimuli), BALANCING_STIMULI)
     sample = StimulusView(stimuli, rows)
     device = device_of(owner, stimuli)
@@ -323,7 +323,7 @@ class FeatureModel(ModelPart):
 
 
 def as_feature_model(module: nn.Module) -> FeatureModel:
-    """For asking about any module. A plain one gets the defaults: it is fitted, and checks and knows nothing."""
+    """Let any module be asked as a feature model. A plain one gets the defaults: it is fitted, and knows nothing."""
     return module if isinstance(module, FeatureModel) else FeatureModel()
 
 
@@ -401,7 +401,7 @@ class ImageFeatures(FeatureModel):
         self.image_size = size
 
     def _intensities(self, images: Tensor) -> Tensor:
-        """The values that set the pixel scale."""
+        """Compute the values that set the pixel scale."""
         return luminance(images)
 
     def _measure_pixels(self, stimuli: Stimuli) -> Tensor:
@@ -422,13 +422,13 @@ class ImageFeatures(FeatureModel):
         return self.pixel_statistics.new_tensor([sum(totals) / counts.sum(), min(lows), max(highs)])
 
     def _images(self, images: object) -> Tensor:
-        """A checked batch of images."""
+        """Convert a batch of images to a tensor, and check its shape."""
         batch = as_tensor(images, "images")
         self.check_shape(batch.shape)
         return batch
 
     def _pixel_scale(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        """The luminance that counts as 0, and the difference that counts as 1."""
+        """Give the luminance that counts as 0, and the difference that counts as 1."""
         if not self.is_fitted:
             return images.new_zeros(()), images.new_ones(())
         return self._scale_of(self.pixel_statistics.to(images))

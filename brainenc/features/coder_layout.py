@@ -11,7 +11,7 @@ PAPER_POOL = 5
 
 
 def default_patch_size(height: int, width: int) -> int:
-    """32 px, or for images under 128 px about a quarter of the side, choosing a size that leaves the least over."""
+    """Choose 32 px, or for images under 128 px about a quarter of the side, at a size that leaves the least over."""
     side = min(height, width)
     if side >= 4 * PAPER_PATCH:
         return PAPER_PATCH
@@ -21,7 +21,7 @@ def default_patch_size(height: int, width: int) -> int:
 
 
 def choose_grid(grid_size: int | None, patch_size: int, rank: int) -> int:
-    """The side of the grid of cells. There can be no more cells than dimensions in which the patches vary."""
+    """Choose the side of the grid of cells. There can be no more cells than dimensions in which the patches vary."""
     largest = math.isqrt(rank)
     if largest == 0:
         raise InputError("the patches do not vary, so there is nothing to learn; give images that are not blank")

@@ -124,7 +124,10 @@ class OrientedEnergy(ImageFeatures):
         return self._of_each_frame(stimuli, lambda amplitudes: amplitudes)[0]
 
     def _of_each_frame(self, stimuli: object, step: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-        """`step` of each frame's amplitudes, as (n, n_frames, ...), and which frames (n, n_frames) are there."""
+        """Apply `step` to each frame's amplitudes.
+
+        Returns (n, n_frames, ...), and which frames (n, n_frames) are there.
+        """
         frames = every_frame(grey_frames(self._images(stimuli)))
         bank = self._bank(frame_size_of(frames.maps.shape))
         grey, span = self._pixel_scale(frames.maps)
@@ -163,7 +166,10 @@ class OrientedEnergy(ImageFeatures):
         return images.new_full((), (black + white) / 2), images.new_full((), white - black)
 
     def _measure_pixels(self, stimuli: Stimuli) -> Tensor:
-        """The median, unlike the mean, hits a blank background exactly, and only then is the response to it zero."""
+        """Find the background and the extremes.
+
+        The median hits a blank background exactly, which then gives no response.
+        """
         levels = []
         for rows, batch in batches(stimuli):
             require_finite(batch, "stimuli", rows.start)
@@ -222,7 +228,7 @@ class NormalisedEnergy(OrientedEnergy):
         return {"r_offset": ("r", self.r), "s_offset": ("s", self.s)}
 
     def _scale_maps(self, amplitudes: Tensor) -> Tensor:
-        """(n, scales, orientations, rows, columns) -> (n, scales, rows, columns)."""
+        """Sum amplitudes (n, scales, orientations, rows, columns) over the orientations, after any normalisation."""
         if not self.normalise:
             return amplitudes.sum(2)
         r = self._r * self.r_offset.to(amplitudes).exp()

@@ -327,13 +327,16 @@ class GaborPyramid(ImageFeatures):
         return steps * (math.pi / self.n_orientations) + self.orientation_offset.to(prototype)
 
     def _grid(self, frequency: float) -> tuple[int, int]:
-        """Rows and columns of wavelets. They follow the starting frequency, so training never changes the count."""
+        """Count the rows and columns of wavelets.
+
+        They follow the starting frequency, so training never changes them.
+        """
         assert self.image_size is not None
         rows, columns = (max(1, math.floor(frequency * side / max(self.image_size) + 0.5)) for side in self.image_size)
         return rows, columns
 
     def _centres(self, frequency: float, prototype: Tensor) -> tuple[Tensor, Tensor]:
-        """y (rows,) and x (columns,) of the wavelets, in fractions of the longer side."""
+        """Give y (rows,) and x (columns,) of the wavelets, in fractions of the longer side."""
         rows, columns = self._grid(frequency)
         return -centred_steps(rows, prototype) / frequency, centred_steps(columns, prototype) / frequency
 
@@ -356,7 +359,7 @@ class GaborPyramid(ImageFeatures):
         return stages
 
     def _planes(self, images: Tensor) -> Tensor:
-        """(n, n_planes, height, width): luminance, and then any colour-opponent planes with their gains."""
+        """Split images into luminance and any colour-opponent planes with their gains: (n, n_planes, h, w)."""
         if not self.colour:
             return luminance(images)[:, None]
         gains = torch.cat([images.new_ones(1), self.colour_offset.to(images).exp()])
@@ -377,7 +380,7 @@ class GaborPyramid(ImageFeatures):
         return torch.cat(cells, 1)
 
     def _pooled(self, energies: Tensor) -> Tensor:
-        """Maps (..., rows, columns) under a Gaussian whose weights sum to 1, also at the edges."""
+        """Blur maps (..., rows, columns) by a Gaussian whose weights sum to 1, also at the edges."""
         sigma = self._pooling * self.pooling_offset.to(energies).exp()
         stack = MapStack(1, *energies.shape[-2:])
         down = stack.row_weights(-centred_steps(stack.rows, energies), sigma)
@@ -403,7 +406,7 @@ def _power(base: Tensor, exponent: Tensor, floor: float) -> Tensor:
 
 
 def _log1p(values: Tensor) -> Tensor:
-    """log(1 + x) with the sum's rounding error added back, in a sixth of the time of a CPU's `log1p`."""
+    """Compute log(1 + x) with the sum's rounding error added back, in a sixth of the time of a CPU's `log1p`."""
     shifted = values + 1
     with torch.no_grad():
         correction = torch.rsub(shifted, 1).add_(values).div_(shifted)
@@ -411,5 +414,5 @@ def _log1p(values: Tensor) -> Tensor:
 
 
 def _is_plain(values: Tensor) -> bool:
-    """Whether a short cut may depend on the parameters' values. Asking a GPU for them would make it wait."""
+    """Tell whether a short cut may depend on the parameters' values. Asking a GPU for them would make it wait."""
     return is_on_host(values) and not torch.is_grad_enabled()

@@ -85,7 +85,7 @@ class Gist(ImageFeatures):
         return torch.cat(parts) if parts else images.new_zeros(0, len(filters) * N_BLOCKS**2)
 
     def _filters(self, prototype: Tensor) -> Tensor:
-        """Gains (32, side, side) on the padded image's spectrum."""
+        """Build the filters' gains (32, side, side) on the padded image's spectrum."""
         steps = fft.fftfreq(self.resolution + 2 * FILTER_MARGIN, dtype=prototype.dtype, device=prototype.device)
         scales = steps_like(N_SCALES, prototype)
         orientations = steps_like(N_ORIENTATIONS, prototype)
@@ -100,7 +100,7 @@ class Gist(ImageFeatures):
 
 
 def _mirrored(images: Tensor, before: int, after: int) -> Tensor:
-    """Padded with a mirror image that repeats the edge."""
+    """Pad images with their mirror image, which repeats the edge."""
     for axis in (1, 2):
         ends = images.narrow(axis, 0, before), images.narrow(axis, images.shape[axis] - after, after)
         images = torch.cat([ends[0].flip(axis), images, ends[1].flip(axis)], axis)
@@ -108,7 +108,7 @@ def _mirrored(images: Tensor, before: int, after: int) -> Tensor:
 
 
 def _prefiltered(grey: Tensor) -> Tensor:
-    """The logarithm of the stretched image, less its coarse part, over its local contrast."""
+    """Take the logarithm of the stretched image, remove its coarse part, and divide by its local contrast."""
     side = grey.shape[1]
     shifted = grey - grey.amin((1, 2), keepdim=True)
     span = shifted.amax((1, 2), keepdim=True)

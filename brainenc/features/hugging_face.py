@@ -186,7 +186,7 @@ def _count_prefix_tokens(network: Any, size: int, patch: int) -> int:
 
 
 def _with_any_size(network: nn.Module, arguments: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """Have the position embedding follow the image's size."""
+    """Make the position embedding follow the image's size."""
     return arguments, options | {"interpolate_pos_encoding": True}
 
 

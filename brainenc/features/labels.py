@@ -184,11 +184,11 @@ class LabelFeatures(FeatureModel, ABC):
 
     @abstractmethod
     def _learn(self, counts: Tensor) -> None:
-        """From counts (n_scenes, len(vocabulary))."""
+        """Learn the features from counts (n_scenes, len(vocabulary))."""
 
     @abstractmethod
     def _features(self, counts: Tensor) -> Tensor:
-        """Of counts (n_scenes, len(vocabulary))."""
+        """Compute the features of counts (n_scenes, len(vocabulary))."""
 
     @without_tf32_or_gradients
     def _learn_from(self, scenes: Stimuli, name: str) -> None:
@@ -223,5 +223,5 @@ class LabelFeatures(FeatureModel, ABC):
 
 
 def _merged(counts: Tensor, places: Tensor, size: int) -> Tensor:
-    """Each column added to its place. The place `size` takes those outside the vocabulary, and is dropped."""
+    """Add each column to its place. The place `size` takes those outside the vocabulary, and is dropped."""
     return counts.new_zeros(len(counts), size + 1).index_add(1, places, counts)[:, :-1]

@@ -130,7 +130,7 @@ class _FinishedError(Exception):
 
 
 def published_weights(name: str) -> Any:
-    """The enumeration of a classification or segmentation model's weights."""
+    """Find the enumeration of a classification or segmentation model's weights."""
     from torchvision import models  # takes seconds to load
 
     usable = models.list_models(models) + models.list_models(models.segmentation)
@@ -144,7 +144,7 @@ def published_weights(name: str) -> Any:
 
 
 def build_network(name: str, input_size: int) -> nn.Module:
-    """The architecture, with random weights."""
+    """Build the architecture, with random weights."""
     from torchvision import models
 
     options: dict[str, Any] = {}
@@ -235,7 +235,7 @@ def read_layers(
 
 
 def download_weights(weights: Any, name: str) -> Mapping[str, Tensor]:
-    """From torchvision's cache, after its own download if need be."""
+    """Read weights from torchvision's cache, which downloads them if need be."""
     try:
         return weights.get_state_dict(progress=sys.stderr.isatty(), check_hash=True, weights_only=True)
     except (OSError, RuntimeError, EOFError, pickle.UnpicklingError) as error:
@@ -246,7 +246,7 @@ def download_weights(weights: Any, name: str) -> Mapping[str, Tensor]:
 
 
 def read_weights(path: Path) -> Mapping[str, Tensor]:
-    """A state dict, or a checkpoint that holds one. Nothing but tensors and plain containers is unpickled."""
+    """Read a state dict, or a checkpoint that holds one. Nothing but tensors and plain containers is unpickled."""
     from safetensors.torch import load_file  # slow to load
 
     require_fetched(path)
@@ -269,7 +269,10 @@ def read_weights(path: Path) -> Mapping[str, Tensor]:
 
 
 def load_weights(network: nn.Module, stored: Mapping[str, Tensor], removed: list[str], source: str) -> None:
-    """Every weight of the trimmed network must be found, and nothing may be left over but its removed parts."""
+    """Load weights into the trimmed network.
+
+    All must be found, and only those of its removed parts may be left over.
+    """
     state: Any = OrderedDict((_modern_name(str(key)), value) for key, value in stored.items())
     expected: Any = network.state_dict()
     state._metadata = getattr(stored, "_metadata", {"": expected._metadata[""]})  # the layers' version numbers

@@ -140,7 +140,7 @@ class SOCCascade(NormalisedEnergy):
         return total / present.sum(1, keepdim=True)
 
     def _sigma_limits(self, cell: float, prototype: Tensor) -> tuple[Tensor, Tensor]:
-        """Each grid's starting and least sigma (n_grids,), in spacings, on maps whose cells are `cell` sides wide."""
+        """Give each grid's starting and least sigma (n_grids,) in spacings, for cells `cell` sides wide."""
         smallest = SMALLEST_SIGMA * cell * prototype.new_tensor(self.grids)
         return smallest.clamp_min(self._sigma), torch.where(smallest < self._sigma, smallest, smallest / 2)
 
@@ -167,6 +167,6 @@ class SOCCascade(NormalisedEnergy):
 
     @staticmethod
     def _lattice(count: int, size: tuple[int, int], prototype: Tensor) -> tuple[Tensor, Tensor]:
-        """y and x of a grid, in fractions of the longer side."""
+        """Give y and x of a grid, in fractions of the longer side."""
         y, x = cell_centres(tuple(max(1, math.floor(count * side / max(size) + 0.5)) for side in size), prototype)
         return y / count, x / count

@@ -292,7 +292,7 @@ class SparseCoder(ImageFeatures):
         return coder
 
     def _learn_from_folder(self, stimulus_size: tuple[int, int] | None) -> Tensor:
-        """Returns the pixel statistics of the folder's patches."""
+        """Learn the coder from a folder's patches, and return their pixel statistics."""
         assert self.images is not None
         sizes = folder_sizes(Path(self.images).expanduser(), self.shorter_side)
         size = self._patch_size or default_patch_size(*(stimulus_size or max(sizes.values(), key=min)))
@@ -342,7 +342,7 @@ class SparseCoder(ImageFeatures):
         return contrast if self.remove_mean else contrast + mean
 
     def _simple_cells(self, patches: Tensor, filters: Tensor) -> Tensor:
-        """Scaled patches (n, pixels) -> s (n_cells, n)."""
+        """Compute the simple cells' responses s (n_cells, n) to scaled patches (n, pixels)."""
         return filters @ (self._preprocessed(patches, self.contrast_floor.to(patches)) - self.patch_mean.to(patches)).T
 
     def _nonlinearity(self, simple: Tensor) -> Tensor:

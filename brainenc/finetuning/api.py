@@ -59,7 +59,7 @@ def finetune(
 
 
 def finetune_shared(model: EncodingModel, subjects: Mapping[str, Dataset], **settings: Any) -> dict[str, EncodingModel]:
-    """Like `finetune`, for several subjects who share one feature module.
+    """Fine-tune one feature module that several subjects share, as `finetune` does for one.
 
     Args:
         model: the start, which stays as it is.
@@ -101,14 +101,14 @@ class Tuned:
         return cls(model, subjects, start, after, record)
 
     def models(self) -> dict[str, EncodingModel]:
-        """The tuned features with a head for each subject."""
+        """Build a model for each subject from the tuned features."""
         models = self._with_heads(self.after)
         for model in models.values():
             model.info["finetuning"] = copy.deepcopy(self.record)
         return models
 
     def pairs(self) -> dict[str, tuple[EncodingModel, EncodingModel]]:
-        """Each subject's model before and after."""
+        """Build each subject's model before and after tuning."""
         after = self.models()
         before = after if self.before is self.after else self._with_heads(self.before)
         return {name: (before[name], after[name]) for name in after}
@@ -125,7 +125,7 @@ class Tuned:
 def check_subjects(
     model: EncodingModel, subjects: Mapping[str, Dataset], settings: FinetuneSettings
 ) -> dict[str, Dataset]:
-    """The subjects with their named columns in one order. Refuses what cannot be tuned together."""
+    """Check that the subjects can be tuned together, and return them with their named columns in one order."""
     if not isinstance(model, EncodingModel):
         raise InputError(f"give an EncodingModel, as in EncodingModel(features, Ridge()); got {type(model).__name__}")
     if not isinstance(subjects, Mapping) or {type(subject) for subject in subjects.values()} != {Dataset}:
@@ -144,7 +144,7 @@ def check_subjects(
 
 
 def _pooled_stimuli(subjects: list[Dataset]) -> Stimuli:
-    """One subject's stimuli as `fit` would get them; of several, each distinct stimulus once."""
+    """Take one subject's stimuli as `fit` would get them; of several subjects, take each distinct stimulus once."""
     if len(subjects) == 1:
         return subjects[0].stimuli
     identities = np.concatenate([fingerprints(subject.stimuli) for subject in subjects])

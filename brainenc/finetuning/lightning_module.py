@@ -201,7 +201,7 @@ class FinetuningOnAll(Finetuning):
 
 
 def _is_progressing(objectives: list[float], gains: list[float], patience: int) -> bool:
-    """Whether the gain has lately set a clear record, or is near its best and still climbs with the objective.
+    """Tell whether the gain has lately set a clear record, or is near its best and still climbs with the objective.
 
     Along a narrow valley of the objective, the parameters move far for little gain.
     """

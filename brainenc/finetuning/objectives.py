@@ -27,7 +27,7 @@ class DivergedError(Exception):
 
 
 def training_head(head: Head) -> Ridge:
-    """An unfitted ridge like `head`, or a default one in place of another kind."""
+    """Make an unfitted ridge like `head`, or a default one in place of another kind."""
     if not isinstance(head, Ridge):
         return Ridge()
     settings = head.settings()
@@ -41,7 +41,7 @@ def training_head(head: Head) -> Ridge:
 
 
 def of_trials(features: Tensor, rows: np.ndarray) -> Tensor:
-    """Checked features (n_stimuli, ...) -> those of each trial."""
+    """Check the features (n_stimuli, ...), and pick those of each trial."""
     if not features.detach().sum().isfinite():
         raise DivergedError
     if np.array_equal(rows, np.arange(len(features))):
@@ -76,7 +76,7 @@ class ClosedForm(nn.Module):
         return self.of_features(passes.differentiable(np.arange(self.split.n_training)), passes)
 
     def of_features(self, features: Tensor, passes: FeaturePasses) -> Tensor:
-        """`fit_heads` for given features of the training stimuli."""
+        """Do `fit_heads` for given features of the training stimuli."""
         for head in self.heads:
             if not head.is_fitted:
                 head.connect(passes.module, tuple(passes.stimuli.shape))
@@ -88,7 +88,7 @@ class ClosedForm(nn.Module):
         return torch.cat(merits).mean()
 
     def loss(self, passes: FeaturePasses, step: int, objective: Tensor | None) -> Tensor:
-        """`objective` is what `fit_heads` gave at this step, if it ran."""
+        """Compute the loss of a step. `objective` is what `fit_heads` gave at this step, if it ran."""
         assert objective is not None
         return -objective
 

@@ -18,7 +18,7 @@ MOST_LISTED_VALUES = 32
 
 
 def tunable(module: nn.Module, freeze: Sequence[str]) -> list[str]:
-    """The names of the parameters that take gradients and that no pattern in `freeze` matches."""
+    """List the names of the parameters that take gradients and that no pattern in `freeze` matches."""
     parameters = dict(module.named_parameters())
     for pattern in freeze:
         if not any(_matches(name, pattern) for name in parameters):
@@ -29,18 +29,21 @@ def tunable(module: nn.Module, freeze: Sequence[str]) -> list[str]:
 
 
 def _matches(name: str, pattern: str) -> bool:
-    """Any run of a name's dotted parts will do, and so will "bandwidth" for "bandwidth_offset"."""
+    """Tell whether a pattern matches any run of a name's dotted parts. "bandwidth" also matches "bandwidth_offset"."""
     return any(fnmatchcase(f".{text}.", f"*.{pattern}.*") for text in (name, name.removesuffix("_offset")))
 
 
 def _declared(module: nn.Module, ask: Callable[[FeatureModel], Mapping[str, Any]]) -> dict[str, Any]:
-    """What the feature models within a module say of their parameters, under the parameters' full names."""
+    """Collect what the feature models within a module say of their parameters, under the parameters' full names."""
     models = [(path, part) for path, part in module.named_modules() if isinstance(part, FeatureModel)]
     return {f"{path}.{name}".lstrip("."): entry for path, part in models for name, entry in ask(part).items()}
 
 
 def rules_for(module: nn.Module, names: Sequence[str]) -> dict[str, ParameterRule]:
-    """A parameter without a rule moves by a share of its own size: the smaller, the more values move together."""
+    """Find each parameter's rule.
+
+    One without a rule moves by a share of its size: the smaller, the more move together.
+    """
     declared = _declared(module, lambda model: model.parameter_rules())
     others = {name: module.get_parameter(name).detach() for name in names if name not in declared}
     n_values = sum(values.numel() for values in others.values())
@@ -85,7 +88,7 @@ class RuledAdam(torch.optim.Optimizer):
 
 @torch.no_grad()
 def movements(before: nn.Module, after: nn.Module, rules: Mapping[str, ParameterRule]) -> list[dict[str, Any]]:
-    """For each tuned parameter, as JSON values: its change relative to its size, and its values if they are few."""
+    """Describe each tuned parameter as JSON values: its change relative to its size, and its values if they are few."""
     readable = [_declared(module, lambda model: model.readable_parameters()) for module in (before, after)]
     rows = []
     for name, rule in rules.items():

@@ -39,7 +39,7 @@ class FeaturePasses:
         self._budget = memory.budget()
 
     def differentiable(self, rows: np.ndarray) -> Tensor:
-        """Features (n, ...) whose backward pass recomputes each chunk, unless all activations fit at once."""
+        """Compute features (n, ...) whose backward pass recomputes each chunk, unless all activations fit at once."""
         if self.processes.size == 1 and len(self.chunks(len(rows))) == 1:
             try:
                 return self.apply(rows)
@@ -50,7 +50,7 @@ class FeaturePasses:
 
     @torch.no_grad()
     def constant(self, rows: np.ndarray) -> Tensor:
-        """Features (n, ...) without gradients."""
+        """Compute features (n, ...) without gradients."""
         whole = None
         work = Halving(lambda chunk: self.apply(rows[chunk]))
         for chunk, part in chain.from_iterable(map(work, self.chunks(len(rows)))):
@@ -69,7 +69,7 @@ class FeaturePasses:
         return as_tensor(features, "features")
 
     def chunks(self, n: int) -> list[slice]:
-        """This process's share of `range(n)`."""
+        """Cut this process's share of `range(n)` into chunks."""
         share = self.processes.share(n)
         parts = memory.chunks(share.stop - share.start, self._bytes_each, BUDGETS_FOR_ACTIVATIONS * self._budget)
         return [slice(share.start + part.start, share.start + part.stop) for part in parts]

@@ -23,7 +23,7 @@ N_SHUFFLES = 499
 
 
 def uses_all_stimuli(subjects: Sequence[Dataset], head: Head, n_parameters: int, settings: FinetuneSettings) -> bool:
-    """Whether to go without validation stimuli."""
+    """Decide whether to go without validation stimuli."""
     is_possible = settings.objective == "closed_form" and isinstance(head, Ridge)
     if settings.validation == "none" and not is_possible:
         raise InputError("validation=none needs the closed_form objective and a Ridge head")
@@ -45,7 +45,7 @@ def safe_steps(n_stimuli: int) -> int:
 
 @torch.no_grad()
 def beats_chance(objective: ClosedForm, passes: FeaturePasses) -> bool:
-    """Whether the starting features do better than with their stimuli in each of 499 random orders.
+    """Test whether the starting features do better than with their stimuli in each of 499 random orders.
 
     Steps raise the objective even on noise, so it cannot be its own judge.
     """

@@ -52,7 +52,10 @@ class Split:
 
 
 def split_trials(subjects: Sequence[Dataset], fraction: float, seed: int) -> Split:
-    """No group, and no stimulus, is on both sides, even for different subjects. A `fraction` of 0 holds out nothing."""
+    """Split into training and validation, with no group or stimulus on both sides in any subject.
+
+    `fraction` may be 0.
+    """
     identities = [fingerprints(subject.stimuli) for subject in subjects]
     repeats = [prints if subject.detect_repeats else None for prints, subject in zip(identities, subjects, strict=True)]
     units = shared_units([len(prints) for prints in identities], repeats, [subject.groups for subject in subjects])
@@ -86,7 +89,7 @@ def split_trials(subjects: Sequence[Dataset], fraction: float, seed: int) -> Spl
 def _choose_validation(
     units: list[np.ndarray], identities: list[np.ndarray], fraction: float, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """Masks of the validation trials. Each subject in turn makes up its share from the units still undecided."""
+    """Mark the validation trials. Each subject in turn makes up its share from the units still undecided."""
     n_units = max(of_subject.max() for of_subject in units) + 1
     held = np.zeros(n_units, bool)
     decided = np.zeros(n_units, bool)

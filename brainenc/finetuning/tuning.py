@@ -38,7 +38,10 @@ from brainenc.heads import Head, Ridge
 def tune(
     start: nn.Module, head: Head, subjects: Sequence[Dataset], settings: FinetuneSettings
 ) -> tuple[nn.Module, dict[str, Any]]:
-    """A tuned copy of `start`, or `start` itself if nothing better was found; and the record, as JSON values."""
+    """Tune a copy of `start`.
+
+    Returns it, or `start` itself if nothing better was found, and the record as JSON values.
+    """
     started = time.perf_counter()
     record: dict[str, Any] = {"improved": False, "reason": None, "settings": settings.deciding()}
     record |= {"n_subjects": len(subjects), "best_step": 0, "curves": None, "parameters": []}
@@ -159,7 +162,7 @@ def _helps_own_head(start: nn.Module, tuned: nn.Module, head: Head, objective: C
 
 
 def _checkpoint(start: nn.Module, head: Head, split: Split, settings: FinetuneSettings) -> Path | None:
-    """Named after everything that decides the result, so that only the very same run resumes from it."""
+    """Name the checkpoint after all that decides the result, so that only the very same run resumes from it."""
     if settings.checkpoints is None:
         return None
     described = (__version__, settings.deciding(), storage.describe(start), repr(start), head.settings())

@@ -65,17 +65,20 @@ class Judge:
         return [measured.shape for measured in self._measured]
 
     def errors(self, subject: int, head: Head, features: Tensor, weights: Tensor) -> Errors:
-        """`features` are those of all validation stimuli."""
+        """Compute one subject's validation errors. `features` are those of all validation stimuli."""
         predicted = head.predict(features[self._rows[subject].to(features.device)]).float().cpu()
         return Errors((predicted - self._measured[subject]).square() / self._variances[subject], weights.float().cpu())
 
     def over_start(self, start: Sequence[Errors], tuned: Sequence[Errors]) -> Gain:
-        """Both models' choices of voxels count alike: on its own choice, either would suffer most from overfitting."""
+        """Compute the gain over the starting model.
+
+        Both models' voxel weights count alike, since each overfits its own.
+        """
         pairs = zip(start, tuned, strict=True)
         return self._gain([Errors(old.squares - new.squares, old.weights + new.weights) for old, new in pairs])
 
     def over_mean(self, tuned: Sequence[Errors]) -> Gain:
-        """The gain over predicting each voxel's training mean."""
+        """Compute the gain over predicting each voxel's training mean."""
         pairs = zip(self._of_means, tuned, strict=True)
         return self._gain([Errors(of_mean - errors.squares, errors.weights) for of_mean, errors in pairs])
 

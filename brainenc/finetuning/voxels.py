@@ -25,12 +25,12 @@ class VoxelWeighting:
         self._null_errors = mean_only.fit_and_validate(nothing, trials.responses, trials.groups, criterion)
 
     def merits(self, errors: Tensor) -> Tensor:
-        """From held-out errors (n_voxels,), the function of the gains whose slopes are the voxels' weights."""
+        """Turn held-out errors (n_voxels,) into merits, whose slopes in the gains are the voxels' weights."""
         gains = self._gains(errors)
         return gains - self._chance * torch.atan(gains / self._chance)
 
     def weights(self, head: Head) -> Tensor:
-        """(n_voxels,) from 0 to 1, by a fitted head's own cross-validation."""
+        """Weigh the voxels (n_voxels,) from 0 to 1, by a fitted head's own cross-validation."""
         squares = self._gains(held_out_errors(head)).square()
         return squares / (squares + self._chance**2)
 
@@ -42,5 +42,5 @@ class VoxelWeighting:
 
 
 def held_out_errors(head: Head) -> Tensor:
-    """(n_voxels,) shares of variance; endless for a voxel that was not fitted."""
+    """Give a head's held-out errors (n_voxels,) as shares of variance, and inf for a voxel that was not fitted."""
     return (1 - head.cv_score).nan_to_num(torch.inf, torch.inf)

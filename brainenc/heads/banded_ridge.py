@@ -195,13 +195,13 @@ class BandedRidge(RidgeHead):
         return BandSums.of(y, self.response_mean, self.band_predictions(x), predictions, units)
 
     def _mixtures_of(self, subset: Subset) -> list[list[float]] | None:
-        """The given mixtures' weights for these bands, or None if there are none."""
+        """Pick the given mixtures' weights for these bands, or None if there are none."""
         columns = [list(self.band_widths).index(name) for name in subset]
         weights = [[mixture[column] for column in columns] for mixture in self.mixtures or ()]
         return [mixture for mixture in weights if any(mixture)] or None
 
     def _only(self, subset: Subset, x: Tensor) -> Tensor:
-        """The columns of these bands."""
+        """Pick the columns of these bands."""
         bands = dict(zip(self.band_widths, x.split(list(self.band_widths.values()), 1), strict=True))
         return torch.cat([bands[name] for name in subset], 1)
 
@@ -219,7 +219,7 @@ class BandedRidge(RidgeHead):
         return parts
 
     def _factors(self) -> list[tuple[Tensor | None, Tensor]]:
-        """For each band, its training features if it is held in dual form, and its coefficients."""
+        """List each band's training features, if it is held in dual form, and its coefficients."""
         factors = []
         column = 0
         row = 0

@@ -9,7 +9,7 @@ from brainenc.core.errors import InputError, first_few, whole_number
 
 
 def named_widths(bands: Any) -> dict[str, int]:
-    """A user's bands, given by name or as a list."""
+    """Check a user's bands, given by name or as a list."""
     if not isinstance(bands, Mapping):
         if np.ndim(bands) != 1:
             raise InputError(f"bands must give each band's number of features, by name or as a list; got {bands!r:.60}")

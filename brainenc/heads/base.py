@@ -72,7 +72,7 @@ class Head(ModelPart, ABC):
         """
 
     def fit_batches(self, parts: Iterable[tuple[slice, Tensor]], responses: Tensor, groups: Any = None) -> Self:
-        """`fit`, from batches. A head that keeps less than all of the features overrides it.
+        """Fit from batches of features. A head that keeps less than all of the features overrides it.
 
         Args:
             parts: slices of the rows in order, each with its features (n_rows, ...).
@@ -85,7 +85,7 @@ class Head(ModelPart, ABC):
         return self.fit(training_features(self, parts, len(responses)), responses, groups)
 
     def connect(self, features: nn.Module, shape: tuple[int, ...]) -> None:
-        """Before a fit, note what the features stand for, such as their places or their bands.
+        """Note, before a fit, what the features stand for, such as their places or their bands.
 
         Args:
             features: the fitted feature model.
@@ -93,21 +93,21 @@ class Head(ModelPart, ABC):
         """
 
     def allow_for(self, nuisance: Tensor | None) -> None:
-        """Before a fit, note what was removed from the responses. A head may remove it from its own model too.
+        """Note, before a fit, what was removed from the responses. A head may remove it from its own model too.
 
         Args:
             nuisance: orthonormal float64 columns (n, n_terms), which span a constant; None if nothing was.
         """
 
     def note_reference_time(self, seconds: float | None) -> None:
-        """Before a fit to a data set, note when its volumes were measured.
+        """Note, before a fit to a data set, when its volumes were measured.
 
         Args:
             seconds: from the start of a volume to the moment that it stands for; None if that is not known.
         """
 
     def borrow(self, loans: Sequence[nn.Module]) -> None:
-        """Before a fit, take what other fits lend. `EncodingModel.start_from` calls it.
+        """Take what other fits lend, before a fit. `EncodingModel.start_from` calls it.
 
         Args:
             loans: one for each source.
@@ -170,5 +170,5 @@ def training_features(head: Head, parts: Iterable[tuple[slice, Tensor]], n: int)
 
 
 def holds_all_features(head: Head) -> bool:
-    """Whether a head's `fit_batches` only gathers the features and calls `fit`."""
+    """Tell whether a head's `fit_batches` only gathers the features and calls `fit`."""
     return type(head).fit_batches is Head.fit_batches

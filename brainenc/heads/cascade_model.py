@@ -120,7 +120,7 @@ class CascadeModel(FieldHead):
     def _normalised(
         self, frames: Frames, rs: Sequence[float], ss: Sequence[float], pool_sigmas: Sequence[float]
     ) -> Iterator[tuple[tuple[float, float, float], Frames]]:
-        """Every combination of the settings, with its float64 maps."""
+        """Yield every combination of the settings, with its float64 maps."""
         for pool_sigma in pool_sigmas:
             for r in rs:
                 terms = normalisation_terms(frames.maps, r, pool_sigma) if self._stages.normalise else None

@@ -210,7 +210,7 @@ class FieldHead(PlacedHead):
         return stack_frames(features) if ragged else features
 
     def _with_frames(self, batch: Tensor) -> Tensor:
-        """(n, n_frames, *frame_axes)."""
+        """Check a batch, and give it an axis of frames: (n, n_frames, *frame_axes)."""
         n_axes = len(self.frame_axes)
         if batch.ndim == n_axes + 3 and batch.shape[2] == 1:
             return batch[:, :, 0]
@@ -237,12 +237,15 @@ class FieldHead(PlacedHead):
         return batch
 
     def _solve(self, frames: Frames, responses: Tensor) -> tuple[FieldFits, Frames, dict[str, Tensor]]:
-        """The fits, the float64 maps that they were made on, and any further values that were found for each voxel."""
+        """Fit the fields.
+
+        Returns the fits, the float64 maps that they were made on, and any further values for each voxel.
+        """
         wide = dataclasses.replace(frames, maps=to_float64(frames.maps))
         return self._fit_voxels(wide, responses), wide, {}
 
     def _fit_voxels(self, frames: Frames, responses: Tensor, start: Tensor | None = None) -> FieldFits:
-        """`FieldProblem.solve`, a block of voxels at a time."""
+        """Run `FieldProblem.solve`, a block of voxels at a time."""
 
         def fit(voxels: slice) -> dict[str, Tensor]:
             return vars(
@@ -325,7 +328,7 @@ class FieldHead(PlacedHead):
         self.in_degrees = self.stimulated.new_tensor(degrees is not None)
 
     def _exposure(self, maps: Tensor, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        """Each field's coverage, and whether training drove it to more than a faint share of what a stimulus could."""
+        """Find each field's coverage, and whether training drove it to more than a faint share of its maximum."""
         x, y, sigma, _, n, _ = parameters.T
         total, coverage = pool_fields(cast_like(self.stimulated, maps), x, y, sigma / n.sqrt())
         weight, strongest = pool_fields(maps.abs().amax(0) / maps.abs().max(), x, y, sigma)
@@ -334,7 +337,10 @@ class FieldHead(PlacedHead):
         return coverage / total.clamp_min(1), share ** exponent.clamp_min(1) > FAINT
 
     def _measure_size(self, maps: Tensor) -> Tensor:
-        """(n_voxels,), or empty if the feature model gave no spot."""
+        """Measure each field's size (n_voxels,) by its responses to spots.
+
+        It is empty if the feature model gave no spot.
+        """
         if self._spot is None:
             return maps.new_empty(0)
         parameters = self._parameters_in_cells(maps.device)
@@ -346,7 +352,10 @@ class FieldHead(PlacedHead):
         return torch.where(self.sigma.isnan(), torch.nan, sizes)
 
     def _parameters_in_cells(self, device: torch.device) -> Tensor:
-        """Float64 (n_voxels, 6). Voxels without a fit get ones, and have no gain."""
+        """Convert the parameters to cells, as float64 (n_voxels, 6).
+
+        Voxels without a fit get ones, and have no gain.
+        """
         *lengths, c, n, delay = (to_float64(getattr(self, name).to(device)) for name in PARAMETERS)
         cells = [length / to_float64(self.cell_size).to(length) for length in lengths]
         return torch.stack([*cells, c, n, delay], 1).nan_to_num(1)
@@ -373,5 +382,5 @@ class FieldHead(PlacedHead):
         return cast_like(responses.clamp(*limits), maps)
 
     def _shapes(self, frames: Frames, parameters: Tensor) -> Tensor:
-        """Responses (n, n_voxels) at a gain of 1."""
+        """Predict responses (n, n_voxels) at a gain of 1."""
         return self.problem.cascade.predict(dataclasses.replace(frames, maps=to_float64(frames.maps)), parameters)

@@ -31,13 +31,13 @@ def count_groups(groups: Labels | None, n: int) -> int:
 
 
 def repeats_of(features: Tensor, groups: Labels | None) -> Repeats:
-    """The trials that can be fitted as one row, since they have the same features and no fold parts them."""
+    """Find the trials that can be fitted as one row, since they have the same features and no fold parts them."""
     n = len(features)
     return Repeats.none(n) if count_groups(groups, n) == n else Repeats.among(features, group_codes(groups, n))
 
 
 def resolve_cv(cv: str, ungrouped: str, groups: Labels | None, n: int) -> str:
-    """`cv`, with "auto" decided. `ungrouped` names the head's criterion that takes samples to be independent."""
+    """Resolve `cv="auto"`. `ungrouped` names the head's criterion that takes samples to be independent."""
     grouped = count_groups(groups, n) < n
     if cv == ungrouped and grouped:
         warn(f"cv={cv} ignores repeats and groups, so cv_score is too high and penalties may be too low; use cv=kfold")
@@ -45,13 +45,13 @@ def resolve_cv(cv: str, ungrouped: str, groups: Labels | None, n: int) -> str:
 
 
 def fold_rows(groups: Labels | None, n: int, n_folds: int, device: torch.device) -> list[Tensor]:
-    """The samples of each fold: consecutive blocks of groups."""
+    """List the samples of each fold: consecutive blocks of groups."""
     codes = np.arange(n) if groups is None else group_codes(groups, n)
     return [torch.from_numpy(fold).to(device) for fold in grouped_folds(codes, n_folds)]
 
 
 def warn_at_grid_edge(alphas: list[float] | None, cv_score: Tensor, at_edge: Tensor) -> None:
-    """One warning if well-predicted voxels are `at_edge` (n_voxels,) of the user's `alphas`, or of a default grid."""
+    """Warn once if well-predicted voxels are `at_edge` (n_voxels,) of the user's `alphas`, or of a default grid."""
     if alphas is not None and (len(set(alphas)) == 1 or min(alphas) == 0):
         return
     good = cv_score > WELL_PREDICTED

@@ -55,7 +55,7 @@ class PooledRidge(Ridge):
         _, *predicted_by_fold = predicted_scores.split([len(components.readout) for components in all_sets], 1)
 
         def compare(voxels: slice | Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            """The z-scored responses, their own held-out residuals, and the pooled prediction less their own."""
+            """Give the z-scored responses, their own held-out residuals, and the pooled prediction less their own."""
             standard, residuals = held_out(voxels)
             pooled = torch.empty_like(standard)
             for fold, components, predicted in zip(folds, of_folds, predicted_by_fold, strict=True):

@@ -167,7 +167,7 @@ class PopulationReceptiveField(FieldHead):
 
 
 def _warn_of_background(apertures: Tensor) -> None:
-    """For (n_maps, rows, columns). Most of a screen is blank, so its most common value should be 0."""
+    """Warn if the most common value of apertures (n_maps, rows, columns) is not 0. Most of a screen is blank."""
     sample = to_numpy(apertures[:: max(1, len(apertures) // 200)])
     values, counts = np.unique(sample, return_counts=True)
     common = values[counts.argmax()]

@@ -179,7 +179,7 @@ class ReceptiveFieldRidge(LinearHead, PlacedHead):
         return torch.cat([x @ spread(self._stacks, weights[:, voxels], fields[:, voxels]) for voxels in parts], 1)
 
     def _layout(self, shape: tuple[int, ...]) -> tuple[list[MapStack], float | None]:
-        """The maps in features of this shape, and the field of view."""
+        """Find the maps in features of this shape, and the field of view."""
         stacks, degrees = self._connected or (self._stacks if len(shape) <= 2 else [], None)
         if sum(stack.width for stack in stacks) != math.prod(shape[1:]):
             stacks = [MapStack.filling(shape[1:])]

@@ -88,7 +88,7 @@ class Ridge(RidgeHead):
         return self
 
     def fit_and_validate(self, features: Tensor, responses: Any, groups: Any = None, criterion: str = "loo") -> Tensor:
-        """`fit`, then find each voxel's exact held-out error, differentiably in the features.
+        """Fit, and then find each voxel's exact held-out error, differentiably in the features.
 
         Args:
             features, responses, groups: as for `fit`.
@@ -117,7 +117,7 @@ class Ridge(RidgeHead):
     def fit_with_residuals(
         self, features: Tensor, responses: Tensor, groups: Any
     ) -> Callable[[slice | Tensor], tuple[Tensor, Tensor]]:
-        """`fit`, and keep what the held-out residuals need. Heads that are built from ridges blend them by those.
+        """Fit, and keep what the held-out residuals need. Heads that are built from ridges blend them by those.
 
         Args:
             features, responses, groups: as for `fit`.

@@ -37,7 +37,7 @@ from brainenc.solvers.ridge.validation import Projection, for_voxels
 def solve_ridge(
     features: Tensor, responses: Matrix, alphas: Tensor | int, validation: Validation, may_narrow: bool
 ) -> RidgeSolution:
-    """`choose_penalties`, with the weights in a form that is safe to apply in the features' type.
+    """Choose the penalties and solve, with the weights in a form that is safe to apply in the features' type.
 
     With `may_narrow`, a large spectrum that needed float64 may be applied in float32, which would spoil a gradient.
     """
@@ -84,7 +84,10 @@ def choose_penalties(
 
 
 def solve_primal(features: Matrix, responses: Matrix, alphas: Tensor | int, folds: list[Tensor] | None) -> VoxelFits:
-    """As `solve_ridge`, by GCV or on `folds`. The coefficients are the weights (n_features, n_voxels)."""
+    """Solve ridge from sums over batches, by GCV or on `folds`.
+
+    The coefficients are the weights (n_features, n_voxels).
+    """
     n, n_features = features.shape
     parts = folds or [torch.arange(n, device=CPU)]
     axes = on_first_process(lambda: principal_axes(features, parts, folds is not None, track))
@@ -95,7 +98,7 @@ def solve_primal(features: Matrix, responses: Matrix, alphas: Tensor | int, fold
 
 
 def projected(trials: Tensor, spectrum: Spectrum, repeats: Repeats) -> tuple[Projection, Tensor]:
-    """Of centred responses (n_trials, n_voxels), with their squares within the repeats."""
+    """Project centred responses (n_trials, n_voxels) on the spectrum. Also returns their squares within the repeats."""
     rows = repeats.merged(trials)
     return Projection.of(rows, spectrum), repeats.within(trials, rows)
 

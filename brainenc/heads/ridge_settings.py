@@ -36,7 +36,7 @@ class RidgeHead(LinearHead):
         return self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
 
     def _validation(self, x: Tensor, groups: Labels | None, may_merge: bool = True) -> Validation:
-        """What `cv` means for these features (n, n_features)."""
+        """Decide what `cv` means for these features (n, n_features)."""
         criterion = resolve_cv(self.cv, "gcv", groups, len(x))
         repeats = repeats_of(x, groups if may_merge and criterion != "gcv" else None)
         if self.cv == "auto" and repeats.merges and FEWEST_FOR_GCV <= repeats.n_rows == count_groups(groups, len(x)):

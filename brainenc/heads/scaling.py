@@ -69,7 +69,7 @@ class Scaled:
         return self[:, :]
 
     def rows(self, repeats: Repeats) -> Tensor:
-        """`values`, with the trials that repeat each other as one weighted row."""
+        """Give the `values`, with the trials that repeat each other as one weighted row."""
         if not repeats.merges:
             return self.values
         rows = self[repeats.first, :]
@@ -113,7 +113,7 @@ def scale_features(features: Tensor, method: str, shared_units: Sequence[int] = 
 
 
 def divisors(std: Tensor, method: str, mean: Tensor | None = None, shared_units: Sequence[int] = ()) -> Tensor:
-    """What to divide features by, given their standard deviations (..., n_features) and, if not 0, their means.
+    """Choose what to divide features by, given their standard deviations (..., n_features) and, if not 0, their means.
 
     `shared_units` are the widths of the runs of features that have one unit, as an image model's do. There a feature
     that hardly varies lay behind an aperture, and a z-score magnifies it no more than one at the `FLOOR`.
@@ -132,7 +132,7 @@ def divisors(std: Tensor, method: str, mean: Tensor | None = None, shared_units:
 
 
 def _live_median(std: Tensor) -> Tensor:
-    """(..., 1) the median of the standard deviations that are over a fiftieth of the strong ones."""
+    """Take the median (..., 1) of the standard deviations that are over a fiftieth of the strong ones."""
     ordered = std.sort(-1, descending=True).values
     strong = ordered[..., [ordered.shape[-1] // 32]]
     n_live = (ordered > strong / 50).sum(-1, keepdim=True)
@@ -140,7 +140,7 @@ def _live_median(std: Tensor) -> Tensor:
 
 
 def _is_rounding(std: Tensor) -> Tensor:
-    """The features that vary, but by less than the precision of the median one."""
+    """Mark the features that vary, but by less than the precision of the median one."""
     ordered = std.sort(-1, descending=True).values
     median = ordered.gather(-1, (std > 0).sum(-1, keepdim=True) // 2)
     return (std > 0) & (std < 4 * torch.finfo(std.dtype).eps * median)
@@ -172,7 +172,7 @@ class ScaledWithGradient(torch.autograd.Function):
 
 
 def extrapolation_limits(features: Scaled, zscored: bool = False) -> Tensor:
-    """How far (n_features,) a scaled feature is trusted: without end, unless it was nearly constant in training.
+    """Find how far (n_features,) a scaled feature is trusted: without end, unless it was nearly constant in training.
 
     Even unmagnified, such a feature gets a large weight from a voxel that picks a small penalty. Twice its largest
     training value leaves the training set, and stimuli like it, untouched.
@@ -192,7 +192,7 @@ def extrapolation_limits(features: Scaled, zscored: bool = False) -> Tensor:
 
 
 def warn_of_broken_voxels(broken: Tensor) -> None:
-    """One warning for the voxels, marked in `broken` (n_voxels,), whose responses are not all finite."""
+    """Warn once of the voxels, marked in `broken` (n_voxels,), whose responses are not all finite."""
     columns = broken.nonzero()[:, 0].tolist()
     if columns:
         warn(

@@ -121,7 +121,7 @@ class SparseHead(VectorHead):
         return slice(*offsets[voxel : voxel + 2].tolist())
 
     def _term_voxels(self) -> Tensor:
-        """Whose each term is."""
+        """Find the voxel that each term belongs to."""
         terms = torch.arange(len(self.term_features), device=self.offsets.device)
         return torch.searchsorted(self.offsets, terms, right=True) - 1
 
@@ -164,7 +164,7 @@ class SparseHead(VectorHead):
     def _choose(
         self, make: MakeProblem, problem: SparseProblem, x: Tensor, y: Tensor, unit: Tensor, folds: list[Tensor]
     ) -> Choice:
-        """`problem` is `make(x, y)`. Without `folds`, AIC or BIC chooses."""
+        """Choose each voxel's penalty: on `folds`, or without them by AIC or BIC. `problem` is `make(x, y)`."""
         largest = problem.largest
         unit = cast_like(unit, largest)
         kind = BicSearch if folds or self.cv == "bic" else AicSearch

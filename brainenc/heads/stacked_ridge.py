@@ -88,7 +88,7 @@ class StackedRidge(VectorHead):
             ]
 
         def stack(voxels: slice) -> Tensor:
-            """Each voxel's weights, then the error of its blend."""
+            """Find each voxel's weights, then the error of its blend."""
             residuals = to_float64(torch.stack([of_band(voxels)[1].T for of_band in held_out], 1))
             products = residuals @ residuals.mT / len(x)
             weights = stacking_weights(products)
@@ -155,7 +155,7 @@ class StackedRidge(VectorHead):
         return x.split(list(self.band_widths.values()), 1)
 
     def _departures(self, x: Tensor) -> Tensor:
-        """The blended predictions, less the training means."""
+        """Compute the blended predictions, less the training means."""
         parts = zip(self.blend.to(x), self.ridges, self._split(x), strict=True)
         first, *others = (weights * (ridge(band) - ridge.response_mean.to(x)) for weights, ridge, band in parts)
         return sum(others, first)

@@ -18,7 +18,7 @@ from brainenc.heads.scaling import FEATURE_SCALINGS, Scaled, extrapolation_limit
 
 
 def training_arrays(features: object, responses: object) -> tuple[Tensor, Tensor]:
-    """Checked features (n, n_features), with maps flattened, and responses (n, n_voxels)."""
+    """Check features and responses. Returns (n, n_features), with maps flattened, and (n, n_voxels)."""
     x = as_tensor(features, "features").detach()
     y = as_responses(responses)
     if x.ndim == 0 or x.numel() == 0:
@@ -31,7 +31,7 @@ def training_arrays(features: object, responses: object) -> tuple[Tensor, Tensor
 
 
 def feature_rows(features: Any, n_features: int) -> Tensor:
-    """New features as (n, n_features)."""
+    """Check new features, and flatten them to (n, n_features)."""
     x = as_tensor(features, "features")
     if x.ndim == 1:
         x = x[:, None] if n_features == 1 else x[None]
@@ -75,7 +75,7 @@ class VectorHead(Head):
         self.cv_score = self._where_fitted(1 - cv_error)
 
     def _where_fitted(self, values: Tensor) -> Tensor:
-        """Values (..., n_voxels) as a buffer, with NaN for the voxels that were constant or broken."""
+        """Turn values (..., n_voxels) into a buffer, with NaN for the voxels that were constant or broken."""
         return torch.where(self.response_std > 0, as_buffer(values, self.response_std), torch.nan)
 
 
@@ -100,7 +100,10 @@ class LinearHead(VectorHead):
             self._shared_units = list(bands.values())
 
     def _note_scaling(self, bands: list[Scaled], responses: Tensor, with_limits: bool = False) -> None:
-        """Follows `_note_statistics`. Each band is a run of features that was scaled on its own."""
+        """Store the features' scaling, after `_note_statistics`.
+
+        Each band is a run of features that was scaled on its own.
+        """
         self.feature_mean = torch.cat([band.mean for band in bands])
         self.feature_scale = torch.cat([band.scale for band in bands])
         zscored = self.scaling == "zscore" and not with_limits
@@ -139,7 +142,10 @@ class LinearHead(VectorHead):
         return jacobian_of(self._linear, torch.zeros_like(self.feature_mean), voxels) / self.feature_scale[:, None]
 
     def _scaled(self, features: object) -> tuple[Tensor, Tensor | None]:
-        """Scaled features within their limits, and which stimuli (n, 1) went beyond, if there are limits."""
+        """Scale features and clip them to their limits.
+
+        Also marks the stimuli (n, 1) that went beyond, if there are limits.
+        """
         self.require_fitted()
         x = feature_rows(features, len(self.feature_mean))
         x = (x - self.feature_mean.to(x)) / self.feature_scale.to(x)
@@ -150,4 +156,4 @@ class LinearHead(VectorHead):
 
     @abstractmethod
     def _linear(self, x: Tensor) -> Tensor:
-        """Scaled features (n, n_features) -> responses less their training means."""
+        """Map scaled features (n, n_features) to responses less their training means."""

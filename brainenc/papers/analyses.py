@@ -26,7 +26,7 @@ ANALYSES: dict[str, Callable[..., Finding]] = {
 
 
 def checked_analyses(plan: object) -> dict[str, dict[str, Any]]:
-    """Each one's keys, before any long work. One that is set to null is left out."""
+    """Check each analysis's keys, before any long work. One that is set to null is left out."""
     if not isinstance(plan, dict | None):
         raise InputError(f"experiment.analyses must give each analysis its keys; got {plan!r:.60}")
     chosen = {name: keys for name, keys in (plan or {}).items() if keys is not None}
@@ -39,7 +39,7 @@ def checked_analyses(plan: object) -> dict[str, dict[str, Any]]:
 
 
 def run_analyses(experiment: Experiment, plan: dict[str, dict[str, Any]]) -> dict[str, Finding]:
-    """They come after the fits, so one that cannot be done stops nothing."""
+    """Run the paper's further analyses. They come after the fits, so one that cannot be done only draws a warning."""
     findings = {}
     for name, keys in plan.items():
         try:

@@ -33,20 +33,20 @@ class Experiment:
     has_papers_data: bool = False
 
     def present(self, names: Iterable[str]) -> list[str]:
-        """Those of the models that ran; there must be one."""
+        """Keep those of the models that ran. There must be one."""
         if not (kept := [name for name in names if name in self.runs]):
             raise ModelLeftOutError
         return kept
 
     def predicted_by(self, name: str) -> np.ndarray:
-        """(n_voxels,) which voxels are above the comparison's threshold under a model; there must be one."""
+        """Mark the voxels (n_voxels,) that are above the comparison's threshold under a model. There must be one."""
         is_above = self.comparison.scores[name] > self.comparison.summary["threshold"]
         if not is_above.any():
             raise InputError(f"{name} predicts no voxel above the threshold")
         return is_above
 
     def regions(self) -> dict[str, np.ndarray]:
-        """Each ROI's voxels, or all together if there are no ROIs or too many to draw."""
+        """Mark each ROI's voxels, or all together if there are no ROIs or too many to draw."""
         rois = regions_of(self.comparison.rois)
         rois = {name: rois[name] for name in sorted(rois, key=lambda name: name == "hV4")}  # it comes after V3
         n_voxels = self.comparison.summary["data"]["n_voxels"]

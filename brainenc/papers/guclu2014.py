@@ -36,7 +36,7 @@ STAGES = ("linear", "compressive", "two-layer")
 
 
 def even_wavelets(pyramid: GaborPyramid) -> np.ndarray:
-    """(n_scales, n_orientations, height, width) the most central ones, as the gradients of a linear pyramid."""
+    """Compute the central even wavelets (n_scales, n_orientations, height, width), as a linear pyramid's gradients."""
     channels = pyramid.channels()
     distance = torch.hypot(channels.x, channels.y)
     blank = distance.new_zeros(1, *(pyramid.image_size or ()), requires_grad=True)
@@ -110,7 +110,7 @@ def gratings(experiment: Experiment, models: Sequence[str]) -> Finding:
 
 
 def shifts(experiment: Experiment, models: Sequence[str], share: float) -> Finding:
-    """`share` is the shift, of the longer side."""
+    """Score the models on shifted images (figure 9). `share` is the shift, of the longer side."""
     regions = experiment.regions()
     threshold = experiment.comparison.summary["threshold"]
     summary = {}
@@ -154,7 +154,7 @@ def shifts(experiment: Experiment, models: Sequence[str], share: float) -> Findi
 
 
 def layers(experiment: Experiment, models: dict[str, Sequence[str]]) -> Finding:
-    """`models` gives each two-layer model its linear and its compressive one-layer model."""
+    """Show what each layer adds (figure 10). `models` gives each two-layer model its two one-layer models."""
     score = experiment.comparison.summary["score"]
     summary: dict[str, Any] = {}
     for name in experiment.present(models):

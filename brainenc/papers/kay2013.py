@@ -78,7 +78,10 @@ def explainable_variance(experiment: Experiment, models: Sequence[str]) -> Findi
 
 
 def explained_in_another_scan(measured: object, predicted: object, standard_errors: object, seed: int) -> np.ndarray:
-    """(n_voxels,) percent of the explainable variance. Predictions and ceiling each get a free gain."""
+    """Compute the percent of explainable variance (n_voxels,) in another scan.
+
+    Predictions and ceiling get a free gain.
+    """
     ceiling = monte_carlo_ceiling(measured, standard_errors, rescaled=True, seed=seed)
     return to_numpy(percent_explainable_variance(rescaled_r2(measured, predicted), flat_r2(measured), ceiling))
 
@@ -195,7 +198,7 @@ def natural_patches(experiment: Experiment, model: str, area: str, photographs: 
 
 
 def _typical_fields(experiment: Experiment, model: str) -> dict[str, dict[str, Any]]:
-    """The summaries of the areas that have all of them."""
+    """Collect the summaries of the areas that have all of them."""
     fields = experiment.runs[experiment.present([model])[0]].metrics["fields"] or {"rois": {}, "overall": {}}
     regions = {roi: fields["rois"].get(roi, fields["overall"]) for roi in experiment.regions()}
     keys = (*TYPICAL, "sigma_at_2_degrees")
@@ -209,14 +212,14 @@ def _unit(field: dict[str, Any]) -> Unit:
 
 
 def _unit_of_area(experiment: Experiment, model: str, area: str) -> tuple[Unit, str]:
-    """With where its parameters come from, in words."""
+    """Make a unit with an area's typical parameters, and say in words where those come from."""
     if (field := _typical_fields(experiment, model).get(area)) is None:
         return Unit(), "the paper's typical parameters for V2"
     return _unit(field), f"the typical parameters fitted to {area}"
 
 
 def _percent_by_area(percents: dict[str, dict[str, float]]) -> tuple[Figure, Table]:
-    """For each model's explainable variance in each area."""
+    """Draw and tabulate each model's explainable variance in each area."""
     areas = list(next(iter(percents.values())))
     figure, (axes,) = new_panels(2.6, 1, 1, margin=0.3 + 0.04 * len(percents))
     grouped_bars(axes, areas, {name: [{"value": row[area]} for area in areas] for name, row in percents.items()})

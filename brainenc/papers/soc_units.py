@@ -37,21 +37,21 @@ class Unit:
     c: float = 0.993
 
     def respond(self, images: Array, x: object = 0, y: object = 0) -> np.ndarray:
-        """(n_images, n_places)."""
+        """Compute the responses (n_images, n_places) of this unit at some places."""
         maps = ContrastEnergy(pixel_range=(-1, 1))(np.asarray(images, np.float32)).detach()
         head = SecondOrderContrast.from_parameters(MAP_SIDE, x=x, y=y, **vars(self), field_of_view=MAP_DEGREES)
         return to_numpy(head.predict(maps))
 
 
 def contrast_response(unit: Unit, contrasts: np.ndarray) -> np.ndarray:
-    """To full-field noise patterns, with a largest response of 1 (figure 9B)."""
+    """Compute the responses to full-field noise patterns, scaled to a largest one of 1 (figure 9B)."""
     pattern = contours(SIDE, FIELD_OF_VIEW, SPACE_CUTOFF, np.random.default_rng(0))[0]
     responses = unit.respond(contrasts[:, None, None] * pattern)[:, 0]
     return responses / responses.max()
 
 
 def half_plaid_ratio(unit: Unit) -> float:
-    """The response to a plaid over half of the field, over that to the whole plaid (figure 9C)."""
+    """Compute the response to a plaid over half of the field, over that to the whole plaid (figure 9C)."""
     plaid = PLAID_CONTRAST * grating(SIDE, FIELD_OF_VIEW, FREQUENCY, [0, 90]).sum(0) / np.sqrt(2)
     _, x = visual_field(SIDE, FIELD_OF_VIEW)
     whole, half = unit.respond(np.stack([plaid, plaid * (x < 0)]))[:, 0]
@@ -59,13 +59,13 @@ def half_plaid_ratio(unit: Unit) -> float:
 
 
 def disc_responses(unit: Unit, radii: np.ndarray, x: object = 0, y: object = 0) -> np.ndarray:
-    """(n_radii, n_places) to a horizontal grating within a central disc (figure 10)."""
+    """Compute the responses (n_radii, n_places) to a horizontal grating within a central disc (figure 10)."""
     eccentricity = np.hypot(*visual_field(SIDE, FIELD_OF_VIEW))
     return unit.respond(grating(SIDE, FIELD_OF_VIEW, FREQUENCY) * (eccentricity < radii[:, None, None]), x, y)
 
 
 def patch_pairs(photographs: Sequence[Location], rng: np.random.Generator) -> np.ndarray:
-    """(n, 2, side, side) band-pass patches, each beside its phase-scrambled twin, at full contrast together."""
+    """Cut band-pass patches, each beside its phase-scrambled twin (n, 2, side, side), at full contrast together."""
     patches = []
     for path in photographs:
         photograph = to_numpy(resize(read_image(path).mean(0)[None], (PHOTOGRAPH_SIDE, PHOTOGRAPH_SIDE)))[0]
@@ -80,7 +80,7 @@ def patch_pairs(photographs: Sequence[Location], rng: np.random.Generator) -> np
 
 
 def patch_responses(unit: Unit, pairs: np.ndarray) -> np.ndarray:
-    """(n, 2) with a mean of 1, and without spatial weights, as in the paper (figure 11)."""
+    """Compute the responses (n, 2) to the pairs, with a mean of 1 and without spatial weights (figure 11)."""
     energy = ContrastEnergy(pixel_range=(-1, 1), padding=0)
     maps = to_numpy(energy(pairs.astype(np.float32)))[..., 2:-2, 2:-2]  # every patch has contrast against its margin
     second_order = np.square(maps - unit.c * maps.mean((2, 3), keepdims=True)).mean((2, 3))

@@ -43,7 +43,7 @@ def histograms(experiment: Experiment, models: Sequence[str]) -> Finding:
 
 
 def one_voxel(experiment: Experiment, models: Sequence[str], voxel: int | None = None) -> Finding:
-    """Without a `voxel`, it is the one in which the last model gains most over the first, much as in the paper."""
+    """Show one voxel's field and tuning. By default it is the one in which the last model gains most over the first."""
     names = experiment.present(models)
     scores = experiment.comparison.scores
     chosen = optional(whole_number, "voxel", voxel, 0)

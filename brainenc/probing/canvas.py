@@ -114,19 +114,22 @@ class Canvas:
         return self.model.head.response_mean
 
     def coordinates(self) -> tuple[Tensor, Tensor]:
-        """y (height,) of the rows and x (width,) of the columns, in `unit` from the centre."""
+        """Give y (height,) of the rows and x (width,) of the columns, in `unit` from the centre."""
         height, width = self.size
         return -self.pixel * centred_steps(height, self.prototype), self.pixel * centred_steps(width, self.prototype)
 
     def images(self, patterns: Tensor) -> Tensor:
-        """Deviations from the background, in shares of the range -> pixel values."""
+        """Turn deviations from the background, in shares of the range, into pixel values."""
         return self.background + self.span * patterns
 
     def within_range(self, patterns: Tensor) -> Tensor:
         return patterns.clamp((self.lowest - self.background) / self.span, (self.highest - self.background) / self.span)
 
     def respond(self, patterns: Tensor) -> Tensor:
-        """The responses (n, n_voxels) to `images(patterns)`, with gradients. A history shows its image throughout."""
+        """Predict the responses (n, n_voxels) to `images(patterns)`, with gradients.
+
+        A history shows its image throughout.
+        """
         images = self.images(patterns).view(len(patterns), *[1] * len(self.layout), *self.size)
         with evaluating(self.model):
             return self.model(images.expand(-1, *self.layout, -1, -1))
@@ -135,7 +138,10 @@ class Canvas:
     def evoked(
         self, count: int, draw: Callable[[slice], Tensor], description: str, voxels: Tensor | None = None
     ) -> Tensor:
-        """The responses (count, n_voxels) less that to a blank, to patterns that `draw` makes some at a time."""
+        """Predict the responses (count, n_voxels) to patterns, less that to a blank.
+
+        `draw` makes the patterns, some at a time.
+        """
         blank = self.respond(self.prototype.new_zeros(1, *self.size))
         kept = slice(None) if voxels is None else voxels
         parts = in_blocks(lambda rows: (self.respond(draw(rows)) - blank)[:, kept], count, self.bytes_each, description)
@@ -146,7 +152,7 @@ class Canvas:
         return 64 * math.prod((*self.layout, *self.size)) + 4 * self.prototype.nbytes
 
     def voxel_indices(self, voxels: object) -> Tensor:
-        """Checked columns (n,); all for None."""
+        """Check a choice of voxels, and return their columns (n,). None means all."""
         count = self.model.head.n_voxels
         columns = np.arange(count) if voxels is None else np.atleast_1d(to_numpy(voxels))
         if (

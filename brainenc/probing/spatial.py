@@ -103,7 +103,10 @@ def map_fields(
 
 
 def _fit(maps: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """x, y, log size, amplitude and constant (n, 5); the share explained; and whether a bound holds the fit."""
+    """Fit Gaussians.
+
+    Returns x, y, log size, amplitude and constant (n, 5), the share explained, and which hit a bound.
+    """
     centred = maps - maps.mean((1, 2), keepdim=True)
     length = centred.flatten(1).norm(dim=1)
     varies = length > 1e-6 * maps.flatten(1).norm(dim=1)  # false for NaN
@@ -136,7 +139,7 @@ def _bell(distance: Tensor) -> Tensor:
 
 
 def _seeds(maps: Tensor, x: Tensor, y: Tensor, step: float) -> Tensor:
-    """The best Gaussian of a few sizes at any of the points, for centred maps."""
+    """Find the best Gaussian of a few sizes at any of the points, for centred maps."""
     best = maps.new_full((len(maps),), -1)
     seeds = maps.new_zeros(len(maps), 5)
     each = torch.arange(len(maps), device=x.device)

@@ -157,7 +157,7 @@ def probe(
 def glance(
     model: EncodingModel, voxels: Array, n_positions: int, field_of_view: float | None, **gratings: Any
 ) -> Probes:
-    """Points and gratings alone."""
+    """Probe voxels quickly, with points and gratings alone."""
     fields = map_fields(model, voxels, n_positions=n_positions, field_of_view=field_of_view)
     has_contrast = Canvas.of(model).has_contrast
     tuning = grating_tuning(model, voxels, field_of_view=field_of_view, **gratings) if has_contrast else None
@@ -167,7 +167,7 @@ def glance(
 def summarise_shifts(
     tolerance: ShiftTolerance, regions: dict[str, np.ndarray], threshold: float, seed: int
 ) -> dict[str, Any]:
-    """As in the paper, over the voxels that are above the threshold before any shift."""
+    """Summarise the tolerance of shifts as the paper did, over voxels above the threshold before any shift."""
 
     def curve(members: np.ndarray) -> dict[str, Any]:
         kept = members & (tolerance.scores[0] > threshold)
@@ -189,7 +189,10 @@ def summarise_shifts(
 def reconstruct_held_out(
     sets: Sequence[HeldOutSet], count: int, seed: int, **options: Any
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """About `count` evenly spaced images, as they were seen and reconstructed, and the scores as JSON values."""
+    """Reconstruct about `count` evenly spaced images.
+
+    Returns them as seen and decoded, and the scores as JSON values.
+    """
     each = max(2, -(-whole_number("n_reconstructions", count) // len(sets)))
     seen = []
     found = []

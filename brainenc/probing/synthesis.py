@@ -180,7 +180,7 @@ def score_reconstructions(
 
 
 def _compared(images: Tensor, on: str) -> np.ndarray:
-    """Centred rows of unit length; zeros for a flat image."""
+    """Turn images into centred rows of unit length, or zeros for a flat image."""
     batch = as_tensor(images, "images").detach().cpu().double()
     size = image_size_of(batch.shape)
     grey = luminance(batch)
@@ -202,7 +202,10 @@ def _white_noise(canvas: Canvas, seed: int) -> Tensor:
 
 
 def _cosines(side: int, prototype: Tensor) -> tuple[Tensor, Tensor]:
-    """The orthonormal cosine basis (side, side), and the differences' gain for each row, about its cycles per side."""
+    """Build the orthonormal cosine basis (side, side).
+
+    Also returns the differences' gain for each row, which is about its cycles per side.
+    """
     steps = steps_like(side, prototype)
     basis = torch.nn.functional.normalize((math.pi * steps[:, None] * (steps + 0.5) / side).cos(), dim=1)
     return basis, (math.pi * steps / (2 * side)).sin() * side / math.pi

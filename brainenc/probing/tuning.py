@@ -232,7 +232,7 @@ def size_tuning(
 
 
 def _first_reaching(curves: Tensor, steps: Tensor, level: Tensor) -> Tensor:
-    """Where curves (n, n_steps), joined by straight lines, first reach their `level` (n,)."""
+    """Find where curves (n, n_steps), joined by straight lines, first reach their `level` (n,)."""
     above = (curves >= level[:, None]).int().argmax(1)
     below = (above - 1).clamp_min(0)
     low, high = curves.gather(1, torch.stack([below, above], 1)).T
@@ -246,7 +246,10 @@ def _with_contrast(canvas: Canvas) -> Canvas:
 
 
 def _noise(canvas: Canvas, n_draws: int, seed: int) -> Tensor:
-    """(2 n_draws, height, width) of unit variance. With their negatives, a linear response averages to exactly 0."""
+    """Draw pink noise of unit variance, (2 n_draws, height, width).
+
+    Half are negatives of the others, so that a linear response averages to exactly 0.
+    """
     draws = cast_like(torch.from_numpy(pink_noise(n_draws, canvas.size, seed)), canvas.prototype)
     return torch.cat([draws, -draws])
 

@@ -139,7 +139,7 @@ class _NoMeshError(InputError):
 def for_report(
     geometry: Geometry | None, rois: np.ndarray | None, maps: Mapping[str, BrainMap]
 ) -> tuple[dict[str, Figure], dict[str, Any]]:
-    """The figures, and what brains.html says of them. A report comes after long work, so it does without an anatomy."""
+    """Draw a report's brains, with what brains.html says of them. It comes after long work, so it needs no anatomy."""
     if geometry is None or not maps:
         return {}, {"maps": {}, "note": ""}
     try:

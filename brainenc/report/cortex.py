@@ -52,7 +52,7 @@ class Cortex:
         self._picture = _Picture(*layers)
 
     def draw(self, colours: np.ndarray, rois: np.ndarray | None) -> Figure:
-        """`colours` (n_voxels, 4) are RGBA, and clear where nothing is to be shown."""
+        """Paint the voxels on the cortex. `colours` (n_voxels, 4) are RGBA, and clear where nothing is to be shown."""
         picture = self._picture
         painted = np.vstack([colours, np.zeros(4)])[picture.columns]
         image = np.where(painted[..., 3:] > 0, painted[..., :3], picture.grey[..., None]) * picture.light[..., None]
@@ -69,7 +69,7 @@ class Cortex:
 
 
 def _projected(hemisphere: Hemisphere, eye: tuple[int, ...], up: tuple[int, ...]) -> np.ndarray:
-    """(n_vertices, 3) about their centre: rightward on the page, downward, and towards the eye."""
+    """Project the vertices (n_vertices, 3) about their centre: rightward on the page, downward, and towards the eye."""
     mirror = np.array([-1 if hemisphere.side == "lh" else 1, 1, 1])
     toward = mirror * eye
     upward = mirror * up

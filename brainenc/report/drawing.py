@@ -26,7 +26,7 @@ GUIDE_LINE: dict[str, Any] = {"color": GREY, "linewidth": 0.8}
 
 
 def new_figure(height: float, layout: Any = "constrained") -> Figure:
-    """As wide as the page; `height` is in inches."""
+    """Make a figure as wide as the page. `height` is in inches."""
     from matplotlib import figure
 
     return figure.Figure((WIDTH, height), layout=layout)
@@ -38,14 +38,14 @@ def new_plot(height: float) -> tuple[Figure, Axes]:
 
 
 def new_panels(height: float, count: int, n_columns: int, margin: float = 0) -> tuple[Figure, list[Axes]]:
-    """`count` plots in rows that are `height` inches tall, with a `margin` for titles and legends."""
+    """Make `count` plots in rows that are `height` inches tall, with a `margin` for titles and legends."""
     n_rows = math.ceil(count / n_columns)
     figure = new_figure(margin + n_rows * height)
     return figure, [despine(figure.add_subplot(n_rows, n_columns, place + 1)) for place in range(count)]
 
 
 def voxel_panels(height: float, voxels: np.ndarray, xlabel: str, ylabel: str) -> tuple[Figure, dict[int, Axes]]:
-    """A row of plots for up to four voxels."""
+    """Make a row of plots for up to four voxels."""
     figure, panels = new_panels(height, len(voxels), 4)
     panels[0].set_ylabel(ylabel)
     by_voxel = dict(zip(voxels, panels, strict=True))
@@ -58,7 +58,7 @@ def voxel_panels(height: float, voxels: np.ndarray, xlabel: str, ylabel: str) ->
 def grouped_bars(
     axes: Axes, groups: Sequence[str], estimates: Mapping[str, Sequence[Mapping[str, Any]]], rotation: float = 0
 ) -> None:
-    """A bar for each name in each group, from its `value` and any `standard_error`."""
+    """Draw a bar for each name in each group, from its `value` and any `standard_error`."""
     width = 0.8 / len(estimates)
     for place, (name, of_groups) in enumerate(estimates.items()):
         values = np.array([each["value"] for each in of_groups], float)
@@ -72,12 +72,12 @@ def grouped_bars(
 
 
 def class_spans(classes: Sequence[str]) -> list[tuple[str, int]]:
-    """The name and the length of each stretch of stimuli of one class."""
+    """List the name and the length of each stretch of stimuli of one class."""
     return [(name, len(list(members))) for name, members in itertools.groupby(classes)]
 
 
 def mark_classes(panels: Sequence[Axes], spans: Sequence[tuple[str, int]]) -> None:
-    """Draws lines between the `class_spans` in every panel, and names them below the last."""
+    """Draw lines between the `class_spans` in every panel, and name them below the last."""
     edges = np.cumsum([0, *(length for _, length in spans)]) - 0.5
     for axes, edge in itertools.product(panels, edges[1:-1]):
         axes.axvline(edge, color=GREY, linewidth=0.4)
@@ -87,7 +87,7 @@ def mark_classes(panels: Sequence[Axes], spans: Sequence[tuple[str, int]]) -> No
 
 
 def make_square(axes: Axes) -> None:
-    """Gives both axes the same limits and length."""
+    """Give both axes the same limits and length."""
     ends = [*axes.get_xlim(), *axes.get_ylim()]
     limits = min(ends), max(ends)
     axes.set(xlim=limits, ylim=limits, box_aspect=1)
@@ -105,7 +105,7 @@ def integer_ticks(axes: Axes, **options: Any) -> None:
 
 
 def logarithmic(axes: Axes, name: str, pattern: str = "{:g}") -> None:
-    """Makes the axis "x" or "y" logarithmic, with plain numbers as labels."""
+    """Make the axis "x" or "y" logarithmic, with plain numbers as labels."""
     axes.set(**{f"{name}scale": "log"})
     axis = getattr(axes, f"{name}axis")
     axis.set_major_formatter(lambda value, _: pattern.format(value))
@@ -113,7 +113,7 @@ def logarithmic(axes: Axes, name: str, pattern: str = "{:g}") -> None:
 
 
 def set_size_axis(axes: Axes, sizes: np.ndarray) -> None:
-    """For identification errors, with that of chance."""
+    """Label the axes of a plot of identification errors, and draw the error of chance."""
     axes.plot(sizes, 100 * (1 - 1 / sizes), ":", color=GREY, label="chance")
     axes.set(xlabel="candidates, the target included", ylabel="identification error (%)", ylim=(0, 100))
     logarithmic(axes, "x", "{:,.0f}")
@@ -123,7 +123,7 @@ def set_size_axis(axes: Axes, sizes: np.ndarray) -> None:
 
 
 def legend(figure: Figure, axes: Axes) -> None:
-    """Of one panel's labels, below the figure. They are users' names, and so never formulas."""
+    """Put one panel's legend below the figure. Its labels are users' names, and so never formulas."""
     handles, labels = axes.get_legend_handles_labels()
     if handles:
         n_columns = max(1, min(len(labels), 80 // (8 + max(map(len, labels)))))

@@ -42,14 +42,14 @@ class ResultFolder:
         require_free([self.path / name for name in names], self.overwrite)
 
     def require_no_run(self, names: Iterable[str]) -> None:
-        """`require_free`, for files that would replace a part of a fitted run."""
+        """Refuse to write files that exist, or that would replace a part of a fitted run."""
         if (self.path / MODEL_FILE).exists():
             raise InputError(f"{self.path} holds a fitted run, whose report would be lost; choose another out")
         self.require_free(names)
 
     @contextmanager
     def staged(self, simulated: bool) -> Iterator[Self]:
-        """A hidden folder to write to, whose files move here once all are written."""
+        """Yield a hidden folder to write to, whose files move here once all are written."""
         with staged(self.path, self.overwrite) as stage:
             yield replace(self, path=stage, simulated=simulated)
 
@@ -60,7 +60,7 @@ class ResultFolder:
         write_arrays(self.path / f"{name}.h5", name, arrays, self.simulated)
 
     def write_maps(self, geometry: Geometry | None, columns: dict[str, np.ndarray]) -> None:
-        """A map for each column of real numbers, if the voxels' places are known."""
+        """Write a map for each column of real numbers, if the voxels' places are known."""
         if geometry is None:
             return
         if "x" in columns and "y" in columns:

@@ -45,7 +45,7 @@ def brain_maps(source: Results | Comparison | PathLike, anatomy: Sources | None 
 
 
 def run_maps(run: Run) -> dict[str, BrainMap]:
-    """The scores and the model's own maps, of the voxels that are predicted significantly."""
+    """Make maps of the scores and of the model's own results, for the voxels that are predicted significantly."""
     fdr = run.metrics["evaluation"]["fdr"]
     caption = f"Held-out Pearson r. This map and those of the model show only the significant voxels (FDR {fdr:g})."
     r = run.voxels["pearson_r"]
@@ -62,7 +62,7 @@ def run_maps(run: Run) -> dict[str, BrainMap]:
 
 
 def comparison_maps(comparison: Comparison) -> dict[str, BrainMap]:
-    """Of the voxels that a run predicts significantly. The differences themselves are not tested voxel by voxel."""
+    """Make maps of the voxels that a run predicts significantly. The differences are not tested voxel by voxel."""
     summary = comparison.summary
     scores = comparison.scores
     is_significant = comparison.is_significant or {name: np.isfinite(scores[name]) for name in scores}

@@ -9,7 +9,7 @@ MOST_NAMED = 16
 
 
 def outline_regions(axes: Axes, columns: np.ndarray, rois: np.ndarray | None, named: bool) -> None:
-    """`columns` (height, width) has the voxel that each pixel of the image in `axes` shows, or -1."""
+    """Outline the ROIs. `columns` (height, width) has the voxel that each pixel of the image in `axes` shows, or -1."""
     from matplotlib.collections import LineCollection
     from matplotlib.patheffects import withStroke
     from scipy import ndimage

@@ -28,7 +28,7 @@ def render(template: str, drawn: dict[str, Figure], metrics: dict[str, Any], **v
 
 
 def render_page(name: str, drawn: dict[str, Figure], metrics: dict[str, Any], **values: object) -> str:
-    """The template of this name in `pages`, with the module beside it as `words`."""
+    """Render the template of this name in `pages`, with the module beside it as `words`."""
     words = import_module(f"brainenc.report.pages.{name}")
     return render(f'{{% extends "pages/{name}.html" %}}', drawn, metrics, words=words, **values)
 

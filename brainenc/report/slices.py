@@ -48,7 +48,7 @@ class Slices:
             self._white = np.percentile(background[0][::2, ::2, ::2], 99.5) or 1.0
 
     def draw(self, colours: np.ndarray, rois: np.ndarray | None) -> Figure:
-        """`colours` (n_voxels, 4) are RGBA, and clear where nothing is to be shown."""
+        """Paint the voxels on slices. `colours` (n_voxels, 4) are RGBA, and clear where nothing is to be shown."""
         coloured = colours[self._volume[tuple(self._indices.T)], 3] > 0
         counts = np.bincount(self._indices[coloured if coloured.any() else slice(None), 2])
         filled = np.flatnonzero(counts)

@@ -46,5 +46,5 @@ def last_rows(content: Table) -> Table:
 
 
 def indented(lines: list[str]) -> str:
-    """All but the first."""
+    """Join lines, and indent all but the first."""
     return "\n  ".join(lines)

@@ -22,7 +22,7 @@ def reworded(text: str, unit: str) -> str:
 
 
 def reworded_page(page: str, unit: str) -> str:
-    """HTML, with its tags, code and scripts left as they are."""
+    """Swap the word for voxels in HTML, outside its tags, code and scripts."""
     pieces = NOT_PROSE.split(page)
     prose = [reworded(piece, unit) for piece in pieces[::3]]
     return "".join(text + tag for text, tag in zip(prose, [*pieces[1::3], ""], strict=True))

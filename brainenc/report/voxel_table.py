@@ -53,7 +53,10 @@ class VoxelTable:
 def voxel_table(
     columns: dict[str, np.ndarray], probes: Probes | None, rows: slice | np.ndarray = slice(None)
 ) -> VoxelTable:
-    """Some `rows` of columns and probes of the same voxels. A place is shown only where a Gaussian fits the field."""
+    """Tabulate some `rows` of columns and probes of the same voxels.
+
+    A place shows only where a Gaussian fits the field.
+    """
     values: dict[str, Any] = {name: column[rows] for name, column in columns.items() if name not in ("x", "y", "size")}
     in_degrees = probes is not None and probes.fields.field_of_view is not None
     if probes is not None:
@@ -70,7 +73,7 @@ def voxel_table(
 
 
 def png_uri(pixels: np.ndarray) -> str:
-    """RGB bytes (height, width, 3)."""
+    """Encode RGB bytes (height, width, 3) as a PNG data URI."""
     png = io.BytesIO()
     Image.fromarray(pixels).save(png, "png", compress_level=3)
     return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
@@ -86,7 +89,7 @@ def _cell(name: str, value: Any) -> Cell:
 
 
 def _thumbnail(values: np.ndarray) -> str:
-    """Red above the blank's response and blue below, on the map's own scale."""
+    """Draw a field as a small picture: red above the blank's response and blue below, on the map's own scale."""
     from matplotlib import colormaps  # slow to load
 
     known = np.nan_to_num(values)

@@ -41,7 +41,7 @@ def _class_name(module: dict[str, Any]) -> str:
 
 
 def design(metrics: dict[str, Any]) -> str:
-    """What was fitted, and what it was scored on."""
+    """Say what was fitted, and what it was scored on."""
     data = metrics["data"]
     evaluation = metrics["evaluation"]
 
@@ -75,7 +75,7 @@ def nothing_predicted(metrics: dict[str, Any]) -> list[str]:
 
 
 def regions(metrics: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
-    """Each ROI's summary, then that of all voxels unless it would repeat the only ROI's."""
+    """List each ROI's summary, then that of all voxels unless it would repeat the only ROI's."""
     rows = list(metrics["rois"].items())
     return rows if len(rows) == 1 else [*rows, ("all voxels", metrics["overall"])]
 

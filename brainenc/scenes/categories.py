@@ -171,7 +171,7 @@ def _compared(results: Results, null: Results) -> dict[str, Any]:
 
 
 def _decoding_split(results: Results, dataset: Dataset) -> tuple[EncodingModel, Dataset, Scenes]:
-    """The test set with the run's own model, or else the first fold with a model that is fitted without it."""
+    """Choose what to decode: the test set with the run's model, or the first fold with one fitted without it."""
     model = results.model
     held_out = results.held_out
     study = Study.of(dataset)

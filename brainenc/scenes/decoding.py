@@ -47,7 +47,7 @@ def decode_scenes(
     scene_p_value: float,
     seed: int,
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """A summary in JSON values, and the arrays behind it. `model` was fitted to `training` alone."""
+    """Decode scenes with a `model` fitted to `training` alone. Returns a summary in JSON values, and its arrays."""
     features: Any = model.features
     units, _ = units_and_repeats(training)
     targets = model.transform(training.stimuli)
@@ -112,13 +112,13 @@ def decode_scenes(
 
 
 def _threshold(n: int, p_value: float) -> float:
-    """The correlation of n values that is significant, one-sided (the paper's eq. 9)."""
+    """Find the correlation of n values that is significant, one-sided (the paper's eq. 9)."""
     t = float(special.stdtrit(n - 2, 1 - p_value)) if n > 2 else math.nan
     return t / math.sqrt(t * t + n - 2)
 
 
 def interval_of_median(values: np.ndarray) -> list[float]:
-    """At least 95 %, from the order of independent values. NaN for fewer than 6."""
+    """Find an interval of at least 95 % for the median, from the order of independent values. NaN for fewer than 6."""
     from scipy import stats  # slow to load
 
     n_outside = int(stats.binom.ppf(0.025, len(values), 0.5)) if len(values) else 0
@@ -128,7 +128,7 @@ def interval_of_median(values: np.ndarray) -> list[float]:
 
 
 def _against(values: np.ndarray, level: float, of_pairing: float, is_serial: bool) -> dict[str, Any]:
-    """Scenes' values beside a level. The p-value is Wilcoxon's, one-sided, or that `of_pairing` if it is larger."""
+    """Test scenes' values against a level: by Wilcoxon's one-sided test, or by that `of_pairing` if its p is larger."""
     from scipy import stats  # slow to load
 
     known = values[~np.isnan(values)]
@@ -152,7 +152,7 @@ def _examples(
     objects: np.ndarray,
     vocabulary: list[str],
 ) -> list[dict[str, Any]]:
-    """Scenes at even steps from the best decoded to the worst."""
+    """Pick scenes at even steps from the best decoded to the worst."""
     ranked = best_first(r, len(r))
     return [
         {

@@ -18,9 +18,10 @@ from brainenc.evaluation.shared_noise import SharedNoise
 def roi_permutation_test(
     measured: Any, predicted: Any, rois: Any, n_permutations: int = 1000, seed: int = 0, folds: Any = None
 ) -> dict[str, dict[str, float]]:
-    """Each region's mean coefficient of determination, against shuffles of the stimuli, the same for all its voxels.
+    """Test each region's mean coefficient of determination against shuffles of the stimuli.
 
-    Stansbury et al. (2013) shuffle voxels instead, which finds effects in the noise that a region's voxels share.
+    All its voxels get the same shuffles. Stansbury et al. (2013) shuffle voxels instead, which finds effects in the
+    noise that a region's voxels share.
 
     Args:
         measured, predicted: (n, n_voxels) less their training means, in the order of time.
@@ -44,7 +45,7 @@ def roi_permutation_test(
     labels = np.array([label_text(label) for label in label_vector(rois, y.shape[1], "rois", "voxels").tolist()])
 
     def gains(first: np.ndarray, second: np.ndarray) -> tuple[float, np.ndarray]:
-        """Twice the mean product, which is all of the score that a shuffle changes: as observed, and as shuffled."""
+        """Compute twice the mean product, as observed and as shuffled. A shuffle changes no other term."""
         match = 2 * (first / first.var(0)) @ second.T / first.shape[1]
         null = shuffled_means(match, codes, n_permutations, seed)
         if codes is not None and codes.max() > 0:  # each response also shapes the other folds' predictions
@@ -73,7 +74,7 @@ def roi_permutation_test(
 def mean_weights(
     weights: np.ndarray, regions: dict[str, np.ndarray], noise: SharedNoise
 ) -> dict[str, dict[str, list[float]]]:
-    """The mean of weights (n_categories, n_voxels) over each region, with an error that allows for shared noise."""
+    """Average weights (n_categories, n_voxels) over each region, with an error that allows for shared noise."""
     summaries = {}
     for name, members in regions.items():
         voxels = np.flatnonzero(members)

@@ -55,7 +55,7 @@ class CategorySearch(Saveable):
     credits: tuple[str, ...] = ()
 
     def summary(self) -> dict[str, Any]:
-        """Returns JSON values: the settings, the best of them, and each subject's counts of voxels."""
+        """Return JSON values: the settings, the best of them, and each subject's counts of voxels."""
         peak = self.combined.argmax()
         subjects = {
             name: {
@@ -164,7 +164,7 @@ def search_categories(
     folder = None if checkpoints is None else Path(checkpoints).expanduser() / _digest(model, database, training, folds)
 
     def score(count: int, size: int) -> list[np.ndarray]:
-        """Each subject's r and p-values."""
+        """Score one setting, or read its checkpoint. Returns each subject's r and p-values."""
         path = folder and folder / f"{count}_{size}.npz"
         if path and (saved := read_checkpoint(path)):
             return list(saved.values())
@@ -198,7 +198,10 @@ def _grid(name: str, values: Sequence[int], minimum: int) -> list[int]:
 
 
 def _training_sets(model: EncodingModel, subjects: Mapping[str, Dataset]) -> dict[str, Dataset]:
-    """With the same columns, and without any subject's test scenes, which would reach the shared categories."""
+    """Give the training sets the same columns, and drop every subject's test scenes.
+
+    Those would otherwise reach the shared categories.
+    """
     subjects = with_same_columns(subjects)
     tests = [dataset.test_stimuli for dataset in subjects.values() if dataset.test_stimuli is not None]
     aligned = with_shared_columns(*(dataset.stimuli for dataset in subjects.values()), *tests)
@@ -222,7 +225,10 @@ def _training_sets(model: EncodingModel, subjects: Mapping[str, Dataset]) -> dic
 
 
 def _database(features: SceneCategories, training: dict[str, Dataset]) -> Stimuli:
-    """The model's own, or else the training scenes as `fit` would take them; of several subjects, each one once."""
+    """Find the scenes to learn from: the model's own database, or else the training scenes.
+
+    Of several subjects, each scene is taken once.
+    """
     if features.database is not None:
         return features.opened_database()
     sets = [dataset.stimuli for dataset in training.values()]
@@ -232,7 +238,7 @@ def _database(features: SceneCategories, training: dict[str, Dataset]) -> Stimul
 
 
 def _digest(model: EncodingModel, database: Stimuli, training: dict[str, Dataset], folds: dict[str, np.ndarray]) -> str:
-    """Of everything that decides a setting's scores, so that only the same search resumes from them."""
+    """Hash all that decides a setting's scores, so that only the same search resumes from them."""
     settings = storage.describe(model.features).get("settings", {}) | {"n_categories": 0, "vocabulary_size": 0}
     labels = [labels_of(stimuli) for stimuli in (database, *(dataset.stimuli for dataset in training.values()))]
     arrays: list[Any] = [checked_counts(database)]

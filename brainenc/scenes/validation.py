@@ -17,7 +17,7 @@ from brainenc.heads import Head
 
 
 def units_and_repeats(training: Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """For each trial, the unit that no split may break, and its stimulus."""
+    """Find each trial's unit, which no split may break, and its stimulus."""
     repeats = find_repeats(training.stimuli) if training.detect_repeats else np.arange(len(training.responses))
     return merge_groups(repeats, training.groups), repeats
 
@@ -25,7 +25,7 @@ def units_and_repeats(training: Dataset) -> tuple[np.ndarray, np.ndarray]:
 def held_out_correlations(
     head: Head, features: Tensor, training: Dataset, folds: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each voxel's r and p-value over the stimuli of the folds, each predicted by a copy of the head that lacked it."""
+    """Cross-validate copies of the head on the folds, and return each voxel's r and p-value."""
     units, repeats = units_and_repeats(training)
     measured = []
     predicted = []

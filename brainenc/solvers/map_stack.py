@@ -31,7 +31,7 @@ class MapStack:
 
     @classmethod
     def filling(cls, shape: Sequence[int]) -> Self:
-        """For one stimulus's output (..., rows, columns), taken to cover the image; or for a vector."""
+        """Describe one stimulus's output (..., rows, columns) as maps over the image, or a vector as 1 x 1."""
         if len(shape) < 2:
             return cls(torch.Size(shape).numel())
         return cls(torch.Size(shape[:-2]).numel(), shape[-2], shape[-1], 1 / max(shape[-2:]))
@@ -41,7 +41,7 @@ class MapStack:
         return self.channels * self.rows * self.columns
 
     def row_weights(self, y: Tensor, sigma: Tensor) -> Tensor:
-        """(len(y), rows), each summing to 1."""
+        """Weigh the rows by Gaussians at `y`: (len(y), rows), each summing to 1."""
         return _gaussians(self.y - y, sigma, self.rows, self.cell)
 
     def column_weights(self, x: Tensor, sigma: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ class Repeats:
 
     @classmethod
     def of(cls, leaders: np.ndarray) -> Self:
-        """From the first trial (n_trials,) that each trial repeats, which may be itself."""
+        """Group trials by the first trial (n_trials,) that each repeats, which may be itself."""
         first, rows, counts = np.unique(leaders, return_inverse=True, return_counts=True)
         return cls(*map(torch.from_numpy, (rows, first, counts)))
 
@@ -44,7 +44,7 @@ class Repeats:
 
     @classmethod
     def among(cls, features: Tensor, groups: np.ndarray | None = None) -> Self:
-        """Trials with the very same features (n_trials, n_features), and the same group code if there are any."""
+        """Group trials with the very same features (n_trials, n_features), and the same group code if there are any."""
         step = max(1, features.shape[1] // KEY_COLUMNS)
         sample = to_numpy(torch.cat([features[rows, ::step].clone() for rows in steps_through(features)]))
         seen: dict[tuple[int, bytes], int] = {}
@@ -73,15 +73,15 @@ class Repeats:
         return self.n_rows < self.n_trials
 
     def roots(self, prototype: Tensor) -> Tensor:
-        """√r (n_rows, 1), with the type and device of `prototype`."""
+        """Give √r (n_rows, 1), with the type and device of `prototype`."""
         return cast_like(self.counts.double().sqrt(), prototype)[:, None]
 
     def constant(self, prototype: Tensor) -> Tensor:
-        """(n_rows, 1) the unit vector that the intercept fits."""
+        """Give the unit vector (n_rows, 1) that the intercept fits."""
         return self.roots(prototype) / self.n_trials**0.5
 
     def merged(self, trials: Tensor) -> Tensor:
-        """(n_trials, k) -> √r m (n_rows, k), differentiably."""
+        """Merge trials (n_trials, k) into weighted means √r m (n_rows, k), differentiably."""
         if not self.merges:
             return trials
         sums = empty((self.n_rows, trials.shape[1]), trials).zero_()
@@ -89,17 +89,17 @@ class Repeats:
         return sums.div_(self.roots(trials))
 
     def within(self, trials: Tensor, merged: Tensor) -> Tensor:
-        """The squares (k,) of trials about their stimuli's means."""
+        """Sum the squares (k,) of trials about their stimuli's means."""
         if not self.merges:
             return merged.new_zeros(merged.shape[1])
         return (column_squares(trials) - column_squares(merged)).clamp_min(0)
 
     def of_trials(self, merged: Tensor) -> Tensor:
-        """√r m (n_rows, k) -> m (n_trials, k)."""
+        """Spread weighted means √r m (n_rows, k) back over the trials, as m (n_trials, k)."""
         return (merged / self.roots(merged))[self.row_of_trial.to(merged.device)]
 
     def mean_error(self, of_rows: Tensor, within: Tensor) -> Tensor:
-        """A mean squared error over the rows -> that over the trials."""
+        """Turn a mean squared error over the rows into that over the trials."""
         return of_rows * (self.n_rows / self.n_trials) + within / self.n_trials
 
     def rows_of(self, trials: Tensor) -> Tensor:

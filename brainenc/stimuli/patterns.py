@@ -14,7 +14,7 @@ BAND_CENTRE = 2.9
 
 
 def visual_field(size: int | tuple[int, int], field_of_view: float) -> tuple[np.ndarray, np.ndarray]:
-    """y (height, 1) and x (width,) of the pixels, given the degrees across the longer side."""
+    """Give y (height, 1) and x (width,) of the pixels, given the degrees across the longer side."""
     sides = height_and_width("size", size)
     pixel = positive_number("field_of_view", field_of_view) / max(sides)
     down, right = ((np.arange(side) - (side - 1) / 2) * pixel for side in sides)
@@ -45,7 +45,7 @@ def grating(
 
 
 def band_pass(images: Any, field_of_view: float) -> np.ndarray:
-    """The zero-mean filter of Kay et al. (2013), with a gain of 1 near 3 cycles per degree. Borders are mirrored.
+    """Apply the zero-mean filter of Kay et al. (2013), with a gain of 1 near 3 cycles per degree. Borders are mirrored.
 
     Args:
         images: (..., height, width).

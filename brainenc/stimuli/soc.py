@@ -78,7 +78,7 @@ def soc_stimuli(size: int = 256, field_of_view: float = FIELD_OF_VIEW, seed: int
 
 
 def _contrasts(size: int, field_of_view: float, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Each stimulus's frames (9, size, size), from -1 to 1."""
+    """Yield each stimulus's frames (9, size, size), from -1 to 1."""
     field = _field(size, field_of_view)
     phases = np.arange(N_FRAMES) * 360 / N_FRAMES
     horizontal = grating(size, field_of_view, FREQUENCY, 0, phases)
@@ -96,7 +96,7 @@ def _contrasts(size: int, field_of_view: float, rng: np.random.Generator) -> Ite
 
 
 def contours(size: int, field_of_view: float, cutoff: float, rng: np.random.Generator) -> np.ndarray:
-    """Dark, band-pass outlines (9, size, size) of thresholded low-pass noise, at full contrast."""
+    """Draw dark, band-pass outlines (9, size, size) of thresholded low-pass noise, at full contrast."""
     frequencies = fft.fftfreq(size, field_of_view / size)
     passed = np.hypot(frequencies[:, None], frequencies) <= max(cutoff, 1.001 / field_of_view)
     blobs = fft.ifft2(fft.fft2(rng.standard_normal((N_FRAMES, size, size))) * passed).real > 0
@@ -111,5 +111,5 @@ def _field(size: int, field_of_view: float) -> np.ndarray:
 
 
 def _edge(distance: np.ndarray, width: float) -> np.ndarray:
-    """A half cosine that rises from exactly 0 to 1 over `width`, centred on distance 0."""
+    """Evaluate a half cosine that rises from exactly 0 to 1 over `width`, centred on distance 0."""
     return 0.5 + 0.5 * np.sin(np.pi * np.clip(distance / width, -0.5, 0.5))

@@ -14,7 +14,7 @@ from brainenc.training.loop import quiet_lightning
 
 @cache
 def joined_fabric(device: str, launcher: str, devices: int, size: int, first_gpu: int = 0) -> Fabric:
-    """For `size` processes in all, of which `devices` are on each machine."""
+    """Start a Fabric of `size` processes in all, of which `devices` are on each machine."""
     kind = device
     if device == "auto":
         kind = "cuda" if cuda.device_count() and cuda_failure() is None else "cpu"

@@ -115,7 +115,7 @@ def train(
 
 @contextmanager
 def _determinism_restored() -> Iterator[None]:
-    """A trainer with `deterministic` sets a switch of torch and a variable of cuBLAS, and leaves both set."""
+    """Restore torch's switch and cuBLAS's variable afterwards. A trainer with `deterministic` leaves both set."""
     was_enabled = torch.are_deterministic_algorithms_enabled()
     warned_only = torch.is_deterministic_algorithms_warn_only_enabled()
     workspace = os.environ.get(CUBLAS_VARIABLE)
@@ -161,7 +161,7 @@ def _trainer(n_steps: int, device: torch.device, callbacks: list[Callback], opti
 
 
 def _logger(options: Mapping[str, Any]) -> Any:
-    """Unless a logger or a folder is named, nothing is written."""
+    """Choose the trainer's logger. Unless a logger or a folder is named, nothing is written."""
     logger = options.get("logger", "default_root_dir" in options)
     folder = Path(options.get("default_root_dir", ".")).expanduser()
     if logger is True or logger == "csv":

@@ -17,7 +17,7 @@ MOST_HALVINGS = 30
 
 
 def _upright(matrix: Tensor) -> Tensor:
-    """A view with orthonormal columns."""
+    """View a matrix so that its columns are the orthonormal ones."""
     return matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
 
 
@@ -75,7 +75,7 @@ class StiefelAdam(_StiefelOptimizer):
 
 
 def turn_by_adam(parameter: Tensor, state: dict[str, Any], lr: float, beta1: float, beta2: float) -> None:
-    """One step of `StiefelAdam`, in place."""
+    """Take one step of `StiefelAdam`, in place."""
     assert parameter.grad is not None
     matrix = _upright(parameter)
     slopes = stiefel.rotation_gradient(matrix, _upright(parameter.grad))

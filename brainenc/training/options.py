@@ -19,7 +19,10 @@ LOGGERS = ("csv", "tensorboard")
 
 
 def check_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
-    """The options that are set, with precision under its full name and callbacks as a list."""
+    """Check the trainer's options.
+
+    Returns those that are set, with precision by its full name and callbacks as a list.
+    """
     if not isinstance(options or {}, Mapping):
         raise InputError(f"trainer must be a dictionary of arguments for Lightning's Trainer; got {options!r:.60}")
     if unknown := [key for key in options or {} if key not in OPTIONS]:

@@ -35,7 +35,10 @@ class TrainingPlan:
         return DEFAULT_STEPS[self.optimizer] if self.max_steps is None else self.max_steps
 
     def rate_at(self, step: int) -> float:
-        """Large early steps order the map. The rate then falls quickly, below the batches' noise, and ends at zero."""
+        """Give a step's learning rate.
+
+        Large early steps order the map; the rate then falls below the batches' noise, to zero.
+        """
         warm_up = min(1, (step + 1) / WARM_UP_STEPS)
         cooling = (1 + step / COOLING_STEPS) ** -0.5
         return self.learning_rate * warm_up * cooling * (1 - step / self.n_steps)

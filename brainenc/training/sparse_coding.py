@@ -84,7 +84,7 @@ def learn_weights(
     checkpoints: Path | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> tuple[Tensor, Tensor]:
-    """W (n_cells, n_cells), and the loss at each step.
+    """Learn W (n_cells, n_cells), and return it with the loss at each step.
 
     ISA tends to get stuck with parts of several subspaces in one pool. So midway a short spell of ICA pulls the
     parts apart, and the cells are grouped anew. The losses leave that spell out.

@@ -36,7 +36,7 @@ def load_algonauts(
     field_of_view: float | None = FIELD_OF_VIEW,
     seed: int = 0,
 ) -> Dataset:
-    """One subject's vertices, the left hemisphere first, with images read from disk as they are needed.
+    """Load one subject's vertices, the left hemisphere first, with images read from disk as they are needed.
 
     Args:
         folder: the subject's folder, or the one above it; by default algonauts under BRAINENC_DATA.
@@ -126,7 +126,7 @@ def _joined(files: list[Path], widths: dict[str, int]) -> np.ndarray:
 
 
 def _images(folder: Path, kind: str) -> ImageFolder:
-    """Each name starts with its row, from 1, so a missing file would shift all later ones."""
+    """Open a folder of images, and check their numbers. A missing file would shift all later rows."""
     images = ImageFolder(folder)
     numbers = [re.fullmatch(rf"{kind}-(\d+)_nsd-\d+\.png", name) for name in images.names]
     if wrong := [

@@ -58,7 +58,7 @@ class BdpyFile:
         return self.matrix.read(columns)[:, 0]
 
     def names(self, key: str) -> dict[float, str]:
-        """What the file's vmap calls the labels under a key."""
+        """Read the names that the file's vmap gives to the labels under a key."""
         if not h5py.is_hdf5(self.path):
             return {}
         with reading(self.path), h5py.File(self.path, "r") as file:
@@ -83,7 +83,7 @@ def load_bdpy(
     zscore_runs: bool = False,
     detrend: int | None = None,
 ) -> Dataset:
-    """A BdPy file, .h5 or .mat, with its images. Key names differ between data sets, so each can be given.
+    """Load a BdPy file, .h5 or .mat, with its images. Key names differ between data sets, so each can be given.
 
     Args:
         responses: the file.
@@ -186,7 +186,7 @@ def _stimulus_names(file: BdpyFile, rows: np.ndarray, key: str | None, listing: 
 
 
 def _listed_images(path: Path, key: str) -> dict[float, str]:
-    """Each label's image."""
+    """Read the table that gives each label's image."""
     table = _without_header(path) or Table.read(path, STIMULUS)
     labels = table.numbers(table.find("label", "id", key) or "label")[:, 0].tolist()
     table.refuse([labels.index(label) < row for row, label in enumerate(labels)], "repeats a label; keep one")
@@ -194,7 +194,7 @@ def _listed_images(path: Path, key: str) -> dict[float, str]:
 
 
 def _without_header(path: Path) -> Table | None:
-    """A table with one column of numbers and one of names, as Generic Object Decoding has."""
+    """Read a table with one column of numbers and one of names, as Generic Object Decoding has."""
     text = read_text(path, western=True)
     for delimiter in DELIMITERS:
         rows = split_rows(path, text, delimiter)

@@ -41,7 +41,9 @@ CREDIT = (
 
 
 def load_cowley_v4(*, recording: int | str = 210225, image_size: ImageSize = None) -> Dataset:
-    """One recording of V4 neurons, as spike counts in 100 ms, with its images of 112 x 112 px. It is downloaded once.
+    """Load one recording of V4 neurons, as spike counts in 100 ms, with its images of 112 x 112 px.
+
+    It is downloaded once.
 
     Args:
         recording: 190923, 210224 or 210225, with each image's mean over its repeats; or 210325, with a row for each

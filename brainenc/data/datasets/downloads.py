@@ -10,7 +10,7 @@ from brainenc.core.files import PathLike
 
 
 def data_folder(given: PathLike | None, name: str) -> Path:
-    """The given folder, or the one of that name under BRAINENC_DATA."""
+    """Find the given folder, or the one of that name under BRAINENC_DATA."""
     return Path(given or Path(os.environ.get("BRAINENC_DATA", "")) / name).expanduser()
 
 
@@ -29,7 +29,7 @@ class PublicFile:
     sha256: str | None
 
     def fetch(self) -> Path:
-        """The local file. Downloads go under BRAINENC_DATA if that is set, and to the user's cache folder if not."""
+        """Find or download the file: under BRAINENC_DATA if that is set, and otherwise in the user's cache folder."""
         import pooch  # slow to load
 
         folder = Path(os.environ.get("BRAINENC_DATA") or pooch.os_cache("brainenc")).expanduser()

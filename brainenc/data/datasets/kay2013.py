@@ -38,7 +38,7 @@ def load_kay2013(
     field_of_view: float | None = FIELD_OF_VIEW,
     objects: bool = False,
 ) -> Dataset:
-    """One data set, with its frames shrunk to the 150 px at which the model works.
+    """Load one data set, with its frames shrunk to the 150 px at which the model works.
 
     Args:
         folder: where the files are; by default kay2013 under BRAINENC_DATA.
@@ -109,7 +109,7 @@ def _files(folder: PathLike | None, dataset: int) -> tuple[Path, Path]:
 
 
 def _same_voxels(file: Path, other: Path, voxels: np.ndarray) -> np.ndarray:
-    """The rows of the `other` file that have these voxels' places and areas."""
+    """Find the rows of the `other` file that have these voxels' places and areas."""
     here, there = (zip(read_array(f"{path}:vxs").ravel().tolist(), _areas(path), strict=True) for path in (file, other))
     row_of = {voxel: row for row, voxel in enumerate(there)}
     rows = np.array([row_of.get(voxel, -1) for voxel in here])[voxels]
@@ -127,7 +127,10 @@ def _areas(file: Path) -> np.ndarray:
 
 
 def _frames(cell: np.ndarray) -> np.ndarray:
-    """Height x width x frames -> (n_frames, 150, 150). Grey is taken out first, so that it stays exactly grey."""
+    """Resample height x width x frames to (n_frames, 150, 150).
+
+    Grey is subtracted first, so that it stays exactly grey.
+    """
     contrast = as_tensor(np.atleast_3d(cell).transpose(2, 0, 1), "images").float() - GREY
     return to_numpy((resample(contrast, (PAPER_RESOLUTION, PAPER_RESOLUTION)) + GREY).clamp(0, 2 * GREY))
 

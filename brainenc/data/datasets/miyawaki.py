@@ -15,7 +15,7 @@ SOURCE = PublicFile(
 
 
 def load_miyawaki() -> Dataset:
-    """Returns 80 trials of 797 V1 voxels: 10 images of 10 x 10 px, shown 8 times each. It is downloaded once."""
+    """Load 80 trials of 797 V1 voxels: 10 images of 10 x 10 px, shown 8 times each. It is downloaded once."""
     path = SOURCE.fetch()
     columns = read_array(f"{path}:I2")
     responses = read_array(f"{path}:R2").T

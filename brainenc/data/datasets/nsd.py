@@ -47,7 +47,7 @@ def load_nsd(
     image_size: ImageSize = 128,
     field_of_view: float | None = FIELD_OF_VIEW,
 ) -> Dataset:
-    """One row an image: each voxel is z-scored within each session, and then the image's repeats are averaged.
+    """Load one subject, with a row an image. Each voxel is z-scored within each session, and repeats are then averaged.
 
     Args:
         folder: by default nsd under BRAINENC_DATA.
@@ -117,7 +117,7 @@ def load_nsd(
 def average_sessions(
     sessions: Iterable[np.ndarray], rows: np.ndarray, counts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each image's mean z-score (n_images, n_voxels), and each voxel's ncsnr, its signal's SD over its noise's.
+    """Compute each image's mean z-score (n_images, n_voxels), and each voxel's ncsnr, its signal's SD over its noise's.
 
     `rows` (n_sessions, n_trials) has each trial's image, and `counts` (n_images,) their numbers of trials. A voxel
     that is constant or NaN in any session becomes NaN.
@@ -173,7 +173,7 @@ def _open_session(files: list[Path]) -> Recording:
 
 
 def _design(file: Path, subject: int, n_trials: int, n_images: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each trial's image and the shared images, as rows of imgBrick. The file counts everything from 1."""
+    """Read each trial's image and the shared images, as rows of imgBrick. The file counts everything from 1."""
     names = ("masterordering", "subjectim", "sharedix")
     order, of_subjects, shared = (read_array(f"{file}:{name}").astype(np.int64) - 1 for name in names)
     order = order.ravel()[:n_trials]

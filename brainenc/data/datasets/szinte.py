@@ -24,7 +24,7 @@ APERTURES, BOLD, REFERENCE = (
 
 
 def load_szinte(*, tr: float = TR, field_of_view: float | None = FIELD_OF_VIEW) -> Dataset:
-    """150 volumes of 2,365 V1 voxels under moving bars, with braincoder's Gaussian fits. It is downloaded once.
+    """Load 150 volumes of 2,365 V1 voxels under moving bars, with braincoder's Gaussian fits. It is downloaded once.
 
     Args:
         tr: seconds between volumes.

@@ -37,7 +37,7 @@ def load_vim1(
     index_base: int | None = None,
     field_of_view: float | None = FIELD_OF_VIEW,
 ) -> Dataset:
-    """1,750 training and 120 test images, with pixel values as stored. The files allow no noise ceiling.
+    """Load 1,750 training and 120 test images, with pixel values as stored. The files allow no noise ceiling.
 
     Args:
         folder: with EstimatedResponses.mat and Stimuli.mat; by default vim1 under BRAINENC_DATA.
@@ -92,7 +92,7 @@ def load_vim1(
 def load_neuromatch(
     *, areas: Sequence[str] | None = None, image_size: ImageSize = None, field_of_view: float | None = FIELD_OF_VIEW
 ) -> Dataset:
-    """Subject 1 of vim-1 without the voxels that hold NaN or lie in no area. It is downloaded once.
+    """Load subject 1 of vim-1 without the voxels that hold NaN or lie in no area. It is downloaded once.
 
     Args:
         areas: the ROIs to keep; by default all.
@@ -137,7 +137,7 @@ def _named(codes: np.ndarray, names: np.ndarray, file: Path) -> np.ndarray:
 
 
 def _geometry(indices: np.ndarray, file: Path) -> Geometry:
-    """The files give the size of a voxel, but not how the volume lies in the head."""
+    """Place the voxels in their volume. The files give the size of a voxel, but not how the volume lies in the head."""
     space = Geometry.whole("volume", VOLUME, affine=np.diag([*VOXEL_SIZE, 1]))
     if indices.min() < 0 or indices.max() >= space.size:
         raise InputError(f"{file}: voxIdx does not fit {space}; check index_base")

@@ -38,7 +38,7 @@ class Hemisphere:
 
 
 def with_anatomy(geometry: Geometry | None, anatomy: Sources | None) -> Geometry | None:
-    """With the `anatomy` noted, once it is known to fit."""
+    """Check that the anatomy matches the geometry, and return the geometry with it attached."""
     if anatomy is None:
         return geometry
     if geometry is None:
@@ -54,7 +54,7 @@ def with_anatomy(geometry: Geometry | None, anatomy: Sources | None) -> Geometry
 
 
 def read_background(geometry: Geometry) -> tuple[np.ndarray, np.ndarray] | None:
-    """A volume's anatomical image (X, Y, Z) and its affine, if it has one."""
+    """Read a volume's anatomical image (X, Y, Z) and its affine, if it has one."""
     if geometry.anatomy in ((), (NO_ANATOMY,)):
         return None
     path = Path(geometry.anatomy[0])
@@ -72,7 +72,7 @@ def read_background(geometry: Geometry) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def read_hemispheres(geometry: Geometry) -> list[Hemisphere]:
-    """The given meshes, or else the template with the data's number of vertices. Empty if there is none."""
+    """Read the given meshes, or else the template with the data's number of vertices. The list is empty without one."""
     if geometry.anatomy == (NO_ANATOMY,):
         return []
     columns = _columns_of_vertices(geometry)
@@ -100,7 +100,7 @@ def read_hemispheres(geometry: Geometry) -> list[Hemisphere]:
 
 
 def fsaverage5(kind: str, side: str) -> Any:
-    """One of nilearn's files, such as "infl": a mesh's points and faces, or a value for each vertex."""
+    """Read one of nilearn's files, such as "infl": a mesh's points and faces, or a value for each vertex."""
     import nibabel
 
     name = f"{kind}_{'left' if side == 'lh' else 'right'}.gii.gz"
@@ -109,14 +109,14 @@ def fsaverage5(kind: str, side: str) -> Any:
 
 
 def nilearn_file(name: str) -> Path:
-    """One of the templates that come with nilearn."""
+    """Find one of the templates that come with nilearn."""
     if (folder := _package_folder("nilearn")) is None:
         raise InputError("brain templates come with nilearn; install it")
     return folder / "datasets" / "data" / name
 
 
 def _package_folder(name: str) -> Path | None:
-    """Without importing it, which takes seconds."""
+    """Find a package's folder without importing it, which takes seconds."""
     spec = find_spec(name)
     return Path(spec.origin).parent if spec and spec.origin else None
 
@@ -140,7 +140,7 @@ def _template(side: str, columns: np.ndarray, kind: str) -> Hemisphere | None:
 
 
 def _columns_of_vertices(geometry: Geometry) -> dict[str, np.ndarray]:
-    """For each hemisphere, the voxel (n_vertices,) at each vertex, or -1."""
+    """Find the voxel at each vertex (n_vertices,) of each hemisphere, or -1."""
     of_places = np.full(geometry.size, -1)
     of_places[geometry.places] = np.arange(len(geometry.places))
     if geometry.kind == "surface":
@@ -160,7 +160,7 @@ def _columns_of_vertices(geometry: Geometry) -> dict[str, np.ndarray]:
 
 
 def _read_mesh(path: Path) -> tuple[str, np.ndarray, np.ndarray]:
-    """The hemisphere, points and faces of a GIFTI or FreeSurfer surface."""
+    """Read the hemisphere, points and faces of a GIFTI or FreeSurfer surface."""
     import nibabel
 
     side = hemisphere_of(path)

@@ -25,7 +25,10 @@ ORDERS = {"xy": "x to the right first, then y upward", "rows": "rows from the to
 def read_apertures(
     source: PathLike, size: ImageSize, background: float | None, order: str | None, lengths: tuple[int, ...] = ()
 ) -> np.ndarray:
-    """`lengths` are the numbers of volumes that would fit; they tell which axis of an array counts them."""
+    """Read apertures, from 0 to 1.
+
+    `lengths` are the numbers of volumes that would fit, which tell an array's time axis.
+    """
     frames: list[np.ndarray] = []
     first_size = None
     for frame in _frames(source, order, lengths):
@@ -48,7 +51,7 @@ def read_apertures(
 
 
 def _grey(frame: np.ndarray) -> np.ndarray:
-    """([1 or 3,] height, width) -> (height, width). A pixel of any colour counts as fully stimulated."""
+    """Turn ([1 or 3,] height, width) into (height, width). A pixel of any colour counts as fully stimulated."""
     return frame if frame.ndim == 2 else frame[0] if len(frame) == 1 else frame.max(0)
 
 
@@ -71,7 +74,7 @@ def _new_size(size: tuple[int, int], wanted: ImageSize, source: PathLike) -> tup
 
 
 def _frames(source: PathLike, order: str | None, lengths: tuple[int, ...]) -> Iterator[Any]:
-    """One at a time, since all of them at a screen's size can take gigabytes."""
+    """Yield the frames one at a time, since all of them at a screen's size can take gigabytes."""
     path, _ = split_source(source)
     if holds_images(path):
         yield from map(read_image, track(image_paths(path), "apertures"))

@@ -81,7 +81,7 @@ Location = Path | Zipped
 
 
 def is_archive(path: Path) -> bool:
-    """Whether it is named as a zip file. An npz file is one too, but holds arrays."""
+    """Tell whether a path names a zip file. An npz file is one too, but holds arrays."""
     return path.suffix.lower() == ".zip" and path.is_file()
 
 
@@ -111,7 +111,10 @@ def _contents(archive: Path) -> _Contents:
 
 @lru_cache(maxsize=8)
 def _listed(archive: Path, version: tuple[int, ...]) -> _Contents:
-    """Without hidden files, and without what macOS adds. `version` changes with the file and with the process."""
+    """List an archive's files, except hidden ones and those of macOS.
+
+    `version` changes with the file and the process.
+    """
     with reading(archive):
         file = zipfile.ZipFile(archive)
     contents = _Contents(file, {}, {TOP: {}})

@@ -26,7 +26,7 @@ DAMAGE = (OSError, ValueError, TypeError, LookupError, ArithmeticError, EOFError
 
 @contextmanager
 def reading(path: PathLike, *others: type[Exception]) -> Iterator[None]:
-    """Turns what libraries raise for a broken file into one line that names it."""
+    """Turn what libraries raise for a broken file into one line that names it."""
     faults: tuple[type[Exception], ...] = (*DAMAGE, zipfile.BadZipFile, zlib.error, *others)
     try:
         yield
@@ -39,7 +39,7 @@ def reading(path: PathLike, *others: type[Exception]) -> Iterator[None]:
 
 
 def split_source(source: PathLike) -> tuple[Path, str | None]:
-    """`file` or `file:variable` -> an existing path and the variable. A file with a colon in its name wins."""
+    """Split `file` or `file:variable` into an existing path and the variable. A file with a colon in its name wins."""
     whole = Path(source).expanduser()
     require_fetched(whole)
     if whole.exists():
@@ -52,7 +52,7 @@ def split_source(source: PathLike) -> tuple[Path, str | None]:
 
 
 def open_array(source: PathLike, usual: Sequence[str] = ()) -> Any:
-    """The array in `file` or `file:variable`, with MATLAB's axes in MATLAB's order.
+    """Open the array in `file` or `file:variable`, with MATLAB's axes in MATLAB's order.
 
     Numbers in npy, HDF5 and MAT 7.3 files stay on disk until they are indexed. Of several variables, one with a
     `usual` name needs no naming.
@@ -101,7 +101,7 @@ def is_matlab(source: PathLike) -> bool:
 
 
 def read_dictionary(path: Path) -> dict[Any, Any]:
-    """The dictionary that `np.save` pickled into a file."""
+    """Read the dictionary that `np.save` pickled into a file."""
     with reading(path), path.open("rb") as file:
         content = read_pickled(path, file.tell()) if _npy_header(file)[1].hasobject else None
     if content is None or content.ndim or not isinstance(content[()], dict):
@@ -171,7 +171,7 @@ class Hdf5Array:
         return self._axes.index(next((axis for axis, side in enumerate(sides) if chunk[axis] < side), 0))
 
     def __getitem__(self, index: slice | np.ndarray | tuple[slice, ...]) -> np.ndarray:
-        """Rows, or a slice of each of the first axes."""
+        """Read rows, or a slice of each of the first axes."""
         wanted = dict(zip(self._axes, index if isinstance(index, tuple) else (index,), strict=False))
         stored_index = tuple(wanted.get(axis, slice(None)) for axis in range(len(self._axes)))
         try:
@@ -230,7 +230,7 @@ def _open_hdf5(path: Path, variable: str | None, usual: Sequence[str], matlab: b
 
 
 def _matlab_text(stored: h5py.Dataset) -> list[str]:
-    """The rows of a MAT 7.3 character matrix."""
+    """Decode the rows of a MAT 7.3 character matrix."""
     if stored.attrs.get("MATLAB_empty", 0):
         return [""]
     return [row.astype("<u2").tobytes().decode("utf-16-le") for row in np.atleast_2d(stored[()].T)]

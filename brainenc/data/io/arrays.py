@@ -51,7 +51,10 @@ class _Layout:
     transpose: bool | None
 
     def pair(self, source: PathLike, responses: Sources, scenes: PathLike | None) -> tuple[Any, Recording, "_Layout"]:
-        """The stimuli, their responses, and this layout with any unusual axis now fixed, for further files."""
+        """Pair stimuli with their responses.
+
+        Also returns this layout with any unusual axis fixed, for further files.
+        """
         if scenes is not None and not is_label_source(source):
             raise InputError("data.scenes and data.test_scenes pick from files of labels; give one as their stimuli")
         stored = open_as_stored(source, self.image_size) if scenes is None else read_labels(source, scenes)
@@ -95,7 +98,7 @@ class _Treatment:
         return self.zscore or self.detrend is not None
 
     def nuisance(self, trials: _Trials) -> np.ndarray | None:
-        """For apertures, what was removed from each run, so that a receptive field's model loses it too."""
+        """List the terms that were removed from runs of apertures, so that the pRF model loses them too."""
         if self.tr is None or self.delays is not None or not self.changes_values:
             return None
         return terms_of_runs(run_codes(trials.runs, len(trials.responses)), self.detrend or 0)
@@ -103,7 +106,10 @@ class _Treatment:
     def applied(
         self, stimuli: Stimuli, values: np.ndarray, runs: np.ndarray | None, files: Recording, used: np.ndarray | None
     ) -> _Trials:
-        """Without `runs`, each file is one. Rows that are not `used` enter no mean or scale."""
+        """Detrend, z-score and delay the trials.
+
+        Without `runs`, each file is one. Only `used` rows enter a mean or scale.
+        """
         names = row_names_of(stimuli)
         if runs is None and len(files.run_starts) > 1:
             runs = files.runs
@@ -120,7 +126,7 @@ class _Treatment:
 
 
 def read_groups(source: PathLike | None, count: int, names: Sequence[str] | None) -> np.ndarray | None:
-    """Codes (count,) from a file of labels, matched to the rows' `names` if it lists those."""
+    """Read codes (count,) from a file of labels, matched to the rows' `names` if it lists those."""
     if source is None:
         return None
     labels = read_vector(source, count, names)
@@ -302,7 +308,7 @@ def load_arrays(
 
 
 def _errors_of(responses: Recording, errors: Recording, voxels: Voxels) -> np.ndarray:
-    """Standard errors in the order of their responses, by the names of the files and of the rows."""
+    """Read standard errors in the order of their responses, by the names of the files and of the rows."""
     if len(errors.paths) == len(responses.paths) > 1:
         errors = errors.in_order(pair_with_runs(errors.paths, responses.paths, "standard errors"))
     rows = rows_for(responses.row_names, errors.row_names, f"the rows of {responses.name} and {errors.name}")

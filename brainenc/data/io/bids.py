@@ -45,7 +45,7 @@ def entities(path: PathLike) -> dict[str, str]:
 
 
 def run_entities(path: PathLike) -> dict[str, str]:
-    """Those of the `entities` that tell one run from another."""
+    """Keep those of a name's `entities` that tell one run from another."""
     return {key: value for key, value in entities(path).items() if key in RUN_ENTITIES}
 
 
@@ -54,7 +54,7 @@ def agree(first: dict[str, str], second: dict[str, str]) -> bool:
 
 
 def pair_with_runs(files: Sequence[PathLike], runs: Sequence[PathLike], role: str) -> list[int]:
-    """For each run, the number of its file: by their names where those tell, and otherwise by position.
+    """Find the number of each run's file: by their names where those tell, and otherwise by position.
 
     As in BIDS, a file whose name leaves out the run serves all the runs that agree with it.
     """
@@ -80,7 +80,7 @@ def pair_with_runs(files: Sequence[PathLike], runs: Sequence[PathLike], role: st
 
 
 def sidecar(path: Path) -> dict[str, Any]:
-    """A file's metadata by the inheritance principle: nearer and more specific JSON files override the others."""
+    """Read a file's metadata by the inheritance principle: nearer and more specific JSON files override the others."""
     path = Path(os.path.abspath(path))  # not resolved, since DataLad's files are links into its store
     stem = EXTENSION.sub("", path.name)
     named = entities(path)
@@ -98,7 +98,10 @@ def sidecar(path: Path) -> dict[str, Any]:
 
 
 def _folders_from_root(folder: Path) -> list[Path]:
-    """Down to `folder`. The root holds the subject's folder, or else dataset_description.json."""
+    """List the folders from the study's root down to `folder`.
+
+    The root holds the subject or dataset_description.json.
+    """
     upward = [folder, *folder.parents][:4]  # data type, session, subject, root
     for count, parent in enumerate(upward, 1):
         if (parent / "dataset_description.json").is_file():

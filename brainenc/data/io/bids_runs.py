@@ -78,7 +78,7 @@ def events_of(found: BidsRuns) -> list[Path]:
 
 
 def choose_voxels(found: BidsRuns | None, recording: Recording, anatomy: Sources | None = None, **keys: Any) -> Voxels:
-    """`Voxels.choose`. Without a mask among its `keys`, they are the voxels inside every BIDS run's own."""
+    """Choose the voxels by `Voxels.choose`. Without a mask among its `keys`, take those inside every BIDS run's own."""
     masks = [run.mask for run in found.runs if run.mask is not None] if found and keys.get("mask") is None else []
     masks = without_failed_masks(masks, recording)
     voxels = Voxels.choose(

@@ -94,7 +94,7 @@ def find_bids_runs(
 
 
 def _folders(given: Path, raw: PathLike | None) -> tuple[Path, Path | None]:
-    """The derivatives, and the raw data set if it can be found."""
+    """Find the derivatives, and the raw data set if it can be found."""
     for folder in (given, Path(raw or given).expanduser()):
         if not folder.is_dir():
             raise InputError(f"{folder}: no such folder")
@@ -176,7 +176,7 @@ def _listed(given: object) -> list[str]:
 
 
 def _choose(key: str, given: object, present: Collection[str], folder: Path) -> str:
-    """The only choice, or the one that is `given`, perhaps with a prefix such as sub-, or without leading zeros."""
+    """Pick the only choice, or the `given` one, which may have a prefix such as sub- or lack leading zeros."""
     choices = sorted(present, key=natural_key)
     if isinstance(given, list | tuple):
         raise InputError(f"{key} takes one label; run the command for each of {first_few(given)} in turn")
@@ -218,7 +218,7 @@ def _run(name: str, bold: list[Path], root: Path, raw: Path | None) -> BidsRun:
 
 
 def _closest(bold: Path, candidates: Sequence[Path]) -> Path | None:
-    """By the inheritance principle: of those whose names fit the run, the first that says the most."""
+    """Pick a run's file by the inheritance principle: of those whose names fit it, the first with the most entities."""
     of_run = entities(bold)
     ignored = ("desc",) if "echo" in of_run else ("desc", "echo")  # some versions named a table after the first echo
     named = {file: {pair for pair in entities(file).items() if pair[0] not in ignored} for file in candidates}

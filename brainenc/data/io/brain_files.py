@@ -69,7 +69,7 @@ def is_brain_file(path: Path) -> bool:
 
 
 def hemisphere_of(path: Path) -> str:
-    """From a name such as lh.x.mgh or x_hemi-L_y.gii: "lh", "rh" or ""."""
+    """Read the hemisphere from a name such as lh.x.mgh or x_hemi-L_y.gii: "lh", "rh" or ""."""
     sides = {"".join(letters).lower() + "h" for letters in HEMISPHERE.findall(path.name)}
     return sides.pop() if len(sides) == 1 else ""
 
@@ -207,7 +207,7 @@ def _affine_code(image: Any) -> int:
 
 
 def _header_tr(image: Any) -> float | None:
-    """Writers leave 0 or 1 without a unit where they do not know."""
+    """Read the TR in seconds from a header, or None. Writers leave 0 or 1 without a unit where they do not know it."""
     header = image.header
     if len(image.shape) < 4 or image.shape[3] < 2:
         return None
@@ -232,7 +232,10 @@ def _header_start(image: Any) -> float:
 
 
 def _gifti_tr(image: Any) -> float | None:
-    """GIFTI gives its TimeStep no unit. AFNI writes seconds, and FreeSurfer milliseconds."""
+    """Read the TR in seconds from GIFTI's TimeStep, which has no unit.
+
+    AFNI writes seconds, and FreeSurfer milliseconds.
+    """
     text = image.darrays[0].meta.get("TimeStep") or image.meta.get("TimeStep") or ""
     step = float(text) if re.fullmatch(r"\s*\d+\.?\d*\s*", text) else 0
     return (step / 1000 if step > LONGEST_STEP else step) or None

@@ -32,18 +32,18 @@ MEMORY_SHARE = 16  # a folder keeps its decoded images in up to this part of the
 
 
 def holds_images(path: Path) -> bool:
-    """Whether it is a folder, or a zip file that stands for one."""
+    """Tell whether a path is a folder, or a zip file that stands for one."""
     return path.is_dir() or is_archive(path)
 
 
 def natural_key(name: str) -> tuple[list[Any], str]:
-    """Sorts img2 before img10, whatever the letter case."""
+    """Make a key that sorts img2 before img10, whatever the letter case."""
     parts = re.split(r"([0-9]+)", name.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
 
 
 def image_paths(folder: Location) -> list[Location]:
-    """The images directly in a folder, in natural order. Hidden files and other kinds of file are passed over."""
+    """List the images directly in a folder, in natural order. Hidden files and other kinds of file are passed over."""
     folder = as_folder(folder)
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder")
@@ -58,7 +58,7 @@ def image_paths(folder: Location) -> list[Location]:
 
 
 def nested_images(folder: Path) -> list[str] | None:
-    """The names of the images in a folder's subfolders, if it holds none itself."""
+    """List the names of the images in a folder's subfolders, if it holds none itself."""
     names = list(_names_within(as_folder(folder)))
     return sorted(names, key=natural_key) if names and all("/" in name for name in names) else None
 
@@ -82,7 +82,7 @@ def _is_file(path: Location) -> bool:
 
 
 def find_images(folder: Location, names: Sequence[str]) -> list[Location]:
-    """The files that a table names, from `folder`. Letter case, backslashes and a missing suffix are forgiven."""
+    """Find the files that a table names, from `folder`. Letter case, backslashes and a missing suffix are forgiven."""
     folder = as_folder(folder)
 
     def plain(name: str) -> str:
@@ -143,7 +143,7 @@ def _opened(path: Location) -> Iterator[Image.Image]:
 
 
 def read_image(path: Location) -> np.ndarray:
-    """An upright image as float32 (1 or 3, height, width) from 0 to 255. Transparency is laid over mid-grey."""
+    """Read an upright image as float32 (1 or 3, height, width) from 0 to 255. Transparency is laid over mid-grey."""
     with _opened(path) as stored:
         image = ImageOps.exif_transpose(stored)
         if image.mode in ("I", "F") and stored.format != "PPM":  # 32-bit files have no agreed range to rescale
@@ -157,7 +157,7 @@ def read_image(path: Location) -> np.ndarray:
 
 
 def _header(path: Location) -> tuple[tuple[int, int], bool]:
-    """The upright size, and whether the image has colour."""
+    """Read an image's upright size, and whether it has colour."""
     with _opened(path) as image:
         if image.format in ("TIFF", "GIF") and getattr(image, "is_animated", False):
             raise ValueError("it has several frames")
@@ -171,7 +171,10 @@ def _header(path: Location) -> tuple[tuple[int, int], bool]:
 
 
 def _may_be_turned(image: Image.Image, path: Location) -> bool:
-    """Pillow decodes a whole PNG to look for its orientation. Searching for the chunks' names is far faster."""
+    """Tell whether an image may state an orientation.
+
+    Searching a PNG for the chunks' names is far faster than decoding it.
+    """
     if image.format != "PNG":
         return True
     with path.open("rb") as file:

@@ -110,7 +110,10 @@ class ImageSets:
 
 
 def _refuse_empty_subfolders(folder: PathLike, with_images: list[str]) -> None:
-    """Passing over one would shift every later condition to another row of the responses."""
+    """Refuse a subfolder without images.
+
+    Skipping it would shift every later condition to another row of the responses.
+    """
     subfolders = [path.name for path in as_folder(Path(folder).expanduser()).iterdir() if path.is_dir()]
     if empty := [name for name in subfolders if name not in with_images and not name.startswith((".", "__"))]:
         raise InputError(f"{folder}: the subfolder {first_few(sorted(empty), 3)} holds no images; fill or remove it")

@@ -34,7 +34,7 @@ SYNONYM_HEADINGS = (*OBJECT, "synonym", "counts_as", "from", "to")
 
 
 def is_label_source(source: PathLike) -> bool:
-    """Whether it is JSON, or a table that is anything but a matrix of numbers without a column of scenes."""
+    """Tell whether a file holds labels: JSON, or any table but a matrix of numbers without a column of scenes."""
     path, _ = split_source(source)
     if not is_table(path):
         return path.is_file() and path.name.lower().removesuffix(".gz").endswith(".json")
@@ -52,7 +52,7 @@ def is_label_source(source: PathLike) -> bool:
 
 
 def _hold_measurements(lines: list[str]) -> bool:
-    """Whether the lines hold only numbers after their first cell, and too many that cannot be counts for a slip."""
+    """Tell whether lines hold measurements: only numbers after their first cell, and many that cannot be counts."""
     body = lines[len(lines) // 2 :]  # below any title
     delimiter = next((mark for mark in DELIMITERS if body and mark in body[0]), ",")
     cells = [cell.strip(' "\r') for line in body for cell in line.split(delimiter)[1:]]
@@ -86,7 +86,7 @@ def read_labels(source: PathLike, scenes: PathLike | None = None) -> ObjectCount
 
 
 def read_synonyms(synonyms: Mapping[str, str] | PathLike | None) -> dict[str, str]:
-    """Each label's final name, from a mapping or from a table of two columns: a label, and what it counts as."""
+    """Read each label's final name, from a mapping or from a table of two columns: a label, and what it counts as."""
     if synonyms is None or isinstance(synonyms, Mapping):
         pairs = list((synonyms or {}).items())
     else:

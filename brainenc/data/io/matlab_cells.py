@@ -12,7 +12,10 @@ from brainenc.data.io.array_files import reading
 
 
 def read_cells(path: Path, variable: str, entries: Sequence[int]) -> Iterator[np.ndarray]:
-    """Some entries, counted from 0, with MATLAB's axes in MATLAB's order. Version 7.3 is read an entry at a time."""
+    """Read some entries of a cell array, counted from 0, with axes in MATLAB's order.
+
+    Version 7.3 is read one at a time.
+    """
     from scipy import io  # slow to load
 
     with reading(path, io.matlab.MatReadError):

@@ -46,7 +46,7 @@ class Matrix:
 
 
 def read_matrix(path: Path) -> Matrix:
-    """Missing values become NaN. Columns that count or describe the rows are left out."""
+    """Read a table of numbers. Missing values become NaN, and columns that count or describe the rows are left out."""
     text = read_text(path, western=True)
     delimiter = _delimiter(path, text)
     rows = each_row(path, text.replace("\t", " ") if delimiter == " " else text, delimiter)
@@ -83,7 +83,7 @@ def read_matrix(path: Path) -> Matrix:
 
 
 def read_column(path: Path, column: str | None, count: int) -> np.ndarray:
-    """`count` labels as text, with "" for missing ones: the named column, or the only one beside any index."""
+    """Read `count` labels as text, with "" for missing ones: the named column, or the only one beside any index."""
     if column is not None:
         return np.array(Table.read(path, [heading(column)]).text(column))
     rows = _rows_of_labels(path)
@@ -113,7 +113,7 @@ def read_column(path: Path, column: str | None, count: int) -> np.ndarray:
 
 
 def read_named_column(path: Path, column: str | None, names: Sequence[str]) -> np.ndarray | None:
-    """As `read_column`, for the rows that another column calls by these `names`. None if no column lists them."""
+    """Read a column's labels for the rows that another column calls by these `names`. None if no column lists them."""
     if all(NUMBER.fullmatch(name) for name in names):
         return None
     rows = _rows_of_labels(path)
@@ -143,12 +143,12 @@ def _rows_of_labels(path: Path) -> list[list[str]]:
 
 
 def _usual(counts: list[int]) -> int:
-    """The most frequent count, and of equally frequent ones the largest."""
+    """Find the most frequent count, and of equally frequent ones the largest."""
     return max((times, count) for count, times in Counter(counts).items())[1]
 
 
 def _delimiter(path: Path, text: str, spaces: bool = True) -> str:
-    """The first kind that splits most rows. A title and decimal commas can hold the later kinds."""
+    """Find the delimiter: the first kind that splits most rows. A title and decimal commas can hold the later kinds."""
     for delimiter in "\t;,|" + " " * spaces:
         sample = [cells for _, cells in itertools.islice(each_row(path, text, delimiter), SAMPLED_ROWS)]
         if not sample:
@@ -163,7 +163,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _first_data_row(path: Path, sample: list[Row]) -> tuple[int, list[str] | None]:
-    """Its place, and the header above it if there is one."""
+    """Find the first row of numbers, and the header above it if there is one."""
     later = [cells for _, cells in sample[len(sample) // 2 :]]
     width = _usual([len(cells) for cells in later])
     full = [cells for cells in later if len(cells) == width]
@@ -193,7 +193,7 @@ def _first_data_row(path: Path, sample: list[Row]) -> tuple[int, list[str] | Non
 
 
 def _names_columns(path: Path, cells: list[str], below: list[list[str]]) -> bool:
-    """Whether a row of whole numbers is a header, as pandas writes for unnamed columns."""
+    """Tell whether a row of whole numbers is a header, as pandas writes for unnamed columns."""
     has_corner = bool(INDEX.fullmatch(heading(cells[0])) or ABOUT_THE_ROW.fullmatch(heading(cells[0])))
     headings = trimmed(cells)[has_corner:]
     if not below or len(headings) < 2 - has_corner or not all(WHOLE.fullmatch(cell) for cell in headings):
@@ -222,7 +222,7 @@ def _refuse_split_decimals(path: Path, delimiter: str, header: list[str] | None,
 
 
 def _describing_columns(path: Path, header: list[str] | None, rows: list[Row]) -> list[int]:
-    """Those that hold the rows' names, or whose heading says that they are not measurements."""
+    """Find the columns that hold the rows' names, or whose heading says that they are not measurements."""
     names_rows = len(rows[0][1]) > 1 and not any(_is_value(cells[0]) for _, cells in rows)
     headings = [heading(cell) for cell in header or []]
     about = [place for place, name in enumerate(headings) if ABOUT_THE_ROW.fullmatch(name)]
@@ -235,7 +235,7 @@ def _describing_columns(path: Path, header: list[str] | None, rows: list[Row]) -
 
 
 def _without_filler(path: Path, values: np.ndarray, headings: list[str] | None, names: list[str] | None) -> Matrix:
-    """Without unnamed empty columns at the end, and without a first column that only counts the rows."""
+    """Drop unnamed empty columns at the end, and a first column that only counts the rows."""
     stop = values.shape[1]
     while stop > 1 and np.isnan(values[:, stop - 1]).all() and not (headings and headings[stop - 1]):
         stop -= 1

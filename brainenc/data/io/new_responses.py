@@ -20,7 +20,7 @@ from brainenc.data.stimuli import Stimuli
 def pair_responses(
     stimuli: Stimuli, source: Sources, transpose: bool | None, preparation: Preparation
 ) -> tuple[Any, Recording]:
-    """The stimuli, and a recording with a row for each. A square one is read as the training set was."""
+    """Open responses, and pair a row with each stimulus. A square matrix is read as the training set was."""
     recording = open_responses(source, transpose, "")
     if by_name := paired_by_name(stimuli, recording, transpose):
         return by_name
@@ -32,7 +32,7 @@ def pair_responses(
 
 
 def read_runs(groups: PathLike | None, stimuli: Stimuli, recording: Recording | None) -> np.ndarray | None:
-    """Each row's run, from a file of labels, or else from the files of the responses."""
+    """Find each row's run, from a file of labels, or else from the files of the responses."""
     if groups is None and recording is not None and len(recording.run_starts) > 1:
         return recording.runs
     return read_groups(groups, len(stimuli), row_names_of(stimuli) or (recording.row_names if recording else None))
@@ -46,7 +46,7 @@ def read_responses(
     n_voxels: int,
     tr: float | None,
 ) -> np.ndarray:
-    """(n, n_voxels): a model's voxels, found by place, by name, or by the columns that its run kept."""
+    """Read a model's voxels (n, n_voxels), found by place, by name, or by the columns that its run kept."""
     if tr is not None:
         require_even_steps(recording.files, "the model's tr", tr)
     values = recording.read(_columns(recording, preparation, geometry, n_voxels))

@@ -13,7 +13,7 @@ from brainenc.data.stimuli import Stimuli, in_order_of
 def paired_axes(
     shape: tuple[int, ...], axes: Sequence[int], recording: Recording, transpose: bool | None, prefix: str
 ) -> tuple[int, Recording]:
-    """One of the stimuli's `axes`, and the recording with a row for each stimulus.
+    """Find which of the stimuli's `axes` counts them, and turn the recording to a row for each stimulus.
 
     The usual layout wins where it fits. Another is taken, with a warning, only if it alone fits and the usual one is
     not just a row off. A recording comes already turned if `transpose` is true.
@@ -59,7 +59,7 @@ def open_responses(source: Sources, transpose: bool | None, prefix: str) -> Reco
 
 
 def paired_by_name(stimuli: Stimuli, recording: Recording, transpose: bool | None) -> tuple[Any, Recording] | None:
-    """The stimulus for each row, if the rows, or else the columns, of a table are named after the stimuli."""
+    """Find the stimulus for each row, if the rows, or else the columns, of a table are named after the stimuli."""
     known = row_names_of(stimuli)
     if known is None:
         return None

@@ -45,7 +45,10 @@ class _ForbiddenError(Exception):
 
 
 def read_pickled(path: Path, start: int) -> np.ndarray:
-    """The object array that is pickled from byte `start`. It may hold arrays, numbers, text, lists and dictionaries."""
+    """Read the object array that is pickled from byte `start`.
+
+    It may hold arrays, numbers, text, lists and dictionaries.
+    """
     require_fits(2 * path.stat().st_size, str(path))
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         content.seek(start)
@@ -74,7 +77,7 @@ class _Machine:
         return self._stack.pop()
 
     def _take(self, count: int | None = None) -> list[Any]:
-        """The top of the stack: so many items, or those since the last mark."""
+        """Pop `count` items off the stack, or those since the last mark."""
         start = self._marks.pop() if count is None else len(self._stack) - count
         if start < 0:
             raise ValueError("its pickle ends early")

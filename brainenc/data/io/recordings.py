@@ -33,7 +33,7 @@ RUN_NUMBER = re.compile(r"(?:run|ses|sess|session)[-_]?(\d+)", re.IGNORECASE)
 
 
 def each_source(sources: Sources) -> list[PathLike]:
-    """One source, a list, or a pattern with * or ?, whose matches come in natural order."""
+    """List the files of one source, a list, or a pattern with * or ?, whose matches come in natural order."""
     if not isinstance(sources, str | os.PathLike):
         if not isinstance(sources, Sequence) or not sources:
             raise InputError(f"give a file, a list of files or a pattern; got {sources!r:.60}")
@@ -50,13 +50,16 @@ def each_source(sources: Sources) -> list[PathLike]:
 
 
 def _one_of_each_pair(names: list[str]) -> list[str]:
-    """AFNI and Analyze keep one data set in two files, of which the header stands for both."""
+    """Keep only the header where AFNI or Analyze stores one data set in two files."""
     headers = {os.path.splitext(name)[0] for name in names if name.endswith((".HEAD", ".hdr"))}
     return [name for name in names if not (SECOND_OF_A_PAIR.search(name) and SECOND_OF_A_PAIR.sub("", name) in headers)]
 
 
 def sides_of(sources: Sequence[PathLike]) -> list[str]:
-    """The hemisphere of each plain array, if all are named after one and both occur. Left and right may be tasks."""
+    """Name the hemisphere of each plain array, if all are named after one and both occur.
+
+    Left and right may be tasks.
+    """
     sides = []
     for source in sources:
         path, variable = split_source(source)
@@ -133,7 +136,7 @@ class Recording:
 
     @classmethod
     def open(cls, sources: Sources, transpose: bool | None = None) -> "Recording":
-        """With `transpose`, as `turned`."""
+        """Open files of responses. With `transpose`, they are `turned`."""
         listed = each_source(sources)
         distinct = {(os.path.abspath(path), variable) for path, variable in map(split_source, listed)}
         if len(distinct) < len(listed):
@@ -177,7 +180,7 @@ class Recording:
         return np.repeat(run_of_file, self.lengths)
 
     def in_order(self, numbers: Sequence[int]) -> "Recording":
-        """With its files, or pairs of files, in another order."""
+        """Put the files, or pairs of files, in another order."""
         return Recording([side[number] for side in self._sides for number in numbers])
 
     @property
@@ -194,14 +197,14 @@ class Recording:
         return Recording([_turned(file) for file in self.files])
 
     def mapped(self) -> np.ndarray | None:
-        """All of it, left on disk, if it is one large array that is stored as it will be used."""
+        """Map the whole recording from disk, if it is one large array that is stored as it will be used."""
         array = self.files[0].array
         if len(self.files) > 1 or not isinstance(array, np.memmap) or array.ndim != 2 or array.nbytes <= budget():
             return None
         return array if array.flags.c_contiguous and array.dtype in (np.float32, np.float64) else None
 
     def read(self, places: np.ndarray | None = None) -> np.ndarray:
-        """(n_samples, len(places)); float64 if a matrix is stored so, and float32 otherwise."""
+        """Read some voxels (n_samples, len(places)): in float64 if a matrix is stored so, and otherwise in float32."""
         is_wide = self.space is None and any(file.array.dtype == np.float64 for file in self.files)
         dtype = np.dtype(np.float64 if is_wide else np.float32)
         shape = self.shape[0], self.shape[1] if places is None else len(places)
@@ -233,7 +236,7 @@ def _side(file: Opened) -> str:
 
 
 def _starts_anew(before: Path, after: Path) -> bool:
-    """Whether two volumes in a row differ in their folder or run, or the count in their names starts again."""
+    """Tell whether a new run starts between two volumes: their folder or run differs, or their count starts again."""
     labels = [(path.parent, run_entities(path), RUN_NUMBER.findall(path.name)) for path in (before, after)]
     if labels[0] != labels[1]:
         return True
@@ -279,7 +282,7 @@ def _fill_from_matrix(array: Any, places: np.ndarray, out: np.ndarray, columns: 
 
 
 def _fill_from_volumes(array: Any, places: np.ndarray, out: np.ndarray, columns: np.ndarray) -> None:
-    """Reads slabs along the axis on which the file is stored, each only as wide as the places in it."""
+    """Read voxels from volumes, in slabs along the file's slowest axis, each only as wide as the places in it."""
     indices = np.stack(np.unravel_index(places, array.shape[:3]))
     axis = _slowest_axis(array)
     for part in chunks(array.shape[axis], 16 * math.prod(array.shape) // array.shape[axis]):

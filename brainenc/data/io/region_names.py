@@ -20,7 +20,7 @@ LOOKUP_LINE = re.compile(r"(\d+)\s+(\S*[^\d\s]\S*|\d+(?=(?:\s+\d+){4}))(?:\s+\d+
 
 
 def name_rois(codes: np.ndarray, names: RoiNames, all_codes: np.ndarray, prefix: str) -> np.ndarray:
-    """The name of each of the `codes`. `all_codes` are those of the whole atlas, before any mask."""
+    """Name each of the `codes`. `all_codes` are those of the whole atlas, before any mask."""
     if isinstance(names, str | os.PathLike) and os.path.isfile(os.path.expanduser(names)):
         names = _read_names(split_source(names)[0])
     if isinstance(names, str) or not isinstance(names, Mapping | Sequence):
@@ -38,7 +38,7 @@ def name_rois(codes: np.ndarray, names: RoiNames, all_codes: np.ndarray, prefix:
 
 
 def _check_alignment(names: list[str], codes: np.ndarray, key: str) -> None:
-    """A list that forgets the name of code 0, or adds one too many, gives each region its neighbour's name."""
+    """Check that the names line up with the codes. One name too few or too many gives each region its neighbour's."""
     if not len(codes) or not names:
         return
     starts_with_background = bool(BACKGROUND.fullmatch(names[0].replace(" ", "_").replace("-", "_")))
@@ -55,7 +55,7 @@ def _check_alignment(names: list[str], codes: np.ndarray, key: str) -> None:
 
 
 def _read_names(path: Path) -> dict[Any, str]:
-    """From a FreeSurfer colour table, or from a table with a header."""
+    """Read the regions' names from a FreeSurfer colour table, or from a table with a header."""
     lines = [line.partition("#")[0].strip() for line in read_text(path, western=True).splitlines()]
     entries = [LOOKUP_LINE.fullmatch(line) for line in lines if line]
     if len(entries) > 1 and entries[0] is None and next(filter(None, lines)).isdecimal():

@@ -25,7 +25,7 @@ FAILED_MASK = 0.8  # of the median mask's size
 
 
 def read_vector(source: PathLike, count: int, names: Sequence[str] | None = None) -> np.ndarray:
-    """Labels or codes from an array or a table. A table must have `count` of them, since it may have a header.
+    """Read labels or codes from an array or a table. A table must have `count` of them, since it may have a header.
 
     If one of its columns lists the `names` of the things to label, the rows are matched by those.
     """
@@ -44,7 +44,7 @@ def usual_order(source: PathLike) -> str:
 
 
 def flattening_order(key: str, given: str | None, source: PathLike, what: str) -> str:
-    """C or F. A file does not say how its content was flattened, so a guess is told."""
+    """Choose the order of flattening, C or F. A file does not say it, so a guess comes with a warning."""
     if given is not None:
         return one_of(key, given.upper() if isinstance(given, str) else given, ORDERS)
     order = usual_order(source)
@@ -63,7 +63,10 @@ class _Map:
 
     @classmethod
     def read(cls, sources: Sources, recording: Recording, kept: np.ndarray | None = None) -> Self:
-        """`kept` are the places inside the mask, or all, for an atlas. It is None for the mask itself."""
+        """Read a mask or an atlas.
+
+        For an atlas, `kept` are the places inside the mask, or all; for a mask it is None.
+        """
         listed = each_source(sources)
         paths = [split_source(source)[0] for source in listed]
         if all(path.suffix == ".label" for path in paths):
@@ -97,7 +100,7 @@ class _Map:
         return cls(maps.name, values, maps.space, code_names)
 
     def on(self, space: Geometry, resample: bool, prefix: str) -> Self:
-        """The same map at the places of `space`."""
+        """Bring the map to the places of `space`."""
         source = self.space
         values = self.values.ravel()
         if source is None or source.matches(space):
@@ -131,7 +134,7 @@ class _Map:
     def places_and_columns(
         self, recording: Recording, space: Geometry | None, voxel_order: str | None, prefix: str
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The places inside, and the recording's columns for them; None if it holds only those."""
+        """Find the places inside the mask, and the recording's columns for them; None if it holds only those."""
         places = columns = self.inside()
         width = recording.shape[1]
         size = self.values.size
@@ -173,7 +176,7 @@ class Voxels:
         resample: bool = False,
         atlas_masks: bool = True,
     ) -> Self:
-        """Those inside the mask; without one, those inside an atlas that is a map if `atlas_masks`; otherwise all."""
+        """Choose the voxels inside the mask; without one, those in a map of ROIs if `atlas_masks`; else all."""
         if roi_names is not None and rois is None:
             raise InputError(f"{prefix}roi_names needs {prefix}rois, the file with each voxel's code")
         width = recording.shape[1]
@@ -202,7 +205,7 @@ class Voxels:
         return cls(columns, space if space is None or places is None else space.at(places), codes, recording)
 
     def within(self, masks: Sequence[PathLike]) -> Self:
-        """Those that also lie inside each of these maps."""
+        """Keep the voxels that also lie inside each of these masks."""
         if not masks or self.geometry is None or self.columns is None:
             return self
         kept = np.ones(len(self.columns), bool)
@@ -218,7 +221,7 @@ class Voxels:
         )
 
     def read(self, recording: Recording) -> np.ndarray:
-        """These voxels of the recording that they were chosen for, or of another of the same places."""
+        """Read these voxels from the recording that they were chosen for, or from another of the same places."""
         order = column_order(recording.column_names, self.recording.column_names, f"the responses in {recording.name}")
         if order is not None:
             return recording.read(order if self.columns is None else order[self.columns])
@@ -229,7 +232,7 @@ class Voxels:
         return recording.read(self.columns)
 
     def described(self) -> dict[str, np.ndarray]:
-        """What the files say of each voxel beside its place."""
+        """Collect what the files say of each voxel beside its place."""
         recording = self.recording
         kept = slice(None) if self.columns is None else self.columns
         columns = {} if recording.column_names is None else {"name": np.array(recording.column_names)[kept]}
@@ -238,13 +241,16 @@ class Voxels:
         return columns
 
     def selection(self) -> dict[int, list[int]]:
-        """For a plain matrix, its width and the columns that are read. A map's voxels are found by their places."""
+        """Record a plain matrix's width and the columns that are read.
+
+        A map's voxels are found by their places instead.
+        """
         if self.columns is None or self.recording.space is not None:
             return {}
         return {self.recording.shape[1]: self.columns.tolist()}
 
     def without_background(self, values: np.ndarray, used: np.ndarray | None = None) -> tuple[Self, np.ndarray]:
-        """For whole volumes and their values, only the voxels that are ever neither 0 nor NaN in the `used` rows."""
+        """Drop the voxels of whole volumes that hold only 0 or NaN in the `used` rows, and their values."""
         if self.columns is not None or self.recording.space is None or self.recording.space.kind != "volume":
             return self, values
         is_filled = (values != 0) & ~np.isnan(values)
@@ -267,7 +273,7 @@ def without_failed_masks(masks: list[Path], recording: Recording) -> list[Path]:
 
 
 def _one_for_each(source: PathLike, recording: Recording, kept: np.ndarray | None) -> np.ndarray:
-    """A vector for the `kept` places of the recording, or for all of them."""
+    """Read a vector for the `kept` places of the recording, or for all of them."""
     names = recording.column_names
     width = recording.shape[1]
     if kept is None:
@@ -289,7 +295,7 @@ def _of_hemispheres(sources: list[PathLike], widths: tuple[int, ...]) -> np.ndar
 
 
 def _named(codes: np.ndarray, names: RoiNames, atlas: _Map, prefix: str) -> np.ndarray:
-    """In an atlas that is a map, codes of 0 or less need no name."""
+    """Name the regions' codes. In an atlas that is a map, codes of 0 or less need no name."""
     all_codes = atlas.values
     if atlas.space is not None:
         if (np.abs(codes - codes.round()) > 1e-3).any():
@@ -303,7 +309,7 @@ def _named(codes: np.ndarray, names: RoiNames, atlas: _Map, prefix: str) -> np.n
 
 
 def _nearest(volume: np.ndarray, affine: np.ndarray, space: Geometry) -> np.ndarray:
-    """A volume's value at the centre of each voxel of `space`, and 0 beyond its edges."""
+    """Sample a volume at the centre of each voxel of `space`, with 0 beyond its edges."""
     from scipy import ndimage  # slow to load
 
     to_indices = np.linalg.inv(affine) @ space.affine
@@ -311,7 +317,7 @@ def _nearest(volume: np.ndarray, affine: np.ndarray, space: Geometry) -> np.ndar
 
 
 def _shared_grayordinates(source: Geometry, space: Geometry) -> np.ndarray | None:
-    """For each place of `space`, its row in `source`, or -1. An atlas often has the cortex alone."""
+    """Find the row in `source` of each place of `space`, or -1. An atlas often has the cortex alone."""
     axes = source.cifti_axis(), space.cifti_axis()
     if not all(hasattr(axis, "vertex") for axis in axes):
         return None

@@ -136,7 +136,7 @@ def _apertures_of_runs(
     background: float | None,
     order: str | None,
 ) -> np.ndarray:
-    """(n_volumes, height, width) for the runs end to end."""
+    """Read the apertures (n_volumes, height, width) of the runs, end to end."""
     files = each_source(sources)
     paths = [recording.paths[start] for start in recording.run_starts]
     sequences = [read_apertures(file, size, background, order, (*lengths, sum(lengths))) for file in files]

@@ -74,7 +74,7 @@ def is_array(stimuli: object) -> bool:
 
 
 def stimulus_axes(stimuli: Stimuli, image_shape: Sequence[int] | None) -> list[int]:
-    """Those that could count the stimuli, the usual one first."""
+    """List the axes that could count the stimuli, the usual one first."""
     if not is_array(stimuli) or len(stimuli.shape) < 2:
         return [0]
     if len(shape := stimuli.shape) > 2:  # the last axis must look like a count, and not like a side
@@ -120,7 +120,7 @@ def arranged(
 
 
 def resized(images: Stimuli, size: ImageSize) -> Stimuli:
-    """Cropped about the centre and resampled as they are read, if there is a size."""
+    """Crop images about the centre and resample them as they are read, if there is a size."""
     if size is None:
         return images
     return StimulusView(images, transform=partial(resize, size=height_and_width("image_size", size)))

@@ -15,7 +15,10 @@ from brainenc.data.io.tables import read_text
 def read_surface_labels(
     paths: Sequence[Path], hemispheres: Sequence[str], widths: Sequence[int], is_mask: bool
 ) -> tuple[np.ndarray, dict[int, str]]:
-    """A code for each vertex of surfaces end to end, and the codes' names. A vertex in several gets the smallest."""
+    """Read a code for each vertex of surfaces end to end, and the codes' names.
+
+    A vertex in several gets the smallest.
+    """
     starts = np.cumsum([0, *widths])
     members: dict[str, list[int]] = {}
     for path in paths:

@@ -33,7 +33,7 @@ def is_table(path: Path) -> bool:
 
 
 def read_text(path: Path, western: bool = False) -> str:
-    """UTF-8, or what a byte-order mark says; gzipped or not.
+    """Read a text file, gzipped or not, as UTF-8 or as its byte-order mark says.
 
     One code page cannot be told from another. With `western`, other text is read as Windows-1252, with a warning.
     """
@@ -73,7 +73,7 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def each_row(path: Path, text: str, delimiter: str) -> Iterator[Row]:
-    """The rows other than blank ones and comments, with line numbers, and with their cells trimmed."""
+    """Yield the rows other than blank ones and comments, with line numbers, and with their cells trimmed."""
     lines = (line[1] + "\n" for line in re.finditer(r"([^\r\n]*)(?:\r\n?|\n|$)", text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
@@ -86,7 +86,7 @@ def each_row(path: Path, text: str, delimiter: str) -> Iterator[Row]:
 
 
 def trimmed(cells: list[str]) -> list[str]:
-    """Without the empty cells at the end."""
+    """Drop the empty cells at the end."""
     return cells[: next((place + 1 for place in reversed(range(len(cells))) if cells[place]), 0)]
 
 
@@ -95,7 +95,7 @@ def split_rows(path: Path, text: str, delimiter: str) -> list[Row]:
 
 
 def heading(cell: str) -> str:
-    """Headings are compared without regard to letter case and spacing."""
+    """Normalise a heading, so that letter case and spacing do not count."""
     return re.sub(r"[\s-]+", "_", cell.lower())
 
 
@@ -117,7 +117,7 @@ class NumberReader:
         self._commas_are_decimal = delimiter == ";"
 
     def read(self, line: int, cells: list[str]) -> np.ndarray:
-        """Float64, with NaN for missing values."""
+        """Parse a row's cells as float64, with NaN for missing values."""
         joined = "\n".join(cells)
         for mark in ".,":
             if mark not in self._examples and mark in joined:
@@ -162,7 +162,10 @@ class Table:
 
     @classmethod
     def read(cls, path: Path, wanted: Collection[str]) -> "Table":
-        """The header is the first row with one of the `wanted` headings. Anything above it is a title."""
+        """Read a table whose header is the first row with one of the `wanted` headings.
+
+        Anything above it is a title.
+        """
         text = read_text(path, western=True)
         found = []
         for delimiter in DELIMITERS:
@@ -191,11 +194,11 @@ class Table:
         return cls(path, delimiter, [heading(cell) for cell in header[:width]], body)
 
     def find(self, *names: str) -> str | None:
-        """The first of these headings that the table has."""
+        """Find the first of these headings that the table has."""
         return next((heading(name) for name in names if heading(name) in self.headings), None)
 
     def text(self, name: str) -> list[str]:
-        """A column, with "" for missing values."""
+        """Read a column, with "" for missing values."""
         if self.headings.count(heading(name)) != 1:
             problem = "two columns" if heading(name) in self.headings else "no column"
             raise InputError(f"{self.path} has {problem} called {name}; its header is {first_few(self.headings, 12)}")
@@ -203,7 +206,7 @@ class Table:
         return ["" if is_missing(cells[place]) else cells[place] for _, cells in self.rows]
 
     def numbers(self, *names: str) -> np.ndarray:
-        """Columns as float64 (n_rows, len(names)), with NaN for missing values."""
+        """Read columns as float64 (n_rows, len(names)), with NaN for missing values."""
         reader = NumberReader(self.path, self.delimiter)
         columns = zip(*map(self.text, names), strict=True)
         values = [reader.read(line, list(cells)) for (line, _), cells in zip(self.rows, columns, strict=True)]

@@ -41,7 +41,7 @@ class Timing:
 
 
 def stated_timing(file: Opened) -> Timing:
-    """The sidecars go before the header."""
+    """Read a run's timing from its sidecars, or else from its header."""
     metadata = sidecar(file.path)
     try:
         tr = float(metadata.get("RepetitionTime") or 0) or None
@@ -105,7 +105,7 @@ def _implied_start(file: Opened, metadata: dict[str, Any], tr: float | None) -> 
 
 
 def common_tr(files: Sequence[Opened], tr: float | None, key: str) -> float:
-    """The given one, or else the one that all the runs state."""
+    """Return the given TR, or else the one that all the runs state."""
     timings = [stated_timing(file) for file in files]
     evenly_sampled = [timing for timing in timings if timing.volume_times is None]
     if tr is None:
@@ -138,7 +138,10 @@ def _warn_of_other_tr(tr: float, timings: Sequence[Timing], key: str) -> None:
 
 
 def require_even_steps(files: Sequence[Opened], key: str, tr: float | None = None) -> None:
-    """For models whose stimuli come a row for each volume. Warns if the files state another `tr` than the given one."""
+    """Refuse uneven volume times, for stimuli with a row a volume.
+
+    Warn if the files state another `tr` than the given one.
+    """
     timings = [stated_timing(file) for file in files]
     for file, timing in zip(files, timings, strict=True):
         steps = np.zeros(1) if timing.volume_times is None else np.diff(timing.volume_times)
@@ -152,7 +155,10 @@ def require_even_steps(files: Sequence[Opened], key: str, tr: float | None = Non
 
 
 def warn_of_unused_tr(files: Sequence[Opened], values: np.ndarray) -> None:
-    """For responses (n, n_voxels) that are taken as amplitudes. Files of those often keep their series' header."""
+    """Warn if amplitudes (n, n_voxels) look like a time series.
+
+    A TR alone is no sign: they often keep the series' header.
+    """
     tr = stated_timing(files[0]).tr if files[0].space is not None else None
     if tr is None or len(values) < FEWEST_VOLUMES:
         return

@@ -40,7 +40,7 @@ class TrialTable:
 
     @classmethod
     def read(cls, source: PathLike) -> Self:
-        """`file`, or `file:column` to name the column of the stimuli."""
+        """Read a trial table from `file`, or from `file:column` to name the column of the stimuli."""
         path, column = split_source(source)
         wanted = STIMULUS if column is None else (column.lower(),)
         table = Table.read(path, wanted)
@@ -73,7 +73,10 @@ class TrialTable:
         return cls(table, stimuli, runs, splits, run_labels)
 
     def every_stimulus(self, needs_all: bool) -> list[str]:
-        """Unless all are needed, a training stimulus stands in for those of excluded rows, whose files may be gone."""
+        """Name each row's stimulus.
+
+        Unless all are needed, a training one stands in for excluded rows, whose files may be gone.
+        """
         if needs_all:
             self.table.refuse([not name for name in self.stimuli], "names no image, and a time series needs them all")
         stand_in = self.stimuli[self.rows("train")[0]]
@@ -93,7 +96,7 @@ class TrialTable:
         return Showings(np.arange(len(rows)), self.runs[rows], [as_number(cells[row]) for row in rows])
 
     def rows_in(self, recording: Recording) -> np.ndarray | None:
-        """Each trial's row of the responses, by their rows' names or their files' runs. None means by position."""
+        """Find each trial's row of the responses, by their rows' names or their files' runs. None means by position."""
         if (names := recording.row_names) is None:
             return self._rows_by_run(recording)
         listed = [stimulus or name for stimulus, name in zip(self.stimuli, names, strict=True)]
@@ -121,7 +124,7 @@ class TrialTable:
 
 
 def rows_named(names: Sequence[str], count: int, source: str, listed: Sequence[str] = ()) -> np.ndarray:
-    """Numbers that count an array's stimuli from 0 or from 1 -> rows. Only the first or last one tells which.
+    """Turn numbers that count an array's stimuli from 0 or from 1 into rows. Only the first or last one tells which.
 
     `listed` has the names of all trials, the excluded ones too.
     """
@@ -141,7 +144,7 @@ def rows_named(names: Sequence[str], count: int, source: str, listed: Sequence[s
 
 
 def _lists_all(names: Sequence[str], count: int, first: int) -> bool:
-    """Whether each of `count` numbers occurs. The first must not be the commonest, or it may stand for a blank."""
+    """Tell whether each of `count` numbers occurs. The first must not be the commonest, or it may stand for a blank."""
     occurrences = Counter(_plain(name) for name in names)
     counts = [occurrences[str(number)] for number in range(first, first + count)]
     return min(counts) > 0 and counts[0] <= max(counts[1:])
@@ -164,6 +167,6 @@ def runs_as_groups(stimuli: np.ndarray, runs: np.ndarray, knows_times: bool = Fa
 
 
 def _plain(cell: str) -> str:
-    """1, 01 and 1.0 are one label."""
+    """Normalise a label, so that 1, 01 and 1.0 are equal."""
     cell = unicodedata.normalize("NFKC", cell)
     return label_text(as_number(cell)) if NUMBER.fullmatch(cell) else cell.casefold()

@@ -46,7 +46,7 @@ THEMES = {
 
 
 def read_cocostuff() -> ObjectCounts:
-    """Returns which of 171 objects are present in each of 4,172 photographs, downloading the labels once."""
+    """Read which of 171 objects are present in each of 4,172 photographs. The labels are downloaded once."""
     labels = [line.partition(":")[2] for line in LABELS.fetch().read_text(encoding="utf-8").splitlines()]
     lines = [line.split() for line in SCENES.fetch().read_text(encoding="utf-8").splitlines() if line.strip()]
     names = [line[0] for line in lines]
@@ -57,7 +57,7 @@ def read_cocostuff() -> ObjectCounts:
 def load_cocostuff(
     *, n_train: int = 1260, n_test: int = 126, n_voxels: int = 1000, test_repeats: int = 8, seed: int = 0
 ) -> Dataset:
-    """Random scenes with different sets of objects, and the responses of four simulated regions.
+    """Load random scenes with different sets of objects, and the responses of four simulated regions.
 
     Args:
         n_train, n_test: how many scenes the training and the test set have.

@@ -74,7 +74,7 @@ class SimulatedCortex:
         self._noise_loadings = loadings / np.linalg.norm(loadings, axis=0)
 
     def signal(self, images: np.ndarray) -> np.ndarray:
-        """Noise-free simulated responses (n, n_voxels) to square images (n, side, side) from 0 to 255."""
+        """Simulate noise-free responses (n, n_voxels) to square images (n, side, side) from 0 to 255."""
         maps = _contrast_maps(torch.from_numpy(images))
         total = maps.mean(1)
         first_order = np.empty((len(images), len(self.rois)), np.float32)
@@ -90,7 +90,10 @@ class SimulatedCortex:
         return (drive**self._exponent).astype(np.float32)
 
     def measure(self, standardised_signal: np.ndarray) -> np.ndarray:
-        """One noisy trial (n, n_voxels) for each row of a signal of unit variance. Part of the noise is shared."""
+        """Simulate one noisy trial (n, n_voxels) for each row of a signal of unit variance.
+
+        Part of the noise is shared.
+        """
         private = self._rng.standard_normal(standardised_signal.shape)
         shared = self._rng.standard_normal((len(private), SHARED_NOISE_SOURCES)) @ self._noise_loadings
         noise = math.sqrt(1 - SHARED_NOISE_FRACTION) * private + math.sqrt(SHARED_NOISE_FRACTION) * shared
@@ -98,7 +101,7 @@ class SimulatedCortex:
         return (np.sqrt(reliability) * standardised_signal + np.sqrt(1 - reliability) * noise).astype(np.float32)
 
     def _fields(self, voxels: slice) -> Tensor:
-        """Gaussian weights (voxels, MAP_SIDE²) that sum to 1."""
+        """Build the receptive fields: Gaussian weights (voxels, MAP_SIDE²) that sum to 1."""
         x, y, sigma = (self.truth[key][voxels, None, None] for key in ("x", "y", "sigma"))
         degrees = ((np.arange(MAP_SIDE) + 0.5) / MAP_SIDE - 0.5) * FIELD_OF_VIEW
         exponent = ((degrees - x) ** 2 + (-degrees[:, None] - y) ** 2) / (2 * sigma**2)
@@ -106,7 +109,7 @@ class SimulatedCortex:
         return torch.from_numpy(weights / weights.sum((1, 2), keepdims=True)).float().flatten(1)
 
     def _tuning(self, voxels: slice) -> Tensor:
-        """Weights (voxels, bands * orientations) that sum to 1."""
+        """Build the tuning: weights (voxels, bands * orientations) that sum to 1."""
         wavelength = self.truth["wavelength"][voxels, None, None]
         orientation = self.truth["orientation"][voxels, None, None]
         by_band = np.exp(-0.5 * (np.log2(np.array(BAND_WAVELENGTHS)[:, None] / wavelength) / 0.8) ** 2)
@@ -116,7 +119,7 @@ class SimulatedCortex:
 
 
 def _log_gabor_filters(side: int) -> Tensor:
-    """One-sided frequency responses (bands * orientations, side, side)."""
+    """Build one-sided frequency responses (bands * orientations, side, side)."""
     fx = np.fft.fftfreq(side)
     fy = -fx[:, None]
     radius = np.maximum(np.hypot(fx, fy), 1e-9)
@@ -130,7 +133,7 @@ def _log_gabor_filters(side: int) -> Tensor:
 
 
 def _contrast_maps(images: Tensor) -> Tensor:
-    """Normalised local contrast (n, bands * orientations, MAP_SIDE²)."""
+    """Compute normalised local contrast (n, bands * orientations, MAP_SIDE²)."""
     side = images.shape[-1]
     margin = side // 8  # mirrored, so that opposite edges do not meet in the transform
     filters = _log_gabor_filters(side + 2 * margin)

@@ -25,7 +25,7 @@ def load_demo(
     seed: int = 0,
     field_of_view: float = FIELD_OF_VIEW,
 ) -> Dataset:
-    """Crops of photographs, with the responses of a simulated V1, V2 and V3.
+    """Load crops of photographs, with the responses of a simulated V1, V2 and V3.
 
     Args:
         n_train: how many training images, each shown once.

@@ -48,7 +48,10 @@ class Derivatives:
         self._write_atlases(folder / "atlas", cortex)
 
     def write_run(self, stem: str, n_volumes: int, moments: np.ndarray, amplitudes: np.ndarray) -> None:
-        """Events at `moments` (n,), in seconds, evoke `amplitudes` (n, n_vertices) in percent."""
+        """Write a simulated run.
+
+        Events at `moments` (n,), in seconds, evoke `amplitudes` (n, n_vertices) in percent.
+        """
         rng = self._rng
         times = TR * (np.arange(n_volumes) + 0.5)
         percent = np.zeros((n_volumes, amplitudes.shape[1]))
@@ -76,7 +79,10 @@ class Derivatives:
         self._save_volume(f"{path}_space-{VOLUME}_desc-brain_mask.nii.gz", self._mask.astype(np.uint8))
 
     def _confounds(self, of_fluid: np.ndarray, jerks: np.ndarray) -> dict[str, Any]:
-        """One of the sources of shared noise shows in the table. The others are left for noise regressors to find."""
+        """Make the table of confounds.
+
+        It shows one source of shared noise, and leaves the others to noise regressors.
+        """
         rng = self._rng
         n_volumes = len(of_fluid)
         steps = 0.02 * rng.standard_normal((n_volumes, len(MOTION)))
@@ -143,7 +149,7 @@ def _gifti(rows: np.ndarray, side: str) -> Any:
 
 
 def _hrf(lags: np.ndarray, shape: float) -> np.ndarray:
-    """A double gamma with a peak of about 1."""
+    """Evaluate a double gamma with a peak of about 1."""
 
     def gamma(t: Any, k: float) -> Any:
         return t ** (k - 1) * np.exp(-t) / math.gamma(k)
@@ -153,7 +159,7 @@ def _hrf(lags: np.ndarray, shape: float) -> np.ndarray:
 
 
 def _smooth(innovations: np.ndarray, rho: float) -> np.ndarray:
-    """AR(1) noise with a variance of 1."""
+    """Filter white noise into AR(1) noise with a variance of 1."""
     series = innovations.copy()
     for volume in range(1, len(series)):
         series[volume] = rho * series[volume - 1] + math.sqrt(1 - rho**2) * innovations[volume]

@@ -38,7 +38,7 @@ def bundled_photographs() -> list[Location]:
 
 
 def random_crops(paths: Sequence[Location], count: int, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Grey square crops (count, size, size) as uint8, drawn evenly from the photographs in random order.
+    """Cut grey squares (count, size, size) as uint8, evenly from the photographs in random order.
 
     Each spans 30 to 90 % of its photograph's shorter side, and half are mirrored.
     """

@@ -29,7 +29,7 @@ def load_soc_simulated(
     seed: int = 0,
     objects: bool = False,
 ) -> Dataset:
-    """The 99 stimuli that Kay et al. (2013) fit, at 12 px per degree, and voxels of a simulated V1, V2, V3 and hV4.
+    """Load the 99 stimuli of Kay et al. (2013), at 12 px per degree, with a simulated V1, V2, V3 and hV4.
 
     Args:
         n_voxels: how many voxels to simulate.
@@ -86,14 +86,14 @@ def load_soc_simulated(
 
 
 def _responses(bank: EnergyBank, stimuli: torch.Tensor, parameters: torch.Tensor) -> np.ndarray:
-    """(n, n_voxels) at a gain of 1."""
+    """Simulate the cascade's responses (n, n_voxels) at a gain of 1."""
     energies = (bank(frames / (2 * GREY) - 0.5) for frames in stimuli)
     maps = [normalised(normalisation_terms(energy, PAPER_R), PAPER_R, PAPER_S) for energy in energies]
     return Cascade().predict(every_frame(torch.stack(maps)[:, :, 0].double()), parameters).numpy()
 
 
 def _photographs(side: int, field_of_view: float, rng: np.random.Generator) -> torch.Tensor:
-    """(n, 1, side, side) filtered as the paper's objects are, each within a disc of its own, at full contrast."""
+    """Make images (n, 1, side, side), filtered as the paper's objects are, each in a disc, at full contrast."""
     filtered = band_pass(random_crops(bundled_photographs(), N_OBJECTS, side, rng), field_of_view)
     radii = rng.uniform(0.15, 0.4, (N_OBJECTS, 1, 1)) * field_of_view
     filtered *= np.hypot(*visual_field(side, field_of_view)) < radii

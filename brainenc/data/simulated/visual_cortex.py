@@ -32,7 +32,7 @@ class VisualCortex:
         return cls(*(np.concatenate(sides) for sides in zip(_hemisphere("lh"), _hemisphere("rh"), strict=True)))
 
     def pooled(self, maps: np.ndarray) -> np.ndarray:
-        """(n, side, side) -> (n, n_vertices), the mean under each receptive field, and 0 outside the areas."""
+        """Average maps (n, side, side) under each receptive field: (n, n_vertices), with 0 outside the areas."""
         degrees = (np.arange(maps.shape[1]) + 0.5) * FIELD_OF_VIEW / maps.shape[1] - FIELD_OF_VIEW / 2
         inside = self.area > 0
         across = degrees[None, :, None] - self.x[inside]
@@ -44,7 +44,7 @@ class VisualCortex:
 
 
 def _hemisphere(side: str) -> tuple[np.ndarray, ...]:
-    """The areas are wedges about the fovea. The polar angle turns back at each of their borders."""
+    """Lay out one hemisphere's areas as wedges about the fovea. The polar angle reverses at each of their borders."""
     points = (fsaverage5("pial", side)[0] + fsaverage5("white", side)[0])[:N_VERTICES] / 2
     sphere = fsaverage5("sphere", side)[0][:N_VERTICES]
     sphere = sphere / np.linalg.norm(sphere, axis=1, keepdims=True)

@@ -111,7 +111,7 @@ def _above(score: dict[str, Any]) -> str:
 
 
 def hrf_and_accuracy(found: Amplitudes | TrialAmplitudes, score: np.ndarray | None, label: str) -> Figure:
-    """The HRFs of the best voxels, and all voxels' scores."""
+    """Plot the HRFs of the best voxels, and all voxels' scores."""
     figure, (axes, histogram) = new_panels(2.8, 2, 2)
     histogram.set_visible(score is not None)
     ranked = np.arange(len(found.rho)) if score is None else np.argsort(-score, kind="stable")

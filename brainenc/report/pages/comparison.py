@@ -205,7 +205,7 @@ def pair_by_roi(pair: dict[str, Any]) -> Table:
 
 
 def further_tests(pair: dict[str, Any]) -> Table:
-    """With the paper's own p-values in brackets, in an experiment."""
+    """Tabulate a pair's further tests. In an experiment, the paper's own p-values follow in brackets."""
     rows = []
     for name, summary in regions(pair):
         papers = {key: f" ({p_value(value)})" for key, value in summary.get("papers_tests", {}).items()}
@@ -227,7 +227,7 @@ def identification(found: dict[str, Any]) -> Table:
 
 
 def scatters(scores: dict[str, np.ndarray], metrics: dict[str, Any]) -> Figure:
-    """Each voxel's score under a run against that under its rival, one panel a pair."""
+    """Plot each voxel's score under a run against that under its rival, one panel a pair."""
     pairs = metrics["pairs"][:MOST_PANELS]
     threshold = metrics["threshold"]
     n_columns = min(len(pairs), 3) if len(pairs) != 4 else 2
@@ -248,7 +248,7 @@ def scatters(scores: dict[str, np.ndarray], metrics: dict[str, Any]) -> Figure:
 
 
 def above_threshold(metrics: dict[str, Any]) -> Figure:
-    """For each region and run, the share of voxels above the threshold, and their mean score."""
+    """Plot each region's share of voxels above the threshold, and their mean score, for each run."""
     figure = new_figure(3.3 + 0.1 * len(metrics["runs"]))
     runs = metrics["runs"]
     labels = {

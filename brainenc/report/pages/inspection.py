@@ -59,7 +59,7 @@ def inspection_summary(summary: dict[str, Any]) -> Summary:
 
 
 def inspection_rows(summary: dict[str, Any]) -> list[list[str]]:
-    """A row for each property, with a column for each set."""
+    """Make a row for each property, with a column for each set."""
 
     def span(extremes: list[float] | None) -> str:
         return "none finite" if extremes is None else f"{extremes[0]:.4g} to {extremes[1]:.4g}"
@@ -101,7 +101,7 @@ def inspection_lines(summary: dict[str, Any]) -> list[str]:
 
 
 def inspection_problems(summary: dict[str, Any]) -> list[str]:
-    """Rows and columns are counted from 0."""
+    """List what is wrong with the data, in words. Rows and columns are counted from 0."""
     lists = {
         "Voxels with NaN or inf, which will not be scored": summary["broken_voxels"],
         "Constant voxels, which will not be scored": summary["constant_voxels"],
@@ -116,7 +116,7 @@ def inspection_problems(summary: dict[str, Any]) -> list[str]:
 
 
 def _thumbnails(stimuli: StimulusView) -> np.ndarray | None:
-    """(n, 1 or 3, height, width), of frames the first; None for stimuli that are not pictures."""
+    """Shrink some stimuli to (n, 1 or 3, height, width), of frames the first. None if they are not pictures."""
     shape = stimuli.shape
     if not is_pictorial(shape):
         return None
@@ -130,7 +130,7 @@ def _thumbnails(stimuli: StimulusView) -> np.ndarray | None:
 
 
 def contact_sheet(images: np.ndarray, titles: Sequence[str], extremes: Sequence[float]) -> Figure:
-    """Images (n, 1 or 3, height, width) on one scale from black to white."""
+    """Draw images (n, 1 or 3, height, width) on one scale from black to white."""
     n_rows = math.ceil(len(images) / SHEET_COLUMNS)
     side = WIDTH / SHEET_COLUMNS
     height = side * min(2, images.shape[2] / images.shape[3]) + 0.2
@@ -146,7 +146,7 @@ def contact_sheet(images: np.ndarray, titles: Sequence[str], extremes: Sequence[
 
 
 def response_matrix(responses: np.ndarray) -> Figure:
-    """Evenly spaced trials and voxels of (n, n_voxels), each voxel z-scored, so that offsets between runs show."""
+    """Draw evenly spaced trials and voxels of (n, n_voxels), each voxel z-scored, so that offsets between runs show."""
     from matplotlib import colormaps
 
     rows, columns = (spaced_rows(n, MOST_ROWS_SHOWN) for n in responses.shape)

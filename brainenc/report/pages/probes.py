@@ -124,7 +124,7 @@ def reconstruction_lines(summary: dict[str, Any] | None) -> list[str]:
 
 
 def portraits(rows: list[tuple[str, Probes, int]], unit: str) -> Figure:
-    """A row for each label, probes and voxel: its field, and its responses to gratings, contrast and size."""
+    """Draw a row for each label, probes and voxel: its field, and its responses to gratings, contrast and size."""
     from matplotlib.patches import Circle
 
     figure = new_figure(0.5 + 1.55 * len(rows))
@@ -165,7 +165,7 @@ def portraits(rows: list[tuple[str, Probes, int]], unit: str) -> Figure:
 
 
 def population(probes: Probes, groups: dict[str, np.ndarray], unit: str) -> Figure:
-    """Each group's mean curves, with every voxel's scaled to a largest magnitude of 1."""
+    """Plot each group's mean curves, with every voxel's scaled to a largest magnitude of 1."""
     curves: list[tuple[str, Any, Any]] = []
     if (gratings := probes.gratings) is not None and (contrast := probes.contrast) is not None:
         curves.append((f"frequency ({frequency_unit(unit)})", gratings.frequencies, gratings.responses.mean(2)))
@@ -212,7 +212,7 @@ def shift_curves(summary: dict[str, Any], unit: str) -> Figure:
 
 
 def pictures(rows: dict[str, np.ndarray], titles: list[str]) -> Figure:
-    """Sets of images (n, height, width) by label, one below the other, each image from its own black to white."""
+    """Draw sets of images (n, height, width) by label, one below the other, each image from its own black to white."""
     titles = titles[:MOST_PICTURES]
     n_columns = len(titles) if 8 < len(titles) <= 10 else PICTURES_A_ROW
     n_rows = len(rows) * -(-len(titles) // n_columns)

@@ -102,7 +102,7 @@ def run_title(metrics: dict[str, Any]) -> str:
 
 
 def _score_table(metrics: dict[str, Any]) -> Table:
-    """For the terminal: the first regions, and the last row."""
+    """Tabulate the scores for the terminal: the first regions, and the last row."""
     scores = {"pearson_r": "mean\nPearson r", "coefficient_of_determination": "mean coeff. of\ndetermination"}
     has_ceiling = "noise_ceiling" in metrics["overall"]
     rows = []
@@ -116,7 +116,7 @@ def _score_table(metrics: dict[str, Any]) -> Table:
 
 
 def explainable_table(metrics: dict[str, Any]) -> Table:
-    """Each region's medians, in percent."""
+    """Tabulate each region's medians, in percent."""
     rows = [
         [name, *(number(summary[key]["median"] * (1 if "percent" in key else 100), 1) for key in EXPLAINABLE_NAMES)]
         for name, summary in regions(metrics)
@@ -125,7 +125,7 @@ def explainable_table(metrics: dict[str, Any]) -> Table:
 
 
 def _some_stimuli(dataset: Dataset, held_out: HeldOut) -> np.ndarray:
-    """Up to six held-out ones as luminance (n, height, width); of several frames, the first."""
+    """Pick up to six held-out stimuli, as luminance (n, height, width); of several frames, the first."""
     scored = dataset.stimuli if held_out.cross_validated else dataset.test_stimuli
     shown = held_out.trial[spaced_rows(len(held_out.trial), 8)]
     shown = shown[1:-1] if len(shown) == 8 else shown[:6]
@@ -148,7 +148,7 @@ def identification_lead(summary: dict[str, Any] | None) -> str:
 
 
 def scores_by_roi(r: np.ndarray, rois: np.ndarray | None, names: list[str]) -> Figure:
-    """Each voxel's Pearson r as a dot, under each region's median and quartiles."""
+    """Plot each voxel's Pearson r as a dot, under each region's median and quartiles."""
     groups = {"all voxels": r} if rois is None else {name: r[rois == name] for name in names}
     figure, axes = new_plot(1.1 + min(0.55, 40 / len(groups)) * len(groups))
     rng = np.random.default_rng(0)
@@ -167,7 +167,7 @@ def scores_by_roi(r: np.ndarray, rois: np.ndarray | None, names: list[str]) -> F
 
 
 def best_voxels(held_out: HeldOut, voxels: np.ndarray, r: np.ndarray) -> Figure:
-    """Measured against predicted responses, one panel a voxel."""
+    """Plot measured against predicted responses, one panel a voxel."""
     figure, panels = voxel_panels(2.4, voxels, "predicted", "measured")
     for voxel, axes in panels.items():
         measured = held_out.measured[:, voxel]
@@ -194,7 +194,7 @@ def identification_curve(summary: dict[str, Any]) -> Figure:
 
 
 def example_stimuli(images: np.ndarray) -> Figure:
-    """Luminance images (n, height, width) on one grey scale, to show that they were read the right way up."""
+    """Draw luminance images (n, height, width) on one grey scale, to show that they were read the right way up."""
     figure = new_figure(1.3)
     figure.set_label(OF_STIMULI)
     for place, image in enumerate(images):

@@ -35,7 +35,7 @@ def search_line(metrics: dict[str, Any]) -> str:
 
 
 def search_maps(search: CategorySearch) -> Figure:
-    """The combined heat map if there are several subjects, and each one's counts."""
+    """Draw the combined heat map if there are several subjects, and each one's counts."""
     maps = [(name, counts, "significant voxels") for name, counts in search.n_significant.items()][:MOST_SUBJECTS]
     maps = [("all subjects", search.combined, "normalised product")] * (len(search.n_significant) > 1) + maps
     figure = new_figure(0.3 + 3 * len(maps))
@@ -46,7 +46,7 @@ def search_maps(search: CategorySearch) -> Figure:
 
 
 def voxel_settings(search: CategorySearch, voxels: dict[str, np.ndarray]) -> Figure:
-    """How many of the voxels that the peak predicts prefer each setting, and what their own setting gains them."""
+    """Plot how many of the voxels that the peak predicts prefer each setting, and what their own setting gains them."""
     figure = new_figure(3.2)
     preferred, gains = figure.subplots(1, 2, width_ratios=(3, 2))
     kept = voxels["significant_at_peak"].astype(bool)

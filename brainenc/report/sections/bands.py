@@ -30,14 +30,14 @@ def terminal(metrics: dict[str, Any]) -> list[str | Table]:
 
 
 def band_part(column: str) -> str:
-    """A column such as "unique_a" or "shared_a+b" in words."""
+    """Put a column such as "unique_a" or "shared_a+b" into words."""
     kind, _, names = column.partition("_")
     words = {"share": names, "unique": f"unique to {names}", "shared": f"shared: {names}" if names else "shared"}
     return words[kind]
 
 
 def band_table(bands: dict[str, Any], summaries: list[tuple[str, dict[str, Any]]]) -> Table:
-    """A row for each share, part and penalty, with a column for each region."""
+    """Make a row for each share, part and penalty, with a column for each region."""
     labels = {f"share_{name}": f"share of {name}" for name in bands["names"]}
     labels |= {key: band_part(key) for key in bands["parts"]}
     rows = [[label, *(with_error(summary[key], digits=4) for _, summary in summaries)] for key, label in labels.items()]
@@ -49,7 +49,7 @@ def band_table(bands: dict[str, Any], summaries: list[tuple[str, dict[str, Any]]
 
 
 def band_parts(bands: dict[str, Any]) -> Figure:
-    """Mean shares of all voxels, and beside them the partition."""
+    """Plot the mean shares of all voxels, and beside them the partition."""
     groups = {"share of the prediction": [f"share_{name}" for name in bands["names"]], "partition": bands["parts"]}
     groups = {title: keys for title, keys in groups.items() if keys}
     figure = new_figure(1.2 + 0.3 * max(map(len, groups.values())))

@@ -158,7 +158,7 @@ def decoded_scenes(examples: list[dict[str, Any]]) -> Figure:
 
 
 def roc_curves(summary: dict[str, Any], arrays: dict[str, np.ndarray]) -> Figure:
-    """A panel for each category that some scenes show and some do not."""
+    """Plot an ROC curve for each category that some scenes show and some do not."""
     decoders = summary["decoding"]["decoders"]
     categories = np.flatnonzero(np.isfinite(decoders[0]["auc"]))[:MOST_ROC_PANELS]
     figure, panels = new_panels(1.45, len(categories), 5, margin=1)

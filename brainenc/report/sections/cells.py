@@ -40,7 +40,7 @@ def cell_figures(cells: CellProperties) -> dict[str, Figure]:
 
 
 def width_rows(cells: dict[str, Any]) -> list[list[str]]:
-    """Each property's name, its simple and complex tuning widths, and the paper's."""
+    """List each property's name, its simple and complex tuning widths, and the paper's."""
     rows = []
     for name, widths in cells["tuning_widths"].items():
         published = PUBLISHED_WIDTHS[name]
@@ -53,7 +53,7 @@ def width_rows(cells: dict[str, Any]) -> list[list[str]]:
 
 
 def mosaic(cells: CellProperties) -> Figure:
-    """Each receptive field at its place on the grid, on a grey scale of its own with zero as mid-grey."""
+    """Draw each receptive field at its place on the grid, on a grey scale of its own with zero as mid-grey."""
     fields = cells.receptive_fields
     side = math.isqrt(len(fields))
     framed = np.pad(fields / np.abs(fields).max((1, 2), keepdims=True), ((0, 0), (0, 1), (0, 1)), constant_values=1)

@@ -92,7 +92,7 @@ def fields_lead(fields: dict[str, Any]) -> str:
 
 
 def centres_and_sizes(voxels: dict[str, np.ndarray], kept: np.ndarray, rois: list[str], unit: str) -> Figure:
-    """The `kept` voxels' centres, and their sizes against eccentricity with each region's least-squares line."""
+    """Plot the `kept` voxels' centres, and their sizes against eccentricity with each region's least-squares line."""
     figure, (places, sizes) = new_panels(3.4, 2, 2)
     rng = np.random.default_rng(0)
     groups = {name: voxels["roi"] == name for name in rois} if 1 < len(rois) <= len(COLOURS) else {"": kept}
@@ -116,7 +116,7 @@ def centres_and_sizes(voxels: dict[str, np.ndarray], kept: np.ndarray, rois: lis
 
 
 def profiles(held_out: HeldOut, voxels: np.ndarray, names: list[str] | None, tr: float | None) -> Figure:
-    """Measured and held-out predicted responses of a few voxels, against time or stimulus."""
+    """Plot measured and held-out predicted responses of a few voxels, against time or stimulus."""
     figure = new_figure(0.9 + 1.3 * len(voxels))
     panels = figure.subplots(len(voxels), sharex=True, squeeze=False)[:, 0]
     steps = held_out.trial * tr if tr else np.arange(len(held_out.trial))

@@ -66,7 +66,7 @@ def finetuning_verdict(record: dict[str, Any]) -> str:
 
 
 def before_and_after_rows(metrics: dict[str, Any]) -> list[list[str]]:
-    """Each region's name, and the columns of `BEFORE_AND_AFTER`."""
+    """List each region's name, and the columns of `BEFORE_AND_AFTER`."""
     rows = []
     for (name, after), (_, before) in zip(regions(metrics), regions(metrics["finetuning"]["before"]), strict=True):
         scores = ("pearson_r", "coefficient_of_determination")
@@ -76,7 +76,7 @@ def before_and_after_rows(metrics: dict[str, Any]) -> list[list[str]]:
 
 
 def before_and_after(before: np.ndarray, after: np.ndarray) -> Figure:
-    """Each voxel's held-out Pearson r under the two models, and the change."""
+    """Plot each voxel's held-out Pearson r under the two models, and the change."""
     figure, (scatter, histogram) = new_panels(3.3, 2, 2)
     scored = np.flatnonzero(np.isfinite(before) & np.isfinite(after))
     dots = np.random.default_rng(0).permutation(scored)[: 2 * MOST_DOTS]
@@ -112,7 +112,7 @@ def learning_curves(record: dict[str, Any]) -> Figure:
 
 
 def parameter_values(parameters: list[dict[str, Any]]) -> Figure:
-    """Before and after, for parameters whose values were listed."""
+    """Plot the parameters before and after tuning, if their values were listed."""
     parameters = parameters[:MOST_PANELS]
     figure, panels = new_panels(1.9, len(parameters), PANELS_IN_A_ROW, margin=0.3)
     for axes, parameter in zip(panels, parameters, strict=True):

@@ -99,7 +99,7 @@ def bic_paths(head: SparseHead, voxels: np.ndarray) -> Figure:
 
 
 def fitted_functions(head: SparseAdditive, voxels: np.ndarray) -> Figure:
-    """A row a voxel, with the functions that vary most over the training images."""
+    """Plot the functions that vary most over the training images, a row a voxel."""
     figure = new_figure(0.4 + 1.6 * len(voxels))
     panels = figure.subplots(len(voxels), MOST_FUNCTIONS, sharey="row", squeeze=False)
     for row, voxel in zip(panels, voxels, strict=True):

@@ -41,7 +41,7 @@ class Frames:
     nuisance: Tensor | None = None
 
     def levelled(self, values: Tensor, intercept: bool) -> Tensor:
-        """Values (..., n) without what the nuisance terms, or else any baseline, can fit."""
+        """Remove from values (..., n) what the nuisance terms, or else any baseline, can fit."""
         if self.nuisance is None:
             return values - values.mean(-1, keepdim=True) if intercept else values
         terms = self.nuisance.to(values.dtype)
@@ -49,7 +49,7 @@ class Frames:
 
 
 def to_search_space(parameters: Tensor) -> Tensor:
-    """Values (..., 6) in the order of `PARAMETERS` -> those that the optimiser moves."""
+    """Convert values (..., 6) in the order of `PARAMETERS` to those that the optimiser moves."""
     x, y, sigma, c, n, delay = parameters.unbind(-1)
     return torch.stack([x, y, sigma.log(), (1 + C_MARGIN - c).log(), n.log(), delay], -1)
 
@@ -68,17 +68,20 @@ class Cascade:
     haemodynamics: Haemodynamics = field(default_factory=Haemodynamics)
 
     def layers(self, maps: Tensor) -> Tensor:
-        """What is pooled: (1 or 2, *maps.shape)."""
+        """Stack what is pooled: the maps, and for squared contrast their squares, as (1 or 2, *maps.shape)."""
         return torch.stack([maps, maps.square()]) if self.second_order == "squared" else maps[None]
 
     def energy(self, total: Tensor, sums: Tensor, c: Tensor | float) -> Tensor:
-        """E from Σw and the sums of the `layers`."""
+        """Compute E from Σw and the sums of the `layers`."""
         if self.second_order == "squared":
             return torch.addcmul(sums[1], sums[0].square(), c * (c * total - 2))
         return sums[0] * (1 - c * total) if self.second_order == "linear" else sums[0]
 
     def mix(self, drives: Tensor, frames: Frames, lags: Tensor | None) -> Tensor:
-        """Drives (n_maps, ..., n_fields) -> responses (n, ..., n_fields), given weights (n_fields, n_lags) if timed."""
+        """Mix drives (n_maps, ..., n_fields) into responses (n, ..., n_fields).
+
+        A time series has weights (n_fields, n_lags).
+        """
         padded = torch.cat([drives, torch.zeros_like(drives[:1])])
         places = torch.where(frames.present, frames.index, len(drives)).T
         total = drives.new_zeros(len(frames.index), *drives.shape[1:])
@@ -90,13 +93,13 @@ class Cascade:
         return total / frames.present.sum(1).view(-1, *[1] * (total.ndim - 1))
 
     def lags(self, frames: Frames, delay: Tensor) -> tuple[Tensor, Tensor] | tuple[None, None]:
-        """The haemodynamic weights (n_fields, n_lags) and their derivatives by the delay, for a time series."""
+        """Compute the haemodynamic weights (n_fields, n_lags) and their derivatives by the delay, for a time series."""
         return (
             (None, None) if self.tr is None else lag_weights(frames.index.shape[1], self.tr, delay, self.haemodynamics)
         )
 
     def predict(self, frames: Frames, parameters: Tensor) -> Tensor:
-        """Responses (n, n_fields) at a gain of 1, differentiably."""
+        """Predict responses (n, n_fields) at a gain of 1, differentiably."""
         layers = self.layers(frames.maps)
         responses = []
         for part in chunks(len(parameters), 8 * (8 * len(frames.maps) + 3 * len(frames.index))):
@@ -121,7 +124,7 @@ class SlopedCascade:
         self.bytes_each = 8 * (64 * len(frames.maps) + 50 * len(frames.index))
 
     def __call__(self, searched: Tensor) -> Tensor:
-        """(n_fields, 6) -> (n_fields, 7, n): the responses at a gain of 1, then their derivatives."""
+        """Compute responses at a gain of 1, then their derivatives: (n_fields, 7, n) from (n_fields, 6)."""
         cascade = self._cascade
         frames = self._frames
         x, y, sigma, c, n, delay = from_search_space(searched).T
@@ -136,7 +139,7 @@ class SlopedCascade:
         return torch.cat([responses, by_delay], 1).permute(2, 1, 0).contiguous().to(searched.dtype)
 
     def _drives(self, totals: Tensor, sums: Tensor, c: Tensor, n: Tensor) -> Tensor:
-        """(n_fields, 6, n_maps): E ** n and its derivatives by all but the delay."""
+        """Compute E ** n and its derivatives by all but the delay, as (n_fields, 6, n_maps)."""
         layers = sums.unflatten(2, (-1, len(self._frames.maps))).movedim(2, 0)
         total = totals[:, :1]
         by_total = totals[:, 1:]

@@ -41,7 +41,7 @@ class FieldFits:
     n_steps: Tensor
 
     def where(self, voxels: Tensor, other: "FieldFits") -> "FieldFits":
-        """These fits for the voxels that are marked, and the other's for the rest."""
+        """Take these fits for the voxels that are marked, and the other's for the rest."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return FieldFits(*(torch.where(voxels.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
 
@@ -77,7 +77,7 @@ class FieldProblem:
         return lower, upper
 
     def at_bound(self, maps: Tensor, parameters: Tensor) -> Tensor:
-        """Which voxels (n_voxels,) have a free parameter on a limit. The limits of c are the model's own."""
+        """Mark the voxels (n_voxels,) with a free parameter on a limit. The limits of c are the model's own."""
         lower, upper = self.bounds(maps)
         limited = lower < upper
         limited[PARAMETERS.index("c")] = False
@@ -115,7 +115,10 @@ class FieldProblem:
         return shapes.square().sum(1) + (FAINTEST_RESPONSE * strongest).square()
 
     def _race(self, sloped: SlopedCascade, frames: Frames, targets: Tensor, starts: Tensor) -> tuple[Tensor, ...]:
-        """The winning parameters of each voxel's starts (n_voxels, n_starts, 6), and how their fit ended."""
+        """Optimise from each voxel's starts (n_voxels, n_starts, 6).
+
+        Returns the best parameters, and how their fit ended.
+        """
         n_starts = starts.shape[1]
         peak = frames.maps.abs().max()
 

@@ -18,19 +18,22 @@ FAINTEST_LOG_WEIGHT = -300.0  # of one axis; the product of two is still no slow
 
 
 def cell_centres(shape: tuple[int, ...], prototype: Tensor) -> tuple[Tensor, Tensor]:
-    """y (rows,) and x (columns,) for maps whose shape ends in rows and columns."""
+    """Give the cells' y (rows,) and x (columns,), for maps whose shape ends in rows and columns."""
     return -centred_steps(shape[-2], prototype), centred_steps(shape[-1], prototype)
 
 
 def gaussian_profiles(cells: Tensor, centres: Tensor, sigma: Tensor) -> Tensor:
-    """One axis's weights (n, n_cells) for centres (n,), and sigma (n,) or ()."""
+    """Compute one axis's weights (n, n_cells) for centres (n,), and sigma (n,) or ()."""
     log_weights = -0.5 * ((cells - centres[:, None]) / sigma[..., None]).square()
     weights = log_weights.clamp_min(FAINTEST_LOG_WEIGHT).exp() * (log_weights > FAINTEST_LOG_WEIGHT)
     return weights / (math.sqrt(2 * math.pi) * sigma[..., None])
 
 
 def pool_fields(maps: Tensor, x: Tensor, y: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-    """Each field's sum of weights (n_fields,), and its sums (..., n_fields) over maps (..., rows, columns)."""
+    """Pool maps (..., rows, columns) under fields.
+
+    Returns the weights' sums (n_fields,) and the maps' (..., n_fields).
+    """
     rows, columns = cell_centres(maps.shape, maps)
     vertical = gaussian_profiles(rows, y, sigma)
     horizontal = gaussian_profiles(columns, x, sigma)
@@ -42,7 +45,10 @@ def pool_fields(maps: Tensor, x: Tensor, y: Tensor, sigma: Tensor) -> tuple[Tens
 
 
 def pool_lattice(maps: Tensor, x: Tensor, y: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-    """The same for one sigma and every pair of y and x, row by row, which separates into two small products."""
+    """Pool as `pool_fields` does, for one sigma and every pair of y and x, row by row.
+
+    That takes two small products.
+    """
     rows, columns = cell_centres(maps.shape, maps)
     vertical = gaussian_profiles(rows, y, sigma)
     horizontal = gaussian_profiles(columns, x, sigma)
@@ -52,7 +58,7 @@ def pool_lattice(maps: Tensor, x: Tensor, y: Tensor, sigma: Tensor) -> tuple[Ten
 
 
 def occupied_box(maps: Tensor) -> tuple[slice, slice]:
-    """The rows and columns outside which all maps (n, rows, columns) are zero."""
+    """Find the rows and columns outside which all maps (n, rows, columns) are zero."""
     used = (maps != 0).any(0)
     rows = used.any(1).nonzero()[:, 0].tolist() or [0]
     columns = used.any(0).nonzero()[:, 0].tolist() or [0]
@@ -78,7 +84,7 @@ class SlopedPooling:
         self._by_columns = cropped.mT.contiguous()
 
     def __call__(self, x: Tensor, y: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        """The weights' sums (n_fields, 4, 1) and the maps' sums (n_fields, 4, n_maps): value, then derivatives."""
+        """Sum the weights (n_fields, 4, 1) and the maps (n_fields, 4, n_maps): value, then derivatives."""
         vertical = self._moments(self._cells[0], y, sigma)
         horizontal = self._moments(self._cells[1], x, sigma)
         down = vertical.sum(2, keepdim=True)
@@ -92,7 +98,7 @@ class SlopedPooling:
 
     @staticmethod
     def _moments(cells: Tensor, centres: Tensor, sigma: Tensor) -> Tensor:
-        """(n_fields, 3, n_cells): a profile and its derivatives by its centre and by log sigma."""
+        """Compute a profile and its derivatives by its centre and by log sigma, as (n_fields, 3, n_cells)."""
         weights = gaussian_profiles(cells, centres, sigma)
         z = (cells - centres[:, None]) / sigma[:, None]
         return torch.stack([weights, weights * z / sigma[:, None], weights * (z * z - 1)], 1)
@@ -116,5 +122,5 @@ class SlopedPooling:
 
 
 def _narrowed(values: Tensor) -> Tensor:
-    """Float32, without the values whose products would be slow subnormal numbers."""
+    """Convert to float32, without the values whose products would be slow subnormal numbers."""
     return (values * (values.abs() > 1e-12)).float()

@@ -59,7 +59,7 @@ def _canonical(times: Tensor, stretch: float) -> tuple[Tensor, Tensor]:
 
 
 def _sampled(times: Tensor, samples: tuple[float, ...]) -> tuple[Tensor, Tensor]:
-    """As `_canonical`, for samples that are joined by straight lines."""
+    """Evaluate an HRF as `_canonical` does, from samples that are joined by straight lines."""
     heights = times.new_tensor([0, *samples[1:], 0])
     areas = torch.cat([heights[:1], (heights[1:] + heights[:-1]).cumsum(0) * SAMPLE_STEP / 2])
     places = (times / SAMPLE_STEP).clamp(0, len(samples) - 1e-6)

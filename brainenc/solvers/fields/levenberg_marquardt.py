@@ -42,7 +42,7 @@ class Fit:
 def least_squares(
     misfit: Misfit, start: Tensor, lower: Tensor, upper: Tensor, stopping: Stopping, strides: Tensor | None = None
 ) -> Fit:
-    """Levenberg-Marquardt from `start` (n, k), within bounds (k,). Only unfinished problems are evaluated.
+    """Run Levenberg-Marquardt from `start` (n, k), within bounds (k,). Only unfinished problems are evaluated.
 
     Each problem has its own damping, and keeps a step only if it lowers its error. `strides` (n, k) are long steps
     for each parameter; they keep one that hardly matters from leaping to its bound.

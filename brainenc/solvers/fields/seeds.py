@@ -24,7 +24,7 @@ FAINTEST_LOG_DRIVE = -25.0  # squares of anything fainter would leave float32
 def find_seeds(
     cascade: Cascade, frames: Frames, targets: Tensor, lower: Tensor, upper: Tensor, intercept: bool, progress: Progress
 ) -> tuple[Tensor, Tensor]:
-    """For each voxel of targets (n_voxels, n), the best candidate of each family, and the squares that it explains.
+    """Find the best candidate of each family for targets (n_voxels, n), and the squares that it explains.
 
     A family has one sigma and one c. Returns (n_voxels, n_families, 6) and (n_voxels, n_families). `lower` and
     `upper` (6,) bound the parameters, and fix those for which they are equal.
@@ -58,7 +58,7 @@ def find_seeds(
 
 
 def _lattices(maps: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Each sigma with its x and y. They cover what was stimulated, and a little more for large fields."""
+    """Yield each sigma with its x and y. They cover what was stimulated, and a little more for large fields."""
     axes = [cells[box] for cells, box in zip(cell_centres(maps.shape, maps), occupied_box(maps), strict=True)]
     side = max(map(len, axes))
     finest = max(side / MOST_POSITIONS, 0.75)
@@ -74,7 +74,7 @@ def _lattices(maps: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
 def _patterns(
     energy: Tensor, frames: Frames, weights: Tensor, ns: list[float] | tuple[float, ...], centre: bool
 ) -> Tensor:
-    """E (n_maps, n_places) -> responses of unit length (n, exponents x delays x places), in float32."""
+    """Turn E (n_maps, n_places) into float32 responses of unit length (n, exponents x delays x places)."""
     logs = energy.clamp_min(torch.finfo(energy.dtype).tiny).log_().float()
     patterns = []
     for n in ns:
@@ -95,7 +95,7 @@ def _patterns(
 
 
 def _best_matches(patterns: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """Each target's largest absolute product with a pattern, and which pattern that is."""
+    """Find each target's largest absolute product with a pattern, and which pattern that is."""
     parts = cache_chunks(len(targets), 4 * patterns.shape[1], patterns.device)
     scores, winners = zip(
         *(product(targets[part], patterns, recurring=True).abs_().max(1) for part in parts), strict=True

@@ -20,7 +20,7 @@ N_CANDIDATES = 400
 
 
 def spot_sizes(respond: Callable[[Tensor], Tensor], spot: Tensor, parameters: Tensor) -> Tensor:
-    """The standard deviation (n_fields,) of the 2-D Gaussian that fits each field's responses to spots best.
+    """Find the standard deviation (n_fields,) of the 2-D Gaussian that fits each field's responses to spots best.
 
     Args:
         respond: from parameters (n_fields, 6), each field's response (n_fields,) to the spot.

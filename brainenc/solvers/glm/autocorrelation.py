@@ -8,12 +8,12 @@ from torch import Tensor
 
 
 def whitened(series: Tensor, rho: float) -> Tensor:
-    """Prais and Winsten's transform of (n_volumes, k), which keeps the first sample."""
+    """Whiten series (n_volumes, k) by Prais and Winsten's transform, which keeps the first sample."""
     return torch.cat([math.sqrt(1 - rho**2) * series[:1], series[1:] - rho * series[:-1]])
 
 
 def as_weights(columns: Tensor, rho: float) -> Tensor:
-    """The transform's transpose: weights' @ y = columns' @ whitened(y), so that the data need no whitening."""
+    """Apply the transform's transpose, so that weights' @ y = columns' @ whitened(y) and the data need no whitening."""
     weights = columns.clone()
     weights[0] *= math.sqrt(1 - rho**2)
     weights[:-1] -= rho * columns[1:]
@@ -21,7 +21,7 @@ def as_weights(columns: Tensor, rho: float) -> Tensor:
 
 
 def expected_autocorrelation(designs: Sequence[Tensor], columns: Sequence[Tensor], rho: Tensor) -> Tensor:
-    """The lag-1 autocorrelation that least-squares residuals have under AR(1) noise of each `rho` (n,).
+    """Compute the lag-1 autocorrelation that least-squares residuals have under AR(1) noise of each `rho` (n,).
 
     Run r has the design (n_volumes, k) `designs[r]`, for the parameters `columns[r]` (k,). With the hat matrix H, the
     noise's covariance V, and D = I or the symmetric shift, E[e'De] = tr((I - H) D (I - H) V). V holds the powers of
@@ -52,13 +52,13 @@ def expected_autocorrelation(designs: Sequence[Tensor], columns: Sequence[Tensor
 
 
 def _shifted(design: Tensor) -> Tensor:
-    """The mean of each row's two neighbours, with zeros beyond the ends."""
+    """Take the mean of each row's two neighbours, with zeros beyond the ends."""
     padded = torch.nn.functional.pad(design, (0, 0, 1, 1))
     return (padded[2:] + padded[:-2]) / 2
 
 
 def _diagonal_sums(left: Tensor, right: Tensor) -> Tensor:
-    """(n,) the sums of left @ right.T over the entries 0, 1, ... places from its diagonal."""
+    """Sum the entries of left @ right.T that lie 0, 1, ... places from its diagonal: (n,)."""
     n = len(left)
     spectrum = (torch.fft.rfft(left, 2 * n, 0) * torch.fft.rfft(right, 2 * n, 0).conj()).real.sum(1)
     sums = 2 * torch.fft.irfft(spectrum)[:n]

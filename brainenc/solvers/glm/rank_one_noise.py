@@ -15,7 +15,7 @@ PEAK_LOSS = 2.3
 
 
 def variance_inflation(explained: Tensor, k: int, n_basis: int) -> Tensor:
-    """The noise in k amplitudes whose common shape of `n_basis` terms was fitted, over that with the shape known.
+    """Estimate how far fitting a common shape of `n_basis` terms inflates the noise variance of k amplitudes.
 
     `explained` (n_voxels,) is the fit's sum of squares L, over the noise variance. With q = n_basis - 1, a signal
     of strength θ gives L ≈ (θ + k)(θ + q) / θ, and pure noise reaches (√k + √q)² (Benaych-Georges and Nadakuditi 2012,

@@ -52,20 +52,20 @@ class WhitenedRun:
         )
 
     def right_side(self, series: Tensor) -> Tensor:
-        """(n_volumes, n_voxels) -> (n_voxels, k, n_basis)."""
+        """Project series (n_volumes, n_voxels) on the run's design: (n_voxels, k, n_basis)."""
         return (series.T @ self.weights).view(series.shape[1], len(self.stimuli), -1)
 
     def coefficients(self, amplitudes: Tensor, hrf: Tensor) -> Tensor:
         return (amplitudes[:, self.stimuli, None] * hrf[:, None]).flatten(1)
 
     def pull(self, side: Tensor, amplitudes: Tensor, hrf: Tensor) -> Tensor:
-        """The run's residuals as they act on its amplitudes, (n_voxels, k)."""
+        """Compute the run's residuals as they act on its amplitudes, (n_voxels, k)."""
         left = side - (self.coefficients(amplitudes, hrf) @ self.gram.to(side)).view_as(side)
         return (left * hrf[:, None]).sum(2)
 
 
 def summed_gram(runs: Sequence[WhitenedRun], n_stimuli: int) -> Tensor:
-    """(n_stimuli, n_basis, n_stimuli, n_basis)."""
+    """Sum the runs' Gram matrices: (n_stimuli, n_basis, n_stimuli, n_basis)."""
     n_basis = len(runs[0].gram) // len(runs[0].stimuli)
     total = runs[0].gram.new_zeros(n_stimuli * n_basis, n_stimuli * n_basis)
     for run in runs:
@@ -92,12 +92,12 @@ class FixedHrf:
         self.values_each = 4 * n_stimuli
 
     def fit(self, sides: Sequence[Tensor], noise: Tensor, max_steps: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Amplitudes (n_voxels, n_stimuli), HRF coefficients (n_voxels, n_basis), and whether each fit converged."""
+        """Fit amplitudes (n_voxels, n_stimuli) and HRF weights (n_voxels, n_basis), and say which converged."""
         amplitudes = _summed_sides(self._runs, sides, len(self._inverse))[..., 0] @ self._inverse
         return amplitudes, amplitudes.new_ones(len(amplitudes), 1), torch.ones_like(noise, dtype=torch.bool)
 
     def bootstrap_variance(self, sides: Sequence[Tensor], amplitudes: Tensor, hrf: Tensor) -> Tensor:
-        """Of the amplitudes, over every way to flip the signs of whole runs' residuals.
+        """Compute the amplitudes' variance over every way to flip the signs of whole runs' residuals.
 
         A refit moves by each run's signed influence, so the variance is the sum of their squares, without any draws.
         """
@@ -107,7 +107,7 @@ class FixedHrf:
         return variance
 
     def bootstrap_correction(self) -> Tensor:
-        """(n_stimuli,) the true variance over the bootstrap's expectation, which is n / (n - 1) for n like runs."""
+        """Compute the true variance over the bootstrap's (n_stimuli,), which is n / (n - 1) for n like runs."""
         inverse = to_float64(self._inverse)
         absorbed = torch.zeros_like(inverse[0])
         for run in self._runs:
@@ -130,7 +130,7 @@ class _Estimate:
         return cls(amplitudes * length, hrf / length)
 
     def beyond(self, before: Self, share: Tensor) -> Self:
-        """Further on by a `share` (n_voxels,) of the step from `before`."""
+        """Extrapolate by a `share` (n_voxels,) of the step from `before`."""
         amplitudes = self.amplitudes + share[:, None] * (self.amplitudes - before.amplitudes)
         hrf = self.hrf + share[:, None] * (self.hrf - before.hrf)
         return self.with_unit_hrf(amplitudes, hrf)
@@ -176,7 +176,10 @@ class FittedHrf:
         self.values_each = n_blocks * width * (width + n_pairs) + 4 * len(runs) * n_stimuli
 
     def fit(self, sides: Sequence[Tensor], noise: Tensor, max_steps: int) -> tuple[Tensor, Tensor, Tensor]:
-        """As `FixedHrf.fit`. A voxel stops once a step gains little beside its `noise` variance (n_voxels,)."""
+        """Fit as `FixedHrf.fit` does.
+
+        A voxel stops once a step gains little beside its `noise` variance (n_voxels,).
+        """
         total = _summed_sides(self._runs, sides, self._n_stimuli)
         amplitudes = torch.zeros_like(total[..., 0])
         hrf = self._start.repeat(len(total), 1)
@@ -202,21 +205,21 @@ class FittedHrf:
         return amplitudes, hrf, torch.ones_like(noise, dtype=torch.bool).index_fill_(0, active, False)
 
     def bootstrap_variance(self, sides: Sequence[Tensor], amplitudes: Tensor, hrf: Tensor) -> Tensor:
-        """As `FixedHrf.bootstrap_variance`, with each voxel's HRF held as it was fitted."""
+        """Compute `FixedHrf.bootstrap_variance`, with each voxel's HRF held as it was fitted."""
         pulls = amplitudes.new_zeros(len(amplitudes), len(sides), self._n_stimuli)
         for place, (run, side) in enumerate(zip(self._runs, sides, strict=True)):
             pulls[:, place, run.stimuli] = run.pull(side, amplitudes, hrf)
         return self._solve(hrf, pulls, torch.zeros_like(pulls), FINAL_STEPS)[0].square().sum(1)
 
     def _alternate(self, start: _Estimate, side: Tensor) -> tuple[_Estimate, Tensor]:
-        """Better amplitudes and then the best HRF for them, with the squared error (n_voxels,) that both save."""
+        """Improve the amplitudes, and then refit the HRF. Also returns the squared error (n_voxels,) that both save."""
         target = start.hrf[:, None] @ side.mT
         amplitudes, by_amplitudes = self._solve(start.hrf, target, start.amplitudes[:, None], INNER_STEPS)
         hrf, by_hrf = self._refit_hrf(amplitudes[:, 0], start.hrf, side)
         return _Estimate.with_unit_hrf(amplitudes[:, 0], hrf), by_amplitudes[:, 0] + by_hrf
 
     def _refit_hrf(self, amplitudes: Tensor, hrf: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
-        """The best coefficients, and the squared error that they save. What the data leave open stays as it is."""
+        """Find the best coefficients, and the squared error that they save. What the data leave open stays as it is."""
         by_block = amplitudes[:, self._index].transpose(0, 1).contiguous()  # (n_blocks, n_voxels, width)
         one_sided = (by_block @ self._products.flatten(1, 2).mT).unflatten(2, (-1, by_block.shape[2]))
         of_pairs = one_sided.mul_(by_block[:, :, None]).sum(3).sum(0)  # a'Ga for each pair's G
@@ -231,7 +234,10 @@ class FittedHrf:
         return hrf + step, (step * slope).sum(1)
 
     def _solve(self, hrf: Tensor, target: Tensor, start: Tensor, max_steps: int) -> tuple[Tensor, Tensor]:
-        """Amplitudes for right-hand sides (n_voxels, m, n_stimuli), and the squared error (n_voxels, m) saved."""
+        """Solve for amplitudes by conjugate gradients, for targets (n_voxels, m, n_stimuli).
+
+        Also returns the error saved.
+        """
         first, second = self._pairs
         index = self._index
         n_blocks, width = index.shape

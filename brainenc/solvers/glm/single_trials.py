@@ -103,7 +103,7 @@ class TrialRidge:
         self._n_fitted = cast_like(kept.sum(1, keepdim=True) + 1, prototype)
 
     def project(self, series: Detrended) -> tuple[Tensor, Tensor]:
-        """z (n_trials, n_voxels), and the sum of squares (n_voxels,) that no amplitudes can explain."""
+        """Compute z (n_trials, n_voxels), and the sum of squares (n_voxels,) that no amplitudes can explain."""
         unexplained = series.whitened_squares(self._rho)
         coordinates = []
         for weights, run, count in zip(self._weights, series.runs, self._counts, strict=True):
@@ -113,7 +113,7 @@ class TrialRidge:
         return torch.cat(coordinates), unexplained.clamp_min(0)
 
     def means(self, z: Tensor) -> Tensor:
-        """(n_penalties, n_voxels) the mean amplitude."""
+        """Estimate the mean amplitude (n_penalties, n_voxels)."""
         return (self._lost * self._m) @ z / self._precision_of_mean
 
     def variance_of_mean(self, z: Tensor, numbers: Tensor) -> Tensor:
@@ -124,12 +124,12 @@ class TrialRidge:
         return of_runs.square().sum(0) * len(of_runs) / max(len(of_runs) - 1, 1)
 
     def deviance(self, z: Tensor, unexplained: Tensor) -> Tensor:
-        """(n_penalties, n_voxels) -2 log of the restricted likelihood, if the deviations are Gaussian."""
+        """Compute -2 log of the restricted likelihood (n_penalties, n_voxels), if the deviations are Gaussian."""
         penalised = unexplained + self._lost @ z.square() - self._precision_of_mean * self.means(z).square()
         return (self.n_free - 1) * penalised.clamp_min(0).log() + self._log_determinants
 
     def left_out_error(self, z: Tensor, unexplained: Tensor) -> Tensor:
-        """(n_penalties, n_voxels) the generalised cross-validation error over volumes."""
+        """Compute the generalised cross-validation error over volumes (n_penalties, n_voxels)."""
         means = self.means(z)
         lost = self._lost.square()
         missed = (
@@ -138,17 +138,17 @@ class TrialRidge:
         return (unexplained + missed) / (self.n_free - self._n_fitted).clamp_min(TINY).square()
 
     def evidence_of_mean(self, z: Tensor, unexplained: Tensor) -> Tensor:
-        """(n_voxels,) the squared t of a single amplitude for all trials."""
+        """Compute the squared t (n_voxels,) of a single amplitude for all trials."""
         explained = (self._m @ z).square() / self._m.square().sum().clamp_min(TINY)
         return self.n_free * explained / (unexplained + z.square().sum(0) - explained).clamp_min(1e-30)
 
     def least_squares(self, z: Tensor) -> Tensor:
-        """(n_trials, n_voxels) the amplitudes without a penalty."""
+        """Estimate the amplitudes (n_trials, n_voxels) without a penalty."""
         parts = zip(self._to_amplitudes, z.split(self._counts), strict=True)
         return torch.cat([to_amplitudes @ part for to_amplitudes, part in parts])
 
     def amplitudes(self, z: Tensor, mean: Tensor, number: int) -> Tensor:
-        """(n_trials, n_voxels) under the penalty of this `number`, given its row of `means`.
+        """Estimate the amplitudes (n_trials, n_voxels) under the penalty of this `number`, given its row of `means`.
 
         The deviations are scaled up so that a trial's own amplitude enters its estimate with a mean weight of 1.
         """

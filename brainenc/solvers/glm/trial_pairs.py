@@ -26,18 +26,21 @@ class TrialPairs:
         self.n_pairs_without = (self.of_partners(outside) * outside).sum(0) / 2  # (n_runs,)
 
     def of_partners(self, values: Tensor) -> Tensor:
-        """(n_trials, n_voxels) for each trial, the sum over its stimulus's trials in the other runs."""
+        """Sum, for each trial, the values (n_trials, n_voxels) of its stimulus's trials in the other runs."""
         by_stimulus = add_at(values.new_zeros(int(self._stimuli.max()) + 1, values.shape[1]), 0, self._stimuli, values)
         by_cell = add_at(torch.zeros_like(values), 0, self._cells, values)
         return by_stimulus[self._stimuli].sub_(by_cell[self._cells])
 
     def targets(self, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
-        """What `errors_without_each_run` needs of the amplitudes (n_trials, n_voxels) that are to be predicted."""
+        """Prepare the amplitudes (n_trials, n_voxels) that `errors_without_each_run` is to predict."""
         weighted = amplitudes * self._precision
         return weighted, self.of_partners(weighted)
 
     def errors_without_each_run(self, estimates: Tensor, weighted: Tensor, of_partners: Tensor) -> Tensor:
-        """(n_runs, n_voxels) Σ precision (estimate - partner's target)² over pairs outside the run, + const."""
+        """Compute the errors (n_runs, n_voxels) of the pairs outside each run.
+
+        Each is Σ precision (estimate - partner's target)², up to a constant.
+        """
         estimates = estimates * self._is_used
         as_estimate = self._in_run @ (estimates * of_partners)
         as_target = self._in_run @ self.of_partners(estimates).mul_(weighted)
@@ -45,7 +48,7 @@ class TrialPairs:
         return self._weights_without @ estimates.square_() - 2 * products
 
     def correlation(self, amplitudes: Tensor) -> Tensor:
-        """(n_voxels,) between the two trials of a pair."""
+        """Correlate the two trials of the pairs, for each voxel (n_voxels,)."""
         counts = self._n_partners[:, 0]
         centred = (amplitudes - counts @ amplitudes / counts.sum()) * self._is_used
         return (centred * self.of_partners(centred)).sum(0) / (counts @ centred.square())

@@ -24,7 +24,7 @@ PAPER_S = 0.5
 
 
 def resample(images: Tensor, size: tuple[int, int]) -> Tensor:
-    """Images (..., height, width) at another size, by antialiased cubic interpolation."""
+    """Resize images (..., height, width) by antialiased cubic interpolation."""
     if images.shape[-2:] == size:
         return images
     flat = images.reshape(-1, 1, *images.shape[-2:])
@@ -32,7 +32,7 @@ def resample(images: Tensor, size: tuple[int, int]) -> Tensor:
 
 
 def power(base: Tensor, exponent: Tensor | float) -> Tensor:
-    """base ** exponent, and 0 where base <= 0, with finite gradients for any exponent above 0."""
+    """Compute base ** exponent, and 0 where base <= 0, with finite gradients for any exponent above 0."""
     positive = base > torch.finfo(base.dtype).tiny
     steady = torch.where(base > 1e-20, base, base.detach()) if base.requires_grad else base
     return torch.where(positive, steady, 1).log().mul(exponent).exp() * positive
@@ -63,7 +63,7 @@ class EnergyBank:
         return rows, columns
 
     def __call__(self, contrast: Tensor) -> Tensor:
-        """Images (n, height, width), with grey at 0 -> amplitudes (n, scales, orientations, rows, columns).
+        """Filter images (n, height, width), with grey at 0, into amplitudes (n, scales, orientations, rows, columns).
 
         A filter gives 1 for its own grating between -0.5 and 0.5.
         """
@@ -89,7 +89,7 @@ class EnergyBank:
         return envelope_sigma(wavelength, self.bandwidth)
 
     def _filters(self, wavelength: float, prototype: Tensor) -> tuple[Tensor, list[int]]:
-        """Even then odd filters (2 * orientations, 1, height, width), and the zeros to put around an image."""
+        """Build even then odd filters (2 * orientations, 1, height, width), and the zeros to put around an image."""
         sigma = self._sigma(wavelength)
         offsets = []
         margins: list[int] = []
@@ -115,7 +115,7 @@ class EnergyBank:
 
 
 def normalisation_terms(amplitudes: Tensor, r: Tensor | float, pool_sigma: float = 0) -> tuple[Tensor, Tensor]:
-    """Of amplitudes (..., orientations, rows, columns): the sum of their r-th powers, and their mean's r-th power.
+    """Compute Σ aʳ and (mean a)ʳ over the orientations of amplitudes a (..., orientations, rows, columns).
 
     `pool_sigma`, in cells, smooths the mean first.
     """
@@ -130,12 +130,12 @@ def normalisation_terms(amplitudes: Tensor, r: Tensor | float, pool_sigma: float
 
 
 def normalised(terms: tuple[Tensor, Tensor], r: Tensor | float, s: Tensor | float) -> Tensor:
-    """The divisively normalised amplitudes, summed over orientations."""
+    """Compute the divisively normalised amplitudes, summed over orientations."""
     return terms[0] / (s**r + terms[1])
 
 
 def _smoothing(side: int, sigma: float, prototype: Tensor) -> Tensor:
-    """A Gaussian blur (side, side) that takes everything beyond the border as zero."""
+    """Build a Gaussian blur (side, side) that takes everything beyond the border as zero."""
     steps = steps_like(side, prototype)
     distance = (steps[:, None] - steps).abs() / sigma
     total = sum(math.exp(-0.5 * (step / sigma) ** 2) for step in range(-int(5 * sigma), int(5 * sigma) + 1))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 def draw_sketch(n_inputs: int, n_outputs: int, seed: list[int]) -> tuple[Tensor, Tensor]:
-    """The inputs and the signs (terms, n_outputs) that each output sums. Spare places have sign 0."""
+    """Draw the inputs and the signs (terms, n_outputs) that each output sums. Spare places have sign 0."""
     rng = np.random.default_rng(seed)
     shape = (-(-n_inputs // n_outputs), n_outputs)
     inputs = np.zeros(shape, np.int32)
@@ -20,6 +20,6 @@ def draw_sketch(n_inputs: int, n_outputs: int, seed: list[int]) -> tuple[Tensor,
 
 
 def apply_sketch(values: Tensor, inputs: Tensor, signs: Tensor) -> Tensor:
-    """(n, n_inputs) -> (n, n_outputs)."""
+    """Project values (n, n_inputs) to (n, n_outputs)."""
     terms = values.index_select(1, inputs.flatten().to(values.device)).unflatten(1, inputs.shape)
     return (terms * signs.to(values)).sum(1)

@@ -29,17 +29,17 @@ class Pooling:
         return self.grid_size**2 // (self.size if self.kind == "isa" else 1)
 
     def __call__(self, energies: Tensor) -> Tensor:
-        """H times energies (n_cells, n) -> (n_pools, n)."""
+        """Multiply energies (n_cells, n) by H, which gives (n_pools, n)."""
         if self.kind == "isa":
             return energies.unflatten(0, (-1, self.size)).sum(1)
         return self._around_torus(energies) if self.kind == "topographic" else energies
 
     def spread(self, values: Tensor) -> Tensor:
-        """H' times values (n_pools, n) -> (n_cells, n)."""
+        """Multiply values (n_pools, n) by H', which gives (n_cells, n)."""
         return values.repeat_interleave(self.size, 0) if self.kind == "isa" else self(values)
 
     def _around_torus(self, values: Tensor) -> Tensor:
-        """The neighbourhood is a square, so it is a sum along rows and then along columns."""
+        """Sum each cell's square neighbourhood on the torus, along the rows and then along the columns."""
         side = self.grid_size
         steps = torch.arange(side, device=values.device)
         ring = ((steps[:, None] - steps + self.size // 2) % side < self.size).to(values.dtype)
@@ -49,7 +49,7 @@ class Pooling:
 
 @torch.no_grad()
 def sparseness_loss(weights: Tensor, whitened: Tensor, pooling: Pooling) -> tuple[Tensor, Tensor]:
-    """The mean of log(1 + H(Wz)²) over pools and patches z (n, n_cells), and its gradient in W (eq. 9).
+    """Compute the mean of log(1 + H(Wz)²) over pools and patches z (n, n_cells), and its gradient in W (eq. 9).
 
     This is the paper's log-likelihood, negated and divided by the number of its terms.
     """
@@ -66,7 +66,7 @@ def sparseness_loss(weights: Tensor, whitened: Tensor, pooling: Pooling) -> tupl
 
 
 def group_by_energy(simple: Tensor, size: int) -> Tensor:
-    """An order (n_cells,) whose runs of `size` hold cells that are active together, given responses (n_cells, n).
+    """Find an order (n_cells,) whose runs of `size` hold cells that are active together, given responses (n_cells, n).
 
     The best swap between two groups is made until none raises the correlation of magnitudes within groups.
     """

@@ -7,23 +7,23 @@ from brainenc.core.devices import eigh
 
 
 def tangent(matrix: Tensor, gradient: Tensor) -> Tensor:
-    """The gradient within the manifold, G - W G'W (Güçlü and van Gerven 2014, eq. 10)."""
+    """Compute the gradient within the manifold, G - W G'W (Güçlü and van Gerven 2014, eq. 10)."""
     return gradient - matrix @ (gradient.T @ matrix)
 
 
 def nearest_orthonormal(matrix: Tensor) -> Tensor:
-    """Symmetric orthogonalisation, W (W'W)^-1/2 (their eq. 12). The columns must be independent."""
+    """Orthogonalise symmetrically, as W (W'W)^-1/2 (their eq. 12). The columns must be independent."""
     eigenvalues, vectors = eigh(matrix.T @ matrix)
     return polish(matrix @ ((vectors * eigenvalues.rsqrt()) @ vectors.T))
 
 
 def polish(matrix: Tensor) -> Tensor:
-    """One Newton-Schulz step, which squares a small departure from orthonormality."""
+    """Take one Newton-Schulz step, which squares a small departure from orthonormality."""
     return torch.addmm(matrix, matrix, matrix.T @ matrix, beta=1.5, alpha=-0.5)
 
 
 def rotation_gradient(matrix: Tensor, gradient: Tensor) -> Tensor:
-    """The skew matrix whose entry (i, j) is the loss's slope in the angle that turns row i towards row j."""
+    """Compute the skew matrix whose entry (i, j) is the loss's slope in the angle that turns row i towards row j."""
     product = gradient @ matrix.T
     return product - product.T
 

@@ -31,13 +31,13 @@ SUPPORT_SIGMAS = math.sqrt(2 * math.log(100))
 
 
 def envelope_sigma(wavelength: Number, octaves: Number) -> Number:
-    """The Gaussian's sigma, in the wavelength's unit, for a bandwidth at half amplitude."""
+    """Compute the Gaussian's sigma, in the wavelength's unit, for a bandwidth at half amplitude."""
     ratio = 2**octaves
     return wavelength * math.sqrt(2 * math.log(2)) / (2 * math.pi) * (ratio + 1) / (ratio - 1)
 
 
 def wavelet_factors(offsets: Tensor, sigma: Tensor | float, wavenumbers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Real and imaginary kernels (orientations, positions, pixels), and their support (positions, pixels)."""
+    """Build real and imaginary kernels (orientations, positions, pixels), and their support (positions, pixels)."""
     support = (offsets.abs() <= SUPPORT_SIGMAS * sigma).to(offsets.dtype)
     distance = offsets * support  # the far tail would only yield slow subnormal numbers
     envelope = torch.exp(-0.5 * (distance / sigma).square()) * support
@@ -46,7 +46,7 @@ def wavelet_factors(offsets: Tensor, sigma: Tensor | float, wavenumbers: Tensor)
 
 
 def _outer_sum(horizontal: Tensor, vertical: Tensor) -> Tensor:
-    """The sum over all pixels of horizontal(x) * vertical(y), as (..., columns, rows)."""
+    """Compute the sum over all pixels of horizontal(x) * vertical(y), as (..., columns, rows)."""
     return horizontal.sum(-1)[..., :, None] * vertical.sum(-1)[..., None, :]
 
 
@@ -102,9 +102,10 @@ class WaveletStage:
             self._tiles.append(_Tile(pixels, kernels, factors[:, :, rows], means[:, :, rows]))
 
     def __call__(self, images: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Images (n, height, width) -> even and odd responses (orientations, n, rows, columns), some rows at a time.
+        """Filter images (n, height, width).
 
-        Both passes are batches of small products, which CPU libraries share among cores better than a flat one.
+        Yields even and odd responses (orientations, n, rows, columns), by some rows. Both passes are batches of small
+        products, which CPU libraries share among cores better than a flat one.
         """
         n, _, width = images.shape
         for tile in self._tiles:
@@ -119,7 +120,7 @@ class WaveletStage:
 
 
 def _combined(products: Tensor, n_orientations: int) -> Tensor:
-    """The sums, and after them the differences for the orientations that mirror these."""
+    """Compute the sums, and after them the differences for the orientations that mirror these."""
     from_real, from_imaginary = products.chunk(2)
     if len(from_real) == n_orientations:
         return from_real + from_imaginary
@@ -131,7 +132,7 @@ def _combined(products: Tensor, n_orientations: int) -> Tensor:
 
 
 def _occupied(support: Tensor) -> slice:
-    """The pixels under some rows' supports. Skipping the others pays on a CPU; a GPU would wait for the answer."""
+    """Find the pixels under some rows' supports. Skipping the others pays on a CPU; a GPU would wait for the answer."""
     if not is_on_host(support):
         return slice(None)
     pixels = np.flatnonzero(support.numpy().any(0))

@@ -24,7 +24,7 @@ class PrincipalComponents:
 
     @classmethod
     def of(cls, samples: Tensor) -> "PrincipalComponents":
-        """From samples (n, d), in float64."""
+        """Find the principal components of samples (n, d), in float64."""
         parts = cache_chunks(len(samples), 2 * samples[0].nbytes, samples.device)
         mean = torch.stack([to_float64(samples[rows]).sum(0) for rows in parts]).sum(0) / len(samples)
         scatter = mean.new_zeros(len(mean), len(mean))
@@ -39,5 +39,5 @@ class PrincipalComponents:
         return cls(mean, variances.flip(0)[:rank], axes * signs)
 
     def whitening(self, n_components: int) -> Tensor:
-        """(n_components, d); it maps centred samples to uncorrelated values of variance 1."""
+        """Build the matrix (n_components, d) that maps centred samples to uncorrelated values of variance 1."""
         return self.axes[:n_components] * self.variances[:n_components, None].rsqrt()

@@ -39,7 +39,10 @@ class BandedSolution:
 
 
 def even_mixtures(n_bands: int, count: int) -> Tensor:
-    """Float64 (n_mixtures, n_bands), with 1 for the strongest band: all alike, each alone, and a spread of others."""
+    """List float64 mixtures (n_mixtures, n_bands): all bands alike, each alone, and a spread of others.
+
+    The strongest band of each has 1.
+    """
     alone = torch.eye(n_bands, dtype=torch.float64, device=CPU)
     if n_bands == 1:
         return alone
@@ -65,7 +68,7 @@ def solve_banded(
     candidates: Iterable[list[float]],
     fit_ridge: Callable[[Tensor, Tensor | None], RidgeFit],
 ) -> BandedSolution:
-    """For centred bands (n, width) with the rows of `repeats`, each weighed against its total variance.
+    """Fit banded ridge to centred bands (n, width) with the rows of `repeats`, each weighed against its total variance.
 
     `fit_ridge` fits all voxels on some features, given their `gram` if that is known.
     """
@@ -114,7 +117,7 @@ def solve_banded(
 
 
 def _mixed(kernels: list[Tensor], gamma: list[float]) -> Tensor:
-    """Σ gamma_b K_b."""
+    """Mix the bands' kernels: Σ gamma_b K_b."""
     total = gamma[0] * kernels[0]
     for kernel, share in zip(kernels[1:], gamma[1:], strict=True):
         total.add_(kernel, alpha=share)

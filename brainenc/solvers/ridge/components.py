@@ -76,7 +76,7 @@ def best_share(residuals: Tensor, difference: Tensor) -> Tensor:
 
 
 def cautious_share(agreement: Tensor, squares: Tensor) -> Tensor:
-    """Like `best_share`, shrunk towards one half as far as its standard error demands.
+    """Find the `best_share`, shrunk towards one half as far as its standard error demands.
 
     The error is taken over stimuli, since noise that the voxels share does not average out over them. For each
     stimulus (n,), `agreement` is the voxels' sum of residual · difference, and `squares` that of difference².

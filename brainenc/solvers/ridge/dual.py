@@ -75,7 +75,7 @@ class VoxelFits:
         return VoxelFits(grid=grid, **whole)
 
     def of_trials(self, repeats: Repeats, within: Tensor) -> "VoxelFits":
-        """With the errors of merged rows turned into those of their trials."""
+        """Turn the errors of merged rows into those of their trials."""
         if not repeats.merges:
             return self
         squares = self.noise_variance * (repeats.n_rows - 1 - self.degrees_of_freedom) + within
@@ -102,7 +102,7 @@ class RidgeSolution(RidgeFit):
 
 
 def best_fits(data: Projected, errors: Tensor, grid: Tensor) -> VoxelFits:
-    """Each voxel's fit at the penalty with the least error. Its coefficients overwrite `data.inside`."""
+    """Take each voxel's fit at the penalty with the least error. Its coefficients overwrite `data.inside`."""
     errors = errors.nan_to_num(nan=torch.inf, posinf=torch.inf)
     cv_error, rank_from_top = errors.flip(0).min(0)  # ties go to the stronger penalty
     descending = grid.flip(0).expand_as(errors)
@@ -140,7 +140,7 @@ def centred_float64(features: Tensor, repeats: Repeats) -> Tensor:
 
 
 def right_vectors_like(prototype: Tensor, spectrum: Spectrum, features: Tensor, repeats: Repeats) -> Tensor:
-    """V (n_features, rank), found in float64 some features at a time, and stored like `prototype`."""
+    """Compute V (n_features, rank) in float64, some features at a time, and store it like `prototype`."""
     if spectrum.right is not None:
         return cast_like(spectrum.right, prototype)
     singular = spectrum.eigenvalues.sqrt()
@@ -158,7 +158,7 @@ def right_vectors_like(prototype: Tensor, spectrum: Spectrum, features: Tensor, 
 def float32_spectrum(
     features: Tensor, repeats: Repeats, alphas: Tensor | int, kernel: Tensor | None
 ) -> tuple[Spectrum, Tensor] | None:
-    """The dual spectrum and the penalties, if float32 is precise enough for every one of them."""
+    """Compute the dual spectrum and the penalties, if float32 is precise enough for every one of them."""
     kernel = gram(features) if kernel is None else kernel
     constant = repeats.constant(features)
     if len(features) >= MANY_SAMPLES and _looks_ill_conditioned(kernel, constant, alphas):
@@ -174,7 +174,7 @@ def float32_spectrum(
 
 
 def narrowed(spectrum: Spectrum, features: Tensor) -> Spectrum | None:
-    """A large float64 spectrum in the features' float32, unless that would lose what it resolves.
+    """Convert a large float64 spectrum to the features' float32, unless that would lose what it resolves.
 
     Float32 fails in the decomposition, which blurs the small eigenvalues. Rounding them afterwards does no harm.
     """
@@ -187,12 +187,12 @@ def narrowed(spectrum: Spectrum, features: Tensor) -> Spectrum | None:
 
 
 def can_compare(spectrum: Spectrum, alphas: Tensor) -> bool:
-    """Whether float32 is precise enough for the held-out errors at these penalties."""
+    """Tell whether float32 is precise enough for the held-out errors at these penalties."""
     return _within_limit(spectrum, alphas, CONDITION_LIMIT_TO_COMPARE)
 
 
 def _looks_ill_conditioned(kernel: Tensor, constant: Tensor, alphas: Tensor | int) -> bool:
-    """Foresees in a twentieth of the time that a float32 decomposition would be refused."""
+    """Tell, in a twentieth of a decomposition's time, that a float32 one would be refused."""
     largest = torch.linalg.vector_norm(kernel)  # about the largest eigenvalue, where a few are far above the rest
     weakest = 0 if isinstance(alphas, int) else float(alphas.min())
     shifted = torch.addmm(kernel, largest * constant, constant.T)

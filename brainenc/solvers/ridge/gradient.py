@@ -78,7 +78,7 @@ class HeldOutError(torch.autograd.Function):
 
 
 def _through_penalty(diagonal: Tensor, eigenvalues: Tensor, share: Tensor) -> Tensor:
-    """Minus what the loss gains from each eigenvalue through the penalty, if that keeps its degrees of freedom.
+    """Compute minus what the loss gains from each eigenvalue through the penalty, if that keeps its degrees of freedom.
 
     Scaling K and a together changes nothing, so a dL/da = -Σ s² dL/ds². And d(log a)/ds² = g² / Σ s² g².
     """

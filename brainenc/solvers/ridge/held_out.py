@@ -29,19 +29,19 @@ class Singles:
         self.unspanned = unspanned * (spectrum.n_unspanned > 0)
 
     def inverse(self, share: Tensor, recurring: bool = False) -> Inverse:
-        """Applies every inv(R_ff) to the rows of a matrix (n, k), given the unfitted shares g (rank,).
+        """Make the function that applies every inv(R_ff) to the rows of a matrix (n, k).
 
-        `recurring` says that few values of k come often.
+        `share` are the unfitted shares g (rank,). `recurring` says that few values of k come often.
         """
         diagonal = self.diagonals(share[:, None])
         return lambda values: values / (diagonal.mean() if self._pooled else diagonal)
 
     def diagonals(self, shares: Tensor) -> Tensor:
-        """R's diagonal (n, k) for each column of unfitted shares (rank, k)."""
+        """Compute R's diagonal (n, k) for each column of unfitted shares (rank, k)."""
         return self.leverage @ shares + self.unspanned[:, None]
 
     def coupling(self, adjoint: Tensor, residuals: Tensor) -> Tensor:
-        """(B + B')U, summed over the voxels of q and e (n, k)."""
+        """Compute (B + B')U, summed over the voxels of q and e (n, k)."""
         diagonal = 2 * (adjoint * residuals).sum(1, keepdim=True)
         return (diagonal.mean() if self._pooled else diagonal) * self._left
 
@@ -96,19 +96,19 @@ class Folds:
 
 
 def _inverse_bytes(rows: Tensor) -> int:
-    """What the inverses of a batch of folds hold: a square each, or for long folds their rows of Q."""
+    """Count the bytes of the inverses of a batch of folds: a square each, or for long folds their rows of Q."""
     n_folds, size, rank = rows.shape
     return n_folds * size * min(size, 2 * rank + 2) * rows.element_size()
 
 
 def _inverted(matrices: Tensor) -> Tensor:
-    """Of a batch that is positive definite, unless rounding has spoilt that."""
+    """Invert a batch of matrices that are positive definite, unless rounding has spoilt that."""
     lower, failures = torch.linalg.cholesky_ex(matrices)
     return torch.linalg.inv_ex(matrices).inverse if failures.any() else torch.cholesky_inverse(lower)
 
 
 def held_out_residuals(data: Projection, alphas: Tensor, scheme: Singles | Folds) -> Tensor:
-    """e (n_voxels, n), a voxel a row, at each voxel's own penalty."""
+    """Compute the held-out residuals e (n_voxels, n), a voxel a row, at each voxel's own penalty."""
     left = data.spectrum.left
     residuals = left.new_empty(len(alphas), len(left))
     for _, share, batches in by_penalty(data.spectrum, alphas, torch.ones_like(alphas, dtype=torch.bool)):
@@ -119,19 +119,19 @@ def held_out_residuals(data: Projection, alphas: Tensor, scheme: Singles | Folds
 
 
 def training_residuals(data: Projection, voxels: Tensor, share: Tensor, recurring: bool = False) -> Tensor:
-    """Ry (n, len(voxels)), given the unfitted shares g (rank,)."""
+    """Compute the training residuals Ry (n, len(voxels)), given the unfitted shares g (rank,)."""
     unfitted = data.inside.T.index_select(0, voxels).mul_(share)
     residuals = product(data.spectrum.left_by_rows, unfitted.T, recurring)
     return residuals if data.outside is None else residuals.add_(data.outside[:, voxels])
 
 
 def safe_penalty(spectrum: Spectrum) -> Tensor | float:
-    """The least penalty at which every R_ff can be inverted."""
+    """Find the least penalty at which every R_ff can be inverted."""
     return SMALLEST_PENALTY * spectrum.eigenvalues[-1] if len(spectrum.eigenvalues) else 1
 
 
 def by_penalty(spectrum: Spectrum, alphas: Tensor, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor, list[Tensor]]]:
-    """Each distinct penalty of the wanted voxels, with its unfitted shares (rank,) and batches of its voxels."""
+    """Yield each distinct penalty of the wanted voxels, with its unfitted shares (rank,) and batches of its voxels."""
     eigenvalues = spectrum.eigenvalues
     voxels = wanted.nonzero()[:, 0]
     ordered, order = alphas[voxels].sort(stable=True)

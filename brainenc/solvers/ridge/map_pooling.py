@@ -9,7 +9,7 @@ from brainenc.solvers.map_stack import MapStack
 
 
 def _spans(stacks: Sequence[MapStack]) -> Iterator[tuple[MapStack, slice, slice]]:
-    """Each stack with its features and its channels."""
+    """Yield each stack with its features and its channels."""
     feature = 0
     channel = 0
     for stack in stacks:
@@ -28,7 +28,7 @@ class Lattice:
         self.shape = sum(stack.channels for stack in stacks), len(y), len(x)
 
     def pool(self, values: Tensor, buffer: Tensor) -> Tensor:
-        """(n_features, m) -> (n_fields, n_channels, m), in the storage of a flat buffer."""
+        """Pool values (n_features, m) into (n_fields, n_channels, m), in the storage of a flat buffer."""
         n_channels, n_y, n_x = self.shape
         m = values.shape[1]
         pooled = buffer[: n_channels * n_y * n_x * m].view(n_channels, n_y, n_x, m)
@@ -40,13 +40,13 @@ class Lattice:
 
 
 def _field_weights(stack: MapStack, fields: Tensor) -> Tensor:
-    """Weights (rows * columns, n_voxels) of fields (3, n_voxels): x, y and sigma."""
+    """Compute the weights (rows * columns, n_voxels) of fields (3, n_voxels): x, y and sigma."""
     x, y, sigma = fields
     return (stack.row_weights(y, sigma).T[:, None] * stack.column_weights(x, sigma).T).flatten(0, 1)
 
 
 def pool_each(stacks: Sequence[MapStack], features: Tensor, fields: Tensor) -> Tensor:
-    """Features (n, n_features) under each voxel's own field: (n, n_channels, n_voxels)."""
+    """Pool features (n, n_features) under each voxel's own field: (n, n_channels, n_voxels)."""
     parts = [
         features[:, columns].reshape(len(features), stack.channels, -1) @ _field_weights(stack, fields)
         for stack, columns, _ in _spans(stacks)
@@ -55,7 +55,7 @@ def pool_each(stacks: Sequence[MapStack], features: Tensor, fields: Tensor) -> T
 
 
 def spread(stacks: Sequence[MapStack], weights: Tensor, fields: Tensor) -> Tensor:
-    """Weights of pooled channels (n_channels, n_voxels) as weights of the features (n_features, n_voxels)."""
+    """Turn weights of pooled channels (n_channels, n_voxels) into weights of the features (n_features, n_voxels)."""
     return torch.cat(
         [
             (weights[channels, None] * _field_weights(stack, fields)).flatten(0, 1)

@@ -31,7 +31,7 @@ def penalties_for(eigenvalues: Tensor, targets: Tensor) -> Tensor:
 
 
 def degrees_of_freedom_grid(eigenvalues: Tensor, n_samples: int, n_alphas: int) -> Tensor:
-    """At least `n_alphas` ascending penalties, from almost a full fit down to one degree of freedom.
+    """Choose at least `n_alphas` ascending penalties, from almost a full fit down to one degree of freedom.
 
     Steps are even in the log-odds of df / rank, so they are fine at both ends: noisy voxels need few degrees of
     freedom, and clean ones nearly all. A low rank gets a grid that goes below one degree. The top leaves 2 % of the
@@ -49,7 +49,7 @@ def degrees_of_freedom_grid(eigenvalues: Tensor, n_samples: int, n_alphas: int) 
 
 
 def _fill_gaps(alphas: Tensor) -> Tensor:
-    """Between strong and weak eigenvalues the degrees of freedom stand still, yet the best penalty often lies there."""
+    """Add penalties in wide gaps. The degrees of freedom stand still there, yet the best penalty often lies in one."""
     filled = [alphas[:1]]
     for low, high in pairwise(alphas.log10().tolist()):
         n_steps = max(1, math.ceil((high - low) / math.log10(WIDEST_STEP)))

@@ -61,7 +61,7 @@ class FieldSearch:
     progress: Progress = silent
 
     def fold_errors(self, features: Tensor, responses: Tensor, folds: list[Tensor]) -> Tensor:
-        """Mean held-out squared errors (n_voxels, n_penalties), with the fields chosen anew in each fold."""
+        """Compute mean held-out squared errors (n_voxels, n_penalties), with the fields chosen anew in each fold."""
         errors = []
         for fold in self.progress(folds, "folds"):
             training = other_rows(fold, len(features), features.device)
@@ -150,7 +150,7 @@ class _Ridges:
         return cls(vectors.mT * scale[:, None], alphas, inverse, eigenvalues * inverse, (price / (n - 1)).exp(), n)
 
     def losses(self, rotated: Tensor, totals: Tensor, buffer: Tensor) -> Tensor:
-        """Each field's least loss (n_fields, m) over the penalties, for products (n_fields, n_channels, m)."""
+        """Find each field's least loss (n_fields, m) over the penalties, for products (n_fields, n_channels, m)."""
         squared = torch.mul(rotated, rotated, out=buffer[: rotated.numel()].view(rotated.shape))
         residuals = torch.baddbmm(totals, self.inverse, squared, alpha=-1).clamp_min_(SMALLEST_RESIDUAL * self.n)
         return residuals.mul_(self.factors[:, :, None]).amin(1)

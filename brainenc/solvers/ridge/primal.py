@@ -23,7 +23,7 @@ from brainenc.solvers.ridge.validation import for_voxels, gcv_errors
 
 
 def suits_primal(n: int, n_features: int, n_folds: int) -> bool:
-    """Whether a float64 copy of the features would exceed the budget, and the folds' matrices take less."""
+    """Tell whether a float64 copy of the features would exceed the budget, and the folds' matrices take less."""
     return 8 * n * n_features > memory.budget() and n >= max(2, n_folds) * n_features
 
 
@@ -41,7 +41,7 @@ class _Sums:
         return _Sums(*(a + sign * b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def about(self, centre: "_Sums") -> tuple[Tensor, Tensor]:
-        """The products and squares, with the means of `centre` taken from x and z."""
+        """Compute the products and squares, with the means of `centre` taken from x and z."""
         x = centre.x / centre.n
         z = centre.z / centre.n
         products = self.products.addr(x, self.n * z - self.z).addr_(self.x, z, alpha=-1)
@@ -58,7 +58,10 @@ class _Axes:
 
     @classmethod
     def of(cls, whole: _Sums, fold: _Sums | None, dtype: torch.dtype, largest: Tensor | None = None) -> Self:
-        """`dtype` is that in which the features were stored."""
+        """Decompose the training set's X'X: all rows, or those outside a `fold`.
+
+        `dtype` is that of the stored features.
+        """
         training = whole if fold is None else whole.combined(fold, -1)
         products, squares = training.about(training)
         eigenvalues, vectors = eigh(products)
@@ -70,7 +73,7 @@ class _Axes:
         return cls(eigenvalues[real], vectors, held_out)
 
     def held_out_squares(self, whole: _Sums, fold: _Sums, alphas: Tensor) -> Tensor:
-        """With weights w, a fold's squared error is y'y - 2 w'X'y + w'X'X w."""
+        """Compute a fold's squared errors at each penalty, as y'y - 2 w'X'y + w'X'X w for the weights w."""
         assert self.held_out is not None
         training = whole.combined(fold, -1)
         seen = self.vectors.T @ training.about(training)[0]
@@ -100,7 +103,7 @@ class _Components:
 def primal_fits(
     features: Matrix, responses: Matrix, parts: list[Tensor], all_axes: list[_Axes], grid: Tensor, voxels: slice
 ) -> VoxelFits:
-    """For a block of voxels, given the `principal_axes` of the same `parts` of the rows."""
+    """Fit a block of voxels, given the `principal_axes` of the same `parts` of the rows."""
     n = features.shape[0]
     axes, *fold_axes = all_axes
     singular = axes.eigenvalues.sqrt()[:, None]
@@ -120,7 +123,7 @@ def primal_fits(
 
 
 def principal_axes(features: Matrix, parts: list[Tensor], as_folds: bool, progress: Progress) -> list[_Axes]:
-    """The axes of all rows, and then those of each fold's training set."""
+    """Find the axes of all rows, and then those of each fold's training set."""
     sums = [_with_itself(features, rows) for rows in parts]
     whole = _total(sums)
     dtype = features[:1, :].dtype

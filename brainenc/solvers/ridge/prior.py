@@ -65,7 +65,10 @@ def spots_a_side(stacks: Sequence[MapStack], widest: float = WIDEST_WITH_LATTICE
 
 
 def spot_patterns(stack: MapStack, window: Window, offsets: Tensor) -> Tensor:
-    """A_l (k², cells) for a lattice of k x k spots. `offsets` (4, k²) move their x, y, log width and log weight."""
+    """Build A_l (k², cells) for a lattice of k x k spots.
+
+    `offsets` (4, k²) move their x, y, log width and log weight.
+    """
     k = math.isqrt(offsets.shape[1])
     if k == 0:
         return offsets.new_zeros(0, stack.rows * stack.columns)
@@ -82,7 +85,7 @@ def spot_patterns(stack: MapStack, window: Window, offsets: Tensor) -> Tensor:
 
 
 def as_maps(features: Tensor, stacks: Sequence[MapStack]) -> list[Tensor]:
-    """Features (n, n_features) as each stack's F_l (n, channels, cells), without a copy."""
+    """View features (n, n_features) as each stack's F_l (n, channels, cells), without a copy."""
     parts = features.split([stack.width for stack in stacks], 1)
     return [part.unflatten(1, (stack.channels, -1)) for part, stack in zip(parts, stacks, strict=True)]
 
@@ -124,13 +127,13 @@ class Prior:
         return sum(len(spots) * len(gains) for spots, gains in zip(self.patterns, self.gains, strict=True))
 
     def orthogonalised(self) -> "Prior":
-        """The same K from orthogonal patterns, the weakest of which carry little of it."""
+        """Make the patterns orthogonal, with the same K. The weakest then carry little of it."""
         return Prior(
             [eigh(spots @ spots.T)[1].T @ spots if len(spots) else spots for spots in self.patterns], self.gains
         )
 
     def outputs(self, maps: Sequence[Tensor]) -> Tensor:
-        """Z (n, n_outputs), whose inner products are K."""
+        """Compute Z (n, n_outputs), whose inner products are K."""
         parts = zip(maps, self.patterns, self.gains, strict=True)
         return torch.cat([(pooled_by(spots, stack) * gains[:, None]).flatten(1) for stack, spots, gains in parts], 1)
 
@@ -138,7 +141,7 @@ class Prior:
     def normalised(
         cls, maps: Sequence[Tensor], patterns: list[Tensor], gains: list[Tensor], shares: Tensor
     ) -> tuple[Self, Tensor]:
-        """The prior in which each stack of centred `maps` has its share of a variance of 1, and its Z for them."""
+        """Build the prior that gives each stack of centred `maps` its share of a variance of 1, and its Z."""
         scaled_gains = []
         outputs = []
         for stack, spots, gain, share in zip(maps, patterns, gains, shares, strict=True):
@@ -168,7 +171,7 @@ class Evidence:
 
     @classmethod
     def of(cls, spectrum: tuple[Tensor, Tensor], responses: Tensor) -> Self:
-        """From the `kernel_spectrum`, and responses (n, n_voxels) of a variance near 1, or of 0."""
+        """Score responses (n, n_voxels) of a variance near 1, or of 0, under a `kernel_spectrum`."""
         eigenvalues, vectors = spectrum
         lowest, highest = LOG_PENALTIES
         alphas = 10 ** (lowest + steps_like(N_PENALTIES, vectors) * (highest - lowest) / (N_PENALTIES - 1))
@@ -185,7 +188,7 @@ class Evidence:
         return self.vectors @ (self.inverse * self.projected)
 
     def kernel_gradient(self, weights: Tensor | float = 1.0) -> Tensor:
-        """Σ_v dL_v/dK, (n, n), with each voxel's term times its weight. A constant voxel adds nothing."""
+        """Compute Σ_v dL_v/dK, (n, n), with each voxel's term times its weight. A constant voxel adds nothing."""
         fit = (self.inverse * self.projected.square()).sum(0)
         weights = weights * (fit > 1e-10)
         b = self.dual_weights
@@ -193,18 +196,18 @@ class Evidence:
         return (self.vectors * (self.inverse * weights).sum(1)) @ self.vectors.T - data_term
 
     def gcv_errors(self) -> Tensor:
-        """(n_voxels,) each voxel's error by generalised cross-validation, as if the prior had been given."""
+        """Compute each voxel's error (n_voxels,) by generalised cross-validation, as if the prior had been given."""
         residual_squares = (self.inverse * self.projected).square().sum(0)
         return len(self.vectors) * residual_squares / self.inverse.sum(0).square()
 
 
 def kernel_spectrum(outputs: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues (m,) and eigenvectors (n, m) of K, for centred Z (n, n_outputs)."""
+    """Compute the eigenvalues (m,) and eigenvectors (n, m) of K, for centred Z (n, n_outputs)."""
     return spectrum_of(gram(outputs))
 
 
 def spectrum_of(kernel: Tensor) -> tuple[Tensor, Tensor]:
-    """Like `kernel_spectrum`, from the lower triangle of K (n, n)."""
+    """Compute the `kernel_spectrum` from the lower triangle of K (n, n)."""
     # The constant vector gets the eigenvalue -1, so that it comes first and mixes with no other.
     eigenvalues, vectors = eigh(kernel - 1 / len(kernel))
     return eigenvalues[1:].clamp_min(0), vectors[:, 1:]

@@ -58,7 +58,7 @@ class Validation:
         return Folds(spectrum, self._folds_of_rows())
 
     def errors(self, data: Projection, alphas: Tensor) -> Tensor:
-        """Mean squares over the rows (len(alphas), n_voxels), with inf for a penalty that a voxel did not try."""
+        """Compute mean squared errors (len(alphas), n_voxels), with inf for a penalty that a voxel did not try."""
         if self.criterion == "gcv":
             return gcv_errors(data, alphas)
         is_grid = alphas.shape[1] == 1
@@ -106,7 +106,7 @@ class _Walk:
             self._measure(place, voxels)
 
     def downhill(self, guesses: Tensor) -> None:
-        """Until each voxel's best penalty lies between two worse ones, or at an end of the grid."""
+        """Walk along the grid until each voxel's best penalty lies between two worse ones, or at an end."""
         degrees = (1 - self._shares).sum(1)
         strongest = len(self.errors) - 1
         starts = guesses.maximum((degrees > MOST_FITTED_AT_START * degrees[0]).sum()).clamp_max(strongest)
@@ -140,7 +140,10 @@ class _Walk:
 
 
 def _rough_left_out(data: Projection, grid: Tensor, scheme: Singles) -> Tensor:
-    """A better guess than GCV where leverages differ: Σ (Ry)² / R_ii², without the products of different components."""
+    """Approximate leave-one-out by Σ (Ry)² / R_ii², without cross terms.
+
+    It beats GCV as a guess where leverages differ.
+    """
     shares = unfitted_share(data.eigenvalues, grid)
     of_rows = scheme.diagonals(shares) ** -2
     of_components = (scheme.leverage.T @ of_rows) * shares.square()
@@ -149,7 +152,7 @@ def _rough_left_out(data: Projection, grid: Tensor, scheme: Singles) -> Tensor:
 
 
 def _left_out_at(data: Projection, grid: Tensor, places: Tensor, scheme: Singles) -> Tensor:
-    """Leave-one-out errors (n_alphas, n_voxels) at each voxel's one place on the grid, and inf at the others."""
+    """Compute leave-one-out errors (n_alphas, n_voxels) at one penalty for each voxel, and inf at the others."""
     shares = unfitted_share(data.eigenvalues, grid)
     diagonals = scheme.diagonals(shares)
     errors = grid.new_full((len(grid), len(places)), torch.inf)
@@ -176,7 +179,7 @@ def _inverse_at(scheme: Singles | Folds, shares: Tensor, place: int) -> Inverse:
 
 
 def _least(errors: Tensor) -> Tensor:
-    """Each voxel's place on the grid. Ties go to the stronger penalty."""
+    """Find the place of each voxel's least error on the grid. Ties go to the stronger penalty."""
     return len(errors) - 1 - errors.nan_to_num(torch.inf, torch.inf).flip(0).min(0).indices
 
 

@@ -43,7 +43,7 @@ class Spectrum:
         return self.left.contiguous()
 
     def right_vectors(self, features: Tensor) -> Tensor:
-        """V (n_features, rank), given the centred features that were decomposed."""
+        """Compute V (n_features, rank), given the centred features that were decomposed."""
         return product(features.T, self.left / self.eigenvalues.sqrt()) if self.right is None else self.right
 
 
@@ -53,7 +53,7 @@ def without_constant(values: Tensor, constant: Tensor) -> Tensor:
 
 
 def gram(rows: Tensor, others: Tensor | None = None) -> Tensor:
-    """The lower triangle of `rows @ rows.T`, or of `rows @ others.T`, at little over half the arithmetic.
+    """Compute the lower triangle of `rows @ rows.T`, or of `rows @ others.T`, at little over half the arithmetic.
 
     Above it lie leftovers and zeros.
     """
@@ -88,7 +88,10 @@ def sum_of_grams(blocks: Iterable[Tensor]) -> Tensor:
 
 
 def dual_spectrum(kernel: Tensor, constant: Tensor) -> Spectrum:
-    """All n - 1 directions, those with eigenvalue 0 too, from the `gram` of centred features, which is overwritten."""
+    """Decompose the `gram` of centred features, which is overwritten.
+
+    All n - 1 directions stay, even at eigenvalue 0.
+    """
     # Give the constant vector a negative eigenvalue, so that it comes first and cannot mix with other null directions.
     # The shift is about the RMS eigenvalue: clear of zero, and too small to cost precision.
     shift = torch.linalg.vector_norm(kernel) / len(kernel) ** 0.5
@@ -110,7 +113,7 @@ def _eigh_in_place(lower: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def above_rounding(eigenvalues: Tensor, right: Tensor, feature_squares: Tensor, dtype: torch.dtype) -> Tensor:
-    """Which directions (rank,) are more than the rounding of features that were stored as `dtype`.
+    """Mark the directions (rank,) that are more than the rounding of features stored as `dtype`.
 
     Each feature is rounded in proportion to its own size. So a small feature is a real direction, and the small
     difference between two large ones is not.
@@ -124,7 +127,7 @@ def above_rounding(eigenvalues: Tensor, right: Tensor, feature_squares: Tensor, 
 
 
 def without_rounding(spectrum: Spectrum, features: Tensor, dtype: torch.dtype) -> Spectrum:
-    """The directions of centred float64 `features` that are `above_rounding`."""
+    """Keep the directions of centred float64 `features` that are `above_rounding`."""
     feature_squares = torch.linalg.vector_norm(features, dim=0).square()
     if not (spectrum.eigenvalues <= _rounding_share(dtype) * feature_squares.max()).any():
         return spectrum
@@ -134,7 +137,7 @@ def without_rounding(spectrum: Spectrum, features: Tensor, dtype: torch.dtype) -
 
 
 def spectrum_of_blocks(blocks: Callable[[], Iterable[Tensor]], constant: Tensor, dtype: torch.dtype) -> Spectrum:
-    """Like `exact_spectrum` and `without_rounding`, for wide features in centred float64 blocks of columns."""
+    """Do `exact_spectrum` and `without_rounding` for wide features, given in centred float64 blocks of columns."""
     dual = dual_spectrum(sum_of_grams(blocks()), constant)
     squares = torch.cat([block.square().sum(0) for block in blocks()])  # (n_features,)
     is_real = dual.eigenvalues > dual.eigenvalues[-1] * len(squares) * torch.finfo(torch.float64).eps
@@ -156,7 +159,7 @@ def _rounding_share(dtype: torch.dtype) -> float:
 
 
 def exact_spectrum(features: Tensor, constant: Tensor) -> Spectrum:
-    """The directions of centred float64 features (n, n_features) whose eigenvalue is more than rounding error."""
+    """Find the directions of centred float64 features (n, n_features) whose eigenvalue is more than rounding error."""
     n, n_features = features.shape
     left: Tensor | None = None
     right: Tensor | None = None

@@ -12,7 +12,10 @@ PIVOTS_A_MODEL = 30
 
 
 def stacking_weights(products: Tensor) -> Tensor:
-    """w (n_voxels, n_models) from float64 R (n_voxels, n_models, n_models), by principal pivoting (Murty 1974)."""
+    """Solve for the weights w (n_voxels, n_models) by principal pivoting (Murty 1974).
+
+    `products` are R (n_voxels, n_models, n_models), in float64.
+    """
     n_models = products.shape[1]
     identity = torch.eye(n_models, dtype=products.dtype, device=products.device)
     scale = products.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]

@@ -61,24 +61,24 @@ class Projection:
         return self.spectrum.eigenvalues
 
     def outside_squares(self) -> Tensor:
-        """The squared length of y_out, (n_voxels,)."""
+        """Compute the squared length of y_out, (n_voxels,)."""
         return self.inside.new_zeros(self.inside.shape[1]) if self.outside is None else column_squares(self.outside)
 
 
 def unfitted_share(eigenvalues: Tensor, alphas: Tensor) -> Tensor:
-    """g (rank, len(alphas)). A penalty of 0 becomes a negligible one, so that 0 / 0 takes its limit."""
+    """Compute g (rank, len(alphas)). A penalty of 0 becomes a negligible one, so that 0 / 0 takes its limit."""
     if len(eigenvalues):
         alphas = torch.maximum(alphas, eigenvalues[0] * torch.finfo(eigenvalues.dtype).eps)
     return alphas / (eigenvalues[:, None] + alphas)
 
 
 def for_voxels(alphas: Tensor, voxels: slice) -> Tensor:
-    """The last axis has one entry for all voxels, or one for each."""
+    """Pick some voxels' penalties. The last axis has one entry for all voxels, or one for each."""
     return alphas if alphas.shape[-1] == 1 else alphas[..., voxels]
 
 
 def residual_sums(data: Projected, alphas: Tensor) -> tuple[Tensor, Tensor]:
-    """The training residual's sum of squares, and its degrees of freedom n - 1 - df (shaped like `alphas`)."""
+    """Compute the training residual's sum of squares, and its degrees of freedom n - 1 - df (shaped like `alphas`)."""
     eigenvalues = data.eigenvalues
     squares = data.outside_squares().repeat(len(alphas), 1)
     degrees = torch.full_like(alphas, data.n - 1 - len(eigenvalues))
@@ -96,7 +96,7 @@ def residual_sums(data: Projected, alphas: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def gcv_errors(data: Projected, alphas: Tensor) -> Tensor:
-    """Generalised cross-validation (Güçlü eq. 19), with the intercept counted as a degree of freedom."""
+    """Compute the GCV error (Güçlü eq. 19), with the intercept counted as a degree of freedom."""
     squares, degrees = residual_sums(data, alphas)
     return data.n * squares / degrees.square()
 

@@ -41,7 +41,7 @@ class Functions:
     curvatures: Tensor
 
     def predict(self, features: Tensor, n_voxels: int) -> Tensor:
-        """Each voxel's sum (n, n_voxels) on features (n, n_features), differentiably."""
+        """Sum each voxel's functions (n, n_voxels) of features (n, n_features), differentiably."""
         total = features.new_zeros(n_voxels, len(features))
         columns = features.T
         for part in memory.cache_chunks(len(self.voxel), 12 * len(features) * features.element_size(), features.device):
@@ -66,7 +66,7 @@ class AdditiveModels:
         return self.coefficients[rows].any(2)
 
     def degrees(self, rows: Tensor, penalties: Tensor) -> Tensor:
-        """The effective degrees of freedom (rows,) at the thresholds λ (rows,).
+        """Compute the effective degrees of freedom (rows,) at the thresholds λ (rows,).
 
         With the smoother S, the update θ = c s has the derivative (c I + (1 - c) u uᵀ) S, where c = 1 - λ / ||s|| and u
         is the direction of θ. Its trace is c tr(S) + (1 - c) uᵀSu.
@@ -80,7 +80,10 @@ class AdditiveModels:
         return add_at(length.new_zeros(len(rows)), 0, voxel, c * shrinkage.sum(1) + (1 - c) * along_u)
 
     def functions(self, rows: Tensor, features: Tensor) -> Functions:
-        """`features` says which feature each smoother belongs to. Voxels are numbered as places in `rows`."""
+        """Collect the fitted functions.
+
+        `features` says which feature each smoother has. Voxels count as places in `rows`.
+        """
         voxel, slot = self.nonzero(rows).nonzero().T
         smoothers = self.smoothers
         smoother = self.screened[rows[voxel], slot]
@@ -90,7 +93,10 @@ class AdditiveModels:
         return Functions(voxel, features[smoother], smoothers.knots[smoother], values, curvatures)
 
     def renew_residuals(self, rows: Tensor) -> None:
-        """From the coefficients. Extrapolating magnifies the rounding that the running residuals gather."""
+        """Recompute the residuals from the coefficients.
+
+        Extrapolating magnifies the rounding that running ones gather.
+        """
         voxel, slot = self.nonzero(rows).nonzero().T
         basis = self.smoothers.basis
         residuals = self._responses[rows]
@@ -101,7 +107,7 @@ class AdditiveModels:
         self.residuals[rows] = residuals
 
     def strengths(self, rows: Tensor) -> Tensor:
-        """||s|| (rows, m) of every candidate. Each basis is read once, for all the voxels that screened it."""
+        """Compute ||s|| (rows, m) of every candidate. Each basis is read once, for all the voxels that screened it."""
         screened = self.screened[rows]
         basis = self.smoothers.basis
         residuals = self.residuals[rows]
@@ -195,7 +201,7 @@ class AdditiveModels:
 
 
 def _extrapolated(history: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    """Anderson's (1965) mixture of the last sweeps' coefficients and residuals, the one whose steps cancel best."""
+    """Extrapolate by Anderson's (1965) method: mix the last sweeps so that their steps cancel best."""
     steps, ends, residuals = (torch.stack(parts, 1) for parts in zip(*history, strict=True))
     gram = to_finest_float(steps.flatten(2) @ steps.flatten(2).mT)
     nonzero = ends.any(3)
@@ -266,7 +272,10 @@ class AdditiveProblem:
         return trace
 
     def solve(self, penalties: Tensor) -> tuple[Functions, Tensor]:
-        """The functions at one penalty a voxel, and the residual sums of squares. Sets `converged` and `degrees`."""
+        """Fit the functions at one penalty a voxel.
+
+        Also returns the residual squares, and sets `converged` and `degrees`.
+        """
         strides = LONGEST_STRIDE ** torch.arange(1, 22, device=penalties.device)
         grid = torch.maximum(self.largest[:, None] * strides, penalties[:, None])
         grid[:, -2:] = penalties[:, None]
@@ -326,14 +335,20 @@ class AdditiveProblem:
 
 
 def _candidates(strengths: Tensor, nonzero: Tensor, penalties: Tensor) -> Tensor:
-    """The nonzero functions, and the strongest few others near the threshold. Any that this misses costs a round."""
+    """Mark the nonzero functions, and the strongest few others near the threshold.
+
+    Any that this misses costs a round.
+    """
     ranks = strengths.masked_fill(nonzero, 0).argsort(dim=1, descending=True, stable=True).argsort(1)
     is_among_strongest = ranks < NEW_CANDIDATES + nonzero.sum(1, keepdim=True)
     return nonzero | (is_among_strongest & (strengths > 0.88 * penalties[:, None]))
 
 
 def screen(features: Tensor, responses: Tensor, count: int) -> Tensor:
-    """For centred responses (n_voxels, n), the `count` features with the largest absolute correlation, best first."""
+    """Pick each voxel's `count` features with the largest absolute correlation, best first.
+
+    The responses (n_voxels, n) must be centred.
+    """
     centred = features - features[0]
     centred -= centred.mean(0)
     centred /= centred.abs().amax(0).clamp_min(torch.finfo(features.dtype).tiny)  # squares could overflow

@@ -37,12 +37,15 @@ TOLERANCES = {torch.float32: Tolerances(3e-5, 1e-5, 1e-4), torch.float64: Tolera
 
 
 def combine(rows: Tensor, index: Tensor, weights: Tensor) -> Tensor:
-    """Σ_k weights[:, k] rows[index[:, k]], without gathering the rows."""
+    """Compute Σ_k weights[:, k] rows[index[:, k]], without gathering the rows."""
     return functional.embedding_bag(index, rows, per_sample_weights=weights.to(rows.dtype), mode="sum")
 
 
 def _largest(values: Tensor) -> tuple[Tensor, Tensor]:
-    """`values.max(1)`. A CPU finds a maximum many times faster than its place, so that is sought in one block only."""
+    """Compute `values.max(1)`.
+
+    A CPU finds a maximum many times faster than its place, so that is sought in one block.
+    """
     width = values.shape[1]
     if width < 8 * BLOCK:
         return values.max(1)
@@ -61,7 +64,10 @@ class Design:
     """Products with centred features. `columns` (n_features + 1, n) ends in a row of zeros, for empty slots."""
 
     def __init__(self, columns: Tensor, n_voxels: int | None) -> None:
-        """Without `n_voxels` no Gram matrix is built."""
+        """Hold the features' columns, with their Gram matrix if that pays for `n_voxels`.
+
+        Without those, none is built.
+        """
         self.columns = columns
         self.tolerances = TOLERANCES[columns.dtype]
         self._gram = None
@@ -74,7 +80,7 @@ class Design:
                 gram[: panel.start, panel] = gram[panel, : panel.start].T
 
     def slopes(self, path: "Homotopy", direction: Tensor) -> Tensor:
-        """X'X_A d, (batch, n_features + 1)."""
+        """Compute X'X_A d, (batch, n_features + 1)."""
         if self._gram is not None:
             return combine(self._gram, path.active, direction)
         moves = self.seen(path.voxels, combine(self.columns, path.active, direction))
@@ -84,14 +90,14 @@ class Design:
         return product(filled, self.columns.T, recurring=True)[: len(moves)]
 
     def products(self, path: "Homotopy", feature: Tensor) -> tuple[Tensor, Tensor]:
-        """X_A'x (batch, slots) and x'x (batch,), for one feature a voxel."""
+        """Compute X_A'x (batch, slots) and x'x (batch,), for one feature a voxel."""
         if self._gram is not None:
             return self._gram[feature[:, None], path.active], self._gram[feature, feature]
         x = self.seen(path.voxels, self.columns[feature])
         return (x[:, None] @ functional.embedding(path.active, self.columns).mT)[:, 0], x.square().sum(1)
 
     def seen(self, voxels: Tensor, vectors: Tensor) -> Tensor:
-        """Centred vectors (batch, n), as these voxels' fits see them."""
+        """Give centred vectors (batch, n) as these voxels' fits see them."""
         return vectors
 
 
@@ -110,7 +116,7 @@ class Homotopy:
 
     @classmethod
     def start(cls, design: Design, voxels: Tensor, responses: Tensor) -> "Homotopy":
-        """Empty models of responses (batch, n), at the penalties where their first features enter."""
+        """Start empty models of responses (batch, n), at the penalties where their first features enter."""
         correlations = responses @ design.columns.T
         largest = correlations.abs().amax(1).clamp_min(torch.finfo(responses.dtype).tiny)
         penalty = to_finest_float(largest)

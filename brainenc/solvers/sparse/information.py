@@ -7,10 +7,10 @@ from torch import Tensor
 
 
 def aicc(squared_error: Tensor, n: int, k: Tensor) -> Tensor:
-    """Akaike's criterion with the small-sample correction, for n samples and k parameters."""
+    """Compute Akaike's criterion with the small-sample correction, for n samples and k parameters."""
     return n * (squared_error / n).log() + 2 * k + torch.where(k < n - 1, 2 * k * (k + 1) / (n - k - 1), torch.inf)
 
 
 def bic(squared_error: Tensor, n: int, k: Tensor) -> Tensor:
-    """Schwarz's criterion."""
+    """Compute Schwarz's Bayesian information criterion."""
     return n * (squared_error / n).log() + k * math.log(n)

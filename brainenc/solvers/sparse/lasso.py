@@ -53,7 +53,10 @@ class LassoProblem:
         self.largest = largest / self._n
 
     def search(self, criterion: BicSearch) -> None:
-        """Between knots the active set is fixed and the error falls, so the least BIC lies on a knot."""
+        """Score the paths' knots.
+
+        Between knots the active set is fixed and the error falls, so the least BIC lies on one.
+        """
         just_before = (1 + 3 * self._design.tolerances.excess) / self._n  # the next feature must stay out
 
         def step(path: Homotopy) -> Tensor:
@@ -90,7 +93,7 @@ class LassoProblem:
         return Trace(trace.squares.to(grid), trace.counts.to(grid.device), trace.counts.to(grid))
 
     def solve(self, alphas: Tensor) -> LassoSolution:
-        """The solutions at one penalty a voxel, in float64, each held against the conditions for a minimum."""
+        """Solve at one penalty a voxel, in float64, and check each solution against the conditions for a minimum."""
         floors = self._floors(alphas[:, None])[:, 0]
         empty_slot = len(self._design.columns) - 1
         ends = self._follow(lambda path: path.advance(self._design, floors[path.voxels]))
@@ -157,7 +160,7 @@ class LassoProblem:
 
 
 def _merged(first: LassoSolution, second: LassoSolution, voxels: Tensor) -> LassoSolution:
-    """`first`, with `second` in place of some of its voxels."""
+    """Replace some voxels' solutions in `first` by those of `second`."""
     width = max(first.active.shape[1], second.active.shape[1])
 
     def widened(solution: LassoSolution) -> list[Tensor]:

@@ -32,7 +32,7 @@ class _FoldDesign(Design):
         self._averaging = is_seen * constant / (is_seen @ constant.square())[:, None]
 
     def centred(self, paths: Tensor, vectors: Tensor) -> Tensor:
-        """(batch, n), less the means of each path's training rows."""
+        """Subtract from vectors (batch, n) the means of each path's training rows."""
         means = (self._averaging[paths % len(self.is_seen)] * vectors).sum(1, keepdim=True)
         return torch.addcmul(vectors, means, self._constant, value=-1)
 
@@ -41,13 +41,13 @@ class _FoldDesign(Design):
 
 
 def suits_all_folds(x: Tensor, n_voxels: int) -> bool:
-    """Whether this beats giving each fold a Gram matrix of its own, for features (n, n_features)."""
+    """Tell whether one pass for all folds beats a Gram matrix for each, for features (n, n_features)."""
     n, n_features = x.shape
     return n <= FEW_SAMPLES or not repays_gram(n_features, n, n_voxels, x.element_size())
 
 
 def errors_of_all_folds(x: Tensor, y: Tensor, folds: list[Tensor], grid: Tensor, shortest: Tensor) -> Tensor:
-    """Mean held-out squared errors, shaped like `grid`, at least as far as `n_to_try` needs them; then inf."""
+    """Compute mean held-out squared errors, shaped like `grid`, at least as far as `n_to_try` needs them; then inf."""
     n_folds = len(folds)
     x = x if x.numel() >= FEWEST_FLOAT32_VALUES else to_float64(x)
     fold_of_trial = np.empty(len(x), np.int64)

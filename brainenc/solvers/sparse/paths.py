@@ -26,7 +26,7 @@ SMALLEST_RESIDUAL = 1e-10  # of the variance; below it, rounding would choose th
 
 
 def geometric_grid(largest: Tensor) -> Tensor:
-    """Descending penalties (n_voxels, N_STEPS)."""
+    """Make descending penalties (n_voxels, N_STEPS)."""
     return largest[:, None] * STEP ** steps_like(N_STEPS, largest)
 
 
@@ -54,11 +54,11 @@ class BicSearch:
         self.by_size = largest.new_full((len(largest), self._most + 2), torch.inf, dtype=torch.float32)
 
     def choice(self) -> Tensor:
-        """Each voxel's penalty (n_voxels,)."""
+        """Give each voxel's penalty (n_voxels,)."""
         return self.penalty
 
     def record(self, voxels: Tensor, penalty: Tensor, squares: Tensor, counts: Tensor, degrees: Tensor) -> Tensor:
-        """Enter a model for each of some voxels. Returns whose paths may end.
+        """Record a model for each of some voxels. Returns whose paths may end.
 
         BIC charges each of the `counts` terms in full, and ignores `degrees`, the freedom that shrinkage has left them.
         """
@@ -134,7 +134,7 @@ class SparseProblem(Protocol):
         """Follow each voxel's path until the criterion lets it end."""
 
     def trace(self, grid: Tensor, lengths: Tensor, held_out: tuple[Tensor, Tensor] | None = None) -> Trace:
-        """The first `lengths` (n_voxels,) models of a descending grid. Errors are those on `held_out`, if given."""
+        """Fit the first `lengths` (n_voxels,) models of a descending grid. Errors are those on `held_out`, if given."""
 
 
 MakeProblem = Callable[[Tensor, Tensor], SparseProblem]
@@ -143,7 +143,7 @@ Tally = Callable[[int], object]
 
 
 def fold_errors(make: MakeProblem, x: Tensor, y: Tensor, folds: list[Tensor], grid: Tensor, lengths: Tensor) -> Tensor:
-    """Mean held-out squared errors, shaped like the grid. Each fold is centred, and screened, on its own."""
+    """Compute mean held-out squared errors, shaped like the grid. Each fold is centred, and screened, on its own."""
     squares = torch.zeros_like(grid)
     for fold in folds:
         training = other_rows(fold, len(x), x.device)
@@ -155,7 +155,7 @@ def fold_errors(make: MakeProblem, x: Tensor, y: Tensor, folds: list[Tensor], gr
 
 
 def n_to_try(errors: Tensor, shortest: Tensor) -> Tensor:
-    """How many penalties count: `shortest` (n_voxels,) or more, until the last `LOOK_AHEAD` were no better."""
+    """Find how many penalties count: `shortest` (n_voxels,) or more, until the last `LOOK_AHEAD` were no better."""
     is_better = functional.pad(errors[:, 1:] < errors.cummin(1).values[:, :-1], (1, 0))
     places = torch.arange(errors.shape[1], device=errors.device)
     best = (places * is_better).cummax(1).values
@@ -167,7 +167,7 @@ def n_to_try(errors: Tensor, shortest: Tensor) -> Tensor:
 def errors_fold_by_fold(
     make: MakeProblem, x: Tensor, y: Tensor, folds: list[Tensor], grid: Tensor, shortest: Tensor, guess: Tensor
 ) -> Tensor:
-    """`fold_errors`, down to the penalties `guess`, and again for the voxels for which `n_to_try` needs more."""
+    """Compute `fold_errors` down to the penalties `guess`, and again for the voxels for which `n_to_try` needs more."""
     is_live = grid[:, 0] > 0
     lengths = ((grid >= guess[:, None]).sum(1) + LOOK_AHEAD).clamp_max(N_STEPS).masked_fill(~is_live, 1)
     errors = torch.full_like(grid, torch.inf)
@@ -182,7 +182,7 @@ def errors_fold_by_fold(
 def cross_validate(
     search: BicSearch, largest: Tensor, errors_on: Callable[[Tensor, Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """The best penalties (n_voxels,) and their errors. `errors_on` takes the grid and its `shortest` lengths."""
+    """Choose the best penalties (n_voxels,) and their errors. `errors_on` takes the grid and its `shortest` lengths."""
     grid = geometric_grid(largest)
     shortest = ((grid >= search.choice()[:, None]).sum(1) + BEYOND_BIC).masked_fill(largest == 0, 1)
     errors = errors_on(grid, shortest)

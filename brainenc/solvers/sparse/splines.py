@@ -19,7 +19,7 @@ CLOSEST_KNOTS = 1e-4  # of the range
 
 
 def decile_knots(columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Knots (m, N_KNOTS) of features (m, n), and how many of them differ. Each is one of the feature's values."""
+    """Place knots (m, N_KNOTS) at the deciles of features (m, n), on their values. Also counts those that differ."""
     ranks = torch.linspace(0, columns.shape[1] - 1, N_KNOTS, device=columns.device).round().long()
     knots = columns.sort(1).values[:, ranks]
     last = knots[:, -1:]
@@ -29,7 +29,7 @@ def decile_knots(columns: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _locate(knots: Tensor, columns: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """Each value's interval, and the factors on the values and second derivatives at its left and right knot."""
+    """Find each value's interval, and the factors on the values and second derivatives at its left and right knot."""
     first = knots[:, :1]
     last = knots[:, -1:]
     inside = columns.clamp(first, last).contiguous()
@@ -42,7 +42,10 @@ def _locate(knots: Tensor, columns: Tensor) -> tuple[Tensor, list[Tensor]]:
 
 
 def evaluate(knots: Tensor, values: Tensor, curvatures: Tensor, columns: Tensor) -> Tensor:
-    """m splines, each (m, N_KNOTS), at their own points (m, n). Beyond its outer knots a spline stays level."""
+    """Evaluate m splines, each (m, N_KNOTS), at their own points (m, n).
+
+    Beyond its outer knots a spline stays level.
+    """
     interval, factors = _locate(knots, columns)
     ends = (values[:, :-1], values[:, 1:], curvatures[:, :-1], curvatures[:, 1:])
     terms = [factor * end.gather(1, interval) for factor, end in zip(factors, ends, strict=True)]
@@ -68,7 +71,7 @@ class Smoothers:
 
     @classmethod
     def of(cls, columns: Tensor, degrees: float, repeats: Repeats | None = None) -> "Smoothers":
-        """For features (m, n_trials). With `repeats` the basis has their weighted rows."""
+        """Build the smoothers of features (m, n_trials). With `repeats` the basis has their weighted rows."""
         knots, counts = decile_knots(columns)
         repeats = repeats or Repeats.none(columns.shape[1])
         if repeats.merges:
@@ -94,7 +97,7 @@ class Smoothers:
 
 
 def _orthonormal_splines(knots: Tensor, columns: Tensor, repeats: Repeats) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The basis of Demmler and Reinsch for k distinct knots: at the samples, as splines, and ∫f''² of each."""
+    """Build the basis of Demmler and Reinsch for k distinct knots: at the samples, as splines, and ∫f''² of each."""
     m, k = knots.shape
     n = columns.shape[1]
     widths = knots.diff(dim=1) / (knots[:, -1:] - knots[:, :1])
@@ -124,7 +127,7 @@ def _orthonormal_splines(knots: Tensor, columns: Tensor, repeats: Repeats) -> tu
 
 
 def _shrinkage(roughness: Tensor, degrees: float) -> Tensor:
-    """1 / (1 + μ roughness), with μ found by bisection so that each row sums to `degrees`."""
+    """Compute 1 / (1 + μ roughness), with μ found by bisection so that each row sums to `degrees`."""
     log_weight = roughness.new_zeros(len(roughness), 1)
     for step in range(46):
         total = (1 / (1 + log_weight.exp() * roughness)).sum(1, keepdim=True)

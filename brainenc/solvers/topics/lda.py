@@ -27,7 +27,7 @@ MOST_INFERENCE_STEPS = 5000
 
 
 def infer(counts: Tensor, alpha: Tensor, beta: Tensor) -> Tensor:
-    """gamma (n, K) of counts (n, V), given alpha (K,) and beta (K, V), differentiable in all three."""
+    """Infer gamma (n, K) of counts (n, V), given alpha (K,) and beta (K, V), differentiable in all three."""
 
     def update(gamma: Tensor, scenes: Tensor) -> Tensor:
         weights = gamma.digamma().softmax(1)
@@ -87,19 +87,19 @@ class _Corpus:
         )
 
     def likelihoods(self, weights: Tensor, beta: Tensor) -> Tensor:
-        """Σ_k t_k beta_kv of each entry, for weights (copies, n, K) and beta (copies, V, K)."""
+        """Compute Σ_k t_k beta_kv of each entry, for weights (copies, n, K) and beta (copies, V, K)."""
         products = weights.flatten(0, 1).index_select(0, self.scenes)
         return products.mul_(beta.flatten(0, 1).index_select(0, self.objects)) @ weights.new_ones(weights.shape[2])
 
     def by_scene(self, weights: Tensor, beta: Tensor, ratios: Tensor) -> Tensor:
-        """The expected counts (copies, n, K) of each category, given the counts over their `likelihoods`."""
+        """Compute the expected counts (copies, n, K) of each category, given the counts over their `likelihoods`."""
         sums = functional.embedding_bag(
             self.objects, beta.flatten(0, 1), self._scene_starts, mode="sum", per_sample_weights=ratios
         )
         return sums.view_as(weights).mul_(weights)
 
     def by_object(self, weights: Tensor, beta: Tensor, ratios: Tensor) -> Tensor:
-        """The same (copies, V, K)."""
+        """Compute the expected counts (copies, V, K) of each object in each category."""
         scenes = self._scenes_by_object
         ordered = ratios[self._by_object]
         sums = functional.embedding_bag(
@@ -108,7 +108,7 @@ class _Corpus:
         return sums.view_as(beta).mul_(beta)
 
     def step(self, alpha: Tensor, beta: Tensor, expected_log: Tensor, learn: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """New gamma, beta if it is to `learn`, and E log θ, all from one sharing out of the objects."""
+        """Update gamma, beta if it is to `learn`, and E log θ, all from one sharing out of the objects."""
         weights = _weights(expected_log)
         ratios = self.counts / self.likelihoods(weights, beta)
         gamma = self.by_scene(weights, beta, ratios).add_(alpha.to(beta)[:, None])
@@ -118,7 +118,7 @@ class _Corpus:
         return gamma, beta, _digamma(gamma).sub_(gamma.sum(2, keepdim=True).digamma_())
 
     def bounds(self, alpha: Tensor, beta: Tensor, gamma: Tensor, expected_log: Tensor) -> Tensor:
-        """The lower bound on each scene's log likelihood, (copies, n)."""
+        """Compute the lower bound on each scene's log likelihood, (copies, n)."""
         objects = self.counts * self.likelihoods(_weights(expected_log), beta).log()
         sums = add_at(torch.zeros_like(gamma[:, :, 0]).flatten(), 0, self.scenes, objects).view(gamma.shape[:2])
         # The Dirichlets' terms in E log θ nearly cancel, so they are taken together.
@@ -137,7 +137,7 @@ def fit_lda(
     seed: int,
     progress: Progress = silent,
 ) -> Topics:
-    """Coordinate ascent on the bound for counts (n, V), until ten steps raise it by less than `tolerance` an object."""
+    """Fit counts (n, V) by coordinate ascent on the bound, until ten steps raise it by under `tolerance` an object."""
     counts = counts[counts.sum(1) > 0]
     generator = torch.Generator().manual_seed(seed)
     draws = torch.rand(n_restarts, n_categories, N_TRIED, generator=generator, device=CPU).to(counts)
@@ -149,7 +149,7 @@ def fit_lda(
 
 
 def _starts(counts: Tensor, draws: Tensor) -> Tensor:
-    """Categories (n_restarts, V, K) around scenes that lie far apart, picked as in greedy k-means++."""
+    """Start categories (n_restarts, V, K) around scenes that lie far apart, picked as in greedy k-means++."""
     rarity = ((len(counts) + 1) / (counts.count_nonzero(0) + 0.5)).log().to(counts)  # common objects tell little
     points = functional.normalize(counts * rarity, dim=1)
     restarts = torch.arange(len(draws), device=counts.device)
@@ -207,7 +207,7 @@ def _weights(expected_log: Tensor) -> Tensor:
 
 
 def _digamma(x: Tensor) -> Tensor:
-    """ψ(x) to within float32's rounding, several times faster than torch's on a CPU."""
+    """Compute ψ(x) to within float32's rounding, several times faster than torch's on a CPU."""
     if x.dtype == torch.float64:
         return x.digamma()
     # ψ(x) = ψ(x + 4) - Σ 1 / (x + j) for j < 4, and the asymptotic series about x + 3.5.
@@ -223,7 +223,7 @@ def _dirichlet_terms(alpha: Tensor, expected_log: Tensor) -> Tensor:
 
 
 def _better_alpha(alpha: Tensor, expected_log: Tensor) -> Tensor:
-    """The best point along Newton's step, or no step at all. The Hessian is a diagonal plus a constant."""
+    """Update alpha to the best point along Newton's step, or not at all. The Hessian is a diagonal plus a constant."""
     total = alpha.sum(1, keepdim=True)
     gradient = total.digamma() - alpha.digamma() + expected_log
     diagonal = alpha.polygamma(1)

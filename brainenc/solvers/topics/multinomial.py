@@ -35,7 +35,10 @@ class MultinomialPath:
         return self._values[-1]
 
     def solve(self, alpha: float, l1_ratio: float, tolerance: float) -> bool:
-        """Returns whether the proximal gradient fell below `tolerance` times that of the empty model."""
+        """Fit at one penalty.
+
+        Returns whether the proximal gradient fell below `tolerance` times that of the empty model.
+        """
         x = self._inputs
         targets = self._targets
         values = self._values

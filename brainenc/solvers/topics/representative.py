@@ -6,7 +6,7 @@ import numpy as np
 
 
 def matched_correlation(first: np.ndarray, second: np.ndarray) -> float:
-    """The mean correlation of two sets of categories (K, V), paired one to one so that it is largest."""
+    """Compute the mean correlation of two sets of categories (K, V), paired one to one so that it is largest."""
     from scipy.optimize import linear_sum_assignment  # slow to load
 
     a = first - first.mean(1, keepdims=True)
@@ -16,7 +16,7 @@ def matched_correlation(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def set_distances(sets: np.ndarray) -> np.ndarray:
-    """1 - `matched_correlation` between all of the sets (n, K, V)."""
+    """Compute 1 - `matched_correlation` between all of the sets (n, K, V)."""
     distances = np.zeros((len(sets), len(sets)))
     for i, j in itertools.combinations(range(len(sets)), 2):
         distances[i, j] = distances[j, i] = 1 - matched_correlation(sets[i], sets[j])
@@ -24,7 +24,7 @@ def set_distances(sets: np.ndarray) -> np.ndarray:
 
 
 def representative(distances: np.ndarray) -> int:
-    """The first member of the larger cluster, after one divisive split (Macnaughton-Smith et al. 1964)."""
+    """Pick the first member of the larger cluster, after one divisive split (Macnaughton-Smith et al. 1964)."""
     apart = np.arange(len(distances)) == distances.sum(1).argmax()
     while (n_left := int((~apart).sum())) > 1:
         pull = distances[:, ~apart].sum(1) / (n_left - 1) - distances[:, apart].mean(1)
