@@ -45,12 +45,14 @@ class Repeats:
     @classmethod
     def among(cls, features: Tensor, groups: np.ndarray | None = None) -> Self:
         """Group trials with the very same features (n_trials, n_features), and the same group code if there are any."""
+        # Match trials by a few of their columns first.
         step = max(1, features.shape[1] // KEY_COLUMNS)
         sample = to_numpy(torch.cat([features[rows, ::step].clone() for rows in steps_through(features)]))
         seen: dict[tuple[int, bytes], int] = {}
         codes = [0] * len(sample) if groups is None else groups.tolist()
         keys = [(code, row.tobytes()) for code, row in zip(codes, sample, strict=True)]
         leaders = torch.tensor([seen.setdefault(key, trial) for trial, key in enumerate(keys)], device=CPU)
+        # Then compare each match in full.
         followers = (leaders != torch.arange(len(leaders), device=CPU)).nonzero()[:, 0]
         for part in cache_chunks(len(followers), 3 * features[0].nbytes, features.device):
             trials = followers[part]

@@ -128,11 +128,13 @@ class SlopedCascade:
         cascade = self._cascade
         frames = self._frames
         x, y, sigma, c, n, delay = from_search_space(searched).T
+        # Σw and Σwa, each followed by its derivatives by x, y and log sigma.
         totals, sums = self._pooling(x, y, sigma)
+        # (n_maps, 6, n_fields)
         drives = self._drives(totals, sums, c[:, None, None], n[:, None, None]).permute(2, 1, 0)
-        lags, slopes = cascade.lags(frames, delay)
+        lags, slopes = cascade.lags(frames, delay)  # the HRF and its derivative by the delay, each (n_fields, n_lags)
         drives = drives.contiguous().to(self._dtype)
-        responses = cascade.mix(drives, frames, None if lags is None else lags.to(self._dtype))
+        responses = cascade.mix(drives, frames, None if lags is None else lags.to(self._dtype))  # (n, 6, n_fields)
         by_delay = torch.zeros_like(responses[:, :1])
         if slopes is not None:
             by_delay = cascade.mix(drives[:, :1].contiguous(), frames, slopes.to(self._dtype))
@@ -140,12 +142,13 @@ class SlopedCascade:
 
     def _drives(self, totals: Tensor, sums: Tensor, c: Tensor, n: Tensor) -> Tensor:
         """Compute E ** n and its derivatives by all but the delay, as (n_fields, 6, n_maps)."""
-        layers = sums.unflatten(2, (-1, len(self._frames.maps))).movedim(2, 0)
-        total = totals[:, :1]
+        layers = sums.unflatten(2, (-1, len(self._frames.maps))).movedim(2, 0)  # (1 or 2, n_fields, 4, n_maps)
+        total = totals[:, :1]  # Σw
         by_total = totals[:, 1:]
-        mean = layers[0, :, :1]
+        mean = layers[0, :, :1]  # Σwa
         by_mean = layers[0, :, 1:]
-        energy = self._cascade.energy(total, layers[:, :, :1], c)
+        energy = self._cascade.energy(total, layers[:, :, :1], c)  # E, (n_fields, 1, n_maps)
+        # E's derivatives by the field's x, y and log sigma, and by c.
         if self._cascade.second_order == "squared":
             by_field = layers[1, :, 1:] + c * mean * (2 * (c * total - 2) * by_mean + c * mean * by_total)
             by_c = 2 * (c * total - 1) * mean.square()
@@ -156,6 +159,7 @@ class SlopedCascade:
             by_field = by_mean
             by_c = torch.zeros_like(mean)
         safe = torch.where(energy > torch.finfo(energy.dtype).tiny, energy, 1)
+        # The chain rule: d(Eⁿ) = n Eⁿ dE / E for the field and for c, and n Eⁿ log E for log n.
         by_log = torch.cat([by_field / safe, by_c * (c - 1 - C_MARGIN) / safe, safe.log()], 1)
         drives = power(energy, n)
         return torch.cat([drives, by_log * (n * drives)], 1)

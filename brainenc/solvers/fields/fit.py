@@ -88,15 +88,17 @@ class FieldProblem:
 
         The responses must be free of any nuisance terms of the frames.
         """
+        # Scale each voxel to length 1, so that one tolerance serves all.
         offset = responses.mean(0) * self.intercept
         length = torch.linalg.vector_norm(responses - offset, dim=0).clamp_min(torch.finfo(responses.dtype).tiny)
-        targets = ((responses - offset) / length).T.contiguous()
-        starts = self._starts(frames, targets, progress) if start is None else start[:, None]
+        targets = ((responses - offset) / length).T.contiguous()  # (n_voxels, n)
+        starts = self._starts(frames, targets, progress) if start is None else start[:, None]  # (n_voxels, n_starts, 6)
         sloped = SlopedCascade(self.cascade, frames, is_linear=self.n == 1 and self.cascade.second_order == "none")
         parts = chunks(len(targets), starts.shape[1] * max(sloped.bytes_each, budget() / MOST_PROBLEMS))
         races = [self._race(sloped, frames, targets[part], starts[part]) for part in progress(parts, "fitting")]
         parameters, converged, n_steps = joined(races)
 
+        # With the shapes known, the gain and the baseline are a straight-line fit.
         shapes = self.cascade.predict(frames, parameters).T
         level = shapes.mean(1) * self.intercept
         shapes = frames.levelled(shapes, self.intercept)
@@ -124,21 +126,25 @@ class FieldProblem:
 
         def misfit(searched: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
             # The gain and the baseline are solved for at every point (variable projection, in Kaufman's form).
-            values = frames.levelled(sloped(searched), self.intercept)
+            values = frames.levelled(sloped(searched), self.intercept)  # (n_problems, 7, n)
             of_problems = targets[problems // n_starts]
             shapes = values[:, 0]
             slopes = values[:, 1:]
+            # its product with a target is the gain
             dual = shapes / self._squared_length(shapes, peak, searched[:, 4].exp())[:, None]
             gain = torch.linalg.vecdot(dual, of_problems)[:, None]
+            # A change along the shape itself is taken up by the gain.
             projected_slopes = slopes - (slopes @ dual[:, :, None]) * shapes[:, None]
             return of_problems - gain * shapes, gain[:, None] * projected_slopes
 
+        # Each start of each voxel is a problem of its own.
         ends = to_search_space(torch.stack(self.bounds(frames.maps)))
         searched = to_search_space(starts.flatten(0, 1))
         strides = torch.ones_like(searched)
-        strides[:, :2] = starts.flatten(0, 1)[:, 2:3].clamp_min(1)
+        strides[:, :2] = starts.flatten(0, 1)[:, 2:3].clamp_min(1)  # a long step in x or y is one sigma
         stopping = Stopping(self.max_steps, tolerance=1e-5, n_rivals=n_starts)
         fit = least_squares(misfit, searched, ends.amin(0), ends.amax(0), stopping, strides)
+        # each voxel's start with the least error
         winners = fit.errors.view(-1, n_starts).argmin(1) + n_starts * torch.arange(len(targets), device=targets.device)
         parameters = from_search_space(fit.parameters[winners]).clamp(*self.bounds(frames.maps))
         return parameters, fit.converged[winners], fit.n_steps[winners]

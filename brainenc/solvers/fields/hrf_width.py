@@ -42,6 +42,7 @@ def best_stretch(problem: FieldProblem, frames: Frames, responses: Tensor, fits:
             deviances[step] = float((refitted.squared_error + floor).log().sum())
         return deviances[step]
 
+    # Walk downhill on a grid of log widths.
     step = 0
     while abs(step) < MOST_STEPS and (lowest := min((step, step - 1, step + 1), key=deviance)) != step:
         step = lowest

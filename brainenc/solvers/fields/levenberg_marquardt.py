@@ -49,7 +49,7 @@ def least_squares(
     """
     parameters = start.clamp(lower, upper)
     active = torch.arange(len(start), device=start.device)
-    errors, downhill, curvature = _normal_equations(*misfit(parameters, active))
+    errors, downhill, curvature = _normal_equations(*misfit(parameters, active))  # (n,), (n, k), (n, k, k)
     damping = torch.full_like(errors, 1e-2)
     stiffness = torch.zeros_like(start) if strides is None else strides.square().reciprocal()
     converged = torch.zeros_like(errors, dtype=torch.bool)
@@ -60,21 +60,24 @@ def least_squares(
         slope = downhill[active]
         # A parameter that is pressed against its bound sits the step out, or it would hold the others back.
         free = ~(((here <= lower) & (slope <= 0)) | ((here >= upper) & (slope >= 0)))
+        # Solve for the damped step (n_active, k).
         system = curvature[active] * (free[:, :, None] & free[:, None])
         diagonal = system.diagonal(dim1=1, dim2=2)
         restraint = damping[active, None] * (diagonal + error[:, None] * stiffness[active])
         diagonal += restraint + 1e-12 * diagonal.amax(1, keepdim=True) + ~free
         step = torch.linalg.solve_ex(system, slope * free).result
-        promised = torch.linalg.vecdot(step, slope + restraint * step)
+        promised = torch.linalg.vecdot(step, slope + restraint * step)  # the fall in error, if the model were linear
 
         finished = promised <= stopping.tolerance * (error + 1e-12)
         converged[active] = finished
+        # A start that cannot catch up with a rival start is given up.
         if stopping.n_rivals > 1 and number >= TRIAL_STEPS:
             best = errors.view(-1, stopping.n_rivals).amin(1)[active // stopping.n_rivals]
             finished = finished | ((error > best) & (error - OPTIMISM * promised > best))
         going = (~finished).nonzero()[:, 0]
         if len(going) == 0 or number == stopping.max_steps:
             break
+        # Try the step, and keep it where the error fell.
         active = active[going]
         trial = (here + step)[going].clamp(lower, upper)
         outcome = _normal_equations(*misfit(trial, active))

@@ -34,6 +34,7 @@ def find_seeds(
     layers = cascade.layers(frames.maps / frames.maps.abs().max().clamp_min(1e-30))
     lags = cascade.lags(frames, lower.new_tensor(delays))[0]
     present = frames.present[None]
+    # Each frame's weight in its stimulus's response, (n_delays, n, n_frames).
     weights = (present / present.sum(2, keepdim=True) if lags is None else lags[:, None] * present).float()
     settings = lower.new_tensor(list(itertools.product(ns, delays)))
     targets = targets.float()
@@ -42,12 +43,13 @@ def find_seeds(
     for sigma, xs, ys in progress(list(_lattices(frames.maps)), "seeds"):
         best = targets.new_full((len(cs), len(targets)), -1)
         found = lower.new_zeros(len(cs), len(targets), 6)
+        # Pool under a lattice of fields, some rows at a time, and keep each voxel's best match.
         for rows in chunks(len(ys), 8 * len(xs) * (6 * len(frames.maps) + len(settings) * targets.shape[1])):
             total, sums = pool_lattice(layers, xs, ys[rows], sigma)
-            places = torch.cartesian_prod(ys[rows], xs).flip(1)
+            places = torch.cartesian_prod(ys[rows], xs).flip(1)  # x and y, (n_places, 2)
             for family, c in enumerate(cs):
                 patterns = _patterns(cascade.energy(total, sums, c), frames, weights, ns, intercept)
-                score, winner = _best_matches(patterns, targets)
+                score, winner = _best_matches(patterns, targets)  # each (n_voxels,)
                 shared = torch.stack([sigma, sigma.new_full((), c)]).expand(len(targets), 2)
                 values = torch.cat([places[winner % len(places)], shared, settings[winner // len(places)]], 1)
                 found[family] = torch.where((score > best[family])[:, None], values, found[family])
@@ -78,7 +80,8 @@ def _patterns(
     logs = energy.clamp_min(torch.finfo(energy.dtype).tiny).log_().float()
     patterns = []
     for n in ns:
-        drives = (logs * n).clamp_min_(FAINTEST_LOG_DRIVE).exp_()
+        drives = (logs * n).clamp_min_(FAINTEST_LOG_DRIVE).exp_()  # Eⁿ
+        # Sum each stimulus's frames with their weights, (n, n_places).
         patterns += [
             functional.embedding_bag(frames.index, drives, mode="sum", per_sample_weights=of_delay)
             for of_delay in weights

@@ -27,6 +27,7 @@ def spot_sizes(respond: Callable[[Tensor], Tensor], spot: Tensor, parameters: Te
         spot: (rows, columns) the map of the spot.
         parameters: (n_fields, 6) in the order of `cascade.PARAMETERS`.
     """
+    # The spot's centre and spread.
     rows, columns = cell_centres(spot.shape, spot)
     share = spot / spot.sum()
     spot_x = share.sum(0) @ columns
@@ -35,7 +36,8 @@ def spot_sizes(respond: Callable[[Tensor], Tensor], spot: Tensor, parameters: Te
 
     sigma = parameters[:, 2]
     n = parameters[:, 4]
-    guess = ((sigma.square() + spot_variance) / n).sqrt()
+    guess = ((sigma.square() + spot_variance) / n).sqrt()  # the size, if spot and field were both Gaussian
+    # Respond to spots on rings about the field, (n_fields, N_RINGS). Radii are in units of the guess.
     radii = (steps_like(N_RINGS, spot) + 0.5) * OUTERMOST_RING / N_RINGS
     responses = parameters.new_zeros(len(parameters), N_RINGS)
     for ring, radius in enumerate(radii):
@@ -48,5 +50,5 @@ def spot_sizes(respond: Callable[[Tensor], Tensor], spot: Tensor, parameters: Te
     # A ring holds spots in proportion to its radius, which weights the least squares.
     candidates = torch.logspace(-1, 0.7, N_CANDIDATES, dtype=spot.dtype, device=spot.device)
     gaussians = (-0.5 * (radii[:, None] / candidates).square()).exp()
-    explained = ((responses * radii) @ gaussians).square() / (radii @ gaussians.square())
+    explained = ((responses * radii) @ gaussians).square() / (radii @ gaussians.square())  # (n_fields, N_CANDIDATES)
     return guess * candidates[explained.argmax(1)]

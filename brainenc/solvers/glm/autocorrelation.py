@@ -30,6 +30,7 @@ def expected_autocorrelation(designs: Sequence[Tensor], columns: Sequence[Tensor
     n_columns = int(torch.cat(list(columns)).max()) + 1
     longest = max(map(len, designs))
     shifted = [_shifted(design) for design in designs]
+    # X'X and X'DX over all runs, each (n_columns, n_columns).
     gram, lagged = rho.new_zeros(2, n_columns, n_columns)
     for design, moved, places in zip(designs, shifted, columns, strict=True):
         gram[places[:, None], places] += design.T @ design
@@ -37,6 +38,7 @@ def expected_autocorrelation(designs: Sequence[Tensor], columns: Sequence[Tensor
     gram.diagonal().add_(gram.diagonal() == 0)  # a column of zeros takes no part
     inverse = torch.linalg.inv(gram)
     twice = inverse @ lagged @ inverse
+    # The coefficients of rho's powers in E[e'e] and in E[e'De].
     squares, products = rho.new_zeros(2, longest)
     for design, moved, places in zip(designs, shifted, columns, strict=True):
         n = len(design)
@@ -47,7 +49,7 @@ def expected_autocorrelation(designs: Sequence[Tensor], columns: Sequence[Tensor
         products[:n] += _diagonal_sums(design @ twice[places[:, None], places], design) - 2 * _diagonal_sums(
             weighted, moved
         )
-    powers = rho[:, None] ** torch.arange(longest, device=rho.device)
+    powers = rho[:, None] ** torch.arange(longest, device=rho.device)  # (n, longest)
     return (powers @ products) / (powers @ squares)
 
 

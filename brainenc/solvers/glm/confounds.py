@@ -84,17 +84,20 @@ class ConfoundWeights:
         least = series[0].new_full((n_voxels,), torch.inf)
         weights = [series[0].new_zeros(run.directions.shape[1], n_voxels) for run in self._by_rho[0]]
         for runs in self._by_rho:
+            # The weighted residual squares under every λ and τ, summed over the runs.
             squares = series[0].new_zeros(len(PENALTIES), len(VARIANCES), n_voxels)
             evidence = []
             for run, measured in zip(runs, series, strict=True):
                 u = run.to_axes @ measured
                 evidence.append(run.to_evidence @ u)  # (n_penalties, k, n_voxels)
                 squares += (run.precisions @ u.square())[:, None] - run.gains @ evidence[-1].square()
+            # Choose each voxel's λ and τ by the restricted likelihood.
             log_determinants = torch.stack([run.log_determinants for run in runs]).sum(0)
             deviances = self._n_free * squares.clamp_min(1e-30).log() + log_determinants[:, :, None]
             deviance, place = deviances.flatten(0, 1).min(0)
             penalty = place // len(VARIANCES)
             variance = place % len(VARIANCES)
+            # The posterior mean of g, kept where this rho is the best so far.
             for number, (run, h) in enumerate(zip(runs, evidence, strict=True)):
                 under_each_penalty = run.directions @ (run.gains[:, variance].mT * h)
                 found = under_each_penalty[penalty, :, voxels].T

@@ -156,6 +156,7 @@ class FittedHrf:
         self._runs = runs
         self._n_stimuli = n_stimuli
         self._start = (start / start.norm()).to(prototype)
+        # Hold one Gram matrix for all stimuli, or a block for each run, whichever is smaller.
         self._is_merged = n_stimuli**2 <= len(runs) * width**2
         if self._is_merged:
             grams = summed_gram(runs, n_stimuli)[None].to(prototype)
@@ -167,6 +168,7 @@ class FittedHrf:
                 k = len(run.stimuli)
                 gram[:k, :, :k] = run.gram.view(k, n_basis, k, n_basis)
                 index[:k] = run.stimuli
+        # The HRF enters through the products c_i c_j alone, so each pair of basis functions is kept once.
         self._pairs = torch.triu_indices(n_basis, n_basis, device=prototype.device)
         first, second = self._pairs
         by_pair = grams.permute(0, 2, 4, 1, 3)
@@ -180,12 +182,13 @@ class FittedHrf:
 
         A voxel stops once a step gains little beside its `noise` variance (n_voxels,).
         """
-        total = _summed_sides(self._runs, sides, self._n_stimuli)
-        amplitudes = torch.zeros_like(total[..., 0])
-        hrf = self._start.repeat(len(total), 1)
+        total = _summed_sides(self._runs, sides, self._n_stimuli)  # X'y, (n_voxels, n_stimuli, n_basis)
+        amplitudes = torch.zeros_like(total[..., 0])  # a, (n_voxels, n_stimuli)
+        hrf = self._start.repeat(len(total), 1)  # c, (n_voxels, n_basis)
         ahead = _Estimate(amplitudes.clone(), hrf.clone())
         n_in_line = torch.zeros_like(noise)  # steps that have kept their direction
         active = torch.arange(len(total), device=total.device)
+        # Alternate between a and c, with Nesterov's momentum while the steps keep their direction.
         for step in range(max_steps):
             before = _Estimate(amplitudes[active], hrf[active])
             after, gain = self._alternate(ahead, total[active])
@@ -201,6 +204,7 @@ class FittedHrf:
             active = active[going]
             if not len(active):
                 break
+        # Finish the amplitudes under the final HRF.
         amplitudes = self._solve(hrf, hrf[:, None] @ total.mT, amplitudes[:, None], FINAL_STEPS)[0][:, 0]
         return amplitudes, hrf, torch.ones_like(noise, dtype=torch.bool).index_fill_(0, active, False)
 
@@ -241,6 +245,7 @@ class FittedHrf:
         first, second = self._pairs
         index = self._index
         n_blocks, width = index.shape
+        # Each voxel's Gram matrix under its own HRF, in blocks.
         of_pairs = (hrf[:, first] * hrf[:, second]).expand(n_blocks, -1, -1)
         blocks = torch.bmm(of_pairs, self._products.flatten(2)).view(n_blocks, len(hrf), width, width)
 
@@ -251,24 +256,27 @@ class FittedHrf:
             parts = by_block.permute(2, 0, 1, 3) @ blocks
             return add_at(torch.zeros_like(values), 2, index.flatten(), parts.permute(1, 2, 0, 3).flatten(2))
 
+        # Its diagonal is the preconditioner.
         diagonals = blocks.diagonal(dim1=2, dim2=3).transpose(0, 1).flatten(1)
         diagonal = add_at(torch.zeros_like(target[:, 0]), 1, index.flatten(), diagonals)
         scale = torch.where(diagonal > 0, 1 / diagonal, 0)[:, None]
         enough = RESIDUAL_LEFT * (target.square() * scale).sum(2, keepdim=True)
         solution = start.clone()
-        left = target - times(start)
+        left = target - times(start)  # the residual, (n_voxels, m, n_stimuli)
         direction = left * scale
         gain = torch.zeros_like(enough)
         size = (left * direction).sum(2, keepdim=True)
         for step in range(max_steps):
             if step % 4 == 3 and bool((size <= enough).all()):
                 break
+            # Step to the minimum along the direction.
             image = times(direction)
             curvature = (direction * image).sum(2, keepdim=True)
             length = torch.where((size > enough) & (curvature > 0), size / curvature, 0)
             solution.addcmul_(direction, length)
             gain.addcmul_(size, length)
             scaled = left.addcmul_(image, length, value=-1) * scale
+            # The next direction is conjugate to the earlier ones.
             before = size
             size = (left * scaled).sum(2, keepdim=True)
             direction = scaled.addcmul_(direction, torch.where(length > 0, size / before, 0))

@@ -72,10 +72,12 @@ class TrialRidge:
         shares = []  # of each direction in the counted trials
         log_determinant = -len(designs) * math.log(1 - rho**2)
         for design, basis, counted in zip(designs, nuisances, is_counted.split(self._counts), strict=True):
+            # Whiten the run, and project its nuisance terms out of the design X (n_volumes, n_trials).
             nuisance, triangle = torch.linalg.qr(whitened(basis, rho))
             log_determinant += 2 * float(triangle.diagonal().abs().log().sum())
             columns = whitened(design, rho)
             columns = columns - nuisance @ (nuisance.T @ columns)
+            # X'X = V diag(d) V'. Directions that the design does not reach get d = 0.
             d, directions = torch.linalg.eigh(columns.T @ columns)
             d = torch.where(d > (NEGLIGIBLE * d[-1]).clamp_min(TINY), d, 0)
             to_amplitudes = directions * torch.where(d > 0, d.rsqrt(), 0)
@@ -90,9 +92,10 @@ class TrialRidge:
         m = torch.cat(of_mean)  # the coordinates of amplitudes that are all 1
         self.penalties = penalties
         penalty = penalties[:, None] * d.mean()
-        kept = d / (d + penalty)
+        kept = d / (d + penalty)  # s, (n_penalties, n_trials)
         precision_of_mean = ((1 - kept) @ m.square()).clamp_min(TINY)
         log_determinants = log_determinant + (d / penalty).log1p().sum(1) + precision_of_mean.log()
+        # Rescale the shares so that shrinkage leaves the counted trials' mean gain at 1.
         parts = zip(kept.split(self._counts, 1), shares, strict=True)
         at_unit_gain = [part / (part @ share[:, None]).clamp_min(TINY) for part, share in parts]
         self._m = cast_like(m, prototype)

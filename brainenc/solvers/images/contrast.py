@@ -79,6 +79,7 @@ class EnergyBank:
 
         def filtered(some: Tensor) -> Tensor:
             padded = functional.pad(some[:, None], margins)
+            # each (n, orientations, rows, columns)
             even, odd = functional.conv2d(padded, filters, stride=self.stride).chunk(2, 1)
             energy = add_product(even * even, odd, odd)
             return energy.clamp_min(floor).sqrt() * (energy > floor)
@@ -94,6 +95,7 @@ class EnergyBank:
         offsets = []
         margins: list[int] = []
         radius = SUPPORT_SIGMAS * sigma
+        # The pixels' distances from a filter's centre, along each axis.
         for side, count in zip(self.size, self.grid, strict=True):
             centre = (side - 1 - (count - 1) * self.stride) / 2  # of the first filter
             first = math.ceil(centre - radius)
@@ -104,12 +106,14 @@ class EnergyBank:
         dx = offsets[1]
         steps = steps_like(self.n_orientations, prototype)
         angles = steps * math.pi / self.n_orientations
+        # A Gabor is the product of a complex wavelet in y and one in x.
         a, ai, _ = wavelet_factors(dy[None], sigma, 2 * math.pi / wavelength * angles.cos())
         b, bi, _ = wavelet_factors(dx[None], sigma, -2 * math.pi / wavelength * angles.sin())
         distance = dy[:, None].square() + dx.square()
         even = a.mT * b - ai.mT * bi
         odd = a.mT * bi + ai.mT * b
         filters = torch.cat([even, odd]) * (distance <= radius**2)
+        # Scale each filter so that its own grating, of amplitude 0.5, gives 1.
         gratings = 0.5 * filters * torch.exp(0.5 * distance / sigma**2)
         return (filters / (filters * gratings).sum((1, 2), keepdim=True))[:, None], margins
 

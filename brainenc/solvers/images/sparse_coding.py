@@ -70,14 +70,14 @@ def group_by_energy(simple: Tensor, size: int) -> Tensor:
 
     The best swap between two groups is made until none raises the correlation of magnitudes within groups.
     """
-    affinity = np.corrcoef(to_numpy(simple.abs().log1p()))
+    affinity = np.corrcoef(to_numpy(simple.abs().log1p()))  # (n_cells, n_cells)
     np.fill_diagonal(affinity, 0)
     cells = np.arange(len(affinity))
     group = cells // size
-    to_group = affinity.reshape(len(cells), -1, size).sum(2)
+    to_group = affinity.reshape(len(cells), -1, size).sum(2)  # each cell's affinity to each group, (n_cells, n_groups)
     while True:
         moving = to_group[:, group] - to_group[cells, group][:, None] - affinity  # i takes the place of j
-        gain = np.where(group[:, None] == group, 0, moving + moving.T)
+        gain = np.where(group[:, None] == group, 0, moving + moving.T)  # of swapping i and j
         i, j = np.unravel_index(gain.argmax(), gain.shape)
         if not gain[i, j] > 1e-9:
             return torch.from_numpy(group.argsort(kind="stable")).to(simple.device)

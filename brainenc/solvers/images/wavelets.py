@@ -72,8 +72,8 @@ class WaveletStage:
         self, dy: Tensor, dx: Tensor, wavelength: Tensor, sigma: Tensor, angles: Tensor, gain: Tensor, mirrored: bool
     ) -> None:
         wavenumber = 2 * math.pi / wavelength
-        a, ai, a_support = wavelet_factors(dy, sigma, wavenumber * angles.cos())
-        b, bi, b_support = wavelet_factors(dx, sigma, -wavenumber * angles.sin())
+        a, ai, a_support = wavelet_factors(dy, sigma, wavenumber * angles.cos())  # (orientations, rows, height)
+        b, bi, b_support = wavelet_factors(dx, sigma, -wavenumber * angles.sin())  # (orientations, columns, width)
         # even = a b - ai bi and odd = a bi + ai b, so their sums and squared lengths separate too.
         sums = torch.stack([_outer_sum(b, a) - _outer_sum(bi, ai), _outer_sum(bi, a) + _outer_sum(b, ai)], 1)
         cross = 2 * _outer_sum(b * bi, a * ai)
@@ -84,6 +84,7 @@ class WaveletStage:
         # Too few pixels can leave nothing of a wavelet; it then stays silent instead of amplifying rounding error.
         factors = gain * squares.clamp_min(1e-5).rsqrt() * (squares > 1e-5)
 
+        # A mirrored orientation needs no kernel of its own: it is another sum of the same products.
         computed = slice(len(angles) // 2 + 1 if mirrored else len(angles))
         horizontal = torch.cat([torch.stack([b, bi], 1)[computed], torch.stack([-bi, b], 1)[computed]])
         self._n_kernels = len(horizontal) + 1
@@ -92,6 +93,7 @@ class WaveletStage:
             pixels = _occupied(b_support[columns])
             self._strips.append((pixels, horizontal[:, :, columns, pixels].flatten(1, 2).mT.contiguous()))
         self._support = b_support.T
+        # The last vertical kernel is the support, which gives the local sums that remove each wavelet's mean.
         vertical = torch.cat([a[computed], ai[computed], a_support[None]]).transpose(0, 1)
         factors = factors.permute(0, 3, 1, 2)[:, None].contiguous()
         means = means.permute(0, 3, 1, 2)[:, None].contiguous()

@@ -27,13 +27,14 @@ class PrincipalComponents:
         """Find the principal components of samples (n, d), in float64."""
         parts = cache_chunks(len(samples), 2 * samples[0].nbytes, samples.device)
         mean = torch.stack([to_float64(samples[rows]).sum(0) for rows in parts]).sum(0) / len(samples)
-        scatter = mean.new_zeros(len(mean), len(mean))
+        scatter = mean.new_zeros(len(mean), len(mean))  # (d, d)
         for rows in parts:
             scatter += gram((to_float64(samples[rows]) - mean).T)
         variances, vectors = eigh(scatter / len(samples))
+        # Drop the components that are faint, or no more than the samples' rounding.
         rounding = (torch.finfo(samples.dtype).eps * mean.abs().max()) ** 2 * len(mean)
         rank = int((variances > torch.maximum(WEAKEST_COMPONENT * variances[-1], rounding)).sum())
-        axes = vectors.T.flip(0)[:rank]
+        axes = vectors.T.flip(0)[:rank]  # (rank, d), strongest first
         # An eigenvector's sign is arbitrary, and differs between libraries; a seed should mean the same everywhere.
         signs = axes.gather(1, axes.abs().argmax(1, keepdim=True)).sign()
         return cls(mean, variances.flip(0)[:rank], axes * signs)

@@ -74,6 +74,7 @@ def solve_banded(
     """
     prototype = bands[0]
     n = len(prototype)
+    # Weigh each band so that all have the total variance of the strongest.
     lengths = [to_float64(torch.linalg.vector_norm(band, dim=0)) for band in bands]
     squares = [float(torch.linalg.vector_norm(of_columns)) ** 2 for of_columns in lengths]
     balance = [max(squares) / total if total > 0 else 1 for total in squares]
@@ -81,13 +82,15 @@ def solve_banded(
     kernels = [gram(band) for band in bands] if is_wide and prototype.dtype == torch.float32 else None
     scaled = empty((n * sum(band.shape[1] for band in bands),), prototype)
 
+    # Each voxel's best fit so far.
     exact = to_float64(prototype[0, :1])
-    duals = exact.new_zeros(n_voxels, n)
+    duals = exact.new_zeros(n_voxels, n)  # inv(K + alpha I) y
     penalties = exact.new_full((len(bands), n_voxels), torch.inf)
     gammas = torch.zeros_like(penalties)
-    statistics = exact.new_full((3, n_voxels), torch.nan)
+    statistics = exact.new_full((3, n_voxels), torch.nan)  # degrees of freedom, noise variance, held-out error
     at_edge, needs_float64 = torch.zeros(2, n_voxels, dtype=torch.bool, device=exact.device)
     for mixture in candidates:
+        # Ordinary ridge on the bands times √gamma_b.
         gamma = [share * factor for share, factor in zip(mixture, balance, strict=True)]
         used = [index for index, share in enumerate(gamma) if share > 0]
         widths = [bands[index].shape[1] for index in used]
@@ -97,6 +100,7 @@ def solve_banded(
         fit = fit_ridge(features, None if kernels is None else _mixed(kernels, gamma))
 
         better = (~(to_float64(fit.cv_error) >= statistics[2])).nonzero()[:, 0]  # also where there is no fit yet
+        # Keep this mixture's fit for the voxels that it predicts better.
         winners = better.to(fit.alphas.device)
         duals[better] = to_float64(product(fit.coefficients[:, winners].T, fit.spectrum.left.T))
         gammas[:, better] = exact.new_tensor(gamma)[:, None]
@@ -112,6 +116,7 @@ def solve_banded(
         band.shape[1] > n and not bool((needs_float64 & (gamma > 0)).any())
         for band, gamma in zip(bands, gammas, strict=True)
     ]
+    # w_b = gamma_b X_b' duals
     coefficients = list(map(partial(_coefficients, duals=duals, repeats=repeats), bands, gammas, is_dual))
     return BandedSolution(coefficients, is_dual, penalties, at_edge, *statistics)
 

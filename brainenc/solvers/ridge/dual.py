@@ -149,7 +149,7 @@ def right_vectors_like(prototype: Tensor, spectrum: Spectrum, features: Tensor, 
     else:
         right = empty((len(singular), features.shape[1]), prototype).T
     for columns, block in zip(column_blocks(features), _centred_blocks(features, repeats), strict=True):
-        along_axes = product(spectrum.left.T, block)
+        along_axes = product(spectrum.left.T, block)  # U'X = diag(s) V', (rank, n_columns)
         right[columns] = cast_like(along_axes.div_(singular[:, None]), prototype).T
         page_out(right)
     return right

@@ -51,14 +51,15 @@ class HeldOutError(torch.autograd.Function):
         within = left.new_zeros(len(eigenvalues), len(eigenvalues))
         beyond = None if data.outside is None else torch.zeros_like(left)
         for alpha, share, batches in by_penalty(data.spectrum, alphas, weights != 0):
-            inverse = ctx.scheme.inverse(share)
+            inverse = ctx.scheme.inverse(share)  # applies every inv(R_ff)
             slope = share / alpha
             for voxels in batches:
-                held_out = residuals[voxels].T
-                inside = data.inside[:, voxels]
-                adjoint = inverse(held_out * (weights[voxels] * (2 / len(left))))
-                projected = product(left.T, adjoint)
-                coupled = ctx.scheme.coupling(adjoint, held_out)
+                held_out = residuals[voxels].T  # e, (n, n_batch)
+                inside = data.inside[:, voxels]  # U'y, (rank, n_batch)
+                adjoint = inverse(held_out * (weights[voxels] * (2 / len(left))))  # q, (n, n_batch)
+                projected = product(left.T, adjoint)  # U'q
+                coupled = ctx.scheme.coupling(adjoint, held_out)  # (B + B')U, (n, rank)
+                # U'(RBR - Rq (Ry)')U / a plus its transpose, with RU = U diag(share).
                 part = gram(left.T, coupled.T).addmm_(projected, inside.T, alpha=-1)
                 part.addmm_(inside, projected.T, alpha=-1).mul_(share[:, None]).mul_(slope)
                 if ctx.fixed_degrees:
@@ -68,10 +69,12 @@ class HeldOutError(torch.autograd.Function):
                     coupled.addmm_(adjoint, inside.T, alpha=-1).addmm_(data.outside[:, voxels], projected.T, alpha=-1)
                     beyond.addcmul_(coupled, slope)
         within = within.tril() + within.tril(-1).T
+        # (dL/dK + dL/dK') U, (n, rank).
         if beyond is None:
             by_kernel = product(left, within)
         else:
             by_kernel = left @ (within - left.T @ beyond) + without_constant(beyond, data.spectrum.constant)
+        # Times U'X gives dL/dX. The order of the products is the cheaper one.
         if features.shape[1] < len(left):
             return product(by_kernel, product(left.T, features)), None, None, None, None
         return product(product(by_kernel, left.T), features), None, None, None, None

@@ -82,9 +82,10 @@ class Folds:
 
     def _batch_inverse(self, samples: Tensor, rows: Tensor, share: Tensor, recurring: bool) -> Inverse:
         if self._spectrum.n_unspanned == 0:
-            inverse = _inverted(product(rows * share, rows.mT, recurring=True))
+            inverse = _inverted(product(rows * share, rows.mT, recurring=True))  # R_ff = U_f diag(g) U_f'
             return partial(product, inverse, recurring=recurring)
         # R_ff = I - QQ'. A fold longer than Q is wide takes Woodbury's form, so that no square of its size is built.
+        # Q, (n_folds, size, rank + 1)
         factor = torch.cat([rows * (1 - share).sqrt(), self._spectrum.constant[samples]], 2)
         is_long = factor.shape[1] > factor.shape[2]
         fitted = product(factor.mT, factor, recurring=True) if is_long else product(factor, factor.mT, recurring=True)

@@ -20,10 +20,10 @@ def penalties_for(eigenvalues: Tensor, targets: Tensor) -> Tensor:
     alphas = torch.zeros_like(targets)
     for _ in range(20):
         for _ in range(10):
-            shifted = eigenvalues + alphas[:, None]
+            shifted = eigenvalues + alphas[:, None]  # (n_targets, rank)
             kept = eigenvalues / shifted
             df = kept.sum(1)
-            step = df * (df / targets - 1) / (kept / shifted).sum(1)
+            step = df * (df / targets - 1) / (kept / shifted).sum(1)  # Newton's step on 1 / df
             alphas = alphas + step
         if (step.abs() <= 1e-9 * alphas).all():
             break

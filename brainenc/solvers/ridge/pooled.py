@@ -72,7 +72,9 @@ class FieldSearch:
             held_out = x[fold]
             parts = []
             for voxels in memory.chunks(y.shape[1], 3 * len(fold) * fits.weights[0, 0].nbytes + x[0].nbytes):
+                # (n_voxels, n_channels, n_held_out)
                 pooled = pool_each(self.stacks, held_out, fits.fields[:, voxels]).permute(2, 1, 0)
+                # (n_voxels, n_penalties, n_held_out)
                 residuals = fits.weights[voxels] @ pooled - y[fold, voxels].T[:, None]
                 parts.append(residuals.square().sum(2))
             errors.append(torch.cat(parts))
@@ -81,8 +83,8 @@ class FieldSearch:
     def fit(self, features: Tensor, responses: Tensor) -> PooledFits:
         """Choose fields for centred features (n, n_features) and responses (n, n_voxels)."""
         repeats = Repeats.among(features)
-        columns = repeats.merged(features).T.contiguous()
-        totals = responses.square().sum(0)
+        columns = repeats.merged(features).T.contiguous()  # X', (n_features, n)
+        totals = responses.square().sum(0)  # y'y
         responses = repeats.merged(responses)
         n, n_voxels = responses.shape
         n_channels = sum(stack.channels for stack in self.stacks)
@@ -92,7 +94,7 @@ class FieldSearch:
         most_rows = max(part.stop - part.start for part in rows)
         # Wide Gram matrices do not fit in a cache anyway, and their products want many voxels at once.
         parts = memory.cache_chunks(n_voxels, most_rows * row_bytes * min(2, 96 / n_channels), columns.device)
-        products = [columns @ responses[:, voxels] for voxels in parts]
+        products = [columns @ responses[:, voxels] for voxels in parts]  # X'y, (n_features, n_chunk)
         widest = max(product.shape[1] for product in products)
         buffers = [memory.empty((most_rows * len(self.x) * n_channels * m,), columns) for m in (max(n, widest), widest)]
 
@@ -101,16 +103,19 @@ class FieldSearch:
             columns.new_ones(3, n_voxels), columns.new_zeros(n_voxels, n_penalties, n_channels), *by_penalty
         )
         least = torch.full_like(totals, torch.inf)
+        # Try the fields of one size, some rows of the lattice at a time.
         for sigma, band in self.progress(list(itertools.product(self.sizes.flip(0), rows)), "fields"):
             lattice = Lattice(self.stacks, self.x, self.y[band], sigma)
             ridges = _Ridges.of(lattice.pool(columns, buffers[0]), repeats.n_trials, self, sigma / self.sizes[-1])
             found = []
             for voxels, product in zip(parts, products, strict=True):
-                pooled = lattice.pool(product, buffers[0])
+                pooled = lattice.pool(product, buffers[0])  # (n_fields, n_channels, n_chunk)
+                # Turn the products to each field's principal components, and take each voxel's best field.
                 rotated = torch.bmm(ridges.rotation, pooled, out=buffers[1][: pooled.numel()].view(pooled.shape))
                 error, field = ridges.losses(rotated, totals[voxels], buffers[0]).min(0)
                 found.append((error, field, rotated[field, :, torch.arange(len(field), device=field.device)]))
             error, field, rotated = joined(found)
+            # Solve only for the voxels that have found a better field.
             better = (error < least).nonzero()[:, 0]
             least = torch.minimum(error, least)
             better = better[field[better].argsort()]
@@ -134,18 +139,20 @@ class _Ridges:
 
     @classmethod
     def of(cls, pooled: Tensor, n: int, search: FieldSearch, relative_size: Tensor) -> "_Ridges":
-        gram = pooled @ pooled.mT
+        gram = pooled @ pooled.mT  # (n_fields, n_channels, n_channels)
         scale = 1 / search.divisors((gram.diagonal(dim1=1, dim2=2) / n).sqrt())
         gram = gram.mul_(scale[:, :, None]).mul_(scale[:, None])
         total = gram.diagonal(dim1=1, dim2=2).sum(1)
         total = torch.where(total > 0, total, 1)[:, None]
+        # Decompose at a trace of 1, and drop the eigenvalues that are only rounding.
         eigenvalues, vectors = eigh(gram.div_(total[:, :, None]))
         rounding = 4 * torch.finfo(gram.dtype).eps * eigenvalues[:, -1:]
         eigenvalues = (eigenvalues * (eigenvalues > rounding) * total)[:, None]
         alphas = total * total.new_tensor(RELATIVE_PENALTIES) if search.alphas is None else search.alphas
         alphas = alphas.expand(len(gram), -1)
-        inverse = torch.where(eigenvalues > 0, 1 / (eigenvalues + alphas[:, :, None]), 0)
+        inverse = torch.where(eigenvalues > 0, 1 / (eigenvalues + alphas[:, :, None]), 0)  # 1 / (s² + alpha)
         log_determinant = (eigenvalues / alphas.maximum(1e-12 * total)[:, :, None]).log1p().sum(2)
+        # The evidence's log determinant, and the price of a small field, as a factor on the residual squares.
         price = log_determinant - 4 * relative_size.log()
         return cls(vectors.mT * scale[:, None], alphas, inverse, eigenvalues * inverse, (price / (n - 1)).exp(), n)
 
@@ -159,13 +166,14 @@ class _Ridges:
         """Write the fits of `voxels`, sorted by their `field`, given their products (n_voxels, n_channels)."""
         if not len(field):
             return
-        kept = self.kept[field]
-        gains = self.inverse[field] * rotated[:, None].square()
+        kept = self.kept[field]  # s² / (s² + alpha), (n_voxels, n_penalties, n_channels)
+        gains = self.inverse[field] * rotated[:, None].square()  # z² / (s² + alpha)
         least = SMALLEST_RESIDUAL * self.n
         fits.squares[voxels] = (totals[:, None] - ((2 - kept) * gains).sum(2)).clamp_min(least)
         fits.loss[voxels] = (totals[:, None] - gains.sum(2)).clamp_min(least) * self.factors[field]
         fits.alphas[voxels] = self.alphas[field]
         fits.degrees[voxels] = kept.sum(2)
+        # Turn the components' weights back into the channels', field by field.
         distinct, counts = field.unique_consecutive(return_counts=True)
         components = (self.inverse[field] * rotated[:, None]).split(counts.tolist())
         fits.weights[voxels] = torch.cat(

@@ -76,12 +76,12 @@ class _Axes:
         """Compute a fold's squared errors at each penalty, as y'y - 2 w'X'y + w'X'X w for the weights w."""
         assert self.held_out is not None
         training = whole.combined(fold, -1)
-        seen = self.vectors.T @ training.about(training)[0]
-        products, squares = fold.about(training)
+        seen = self.vectors.T @ training.about(training)[0]  # V'X'y of the training rows, (rank, n_voxels)
+        products, squares = fold.about(training)  # X'y and y'y of the fold, about the training means
         products = self.vectors.T @ products
         errors = []
         for row in alphas:
-            weights = seen / (self.eigenvalues[:, None] + row)
+            weights = seen / (self.eigenvalues[:, None] + row)  # V'w
             fitted_less_twice_measured = torch.addmm(products, self.held_out, weights, beta=-2)
             errors.append(squares + fitted_less_twice_measured.mul_(weights).sum(0))
         return torch.stack(errors).clamp_min(0)
@@ -110,7 +110,8 @@ def primal_fits(
     sums = [_with_responses(features, responses, rows, voxels) for rows in parts]
     alphas = for_voxels(grid, voxels)
     whole = _total(sums)
-    products, squares = whole.about(whole)
+    products, squares = whole.about(whole)  # X'y (n_features, n_voxels) and y'y, centred
+    # Z = U'y = V'X'y / s, (rank, n_voxels).
     data = _Components(n, axes.eigenvalues, (axes.vectors.T @ products).div_(singular), squares)
     if fold_axes:
         by_fold = [fold.held_out_squares(whole, part, alphas) for fold, part in zip(fold_axes, sums, strict=True)]
@@ -118,7 +119,7 @@ def primal_fits(
     else:
         errors = gcv_errors(data, alphas)
     fits = best_fits(data, errors, alphas)
-    weights = axes.vectors @ fits.coefficients.mul_(singular)
+    weights = axes.vectors @ fits.coefficients.mul_(singular)  # w = V diag(s) C, (n_features, n_voxels)
     return replace(fits, coefficients=cast_like(weights, features[:1, :]))
 
 

@@ -72,6 +72,7 @@ def spot_patterns(stack: MapStack, window: Window, offsets: Tensor) -> Tensor:
     k = math.isqrt(offsets.shape[1])
     if k == 0:
         return offsets.new_zeros(0, stack.rows * stack.columns)
+    # The lattice's places (k²,), in units of the window.
     steps = centred_steps(k, offsets) * LATTICE / k
     across = steps.repeat(k)
     up = steps.repeat_interleave(k)
@@ -79,8 +80,9 @@ def spot_patterns(stack: MapStack, window: Window, offsets: Tensor) -> Tensor:
     y = window.y + window.extent * (up + MOVE * offsets[1])
     sigma = window.extent * SPOT_WIDTH / k * offsets[2].exp()
     sigma = (sigma.square() + (stack.cell / 4) ** 2).sqrt()  # a narrower spot could not move from cell to cell
+    # Spots fade towards the window's edge.
     weight = (offsets[3] - (across.square() + up.square()) / (2 * ENVELOPE**2)).exp()
-    spots = stack.row_weights(y, sigma)[:, :, None] * stack.column_weights(x, sigma)[:, None, :]
+    spots = stack.row_weights(y, sigma)[:, :, None] * stack.column_weights(x, sigma)[:, None, :]  # (k², rows, columns)
     return weight[:, None] * spots.flatten(1)
 
 

@@ -121,16 +121,18 @@ class StackKernels:
     def classes(self, held_out: Sample, most: int) -> list[tuple[Tensor, Tensor]]:
         """Sort the voxels by the stacks that they draw on. Returns each class's columns and shares."""
         new_outputs = self._prior.outputs(held_out.maps).split(self._widths, 1)
+        # Each stack's kernel between held-out and training stimuli, (n_stacks, n_held_out, n).
         new_kernels = torch.stack([new @ seen.T for new, seen in zip(new_outputs, self._outputs, strict=True)])
         every_voxel = torch.arange(held_out.responses.shape[1], device=new_kernels.device)
         common = self.fit_shares(every_voxel)
+        # The candidates: the shares that suit all voxels, and those with one stack emphasised.
         alone = torch.eye(len(common), dtype=common.dtype, device=common.device)[self._expected > 0]
         mixtures = [common, *common.lerp(alone, EMPHASIS)]
         losses = []
         errors = []
         for shares in mixtures:
             evidence = Evidence.of(self._spectrum(shares), self._sample.responses)
-            predicted = torch.tensordot(shares, new_kernels, 1) @ evidence.dual_weights
+            predicted = torch.tensordot(shares, new_kernels, 1) @ evidence.dual_weights  # (n_held_out, n_voxels)
             losses.append(evidence.loss)
             errors.append((held_out.responses - predicted).square())
         members = choose_groups(torch.stack(losses), torch.stack(errors), most)
@@ -169,6 +171,7 @@ def find_starts(
         candidates += [(columns, Start(window, own / own.sum())) for columns, _ in classes for window in windows]
     members = choose_groups(*_scout(stacks, sample, held_out, candidates, progress), most)
     starts = []
+    # Fit each group's shares under its window, with all channels.
     for place, columns in members.items():
         window = candidates[place][1].window
         shares = StackKernels(stacks, sample, window, expected).fit_shares(columns)
@@ -247,6 +250,7 @@ def choose_groups(losses: Tensor, errors: Tensor, most: int) -> dict[int, Tensor
     least = torch.full_like(losses[0], torch.inf)
     error_of_voxel = torch.zeros_like(errors[0])
     by_count = []
+    # Add candidates one by one, and note each held-out stimulus's error under the voxels' best ones.
     for _ in range(min(most, len(losses))):
         best = int(to_float64(torch.minimum(losses, least)).sum(1).argmin())
         if best in chosen:
@@ -255,8 +259,9 @@ def choose_groups(losses: Tensor, errors: Tensor, most: int) -> dict[int, Tensor
         error_of_voxel = torch.where(losses[best] < least, errors[best], error_of_voxel)
         least = torch.minimum(least, losses[best])
         by_count.append(error_of_voxel.mean(1))
-    by_stimulus = torch.stack(by_count)
+    by_stimulus = torch.stack(by_count)  # (n_chosen, n_held_out)
     excess = by_stimulus - by_stimulus[by_stimulus.mean(1).argmin()]
+    # The one-standard-error rule, on paired differences.
     is_as_good = excess.mean(1) <= excess.std(1) / math.sqrt(excess.shape[1])
     chosen = chosen[: 1 + int(is_as_good.long().argmax())]
     group_of_voxel = losses[chosen].argmin(0)

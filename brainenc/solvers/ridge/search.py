@@ -62,6 +62,7 @@ class Validation:
         if self.criterion == "gcv":
             return gcv_errors(data, alphas)
         is_grid = alphas.shape[1] == 1
+        # The closed form needs a shared grid, with penalties large enough to invert R_ff.
         if self.folds is not None and not (is_grid and alphas.min() > safe_penalty(data.spectrum)):
             return _squares_by_refitting(data, alphas, self._folds_of_rows()) / data.n
         scheme = self.scheme(data.spectrum)
@@ -75,6 +76,7 @@ class Validation:
         if self.criterion in CHOOSERS:
             assert isinstance(scheme, Singles)
             return _left_out_at(data, alphas[:, 0], _least(CHOOSERS[self.criterion](data, alphas)), scheme)
+        # Walk along the grid from the best cheap guess.
         walk = _Walk(data, alphas[:, 0], scheme)
         if self.exhaustive or data.n < FEWEST_TO_WALK:
             walk.everywhere()
@@ -153,14 +155,15 @@ def _rough_left_out(data: Projection, grid: Tensor, scheme: Singles) -> Tensor:
 
 def _left_out_at(data: Projection, grid: Tensor, places: Tensor, scheme: Singles) -> Tensor:
     """Compute leave-one-out errors (n_alphas, n_voxels) at one penalty for each voxel, and inf at the others."""
-    shares = unfitted_share(data.eigenvalues, grid)
-    diagonals = scheme.diagonals(shares)
+    shares = unfitted_share(data.eigenvalues, grid)  # g, (rank, n_alphas)
+    diagonals = scheme.diagonals(shares)  # R_ii, (n, n_alphas)
     errors = grid.new_full((len(grid), len(places)), torch.inf)
     for start in range(0, len(places), size := _batch_size(data)):
         voxels = slice(start, start + size)
         # Products with a voxel's row of the identity pick its column, many times faster than indexing does.
         picks = torch.eye(len(grid), dtype=grid.dtype, device=grid.device)[:, places[voxels]]
         unfitted = (shares @ picks).mul_(data.inside[:, voxels])
+        # Ry, (n, n_batch)
         training = product(data.spectrum.left_by_rows, unfitted, recurring=unfitted.shape[1] == size)
         if data.outside is not None:
             training += data.outside[:, voxels]
@@ -186,8 +189,8 @@ def _least(errors: Tensor) -> Tensor:
 def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor]) -> Tensor:
     """Decompose each fold's training set, on the principal components, which ridge cannot tell from the features."""
     left = to_float64(data.spectrum.left)
-    components = left * to_float64(data.spectrum.eigenvalues).sqrt()
-    responses = left @ to_float64(data.inside)
+    components = left * to_float64(data.spectrum.eigenvalues).sqrt()  # (n, rank)
+    responses = left @ to_float64(data.inside)  # (n, n_voxels)
     alphas = to_float64(alphas)
     constant = to_float64(data.spectrum.constant)
     folds = [fold.to(left.device) for fold in folds]
@@ -201,6 +204,7 @@ def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor])
         length = constant[training].norm()
         averaging = constant[training].T / length**2  # gives the training mean, in units of the constant
         centred = components - constant * (averaging @ components[training])
+        # Decompose the training rows, and express the held-out ones in their axes.
         spectrum = exact_spectrum(centred[training], constant[training] / length)
         held_out = centred[fold] @ spectrum.right_vectors(centred[training])
         # What is left of constant features after centring is rounding error, and must not be fitted.
@@ -210,7 +214,7 @@ def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor])
         for voxels in voxel_chunks(data, data.n):
             seen = responses[training, voxels]
             mean = averaging @ seen
-            inside = spectrum.left.T @ (seen - constant[training] * mean)
+            inside = spectrum.left.T @ (seen - constant[training] * mean)  # Z, (rank, n_chunk)
             targets = responses[fold, voxels] - constant[fold] * mean
             for index, row in enumerate(alphas):
                 coefficients = inside * (singular / (eigenvalues + for_voxels(row, voxels)))

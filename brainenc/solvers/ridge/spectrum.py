@@ -163,6 +163,7 @@ def exact_spectrum(features: Tensor, constant: Tensor) -> Spectrum:
     n, n_features = features.shape
     left: Tensor | None = None
     right: Tensor | None = None
+    # Decompose the smaller Gram matrix. The SVD is slower, but succeeds where eigh fails.
     try:
         if n_features >= n:
             dual = dual_spectrum(gram(features), constant)
@@ -178,6 +179,7 @@ def exact_spectrum(features: Tensor, constant: Tensor) -> Spectrum:
         eigenvalues = singular.flip(0).square()
         right = vh.T.flip(1)
 
+    # Keep the eigenvalues above rounding, and at most n - 1, since the features are centred.
     noise = eigenvalues[-1] * max(n, n_features) * torch.finfo(features.dtype).eps
     first = len(eigenvalues) - min(int((eigenvalues > noise).sum()), n - 1)
     eigenvalues = eigenvalues[first:]
@@ -185,4 +187,4 @@ def exact_spectrum(features: Tensor, constant: Tensor) -> Spectrum:
     if left is not None:
         return Spectrum(constant, left[:, first:], eigenvalues, right)
     assert right is not None
-    return Spectrum(constant, product(features, right / eigenvalues.sqrt()), eigenvalues, right)
+    return Spectrum(constant, product(features, right / eigenvalues.sqrt()), eigenvalues, right)  # U = XV / s

@@ -23,9 +23,11 @@ def stacking_weights(products: Tensor) -> Tensor:
     is_free = torch.ones_like(products[:, 0], dtype=torch.bool)
     rank = torch.arange(1, 1 + n_models, device=products.device)
     for pivot in range(PIVOTS_A_MODEL * n_models):
+        # Solve R u = 1 for the free models, with u = 0 for the others.
         system = torch.where(is_free[:, :, None] & is_free[:, None, :], products, identity)
         u = torch.linalg.solve_ex(system, is_free.to(products)).result
         gradient = (products @ u[:, :, None])[:, :, 0] - 1
+        # A free model with a negative weight must be fixed, and a fixed one that would lower the error freed.
         is_wrong = torch.where(is_free, u < 0, gradient < -1e-9)
         if not is_wrong.any():
             break

@@ -80,16 +80,17 @@ def for_voxels(alphas: Tensor, voxels: slice) -> Tensor:
 def residual_sums(data: Projected, alphas: Tensor) -> tuple[Tensor, Tensor]:
     """Compute the training residual's sum of squares, and its degrees of freedom n - 1 - df (shaped like `alphas`)."""
     eigenvalues = data.eigenvalues
+    # ||Ry||² = ||y_out||² + Σ (gZ)², and the trace of R is the unspanned dimensions plus Σ g.
     squares = data.outside_squares().repeat(len(alphas), 1)
     degrees = torch.full_like(alphas, data.n - 1 - len(eigenvalues))
     if alphas.shape[1] == 1:
-        share = unfitted_share(eigenvalues, alphas[:, 0])
+        share = unfitted_share(eigenvalues, alphas[:, 0])  # g, (rank, n_alphas)
         degrees += share.sum(0)[:, None]
         for voxels in voxel_chunks(data):
             squares[:, voxels] += share.square().T @ data.inside[:, voxels].square()
     else:
         for voxels in voxel_chunks(data):
-            share = unfitted_share(eigenvalues, alphas[0, voxels])
+            share = unfitted_share(eigenvalues, alphas[0, voxels])  # g, (rank, n_chunk)
             degrees[0, voxels] += share.sum(0)
             squares[0, voxels] += share.mul_(data.inside[:, voxels]).square_().sum(0)
     return squares, degrees

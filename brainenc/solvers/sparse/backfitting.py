@@ -111,6 +111,7 @@ class AdditiveModels:
         screened = self.screened[rows]
         basis = self.smoothers.basis
         residuals = self.residuals[rows]
+        # Sort the pairs of a voxel and a candidate by feature, and the features by how many voxels use them.
         ordered, pairs = screened.flatten().sort()
         features, counts = ordered.unique_consecutive(return_counts=True)
         starts = counts.cumsum(0) - counts
@@ -118,7 +119,7 @@ class AdditiveModels:
         features = features[by_count]
         starts = starts[by_count]
         widths = counts.tolist()
-        projections = residuals.new_empty(screened.numel(), N_KNOTS - 1)
+        projections = residuals.new_empty(screened.numel(), N_KNOTS - 1)  # U r of each pair
         first = 0
         while first < len(widths):
             width = widths[first]
@@ -131,17 +132,19 @@ class AdditiveModels:
                 0, of_features.shape
             )
             projections[of_features] = (basis.index_select(0, features[part]) @ gathered.mT).mT
+        # s = shrinkage * (U r + θ).
         smooths = projections.view(*screened.shape, -1).add_(self.coefficients[rows])
         return torch.linalg.vector_norm(smooths.mul_(self.smoothers.shrinkage[screened]), dim=2)
 
     def settle(self, rows: Tensor, candidates: Tensor, penalties: Tensor, tolerance: Tensor) -> Tensor:
         """Backfit the `candidates` (rows, m) until no function moves by `tolerance`. Returns who got there."""
+        # Gather each voxel's candidates into its first slots.
         width = max(1, int(candidates.sum(1).max()))
         slots = (~candidates).argsort(dim=1, stable=True)[:, :width]
         candidates = candidates.gather(1, slots)
         smoothers = self.screened[rows[:, None], slots]
-        theta = self.coefficients[rows[:, None], slots]
-        residuals = self.residuals[rows]
+        theta = self.coefficients[rows[:, None], slots]  # (rows, width, n_basis)
+        residuals = self.residuals[rows]  # (rows, n)
         on_all = torch.ones_like(rows, dtype=torch.bool)
         settled = torch.zeros_like(rows, dtype=torch.bool)
         moving = torch.arange(len(rows), device=rows.device)
@@ -154,6 +157,7 @@ class AdditiveModels:
             done = calm & on_all
             on_all = calm  # the nonzero functions settle before the rest get another turn
             history = [*history[-MEMORY:], (theta - before, theta, residuals)]
+            # Write the results back, and go on with the voxels that still move.
             if sweep == MOST_SWEEPS - 1 or done.any():
                 self.coefficients[rows[moving, None], slots] = theta
                 self.residuals[rows[moving]] = residuals
@@ -177,7 +181,7 @@ class AdditiveModels:
             lengths = sizes[part]
             place = rows, (~visited[rows]).argsort(dim=1, stable=True)[:, : lengths[0]].T
             features = smoothers[place].contiguous()
-            before = theta[place][:, :, None].contiguous()
+            before = theta[place][:, :, None].contiguous()  # θ, (n_turns, n_voxels, 1, n_basis)
             after = before.clone()
             shrinkage = self.smoothers.shrinkage[features][:, :, None]
             residual = residuals[rows, None]
@@ -192,10 +196,10 @@ class AdditiveModels:
                     turns = (values[start:stop, :k] for values in (features, shrinkage, before, after))
                     for feature, shrink, old, new in zip(*turns, strict=True):
                         torch.index_select(basis, 0, feature, out=u)
-                        smooth = torch.baddbmm(old, r, u.mT).mul_(shrink)
+                        smooth = torch.baddbmm(old, r, u.mT).mul_(shrink)  # s
                         excess = (threshold / torch.linalg.vector_norm(smooth, dim=2, keepdim=True)).clamp_max_(1)
                         torch.addcmul(smooth, smooth, excess, value=-1, out=new)  # θ = s (1 - λ / ||s||)₊
-                        r.baddbmm_(old - new, u)
+                        r.baddbmm_(old - new, u)  # the residual follows the change
             theta[place] = after[:, :, 0]
             residuals[rows] = residual[:, 0]
 
@@ -231,6 +235,7 @@ class AdditiveProblem:
         merged = repeats.merged(trials)
         self._responses = merged.T.contiguous()
         self._within = to_finest_float(repeats.within(trials, merged))
+        # Build smoothers only for the features that some voxel has screened in.
         self._features, self._screened = screen(features, trials.T, n_screened).unique(return_inverse=True)
         self._smoothers = Smoothers.of(features.T[self._features], degrees, repeats)
         self._parts = memory.chunks(
@@ -240,6 +245,7 @@ class AdditiveProblem:
         self._first_strengths = torch.cat(
             [self._models(part).strengths(every[part] - part.start) for part in self._parts]
         )
+        # At the largest strength, λ keeps every function at zero.
         self.largest = to_finest_float(self._first_strengths.amax(1)) * (1 + 1e-5) / self._root_n
         self.converged = torch.ones_like(every, dtype=torch.bool)
         self.degrees = torch.zeros_like(self.largest)
@@ -276,6 +282,7 @@ class AdditiveProblem:
 
         Also returns the residual squares, and sets `converged` and `degrees`.
         """
+        # Come down to each voxel's penalty in strides, each from the last solution.
         strides = LONGEST_STRIDE ** torch.arange(1, 22, device=penalties.device)
         grid = torch.maximum(self.largest[:, None] * strides, penalties[:, None])
         grid[:, -2:] = penalties[:, None]
@@ -295,6 +302,7 @@ class AdditiveProblem:
             return last
 
         self._follow(grid, lengths, visit, final_slack=1)
+        # Voxels end at different times, so their functions are sorted again.
         columns = joined(vars(functions).values() for functions in found)
         order = columns[0].argsort(stable=True)
         return Functions(*(column[order] for column in columns)), squares
@@ -316,10 +324,12 @@ class AdditiveProblem:
                 voxels = rows + part.start
                 penalties = (grid[voxels, position] * self._root_n).to(strengths).clamp_min(1e-30)
                 last = position + 1 == lengths[voxels]
+                # Backfit the functions near the threshold.
                 candidates = _candidates(strengths, models.nonzero(rows), penalties)
                 tolerance = self._tolerance * torch.where(last, final_slack, SEARCH_SLACK)
                 self.converged[voxels] = models.settle(rows, candidates, penalties, tolerance)
 
+                # Check all the others. A voxel moves on to its next penalty only if none was missed.
                 strengths = models.strengths(rows)
                 is_missed = (strengths > (penalties + tolerance)[:, None]) & ~candidates
                 solved = (~is_missed.any(1) | ~self.converged[voxels]).nonzero()[:, 0]

@@ -139,8 +139,8 @@ class Homotopy:
         """Move to the next knot, or to the penalty `floor` if that comes first. Returns who is at the floor."""
         if bool((self.signs != 0).all(1).any()):
             self._add_slots()
-        direction = (self.signs[:, None] @ self.inverse)[:, 0]
-        slopes = design.slopes(self, direction)
+        direction = (self.signs[:, None] @ self.inverse)[:, 0]  # d, (batch, slots)
+        slopes = design.slopes(self, direction)  # a, (batch, n_features + 1)
         at_zero = self.correlations.sub_(slopes).scatter_(1, self.active, 0)  # if this segment ran on to λ = 0
 
         # Shares of the present λ at which the next feature enters, and at which the next one leaves.
@@ -149,11 +149,13 @@ class Homotopy:
         entry = entry.to(floor).clamp_max(1)
         exits = 1 + self.weights / (direction * self.penalty[:, None])
         leave, slot = torch.where(self.signs * direction < 0, exits.clamp_max(1), 0).max(1)
+        # The larger share comes first, unless the floor comes before both.
         knot = torch.maximum(entry, leave)
         stop = (floor / self.penalty).clamp_max(1)
         arrived = knot <= stop
         share = torch.maximum(knot, stop)
 
+        # Move the weights, the residual squares, λ and the correlations to there.
         self.weights.addcmul_(direction, ((1 - share) * self.penalty)[:, None])
         fall = self.penalty.square() * (1 - share.square()) * (self.signs * direction).sum(1)
         self.squares = self.squares - fall
@@ -167,6 +169,7 @@ class Homotopy:
         self, design: Design, enters: Tensor, feature: Tensor, leaves: Tensor, slot: Tensor, slopes: Tensor
     ) -> None:
         rows = torch.arange(len(slot), device=slot.device)
+        # The pivot is the squared length of what the active columns leave of the new one.
         products, length = (values.to(self.signs) for values in design.products(self, feature))
         overlap = (products[:, None] @ self.inverse)[:, 0]
         pivot = length - (products * overlap).sum(1)
@@ -176,6 +179,7 @@ class Homotopy:
         self.correlations[rows, feature] = correlation
         enters = enters & ~spanned
 
+        # Update inv(X_A'X_A) by one outer product, for an entry and an exit alike.
         slot = torch.where(leaves, slot, self.signs.abs().argmin(1))
         vector = torch.where(leaves[:, None], self.inverse[rows, slot], overlap.scatter(1, slot[:, None], -1))
         factor = torch.where(enters, 1 / pivot, torch.where(leaves, -1 / vector[rows, slot], 0))
@@ -203,6 +207,7 @@ def follow(
     while pending:
         path, steps_left = pending.pop()
         size, slots = path.active.shape
+        # Active sets grow, so a batch that outgrows the budget is halved.
         if size > 1 and size * slots * (16 * slots + columns[0].nbytes) > memory.budget():
             pending += [(path.select(half), steps_left) for half in (slice(size // 2), slice(size // 2, None))]
             continue

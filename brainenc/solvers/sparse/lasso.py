@@ -38,9 +38,10 @@ class LassoProblem:
             features = to_float64(features)
         repeats = Repeats.among(features)
         self._first = features[0]
+        # Centre the features, with a last column of zeros for the empty slots.
         centred = functional.pad(features - self._first, (0, 1))
         self._shift = centred.mean(0)[:, None]
-        columns = repeats.merged(centred.sub_(self._shift.T)).T.contiguous()
+        columns = repeats.merged(centred.sub_(self._shift.T)).T.contiguous()  # X', (n_features + 1, n)
         self._design = Design(columns, responses.shape[1])
         trials = cast_like(responses, columns)
         merged = repeats.merged(trials)
@@ -48,6 +49,7 @@ class LassoProblem:
         self._within = to_finest_float(repeats.within(trials, merged))
         self._n = len(features)
         parts = memory.chunks(responses.shape[1], 2 * columns[:, 0].nbytes)
+        # Above max |X'y| every weight is zero.
         largest = to_finest_float(torch.cat([(self._responses[voxels] @ columns.T).abs().amax(1) for voxels in parts]))
         self._lowest = (largest * self._design.tolerances.penalty).clamp_min(torch.finfo(columns.dtype).tiny)
         self.largest = largest / self._n
@@ -80,7 +82,7 @@ class LassoProblem:
 
         def step(path: Homotopy) -> Tensor:
             place = path.voxels, position[path.voxels]
-            arrived = path.advance(self._design, floors[place])
+            arrived = path.advance(self._design, floors[place])  # a step ends at a knot, or at the grid's next penalty
             squares = path.squares + self._within[path.voxels]
             if held_out is not None:
                 squares = (measured[path.voxels] - combine(columns, path.active, path.weights)).square().sum(1)
@@ -98,6 +100,7 @@ class LassoProblem:
         empty_slot = len(self._design.columns) - 1
         ends = self._follow(lambda path: path.advance(self._design, floors[path.voxels]))
         width = max(active.shape[1] for _, active, _ in ends)
+        # Collect each voxel's final active set and signs, (n_voxels, width).
         active = torch.full((len(alphas), width), empty_slot, device=to_float64(floors).device)
         signs = to_float64(floors).new_zeros(active.shape)
         for voxels, features, end_signs in ends:
@@ -105,6 +108,7 @@ class LassoProblem:
             active[place] = features.to(active.device)
             signs[place] = to_float64(end_signs).sign()
         solution = self._finish(active, signs, to_float64(alphas) * self._n)
+        # Where float32 took a wrong turn on the path, follow it again in float64.
         failed = (~solution.is_optimal).nonzero()[:, 0]
         if self._design.columns.dtype == torch.float64 or not len(failed):
             return solution
@@ -142,14 +146,15 @@ class LassoProblem:
         for part in memory.chunks(len(counts), 2 * slots * columns[0].nbytes + 3 * columns[:, 0].nbytes):
             voxels = by_count[part]
             place = voxels, slice(max(1, int(counts[voxels[-1]])))
-            rows = functional.embedding(active[place], columns)
+            rows = functional.embedding(active[place], columns)  # X_A', (n_voxels, slots, n)
             s = signs[place]
             penalty = penalties[voxels, None]
-            gram = rows @ rows.mT + torch.diag_embed((s == 0).to(rows))
+            gram = rows @ rows.mT + torch.diag_embed((s == 0).to(rows))  # an empty slot gets a 1 on the diagonal
             products = (responses[voxels, None] @ rows.mT)[:, 0]
             b = torch.linalg.solve_ex(gram, products - penalty * s).result
             b = torch.where((b * s > 0) | (penalty == 0), b, 0).nan_to_num(0, 0, 0)
             weights[place] = b
+            # The conditions for a minimum: x'r = λ sign(b) for the active features, and |x'r| ≤ λ for all.
             residuals = responses[voxels] - (b[:, None] @ rows)[:, 0]
             correlations = residuals @ columns.T
             off_target = (correlations.gather(1, active[place]) - penalty * b.sign()).abs() * (b != 0)

@@ -55,6 +55,7 @@ def errors_of_all_folds(x: Tensor, y: Tensor, folds: list[Tensor], grid: Tensor,
         fold_of_trial[to_numpy(fold)] = number
     repeats = Repeats.among(x, fold_of_trial)
     fold_of_row = fold_of_trial[repeats.first.numpy()]
+    # Which rows each fold trains on, (n_folds, n).
     is_seen = cast_like(torch.from_numpy(fold_of_row != np.arange(n_folds)[:, None]), x)
     columns = repeats.merged(functional.pad(x - x[0], (0, 1))).T.contiguous()
     constant = repeats.constant(x)
@@ -62,8 +63,9 @@ def errors_of_all_folds(x: Tensor, y: Tensor, folds: list[Tensor], grid: Tensor,
 
     trials = cast_like(y, x)
     rows = repeats.merged(trials)
-    responses = rows.T.repeat_interleave(n_folds, 0)
+    responses = rows.T.repeat_interleave(n_folds, 0)  # (n_paths, n)
     n_seen = grid.new_tensor([len(x) - len(fold) for fold in folds])
+    # Each path's penalties λ = alpha n, (n_paths, n_penalties).
     floors = cast_like((grid[:, None] * n_seen[:, None]).flatten(0, 1), to_finest_float(x[0]))
     squares = torch.full_like(floors, torch.inf)
     by_voxel = squares.view(len(grid), n_folds, -1)
@@ -75,10 +77,12 @@ def errors_of_all_folds(x: Tensor, y: Tensor, folds: list[Tensor], grid: Tensor,
         paths = path.voxels
         place = paths, position[paths]
         arrived = path.advance(design, floors[place].maximum(lowest[paths]))
+        # Residuals of all rows, of which the held-out ones count.
         residuals = design.centred(paths, responses[paths] - combine(columns, path.active, path.weights))
         held_out = (residuals.square_() * (1 - is_seen[paths % n_folds])).sum(1)
         squares[place] = torch.where(arrived, held_out.to(squares), torch.inf)
         position[paths] += arrived
+        # A voxel is done once all its folds have passed the penalties that can still win.
         voxels = paths // n_folds
         n_reached = position.view(-1, n_folds).amin(1)[voxels]
         n_needed = n_to_try(by_voxel[voxels].sum(1), shortest[voxels])

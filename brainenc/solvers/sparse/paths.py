@@ -64,6 +64,7 @@ class BicSearch:
         """
         n = self._n
         charged = counts.to(squares) * self._degrees_each
+        # Beyond n / 4 degrees of freedom, each is charged twice.
         score = bic(squares.clamp_min(SMALLEST_RESIDUAL * n), n, charged + (charged - n / 4).clamp_min(0))
         score = score.masked_fill(counts > self._most, torch.inf)
         place = (voxels, counts.clamp_max(self._most + 1))
@@ -72,7 +73,7 @@ class BicSearch:
         self.penalty[voxels] = torch.where(score < least, penalty, self.penalty[voxels])
         self._least[voxels] = torch.minimum(score, least)
         self.last[voxels] = penalty
-        return (counts > self._most) | (score > least + self._margin)
+        return (counts > self._most) | (score > least + self._margin)  # a path ends well past its least BIC
 
 
 class AicSearch(BicSearch):
@@ -102,6 +103,7 @@ class AicSearch(BicSearch):
         is_too_large = counts > self._most
         n = self._n
         degrees = degrees.to(squares)
+        # Keep the least corrected AIC beside the least BIC.
         score = aicc(squares.clamp_min(SMALLEST_RESIDUAL * n), n, degrees) + SURCHARGE * degrees
         score = score.to(least_bic).masked_fill(is_too_large, torch.inf)
         least = self._least_aic[voxels]

@@ -80,6 +80,7 @@ class Smoothers:
         basis = empty((m, N_KNOTS - 1, n), columns)
         roughness = to_float64(columns.new_full((m, N_KNOTS - 1), torch.inf))
         values, curvatures = columns.new_zeros(2, m, N_KNOTS - 1, N_KNOTS)
+        # Features with the same number of distinct knots are done together.
         for k in counts.unique().tolist():
             alike = (counts == k).nonzero()[:, 0]
             basis[alike, k - 1 :] = 0
@@ -109,6 +110,7 @@ def _orthonormal_splines(knots: Tensor, columns: Tensor, repeats: Repeats) -> tu
         system = torch.diag_embed((widths[:, :-1] + widths[:, 1:]) / 3) + beside + beside.mT
         bends[:, 1:-1] = torch.linalg.solve(system, jumps)
 
+    # Each sample's factors on the values and the second derivatives at the knots, (m, 2k, n).
     interval, factors = _locate(knots, columns)
     local = knots.new_zeros(m, 2 * k, n)
     for offset, factor in zip((0, 1, k, k + 1), factors, strict=True):
@@ -117,11 +119,12 @@ def _orthonormal_splines(knots: Tensor, columns: Tensor, repeats: Repeats) -> tu
     cardinal = torch.baddbmm(local[:, 1:k], bends.mT[:, 1:], local[:, k:])
     mean = cardinal @ repeats.constant(cardinal).square()
     cardinal.sub_(mean).mul_(repeats.roots(cardinal).T)
+    # Make the splines orthonormal over the samples, and then rotate them until the roughness is diagonal.
     cholesky = torch.linalg.cholesky(cardinal @ cardinal.mT)
     whitening = torch.linalg.solve_triangular(cholesky, identity[:, 1:, 1:], upper=False)
     penalty = (jumps.mT @ bends[:, 1:-1])[:, 1:, 1:]
     roughness, rotation = eigh(whitening @ penalty @ whitening.mT)
-    roughness[:, 0] = 0
+    roughness[:, 0] = 0  # a straight line has none
     mix = rotation.mT @ whitening
     return mix @ cardinal, mix @ (identity[:, 1:] - mean), mix @ bends.mT[:, 1:], roughness.clamp_min(0)
 

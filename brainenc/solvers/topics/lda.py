@@ -30,9 +30,10 @@ def infer(counts: Tensor, alpha: Tensor, beta: Tensor) -> Tensor:
     """Infer gamma (n, K) of counts (n, V), given alpha (K,) and beta (K, V), differentiable in all three."""
 
     def update(gamma: Tensor, scenes: Tensor) -> Tensor:
-        weights = gamma.digamma().softmax(1)
+        weights = gamma.digamma().softmax(1)  # t, (n, K)
         return alpha + weights * ((scenes / (weights @ beta)) @ beta.T)
 
+    # Iterate each scene to its fixed point, without gradients.
     with torch.no_grad():
         gamma = counts.new_ones(len(counts), len(alpha))
         tolerance = max(1e-9, 8 * torch.finfo(counts.dtype).eps)
@@ -54,7 +55,7 @@ def infer(counts: Tensor, alpha: Tensor, beta: Tensor) -> Tensor:
         weights = gamma.digamma().softmax(1)
         pairs = (counts / (weights @ beta).square()) @ (beta[:, None] * beta).flatten(0, 1).T
         overlap = pairs.unflatten(1, (len(beta), -1)) * weights[:, :, None] * weights[:, None]
-        jacobian = (torch.diag_embed(overlap.sum(2)) - overlap) * gamma.polygamma(1)[:, None]
+        jacobian = (torch.diag_embed(overlap.sum(2)) - overlap) * gamma.polygamma(1)[:, None]  # J, (n, K, K)
         response = torch.linalg.inv_ex(torch.diag_embed(torch.ones_like(gamma)) - jacobian).inverse.nan_to_num(0, 0, 0)
     step = update(gamma, counts)
     return gamma + (response @ (step - step.detach())[:, :, None])[:, :, 0]
@@ -74,6 +75,7 @@ class _Corpus:
     """The nonzero counts of `copies` of a database, with scenes and objects numbered through all of them."""
 
     def __init__(self, counts: Tensor, copies: int) -> None:
+        # Only the nonzero counts are kept, once for each restart.
         scenes, objects = counts.nonzero().T
         shifts = torch.arange(copies, device=counts.device)[:, None]
         self.counts = counts[scenes, objects].repeat(copies)
@@ -156,12 +158,14 @@ def _starts(counts: Tensor, draws: Tensor) -> Tensor:
     distances = counts.new_ones(len(draws), len(counts))
     seeds = []
     for draw in draws.unbind(1):
+        # Draw some scenes, the farther from the seeds the likelier, and keep the one that most lowers the distances.
         cumulative = distances.square().add_(1e-9).cumsum(1)
         tried = torch.searchsorted(cumulative, draw * cumulative[:, -1:]).clamp_max(len(counts) - 1)
         after = torch.minimum(distances[:, None], 1 - points[tried] @ points.T)
         best = after.sum(2).argmin(1)
         distances = after[restarts, best]
         seeds.append(points[tried[restarts, best]])
+    # Each category starts from the scenes nearest to its seed.
     return counts.T @ (points @ torch.stack(seeds, 2) / SEED_WIDTH).softmax(2) + SMOOTHING
 
 
@@ -181,6 +185,7 @@ def _ascend(counts: Tensor, beta: Tensor, max_steps: int, tolerance: float) -> t
     done = torch.zeros(copies, dtype=torch.bool, device=beta.device)
     for check in range(bounds.shape[1]):
         for _ in range(min(CHECK_EVERY, max_steps - check * CHECK_EVERY)):
+            # Share the objects out among the categories, and then update alpha.
             gamma, beta, expected_log = corpus.step(alpha, beta, expected_log, learn=True)
             alpha = _better_alpha(alpha, to_finest_float(expected_log.mean(1)))
         # A category that a scene has once let go never returns by itself, so each scene gets a new start too.

@@ -42,16 +42,18 @@ class MultinomialPath:
         x = self._inputs
         targets = self._targets
         values = self._values
-        logits = x @ values
+        logits = x @ values  # (n, n_categories)
         ahead = values
         ahead_logits = logits
         n_unbroken = 0
         for _ in range(MOST_STEPS):
             gradient = x.T @ (ahead_logits.softmax(1) - targets) / len(x)
             loss = cross_entropy(ahead_logits, targets)
+            # Lengthen the step a little, and halve it until the loss falls as far as promised.
             self._step = 1.2 * self._step
             while True:
                 new = ahead - self._step * gradient
+                # The elastic net's proximal step. The last row is the intercept.
                 shrunk = functional.softshrink(new[:-1], self._step * alpha * l1_ratio)
                 new[:-1] = shrunk / (1 + self._step * alpha * (1 - l1_ratio))
                 new_logits = x @ new
