@@ -18,6 +18,7 @@ def data(rng):
     return images, images[:, 3:6, 4] + 0.2 * rng.standard_normal((40, 3)).astype(np.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*chose the smallest penalty")
 @pytest.mark.parametrize("features", [GaborPyramid, Pixels])
 def test_miyawaki_images_are_told_apart_in_pairs(real_data, features):

@@ -29,6 +29,7 @@ def settings_of(model):
     return json.loads(json.dumps([storage.describe(model.features), model.head.settings()]))
 
 
+@pytest.mark.slow
 @pytest.mark.paints
 def test_the_command_fits_the_recipe_and_reports_on_neurons(study, capsys):
     assert main(["fit", *study, "recipe=wavelets", "data.unit=neuron"]) == 0
@@ -42,12 +43,14 @@ def test_the_command_fits_the_recipe_and_reports_on_neurons(study, capsys):
     assert all(words in page for words in ("The learned prior", "6 neurons", "voxels.tsv", "<td>colour</td>"))
 
 
+@pytest.mark.slow
 def test_the_stacked_head_has_its_section(study):
     assert main(["fit", *study, "features=wavelets", "head=stacked_ridge"]) == 0
     assert "weight_colour" in Path("run/voxels.tsv").read_text()
     assert "Stacking weights" in Path("run/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_network_recipe_is_the_same_in_python_and_as_a_config(tmp_path, monkeypatch):
     save_file(timm.create_model("resnet50").state_dict(), file := tmp_path / "model.safetensors")
     built = []
@@ -56,6 +59,7 @@ def test_the_network_recipe_is_the_same_in_python_and_as_a_config(tmp_path, monk
     assert settings_of(built[0]) == settings_of(brainenc.recipe("network", weights=file))
 
 
+@pytest.mark.slow
 def test_a_saved_config_of_the_three_layer_recipe_keeps_its_features(study, tmp_path, monkeypatch):
     save_file(timm.create_model("resnet50").state_dict(), file := tmp_path / "model.safetensors")
     built = []

@@ -11,6 +11,7 @@ from brainenc.heads import BandedRidge, Lasso, ReceptiveFieldRidge, Ridge, Spars
 from brainenc.sklearn import FeatureTransformer, HeadRegressor
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::brainenc.BrainencWarning")  # the checks' data are noiseless
 @pytest.mark.parametrize(
     "estimator",

@@ -94,6 +94,7 @@ def voxels_of(images, rng):
     return (signal / signal.std() + rng.standard_normal((len(images), 4))).astype(np.float32)
 
 
+@pytest.mark.slow
 def test_stimuli_that_a_source_has_seen_are_found_at_any_size_and_through_a_chain(rng):
     images = crops(140, 64, rng)
     small = resize(images, (32, 32)).numpy() / 255

@@ -34,6 +34,7 @@ def saved(rng, images, tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_identically(rng, tmp_path):
     images = rng.integers(0, 256, (420, 24, 24), dtype=np.uint8)
     model = EncodingModel(GaborPyramid(), Ridge()).fit(images, rng.standard_normal((420, 9)))
@@ -85,6 +86,7 @@ def test_models_of_format_1_still_predict_the_same(path):
     np.testing.assert_allclose(model.predict(stimuli), model.info["predictions"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_run_folder_of_format_1_still_opens(tmp_path):
     """A tiny simulated run. The model's info holds some stimuli, and what it predicted for them when it was written."""
     run = FILES / "run_v1"

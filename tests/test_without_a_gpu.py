@@ -175,6 +175,7 @@ def test_a_step_of_sparse_coding():
         assert step(fake(start), fake(COUNTS)).device.type == "cuda"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["closed_form", "joint"])
 def test_steps_of_fine_tuning(objective, monkeypatch):
     monkeypatch.setattr("lightning.pytorch.LightningModule.log", lambda *a, **k: None)  # it uses the default device
@@ -267,6 +268,7 @@ def test_analysing_probing_and_decoding_on_a_pretended_gpu(name, kind, tmp_path)
     torch.testing.assert_close(found, expected, atol=2e-3, rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"criterion": "kfold"}, {"objective": "joint"}])
 @pytest.mark.usefixtures("small_chunks")
 def test_the_gradient_of_fine_tuning_on_a_pretended_gpu(settings):

@@ -37,6 +37,7 @@ def test_a_fit_that_predicts_nothing_says_so_and_still_maps_the_ceiling(rng, cap
         assert (run_maps(results)["noise_ceiling"].values > 0.8).all()
 
 
+@pytest.mark.slow
 def test_equal_models_with_a_small_training_set_seldom_differ(rng):
     def p_value(n_causes_of_second):
         causes = rng.standard_normal((1100, 5))
@@ -53,6 +54,7 @@ def test_equal_models_with_a_small_training_set_seldom_differ(rng):
     assert p_value(1) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("head", [BandedRidge, StackedRidge])
 def test_given_bands_keep_their_delays_together(head, rng, tmp_path):
     stream, runs = rng.standard_normal((300, 10)).astype(np.float32), np.arange(300) // 100

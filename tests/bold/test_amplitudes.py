@@ -75,6 +75,7 @@ def test_the_noise_is_recovered_although_many_stimuli_absorb_it(rng, rho):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["ar1", "white"])
 def test_a_fixed_hrf_agrees_with_nilearn(rng, noise):
     from nilearn.glm import ARModel
@@ -173,6 +174,7 @@ def test_errors_match_the_scatter_of_repeated_experiments(rng, hrf):
     assert 0.9 < ratios.mean() < 1.1
 
 
+@pytest.mark.slow
 def test_left_out_runs_are_predicted_without_them(rng):
     events = draw_events(rng, 3, shift=1)
     runs, _ = simulate(rng, events, 4)

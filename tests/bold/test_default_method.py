@@ -12,6 +12,7 @@ from tests.pretend_gpu import pretend_gpu
 QUICK = {"n_folds": None, "standard_errors": False}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n_showings", "gap", "method"), [(1, 4, "trials"), (2, 2, "trials"), (30, 4, "trials"), (10, 2, "least_squares")]
 )
@@ -39,6 +40,7 @@ def test_an_early_late_narrow_or_wide_hrf_biases_neither_amplitudes_nor_errors(s
     assert np.median(found.left_out_score) > 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hrf", ["auto", "fitted"])
 def test_errors_and_left_out_runs_are_honest_in_slow_noise(hrf, rng):
     events = draw_events(rng, 24, 6, gap=4)
@@ -53,6 +55,7 @@ def test_errors_and_left_out_runs_are_honest_in_slow_noise(hrf, rng):
     assert np.median(found.left_out_score[:80]) < 0 < np.median(found.left_out_score[80:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [0, 0.5, 3])
 def test_optional_confounds_cost_nothing_without_artefacts_and_remove_them_if_there_are(strength, rng):
     events = draw_events(rng, 120, 1, per_run=60, gap=4)

@@ -24,10 +24,12 @@ def steps(study):
     return [estimate_trials(study.runs, study.events, TR, **settings) for settings in STEPS.values()]
 
 
+@pytest.mark.slow
 def test_each_step_recovers_the_planted_trials_better(study, steps):
     assert (np.diff([study.recovery(found.amplitudes) for found in steps]) > 0.03).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("peer", [least_squares_all, least_squares_separate])
 def test_the_whole_beats_nilearn(study, steps, peer):
     assert study.recovery(steps[-1].amplitudes) > study.recovery(peer(study, "ar1")) + 0.1
@@ -88,6 +90,7 @@ def test_pairs_leave_out_all_that_touch_a_run(rng):
     assert pairs.correlation(first)[0] == pytest.approx(np.corrcoef(first[i, 0], first[j, 0])[0, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_responsive", [0, 90])
 @pytest.mark.filterwarnings("ignore:no noise regressors")
 def test_selection_does_not_inflate_the_ceilings_of_noise(n_responsive):
@@ -102,6 +105,7 @@ def test_selection_does_not_inflate_the_ceilings_of_noise(n_responsive):
     assert noise_ceiling(trials, found.stimuli).mean() < by_chance + 0.01
 
 
+@pytest.mark.slow
 def test_noise_regressors_help_amplitudes_of_stimuli_too_and_only_if_noise_is_shared(study):
     def recovery(denoise):
         found = estimate_amplitudes(study.runs, study.events, TR, hrf="canonical", n_folds=None, denoise=denoise)
@@ -113,6 +117,7 @@ def test_noise_regressors_help_amplitudes_of_stimuli_too_and_only_if_noise_is_sh
     assert estimate_trials(clean.runs, clean.events, TR, hrf="canonical").denoising.n_regressors <= 1
 
 
+@pytest.mark.slow
 def test_real_trials_agree_with_a_model_free_estimate(real_data):
     table = pd.read_csv(real_data("event_related/event_related_fmri.csv"))
     parts = np.split(table[["bold", "events"]].to_numpy(), 12)

@@ -69,6 +69,7 @@ def test_a_planted_effect_is_still_found(rng):
         assert np.mean(analysed(dataset).voxels["q_value"] < 0.05) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per", ["stimulus", "trial"])
 def test_betas_carry_their_times_to_the_folds(per, rng, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

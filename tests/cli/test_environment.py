@@ -31,6 +31,7 @@ def test_commands_start_where_argparse_checks_each_help_as_in_python_3_14(monkey
     assert argparse.ArgumentParser.add_argument is checking
 
 
+@pytest.mark.slow
 def test_a_cuda_device_that_cannot_start_gives_way_to_the_cpu(monkeypatch, capsys):
     def old_driver():
         raise RuntimeError("The NVIDIA driver on your system is too old")

@@ -47,6 +47,7 @@ def test_identify_levels_and_masks_the_responses_as_the_run_did(experiment, rng,
     assert found["n_voxels"] == 9
 
 
+@pytest.mark.slow
 def test_identify_takes_the_candidates_and_the_ranking_of_the_run(experiment):
     images, responses = experiment
     np.savez("a.npz", x=images[:60], y=responses[:60], test_x=images[60:90], test_y=responses[60:90])
@@ -61,6 +62,7 @@ def test_identify_takes_the_candidates_and_the_ranking_of_the_run(experiment):
     assert identification("model=run", "run_candidates=false")[0]["set_size"] == 30 != expected["set_size"]
 
 
+@pytest.mark.slow
 def test_predict_unfolds_and_resizes_arrays_as_the_run_did(experiment):
     images, responses = experiment
     large = np.kron(images, np.ones((2, 2)))
@@ -74,6 +76,7 @@ def test_predict_unfolds_and_resizes_arrays_as_the_run_did(experiment):
     assert np.corrcoef(np.load("new.npy").ravel(), images[60:].ravel())[0, 1] > 0.4
 
 
+@pytest.mark.slow
 def test_predict_and_identify_match_the_columns_of_tables(experiment):
     images, responses = experiment
     features = pd.DataFrame(images.reshape(120, 20) / 7).add_prefix("feature_")
@@ -97,6 +100,7 @@ def test_predict_and_identify_match_the_columns_of_tables(experiment):
     assert found == expected
 
 
+@pytest.mark.slow
 def test_probe_levels_given_responses_as_the_run_did(experiment):
     images, responses = experiment
     np.savez(

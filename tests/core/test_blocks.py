@@ -77,6 +77,7 @@ def test_an_interrupted_fit_resumes_to_the_same_result(solved, tmp_path):
         assert len(solved) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_blocks")
 def test_no_other_fit_takes_up_a_checkpoint(tmp_path):
     x, y = problem("lasso")
@@ -140,6 +141,7 @@ def test_halving_ends_at_one_stimulus_and_hides_no_other_error(rng):
     assert broken.n_failures == 1
 
 
+@pytest.mark.slow
 def test_fine_tuning_goes_on_in_halves(rng):
     x = rng.standard_normal((100, 5))
     y = np.tanh(x @ rng.standard_normal((5, 3))) + 0.1 * rng.standard_normal((100, 3))
@@ -174,6 +176,7 @@ def test_only_outputs_grow_with_the_voxels(rng, n):
     assert [size for size in watcher.allocated if size > 3e6] == [4 * (n - 1) * y.shape[1]]
 
 
+@pytest.mark.slow
 def test_large_files_are_fitted_from_disk(rng, tmp_path):
     x, y = rng.standard_normal((60, 5000), np.float32), rng.standard_normal((60, 5000), np.float32)
     np.save(tmp_path / "x.npy", x)

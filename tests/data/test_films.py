@@ -36,6 +36,7 @@ def analysed(stimuli, responses, runs, **keys):
     return brainenc.analyse(EncodingModel(Delayed(Precomputed(), DELAYS), Ridge()), data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [[0, 0, 0], [0, 1, 0, 1], [0, 1, 2, 2, 1, 0]])
 def test_a_film_stays_on_one_side_and_gives_the_planted_ceiling(films, order, rng):
     shown = showings(rng, films, order)

@@ -85,6 +85,7 @@ def test_folds_that_can_learn_drift_are_named(rng):
         assert np.isnan(brainenc.compare(runs).summary["pairs"][0]["overall"]["p_value"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [24, 60, 240])
 def test_clean_data_with_shared_noise_draw_no_warning(rng, n):
     for _ in range(15):

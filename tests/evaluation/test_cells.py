@@ -9,6 +9,7 @@ from brainenc.probing import describe_cells, fit_gabors
 from brainenc.solvers.fields.levenberg_marquardt import Stopping, least_squares
 
 
+@pytest.mark.slow
 def test_planted_wavelets_are_recovered(rng, small_chunks):
     ranges = {
         "x": (-6, 6),

@@ -88,6 +88,7 @@ def test_fine_tuning_reaches_through_the_mean(rng):
     assert tuned.features.features.bandwidth.mean() > GaborPyramid(16).bandwidth.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.paints
 def test_a_folder_of_folders_is_matched_by_name_and_fitted_by_the_command(rng, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

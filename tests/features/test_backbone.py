@@ -138,6 +138,7 @@ def test_bad_arguments(saved, arguments, message):
         Backbone(**{"model": "resnet18", "layers": "layer1", "weights": saved[1], "input_size": 32} | arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 def test_a_backbone_is_fine_tuned_unless_it_is_frozen(saved, rng, precision):
     images = crops(400, 16, rng)

@@ -87,6 +87,7 @@ def test_frames_are_averaged_whatever_their_number(rng):
     assert model.pixel_statistics[1] >= 0
 
 
+@pytest.mark.slow
 def test_fine_tuning_moves_c_and_n_toward_planted_values_within_bounds(rng):
     envelopes = np.kron(rng.uniform(size=(240, 4, 4)) ** rng.uniform(0, 3, (240, 1, 1)), np.ones((5, 5)))
     images = (127 + 127 * envelopes * grating(20, 1, 5, rng.uniform(0, 180, 240))).astype(np.float32)

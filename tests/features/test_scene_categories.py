@@ -36,6 +36,7 @@ def test_planted_bars_and_their_prior_are_recovered(rng, device):
     assert matched_correlation(probabilities.T, mixtures.T) > 0.95
 
 
+@pytest.mark.slow
 def test_overlapping_categories_are_recovered_as_well_as_by_scikit_learn(rng):
     counts, _, beta = planted_scenes(rng, 300, alpha=[0.4, 0.2, 0.2, 0.1], length=30)  # two of them correlate at 0.7
     peer = LatentDirichletAllocation(4, random_state=0).fit(counts).components_
@@ -95,6 +96,7 @@ def test_gradients_reach_beta_and_the_counts(rng):
     )
 
 
+@pytest.mark.slow
 def test_fine_tuning_moves_the_categories_towards_the_voxels(rng):
     counts, *_ = planted_scenes(rng, 400)
     responses = np.sqrt(counts[:, :3]) @ rng.standard_normal((3, 10)) + 0.3 * rng.standard_normal((400, 10))
@@ -157,6 +159,7 @@ def test_any_feature_model_matches_columns_by_label(tmp_path):
     np.testing.assert_allclose(predicted[:, 0], [2, 4], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_real_categories_are_recognisable_and_null_ones_are_not(real_data):
     real_data("cocostuff")
     kinds = {

@@ -113,6 +113,7 @@ def test_a_saved_model_needs_no_download_and_has_gradients(rng, tmp_path):
     assert images.grad.abs().sum() > 0
 
 
+@pytest.mark.slow
 def test_folds_reuse_the_features_and_get_the_same_scores(rng, monkeypatch):
     dataset = Dataset(images_of(rng, 32, 32, n=30), rng.standard_normal((30, 3)))
     counts = []
@@ -136,6 +137,7 @@ def test_offline_the_error_says_how_to_give_a_file(monkeypatch):
         Backbone("timm/resnet18.a1_in1k")
 
 
+@pytest.mark.slow
 def test_mistakes_are_named(tmp_path):
     for name in ("timm/resnet5", "timm/resnet50.nothing", "timm/hf-hub:someone/else"):
         with pytest.raises(InputError, match="timm has no model"):
@@ -169,6 +171,7 @@ def test_an_exponent_compresses_the_outputs_and_keeps_gradients_finite(rng):
     assert blank.grad.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "layer"),
     [

@@ -50,6 +50,7 @@ def assert_same(first, second, **tolerance):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bandwidth", "exponent"), [(1.8, 0.5), (0.6, 1.8)])
 def test_planted_settings_are_recovered_and_half_the_gap_to_the_ceiling_closes(bandwidth, exponent):
     data = planted(800, 300, 24, bandwidth=bandwidth, exponent=exponent)
@@ -101,6 +102,7 @@ def test_noise_that_the_voxels_share_changes_nothing_on_a_small_set(seed):
         finetune(EncodingModel(gabor(), Ridge()), crops(80, 16, rng), noise)
 
 
+@pytest.mark.slow
 def test_a_small_set_is_tuned_on_all_its_stimuli_unless_the_parameters_are_many():
     data = planted(80)
     start = EncodingModel(gabor(), Ridge()).fit(data.images, data.responses)
@@ -187,6 +189,7 @@ def test_bounds_hold_under_huge_steps(model, data):
     assert all(0.249 < min(bandwidths) <= max(bandwidths) < 4.001 and top < 8 for bandwidths, top in seen)
 
 
+@pytest.mark.slow
 def test_a_sparse_coder_stays_on_its_manifold(rng):
     images = crops(500, 8, rng)
     coder = SparseCoder(4, 3, 0, pooling="none", n_patches=2000).fit(images)
@@ -202,6 +205,7 @@ def test_a_sparse_coder_stays_on_its_manifold(rng):
     assert data.score(tuned) > data.score(start) + 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["closed_form", "joint"])
 def test_a_users_module_with_dropout_batch_statistics_and_an_unused_parameter(objective, rng, small_chunks):
     def network():
@@ -290,6 +294,7 @@ class Interrupt(Callback):
             raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("objective", "n_steps"), [("closed_form", 7), ("joint", 24)])
 def test_an_interrupted_run_resumes_to_the_same_result(objective, n_steps, model, data, tmp_path, monkeypatch):
     monkeypatch.setattr("brainenc.training.loop.CHECKPOINT_SECONDS", 0)

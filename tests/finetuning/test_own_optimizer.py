@@ -130,6 +130,7 @@ def test_the_command_tunes_a_users_module_from_the_working_folder(rng, tmp_path,
     assert metrics["overall"]["pearson_r"]["mean"] > before + 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "steps"), [(45, 2), (100, 5)])
 def test_a_small_set_gets_few_steps(n, steps, rng):
     images = crops(n, 16, rng)

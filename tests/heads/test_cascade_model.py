@@ -64,6 +64,7 @@ def test_the_searches_find_planted_r_and_s(cells):
     np.testing.assert_allclose(own.predict(cells[:, :, None]), responses, rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", ["cc", "dn", "css", "soc"])
 def test_cross_validation_picks_the_model_that_made_the_data(cells, rng, truth):
     signal = np.tile(simulate(cells, truth), 4)

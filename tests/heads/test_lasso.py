@@ -130,12 +130,14 @@ def test_a_path_that_goes_wrong_is_reported(rng, monkeypatch):
         Lasso(0.01).fit(*sparse_problem(rng, 40, 80))
 
 
+@pytest.mark.slow
 def test_weights_are_stored_sparsely(rng):
     head = Lasso().fit(*sparse_problem(rng, 100, 2000, 100))
     assert sum(buffer.numel() for buffer in head.state_dict().values()) < 2000 * 100 / 10
     assert torch.equal(head.weights.count_nonzero(0), head.n_terms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("repeated", [False, True])
 def test_all_folds_at_once_give_the_errors_of_each_in_turn(rng, monkeypatch, repeated):
     x, y = linear_problem(rng, 40, 30, n_voxels=5)

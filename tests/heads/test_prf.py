@@ -66,6 +66,7 @@ def test_a_time_series_is_never_taken_for_amplitudes(bars):
         ApertureHistories(bars, TR, np.arange(96) % 2)
 
 
+@pytest.mark.slow
 def test_real_v1_fields_agree_with_another_packages(real_data):
     real_data("szinte")
     data = load_szinte()
@@ -78,6 +79,7 @@ def test_real_v1_fields_agree_with_another_packages(real_data):
     assert columns["training_coefficient_of_determination"].median() >= 0.60
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:in a fold")
 def test_slow_noise_is_not_significant_but_a_field_is(bars, rng):
     noise = signal.lfilter([1], [1, -0.8], rng.standard_normal((146, 150)), axis=0)[50:]

@@ -88,6 +88,7 @@ def test_its_own_score_is_near_that_on_new_stimuli(rng):
     assert score(head, maps, responses) == pytest.approx(float(head.cv_score.mean()), abs=0.06)
 
 
+@pytest.mark.slow
 def test_the_curve_follows_rectified_responses_and_leaves_linear_ones(rng):
     maps, responses = planted(rng, noise=0.1)
     rectified = responses.clip(0)
@@ -143,11 +144,13 @@ def test_a_saved_model_predicts_identically_and_can_be_refitted(rng, tmp_path, d
     torch.testing.assert_close(loaded.fit(maps, responses).predict(maps), model.predict(maps))
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences(rng):
     maps, responses = (values.astype(float) for values in planted(rng, n=N))
     assert torch.autograd.gradcheck(PriorRidge().fit(maps, responses), torch.tensor(maps[:1], requires_grad=True))
 
 
+@pytest.mark.slow
 def test_units_chunks_and_the_default_device_change_nothing(rng, request):
     maps, responses = map(torch.tensor, planted(rng, n=N))
     expected = PriorRidge().fit(maps, responses).predict(maps)
@@ -215,6 +218,7 @@ def test_voxels_that_respond_alike_gain_from_pooling_and_its_score_is_honest(n_v
     assert float(pooled.cv_score.mean()) == pytest.approx(new, abs=0.05)
 
 
+@pytest.mark.slow
 def test_it_does_not_lose_to_ridge_in_noise_that_the_voxels_share(rng):
     images = crops(400, 16, rng)
     pyramid = GaborPyramid().fit(images)

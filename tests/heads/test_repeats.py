@@ -116,6 +116,7 @@ HEADS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HEADS)
 def test_every_head_gives_what_it_gives_on_the_trials(rng, name, unmerged, monkeypatch):
     x, y, shown = trials(rng, 30, 48, n_voxels=3)

@@ -117,6 +117,7 @@ def test_an_unfinished_fit_is_reported(maps, responses):
         assert not in_cells(max_steps=1).fit(maps, responses).converged.any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*had not converged")  # c and n are fixed at wrong values
 def test_chunks_and_the_default_device_change_nothing(maps, responses, request):
     expected = in_cells(c=0.9, n=0.3).fit(maps[:20], responses[:20]).predict(maps)

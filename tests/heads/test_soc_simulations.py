@@ -1,6 +1,7 @@
 """Figures 9 to 11 of Kay et al. (2013), with V2's typical parameters."""
 
 import numpy as np
+import pytest
 
 from brainenc.data.io.image_folder import image_paths
 from brainenc.papers.soc_units import (
@@ -35,6 +36,7 @@ def test_a_growing_grating_excites_and_then_suppresses_and_its_edge_drives_most(
     assert abs(places[responses[24].argmax()] - radii[24]) <= 0.25
 
 
+@pytest.mark.slow
 def test_natural_patches_beat_scrambled_ones_unless_c_is_zero(real_data, rng):
     pairs = patch_pairs(image_paths(real_data("photos")), rng)
     ratios = [np.divide(*np.median(patch_responses(unit, pairs), 0)) for unit in (Unit(), Unit(c=0))]

@@ -61,6 +61,7 @@ def test_bic_and_cross_validation_choose_as_brute_force_does(problem):
     assert float(by_folds.cv_score) == pytest.approx(1 - min(errors) / 150 / y.var(), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_default_path_finds_the_planted_functions(problem):
     x, y = (values[:150] for values in problem)
     head = SparseAdditive().fit(x, y)

@@ -13,6 +13,7 @@ from brainenc.heads import BandedRidge, Lasso, ReceptiveFieldRidge, Ridge, Secon
 pytestmark = pytest.mark.filterwarnings("ignore:.*(smallest penalty|chose)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("head", "share"), [(Lasso, 0.8), (SparseAdditive, 0.6)])  # curves cost on linear voxels
 def test_sparse_heads_predict_weak_voxels_that_pool_many_features(rng, head, share):
     x = rng.standard_normal((1400, 6)) @ rng.standard_normal((6, 60)) + rng.standard_normal((1400, 60))

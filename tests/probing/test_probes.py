@@ -199,6 +199,7 @@ def test_scores_of_reconstructions_are_at_chance_for_unrelated_images(rng):
     assert score_reconstructions(-seen, seen, on="edges").correlations == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*smallest penalty")
 def test_held_out_miyawaki_images_are_reconstructed_above_chance(real_data):
     """Every two of the ten images are left out in turn, so that neither of them is favoured."""

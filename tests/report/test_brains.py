@@ -41,6 +41,7 @@ def test_the_back_of_the_left_hemisphere_is_drawn_there(n_vertices):
     assert across[across > 0.7].min() > 0.9
 
 
+@pytest.mark.slow
 def test_cifti_vertices_and_parcels_find_their_columns():
     axes = nibabel.cifti2
     cortex = axes.BrainModelAxis.from_surface([5, 9, 700], 32492, "CortexRight")

@@ -31,6 +31,7 @@ onload = () => found.textContent = JSON.stringify([...document.querySelectorAll(
 </script>"""
 
 
+@pytest.mark.slow
 @pytest.mark.paints
 def test_the_report_sorts_and_fits_a_phone_and_a_laptop(tmp_path):
     if (chromium := shutil.which("chromium") or shutil.which("chromium-browser")) is None:

@@ -76,6 +76,7 @@ def test_its_results_reach_the_table_the_files_and_a_plain_section(fit, tmp_path
     assert "n_distinct" in section.partition("<h2>")[0]
 
 
+@pytest.mark.slow
 @pytest.mark.paints
 def test_its_own_section_is_in_the_report_and_the_terminal(fit, tmp_path, capsys):
     add_section("strongest_features", StrongestSection())

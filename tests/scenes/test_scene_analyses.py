@@ -53,6 +53,7 @@ def test_planted_scenes_are_decoded_and_the_null_loses(data):
     np.testing.assert_allclose(summary["weights"]["a"]["mean"], (weights - weights.mean(0)).mean(1), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_test_responses_never_reach_the_choice_of_voxels_or_the_decoder(data, rng):
     order, settings = rng.permutation(60), CategorySettings(compare_with_null=False, roi_groups={})
     shuffled = replace(data, test_responses=data.test_responses[order])

@@ -37,6 +37,7 @@ def test_the_nearest_orthonormal_matrix_is_found(shape, kind, scale, device):
     np.testing.assert_allclose(weights.detach().cpu(), expected, atol=3e-3)
 
 
+@pytest.mark.slow
 def test_full_size_float32_stays_orthonormal_under_large_steps():
     weights = torch.nn.Parameter(torch.nn.init.orthogonal_(torch.empty(625, 625)))
     optimizer = StiefelAdam([weights], lr=0.8)

@@ -43,6 +43,7 @@ def read_table(path):
         return list(csv.DictReader(file, delimiter="\t"))
 
 
+@pytest.mark.slow
 def test_every_output_of_the_demo_says_simulated(capsys):
     assert main(["fit", *SMALL_DEMO]) == 0
     (run,) = Path("runs").iterdir()
@@ -60,6 +61,7 @@ def test_every_output_of_the_demo_says_simulated(capsys):
     assert brainenc.load(run).info["simulated"]
 
 
+@pytest.mark.slow
 def test_fit_on_real_fmri(real_data):
     real_data("miyawaki/V1_mean_figure.mat")
     assert main(["fit", "data=miyawaki", "out=run"]) == 0
@@ -68,6 +70,7 @@ def test_fit_on_real_fmri(real_data):
     assert metrics["rois"]["V1"]["pearson_r"]["mean"] > 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_report")
 def test_fit_predict_and_identify_agree(files):
     assert main(["fit", *TRAINING, *TEST_SET, "features=pixels", "identification.candidates=more.npy", "out=run"]) == 0
@@ -88,6 +91,7 @@ def test_fit_predict_and_identify_agree(files):
         assert (row["correlation_rank"] == "1") == (row["correlation_choice"] == row["stimulus"])
 
 
+@pytest.mark.slow
 @pytest.mark.paints
 def test_the_report_is_self_contained_and_names_stay_text():
     np.save("rois", ["<b>$\\x$", "=1+1"] * 10)
@@ -115,6 +119,7 @@ def test_the_smallest_jobs_run(files, case):
     assert read_json("run/metrics.json")["overall"]["n_scored"] == {"one voxel": 1, "one feature": 20}.get(case, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_report")
 def test_a_sweep_gives_each_job_a_folder():
     shutil.copy("r.npy", "r 2.npy")
@@ -132,6 +137,7 @@ def test_a_sweep_gives_each_job_a_folder():
     assert (type(model.features).__name__, model.head.alphas) == ("Pixels", [1, 10])
 
 
+@pytest.mark.slow
 def test_a_sweep_shares_one_default_folder_and_a_run_can_be_repeated_from_its_config(files):
     assert main(["fit", "-m", *TRAINING, "seed=range(0,3)"]) == 0
     (sweep,) = Path("runs").iterdir()
@@ -140,6 +146,7 @@ def test_a_sweep_shares_one_default_folder_and_a_run_can_be_repeated_from_its_co
     assert {path.stem for path in Path().iterdir()} == {*files, "new", "runs", "again"}
 
 
+@pytest.mark.slow
 def test_a_coder_is_learned_once_and_reused(files, monkeypatch):
     quick = ["features.max_steps=20", "features.n_patches=500"]
     assert main(["learn", "images=new", *quick, "out=my coder"]) == 0
@@ -162,12 +169,14 @@ def test_a_coder_is_learned_once_and_reused(files, monkeypatch):
     assert np.load("predictions.npy").shape == (1, 20)
 
 
+@pytest.mark.slow
 @pytest.mark.paints
 def test_a_coders_figures_are_painted():
     assert main(["learn", "images=s.npy", "features.max_steps=2", "features.n_patches=200", "out=coder"]) == 0
     assert Path("coder/report.html").read_text().count("base64,iVBOR") == 4
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_report")
 def test_the_seed_decides_the_result():
     for out, seed in (("a", 1), ("b", 1), ("c", 2)):
@@ -188,6 +197,7 @@ def test_paths_work_as_typed(files, name):
     assert np.load(f"{name}/p.npy").shape == (10, 20)
 
 
+@pytest.mark.slow
 def test_nothing_is_overwritten_unasked_or_by_a_failing_run(monkeypatch, capsys):
     def snapshot():
         return {path.name: path.read_bytes() for path in Path("run").iterdir()}

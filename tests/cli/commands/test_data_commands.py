@@ -37,6 +37,7 @@ def in_volume(values, atlas):
     return volumes
 
 
+@pytest.mark.slow
 @pytest.mark.paints
 def test_from_nifti_and_a_trial_table_to_maps(experiment, rng, capsys):
     (signal, names, atlas), shown = experiment, np.r_[0:48, 40:48]
@@ -73,6 +74,7 @@ def test_from_nifti_and_a_trial_table_to_maps(experiment, rng, capsys):
     assert json.loads(Path("id/identification.json").read_text())["rules"]["correlation"]["accuracy"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_report")
 def test_overwriting_leaves_no_outdated_map(experiment):
     signal, _, atlas = experiment
@@ -84,6 +86,7 @@ def test_overwriting_leaves_no_outdated_map(experiment):
     assert [path.name for path in Path("run/maps").iterdir()] == ["mine.txt"]
 
 
+@pytest.mark.slow
 @pytest.mark.paints
 def test_from_bold_runs_to_a_model_with_a_noise_ceiling(experiment, rng, capsys):
     signal, names, atlas = experiment
@@ -142,6 +145,7 @@ def test_from_bold_runs_to_a_model_with_a_noise_ceiling(experiment, rng, capsys)
     assert "one repetition time" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_stream_is_fitted_with_delays_and_predicted(rng):
     frames, runs = rng.integers(0, 256, (120, 3, 4), dtype=np.uint8), np.repeat([1, 2, 3], 40)
     bold = np.roll(frames.reshape(120, -1)[:, :3], 2, 0) + 1000 * runs[:, None] + rng.normal(0, 20, (120, 3))

@@ -41,6 +41,7 @@ def mean_r(summaries):
     return summaries["overall"]["pearson_r"]["mean"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held_out", [TEST_SET, pytest.param(["evaluation.n_folds=3"], marks=pytest.mark.slow)])
 def test_before_is_the_plain_fit_and_after_is_better(held_out, capsys):
     assert main(["fit", *TRAINING, *held_out, "out=plain"]) == 0
@@ -57,6 +58,7 @@ def test_before_is_the_plain_fit_and_after_is_better(held_out, capsys):
     assert all(text in report for text in ("before and after fine-tuning", "validation gain", "bandwidth_offset"))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_report")
 def test_the_test_set_plays_no_part_and_tuned_features_can_be_reused(capsys):
     assert main([*FINETUNE, *TRAINING, *TEST_SET, "out=a"]) == 0
@@ -69,6 +71,7 @@ def test_the_test_set_plays_no_part_and_tuned_features_can_be_reused(capsys):
     assert all(torch.equal(first, other) for other in others)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "held_out",
     [
@@ -86,6 +89,7 @@ def test_subjects_get_a_run_folder_each(held_out):
     assert torch.equal(a.features.bandwidth_offset, b.features.bandwidth_offset)
 
 
+@pytest.mark.slow
 @pytest.mark.paints
 def test_a_concatenation_and_a_lightning_callback_come_from_the_config():
     callback = "trainer.callbacks=[{_target_:lightning.pytorch.callbacks.ModelCheckpoint,dirpath:own}]"
@@ -95,6 +99,7 @@ def test_a_concatenation_and_a_lightning_callback_come_from_the_config():
     assert list(Path("own").glob("*.ckpt"))
 
 
+@pytest.mark.slow
 def test_real_fmri_comes_to_no_harm(real_data, capsys):
     real_data("miyawaki/V1_mean_figure.mat")
     assert main(["finetune", "data=miyawaki", "out=run"]) == 0

@@ -21,6 +21,7 @@ def files(rng, tmp_path, monkeypatch):
         np.save(name, array)
 
 
+@pytest.mark.slow
 @pytest.mark.paints
 @pytest.mark.parametrize(
     ("choices", "columns", "figures"),
@@ -44,6 +45,7 @@ def test_a_run_reports_what_its_head_found(choices, columns, figures):
     assert all(any(words in line for line in images) for words in figures)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("head", ["lasso", "sparse_additive", "receptive_field_ridge", "banded_ridge"])
 def test_each_head_is_fitted_saved_and_used(head):
     assert main(["fit", *DATA, *TEST_SET, "features=pixels", f"head={head}", "out=run"]) == 0
@@ -56,6 +58,7 @@ def test_each_head_is_fitted_saved_and_used(head):
     assert json.loads(Path("id/identification.json").read_text())["rules"] == metrics["identification"]["rules"]
 
 
+@pytest.mark.slow
 def test_bands_are_named_on_the_command_line(capsys):
     assert (
         main(["fit", *DATA, "features=pixels", "head=banded_ridge", "head.bands={top:20,rest:60}", "head.n_mixtures=3"])

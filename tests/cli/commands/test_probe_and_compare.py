@@ -36,6 +36,7 @@ TRAINING = ["data=arrays", "data.stimuli=d.npz:s", "data.responses=d.npz:r", "fe
 TEST_SET = ["data.test_stimuli=d.npz:ts", "data.test_responses=d.npz:tr"]
 
 
+@pytest.mark.slow
 def test_probing_a_cross_validated_run_of_a_volume(files, no_report):
     volume = save_volume("r.nii", files[1][:130].T.reshape(2, 2, 2, -1))
     assert main(["fit", *TRAINING, f"data.responses={volume}", "data.field_of_view=8", "out=run"]) == 0
@@ -51,6 +52,7 @@ def test_probing_a_cross_validated_run_of_a_volume(files, no_report):
     assert Path("p/report.html").read_text().count("<figure>") == 6
 
 
+@pytest.mark.slow
 def test_probing_portrays_the_named_voxels_and_shifts_among_the_runs_candidates(files, no_report, capsys):
     pd.DataFrame(files[1][:130], columns=list("abcdefgh")).to_csv("r.csv", index=False)
     np.save("more.npy", files[0][130:])
@@ -64,6 +66,7 @@ def test_probing_portrays_the_named_voxels_and_shifts_among_the_runs_candidates(
     assert "from 0 to 7" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_probing_goes_on_without_the_data_and_runs_nothing_from_a_config(no_report, monkeypatch, capsys):
     monkeypatch.setattr("brainenc.report.runs.render_probes", lambda *arguments: "")
     assert main(["fit", *TRAINING, *TEST_SET, "out=run"]) == 0
@@ -86,6 +89,7 @@ def test_probing_goes_on_without_the_data_and_runs_nothing_from_a_config(no_repo
     assert main(["probe", "model=run", "out=run", "overwrite=true"]) == 1
 
 
+@pytest.mark.slow
 def test_a_released_run_is_probed_and_compared(monkeypatch):
     monkeypatch.setattr("brainenc.report.runs.render_probes", lambda *arguments: "")
     for name in ("a", "b"):
@@ -97,6 +101,7 @@ def test_a_released_run_is_probed_and_compared(monkeypatch):
     assert read_metrics("c")["pairs"][0]["overall"]["share_won"]["value"] == 0.5
 
 
+@pytest.mark.slow
 def test_a_sweep_over_heads_computes_features_once_and_is_compared(no_report, monkeypatch, capsys):
     calls, forward = [], GaborPyramid._filtered
     monkeypatch.setattr(
@@ -131,6 +136,7 @@ def vim1(rng):
     return ["data=vim1", "data.folder=.", "identification.candidates=more"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_report")
 @pytest.mark.parametrize(
     ("name", "options", "n_models", "n_voxels", "set_size"),
@@ -156,6 +162,7 @@ def test_an_experiment_on_the_public_layout_shows_the_published_figures(
     assert "pixel values" not in output.err
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_report")
 def test_the_contrast_experiment_on_simulated_voxels_claims_nothing(capsys):
     dropped = [
@@ -170,6 +177,7 @@ def test_the_contrast_experiment_on_simulated_voxels_claims_nothing(capsys):
     assert metrics["runs"]["soc"]["overall"]["median"]["value"] > metrics["runs"]["cc"]["overall"]["median"]["value"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_report")
 def test_the_scene_experiment_joins_labels_and_pictures(rng, monkeypatch):
     names, counts = [f"{k}.png" for k in range(30)], rng.poisson(2, (30, 8))

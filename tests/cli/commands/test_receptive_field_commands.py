@@ -28,6 +28,7 @@ def test_simulated_soc_voxels_are_explained_and_their_fields_found(tmp_path, cap
     assert "Explainable variance" in (tmp_path / "run/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_own_time_series_are_fitted_and_predicted(rng, capsys):
     apertures = np.kron(rng.uniform(size=(80, 3, 4)) < 0.3, np.ones((3, 3)))
     bold = time_series(apertures, 2, 1, 1.5, 1, 0.5, 2)[:, None]

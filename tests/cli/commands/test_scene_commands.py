@@ -30,6 +30,7 @@ def counts(rng, tmp_path, monkeypatch):
     np.save("tr.npy", responses[120:])
 
 
+@pytest.mark.slow
 @pytest.mark.paints
 def test_labels_are_fitted_decoded_predicted_and_identified(capsys):
     test_set = ["data.test_stimuli=test.csv", "data.test_responses=tr.npy"]
@@ -54,6 +55,7 @@ def test_the_rivals_take_a_database_and_synonyms(features):
     assert len(brainenc.load("run").features.vocabulary) == 23
 
 
+@pytest.mark.slow
 @pytest.mark.paints
 def test_a_search_over_two_subjects(capsys):
     grid = ["search.n_categories=[2,4]", "search.vocabulary_sizes=[2,24]", "features.n_restarts=1"]
@@ -64,6 +66,7 @@ def test_a_search_over_two_subjects(capsys):
     assert Path("s/report.html").read_text().count("base64,iVBOR") == 2
 
 
+@pytest.mark.slow
 def test_the_real_labels_come_with_simulated_voxels(real_data, capsys):
     real_data("cocostuff")
     assert main(["fit", "data=cocostuff", "data.n_train=200", "data.n_voxels=40", *QUICK, "out=run"]) == 0

@@ -68,6 +68,7 @@ def test_a_broken_or_empty_zip_file_is_named(pixels, tmp_path):
         open_stimuli(pack(tmp_path / "empty.zip", pixels[:0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("recording", "n_images", "shape"),
     [(190923, 1200, (1200, 33)), (210224, 800, (800, 67)), ("210225", 1200, (1200, 55)), (210325, 640, (4840, 50))],

@@ -122,6 +122,7 @@ def amplitudes():
     return nibabel.load("b/maps/amplitudes.nii.gz").get_fdata().reshape(12, 3)
 
 
+@pytest.mark.slow
 def test_censored_volumes_play_no_part_and_masks_are_intersected(capsys):
     assert betas() == 0
     printed = capsys.readouterr()
@@ -152,6 +153,7 @@ def test_bad_input_gets_one_line(keys, message, capsys):
     assert message in line
 
 
+@pytest.mark.slow
 def test_a_table_of_another_length_or_without_columns_is_named(capsys):
     file = f"{PREP / STEMS[1]}_desc-confounds_timeseries.tsv"
     table = pd.read_csv(file, sep="\t")
@@ -184,6 +186,7 @@ def test_the_default_confounds_are_optional_and_the_report_says_so(strategy, is_
     assert ("simple, as far as each voxel shows them" in capsys.readouterr().out) == is_told
 
 
+@pytest.mark.slow
 def test_cifti_runs(rng):
     cortex = nibabel.cifti2.BrainModelAxis.from_surface(np.arange(5), 32492, "CortexLeft")
     for stem in STEMS:

@@ -49,6 +49,7 @@ def names(**keys):
     return [run.name for run in find_bids_runs("study", **keys).runs]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "task", "tr", "start"), [("ds005165", "train", 1.75, 0), ("ds001499", "5000scenes", 2, 0.96)]
 )

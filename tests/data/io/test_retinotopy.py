@@ -124,6 +124,7 @@ def test_bad_apertures_are_named(apertures, message):
         load_retinotopy("bad.npy", "bold_*")
 
 
+@pytest.mark.slow
 def test_the_command_takes_the_tr_from_the_files_and_predicts_on_the_same_scale():
     keys = ["data=retinotopy", "data.apertures=bars_*", "data.bold=bold_*", "data.field_of_view=16"]
     assert main(["fit", *keys, "evaluation.n_folds=2", "out=run"]) == 0

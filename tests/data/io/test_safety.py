@@ -60,6 +60,7 @@ TREES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(SEEDED, max_examples=25)
 @given(st.dictionaries(KEYS, TREES, max_size=3), st.integers(2, 5))
 def test_plain_dictionaries_are_rebuilt_exactly(tmp_path_factory, content, protocol):
@@ -102,6 +103,7 @@ def read(path):
         return ImageFolder(path)[:] if path.suffix == ".png" else Recording.open(path).read()
 
 
+@pytest.mark.slow
 @settings(SEEDED, max_examples=400)
 @given(kind=st.integers(0, 10), place=st.floats(0, 1, exclude_max=True), byte=st.none() | st.integers(0, 255))
 def test_a_damaged_file_is_read_or_refused_in_one_line(samples, tmp_path_factory, kind, place, byte):

@@ -40,6 +40,7 @@ def test_a_patch_in_the_upper_right_drives_voxels_there(rng):
     assert (np.hypot(cortex.truth["x"][driven] - 5, cortex.truth["y"][driven] - 3.75) < 2.5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*chose the smallest penalty")
 def test_fitted_weights_lie_at_the_planted_fields(rng):
     cortex = SimulatedCortex(90, rng)

@@ -61,6 +61,7 @@ def test_gradcheck_with_penalties_that_follow_the_features(rng, shape):
     assert torch.autograd.gradcheck(lambda x: Ridge().fit_and_validate(x, y), features, fast_mode=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["equal eigenvalues", "repeated rows", "repeated and dead columns"])
 def test_gradcheck_on_degenerate_features(rng, case):
     x, y = linear_problem(rng, 12, 16, n_voxels=2)
