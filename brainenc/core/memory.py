@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.disk import on_disk, page_out
+from brainenc.core.disk import is_on_disk, on_disk, page_out
 from brainenc.core.errors import InputError
 from brainenc.core.resources import current_resources
 from brainenc.core.tracing import is_on_host, is_traced
@@ -157,7 +157,9 @@ def gather(
             shape = (n, *part.shape[1:])
             whole = roomy(shape, part, described) if may_use_disk else empty(shape, part)
         whole[rows] = part
-        page_out(whole)
+        if is_on_disk(whole):
+            page_out(whole)
+            _trim_heap()  # or glibc keeps the room of batch after batch
     assert whole is not None
     return whole
 
@@ -172,8 +174,11 @@ def column_squares(values: Tensor) -> Tensor:
 
 def return_freed(responses: Tensor) -> None:
     """Hand back what glibc keeps of freed memory, which can be a gigabyte after a fit to large responses."""
-    if responses.nbytes <= budget():  # the next fit would only have to ask for it again
-        return
+    if responses.nbytes > budget():  # after a small fit, the next would only have to ask for it again
+        _trim_heap()
+
+
+def _trim_heap() -> None:
     with suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 

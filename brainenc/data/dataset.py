@@ -169,16 +169,16 @@ class Dataset(Shown):
         return replace(self, **changes, geometry=geometry, challenge=None, preparation=preparation)
 
     def full_preparation(self) -> Preparation:
-        """Return `preparation`, completed with the data set's own fields."""
+        """Returns `preparation`, completed with the data set's own fields."""
         names = self.voxel_info["name"].tolist() if "name" in self.voxel_info else None
         return replace(self.preparation, detect_repeats=self.detect_repeats, voxel_names=names)
 
     def known_runs(self) -> np.ndarray | None:
-        """Return the training trials' runs (n,), or None. Groups stand in where they look like runs."""
+        """Returns the training trials' runs (n,), or None. Groups stand in where they look like runs."""
         return runs_among(self.groups) if self.runs is None and self.tr is None else self.runs
 
     def voxel_columns(self) -> dict[str, np.ndarray]:
-        """Return what is known of each voxel beside its ROI, as named columns (n_voxels,)."""
+        """Returns what is known of each voxel beside its ROI, as named columns (n_voxels,)."""
         return ({} if self.geometry is None else self.geometry.columns()) | self.voxel_info
 
     def _match_names(self) -> None:

@@ -94,7 +94,7 @@ class Geometry:
         return all(a == b or "" in (a, b) for a, b in zip(self.hemispheres, other.hemispheres, strict=True))
 
     def columns(self) -> dict[str, np.ndarray]:
-        """Return each voxel's place, counted from 0, as named columns (n_voxels,)."""
+        """Returns each voxel's place, counted from 0, as named columns (n_voxels,)."""
         if self.kind == "volume":
             indices = np.unravel_index(self.places, self.shape)
             return dict(zip(("volume_i", "volume_j", "volume_k"), indices, strict=True))
@@ -164,7 +164,7 @@ class Geometry:
         return paths
 
     def cifti_axis(self) -> Any:
-        """Return nibabel's description of a CIFTI space's grayordinates or parcels."""
+        """Returns nibabel's description of a CIFTI space's grayordinates or parcels."""
         from nibabel.cifti2.parse_cifti2 import Cifti2Parser
 
         parser = Cifti2Parser()
@@ -172,7 +172,7 @@ class Geometry:
         return parser.header.get_axis(1)
 
     def arrays(self) -> dict[str, Any]:
-        """Return named arrays for an HDF5 group that `restore` reads."""
+        """Returns named arrays for an HDF5 group that `restore` reads."""
         plain = {name: getattr(self, name) for name in ("kind", "shape", "code", "hemispheres", "xml", "anatomy")}
         return {"description": np.array(json.dumps(plain)), "places": self.places, "affine": self.affine}
 

@@ -46,7 +46,7 @@ class Showings:
             raise InputError("showings need, for each trial, the number of its row, its run and a finite onset")
 
     def rows_by_first_showing(self) -> np.ndarray:
-        """Return the rows (n_rows,), in the order in which each was first shown."""
+        """Returns the rows (n_rows,), in the order in which each was first shown."""
         in_time = self.rows[np.lexsort((self.onsets, self.runs))]
         return in_time[first_rows(in_time)]
 

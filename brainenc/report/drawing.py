@@ -108,7 +108,7 @@ def logarithmic(axes: Axes, name: str, pattern: str = "{:g}") -> None:
     """Make the axis "x" or "y" logarithmic, with plain numbers as labels."""
     axes.set(**{f"{name}scale": "log"})
     axis = getattr(axes, f"{name}axis")
-    axis.set_major_formatter(lambda value, _: pattern.format(value))
+    axis.set_major_formatter(pattern.replace("{", "{x"))  # a function would keep the figure from other processes
     axis.set_minor_formatter("")
 
 

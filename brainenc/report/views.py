@@ -40,7 +40,8 @@ T = TypeVar("T")
 NOTEBOOK = """<div>
 {% if summary.title %}<p><b>{{ summary.title }}</b></p>{% endif %}
 {% for item in summary.items %}
-  {% if item is string %}<p>{{ item }}</p>{% else %}{{ table(*item) }}{% endif %}
+  {% if item is string %}<p style="white-space: pre-line">{{ item }}</p>
+  {% else %}{{ table(*item) }}{% endif %}
 {% endfor %}
 {% if figures %}<img src="{{ figures.main }}" alt="The main figure" style="max-width: min(100%, 42rem)">{% endif %}
 </div>"""

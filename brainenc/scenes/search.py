@@ -55,7 +55,7 @@ class CategorySearch(Saveable):
     credits: tuple[str, ...] = ()
 
     def summary(self) -> dict[str, Any]:
-        """Return JSON values: the settings, the best of them, and each subject's counts of voxels."""
+        """Returns JSON values: the settings, the best of them, and each subject's counts of voxels."""
         peak = self.combined.argmax()
         subjects = {
             name: {

@@ -15,7 +15,11 @@ SOURCE = PublicFile(
 
 
 def load_miyawaki() -> Dataset:
-    """Load 80 trials of 797 V1 voxels: 10 images of 10 x 10 px, shown 8 times each. It is downloaded once."""
+    """Load the reconstruction data of Miyawaki et al., which are downloaded once.
+
+    Returns:
+        80 trials of 797 V1 voxels: 10 images of 10 x 10 px, shown 8 times each.
+    """
     path = SOURCE.fetch()
     columns = read_array(f"{path}:I2")
     responses = read_array(f"{path}:R2").T

@@ -39,7 +39,8 @@ def is_label_source(source: PathLike) -> bool:
     if not is_table(path):
         return path.is_file() and path.name.lower().removesuffix(".gz").endswith(".json")
     with warnings.catch_warnings(action="ignore", category=BrainencWarning):
-        lines = read_text(path, western=True).strip().split("\n", SAMPLED_LINES)[:SAMPLED_LINES]
+        text = read_text(path, western=True).strip()
+    lines = re.split(r"\r\n?|\n", text, maxsplit=SAMPLED_LINES)[:SAMPLED_LINES]
     if _hold_measurements(lines[1:]):
         return False
     lines = lines[: ROWS_ABOVE_HEADER + 1]

@@ -46,7 +46,11 @@ THEMES = {
 
 
 def read_cocostuff() -> ObjectCounts:
-    """Read which of 171 objects are present in each of 4,172 photographs. The labels are downloaded once."""
+    """Read the COCO-Stuff labels, which are downloaded once.
+
+    Returns:
+        Which of 171 objects are present in each of 4,172 photographs.
+    """
     labels = [line.partition(":")[2] for line in LABELS.fetch().read_text(encoding="utf-8").splitlines()]
     lines = [line.split() for line in SCENES.fetch().read_text(encoding="utf-8").splitlines() if line.strip()]
     names = [line[0] for line in lines]

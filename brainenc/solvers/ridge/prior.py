@@ -103,7 +103,10 @@ class _PooledFromDisk(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, spots: Tensor, stack: Tensor) -> Tensor:
         context.save_for_backward(stack)
-        return torch.cat([stack[rows] @ spots.T for rows in steps_through(stack)])
+        pooled = stack.new_empty(*stack.shape[:2], len(spots))  # (n, channels, spots)
+        for rows in steps_through(stack):
+            pooled[rows] = stack[rows] @ spots.T
+        return pooled
 
     @staticmethod
     def backward(context: Any, by_pooled: Tensor) -> tuple[Tensor, None]:
