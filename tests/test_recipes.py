@@ -13,7 +13,6 @@ from brainenc.cli.main import main
 from brainenc.core.errors import without_warnings
 from brainenc.data import load_cowley_v4, load_demo
 from brainenc.evaluation import pearson_r
-from brainenc.report.units import reworded, reworded_page
 
 
 @pytest.fixture
@@ -95,18 +94,6 @@ def test_any_size_and_colour_will_do(shape, rng):
 def test_an_unknown_recipe_is_refused():
     with pytest.raises(brainenc.InputError, match="must be one of network, ensemble, wavelets; got 'best'"):
         brainenc.recipe("best")
-
-
-def test_only_prose_is_reworded():
-    text = "Voxels: a voxel in voxels.tsv, with n_voxels=3 and voxels.areas; 2 voxels."
-    assert (
-        reworded(text, "electrode")
-        == "Electrodes: an electrode in voxels.tsv, with n_voxels=3 and voxels.areas; 2 electrodes."
-    )
-    page = '<p id="voxel">voxel<code>voxel</code></p><script>a<b; voxel</script>voxels'
-    assert (
-        reworded_page(page, "neuron") == '<p id="voxel">neuron<code>voxel</code></p><script>a<b; voxel</script>neurons'
-    )
 
 
 @pytest.mark.slow

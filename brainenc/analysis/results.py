@@ -1,11 +1,15 @@
 """What an analysis finds."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from brainenc.core.arrays import best_first
+from brainenc.core.errors import InputError
 from brainenc.core.presenting import Saveable
 from brainenc.data import Dataset, Geometry
 from brainenc.decoding import Identification
@@ -13,6 +17,10 @@ from brainenc.evaluation import Diagnostic, ResidualTrends
 from brainenc.evaluation.cells import CellProperties
 from brainenc.evaluation.held_out import HeldOut
 from brainenc.model import EncodingModel
+from brainenc.probing.survey import Probes, glance
+
+N_BEST = 30
+GLANCED_POSITIONS = 24
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,6 +40,7 @@ class Results(Saveable):
         geometry: where the voxels lie, if that is known.
         dataset: that was analysed; None in a run that was opened from its folder.
         folder: that it was opened from, or None.
+        submission: for a challenge, the predictions (n, n_voxels) of its test images, by the name of their file.
         provenance: how it was made.
     """
 
@@ -47,3 +56,17 @@ class Results(Saveable):
     geometry: Geometry | None = None
     dataset: Dataset | None = None
     folder: Path | None = None
+    submission: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def best_voxels(self) -> np.ndarray:
+        """The indices of up to 30 voxels with the highest held-out r, the best first."""
+        return best_first(self.voxels["pearson_r"], N_BEST)
+
+    @cached_property
+    def probes_of_best(self) -> Probes | None:
+        """The fields and grating tuning of the `best_voxels`, found on first use; None without images."""
+        if len(self.best_voxels) and self.model.takes_images:
+            with suppress(InputError):  # blank training images leave nothing to probe
+                return glance(self.model, self.best_voxels, GLANCED_POSITIONS, None, n_orientations=8)
+        return None

@@ -17,7 +17,7 @@ from brainenc.core.errors import InputError, first_few, flag, positive_number, w
 from brainenc.core.memory import return_freed
 from brainenc.core.module import device_of
 from brainenc.core.presenting import Provenance
-from brainenc.data.dataset import Dataset, regions_of, voxel_labels
+from brainenc.data.dataset import Challenge, Dataset, regions_of, voxel_labels
 from brainenc.data.levels import warn_of_other_level
 from brainenc.data.nuisance import treats_repeats_alike
 from brainenc.data.showings import order_in_time
@@ -169,7 +169,15 @@ def score(
     cells = details.get("cells")
     residuals = details.get("sparsity")
     found = Results(model, voxels, metrics, held_out, outcome, cells, residuals, arrays, diagnostics, dataset.geometry)
-    return replace(found, dataset=dataset, provenance=Provenance(device=str(device_of(model))))
+    submission = _submission(model, dataset.challenge) if diagnoses and dataset.challenge else {}
+    return replace(found, dataset=dataset, submission=submission, provenance=Provenance(device=str(device_of(model))))
+
+
+def _submission(model: EncodingModel, challenge: Challenge) -> dict[str, np.ndarray]:
+    """Predict a challenge's test images, and split the voxels among its files."""
+    predicted = np.nan_to_num(to_numpy(model.predict(challenge.stimuli).float()))
+    ends = np.cumsum(list(challenge.files.values()))
+    return dict(zip(challenge.files, np.split(predicted, ends[:-1], 1), strict=True))
 
 
 def _with_times(held_out: HeldOut, study: Study) -> tuple[HeldOut, Neighbours | None]:

@@ -155,7 +155,7 @@ def for_report(
     shown = {f"map_{name}": each for name, each in maps.items() if np.isfinite(each.values).any()}
     note = f"Drawn on {brain.description}." + " Lines are the borders of the ROIs." * (rois is not None)
     if not shown:
-        note = "No voxel passes the threshold, so no map is drawn."
+        note = "Nothing passes the threshold, so no map is drawn."
     described = {"maps": shown, "note": note, "where": "in slices" if geometry.kind == "volume" else "on the cortex"}
     return {name: brain.draw(each) for name, each in shown.items()}, described
 

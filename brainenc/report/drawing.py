@@ -44,14 +44,16 @@ def new_panels(height: float, count: int, n_columns: int, margin: float = 0) -> 
     return figure, [despine(figure.add_subplot(n_rows, n_columns, place + 1)) for place in range(count)]
 
 
-def voxel_panels(height: float, voxels: np.ndarray, xlabel: str, ylabel: str) -> tuple[Figure, dict[int, Axes]]:
-    """Make a row of plots for up to four voxels."""
+def voxel_panels(
+    height: float, voxels: np.ndarray, word: str, xlabel: str, ylabel: str
+) -> tuple[Figure, dict[int, Axes]]:
+    """Make a row of plots for up to four voxels. `word` is what they are called."""
     figure, panels = new_panels(height, len(voxels), 4)
     panels[0].set_ylabel(ylabel)
     by_voxel = dict(zip(voxels, panels, strict=True))
     for voxel, axes in by_voxel.items():
         axes.set_xlabel(xlabel)
-        axes.set_title(f"voxel {voxel}", fontsize=10)
+        axes.set_title(f"{word} {voxel}", fontsize=10)
     return figure, by_voxel
 
 
@@ -93,9 +95,9 @@ def make_square(axes: Axes) -> None:
     axes.set(xlim=limits, ylim=limits, box_aspect=1)
 
 
-def mark_simulated(drawn: dict[str, Figure]) -> None:
+def mark_simulated(drawn: dict[str, Figure], word: str) -> None:
     for figure in drawn.values():
-        figure.suptitle("simulated voxels", x=0.995, ha="right", fontsize=9, color=GREY)
+        figure.suptitle(f"simulated {word}s", x=0.995, ha="right", fontsize=9, color=GREY)
 
 
 def integer_ticks(axes: Axes, **options: Any) -> None:

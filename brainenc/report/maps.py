@@ -13,7 +13,7 @@ from brainenc.data.io.recordings import Sources
 from brainenc.report.brains import Brain, BrainMap
 from brainenc.report.drawing import Figure, mark_simulated
 from brainenc.report.sections import sections_of
-from brainenc.report.wording import SCORE_NAMES
+from brainenc.report.wording import SCORE_NAMES, word_of
 
 MOST_DIFFERENCES = 4
 
@@ -40,14 +40,15 @@ def brain_maps(source: Results | Comparison | PathLike, anatomy: Sources | None 
     brain = Brain(geometry, rois, anatomy)
     figures = {name: brain.draw(shown) for name, shown in maps.items()}
     if metrics["simulated"]:
-        mark_simulated(figures)
+        mark_simulated(figures, word_of(metrics))
     return figures
 
 
 def run_maps(run: Run) -> dict[str, BrainMap]:
     """Make maps of the scores and of the model's own results, for the voxels that are predicted significantly."""
     fdr = run.metrics["evaluation"]["fdr"]
-    caption = f"Held-out Pearson r. This map and those of the model show only the significant voxels (FDR {fdr:g})."
+    word = word_of(run.metrics)
+    caption = f"Held-out Pearson r. This map and those of the model show only the significant {word}s (FDR {fdr:g})."
     r = run.voxels["pearson_r"]
     maps = {"pearson_r": BrainMap(r, "Pearson r", caption, "inferno", (0, np.nanmax([0.1, *r])))}
     for section in sections_of(run.metrics).values():
@@ -56,7 +57,7 @@ def run_maps(run: Run) -> dict[str, BrainMap]:
     is_significant = run.voxels["q_value"] <= fdr
     maps = {name: shown.only(is_significant) for name, shown in maps.items()}
     if (ceiling := run.voxels.get("noise_ceiling")) is not None:
-        caption = "The noise ceiling of all voxels: the share of their variance that a model could explain."
+        caption = f"The noise ceiling of all {word}s: the share of their variance that a model could explain."
         maps["noise_ceiling"] = BrainMap(ceiling, "noise ceiling", caption, "inferno", (0, 1))
     return maps
 
@@ -64,6 +65,7 @@ def run_maps(run: Run) -> dict[str, BrainMap]:
 def comparison_maps(comparison: Comparison) -> dict[str, BrainMap]:
     """Make maps of the voxels that a run predicts significantly. The differences are not tested voxel by voxel."""
     summary = comparison.summary
+    word = word_of(summary)
     scores = comparison.scores
     is_significant = comparison.is_significant or {name: np.isfinite(scores[name]) for name in scores}
 
@@ -78,8 +80,8 @@ def comparison_maps(comparison: Comparison) -> dict[str, BrainMap]:
         reach = float(np.nanpercentile([0.01, *np.abs(difference)], 98))
         label = f"{SCORE_NAMES[summary['score']]}: {run[-24:]} less {rival[-24:]}"
         caption = (
-            f"Red where {run} does better, and blue where {rival} does, among the voxels that either predicts "
-            "significantly. One voxel's difference may be chance."
+            f"Red where {run} does better, and blue where {rival} does, among the {word}s that either predicts "
+            f"significantly. One {word}'s difference may be chance."
         )
         maps[f"{run}_less_{rival}"] = BrainMap(difference, label, caption, "coolwarm", (-reach, reach))
     if len(scores) > 2:

@@ -9,7 +9,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from brainenc.report import wording
 from brainenc.report.drawing import OF_STIMULI, Figure, mark_simulated
-from brainenc.report.units import reword_figure, reworded_page, unit_of
 from brainenc.report.voxel_table import png_uri
 
 MACROS = '{% from "figure.html" import figure, table with context %}'
@@ -17,14 +16,12 @@ MACROS = '{% from "figure.html" import figure, table with context %}'
 
 def render(template: str, drawn: dict[str, Figure], metrics: dict[str, Any], **values: object) -> str:
     """Fill in the text of a Jinja template. Figures of responses are marked if those are simulated."""
+    word = wording.word_of(metrics)
     if metrics.get("simulated"):
-        mark_simulated({name: figure for name, figure in drawn.items() if figure.get_label() != OF_STIMULI})
-    unit = unit_of(metrics)
-    for figure in drawn.values() if unit != "voxel" else ():
-        reword_figure(figure, unit)
+        mark_simulated({name: figure for name, figure in drawn.items() if figure.get_label() != OF_STIMULI}, word)
     figures = {name: data_uri(figure) for name, figure in drawn.items()}
-    page = _environment().from_string(MACROS + template).render(figures=figures, metrics=metrics, **values)
-    return page if unit == "voxel" else reworded_page(page, unit)
+    words = {"voxel": word, "a_voxel": wording.with_article(word)}
+    return _environment().from_string(MACROS + template).render(figures=figures, metrics=metrics, **words, **values)
 
 
 def render_page(name: str, drawn: dict[str, Figure], metrics: dict[str, Any], **values: object) -> str:

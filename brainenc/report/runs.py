@@ -15,7 +15,6 @@ from brainenc.analysis.comparison import Comparison
 from brainenc.analysis.inspection import Inspection
 from brainenc.bold import Betas, StudyInspection
 from brainenc.core import archive
-from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.files import write_json
 from brainenc.core.outputs import FORMAT_VERSION, SUBFOLDERS, files_in
@@ -56,7 +55,7 @@ def write_run(folder: ResultFolder, results: Results, made: dict[str, Any]) -> N
         stage.write_arrays("results", _result_arrays(results, dataset))
         stage.write_table("voxels", results.voxels)
         stage.write_maps(dataset.geometry, found)
-        _write_submission(stage.path / "submission", results, dataset)
+        _write_submission(stage.path / "submission", results.submission)
         stage.finish(results.metrics | made | {"seconds": results.metrics["seconds"]}, render_report, results, dataset)
 
 
@@ -168,11 +167,7 @@ def _result_arrays(results: Results, dataset: Dataset) -> dict[str, Any]:
     return arrays
 
 
-def _write_submission(folder: Path, results: Results, dataset: Dataset) -> None:
-    if dataset.challenge is None:
-        return
-    files = dataset.challenge.files
-    predicted = to_numpy(results.model.predict(dataset.challenge.stimuli).float())
-    for name, part in zip(files, np.split(predicted, np.cumsum(list(files.values()))[:-1], 1), strict=True):
+def _write_submission(folder: Path, submission: dict[str, np.ndarray]) -> None:
+    for name, predicted in submission.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        np.save(folder / name, np.nan_to_num(part))
+        np.save(folder / name, predicted)

@@ -14,7 +14,7 @@ from brainenc.data.stimuli import Stimuli
 from brainenc.model import EncodingModel
 from brainenc.report.drawing import BLUE, Figure, new_plot
 from brainenc.report.terminal import Summary
-from brainenc.report.wording import Table, counted, number, titled
+from brainenc.report.wording import Table, counted, number, titled, word_of
 from brainenc.saved import Outputs
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def dataset_summary(dataset: Dataset) -> Summary:
     sets = {"training": dataset.stimuli, "test": dataset.test_stimuli}
     rows = [[name, f"{len(stimuli):,}", _shape_text(stimuli)] for name, stimuli in sets.items() if stimuli is not None]
     regions = [f"{name} ({members.sum():,})" for name, members in regions_of(dataset.rois).items()]
-    lines = [counted(dataset.n_voxels, "voxel") + (f", in {first_few(regions, 12)}." if regions else ".")]
+    lines = [counted(dataset.n_voxels, dataset.unit) + (f", in {first_few(regions, 12)}." if regions else ".")]
     if dataset.groups is not None:
         lines.append(f"The training trials lie in {counted(len(np.unique(dataset.groups)), 'group')}.")
     if dataset.tr is not None:
@@ -36,7 +36,16 @@ def dataset_summary(dataset: Dataset) -> Summary:
     if dataset.field_of_view is not None:
         lines.append(f"The stimuli span {dataset.field_of_view:g}°.")
     items: list[str | Table] = [(["", "trials", "one stimulus"], rows), " ".join(lines)]
-    return Summary(titled(f"Dataset {dataset.name}", {"simulated": dataset.simulated}), items, dataset.unit)
+    return Summary(titled(f"Dataset {dataset.name}", about_dataset(dataset)), items)
+
+
+def about_dataset(dataset: Dataset) -> dict[str, Any]:
+    """Say whether the responses are simulated and what their columns are called, as a run's metrics do."""
+    return {"simulated": dataset.simulated, "unit": dataset.unit}
+
+
+def about_model(model: EncodingModel) -> dict[str, Any]:
+    return {"simulated": False} | model.info
 
 
 def model_summary(model: EncodingModel) -> Summary:
@@ -49,9 +58,8 @@ def model_summary(model: EncodingModel) -> Summary:
     known = scores[np.isfinite(scores)]
     statistics = [number(np.median(known)), number(known.max())] if len(known) else ["n/a"] * 2
     row = [f"{len(scores):,}", f"{len(model.training_fingerprints):,}", *statistics]
-    items.append((["voxels", "training trials", "median cv_score", "best"], [row]))
-    about = {"simulated": model.info.get("simulated", False)}
-    return Summary(titled(title, about), items, model.info.get("unit", "voxel"))
+    items.append(([f"{word_of(model.info)}s", "training trials", "median cv_score", "best"], [row]))
+    return Summary(titled(title, about_model(model)), items)
 
 
 def model_figure(model: EncodingModel) -> Figure | None:
@@ -61,7 +69,8 @@ def model_figure(model: EncodingModel) -> Figure | None:
         return None
     figure, axes = new_plot(2.4)
     axes.hist(scores[np.isfinite(scores)], bins=30, color=BLUE)
-    axes.set(xlabel="coefficient of determination, cross-validated within the training set", ylabel="voxels")
+    axes.set_xlabel("coefficient of determination, cross-validated within the training set")
+    axes.set_ylabel(f"{word_of(model.info)}s")
     return figure
 
 

@@ -6,31 +6,29 @@ from typing import NamedTuple, TextIO
 from rich import box, table
 from rich.console import Console
 
-from brainenc.report.units import reworded
 from brainenc.report.wording import Table
 
 MOST_ROWS = 16
 
 
 class Summary(NamedTuple):
-    """Lines of text and tables, worded for voxels. `unit` is the word that replaces that one."""
+    """Lines of text and tables, under a title."""
 
     title: str | None
     items: Sequence[str | Table]
-    unit: str = "voxel"
 
 
 def show(summary: Summary, file: TextIO | None = None) -> None:
     """Print a summary, by default to the terminal."""
-    title, items, unit = summary
+    title, items = summary
     console = Console(file=file, markup=False, highlight=False, emoji=False, force_jupyter=False)
     if title is not None:
-        console.print(reworded(title, unit), style="bold")
+        console.print(title, style="bold")
     for item in items:
         if isinstance(item, str):
-            console.print(reworded(item, unit), soft_wrap=True)
+            console.print(item, soft_wrap=True)
             continue
-        headings, *rows = ([reworded(cell, unit) for cell in row] for row in (item[0], *item[1]))
+        headings, rows = item
         laid_out = table.Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 1), collapse_padding=True)
         laid_out.add_column(headings[0], overflow="fold")  # a name that is cut short could not be told from the next
         for heading in headings[1:]:

@@ -22,6 +22,8 @@ from brainenc.report.page import render
 from brainenc.report.pages import betas, coder, comparison, inspection, probes, run, search, study
 from brainenc.report.sections import cells
 from brainenc.report.short import (
+    about_dataset,
+    about_model,
     dataset_summary,
     model_figure,
     model_summary,
@@ -31,7 +33,7 @@ from brainenc.report.short import (
     region_rows,
 )
 from brainenc.report.terminal import Summary, indented, show
-from brainenc.report.wording import identification_lines
+from brainenc.report.wording import identification_lines, word_of
 from brainenc.saved import IdentifiedRun, Outputs, ProbedRun
 from brainenc.scenes import CategorySearch
 
@@ -49,20 +51,24 @@ NOTEBOOK = """<div>
 
 @dataclass(frozen=True)
 class View(Generic[T]):
-    """One kind of result's summary, its tables by name, its main figure, and the `files` that it `write`s."""
+    """One kind of result's summary, its tables by name, its main figure, and the `files` that it `write`s.
+
+    `about` gives JSON values that say whether it is "simulated", and name its "unit".
+    """
 
     summary: Callable[[T], Summary]
     tables: Callable[[T], dict[str, object]]
     figure: Callable[[T], Figure | None]
     write: Callable[[ResultFolder, T, dict[str, Any]], None] | None = None
     files: tuple[str, ...] = ()
-    is_simulated: Callable[[T], bool] = lambda _: False
+    about: Callable[[T], dict[str, Any]] = lambda _: {}
 
 
 def _identification_summary(identified: IdentifiedRun) -> Summary:
     summary = identified.summary
-    notice = ["The model was fitted to simulated voxels."] * summary["simulated"]
-    return Summary(None, [*notice, indented(identification_lines(summary))], summary["unit"])
+    word = word_of(summary)
+    notice = [f"The model was fitted to simulated {word}s."] * summary["simulated"]
+    return Summary(None, [*notice, indented(identification_lines(summary, word))])
 
 
 def _betas_figure(found: Betas) -> Figure | None:
@@ -73,12 +79,12 @@ def _betas_figure(found: Betas) -> Figure | None:
 
 def _probes_figure(probed: ProbedRun) -> Figure | None:
     best = best_first(probed.voxels[probed.metrics["score"]], probes.N_PORTRAITS)
-    rows = [(f"voxel {voxel}", probed.probes, voxel) for voxel in best]
+    rows = [(f"{word_of(probed.metrics)} {voxel}", probed.probes, voxel) for voxel in best]
     return probes.portraits(rows, probed.metrics["fields"]["unit"]) if rows else None
 
 
 def _responses_figure(dataset: Dataset) -> Figure:
-    return inspection.response_matrix(to_numpy(dataset.responses))
+    return inspection.response_matrix(to_numpy(dataset.responses), dataset.unit)
 
 
 def _model_tables(model: EncodingModel) -> dict[str, object]:
@@ -91,12 +97,10 @@ VIEWS: dict[type, View[Any]] = {
     Results: View[Results](
         lambda found: run.run_summary(found.metrics, with_sections=found.folder is None),
         lambda found: {"voxels": found.voxels, "rois": region_rows(found.metrics)},
-        lambda found: run.scores_by_roi(
-            found.voxels["pearson_r"], found.voxels.get("roi"), list(found.metrics["rois"])
-        ),
+        lambda found: run.scores_by_roi(found.voxels["pearson_r"], found.voxels.get("roi"), found.metrics),
         runs.write_run,
         runs.RUN_FILES,
-        lambda found: found.metrics["simulated"],
+        lambda found: found.metrics,
     ),
     Comparison: View[Comparison](
         lambda found: comparison.comparison_summary(runs.comparison_metrics(found)),
@@ -104,7 +108,7 @@ VIEWS: dict[type, View[Any]] = {
         lambda found: comparison.scatters(found.scores, found.summary),
         runs.write_comparison,
         runs.TABLE_FILES,
-        lambda found: found.summary["simulated"],
+        lambda found: found.summary,
     ),
     Inspection: View[Inspection](
         lambda found: inspection.inspection_summary(found.summary),
@@ -112,7 +116,7 @@ VIEWS: dict[type, View[Any]] = {
         lambda found: None if found.dataset is None else _responses_figure(found.dataset),
         runs.write_inspection,
         runs.TABLE_FILES,
-        lambda found: found.summary["simulated"],
+        lambda found: found.summary,
     ),
     StudyInspection: View[StudyInspection](
         lambda found: study.study_summary(found.summary),
@@ -120,7 +124,7 @@ VIEWS: dict[type, View[Any]] = {
         lambda found: study.motion(found.confounds),
         runs.write_study,
         runs.COMMON_FILES,
-        lambda found: found.simulated,
+        lambda found: {"simulated": found.simulated},
     ),
     Betas: View[Betas](
         lambda found: Summary(None, betas.betas_lines(found.metrics)),
@@ -128,7 +132,7 @@ VIEWS: dict[type, View[Any]] = {
         _betas_figure,
         runs.write_betas,
         runs.BETAS_FILES,
-        lambda found: found.metrics["simulated"],
+        lambda found: found.metrics,
     ),
     ProbedRun: View[ProbedRun](
         lambda found: probes.probes_summary(found.metrics),
@@ -136,7 +140,7 @@ VIEWS: dict[type, View[Any]] = {
         _probes_figure,
         runs.write_probes,
         runs.PROBE_FILES,
-        lambda found: found.metrics["simulated"],
+        lambda found: found.metrics,
     ),
     IdentifiedRun: View[IdentifiedRun](
         _identification_summary,
@@ -144,7 +148,7 @@ VIEWS: dict[type, View[Any]] = {
         lambda found: run.identification_curve(found.summary),
         runs.write_identification,
         runs.IDENTIFICATION_FILES,
-        lambda found: found.summary["simulated"],
+        lambda found: found.summary,
     ),
     LearnedCoder: View[LearnedCoder](
         lambda found: coder.cells_summary(found.cells.summary()),
@@ -159,17 +163,15 @@ VIEWS: dict[type, View[Any]] = {
         search.search_maps,
         runs.write_search,
         runs.SEARCH_FILES,
-        lambda found: found.simulated,
+        lambda found: {"simulated": found.simulated},
     ),
     Dataset: View[Dataset](
         dataset_summary,
         lambda data: {"voxels": voxel_labels(data.n_voxels, data.rois) | data.voxel_columns()},
         _responses_figure,
-        is_simulated=lambda data: data.simulated,
+        about=about_dataset,
     ),
-    EncodingModel: View[EncodingModel](
-        model_summary, _model_tables, model_figure, is_simulated=lambda model: model.info.get("simulated", False)
-    ),
+    EncodingModel: View[EncodingModel](model_summary, _model_tables, model_figure, about=about_model),
     Outputs: View[Outputs](outputs_summary, lambda found: {"values": outputs_table(found)}, lambda _: None),
 }
 
@@ -192,8 +194,7 @@ def as_html(result: Shown) -> str:
     view = _view_of(type(result))
     summary = view.summary(result)
     figure = view.figure(result)
-    about = {"simulated": view.is_simulated(result), "unit": summary.unit}
-    return render(NOTEBOOK, {} if figure is None else {"main": figure}, about, summary=summary)
+    return render(NOTEBOOK, {} if figure is None else {"main": figure}, view.about(result), summary=summary)
 
 
 def require_room(kind: type, folder: Path, overwrite: bool) -> None:

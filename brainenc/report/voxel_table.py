@@ -13,9 +13,9 @@ from brainenc.core.arrays import to_numpy
 from brainenc.probing import Probes
 from brainenc.report import wording
 
-# Each column's heading and decimals. Braces stand for the units of length and frequency.
+# Each column's heading and decimals. Braces stand for the word for a voxel, and the units of length and frequency.
 COLUMNS = {
-    "voxel": ("voxel", 0),
+    "voxel": ("{word}", 0),
     "roi": ("ROI", 0),
     "pearson_r": ("Pearson r", 3),
     "coefficient_of_determination": ("coeff. of determ.", 3),
@@ -51,7 +51,7 @@ class VoxelTable:
 
 
 def voxel_table(
-    columns: dict[str, np.ndarray], probes: Probes | None, rows: slice | np.ndarray = slice(None)
+    columns: dict[str, np.ndarray], probes: Probes | None, word: str, rows: slice | np.ndarray = slice(None)
 ) -> VoxelTable:
     """Tabulate some `rows` of columns and probes of the same voxels.
 
@@ -68,7 +68,7 @@ def voxel_table(
     names = [name for name in COLUMNS if name in values]
     units = {"length": "°", "frequency": "cyc./deg."} if in_degrees else {"length": "sides", "frequency": "cyc./side"}
     cells = [[_cell(name, value) for value in values[name]] for name in names]
-    headings = [COLUMNS[name][0].format(**units) for name in names]
+    headings = [COLUMNS[name][0].format(word=word, **units) for name in names]
     return VoxelTable(headings, [list(row) for row in zip(*cells, strict=True)], probes is not None)
 
 

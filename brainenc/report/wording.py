@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from brainenc.data.dataset import UNITS
+
 RULE_NAMES = {"correlation": "pattern correlation", "variance_weighted": "variance-weighted distance"}
 SCORE_NAMES = {
     "pearson_r": "Pearson r",
@@ -13,8 +15,18 @@ SCORE_NAMES = {
 Table = tuple[list[str], list[list[str]]]
 
 
+def word_of(metrics: dict[str, Any]) -> str:
+    """Give the word for a column of the responses: "voxel", or the data set's other `unit`, such as "neuron"."""
+    unit = metrics.get("unit")  # that of `betas` is the amplitudes' own
+    return unit if unit in UNITS else "voxel"
+
+
+def with_article(word: str) -> str:
+    return f"an {word}" if word[0] in "aeiou" else f"a {word}"
+
+
 def titled(text: str, metrics: dict[str, Any]) -> str:
-    return f"{text} (simulated voxels)" if metrics["simulated"] else text
+    return f"{text} (simulated {word_of(metrics)}s)" if metrics["simulated"] else text
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -58,7 +70,8 @@ def design(metrics: dict[str, Any]) -> str:
     if evaluation["n_folds"] is None:
         scheme = f"on a test set of {stimuli('scored')}"
     averaged = ", repeats averaged" if data["n_scored_trials"] > data["n_scored_stimuli"] else ""
-    return f"{counted(data['n_voxels'], 'voxel')}, fitted on {stimuli('training')} and scored {scheme}{averaged}."
+    voxels = counted(data["n_voxels"], word_of(metrics))
+    return f"{voxels}, fitted on {stimuli('training')} and scored {scheme}{averaged}."
 
 
 def nothing_predicted(metrics: dict[str, Any]) -> list[str]:
@@ -68,28 +81,30 @@ def nothing_predicted(metrics: dict[str, Any]) -> list[str]:
     if overall["n_significant"] or (r["mean"] or 0) > 2 * (r["standard_error"] or math.inf):
         return []
     return [
-        "This fit predicts nothing: no voxel is significant. Likely causes are stimuli and responses in different "
-        "orders, onsets or a tr that are wrong or in other units, a mask outside the visual cortex, or too few "
-        "stimuli. brainenc inspect shows how the data were read."
+        f"This fit predicts nothing: no {word_of(metrics)} is significant. Likely causes are stimuli and responses in "
+        "different orders, onsets or a tr that are wrong or in other units, a mask outside the visual cortex, or too "
+        "few stimuli. brainenc inspect shows how the data were read."
     ]
 
 
-def regions(metrics: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+def regions(metrics: dict[str, Any], word: str) -> list[tuple[str, dict[str, Any]]]:
     """List each ROI's summary, then that of all voxels unless it would repeat the only ROI's."""
     rows = list(metrics["rois"].items())
-    return rows if len(rows) == 1 else [*rows, ("all voxels", metrics["overall"])]
+    return rows if len(rows) == 1 else [*rows, (f"all {word}s", metrics["overall"])]
 
 
 def p_value(value: float) -> str:
     return "< 1e-300" if value < 1e-300 else f"{value:.0e}" if value < 0.001 else number(value)
 
 
-def identification_lines(summary: dict[str, Any] | None) -> list[str]:
+def identification_lines(summary: dict[str, Any] | None, word: str) -> list[str]:
     if summary is None:
-        return ["No identification: it needs a usable voxel, and two held-out stimuli together or further candidates."]
+        return [
+            f"No identification: it needs a usable {word}, and two held-out stimuli together or further candidates."
+        ]
     lines = [
         f"Identification of {counted(summary['n_patterns'], 'pattern')} among {summary['set_size']:,} candidates, "
-        f"from {counted(summary['n_voxels'], 'voxel')} (chance {100 * summary['chance']:.2g} %):"
+        f"from {counted(summary['n_voxels'], word)} (chance {100 * summary['chance']:.2g} %):"
     ]
     for rule, result in summary["rules"].items():
         error = f" ± {100 * result['standard_error']:.1f}" if math.isfinite(result["standard_error"]) else ""

@@ -28,7 +28,6 @@ from brainenc.report.drawing import (
 from brainenc.report.maps import comparison_maps
 from brainenc.report.page import render_page
 from brainenc.report.terminal import Summary
-from brainenc.report.units import unit_of
 from brainenc.report.wording import (
     RULE_NAMES,
     SCORE_NAMES,
@@ -39,17 +38,18 @@ from brainenc.report.wording import (
     regions,
     titled,
     with_error,
+    word_of,
 )
 
 MEASURES = {
     "identification_accuracy": "identified among {set_size:,} (%)",
     "identification_error": "error among {set_size:,} (%)",
     "mean_above": "mean above the threshold in {roi}",
-    "share_above": "voxels above the threshold in {roi} (%)",
+    "share_above": "{word}s above the threshold in {roi} (%)",
     "median_improvement": "median improvement over {rival} (%)",
-    "share_won_above": "voxels above the threshold in {roi} won from {rival} (%)",
-    "share_won_below": "voxels below the threshold in {roi} won from {rival} (%)",
-    "win_ratio": "voxels won for each lost to {rival}",
+    "share_won_above": "{word}s above the threshold in {roi} won from {rival} (%)",
+    "share_won_below": "{word}s below the threshold in {roi} won from {rival} (%)",
+    "win_ratio": "{word}s won for each lost to {rival}",
     "explainable_variance": "explainable variance in {roi} (%)",
 }
 FURTHER_TESTS = {"sign_test": "sign test", "binomial_test": "binomial test", "rank_sum_test": "rank-sum test"}
@@ -87,10 +87,10 @@ def render_comparison(
 def comparison_summary(metrics: dict[str, Any]) -> Summary:
     items: list[str | Table] = [lead(metrics), overview(metrics), short_pairs(metrics)]
     if (experiment := metrics["experiment"]) and experiment["figures"]:
-        items.append(published(experiment))
+        items.append(published(experiment, word_of(metrics)))
     if experiment:
         items.append(experiment_note(metrics))
-    return Summary(title(metrics), items, unit_of(metrics))
+    return Summary(title(metrics), items)
 
 
 def title(metrics: dict[str, Any]) -> str:
@@ -106,21 +106,23 @@ def lead(metrics: dict[str, Any]) -> str:
     first, second = sorted(runs, key=lambda name: (-runs[name]["n_above"], -runs[name]["median"]["value"]))[:2]
     counts = [f"{name} predicts {runs[name]['n_above']:,}" for name in (first, second)]
     medians = " and ".join(with_error(runs[name]["median"], "value") for name in (first, second))
+    word = word_of(metrics)
     return (
-        f"Of {counted(runs[first]['n_voxels'], 'voxel')}, {counts[0]} with a held-out {SCORE_NAMES[metrics['score']]} "
-        f"above {metrics['threshold']:.3g}, and next {counts[1]}. Their medians over all voxels are {medians}."
+        f"Of {counted(runs[first]['n_voxels'], word)}, {counts[0]} with a held-out {SCORE_NAMES[metrics['score']]} "
+        f"above {metrics['threshold']:.3g}, and next {counts[1]}. Their medians over all {word}s are {medians}."
     )
 
 
 def experiment_note(metrics: dict[str, Any]) -> str:
     if metrics["simulated"]:
-        return "The voxels are simulated, so this shows that the analysis runs, and reproduces nothing of the paper."
+        word = word_of(metrics)
+        return f"The {word}s are simulated, so this shows that the analysis runs, and reproduces nothing of the paper."
     if not metrics["experiment"]["figures"]:
         return "These are not the paper's data, so its figures are not shown."
     return metrics["experiment"]["caveat"]
 
 
-def published(experiment: dict[str, Any]) -> Table:
+def published(experiment: dict[str, Any], word: str) -> Table:
     rows = []
     for figure in experiment["figures"]:
         size = figure.get("measured_set_size")
@@ -129,7 +131,7 @@ def published(experiment: dict[str, Any]) -> Table:
             measured = f"n/a ({measured} among {size:,})"
         values = ", ".join(f"{value:g}" for value in figure.get("subjects", [figure["value"]]))
         printed = f"over {values}" if figure.get("at_least") else values
-        rows.append([figure["model"], MEASURES[figure["measure"]].format(**figure), printed, measured])
+        rows.append([figure["model"], MEASURES[figure["measure"]].format(word=word, **figure), printed, measured])
     return ["model", "measure", "published", "measured"], rows
 
 
@@ -152,7 +154,7 @@ def overview(metrics: dict[str, Any]) -> Table:
         )
         rows[-1] += [percent(found["accuracy"][name])] if found else []
     identified = [f"% identified among {found['set_size']:,}"] if found else []
-    return ["model", "median", "voxels above", "their mean", *identified], rows
+    return ["model", "median", f"{word_of(metrics)}s above", "their mean", *identified], rows
 
 
 def by_roi(metrics: dict[str, Any]) -> Table:
@@ -168,9 +170,8 @@ def by_roi(metrics: dict[str, Any]) -> Table:
         for roi, region in run["rois"].items()
     ]
     order = list(next(iter(metrics["runs"].values()))["rois"])
-    return ["ROI", "model", "voxels above", "%", "their mean", "median of all"], sorted(
-        rows, key=lambda row: order.index(row[0])
-    )
+    headings = ["ROI", "model", f"{word_of(metrics)}s above", "%", "their mean", "median of all"]
+    return headings, sorted(rows, key=lambda row: order.index(row[0]))
 
 
 def short_pairs(metrics: dict[str, Any]) -> Table:
@@ -185,12 +186,12 @@ def short_pairs(metrics: dict[str, Any]) -> Table:
         for pair in metrics["pairs"]
         for overall in [pair["overall"]]
     ]
-    return ["", "% of voxels won", "median % improvement", "mean difference", "p"], rows
+    return ["", f"% of {word_of(metrics)}s won", "median % improvement", "mean difference", "p"], rows
 
 
-def pair_by_roi(pair: dict[str, Any]) -> Table:
+def pair_by_roi(pair: dict[str, Any], word: str) -> Table:
     rows = []
-    for name, region in regions(pair):
+    for name, region in regions(pair, word):
         wins = [percent(region[key]) for key in ("share_won", "share_won_above", "share_won_below")]
         gains = [with_error(region["median_difference"], "value"), percent(region["median_improvement"], 1)]
         rows.append([name, *wins, *gains, with_error(region["mean_difference"], "value"), p_value(region["p_value"])])
@@ -204,10 +205,10 @@ def pair_by_roi(pair: dict[str, Any]) -> Table:
     return ["ROI", *scores, "mean difference", "p"], rows
 
 
-def further_tests(pair: dict[str, Any]) -> Table:
+def further_tests(pair: dict[str, Any], word: str) -> Table:
     """Tabulate a pair's further tests. In an experiment, the paper's own p-values follow in brackets."""
     rows = []
-    for name, summary in regions(pair):
+    for name, summary in regions(pair, word):
         papers = {key: f" ({p_value(value)})" for key, value in summary.get("papers_tests", {}).items()}
         rows.append([name, *(p_value(summary[key]) + papers.get(key, "") for key in FURTHER_TESTS)])
     return ["ROI", *FURTHER_TESTS.values()], rows
@@ -251,15 +252,16 @@ def above_threshold(metrics: dict[str, Any]) -> Figure:
     """Plot each region's share of voxels above the threshold, and their mean score, for each run."""
     figure = new_figure(3.3 + 0.1 * len(metrics["runs"]))
     runs = metrics["runs"]
+    word = word_of(metrics)
     labels = {
-        "share_above": f"voxels above {metrics['threshold']:.3g} (%)",
+        "share_above": f"{word}s above {metrics['threshold']:.3g} (%)",
         "mean_above": f"their mean\n{SCORE_NAMES[metrics['score']]}",
     }
     for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
         factor = 100 if key == "share_above" else 1
         estimates = {}
         for name, run in runs.items():
-            groups = dict(regions(run) if len(run["rois"]) <= MOST_ROIS else [("all voxels", run["overall"])])
+            groups = dict(regions(run, word) if len(run["rois"]) <= MOST_ROIS else [(f"all {word}s", run["overall"])])
             estimates[name] = [
                 {part: factor * np.nan_to_num(region[key][part]) for part in ("value", "standard_error")}
                 for region in groups.values()

@@ -17,10 +17,8 @@ from brainenc.report.brains import BrainMap, for_report
 from brainenc.report.drawing import OF_STIMULI, WIDTH, Figure, new_figure
 from brainenc.report.page import render_page
 from brainenc.report.terminal import MOST_ROWS, Summary
-from brainenc.report.units import unit_of
-from brainenc.report.wording import Table, counted, titled
+from brainenc.report.wording import Table, counted, titled, word_of
 
-ROI_HEADINGS = ["ROI", "voxels", "NaN or inf", "constant"]
 SHEET_SIZES = {"training": 24, "test": 8}
 THUMBNAIL = 160  # px
 SHEET_COLUMNS = 8
@@ -28,10 +26,10 @@ MOST_ROWS_SHOWN = 400
 
 
 def render_inspection(found: Inspection, dataset: Dataset, metrics: dict[str, Any], config: str) -> str:
-    caption = "The voxels that were read, by the spread of their responses."
+    caption = f"The {dataset.unit}s that were read, by the spread of their responses."
     spread = BrainMap(found.voxels["standard_deviation"], "standard deviation", caption)
     drawn, brains = for_report(dataset.geometry, dataset.rois, {"spread": spread})
-    drawn["responses"] = response_matrix(to_numpy(dataset.responses))
+    drawn["responses"] = response_matrix(to_numpy(dataset.responses), dataset.unit)
     sets = {
         "training": (dataset.stimuli, dataset.stimulus_names),
         "test": (dataset.test_stimuli, dataset.test_stimulus_names),
@@ -49,13 +47,14 @@ def render_inspection(found: Inspection, dataset: Dataset, metrics: dict[str, An
 
 def inspection_summary(summary: dict[str, Any]) -> Summary:
     items: list[str | Table] = [(["", *summary["sets"]], inspection_rows(summary))]
-    if rois := roi_rows(summary):
-        items.append((ROI_HEADINGS, rois[:MOST_ROWS]))
+    headings, rois = roi_table(summary)
+    if rois:
+        items.append((headings, rois[:MOST_ROWS]))
     if len(rois) > MOST_ROWS:
         items.append(f"The report has {counted(len(rois) - MOST_ROWS, 'more ROI')}.")
     items += inspection_lines(summary)
-    items += inspection_problems(summary) or ["No voxel or stimulus is broken."]
-    return Summary(titled(summary["name"], summary), items, unit_of(summary))
+    items += inspection_problems(summary) or [f"No {word_of(summary)} or stimulus is broken."]
+    return Summary(titled(summary["name"], summary), items)
 
 
 def inspection_rows(summary: dict[str, Any]) -> list[list[str]]:
@@ -80,8 +79,9 @@ def inspection_rows(summary: dict[str, Any]) -> list[list[str]]:
     return [[name, *(column[name] for column in columns)] for name in columns[0]]
 
 
-def roi_rows(summary: dict[str, Any]) -> list[list[str]]:
-    return [[name, *(f"{count:,}" for count in counts.values())] for name, counts in summary["rois"].items()]
+def roi_table(summary: dict[str, Any]) -> Table:
+    rows = [[name, *(f"{count:,}" for count in counts.values())] for name, counts in summary["rois"].items()]
+    return ["ROI", f"{word_of(summary)}s", "NaN or inf", "constant"], rows
 
 
 def inspection_lines(summary: dict[str, Any]) -> list[str]:
@@ -92,19 +92,21 @@ def inspection_lines(summary: dict[str, Any]) -> list[str]:
         lines.append(f"Validation keeps {counted(summary['n_groups'], 'group')} of training trials whole.")
     ceiling = summary["ceiling_from"]
     place = summary["geometry"]
+    word = word_of(summary)
     degrees = summary["field_of_view"]
     lines.append(f"The noise ceiling comes from {ceiling}." if ceiling else "There will be no noise ceiling.")
     lines.append(
-        f"The voxels lie in {place}." if place else "The voxels' places are unknown, so there will be no maps."
+        f"The {word}s lie in {place}." if place else f"The {word}s' places are unknown, so there will be no maps."
     )
     return lines + ([f"The stimuli span {degrees:g}°."] if degrees else [])
 
 
 def inspection_problems(summary: dict[str, Any]) -> list[str]:
     """List what is wrong with the data, in words. Rows and columns are counted from 0."""
+    word = word_of(summary)
     lists = {
-        "Voxels with NaN or inf, which will not be scored": summary["broken_voxels"],
-        "Constant voxels, which will not be scored": summary["constant_voxels"],
+        f"{word.capitalize()}s with NaN or inf, which will not be scored": summary["broken_voxels"],
+        f"Constant {word}s, which will not be scored": summary["constant_voxels"],
     }
     for name, described in summary["sets"].items():
         lists[f"{name.capitalize()} stimuli with NaN or inf, which stop a fit"] = described["broken_stimuli"]
@@ -145,7 +147,7 @@ def contact_sheet(images: np.ndarray, titles: Sequence[str], extremes: Sequence[
     return figure
 
 
-def response_matrix(responses: np.ndarray) -> Figure:
+def response_matrix(responses: np.ndarray, word: str) -> Figure:
     """Draw evenly spaced trials and voxels of (n, n_voxels), each voxel z-scored, so that offsets between runs show."""
     from matplotlib import colormaps
 
@@ -158,6 +160,6 @@ def response_matrix(responses: np.ndarray) -> Figure:
     extent = (-0.5, len(responses) - 0.5, responses.shape[1] - 0.5, -0.5)
     colours = colormaps["RdBu_r"].with_extremes(bad="black")
     shown = axes.imshow(z.T, cmap=colours, vmin=-3, vmax=3, aspect="auto", extent=extent, interpolation="nearest")
-    axes.set(xlabel="training trial", ylabel="voxel")
+    axes.set(xlabel="training trial", ylabel=word)
     figure.colorbar(shown, label="response (z-score)")
     return figure

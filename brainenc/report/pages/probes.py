@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from brainenc.analysis.results import N_BEST
 from brainenc.core.arrays import best_first, to_numpy
 from brainenc.data.dataset import regions_of
 from brainenc.probing import Probes
@@ -22,12 +23,10 @@ from brainenc.report.drawing import (
     new_panels,
 )
 from brainenc.report.page import render_page
-from brainenc.report.pages.run import N_BEST
-from brainenc.report.sections.fields import FIELD_ERRORS, centres_and_sizes, field_table
+from brainenc.report.sections.fields import centres_and_sizes, field_errors, field_table
 from brainenc.report.terminal import Summary, last_rows
-from brainenc.report.units import unit_of
 from brainenc.report.voxel_table import voxel_table
-from brainenc.report.wording import Table, counted, number, p_value, regions, titled, with_error
+from brainenc.report.wording import Table, counted, number, p_value, regions, titled, with_error, word_of
 
 MOST_PICTURES = 24
 PICTURES_A_ROW = 8
@@ -39,10 +38,11 @@ def render_probes(
 ) -> str:
     score = voxels[metrics["score"]]
     unit = metrics["fields"]["unit"]
+    word = word_of(metrics)
     best = best_first(score, N_BEST)
     predicted = score > metrics["threshold"]
     portrayed = (metrics["named_voxels"] or best[:N_PORTRAITS])[:MOST_PICTURES]
-    rows = [(f"voxel {voxel}", probes, voxel) for voxel in portrayed]
+    rows = [(f"{word} {voxel}", probes, voxel) for voxel in portrayed]
     drawn = {"portraits": portraits(rows, unit)} if rows else {}
     rois = regions_of(voxels.get("roi"))
     if (kept := predicted & probes.has_field()).any():
@@ -51,21 +51,21 @@ def render_probes(
         groups = rois if 1 < len(rois) <= len(COLOURS) else {"": predicted}
         drawn["population"] = population(probes, {name: members & predicted for name, members in groups.items()}, unit)
     if metrics["shifts"] is not None:
-        drawn["shifts"] = shift_curves(metrics["shifts"], unit)
+        drawn["shifts"] = shift_curves(metrics["shifts"], unit, word)
     if "exciting/images" in arrays:
-        titles = [f"voxel {voxel}" for voxel in arrays["exciting/voxels"]]
+        titles = [f"{word} {voxel}" for voxel in arrays["exciting/voxels"]]
         drawn["exciting"] = pictures({"": arrays["exciting/images"]}, titles)
     if metrics["reconstruction"] is not None:
         pairs = {"seen": arrays["reconstruction/seen"], "decoded": arrays["reconstruction/images"]}
         drawn["reconstructions"] = pictures(pairs, [f"r = {r:.2f}" for r in arrays["reconstruction/correlation"]])
-    values = {"best": voxel_table(voxels, probes, best), "field_table": field_table, "errors": FIELD_ERRORS}
+    values = {"best": voxel_table(voxels, probes, word, best), "field_table": field_table, "field_errors": field_errors}
     return render_page("probes", drawn, metrics, title=title(metrics), config=config, **values)
 
 
 def probes_summary(metrics: dict[str, Any]) -> Summary:
-    tables = [last_rows(field_table(metrics["fields"])), last_rows(tuning_table(metrics))]
+    tables = [last_rows(field_table(metrics["fields"], word_of(metrics))), last_rows(tuning_table(metrics))]
     lines = [*shift_lines(metrics), *reconstruction_lines(metrics["reconstruction"])]
-    return Summary(title(metrics), [lead(metrics), *tables, *lines], unit_of(metrics))
+    return Summary(title(metrics), [lead(metrics), *tables, *lines])
 
 
 def tuning_table(metrics: dict[str, Any]) -> Table:
@@ -74,7 +74,7 @@ def tuning_table(metrics: dict[str, Any]) -> Table:
     names = {"preferred_frequency": unit, "orientation_selectivity": "orient. selectivity"}
     rows = [
         [name, *(with_error(region[key], "value", 2 + (key == "half_contrast")) for key in parameters)]
-        for name, region in regions(metrics["tuning"])
+        for name, region in regions(metrics["tuning"], word_of(metrics))
     ]
     return ["ROI", *(names.get(name, name.replace("_", " ")) for name in parameters)], rows
 
@@ -85,8 +85,9 @@ def title(metrics: dict[str, Any]) -> str:
 
 def lead(metrics: dict[str, Any]) -> str:
     score = "training cv_score" if metrics["score"] == "cv_score" else "held-out coefficient of determination"
+    voxels = counted(metrics["n_voxels"], word_of(metrics))
     return (
-        f"Summarised: the {metrics['tuning']['overall']['n_summarised']:,} of {counted(metrics['n_voxels'], 'voxel')} "
+        f"Summarised: the {metrics['tuning']['overall']['n_summarised']:,} of {voxels} "
         f"with a {score} above {metrics['threshold']:g}. A Gaussian describes the field of "
         f"{metrics['fields']['overall']['n_summarised']:,} of them. Lengths are {metrics['fields']['unit']}."
     )
@@ -103,7 +104,7 @@ def shift_lines(metrics: dict[str, Any]) -> list[str]:
     lines = [f"Held-out images shifted by {distances} {metrics['fields']['unit']} give"]
     lines.append(
         f"a mean coefficient of determination of {', '.join(map(number, shifts['overall']['mean']))} in "
-        f"{counted(shifts['overall']['n_voxels'], 'voxel')}"
+        f"{counted(shifts['overall']['n_voxels'], word_of(metrics))}"
     )
     if outcomes := shifts["identification"]:
         accuracies = ", ".join(f"{100 * next(iter(outcome['rules'].values()))['accuracy']:.0f}" for outcome in outcomes)
@@ -190,11 +191,11 @@ def population(probes: Probes, groups: dict[str, np.ndarray], unit: str) -> Figu
     return figure
 
 
-def shift_curves(summary: dict[str, Any], unit: str) -> Figure:
+def shift_curves(summary: dict[str, Any], unit: str, word: str) -> Figure:
     figure, (axes, right) = new_panels(2.9, 2, 2)
     right.set_visible(bool(summary["identification"]))
     shifts = summary["shifts"]
-    groups = summary["rois"] if 1 < len(summary["rois"]) <= len(COLOURS) else {"all voxels": summary["overall"]}
+    groups = summary["rois"] if 1 < len(summary["rois"]) <= len(COLOURS) else {f"all {word}s": summary["overall"]}
     for (name, region), colour in zip(groups.items(), COLOURS, strict=False):
         axes.errorbar(
             shifts, region["mean"], np.nan_to_num(region["standard_error"]), color=colour, marker=".", label=name[:20]

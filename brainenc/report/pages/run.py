@@ -1,18 +1,15 @@
 """The report and the summary of a fitted run."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from brainenc.analysis import Results
-from brainenc.core.arrays import as_tensor, best_first, spaced_rows, to_numpy
-from brainenc.core.errors import InputError
+from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
 from brainenc.data import Dataset
 from brainenc.data.frames import grey_frames, present_frames
 from brainenc.data.stimuli import StimulusView
 from brainenc.evaluation.held_out import HeldOut
-from brainenc.probing.survey import glance
 from brainenc.report.brains import for_report
 from brainenc.report.drawing import (
     BLUE,
@@ -31,7 +28,6 @@ from brainenc.report.maps import run_maps
 from brainenc.report.page import render, render_page
 from brainenc.report.sections import sections_of
 from brainenc.report.terminal import MOST_ROWS, Summary, indented, last_rows
-from brainenc.report.units import unit_of
 from brainenc.report.voxel_table import voxel_table
 from brainenc.report.wording import (
     RULE_NAMES,
@@ -45,6 +41,7 @@ from brainenc.report.wording import (
     regions,
     titled,
     with_error,
+    word_of,
 )
 
 EXPLAINABLE_NAMES = {
@@ -53,27 +50,22 @@ EXPLAINABLE_NAMES = {
     "monte_carlo_ceiling": "ceiling",
     "percent_explainable_variance": "explainable variance",
 }
-N_BEST = 30
-GLANCED_POSITIONS = 24
 
 
 def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], config: str) -> str:
     r = results.voxels["pearson_r"]
-    best = best_first(r, N_BEST)
+    best = results.best_voxels
     drawn, brains = for_report(dataset.geometry, dataset.rois, run_maps(results) if dataset.geometry else {})
     if len(best):
-        drawn["scores"] = scores_by_roi(r, dataset.rois, list(metrics["rois"]))
-        drawn["best"] = best_voxels(results.held_out, best[:4], r)
+        drawn["scores"] = scores_by_roi(r, dataset.rois, metrics)
+        drawn["best"] = best_voxels(results.held_out, best[:4], r, dataset.unit)
     if metrics["identification"] is not None:
         drawn["identification"] = identification_curve(metrics["identification"])
     if results.model.takes_images and len(examples := _some_stimuli(dataset, results.held_out)):
         drawn["stimuli"] = example_stimuli(examples)
 
-    probes = None
-    if len(best) and results.model.takes_images:
-        with suppress(InputError):  # blank training images leave nothing to probe
-            probes = glance(results.model, best, GLANCED_POSITIONS, None, n_orientations=8)
-    table = voxel_table({name: values[best] for name, values in results.voxels.items()}, probes)
+    of_best = {name: values[best] for name, values in results.voxels.items()}
+    table = voxel_table(of_best, results.probes_of_best, dataset.unit)
     sections = {
         kind: render(section.template, section.draw(results, dataset), metrics, words=section)
         for kind, section in sections_of(metrics).items()
@@ -84,17 +76,18 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
 
 
 def run_summary(metrics: dict[str, Any], with_sections: bool = True) -> Summary:
+    word = word_of(metrics)
     items: list[str | Table] = [design(metrics), _score_table(metrics), *nothing_predicted(metrics)]
-    if (n_hidden := len(regions(metrics)) - MOST_ROWS) > 0:
+    if (n_hidden := len(regions(metrics, word)) - MOST_ROWS) > 0:
         items.append(f"The report has {counted(n_hidden, 'more ROI')}.")
     if metrics.get("algonauts_score") is not None:
         items.append(algonauts(metrics))
     if "flat_r2" in metrics["overall"]:
         items += ["Median R² relative to zero, in percent:", last_rows(explainable_table(metrics))]
-    items.append(indented(identification_lines(metrics["identification"])))
+    items.append(indented(identification_lines(metrics["identification"], word)))
     for section in sections_of(metrics).values() if with_sections else ():
         items += section.terminal(metrics)
-    return Summary(run_title(metrics), items, unit_of(metrics))
+    return Summary(run_title(metrics), items)
 
 
 def run_title(metrics: dict[str, Any]) -> str:
@@ -106,20 +99,21 @@ def _score_table(metrics: dict[str, Any]) -> Table:
     scores = {"pearson_r": "mean\nPearson r", "coefficient_of_determination": "mean coeff. of\ndetermination"}
     has_ceiling = "noise_ceiling" in metrics["overall"]
     rows = []
-    for name, summary in regions(metrics):
+    for name, summary in regions(metrics, word_of(metrics)):
         ceiling = [number(summary["noise_ceiling"]["mean"])] if has_ceiling else []
         means = [with_error(summary[score]) for score in scores]
         rows.append([name, f"{summary['n_scored']:,}", *means, *ceiling, f"{summary['n_significant']:,}"])
     del rows[MOST_ROWS - 1 : -1]
     significant = f"significant\n(FDR {metrics['evaluation']['fdr']:g})"
-    return ["ROI", "voxels\nscored", *scores.values(), *["noise\nceiling"] * has_ceiling, significant], rows
+    scored = f"{word_of(metrics)}s\nscored"
+    return ["ROI", scored, *scores.values(), *["noise\nceiling"] * has_ceiling, significant], rows
 
 
 def explainable_table(metrics: dict[str, Any]) -> Table:
     """Tabulate each region's medians, in percent."""
     rows = [
         [name, *(number(summary[key]["median"] * (1 if "percent" in key else 100), 1) for key in EXPLAINABLE_NAMES)]
-        for name, summary in regions(metrics)
+        for name, summary in regions(metrics, word_of(metrics))
     ]
     return ["ROI", *EXPLAINABLE_NAMES.values()], rows
 
@@ -147,9 +141,9 @@ def identification_lead(summary: dict[str, Any] | None) -> str:
     )
 
 
-def scores_by_roi(r: np.ndarray, rois: np.ndarray | None, names: list[str]) -> Figure:
+def scores_by_roi(r: np.ndarray, rois: np.ndarray | None, metrics: dict[str, Any]) -> Figure:
     """Plot each voxel's Pearson r as a dot, under each region's median and quartiles."""
-    groups = {"all voxels": r} if rois is None else {name: r[rois == name] for name in names}
+    groups = {f"all {word_of(metrics)}s": r} if rois is None else {name: r[rois == name] for name in metrics["rois"]}
     figure, axes = new_plot(1.1 + min(0.55, 40 / len(groups)) * len(groups))
     rng = np.random.default_rng(0)
     for row, scores in enumerate(groups.values()):
@@ -166,16 +160,16 @@ def scores_by_roi(r: np.ndarray, rois: np.ndarray | None, names: list[str]) -> F
     return figure
 
 
-def best_voxels(held_out: HeldOut, voxels: np.ndarray, r: np.ndarray) -> Figure:
+def best_voxels(held_out: HeldOut, voxels: np.ndarray, r: np.ndarray, word: str) -> Figure:
     """Plot measured against predicted responses, one panel a voxel."""
-    figure, panels = voxel_panels(2.4, voxels, "predicted", "measured")
+    figure, panels = voxel_panels(2.4, voxels, word, "predicted", "measured")
     for voxel, axes in panels.items():
         measured = held_out.measured[:, voxel]
         predicted = held_out.predicted[:, voxel]
         axes.axline((measured.mean(), measured.mean()), slope=1, **GUIDE_LINE)
         axes.scatter(predicted, measured, s=10, c=BLUE, alpha=0.7, linewidths=0)
         make_square(axes)
-        axes.set_title(f"voxel {voxel}, r = {r[voxel]:.2f}", fontsize=10)
+        axes.set_title(f"{word} {voxel}, r = {r[voxel]:.2f}", fontsize=10)
     return figure
 
 

@@ -15,8 +15,9 @@ class Section(Protocol):
     It may also have `maps(voxels, metrics)`, which returns a `BrainMap` for each picture of the brain, by name.
 
     Attributes:
-        template: Jinja text. It sees `metrics`, the section itself as `words`, and the macros
-            `table(headings, rows)` and `figure(name, description)`, whose caller is the caption.
+        template: Jinja text. It sees `metrics`, the section itself as `words`, the data set's `unit` as `voxel` and
+            with its article as `a_voxel`, and the macros `table(headings, rows)` and `figure(name, description)`,
+            whose caller is the caption.
     """
 
     template: str

@@ -8,7 +8,7 @@ from brainenc.analysis import Results
 from brainenc.data import Dataset
 from brainenc.report.brains import BrainMap
 from brainenc.report.drawing import BLUE, GUIDE_LINE, Figure, despine, new_figure
-from brainenc.report.wording import Table, with_error
+from brainenc.report.wording import Table, with_error, word_of
 
 template = '{% include "sections/bands.html" %}'
 
@@ -26,7 +26,7 @@ def maps(voxels: dict[str, np.ndarray], metrics: dict[str, Any]) -> dict[str, Br
 def terminal(metrics: dict[str, Any]) -> list[str | Table]:
     bands = metrics["bands"]
     lead = "Feature spaces, as mean shares of the held-out variance, and their median penalties:"
-    return [lead, band_table(bands, [("all voxels", bands["overall"])])]
+    return [lead, band_table(bands, [(f"all {word_of(metrics)}s", bands["overall"])])]
 
 
 def band_part(column: str) -> str:

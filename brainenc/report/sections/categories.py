@@ -23,7 +23,7 @@ from brainenc.report.drawing import (
     new_plot,
 )
 from brainenc.report.terminal import indented
-from brainenc.report.wording import Table, counted, number
+from brainenc.report.wording import Table, counted, number, word_of
 from brainenc.scenes.decoding import PRESENT
 
 MOST_REGIONS = 24
@@ -40,7 +40,7 @@ def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
         drawn["null"] = against_null(results.voxels["pearson_r"], results.voxels["pearson_r_null"])
     if (decoding := summary["decoding"]) is not None and decoding.get("examples"):
         drawn["decoding_scores"] = decoding_scores(decoding, results.arrays)
-        drawn["decoded_scenes"] = decoded_scenes(decoding["examples"])
+        drawn["decoded_scenes"] = decoded_scenes(decoding["examples"], dataset.unit)
         if np.isfinite(decoding["decoders"][0]["auc"]).any():
             drawn["roc"] = roc_curves(summary, results.arrays)
     return drawn
@@ -48,9 +48,10 @@ def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
 
 def terminal(metrics: dict[str, Any]) -> list[str | Table]:
     categories = metrics["categories"]
-    lines: list[str | Table] = [null_line(categories["null"])] if categories["null"] else []
+    word = word_of(metrics)
+    lines: list[str | Table] = [null_line(categories["null"], word)] if categories["null"] else []
     if categories["decoding"]:
-        lines.append(indented(decoding_lines(categories["decoding"])))
+        lines.append(indented(decoding_lines(categories["decoding"], word)))
     return lines
 
 
@@ -60,17 +61,18 @@ def p_text(value: float) -> str:
     return f"p = {value:.0e}" if value < 0.001 else f"p = {number(value)}"
 
 
-def null_line(null: dict[str, Any]) -> str:
+def null_line(null: dict[str, Any], word: str) -> str:
+    significant = counted(null["n_significant"], f"significant {word}")
     return (
         f"Null categories give a mean r of {number(null['pearson_r']['mean'])} and "
-        f"{counted(null['n_significant'], 'significant voxel')}. The real ones are better in {null['n_better']:,} of "
+        f"{significant}. The real ones are better in {null['n_better']:,} of "
         f"the {null['n_compared']:,} that either predicts (difference in mean r: {p_text(null['p_value'])})."
     )
 
 
-def decoding_lines(decoding: dict[str, Any]) -> list[str]:
+def decoding_lines(decoding: dict[str, Any], word: str) -> list[str]:
     if not decoding["n_voxels"]:
-        return [f"No decoding: no voxel is predicted at p < {decoding['p_value']:g} within the training set."]
+        return [f"No decoding: no {word} is predicted at p < {decoding['p_value']:g} within the training set."]
 
     def result(test: dict[str, Any], level: str) -> str:
         share = number(100 * test["share_above"], 0)
@@ -83,13 +85,13 @@ def decoding_lines(decoding: dict[str, Any]) -> list[str]:
     threshold = number(accuracy["threshold"], 2)
     blind = number(accuracy["without_voxels"], 2)
     scenes = counted(decoding["n_scenes"], "held-out scene")
-    voxels = counted(decoding["n_voxels"], "voxel")
+    voxels = counted(decoding["n_voxels"], word)
     untestable = (
         "similar scenes follow each other, so drift could pass for decoding; give runs as groups, or a test set"
     )
     return [
         f"Decoding of {scenes} from {voxels}, as medians over scenes:",
-        f"categories, r: {result(accuracy, threshold)}; without voxels {blind}",
+        f"categories, r: {result(accuracy, threshold)}; without {word}s {blind}",
         f"objects, likelihood ratio over uniform: {result(ratios['uniform'], '1')}",
         f"objects, likelihood ratio over their frequencies: {result(ratios['frequency'], '1')}",
         *[untestable] * (not decoding["is_testable"]),
@@ -142,14 +144,14 @@ def decoding_scores(decoding: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
     return figure
 
 
-def decoded_scenes(examples: list[dict[str, Any]]) -> Figure:
+def decoded_scenes(examples: list[dict[str, Any]], word: str) -> Figure:
     figure, panels = new_panels(1.5, len(examples), 3, margin=0.7)
     for axes in panels[::3]:
         axes.set_ylabel("probability")
     for axes, example in zip(panels, examples, strict=True):
         steps = np.arange(len(example["decoded"]))
         axes.bar(steps - 0.2, example["inferred"], 0.4, color=GREY, label="from the labels")
-        axes.bar(steps + 0.2, example["decoded"], 0.4, color=BLUE, label="from the voxels")
+        axes.bar(steps + 0.2, example["decoded"], 0.4, color=BLUE, label=f"from the {word}s")
         axes.set(xlabel="category", ylim=(0, 1))
         axes.set_xticks(steps[:: math.ceil(len(steps) / 5)])
         axes.set_title(f"{example['scene'][-18:]}, r = {example['accuracy']:.2f}", fontsize=9, parse_math=False)

@@ -24,12 +24,12 @@ from brainenc.report.drawing import (
     new_panels,
 )
 from brainenc.report.terminal import last_rows
-from brainenc.report.wording import Table, counted, regions, with_error
+from brainenc.report.wording import Table, counted, regions, with_error, word_of
 
 FIELD_ERRORS = {
-    "refits": "It covers the spread among voxels, and the change when a fold is left out.",
-    "residuals": "It covers the spread among voxels, and is widened for the noise that they share.",
-    None: "There are no errors or tests here: they need held-out responses, to tell how much noise the voxels share.",
+    "refits": "It covers the spread among {word}s, and the change when a fold is left out.",
+    "residuals": "It covers the spread among {word}s, and is widened for the noise that they share.",
+    None: "There are no errors or tests here: they need held-out responses, to tell how much noise the {word}s share.",
 }
 MOST_CLASSES = 12
 template = '{% include "sections/fields.html" %}'
@@ -41,7 +41,7 @@ def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
     drawn = {}
     if len(best := best_first(voxels["pearson_r"], 3)):
         names = dataset.stimulus_names if results.held_out.cross_validated else dataset.test_stimulus_names
-        drawn["profiles"] = profiles(results.held_out, best, names, dataset.tr)
+        drawn["profiles"] = profiles(results.held_out, best, names, dataset.tr, dataset.unit)
     if not summary["overall"]["n_summarised"]:
         return drawn
     kept = summarised_voxels(voxels, results.metrics["evaluation"]["fdr"])
@@ -53,7 +53,7 @@ def maps(voxels: dict[str, np.ndarray], metrics: dict[str, Any]) -> dict[str, Br
     unit = metrics["fields"]["unit"]
     angle = np.degrees(np.arctan2(voxels["y"], voxels["x"]))
     directions = {-180.0: "left", -90.0: "down", 0.0: "right", 90.0: "up", 180.0: "left"}
-    caption = "Where each receptive field lies around the centre of the stimuli, for the voxels summarised below."
+    caption = "Where each of the receptive fields summarised below lies around the centre of the stimuli."
     found = {
         "polar_angle": BrainMap(angle, "polar angle", caption, "hsv", (-180, 180), ticks=directions),
         "eccentricity": BrainMap(
@@ -67,26 +67,31 @@ def maps(voxels: dict[str, np.ndarray], metrics: dict[str, Any]) -> dict[str, Br
 
 def terminal(metrics: dict[str, Any]) -> list[str | Table]:
     fields = metrics["fields"]
-    return [f"{fields_lead(fields)} Lengths are {fields['unit']}.", last_rows(field_table(fields))]
+    word = word_of(metrics)
+    return [f"{fields_lead(fields, word)} Lengths are {fields['unit']}.", last_rows(field_table(fields, word))]
 
 
-def field_table(fields: dict[str, Any]) -> Table:
+def field_errors(fields: dict[str, Any], word: str) -> str:
+    return FIELD_ERRORS[fields["errors_from"]].format(word=word)
+
+
+def field_table(fields: dict[str, Any], word: str) -> Table:
     parameters = fields["parameters"]
     headings = [name.replace("_at_2_degrees", " at 2°").replace("delay", "delay (s)") for name in parameters]
     rows = [
         [name, f"{region['n_summarised']:,}", *(with_error(region[key], "value") for key in parameters)]
-        for name, region in regions(fields)
+        for name, region in regions(fields, word)
     ]
-    return ["ROI", "voxels", *headings], rows
+    return ["ROI", f"{word}s", *headings], rows
 
 
-def fields_lead(fields: dict[str, Any]) -> str:
+def fields_lead(fields: dict[str, Any], word: str) -> str:
     overall = fields["overall"]
-    kept = counted(overall["n_summarised"], "significant voxel")
+    kept = counted(overall["n_summarised"], f"significant {word}")
     text = f"Summarised: {kept} with a held-out coefficient of determination above 0"
     if "n_converged" not in overall:
         return f"{text} and a field smaller than the largest candidate."
-    converged = f"The fit converged for {overall['n_converged']:,} of {counted(overall['n_fitted'], 'voxel')}."
+    converged = f"The fit converged for {overall['n_converged']:,} of {counted(overall['n_fitted'], word)}."
     limited = f"; {overall['n_at_bound']:,} of them have a parameter on a limit" if overall["n_at_bound"] else ""
     return f"{converged} {text} and 90 % of their receptive field within the stimuli{limited}."
 
@@ -115,7 +120,7 @@ def centres_and_sizes(voxels: dict[str, np.ndarray], kept: np.ndarray, rois: lis
     return figure
 
 
-def profiles(held_out: HeldOut, voxels: np.ndarray, names: list[str] | None, tr: float | None) -> Figure:
+def profiles(held_out: HeldOut, voxels: np.ndarray, names: list[str] | None, tr: float | None, word: str) -> Figure:
     """Plot measured and held-out predicted responses of a few voxels, against time or stimulus."""
     figure = new_figure(0.9 + 1.3 * len(voxels))
     panels = figure.subplots(len(voxels), sharex=True, squeeze=False)[:, 0]
@@ -124,7 +129,7 @@ def profiles(held_out: HeldOut, voxels: np.ndarray, names: list[str] | None, tr:
     for axes, voxel in zip(panels, voxels, strict=True):
         despine(axes).plot(steps, held_out.measured[:, voxel], ".", color=GREY, markersize=4, label="measured")
         axes.plot(steps, held_out.predicted[:, voxel], color=BLUE, linewidth=1.2, label="predicted")
-        axes.set_ylabel(f"voxel {voxel}")
+        axes.set_ylabel(f"{word} {voxel}")
     spans = class_spans(classes)
     if 1 < len(spans) <= MOST_CLASSES and len(spans) < len(classes):
         mark_classes(list(panels), spans)

@@ -19,9 +19,8 @@ from brainenc.report.drawing import (
     new_panels,
 )
 from brainenc.report.terminal import indented
-from brainenc.report.wording import Table, counted, number, regions
+from brainenc.report.wording import Table, counted, number, regions, word_of
 
-BEFORE_AND_AFTER = ("Pearson r", "coefficient of determination", "significant voxels")
 MOST_PANELS = 9
 PANELS_IN_A_ROW = 3
 template = '{% include "sections/finetuning.html" %}'
@@ -34,7 +33,7 @@ def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
     before = voxels["pearson_r_before"]
     after = voxels["pearson_r"]
     if np.nan_to_num(after - before).any():
-        drawn["before_and_after"] = before_and_after(before, after)
+        drawn["before_and_after"] = before_and_after(before, after, dataset.unit)
     if record["curves"] is not None:
         drawn["finetuning_curves"] = learning_curves(record)
     if listed := [parameter for parameter in record["parameters"] if parameter["before"]]:
@@ -44,7 +43,9 @@ def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
 
 def terminal(metrics: dict[str, Any]) -> list[str | Table]:
     name, *changes = before_and_after_rows(metrics)[-1]
-    lines = [f"{change} {heading} ({name})" for heading, change in zip(BEFORE_AND_AFTER, changes, strict=True)]
+    lines = [
+        f"{change} {heading} ({name})" for heading, change in zip(headings(word_of(metrics)), changes, strict=True)
+    ]
     return [indented([finetuning_verdict(metrics["finetuning"]), *lines])]
 
 
@@ -65,17 +66,23 @@ def finetuning_verdict(record: dict[str, Any]) -> str:
     return text
 
 
+def headings(word: str) -> list[str]:
+    return ["Pearson r", "coefficient of determination", f"significant {word}s"]
+
+
 def before_and_after_rows(metrics: dict[str, Any]) -> list[list[str]]:
-    """List each region's name, and the columns of `BEFORE_AND_AFTER`."""
+    """List each region's name, and a column for each of the `headings`."""
+    word = word_of(metrics)
+    untuned = regions(metrics["finetuning"]["before"], word)
     rows = []
-    for (name, after), (_, before) in zip(regions(metrics), regions(metrics["finetuning"]["before"]), strict=True):
+    for (name, after), (_, before) in zip(regions(metrics, word), untuned, strict=True):
         scores = ("pearson_r", "coefficient_of_determination")
         means = [f"{number(before[score]['mean'])} → {number(after[score]['mean'])}" for score in scores]
         rows.append([name, *means, f"{before['n_significant']:,} → {after['n_significant']:,}"])
     return rows
 
 
-def before_and_after(before: np.ndarray, after: np.ndarray) -> Figure:
+def before_and_after(before: np.ndarray, after: np.ndarray, word: str) -> Figure:
     """Plot each voxel's held-out Pearson r under the two models, and the change."""
     figure, (scatter, histogram) = new_panels(3.3, 2, 2)
     scored = np.flatnonzero(np.isfinite(before) & np.isfinite(after))
@@ -86,7 +93,7 @@ def before_and_after(before: np.ndarray, after: np.ndarray) -> Figure:
     scatter.set(xlabel="Pearson r before", ylabel="Pearson r after")
     histogram.hist(after[scored] - before[scored], bins=41, color=BLUE)
     histogram.axvline(0, **GUIDE_LINE)
-    histogram.set(xlabel="change in Pearson r", ylabel="voxels")
+    histogram.set(xlabel="change in Pearson r", ylabel=f"{word}s")
     return figure
 
 

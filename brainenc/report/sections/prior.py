@@ -18,7 +18,8 @@ def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
     summary = results.metrics["prior"]
     if not summary["n_priors"]:
         return {}
-    return {"prior_maps": prior_maps(results.arrays["prior/maps"], summary["n_voxels"]), "prior_steps": steps(summary)}
+    maps = prior_maps(results.arrays["prior/maps"], summary["n_voxels"], dataset.unit)
+    return {"prior_maps": maps, "prior_steps": steps(summary)}
 
 
 def terminal(metrics: dict[str, Any]) -> list[str | Table]:
@@ -47,20 +48,20 @@ def prior_line(summary: dict[str, Any]) -> str:
     return f"The head learned {counted(summary['n_priors'], 'prior')}{refined}.{plain}"
 
 
-def share_table(summary: dict[str, Any]) -> Table:
-    rows = [["voxels", *(f"{count:,}" for count in summary["n_voxels"])]]
+def share_table(summary: dict[str, Any], word: str) -> Table:
+    rows = [[f"{word}s", *(f"{count:,}" for count in summary["n_voxels"])]]
     rows += [[name, *(f"{share:.0%}" for share in shares)] for name, shares in summary["layer_shares"].items()]
     return ["", *(f"prior {number}" for number in range(summary["n_priors"]))], rows
 
 
-def prior_maps(maps: np.ndarray, n_voxels: list[int]) -> Figure:
+def prior_maps(maps: np.ndarray, n_voxels: list[int], word: str) -> Figure:
     n_rows = 1 + (len(maps) - 1) // PANELS_IN_A_ROW
     figure = new_figure(0.3 + n_rows * (0.4 + 1.6 * min(maps.shape[1] / maps.shape[2], 1.5)))
     for number, (weights, count) in enumerate(zip(maps, n_voxels, strict=True)):
         axes = figure.add_subplot(n_rows, PANELS_IN_A_ROW, number + 1)
         axes.imshow(weights, cmap="magma", vmin=0, origin="upper", interpolation="nearest")
         axes.set(xticks=[], yticks=[])
-        axes.set_title(f"prior {number}: {counted(count, 'voxel')}", fontsize=10)
+        axes.set_title(f"prior {number}: {counted(count, word)}", fontsize=10)
     return figure
 
 

@@ -24,7 +24,7 @@ from brainenc.report.drawing import (
     new_plot,
     voxel_panels,
 )
-from brainenc.report.wording import Table, counted
+from brainenc.report.wording import Table, counted, word_of
 
 MOST_CURVES = 300
 MOST_FUNCTIONS = 4
@@ -36,17 +36,18 @@ def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
     metrics = results.metrics
     if not metrics["sparsity"]["n_with_terms"]:
         return {}
-    head: Any = results.model.head
+    head = results.model.head
+    assert isinstance(head, SparseHead)
     trends = results.diagnostics["sparsity"].details
     ranked = np.argsort(-results.voxels["pearson_r"], kind="stable")
     best = ranked[results.voxels["n_terms"][ranked] > 0][:4]
     drawn = {}
-    if hasattr(head, "functions"):
-        drawn["functions"] = fitted_functions(head, best[:3])
+    if isinstance(head, SparseAdditive):
+        drawn["functions"] = fitted_functions(head, best[:3], dataset.unit)
     if len(head.bic_path(best[0])[0]):
-        drawn["bic"] = bic_paths(head, best)
+        drawn["bic"] = bic_paths(head, best, dataset.unit)
     if trends.curvature.isfinite().any():
-        drawn["residuals"] = residuals_of_voxels(trends, best)
+        drawn["residuals"] = residuals_of_voxels(trends, best, dataset.unit)
         drawn["residual_curves"] = residual_curves(trends)
     if (metrics["identification"] or {}).get("by_threshold", {}).get("thresholds"):
         drawn["thresholds"] = error_by_threshold(metrics["identification"])
@@ -54,20 +55,20 @@ def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
 
 
 def terminal(metrics: dict[str, Any]) -> list[str | Table]:
-    return [sparsity(metrics["sparsity"])]
+    return [sparsity(metrics["sparsity"], word_of(metrics))]
 
 
-def sparsity(summary: dict[str, Any]) -> str:
+def sparsity(summary: dict[str, Any], word: str) -> str:
     if not summary["n_with_terms"]:
-        return "No voxel's model uses any feature."
+        return f"No {word}'s model uses any feature."
     return (
-        f"The models of {counted(summary['n_with_terms'], 'voxel')} use features: a median of "
+        f"The models of {counted(summary['n_with_terms'], word)} use features: a median of "
         f"{summary['median_terms']:g}, and at most {summary['most_terms']:,}. The others predict their mean."
     )
 
 
-def residuals_of_voxels(trends: ResidualTrends, voxels: np.ndarray) -> Figure:
-    figure, panels = voxel_panels(2.3, voxels, "fitted (SD)", "residual (SD)")
+def residuals_of_voxels(trends: ResidualTrends, voxels: np.ndarray, word: str) -> Figure:
+    figure, panels = voxel_panels(2.3, voxels, word, "fitted (SD)", "residual (SD)")
     for voxel, axes in panels.items():
         dots = (to_numpy(values[:MOST_DOTS, voxel]) for values in (trends.fitted, trends.residuals))
         axes.scatter(*dots, s=4, c=GREY, alpha=0.35, linewidths=0)  # type: ignore[misc]
@@ -89,8 +90,8 @@ def residual_curves(trends: ResidualTrends) -> Figure:
     return figure
 
 
-def bic_paths(head: SparseHead, voxels: np.ndarray) -> Figure:
-    figure, panels = voxel_panels(2.2, voxels, "features", "BIC")
+def bic_paths(head: SparseHead, voxels: np.ndarray, word: str) -> Figure:
+    figure, panels = voxel_panels(2.2, voxels, word, "features", "BIC")
     for voxel, axes in panels.items():
         axes.plot(*map(to_numpy, head.bic_path(voxel)), ".-", color=BLUE, markersize=3, linewidth=1)
         axes.axvline(int(head.n_terms[voxel]), color=VERMILION, linewidth=1)
@@ -98,7 +99,7 @@ def bic_paths(head: SparseHead, voxels: np.ndarray) -> Figure:
     return figure
 
 
-def fitted_functions(head: SparseAdditive, voxels: np.ndarray) -> Figure:
+def fitted_functions(head: SparseAdditive, voxels: np.ndarray, word: str) -> Figure:
     """Plot the functions that vary most over the training images, a row a voxel."""
     figure = new_figure(0.4 + 1.6 * len(voxels))
     panels = figure.subplots(len(voxels), MOST_FUNCTIONS, sharey="row", squeeze=False)
@@ -114,7 +115,7 @@ def fitted_functions(head: SparseAdditive, voxels: np.ndarray) -> Figure:
             axes.set_xlabel(f"feature {features[term]}")
         for axes in row[len(strongest) :]:
             axes.set_visible(False)
-        row[0].set_ylabel(f"voxel {voxel}")
+        row[0].set_ylabel(f"{word} {voxel}")
     return figure
 
 

@@ -10,14 +10,16 @@ from brainenc.data.dataset import Dataset
 from brainenc.report.brains import BrainMap
 from brainenc.report.drawing import Figure, new_figure
 from brainenc.report.terminal import last_rows
-from brainenc.report.wording import Table, regions
+from brainenc.report.wording import Table, regions, word_of
 
 MOST_VOXELS = 400
 template = """<h2>Stacking weights</h2>
-{{ table(*words.weight_table(metrics.stacking)) }}
-<p class="note">Means over the voxels that are predicted significantly. Each voxel's weights sum to 1.</p>
-{% call figure("stacking", "Each voxel's weights") %}
-Up to 400 of the best voxels, ordered by where their weights lie.
+{{ table(*words.weight_table(metrics)) }}
+<p class="note">
+  Means over the {{ voxel }}s that are predicted significantly. Each {{ voxel }}'s weights sum to 1.
+</p>
+{% call figure("stacking", "Each " ~ voxel ~ "'s weights") %}
+Up to 400 of the best {{ voxel }}s, ordered by where their weights lie.
 {% endcall %}"""
 
 
@@ -33,7 +35,7 @@ def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
     axes = figure.subplots()
     image = axes.imshow(weights[:, order], aspect="auto", cmap="magma", vmin=0, vmax=1, interpolation="nearest")
     axes.set_yticks(range(len(names)), names, parse_math=False)
-    axes.set_xlabel("voxels")
+    axes.set_xlabel(f"{dataset.unit}s")
     figure.colorbar(image, label="weight")
     return {"stacking": figure}
 
@@ -46,14 +48,16 @@ def maps(voxels: dict[str, np.ndarray], metrics: dict[str, Any]) -> dict[str, Br
 
 def terminal(metrics: dict[str, Any]) -> list[str | Table]:
     return [
-        "Mean stacking weights of the voxels that are predicted significantly:",
-        last_rows(weight_table(metrics["stacking"])),
+        f"Mean stacking weights of the {word_of(metrics)}s that are predicted significantly:",
+        last_rows(weight_table(metrics)),
     ]
 
 
-def weight_table(summary: dict[str, Any]) -> Table:
+def weight_table(metrics: dict[str, Any]) -> Table:
+    summary = metrics["stacking"]
+    word = word_of(metrics)
     rows = []
-    for name, region in regions(summary):
+    for name, region in regions(summary, word):
         weights = [f"{weight:.2f}" for weight in region["weights"] or ()] or [""] * len(summary["names"])
         rows.append([name, f"{region['n_voxels']:,}", *weights])
-    return ["ROI", "voxels", *summary["names"]], rows
+    return ["ROI", f"{word}s", *summary["names"]], rows

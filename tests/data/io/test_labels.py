@@ -25,6 +25,7 @@ FILES = {
     "a mark, a title and blank rows": ("Labels, second pass\r\n\r\n" + LONG.replace("\n", "\r\n,\r\n")).encode(
         "utf-8-sig"
     ),
+    "carriage returns alone": LONG.replace("\n", "\r").encode(),
     "utf-16": LONG.replace(",", "\t").encode("utf-16"),
     "case and spaces": LONG.replace("scene,object", " Scene , OBJECT").replace("road sign", "Road  Sign ").encode(),
     "decomposed accents": LONG.replace("é", "e\u0301").encode(),
