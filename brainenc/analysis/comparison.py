@@ -18,10 +18,10 @@ from brainenc.core.errors import InputError, first_few, flag, number_between, on
 from brainenc.core.files import PathLike
 from brainenc.core.presenting import Saveable, with_provenance
 from brainenc.data import Geometry
+from brainenc.data.brain.anatomy import with_anatomy
+from brainenc.data.brain.recordings import Sources, each_source
 from brainenc.data.dataset import regions_of
-from brainenc.data.io.anatomy import with_anatomy
 from brainenc.data.io.image_folder import natural_key
-from brainenc.data.io.recordings import Sources, each_source
 from brainenc.data.names import column_order
 from brainenc.decoding.matching import RULES, chance_correct
 from brainenc.evaluation import sign_test

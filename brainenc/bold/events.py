@@ -12,9 +12,9 @@ import numpy as np
 from brainenc.core.arrays import as_tensor, float64_array, to_numpy
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.files import PathLike
+from brainenc.data.bids.naming import sidecar
 from brainenc.data.dataset import label_text
 from brainenc.data.io.array_files import split_source
-from brainenc.data.io.bids import sidecar
 from brainenc.data.io.matrix_files import Matrix, read_matrix
 from brainenc.data.io.tables import Table
 

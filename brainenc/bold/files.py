@@ -7,8 +7,8 @@ from typing import Any
 from brainenc.core.errors import InputError, first_few
 from brainenc.core.files import PathLike
 from brainenc.data import BidsRuns, find_bids_runs
-from brainenc.data.io.recordings import Sources
-from brainenc.data.io.region_names import RoiNames
+from brainenc.data.brain.recordings import Sources
+from brainenc.data.brain.region_names import RoiNames
 
 OF_BIDS = ("subject", "task", "session", "space", "exclude", "raw", "strategy")
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from brainenc.core.errors import InputError
 from brainenc.core.files import PathLike
-from brainenc.data.io.bids import pair_with_runs
-from brainenc.data.io.recordings import Recording, Sources, each_source
-from brainenc.data.io.timing import SAME_TIME, common_tr, stated_timing
+from brainenc.data.bids.naming import pair_with_runs
+from brainenc.data.bids.timing import SAME_TIME, common_tr, stated_timing
+from brainenc.data.brain.recordings import Recording, Sources, each_source
 from brainenc.data.time_series import checked_tr
 
 

@@ -10,10 +10,10 @@ from brainenc.bold.files import RunFiles, find_study
 from brainenc.bold.run_files import RunTiming, for_each_run, run_timing
 from brainenc.bold.study import describe_study
 from brainenc.core.errors import InputError, flag
-from brainenc.data.io.bids_runs import choose_voxels, events_of, open_runs
-from brainenc.data.io.fmriprep_confounds import read_run_confounds, strategy_for
-from brainenc.data.io.recordings import Recording
-from brainenc.data.io.regions import Voxels
+from brainenc.data.bids.confounds import read_run_confounds, strategy_for
+from brainenc.data.bids.runs import choose_voxels, events_of, open_runs
+from brainenc.data.brain.recordings import Recording
+from brainenc.data.brain.regions import Voxels
 
 VOXEL_KEYS = ("mask", "rois", "roi_names", "voxel_order", "resample", "anatomy")
 

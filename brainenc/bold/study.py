@@ -14,9 +14,9 @@ from brainenc.core.errors import InputError
 from brainenc.core.files import PathLike
 from brainenc.core.presenting import Saveable, with_provenance
 from brainenc.data import BidsRuns
-from brainenc.data.io.bids_runs import choose_voxels, open_runs
-from brainenc.data.io.fmriprep_confounds import RunConfounds, read_run_confounds, strategy_for
-from brainenc.data.io.regions import Voxels
+from brainenc.data.bids.confounds import RunConfounds, read_run_confounds, strategy_for
+from brainenc.data.bids.runs import choose_voxels, open_runs
+from brainenc.data.brain.regions import Voxels
 
 
 @dataclass(frozen=True, repr=False)

@@ -18,7 +18,7 @@ from brainenc.cli.shared import deliver, device_of_job
 from brainenc.core.arrays import Array, as_tensor
 from brainenc.core.errors import InputError, flag, one_of, whole_number
 from brainenc.data import Dataset, with_tables
-from brainenc.data.io.anatomy import with_anatomy
+from brainenc.data.brain.anatomy import with_anatomy
 from brainenc.data.io.image_folder import ImageFolder, nested_images
 from brainenc.data.io.stimulus_files import is_image_source, open_stimuli
 from brainenc.data.pixel_survey import made_alike

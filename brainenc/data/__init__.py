@@ -1,5 +1,7 @@
 """Data sets, file readers and splits."""
 
+from brainenc.data.bids.runs import BidsRun, BidsRuns
+from brainenc.data.bids.search import find_bids_runs
 from brainenc.data.dataset import Dataset
 from brainenc.data.datasets.algonauts import load_algonauts
 from brainenc.data.datasets.bdpy import load_bdpy
@@ -12,18 +14,16 @@ from brainenc.data.datasets.vim1 import load_neuromatch, load_vim1
 from brainenc.data.frames import stack_frames
 from brainenc.data.geometry import Geometry
 from brainenc.data.io.array_files import read_array
-from brainenc.data.io.arrays import load_arrays
-from brainenc.data.io.betas import load_betas
-from brainenc.data.io.bids_runs import BidsRun, BidsRuns
-from brainenc.data.io.bids_search import find_bids_runs
 from brainenc.data.io.image_folder import ImageFolder
 from brainenc.data.io.image_sets import ImageSets
 from brainenc.data.io.label_files import read_labels
-from brainenc.data.io.retinotopy import load_retinotopy
-from brainenc.data.io.side_tables import with_tables
 from brainenc.data.io.stimulus_files import open_stimuli
 from brainenc.data.kinds import StimulusKinds
 from brainenc.data.levels import level_runs
+from brainenc.data.loaders.arrays import load_arrays
+from brainenc.data.loaders.betas import load_betas
+from brainenc.data.loaders.retinotopy import load_retinotopy
+from brainenc.data.loaders.side_tables import with_tables
 from brainenc.data.object_counts import ObjectCounts, scramble
 from brainenc.data.selection import select_voxels
 from brainenc.data.showings import Showings

@@ -10,7 +10,7 @@ import numpy as np
 from brainenc.core.arrays import as_tensor, float64_array
 from brainenc.core.errors import InputError, warn
 from brainenc.data.io.array_files import read_array
-from brainenc.data.io.betas import typical_hrf
+from brainenc.data.loaders.betas import typical_hrf
 from brainenc.solvers.fields.haemodynamics import DURATION, SAMPLE_STEP
 
 NAMES = ("fitted", "canonical")

@@ -9,9 +9,9 @@ import numpy as np
 from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import InputError, warn
 from brainenc.data import Geometry
+from brainenc.data.brain.anatomy import NO_ANATOMY, read_background, read_hemispheres, with_anatomy
+from brainenc.data.brain.recordings import Sources
 from brainenc.data.dataset import roi_labels
-from brainenc.data.io.anatomy import NO_ANATOMY, read_background, read_hemispheres, with_anatomy
-from brainenc.data.io.recordings import Sources
 from brainenc.data.splits import label_vector
 from brainenc.report.cortex import Cortex
 from brainenc.report.drawing import COLOURS, Figure

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image, ImageDraw
 
-from brainenc.data.io.anatomy import Hemisphere
+from brainenc.data.brain.anatomy import Hemisphere
 from brainenc.report.drawing import GREY, Figure, new_figure
 from brainenc.report.outlines import outline_regions
 

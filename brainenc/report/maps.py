@@ -9,7 +9,7 @@ from brainenc.analysis.results import Results
 from brainenc.analysis.saved import Run, SavedRun
 from brainenc.core.errors import InputError
 from brainenc.core.files import PathLike
-from brainenc.data.io.recordings import Sources
+from brainenc.data.brain.recordings import Sources
 from brainenc.report.brains import Brain, BrainMap
 from brainenc.report.drawing import Figure, mark_simulated
 from brainenc.report.sections import sections_of

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from brainenc.data.io.brain_files import BACKGROUND
+from brainenc.data.brain.files import BACKGROUND
 from brainenc.report.drawing import Axes
 
 MOST_NAMED = 16

@@ -20,7 +20,7 @@ from brainenc.core.files import write_json
 from brainenc.core.outputs import FORMAT_VERSION, SUBFOLDERS, files_in
 from brainenc.data import Geometry
 from brainenc.data.dataset import Dataset, voxel_labels
-from brainenc.data.io.betas import BETAS_FILE
+from brainenc.data.loaders.betas import BETAS_FILE
 from brainenc.report.folder import ResultFolder
 from brainenc.report.pages.betas import render_betas_report
 from brainenc.report.pages.coder import render_coder_report

@@ -21,12 +21,12 @@ from brainenc.core.files import PathLike
 from brainenc.core.outputs import opened_arrays, stored_array
 from brainenc.core.yaml_files import refuse_endless_aliases
 from brainenc.data import Dataset, Geometry, with_tables
+from brainenc.data.brain.recordings import Recording
 from brainenc.data.io.apertures import read_apertures
-from brainenc.data.io.new_responses import pair_responses, read_responses, read_runs
-from brainenc.data.io.recordings import Recording
-from brainenc.data.io.side_tables import beside_tables
 from brainenc.data.io.stimulus_files import arranged, is_array, is_image_source, open_as_stored, stimulus_axes
 from brainenc.data.io.tables import read_text
+from brainenc.data.loaders.new_responses import pair_responses, read_responses, read_runs
+from brainenc.data.loaders.side_tables import beside_tables
 from brainenc.data.names import row_names_of, with_voxel_names
 from brainenc.data.preparation import Preparation
 from brainenc.data.selection import with_chosen_voxels

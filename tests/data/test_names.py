@@ -8,7 +8,7 @@ import pytest
 import brainenc
 from brainenc import BrainencWarning, EncodingModel, InputError
 from brainenc.data import Dataset, load_arrays
-from brainenc.data.io.bids import pair_with_runs
+from brainenc.data.bids.naming import pair_with_runs
 from brainenc.data.io.label_files import is_label_source
 from brainenc.decoding import identify
 from brainenc.features import Precomputed

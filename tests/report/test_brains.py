@@ -9,7 +9,7 @@ from nilearn import datasets
 import brainenc
 from brainenc import BrainencWarning, EncodingModel, InputError
 from brainenc.data import Dataset, Geometry
-from brainenc.data.io.anatomy import read_hemispheres
+from brainenc.data.brain.anatomy import read_hemispheres
 from brainenc.features import Concatenate, GaborPyramid, Pixels
 from brainenc.heads import BandedRidge, Ridge, StackedRidge
 from brainenc.report import Brain, BrainMap, brain_maps

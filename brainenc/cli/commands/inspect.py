@@ -7,7 +7,7 @@ from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import deliver
 from brainenc.data import with_tables
-from brainenc.data.io.anatomy import with_anatomy
+from brainenc.data.brain.anatomy import with_anatomy
 from brainenc.data.selection import with_chosen_voxels
 from brainenc.report.views import require_room
 

@@ -10,13 +10,13 @@ import numpy as np
 from brainenc.core.arrays import seeded
 from brainenc.core.errors import InputError, first_few, one_of, whole_number
 from brainenc.core.files import PathLike
+from brainenc.data.brain.recordings import Recording
 from brainenc.data.dataset import Challenge, Dataset
 from brainenc.data.datasets.downloads import data_folder, existing
 from brainenc.data.datasets.nsd import CREDIT, FIELD_OF_VIEW, HEMISPHERES, subject_name
 from brainenc.data.geometry import Geometry
 from brainenc.data.io.array_files import open_array, read_array, read_dictionary
 from brainenc.data.io.image_folder import ImageFolder
-from brainenc.data.io.recordings import Recording
 from brainenc.data.io.stimulus_files import ImageSize, resized
 from brainenc.data.selection import in_areas
 from brainenc.data.stimuli import StimulusView

@@ -10,14 +10,14 @@ import numpy as np
 
 from brainenc.core.errors import InputError, first_few, flag
 from brainenc.core.files import PathLike
+from brainenc.data.brain.files import Opened
+from brainenc.data.brain.recordings import Recording
 from brainenc.data.dataset import Dataset, label_text
 from brainenc.data.io.array_files import open_array, read_array, reading, split_source
-from brainenc.data.io.brain_files import Opened
-from brainenc.data.io.recordings import Recording
 from brainenc.data.io.stimulus_files import ImageSize, named_stimuli
 from brainenc.data.io.tables import DELIMITERS, NUMBER, Table, read_text, split_rows
-from brainenc.data.io.trials import STIMULUS, runs_as_groups
 from brainenc.data.levels import level_in_place
+from brainenc.data.loaders.trials import STIMULUS, runs_as_groups
 from brainenc.data.preparation import Preparation
 from brainenc.data.splits import group_codes
 

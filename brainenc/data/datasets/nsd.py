@@ -9,14 +9,14 @@ from brainenc.core.errors import InputError, flag, one_of, whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.memory import chunks, require_fits
 from brainenc.core.progress import track
+from brainenc.data.brain.files import Opened
+from brainenc.data.brain.recordings import Recording, Sources
+from brainenc.data.brain.region_names import RoiNames
+from brainenc.data.brain.regions import Voxels
 from brainenc.data.dataset import Dataset
 from brainenc.data.datasets.downloads import data_folder, existing
 from brainenc.data.geometry import Geometry
 from brainenc.data.io.array_files import open_array, read_array
-from brainenc.data.io.brain_files import Opened
-from brainenc.data.io.recordings import Recording, Sources
-from brainenc.data.io.region_names import RoiNames
-from brainenc.data.io.regions import Voxels
 from brainenc.data.io.stimulus_files import ImageSize, open_stimuli
 from brainenc.data.stimuli import StimulusView
 

@@ -1,1 +1,1 @@
-"""Readers of file formats, and of a user's own files."""
+"""Readers of arrays, tables, images and labels, one for each file format."""

@@ -9,15 +9,15 @@ import numpy as np
 
 from brainenc.core.errors import InputError, first_few, height_and_width, warn, whole_number
 from brainenc.core.files import PathLike
+from brainenc.data.brain.regions import flattening_order
 from brainenc.data.io.archives import IMAGE_SUFFIXES
 from brainenc.data.io.array_files import open_array, split_source
 from brainenc.data.io.image_folder import ImageFolder, holds_images
 from brainenc.data.io.image_sets import ImageSets, holds_sets
 from brainenc.data.io.label_files import is_label_source, read_labels
 from brainenc.data.io.matrix_files import read_matrix
-from brainenc.data.io.regions import flattening_order
 from brainenc.data.io.tables import NUMBER, is_table
-from brainenc.data.io.trials import rows_named
+from brainenc.data.loaders.trials import rows_named
 from brainenc.data.names import NamedMatrix, find_names, row_names_of
 from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli, resize, some_stimuli
 

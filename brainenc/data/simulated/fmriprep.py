@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from brainenc.core.outputs import write_table
-from brainenc.data.io.anatomy import nilearn_file
+from brainenc.data.brain.anatomy import nilearn_file
 from brainenc.data.map_files import STRUCTURES
 from brainenc.data.simulated.visual_cortex import AREAS, N_VERTICES, VisualCortex
 

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from brainenc.data.io.anatomy import fsaverage5
+from brainenc.data.brain.anatomy import fsaverage5
 
 N_VERTICES = 2562  # of fsaverage4
 FIELD_OF_VIEW = 16.0

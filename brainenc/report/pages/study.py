@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from brainenc.data.io.fmriprep_confounds import RunConfounds
+from brainenc.data.bids.confounds import RunConfounds
 from brainenc.report.drawing import BLUE, GREY, GUIDE_LINE, VERMILION, Figure, legend, new_plot
 from brainenc.report.page import render_page
 from brainenc.report.terminal import Summary

@@ -10,7 +10,7 @@ from nilearn.interfaces.fmriprep import load_confounds_strategy
 from brainenc import BrainencWarning, InputError
 from brainenc.cli.main import main
 from brainenc.data import find_bids_runs
-from brainenc.data.io.fmriprep_confounds import read_run_confounds
+from brainenc.data.bids.confounds import read_run_confounds
 from tests.writers import save_volume
 
 PREP = Path("raw/derivatives/fmriprep")

@@ -23,7 +23,7 @@ from brainenc.bold import read_events
 from brainenc.cli.main import main
 from brainenc.core.outputs import opened_arrays, stored_array, write_arrays
 from brainenc.data import Geometry, ImageFolder, read_array
-from brainenc.data.io.recordings import Recording
+from brainenc.data.brain.recordings import Recording
 from tests.writers import save_mgh, save_volume
 
 

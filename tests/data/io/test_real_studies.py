@@ -16,9 +16,9 @@ from brainenc.bold import read_events
 from brainenc.bold.run_files import run_timing
 from brainenc.cli.main import main
 from brainenc.data import find_bids_runs
-from brainenc.data.io.bids_runs import choose_voxels, open_runs
-from brainenc.data.io.fmriprep_confounds import read_run_confounds
-from brainenc.data.io.recordings import Recording
+from brainenc.data.bids.confounds import read_run_confounds
+from brainenc.data.bids.runs import choose_voxels, open_runs
+from brainenc.data.brain.recordings import Recording
 from tests.bold.designs import draw_events, mean_r, raw, response, runs_of
 from tests.writers import save_volume
 

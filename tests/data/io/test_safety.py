@@ -23,8 +23,8 @@ from scipy.io import savemat
 from brainenc import BrainencWarning, InputError
 from brainenc.core.outputs import write_table
 from brainenc.data import ImageFolder, open_stimuli, read_array
+from brainenc.data.brain.recordings import Recording
 from brainenc.data.io.array_files import read_dictionary
-from brainenc.data.io.recordings import Recording
 from tests.writers import save_mgh, save_volume
 
 SEEDED = settings(max_examples=60, derandomize=True, deadline=None, database=None)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from brainenc import BrainencWarning, InputError
 from brainenc.data import ImageFolder, load_arrays, read_array
-from brainenc.data.io.regions import read_vector
-from brainenc.data.io.trials import TrialTable
+from brainenc.data.brain.regions import read_vector
+from brainenc.data.loaders.trials import TrialTable
 from tests.writers import save_images
 
 VALUES = np.array([[0.5, -1.25, 3], [np.nan, 2e-5, 4], [7.5, 8, -9.125], [1.5, 0, 2.75]])

@@ -10,7 +10,7 @@ from scipy import signal, stats
 from brainenc import BrainencWarning, InputError
 from brainenc.bold.run_files import run_timing
 from brainenc.data import load_arrays
-from brainenc.data.io.recordings import Recording
+from brainenc.data.brain.recordings import Recording
 from brainenc.features import ContrastEnergy, GaborPyramid
 from brainenc.heads import PopulationReceptiveField, ReceptiveFieldRidge
 from brainenc.stimuli import soc_apertures

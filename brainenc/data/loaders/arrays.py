@@ -8,17 +8,17 @@ import numpy as np
 
 from brainenc.core.errors import InputError, flag, whole_number
 from brainenc.core.files import PathLike
+from brainenc.data.bids.naming import pair_with_runs
+from brainenc.data.bids.timing import common_start, require_even_steps, warn_of_faulty_volumes, warn_of_unused_tr
+from brainenc.data.brain.recordings import Recording, Sources
+from brainenc.data.brain.region_names import RoiNames
+from brainenc.data.brain.regions import Voxels, read_vector, usual_order
 from brainenc.data.dataset import Dataset
-from brainenc.data.io.bids import pair_with_runs
 from brainenc.data.io.label_files import is_label_source, read_labels
-from brainenc.data.io.pairing import open_responses, paired_axes, paired_by_name
-from brainenc.data.io.recordings import Recording, Sources
-from brainenc.data.io.region_names import RoiNames
-from brainenc.data.io.regions import Voxels, read_vector, usual_order
 from brainenc.data.io.stimulus_files import ImageSize, arranged, is_array, named_stimuli, open_as_stored, stimulus_axes
-from brainenc.data.io.timing import common_start, require_even_steps, warn_of_faulty_volumes, warn_of_unused_tr
-from brainenc.data.io.trials import TrialTable, runs_as_groups
 from brainenc.data.levels import level_in_place
+from brainenc.data.loaders.pairing import open_responses, paired_axes, paired_by_name
+from brainenc.data.loaders.trials import TrialTable, runs_as_groups
 from brainenc.data.names import row_names_of, rows_for, warn_of_case_twins
 from brainenc.data.nuisance import terms_of_runs
 from brainenc.data.preparation import Preparation

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from brainenc.core.errors import InputError, first_few
+from brainenc.data.brain.files import hemisphere_of, is_brain_file, open_brain_file, reading_brain_file
+from brainenc.data.brain.recordings import Sources, each_source
 from brainenc.data.geometry import Geometry
-from brainenc.data.io.brain_files import hemisphere_of, is_brain_file, open_brain_file, reading_brain_file
-from brainenc.data.io.recordings import Sources, each_source
 from brainenc.data.map_files import STRUCTURES
 
 NO_ANATOMY = "none"

@@ -5,7 +5,7 @@ from typing import Any
 
 from brainenc.core.arrays import require_paired
 from brainenc.core.errors import InputError, flag, warn
-from brainenc.data.io.recordings import Recording, Sources
+from brainenc.data.brain.recordings import Recording, Sources
 from brainenc.data.names import find_names, row_names_of
 from brainenc.data.stimuli import Stimuli, in_order_of
 

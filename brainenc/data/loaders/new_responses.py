@@ -6,12 +6,12 @@ import numpy as np
 
 from brainenc.core.errors import InputError
 from brainenc.core.files import PathLike
+from brainenc.data.bids.timing import require_even_steps
+from brainenc.data.brain.recordings import Recording, Sources
 from brainenc.data.geometry import Geometry
-from brainenc.data.io.arrays import read_groups
-from brainenc.data.io.pairing import open_responses, paired_axes, paired_by_name
-from brainenc.data.io.recordings import Recording, Sources
-from brainenc.data.io.timing import require_even_steps
 from brainenc.data.levels import level_in_place, to_percent_in_place
+from brainenc.data.loaders.arrays import read_groups
+from brainenc.data.loaders.pairing import open_responses, paired_axes, paired_by_name
 from brainenc.data.names import column_order, row_names_of
 from brainenc.data.preparation import Preparation
 from brainenc.data.stimuli import Stimuli

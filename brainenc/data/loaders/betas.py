@@ -13,7 +13,7 @@ from brainenc.core.outputs import opened_arrays, stored_array
 from brainenc.data.dataset import Dataset
 from brainenc.data.geometry import Geometry
 from brainenc.data.io.stimulus_files import ImageSize, named_stimuli
-from brainenc.data.io.trials import runs_as_groups
+from brainenc.data.loaders.trials import runs_as_groups
 from brainenc.data.preparation import Preparation
 from brainenc.data.showings import Showings, showings_of
 from brainenc.data.splits import first_rows

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from brainenc.core.errors import InputError, first_few, warn
-from brainenc.data.io.anatomy import with_anatomy
-from brainenc.data.io.bids import sidecar
-from brainenc.data.io.recordings import Recording, Sources
-from brainenc.data.io.regions import Voxels, without_failed_masks
+from brainenc.data.bids.naming import sidecar
+from brainenc.data.brain.anatomy import with_anatomy
+from brainenc.data.brain.recordings import Recording, Sources
+from brainenc.data.brain.regions import Voxels, without_failed_masks
 
 
 @dataclass(frozen=True)

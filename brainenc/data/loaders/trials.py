@@ -11,9 +11,9 @@ import numpy as np
 
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.files import PathLike
+from brainenc.data.brain.recordings import RUN_NUMBER, Recording
 from brainenc.data.dataset import label_text
 from brainenc.data.io.array_files import split_source
-from brainenc.data.io.recordings import RUN_NUMBER, Recording
 from brainenc.data.io.tables import NUMBER, Table, as_number
 from brainenc.data.names import rows_for
 from brainenc.data.showings import Showings

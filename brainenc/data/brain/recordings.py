@@ -15,10 +15,10 @@ import numpy as np
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.files import PathLike
 from brainenc.core.memory import budget, chunks, require_fits
+from brainenc.data.bids.naming import pair_with_runs, run_entities
+from brainenc.data.brain.files import Opened, hemisphere_of, is_brain_file, open_brain_file
 from brainenc.data.geometry import Geometry
 from brainenc.data.io.array_files import in_memory, open_array, split_source
-from brainenc.data.io.bids import pair_with_runs, run_entities
-from brainenc.data.io.brain_files import Opened, hemisphere_of, is_brain_file, open_brain_file
 from brainenc.data.io.image_folder import natural_key
 from brainenc.data.io.matrix_files import read_matrix
 from brainenc.data.io.tables import is_table

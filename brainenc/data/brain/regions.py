@@ -9,13 +9,13 @@ import numpy as np
 
 from brainenc.core.errors import InputError, first_few, flag, one_of, warn
 from brainenc.core.files import PathLike
+from brainenc.data.brain.files import is_brain_file
+from brainenc.data.brain.recordings import Recording, Sources, each_source, same_space, sides_of
+from brainenc.data.brain.region_names import RoiNames, name_rois
+from brainenc.data.brain.surface_labels import read_surface_labels
 from brainenc.data.geometry import Geometry
 from brainenc.data.io.array_files import is_matlab, read_array, split_source
-from brainenc.data.io.brain_files import is_brain_file
 from brainenc.data.io.matrix_files import read_column, read_named_column
-from brainenc.data.io.recordings import Recording, Sources, each_source, same_space, sides_of
-from brainenc.data.io.region_names import RoiNames, name_rois
-from brainenc.data.io.surface_labels import read_surface_labels
 from brainenc.data.io.tables import NUMBER, as_number, is_table
 from brainenc.data.names import column_order, warn_of_case_twins
 from brainenc.data.splits import label_vector

@@ -6,17 +6,17 @@ import numpy as np
 
 from brainenc.core.errors import InputError, first_few, flag, number_between, optional, warn, whole_number
 from brainenc.core.files import PathLike
+from brainenc.data.bids.confounds import read_run_confounds
+from brainenc.data.bids.naming import pair_with_runs
+from brainenc.data.bids.runs import choose_voxels, open_runs
+from brainenc.data.bids.search import find_bids_runs
+from brainenc.data.bids.timing import common_start, common_tr, require_even_steps
+from brainenc.data.brain.recordings import Recording, Sources, each_source
+from brainenc.data.brain.region_names import RoiNames
 from brainenc.data.dataset import Dataset
 from brainenc.data.faulty_volumes import bright_volumes, faulty_volumes, listed_volumes
 from brainenc.data.io.apertures import read_apertures
-from brainenc.data.io.bids import pair_with_runs
-from brainenc.data.io.bids_runs import choose_voxels, open_runs
-from brainenc.data.io.bids_search import find_bids_runs
-from brainenc.data.io.fmriprep_confounds import read_run_confounds
-from brainenc.data.io.recordings import Recording, Sources, each_source
-from brainenc.data.io.region_names import RoiNames
 from brainenc.data.io.stimulus_files import ImageSize
-from brainenc.data.io.timing import common_start, common_tr, require_even_steps
 from brainenc.data.levels import to_percent_in_place
 from brainenc.data.nuisance import terms_of_runs
 from brainenc.data.preparation import Preparation

@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 
 from brainenc.core.errors import InputError, first_few, one_of, optional, positive_number, warn
-from brainenc.data.io.bids import read_json
-from brainenc.data.io.bids_runs import BidsRun, BidsRuns
+from brainenc.data.bids.naming import read_json
+from brainenc.data.bids.runs import BidsRun, BidsRuns
 from brainenc.data.io.tables import Table
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")

@@ -12,10 +12,10 @@ import numpy as np
 
 from brainenc.core.arrays import some_voxels, varying_columns
 from brainenc.core.errors import InputError, first_few, warn
+from brainenc.data.bids.folders import fmriprep_version, raw_folder, root_of
+from brainenc.data.bids.naming import modern_name, sidecar
+from brainenc.data.brain.files import Opened
 from brainenc.data.faulty_volumes import bright_volumes, faulty_volumes, listed_volumes
-from brainenc.data.io.bids import modern_name, sidecar
-from brainenc.data.io.bids_folders import fmriprep_version, raw_folder, root_of
-from brainenc.data.io.brain_files import Opened
 from brainenc.data.splits import run_codes
 from brainenc.data.time_series import checked_tr
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.files import PathLike
+from brainenc.data.brain.files import BACKGROUND
 from brainenc.data.dataset import label_text
 from brainenc.data.io.array_files import split_source
-from brainenc.data.io.brain_files import BACKGROUND
 from brainenc.data.io.tables import Table, read_text
 
 RoiNames = Mapping[Any, str] | Sequence[str] | PathLike | None

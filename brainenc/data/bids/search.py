@@ -9,10 +9,10 @@ from pathlib import Path
 
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.files import PathLike, require_fetched
-from brainenc.data.io.anatomy import NO_ANATOMY
-from brainenc.data.io.bids import entities, labels, modern_name, sidecar
-from brainenc.data.io.bids_folders import description, raw_folder
-from brainenc.data.io.bids_runs import BidsRun, BidsRuns
+from brainenc.data.bids.folders import description, raw_folder
+from brainenc.data.bids.naming import entities, labels, modern_name, sidecar
+from brainenc.data.bids.runs import BidsRun, BidsRuns
+from brainenc.data.brain.anatomy import NO_ANATOMY
 from brainenc.data.io.image_folder import natural_key
 
 BOLD = re.compile(r"_bold\.(nii(\.gz)?|func\.gii|dtseries\.nii)$")

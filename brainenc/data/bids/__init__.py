@@ -1,0 +1,1 @@
+"""BIDS studies: their names, folders, runs, confounds and timing."""

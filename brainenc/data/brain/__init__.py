@@ -1,0 +1,1 @@
+"""Brain images and surfaces: their measurements, masks, atlases and anatomy."""

@@ -1,0 +1,1 @@
+"""A user's own files, paired and put together as a `Dataset`."""
