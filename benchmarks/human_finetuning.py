@@ -9,7 +9,7 @@ import brainenc
 from benchmarks.harness import Bench, Target
 from benchmarks.recordings import UNTOUCHED, Recording, recipe
 from brainenc.core.errors import without_warnings
-from brainenc.data.stimuli import resize
+from brainenc.data.images import resize
 from brainenc.features import Backbone, GaborPyramid
 from brainenc.heads import Ridge
 

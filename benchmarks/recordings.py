@@ -21,7 +21,7 @@ from brainenc.core.errors import without_warnings
 from brainenc.data import ImageFolder, find_repeats, load_arrays, load_cowley_v4
 from brainenc.data.datasets.cowley import RECORDINGS
 from brainenc.data.splits import first_rows
-from brainenc.data.stimuli import StimulusView
+from brainenc.data.stimuli import StimulusView, as_stimuli
 from brainenc.evaluation import average_repeats, pearson_r
 from brainenc.features import Backbone
 from brainenc.features.by_kind import for_stimuli
@@ -139,7 +139,7 @@ def standard_r(bench: Bench, name: str, backbone: Any, recording: Recording) -> 
     Each mapping's best is noted, with the time of them all.
     """
     started = time.perf_counter()
-    fitted: Any = for_stimuli(copy.deepcopy(backbone), recording.images)
+    fitted: Any = for_stimuli(copy.deepcopy(backbone), as_stimuli(recording.images))
     outputs = brainenc.EncodingModel(fitted.fit(recording.images), Ridge()).transform(recording.images).cpu()
     bands = fitted.bands(recording.images.shape)
     layers = (outputs - outputs.mean(0)).split(list(bands.values()), 1)

@@ -15,6 +15,7 @@ from benchmarks.harness import Bench, Row, Target
 from benchmarks.measures import Timing
 from benchmarks.workload import photograph_folder
 from brainenc.data.patches import folder_patches, folder_sizes, stimulus_patches
+from brainenc.data.stimuli import as_stimuli
 from brainenc.solvers.images.sparse_coding import Pooling, sparseness_loss
 from brainenc.solvers.images.whitening import PrincipalComponents
 from brainenc.training import StiefelAdam
@@ -52,7 +53,7 @@ def run(bench: Bench) -> list[Target]:
     pooling = bench.sized(Pooling("topographic", 25, 5), Pooling("topographic", 3, 1))
     plan = TrainingPlan(max_steps=bench.sized(None, 10))
     if folder is None:
-        patches = stimulus_patches(work.images, size, count, seed=0)
+        patches = stimulus_patches(as_stimuli(work.images), size, count, seed=0)
     else:
         patches = folder_patches(folder_sizes(folder, None), size, count, seed=0)
     components = PrincipalComponents.of(patches)

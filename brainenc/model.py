@@ -22,24 +22,16 @@ from brainenc.core.files import PathLike
 from brainenc.core.memory import chunks, gather
 from brainenc.core.module import StorableModule, device_of, evaluating, mark_tuned, tensors_of, tuned_on
 from brainenc.core.presenting import Shown
+from brainenc.data.batches import fingerprints, map_batches
 from brainenc.data.dataset import Dataset
 from brainenc.data.frames import value_range
-from brainenc.data.kinds import kinds_of
 from brainenc.data.likeness import NO_THUMBNAILS, KnownStimuli
 from brainenc.data.names import column_names_of, row_names_of
 from brainenc.data.nuisance import checked_nuisance, nuisance_span, without_nuisance
-from brainenc.data.object_counts import in_columns, labels_of
-from brainenc.data.pixel_survey import PixelSurvey, is_pictorial
+from brainenc.data.object_counts import in_columns
+from brainenc.data.pixel_survey import PixelSurvey
 from brainenc.data.splits import first_rows, group_codes, merge_groups
-from brainenc.data.stimuli import (
-    Stimuli,
-    StimulusView,
-    as_stimuli,
-    fingerprints,
-    in_order_of,
-    map_batches,
-    with_columns,
-)
+from brainenc.data.stimuli import Stimuli, StimulusArray, StimulusView, as_stimuli, in_order_of, with_columns
 from brainenc.data.study import Study
 from brainenc.evaluation.repeats import average_repeats
 from brainenc.features.base import (
@@ -217,7 +209,7 @@ class EncodingModel(Shown, StorableModule):
         targets = as_responses(responses)
         require_paired(stimuli.shape, targets.shape)
         if isinstance(self.features, ByKind):
-            stimuli = self.align(stimuli)
+            stimuli = self._aligned(stimuli)
         self.check_stimuli(stimuli, for_training=True)
         self.features = for_stimuli(self.features, stimuli)
         span = None if nuisance is None else nuisance_span(checked_nuisance(nuisance, len(targets)))
@@ -227,7 +219,7 @@ class EncodingModel(Shown, StorableModule):
         if flag("detect_repeats", detect_repeats):
             groups = merge_groups(identities, groups)
             _warn_of_categorical_repeats(stimuli, identities)
-        device = device_of(self, stimuli)
+        device = device_of(self, stimuli.given)
         if device.type != "cpu":
             self.to(device)
 
@@ -239,21 +231,21 @@ class EncodingModel(Shown, StorableModule):
             if is_alone and self._store is not None:  # only what fitting the features computed will come again
                 self._store.keeps = False
             share_state(self.features)
-            labels = labels_of(stimuli)
-            column_names = column_names_of(stimuli)
-            stimuli = as_feature_model(self.features).align(stimuli)
-            self.head.connect(self.features, tuple(stimuli.shape))
+            labels = stimuli.labels
+            column_names = stimuli.column_names
+            stimuli = as_stimuli(as_feature_model(self.features).align(stimuli.given))
+            self.head.connect(self.features, stimuli.shape)
             self.head.allow_for(span)
             is_feature_model = isinstance(self.features, FeatureModel)
-            takes_pictures = is_pictorial(stimuli.shape) and (self.takes_images or not is_feature_model)
+            takes_pictures = stimuli.are_pictures and (self.takes_images or not is_feature_model)
             survey = PixelSurvey(self._keeps_thumbnails(stimuli)) if takes_pictures else None
             self._fit_head(stimuli, targets, groups, identities, survey, detect_repeats)
-        self.training_pixels = None if survey is None else survey.summary(tuple(stimuli.shape))
+        self.training_pixels = None if survey is None else survey.summary(stimuli.shape)
         self.image_size = (stimuli.shape[-2], stimuli.shape[-1]) if self.takes_images else None
         self._labels = labels
         self._column_names = column_names
         self.voxel_names = column_names_of(responses)
-        self.stimulus_shape = tuple(stimuli.shape[1:])
+        self.stimulus_shape = stimuli.shape[1:]
         self.training_fingerprints = torch.from_numpy(identities).to(device)
         self.training_thumbnails = torch.from_numpy(NO_THUMBNAILS if survey is None else survey.thumbnails).to(device)
         return self
@@ -270,7 +262,7 @@ class EncodingModel(Shown, StorableModule):
         batch = as_tensor(self.align(stimuli), "stimuli")
         self.check_stimuli(batch)
         with evaluating(self.features):
-            features = apply_features(for_stimuli(self.features, batch), batch)
+            features = apply_features(for_stimuli(self.features, StimulusArray(batch)), batch)
         return self.head(features)
 
     def transform(self, stimuli: Any) -> Tensor:
@@ -294,7 +286,7 @@ class EncodingModel(Shown, StorableModule):
         Returns:
             An iterator over slices of the rows, each with its features (n_rows, ...).
         """
-        return self._feature_batches(as_stimuli(self.align(stimuli)))
+        return self._feature_batches(self._aligned(as_stimuli(stimuli)))
 
     def predict(self, stimuli: Any) -> Tensor:
         """Predict responses in batches, without gradients.
@@ -318,7 +310,7 @@ class EncodingModel(Shown, StorableModule):
             An iterator over slices of the rows, each with its responses (n_rows, n_voxels).
         """
         self.head.require_fitted()
-        stimuli = as_stimuli(self.align(stimuli))
+        stimuli = self._aligned(as_stimuli(stimuli))
         self.check_stimuli(stimuli)
         warn_of_seen_stimuli(self.seen_by_sources(stimuli, only_new=True), "these")
         yield from self._feature_batches(stimuli, predicting=True)
@@ -332,18 +324,8 @@ class EncodingModel(Shown, StorableModule):
         Returns:
             Stimuli (n, n_training_columns).
         """
-        if isinstance(self.features, ByKind):
-            return self.features.align(as_stimuli(stimuli) if isinstance(stimuli, Mapping) else stimuli)
-        stimuli = with_columns(stimuli, self._column_names)
-        labels = labels_of(stimuli)
-        known = self._labels
-        if isinstance(self.features, FeatureModel) and any(isinstance(part, LabelFeatures) for part in self.modules()):
-            return self.features.align(stimuli)
-        if labels is None or known is None or labels == known:
-            return stimuli
-        if unknown := sorted(set(labels) - set(known)):
-            warn(f"{len(unknown)} labels are new to the model, and are ignored: {first_few(unknown)}")
-        return in_columns(stimuli, known)
+        is_table = isinstance(stimuli, Stimuli | Mapping) or column_names_of(stimuli) is not None
+        return self._aligned(as_stimuli(stimuli)).given if is_table else stimuli
 
     def check_stimuli(self, stimuli: Any, *, for_training: bool = False) -> None:
         """Raise an `InputError` if the model cannot take stimuli of this shape.
@@ -352,8 +334,9 @@ class EncodingModel(Shown, StorableModule):
             stimuli: (n, ...). Only their shape is read.
             for_training: whether they are for a new fit, which may change the image size.
         """
-        as_feature_model(for_stimuli(self.features, stimuli)).check_shape(tuple(stimuli.shape))
-        self.head.check_stimuli(tuple(stimuli.shape))
+        stimuli = stimuli if isinstance(stimuli, Stimuli) else StimulusArray(stimuli)
+        as_feature_model(for_stimuli(self.features, stimuli)).check_shape(stimuli.shape)
+        self.head.check_stimuli(stimuli.shape)
         if not for_training:
             require_image_size(stimuli.shape, self.image_size, "model")
 
@@ -440,6 +423,20 @@ class EncodingModel(Shown, StorableModule):
         modules = {"features": storage.describe(self.features), "head": storage.describe(self.head)}
         archive.write(path, archive.Archive(modules | {"info": self.info} | self.fitted_form(), tensors_of(self)))
 
+    def _aligned(self, stimuli: Stimuli) -> Stimuli:
+        """Do `align`. Models of several kinds, and those of labels, know their own columns."""
+        if isinstance(self.features, ByKind):
+            return as_stimuli(self.features.align(stimuli))
+        stimuli = with_columns(stimuli, self._column_names)
+        if isinstance(self.features, FeatureModel) and any(isinstance(part, LabelFeatures) for part in self.modules()):
+            return as_stimuli(self.features.align(stimuli.given))
+        known = self._labels
+        if stimuli.labels is None or known is None or stimuli.labels == known:
+            return stimuli
+        if unknown := sorted(set(stimuli.labels) - set(known)):
+            warn(f"{len(unknown)} labels are new to the model, and are ignored: {first_few(unknown)}")
+        return in_columns(stimuli, known)
+
     def _fit_dataset(self, dataset: Dataset) -> Self:
         for part in (self.head, as_feature_model(self.features)):
             part.check_dataset(dataset)
@@ -450,8 +447,8 @@ class EncodingModel(Shown, StorableModule):
 
     def _fit_features(self, stimuli: Stimuli, identities: np.ndarray) -> None:
         assert isinstance(self.features, FeatureModel)
-        fit = partial(self.features.fit, stimuli)
-        training = [identities.tolist(), list(stimuli.shape), labels_of(stimuli)]
+        fit = partial(self.features.fit, stimuli.given)
+        training = [identities.tolist(), list(stimuli.shape), stimuli.labels]
         with self._serving().active():
             self.features = fit() if self.cache is None else self.cache.fitted(training, fit)
 
@@ -485,7 +482,7 @@ class EncodingModel(Shown, StorableModule):
     def _keeps_thumbnails(self, stimuli: Stimuli) -> bool:
         """Tell whether the stimuli are images that can be recognised again, which histories of a stream are not."""
         is_stream = any(part.takes_histories for part in self.parts)
-        return self.takes_images and is_pictorial(stimuli.shape) and not is_stream
+        return self.takes_images and stimuli.are_pictures and not is_stream
 
     def _serving(self) -> Serving:
         """Begin a pass in which features come from the store and the cache, as far as those have them."""
@@ -499,9 +496,9 @@ class EncodingModel(Shown, StorableModule):
         """Yield slices of rows with their features, or with the head's predictions from those."""
         module = for_stimuli(self.features, stimuli)
         serving = self._serving()
-        identities = stimuli.identities if isinstance(stimuli, StimulusView) else None
+        identities = stimuli.identities
         response_mean = self.head.response_mean
-        device = device_of(self, stimuli)
+        device = device_of(self, stimuli.given)
         bytes_each = response_mean.nbytes if predicting else 0
         if not isinstance(self.features, FeatureModel):
             bytes_each += USER_MODULE_BYTES * math.prod(stimuli.shape[1:])
@@ -635,7 +632,7 @@ def _warn_of_categorical_repeats(stimuli: Stimuli, identities: np.ndarray) -> No
     Validation would then never see a category that it trained on.
     """
     n_distinct = len(np.unique(identities))
-    if len(stimuli.shape) <= 2 and kinds_of(stimuli) is None and 2 * n_distinct <= len(identities):
+    if len(stimuli.shape) <= 2 and stimuli.kind != "several" and 2 * n_distinct <= len(identities):
         sample = as_tensor(stimuli[:100], "stimuli")
         if (sample == sample.round()).all():
             warn(

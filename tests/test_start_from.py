@@ -12,7 +12,7 @@ import brainenc
 from brainenc import BrainencWarning, EncodingModel, InputError
 from brainenc.cli.main import main
 from brainenc.data import Dataset, ImageSets
-from brainenc.data.stimuli import resize
+from brainenc.data.images import resize
 from brainenc.evaluation import pearson_r
 from brainenc.features import GaborPyramid, Pixels, Precomputed
 from brainenc.heads import Lasso, PriorRidge, Ridge, SparseAdditive, StackedRidge

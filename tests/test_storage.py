@@ -13,7 +13,8 @@ import brainenc
 from brainenc import EncodingModel, InputError, storage
 from brainenc.cli.main import main
 from brainenc.data import load_betas
-from brainenc.data.stimuli import fingerprints
+from brainenc.data.batches import fingerprints
+from brainenc.data.stimuli import as_stimuli
 from brainenc.features import GaborPyramid, Pixels, Precomputed
 from brainenc.heads import Ridge
 
@@ -93,7 +94,7 @@ def test_a_run_folder_of_format_1_still_opens(tmp_path):
     model = brainenc.load(run)
     stimuli = np.array(model.info["stimuli"])
     np.testing.assert_allclose(model.predict(stimuli), model.info["predictions"], atol=1e-4)
-    assert np.isin(fingerprints(stimuli), model.training_fingerprints).all()
+    assert np.isin(fingerprints(as_stimuli(stimuli)), model.training_fingerprints).all()
     assert main(["identify", f"model={run}", f"out={tmp_path}"]) == 0
     then = json.loads((run / "metrics.json").read_text())["identification"]["rules"]
     now = json.loads((tmp_path / "identification.json").read_text())["rules"]

@@ -9,8 +9,6 @@ from brainenc.core.errors import InputError, warn
 from brainenc.core.module import tuned_on
 from brainenc.data import Dataset
 from brainenc.data.levels import warn_of_levels
-from brainenc.data.names import column_names_of
-from brainenc.data.object_counts import labels_of
 from brainenc.data.stimuli import as_stimuli, with_columns
 from brainenc.data.study import Study
 from brainenc.decoding import IdentificationSettings
@@ -21,15 +19,19 @@ from brainenc.model import EncodingModel
 
 def check_model(model: EncodingModel, dataset: Dataset, identification: IdentificationSettings) -> None:
     """Refuse stimuli that the model will not take once it is fitted."""
-    model.check_stimuli(dataset.stimuli, for_training=True)
-    for part in placed_parts(model, dataset.stimuli):
+    training = dataset.training.stimuli
+    model.check_stimuli(training, for_training=True)
+    for part in placed_parts(model, training):
         part.check_dataset(dataset)
     identification.ranking(model.head)
-    expected = tuple(dataset.stimuli.shape)
-    for name, stimuli in (("test_stimuli", dataset.test_stimuli), ("candidates", identification.candidates)):
-        if stimuli is None or (labels_of(stimuli) and labels_of(dataset.stimuli)):
+    expected = training.shape
+    for name, given in (("test_stimuli", dataset.test_stimuli), ("candidates", identification.candidates)):
+        if given is None:
             continue
-        stimuli = with_columns(as_stimuli(stimuli, name), column_names_of(dataset.stimuli), f"the {name}")
+        stimuli = as_stimuli(given, name)
+        if stimuli.kind == training.kind == "labels":  # they are matched by label
+            continue
+        stimuli = with_columns(stimuli, training.column_names, f"the {name}")
         shape = tuple(stimuli.shape)
         if shape[1:][-2:] != expected[1:][-2:]:  # grey and colour images may be mixed
             raise InputError(f"{name} have shape {shape} but the training stimuli {expected}; bring them to one size")
@@ -50,12 +52,11 @@ def check_levels(study: Study) -> None:
     """Warn of offsets and drift, and of a remedy that removed the signal."""
     dataset = study.dataset
     is_time_series = dataset.tr is not None
-    sets = [(study.training, dataset.known_runs(), dataset.showings)]
-    sets += [(study.scored, dataset.test_runs, dataset.test_showings)] if study.has_test_set else []
-    for trials, runs, showings in sets:
-        order = slice(None) if showings is None else showings.rows_by_first_showing()
-        sample = some_voxels(trials.responses)[order] if showings else trials.responses
-        warn_of_levels(sample, None if runs is None else runs[order], trials.repeats[order], is_time_series)
+    for trials in (study.training, study.scored) if study.has_test_set else (study.training,):
+        order = slice(None) if trials.showings is None else trials.showings.rows_by_first_showing()
+        sample = some_voxels(trials.responses)[order] if trials.showings else trials.responses
+        runs = None if trials.runs is None else trials.runs[order]
+        warn_of_levels(sample, runs, trials.repeats[order], is_time_series)
     removes_means = dataset.preparation.zscore_runs or dataset.preparation.detrend is not None
     if removes_means and dataset.runs is not None:
         pairs = np.unique(np.stack([dataset.runs, study.training.repeats]), axis=1)

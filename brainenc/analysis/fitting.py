@@ -19,7 +19,6 @@ from brainenc.core.module import tuned_on
 from brainenc.core.presenting import with_provenance
 from brainenc.core.progress import track
 from brainenc.data import Dataset
-from brainenc.data.stimuli import StimulusView
 from brainenc.data.study import Study, cross_validation
 from brainenc.decoding import IdentificationSettings
 from brainenc.evaluation.held_out import HeldOut
@@ -196,8 +195,8 @@ def held_out_sets(model: EncodingModel, dataset: Dataset, held_out: HeldOut) -> 
         raise InputError("the stimuli have changed since the run")
 
     def set_of(fitted: EncodingModel, rows: np.ndarray | slice) -> HeldOutSet:
-        stimuli = StimulusView(scored.stimuli, trials[rows])
-        if study.scored_nuisance is None:
+        stimuli = scored.stimuli_of(trials[rows])
+        if study.scored.nuisance is None:
             return HeldOutSet(fitted, stimuli, held_out.measured[rows])
         baseline = held_out.predicted[rows] - to_numpy(fitted.predict(stimuli))  # the run's have it, and these not
         return HeldOutSet(fitted, stimuli, held_out.measured[rows], baseline)
@@ -226,7 +225,7 @@ def _checked(model: EncodingModel, dataset: Dataset, scoring: Scoring, ceiling: 
 
 
 def _prepare(model: EncodingModel, dataset: Dataset) -> None:
-    features = as_feature_model(for_stimuli(model.features, dataset.stimuli))
+    features = as_feature_model(for_stimuli(model.features, dataset.training.stimuli))
     features.prepare(dataset.stimuli.shape)  # once, instead of in every copy
 
 

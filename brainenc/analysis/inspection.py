@@ -11,14 +11,14 @@ from torch import Tensor
 from brainenc.core.arrays import to_numpy
 from brainenc.core.memory import chunks
 from brainenc.core.presenting import Saveable, with_provenance
+from brainenc.data.batches import batch_fingerprints, batches
 from brainenc.data.dataset import Dataset, regions_of, voxel_labels
 from brainenc.data.films import find_films
 from brainenc.data.frames import ABSENT
 from brainenc.data.levels import warn_of_levels
 from brainenc.data.nuisance import treats_repeats_alike
-from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import group_codes
-from brainenc.data.stimuli import Stimuli, batches, fingerprints
+from brainenc.data.stimuli import Stimuli
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,26 +51,20 @@ def inspect(dataset: Dataset) -> Inspection:
         >>> brainenc.inspect(Dataset(images, responses)).summary["sets"]["training"]["n_distinct"]
         60
     """
-    pairs = {"training": (dataset.stimuli, dataset.responses), "test": (dataset.test_stimuli, dataset.test_responses)}
     sets = {}
     identities = {}
     repeats = {}
     statistics = {}
-    for name, (stimuli, responses) in pairs.items():
-        if stimuli is not None:
-            summary, identities[name] = _describe_stimuli(stimuli)
-            runs = dataset.known_runs() if name == "training" else dataset.test_runs
-            repeats[name] = identities[name] if dataset.detect_repeats else np.arange(len(responses))
-            warn_of_levels(responses, runs, repeats[name], dataset.tr is not None)
-            statistics[name] = _describe_voxels(responses)
-            finite = np.isfinite(statistics[name]["mean"])
-            extremes = None
-            if finite.any():
-                extremes = [
-                    float(statistics[name]["lowest"][finite].min()),
-                    float(statistics[name]["highest"][finite].max()),
-                ]
-            sets[name] = summary | {"responses_shape": list(responses.shape), "response_range": extremes}
+    for name, trials in dataset.sets.items():
+        summary, identities[name] = _describe_stimuli(trials.stimuli)
+        repeats[name] = identities[name] if dataset.detect_repeats else np.arange(len(trials.responses))
+        warn_of_levels(trials.responses, trials.runs, repeats[name], dataset.tr is not None)
+        voxels = statistics[name] = _describe_voxels(trials.responses)
+        finite = np.isfinite(voxels["mean"])
+        extremes = None
+        if finite.any():
+            extremes = [float(voxels["lowest"][finite].min()), float(voxels["highest"][finite].max())]
+        sets[name] = summary | {"responses_shape": list(trials.responses.shape), "response_range": extremes}
     groups = dataset.groups
     if (films := find_films(dataset, list(identities.values()))) is not None:
         repeats = dict(zip(sets, films.moments, strict=True))
@@ -125,11 +119,11 @@ def _describe_stimuli(stimuli: Stimuli) -> tuple[dict[str, Any], np.ndarray]:
         lowest = min(lowest, float(low.min()))
         highest = max(highest, float(high.max()))
         blank.append(to_numpy(low == high) & (values.shape[1] > 1))
-        identities.append(fingerprints(batch.nan_to_num()))
+        identities.append(np.array(batch_fingerprints(batch.nan_to_num()), np.int64))
     summary = {
         "stimuli_shape": list(stimuli.shape),
         "stimulus_range": [lowest, highest] if lowest <= highest else None,
-        "n_labels": len(labels_of(stimuli) or ()),
+        "n_labels": len(stimuli.labels or ()),
         "broken_stimuli": np.flatnonzero(np.concatenate(broken)).tolist(),
         "uniform_stimuli": np.flatnonzero(np.concatenate(blank)).tolist(),
     }
@@ -149,7 +143,7 @@ def _ceiling_source(dataset: Dataset, repeats: np.ndarray) -> str | None:
         return "the data set"
     if dataset.standard_errors is not None:
         return "standard errors"
-    nuisance = dataset.nuisance if dataset.test_stimuli is None else dataset.test_nuisance
+    nuisance = dataset.scored.nuisance
     codes = group_codes(repeats, len(repeats))
     has_repeats = 0 < codes.max() < len(codes) - 1
     return "repeats" if has_repeats and (nuisance is None or treats_repeats_alike(nuisance, codes)) else None

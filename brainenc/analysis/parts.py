@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from torch import nn
 
 from brainenc.data import Dataset
-from brainenc.data.stimuli import Stimuli
+from brainenc.data.stimuli import Readable, Stimuli
 from brainenc.evaluation.diagnostics import Diagnostic, Fold, ScoredModel
 from brainenc.features.base import FeatureModel, as_feature_model
 from brainenc.features.by_kind import for_stimuli
@@ -26,8 +26,7 @@ class PlacedPart:
     def check_dataset(self, dataset: Dataset) -> None:
         self.part.check_dataset(self._dataset(dataset))
         if isinstance(self.part, FeatureModel):
-            scored = dataset.stimuli if dataset.test_stimuli is None else dataset.test_stimuli
-            self.part.check_held_out(self._stimuli(scored))
+            self.part.check_held_out(self._stimuli(dataset.scored.stimuli.given))
 
     def measure_fold(self, fold: Fold) -> object:
         if not self._overrides("measure_fold"):
@@ -52,7 +51,7 @@ class PlacedPart:
         """Tell whether the part has a use for its stimuli, which cost a read to pass through its wrappers."""
         return getattr(type(self.part), method) is not getattr(ModelPart, method)
 
-    def _stimuli(self, stimuli: Stimuli) -> Stimuli:
+    def _stimuli(self, stimuli: Readable) -> Readable:
         """Pass the model's stimuli through each wrapper on the way to the part."""
         steps = self.path.split(".") if self.path else []
         for depth in range(len(steps)):

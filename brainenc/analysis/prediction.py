@@ -13,7 +13,6 @@ from brainenc.core.memory import chunks
 from brainenc.data import Dataset
 from brainenc.data.nuisance import nuisance_span, without_nuisance
 from brainenc.data.splits import first_rows
-from brainenc.data.stimuli import StimulusView
 from brainenc.data.study import Study, Trials
 from brainenc.decoding.contest import NothingToIdentifyError
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
@@ -43,10 +42,9 @@ def predict_held_out(
     trials = study.scored
     rows = np.arange(len(trials.repeats)) if fold is None else fold
     distinct = rows[first_rows(trials.repeats[rows])]
-    stimuli = StimulusView(trials.stimuli, distinct)
-    stimuli.identities = trials.identities[distinct]
+    stimuli = trials.stimuli_of(distinct)
     measured = to_numpy(average_repeats(trials.responses[torch.from_numpy(rows)], trials.repeats[rows]))
-    nuisance = study.scored_nuisance
+    nuisance = study.scored.nuisance
     held_out = HeldOut(
         measured=measured,
         predicted=to_numpy(model.predict(stimuli) if nuisance is None else _levelled(model, trials, rows, nuisance)),

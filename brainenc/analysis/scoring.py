@@ -71,7 +71,7 @@ class Scoring:
         if dataset.standard_errors is not None and scored.n_distinct > 1:
             variances = to_numpy(average_repeats(dataset.standard_errors.square(), scored.repeats))
             return replace(self, standard_errors=np.sqrt(variances.clip(0) / np.bincount(scored.repeats)[:, None]))
-        nuisance = study.scored_nuisance
+        nuisance = study.scored.nuisance
         if nuisance is not None and not treats_repeats_alike(nuisance, scored.repeats):
             if is_wanted:
                 raise InputError(
@@ -80,9 +80,8 @@ class Scoring:
                 )
             return self
         if is_wanted or 1 < scored.n_distinct < len(scored.repeats):
-            showings = dataset.test_showings if study.has_test_set else dataset.showings
-            order = None if showings is None else showings.rows_by_first_showing()
-            ceiling = Ceiling.of(scored.responses, scored.repeats, study.scored_runs, dataset.tr is not None, order)
+            order = None if scored.showings is None else scored.showings.rows_by_first_showing()
+            ceiling = Ceiling.of(scored.responses, scored.repeats, study.scored.runs, dataset.tr is not None, order)
             return replace(self, ceiling=ceiling)
         return self
 
@@ -113,7 +112,7 @@ def score(
     model.note_dataset(dataset)
     model.info["identification"] = scoring.identification.record()
 
-    runs = runs_of_stimuli(study.scored_runs, study.scored.repeats)
+    runs = runs_of_stimuli(study.scored.runs, study.scored.repeats)
     is_usable = ~np.isnan(to_numpy(model.head.cv_score)) & ~_is_flat_in_a_fold(held_out, study.scored)
     voxels = _voxel_scores(dataset, held_out, is_usable, runs, scoring, neighbours) | numpy_columns(
         model.head.voxel_statistics()
@@ -126,7 +125,7 @@ def score(
     training = study.training_set()
     diagnostics: dict[str, Diagnostic] = {}
     arrays: dict[str, np.ndarray] = {}
-    for place, part in enumerate(placed_parts(model, training.stimuli) if diagnoses else ()):
+    for place, part in enumerate(placed_parts(model, study.training.stimuli) if diagnoses else ()):
         measurements = [prediction.measurements[place] for prediction in predictions]
         scored = ScoredModel(
             model, training, stimuli, held_out, voxels, is_usable, regions, measurements, scoring.seed, scoring.fdr

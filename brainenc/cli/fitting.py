@@ -118,8 +118,8 @@ def build_identification(job: Job, model: EncodingModel, dataset: Dataset) -> Id
         is_resized = model.takes_images and (are_files or data.get("image_size"))
         size = dataset.stimuli.shape[-2:] if is_resized else None
         if are_files:
-            images: Any = ImageFolder(source, size, nested_images(Path(source).expanduser()))
-            options["candidates"] = made_alike(images, dataset.stimuli) if matches else images
+            images = ImageFolder(source, size, nested_images(Path(source).expanduser()))
+            options["candidates"] = made_alike(images, dataset.training.stimuli) if matches else images
         else:
             flattened = {key: data.get(key) for key in ("image_shape", "image_order")}
             options["candidates"] = open_stimuli(source, size, data.get("stimulus_axis") or 0, **flattened)

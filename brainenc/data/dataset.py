@@ -5,13 +5,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from brainenc.core.arrays import Labels, as_responses, require_paired, to_numpy
 from brainenc.core.errors import InputError, flag, number_between, one_of, optional, positive_number
 from brainenc.core.presenting import Shown
 from brainenc.data.geometry import Geometry
 from brainenc.data.io.image_folder import natural_key
-from brainenc.data.kinds import in_layouts, kinds_of, layouts_of
+from brainenc.data.kinds import in_layouts, layouts_of
 from brainenc.data.levels import runs_among
 from brainenc.data.names import column_names_of, only_count, row_names_of, rows_for, with_voxel_names
 from brainenc.data.nuisance import checked_nuisance, nuisance_span, without_nuisance
@@ -19,7 +20,7 @@ from brainenc.data.object_counts import with_shared_columns
 from brainenc.data.preparation import Preparation
 from brainenc.data.showings import Showings
 from brainenc.data.splits import group_codes, label_vector
-from brainenc.data.stimuli import Stimuli, as_stimuli, in_order_of, with_columns
+from brainenc.data.stimuli import Readable, Stimuli, as_stimuli, in_order_of, with_columns
 from brainenc.data.time_series import LONGEST_TR, ApertureHistories, time_blocks
 
 UNITS = ("voxel", "neuron", "electrode", "channel")
@@ -29,8 +30,28 @@ UNITS = ("voxel", "neuron", "electrode", "channel")
 class Challenge:
     """`stimuli` (n, ...) to predict, and for each file of the submission how many of the voxels, in order, it takes."""
 
-    stimuli: Stimuli
+    stimuli: Readable
     files: dict[str, int]
+
+
+@dataclass(frozen=True)
+class TrialSet:
+    """The training trials of a `Dataset`, or its test trials. Each field has a row for each trial.
+
+    Attributes:
+        stimuli, responses: (n, ...) and (n, n_voxels).
+        names: of the stimuli's files, or None.
+        runs: (n,) codes, or None if they are not known.
+        nuisance: (n, n_terms) that were removed from the responses, or None.
+        showings: when the trials were shown, or None.
+    """
+
+    stimuli: Stimuli
+    responses: Tensor
+    names: list[str] | None
+    runs: np.ndarray | None
+    nuisance: np.ndarray | None
+    showings: Showings | None
 
 
 @dataclass(repr=False)
@@ -150,6 +171,32 @@ class Dataset(Shown):
         """The number of columns of the responses."""
         return self.responses.shape[1]
 
+    @property
+    def training(self) -> TrialSet:
+        """The training trials, with all that is known of each."""
+        stimuli = as_stimuli(self.stimuli)
+        return TrialSet(stimuli, self.responses, self.stimulus_names, self.known_runs(), self.nuisance, self.showings)
+
+    @property
+    def test(self) -> TrialSet | None:
+        """The test trials, or None without a test set."""
+        if self.test_stimuli is None:
+            return None
+        stimuli = as_stimuli(self.test_stimuli, "test_stimuli")
+        names = self.test_stimulus_names
+        return TrialSet(stimuli, self.test_responses, names, self.test_runs, self.test_nuisance, self.test_showings)
+
+    @property
+    def scored(self) -> TrialSet:
+        """The trials that an analysis scores: the test set, or else the training set by cross-validation."""
+        return self.test or self.training
+
+    @property
+    def sets(self) -> dict[str, TrialSet]:
+        """The "training" trials and any "test" trials, by those names."""
+        test = self.test
+        return {"training": self.training} | ({} if test is None else {"test": test})
+
     def with_voxels(self, columns: Any) -> "Dataset":
         """Keep some of the voxels.
 
@@ -185,19 +232,20 @@ class Dataset(Shown):
         voxel_names = column_names_of(self.responses)
         if voxel_names is not None and not only_count(voxel_names):
             self.voxel_info = {"name": np.array(voxel_names)} | self.voxel_info
-        self.stimuli = in_order_of(as_stimuli(self.stimuli), row_names_of(self.responses))
+        stimuli = in_order_of(as_stimuli(self.stimuli), row_names_of(self.responses))
+        self.stimuli = stimuli.given
         if self.test_stimuli is not None:
             test_stimuli = as_stimuli(self.test_stimuli, "test_stimuli")
             test_stimuli = in_order_of(test_stimuli, row_names_of(self.test_responses), "the test responses")
-            self.test_stimuli = with_columns(test_stimuli, column_names_of(self.stimuli), "the test stimuli")
+            self.test_stimuli = with_columns(test_stimuli, stimuli.column_names, "the test stimuli").given
         scored = self.responses if self.test_responses is None else self.test_responses
         rows = rows_for(row_names_of(scored), row_names_of(self.standard_errors), "the responses and their errors")
         self.test_responses = with_voxel_names(self.test_responses, voxel_names, "the test responses")
         self.standard_errors = with_voxel_names(self.standard_errors, voxel_names, "the standard errors")
         if rows is not None:
             self.standard_errors = np.asarray(self.standard_errors)[rows]
-        self.groups = _labels_by_name(self.groups, row_names_of(self.stimuli), "the stimuli and their groups")
-        self.runs = _labels_by_name(self.runs, row_names_of(self.stimuli), "the stimuli and their runs")
+        self.groups = _labels_by_name(self.groups, stimuli.names, "the stimuli and their groups")
+        self.runs = _labels_by_name(self.runs, stimuli.names, "the stimuli and their runs")
         self.rois = _labels_by_name(self.rois, voxel_names, "the voxels and their ROIs")
 
     def _remove_nuisance(self) -> None:
@@ -236,9 +284,10 @@ class Dataset(Shown):
 
     def _check_test_set(self) -> None:
         test_stimuli = as_stimuli(self.test_stimuli, "test_stimuli")
-        if (kinds := kinds_of(self.stimuli)) is not None:
-            test_stimuli = in_layouts(test_stimuli, layouts_of(kinds))
-        self.stimuli, self.test_stimuli = with_shared_columns(self.stimuli, test_stimuli)
+        stimuli = as_stimuli(self.stimuli)
+        if stimuli.kinds is not None:
+            test_stimuli = in_layouts(test_stimuli, layouts_of(stimuli.kinds))
+        self.stimuli, self.test_stimuli = (aligned.given for aligned in with_shared_columns(stimuli, test_stimuli))
         self.test_responses = as_responses(self.test_responses, "test_responses")
         require_paired(self.test_stimuli.shape, self.test_responses.shape)
         if self.test_responses.shape[1] != self.n_voxels:
@@ -250,15 +299,15 @@ class Dataset(Shown):
 
 def with_same_columns(subjects: Mapping[str, Dataset]) -> dict[str, Dataset]:
     """Put the named columns of every subject's stimuli in the first subject's order."""
-    names = column_names_of(next(iter(subjects.values())).stimuli)
+    names = next(iter(subjects.values())).training.stimuli.column_names
     aligned = {}
     for name, dataset in subjects.items():
-        stimuli = with_columns(dataset.stimuli, names, f"the stimuli of {name}")
+        stimuli = with_columns(dataset.training.stimuli, names, f"the stimuli of {name}").given
         aligned[name] = dataset if stimuli is dataset.stimuli else replace(dataset, stimuli=stimuli)
     return aligned
 
 
-def _labels_by_name(labels: Labels, names: list[str] | None, subject: str) -> Any:
+def _labels_by_name(labels: Labels, names: list[str] | None, subject: str) -> Labels:
     """Reorder a series of labels by its index, if that lists these names."""
     rows = rows_for(names, row_names_of(labels), subject)
     return labels if rows is None else np.asarray(labels)[rows]

@@ -11,7 +11,7 @@ from torch import Tensor
 from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.tracing import is_traced
-from brainenc.data.stimuli import luminance
+from brainenc.data.images import luminance
 from brainenc.solvers.fields.cascade import Frames
 
 ABSENT = -1e30

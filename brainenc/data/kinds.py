@@ -7,17 +7,16 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import DTypeLike
 from torch import Tensor
 
-from brainenc.core.arrays import as_tensor, to_numpy
+from brainenc.core.arrays import Rows, as_tensor
 from brainenc.core.errors import InputError, first_few, warn
-from brainenc.data.names import are_same_names, column_names_of, find_names, row_names_of
-from brainenc.data.object_counts import checked_counts, in_columns, labels_of
-from brainenc.data.stimuli import Stimuli, as_stimuli, some_stimuli, with_columns
+from brainenc.data.names import are_same_names, find_names
+from brainenc.data.object_counts import checked_counts, in_columns
+from brainenc.data.stimuli import Kind, Stimuli, as_stimuli, with_columns
 
 
-class StimulusKinds:
+class StimulusKinds(Stimuli):
     """Several kinds of stimuli by name. A plain dictionary of them does the same wherever stimuli are taken.
 
     The first kind sets the order. Where it and another both name their rows, the other's rows are found by those names,
@@ -39,24 +38,26 @@ class StimulusKinds:
             raise InputError(f"name each kind of stimuli with letters, digits and _; got {list(kinds)}")
         given = {name: as_stimuli(stimuli, f"the stimuli {name}") for name, stimuli in kinds.items()}
         first = next(iter(given))
-        self.names = row_names_of(given[first]) or names
+        self.names = given[first].names or names
         n = len(given[first])
-        self.kinds = {
+        self._kinds = {
             name: stimuli if name == first else _for_rows(name, stimuli, self.names, n)
             for name, stimuli in given.items()
         }
-        self.shape = (n, sum(math.prod(stimuli.shape[1:]) for stimuli in self.kinds.values()))
+        self.shape = (n, sum(math.prod(stimuli.shape[1:]) for stimuli in self._kinds.values()))
 
-    def __len__(self) -> int:
-        return self.shape[0]
+    @property
+    def kind(self) -> Kind:
+        return "several"
 
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(to_numpy(self[:]), dtype)
+    @property
+    def kinds(self) -> dict[str, Stimuli]:
+        return self._kinds
 
-    def __getitem__(self, index: Any) -> Tensor:
-        if np.ndim(index) == 0 and not isinstance(index, slice):
-            return self[[index]][0]
-        batches = [as_tensor(stimuli[index], name) for name, stimuli in self.kinds.items()]
+    def __getitem__(self, index: Rows) -> Tensor:
+        if not isinstance(index, slice) and np.ndim(index) == 0:
+            return self[np.array([index])][0]
+        batches = [as_tensor(stimuli[index], name) for name, stimuli in self._kinds.items()]
         rows = [batch.reshape(len(batch), math.prod(batch.shape[1:])).to(batches[0]) for batch in batches]
         return torch.cat(rows, 1)
 
@@ -71,12 +72,12 @@ class KindLayout:
 
     @classmethod
     def of(cls, stimuli: Stimuli) -> Self:
-        return cls(list(stimuli.shape[1:]), column_names_of(stimuli), labels_of(stimuli))
+        return cls(list(stimuli.shape[1:]), stimuli.column_names, stimuli.labels)
 
     def conformed(self, name: str, stimuli: Stimuli) -> Stimuli:
         """Bring stimuli of this kind into this layout, or say why they cannot be."""
         stimuli = with_columns(stimuli, self.columns, f"the stimuli {name}")
-        labels = labels_of(stimuli)
+        labels = stimuli.labels
         if labels is not None and self.labels is not None and labels != self.labels:
             shown = {label for label, total in zip(labels, checked_counts(stimuli).sum(0), strict=True) if total}
             if unknown := sorted(shown - set(self.labels)):
@@ -90,30 +91,25 @@ class KindLayout:
         return stimuli
 
 
-def kinds_of(stimuli: object) -> dict[str, Stimuli] | None:
-    """Give the several kinds that stimuli or a view of them hold, by name; None for stimuli of one kind."""
-    return getattr(stimuli, "kinds", None)
-
-
 def layouts_of(kinds: Mapping[str, Stimuli]) -> dict[str, KindLayout]:
     return {name: KindLayout.of(stimuli) for name, stimuli in kinds.items()}
 
 
 def in_layouts(stimuli: Stimuli, layouts: Mapping[str, KindLayout]) -> Stimuli:
     """Bring several kinds of stimuli into the order and the columns of others."""
-    kinds = kinds_of(stimuli)
+    kinds = stimuli.kinds
     if kinds is None or set(kinds) != set(layouts):
         given = "one kind" if kinds is None else ", ".join(kinds)
         raise InputError(f"this model takes the stimuli {', '.join(layouts)}, each by its name (tables=); got {given}")
     if list(layouts_of(kinds).items()) == list(layouts.items()):
         return stimuli
     conformed = {name: layout.conformed(name, kinds[name]) for name, layout in layouts.items()}
-    return StimulusKinds(conformed, row_names_of(stimuli))
+    return StimulusKinds(conformed, stimuli.names)
 
 
 def _for_rows(name: str, stimuli: Stimuli, names: list[str] | None, n: int) -> Stimuli:
     """Pick a further kind's row for each of n stimuli: by name if both sides have names, or else by position."""
-    own = row_names_of(stimuli)
+    own = stimuli.names
     if names is None or own is None or are_same_names(names, own):
         if len(stimuli) != n:
             raise InputError(
@@ -126,4 +122,4 @@ def _for_rows(name: str, stimuli: Stimuli, names: list[str] | None, n: int) -> S
         raise InputError(
             f"{name} has no single row for {first_few(dict.fromkeys(missing), 3)}; it has {first_few(own, 3)}"
         )
-    return some_stimuli(stimuli, rows)
+    return stimuli.take(rows)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -12,8 +12,9 @@ from torch.nn import functional
 from brainenc.core.arrays import to_numpy
 from brainenc.core.devices import average_pooled
 from brainenc.core.memory import chunks
+from brainenc.data.batches import fingerprints, map_batches
 from brainenc.data.frames import grey_frames, present_frames
-from brainenc.data.stimuli import fingerprints, map_batches
+from brainenc.data.stimuli import Stimuli
 
 SIDE = 16  # pixels of a thumbnail
 ALIKE = 0.98  # the correlation between the edges in two thumbnails of one image
@@ -43,7 +44,7 @@ class KnownStimuli:
     owners: np.ndarray | None = None
 
     @classmethod
-    def of(cls, stimuli: Any, are_images: bool) -> Self:
+    def of(cls, stimuli: Stimuli, are_images: bool) -> Self:
         if not are_images:
             return cls(fingerprints(stimuli), NO_THUMBNAILS)
 

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from brainenc.core.arrays import Rows, as_tensor, seeded, to_numpy
 from brainenc.core.errors import InputError, first_few
-from brainenc.data.names import find_names, row_names_of
+from brainenc.data.names import find_names
 from brainenc.data.stimuli import Stimuli
 
 SHUFFLES = 40
@@ -32,7 +32,7 @@ def checked_counts(values: Any, name: str = "counts") -> np.ndarray:
     return counts
 
 
-class ObjectCounts:
+class ObjectCounts(Stimuli):
     """Scenes as counts of their labelled objects.
 
     Models match the columns of such stimuli by label, and those of a plain array by position.
@@ -52,7 +52,7 @@ class ObjectCounts:
 
     def __init__(self, counts: Any, labels: Sequence[str], names: Sequence[str] | None = None) -> None:
         self.counts = checked_counts(counts)
-        self.labels = [tidy_label(label) for label in labels]
+        self.labels: list[str] = [tidy_label(label) for label in labels]
         self.names = None if names is None else [str(name) for name in names]
         self.shape = self.counts.shape
         if len(self.labels) != self.shape[1] or len(self.names or self.counts) != len(self.counts):
@@ -87,10 +87,7 @@ class ObjectCounts:
                 row[column[label]] += count
         return cls(counts, labels, names)
 
-    def __len__(self) -> int:
-        return len(self.counts)
-
-    def __getitem__(self, index: Rows) -> Any:
+    def __getitem__(self, index: Rows) -> np.ndarray:
         """Read rows of counts, without their labels; see `take`."""
         return self.counts[index]
 
@@ -109,24 +106,20 @@ class ObjectCounts:
         return ObjectCounts(self.counts[rows], self.labels, self.names and np.array(self.names)[rows].tolist())
 
 
-def labels_of(stimuli: object) -> list[str] | None:
-    return getattr(stimuli, "labels", None)
-
-
-def in_columns(stimuli: Any, labels: Sequence[str]) -> ObjectCounts:
+def in_columns(stimuli: Stimuli, labels: Sequence[str]) -> ObjectCounts:
     """Put labelled stimuli into exactly these columns, with zeros for a label that they lack."""
     counts = checked_counts(stimuli)
-    place = {label: k for k, label in enumerate(stimuli.labels)}
+    place = {label: k for k, label in enumerate(stimuli.labels or ())}
     padded = np.pad(counts, ((0, 0), (0, 1)))
-    return ObjectCounts(padded[:, [place.get(label, -1) for label in labels]], labels, getattr(stimuli, "names", None))
+    return ObjectCounts(padded[:, [place.get(label, -1) for label in labels]], labels, stimuli.names)
 
 
-def with_shared_columns(*sets: Any) -> list[Any]:
+def with_shared_columns(*sets: Stimuli) -> list[Stimuli]:
     """Give sets of stimuli the same columns, if all have labels. Otherwise they stay as they are."""
-    labels = [labels_of(stimuli) for stimuli in sets]
+    labels = [stimuli.labels for stimuli in sets]
     if any(listed is None for listed in labels) or all(listed == labels[0] for listed in labels):
         return list(sets)
-    union = list(dict.fromkeys(label for stimuli in sets for label in stimuli.labels))
+    union = list(dict.fromkeys(label for listed in labels for label in listed or ()))
     return [in_columns(stimuli, union) for stimuli in sets]
 
 
@@ -135,8 +128,8 @@ def count_shared_scenes(scenes: Stimuli, database: Stimuli) -> int:
 
     Different scenes can hold the same objects, so without names only matches beyond the database's own rate count.
     """
-    scene_names = row_names_of(scenes)
-    stored_names = row_names_of(database)
+    scene_names = scenes.names
+    stored_names = database.names
     wanted, stored = map(_contents, with_shared_columns(scenes, database))
     if scene_names is not None and stored_names is not None:
         rows = find_names(scene_names, stored_names).tolist()

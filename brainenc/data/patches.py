@@ -11,10 +11,12 @@ from brainenc.core.arrays import as_tensor
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.core.memory import empty
 from brainenc.core.progress import track
+from brainenc.data.batches import batches
+from brainenc.data.images import luminance, resize
 from brainenc.data.io.archives import Location
 from brainenc.data.io.image_folder import holds_images, image_paths, image_size_in, read_image
-from brainenc.data.names import find_names, row_names_of
-from brainenc.data.stimuli import Stimuli, batches, luminance, resize
+from brainenc.data.names import find_names
+from brainenc.data.stimuli import Stimuli
 
 SAME_PICTURE = 0.9  # a correlation of pixels
 
@@ -51,8 +53,8 @@ def folder_patches(sizes: dict[Location, tuple[int, int]], size: int, count: int
 
 def count_shared_images(stimuli: Stimuli, folder: Path) -> int:
     """Count how many distinct named stimuli are files of a folder, by their names and by their looks."""
-    names = row_names_of(stimuli)
-    if names is None or len(stimuli.shape) not in (3, 4) or not holds_images(folder):
+    names = stimuli.names
+    if names is None or stimuli.kind != "images" or not holds_images(folder):
         return 0
     paths = image_paths(folder)
     shared = set()

@@ -10,17 +10,13 @@ from torch import Tensor
 
 from brainenc.core.arrays import Array, as_tensor, spaced_rows, to_numpy
 from brainenc.data.frames import every_frame, grey_frames
+from brainenc.data.images import image_size_of, luminance
 from brainenc.data.likeness import NO_THUMBNAILS, thumbnails
-from brainenc.data.stimuli import Stimuli, StimulusView, image_size_of, luminance
+from brainenc.data.stimuli import Stimuli, StimulusView
 
 SAMPLED_IMAGES = 500
 WHITE = 255
 INSIDE = 0.75  # of the centre's spread; pixels that vary more lie within any aperture
-
-
-def is_pictorial(shape: tuple[int, ...]) -> bool:
-    """Tell whether stimuli of this shape can be images, frames or histories of them."""
-    return 3 <= len(shape) <= 6 and min(shape[-2:]) > 1 and (len(shape) < 5 or shape[-3] in (1, 3))
 
 
 @dataclass

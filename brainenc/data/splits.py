@@ -9,7 +9,8 @@ import numpy as np
 
 from brainenc.core.arrays import Labels, to_numpy
 from brainenc.core.errors import InputError, whole_number
-from brainenc.data.stimuli import as_stimuli, fingerprints
+from brainenc.data.batches import fingerprints
+from brainenc.data.stimuli import as_stimuli
 
 
 def label_vector(labels: object, count: int, name: str, unit: str) -> np.ndarray:

@@ -2,43 +2,48 @@
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from brainenc.core.errors import InputError, warn
-from brainenc.data.dataset import Dataset
+from brainenc.data.batches import fingerprints
+from brainenc.data.dataset import Dataset, TrialSet
 from brainenc.data.films import find_films
 from brainenc.data.showings import Showings, folds_in_time, rows_beside
 from brainenc.data.splits import first_rows, group_codes, shared_folds, shared_units
-from brainenc.data.stimuli import Stimuli, StimulusView, fingerprints
+from brainenc.data.stimuli import StimulusView
 
 LARGEST_GAP = 0.25  # of the training trials; where more lie beside a fold, it is no stretch of time
 
 
 @dataclass(frozen=True)
-class Trials:
+class Trials(TrialSet):
     """`identities` (n,) are fingerprints, and `repeats` (n,) numbers the stimuli whose trials are averaged."""
 
-    stimuli: Stimuli
-    responses: Tensor
     identities: np.ndarray
     repeats: np.ndarray
 
     @classmethod
-    def of(cls, stimuli: Any, responses: Tensor, name: str, detect_repeats: bool) -> Self:
-        identities = fingerprints(stimuli, name)
-        repeats = group_codes(identities, len(stimuli)) if detect_repeats else np.arange(len(stimuli))
-        return cls(stimuli, responses.cpu(), identities, repeats)
+    def of(cls, given: TrialSet, name: str, detect_repeats: bool) -> Self:
+        identities = fingerprints(given.stimuli, name)
+        repeats = group_codes(identities, len(identities)) if detect_repeats else np.arange(len(identities))
+        on_cpu = replace(given, responses=given.responses.cpu())
+        return cls(**vars(on_cpu), identities=identities, repeats=repeats)
+
+    def stimuli_of(self, rows: np.ndarray) -> StimulusView:
+        """Take some trials' stimuli, with their fingerprints, which spares each later pass the hashing."""
+        stimuli = StimulusView(self.stimuli, rows)
+        stimuli.identities = self.identities[rows]
+        return stimuli
 
     @property
     def n_distinct(self) -> int:
         return int(self.repeats.max()) + 1
 
     def distinct_stimuli(self) -> StimulusView:
-        return StimulusView(self.stimuli, first_rows(self.repeats))
+        return self.stimuli_of(first_rows(self.repeats))
 
 
 @dataclass(frozen=True)
@@ -52,11 +57,11 @@ class Study:
 
     @classmethod
     def of(cls, dataset: Dataset) -> Self:
-        training = Trials.of(dataset.stimuli, dataset.responses, "stimuli", dataset.detect_repeats)
+        training = Trials.of(dataset.training, "stimuli", dataset.detect_repeats)
         rows = np.arange(len(training.repeats))
-        if dataset.test_stimuli is None:
+        if dataset.test is None:
             return cls(dataset, training, training, rows)._with_films()
-        test = Trials.of(dataset.test_stimuli, dataset.test_responses, "test_stimuli", dataset.detect_repeats)
+        test = Trials.of(dataset.test, "test_stimuli", dataset.detect_repeats)
         return cls(dataset, training, test, rows).without_stimuli(test.identities)._with_films()
 
     @property
@@ -64,17 +69,9 @@ class Study:
         return self.scored is not self.training
 
     @property
-    def scored_runs(self) -> np.ndarray | None:
-        return self.dataset.test_runs if self.has_test_set else self.dataset.known_runs()
-
-    @property
-    def scored_nuisance(self) -> np.ndarray | None:
-        return self.dataset.test_nuisance if self.has_test_set else self.dataset.nuisance
-
-    @property
     def scored_showings(self) -> Showings | None:
         """The times of the scored trials, whose rows are the distinct stimuli."""
-        showings = self.dataset.test_showings if self.has_test_set else self.dataset.showings
+        showings = self.scored.showings
         return showings and showings.renumbered(self.scored.repeats)
 
     def without_stimuli(self, test_identities: np.ndarray) -> Self:
@@ -111,10 +108,9 @@ class Study:
             in_time = dataset.showings.rows_by_first_showing()
             rows = in_time[np.isin(in_time, rows)]
         is_whole = np.array_equal(rows, np.arange(len(dataset.responses)))
-        stimuli = StimulusView(dataset.stimuli, rows)
-        stimuli.identities = self.training.identities[rows]  # which spares each fit a pass over the images
+        stimuli = self.training.stimuli_of(rows)
         return Dataset(
-            dataset.stimuli if is_whole and len(stimuli.shape) <= 2 and not stimuli.kinds else stimuli,
+            dataset.stimuli if is_whole and len(stimuli.shape) <= 2 and stimuli.kind != "several" else stimuli,
             dataset.responses if is_whole else dataset.responses[torch.from_numpy(rows)],
             groups=None if dataset.groups is None else dataset.groups[rows],
             detect_repeats=dataset.detect_repeats,

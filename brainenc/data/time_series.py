@@ -4,16 +4,14 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 from torch import Tensor
 
 from brainenc.core.arrays import Array, Labels, Rows, as_tensor, some_voxels, to_numpy, varying_columns
 from brainenc.core.errors import InputError, positive_number, whole_number
 from brainenc.data.frames import ABSENT
-from brainenc.data.names import column_names_of
-from brainenc.data.object_counts import labels_of
+from brainenc.data.images import image_size_of, luminance
 from brainenc.data.splits import run_codes
-from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli, image_size_of, luminance
+from brainenc.data.stimuli import Kind, Stimuli, StimulusView, as_stimuli
 from brainenc.solvers.fields.haemodynamics import DURATION
 
 N_BLOCKS = 10
@@ -62,23 +60,18 @@ def time_blocks(n_volumes: int, runs: Labels | None = None) -> np.ndarray:
     return codes if codes.max() >= 2 else np.arange(n_volumes) * N_BLOCKS // n_volumes
 
 
-class _Histories:
+class _Histories(Stimuli):
     """For each volume, the stimuli of some earlier ones, read from the stream as they are indexed."""
 
-    are_sets = False  # their order matters, so no model may average over them
-
-    shape: tuple[int, ...]
     _blank: float
 
     def __init__(self, stream: Stimuli, lagged: tuple[np.ndarray, np.ndarray]) -> None:
         self._stream = stream
         self._rows, self._shown = lagged
 
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self[:], dtype)
+    @property
+    def kind(self) -> Kind:
+        return "stream"
 
     def __getitem__(self, index: Rows) -> np.ndarray:
         rows = self._rows[index]
@@ -129,8 +122,8 @@ class StimulusHistories(_Histories):
 
     def __init__(self, stream: Any, delays: Any, runs: Any = None) -> None:
         stream = as_stimuli(stream)
-        if labels_of(stream):
+        if stream.labels:
             raise InputError("delays take images or numbers; turn the labels into features first")
         super().__init__(stream, delayed_rows(len(stream), checked_delays(delays), runs))
         self.shape = (*self._rows.shape, 1, *stream.shape[1:])
-        self.column_names = column_names_of(stream)
+        self.column_names = stream.column_names

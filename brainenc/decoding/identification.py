@@ -8,10 +8,11 @@ from torch import Tensor
 
 from brainenc.core.arrays import as_responses, require_paired, to_numpy
 from brainenc.core.errors import InputError, flag, one_of, warn, whole_number
+from brainenc.data.batches import fingerprints
 from brainenc.data.levels import warn_of_other_level
 from brainenc.data.names import row_names_of, with_voxel_names
 from brainenc.data.splits import first_rows, group_codes
-from brainenc.data.stimuli import StimulusView, as_stimuli, fingerprints, in_order_of
+from brainenc.data.stimuli import StimulusView, as_stimuli, in_order_of
 from brainenc.decoding.contest import Contest, NothingToIdentifyError, best_voxels
 from brainenc.decoding.matching import RULES, chance_correct, identification_error
 from brainenc.decoding.thresholds import ByThreshold, ThresholdContest

@@ -1,21 +1,24 @@
 """Any features, averaged over the images of a condition."""
 
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import Rows, as_tensor, to_numpy
+from brainenc.core.arrays import Array, Rows, as_tensor, to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.tracing import is_traced
+from brainenc.data.batches import batches
 from brainenc.data.frames import every_frame, present_frames
-from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli, batches
+from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli
 from brainenc.features.base import FeatureModel, MapGrid, apply_features, as_feature_model
 from brainenc.features.layout import FeatureLayout, feature_names
 from brainenc.solvers.map_stack import MapStack
 
 SET_AXES = 5  # (n, n_images, colours, height, width)
+
+Images = TypeVar("Images", Tensor, Array)
 
 
 class Averaged(FeatureModel):
@@ -53,7 +56,7 @@ class Averaged(FeatureModel):
     def fit(self, stimuli: Any) -> Self:
         stimuli = as_stimuli(stimuli)
         self.check_shape(stimuli.shape)
-        self._inner.fit(_Members(stimuli) if len(stimuli.shape) == SET_AXES else stimuli)
+        self._inner.fit(_Members(stimuli) if len(stimuli.shape) == SET_AXES else stimuli.given)
         return self
 
     def prepare(self, shape: tuple[int, ...]) -> None:
@@ -118,13 +121,12 @@ class Averaged(FeatureModel):
 
 def for_sets(features: nn.Module, stimuli: Stimuli) -> nn.Module:
     """Wrap a feature model in `Averaged`, if the stimuli are conditions of several images and it takes single ones."""
-    shape = tuple(stimuli.shape)
-    are_sets = getattr(stimuli, "are_sets", None)  # None for a plain array, which may be anything
-    if len(shape) != SET_AXES or are_sets is False or isinstance(features, Averaged):
+    shape = stimuli.shape
+    if len(shape) != SET_AXES or stimuli.kind == "stream" or isinstance(features, Averaged):
         return features
     model = as_feature_model(features)
     if not model.takes_images:
-        return Averaged(features) if are_sets else features
+        return Averaged(features) if stimuli.kind == "sets" else features
     try:
         model.check_shape(shape)
     except InputError:
@@ -140,12 +142,12 @@ def _of_images(shape: tuple[int, ...]) -> tuple[int, ...]:
     return (n, *size) if n_colours == 1 else (n, n_colours, *size)
 
 
-def _as_images(images: Tensor) -> Tensor:
+def _as_images(images: Images) -> Images:
     """Drop the colour axis of grey images (n, 1, height, width), as a folder of them has none."""
     return images[:, 0] if images.shape[1] == 1 else images
 
 
-class _Members:
+class _Members(Stimuli):
     """All images of some conditions, one after another, read as they are asked for."""
 
     def __init__(self, sets: Stimuli) -> None:
@@ -153,9 +155,6 @@ class _Members:
         is_present = np.concatenate([to_numpy(present_frames(batch)) for _, batch in batches(sets)])
         self._conditions, self._places = is_present.nonzero()
         self.shape = (len(self._places), *_of_images(sets.shape)[1:])
-
-    def __len__(self) -> int:
-        return self.shape[0]
 
     def __getitem__(self, index: Rows) -> Tensor:
         """Read ascending rows, a condition at a time."""

@@ -13,8 +13,10 @@ from brainenc.core.arrays import as_tensor, joined, require_finite, spaced_rows,
 from brainenc.core.devices import true_float32
 from brainenc.core.errors import InputError, height_and_width, warn
 from brainenc.core.module import device_of, evaluating
+from brainenc.data.batches import batches, map_batches
+from brainenc.data.images import image_size_of, luminance
 from brainenc.data.splits import first_rows, group_codes
-from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli, batches, image_size_of, luminance, map_batches
+from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli
 from brainenc.features.store import served
 from brainenc.model_part import ModelPart
 from brainenc.solvers.map_stack import MapStack
@@ -125,7 +127,7 @@ def balancing_scales(
     """Find factors that give each of a module's outputs (n, k) the same total variance, on a sample of the stimuli."""
     rows = spaced_rows(len(stimuli), BALANCING_STIMULI)
     sample = StimulusView(stimuli, rows)
-    device = device_of(owner, stimuli)
+    device = device_of(owner, stimuli.given)
     with evaluating(owner):
         bytes_each = bytes_a_value * int(np.prod(sample.shape[1:]))
         parts = [outputs(to_device(batch, device)) for _, batch in batches(sample, "features", bytes_each)]
@@ -407,7 +409,7 @@ class ImageFeatures(FeatureModel):
     def _measure_pixels(self, stimuli: Stimuli) -> Tensor:
         """Find the mean, the lowest and the highest intensity (3,). A stimulus that is known to repeat is read once."""
         counts = np.ones(len(stimuli))
-        if isinstance(stimuli, StimulusView) and stimuli.identities is not None:
+        if stimuli.identities is not None:
             counts = np.bincount(group_codes(stimuli.identities, len(stimuli))).astype(np.float64)
             stimuli = StimulusView(stimuli, first_rows(stimuli.identities))
 

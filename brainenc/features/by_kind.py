@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from brainenc.core.arrays import as_tensor, spaced_rows
 from brainenc.core.errors import InputError
 from brainenc.data.frames import value_range
-from brainenc.data.kinds import KindLayout, in_layouts, kinds_of, layouts_of
-from brainenc.data.stimuli import Stimuli, StimulusView
+from brainenc.data.kinds import KindLayout, in_layouts, layouts_of
+from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli
 from brainenc.features.averaged import Averaged, for_sets
 from brainenc.features.base import as_feature_model, feature_vectors
 from brainenc.features.concatenate import Concatenate
@@ -54,8 +54,9 @@ class ByKind(Concatenate):
         super().check_shape(shape)
 
     def align(self, stimuli: Any) -> Any:
-        if kinds_of(stimuli) is None:  # the kinds' values end to end
-            return stimuli
+        stimuli = as_stimuli(stimuli)
+        if stimuli.kinds is None:  # the kinds' values end to end
+            return stimuli.given
         stimuli = in_layouts(stimuli, self.layouts)
         sample = StimulusView(stimuli, spaced_rows(len(stimuli), CHECKED_STIMULI))[:]
         for part, batch in zip(self.parts.values(), self._split(as_tensor(sample, "stimuli")), strict=True):
@@ -71,8 +72,8 @@ class ByKind(Concatenate):
 
     def stimuli_of_part(self, name: str, stimuli: Any) -> Any:
         kind = name.split(".")[1]
-        if (kinds := kinds_of(stimuli)) is not None:
-            return kinds[kind]
+        if (kinds := as_stimuli(stimuli).kinds) is not None:
+            return kinds[kind].given
         place = list(self.layouts).index(kind)
         return StimulusView(stimuli, transform=lambda rows: self._split(as_tensor(rows, "stimuli"))[place])
 
@@ -96,7 +97,7 @@ def for_stimuli(features: nn.Module, stimuli: Stimuli) -> nn.Module:
     """Wrap a feature model as the stimuli need: in `ByKind` for several kinds, or in `Averaged` for sets of images."""
     if isinstance(features, ByKind):
         return features
-    kinds = kinds_of(stimuli)
+    kinds = stimuli.kinds
     if kinds is None:
         return for_sets(features, stimuli)
     parts = _parts_for(features, list(kinds))

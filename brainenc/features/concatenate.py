@@ -66,7 +66,7 @@ class Concatenate(FeatureModel):
         for place, (name, part) in enumerate(self.parts.items()):
             if isinstance(part, FeatureModel) and (self.fits_part[place] or not part.is_fitted):
                 self.fits_part[place] = True
-                part.fit(self.stimuli_of_part(f"parts.{name}", stimuli))
+                part.fit(self.stimuli_of_part(f"parts.{name}", stimuli.given))
         self.scales = self.scales.new_ones(len(self.parts))
         if self.balance:
             self.scales = balancing_scales(self._outputs, stimuli, self)

@@ -20,8 +20,10 @@ from brainenc.core.errors import (
 )
 from brainenc.core.memory import cache_chunks
 from brainenc.core.tracing import is_traced
+from brainenc.data.batches import batches
 from brainenc.data.frames import ABSENT, every_frame, grey_frames, present_frames
-from brainenc.data.stimuli import Stimuli, batches, frame_size_of
+from brainenc.data.images import frame_size_of
+from brainenc.data.stimuli import Stimuli
 from brainenc.features.base import ImageFeatures, MapGrid, ParameterRule, apply_features, require_image_size
 from brainenc.solvers.images.contrast import (
     PAPER_PADDING,

@@ -15,8 +15,9 @@ from brainenc.core.errors import InputError, warn
 from brainenc.core.module import device_of, evaluating
 from brainenc.core.tracing import is_traced
 from brainenc.data import Dataset
+from brainenc.data.batches import batches
 from brainenc.data.frames import distinct_frames, every_frame, present_frames
-from brainenc.data.stimuli import StimulusView, as_stimuli, batches
+from brainenc.data.stimuli import StimulusView, as_stimuli
 from brainenc.data.time_series import StimulusHistories, checked_delays
 from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, as_feature_model, feature_vectors
 from brainenc.features.layout import FeatureLayout, feature_names
@@ -102,7 +103,7 @@ class Delayed(FeatureModel):
         if isinstance(self.features, FeatureModel) and (self.fits_part or not self.features.is_fitted):
             self.fits_part.fill_(True)
             self.features.fit(stream)
-        device = device_of(self, stimuli)
+        device = device_of(self, stimuli.given)
         bytes_each = USER_MODULE_BYTES * math.prod(stream.shape[1:])
         with evaluating(self):
             sums = [

@@ -21,7 +21,7 @@ from brainenc.core.errors import (
 )
 from brainenc.core.memory import by_rows
 from brainenc.core.tracing import is_on_host
-from brainenc.data.stimuli import luminance, opponent_planes
+from brainenc.data.images import luminance, opponent_planes
 from brainenc.features.base import ImageFeatures, ParameterRule
 from brainenc.features.store import served
 from brainenc.solvers.images.wavelets import WaveletStage, envelope_sigma

@@ -12,7 +12,7 @@ from brainenc.core.arrays import full_precision, steps_like
 from brainenc.core.errors import warn, whole_number
 from brainenc.core.memory import cache_chunks
 from brainenc.data import Dataset
-from brainenc.data.stimuli import resize
+from brainenc.data.images import resize
 from brainenc.features.base import ImageFeatures, ParameterRule
 
 N_SCALES = 4

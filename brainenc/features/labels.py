@@ -17,7 +17,7 @@ from brainenc.core.files import PathLike
 from brainenc.core.module import device_of
 from brainenc.data import open_stimuli
 from brainenc.data.io.label_files import read_synonyms
-from brainenc.data.object_counts import checked_counts, count_shared_scenes, in_columns, labels_of
+from brainenc.data.object_counts import checked_counts, count_shared_scenes, in_columns
 from brainenc.data.stimuli import Stimuli, as_stimuli
 from brainenc.evaluation import Diagnostic, ScoredModel
 from brainenc.features.base import FeatureModel
@@ -71,7 +71,7 @@ class LabelFeatures(FeatureModel, ABC):
         if not self.from_database:
             self._learn_from(stimuli, "stimuli")
         words = self._words()
-        labels = labels_of(stimuli)
+        labels = stimuli.labels
         if words["n_unlabelled"] != (stimuli.shape[1] if labels is None else None):
             raise InputError(
                 "the database and the stimuli must both have labels, or both be arrays with the same columns"
@@ -86,7 +86,7 @@ class LabelFeatures(FeatureModel, ABC):
     def prepare(self, shape: tuple[int, ...]) -> None:
         self.check_shape(shape)
         if self.database is not None and not self.from_database:
-            self._learn_from(self.opened_database(), "database")
+            self._learn_from(as_stimuli(self.opened_database(), "database"), "database")
             self.from_database.fill_(True)
 
     def opened_database(self) -> Any:
@@ -105,7 +105,7 @@ class LabelFeatures(FeatureModel, ABC):
             )
 
     def align(self, stimuli: Any) -> Any:
-        if (labels := labels_of(stimuli)) is None or not self.is_fitted:
+        if not isinstance(stimuli, Stimuli) or (labels := stimuli.labels) is None or not self.is_fitted:
             return stimuli
         words = self._words()
         if words["n_unlabelled"] is not None:
@@ -124,7 +124,7 @@ class LabelFeatures(FeatureModel, ABC):
     def check_held_out(self, stimuli: Any) -> None:
         if self.database is None or len(stimuli.shape) != 2:
             return
-        if n_shared := count_shared_scenes(stimuli, as_stimuli(self.opened_database(), "database")):
+        if n_shared := count_shared_scenes(as_stimuli(stimuli), as_stimuli(self.opened_database(), "database")):
             warn(
                 f"{n_shared} of the held-out scenes are in the database that the features learn from, so the scores "
                 "may be too high; remove them from the database"
@@ -173,7 +173,7 @@ class LabelFeatures(FeatureModel, ABC):
             "n_scenes", "n_objects", "n_unknown" objects, and "n_empty" scenes without a known one.
         """
         counts = checked_counts(stimuli)
-        known = self.in_vocabulary(stimuli if labels_of(stimuli) else counts).sum(1).cpu().double()
+        known = self.in_vocabulary(stimuli if as_stimuli(stimuli).labels else counts).sum(1).cpu().double()
         n_objects = round(float(counts.sum(dtype=np.float64)))
         return {
             "n_scenes": len(counts),
@@ -193,7 +193,7 @@ class LabelFeatures(FeatureModel, ABC):
     @without_tf32_or_gradients
     def _learn_from(self, scenes: Stimuli, name: str) -> None:
         counts = checked_counts(scenes, name)
-        labels = labels_of(scenes)
+        labels = scenes.labels
         if labels is None and self.synonyms:
             raise InputError("synonyms need labels; give a file of labels, or ObjectCounts, instead of an array")
         names = [self.synonyms.get(label, label) for label in labels or map(str, range(counts.shape[1]))]
@@ -203,7 +203,7 @@ class LabelFeatures(FeatureModel, ABC):
         vocabulary = sorted((label for label in totals if totals[label]), key=lambda label: -totals[label])
         if not (vocabulary := vocabulary[: self.vocabulary_size]):
             raise InputError(f"no scene of the {name} holds any object")
-        batch = torch.tensor(counts, dtype=torch.float32, device=device_of(self, scenes))
+        batch = torch.tensor(counts, dtype=torch.float32, device=device_of(self, scenes.given))
         merged = _merged(batch, self._places(names, vocabulary, batch.device), len(vocabulary))
         self._learn(merged)
         self.frequencies = merged.sum(0) / merged.sum()

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from brainenc.core.module import device_of, evaluating
-from brainenc.data.stimuli import Stimuli
+from brainenc.data.stimuli import Readable
 from brainenc.features.base import MapGrid, apply_features, as_feature_model, family_of
 from brainenc.features.store import unserved
 from brainenc.solvers.map_stack import MapStack
@@ -90,7 +90,7 @@ class FeatureLayout:
         return names
 
 
-def feature_names(module: nn.Module, stimuli: Stimuli) -> list[str]:
+def feature_names(module: nn.Module, stimuli: Readable) -> list[str]:
     """Name each of any fitted module's outputs, by default as in "layer1:c5:y0:x3" for channel 5, row 0, column 3."""
     declared = as_feature_model(module).output_names(stimuli)
     return FeatureLayout(module, stimuli.shape)._names_by_place() if declared is None else declared

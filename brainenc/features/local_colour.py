@@ -7,7 +7,7 @@ from torch import Tensor
 
 from brainenc.core.devices import average_pooled
 from brainenc.core.errors import whole_number
-from brainenc.data.stimuli import opponent_planes
+from brainenc.data.images import opponent_planes
 from brainenc.features.base import ImageFeatures
 from brainenc.solvers.map_stack import MapStack
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from brainenc.core.arrays import as_tensor
 from brainenc.core.errors import optional, positive_number
 from brainenc.data.frames import grey_frames
-from brainenc.data.stimuli import frame_size_of
+from brainenc.data.images import frame_size_of
 from brainenc.features.base import FeatureModel, MapGrid
 
 

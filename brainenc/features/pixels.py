@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from brainenc.data.stimuli import luminance
+from brainenc.data.images import luminance
 from brainenc.features.base import ImageFeatures
 from brainenc.solvers.map_stack import MapStack
 

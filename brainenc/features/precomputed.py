@@ -5,8 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from brainenc.core.arrays import as_tensor
-from brainenc.data.names import column_names_of
-from brainenc.data.object_counts import labels_of
+from brainenc.data.stimuli import as_stimuli
 from brainenc.features.base import FeatureModel
 from brainenc.solvers.map_stack import MapStack
 
@@ -20,7 +19,8 @@ class Precomputed(FeatureModel):
         return [MapStack.filling(shape[1:])]
 
     def output_names(self, stimuli: Any) -> list[str] | None:
-        names = column_names_of(stimuli) or labels_of(stimuli)
+        stimuli = as_stimuli(stimuli)
+        names = stimuli.column_names or stimuli.labels
         return names if len(stimuli.shape) == 2 else None
 
     def forward(self, stimuli: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from brainenc.core.arrays import cast_like, to_float64
 from brainenc.core.errors import InputError, number_between, positive_number, positive_numbers, whole_number
-from brainenc.data.stimuli import frame_size_of
+from brainenc.data.images import frame_size_of
 from brainenc.features.base import ParameterRule
 from brainenc.features.contrast_energy import NormalisedEnergy
 from brainenc.solvers.fields.cascade import C_MARGIN, Cascade

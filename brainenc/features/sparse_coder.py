@@ -18,8 +18,9 @@ from brainenc.core.files import PathLike
 from brainenc.core.memory import by_rows, cache_chunks, empty
 from brainenc.core.module import device_of, mark_tuned, tuned_on
 from brainenc.core.tracing import is_traced
+from brainenc.data.images import image_size_of, luminance
 from brainenc.data.patches import count_shared_images, folder_patches, folder_sizes, stimulus_patches
-from brainenc.data.stimuli import as_stimuli, image_size_of, luminance
+from brainenc.data.stimuli import StimulusArray, as_stimuli
 from brainenc.evaluation import Diagnostic, ScoredModel
 from brainenc.evaluation.cells import describe_cells
 from brainenc.features.base import ImageFeatures, ParameterRule
@@ -190,7 +191,9 @@ class SparseCoder(ImageFeatures):
         self._require_room(shape, self.patch_size if self.keeps_weights else self._patch_size or 2)
 
     def check_held_out(self, stimuli: Any) -> None:
-        if self.images is not None and (n_shared := count_shared_images(stimuli, Path(self.images).expanduser())):
+        if self.images is not None and (
+            n_shared := count_shared_images(as_stimuli(stimuli), Path(self.images).expanduser())
+        ):
             warn(
                 f"{n_shared} of the held-out images are in {self.images}, which the coder learns from, so the scores "
                 "may be too high; remove them from that folder"
@@ -297,7 +300,7 @@ class SparseCoder(ImageFeatures):
         sizes = folder_sizes(Path(self.images).expanduser(), self.shorter_side)
         size = self._patch_size or default_patch_size(*(stimulus_size or max(sizes.values(), key=min)))
         patches = folder_patches(sizes, size, self.n_patches, self.plan.seed)
-        statistics = self._measure_pixels(patches.view(-1, size, size))
+        statistics = self._measure_pixels(StimulusArray(patches.view(-1, size, size)))
         self._learn(patches, statistics)
         self.get_buffer("keeps_weights").fill_(True)
         return statistics

@@ -18,7 +18,7 @@ from brainenc.core.digests import digest
 from brainenc.core.disk import Space
 from brainenc.core.memory import empty, largest_array
 from brainenc.core.tracing import is_traced
-from brainenc.data.stimuli import batch_fingerprints
+from brainenc.data.batches import batch_fingerprints
 from brainenc.features.cache import FeatureCache
 
 MOST_SHELVES = 2  # of one module. What it learns anew in every fold is not worth keeping for long

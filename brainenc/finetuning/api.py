@@ -12,10 +12,10 @@ from brainenc.core.blocks import share_state
 from brainenc.core.errors import InputError, warn
 from brainenc.core.module import device_of
 from brainenc.core.resources import current_resources
+from brainenc.data.batches import fingerprints
 from brainenc.data.dataset import Dataset, with_same_columns
-from brainenc.data.object_counts import labels_of
 from brainenc.data.splits import first_rows
-from brainenc.data.stimuli import Stimuli, StimulusChain, StimulusView, fingerprints
+from brainenc.data.stimuli import Readable, StimulusChain, StimulusView
 from brainenc.features import FeatureModel
 from brainenc.features.by_kind import for_stimuli
 from brainenc.finetuning.parameters import tunable
@@ -87,7 +87,7 @@ class Tuned:
     def of(cls, model: EncodingModel, subjects: Mapping[str, Dataset], settings: FinetuneSettings) -> "Tuned":
         subjects = check_subjects(model, subjects, settings)
         datasets = list(subjects.values())
-        start = for_stimuli(copy.deepcopy(model.features), datasets[0].stimuli)
+        start = for_stimuli(copy.deepcopy(model.features), datasets[0].training.stimuli)
         if (device := device_of(model, datasets[0].stimuli)).type != "cpu":
             start.to(device)
         if isinstance(start, FeatureModel) and not start.is_fitted:
@@ -136,16 +136,16 @@ def check_subjects(
     shapes = {name: tuple(subject.stimuli.shape[1:]) for name, subject in subjects.items()}
     if len(set(shapes.values())) > 1:
         raise InputError(f"the subjects' stimuli differ in shape, {shapes}; bring them to one size and colour format")
-    if len({tuple(labels_of(subject.stimuli) or ()) for subject in subjects.values()}) > 1:
+    if len({tuple(subject.training.stimuli.labels or ()) for subject in subjects.values()}) > 1:
         raise InputError("the subjects' stimuli have different labels; read them from one file, with data.scenes")
     model.check_stimuli(next(iter(subjects.values())).stimuli, for_training=True)
     tunable(model.features, settings.freeze)
     return subjects
 
 
-def _pooled_stimuli(subjects: list[Dataset]) -> Stimuli:
+def _pooled_stimuli(subjects: list[Dataset]) -> Readable:
     """Take one subject's stimuli as `fit` would get them; of several subjects, take each distinct stimulus once."""
     if len(subjects) == 1:
         return subjects[0].stimuli
-    identities = np.concatenate([fingerprints(subject.stimuli) for subject in subjects])
-    return StimulusView(StimulusChain([subject.stimuli for subject in subjects]), first_rows(identities))
+    identities = np.concatenate([fingerprints(subject.training.stimuli) for subject in subjects])
+    return StimulusView(StimulusChain([subject.training.stimuli for subject in subjects]), first_rows(identities))

@@ -7,8 +7,8 @@ import torch
 
 from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import InputError
+from brainenc.data.batches import fingerprints
 from brainenc.data.dataset import Dataset
-from brainenc.data.stimuli import fingerprints
 from brainenc.finetuning.objectives import ClosedForm, of_trials
 from brainenc.finetuning.passes import FeaturePasses
 from brainenc.finetuning.settings import FinetuneSettings
@@ -31,7 +31,7 @@ def uses_all_stimuli(subjects: Sequence[Dataset], head: Head, n_parameters: int,
         return settings.validation == "none"
     if not is_possible or n_parameters > FEW_PARAMETERS:
         return False
-    return len(np.unique(np.concatenate([fingerprints(subject.stimuli) for subject in subjects]))) in SMALL_SET
+    return len(np.unique(np.concatenate([fingerprints(subject.training.stimuli) for subject in subjects]))) in SMALL_SET
 
 
 def safe_steps(n_stimuli: int) -> int:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from brainenc.data import Dataset
+from brainenc.data.batches import fingerprints
 from brainenc.data.splits import first_rows, group_codes, merge_groups, shared_units
-from brainenc.data.stimuli import Stimuli, StimulusChain, StimulusView, fingerprints
+from brainenc.data.stimuli import Stimuli, StimulusChain, StimulusView
 
 FEWEST_STIMULI = 8  # on each side, for each subject; with fewer, steps that harm new stimuli often pass validation
 
@@ -56,7 +57,7 @@ def split_trials(subjects: Sequence[Dataset], fraction: float, seed: int) -> Spl
 
     `fraction` may be 0.
     """
-    identities = [fingerprints(subject.stimuli) for subject in subjects]
+    identities = [fingerprints(subject.training.stimuli) for subject in subjects]
     repeats = [prints if subject.detect_repeats else None for prints, subject in zip(identities, subjects, strict=True)]
     units = shared_units([len(prints) for prints in identities], repeats, [subject.groups for subject in subjects])
     held = [np.zeros(len(prints), bool) for prints in identities]
@@ -82,7 +83,7 @@ def split_trials(subjects: Sequence[Dataset], fraction: float, seed: int) -> Spl
             kept = responses[torch.from_numpy(chosen)].masked_fill_(broken, 0)
             side.append(SubjectTrials(place[chosen], kept, groups[chosen]))
     rows = np.concatenate(distinct)
-    stimuli = StimulusView(StimulusChain([subject.stimuli for subject in subjects]), rows)
+    stimuli = StimulusView(StimulusChain([subject.training.stimuli for subject in subjects]), rows)
     return Split(stimuli, everyone[rows], len(distinct[0]), training, validation if fraction else [])
 
 

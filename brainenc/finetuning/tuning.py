@@ -24,6 +24,7 @@ from brainenc.core.module import device_of, mark_tuned
 from brainenc.core.resources import resources
 from brainenc.core.version import __version__
 from brainenc.data import Dataset
+from brainenc.data.stimuli import as_stimuli
 from brainenc.features import ParameterRule
 from brainenc.finetuning import parameters
 from brainenc.finetuning.objectives import ClosedForm, Joint, of_trials
@@ -79,7 +80,7 @@ def _train_in_processes(
     budget = memory.budget()
     on_cpu = copy.deepcopy(start).cpu()
     names = list(rules)
-    split = replace(split, stimuli=np.asarray(split.stimuli))  # open files cannot be handed over
+    split = replace(split, stimuli=as_stimuli(np.asarray(split.stimuli)))  # open files cannot be handed over
 
     def work() -> tuple[dict[str, Any], dict[str, Any]]:
         from brainenc.training.joining import joined_fabric

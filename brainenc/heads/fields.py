@@ -23,8 +23,9 @@ from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, optional, positive_number, warn_unconverged, whole_number
 from brainenc.core.progress import track
 from brainenc.data import ApertureHistories, Dataset
+from brainenc.data.batches import batches
 from brainenc.data.frames import distinct_frames, every_frame, present_frames, stack_frames
-from brainenc.data.stimuli import as_stimuli, batches
+from brainenc.data.stimuli import as_stimuli
 from brainenc.evaluation import Diagnostic, Fold, ScoredModel
 from brainenc.evaluation.fields import diagnose_fields
 from brainenc.features.base import FeatureModel, MapGrid

@@ -10,8 +10,9 @@ from torch import Tensor
 from brainenc.core.arrays import Labels, as_responses, require_paired, to_float64, to_numpy
 from brainenc.core.blocks import on_first_process
 from brainenc.core.errors import InputError, flag, number_between, optional, warn
+from brainenc.data.batches import batches
 from brainenc.data.frames import distinct_frames
-from brainenc.data.stimuli import as_stimuli, batches
+from brainenc.data.stimuli import as_stimuli
 from brainenc.data.time_series import checked_tr, lagged_rows
 from brainenc.heads.fields import FieldHead
 from brainenc.heads.hrf_options import checked_hrf

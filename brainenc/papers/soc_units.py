@@ -10,9 +10,9 @@ import numpy as np
 
 from brainenc.core.arrays import Array, to_numpy
 from brainenc.core.errors import InputError
+from brainenc.data.images import resize
 from brainenc.data.io.archives import Location
 from brainenc.data.io.image_folder import read_image
-from brainenc.data.stimuli import resize
 from brainenc.features import ContrastEnergy
 from brainenc.heads import SecondOrderContrast
 from brainenc.stimuli import band_pass, grating, phase_scramble

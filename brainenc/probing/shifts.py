@@ -10,8 +10,9 @@ from torch import Tensor
 
 from brainenc.core.arrays import as_responses, as_tensor, require_paired, seeded, to_numpy
 from brainenc.core.errors import InputError, positive_numbers
+from brainenc.data.batches import batches, fingerprints
 from brainenc.data.frames import present_frames
-from brainenc.data.stimuli import as_stimuli, batches, fingerprints
+from brainenc.data.stimuli import as_stimuli
 from brainenc.decoding.contest import NothingToIdentifyError
 from brainenc.decoding.identification import Identification, IdentificationSettings, identify_predicted
 from brainenc.evaluation import coefficient_of_determination

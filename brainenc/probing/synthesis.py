@@ -12,8 +12,8 @@ from brainenc.core.arrays import as_responses, as_tensor, cast_like, seeded, ste
 from brainenc.core.errors import InputError, number_between, one_of, whole_number
 from brainenc.core.memory import chunks
 from brainenc.core.progress import track
+from brainenc.data.images import image_size_of, luminance
 from brainenc.data.splits import run_codes
-from brainenc.data.stimuli import image_size_of, luminance
 from brainenc.decoding.contest import best_voxels
 from brainenc.evaluation.pairing_test import pairing_p_value
 from brainenc.evaluation.serial import are_both_slow

@@ -9,7 +9,6 @@ from brainenc.core.arrays import to_numpy
 from brainenc.core.errors import first_few
 from brainenc.data import Dataset
 from brainenc.data.dataset import regions_of
-from brainenc.data.kinds import kinds_of
 from brainenc.data.stimuli import Stimuli
 from brainenc.model import EncodingModel
 from brainenc.report.drawing import BLUE, Figure, new_plot
@@ -25,8 +24,7 @@ LONGEST_SETTINGS = 400  # characters
 
 def dataset_summary(dataset: Dataset) -> Summary:
     """Sum a data set up from its shapes, without reading a stimulus."""
-    sets = {"training": dataset.stimuli, "test": dataset.test_stimuli}
-    rows = [[name, f"{len(stimuli):,}", _shape_text(stimuli)] for name, stimuli in sets.items() if stimuli is not None]
+    rows = [[name, f"{len(trials.stimuli):,}", _shape_text(trials.stimuli)] for name, trials in dataset.sets.items()]
     regions = [f"{name} ({members.sum():,})" for name, members in regions_of(dataset.rois).items()]
     lines = [counted(dataset.n_voxels, dataset.unit) + (f", in {first_few(regions, 12)}." if regions else ".")]
     if dataset.groups is not None:
@@ -111,8 +109,8 @@ def _flattened(statistics: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _shape_text(stimuli: Stimuli) -> str:
-    if (kinds := kinds_of(stimuli)) is not None:
-        return ", ".join(f"{name} {_shape_text(of_kind)}" for name, of_kind in kinds.items())
+    if stimuli.kinds is not None:
+        return ", ".join(f"{name} {_shape_text(of_kind)}" for name, of_kind in stimuli.kinds.items())
     return " x ".join(map(str, stimuli.shape[1:])) or "1"
 
 

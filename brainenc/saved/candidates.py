@@ -29,7 +29,7 @@ def read_candidates(fitted: FittedRun, source: object) -> Stimuli | None:
         return images
     try:
         with without_warnings():  # the run gave them already
-            return made_alike(images, fitted.dataset().stimuli)
+            return made_alike(images, fitted.dataset().training.stimuli)
     except InputError as error:
         raise InputError(
             f"match_training needs the run's training images ({error}); work where the run was made, or set "

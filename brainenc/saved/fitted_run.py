@@ -31,7 +31,7 @@ from brainenc.data.names import row_names_of, with_voxel_names
 from brainenc.data.preparation import Preparation
 from brainenc.data.selection import with_chosen_voxels
 from brainenc.data.splits import group_codes
-from brainenc.data.stimuli import Stimuli, as_stimuli, in_order_of
+from brainenc.data.stimuli import Readable, Stimuli, as_stimuli, in_order_of
 from brainenc.features import ByKind
 from brainenc.features.base import as_feature_model
 from brainenc.model import EncodingModel, load
@@ -213,7 +213,7 @@ class FittedRun:
         image_size, stimulus_shape = self._sizes()
         preparation = self.preparation
         if preparation.apertures is not None:
-            return read_apertures(source, model.image_size, **preparation.apertures)
+            return as_stimuli(read_apertures(source, model.image_size, **preparation.apertures))
         resizes = is_image_source(source) or preparation.image_size is not None
         resizes = resizes if reading.resize is None else flag("resize", reading.resize)
         size = image_size or preparation.image_size
@@ -226,7 +226,7 @@ class FittedRun:
         axis = reading.stimulus_axis
         if axis is None:
             axis = self._stimulus_axis(stored, image_shape, source, stimulus_shape)
-        return arranged(stored, source, size, axis, image_shape, order)
+        return as_stimuli(arranged(stored, source, size, axis, image_shape, order))
 
     def _sizes(self) -> tuple[tuple[int, int] | None, tuple[int, ...]]:
         """Give the size of the model's images, and the shape of one stimulus. Of several kinds, the first counts."""
@@ -239,7 +239,7 @@ class FittedRun:
         return size, model.stimulus_shape or model.image_size or ()
 
     def _stimulus_axis(
-        self, stored: Stimuli, image_shape: Sequence[int] | None, source: PathLike, shape: tuple[int, ...]
+        self, stored: Readable, image_shape: Sequence[int] | None, source: PathLike, shape: tuple[int, ...]
     ) -> int:
         """Choose the stimuli's axis: the run's, unless only the first leaves a shape that the run knew."""
         axis = self.preparation.stimulus_axis or 0
@@ -272,10 +272,10 @@ class FittedRun:
             if self.reading.tables is not None:
                 (stimuli,) = beside_tables([(stimuli, None)], self.reading.tables)
             if isinstance(self.model.features, ByKind):
-                stimuli = self.model.align(stimuli)
+                stimuli = as_stimuli(self.model.align(stimuli))
             for part in self.model.parts:
                 if part.takes_histories:
-                    stimuli = part.histories(stimuli, runs)
+                    stimuli = as_stimuli(part.histories(stimuli.given, runs))
                     break
             self.model.check_stimuli(stimuli)
         except InputError as error:

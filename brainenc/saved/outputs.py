@@ -22,8 +22,7 @@ from brainenc.core.outputs import cell_text
 from brainenc.core.presenting import Provenance, Shown
 from brainenc.core.processes import SINGLE_PROCESS
 from brainenc.core.resources import current_resources, using
-from brainenc.data.names import row_names_of
-from brainenc.data.stimuli import Stimuli
+from brainenc.data.stimuli import Stimuli, as_stimuli
 from brainenc.features import LabelFeatures
 from brainenc.features.base import as_feature_model
 from brainenc.features.by_kind import for_stimuli
@@ -88,13 +87,13 @@ def predict_run(
         names = model.voxel_names or [str(voxel) for voxel in range(model.head.n_voxels)]
         values = _collected(batches, shown, names, path)
     summary = {"simulated": model.info.get("simulated", False), "unit": model.info.get("unit", "voxel")}
-    summary |= {"shape": (len(shown), len(names)), "stimulus_names": row_names_of(shown)}
+    summary |= {"shape": (len(shown), len(names)), "stimulus_names": shown.names}
     summary["voxel_names"] = model.voxel_names
     if isinstance(model.features, LabelFeatures):
         with using(processes=SINGLE_PROCESS):
             summary["labels"] = model.features.coverage(shown)
     _write_record(path, summary, Provenance(heard, device=str(device_of(model)), command=command))
-    return Outputs(values, row_names_of(shown), model.voxel_names, summary)
+    return Outputs(values, shown.names, model.voxel_names, summary)
 
 
 def export_features(
@@ -131,15 +130,15 @@ def export_features(
     with hearing() as heard:
         fitted = FittedRun.open(source, device, reading)
         model = fitted.model
-        shown = model.align(fitted.stimuli(stimuli, fitted.reading.groups))
+        shown = as_stimuli(model.align(fitted.stimuli(stimuli, fitted.reading.groups)))
         features = for_stimuli(model.features, shown)
         if not as_feature_model(features).is_fitted:
             model = EncodingModel(as_feature_model(features).fit(shown), Ridge()).to(device_of(model))
         names = feature_names(features, shown)
         values = _collected(model.transform_batches(shown), shown, names, path)
-    summary = {"shape": (len(shown), len(names)), "stimulus_names": row_names_of(shown), "feature_names": names}
+    summary = {"shape": (len(shown), len(names)), "stimulus_names": shown.names, "feature_names": names}
     _write_record(path, summary, Provenance(heard, device=str(device_of(model)), command=command))
-    return Outputs(values, row_names_of(shown), names, summary)
+    return Outputs(values, shown.names, names, summary)
 
 
 def _free_path(out: PathLike | None, overwrite: bool) -> Path | None:
@@ -167,7 +166,7 @@ def _collected(batches: Batches, stimuli: Stimuli, names: list[str], path: Path 
         return np.load(path, mmap_mode="r")
     values = to_numpy(gather(rows_of, len(stimuli)))
     if path is not None:
-        _write_table(path, values, row_names_of(stimuli), names)
+        _write_table(path, values, stimuli.names, names)
     return values
 
 

@@ -13,9 +13,10 @@ from brainenc.core.arrays import best_first, to_numpy
 from brainenc.core.errors import InputError, flag, number_between, warn, whole_number, without_warnings
 from brainenc.core.presenting import Provenance, Saveable, with_provenance
 from brainenc.data import Geometry
+from brainenc.data.batches import fingerprints
 from brainenc.data.dataset import regions_of, voxel_labels
 from brainenc.data.splits import first_rows
-from brainenc.data.stimuli import StimulusView, fingerprints
+from brainenc.data.stimuli import StimulusView
 from brainenc.decoding import IdentificationSettings
 from brainenc.evaluation import average_repeats
 from brainenc.probing import HeldOutSet, Probes, most_exciting_images, probe, shift_tolerance

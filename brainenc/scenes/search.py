@@ -18,10 +18,11 @@ from brainenc.core.files import PathLike
 from brainenc.core.presenting import Saveable, with_provenance
 from brainenc.core.progress import track
 from brainenc.core.version import __version__
+from brainenc.data.batches import fingerprints
 from brainenc.data.dataset import Dataset, with_same_columns
-from brainenc.data.object_counts import ObjectCounts, checked_counts, labels_of, with_shared_columns
+from brainenc.data.object_counts import ObjectCounts, checked_counts, with_shared_columns
 from brainenc.data.splits import find_repeats, first_rows, grouped_folds
-from brainenc.data.stimuli import Stimuli, fingerprints
+from brainenc.data.stimuli import Stimuli, as_stimuli
 from brainenc.data.study import Study
 from brainenc.features import LatentSemantics, SceneCategories
 from brainenc.model import EncodingModel
@@ -203,11 +204,11 @@ def _training_sets(model: EncodingModel, subjects: Mapping[str, Dataset]) -> dic
     Those would otherwise reach the shared categories.
     """
     subjects = with_same_columns(subjects)
-    tests = [dataset.test_stimuli for dataset in subjects.values() if dataset.test_stimuli is not None]
-    aligned = with_shared_columns(*(dataset.stimuli for dataset in subjects.values()), *tests)
+    tests = [dataset.test.stimuli for dataset in subjects.values() if dataset.test is not None]
+    aligned = with_shared_columns(*(dataset.training.stimuli for dataset in subjects.values()), *tests)
     if (
         len({tuple(stimuli.shape[1:]) for stimuli in aligned}) > 1
-        or len({labels_of(stimuli) is None for stimuli in aligned}) > 1
+        or len({stimuli.labels is None for stimuli in aligned}) > 1
     ):
         raise InputError("the subjects' stimuli must all have labels, or all be arrays with the same columns")
     held_out = [fingerprints(stimuli) for stimuli in aligned[len(subjects) :]]
@@ -230,17 +231,17 @@ def _database(features: SceneCategories, training: dict[str, Dataset]) -> Stimul
     Of several subjects, each scene is taken once.
     """
     if features.database is not None:
-        return features.opened_database()
-    sets = [dataset.stimuli for dataset in training.values()]
+        return as_stimuli(features.opened_database(), "database")
+    sets = [dataset.training.stimuli for dataset in training.values()]
     counts = np.concatenate([checked_counts(stimuli, "stimuli") for stimuli in sets])
     counts = counts[first_rows(find_repeats(counts))] if len(sets) > 1 else counts
-    return counts if (labels := labels_of(sets[0])) is None else ObjectCounts(counts, labels)
+    return as_stimuli(counts) if sets[0].labels is None else ObjectCounts(counts, sets[0].labels)
 
 
 def _digest(model: EncodingModel, database: Stimuli, training: dict[str, Dataset], folds: dict[str, np.ndarray]) -> str:
     """Hash all that decides a setting's scores, so that only the same search resumes from them."""
     settings = storage.describe(model.features).get("settings", {}) | {"n_categories": 0, "vocabulary_size": 0}
-    labels = [labels_of(stimuli) for stimuli in (database, *(dataset.stimuli for dataset in training.values()))]
+    labels = [database.labels, *(dataset.training.stimuli.labels for dataset in training.values())]
     arrays: list[Any] = [checked_counts(database)]
     for name, dataset in training.items():
         arrays += [checked_counts(dataset.stimuli), dataset.responses, *units_and_repeats(dataset), folds[name]]

@@ -4,8 +4,9 @@ from sklearn.model_selection import KFold
 
 from brainenc import InputError
 from brainenc.data import find_repeats, grouped_folds
+from brainenc.data.batches import fingerprints
 from brainenc.data.splits import merge_groups
-from brainenc.data.stimuli import fingerprints
+from brainenc.data.stimuli import as_stimuli
 
 
 def test_repeats_are_exact_matches(small_chunks):
@@ -17,7 +18,7 @@ def test_repeats_are_exact_matches(small_chunks):
 def test_a_grey_image_is_the_same_stimulus_in_any_layout(rng):
     grey = rng.integers(0, 256, (2, 4, 5), dtype=np.uint8)
     for other in (grey[:, None], np.stack([grey] * 3, 1), np.asfortranarray(grey, np.float64)):
-        np.testing.assert_array_equal(fingerprints(other), fingerprints(grey))
+        np.testing.assert_array_equal(fingerprints(as_stimuli(other)), fingerprints(as_stimuli(grey)))
 
 
 def test_repeats_join_the_groups_that_they_span():

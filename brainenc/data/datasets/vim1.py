@@ -14,7 +14,7 @@ from brainenc.data.geometry import Geometry
 from brainenc.data.io.array_files import open_array, read_array
 from brainenc.data.io.stimulus_files import ImageSize, resized
 from brainenc.data.selection import in_areas
-from brainenc.data.stimuli import StimulusChain, StimulusView
+from brainenc.data.stimuli import StimulusArray, StimulusChain, StimulusView
 
 AREAS = np.array(["other", "V1", "V2", "V3", "V3A", "V3B", "V4", "LatOcc"])
 FIELD_OF_VIEW = 20.0
@@ -126,7 +126,9 @@ def _images(folder: Path, full_resolution: bool) -> list[Any]:
     if not full_resolution:
         return [read_array(f"{existing(folder / 'Stimuli.mat', REMEDY)}:stim{name}") for name in ("Trn", "Val")]
     files = [folder / f"Stimuli_Trn_FullRes_{number + 1:02}.mat" for number in range(N_FULL_RESOLUTION_FILES)]
-    training = StimulusView(StimulusChain([open_array(f"{existing(file, REMEDY)}:stimTrn") for file in files]))
+    training = StimulusView(
+        StimulusChain([StimulusArray(open_array(f"{existing(file, REMEDY)}:stimTrn")) for file in files])
+    )
     return [training, open_array(f"{existing(folder / 'Stimuli_Val_FullRes.mat', REMEDY)}:stimVal")]
 
 

@@ -11,10 +11,10 @@ from brainenc.core.errors import InputError, height_and_width, one_of, warn
 from brainenc.core.files import PathLike
 from brainenc.core.progress import track
 from brainenc.data.brain.files import is_brain_file, open_brain_file
+from brainenc.data.images import image_size_of
 from brainenc.data.io.array_files import split_source
 from brainenc.data.io.image_folder import holds_images, image_paths, read_image
 from brainenc.data.io.stimulus_files import ImageSize, arranged, is_array, open_as_stored
-from brainenc.data.stimuli import image_size_of
 
 LONGEST_SIDE = 100  # pixels; finer apertures hardly change a fit, and cost much time
 SHRUNK_SIDE = 64

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import DTypeLike
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
@@ -22,8 +21,9 @@ from brainenc.core.disk import Space
 from brainenc.core.errors import InputError, first_few, height_and_width, warn
 from brainenc.core.files import PathLike, require_fetched
 from brainenc.core.memory import installed
+from brainenc.data.images import resize
 from brainenc.data.io.archives import IMAGE_SUFFIXES, Location, Zipped, as_folder, is_archive
-from brainenc.data.stimuli import resize
+from brainenc.data.stimuli import Stimuli
 
 GREY_MODES = ("1", "L", "LA", "I", "I;16", "I;16L", "I;16B", "F")
 MOST_PIXELS = 80_000_000
@@ -186,7 +186,7 @@ def image_size_in(path: Location) -> tuple[int, int]:
     return _header(path)[0]
 
 
-class ImageFolder:
+class ImageFolder(Stimuli):
     """The images of a folder, read from disk as they are first indexed.
 
     The shape is (n, height, width), or (n, 3, height, width) if any file is in colour. Values run from 0 to 255.
@@ -208,7 +208,7 @@ class ImageFolder:
             )
         else:
             self.paths = find_images(location, names)
-        self.names = [path.name for path in self.paths] if names is None else list(names)
+        self.names: list[str] = [path.name for path in self.paths] if names is None else list(names)
         sizes, colour = zip(*map(cache(_header), self.paths), strict=True)
         self._size = sizes[0] if image_size is None else height_and_width("image_size", image_size)
         others = [index for index, size in enumerate(sizes) if size != self._size]
@@ -225,12 +225,6 @@ class ImageFolder:
         self.shape = (len(sizes), 3, *self._size) if any(colour) else (len(sizes), *self._size)
         self._decoded: dict[Location, Tensor] = {}
         self._space = Space(installed() // MEMORY_SHARE)
-
-    def __len__(self) -> int:
-        return len(self.paths)
-
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self[:], dtype)
 
     def __getitem__(self, index: Rows) -> np.ndarray:
         rows = np.arange(len(self))[index]

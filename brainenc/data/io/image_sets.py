@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from brainenc.core.arrays import Rows, as_tensor, to_numpy
 from brainenc.core.errors import InputError, first_few, height_and_width
 from brainenc.core.files import PathLike
 from brainenc.data.frames import ABSENT
+from brainenc.data.images import image_size_of, resize
 from brainenc.data.io.archives import as_folder
 from brainenc.data.io.image_folder import ImageFolder, holds_images, natural_key, nested_images
 from brainenc.data.names import find_names
-from brainenc.data.stimuli import as_stimuli, image_size_of, resize
+from brainenc.data.stimuli import Kind, Stimuli, as_stimuli
 
 
 def holds_sets(source: PathLike, names: Sequence[str] | None = None) -> bool:
@@ -30,7 +30,7 @@ def holds_sets(source: PathLike, names: Sequence[str] | None = None) -> bool:
     return nested_images(folder) is not None
 
 
-class ImageSets:
+class ImageSets(Stimuli):
     """Conditions of several images each, with one response a condition. A model averages its features over them.
 
     The shape is (n, most_images, 1 or 3, height, width). Conditions may differ in size: the places that a smaller one
@@ -52,8 +52,6 @@ class ImageSets:
         torch.Size([30, 5])
     """
 
-    are_sets = True
-
     def __init__(
         self,
         sets: PathLike | Sequence[Any],
@@ -72,11 +70,9 @@ class ImageSets:
         n_colours = max(1 if len(shape) == 3 else shape[1] for shape in shapes)
         self.shape = (len(self._sets), max(len(rows) for _, rows in self._sets), n_colours, *size)
 
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self[:], dtype)
+    @property
+    def kind(self) -> Kind:
+        return "sets"
 
     def __getitem__(self, index: Rows) -> np.ndarray:
         conditions = np.arange(len(self))[index]
@@ -88,7 +84,9 @@ class ImageSets:
             batch[place, : len(rows)] = to_numpy(resize(images, (self.shape[3], self.shape[4])))
         return batch[0] if conditions.ndim == 0 else batch
 
-    def _open_folder(self, folder: PathLike, image_size: int | tuple[int, int] | None) -> list[tuple[Any, np.ndarray]]:
+    def _open_folder(
+        self, folder: PathLike, image_size: int | tuple[int, int] | None
+    ) -> list[tuple[Stimuli, np.ndarray]]:
         """Open all images as one `ImageFolder`. Returns that with each condition's rows in it, and sets `names`."""
         files = nested_images(Path(folder).expanduser())
         if files is None:
@@ -119,7 +117,7 @@ def _refuse_empty_subfolders(folder: PathLike, with_images: list[str]) -> None:
         raise InputError(f"{folder}: the subfolder {first_few(sorted(empty), 3)} holds no images; fill or remove it")
 
 
-def _checked_arrays(sets: Sequence[object], needs_one_size: bool) -> list[Any]:
+def _checked_arrays(sets: Sequence[object], needs_one_size: bool) -> list[Stimuli]:
     arrays = [as_stimuli(images, f"condition {place} (counting from 0)") for place, images in enumerate(sets)]
     if not arrays:
         raise InputError("ImageSets needs one or more conditions")

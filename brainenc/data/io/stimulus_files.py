@@ -10,6 +10,7 @@ import numpy as np
 from brainenc.core.errors import InputError, first_few, height_and_width, warn, whole_number
 from brainenc.core.files import PathLike
 from brainenc.data.brain.regions import flattening_order
+from brainenc.data.images import resize
 from brainenc.data.io.archives import IMAGE_SUFFIXES
 from brainenc.data.io.array_files import open_array, split_source
 from brainenc.data.io.image_folder import ImageFolder, holds_images
@@ -19,7 +20,7 @@ from brainenc.data.io.matrix_files import read_matrix
 from brainenc.data.io.tables import NUMBER, is_table
 from brainenc.data.loaders.trials import rows_named
 from brainenc.data.names import NamedMatrix, find_names, row_names_of
-from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli, resize, some_stimuli
+from brainenc.data.stimuli import Readable, StimulusView, as_stimuli
 
 ImageSize = int | tuple[int, int] | None
 
@@ -54,7 +55,7 @@ def open_stimuli(
     return arranged(stimuli, source, image_size, stimulus_axis, image_shape, image_order)
 
 
-def open_as_stored(source: PathLike, image_size: ImageSize) -> Stimuli:
+def open_as_stored(source: PathLike, image_size: ImageSize) -> Readable:
     if is_image_source(source):
         return ImageSets(source, image_size) if holds_sets(source) else ImageFolder(source, image_size)
     if is_label_source(source):
@@ -73,7 +74,7 @@ def is_array(stimuli: object) -> bool:
     return hasattr(stimuli, "transpose")
 
 
-def stimulus_axes(stimuli: Stimuli, image_shape: Sequence[int] | None) -> list[int]:
+def stimulus_axes(stimuli: Readable, image_shape: Sequence[int] | None) -> list[int]:
     """List the axes that could count the stimuli, the usual one first."""
     if not is_array(stimuli) or len(stimuli.shape) < 2:
         return [0]
@@ -87,7 +88,7 @@ def stimulus_axes(stimuli: Stimuli, image_shape: Sequence[int] | None) -> list[i
 
 def arranged(
     array: Any, source: PathLike, size: ImageSize, axis: int, image_shape: Sequence[int] | None, order: str | None
-) -> Stimuli:
+) -> Readable:
     if image_shape is None and order is not None:
         raise InputError("image_order is for flattened images; give image_shape too")
     if not is_array(array):
@@ -104,7 +105,7 @@ def arranged(
     if isinstance(array, NamedMatrix):
         array = NamedMatrix.of(array.T, array.names, array.column_names) if axes[0] else array
     else:
-        array = as_stimuli(array.transpose(axes), str(source))
+        array = as_stimuli(array.transpose(axes), str(source)).given
     if len(array.shape) == 3 and array.shape[2] in (3, 4) and min(array.shape[:2]) > 16:
         warn(
             f"{source} is taken as {len(array)} stimuli of {array.shape[1]} x {array.shape[2]}; if it is one image in "
@@ -119,7 +120,7 @@ def arranged(
     return resized(array, size)
 
 
-def resized(images: Stimuli, size: ImageSize) -> Stimuli:
+def resized(images: Readable, size: ImageSize) -> Readable:
     """Crop images about the centre and resample them as they are read, if there is a size."""
     if size is None:
         return images
@@ -128,7 +129,7 @@ def resized(images: Stimuli, size: ImageSize) -> Stimuli:
 
 def named_stimuli(
     source: PathLike, names: Sequence[str], image_size: ImageSize = None, listed: Sequence[str] = (), **layout: Any
-) -> Stimuli:
+) -> Readable:
     """Open one for each name: a folder's file or subfolder, a scene of a file of labels, or an array's row."""
     if holds_images(split_source(source)[0]):
         reader = ImageSets if holds_sets(source, names) else ImageFolder
@@ -141,7 +142,7 @@ def named_stimuli(
         return StimulusView(stimuli, rows_named(names, len(stimuli), str(source), listed))
     if missing := [name for name, row in zip(names, rows, strict=True) if row < 0]:
         raise InputError(f"{source} lacks {first_few(missing, 3)}; it has {first_few(known, 3)}")
-    return some_stimuli(stimuli, rows)
+    return as_stimuli(stimuli).take(rows).given
 
 
 def _checked(image_shape: object) -> list[int]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -23,21 +22,21 @@ from brainenc.data.names import row_names_of, rows_for, warn_of_case_twins
 from brainenc.data.nuisance import terms_of_runs
 from brainenc.data.preparation import Preparation
 from brainenc.data.splits import group_codes, run_codes
-from brainenc.data.stimuli import Stimuli, some_stimuli
+from brainenc.data.stimuli import Readable, as_stimuli
 from brainenc.data.time_series import ApertureHistories, StimulusHistories, time_blocks
 
 
 @dataclass(frozen=True)
-class _Trials:
-    stimuli: Stimuli
+class _Rows:
+    stimuli: Readable
     responses: np.ndarray
     runs: np.ndarray | None
     names: list[str] | None
 
-    def take(self, rows: np.ndarray) -> "_Trials":
+    def take(self, rows: np.ndarray) -> "_Rows":
         runs = None if self.runs is None else self.runs[rows]
         names = self.names and [self.names[row] for row in rows]
-        return _Trials(some_stimuli(self.stimuli, rows), self.responses[rows], runs, names)
+        return _Rows(as_stimuli(self.stimuli).take(rows), self.responses[rows], runs, names)
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,9 @@ class _Layout:
     image_order: str | None
     transpose: bool | None
 
-    def pair(self, source: PathLike, responses: Sources, scenes: PathLike | None) -> tuple[Any, Recording, "_Layout"]:
+    def pair(
+        self, source: PathLike, responses: Sources, scenes: PathLike | None
+    ) -> tuple[Readable, Recording, "_Layout"]:
         """Pair stimuli with their responses.
 
         Also returns this layout with any unusual axis fixed, for further files.
@@ -75,11 +76,11 @@ class _Layout:
             stimuli = by_name[0]
         return stimuli, recording, layout
 
-    def paired(self, stimuli: Stimuli, source: Sources) -> Recording:
+    def paired(self, stimuli: Readable, source: Sources) -> Recording:
         recording = open_responses(source, self.transpose, "data.")
         return paired_axes(tuple(stimuli.shape), [0], recording, self.transpose, "data.")[1]
 
-    def named(self, source: PathLike, names: list[str], listed: list[str]) -> Any:
+    def named(self, source: PathLike, names: list[str], listed: list[str]) -> Readable:
         layout = {"image_shape": self.image_shape, "image_order": self.image_order}
         return named_stimuli(source, names, self.image_size, listed, stimulus_axis=self.stimulus_axis or 0, **layout)
 
@@ -97,15 +98,15 @@ class _Treatment:
     def changes_values(self) -> bool:
         return self.zscore or self.detrend is not None
 
-    def nuisance(self, trials: _Trials) -> np.ndarray | None:
+    def nuisance(self, trials: _Rows) -> np.ndarray | None:
         """List the terms that were removed from runs of apertures, so that the pRF model loses them too."""
         if self.tr is None or self.delays is not None or not self.changes_values:
             return None
         return terms_of_runs(run_codes(trials.runs, len(trials.responses)), self.detrend or 0)
 
     def applied(
-        self, stimuli: Stimuli, values: np.ndarray, runs: np.ndarray | None, files: Recording, used: np.ndarray | None
-    ) -> _Trials:
+        self, stimuli: Readable, values: np.ndarray, runs: np.ndarray | None, files: Recording, used: np.ndarray | None
+    ) -> _Rows:
         """Detrend, z-score and delay the trials.
 
         Without `runs`, each file is one. Only `used` rows enter a mean or scale.
@@ -122,7 +123,7 @@ class _Treatment:
                 stimuli = ApertureHistories(stimuli, self.tr, runs)
             else:
                 stimuli = StimulusHistories(stimuli, self.delays, runs)
-        return _Trials(stimuli, level_in_place(values, runs, self.zscore, self.detrend, used), runs, names)
+        return _Rows(stimuli, level_in_place(values, runs, self.zscore, self.detrend, used), runs, names)
 
 
 def read_groups(source: PathLike | None, count: int, names: Sequence[str] | None) -> np.ndarray | None:

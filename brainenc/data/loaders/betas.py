@@ -17,7 +17,7 @@ from brainenc.data.loaders.trials import runs_as_groups
 from brainenc.data.preparation import Preparation
 from brainenc.data.showings import Showings, showings_of
 from brainenc.data.splits import first_rows
-from brainenc.data.stimuli import some_stimuli
+from brainenc.data.stimuli import as_stimuli
 
 BETAS_FILE = "betas.h5"
 N_BEST = 100  # voxels, whose mean HRF is the typical one
@@ -81,9 +81,9 @@ def load_betas(
     stimulus, run = runs[training].nonzero()
     units = runs_as_groups(names[training][stimulus], run, knows_times=showings is not None)
     return Dataset(
-        some_stimuli(images, training),
+        as_stimuli(images).take(training),
         amplitudes[training],
-        None if test is None else some_stimuli(images, scored),
+        None if test is None else as_stimuli(images).take(scored),
         None if test is None else amplitudes[scored],
         rois=rois,
         groups=None if units is None else units[first_rows(stimulus)],

@@ -1,7 +1,5 @@
 """Further responses for a fitted model, read and treated as its training set was."""
 
-from typing import Any
-
 import numpy as np
 
 from brainenc.core.errors import InputError
@@ -12,18 +10,19 @@ from brainenc.data.geometry import Geometry
 from brainenc.data.levels import level_in_place, to_percent_in_place
 from brainenc.data.loaders.arrays import read_groups
 from brainenc.data.loaders.pairing import open_responses, paired_axes, paired_by_name
-from brainenc.data.names import column_order, row_names_of
+from brainenc.data.names import column_order
 from brainenc.data.preparation import Preparation
-from brainenc.data.stimuli import Stimuli
+from brainenc.data.stimuli import Stimuli, as_stimuli
 
 
 def pair_responses(
     stimuli: Stimuli, source: Sources, transpose: bool | None, preparation: Preparation
-) -> tuple[Any, Recording]:
+) -> tuple[Stimuli, Recording]:
     """Open responses, and pair a row with each stimulus. A square matrix is read as the training set was."""
     recording = open_responses(source, transpose, "")
     if by_name := paired_by_name(stimuli, recording, transpose):
-        return by_name
+        paired, recording = by_name
+        return as_stimuli(paired), recording
     is_square = recording.can_turn and recording.turned_length == recording.shape[0]
     if transpose is None and is_square:
         transpose = preparation.transpose_responses
@@ -35,7 +34,7 @@ def read_runs(groups: PathLike | None, stimuli: Stimuli, recording: Recording | 
     """Find each row's run, from a file of labels, or else from the files of the responses."""
     if groups is None and recording is not None and len(recording.run_starts) > 1:
         return recording.runs
-    return read_groups(groups, len(stimuli), row_names_of(stimuli) or (recording.row_names if recording else None))
+    return read_groups(groups, len(stimuli), stimuli.names or (recording.row_names if recording else None))
 
 
 def read_responses(

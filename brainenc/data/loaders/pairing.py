@@ -1,13 +1,12 @@
 """Which axis of the stimuli and of the responses counts the trials."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from brainenc.core.arrays import require_paired
 from brainenc.core.errors import InputError, flag, warn
 from brainenc.data.brain.recordings import Recording, Sources
 from brainenc.data.names import find_names, row_names_of
-from brainenc.data.stimuli import Stimuli, in_order_of
+from brainenc.data.stimuli import Readable, as_stimuli, in_order_of
 
 
 def paired_axes(
@@ -58,7 +57,9 @@ def open_responses(source: Sources, transpose: bool | None, prefix: str) -> Reco
     return Recording.open(source, transpose is not None and flag(f"{prefix}transpose_responses", transpose))
 
 
-def paired_by_name(stimuli: Stimuli, recording: Recording, transpose: bool | None) -> tuple[Any, Recording] | None:
+def paired_by_name(
+    stimuli: Readable, recording: Recording, transpose: bool | None
+) -> tuple[Readable, Recording] | None:
     """Find the stimulus for each row, if the rows, or else the columns, of a table are named after the stimuli."""
     known = row_names_of(stimuli)
     if known is None:
@@ -67,5 +68,6 @@ def paired_by_name(stimuli: Stimuli, recording: Recording, transpose: bool | Non
     for turn, names in enumerate((recording.row_names, recording.column_names if is_open else None)):
         if names is not None and (set(names) & set(known) or (find_names(names, known) >= 0).any()):
             recording = recording.turned() if turn else recording
-            return in_order_of(stimuli, recording.row_names, f"the rows of {recording.name}"), recording
+            paired = in_order_of(as_stimuli(stimuli), recording.row_names, f"the rows of {recording.name}")
+            return paired.given, recording
     return None

@@ -10,9 +10,8 @@ import numpy as np
 from brainenc.core.errors import InputError
 from brainenc.data.dataset import Dataset
 from brainenc.data.io.stimulus_files import open_stimuli
-from brainenc.data.kinds import StimulusKinds, kinds_of
-from brainenc.data.names import row_names_of
-from brainenc.data.stimuli import Stimuli, as_stimuli, some_stimuli
+from brainenc.data.kinds import StimulusKinds
+from brainenc.data.stimuli import Stimuli, as_stimuli
 
 MAIN_KIND = "stimuli"
 
@@ -30,8 +29,7 @@ def with_tables(dataset: Dataset, tables: Mapping[str, Any]) -> Dataset:
     """
     if dataset.tr is not None:
         raise InputError("tables go with separate stimuli, and not with a time series; join its features beforehand")
-    sets = [(dataset.stimuli, dataset.stimulus_names), (dataset.test_stimuli, dataset.test_stimulus_names)]
-    stimuli, *tested = beside_tables([pair for pair in sets if pair[0] is not None], tables)
+    stimuli, *tested = beside_tables([(trials.stimuli, trials.names) for trials in dataset.sets.values()], tables)
     return replace(dataset, stimuli=stimuli, test_stimuli=next(iter(tested), None), challenge=None)
 
 
@@ -40,20 +38,20 @@ def beside_tables(sets: Sequence[tuple[Stimuli, list[str] | None]], tables: Mapp
     if not isinstance(tables, Mapping) or not tables or MAIN_KIND in tables:
         raise InputError(f"give each table a name other than {MAIN_KIND}, as in {{clip:clip.csv}}; got {tables!r:.60}")
     opened = {
-        name: open_stimuli(table) if isinstance(table, str | os.PathLike) else as_stimuli(table, name)
+        name: as_stimuli(open_stimuli(table) if isinstance(table, str | os.PathLike) else table, name)
         for name, table in tables.items()
     }
     n_rows = sum(len(stimuli) for stimuli, _ in sets)
     joined = []
     first = 0
     for stimuli, names in sets:
-        names = row_names_of(stimuli) or names
-        kinds = dict(kinds_of(stimuli) or {MAIN_KIND: stimuli})
+        names = stimuli.names or names
+        kinds = dict(stimuli.kinds or {MAIN_KIND: stimuli})
         for name, table in opened.items():
-            if names is not None and row_names_of(table) is not None:
+            if names is not None and table.names is not None:
                 kinds[name] = table
             elif len(table) == n_rows:
-                kinds[name] = some_stimuli(table, first + np.arange(len(stimuli)))
+                kinds[name] = table.take(first + np.arange(len(stimuli)))
             else:
                 raise InputError(
                     f"the table {name} has {len(table)} rows for {n_rows} trials; give it one for each, or name the "

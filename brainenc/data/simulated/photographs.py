@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from brainenc.core.errors import InputError
+from brainenc.data.images import luminance, resize
 from brainenc.data.io.archives import Location
 from brainenc.data.io.image_folder import read_image
-from brainenc.data.stimuli import luminance, resize
 
 # Scenes, objects and textures in scikit-image's wheel; its drawings and micrographs are left out.
 BUNDLED = (

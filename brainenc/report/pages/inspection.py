@@ -11,8 +11,8 @@ from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
 from brainenc.core.errors import first_few
 from brainenc.data import Dataset
 from brainenc.data.frames import grey_frames
-from brainenc.data.pixel_survey import is_pictorial
-from brainenc.data.stimuli import StimulusView, resize
+from brainenc.data.images import resize
+from brainenc.data.stimuli import Stimuli
 from brainenc.report.brains import BrainMap, for_report
 from brainenc.report.drawing import OF_STIMULI, WIDTH, Figure, new_figure
 from brainenc.report.page import render_page
@@ -30,16 +30,12 @@ def render_inspection(found: Inspection, dataset: Dataset, metrics: dict[str, An
     spread = BrainMap(found.voxels["standard_deviation"], "standard deviation", caption)
     drawn, brains = for_report(dataset.geometry, dataset.rois, {"spread": spread})
     drawn["responses"] = response_matrix(to_numpy(dataset.responses), dataset.unit)
-    sets = {
-        "training": (dataset.stimuli, dataset.stimulus_names),
-        "test": (dataset.test_stimuli, dataset.test_stimulus_names),
-    }
-    for name, described in metrics["sets"].items():
-        stimuli, names = sets[name]
-        rows = spaced_rows(len(stimuli), SHEET_SIZES[name])
-        if (images := _thumbnails(StimulusView(stimuli, rows))) is not None and described["stimulus_range"]:
-            titles = [names[row] if names else f"row {row}" for row in rows]
-            drawn[name] = contact_sheet(images, titles, described["stimulus_range"])
+    for name, trials in dataset.sets.items():
+        extremes = metrics["sets"][name]["stimulus_range"]
+        if trials.stimuli.are_pictures and extremes:
+            rows = spaced_rows(len(trials.stimuli), SHEET_SIZES[name])
+            titles = [trials.names[row] if trials.names else f"row {row}" for row in rows]
+            drawn[name] = contact_sheet(_thumbnails(trials.stimuli.take(rows)), titles, extremes)
     return render_page(
         "inspection", drawn, metrics, title=titled(f"The data of {dataset.name}", metrics), config=config, brains=brains
     )
@@ -117,11 +113,9 @@ def inspection_problems(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _thumbnails(stimuli: StimulusView) -> np.ndarray | None:
-    """Shrink some stimuli to (n, 1 or 3, height, width), of frames the first. None if they are not pictures."""
+def _thumbnails(stimuli: Stimuli) -> np.ndarray:
+    """Shrink some stimuli to (n, 1 or 3, height, width), of frames the first."""
     shape = stimuli.shape
-    if not is_pictorial(shape):
-        return None
     images = []
     zoom = min(1, THUMBNAIL / max(shape[-2:]))
     for row in range(len(stimuli)):

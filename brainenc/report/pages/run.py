@@ -120,10 +120,9 @@ def explainable_table(metrics: dict[str, Any]) -> Table:
 
 def _some_stimuli(dataset: Dataset, held_out: HeldOut) -> np.ndarray:
     """Pick up to six held-out stimuli, as luminance (n, height, width); of several frames, the first."""
-    scored = dataset.stimuli if held_out.cross_validated else dataset.test_stimuli
     shown = held_out.trial[spaced_rows(len(held_out.trial), 8)]
     shown = shown[1:-1] if len(shown) == 8 else shown[:6]
-    first = grey_frames(as_tensor(StimulusView(scored, shown)[:], "stimuli"))[:, :1]
+    first = grey_frames(as_tensor(StimulusView(dataset.scored.stimuli, shown)[:], "stimuli"))[:, :1]
     return to_numpy(first[present_frames(first)[:, 0], 0])
 
 

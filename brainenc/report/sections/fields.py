@@ -40,8 +40,7 @@ def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
     voxels = results.voxels
     drawn = {}
     if len(best := best_first(voxels["pearson_r"], 3)):
-        names = dataset.stimulus_names if results.held_out.cross_validated else dataset.test_stimulus_names
-        drawn["profiles"] = profiles(results.held_out, best, names, dataset.tr, dataset.unit)
+        drawn["profiles"] = profiles(results.held_out, best, dataset.scored.names, dataset.tr, dataset.unit)
     if not summary["overall"]["n_summarised"]:
         return drawn
     kept = summarised_voxels(voxels, results.metrics["evaluation"]["fdr"])
