@@ -181,12 +181,13 @@ class SparseHead(VectorHead):
         if folds:
             errors, best = fold_errors(make, x, y, folds, grid, lengths).min(1)
             return Choice(grid.gather(1, best[:, None])[:, 0], unit, search, errors)
-        search.penalty = grid[:, 0].clone()
-        if grid.shape[1] > 1:
-            trace = problem.trace(grid, lengths)
-            voxels = torch.arange(len(grid), device=grid.device)
-            for column in zip(grid.T, trace.squares.T, trace.counts.T, trace.degrees.T, strict=True):
-                search.record(voxels, *column)
+        if grid.shape[1] == 1:
+            return Choice(grid[:, 0], unit, search, None)
+        search.start_at(grid[:, 0])
+        trace = problem.trace(grid, lengths)
+        voxels = torch.arange(len(grid), device=grid.device)
+        for step in range(grid.shape[1]):  # one at a time, since every given penalty counts, also past a path's end
+            search.record(voxels, *(values[:, [step]] for values in (grid, trace.squares, trace.counts, trace.degrees)))
         return Choice(search.choice(), unit, search, None)
 
     def _fold_errors(

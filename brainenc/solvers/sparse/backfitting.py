@@ -25,6 +25,7 @@ NEW_CANDIDATES = 20
 MOST_EXTRAPOLATED = 60  # sweeps; later ones are plain, which is slower and safer
 MEMORY = 4  # earlier sweeps in an extrapolation
 SEARCH_SLACK = 10  # models that are only compared may be this many tolerances from their limit
+MOST_RENEWALS = 5  # of the residuals at the last penalty
 LONGEST_STRIDE = 0.7  # between penalties, on the way to a solution
 
 Visit = Callable[["AdditiveModels", Tensor, Tensor, Tensor], Tensor]
@@ -92,8 +93,8 @@ class AdditiveModels:
         curvatures = (theta[:, None] @ smoothers.curvatures[smoother])[:, 0]
         return Functions(voxel, features[smoother], smoothers.knots[smoother], values, curvatures)
 
-    def renew_residuals(self, rows: Tensor) -> None:
-        """Recompute the residuals from the coefficients.
+    def renew_residuals(self, rows: Tensor) -> Tensor:
+        """Recompute the residuals from the coefficients. Returns how far they were off, (rows,).
 
         Extrapolating magnifies the rounding that running ones gather.
         """
@@ -104,7 +105,9 @@ class AdditiveModels:
             place = rows[voxel[part]], slot[part]
             fitted = self.coefficients[place][:, None] @ basis[self.screened[place]]
             add_at(residuals, 0, voxel[part], -fitted[:, 0])
+        drift = torch.linalg.vector_norm(residuals - self.residuals[rows], dim=1)
         self.residuals[rows] = residuals
+        return drift
 
     def strengths(self, rows: Tensor) -> Tensor:
         """Compute ||s|| (rows, m) of every candidate. Each basis is read once, for all the voxels that screened it."""
@@ -257,7 +260,8 @@ class AdditiveProblem:
             squares = self._training_squares(models, rows, voxels)
             counts = models.nonzero(rows).sum(1)
             penalties = grid[voxels, position]
-            return criterion.record(voxels, penalties, squares, counts, models.degrees(rows, penalties * self._root_n))
+            degrees = models.degrees(rows, penalties * self._root_n)
+            return criterion.record(voxels, *(values[:, None] for values in (penalties, squares, counts, degrees)))
 
         self._follow(grid, torch.where(self.largest > 0, N_STEPS, 1), visit)
 
@@ -283,16 +287,20 @@ class AdditiveProblem:
         Also returns the residual squares, and sets `converged` and `degrees`.
         """
         # Come down to each voxel's penalty in strides, each from the last solution.
-        strides = LONGEST_STRIDE ** torch.arange(1, 22, device=penalties.device)
+        strides = LONGEST_STRIDE ** torch.arange(1, 21 + MOST_RENEWALS, device=penalties.device)
         grid = torch.maximum(self.largest[:, None] * strides, penalties[:, None])
-        grid[:, -2:] = penalties[:, None]
-        lengths = (grid > penalties[:, None]).sum(1) + 2  # the last penalty comes twice, with renewed residuals
+        grid[:, -1 - MOST_RENEWALS :] = penalties[:, None]
+        # The last penalty comes again with renewed residuals, until those no longer drift.
+        arrivals = (grid > penalties[:, None]).sum(1)
+        lengths = arrivals + 1 + MOST_RENEWALS
         squares = torch.zeros_like(penalties)
         found: list[Functions] = []
 
         def visit(models: AdditiveModels, rows: Tensor, voxels: Tensor, position: Tensor) -> Tensor:
-            last = position + 1 == lengths[voxels]
-            models.renew_residuals(rows[position + 2 == lengths[voxels]])
+            has_arrived = position >= arrivals[voxels]
+            is_clean = torch.zeros_like(has_arrived)
+            is_clean[has_arrived] = models.renew_residuals(rows[has_arrived]) <= SEARCH_SLACK * self._tolerance
+            last = (is_clean & (position > arrivals[voxels])) | (position + 1 == lengths[voxels])
             ended = models.functions(rows[last], self._features)
             found.append(
                 Functions(voxels[last][ended.voxel], ended.feature, ended.knots, ended.values, ended.curvatures)
@@ -301,7 +309,7 @@ class AdditiveProblem:
             self.degrees[voxels] = models.degrees(rows, grid[voxels, position] * self._root_n).to(self.degrees)
             return last
 
-        self._follow(grid, lengths, visit, final_slack=1)
+        self._follow(grid, lengths, visit, exact_from=arrivals + 1)
         # Voxels end at different times, so their functions are sorted again.
         columns = joined(vars(functions).values() for functions in found)
         order = columns[0].argsort(stable=True)
@@ -313,8 +321,12 @@ class AdditiveProblem:
     def _models(self, voxels: slice) -> AdditiveModels:
         return AdditiveModels(self._smoothers, self._screened[voxels], self._responses[voxels])
 
-    def _follow(self, grid: Tensor, lengths: Tensor, visit: Visit, final_slack: float = SEARCH_SLACK) -> None:
-        """Take each voxel down its own grid at its own pace. `visit` sees each model, and says whose paths end."""
+    def _follow(self, grid: Tensor, lengths: Tensor, visit: Visit, exact_from: Tensor | None = None) -> None:
+        """Take each voxel down its own grid at its own pace. `visit` sees each model, and says whose paths end.
+
+        Models before the places `exact_from` (n_voxels,) are only compared, and get some slack.
+        """
+        exact_from = lengths if exact_from is None else exact_from
         for part in self._parts:
             models = self._models(part)
             strengths = self._first_strengths[part]
@@ -326,7 +338,7 @@ class AdditiveProblem:
                 last = position + 1 == lengths[voxels]
                 # Backfit the functions near the threshold.
                 candidates = _candidates(strengths, models.nonzero(rows), penalties)
-                tolerance = self._tolerance * torch.where(last, final_slack, SEARCH_SLACK)
+                tolerance = self._tolerance * torch.where(position >= exact_from[voxels], 1.0, SEARCH_SLACK)
                 self.converged[voxels] = models.settle(rows, candidates, penalties, tolerance)
 
                 # Check all the others. A voxel moves on to its next penalty only if none was missed.

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from brainenc.core import memory
-from brainenc.core.arrays import to_finest_float
+from brainenc.core.arrays import joined, to_finest_float
 from brainenc.core.products import product
 from brainenc.solvers.ridge.spectrum import GRAM_PANEL_ROWS
 
@@ -47,7 +47,7 @@ def _largest(values: Tensor) -> tuple[Tensor, Tensor]:
     A CPU finds a maximum many times faster than its place, so that is sought in one block.
     """
     width = values.shape[1]
-    if width < 8 * BLOCK:
+    if width < 8 * BLOCK or not values.is_cpu:
         return values.max(1)
     of_blocks = torch.cat([values.unfold(1, BLOCK, BLOCK).amax(2), values[:, -BLOCK:].amax(1, keepdim=True)], 1)
     starts = (BLOCK * of_blocks.argmax(1, keepdim=True)).clamp_max(width - BLOCK)
@@ -101,6 +101,30 @@ class Design:
         return vectors
 
 
+class Knots:
+    """A log of what changed at each knot of some voxels' paths, from which any of their active sets is found again."""
+
+    def __init__(self) -> None:
+        self._entries: list[tuple[Tensor, ...]] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._entries)
+
+    def add(self, voxels: Tensor, penalty: Tensor, slot: Tensor, feature: Tensor, sign: Tensor) -> None:
+        """Note the feature and sign that each voxel's slot took at this penalty."""
+        self._entries.append((voxels, penalty, slot, feature, sign))
+
+    def active_at(self, penalties: Tensor, empty_slot: int) -> tuple[Tensor, Tensor]:
+        """Give the active features and their signs (n_voxels, slots), at one penalty for each voxel."""
+        voxels, penalty, slot, feature, sign = joined(self._entries)
+        width = int(slot.max()) + 1
+        # The last change to each slot above the voxel's penalty, counted from 1.
+        numbers = torch.arange(1, len(voxels) + 1, device=voxels.device) * (penalty > penalties[voxels])
+        last = numbers.new_zeros(len(penalties) * width).scatter_reduce_(0, voxels * width + slot, numbers, "amax")
+        last = last.view(-1, width)
+        return functional.pad(feature, (1, 0), value=empty_slot)[last], functional.pad(sign, (1, 0))[last]
+
+
 @dataclass
 class Homotopy:
     """Where some voxels stand on their paths. Active features sit in slots, and an empty slot has sign 0."""
@@ -123,9 +147,7 @@ class Homotopy:
         squares = to_finest_float(responses).square().sum(1)
         none = penalty.new_zeros(len(voxels), 0)
         inverse = penalty.new_zeros(len(voxels), 0, 0)
-        path = cls(voxels, penalty, squares, correlations / largest[:, None], none.long(), none, none, inverse)
-        path._add_slots()
-        return path
+        return cls(voxels, penalty, squares, correlations / largest[:, None], none.long(), none, none, inverse)
 
     def select(self, rows: Tensor | slice) -> "Homotopy":
         return Homotopy(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -135,10 +157,8 @@ class Homotopy:
         """The nonzero weights. A feature that has just entered has none yet."""
         return self.weights.count_nonzero(1)
 
-    def advance(self, design: Design, floor: Tensor) -> Tensor:
+    def advance(self, design: Design, floor: Tensor, log: Knots | None = None) -> Tensor:
         """Move to the next knot, or to the penalty `floor` if that comes first. Returns who is at the floor."""
-        if bool((self.signs != 0).all(1).any()):
-            self._add_slots()
         direction = (self.signs[:, None] @ self.inverse)[:, 0]  # d, (batch, slots)
         slopes = design.slopes(self, direction)  # a, (batch, n_features + 1)
         at_zero = self.correlations.sub_(slopes).scatter_(1, self.active, 0)  # if this segment ran on to λ = 0
@@ -147,8 +167,9 @@ class Homotopy:
         crossings = functional.hardshrink(at_zero, design.tolerances.excess)
         entry, feature = _largest(crossings.div_(at_zero.sign().sub_(slopes)).nan_to_num_(0))
         entry = entry.to(floor).clamp_max(1)
+        growth = self.signs * direction
         exits = 1 + self.weights / (direction * self.penalty[:, None])
-        leave, slot = torch.where(self.signs * direction < 0, exits.clamp_max(1), 0).max(1)
+        leave, slot = exits.clamp_max_(1).masked_fill_(growth >= 0, 0).max(1)
         # The larger share comes first, unless the floor comes before both.
         knot = torch.maximum(entry, leave)
         stop = (floor / self.penalty).clamp_max(1)
@@ -156,18 +177,23 @@ class Homotopy:
         share = torch.maximum(knot, stop)
 
         # Move the weights, the residual squares, λ and the correlations to there.
-        self.weights.addcmul_(direction, ((1 - share) * self.penalty)[:, None])
-        fall = self.penalty.square() * (1 - share.square()) * (self.signs * direction).sum(1)
-        self.squares = self.squares - fall
-        self.penalty = self.penalty * share
-        torch.addcmul(slopes, at_zero, share.reciprocal().to(slopes)[:, None], out=self.correlations)
-        leaves = ~arrived & (leave >= entry)
-        self._exchange(design, ~arrived & ~leaves, feature, leaves, slot, slopes)
+        penalty = self.penalty * share
+        fall = self.penalty - penalty
+        self.weights.addcmul_(direction, fall[:, None])
+        self.squares = self.squares.addcmul(fall * (self.penalty + penalty), growth.sum(1), value=-1)
+        self.penalty = penalty
+        torch.addcdiv(slopes, at_zero, share.to(slopes)[:, None], out=self.correlations)
+        has_knot = ~arrived
+        leaves = has_knot & (leave >= entry)
+        change = self._exchange(design, has_knot ^ leaves, feature, leaves, slot, slopes)
+        if log is not None:
+            log.add(self.voxels, penalty, *change)
         return arrived
 
     def _exchange(
         self, design: Design, enters: Tensor, feature: Tensor, leaves: Tensor, slot: Tensor, slopes: Tensor
-    ) -> None:
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Let a feature enter or leave. Returns the slot that changed, with its new feature and sign."""
         rows = torch.arange(len(slot), device=slot.device)
         # The pivot is the squared length of what the active columns leave of the new one.
         products, length = (values.to(self.signs) for values in design.products(self, feature))
@@ -177,21 +203,31 @@ class Homotopy:
         spanned = enters & (pivot <= design.tolerances.pivot * length)
         correlation = torch.where(spanned, slopes[rows, feature], self.correlations[rows, feature])
         self.correlations[rows, feature] = correlation
-        enters = enters & ~spanned
+        enters = enters ^ spanned
 
         # Update inv(X_A'X_A) by one outer product, for an entry and an exit alike.
         slot = torch.where(leaves, slot, self.signs.abs().argmin(1))
         vector = torch.where(leaves[:, None], self.inverse[rows, slot], overlap.scatter(1, slot[:, None], -1))
-        factor = torch.where(enters, 1 / pivot, torch.where(leaves, -1 / vector[rows, slot], 0))
-        self.inverse.addcmul_((vector * factor[:, None])[:, :, None], vector[:, None])
-        self.inverse[rows, slot] *= enters[:, None]
-        self.inverse[rows, :, slot] *= enters[:, None]
-        self.active[rows, slot] = torch.where(enters, feature, len(design.columns) - 1)
-        self.signs[rows, slot] = torch.where(enters, correlation, 0).to(self.signs)
+        divisor = torch.where(enters, pivot, -vector[rows, slot]).masked_fill_(enters == leaves, torch.inf)
+        self.inverse.addcmul_((vector / divisor[:, None])[:, :, None], vector[:, None])
+        is_empty = ~enters
+        row_of_slot = self.inverse[rows, slot].masked_fill_(is_empty[:, None], 0)
+        self.inverse[rows, slot] = row_of_slot
+        self.inverse[rows, :, slot] = row_of_slot
+        feature = feature.masked_fill(is_empty, len(design.columns) - 1)
+        sign = correlation.masked_fill(is_empty, 0).to(self.signs)
+        self.active[rows, slot] = feature
+        self.signs[rows, slot] = sign
         self.weights.scatter_(1, slot[:, None], 0)
+        return slot, feature, sign
 
-    def _add_slots(self) -> None:
-        more = max(SLOTS_AT_ONCE, self.active.shape[1] // 16)
+    def make_room(self, n_knots: int) -> None:
+        """See that every voxel has an empty slot for each of so many knots."""
+        n_slots = self.active.shape[1]
+        n_lacking = int(self.signs.count_nonzero(1).max()) + n_knots - n_slots
+        if n_lacking <= 0:
+            return
+        more = max(n_lacking, SLOTS_AT_ONCE, n_slots // 16)
         self.active = functional.pad(self.active, (0, more), value=self.correlations.shape[1] - 1)
         self.signs = functional.pad(self.signs, (0, more))
         self.weights = functional.pad(self.weights, (0, more))
@@ -199,9 +235,12 @@ class Homotopy:
 
 
 def follow(
-    design: Design, start: Homotopy, step: Callable[[Homotopy], Tensor], n_stops: int = 0
+    design: Design, start: Homotopy, step: Callable[[Homotopy], Tensor], n_stops: int = 0, n_knots: int = 1
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Call `step` until it has said of each voxel that it is done. Yields those voxels, their active sets and signs."""
+    """Call `step` until it has said of each voxel that it is done. Yields those voxels, their active sets and signs.
+
+    A step advances by `n_knots`, and a path may also stop at `n_stops` penalties on its way.
+    """
     columns = design.columns
     pending = [(start, KNOTS_PER_DEGREE * min(columns.shape) + n_stops + len(columns))]
     while pending:
@@ -211,11 +250,12 @@ def follow(
         if size > 1 and size * slots * (16 * slots + columns[0].nbytes) > memory.budget():
             pending += [(path.select(half), steps_left) for half in (slice(size // 2), slice(size // 2, None))]
             continue
-        done = step(path) | (steps_left == 0)
+        path.make_room(n_knots)
+        done = step(path) | (steps_left <= 0)
         if n_done := int(done.sum()):
             rows = done.argsort(stable=True)
             ended = rows[size - n_done :]
             yield path.voxels[ended], path.active[ended], path.signs[ended]
             path = path.select(rows[: size - n_done])
         if n_done < size:
-            pending.append((path, steps_left - 1))
+            pending.append((path, steps_left - n_knots))

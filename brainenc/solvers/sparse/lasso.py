@@ -10,10 +10,11 @@ from torch.nn import functional
 from brainenc.core import memory
 from brainenc.core.arrays import cast_like, to_finest_float, to_float64
 from brainenc.solvers.repeats import Repeats
-from brainenc.solvers.sparse.homotopy import Design, Homotopy, combine, follow
+from brainenc.solvers.sparse.homotopy import Design, Homotopy, Knots, combine, follow
 from brainenc.solvers.sparse.paths import BicSearch, Tally, Trace
 
 FEWEST_FLOAT32_VALUES = 1_000_000  # in the features; below this, float64 costs too little to forgo
+KNOTS_AT_ONCE = 6  # that are scored together; a path's end is noticed up to so many later
 OPTIMALITY = 1e-4  # the share of the penalty by which a correlation may miss it
 
 
@@ -34,6 +35,7 @@ class LassoProblem:
         self._count_ended = count_ended
         self._features = features
         self._given = responses
+        self._knots = Knots()
         if not allow_float32 or features.numel() < FEWEST_FLOAT32_VALUES:
             features = to_float64(features)
         repeats = Repeats.among(features)
@@ -62,12 +64,18 @@ class LassoProblem:
         just_before = (1 + 3 * self._design.tolerances.excess) / self._n  # the next feature must stay out
 
         def step(path: Homotopy) -> Tensor:
-            ended = path.advance(self._design, self._lowest[path.voxels])
-            counts = path.counts  # a Lasso has one degree of freedom for each weight
-            squares = path.squares + self._within[path.voxels]
-            return ended | criterion.record(path.voxels, path.penalty * just_before, squares, counts, counts)
+            lowest = self._lowest[path.voxels]
+            models = []
+            for _ in range(KNOTS_AT_ONCE):
+                ended = path.advance(self._design, lowest, self._knots)
+                models.append((path.penalty, path.squares, path.counts))
+            penalties, squares, counts = (torch.stack(values, 1) for values in zip(*models, strict=True))
+            squares += self._within[path.voxels, None]
+            # A Lasso has one degree of freedom for each weight.
+            return ended | criterion.record(path.voxels, penalties * just_before, squares, counts, counts)
 
-        self._follow(step)
+        self._knots = Knots()
+        self._follow(step, n_knots=KNOTS_AT_ONCE)
 
     def trace(self, grid: Tensor, lengths: Tensor, held_out: tuple[Tensor, Tensor] | None = None) -> Trace:
         floors = self._floors(grid)
@@ -98,6 +106,12 @@ class LassoProblem:
         """Solve at one penalty a voxel, in float64, and check each solution against the conditions for a minimum."""
         floors = self._floors(alphas[:, None])[:, 0]
         empty_slot = len(self._design.columns) - 1
+        if self._knots:  # the search has passed most of these penalties already
+            active, signs = self._knots.active_at(floors, empty_slot)
+            signs = to_float64(signs).sign()
+            solution = self._finish(active.to(signs.device), signs, to_float64(alphas) * self._n)
+            self._count_ended(int(solution.is_optimal.sum()))
+            return self._mended(solution, alphas, allow_float32=True)
         ends = self._follow(lambda path: path.advance(self._design, floors[path.voxels]))
         width = max(active.shape[1] for _, active, _ in ends)
         # Collect each voxel's final active set and signs, (n_voxels, width).
@@ -109,23 +123,30 @@ class LassoProblem:
             signs[place] = to_float64(end_signs).sign()
         solution = self._finish(active, signs, to_float64(alphas) * self._n)
         # Where float32 took a wrong turn on the path, follow it again in float64.
+        is_exact = self._design.columns.dtype == torch.float64
+        return solution if is_exact else self._mended(solution, alphas, allow_float32=False)
+
+    def _mended(self, solution: LassoSolution, alphas: Tensor, allow_float32: bool) -> LassoSolution:
+        """Follow the paths of the voxels that missed their minimum anew."""
         failed = (~solution.is_optimal).nonzero()[:, 0]
-        if self._design.columns.dtype == torch.float64 or not len(failed):
+        if not len(failed):
             return solution
-        again = LassoProblem(self._features, self._given[:, failed], self._count_ended, allow_float32=False)
+        again = LassoProblem(self._features, self._given[:, failed], self._count_ended, allow_float32)
         return _merged(solution, again.solve(alphas[failed]), failed)
 
     def _floors(self, alphas: Tensor) -> Tensor:
         return torch.maximum(cast_like(alphas, self._lowest) * self._n, self._lowest[:, None])
 
-    def _follow(self, step: Callable[[Homotopy], Tensor], n_stops: int = 0) -> list[tuple[Tensor, Tensor, Tensor]]:
+    def _follow(
+        self, step: Callable[[Homotopy], Tensor], n_stops: int = 0, n_knots: int = 1
+    ) -> list[tuple[Tensor, Tensor, Tensor]]:
         """Call `step` until it has said of each voxel that it is done. Returns voxels, active sets and signs."""
         columns = self._design.columns
         ends = []
         order = self.largest.argsort()  # voxels alike in strength have paths alike in length
         for part in memory.cache_chunks(len(order), 3 * columns[:, 0].nbytes, columns.device):
             start = Homotopy.start(self._design, order[part], self._responses[order[part]])
-            for ended in follow(self._design, start, step, n_stops):
+            for ended in follow(self._design, start, step, n_stops, n_knots):
                 ends.append(ended)
                 self._count_ended(len(ended[0]))
         return ends

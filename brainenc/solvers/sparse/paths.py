@@ -30,6 +30,27 @@ def geometric_grid(largest: Tensor) -> Tensor:
     return largest[:, None] * STEP ** steps_like(N_STEPS, largest)
 
 
+class _Least:
+    """Each voxel's least `score` so far, and the `penalty` of that model."""
+
+    def __init__(self, score: Tensor, penalty: Tensor) -> None:
+        self.score = score
+        self.penalty = penalty
+
+    def is_exceeded(self, voxels: Tensor, scores: Tensor, margin: float) -> Tensor:
+        """Mark those of some voxels' next models (n_chosen, m) that lie more than `margin` above the least so far."""
+        return scores > torch.minimum(scores.cummin(1).values, self.score[voxels, None]) + margin
+
+    def keep(self, voxels: Tensor, scores: Tensor, penalties: Tensor) -> tuple[Tensor, Tensor]:
+        """Keep the best of some voxels' models. Returns who has gained, and the best one's place (n_chosen, 1)."""
+        least, place = scores.min(1, keepdim=True)
+        before = self.score[voxels]
+        is_better = least[:, 0] < before
+        self.score[voxels] = torch.where(is_better, least[:, 0], before)
+        self.penalty[voxels] = torch.where(is_better, penalties.gather(1, place)[:, 0], self.penalty[voxels])
+        return is_better, place
+
+
 class BicSearch:
     """Each voxel's least BIC so far.
 
@@ -38,7 +59,6 @@ class BicSearch:
     above the least by the price of `patience` terms.
 
     Attributes:
-        penalty: (n_voxels,) at the least BIC.
         last: (n_voxels,) the smallest penalty tried.
         by_size: (n_voxels, sizes) the least BIC for each number of terms; inf where the path had no such model.
     """
@@ -48,32 +68,49 @@ class BicSearch:
         self._degrees_each = degrees_each
         self._margin = math.inf if patience is None else patience * degrees_each * math.log(n)
         self._most = min(n_terms, int(n / 2 / degrees_each))
-        self.penalty = largest.clone()
         self.last = largest.clone()
-        self._least = torch.full_like(largest, torch.inf)
+        self._bic = _Least(torch.full_like(largest, torch.inf), largest.clone())
         self.by_size = largest.new_full((len(largest), self._most + 2), torch.inf, dtype=torch.float32)
+
+    def start_at(self, penalties: Tensor) -> None:
+        """Name the penalties (n_voxels,) that stand if no model can be scored."""
+        self._bic.penalty = penalties.clone()
 
     def choice(self) -> Tensor:
         """Give each voxel's penalty (n_voxels,)."""
-        return self.penalty
+        return self._bic.penalty
 
-    def record(self, voxels: Tensor, penalty: Tensor, squares: Tensor, counts: Tensor, degrees: Tensor) -> Tensor:
-        """Record a model for each of some voxels. Returns whose paths may end.
+    def record(self, voxels: Tensor, penalties: Tensor, squares: Tensor, counts: Tensor, degrees: Tensor) -> Tensor:
+        """Record some voxels' next models (n_chosen, m), up to where each path may end. Returns whose paths may end.
 
         BIC charges each of the `counts` terms in full, and ignores `degrees`, the freedom that shrinkage has left them.
         """
+        scores = self._bic_of(squares, counts)
+        may_end = (counts > self._most) | self._bic.is_exceeded(voxels, scores, self._margin)
+        self._keep(voxels, penalties, counts, scores, _is_past(may_end))
+        return may_end.any(1)
+
+    def _bic_of(self, squares: Tensor, counts: Tensor) -> Tensor:
         n = self._n
         charged = counts.to(squares) * self._degrees_each
         # Beyond n / 4 degrees of freedom, each is charged twice.
-        score = bic(squares.clamp_min(SMALLEST_RESIDUAL * n), n, charged + (charged - n / 4).clamp_min(0))
-        score = score.masked_fill(counts > self._most, torch.inf)
-        place = (voxels, counts.clamp_max(self._most + 1))
-        least = self._least[voxels]
-        self.by_size[place] = torch.minimum(self.by_size[place], score.float())
-        self.penalty[voxels] = torch.where(score < least, penalty, self.penalty[voxels])
-        self._least[voxels] = torch.minimum(score, least)
-        self.last[voxels] = penalty
-        return (counts > self._most) | (score > least + self._margin)  # a path ends well past its least BIC
+        scores = bic(squares.clamp_min(SMALLEST_RESIDUAL * n), n, charged + (charged - n / 4).clamp_min(0))
+        return scores.masked_fill(counts > self._most, torch.inf)
+
+    def _keep(
+        self, voxels: Tensor, penalties: Tensor, counts: Tensor, scores: Tensor, is_past: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Note the BIC of the models that are not past their path's end. Returns what `_Least.keep` does."""
+        scores = scores.masked_fill(is_past, torch.inf)
+        sizes = counts.clamp_max(self._most + 1)
+        self.by_size[voxels] = self.by_size[voxels].scatter_reduce_(1, sizes, scores.float(), "amin")
+        self.last[voxels] = penalties.masked_fill(is_past, torch.inf).amin(1)
+        return self._bic.keep(voxels, scores, penalties)
+
+
+def _is_past(may_end: Tensor) -> Tensor:
+    """Mark the models (n_chosen, m) after the first at which a path may end."""
+    return may_end.cumsum(1) > may_end
 
 
 class AicSearch(BicSearch):
@@ -86,31 +123,30 @@ class AicSearch(BicSearch):
     def __init__(self, largest: Tensor, n: int, n_terms: int, degrees_each: float, patience: int | None) -> None:
         super().__init__(largest, n, n_terms, degrees_each, patience)
         self._aic_margin = math.inf if patience is None else patience
-        self._aic_penalty = largest.clone()
         # The empty model has an AIC of 0, since the responses have a variance of 1.
-        self._least_aic = torch.zeros_like(largest)
+        self._aic = _Least(torch.zeros_like(largest), largest.clone())
         self._aic_at_least_bic = torch.zeros_like(largest)
 
     def choice(self) -> Tensor:
-        allowance = (-SHARE_FORGONE * self._least_aic).clamp_min(AIC_TIE)
-        return torch.where(self._aic_at_least_bic <= self._least_aic + allowance, self.penalty, self._aic_penalty)
+        allowance = (-SHARE_FORGONE * self._aic.score).clamp_min(AIC_TIE)
+        return torch.where(self._aic_at_least_bic <= self._aic.score + allowance, self._bic.penalty, self._aic.penalty)
 
-    def record(self, voxels: Tensor, penalty: Tensor, squares: Tensor, counts: Tensor, degrees: Tensor) -> Tensor:
-        least_bic = self._least[voxels]
-        bic_may_end = super().record(voxels, penalty, squares, counts, degrees)
-        is_least_bic = self._least[voxels] < least_bic
-
+    def record(self, voxels: Tensor, penalties: Tensor, squares: Tensor, counts: Tensor, degrees: Tensor) -> Tensor:
         is_too_large = counts > self._most
-        n = self._n
         degrees = degrees.to(squares)
-        # Keep the least corrected AIC beside the least BIC.
-        score = aicc(squares.clamp_min(SMALLEST_RESIDUAL * n), n, degrees) + SURCHARGE * degrees
-        score = score.to(least_bic).masked_fill(is_too_large, torch.inf)
-        least = self._least_aic[voxels]
-        self._aic_at_least_bic[voxels] = torch.where(is_least_bic, score, self._aic_at_least_bic[voxels])
-        self._aic_penalty[voxels] = torch.where(score < least, penalty, self._aic_penalty[voxels])
-        self._least_aic[voxels] = torch.minimum(score, least)
-        return is_too_large | (bic_may_end & (score > least + self._aic_margin))
+        by_bic = self._bic_of(squares, counts)
+        by_aic = aicc(squares.clamp_min(SMALLEST_RESIDUAL * self._n), self._n, degrees) + SURCHARGE * degrees
+        by_aic = by_aic.masked_fill(is_too_large, torch.inf)
+        # A path ends well past the least of both.
+        is_past_bic = self._bic.is_exceeded(voxels, by_bic, self._margin)
+        may_end = is_too_large | (is_past_bic & self._aic.is_exceeded(voxels, by_aic, self._aic_margin))
+        is_past = _is_past(may_end)
+
+        has_gained, place = self._keep(voxels, penalties, counts, by_bic, is_past)
+        at_least_bic = by_aic.gather(1, place)[:, 0]
+        self._aic_at_least_bic[voxels] = torch.where(has_gained, at_least_bic, self._aic_at_least_bic[voxels])
+        self._aic.keep(voxels, by_aic.masked_fill(is_past, torch.inf), penalties)
+        return may_end.any(1)
 
 
 @dataclass(frozen=True)
