@@ -38,7 +38,7 @@ def least_squares(given: Runs, basis: Basis, wanted: Wanted) -> Amplitudes:
     is_flat = ~found["amplitudes"].any(1)
     errors = np.full((len(names), len(peaks)), np.nan, peaks.dtype) if wanted.standard_errors else None
     if errors is not None and "variance" in found:
-        correction = to_numpy(FixedHrf(glm.at_start(), len(names)).bootstrap_correction())
+        correction = to_numpy(FixedHrf(glm.at_start(), [range(len(given.events))], len(names)).bootstrap_correction())
         errors[is_repeated] = np.sqrt(found["variance"].T[is_repeated] * correction[is_repeated, None]) * np.abs(peaks)
     return Amplitudes(
         stimuli=names,

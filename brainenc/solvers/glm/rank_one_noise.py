@@ -31,19 +31,18 @@ def variance_inflation(explained: Tensor, k: int, n_basis: int) -> Tensor:
     return inflation.nan_to_num(1, 1, 1).clamp_min(1)
 
 
-def noise_in_amplitudes(
-    runs: Sequence[WhitenedRun], sides: Sequence[Tensor], amplitudes: Tensor, hrf: Tensor, shares: Tensor
-) -> Tensor:
-    """Estimate the noise variance (n_voxels,) from how much the runs disagree about the amplitudes.
+def noise_in_amplitudes(runs: Sequence[WhitenedRun], pulls: Sequence[Tensor], hrf: Tensor, shares: Tensor) -> Tensor:
+    """Estimate the noise variance (n_levels, n_voxels) from how much the runs' `pulls` disagree about the amplitudes.
 
     `shares` (n_runs, n_stimuli) says how much of each amplitude's evidence lies in each run.
     """
-    disagreement = torch.zeros_like(hrf[:, 0])
-    under_unit_noise = torch.zeros_like(disagreement)
-    for run, side, share in zip(runs, sides, shares, strict=True):
-        disagreement += run.pull(side, amplitudes, hrf).square().sum(1)
-        gram = run.gram.view(*side.shape[1:], *side.shape[1:]).to(side)
-        of_stimuli = gram.diagonal(dim1=0, dim2=2)  # (n_basis, n_basis, k)
-        unabsorbed = of_stimuli @ (1 - share[run.stimuli])
-        under_unit_noise += ((hrf @ unabsorbed) * hrf).sum(1)
+    n_levels, _, n_basis = hrf.shape
+    disagreement = torch.cat(list(pulls), 2).square().sum(2)
+    unabsorbed = hrf.new_zeros(n_levels, n_basis, n_basis)
+    for run, share in zip(runs, shares, strict=True):
+        k = len(run.stimuli)
+        gram = run.gram.view(n_levels, k, n_basis, k, n_basis)
+        of_stimuli = gram.diagonal(dim1=1, dim2=3).to(hrf)  # (n_levels, n_basis, n_basis, k)
+        unabsorbed += of_stimuli @ (1 - share[run.stimuli])
+    under_unit_noise = ((hrf @ unabsorbed) * hrf).sum(2)
     return disagreement / under_unit_noise
