@@ -1,7 +1,6 @@
 """Banded ridge (Nunez-Elizalde, Huth and Gallant 2019): a penalty for each feature space and voxel."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +17,7 @@ from brainenc.evaluation.bands import BandSums, Subset, diagnose_bands, subsets_
 from brainenc.features.layout import FeatureLayout
 from brainenc.heads.bands import band_widths, named_widths
 from brainenc.heads.penalties import warn_at_grid_edge
-from brainenc.heads.ridge_fitting import choose_penalties
+from brainenc.heads.ridge_fitting import RidgeProblem
 from brainenc.heads.ridge_settings import RidgeHead
 from brainenc.heads.scaling import scale_features, scale_responses
 from brainenc.heads.vectors import as_buffer, feature_rows, training_arrays
@@ -104,15 +103,15 @@ class BandedRidge(RidgeHead):
         candidates = self.mixtures or even_mixtures(len(widths), self.n_mixtures).tolist()
         if len(candidates[0]) != len(widths):
             raise InputError(f"mixtures has {len(candidates[0])} columns for {len(widths)} bands; give one for each")
-        validation = self._validation(x, groups)
+        validation = self._validation(x, groups, groups)
         bands = [
             scale_features(band, self.scaling, [band.shape[1]] if self._shared_units else ())
             for band in x.split(list(widths.values()), 1)
         ]
         targets = scale_responses(y, x.device)
         rows = [band.rows(validation.repeats) for band in bands]
-        fit_ridge = partial(choose_penalties, responses=targets, alphas=self._grid(), validation=validation)
-        solution = solve_banded(rows, validation.repeats, y.shape[1], track(candidates, "mixtures"), fit_ridge)
+        problem = RidgeProblem(targets, self._grid(), validation)
+        solution = solve_banded(rows, validation.repeats, y.shape[1], track(candidates, "mixtures"), problem.solve_dual)
 
         self._note_statistics(targets, x, solution.degrees_of_freedom, solution.noise_variance, solution.cv_error)
         self._note_scaling(bands, y)

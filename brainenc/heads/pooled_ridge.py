@@ -82,7 +82,7 @@ class PooledRidge(Ridge):
         for name in (*VOXEL_STATISTICS, "penalties", "coefficients", "response_range"):
             setattr(self, name, getattr(self, name)[..., :n_voxels].clone())
 
-    def _validation(self, x: Tensor, groups: Labels | None, may_merge: bool = True) -> Validation:
+    def _validation(self, x: Tensor, groups: Labels | None, merged_within: Labels | None) -> Validation:
         """Choose penalties by the marginal likelihood, which is steadier than GCV, unless trials come in groups."""
-        validation = super()._validation(x, groups, may_merge)
+        validation = super()._validation(x, groups, merged_within)
         return replace(validation, criterion="likelihood") if validation.criterion == "gcv" else validation

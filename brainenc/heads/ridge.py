@@ -13,16 +13,17 @@ from brainenc.core.disk import is_on_disk
 from brainenc.core.errors import InputError, one_of
 from brainenc.core.products import product
 from brainenc.heads.penalties import penalty_list, resolve_cv, warn_at_grid_edge
-from brainenc.heads.ridge_fitting import projected, solve_primal, solve_ridge
+from brainenc.heads.ridge_fitting import RidgeProblem, RidgeWeights, projected
 from brainenc.heads.ridge_settings import CRITERIA, RidgeHead
 from brainenc.heads.scaling import Scaled, ScaledWithGradient, scale_features, scale_responses
 from brainenc.heads.vectors import as_buffer, training_arrays
-from brainenc.solvers.repeats import Repeats
-from brainenc.solvers.ridge.dual import RidgeSolution, VoxelFits
 from brainenc.solvers.ridge.gradient import HeldOutError
 from brainenc.solvers.ridge.held_out import held_out_residuals, safe_penalty
-from brainenc.solvers.ridge.primal import suits_primal
+from brainenc.solvers.ridge.search import Validation
+from brainenc.solvers.ridge.spectrum import Spectrum
 from brainenc.solvers.ridge.validation import Projection
+
+MOST_VALUES_TO_LEAVE_OUT = 1 << 25  # of tall features; leaving out single stimuli holds several float64 copies
 
 
 class Ridge(RidgeHead):
@@ -81,8 +82,11 @@ class Ridge(RidgeHead):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"voxel_alphas": self.voxel_alphas}
 
+    @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
-        self._fit(features, responses, groups, may_stream=True)
+        x, y = training_arrays(features, responses)
+        inputs, problem = self._pose(x, y, self._validation_for_fit(x, groups))
+        self._adopt(problem.solve(inputs), inputs, problem.responses)
         if is_on_disk(self.basis):
             self.shrink()
         return self
@@ -100,18 +104,17 @@ class Ridge(RidgeHead):
         """
         x = as_tensor(features, "features")
         one_of("criterion", criterion, CRITERIA)
-        inputs, targets, solution, repeats = self._fit(
-            x, responses, groups, may_stream=False, may_merge=criterion != "gcv"
-        )
-        assert isinstance(solution, RidgeSolution)
-        spectrum = solution.spectrum
+        merged_within = None if criterion == "gcv" else groups  # GCV needs every trial as a row
+        inputs, problem, alphas, spectrum = self._fit_with_spectrum(x, responses, groups, merged_within)
+        targets = problem.responses
+        repeats = problem.validation.repeats
         vectors = spectrum.left
         scheme = self._validation_by(criterion, repeats, groups).scheme(spectrum)
         scaled = ScaledWithGradient.apply(x.reshape(len(x), -1), inputs, self.scaling)
         rows = cast_like(repeats.merged(scaled), vectors)
         data, within = projected(cast_like(targets.values, vectors), spectrum, repeats)
         on_default_grid = self.alphas is None and self.voxel_alphas is None
-        errors = HeldOutError.apply(rows, data, solution.alphas, scheme, on_default_grid)
+        errors = HeldOutError.apply(rows, data, alphas, scheme, on_default_grid)
         return cast_like(repeats.mean_error(errors, within), x)
 
     def fit_with_residuals(
@@ -125,10 +128,10 @@ class Ridge(RidgeHead):
         Returns:
             A function from some voxels to their z-scored responses and their held-out residuals, each (n, n_chosen).
         """
-        _, targets, solution, repeats = self._fit(features, responses, groups, may_stream=False)
-        assert isinstance(solution, RidgeSolution)
-        spectrum = solution.spectrum
-        alphas = solution.alphas.clamp_min(safe_penalty(spectrum))
+        _, problem, chosen, spectrum = self._fit_with_spectrum(features, responses, groups, groups)
+        targets = problem.responses
+        repeats = problem.validation.repeats
+        alphas = chosen.clamp_min(safe_penalty(spectrum))
         criterion = resolve_cv("auto", "loo", groups, len(features))
         scheme = self._validation_by(criterion, repeats, groups).scheme(spectrum)
 
@@ -149,40 +152,49 @@ class Ridge(RidgeHead):
             self.basis = as_buffer(None, self.coefficients)
             self.rotation = as_buffer(None, self.coefficients)
 
-    @without_tf32_or_gradients
-    def _fit(
-        self, features: object, responses: object, groups: Labels | None, may_stream: bool, may_merge: bool = True
-    ) -> tuple[Scaled, Scaled, VoxelFits, Repeats]:
-        x, y = training_arrays(features, responses)
-        alphas = self._candidates(y.shape[1])
-        validation = self._validation(x, groups, may_merge)
+    def _validation_for_fit(self, x: Tensor, groups: Labels | None) -> Validation:
+        """Decide what `cv` means. Very many repeated stimuli get folds, which can be solved from sums."""
+        validation = self._validation(x, groups, groups)
         repeats = validation.repeats
+        n_features = x.shape[1]
+        is_tall = repeats.n_rows >= self.n_folds * n_features and repeats.n_rows * n_features > MOST_VALUES_TO_LEAVE_OUT
+        if self.cv == "auto" and repeats.merges and is_tall:
+            return self._validation_by("kfold", repeats, groups)
+        return validation
+
+    def _pose(self, x: Tensor, y: Tensor, validation: Validation) -> tuple[Scaled, RidgeProblem]:
+        """Scale the features, and pose the problem for the z-scored responses."""
+        alphas = self._candidates(y.shape[1])
         inputs = scale_features(x, self.scaling, self._shared_units)
         targets = scale_responses(y, x.device)
         if self.voxel_alphas is not None and (np.isnan(self.voxel_alphas) & to_numpy(targets.std > 0)).any():
             raise InputError("voxel_alphas holds NaN for a voxel that can be fitted; give it a penalty")
-        basis = rotation = None
-        streamed = validation
-        if self.cv == "auto" and repeats.merges:  # sums over the trials cannot leave out single stimuli
-            streamed = self._validation_by("kfold", repeats, groups)
-        can_stream = may_stream and (streamed.folds is not None or streamed.criterion == "gcv")
-        if can_stream and suits_primal(repeats.n_rows, x.shape[1], len(streamed.folds or ())):
-            solution = solve_primal(inputs, targets, alphas, streamed.folds)
-        else:
-            solution = whole = solve_ridge(inputs.rows(repeats), targets, alphas, validation, may_narrow=may_stream)
-            basis = whole.basis
-            rotation = whole.rotation
+        return inputs, RidgeProblem(targets, alphas, validation)
 
-        self._note_statistics(targets, x, solution.degrees_of_freedom, solution.noise_variance, solution.cv_error)
-        self._note_scaling([inputs], y)
-        self.basis = as_buffer(basis, x)
-        self.rotation = as_buffer(rotation, x)
-        self.coefficients = as_buffer(solution.coefficients, x).mul_(as_buffer(targets.std, x))
-        self.penalty_grid = as_buffer(solution.grid[:, 0] if self.voxel_alphas is None else None, x)
-        self.penalties = self._where_fitted(solution.alphas)
+    @without_tf32_or_gradients
+    def _fit_with_spectrum(
+        self, features: Tensor, responses: object, groups: Labels | None, merged_within: Labels | None
+    ) -> tuple[Scaled, RidgeProblem, Tensor, Spectrum]:
+        """Fit. Returns the scaled features, the problem, the chosen penalties (n_voxels,) and the decomposition."""
+        x, y = training_arrays(features, responses)
+        inputs, problem = self._pose(x, y, self._validation(x, groups, merged_within))
+        weights, spectrum = problem.solve_with_spectrum(inputs)
+        self._adopt(weights, inputs, problem.responses)
+        return inputs, problem, weights.fits.alphas, spectrum
+
+    def _adopt(self, weights: RidgeWeights, inputs: Scaled, targets: Scaled) -> None:
+        """Store a solution in the buffers, in the responses' own unit."""
+        fits = weights.fits
+        x = inputs.source
+        self._note_statistics(targets, x, fits.degrees_of_freedom, fits.noise_variance, fits.cv_error)
+        self._note_scaling([inputs], targets.source)
+        self.basis = as_buffer(weights.basis, x)
+        self.rotation = as_buffer(weights.rotation, x)
+        self.coefficients = as_buffer(fits.coefficients, x).mul_(as_buffer(targets.std, x))
+        self.penalty_grid = as_buffer(fits.grid[:, 0] if self.voxel_alphas is None else None, x)
+        self.penalties = self._where_fitted(fits.alphas)
         if len(self.penalty_grid) > 1:
             warn_at_grid_edge(self.alphas, self.cv_score, self.penalties == self.penalty_grid[0])
-        return inputs, targets, solution, repeats
 
     def _linear(self, x: Tensor) -> Tensor:
         for factor in self._factors():

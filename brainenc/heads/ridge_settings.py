@@ -35,10 +35,10 @@ class RidgeHead(LinearHead):
     def _grid(self) -> Tensor | int:
         return self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
 
-    def _validation(self, x: Tensor, groups: Labels | None, may_merge: bool = True) -> Validation:
-        """Decide what `cv` means for these features (n, n_features)."""
+    def _validation(self, x: Tensor, groups: Labels | None, merged_within: Labels | None) -> Validation:
+        """Decide what `cv` means for features (n, n_features). Equal rows in a group of `merged_within` become one."""
         criterion = resolve_cv(self.cv, "gcv", groups, len(x))
-        repeats = repeats_of(x, groups if may_merge and criterion != "gcv" else None)
+        repeats = repeats_of(x, None if criterion == "gcv" else merged_within)
         if self.cv == "auto" and repeats.merges and FEWEST_FOR_GCV <= repeats.n_rows == count_groups(groups, len(x)):
             # GCV takes all rows to be equally noisy. Weighted ones are not, if the model misses some of the signal.
             is_even = repeats.counts.min() == repeats.counts.max()

@@ -155,5 +155,5 @@ def test_a_set_too_large_to_hold_is_summed_over_folds_however_its_repeats_fall(r
     shown = np.arange(n_trials) % 120
     y = y[shown] + rng.standard_normal((n_trials, 6))
     expected = Ridge(ALPHAS, cv="kfold").fit(x[shown], y, shown).cv_score
-    monkeypatch.setattr("brainenc.heads.ridge.suits_primal", lambda n, n_features, n_folds: True)
+    monkeypatch.setattr("brainenc.heads.ridge.MOST_VALUES_TO_LEAVE_OUT", 0)
     torch.testing.assert_close(Ridge(ALPHAS).fit(x[shown], y, shown).cv_score, expected)

@@ -39,6 +39,7 @@ CONDITION_LIMIT_TO_COMPARE = 1e6  # for every penalty of the grid
 CONDITION_LIMIT_TO_PREDICT = 1e4  # for every penalty that a voxel chose
 SINGULAR_LIMIT_TO_PREDICT = 1e3  # the same if rows repeat: their differences leak into the fit
 FEWEST_FLOAT32_SAMPLES = 400  # below this, float64 costs too little to forgo
+FEWEST_FLOAT32_VALUES = 1 << 18  # the same for all the features, if they are few
 MANY_SAMPLES = 3000  # from here on, decompositions and float64 products take many seconds
 
 
@@ -88,17 +89,6 @@ class RidgeFit(VoxelFits):
     """The dual coefficients (n, n_voxels) are `spectrum.left @ coefficients`."""
 
     spectrum: Spectrum
-
-
-@dataclass(frozen=True)
-class RidgeSolution(RidgeFit):
-    """The weights (n_features, n_voxels) are `basis.T @ rotation @ coefficients`, without any factor that is None.
-
-    With more features than samples the factors are smaller than their product, and cheaper to find and to apply.
-    """
-
-    basis: Tensor | None
-    rotation: Tensor | None
 
 
 def best_fits(data: Projected, errors: Tensor, grid: Tensor) -> VoxelFits:
@@ -157,8 +147,8 @@ def right_vectors_like(prototype: Tensor, spectrum: Spectrum, features: Tensor, 
 
 def float32_spectrum(
     features: Tensor, repeats: Repeats, alphas: Tensor | int, kernel: Tensor | None
-) -> tuple[Spectrum, Tensor] | None:
-    """Compute the dual spectrum and the penalties, if float32 is precise enough for every one of them."""
+) -> Spectrum | None:
+    """Compute the dual spectrum in float32, if that is precise enough for every one of the penalties."""
     kernel = gram(features) if kernel is None else kernel
     constant = repeats.constant(features)
     if len(features) >= MANY_SAMPLES and _looks_ill_conditioned(kernel, constant, alphas):
@@ -170,7 +160,12 @@ def float32_spectrum(
     if not 1e-15 < float(spectrum.eigenvalues[-1]) < 1e15:  # also false for NaN
         return None
     grid = penalty_grid(spectrum.eigenvalues, len(features), alphas)
-    return (spectrum, grid) if can_compare(spectrum, grid) else None
+    return spectrum if can_compare(spectrum, grid) else None
+
+
+def repays_float32(n: int, n_features: int, dtype: torch.dtype) -> bool:
+    """Tell whether the work for each voxel is worth doing in float32, after a decomposition in float64."""
+    return dtype == torch.float32 and n >= FEWEST_FLOAT32_SAMPLES and n * n_features >= FEWEST_FLOAT32_VALUES
 
 
 def narrowed(spectrum: Spectrum, features: Tensor) -> Spectrum | None:
@@ -179,11 +174,11 @@ def narrowed(spectrum: Spectrum, features: Tensor) -> Spectrum | None:
     Float32 fails in the decomposition, which blurs the small eigenvalues. Rounding them afterwards does no harm.
     """
     eigenvalues = spectrum.eigenvalues
-    if features.dtype != torch.float32 or len(features) < MANY_SAMPLES or spectrum.n_unspanned:
+    if not repays_float32(len(features), features.shape[1], features.dtype) or not len(eigenvalues):
         return None
-    if not 1e-15 < float(eigenvalues[0]) < float(eigenvalues[-1]) < 1e15:
+    if not 1e-15 < float(eigenvalues[0]) <= float(eigenvalues[-1]) < 1e15:
         return None
-    return Spectrum(spectrum.constant.float(), spectrum.left.float(), eigenvalues.float())
+    return Spectrum(*(cast_like(values, features) for values in (spectrum.constant, spectrum.left, eigenvalues)))
 
 
 def can_compare(spectrum: Spectrum, alphas: Tensor) -> bool:

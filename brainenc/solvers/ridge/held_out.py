@@ -40,6 +40,10 @@ class Singles:
         """Compute R's diagonal (n, k) for each column of unfitted shares (rank, k)."""
         return self.leverage @ shares + self.unspanned[:, None]
 
+    def keeps_more_than(self, least: float, share: Tensor) -> bool:
+        """Tell whether every eigenvalue of every R_ff is above `least`."""
+        return bool(self.diagonals(share[:, None]).min() > least)
+
     def coupling(self, adjoint: Tensor, residuals: Tensor) -> Tensor:
         """Compute (B + B')U, summed over the voxels of q and e (n, k)."""
         diagonal = 2 * (adjoint * residuals).sum(1, keepdim=True)
@@ -68,6 +72,14 @@ class Folds:
 
         return apply
 
+    def keeps_more_than(self, least: float, share: Tensor) -> bool:
+        for samples, rows in self._batches:
+            _, kept = self._kept(samples, rows, share)
+            kept.diagonal(dim1=1, dim2=2).sub_(least)
+            if torch.linalg.cholesky_ex(kept).info.any():
+                return False
+        return True
+
     def coupling(self, adjoint: Tensor, residuals: Tensor) -> Tensor:
         coupled = torch.empty_like(self._spectrum.left)
         for samples, rows in self._batches:
@@ -84,16 +96,18 @@ class Folds:
         if self._spectrum.n_unspanned == 0:
             inverse = _inverted(product(rows * share, rows.mT, recurring=True))  # R_ff = U_f diag(g) U_f'
             return partial(product, inverse, recurring=recurring)
-        # R_ff = I - QQ'. A fold longer than Q is wide takes Woodbury's form, so that no square of its size is built.
-        # Q, (n_folds, size, rank + 1)
+        factor, kept = self._kept(samples, rows, share)
+        inverse = _inverted(kept)
+        if factor.shape[1] > factor.shape[2]:  # Woodbury's form
+            return lambda values: values + factor @ (inverse @ (factor.mT @ values))
+        return partial(product, inverse, recurring=recurring)
+
+    def _kept(self, samples: Tensor, rows: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+        """Compute Q (n_folds, size, rank + 1) and R_ff = I - QQ', or for long folds the smaller I - Q'Q."""
         factor = torch.cat([rows * (1 - share).sqrt(), self._spectrum.constant[samples]], 2)
         is_long = factor.shape[1] > factor.shape[2]
         fitted = product(factor.mT, factor, recurring=True) if is_long else product(factor, factor.mT, recurring=True)
-        identity = torch.eye(fitted.shape[1], dtype=rows.dtype, device=rows.device)
-        inverse = _inverted(identity - fitted)
-        if is_long:
-            return lambda values: values + factor @ (inverse @ (factor.mT @ values))
-        return partial(product, inverse, recurring=recurring)
+        return factor, torch.eye(fitted.shape[1], dtype=rows.dtype, device=rows.device) - fitted
 
 
 def _inverse_bytes(rows: Tensor) -> int:

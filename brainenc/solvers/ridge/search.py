@@ -14,6 +14,7 @@ from brainenc.core.arrays import cast_like, other_rows, to_float64
 from brainenc.core.memory import items_that_fit
 from brainenc.core.products import product
 from brainenc.solvers.repeats import Repeats
+from brainenc.solvers.ridge.dual import can_compare
 from brainenc.solvers.ridge.held_out import (
     Folds,
     Inverse,
@@ -28,11 +29,13 @@ from brainenc.solvers.ridge.validation import (
     distances_from_expected_fit,
     for_voxels,
     gcv_errors,
+    least_error,
     unfitted_share,
     voxel_chunks,
 )
 
 FEWEST_TO_WALK = 400  # rows; with fewer, trying every penalty costs little
+LEAST_KEPT_IN_FLOAT32 = 1e-3
 BATCH_STEP = 64  # voxels
 MOST_FITTED_AT_START = 0.9  # of the grid's most degrees of freedom; beyond lies a plateau, with no slope to follow
 CHOOSERS = {"stimuli": gcv_errors, "likelihood": distances_from_expected_fit}
@@ -75,16 +78,24 @@ class Validation:
 
         if self.criterion in CHOOSERS:
             assert isinstance(scheme, Singles)
-            return _left_out_at(data, alphas[:, 0], _least(CHOOSERS[self.criterion](data, alphas)), scheme)
+            return _left_out_at(data, alphas[:, 0], least_error(CHOOSERS[self.criterion](data, alphas)), scheme)
         # Walk along the grid from the best cheap guess.
         walk = _Walk(data, alphas[:, 0], scheme)
         if self.exhaustive or data.n < FEWEST_TO_WALK:
             walk.everywhere()
         elif isinstance(scheme, Singles):
-            walk.downhill(_least(_rough_left_out(data, alphas[:, 0], scheme)))
+            walk.downhill(least_error(_rough_left_out(data, alphas[:, 0], scheme)))
         else:
-            walk.downhill(_least(gcv_errors(data, alphas)))
+            walk.downhill(least_error(gcv_errors(data, alphas)))
         return walk.errors
+
+    def is_resolved(self, spectrum: Spectrum, chosen: Tensor) -> bool:
+        """Tell whether a float32 spectrum resolves the held-out errors at the `chosen` penalties."""
+        if not spectrum.n_unspanned:
+            return can_compare(spectrum, chosen)
+        # R_ff is then found by a subtraction from 1, so it must stay clear of 0.
+        share = unfitted_share(spectrum.eigenvalues, chosen.min()[None])[:, 0]
+        return self.criterion == "gcv" or self.scheme(spectrum).keeps_more_than(LEAST_KEPT_IN_FLOAT32, share)
 
     def _folds_of_rows(self) -> list[Tensor]:
         return [self.repeats.rows_of(fold) for fold in self.folds or ()]
@@ -113,7 +124,7 @@ class _Walk:
         strongest = len(self.errors) - 1
         starts = guesses.maximum((degrees > MOST_FITTED_AT_START * degrees[0]).sum()).clamp_max(strongest)
         for place in range(len(self.errors)):
-            self._try(place, (starts == place) | ((starts < place) & (_least(self.errors) == place - 1)))
+            self._try(place, (starts == place) | ((starts < place) & (least_error(self.errors) == place - 1)))
         self._towards_weaker()
         # A dip that is no better than predicting the mean may hide a deeper one among the strong penalties.
         squares = torch.linalg.vector_norm(self._data.inside, dim=0).square() + self._data.outside_squares()
@@ -122,7 +133,7 @@ class _Walk:
 
     def _towards_weaker(self) -> None:
         for place in reversed(range(len(self.errors) - 1)):
-            self._try(place, _least(self.errors) == place + 1)
+            self._try(place, least_error(self.errors) == place + 1)
 
     def _try(self, place: int, is_wanted: Tensor) -> None:
         voxels = (is_wanted & ~self._is_tried[place]).nonzero()[:, 0]
@@ -174,16 +185,13 @@ def _left_out_at(data: Projection, grid: Tensor, places: Tensor, scheme: Singles
 
 def _batch_size(data: Projection) -> int:
     affordable = items_that_fit(16 * data.n * data.inside.element_size())
-    return min(8, affordable // BATCH_STEP) * BATCH_STEP or affordable
+    if data.inside.is_cpu:  # larger batches only leave the cache
+        affordable = min(affordable, 8 * BATCH_STEP)
+    return affordable // BATCH_STEP * BATCH_STEP or affordable
 
 
 def _inverse_at(scheme: Singles | Folds, shares: Tensor, place: int) -> Inverse:
     return scheme.inverse(shares[place], recurring=True)
-
-
-def _least(errors: Tensor) -> Tensor:
-    """Find the place of each voxel's least error on the grid. Ties go to the stronger penalty."""
-    return len(errors) - 1 - errors.nan_to_num(torch.inf, torch.inf).flip(0).min(0).indices
 
 
 def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor]) -> Tensor:

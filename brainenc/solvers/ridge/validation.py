@@ -124,3 +124,8 @@ def distances_from_expected_fit(data: Projected, grid: Tensor) -> Tensor:
     posterior = (-likelihood_losses(data, grid) / 2).softmax(0)
     expected_degrees = degrees @ posterior
     return (degrees[:, None] - expected_degrees).abs()
+
+
+def least_error(errors: Tensor) -> Tensor:
+    """Find the place of each voxel's least error on the grid. Ties go to the stronger penalty."""
+    return len(errors) - 1 - errors.nan_to_num(torch.inf, torch.inf).flip(0).min(0).indices

@@ -5,6 +5,7 @@ from scipy.signal import lfilter
 
 from brainenc import InputError
 from brainenc.heads import BandedRidge, Ridge
+from brainenc.heads.ridge_fitting import RidgeProblem
 from brainenc.solvers.ridge import search
 from tests.oracles import linear_problem, refit_scores
 
@@ -23,6 +24,7 @@ def walking(monkeypatch):
         return residuals(data, voxels, *arguments)
 
     monkeypatch.setattr(search, "FEWEST_TO_WALK", 0)
+    monkeypatch.setattr(RidgeProblem, "_is_cheaper_from_sums", lambda *arguments: False)
     monkeypatch.setattr(search, "training_residuals", counted)
     return sizes
 
