@@ -64,26 +64,33 @@ def spots_a_side(stacks: Sequence[MapStack], widest: float = WIDEST_WITH_LATTICE
     return counts
 
 
-def spot_patterns(stack: MapStack, window: Window, offsets: Tensor) -> Tensor:
-    """Build A_l (k², cells) for a lattice of k x k spots.
+def window_table(windows: Sequence[Window], prototype: Tensor) -> Tensor:
+    """List the windows' x, y and extent, (3, n_windows, 1)."""
+    return prototype.new_tensor([[window.x, window.y, window.extent] for window in windows]).T[..., None]
 
-    `offsets` (4, k²) move their x, y, log width and log weight.
+
+def spot_patterns(stack: MapStack, windows: Tensor, offsets: Tensor) -> Tensor:
+    """Build A_l (n_windows, k², cells) for a lattice of k x k spots in each window of a `window_table`.
+
+    `offsets` (4, n_windows or 1, k²) move their x, y, log width and log weight.
     """
-    k = math.isqrt(offsets.shape[1])
-    if k == 0:
-        return offsets.new_zeros(0, stack.rows * stack.columns)
+    k = math.isqrt(offsets.shape[2])
+    centre_x, centre_y, extent = windows
+    move_x, move_y, log_width, log_weight = offsets
     # The lattice's places (k²,), in units of the window.
-    steps = centred_steps(k, offsets) * LATTICE / k
+    steps = centred_steps(k, offsets) * (LATTICE / k)
     across = steps.repeat(k)
     up = steps.repeat_interleave(k)
-    x = window.x + window.extent * (across + MOVE * offsets[0])
-    y = window.y + window.extent * (up + MOVE * offsets[1])
-    sigma = window.extent * SPOT_WIDTH / k * offsets[2].exp()
+    x = centre_x + extent * across.add(move_x, alpha=MOVE)
+    y = centre_y + extent * up.add(move_y, alpha=MOVE)
+    sigma = extent * (SPOT_WIDTH / k) * log_width.exp()
     sigma = (sigma.square() + (stack.cell / 4) ** 2).sqrt()  # a narrower spot could not move from cell to cell
     # Spots fade towards the window's edge.
-    weight = (offsets[3] - (across.square() + up.square()) / (2 * ENVELOPE**2)).exp()
-    spots = stack.row_weights(y, sigma)[:, :, None] * stack.column_weights(x, sigma)[:, None, :]  # (k², rows, columns)
-    return weight[:, None] * spots.flatten(1)
+    weight = (log_weight - (across.square() + up.square()) / (2 * ENVELOPE**2)).exp()
+    of_rows = stack.row_weights(y.flatten(), sigma.flatten())
+    of_columns = stack.column_weights(x.flatten(), sigma.flatten())
+    spots = of_rows[:, :, None] * of_columns[:, None, :]  # (n_windows * k², rows, columns)
+    return weight[..., None] * spots.view(*x.shape, -1)
 
 
 def as_maps(features: Tensor, stacks: Sequence[MapStack]) -> list[Tensor]:
@@ -150,10 +157,12 @@ class Prior:
         scaled_gains = []
         outputs = []
         for stack, spots, gain, share in zip(maps, patterns, gains, shares, strict=True):
+            if not len(spots):
+                scaled_gains.append(torch.zeros_like(gain))
+                continue
             pooled = pooled_by(spots, stack)  # (n, channels, spots)
             variance = torch.linalg.vector_norm(pooled, dim=(0, 2)).square() @ gain.square() / len(stack)
-            varies = variance > 0
-            scaled_gains.append(gain * varies * torch.where(varies, share / variance.clamp_min(TINY), 1).sqrt())
+            scaled_gains.append(gain * (variance > 0) * (share / variance.clamp_min(TINY)).sqrt())
             outputs.append((pooled * scaled_gains[-1][:, None]).flatten(1))
         return cls(patterns, scaled_gains), torch.cat(outputs, 1)
 
@@ -176,16 +185,16 @@ class Evidence:
 
     @classmethod
     def of(cls, spectrum: tuple[Tensor, Tensor], responses: Tensor) -> Self:
-        """Score responses (n, n_voxels) of a variance near 1, or of 0, under a `kernel_spectrum`."""
+        """Score responses (n, n_voxels) of a variance near 1, or of 0, under one or more `kernel_spectrum`s."""
         eigenvalues, vectors = spectrum
         lowest, highest = LOG_PENALTIES
         alphas = 10 ** (lowest + steps_like(N_PENALTIES, vectors) * (highest - lowest) / (N_PENALTIES - 1))
-        inverses = 1 / (eigenvalues[:, None] + alphas)
-        projected = vectors.T @ responses
-        fit = inverses.T @ projected.square()
-        losses = len(eigenvalues) * fit.clamp_min(1e-20).log() - inverses.log().sum(0)[:, None]
-        loss, best = losses.min(0)
-        return cls(vectors, inverses[:, best], projected, loss)
+        inverses = 1 / (eigenvalues[..., None] + alphas)
+        projected = vectors.mT @ responses
+        fit = inverses.mT @ projected.square()
+        losses = eigenvalues.shape[-1] * fit.clamp_min(1e-20).log() - inverses.log().sum(-2)[..., None]
+        loss, best = losses.min(-2)
+        return cls(vectors, inverses.gather(-1, best[..., None, :].expand_as(projected)), projected, loss)
 
     @property
     def dual_weights(self) -> Tensor:
@@ -212,7 +221,7 @@ def kernel_spectrum(outputs: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def spectrum_of(kernel: Tensor) -> tuple[Tensor, Tensor]:
-    """Compute the `kernel_spectrum` from the lower triangle of K (n, n)."""
+    """Compute the `kernel_spectrum` from the lower triangle of K (..., n, n)."""
     # The constant vector gets the eigenvalue -1, so that it comes first and mixes with no other.
-    eigenvalues, vectors = eigh(kernel - 1 / len(kernel))
-    return eigenvalues[1:].clamp_min(0), vectors[:, 1:]
+    eigenvalues, vectors = eigh(kernel - 1 / kernel.shape[-1])
+    return eigenvalues[..., 1:].clamp_min(0), vectors[..., 1:]

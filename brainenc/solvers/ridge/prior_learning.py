@@ -17,7 +17,7 @@ from torch import Tensor
 from brainenc.core.products import product
 from brainenc.solvers.adam import move_by_adam
 from brainenc.solvers.map_stack import MapStack
-from brainenc.solvers.ridge.prior import Evidence, Prior, kernel_spectrum, spot_patterns
+from brainenc.solvers.ridge.prior import Evidence, Prior, kernel_spectrum, spot_patterns, spots_a_side, window_table
 from brainenc.solvers.ridge.prior_starts import BETAS, Sample, Start, held_out_predictions
 
 # Adam's step and the penalty, for the logarithms of gains and shares, and for a spot's offsets.
@@ -69,7 +69,6 @@ class Climb:
         self, stacks: Sequence[MapStack], starts: Sequence[Start], members: Sequence[Tensor], evidence_weight: float = 1
     ) -> None:
         self._stacks = stacks
-        self._starts = starts
         self._members = members
         self._evidence_weight = evidence_weight
         self._starting_shares = torch.stack([start.shares for start in starts])
@@ -83,7 +82,9 @@ class Climb:
         self._shared_log_gains = parameter((n_channels,), SHARED_GAINS)
         self._own_log_gains = parameter((len(starts), n_channels), OWN_GAINS)
         self._log_shares = parameter((len(starts), len(stacks)), SHARES)
-        self._offsets = [[parameter((4, count), SPOTS) for count in start.spot_counts(stacks)] for start in starts]
+        self._offsets = [parameter((4, len(starts), k * k), SPOTS) for k in spots_a_side(stacks)]
+        self._windows = window_table([start.window for start in starts], self._starting_shares)
+        self._is_used = (self._starting_shares > 0).tolist()  # of each group's stacks
 
     @property
     def shares(self) -> Tensor:
@@ -91,22 +92,30 @@ class Climb:
         weights = self._starting_shares * self._log_shares.exp()
         return weights / weights.sum(1, keepdim=True)
 
-    def _prior(self, group: int, sample: Sample) -> tuple[Prior, Tensor]:
-        """Build the group's prior as it stands, and its Z."""
-        window = self._starts[group].window
-        stacks = zip(self._stacks, self._offsets[group], strict=True)
-        patterns = [spot_patterns(stack, window, offsets) for stack, offsets in stacks]
-        gains = (self._shared_log_gains + self._own_log_gains[group]).exp()
+    def _parts(self) -> list[Tensor]:
+        """Compute all groups' shares, gains and each stack's patterns, with the groups on the first axis."""
+        stacks = zip(self._stacks, self._offsets, strict=True)
+        patterns = [spot_patterns(stack, self._windows, offsets) for stack, offsets in stacks]
+        return [self.shares, (self._shared_log_gains + self._own_log_gains).exp(), *patterns]
+
+    def _prior(self, group: int, parts: Sequence[Tensor], sample: Sample) -> tuple[Prior, Tensor]:
+        """Build the group's prior from the `_parts`, and its Z."""
+        shares, gains, *patterns = (part[group] for part in parts)
+        used = [spots if is_used else spots[:0] for spots, is_used in zip(patterns, self._is_used[group], strict=True)]
         by_stack = list(gains.split([stack.channels for stack in self._stacks]))
-        return Prior.normalised(sample.maps, patterns, by_stack, self.shares[group])
+        return Prior.normalised(sample.maps, used, by_stack, shares)
 
     def _fits(
         self, sample: Sample, with_gradient: bool
     ) -> Iterator[tuple[Tensor, Prior, Tensor, tuple[Tensor, Tensor]]]:
         """Yield each group's columns, prior, Z and spectrum. On the way, dL/dK can go back to the parameters."""
+        with torch.set_grad_enabled(with_gradient):
+            parts = self._parts()
+        # The groups' gradients gather here, so that they pass through the patterns only once.
+        leaves = [part.detach().requires_grad_(with_gradient) for part in parts]
         for group, columns in enumerate(self._members):
             with torch.set_grad_enabled(with_gradient):
-                prior, outputs = self._prior(group, sample)
+                prior, outputs = self._prior(group, leaves, sample)
             spectrum = kernel_spectrum(outputs.detach())
             if with_gradient:
                 components, weights = sample.components(columns)
@@ -114,6 +123,9 @@ class Climb:
                 outputs.backward(product(2 * by_kernel, outputs.detach()))
             detached = Prior([spots.detach() for spots in prior.patterns], [gain.detach() for gain in prior.gains])
             yield columns, detached, outputs.detach(), spectrum
+        reached = {part: leaf.grad for part, leaf in zip(parts, leaves, strict=True) if leaf.grad is not None}
+        if reached:
+            torch.autograd.backward(list(reached), list(reached.values()))
 
     def find_gradient(self, sample: Sample) -> None:
         for _ in self._fits(sample, with_gradient=True):

@@ -12,18 +12,21 @@ from torch import Tensor, nn
 
 from brainenc.core.arrays import to_float64
 from brainenc.core.disk import is_on_disk
+from brainenc.core.memory import chunks
 from brainenc.solvers.adam import move_by_adam
 from brainenc.solvers.map_stack import MapStack
 from brainenc.solvers.progress import Progress, silent
 from brainenc.solvers.ridge.components import independent_responses
 from brainenc.solvers.ridge.prior import (
+    TINY,
     Evidence,
     Prior,
     Window,
-    kernel_spectrum,
+    pooled_by,
     spectrum_of,
     spot_patterns,
     spots_a_side,
+    window_table,
 )
 from brainenc.solvers.ridge.spectrum import gram
 
@@ -69,28 +72,27 @@ class Start:
     window: Window
     shares: Tensor
 
-    def spot_counts(self, stacks: Sequence[MapStack]) -> list[int]:
-        return [k * k if share else 0 for k, share in zip(spots_a_side(stacks), self.shares.tolist(), strict=True)]
 
-    def prior(self, stacks: Sequence[MapStack], sample: Sample) -> tuple[Prior, Tensor]:
-        """Build the prior before any step, and its Z."""
-        counts = zip(stacks, self.spot_counts(stacks), strict=True)
-        patterns = [spot_patterns(stack, self.window, self.shares.new_zeros(4, count)) for stack, count in counts]
-        gains = [self.shares.new_ones(stack.shape[1]) for stack in sample.maps]
-        return Prior.normalised(sample.maps, patterns, gains, self.shares)
+def starting_patterns(stacks: Sequence[MapStack], windows: Sequence[Window], prototype: Tensor) -> list[Tensor]:
+    """Build each stack's A_l (n_windows, spots, cells), before any step."""
+    table = window_table(windows, prototype)
+    lattices = zip(stacks, spots_a_side(stacks), strict=True)
+    return [spot_patterns(stack, table, prototype.new_zeros(4, 1, k * k)) for stack, k in lattices]
 
 
 class StackKernels:
-    """Each stack's own kernel under one window, from which any mixture of the stacks is quickly made.
+    """Each stack's own kernel under one window's `patterns`, from which any mixture of the stacks is quickly made.
 
     `expected` (n_stacks,) are the shares that are expected before any response is seen.
     """
 
-    def __init__(self, stacks: Sequence[MapStack], sample: Sample, window: Window, expected: Tensor) -> None:
+    def __init__(self, sample: Sample, patterns: Sequence[Tensor], expected: Tensor) -> None:
         self._sample = sample
         self._expected = expected
-        self._prior, outputs = Start(window, (expected > 0).to(expected)).prior(stacks, sample)
-        self._widths = [len(spots) * stack.channels for spots, stack in zip(self._prior.patterns, stacks, strict=True)]
+        used = [spots if share else spots[:0] for spots, share in zip(patterns, expected.tolist(), strict=True)]
+        gains = [expected.new_ones(stack.shape[1]) for stack in sample.maps]
+        self._prior, outputs = Prior.normalised(sample.maps, used, gains, torch.ones_like(expected))
+        self._widths = [len(spots) * len(of_stack) for spots, of_stack in zip(used, gains, strict=True)]
         self._outputs = outputs.split(self._widths, 1)
         lower = torch.stack([gram(part) for part in self._outputs]).tril()
         self._kernels = lower + lower.tril(-1).mT  # (n_stacks, n, n)
@@ -160,51 +162,72 @@ def find_starts(
 
     `expected` is that of `StackKernels`. The stacks after the first `n_own` are borrowed.
     """
-    classes = StackKernels(stacks, sample, Window(), expected).classes(held_out, min(most, MOST_CLASSES))
-    # Under the whole image's window a voxel with a small field cannot show which stack it needs, so all keep a share.
     windows = candidate_windows(stacks)
-    candidates = [
-        (columns, Start(window, shares.lerp(expected, DOUBT))) for columns, shares in classes for window in windows
-    ]
+    patterns = starting_patterns(stacks, windows, expected)
+
+    def kernels_under(window: int) -> StackKernels:
+        return StackKernels(sample, [spots[window] for spots in patterns], expected)
+
+    classes = kernels_under(0).classes(held_out, min(most, MOST_CLASSES))
+    # Under the whole image's window a voxel with a small field cannot show which stack it needs, so all keep a share.
+    mixtures = [(columns, shares.lerp(expected, DOUBT)) for columns, shares in classes]
     own = nn.functional.pad(expected[:n_own], (0, len(stacks) - n_own))
-    if expected[n_own:].any():  # a useless source would hide where the voxels look
-        candidates += [(columns, Start(window, own / own.sum())) for columns, _ in classes for window in windows]
-    members = choose_groups(*_scout(stacks, sample, held_out, candidates, progress), most)
+    has_borrowed = bool(expected[n_own:].any())
+    if has_borrowed:  # a useless source would hide where the voxels look
+        mixtures += [(columns, own / own.sum()) for columns, _ in classes]
+    members = choose_groups(*_scout(sample, held_out, patterns, mixtures, progress), most)
+    chosen_windows = [place % len(windows) for place in members]
     starts = []
     # Fit each group's shares under its window, with all channels.
-    for place, columns in members.items():
-        window = candidates[place][1].window
-        shares = StackKernels(stacks, sample, window, expected).fit_shares(columns)
+    for window, columns in zip(chosen_windows, members.values(), strict=True):
+        shares = kernels_under(window).fit_shares(columns)
         shares = shares * (shares > NEGLIGIBLE_SHARE / len(shares))
-        starts.append(Start(window, shares / shares.sum()))
-    if expected[n_own:].any():
+        starts.append(Start(windows[window], shares / shares.sum()))
+    if has_borrowed:
         # Some voxels favour any source by chance, and would be split off for it. So all together must gain by it.
-        used_windows = dict.fromkeys(start.window for start in starts)
-        gains = (StackKernels(stacks, sample, window, expected).borrowed_gain(n_own) for window in used_windows)
+        gains = (kernels_under(window).borrowed_gain(n_own) for window in dict.fromkeys(chosen_windows))
         if not any(gain > LEAST_BORROWED_GAIN for gain in gains):
             return find_starts(stacks, sample, held_out, own / own.sum(), n_own, most, progress)
     return starts, list(members.values())
 
 
 def _scout(
-    stacks: Sequence[MapStack],
     sample: Sample,
     held_out: Sample,
-    candidates: Sequence[tuple[Tensor, Start]],
+    patterns: Sequence[Tensor],
+    mixtures: Sequence[tuple[Tensor, Tensor]],
     progress: Progress,
 ) -> tuple[Tensor, Tensor]:
-    """Try each start on its columns, with few channels. Returns the losses and errors that `choose_groups` takes."""
+    """Try each mixture's shares on its columns under every window, with few channels.
+
+    Returns the losses and errors that `choose_groups` takes, for one mixture's windows after another's.
+    """
     sample = sample.thinned()
     held_out = held_out.thinned()
-    losses = sample.responses.new_full((len(candidates), sample.responses.shape[1]), FOREIGN)
-    errors = losses.new_full((len(candidates), *held_out.responses.shape), FOREIGN)
-    for place, (columns, start) in enumerate(progress(candidates, "windows")):
-        prior, outputs = start.prior(stacks, sample)
-        evidence = Evidence.of(kernel_spectrum(outputs), sample.responses[:, columns])
-        predicted = held_out_predictions(prior, outputs, evidence, held_out)
-        losses[place, columns] = evidence.loss
-        errors[place][:, columns] = (held_out.responses[:, columns] - predicted).square()
-    return losses, errors
+    n, n_voxels = sample.responses.shape
+    n_windows = len(patterns[0])
+    losses = sample.responses.new_full((len(mixtures), n_windows, n_voxels), FOREIGN)
+    errors = losses.new_full((len(mixtures), n_windows, *held_out.responses.shape), FOREIGN)
+    bytes_each = n * ((2 * len(patterns) + 4) * n + 4 * n_voxels) * losses.element_size()
+    for windows in progress(chunks(n_windows, bytes_each), "windows"):
+        stacks = zip(patterns, sample.maps, held_out.maps, strict=True)
+        kernels = torch.stack([_unit_kernels(spots[windows], seen, new) for spots, seen, new in stacks])
+        for place, (columns, shares) in enumerate(mixtures):
+            mixed = torch.tensordot(shares, kernels, 1)  # K above K_new, (n_windows, n + n_held_out, n)
+            evidence = Evidence.of(spectrum_of(mixed[:, :n]), sample.responses[:, columns])
+            predicted = mixed[:, n:] @ evidence.dual_weights
+            losses[place, windows][:, columns] = evidence.loss
+            errors[place, windows][:, :, columns] = (held_out.responses[:, columns] - predicted).square()
+    return losses.flatten(0, 1), errors.flatten(0, 1)
+
+
+def _unit_kernels(spots: Tensor, seen: Tensor, new: Tensor) -> Tensor:
+    """Compute one stack's kernels (n_windows, n + n_held_out, n) under each window's spots, at a mean variance of 1."""
+    pooled = torch.cat([pooled_by(spots.flatten(0, 1), maps) for maps in (seen, new)])
+    outputs = pooled.unflatten(2, spots.shape[:2]).permute(2, 0, 1, 3).flatten(2)  # Z, (n_windows, n + n_held_out, k)
+    kernels = outputs @ outputs[:, : len(seen)].mT
+    variances = kernels.diagonal(dim1=1, dim2=2).mean(1)
+    return kernels.div_(variances.clamp_min(TINY)[:, None, None])
 
 
 def candidate_windows(stacks: Sequence[MapStack]) -> list[Window]:
