@@ -1,7 +1,6 @@
 """A feature model and a head, fitted, applied and stored as one."""
 
 import copy
-import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,37 +13,45 @@ from torch import Tensor, nn
 
 from brainenc import storage
 from brainenc.core import archive
-from brainenc.core.arrays import as_responses, as_tensor, cast_like, require_finite, require_paired, to_device, to_numpy
+from brainenc.core.arrays import as_responses, as_tensor, cast_like, require_paired, to_numpy
 from brainenc.core.blocks import share_state
 from brainenc.core.disk import page_out
 from brainenc.core.errors import InputError, first_few, flag, warn
 from brainenc.core.files import PathLike
-from brainenc.core.memory import chunks, gather
+from brainenc.core.memory import chunks, gather, suited_to
 from brainenc.core.module import StorableModule, device_of, evaluating, mark_tuned, tensors_of, tuned_on
 from brainenc.core.presenting import Shown
-from brainenc.data.batches import fingerprints, map_batches
+from brainenc.data.batches import fingerprints
 from brainenc.data.dataset import Dataset
-from brainenc.data.frames import value_range
 from brainenc.data.likeness import NO_THUMBNAILS, KnownStimuli
 from brainenc.data.names import column_names_of, row_names_of
 from brainenc.data.nuisance import checked_nuisance, nuisance_span, without_nuisance
 from brainenc.data.object_counts import in_columns
 from brainenc.data.pixel_survey import PixelSurvey
 from brainenc.data.splits import first_rows, group_codes, merge_groups
-from brainenc.data.stimuli import Stimuli, StimulusArray, StimulusView, as_stimuli, in_order_of, with_columns
+from brainenc.data.stimuli import (
+    Identified,
+    Stimuli,
+    StimulusArray,
+    StimulusView,
+    as_stimuli,
+    in_order_of,
+    with_columns,
+)
 from brainenc.data.study import Study
 from brainenc.evaluation.repeats import average_repeats
 from brainenc.features.base import (
-    USER_MODULE_BYTES,
     FeatureModel,
     apply_features,
     as_feature_model,
     families,
+    fit_features,
     require_image_size,
     stored_modules,
 )
 from brainenc.features.by_kind import ByKind, for_stimuli, wrapped_alike, wrapping_of
 from brainenc.features.cache import FeatureCache
+from brainenc.features.feature_pass import FeaturePass
 from brainenc.features.labels import LabelFeatures
 from brainenc.features.layout import FeatureLayout
 from brainenc.features.store import FeatureStore, Serving
@@ -216,6 +223,8 @@ class EncodingModel(Shown, StorableModule):
         if span is not None:
             targets = without_nuisance(targets, span)
         identities = fingerprints(stimuli)
+        if stimuli.identities is None and stimuli.kind == "images":
+            stimuli = Identified(stimuli, identities)
         if flag("detect_repeats", detect_repeats):
             groups = merge_groups(identities, groups)
             _warn_of_categorical_repeats(stimuli, identities)
@@ -224,7 +233,7 @@ class EncodingModel(Shown, StorableModule):
             self.to(device)
 
         is_alone = self._store is None or not self._store.is_open
-        with self._features_restored_on_error(), self.reusing_features():
+        with self._features_restored_on_error(), self.reusing_features(), suited_to(device):
             if isinstance(self.features, FeatureModel) and (self._fits_features or not self.features.is_fitted):
                 self._fits_features = True
                 self._fit_features(stimuli, identities)
@@ -233,7 +242,7 @@ class EncodingModel(Shown, StorableModule):
             share_state(self.features)
             labels = stimuli.labels
             column_names = stimuli.column_names
-            stimuli = as_stimuli(as_feature_model(self.features).align(stimuli.given))
+            stimuli = _aligned_by(as_feature_model(self.features), stimuli)
             self.head.connect(self.features, stimuli.shape)
             self.head.allow_for(span)
             is_feature_model = isinstance(self.features, FeatureModel)
@@ -275,7 +284,8 @@ class EncodingModel(Shown, StorableModule):
             Features (n, ...).
         """
         stimuli = as_stimuli(stimuli)
-        return gather(self.transform_batches(stimuli), len(stimuli), "features")
+        with suited_to(device_of(self, stimuli.given)):
+            return gather(self.transform_batches(stimuli), len(stimuli), "features")
 
     def transform_batches(self, stimuli: Any) -> Iterator[tuple[slice, Tensor]]:
         """Compute the features batch by batch, for sets too large to hold at once.
@@ -298,7 +308,8 @@ class EncodingModel(Shown, StorableModule):
             Responses (n, n_voxels), in the unit of the training responses.
         """
         stimuli = as_stimuli(stimuli)
-        return gather(self.predict_batches(stimuli), len(stimuli), "predictions")
+        with suited_to(device_of(self, stimuli.given)):
+            return gather(self.predict_batches(stimuli), len(stimuli), "predictions")
 
     def predict_batches(self, stimuli: Any) -> Iterator[tuple[slice, Tensor]]:
         """Predict responses batch by batch, for sets too large to hold at once.
@@ -429,7 +440,7 @@ class EncodingModel(Shown, StorableModule):
             return as_stimuli(self.features.align(stimuli))
         stimuli = with_columns(stimuli, self._column_names)
         if isinstance(self.features, FeatureModel) and any(isinstance(part, LabelFeatures) for part in self.modules()):
-            return as_stimuli(self.features.align(stimuli.given))
+            return _aligned_by(self.features, stimuli)
         known = self._labels
         if stimuli.labels is None or known is None or stimuli.labels == known:
             return stimuli
@@ -447,7 +458,7 @@ class EncodingModel(Shown, StorableModule):
 
     def _fit_features(self, stimuli: Stimuli, identities: np.ndarray) -> None:
         assert isinstance(self.features, FeatureModel)
-        fit = partial(self.features.fit, stimuli.given)
+        fit = partial(fit_features, self.features, stimuli)
         training = [identities.tolist(), list(stimuli.shape), stimuli.labels]
         with self._serving().active():
             self.features = fit() if self.cache is None else self.cache.fitted(training, fit)
@@ -494,36 +505,14 @@ class EncodingModel(Shown, StorableModule):
         self, stimuli: Stimuli, predicting: bool = False, survey: PixelSurvey | None = None
     ) -> Iterator[tuple[slice, Tensor]]:
         """Yield slices of rows with their features, or with the head's predictions from those."""
+        mean = self.head.response_mean
         module = for_stimuli(self.features, stimuli)
-        serving = self._serving()
-        identities = stimuli.identities
-        response_mean = self.head.response_mean
         device = device_of(self, stimuli.given)
-        bytes_each = response_mean.nbytes if predicting else 0
-        if not isinstance(self.features, FeatureModel):
-            bytes_each += USER_MODULE_BYTES * math.prod(stimuli.shape[1:])
-
-        def of_batch(rows: slice, batch: Tensor) -> tuple[Tensor, float, float, Any]:
-            batch = batch.detach()
-            require_finite(batch, "stimuli", rows.start)
-            low, high = value_range(batch)
-            inputs = to_device(batch.to(response_mean.dtype) if predicting else batch, device)
-            serving.known = None if identities is None else (inputs, identities[rows].tolist())
-            with torch.no_grad(), evaluating(self.features), serving.active():
-                features = apply_features(module, inputs)
-            require_finite(features, "features", rows.start)
-            outputs = self.head.predict(features) if predicting else features
-            return outputs, low, high, survey and survey.of_batch(batch)
-
-        lowest = math.inf
-        highest = -math.inf
-        for rows, (outputs, low, high, pixels) in map_batches(of_batch, stimuli, "features", bytes_each):
-            lowest = min(lowest, low)
-            highest = max(highest, high)
-            if survey is not None:
-                survey.add(*pixels)
-            yield rows, outputs
-        as_feature_model(self.features).check_range(lowest, highest)
+        if predicting:
+            return FeaturePass(module, stimuli, self._serving(), device, mean.dtype).batches(
+                self.head.predict, mean.nbytes
+            )
+        return FeaturePass(module, stimuli, self._serving(), device, None).batches(survey=survey)
 
     @contextmanager
     def _features_restored_on_error(self) -> Iterator[None]:
@@ -538,6 +527,11 @@ class EncodingModel(Shown, StorableModule):
 
 
 Source = EncodingModel | str | os.PathLike[str]
+
+
+def _aligned_by(features: FeatureModel, stimuli: Stimuli) -> Stimuli:
+    aligned = features.align(stimuli.given)
+    return stimuli if aligned is stimuli.given else as_stimuli(aligned)
 
 
 def _lasting_description(module: nn.Module) -> list[object] | None:

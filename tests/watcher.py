@@ -1,11 +1,13 @@
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+FREE = {"empty", "empty_like", "new_empty", "lift_fresh", "_unsafe_view", "detach", "_local_scalar_dense"}
+
 
 class Watcher(TorchDispatchMode):
-    """Records the largest tensor made, the bytes of each new storage, and how often the host waits for a value."""
+    """Records the largest tensor made, the bytes of each new storage, the operators, and the host's waits."""
 
-    largest = n_waits = 0
+    largest = n_waits = n_operators = 0
 
     def __init__(self):
         super().__init__()
@@ -14,6 +16,7 @@ class Watcher(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result, name = function(*args, **(kwargs or {})), function.overloadpacket.__name__
         self.n_waits += name in ("_local_scalar_dense", "nonzero")
+        self.n_operators += not function.is_view and name not in FREE
         if isinstance(result, torch.Tensor):
             self.largest = max(self.largest, result.numel())
             is_buffer = name == "lift_fresh" and result.dtype == torch.uint8  # from `memory.empty`

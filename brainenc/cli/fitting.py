@@ -3,19 +3,17 @@
 import copy
 import re
 from collections.abc import Iterable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from brainenc.analysis import Results, analyse
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import deliver, device_of_job
-from brainenc.core.arrays import Array, as_tensor
 from brainenc.core.errors import InputError, flag, one_of, whole_number
 from brainenc.data import Dataset, with_tables
 from brainenc.data.brain.anatomy import with_anatomy
@@ -23,7 +21,7 @@ from brainenc.data.io.image_folder import ImageFolder, nested_images
 from brainenc.data.io.stimulus_files import is_image_source, open_stimuli
 from brainenc.data.pixel_survey import made_alike
 from brainenc.data.selection import with_chosen_voxels
-from brainenc.data.stimuli import StimulusView
+from brainenc.data.stimuli import StimuliAs
 from brainenc.decoding import IdentificationSettings
 from brainenc.features import Delayed, FeatureCache, SceneCategories
 from brainenc.model import EncodingModel
@@ -71,7 +69,7 @@ def prepared(job: Job, model: EncodingModel, dataset: Dataset) -> Dataset:
     """Give a data set the run's tables, voxels and type, and check it against the model."""
     if job.settings.get("tables"):
         dataset = with_tables(dataset, job.settings["tables"])
-    stimuli = StimulusView(dataset.stimuli, transform=partial(_as_type, getattr(torch, job.settings["dtype"])))
+    stimuli = StimuliAs(dataset.stimuli, getattr(torch, job.settings["dtype"]))
     model.check_stimuli(stimuli, for_training=True)
     chosen = copy.copy(with_chosen_voxels(dataset, **job.settings.get("voxels", {})))
     chosen.stimuli = stimuli
@@ -139,7 +137,3 @@ def deliver_run(
     if categories is not None:
         results = analyse_categories(results, dataset, categories)
     deliver(job, results, subfolder=subfolder)
-
-
-def _as_type(dtype: torch.dtype, batch: Array) -> Tensor:
-    return as_tensor(batch, "stimuli").to(dtype)

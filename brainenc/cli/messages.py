@@ -49,7 +49,9 @@ def _explain(error: BaseException, command: str) -> str:
     if isinstance(error, OSError) and error.errno == errno.ENOSPC:
         return "the disk is full, and earlier outputs are as they were; free some space, or choose another out"
     if isinstance(error, MemoryError):
-        return f"out of memory ({text}); lower memory=, or use fewer voxels, stimuli or features"
+        # Chunks have been halved already, so what failed is held whole, and memory= would change nothing on a GPU.
+        first = "set device=cpu" if re.search("CUDA|CUBLAS|CUSOLVER|MPS", text) else "lower memory="
+        return f"out of memory ({text}); {first}, or use fewer voxels, stimuli or features"
     if isinstance(error, HydraException | OmegaConfBaseException):
         return re.split(r"\n\s*(?:Config search path|full_key)", text)[0] or str(error.__cause__)
     return text

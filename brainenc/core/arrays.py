@@ -78,10 +78,11 @@ def numpy_columns(columns: dict[str, Any]) -> dict[str, np.ndarray]:
 
 
 def to_device(values: Tensor, device: torch.device) -> Tensor:
-    """Move a float tensor, narrowing it only for a device that has no float64."""
+    """Move a tensor, narrowing it only for a device that has no float64."""
     if device.type == "cuda" and type(values) is Tensor and values.is_cpu and values.nbytes in PINNED_BYTES:
         return values.contiguous().pin_memory().to(device, non_blocking=True)  # the host goes on to its next read
-    return values.to(device, torch.float32 if device.type == "mps" else values.dtype)
+    must_narrow = device.type == "mps" and values.dtype == torch.float64
+    return values.to(device, torch.float32 if must_narrow else values.dtype)
 
 
 def cast_like(values: Tensor, prototype: Tensor) -> Tensor:
@@ -154,7 +155,7 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 
 def require_finite(batch: Tensor, name: str, start: int = 0) -> None:
     """Raise for the first sample that holds NaN or inf. `start` is the batch's place in the whole set."""
-    for rows in steps_through(batch):
+    for rows in steps_through(batch) if batch.is_floating_point() else ():
         part = batch.detach()[rows]
         if torch.isfinite(part.sum()):
             continue

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from brainenc.core import memory
-from brainenc.core.arrays import to_numpy
+from brainenc.core.arrays import CPU, to_numpy
 from brainenc.core.checkpoints import read_checkpoint, write_checkpoint
 from brainenc.core.devices import is_out_of_memory
 from brainenc.core.digests import digest
@@ -90,6 +90,8 @@ def over_voxels(
     """
     halving = Halving(fit)
     folder = current_resources().checkpoints
+    tensors = [values for values in (responses, *recipe) if isinstance(values, Tensor)]
+    device = next((values.device for values in tensors if not values.is_cpu), CPU)
     name = cache(lambda: digest(__version__, *recipe))
 
     def block(voxels: slice) -> Columns:
@@ -97,7 +99,7 @@ def over_voxels(
             return within / f"{digest(name(), responses[:, voxels])}.npz"
 
         if folder is not None and folder.is_dir():
-            kept = _read(path(folder))
+            kept = _read(path(folder), device)
             if kept is not None:
                 return kept
         started = time.perf_counter()
@@ -106,7 +108,7 @@ def over_voxels(
             _keep(path(folder), found)
         return found
 
-    most = min(most or MOST_VOXELS, memory.items_that_fit(16 * len(responses)))
+    most = min(most or memory.widened(MOST_VOXELS), memory.items_that_fit(16 * len(responses)))
     return _joined(list(_in_turns(block, responses.shape[1], most, "voxels")))
 
 
@@ -143,8 +145,11 @@ def _keep(path: Path, columns: Columns) -> None:
         warn(f"progress cannot be kept in {path.parent} ({error.strerror}); the fit goes on, but would not resume")
 
 
-def _read(path: Path) -> Columns | None:
+def _read(path: Path, device: torch.device) -> Columns | None:
+    """Read a block. What lay on any GPU goes to the `device` of this fit."""
     if (kept := read_checkpoint(path)) is None:
         return None
     places = {key: key.split(".", 1) for key in kept}
-    return {name: torch.from_numpy(kept[key]).to(kind) for key, (kind, name) in places.items()}
+    return {
+        name: torch.from_numpy(kept[key]).to(CPU if kind == "cpu" else device) for key, (kind, name) in places.items()
+    }

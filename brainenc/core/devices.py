@@ -1,15 +1,21 @@
 """What differs on CUDA and MPS. Each function gives the same values on a CPU, where it is tested."""
 
+import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import cast_like, to_float64
+from brainenc.core.arrays import CPU, cast_like, to_float64
+from brainenc.core.errors import InputError, warn
+from brainenc.core.memory import suited_to
+from brainenc.core.resources import current_resources
 
+T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -21,12 +27,37 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
 
 
-def cuda_failure() -> str | None:
+def choose_device(name: object) -> torch.device:
+    """Find the named device, or for "auto" the best one that works."""
+    counts = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
+    kind, colon, index = str(name).partition(":")
+    number = int(index) if index.isdecimal() else None
+    may_use_cuda = kind in ("auto", "cuda") and (number or 0) < counts["cuda"]
+    if may_use_cuda and (failure := cuda_failure(number)):
+        if name != "auto":
+            raise InputError(f"device={name} cannot start ({failure}); update its driver, or set device=cpu")
+        warn(
+            f"the CUDA device cannot start ({failure}), so the CPU does the work; update its driver, or set device=cpu"
+        )
+        counts["cuda"] = 0
+
+    present = [
+        kind for kind, count in counts.items() if count and (kind != "mps" or current_resources().processes.size == 1)
+    ]
+    if name == "auto":
+        return torch.device(present[0])
+    if kind not in present or (colon and not (index.isdecimal() and int(index) < counts[kind])):
+        raise InputError(f"device={name} is not available here; choose from auto, {', '.join(present)}")
+    return torch.device(kind, int(index)) if colon and kind == "cuda" else torch.device(kind)
+
+
+def cuda_failure(index: int | None = None) -> str | None:
     """Say why a CUDA device that torch lists cannot be used, as under an old driver; None if it can."""
     try:
         with warnings.catch_warnings(action="ignore"):  # the error says the same
             torch.cuda.init()
-            torch.ones(1, device="cuda").add_(1).item()  # a build without kernels for this GPU fails only here
+            # A build without kernels for this GPU fails only here.
+            torch.ones(1, device="cuda" if index is None else f"cuda:{index}").add_(1).item()
     except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
         return " ".join(str(error).split())[:160]
     return None
@@ -82,8 +113,33 @@ def _restore_precision(switch: Any, before: str) -> None:
 
 
 def without_tf32_or_gradients(function: Function) -> Function:
-    """Make a function run in true float32, and without gradients."""
-    return true_float32()(torch.no_grad()(function))
+    """Make a function run in true float32, without gradients, and in chunks that suit its arguments' device."""
+
+    @wraps(function)
+    def suited(*arguments: object, **keywords: object) -> object:
+        device = _gpu_among([*arguments, *keywords.values()], keywords.get("device"))
+        with true_float32(), torch.no_grad(), suited_to(device):
+            return function(*arguments, **keywords)
+
+    return cast(Function, suited)
+
+
+def _gpu_among(arguments: Sequence[object], named: object) -> torch.device:
+    """Find the CUDA device that is `named`, or that holds one of the tensors. Without one it is the CPU."""
+    if isinstance(named, str | torch.device) and re.fullmatch(r"cuda(:\d+)?", str(named)):
+        return torch.device(named)
+    return next((values.device for values in arguments if isinstance(values, Tensor) and values.is_cuda), CPU)
+
+
+def on_cpu_if_too_large(work: Callable[[Tensor], T], values: Tensor, what: str) -> T:
+    """Run `work` on a tensor, and again on the CPU if its GPU lacks the memory. The result then lies on the CPU."""
+    try:
+        return work(values)
+    except (RuntimeError, MemoryError) as error:
+        if values.is_cpu or not is_out_of_memory(error):
+            raise
+    warn(f"{what} does not fit into the GPU's memory, so the CPU does that part, more slowly")
+    return work(values.cpu())
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -115,11 +171,11 @@ def _add_in_order(total: Tensor, axis: int, index: Tensor, values: Tensor) -> Te
 def average_pooled(maps: Tensor, shape: int | tuple[int, int]) -> Tensor:
     """Pool maps (..., rows, columns) as `adaptive_avg_pool2d` does.
 
-    MPS has that only for a `shape` that divides theirs.
+    MPS has that only for a `shape` that divides theirs, and its gradient on CUDA is not deterministic.
     """
     rows, columns = (shape, shape) if isinstance(shape, int) else shape
     if maps.shape[-2] % rows == maps.shape[-1] % columns == 0:
-        return torch.nn.functional.adaptive_avg_pool2d(maps, (rows, columns))
+        return torch.nn.functional.avg_pool2d(maps, (maps.shape[-2] // rows, maps.shape[-1] // columns))
     return pooling_weights(rows, maps.shape[-2], maps) @ maps @ pooling_weights(columns, maps.shape[-1], maps).T
 
 

@@ -15,8 +15,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
-import cloudpickle
-
 from brainenc.core.errors import LostProcessError, portable
 
 T = TypeVar("T")
@@ -60,12 +58,18 @@ def run_in_processes(work: Callable[[], T], count: int) -> T:
         for worker in workers:
             assert worker.stdin is not None
             with suppress(BrokenPipeError):  # its status will tell
-                pickle.dump(cloudpickle.dumps(work), worker.stdin)
+                pickle.dump(_packed(work), worker.stdin)
                 worker.stdin.flush()
         statuses = _awaited(workers)
         if any(statuses):
             raise _cause(statuses, files)
         return pickle.loads(files[0].read_bytes())
+
+
+def _packed(value: object) -> bytes:
+    import cloudpickle  # only work in several processes needs it, and a GPU machine may lack it
+
+    return bytes(cloudpickle.dumps(value))
 
 
 def _environment(count: int) -> dict[str, str]:
@@ -123,7 +127,7 @@ def _work_as_child(outcome: Path) -> int:
     packed = pickle.load(sys.stdin.buffer)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
-        outcome.write_bytes(cloudpickle.dumps(pickle.loads(packed)()))
+        outcome.write_bytes(_packed(pickle.loads(packed)()))
     except LostProcessError:  # the cause is another's
         return 3
     except KeyboardInterrupt:

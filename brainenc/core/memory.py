@@ -4,8 +4,8 @@ import ctypes
 import math
 import mmap
 import os
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from brainenc.core.disk import is_on_disk, on_disk, page_out
 from brainenc.core.errors import InputError
-from brainenc.core.resources import current_resources
+from brainenc.core.resources import current_resources, using
 from brainenc.core.tracing import is_on_host, is_traced
 
 BUDGET = 256 << 20
@@ -23,6 +23,9 @@ BUDGET = 256 << 20
 
 CACHE_BUDGET = 12 << 20
 """The same for memory-bound work on a CPU, which is fastest while its temporaries stay in cache."""
+
+GPU_SHARE = 16  # one chunk takes at most this part of a GPU's free memory
+GPU_BUDGETS = (32 << 20, 4 << 30)  # the least and the most
 
 FEWER = "use fewer stimuli, voxels or features (smaller images, or a lower max_features)"
 
@@ -59,6 +62,35 @@ def budget() -> int:
     if torch.compiler.is_compiling():  # it cannot read the resources in force
         return BUDGET
     return current_resources().memory or BUDGET
+
+
+@contextmanager
+def suited_to(device: torch.device) -> Iterator[None]:
+    """Let the budget follow a GPU's free memory, unless the user has set it."""
+    given = current_resources()
+    if device.type != "cuda" or given.is_gpu:
+        yield
+        return
+    # All processes must cut their work alike.
+    with using(is_gpu=True, memory=given.memory or min(given.processes.each(lambda: _gpu_budget(device)))):
+        yield
+
+
+def _gpu_budget(device: torch.device) -> int:
+    """Take a power of two, so that two runs on one card cut their work alike. The host stages chunks as large."""
+    try:
+        free, _ = torch.cuda.mem_get_info(device)
+    except (RuntimeError, AssertionError):  # no driver answers
+        return BUDGET
+    free += torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    least, most = GPU_BUDGETS
+    wanted = min(max(min(free // GPU_SHARE, installed() // 8), least), most)
+    return 1 << wanted.bit_length() - 1
+
+
+def widened(limit: int) -> int:
+    """Raise a limit on a batch, which was chosen for a CPU, as far as a GPU's budget exceeds a CPU's."""
+    return limit * max(1, budget() // BUDGET) if current_resources().is_gpu else limit
 
 
 def largest_array() -> int:

@@ -19,10 +19,14 @@ SMALLEST_MEMORY = 10**6
 
 @dataclass(frozen=True)
 class Resources:
-    """`memory` shrinks for a block that ran out of it, while `largest_array` stays what the user gave."""
+    """`memory` shrinks for a block that ran out of it, while `largest_array` stays what the user gave.
+
+    `is_gpu` says that `memory` is that of a GPU.
+    """
 
     memory: int | None = None
     largest_array: int | None = None
+    is_gpu: bool = False
     checkpoints: Path | None = None
     processes: Processes = SINGLE_PROCESS
 
@@ -51,8 +55,9 @@ def resources(
     """Set the resources that brainenc works with, within a `with` block. None leaves a setting as it is.
 
     Args:
-        memory: the temporaries that one chunk of work may take, in bytes or as in "2GB". By default 256 MiB. If
-            it is given, features that are larger stay on disk; otherwise those over a quarter of the machine's memory.
+        memory: the temporaries that one chunk of work may take, in bytes or as in "2GB". By default 256 MiB, or
+            on a GPU a sixteenth of its free memory. If it is given, features that are larger stay on disk; otherwise
+            those over a quarter of the machine's memory.
         checkpoints: a folder in which long per-voxel fits keep their finished blocks, and from which they resume.
         fabric: a launched `lightning.Fabric`. Its processes must all make the same calls on the same data; they
             share the work, and each gets the whole result.

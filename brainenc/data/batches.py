@@ -3,41 +3,55 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from brainenc.core.arrays import as_tensor, require_finite, to_numpy
 from brainenc.core.blocks import in_blocks
 from brainenc.core.memory import chunks
 from brainenc.core.progress import track
-from brainenc.data.stimuli import Stimuli
+from brainenc.data.stimuli import Stimuli, are_bytes
+
+FEWEST_VALUES_FOR_THREADS = 1 << 15  # in one stimulus
 
 T = TypeVar("T")
 
 
 def batches(stimuli: Stimuli, description: str = "reading", bytes_each: int = 0) -> Iterator[tuple[slice, Tensor]]:
     """Yield rows and their stimuli as float tensors. `bytes_each` is what the caller will need for one stimulus."""
-    for rows in track(chunks(len(stimuli), _room_for_one(stimuli, bytes_each)), description):
-        yield rows, _read(stimuli, rows)
+    for rows in track(chunks(len(stimuli), room_for_one(stimuli, bytes_each)), description):
+        yield rows, as_tensor(stimuli[rows], "stimuli")
 
 
-def map_batches(
-    work: Callable[[slice, Tensor], T], stimuli: Stimuli, description: str = "reading", bytes_each: int = 0
-) -> Iterator[tuple[slice, T]]:
-    """Run `work` on each of the `batches`, and yield the rows with its result. Each process reads only its own."""
-    room = _room_for_one(stimuli, bytes_each)
-    return in_blocks(lambda rows: work(rows, _read(stimuli, rows)), len(stimuli), room, description)
+def map_batches(work: Callable[[slice, Tensor], T], stimuli: Stimuli) -> Iterator[tuple[slice, T]]:
+    """Run `work` on batches as `read_compact` gives them. Yields the rows with its result.
+
+    Each process reads only its own.
+    """
+    return in_blocks(
+        lambda rows: work(rows, read_compact(stimuli, rows)), len(stimuli), room_for_one(stimuli), "reading"
+    )
 
 
-def _room_for_one(stimuli: Stimuli, bytes_each: int) -> int:
+def room_for_one(stimuli: Stimuli, bytes_each: int = 0) -> int:
     """Reckon the bytes for one stimulus: eight float32 copies, for its conversion and a feature model's temporaries."""
     return max(bytes_each, 32 * math.prod(stimuli.shape[1:]))
 
 
-def _read(stimuli: Stimuli, rows: slice) -> Tensor:
-    return as_tensor(stimuli[rows], "stimuli")
+def read_compact(stimuli: Stimuli, rows: slice) -> Tensor:
+    """Read some stimuli without gradients: as bytes if they are stored so, and else as floats."""
+    batch = stimuli.as_stored(rows)
+    if not isinstance(batch, np.ndarray | Tensor) or not are_bytes(batch):
+        return as_tensor(batch, "stimuli").detach()
+    return batch if isinstance(batch, Tensor) else torch.from_numpy(np.require(batch, requirements=["C", "W"]))
+
+
+def as_floats(batch: Tensor) -> Tensor:
+    return as_tensor(batch, "stimuli")
 
 
 def fingerprints(stimuli: Stimuli, name: str = "stimuli") -> np.ndarray:
@@ -54,12 +68,21 @@ def fingerprints(stimuli: Stimuli, name: str = "stimuli") -> np.ndarray:
 
 def batch_fingerprints(batch: Tensor) -> list[int]:
     """Compute the `fingerprints` of stimuli that are at hand."""
-    return [_fingerprint(stimulus) for stimulus in to_numpy(batch.float())]
+    values = to_numpy(batch if are_bytes(batch) else batch.float())
+    if math.prod(values.shape[1:]) < FEWEST_VALUES_FOR_THREADS:
+        return list(map(_fingerprint, values))
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        return list(pool.map(_fingerprint, values))
 
 
 def _fingerprint(stimulus: np.ndarray) -> int:
     """Hash one stimulus. Model and result files store these values, so they must never change."""
-    if stimulus.ndim == 3 and len(stimulus) == 3 and (stimulus == stimulus[0]).all():
+    if stimulus.ndim == 3 and len(stimulus) == 3 and _is_grey(stimulus[:, ::16]) and _is_grey(stimulus):
         stimulus = stimulus[0]  # a grey image is the same stimulus among colour ones
-    content = stimulus.ravel() + np.float32(0)  # turns -0.0 into 0.0
+    values = np.ravel(stimulus)
+    content = values.astype(np.float32) if are_bytes(values) else values + np.float32(0)  # which turns -0.0 into 0.0
     return int.from_bytes(hashlib.sha1(content.data, usedforsecurity=False).digest()[:8], "little", signed=True)
+
+
+def _is_grey(planes: np.ndarray) -> bool:
+    return bool((planes[1:] == planes[0]).all())

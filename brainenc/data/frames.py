@@ -67,7 +67,7 @@ def present_frames(frames: Tensor) -> Tensor:
 def value_range(batch: Tensor) -> tuple[float, float]:
     """Find the lowest and the highest value of some stimuli, without the places that are `ABSENT`."""
     lowest, highest = torch.aminmax(batch)
-    if lowest < ABSENT / 2:
+    if float(lowest) < ABSENT / 2:
         lowest = batch.masked_fill(batch < ABSENT / 2, torch.inf).min()
     return float(lowest), float(highest)
 

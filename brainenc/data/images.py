@@ -52,7 +52,7 @@ def luminance(images: Tensor) -> Tensor:
         return images[:, 0]
     red, green, blue = images.unbind(1)
     # Written around green, so that a grey image stored as RGB keeps its values exactly.
-    return green + LUMA[0] * (red - green) + LUMA[2] * (blue - green)
+    return green.lerp(red, LUMA[0]).add(blue - green, alpha=LUMA[2])
 
 
 def opponent_planes(images: Tensor) -> Tensor:

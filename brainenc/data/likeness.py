@@ -12,7 +12,7 @@ from torch.nn import functional
 from brainenc.core.arrays import to_numpy
 from brainenc.core.devices import average_pooled
 from brainenc.core.memory import chunks
-from brainenc.data.batches import fingerprints, map_batches
+from brainenc.data.batches import as_floats, fingerprints, map_batches
 from brainenc.data.frames import grey_frames, present_frames
 from brainenc.data.stimuli import Stimuli
 
@@ -24,7 +24,7 @@ NO_THUMBNAILS = np.zeros((0, SIDE**2), np.int8)
 def thumbnails(stimuli: Tensor) -> np.ndarray:
     """Shrink each image to int8 (n_images, 256) of full contrast. A condition gives one for each of its images."""
     frames = grey_frames(stimuli.detach())
-    pooled = average_pooled(frames[present_frames(frames)], 2 * SIDE)[:, None].cpu()
+    pooled = average_pooled(frames, 2 * SIDE)[present_frames(frames)][:, None].cpu()
     # The blur hides the differences between ways of resizing.
     small = functional.interpolate(pooled, SIDE, mode="bilinear", antialias=True).flatten(1)
     small = small - small.mean(1, keepdim=True)
@@ -49,6 +49,7 @@ class KnownStimuli:
             return cls(fingerprints(stimuli), NO_THUMBNAILS)
 
         def of_batch(rows: slice, batch: Tensor) -> tuple[np.ndarray, np.ndarray]:
+            batch = as_floats(batch)
             owners, _ = to_numpy(present_frames(grey_frames(batch))).nonzero()
             return thumbnails(batch), rows.start + owners
 

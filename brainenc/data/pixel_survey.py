@@ -1,14 +1,17 @@
 """What a set of images looks like on the whole, and other images brought to that look."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from brainenc.core.arrays import Array, as_tensor, spaced_rows, to_numpy
+from brainenc.core.memory import cache_chunks
+from brainenc.data.batches import as_floats
 from brainenc.data.frames import every_frame, grey_frames
 from brainenc.data.images import image_size_of, luminance
 from brainenc.data.likeness import NO_THUMBNAILS, thumbnails
@@ -17,6 +20,44 @@ from brainenc.data.stimuli import Stimuli, StimulusView
 SAMPLED_IMAGES = 500
 WHITE = 255
 INSIDE = 0.75  # of the centre's spread; pixels that vary more lie within any aperture
+
+
+@dataclass(frozen=True)
+class ImageNotes:
+    """What is measured once of each image.
+
+    Attributes:
+        luminance: (n, 4) its mean, RMS contrast, lowest and highest value.
+        values: (n, 3) the mean, the lowest and the highest of all its values, colours apart.
+        thumbnails: (n, 256).
+    """
+
+    luminance: np.ndarray
+    values: np.ndarray
+    thumbnails: np.ndarray
+
+    @classmethod
+    def of(cls, images: Tensor) -> Self:
+        """Measure grey or RGB images, as bytes or floats."""
+        parts = []
+        for rows in cache_chunks(len(images), 8 * images[0].numel(), images.device):
+            some = as_floats(images[rows])
+            grey = luminance(some)
+            of_luminance = PixelSurvey.statistics_of(grey)
+            of_values = of_luminance[:, [0, 2, 3]]
+            if some.numel() > grey.numel():
+                stored = images[rows].flatten(1)
+                extremes = [stored.amin(1).to(some), stored.amax(1).to(some)]
+                of_values = to_numpy(torch.stack([some.flatten(1).mean(1), *extremes], 1))
+            parts.append(cls(of_luminance, of_values, thumbnails(grey)))
+        return cls.joined(parts)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def take(self, rows: Sequence[int]) -> Self:
+        return type(self)(*(values[rows] for values in vars(self).values()))
 
 
 @dataclass

@@ -9,6 +9,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 import torch
 from numpy.typing import DTypeLike
+from torch import Tensor
 
 from brainenc.core.arrays import Array, Rows, as_array, as_tensor, to_numpy
 from brainenc.core.errors import InputError
@@ -82,6 +83,17 @@ class Stimuli(ABC):
     def given(self) -> Readable:
         """The stimuli as they came. Users' code gets these, so that an array is still an array there."""
         return self
+
+    def as_stored(self, rows: Rows) -> Array:
+        """Read some rows, as bytes if that is how they are held. The values are those of indexing.
+
+        Args:
+            rows: a slice or indices.
+
+        Returns:
+            (n_rows, ...).
+        """
+        return self[rows]
 
     def take(self, rows: np.ndarray) -> "Stimuli":
         """Keep some of the stimuli, with their names and labels, without reading them.
@@ -164,16 +176,54 @@ class StimulusView(Stimuli):
         return {name: StimulusView(kind, self._rows, self._transform) for name, kind in kinds.items()}
 
     def __getitem__(self, index: Rows) -> Array:
+        batch = self._read(index, self._source.__getitem__)
+        if self._transform is None:
+            return batch
+        return self._transform(batch[None])[0] if self._rows[index].ndim == 0 else self._transform(batch)
+
+    def as_stored(self, rows: Rows) -> Array:
+        return self._read(rows, self._source.as_stored) if self._transform is None else self[rows]
+
+    def _read(self, index: Rows, read: Callable[[Rows], Array]) -> Array:
         rows = self._rows[index]
         if rows.ndim == 0:
-            return self[np.array([index])][0]
+            return read(slice(rows, rows + 1))[0]
         if len(rows) and (np.diff(rows) == 1).all():
-            batch = self._source[rows[0] : rows[-1] + 1]
-        else:
-            distinct, order = np.unique(rows, return_inverse=True)  # HDF5 reads only ascending, distinct rows
-            batch = self._source[distinct]
-            batch = batch if np.array_equal(distinct, rows) else batch[order]
-        return batch if self._transform is None else self._transform(batch)
+            return read(slice(rows[0], rows[-1] + 1))
+        distinct, order = np.unique(rows, return_inverse=True)  # HDF5 reads only ascending, distinct rows
+        return read(distinct) if np.array_equal(distinct, rows) else read(distinct)[order]
+
+
+class Identified(StimulusView):
+    """The same stimuli with their fingerprints, which spares each later pass the hashing."""
+
+    def __init__(self, source: Stimuli, identities: np.ndarray) -> None:
+        super().__init__(source)
+        self.identities = identities
+
+    @property
+    def given(self) -> Readable:
+        return self._source.given
+
+
+class StimuliAs(StimulusView):
+    """Stimuli that are read as tensors of one floating-point type."""
+
+    def __init__(self, source: Readable, dtype: torch.dtype) -> None:
+        super().__init__(source, transform=partial(_as_type, dtype))
+        self._dtype = dtype
+
+    def as_stored(self, rows: Rows) -> Array:
+        batch = self._read(rows, self._source.as_stored)
+        return batch if self._dtype == torch.float32 and are_bytes(batch) else _as_type(self._dtype, batch)
+
+
+def are_bytes(batch: Array) -> bool:
+    return batch.dtype == (torch.uint8 if isinstance(batch, Tensor) else np.uint8)
+
+
+def _as_type(dtype: torch.dtype, batch: Array) -> Tensor:
+    return as_tensor(batch, "stimuli").to(dtype)
 
 
 class StimulusChain(Stimuli):

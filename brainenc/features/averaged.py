@@ -12,7 +12,7 @@ from brainenc.core.tracing import is_traced
 from brainenc.data.batches import batches
 from brainenc.data.frames import every_frame, present_frames
 from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli
-from brainenc.features.base import FeatureModel, MapGrid, apply_features, as_feature_model
+from brainenc.features.base import FeatureModel, MapGrid, apply_features, as_feature_model, fit_features
 from brainenc.features.layout import FeatureLayout, feature_names
 from brainenc.solvers.map_stack import MapStack
 
@@ -56,7 +56,7 @@ class Averaged(FeatureModel):
     def fit(self, stimuli: Any) -> Self:
         stimuli = as_stimuli(stimuli)
         self.check_shape(stimuli.shape)
-        self._inner.fit(_Members(stimuli) if len(stimuli.shape) == SET_AXES else stimuli.given)
+        fit_features(self._inner, _Members(stimuli) if len(stimuli.shape) == SET_AXES else stimuli)
         return self
 
     def prepare(self, shape: tuple[int, ...]) -> None:

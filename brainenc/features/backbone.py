@@ -9,6 +9,7 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -27,6 +28,7 @@ from brainenc.core.errors import (
 from brainenc.core.files import PathLike
 from brainenc.core.memory import budget, cache_budget, chunks
 from brainenc.core.tracing import is_traced
+from brainenc.data.pixel_survey import ImageNotes
 from brainenc.data.stimuli import as_stimuli
 from brainenc.features import networks
 from brainenc.features.architectures import open_architecture
@@ -209,8 +211,8 @@ class Backbone(ImageFeatures):
     def family(self) -> str:
         return self.model
 
-    def _intensities(self, images: Tensor) -> Tensor:
-        return images
+    def _intensities(self, notes: ImageNotes) -> np.ndarray:
+        return notes.values
 
     def _adopt_size(self, size: tuple[int, int]) -> None:
         self.image_size = size

@@ -9,15 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import as_tensor, joined, require_finite, spaced_rows, to_device, to_numpy
+from brainenc.core.arrays import as_tensor, joined, spaced_rows
 from brainenc.core.devices import true_float32
 from brainenc.core.errors import InputError, height_and_width, warn
+from brainenc.core.memory import chunks
 from brainenc.core.module import device_of, evaluating
-from brainenc.data.batches import batches, map_batches
-from brainenc.data.images import image_size_of, luminance
-from brainenc.data.splits import first_rows, group_codes
-from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli
-from brainenc.features.store import served
+from brainenc.core.progress import track
+from brainenc.data.batches import read_compact, room_for_one
+from brainenc.data.images import image_size_of
+from brainenc.data.pixel_survey import ImageNotes
+from brainenc.data.stimuli import Readable, Stimuli, StimulusView, as_stimuli
+from brainenc.features.store import image_notes, on_device, served
 from brainenc.model_part import ModelPart
 from brainenc.solvers.map_stack import MapStack
 
@@ -95,8 +97,16 @@ def stored_modules(module: nn.Module) -> list[nn.Module]:
     if module.storing == "parts":
         return [inner for part in module.get_submodule("parts").children() for inner in stored_modules(part)]
     # A user's own fit may keep what it learned anywhere, so no key could tell one fold's model from another's.
-    has_known_fit = type(module).fit.__module__.startswith("brainenc.")
-    return [module] if has_known_fit and module.storing == "outputs" else []
+    return [module] if _has_known_fit(module) and module.storing == "outputs" else []
+
+
+def fit_features(module: "FeatureModel", stimuli: Readable) -> "FeatureModel":
+    """Fit a feature model. A user's own `fit` gets the stimuli as they were given."""
+    return module.fit(stimuli.given if isinstance(stimuli, Stimuli) and not _has_known_fit(module) else stimuli)
+
+
+def _has_known_fit(module: "FeatureModel") -> bool:
+    return type(module).fit.__module__.startswith("brainenc.")
 
 
 def feature_vectors(module: nn.Module, batch: Tensor) -> Tensor:
@@ -130,7 +140,10 @@ def balancing_scales(
     device = device_of(owner, stimuli.given)
     with evaluating(owner):
         bytes_each = bytes_a_value * int(np.prod(sample.shape[1:]))
-        parts = [outputs(to_device(batch, device)) for _, batch in batches(sample, "features", bytes_each)]
+        parts = []
+        for some in track(chunks(len(sample), room_for_one(sample, bytes_each)), "features"):
+            identities = None if sample.identities is None else sample.identities[some]
+            parts.append(outputs(on_device(read_compact(sample, some), device, identities)))
     spreads = torch.stack([output.var(0, correction=0).sum().sqrt() for output in joined(parts)])
     return torch.where(spreads > 0, 1 / spreads, 1).to(device_of(owner))
 
@@ -402,26 +415,14 @@ class ImageFeatures(FeatureModel):
     def _adopt_size(self, size: tuple[int, int]) -> None:
         self.image_size = size
 
-    def _intensities(self, images: Tensor) -> Tensor:
-        """Compute the values that set the pixel scale."""
-        return luminance(images)
+    def _intensities(self, notes: ImageNotes) -> np.ndarray:
+        """Pick each image's mean, lowest and highest of the values that set the pixel scale, (n, 3)."""
+        return notes.luminance[:, [0, 2, 3]]
 
     def _measure_pixels(self, stimuli: Stimuli) -> Tensor:
-        """Find the mean, the lowest and the highest intensity (3,). A stimulus that is known to repeat is read once."""
-        counts = np.ones(len(stimuli))
-        if stimuli.identities is not None:
-            counts = np.bincount(group_codes(stimuli.identities, len(stimuli))).astype(np.float64)
-            stimuli = StimulusView(stimuli, first_rows(stimuli.identities))
-
-        def measure(rows: slice, batch: Tensor) -> tuple[float, float, float]:
-            require_finite(batch, "stimuli", rows.start)
-            values = self._intensities(batch.detach())
-            low, high = torch.aminmax(values)
-            total = to_numpy(values.flatten(1).mean(1)) @ counts[rows]
-            return float(total), float(low), float(high)
-
-        totals, lows, highs = zip(*(measures for _, measures in map_batches(measure, stimuli)), strict=True)
-        return self.pixel_statistics.new_tensor([sum(totals) / counts.sum(), min(lows), max(highs)])
+        """Find the mean, the lowest and the highest intensity, (3,)."""
+        means, lows, highs = self._intensities(image_notes(stimuli)).astype(np.float64).T
+        return self.pixel_statistics.new_tensor([means.mean(), lows.min(), highs.max()])
 
     def _images(self, images: object) -> Tensor:
         """Convert a batch of images to a tensor, and check its shape."""

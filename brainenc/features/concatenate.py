@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from brainenc.core.arrays import as_tensor
 from brainenc.core.errors import InputError, flag
 from brainenc.data.stimuli import as_stimuli
-from brainenc.features.base import FeatureModel, as_feature_model, balancing_scales, feature_vectors
+from brainenc.features.base import FeatureModel, as_feature_model, balancing_scales, feature_vectors, fit_features
 from brainenc.features.layout import FeatureLayout, feature_names
 from brainenc.solvers.map_stack import MapStack
 
@@ -66,7 +66,7 @@ class Concatenate(FeatureModel):
         for place, (name, part) in enumerate(self.parts.items()):
             if isinstance(part, FeatureModel) and (self.fits_part[place] or not part.is_fitted):
                 self.fits_part[place] = True
-                part.fit(self.stimuli_of_part(f"parts.{name}", stimuli.given))
+                fit_features(part, self.stimuli_of_part(f"parts.{name}", stimuli))
         self.scales = self.scales.new_ones(len(self.parts))
         if self.balance:
             self.scales = balancing_scales(self._outputs, stimuli, self)

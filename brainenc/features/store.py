@@ -8,17 +8,21 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from brainenc.core.arrays import require_finite, to_device
 from brainenc.core.digests import digest
 from brainenc.core.disk import Space
 from brainenc.core.memory import empty, largest_array
 from brainenc.core.tracing import is_traced
-from brainenc.data.batches import batch_fingerprints
+from brainenc.data.batches import as_floats, batch_fingerprints, map_batches
+from brainenc.data.pixel_survey import ImageNotes
+from brainenc.data.stimuli import Stimuli
 from brainenc.features.cache import FeatureCache
 
 MOST_SHELVES = 2  # of one module. What it learns anew in every fold is not worth keeping for long
@@ -87,6 +91,8 @@ class FeatureStore:
         self.is_open = True  # a copy of the model may outlive the store
         self.keeps = True
         self._shelves: dict[int, dict[str, Shelf]] = {}
+        self._notes: list[ImageNotes] = []
+        self._row_of_notes: dict[int, int] = {}
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
@@ -101,9 +107,23 @@ class FeatureStore:
             del shelves[next(iter(shelves))]
         return shelves[key]
 
+    def notes_on(self, images: Stimuli) -> ImageNotes:
+        """Give the notes on images whose `identities` are known. Only those that have none yet are read."""
+        assert images.identities is not None
+        identities = images.identities.tolist()
+        missing = {identity: row for row, identity in enumerate(identities) if identity not in self._row_of_notes}
+        if missing:
+            self._notes = [ImageNotes.joined([*self._notes, measured(images.take(np.array(list(missing.values()))))])]
+            self._row_of_notes |= {identity: row for row, identity in enumerate(missing, len(self._row_of_notes))}
+        return self._notes[0].take([self._row_of_notes[identity] for identity in identities])
+
     def close(self) -> None:
         self._shelves.clear()
         self.is_open = False
+
+
+class NotStoredError(Exception):
+    """The store lacks what a blind pass asked for."""
 
 
 @dataclass
@@ -114,14 +134,16 @@ class Serving:
         modules: those whose outputs are stored, in the model's order.
         describe: gives all that one's outputs depend on beside its fit, or None if a file must not stand for it.
         store, cache: where outputs are kept for the other folds, and for later runs.
-        known: the batch at hand with its fingerprints, if those are known.
+        known: the batch at hand, with a function that gives its fingerprints without reading it back from a device.
+        is_blind: whether that batch is only a stand-in, so that nothing may be computed from it.
     """
 
     modules: list[nn.Module]
     describe: Callable[[nn.Module], list[object] | None]
     store: FeatureStore | None
     cache: FeatureCache | None
-    known: tuple[Tensor, list[int]] | None = None
+    known: tuple[Tensor, Callable[[], list[int]]] | None = None
+    is_blind: bool = False
     _lasting_keys: dict[int, str | None] = field(default_factory=dict)
 
     def active(self) -> AbstractContextManager[None]:
@@ -129,14 +151,19 @@ class Serving:
 
     def outputs(self, module: nn.Module, batch: Tensor, compute: Compute, learned: str) -> Tensor:
         place = self.modules.index(module)
-        if self.cache is not None and (lasting_key := self._lasting_key(place)) is not None:
+        is_known = self.known is not None and self.known[0] is batch
+        if self.is_blind:
+            if not is_known:
+                raise NotStoredError
+            compute = _refuse
+        elif self.cache is not None and (lasting_key := self._lasting_key(place)) is not None:
             compute = partial(self.cache.computed, digest(lasting_key, learned), compute=compute)
         if self.store is None:
             return compute(batch)
         shelf = self.store.shelf(place, digest(learned, batch[:0]))
         if shelf.is_empty and not self.store.keeps:
             return compute(batch)
-        identities = self.known[1] if self.known is not None and self.known[0] is batch else batch_fingerprints(batch)
+        identities = self.known[1]() if self.known is not None and is_known else batch_fingerprints(batch)
         return shelf.outputs(batch, identities, compute, self.store.keeps)
 
     def _lasting_key(self, place: int) -> str | None:
@@ -144,6 +171,10 @@ class Serving:
             described = self.describe(self.modules[place])
             self._lasting_keys[place] = None if described is None else digest(*described)
         return self._lasting_keys[place]
+
+
+def _refuse(batch: Tensor) -> Tensor:
+    raise NotStoredError
 
 
 _ACTIVE = ContextVar[Serving | None]("serving", default=None)
@@ -156,6 +187,31 @@ def _serving(serving: Serving | None) -> Iterator[None]:
         yield
     finally:
         _ACTIVE.reset(token)
+
+
+def on_device(batch: Tensor, device: torch.device, identities: np.ndarray | None = None) -> Tensor:
+    """Move a batch of bytes or floats to a device, as floats. The store in use then knows it by the host's copy."""
+    moved = as_floats(to_device(batch, device))
+    if (serving := _ACTIVE.get()) is not None:
+        find = partial(batch_fingerprints, batch) if identities is None else identities.tolist
+        serving.known = moved, cache(find)
+    return moved
+
+
+def image_notes(images: Stimuli) -> ImageNotes:
+    """Measure each image, or take the notes from the store in use. Raises for an image with NaN or inf."""
+    serving = _ACTIVE.get()
+    if serving is None or serving.store is None or images.identities is None:
+        return measured(images)
+    return serving.store.notes_on(images)
+
+
+def measured(images: Stimuli) -> ImageNotes:
+    def of_batch(rows: slice, batch: Tensor) -> ImageNotes:
+        require_finite(batch, "stimuli", rows.start)
+        return ImageNotes.of(batch)
+
+    return ImageNotes.joined([notes for _, notes in map_batches(of_batch, images)])
 
 
 def unserved() -> AbstractContextManager[None]:

@@ -20,6 +20,7 @@ from brainenc.core.blocks import on_first_process
 from brainenc.core.digests import digest
 from brainenc.core.errors import BrainencWarning, without_warnings
 from brainenc.core.launching import run_in_processes
+from brainenc.core.memory import suited_to
 from brainenc.core.module import device_of, mark_tuned
 from brainenc.core.resources import resources
 from brainenc.core.version import __version__
@@ -35,6 +36,9 @@ from brainenc.finetuning.split import Split, TooFewStimuliError, split_trials
 from brainenc.finetuning.validation import Judge
 from brainenc.heads import Head, Ridge
 
+# A transformer resizes these to the image, and CUDA has no deterministic gradient for that.
+POSITION_EMBEDDINGS = ("pos_embed", "position_embeddings", "position_embedding.weight")
+
 
 def tune(
     start: nn.Module, head: Head, subjects: Sequence[Dataset], settings: FinetuneSettings
@@ -46,7 +50,10 @@ def tune(
     started = time.perf_counter()
     record: dict[str, Any] = {"improved": False, "reason": None, "settings": settings.deciding()}
     record |= {"n_subjects": len(subjects), "best_step": 0, "curves": None, "parameters": []}
-    rules = parameters.rules_for(start, parameters.tunable(start, settings.freeze))
+    names = parameters.tunable(start, settings.freeze)
+    if settings.trainer.get("deterministic") is True:
+        names = [name for name in names if not name.endswith(POSITION_EMBEDDINGS)]
+    rules = parameters.rules_for(start, names)
     if not rules:
         return start, record | {"reason": "the feature model has no parameter that is free to move"}
     n_parameters = sum(start.get_parameter(name).numel() for name in rules)
@@ -107,7 +114,8 @@ def _train(
     working = copy.deepcopy(start).eval()  # dropout and batch statistics would make the two passes disagree
     for name, parameter in working.named_parameters():
         parameter.requires_grad_(name in rules)
-    passes = FeaturePasses(working, split.stimuli)
+    with suited_to(device_of(start)):
+        passes = FeaturePasses(working, split.stimuli)
     passes.dtype = torch.float64 if settings.precision == "64-true" else None
     require_finite(passes.constant(np.arange(2)), "features")
     objective = (
@@ -117,7 +125,8 @@ def _train(
         return start, {"improved": False, "reason": "it predicts no better than with the stimuli shuffled"}
     module = (Finetuning if split.validation else FinetuningOnAll)(passes, rules, objective)
     checkpoint = _checkpoint(start, head, split, settings)
-    train(module, settings.n_steps + 1, device_of(start), "fine-tuning", checkpoint, options=settings.trainer)
+    with suited_to(device := device_of(start)):
+        train(module, settings.n_steps + 1, device, "fine-tuning", checkpoint, options=settings.trainer)
 
     tuned = copy.deepcopy(start)
     for name, best in zip(rules, module.best.buffers(), strict=True):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from brainenc.core.arrays import Labels, cast_like, steps_like, to_numpy
+from brainenc.core.arrays import CPU, Labels, cast_like, steps_like, to_numpy
 from brainenc.core.blocks import on_first_process
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, flag, warn, whole_number, without_warnings
@@ -294,7 +294,7 @@ class PriorRidge(Head):
     def _fit_priors(self, maps: list[Tensor], y: Tensor, groups: Labels | None) -> Tensor:
         """Fit ridge to each prior's outputs. Returns the held-out residuals (n, n_voxels) of the z-scored responses."""
         n = len(y)
-        residuals = maps[0].new_zeros(y.shape)
+        residuals = maps[0].new_zeros(y.shape, device=CPU)  # a small GPU has no room for them
         for group, (ridge, weights) in enumerate(zip(self.ridges, self.memberships, strict=True)):
             assert isinstance(ridge, PooledRidge)
             blocks = chunks(n, 8 * self._layout.width)
@@ -302,24 +302,28 @@ class PriorRidge(Head):
             outputs = gather(parts, n, "outputs of a prior", may_use_disk=True)
             voxels = weights.nonzero()[:, 0]
             for members, of_members in ridge.fit_pooled(outputs, y, voxels, groups):
-                residuals[:, members] += weights[members] * of_members
+                residuals[:, members.cpu()] += (weights[members] * of_members).cpu()
             ridge.shrink()
         return residuals
 
     def _fit_curves(self, targets: Scaled, residuals: Tensor) -> None:
         for voxels in chunks(residuals.shape[1], 32 * len(residuals)) if self.curved else ():
-            predicted = cast_like(targets[:, voxels], residuals) - residuals[:, voxels]
-            self.curvature[voxels], self.curve_mean[voxels] = fit_curve(predicted, residuals[:, voxels])
+            missed = residuals[:, voxels].to(self.curvature.device)
+            predicted = cast_like(targets[:, voxels], missed) - missed
+            self.curvature[voxels], self.curve_mean[voxels] = fit_curve(predicted, missed)
 
     def _blend_in_plain(self, x: Tensor, y: Tensor, groups: Labels | None, residuals: Tensor) -> None:
         """Give ridge on the plain features the share that best mends the priors' held-out `residuals`."""
         plain = PooledRidge()
-        agreement = residuals.new_zeros(len(x))
-        squares = residuals.new_zeros(len(x))
+        self.ridges.cpu()  # they wait there, to leave a small GPU its room
+        agreement = x.new_zeros(len(x))
+        squares = x.new_zeros(len(x))
         for voxels, of_plain in plain.fit_pooled(x, y, torch.arange(y.shape[1], device=x.device), groups):
-            difference = residuals[:, voxels] - of_plain  # its predictions less those of the priors
-            agreement += (residuals[:, voxels] * difference).sum(1)
+            of_priors = residuals[:, voxels.cpu()].to(x.device)
+            difference = of_priors - of_plain  # its predictions less those of the priors
+            agreement += (of_priors * difference).sum(1)
             squares += difference.square().sum(1)
+        self.ridges.to(x.device)
         share = on_first_process(lambda: float(cautious_share(agreement, squares)))
         if share >= NEGLIGIBLE_SHARE:
             plain.shrink()

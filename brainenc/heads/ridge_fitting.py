@@ -12,6 +12,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import CPU, cast_like
 from brainenc.core.blocks import in_blocks, on_first_process
+from brainenc.core.devices import on_cpu_if_too_large
 from brainenc.core.memory import budget
 from brainenc.core.products import product
 from brainenc.core.progress import track
@@ -78,6 +79,7 @@ class RidgeProblem:
             weights = self._as_weights(rows, narrow, right)
             if self.validation.is_resolved(narrow, weights.fits.alphas):
                 return weights
+            del weights, narrow  # to make room
         return self._as_weights(rows, spectrum, right)
 
     def solve_with_spectrum(self, features: Scaled) -> tuple[RidgeWeights, Spectrum]:
@@ -93,7 +95,15 @@ class RidgeProblem:
 
         Their `gram` may come as `kernel`.
         """
-        return self._in_float32(rows, kernel) or self._fit_blocks(self._float64_spectrum(rows))
+        if (fit := self._in_float32(rows, kernel)) is not None:
+            return fit
+        spectrum = self._float64_spectrum(rows)
+        if (narrow := narrowed(spectrum, rows)) is not None:
+            fit = self._fit_blocks(narrow)
+            if self.validation.is_resolved(narrow, fit.alphas):
+                return replace(fit, spectrum=spectrum)  # large coefficients would cancel along rounded axes
+            del fit, narrow
+        return self._fit_blocks(spectrum)
 
     def _is_cheaper_from_sums(self, n_features: int) -> bool:
         """Compare the multiplications for one voxel: by sums over the trials, and by the spectrum of the rows."""
@@ -103,7 +113,7 @@ class RidgeProblem:
             return False
         n_folds = len(validation.folds or ())
         by_sums = validation.repeats.n_trials * n_features + 3 * n_folds * n_features**2
-        by_spectrum = 2 * n_rows * n_features
+        by_spectrum = 2.0 * n_rows * n_features
         if n_folds:
             by_spectrum += STEPS_OF_A_WALK * n_rows * (n_features + min(n_rows / n_folds, 2 * n_features))
         return by_sums < by_spectrum
@@ -138,7 +148,8 @@ class RidgeProblem:
         return fit if is_precise_enough(spectrum, fit.alphas) else None
 
     def _float64_spectrum(self, rows: Tensor) -> Spectrum:
-        return on_first_process(lambda: float64_spectrum(rows, self.validation.repeats))
+        decompose = partial(float64_spectrum, repeats=self.validation.repeats)
+        return on_first_process(lambda: on_cpu_if_too_large(decompose, rows, "the decomposition").beside(rows))
 
     def _right_vectors(self, rows: Tensor, spectrum: Spectrum) -> Tensor:
         """Compute V (n_features, rank): in float64 if it will be multiplied out, and else in the features' type."""

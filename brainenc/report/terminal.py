@@ -3,9 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple, TextIO
 
-from rich import box, table
-from rich.console import Console
-
 from brainenc.report.wording import Table
 
 MOST_ROWS = 16
@@ -20,6 +17,9 @@ class Summary(NamedTuple):
 
 def show(summary: Summary, file: TextIO | None = None) -> None:
     """Print a summary, by default to the terminal."""
+    from rich import box, table  # slow to load
+    from rich.console import Console
+
     title, items = summary
     console = Console(file=file, markup=False, highlight=False, emoji=False, force_jupyter=False)
     if title is not None:

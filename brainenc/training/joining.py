@@ -17,7 +17,7 @@ def joined_fabric(device: str, launcher: str, devices: int, size: int, first_gpu
     """Start a Fabric of `size` processes in all, of which `devices` are on each machine."""
     kind = device
     if device == "auto":
-        kind = "cuda" if cuda.device_count() and cuda_failure() is None else "cpu"
+        kind = "cuda" if cuda.device_count() and cuda_failure(first_gpu) is None else "cpu"
     if kind not in ("cpu", "cuda"):
         raise InputError(
             f"several processes take device=cpu or cuda, with CUDA_VISIBLE_DEVICES to choose; got {device}"

@@ -3,7 +3,6 @@
 import itertools
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from scipy import linalg, optimize, signal, stats
@@ -78,6 +77,7 @@ def test_the_noise_is_recovered_although_many_stimuli_absorb_it(rng, rho):
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", ["ar1", "white"])
 def test_a_fixed_hrf_agrees_with_nilearn(rng, noise):
+    import pandas as pd
     from nilearn.glm import ARModel
     from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
 
@@ -211,7 +211,7 @@ def test_raw_runs_become_percent_and_bad_voxels_keep_their_columns(rng, hrf):
 
 
 def test_real_mt_responses_match_a_model_free_estimate(real_data):
-    table = pd.read_csv(real_data("event_related/event_related_fmri.csv"))
+    table = pytest.importorskip("pandas").read_csv(real_data("event_related/event_related_fmri.csv"))
     bold, codes = table["bold"].to_numpy(), table["events"].to_numpy()
     parts = np.split(np.arange(len(bold)), 12)
     events = [Events(2.0 * np.flatnonzero(codes[rows]), codes[rows][codes[rows] > 0]) for rows in parts]

@@ -11,6 +11,7 @@ from brainenc.core import memory
 from brainenc.data import Dataset, load_arrays
 from brainenc.features import Precomputed
 from brainenc.heads import Lasso, Ridge, SecondOrderContrast
+from brainenc.heads.ridge_fitting import RidgeProblem
 from brainenc.solvers.ridge import validation as ridge_validation
 from brainenc.solvers.sparse import lasso
 from tests.every_head import HEADS, assert_same, outcome, problem
@@ -154,6 +155,7 @@ def test_fine_tuning_goes_on_in_halves(rng):
     ("name", "owner", "method"), [("ridge", ridge_validation.Projection, "of"), ("lasso", lasso.LassoProblem, "solve")]
 )
 def test_a_block_of_voxels_that_exhausts_memory_is_halved(name, owner, method, monkeypatch):
+    monkeypatch.setattr(RidgeProblem, "_is_cheaper_from_sums", lambda *arguments: False)
     x, y = problem(name)
     whole, inner, budgets = outcome(HEADS[name]().fit(x, y), x), getattr(owner, method), []
 

@@ -23,7 +23,7 @@ from brainenc.core.files import PathLike, require_fetched
 from brainenc.core.memory import installed
 from brainenc.data.images import resize
 from brainenc.data.io.archives import IMAGE_SUFFIXES, Location, Zipped, as_folder, is_archive
-from brainenc.data.stimuli import Stimuli
+from brainenc.data.stimuli import Stimuli, are_bytes
 
 GREY_MODES = ("1", "L", "LA", "I", "I;16", "I;16L", "I;16B", "F")
 MOST_PIXELS = 80_000_000
@@ -227,12 +227,17 @@ class ImageFolder(Stimuli):
         self._space = Space(installed() // MEMORY_SHARE)
 
     def __getitem__(self, index: Rows) -> np.ndarray:
-        rows = np.arange(len(self))[index]
-        images = np.empty((rows.size, *self.shape[1:]), np.float32)
-        for place, row in enumerate(rows.flat):
-            images[place] = self._image(self.paths[row])
+        return self.as_stored(index).astype(np.float32, copy=False)
+
+    def as_stored(self, rows: Rows) -> np.ndarray:
+        numbers = np.arange(len(self))[rows]
+        decoded = [self._image(self.paths[row]) for row in numbers.flat]
+        dtype = np.uint8 if all(map(are_bytes, decoded)) else np.float32
+        images = np.empty((len(decoded), *self.shape[1:]), dtype)
+        for place, image in enumerate(decoded):
+            images[place] = image
         self._space.page_out()
-        return images[0] if rows.ndim == 0 else images
+        return images[0] if numbers.ndim == 0 else images
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_decoded": {}, "_space": Space(installed() // MEMORY_SHARE)}
@@ -243,8 +248,7 @@ class ImageFolder(Stimuli):
             return self._decoded[path].numpy()
         image = resize(read_image(path), self._size).numpy()
         as_bytes = image.clip(0, 255).astype(np.uint8) if np.isfinite(image).all() else image
-        if (
-            kept := self._space.keep(torch.from_numpy(as_bytes if np.array_equal(as_bytes, image) else image))
-        ) is not None:
+        image = as_bytes if np.array_equal(as_bytes, image) else image
+        if (kept := self._space.keep(torch.from_numpy(image))) is not None:
             self._decoded[path] = kept
         return image

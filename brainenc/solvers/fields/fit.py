@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import joined
-from brainenc.core.memory import budget, chunks
+from brainenc.core.memory import budget, chunks, widened
 from brainenc.solvers.fields.cascade import (
     PARAMETERS,
     Cascade,
@@ -94,7 +94,7 @@ class FieldProblem:
         targets = ((responses - offset) / length).T.contiguous()  # (n_voxels, n)
         starts = self._starts(frames, targets, progress) if start is None else start[:, None]  # (n_voxels, n_starts, 6)
         sloped = SlopedCascade(self.cascade, frames, is_linear=self.n == 1 and self.cascade.second_order == "none")
-        parts = chunks(len(targets), starts.shape[1] * max(sloped.bytes_each, budget() / MOST_PROBLEMS))
+        parts = chunks(len(targets), starts.shape[1] * max(sloped.bytes_each, budget() / widened(MOST_PROBLEMS)))
         races = [self._race(sloped, frames, targets[part], starts[part]) for part in progress(parts, "fitting")]
         parameters, converged, n_steps = joined(races)
 

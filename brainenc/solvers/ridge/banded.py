@@ -12,7 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import CPU, to_float64
+from brainenc.core.arrays import CPU, cast_like, to_float64
 from brainenc.core.memory import chunks, empty
 from brainenc.core.products import product
 from brainenc.solvers.repeats import Repeats
@@ -84,7 +84,7 @@ def solve_banded(
 
     # Each voxel's best fit so far.
     exact = to_float64(prototype[0, :1])
-    duals = exact.new_zeros(n_voxels, n)  # inv(K + alpha I) y
+    duals = exact.new_zeros(n_voxels, n, device=CPU)  # inv(K + alpha I) y, which a small GPU has no room for
     penalties = exact.new_full((len(bands), n_voxels), torch.inf)
     gammas = torch.zeros_like(penalties)
     statistics = exact.new_full((3, n_voxels), torch.nan)  # degrees of freedom, noise variance, held-out error
@@ -102,14 +102,18 @@ def solve_banded(
         better = (~(to_float64(fit.cv_error) >= statistics[2])).nonzero()[:, 0]  # also where there is no fit yet
         # Keep this mixture's fit for the voxels that it predicts better.
         winners = better.to(fit.alphas.device)
-        duals[better] = to_float64(product(fit.coefficients[:, winners].T, fit.spectrum.left.T))
+        for part in chunks(len(winners), 32 * n):
+            of_winners = cast_like(fit.coefficients[:, winners[part]], fit.spectrum.left)
+            duals[better[part].cpu()] = cast_like(product(of_winners.T, fit.spectrum.left.T), duals)
         gammas[:, better] = exact.new_tensor(gamma)[:, None]
         alphas = to_float64(fit.alphas[winners])
         penalties[:, better] = torch.where(gammas[:, better] > 0, alphas / gammas[:, better], torch.inf)
         of_fit = torch.stack([fit.degrees_of_freedom, fit.noise_variance, fit.cv_error])
         statistics[:, better] = to_float64(of_fit[:, winners])
         at_edge[better] = (fit.alphas[winners] == fit.grid[0, 0]).to(exact.device)
-        needs_float64[better] = fit.coefficients.dtype != prototype.dtype
+        needs_float64[better] = fit.spectrum.left.dtype != prototype.dtype
+        del fit  # to make room for the next
+    del kernels, scaled
 
     # Dual coefficients that needed float64 would cancel when applied in float32, so they are multiplied out.
     is_dual = [
@@ -133,6 +137,6 @@ def _coefficients(band: Tensor, gamma: Tensor, is_dual: bool, duals: Tensor, rep
     result = empty((len(band) if is_dual else band.shape[1], len(duals)), band)
     columns = None if is_dual else centred_float64(band, repeats).T
     for voxels in chunks(len(duals), 16 * max(band.shape)):
-        weighted = duals[voxels].T * gamma[voxels]
+        weighted = duals[voxels].to(gamma.device).T * gamma[voxels]
         result[:, voxels] = (weighted if columns is None else columns @ weighted).to(band.dtype)
     return result

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from brainenc.core.arrays import cast_like, to_float64
+from brainenc.core.devices import is_out_of_memory
 from brainenc.core.disk import is_on_disk, page_out
 from brainenc.core.memory import empty, roomy
 from brainenc.core.products import product
@@ -157,6 +158,10 @@ def float32_spectrum(
         spectrum = dual_spectrum(kernel, constant)
     except (torch.linalg.LinAlgError, NotImplementedError):  # MPS has no eigh
         return None
+    except RuntimeError as error:  # float64 comes next, and can move to the CPU
+        if is_out_of_memory(error):
+            return None
+        raise
     if not 1e-15 < float(spectrum.eigenvalues[-1]) < 1e15:  # also false for NaN
         return None
     grid = penalty_grid(spectrum.eigenvalues, len(features), alphas)

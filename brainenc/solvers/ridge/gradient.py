@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from brainenc.core.products import product
+from brainenc.core.resources import current_resources, using
 from brainenc.solvers.ridge.held_out import Folds, Singles, by_penalty, held_out_residuals, safe_penalty
 from brainenc.solvers.ridge.spectrum import gram, without_constant
 from brainenc.solvers.ridge.validation import Projection
@@ -36,6 +37,7 @@ class HeldOutError(torch.autograd.Function):
         residuals = held_out_residuals(data, alphas, scheme)
         ctx.save_for_backward(features, residuals, alphas)
         ctx.data = data
+        ctx.resources = current_resources()  # a GPU's backward pass runs in another thread, which does not see them
         ctx.scheme = scheme
         ctx.fixed_degrees = fixed_degrees
         return torch.linalg.vector_norm(residuals, dim=1).square() / data.n
@@ -43,6 +45,11 @@ class HeldOutError(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+        with using(**vars(ctx.resources)):
+            return HeldOutError._gradient(ctx, weights)
+
+    @staticmethod
+    def _gradient(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
         features, residuals, alphas = ctx.saved_tensors
         data: Projection = ctx.data
         left = data.spectrum.left

@@ -13,6 +13,7 @@ from brainenc.solvers.ridge.spectrum import Spectrum
 from brainenc.solvers.ridge.validation import Projection, unfitted_share
 
 SMALLEST_PENALTY = 1e-10  # of the largest eigenvalue; below it R_ff may be singular
+FEWEST_TO_SHARE = 1 << 18  # values in U; a smaller copy costs less than the check
 
 Inverse = Callable[[Tensor], Tensor]
 
@@ -58,13 +59,21 @@ class Folds:
         for fold in folds:
             by_size[len(fold)].append(fold.to(spectrum.left.device))
         self._spectrum = spectrum
-        self._batches = [(samples, spectrum.left_by_rows[samples]) for samples in map(torch.stack, by_size.values())]
+        self._batches = []  # of folds of one size, each with its samples and their rows of U
+        for alike in map(torch.stack, by_size.values()):
+            for part in chunks(len(alike), 2 * alike.shape[1] * spectrum.left[0].nbytes):
+                self._batches.append((alike[part], _rows_of(spectrum.left_by_rows, alike[part])))
+        # Equal folds of consecutive samples are a view of any matrix, and need no gathering.
+        is_one_batch = len(self._batches) == 1
+        self._are_in_order = is_one_batch and bool((torch.cat(folds).diff() == 1).all())
         self.inverse_bytes = sum(_inverse_bytes(rows) for _, rows in self._batches)
 
     def inverse(self, share: Tensor, recurring: bool = False) -> Inverse:
         inverses = [self._batch_inverse(samples, rows, share, recurring) for samples, rows in self._batches]
 
         def apply(values: Tensor) -> Tensor:
+            if self._are_in_order:
+                return inverses[0](values.unflatten(0, self._batches[0][0].shape)).flatten(0, 1)
             solved = torch.empty_like(values)
             for (samples, _), inverse in zip(self._batches, inverses, strict=True):
                 solved[samples] = inverse(values[samples])
@@ -108,6 +117,13 @@ class Folds:
         is_long = factor.shape[1] > factor.shape[2]
         fitted = product(factor.mT, factor, recurring=True) if is_long else product(factor, factor.mT, recurring=True)
         return factor, torch.eye(fitted.shape[1], dtype=rows.dtype, device=rows.device) - fitted
+
+
+def _rows_of(left: Tensor, samples: Tensor) -> Tensor:
+    """Pick rows (n_folds, size, rank) of U. Consecutive ones need no copy."""
+    if left.numel() < FEWEST_TO_SHARE or not (samples.flatten().diff() == 1).all():
+        return left[samples]
+    return left.narrow(0, int(samples[0, 0]), samples.numel()).unflatten(0, samples.shape)
 
 
 def _inverse_bytes(rows: Tensor) -> int:

@@ -11,6 +11,7 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
+from brainenc.core.arrays import to_float64
 from brainenc.core.disk import STEP, is_on_disk, page_out
 from brainenc.core.memory import chunks
 from brainenc.core.products import product, suits_numpy
@@ -41,6 +42,13 @@ class Spectrum:
     def left_by_rows(self) -> Tensor:
         """U with each sample's values side by side in memory, which `eigh` does not give."""
         return self.left.contiguous()
+
+    def beside(self, values: Tensor) -> "Spectrum":
+        """Move to where these values would be worked on in float64."""
+        device = to_float64(values[:0]).device
+        left = self.left_by_rows.to(device)  # so that U is held in one order alone
+        right = None if self.right is None else self.right.to(device)
+        return Spectrum(self.constant.to(device), left, self.eigenvalues.to(device), right)
 
     def right_vectors(self, features: Tensor) -> Tensor:
         """Compute V (n_features, rank), given the centred features that were decomposed."""
