@@ -6,17 +6,19 @@ import tempfile
 import time
 import traceback
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 from benchmarks import machine
 from benchmarks.harness import Bench, Target
-from benchmarks.measures import host_gb
 from benchmarks.workload import TOY, VIM1, Workload, photograph_folder
 from brainenc import InputError
-from brainenc.cli.shared import choose_device
+from brainenc.check.measures import host_gb
+from brainenc.core.devices import choose_device
 
 SUITES = (
     *("ridge", "gabor", "identification", "commands", "small_study", "scaling", "whole_brain"),
+    *("groups", "reading", "recipe"),
     *("sparse_coder", "finetuning"),
     *(
         "soc",
@@ -64,6 +66,7 @@ def main(arguments: list[str] | None = None) -> int:
     bench = Bench(work, device, 1 if is_toy else options.rounds, max(rates.values()), imports_gb)
     targets = list[Target]()
     failed = list[str]()
+    skipped = dict[str, str]()
     for suite in options.only or SUITES:
         print(f"\n{suite}", flush=True)
         with tempfile.TemporaryDirectory() as folder:
@@ -72,15 +75,26 @@ def main(arguments: list[str] | None = None) -> int:
             try:
                 suite_targets = import_module(f"benchmarks.{suite}").run(bench)
                 targets += [] if is_toy else suite_targets
-            except Exception:  # an hour of other suites is still worth having
-                traceback.print_exc()
-                failed.append(suite)
-        write_results(options.out, about | {"failed": failed}, bench.rows, targets)
-    write_plot(options.out, about, bench.rows)
+            except Exception as error:  # an hour of other suites is still worth having
+                if (absent := _absent_package(error)) is not None:
+                    print(f"  skipped, since {absent} is not installed")
+                    skipped[suite] = absent
+                else:
+                    traceback.print_exc()
+                    failed.append(suite)
+        write_results(options.out, about | {"failed": failed, "skipped": skipped}, bench.rows, targets)
+    if bench.rows and find_spec("matplotlib"):
+        write_plot(options.out, about, bench.rows)
     print(f"\n{target_table(targets) if targets else ''}\nResults: {options.out / 'results.md'}")
     if failed:
         print(f"These suites failed: {', '.join(failed)}", file=sys.stderr)
     return int(bool(failed))
+
+
+def _absent_package(error: Exception) -> str | None:
+    """Name the peer or other package whose absence raised an error; None for any other error."""
+    package = (error.name or "").partition(".")[0] if isinstance(error, ModuleNotFoundError) else ""
+    return package if package not in ("", "brainenc", "benchmarks") else None
 
 
 if __name__ == "__main__":

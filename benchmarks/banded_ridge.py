@@ -10,7 +10,7 @@ from himalaya.kernel_ridge import MultipleKernelRidgeCV, generate_dirichlet_samp
 from sklearn.model_selection import KFold
 
 from benchmarks.harness import Bench, Target
-from benchmarks.peers import torch_backend
+from benchmarks.peers import HAS_AVX512, torch_backend
 from brainenc.heads import BandedRidge, Ridge
 from brainenc.heads.scaling import scale_features
 
@@ -64,7 +64,7 @@ def run(bench: Bench) -> list[Target]:
     rows = {name: bench.note(name, timings[name], {"mean r": r[name]}) for name in heads}
     theirs = bench.note(peer, timings[peer], {"mean r": r[peer]}, against=rows[ours])
     return [
-        Target("banded ridge, same folds and mixtures: times himalaya's speed", theirs.ratio, 5),
+        Target("banded ridge, same folds and mixtures: times himalaya's speed", theirs.ratio, 8 if HAS_AVX512 else 5),
         Target("banded ridge, same folds and mixtures: mean r less himalaya's", r[ours] - r[peer], -0.002),
         Target("banded ridge, GCV: mean r less himalaya's", r[default] - r[peer], -0.002),
     ]

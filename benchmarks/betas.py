@@ -63,10 +63,12 @@ def run(bench: Bench) -> list[Target]:
     for name, timing in timings.items():
         scores = {"r with the planted amplitudes": np.corrcoef(timing.output.ravel(), planted.ravel())[0, 1]}
         rows.append(bench.note(name, timing, scores, against=rows[0] if name.startswith("nilearn") else None))
-    plain, whole, peer, *_ = rows
+    plain, whole, peer, default, fitted = rows
     agreement = np.corrcoef(timings[plain.name].output.ravel(), timings[peer.name].output.ravel())[0, 1]
     return [
         Target("betas: times nilearn's speed", peer.ratio, 3),
         Target("betas: the same, with errors and left-out runs", peer.seconds / whole.seconds, 3),
+        Target("betas: fitted HRFs, times a fixed one", fitted.seconds / whole.seconds, 6, is_ceiling=True),
+        Target("betas: minutes of the default for 100,000 voxels", default.seconds * 1e5 / n_voxels / 60, 3, True),
         Target("betas: 1 - r with nilearn's amplitudes", 1 - agreement, 1e-3, is_ceiling=True),
     ]

@@ -11,8 +11,8 @@ from torch import nn
 
 import brainenc
 from benchmarks.harness import Bench, Target
-from benchmarks.measures import Timing, synchronise
 from benchmarks.workload import Workload
+from brainenc.check.measures import Timing, synchronise
 from brainenc.features import GaborPyramid
 from brainenc.heads import Ridge
 

@@ -7,14 +7,16 @@ from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout
 from dataclasses import dataclass, field, replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
-from benchmarks.measures import Timing, measured, measured_command
+from benchmarks.measures import measured_command
 from benchmarks.workload import TOY, Workload
+from brainenc.check.measures import Timing, measured
 from brainenc.cli.main import main
 
 T = TypeVar("T")
@@ -114,6 +116,7 @@ class Bench:
 
     def command(self, *arguments: str) -> Timing:
         """At toy size it runs in this process, since starting another would take most of the time."""
+        import_module("hydra")  # without it the suite is skipped
         line = [*arguments, f"device={self.device}"]
         if not self.is_toy:
             return measured_command(*line)

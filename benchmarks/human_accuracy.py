@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from benchmarks.harness import Bench, Target
-from benchmarks.measures import Timing
 from benchmarks.recordings import Recording, cross_validated_r, recipe, standard_r
+from brainenc.check.measures import Timing
 
 GOALS = {"murty185": {"network": 0.845, "ensemble": 0.855}, "object2vec": {"network": 0.555, "ensemble": 0.565}}
 

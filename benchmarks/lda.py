@@ -7,8 +7,8 @@ from scipy.sparse import csr_array
 from sklearn.decomposition import LatentDirichletAllocation
 
 from benchmarks.harness import Bench, Row, Target
-from benchmarks.measures import Timing
 from brainenc import EncodingModel
+from brainenc.check.measures import Timing
 from brainenc.data import Dataset, read_cocostuff
 from brainenc.features import SceneCategories
 from brainenc.heads import Ridge

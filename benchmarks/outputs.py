@@ -6,8 +6,6 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
 from benchmarks.harness import Row, Target
 from brainenc.core.files import atomic, write_json
 
@@ -38,6 +36,8 @@ def table(header: list[str], rows: list[list[str]]) -> str:
 
 def write_plot(folder: Path, about: dict[str, Any], rows: list[Row]) -> None:
     """The peers' times against brainenc's, and below them the curves, if those suites ran."""
+    from matplotlib.figure import Figure  # a GPU machine may lack it
+
     peers = [row for row in rows if not math.isnan(row.ratio)]
     curves = {name: [row for row in rows if row.point and row.point[0] == name] for name in ("voxels", "samples")}
     heights = [1 + 0.3 * max(len(peers), 1), *([3] if any(curves.values()) else [])]

@@ -17,6 +17,7 @@ from brainenc.features import GaborPyramid
 
 ALPHAS = np.logspace(1, 7, 20)
 
+HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 RidgeSettings = tuple[str, int | None, int]
 
 

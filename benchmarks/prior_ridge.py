@@ -51,6 +51,7 @@ def run(bench: Bench) -> list[Target]:
     seconds, peak_gb, file_gb = _fit(bench, n, n_channels, n_voxels)
     return [
         Target("learned prior: four times the voxels, times the time", seconds / quarter_seconds, 4, is_ceiling=True),
+        Target("learned prior: minutes", seconds / 60, 4, is_ceiling=True),
         Target("learned prior: peak GB, with imports and inputs", peak_gb, 8, is_ceiling=True),
         Target("learned prior: GB of the model file", file_gb, 3, is_ceiling=True),
     ]

@@ -16,7 +16,7 @@ import numpy as np
 import brainenc
 from benchmarks import mappings
 from benchmarks.harness import Bench
-from benchmarks.measures import Timing
+from brainenc.check.measures import Timing
 from brainenc.core.errors import without_warnings
 from brainenc.data import ImageFolder, find_repeats, load_arrays, load_cowley_v4
 from brainenc.data.datasets.cowley import RECORDINGS

@@ -11,7 +11,7 @@ from sklearn.linear_model import RidgeCV
 from torch import Tensor
 
 from benchmarks.harness import Bench, Row, Target
-from benchmarks.peers import ALPHAS, fastest_himalaya, himalaya_ridge
+from benchmarks.peers import ALPHAS, HAS_AVX512, fastest_himalaya, himalaya_ridge
 from brainenc.data.splits import group_codes
 from brainenc.evaluation.repeats import average_repeats
 from brainenc.heads import Ridge
@@ -91,7 +91,7 @@ def run(bench: Bench) -> list[Target]:
     peer = note("himalaya", f"himalaya: 5 folds, 20 penalties, {settings}", against=folds)
     sklearn = note("sklearn", "scikit-learn RidgeCV: leave-one-out, 20 penalties", against=default)
     return [
-        Target("ridge, same folds: times himalaya's speed", peer.ratio, 6),
+        Target("ridge, same folds: times himalaya's speed", peer.ratio, 10 if HAS_AVX512 else 6),
         Target("ridge, same folds: mean r less himalaya's", r["folds"] - r["himalaya"], -0.002),
         Target("ridge, GCV: times the faster peer's speed", min(peer.seconds, sklearn.seconds) / default.seconds, 10),
         Target("ridge: mean r less the better peer's", r["default"] - max(r["himalaya"], r["sklearn"]), -0.002),

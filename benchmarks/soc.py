@@ -15,7 +15,7 @@ from scipy import optimize
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import Bench, Target
-from benchmarks.measures import Timing
+from brainenc.check.measures import Timing
 from brainenc.data import load_soc_simulated
 from brainenc.features import ContrastEnergy
 from brainenc.heads import SecondOrderContrast

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.additive_equations import AdditiveVoxel, additive_voxels
 from benchmarks.harness import Bench, Target
-from benchmarks.measures import Timing
+from brainenc.check.measures import Timing
 from brainenc.evaluation import residual_trends, squared_correlation
 from brainenc.heads import Lasso, Ridge, SparseAdditive
 from brainenc.solvers.sparse.backfitting import SEARCH_SLACK

@@ -12,8 +12,8 @@ import torch
 from lightning.pytorch import Callback
 
 from benchmarks.harness import Bench, Row, Target
-from benchmarks.measures import Timing
 from benchmarks.workload import photograph_folder
+from brainenc.check.measures import Timing
 from brainenc.data.patches import folder_patches, folder_sizes, stimulus_patches
 from brainenc.data.stimuli import as_stimuli
 from brainenc.solvers.images.sparse_coding import Pooling, sparseness_loss

@@ -57,5 +57,6 @@ def run(bench: Bench) -> list[Target]:
     return [
         Target("NSD size: minutes", tested.best / 60, 6, is_ceiling=True),
         Target("NSD size: peak GB, imports and mapped files included", tested.peak_gb, 8, is_ceiling=True),
+        Target("NSD size, cross-validated: minutes", folded.best / 60, 10, is_ceiling=True),
         Target("NSD size, cross-validated: peak GB", folded.peak_gb, 8, is_ceiling=True),
     ]

@@ -1,13 +1,17 @@
 """The images and simulated voxels that most suites share."""
 
 import os
+import tempfile
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image
 
+from brainenc.check import simulated
 from brainenc.data import load_demo
 from brainenc.evaluation import average_repeats, pearson_r
 from brainenc.features import GaborPyramid
@@ -46,9 +50,14 @@ class Workload:
 
     @classmethod
     def make(cls, size: Size, photos: Path | None) -> "Workload":
-        data = load_demo(
-            n_train=size.n_train, n_test=size.n_test, n_voxels=size.n_voxels, image_size=size.side, photos=photos
-        )
+        with tempfile.TemporaryDirectory(prefix="simulated_noise_") as folder:
+            if photos is None and find_spec("skimage") is None:  # it carries the demo's photographs
+                photos = Path(folder)
+                for number, image in enumerate(simulated.images(12, 512)):
+                    Image.fromarray(image.transpose(1, 2, 0)).save(photos / f"{number}.png")
+            data = load_demo(
+                n_train=size.n_train, n_test=size.n_test, n_voxels=size.n_voxels, image_size=size.side, photos=photos
+            )
         images = np.concatenate([data.stimuli, data.test_stimuli[: size.n_test]]).astype(np.float32) / 255
         test = average_repeats(data.test_responses, np.arange(len(data.test_responses)) % size.n_test)
         return cls(size, images, data.responses.numpy(), test.float().numpy(), data.credit, data.truth)

@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
@@ -16,6 +17,20 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and the programs that th
     threadpool_limits(1)
 
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
+
+
+def pytest_ignore_collect(collection_path, config):
+    """`-m gpu` loads only the files with such tests, since others need packages that a GPU machine may lack."""
+    if config.option.markexpr.split(" and ")[0] == "gpu" and collection_path.match("test_*.py"):
+        return not re.search(r"def test_\w+\([^)]*\bdevice\b", collection_path.read_text(encoding="utf-8")) or None
+    return None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "device" in item.fixturenames:
+            item.add_marker(pytest.mark.gpu)
 
 
 def pytest_collection_finish():

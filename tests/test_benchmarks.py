@@ -6,9 +6,8 @@ import torch
 
 from benchmarks.__main__ import SUITES, main
 from benchmarks.dense_gabor import layout, wavelet_pair
-from benchmarks.gabor import needed_flops
 from benchmarks.harness import Target
-from benchmarks.measures import host_gb, measured
+from brainenc.check.measures import host_gb, measured
 
 
 @pytest.mark.filterwarnings("ignore")  # the peers' own, and those about toy data
@@ -17,6 +16,8 @@ from benchmarks.measures import host_gb, measured
 def test_every_suite_runs_at_toy_size(tmp_path, device):
     assert main(["--size", "toy", "--device", str(device), "--out", str(tmp_path)]) == 0
     results = json.loads((tmp_path / "results.json").read_text())
+    if results["skipped"]:
+        pytest.skip(f"the others ran, but these suites lack a package: {results['skipped']}")
     assert {row["suite"] for row in results["rows"]} == set(SUITES)
     assert all(row["seconds"] > 0 for row in results["rows"])
     assert (results["targets"], results["versions"]["torch"]) == ([], torch.__version__.partition("+")[0])
@@ -33,6 +34,8 @@ def test_the_peak_is_that_of_the_call_alone():
 
 
 def test_the_needed_arithmetic_counts_the_wavelets_supports():
+    from benchmarks.gabor import needed_flops  # its suite needs the peers
+
     rows = {
         (y, wavelet_pair((32, 32), x, y, 4, 0)[0].reshape(32, 32).any(1).sum()) for x, y, *_ in layout((32, 32), [4])
     }

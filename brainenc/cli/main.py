@@ -42,6 +42,7 @@ commands:
   learn      learn a sparse coder from unlabelled images, for reuse
   search     find the best numbers of scene categories and objects
   simulate   write a small simulated BIDS study to practise on
+  check      test that a GPU gives the CPU's answers, and time both
 
 examples:
   brainenc fit                     the demo, on simulated voxels
@@ -60,6 +61,7 @@ examples:
   brainenc export features=gabor stimuli=images/ out=gabor.csv
   brainenc identify model=runs/a stimuli=t.npy responses=tr.npy candidates=more/
   brainenc learn images=photos/ out=coder
+  brainenc check --device cuda --quick
 
 `brainenc COMMAND --help` lists a command's keys. --version prints the version.
 Set BRAINENC_DEBUG=1 to get a traceback with an error."""
@@ -71,8 +73,10 @@ def main(arguments: list[str] | None = None) -> int:
     if command in ("-h", "--help", "help", "--version"):
         print(f"brainenc {__version__}" if command == "--version" else HELP)
         return 0
+    if command == "check":  # it has no config, since it must run without Hydra
+        return int(import_module("brainenc.check.command").main(rest))
     if command not in COMMANDS:
-        print(f"brainenc: error: there is no command {command!r}; use {', '.join(COMMANDS)}", file=sys.stderr)
+        print(f"brainenc: error: there is no command {command!r}; use {', '.join(COMMANDS)}, check", file=sys.stderr)
         return 2
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that lacks a character must not fail a finished run
         sys.stdout.reconfigure(errors="replace")
