@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from brainenc.bold.events import Events
 from brainenc.core.arrays import as_tensor, float64_array
@@ -22,6 +23,8 @@ CANONICAL = 5  # its place among them
 # A stretch and a shift in seconds: early or late at the usual width, narrow and late, and wide and early.
 SHIFTED = ((1, -1.5), (1, -0.75), (1, 1), (1, 2), (1, 3), (0.78, 1.1), (0.78, 2.4), (1.25, -1.25), (1.45, -1.5))
 SHAPES = np.array([*((stretch, 0) for stretch in STRETCHES), *SHIFTED])
+
+Columns = TypeVar("Columns", np.ndarray, Tensor)
 
 
 @dataclass(frozen=True)
@@ -122,7 +125,7 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
     return left[:, sizes > 1e-7 * sizes[0]]
 
 
-def censored(nuisance: Any) -> Any:
+def censored(nuisance: Columns) -> Columns:
     """Mark the censored volumes (n_volumes,): those that an orthonormal basis (n_volumes, p) fits exactly."""
     return (nuisance**2).sum(1) > 1 - 1e-6
 

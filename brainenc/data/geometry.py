@@ -190,7 +190,7 @@ class Geometry:
         plain |= {name: tuple(plain.get(name, ())) for name in ("shape", "hemispheres", "anatomy")}
         return cls(**plain, places=group["places"][()], affine=group["affine"][()] if "affine" in group else None)
 
-    def _checked(self, values: Any) -> np.ndarray:
+    def _checked(self, values: object) -> np.ndarray:
         by_voxel = to_numpy(values)
         if by_voxel.shape[-1:] != self.places.shape or by_voxel.ndim > 2:
             raise InputError(

@@ -152,7 +152,8 @@ def _compared(results: Results, null: Results) -> dict[str, Any]:
     r = results.voxels["pearson_r"]
     rival = null.voxels["pearson_r"]
     fdr = results.metrics["evaluation"]["fdr"]
-    features: Any = null.model.features
+    features = null.model.features
+    assert isinstance(features, SceneCategories)
     is_scored = ~np.isnan(r - rival)
     either = ((results.voxels["q_value"] <= fdr) | (null.voxels["q_value"] <= fdr)) & is_scored
     is_serial = results.held_out.is_serial() or null.held_out.is_serial()
@@ -179,7 +180,8 @@ def _decoding_split(results: Results, dataset: Dataset) -> tuple[EncodingModel, 
     names = dataset.test_stimulus_names
     training = study.training_set()
     if held_out.cross_validated:
-        features: Any = model.features
+        features = model.features
+        assert isinstance(features, SceneCategories)
         names = dataset.stimulus_names
         training = study.training_set(without=study.trials_of_fold(held_out.fold, 0))
         model = fit_to(EncodingModel(features.variant(), copy.deepcopy(model.head)), training)

@@ -15,6 +15,7 @@ from brainenc.decoding import CategoryDecoder, likelihood_ratios, match_patterns
 from brainenc.evaluation import pearson_r
 from brainenc.evaluation.pairing_test import pairing_p_value
 from brainenc.evaluation.serial import are_both_slow
+from brainenc.features.scene_categories import SceneCategories
 from brainenc.model import EncodingModel
 from brainenc.scenes.validation import held_out_correlations, units_and_repeats
 
@@ -48,7 +49,8 @@ def decode_scenes(
     seed: int,
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Decode scenes with a `model` fitted to `training` alone. Returns a summary in JSON values, and its arrays."""
-    features: Any = model.features
+    features = model.features
+    assert isinstance(features, SceneCategories)
     units, _ = units_and_repeats(training)
     targets = model.transform(training.stimuli)
     truth = to_numpy(model.transform(scenes.stimuli))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from brainenc.data.geometry import Geometry
 from brainenc.data.io.array_files import open_array, read_array
 from brainenc.data.io.stimulus_files import ImageSize, resized
 from brainenc.data.selection import in_areas
-from brainenc.data.stimuli import StimulusArray, StimulusChain, StimulusView
+from brainenc.data.stimuli import Readable, StimulusArray, StimulusChain, StimulusView
 
 AREAS = np.array(["other", "V1", "V2", "V3", "V3A", "V3B", "V4", "LatOcc"])
 FIELD_OF_VIEW = 20.0
@@ -122,7 +121,7 @@ def load_neuromatch(
     )
 
 
-def _images(folder: Path, full_resolution: bool) -> list[Any]:
+def _images(folder: Path, full_resolution: bool) -> list[Readable]:
     if not full_resolution:
         return [read_array(f"{existing(folder / 'Stimuli.mat', REMEDY)}:stim{name}") for name in ("Trn", "Val")]
     files = [folder / f"Stimuli_Trn_FullRes_{number + 1:02}.mat" for number in range(N_FULL_RESOLUTION_FILES)]

@@ -36,7 +36,7 @@ def holds_images(path: Path) -> bool:
     return path.is_dir() or is_archive(path)
 
 
-def natural_key(name: str) -> tuple[list[Any], str]:
+def natural_key(name: str) -> tuple[list[int | str], str]:
     """Make a key that sorts img2 before img10, whatever the letter case."""
     parts = re.split(r"([0-9]+)", name.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
