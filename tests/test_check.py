@@ -13,10 +13,15 @@ from brainenc.check.jobs import JOBS, Job
 from brainenc.cli.main import main
 from tests.pretend_gpu import pretend_gpu
 
-ABSENT = "hydra omegaconf nibabel nilearn himalaya moten geoopt celer pandas pooch rich skimage"
+ABSENT = "hydra omegaconf nibabel nilearn himalaya moten geoopt celer matplotlib pandas pooch rich skimage transformers"
 BARE = f"""
 import runpy, sys
-sys.modules |= dict.fromkeys({ABSENT.split()})
+from importlib import metadata
+
+absent = {ABSENT.split()}
+sys.modules |= dict.fromkeys(absent)
+installed = metadata.Distribution.from_name
+metadata.Distribution.from_name = lambda name: installed(f"no-{{name}}" if name in absent else name)
 runpy.run_module(sys.argv.pop(1), run_name="__main__", alter_sys=True)
 """
 IN_LIGHTNING = ("sparse_coder", "finetuning")  # it wants a real GPU

@@ -1,7 +1,6 @@
 """Files as other programs write them."""
 
 import h5py
-import nibabel
 import numpy as np
 from PIL import Image
 
@@ -31,6 +30,8 @@ def save_mat73(path, variables):
 
 
 def save_volume(path, values, affine=AFFINE, tr=None):
+    import nibabel  # a GPU machine may lack it
+
     image = nibabel.Nifti1Image(np.asarray(values, np.float32), affine)
     if tr is not None:
         image.header.set_xyzt_units("mm", "sec")
@@ -41,6 +42,8 @@ def save_volume(path, values, affine=AFFINE, tr=None):
 
 def save_mgh(path, values):
     """Values (n_samples, n_vertices)."""
+    import nibabel  # a GPU machine may lack it
+
     nibabel.MGHImage(np.asarray(values, np.float32).T[:, None, None], np.eye(4)).to_filename(path)
     return str(path)
 

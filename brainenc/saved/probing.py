@@ -16,7 +16,7 @@ from brainenc.data import Geometry
 from brainenc.data.batches import fingerprints
 from brainenc.data.dataset import regions_of, voxel_labels
 from brainenc.data.splits import first_rows
-from brainenc.data.stimuli import StimulusView
+from brainenc.data.stimuli import StimulusView, as_stimuli
 from brainenc.decoding import IdentificationSettings
 from brainenc.evaluation import average_repeats
 from brainenc.probing import HeldOutSet, Probes, most_exciting_images, probe, shift_tolerance
@@ -156,7 +156,7 @@ def _held_out(fitted: FittedRun, stimuli: object, responses: object) -> list[Hel
         raise InputError("give both stimuli and responses, or neither to use the run's own held-out ones")
     if stimuli is not None:
         stimuli, responses = fitted.trials(stimuli, responses)
-        stimuli = model.align(stimuli)
+        stimuli = as_stimuli(model.align(stimuli))
         identities = fingerprints(stimuli)
         if n_seen := int(np.isin(np.unique(identities), to_numpy(model.training_fingerprints)).sum()):
             warn(f"{n_seen} of the stimuli were in the training set, so shifts and reconstructions are not held out")
