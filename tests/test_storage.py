@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ from torch import nn
 import brainenc
 from brainenc import EncodingModel, InputError, storage
 from brainenc.cli.main import main
+from brainenc.core.archive import new_hdf5
 from brainenc.data import load_betas
 from brainenc.data.batches import fingerprints
 from brainenc.data.stimuli import as_stimuli
@@ -176,3 +178,22 @@ def test_a_failed_save_keeps_the_earlier_file(saved, monkeypatch):
         model.save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_ctrl_c_waits_until_hdf5_has_closed_its_file(tmp_path):
+    """Raised within one of HDF5's writes, it would crash the process."""
+
+    def write():
+        with new_hdf5(tmp_path / "file.h5") as file:
+            signal.raise_signal(signal.SIGINT)
+            file["after"] = np.ones(3)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            write()
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    with h5py.File(tmp_path / "file.h5") as file:
+        assert file["after"][()].tolist() == [1, 1, 1]

@@ -2,8 +2,10 @@
 
 import io
 import json
+import signal
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -54,9 +56,25 @@ class _PatientFile(io.FileIO):
 
 
 @contextmanager
+def _signals_held() -> Iterator[None]:
+    """Hold Ctrl-C and requests to end back until the block is over. HDF5 crashes if one is raised within its writes."""
+    held: list[int] = []
+    is_main = threading.current_thread() is threading.main_thread()  # no other thread gets signals
+    try:
+        with ExitStack() as restore:
+            for name in ("SIGINT", "SIGTERM", "SIGHUP") if is_main else ():
+                if (number := getattr(signal, name, None)) is not None and callable(signal.getsignal(number)):
+                    restore.callback(signal.signal, number, signal.signal(number, lambda got, _: held.append(got)))
+            yield
+    finally:
+        if held:
+            signal.raise_signal(held[0])
+
+
+@contextmanager
 def new_hdf5(path: Path) -> Iterator[h5py.File]:
     """Create an HDF5 file. A full disk raises a plain OSError once it is closed."""
-    with _PatientFile(path, "w+") as raw:
+    with _signals_held(), _PatientFile(path, "w+") as raw:
         try:
             with h5py.File(raw, "w") as file:
                 yield file
