@@ -290,7 +290,7 @@ def _describe_pair(
         replicates = measure(run.replicates, rival.replicates)
         return _estimate(statistic, values, replicates, resampling)
 
-    def over_stimuli(contrast: np.ndarray) -> float:
+    def over_stimuli(contrast: Callable[..., Any]) -> float:
         """Compute the p-value of a contrast between the two runs, by resampling the stimuli."""
         if not len(run.scores):
             return math.nan

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import yaml
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -62,7 +63,7 @@ def one_line_warnings(seen: list[str], shown: bool) -> Iterator[None]:
         warnings.simplefilter("always", BrainencWarning)
         show_others = warnings.showwarning
 
-        def show(message: Warning | str, category: type[Warning], *where: object, **more: object) -> None:
+        def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
             if not issubclass(category, BrainencWarning):
                 show_others(message, category, *where, **more)
             elif str(message) not in seen:
