@@ -45,15 +45,20 @@ def as_tensor(values: object, name: str) -> Tensor:
         if array.dtype.kind not in "biuf":
             raise InputError(f"{name} must hold real numbers; got an array of type {array.dtype}")
         is_double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
-        array = np.require(array, np.float64 if is_double else np.float32, ["C", "A"])
-        if min(array.strides, default=0) < 0:  # an axis of length one can be reversed and still count as contiguous
-            array = array.copy()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # inputs are only read
-            return torch.from_numpy(array)
+        return shared_tensor(array, np.float64 if is_double else np.float32)
     if values.is_complex():
         raise InputError(f"{name} must hold real numbers; got a tensor of type {values.dtype}")
     return values if values.dtype == torch.float64 else values.float()
+
+
+def shared_tensor(array: np.ndarray, dtype: type[np.generic]) -> Tensor:
+    """Turn an array into a tensor of this type, which shares its memory if torch can use that as it lies."""
+    array = np.require(array, dtype, ["C", "A"])
+    if min(array.strides, default=0) < 0:  # an axis of length one can be reversed and still count as contiguous
+        array = array.copy()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # inputs are only read
+        return torch.from_numpy(array)
 
 
 def as_responses(values: object, name: str = "responses") -> Tensor:

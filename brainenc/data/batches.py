@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import as_tensor, require_finite, to_numpy
+from brainenc.core.arrays import as_tensor, require_finite, shared_tensor, to_numpy
 from brainenc.core.blocks import in_blocks
 from brainenc.core.memory import chunks
 from brainenc.core.progress import track
@@ -47,7 +47,7 @@ def read_compact(stimuli: Stimuli, rows: slice) -> Tensor:
     batch = stimuli.as_stored(rows)
     if not isinstance(batch, np.ndarray | Tensor) or not are_bytes(batch):
         return as_tensor(batch, "stimuli").detach()
-    return batch if isinstance(batch, Tensor) else torch.from_numpy(np.require(batch, requirements=["C", "W"]))
+    return batch if isinstance(batch, Tensor) else shared_tensor(batch, np.uint8)
 
 
 def as_floats(batch: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from brainenc import EncodingModel
 from brainenc.data import Dataset, ImageSets, ObjectCounts, StimulusHistories
 from brainenc.data.stimuli import StimulusView, as_stimuli
 from brainenc.features import Concatenate, FeatureModel
+from brainenc.features.pixels import Pixels
 from brainenc.heads import Ridge
 
 GREY = np.zeros((6, 8, 8), np.float32)
@@ -62,3 +63,10 @@ def test_an_array_is_still_an_array_in_a_users_code(rng):
         model = EncodingModel(features, Ridge()).fit(values, rng.random((20, 2)))
         assert model.align(values) is values
     assert seen[0] is seen[1] is Dataset(values, values).stimuli is values
+
+
+def test_a_single_image_of_bytes_may_come_from_a_reversed_array(rng):
+    """NumPy counts a reversed axis of length one as contiguous, and torch refuses it."""
+    images = rng.integers(0, 256, (20, 4, 4), np.uint8)
+    model = EncodingModel(Pixels(), Ridge([1e3])).fit(images, rng.random((20, 2)))
+    torch.testing.assert_close(model.predict(images[::-1][:1]), model.predict(images[-1:]))
