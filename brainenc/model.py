@@ -232,7 +232,7 @@ class EncodingModel(Shown, StorableModule):
         if device.type != "cpu":
             self.to(device)
 
-        is_alone = self._store is None or not self._store.is_open
+        is_alone = self._open_store is None
         with self._features_restored_on_error(), self.reusing_features(), suited_to(device):
             if isinstance(self.features, FeatureModel) and (self._fits_features or not self.features.is_fitted):
                 self._fits_features = True
@@ -360,7 +360,7 @@ class EncodingModel(Shown, StorableModule):
         Returns:
             A context manager.
         """
-        if self._store is not None and self._store.is_open:
+        if self._open_store is not None:
             yield
             return
         self._store = FeatureStore()
@@ -495,9 +495,14 @@ class EncodingModel(Shown, StorableModule):
         is_stream = any(part.takes_histories for part in self.parts)
         return self.takes_images and stimuli.are_pictures and not is_stream
 
+    @property
+    def _open_store(self) -> FeatureStore | None:
+        """The store of features, unless its `with` block has ended. A copy of the model may outlive that."""
+        return self._store if self._store is not None and self._store.is_open else None
+
     def _serving(self) -> Serving:
         """Begin a pass in which features come from the store and the cache, as far as those have them."""
-        store = self._store if self._store is not None and self._store.is_open else None
+        store = self._open_store
         modules = stored_modules(self.features) if store is not None or self.cache is not None else []
         return Serving(modules, _lasting_description, store, self.cache)
 
@@ -508,11 +513,10 @@ class EncodingModel(Shown, StorableModule):
         mean = self.head.response_mean
         module = for_stimuli(self.features, stimuli)
         device = device_of(self, stimuli.given)
+        feature_pass = FeaturePass(module, stimuli, self._serving(), device, mean.dtype if predicting else None)
         if predicting:
-            return FeaturePass(module, stimuli, self._serving(), device, mean.dtype).batches(
-                self.head.predict, mean.nbytes
-            )
-        return FeaturePass(module, stimuli, self._serving(), device, None).batches(survey=survey)
+            return feature_pass.batches(self.head.predict, mean.nbytes)
+        return feature_pass.batches(survey=survey)
 
     @contextmanager
     def _features_restored_on_error(self) -> Iterator[None]:

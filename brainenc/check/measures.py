@@ -1,6 +1,5 @@
 """Seconds and peak memory of a call, and the machine that it ran on."""
 
-import ctypes
 import gc
 import math
 import platform
@@ -15,7 +14,7 @@ from typing import Any
 
 import torch
 
-from brainenc.core.memory import installed
+from brainenc.core.memory import installed, trim_heap
 from brainenc.core.version import __version__
 
 
@@ -50,8 +49,8 @@ def measured(call: Callable[[], Any], device: torch.device) -> Timing:
     """Time one call, to the end of the device's work, and find its peak memory."""
     synchronise(device)
     gc.collect(1)
-    with suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)  # or memory that earlier runs freed would hide this one's
+    trim_heap()  # or memory that earlier runs freed would hide this one's
+    with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     host = host_gb()
     held = 0

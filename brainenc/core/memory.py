@@ -85,7 +85,7 @@ def _gpu_budget(device: torch.device) -> int:
     free += torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     least, most = GPU_BUDGETS
     wanted = min(max(min(free // GPU_SHARE, installed() // 8), least), most)
-    return 1 << wanted.bit_length() - 1
+    return 2 ** (wanted.bit_length() - 1)
 
 
 def widened(limit: int) -> int:
@@ -191,7 +191,7 @@ def gather(
         whole[rows] = part
         if is_on_disk(whole):
             page_out(whole)
-            _trim_heap()  # or glibc keeps the room of batch after batch
+            trim_heap()  # or glibc keeps the room of batch after batch
     assert whole is not None
     return whole
 
@@ -207,10 +207,11 @@ def column_squares(values: Tensor) -> Tensor:
 def return_freed(responses: Tensor) -> None:
     """Hand back what glibc keeps of freed memory, which can be a gigabyte after a fit to large responses."""
     if responses.nbytes > budget():  # after a small fit, the next would only have to ask for it again
-        _trim_heap()
+        trim_heap()
 
 
-def _trim_heap() -> None:
+def trim_heap() -> None:
+    """Hand the memory that glibc keeps after it was freed back to the system. Elsewhere it does nothing."""
     with suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 
