@@ -4,10 +4,10 @@ For many voxels at once it minimises ||y - Σ f_j||² / 2 + λ Σ ||f_j||, over 
 
 A function is held as its coefficients θ in its smoother's orthonormal basis U. With r the residual of the whole model,
 the smoothed partial residual is s = shrinkage * (U r + θ), and the update is θ = s (1 - λ / ||s||)₊. Most functions
-stay zero, so the sweeps visit only those near the threshold, and all others are checked once the sweeps have settled.
+stay zero, so only those near the threshold are updated (see `fixed_point.py`), and all others are checked afterwards.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -17,15 +17,15 @@ from brainenc.core import memory
 from brainenc.core.arrays import joined, to_finest_float
 from brainenc.core.devices import add_at
 from brainenc.solvers.repeats import Repeats
+from brainenc.solvers.sparse.fixed_point import backfitting_limit
 from brainenc.solvers.sparse.paths import N_STEPS, BicSearch, Tally, Trace, geometric_grid
 from brainenc.solvers.sparse.splines import N_KNOTS, Smoothers, evaluate
 
-MOST_SWEEPS = 2000
+MOST_SWEEPS = 8000  # updates of all functions
 NEW_CANDIDATES = 20
-MOST_EXTRAPOLATED = 60  # sweeps; later ones are plain, which is slower and safer
-MEMORY = 4  # earlier sweeps in an extrapolation
+GROWTH = 0.3  # further candidates, for each nonzero function
+NEAR = 0.92  # of the threshold
 SEARCH_SLACK = 10  # models that are only compared may be this many tolerances from their limit
-MOST_RENEWALS = 5  # of the residuals at the last penalty
 LONGEST_STRIDE = 0.7  # between penalties, on the way to a solution
 
 Visit = Callable[["AdditiveModels", Tensor, Tensor, Tensor], Tensor]
@@ -93,22 +93,6 @@ class AdditiveModels:
         curvatures = (theta[:, None] @ smoothers.curvatures[smoother])[:, 0]
         return Functions(voxel, features[smoother], smoothers.knots[smoother], values, curvatures)
 
-    def renew_residuals(self, rows: Tensor) -> Tensor:
-        """Recompute the residuals from the coefficients. Returns how far they were off, (rows,).
-
-        Extrapolating magnifies the rounding that running ones gather.
-        """
-        voxel, slot = self.nonzero(rows).nonzero().T
-        basis = self.smoothers.basis
-        residuals = self._responses[rows]
-        for part in memory.cache_chunks(len(voxel), 2 * basis[0].nbytes, basis.device):
-            place = rows[voxel[part]], slot[part]
-            fitted = self.coefficients[place][:, None] @ basis[self.screened[place]]
-            add_at(residuals, 0, voxel[part], -fitted[:, 0])
-        drift = torch.linalg.vector_norm(residuals - self.residuals[rows], dim=1)
-        self.residuals[rows] = residuals
-        return drift
-
     def strengths(self, rows: Tensor) -> Tensor:
         """Compute ||s|| (rows, m) of every candidate. Each basis is read once, for all the voxels that screened it."""
         screened = self.screened[rows]
@@ -141,87 +125,35 @@ class AdditiveModels:
 
     def settle(self, rows: Tensor, candidates: Tensor, penalties: Tensor, tolerance: Tensor) -> Tensor:
         """Backfit the `candidates` (rows, m) until no function moves by `tolerance`. Returns who got there."""
-        # Gather each voxel's candidates into its first slots.
-        width = max(1, int(candidates.sum(1).max()))
-        slots = (~candidates).argsort(dim=1, stable=True)[:, :width]
-        candidates = candidates.gather(1, slots)
-        smoothers = self.screened[rows[:, None], slots]
-        theta = self.coefficients[rows[:, None], slots]  # (rows, width, n_basis)
-        residuals = self.residuals[rows]  # (rows, n)
-        on_all = torch.ones_like(rows, dtype=torch.bool)
-        settled = torch.zeros_like(rows, dtype=torch.bool)
-        moving = torch.arange(len(rows), device=rows.device)
-        history = list[tuple[Tensor, Tensor, Tensor]]()
-        for sweep in range(MOST_SWEEPS):
-            visited = theta.any(2) | (candidates & on_all[:, None])
-            before = theta.clone()
-            self._sweep(visited, smoothers, theta, residuals, penalties)
-            calm = torch.linalg.vector_norm(theta - before, dim=2).amax(1) <= tolerance
-            done = calm & on_all
-            on_all = calm  # the nonzero functions settle before the rest get another turn
-            history = [*history[-MEMORY:], (theta - before, theta, residuals)]
-            # Write the results back, and go on with the voxels that still move.
-            if sweep == MOST_SWEEPS - 1 or done.any():
-                self.coefficients[rows[moving, None], slots] = theta
-                self.residuals[rows[moving]] = residuals
-                settled[moving] = done
-                kept = (~done).nonzero()[:, 0]
-                if not len(kept):
-                    break
-                state = moving, slots, candidates, smoothers, penalties, tolerance, on_all
-                moving, slots, candidates, smoothers, penalties, tolerance, on_all = (part[kept] for part in state)
-                history = [(step[kept], end[kept], rest[kept]) for step, end, rest in history]
-            theta, residuals = _extrapolated(history if sweep < MOST_EXTRAPOLATED else history[-1:])
+        basis = self.smoothers.basis
+        settled = torch.empty_like(rows, dtype=torch.bool)
+        # Voxels with about as many candidates go together, each with those in its first slots.
+        counts, by_count = candidates.sum(1).clamp_min(1).sort(descending=True)
+        for part, width in _batches(counts.tolist(), 2 * basis[0].nbytes, rows.device):
+            batch = by_count[part]
+            voxels = rows[batch]
+            is_candidate, slots = candidates[batch].sort(dim=1, descending=True, stable=True)
+            place = voxels[:, None], slots[:, :width]
+            smoothers = self.screened[place]
+            bases = basis.index_select(0, smoothers.flatten()).view(len(batch), -1, basis.shape[2])
+            shrinkage = self.smoothers.shrinkage[smoothers] * is_candidate[:, :width, None]
+            state = self.coefficients[place], self.residuals[voxels]
+            theta, settled[batch] = backfitting_limit(
+                bases, shrinkage, *state, penalties[batch], tolerance[batch], MOST_SWEEPS
+            )
+            self.coefficients[place] = theta
+            fitted = theta.view(len(batch), 1, -1) @ bases
+            self.residuals[voxels] = self._responses[voxels] - fitted[:, 0]
         return settled
 
-    def _sweep(self, visited: Tensor, smoothers: Tensor, theta: Tensor, residuals: Tensor, penalties: Tensor) -> None:
-        """Update each voxel's `visited` functions in turn, in place."""
-        counts, by_count = visited.sum(1).sort(descending=True)
-        sizes = [count for count in counts.tolist() if count]
-        basis = self.smoothers.basis
-        for part in memory.cache_chunks(len(sizes), 2 * basis[0].nbytes, basis.device):
-            rows = by_count[part]
-            lengths = sizes[part]
-            place = rows, (~visited[rows]).argsort(dim=1, stable=True)[:, : lengths[0]].T
-            features = smoothers[place].contiguous()
-            before = theta[place][:, :, None].contiguous()  # θ, (n_turns, n_voxels, 1, n_basis)
-            after = before.clone()
-            shrinkage = self.smoothers.shrinkage[features][:, :, None]
-            residual = residuals[rows, None]
-            penalty = penalties[rows, None, None]
-            buffer = basis.new_empty(len(rows), *basis.shape[1:])
-            # Voxels come in order of their counts, so those with a function left to visit are always the first k.
-            for k, start, stop in zip(range(len(rows), 0, -1), [0, *lengths[:0:-1]], lengths[::-1], strict=True):
-                if stop > start:
-                    u = buffer[:k]
-                    r = residual[:k]
-                    threshold = penalty[:k]
-                    turns = (values[start:stop, :k] for values in (features, shrinkage, before, after))
-                    for feature, shrink, old, new in zip(*turns, strict=True):
-                        torch.index_select(basis, 0, feature, out=u)
-                        smooth = torch.baddbmm(old, r, u.mT).mul_(shrink)  # s
-                        excess = (threshold / torch.linalg.vector_norm(smooth, dim=2, keepdim=True)).clamp_max_(1)
-                        torch.addcmul(smooth, smooth, excess, value=-1, out=new)  # θ = s (1 - λ / ||s||)₊
-                        r.baddbmm_(old - new, u)  # the residual follows the change
-            theta[place] = after[:, :, 0]
-            residuals[rows] = residual[:, 0]
 
-
-def _extrapolated(history: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    """Extrapolate by Anderson's (1965) method: mix the last sweeps so that their steps cancel best."""
-    steps, ends, residuals = (torch.stack(parts, 1) for parts in zip(*history, strict=True))
-    gram = to_finest_float(steps.flatten(2) @ steps.flatten(2).mT)
-    nonzero = ends.any(3)
-    is_stale = (nonzero != nonzero[:, -1:]).any(2)  # it would bring back functions that have been dropped
-    damping = torch.where(is_stale, 1e30, 1e-5 * gram.diagonal(dim1=1, dim2=2) + 1e-30)
-    mixture = torch.linalg.solve_ex(gram + torch.diag_embed(damping), torch.ones_like(damping)).result
-    mixture = (mixture / mixture.sum(1, keepdim=True)).masked_fill(is_stale, 0)
-    mixture = mixture.nan_to_num(0, 0, 0).to(ends)[:, None]
-    # As corrections to the last sweep, so that rounding cannot part the residuals from the coefficients.
-    theta, residual = (
-        sweeps[:, -1] + (mixture @ (sweeps - sweeps[:, -1:]))[:, 0] for sweeps in (ends.flatten(2), residuals)
-    )
-    return theta.view_as(ends[:, -1]), residual
+def _batches(widths: list[int], bytes_each: int, device: torch.device) -> Iterator[tuple[slice, int]]:
+    """Cut items of descending `widths` into batches that suit the cache when padded. Yields each with its width."""
+    first = 0
+    while first < len(widths):
+        size = memory.items_that_fit(widths[first] * bytes_each, memory.cache_budget(device))
+        yield slice(first, first + size), widths[first]
+        first += size
 
 
 class AdditiveProblem:
@@ -287,20 +219,15 @@ class AdditiveProblem:
         Also returns the residual squares, and sets `converged` and `degrees`.
         """
         # Come down to each voxel's penalty in strides, each from the last solution.
-        strides = LONGEST_STRIDE ** torch.arange(1, 21 + MOST_RENEWALS, device=penalties.device)
+        strides = LONGEST_STRIDE ** torch.arange(1, 21, device=penalties.device)
         grid = torch.maximum(self.largest[:, None] * strides, penalties[:, None])
-        grid[:, -1 - MOST_RENEWALS :] = penalties[:, None]
-        # The last penalty comes again with renewed residuals, until those no longer drift.
+        grid[:, -1] = penalties
         arrivals = (grid > penalties[:, None]).sum(1)
-        lengths = arrivals + 1 + MOST_RENEWALS
         squares = torch.zeros_like(penalties)
         found: list[Functions] = []
 
         def visit(models: AdditiveModels, rows: Tensor, voxels: Tensor, position: Tensor) -> Tensor:
-            has_arrived = position >= arrivals[voxels]
-            is_clean = torch.zeros_like(has_arrived)
-            is_clean[has_arrived] = models.renew_residuals(rows[has_arrived]) <= SEARCH_SLACK * self._tolerance
-            last = (is_clean & (position > arrivals[voxels])) | (position + 1 == lengths[voxels])
+            last = position == arrivals[voxels]
             ended = models.functions(rows[last], self._features)
             found.append(
                 Functions(voxels[last][ended.voxel], ended.feature, ended.knots, ended.values, ended.curvatures)
@@ -309,7 +236,7 @@ class AdditiveProblem:
             self.degrees[voxels] = models.degrees(rows, grid[voxels, position] * self._root_n).to(self.degrees)
             return last
 
-        self._follow(grid, lengths, visit, exact_from=arrivals + 1)
+        self._follow(grid, arrivals + 1, visit, exact_from=arrivals)
         # Voxels end at different times, so their functions are sorted again.
         columns = joined(vars(functions).values() for functions in found)
         order = columns[0].argsort(stable=True)
@@ -362,8 +289,8 @@ def _candidates(strengths: Tensor, nonzero: Tensor, penalties: Tensor) -> Tensor
     Any that this misses costs a round.
     """
     ranks = strengths.masked_fill(nonzero, 0).argsort(dim=1, descending=True, stable=True).argsort(1)
-    is_among_strongest = ranks < NEW_CANDIDATES + nonzero.sum(1, keepdim=True)
-    return nonzero | (is_among_strongest & (strengths > 0.88 * penalties[:, None]))
+    is_among_strongest = ranks < NEW_CANDIDATES + GROWTH * nonzero.sum(1, keepdim=True)
+    return nonzero | (is_among_strongest & (strengths > NEAR * penalties[:, None]))
 
 
 def screen(features: Tensor, responses: Tensor, count: int) -> Tensor:
