@@ -1,5 +1,6 @@
 """What differs on CUDA and MPS. Each function gives the same values on a CPU, where it is tested."""
 
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -149,7 +150,7 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """
     try:
         eigenvalues, vectors = torch.linalg.eigh(matrices)
-        if eigenvalues.isfinite().all():
+        if math.isfinite(eigenvalues.detach().sum()):
             return eigenvalues, vectors
     except (torch.linalg.LinAlgError, NotImplementedError):
         pass

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -77,11 +78,20 @@ class Folded(TorchFunctionMode):
         tensors = _tensors_of(network)
         self._skipped = {id(tensors[pair.mean]) for pair in pairs}
         self._folded = {}
-        for pair in pairs:
-            factor = tensors[pair.gamma] * (tensors[pair.variance] + pair.eps).rsqrt()
-            offset = (0 if pair.bias is None else tensors[pair.bias]) - tensors[pair.mean]
+        if not pairs:
+            return
+        # All pairs' channels are worked on together, since a GPU pays for each operator.
+        widths = [len(tensors[pair.mean]) for pair in pairs]
+        mean = torch.cat([tensors[pair.mean] for pair in pairs])
+        gamma = torch.cat([tensors[pair.gamma] for pair in pairs])
+        beta = torch.cat([tensors[pair.beta] for pair in pairs])
+        variance = torch.cat([tensors[pair.variance] for pair in pairs])
+        eps = variance.new_tensor(np.repeat([pair.eps for pair in pairs], widths))
+        factors = gamma * (variance + eps).rsqrt()
+        offsets = beta - factors * mean
+        for pair, factor, offset in zip(pairs, factors.split(widths), offsets.split(widths), strict=True):
             weight = tensors[pair.weight] * factor[:, None, None, None]
-            bias = factor * offset + tensors[pair.beta]
+            bias = offset if pair.bias is None else offset + factor * tensors[pair.bias]
             self._folded[id(tensors[pair.weight])] = weight.contiguous(memory_format=torch.channels_last), bias
 
     def __torch_function__(

@@ -10,7 +10,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import centred_steps
+from brainenc.core.arrays import steps_like
 
 FAINTEST_WEIGHT = 1e-9  # smaller ones would lead to subnormal numbers, which are slow
 
@@ -42,13 +42,19 @@ class MapStack:
 
     def row_weights(self, y: Tensor, sigma: Tensor) -> Tensor:
         """Weigh the rows by Gaussians at `y`: (len(y), rows), each summing to 1."""
-        return _gaussians(self.y - y, sigma, self.rows, self.cell)
+        return gaussians(self.y - y, sigma, self.rows, self.cell, self.rows)
 
     def column_weights(self, x: Tensor, sigma: Tensor) -> Tensor:
-        return _gaussians(x - self.x, sigma, self.columns, self.cell)
+        return gaussians(x - self.x, sigma, self.columns, self.cell, self.columns)
 
 
-def _gaussians(centres: Tensor, sigma: Tensor, count: int, cell: float) -> Tensor:
-    places = centred_steps(count, centres) * cell
-    weights = ((places - centres[:, None]) / sigma[..., None]).square().mul(-0.5).softmax(1)
+def gaussians(centres: Tensor, sigma: Tensor, count: Tensor | int, cell: Tensor | float, length: int) -> Tensor:
+    """Weigh `count` places, a `cell` apart around 0, by a Gaussian at each of the `centres` (...,).
+
+    Returns (..., length), each row summing to 1. Beyond its `count` it is 0.
+    """
+    steps = steps_like(length, centres)
+    places = (steps - (count - 1) / 2) * cell
+    exponents = -0.5 * ((places - centres[..., None]) / sigma[..., None]).square()
+    weights = exponents.masked_fill(steps >= count, -torch.inf).softmax(-1)
     return weights * (weights > FAINTEST_WEIGHT)

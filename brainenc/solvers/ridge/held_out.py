@@ -34,8 +34,13 @@ class Singles:
 
         `share` are the unfitted shares g (rank,). `recurring` says that few values of k come often.
         """
-        diagonal = self.diagonals(share[:, None])
-        return lambda values: values / (diagonal.mean() if self._pooled else diagonal)
+        divisors = self.divisors(share[:, None])
+        return lambda values: values / divisors
+
+    def divisors(self, shares: Tensor) -> Tensor:
+        """Compute the `diagonals`, or for GCV their means (1, k)."""
+        diagonals = self.diagonals(shares)
+        return diagonals.mean(0, keepdim=True) if self._pooled else diagonals
 
     def diagonals(self, shares: Tensor) -> Tensor:
         """Compute R's diagonal (n, k) for each column of unfitted shares (rank, k)."""
@@ -142,6 +147,15 @@ def held_out_residuals(data: Projection, alphas: Tensor, scheme: Singles | Folds
     """Compute the held-out residuals e (n_voxels, n), a voxel a row, at each voxel's own penalty."""
     left = data.spectrum.left
     residuals = left.new_empty(len(alphas), len(left))
+    if isinstance(scheme, Singles):  # R_ii is cheap, so voxels need no sorting by penalty
+        distinct, places = alphas.unique(return_inverse=True)
+        shares = unfitted_share(data.eigenvalues, distinct)
+        diagonals = scheme.divisors(shares)
+        for some in chunks(len(alphas), 6 * len(left) * alphas.element_size()):
+            chosen = torch.arange(some.start, some.stop, device=left.device)
+            training = training_residuals(data, chosen, shares.T[places[some]])
+            residuals[some] = training.T / diagonals.T[places[some]]
+        return residuals
     for _, share, batches in by_penalty(data.spectrum, alphas, torch.ones_like(alphas, dtype=torch.bool)):
         inverse = scheme.inverse(share)
         for voxels in batches:
@@ -150,7 +164,7 @@ def held_out_residuals(data: Projection, alphas: Tensor, scheme: Singles | Folds
 
 
 def training_residuals(data: Projection, voxels: Tensor, share: Tensor, recurring: bool = False) -> Tensor:
-    """Compute the training residuals Ry (n, len(voxels)), given the unfitted shares g (rank,)."""
+    """Compute the training residuals Ry (n, len(voxels)), given the unfitted shares g (rank,) or each voxel's."""
     unfitted = data.inside.T.index_select(0, voxels).mul_(share)
     residuals = product(data.spectrum.left_by_rows, unfitted.T, recurring)
     return residuals if data.outside is None else residuals.add_(data.outside[:, voxels])

@@ -15,16 +15,16 @@ Each voxel takes the alpha_v of a grid with the least L_v. One eigendecompositio
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import centred_steps, steps_like
 from brainenc.core.devices import eigh
 from brainenc.core.disk import is_on_disk, steps_through
-from brainenc.solvers.map_stack import MapStack
+from brainenc.solvers.map_stack import MapStack, gaussians
 from brainenc.solvers.ridge.spectrum import gram
 
 MOST_OUTPUTS = 8192  # channels times spots. It bounds the cost of a step, and the size of a model file
@@ -35,7 +35,7 @@ LATTICE = 0.66
 SPOT_WIDTH = 0.42  # over the number of spots a side
 ENVELOPE = 0.3
 MOVE = 0.15  # for one unit of a spot's offset
-LOG_PENALTIES = (-2, 3.5)  # for a kernel whose mean diagonal is 1
+LOG_PENALTIES = (math.log(0.01), math.log(10**3.5))  # for a kernel whose mean diagonal is 1
 N_PENALTIES = 23
 TINY = 1e-18  # a variance
 
@@ -69,28 +69,41 @@ def window_table(windows: Sequence[Window], prototype: Tensor) -> Tensor:
     return prototype.new_tensor([[window.x, window.y, window.extent] for window in windows]).T[..., None]
 
 
-def spot_patterns(stack: MapStack, windows: Tensor, offsets: Tensor) -> Tensor:
-    """Build A_l (n_windows, k², cells) for a lattice of k x k spots in each window of a `window_table`.
+def spot_patterns(stacks: Sequence[MapStack], windows: Tensor, offsets: Tensor) -> list[Tensor]:
+    """Build each stack's A_l (n_windows, k², cells), for a lattice of k x k spots in each window of a `window_table`.
 
-    `offsets` (4, n_windows or 1, k²) move their x, y, log width and log weight.
+    `offsets` (4, n_windows or 1, n_spots) move the x, y, log width and log weight of all stacks' spots.
     """
-    k = math.isqrt(offsets.shape[2])
+    sides = spots_a_side(stacks)
+    counts = [k * k for k in sides]
+    # For each spot: its place and width in units of the window, and the grid of its stack.
+    table = [
+        ((column - (k - 1) / 2) * LATTICE / k, (row - (k - 1) / 2) * LATTICE / k, SPOT_WIDTH / k, *astuple(stack)[1:])
+        for stack, k in zip(stacks, sides, strict=True)
+        for row in range(k)
+        for column in range(k)
+    ]
+    across, up, width, n_rows, n_columns, cell, middle_x, middle_y = offsets.new_tensor(table).T
     centre_x, centre_y, extent = windows
     move_x, move_y, log_width, log_weight = offsets
-    # The lattice's places (k²,), in units of the window.
-    steps = centred_steps(k, offsets) * (LATTICE / k)
-    across = steps.repeat(k)
-    up = steps.repeat_interleave(k)
     x = centre_x + extent * across.add(move_x, alpha=MOVE)
     y = centre_y + extent * up.add(move_y, alpha=MOVE)
-    sigma = extent * (SPOT_WIDTH / k) * log_width.exp()
-    sigma = (sigma.square() + (stack.cell / 4) ** 2).sqrt()  # a narrower spot could not move from cell to cell
+    sigma = torch.hypot(extent * width * log_width.exp(), cell / 4)  # a narrower spot could not move from cell to cell
     # Spots fade towards the window's edge.
     weight = (log_weight - (across.square() + up.square()) / (2 * ENVELOPE**2)).exp()
-    of_rows = stack.row_weights(y.flatten(), sigma.flatten())
-    of_columns = stack.column_weights(x.flatten(), sigma.flatten())
-    spots = of_rows[:, :, None] * of_columns[:, None, :]  # (n_windows * k², rows, columns)
-    return weight[..., None] * spots.view(*x.shape, -1)
+
+    longest = max(max(stack.rows, stack.columns) for stack in stacks)
+    of_rows = weight[..., None] * gaussians(middle_y - y, sigma, n_rows[:, None], cell[:, None], longest)
+    of_columns = gaussians(x - middle_x, sigma, n_columns[:, None], cell[:, None], longest)
+    by_stack = zip(stacks, of_rows.split(counts, 1), of_columns.split(counts, 1), strict=True)
+    return [
+        (rows[:, :, : stack.rows, None] * columns[:, :, None, : stack.columns]).flatten(2)
+        for stack, rows, columns in by_stack
+    ]
+
+
+def n_spots(stacks: Sequence[MapStack]) -> int:
+    return sum(k * k for k in spots_a_side(stacks))
 
 
 def as_maps(features: Tensor, stacks: Sequence[MapStack]) -> list[Tensor]:
@@ -151,20 +164,26 @@ class Prior:
 
     @classmethod
     def normalised(
-        cls, maps: Sequence[Tensor], patterns: list[Tensor], gains: list[Tensor], shares: Tensor
+        cls, maps: Sequence[Tensor], patterns: list[Tensor], gains: Tensor, shares: Tensor
     ) -> tuple[Self, Tensor]:
-        """Build the prior that gives each stack of centred `maps` its share of a variance of 1, and its Z."""
-        scaled_gains = []
-        outputs = []
-        for stack, spots, gain, share in zip(maps, patterns, gains, shares, strict=True):
-            if not len(spots):
-                scaled_gains.append(torch.zeros_like(gain))
-                continue
-            pooled = pooled_by(spots, stack)  # (n, channels, spots)
-            variance = torch.linalg.vector_norm(pooled, dim=(0, 2)).square() @ gain.square() / len(stack)
-            scaled_gains.append(gain * (variance > 0) * (share / variance.clamp_min(TINY)).sqrt())
-            outputs.append((pooled * scaled_gains[-1][:, None]).flatten(1))
-        return cls(patterns, scaled_gains), torch.cat(outputs, 1)
+        """Build the prior that gives each stack of centred `maps` its share of a variance of 1, and its Z.
+
+        `gains` (n_channels,) are those of all stacks.
+        """
+        pooled = [pooled_by(spots, stack) if len(spots) else None for stack, spots in zip(maps, patterns, strict=True)]
+        widths = [stack.shape[1] for stack in maps]
+        # Each channel's length (n_channels,), and which stack it belongs to (n_stacks, n_channels).
+        lengths = [
+            gains.new_zeros(width) if part is None else torch.linalg.vector_norm(part, dim=(0, 2))
+            for part, width in zip(pooled, widths, strict=True)
+        ]
+        belongs = torch.block_diag(*gains.new_ones(len(gains)).split(widths))
+        variances = belongs @ (torch.cat(lengths) * gains).square() / len(maps[0])
+        factors = (variances > 0) * shares.clamp_min(TINY).sqrt() * variances.clamp_min(TINY).rsqrt()
+        scaled_gains = (gains * (factors @ belongs)).split(widths)
+        parts = zip(pooled, scaled_gains, strict=True)
+        outputs = [(part * gain[:, None]).flatten(1) for part, gain in parts if part is not None]
+        return cls(patterns, list(scaled_gains)), torch.cat(outputs, 1)
 
 
 @dataclass(frozen=True)
@@ -187,25 +206,25 @@ class Evidence:
     def of(cls, spectrum: tuple[Tensor, Tensor], responses: Tensor) -> Self:
         """Score responses (n, n_voxels) of a variance near 1, or of 0, under one or more `kernel_spectrum`s."""
         eigenvalues, vectors = spectrum
-        lowest, highest = LOG_PENALTIES
-        alphas = 10 ** (lowest + steps_like(N_PENALTIES, vectors) * (highest - lowest) / (N_PENALTIES - 1))
-        inverses = 1 / (eigenvalues[..., None] + alphas)
+        alphas = torch.linspace(*LOG_PENALTIES, N_PENALTIES, dtype=vectors.dtype, device=vectors.device).exp_()
+        inverses = (eigenvalues[..., None] + alphas).reciprocal_()
         projected = vectors.mT @ responses
         fit = inverses.mT @ projected.square()
-        losses = eigenvalues.shape[-1] * fit.clamp_min(1e-20).log() - inverses.log().sum(-2)[..., None]
+        losses = torch.xlogy(eigenvalues.shape[-1], fit.clamp_min(1e-20)) - inverses.log().sum(-2)[..., None]
         loss, best = losses.min(-2)
         return cls(vectors, inverses.gather(-1, best[..., None, :].expand_as(projected)), projected, loss)
 
-    @property
+    @cached_property
     def dual_weights(self) -> Tensor:
         """b_v, (n, n_voxels)."""
         return self.vectors @ (self.inverse * self.projected)
 
     def kernel_gradient(self, weights: Tensor | float = 1.0) -> Tensor:
         """Compute Σ_v dL_v/dK, (n, n), with each voxel's term times its weight. A constant voxel adds nothing."""
-        fit = (self.inverse * self.projected.square()).sum(0)
+        along_vectors = self.inverse * self.projected
+        fit = (along_vectors * self.projected).sum(0)
         weights = weights * (fit > 1e-10)
-        b = self.dual_weights
+        b = self.vectors @ along_vectors
         data_term = (b * (weights * len(self.inverse) / fit.clamp_min(1e-10))) @ b.T
         return (self.vectors * (self.inverse * weights).sum(1)) @ self.vectors.T - data_term
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from brainenc.core.products import product
 from brainenc.solvers.adam import move_by_adam
 from brainenc.solvers.map_stack import MapStack
-from brainenc.solvers.ridge.prior import Evidence, Prior, kernel_spectrum, spot_patterns, spots_a_side, window_table
+from brainenc.solvers.ridge.prior import Evidence, Prior, kernel_spectrum, n_spots, spot_patterns, window_table
 from brainenc.solvers.ridge.prior_starts import BETAS, Sample, Start, held_out_predictions
 
 # Adam's step and the penalty, for the logarithms of gains and shares, and for a spot's offsets.
@@ -82,7 +82,7 @@ class Climb:
         self._shared_log_gains = parameter((n_channels,), SHARED_GAINS)
         self._own_log_gains = parameter((len(starts), n_channels), OWN_GAINS)
         self._log_shares = parameter((len(starts), len(stacks)), SHARES)
-        self._offsets = [parameter((4, len(starts), k * k), SPOTS) for k in spots_a_side(stacks)]
+        self._offsets = parameter((4, len(starts), n_spots(stacks)), SPOTS)
         self._windows = window_table([start.window for start in starts], self._starting_shares)
         self._is_used = (self._starting_shares > 0).tolist()  # of each group's stacks
 
@@ -94,16 +94,14 @@ class Climb:
 
     def _parts(self) -> list[Tensor]:
         """Compute all groups' shares, gains and each stack's patterns, with the groups on the first axis."""
-        stacks = zip(self._stacks, self._offsets, strict=True)
-        patterns = [spot_patterns(stack, self._windows, offsets) for stack, offsets in stacks]
+        patterns = spot_patterns(self._stacks, self._windows, self._offsets)
         return [self.shares, (self._shared_log_gains + self._own_log_gains).exp(), *patterns]
 
     def _prior(self, group: int, parts: Sequence[Tensor], sample: Sample) -> tuple[Prior, Tensor]:
         """Build the group's prior from the `_parts`, and its Z."""
         shares, gains, *patterns = (part[group] for part in parts)
         used = [spots if is_used else spots[:0] for spots, is_used in zip(patterns, self._is_used[group], strict=True)]
-        by_stack = list(gains.split([stack.channels for stack in self._stacks]))
-        return Prior.normalised(sample.maps, used, by_stack, shares)
+        return Prior.normalised(sample.maps, used, gains, shares)
 
     def _fits(
         self, sample: Sample, with_gradient: bool

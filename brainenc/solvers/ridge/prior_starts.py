@@ -5,7 +5,7 @@ The symbols are those of `prior.py`.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
@@ -22,10 +22,10 @@ from brainenc.solvers.ridge.prior import (
     Evidence,
     Prior,
     Window,
+    n_spots,
     pooled_by,
     spectrum_of,
     spot_patterns,
-    spots_a_side,
     window_table,
 )
 from brainenc.solvers.ridge.spectrum import gram
@@ -50,6 +50,7 @@ class Sample:
 
     maps: list[Tensor]
     responses: Tensor
+    _components: dict[Tensor, tuple[Tensor, Tensor]] = field(default_factory=dict)  # by the tensor of columns itself
 
     def thinned(self) -> "Sample":
         """Keep few of the channels."""
@@ -62,7 +63,10 @@ class Sample:
 
     def components(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Give some voxels' `independent_responses`. With more than n / 4 of them, noise would fill the weak ones."""
-        return independent_responses(self.responses[:, columns], min(len(self.responses) // 4, MOST_COMPONENTS))
+        if columns not in self._components:
+            most = min(len(self.responses) // 4, MOST_COMPONENTS)
+            self._components[columns] = independent_responses(self.responses[:, columns], most)
+        return self._components[columns]
 
 
 @dataclass(frozen=True)
@@ -75,9 +79,7 @@ class Start:
 
 def starting_patterns(stacks: Sequence[MapStack], windows: Sequence[Window], prototype: Tensor) -> list[Tensor]:
     """Build each stack's A_l (n_windows, spots, cells), before any step."""
-    table = window_table(windows, prototype)
-    lattices = zip(stacks, spots_a_side(stacks), strict=True)
-    return [spot_patterns(stack, table, prototype.new_zeros(4, 1, k * k)) for stack, k in lattices]
+    return spot_patterns(stacks, window_table(windows, prototype), prototype.new_zeros(4, 1, n_spots(stacks)))
 
 
 class StackKernels:
@@ -90,9 +92,9 @@ class StackKernels:
         self._sample = sample
         self._expected = expected
         used = [spots if share else spots[:0] for spots, share in zip(patterns, expected.tolist(), strict=True)]
-        gains = [expected.new_ones(stack.shape[1]) for stack in sample.maps]
+        gains = expected.new_ones(sum(stack.shape[1] for stack in sample.maps))
         self._prior, outputs = Prior.normalised(sample.maps, used, gains, torch.ones_like(expected))
-        self._widths = [len(spots) * len(of_stack) for spots, of_stack in zip(used, gains, strict=True)]
+        self._widths = [len(spots) * stack.shape[1] for spots, stack in zip(used, sample.maps, strict=True)]
         self._outputs = outputs.split(self._widths, 1)
         lower = torch.stack([gram(part) for part in self._outputs]).tril()
         self._kernels = lower + lower.tril(-1).mT  # (n_stacks, n, n)
