@@ -1,5 +1,6 @@
 """What a GPU is asked to do, on the pretended one: its operators, its memory and what crosses the bus."""
 
+import copy
 import weakref
 from collections import Counter
 
@@ -15,8 +16,9 @@ from brainenc import BrainencWarning, EncodingModel
 from brainenc.check.jobs import JOBS
 from brainenc.core import blocks, memory
 from brainenc.core.devices import average_pooled, choose_device
-from brainenc.data import Dataset, ImageFolder
-from brainenc.features import Backbone, Concatenate, GaborPyramid, Pixels
+from brainenc.data import Dataset, ImageFolder, StimulusHistories
+from brainenc.data.batches import batch_fingerprints
+from brainenc.features import Backbone, Concatenate, Delayed, GaborPyramid, Pixels
 from brainenc.heads import BandedRidge, Ridge, StackedRidge, prior_ridge
 from tests.pretend_gpu import _is_there, _tensors, pretend_gpu
 from tests.watcher import Watcher
@@ -28,8 +30,8 @@ COUNTS = {
     "ridge_folds": (2200, 145),
     "ridge_few_features": (1650, 48),
     "lasso": (8400, 45),
-    "vspam": (49000, 580),
-    "recipe": (17500, 390),
+    "vspam": (18100, 245),
+    "recipe": (12850, 350),
     "amplitudes": (55000, 830),
     "amplitudes_vu": (5000, 36),
 }
@@ -192,6 +194,33 @@ def test_images_go_up_once_as_bytes_and_never_come_back(from_files, rng, tmp_pat
     with pretend_gpu("cuda") as device, Bus((12, 12)) as bus:
         brainenc.analyse(EncodingModel(GaborPyramid(), Ridge()).to(device), dataset)
     assert (bus.up, bus.down) == (images.nbytes, 0)
+
+
+@pytest.mark.filterwarnings("ignore::brainenc.BrainencWarning")
+@pytest.mark.parametrize("kind", ["sets", "stream", "several"])
+def test_wrapped_images_are_hashed_on_the_host(kind, rng, monkeypatch):
+    images = rng.random((60, 12, 12), np.float32)
+    features = Delayed(GaborPyramid(), [1, 2]) if kind == "stream" else GaborPyramid()
+    stimuli = {
+        "sets": images.reshape(30, 2, 1, 12, 12),
+        "stream": StimulusHistories(images[:30], [1, 2]),
+        "several": {"images": images[:30], "table": rng.random((30, 3), np.float32)},
+    }[kind]
+    dataset = Dataset(
+        stimuli, rng.random((30, 2)), **({"tr": 1.0, "groups": np.arange(30) // 6} if kind == "stream" else {})
+    )
+    expected = brainenc.analyse(EncodingModel(copy.deepcopy(features), Ridge()), dataset).held_out.predicted
+    places = []
+
+    def hashed(batch):
+        places.append(batch.device.type)
+        return batch_fingerprints(batch)
+
+    monkeypatch.setattr("brainenc.features.store.batch_fingerprints", hashed)
+    with pretend_gpu("cuda") as device:
+        found = brainenc.analyse(EncodingModel(features, Ridge()).to(device), dataset).held_out.predicted
+    assert set(places) == {"cpu"}
+    np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
 class Counted:

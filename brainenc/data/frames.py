@@ -1,7 +1,7 @@
 """Stimuli that consist of several frames."""
 
-import hashlib
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from brainenc.core.arrays import as_tensor, to_numpy
 from brainenc.core.errors import InputError
+from brainenc.core.memory import by_rows
 from brainenc.core.tracing import is_traced
 from brainenc.data.images import luminance
 from brainenc.solvers.fields.cascade import Frames
@@ -85,29 +86,46 @@ def every_frame(frames: Tensor) -> Frames:
 
 def distinct_frames(batches: Iterable[Tensor]) -> Frames:
     """Collect batches of stimuli (n, n_frames, ...), with one map for each distinct frame."""
-    numbers: dict[bytes, int] = {}
+    numbers: dict[tuple[int, ...], int] = {}
     maps = []
     indices = []
     present = []
     for batch in batches:
-        frames = batch.detach().contiguous()
-        values = to_numpy(frames.flatten(2))
-        index = np.empty(values.shape[:2], np.int64)
-        fresh = []
-        for row, stimulus in enumerate(values):
-            # A history is the one before it and one new frame. Comparing is far faster than hashing.
-            continues = row > 0 and np.array_equal(stimulus[1:], values[row - 1, :-1])
-            if continues:
-                index[row, 1:] = index[row - 1, :-1]
-            for place, frame in enumerate(stimulus[:1] if continues else stimulus):
-                key = hashlib.sha1(frame.data, usedforsecurity=False).digest()
-                if key not in numbers:
-                    numbers[key] = len(numbers)
-                    fresh.append(row * len(stimulus) + place)
-                index[row, place] = numbers[key]
-        maps.append(
-            every_frame(frames.flatten(0, 1)[torch.tensor(fresh, dtype=torch.long, device=frames.device), None]).maps
-        )
-        indices.append(torch.from_numpy(index).to(frames.device))
+        frames = batch.detach()
+        index, fresh = number_frames(frames, numbers)
+        maps.append(frames_at(frames, fresh))
+        indices.append(index)
         present.append(present_frames(frames))
     return Frames(torch.cat(maps), torch.cat(indices), torch.cat(present))
+
+
+def number_frames(frames: Tensor, numbers: dict[tuple[int, ...], int]) -> tuple[Tensor, Tensor]:
+    """Give equal frames of stimuli (n, n_frames, ...) equal numbers, and add new ones to the known `numbers`.
+
+    Returns each frame's number (n, n_frames), and the places of the new ones among all frames (n_new,).
+    """
+    index = []
+    fresh = []
+    for place, key in enumerate(map(tuple, _checksums(frames.flatten(0, 1)).tolist())):
+        if key not in numbers:
+            numbers[key] = len(numbers)
+            fresh.append(place)
+        index.append(numbers[key])
+    as_indices = partial(torch.tensor, dtype=torch.long, device=frames.device)
+    return as_indices(index).view(frames.shape[:2]), as_indices(fresh)
+
+
+def frames_at(frames: Tensor, places: Tensor) -> Tensor:
+    """Pick some of all frames of stimuli (n, n_frames, ...). Empty ones become zeros."""
+    return every_frame(frames.flatten(0, 1)[places.to(frames.device), None]).maps
+
+
+def _checksums(frames: Tensor) -> Tensor:
+    """Sum each frame's bits under two sets of random weights, (n, 2), on the frames' own device.
+
+    Integers wrap around, so the sums are exact. Two different frames agree in both with a chance below 2⁻⁶⁴.
+    """
+    bits = frames.reshape(len(frames), -1).contiguous().view(torch.int32)
+    drawn = np.random.default_rng(0).integers(-(2**63), 2**63, (2, bits.shape[1]))
+    weights = torch.from_numpy(drawn).to(bits.device)
+    return by_rows(lambda some: (some.long()[:, None] * weights).sum(2), bits, 6 * bits[0].nbytes)

@@ -14,6 +14,7 @@ from brainenc.data.frames import every_frame, present_frames
 from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli
 from brainenc.features.base import FeatureModel, MapGrid, apply_features, as_feature_model, fit_features
 from brainenc.features.layout import FeatureLayout, feature_names
+from brainenc.features.store import picked_from
 from brainenc.solvers.map_stack import MapStack
 
 SET_AXES = 5  # (n, n_images, colours, height, width)
@@ -111,7 +112,8 @@ class Averaged(FeatureModel):
         counts = is_present.sum(1).tolist()
         if 0 in counts:
             raise InputError("a condition holds no image; give each one or more")
-        of_images = apply_features(self.features, _as_images(batch[is_present]))
+        images = picked_from(batch, lambda sets: _as_images(sets[is_present.to(sets.device)]))
+        of_images = apply_features(self.features, images)
         return torch.stack([of_condition.mean(0) for of_condition in of_images.split(counts)])
 
     @property

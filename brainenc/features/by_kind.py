@@ -3,11 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 
-from brainenc.core.arrays import as_tensor, spaced_rows
+from brainenc.core.arrays import Array, as_tensor, spaced_rows
 from brainenc.core.errors import InputError
 from brainenc.data.frames import value_range
 from brainenc.data.kinds import KindLayout, in_layouts, layouts_of
@@ -16,6 +17,7 @@ from brainenc.features.averaged import Averaged, for_sets
 from brainenc.features.base import as_feature_model, feature_vectors
 from brainenc.features.concatenate import Concatenate
 from brainenc.features.precomputed import Precomputed
+from brainenc.features.store import picked_from
 
 CHECKED_STIMULI = 8  # whose range is held against that of training
 
@@ -75,7 +77,7 @@ class ByKind(Concatenate):
         if (kinds := as_stimuli(stimuli).kinds) is not None:
             return kinds[kind].given
         place = list(self.layouts).index(kind)
-        return StimulusView(stimuli, transform=lambda rows: self._split(as_tensor(rows, "stimuli"))[place])
+        return StimulusView(stimuli, transform=partial(self._kind_at, place))
 
     @property
     def _widths(self) -> list[int]:
@@ -87,7 +89,11 @@ class ByKind(Concatenate):
         return [values.reshape(batch.shape[0], *layout.shape) for values, layout in columns]
 
     def _outputs(self, batch: Tensor) -> list[Tensor]:
-        return [feature_vectors(*pair) for pair in zip(self.parts.values(), self._split(batch), strict=True)]
+        kinds = [picked_from(batch, partial(self._kind_at, place)) for place in range(len(self.parts))]
+        return [feature_vectors(*pair) for pair in zip(self.parts.values(), kinds, strict=True)]
+
+    def _kind_at(self, place: int, rows: Array) -> Tensor:
+        return self._split(as_tensor(rows, "stimuli"))[place]
 
     def _with_shapes(self, shape: tuple[int, ...]) -> list[tuple[nn.Module, tuple[int, ...]]]:
         return [(self.parts[name], (shape[0], *layout.shape)) for name, layout in self.layouts.items()]

@@ -10,17 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import Array, as_tensor, to_device, to_float64, to_numpy
+from brainenc.core.arrays import Array, as_tensor, to_float64, to_numpy
 from brainenc.core.errors import InputError, warn
 from brainenc.core.module import device_of, evaluating
 from brainenc.core.tracing import is_traced
 from brainenc.data import Dataset
 from brainenc.data.batches import batches
-from brainenc.data.frames import distinct_frames, every_frame, present_frames
+from brainenc.data.frames import every_frame, frames_at, number_frames, present_frames
 from brainenc.data.stimuli import StimulusView, as_stimuli
 from brainenc.data.time_series import StimulusHistories, checked_delays
 from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, as_feature_model, feature_vectors
 from brainenc.features.layout import FeatureLayout, feature_names
+from brainenc.features.store import on_device, picked_from
 from brainenc.solvers.map_stack import MapStack
 
 
@@ -107,7 +108,7 @@ class Delayed(FeatureModel):
         bytes_each = USER_MODULE_BYTES * math.prod(stream.shape[1:])
         with evaluating(self):
             sums = [
-                to_float64(feature_vectors(self.features, to_device(batch, device))).sum(0)
+                to_float64(feature_vectors(self.features, on_device(batch, device))).sum(0)
                 for _, batch in batches(stream, "features", bytes_each)
             ]
         self.feature_mean = (torch.stack(sums).sum(0) / len(stream)).to(self.feature_mean)
@@ -171,9 +172,15 @@ class Delayed(FeatureModel):
         self.check_shape(batch.shape)
         # Neighbouring rows share most of their stimuli, but each copy needs its own gradient.
         needs_every_copy = batch.requires_grad or is_traced() or type(batch) is not Tensor
-        frames = every_frame(batch) if needs_every_copy else distinct_frames([batch])
-        vectors = feature_vectors(self.features, frames.maps[:, 0])
-        copies = torch.where(frames.present[..., None], vectors[frames.index], self.feature_mean.to(vectors))
+        if needs_every_copy:
+            frames = every_frame(batch)
+            index = frames.index
+            shown = frames.maps[:, 0]
+        else:
+            index, distinct = number_frames(batch, {})
+            shown = picked_from(batch, lambda histories: frames_at(histories, distinct)[:, 0])
+        vectors = feature_vectors(self.features, shown)
+        copies = torch.where(present_frames(batch)[..., None], vectors[index], self.feature_mean.to(vectors))
         widths = [stack.width for stack in self._stacks_of_one(batch.shape)]
         return torch.cat([part.flatten(1) for part in copies.split(widths, 2)], 1)
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -127,6 +127,19 @@ class NotStoredError(Exception):
 
 
 @dataclass
+class KnownBatch:
+    """A batch on a device, with a way to its values on the host, so that it need not come back to be hashed."""
+
+    batch: Tensor
+    on_host: Callable[[], Tensor]
+    identities: np.ndarray | None = None
+
+    @cached_property
+    def fingerprints(self) -> list[int]:
+        return batch_fingerprints(self.on_host()) if self.identities is None else self.identities.tolist()
+
+
+@dataclass
 class Serving:
     """One pass of a model over stimuli, during which no fitted module changes.
 
@@ -134,7 +147,7 @@ class Serving:
         modules: those whose outputs are stored, in the model's order.
         describe: gives all that one's outputs depend on beside its fit, or None if a file must not stand for it.
         store, cache: where outputs are kept for the other folds, and for later runs.
-        known: the batch at hand, with a function that gives its fingerprints without reading it back from a device.
+        known: the batch at hand and the parts that were picked from it.
         is_blind: whether that batch is only a stand-in, so that nothing may be computed from it.
     """
 
@@ -142,18 +155,21 @@ class Serving:
     describe: Callable[[nn.Module], list[object] | None]
     store: FeatureStore | None
     cache: FeatureCache | None
-    known: tuple[Tensor, Callable[[], list[int]]] | None = None
+    known: list[KnownBatch] = field(default_factory=list)
     is_blind: bool = False
     _lasting_keys: dict[int, str | None] = field(default_factory=dict)
 
     def active(self) -> AbstractContextManager[None]:
         return _serving(self)
 
+    def find(self, batch: Tensor) -> KnownBatch | None:
+        return next((known for known in self.known if known.batch is batch), None)
+
     def outputs(self, module: nn.Module, batch: Tensor, compute: Compute, learned: str) -> Tensor:
         place = self.modules.index(module)
-        is_known = self.known is not None and self.known[0] is batch
+        known = self.find(batch)
         if self.is_blind:
-            if not is_known:
+            if known is None:
                 raise NotStoredError
             compute = _refuse
         elif self.cache is not None and (lasting_key := self._lasting_key(place)) is not None:
@@ -163,7 +179,7 @@ class Serving:
         shelf = self.store.shelf(place, digest(learned, batch[:0]))
         if shelf.is_empty and not self.store.keeps:
             return compute(batch)
-        identities = self.known[1]() if self.known is not None and is_known else batch_fingerprints(batch)
+        identities = batch_fingerprints(batch) if known is None else known.fingerprints
         return shelf.outputs(batch, identities, compute, self.store.keeps)
 
     def _lasting_key(self, place: int) -> str | None:
@@ -193,9 +209,18 @@ def on_device(batch: Tensor, device: torch.device, identities: np.ndarray | None
     """Move a batch of bytes or floats to a device, as floats. The store in use then knows it by the host's copy."""
     moved = as_floats(to_device(batch, device))
     if (serving := _ACTIVE.get()) is not None:
-        find = partial(batch_fingerprints, batch) if identities is None else identities.tolist
-        serving.known = moved, cache(find)
+        serving.known = [KnownBatch(moved, lambda: batch, identities)]
     return moved
+
+
+def picked_from(batch: Tensor, pick: Compute) -> Tensor:
+    """Give the stimuli that a wrapper `pick`s from a batch. For their fingerprints it picks from the host's copy."""
+    picked = pick(batch)
+    if is_traced() or (serving := _ACTIVE.get()) is None or serving.is_blind or batch.is_cpu:
+        return picked
+    if (known := serving.find(batch)) is not None:
+        serving.known.append(KnownBatch(picked, lambda: pick(known.on_host())))
+    return picked
 
 
 def image_notes(images: Stimuli) -> ImageNotes:
