@@ -105,7 +105,7 @@ class Ridge(RidgeHead):
         x = as_tensor(features, "features")
         one_of("criterion", criterion, CRITERIA)
         merged_within = None if criterion == "gcv" else groups  # GCV needs every trial as a row
-        inputs, problem, alphas, spectrum = self._fit_with_spectrum(x, responses, groups, merged_within)
+        inputs, problem, alphas, spectrum = self._fit_with_spectrum(x, responses, groups, merged_within, None)
         targets = problem.responses
         repeats = problem.validation.repeats
         vectors = spectrum.left
@@ -128,11 +128,11 @@ class Ridge(RidgeHead):
         Returns:
             A function from some voxels to their z-scored responses and their held-out residuals, each (n, n_chosen).
         """
-        _, problem, chosen, spectrum = self._fit_with_spectrum(features, responses, groups, groups)
+        criterion = resolve_cv("auto", "loo", groups, len(features))
+        _, problem, chosen, spectrum = self._fit_with_spectrum(features, responses, groups, groups, criterion)
         targets = problem.responses
         repeats = problem.validation.repeats
         alphas = chosen.clamp_min(safe_penalty(spectrum))
-        criterion = resolve_cv("auto", "loo", groups, len(features))
         scheme = self._validation_by(criterion, repeats, groups).scheme(spectrum)
 
         def of_block(voxels: slice | Tensor) -> tuple[Tensor, Tensor]:
@@ -173,12 +173,22 @@ class Ridge(RidgeHead):
 
     @without_tf32_or_gradients
     def _fit_with_spectrum(
-        self, features: Tensor, responses: object, groups: Labels | None, merged_within: Labels | None
+        self,
+        features: Tensor,
+        responses: object,
+        groups: Labels | None,
+        merged_within: Labels | None,
+        residuals_by: str | None,
     ) -> tuple[Scaled, RidgeProblem, Tensor, Spectrum]:
-        """Fit. Returns the scaled features, the problem, the chosen penalties (n_voxels,) and the decomposition."""
+        """Fit. Returns the scaled features, the problem, the chosen penalties (n_voxels,) and the decomposition.
+
+        That is as precise as the held-out residuals of the criterion `residuals_by` need, and exact without one.
+        """
         x, y = training_arrays(features, responses)
         inputs, problem = self._pose(x, y, self._validation(x, groups, merged_within))
-        weights, spectrum = problem.solve_with_spectrum(inputs)
+        repeats = problem.validation.repeats
+        residuals = None if residuals_by is None else self._validation_by(residuals_by, repeats, groups)
+        weights, spectrum = problem.solve_with_spectrum(inputs, residuals)
         self._adopt(weights, inputs, problem.responses)
         return inputs, problem, weights.fits.alphas, spectrum
 

@@ -67,28 +67,28 @@ class RidgeProblem:
         """Fit scaled features (n_trials, n_features) by the cheapest route."""
         if self._is_cheaper_from_sums(features.shape[1]):
             return RidgeWeights(self._from_sums(features))
-        rows = features.rows(self.validation.repeats)
-        if (fit := self._in_float32(rows)) is not None:
-            return RidgeWeights(fit, rows, fit.spectrum.left)
-        spectrum = self._float64_spectrum(rows)
-        right = self._right_vectors(rows, spectrum)
-        if (narrow := narrowed(spectrum, rows)) is not None:
-            if self.validation.folds is None and not spectrum.n_unspanned:  # nothing can go wrong, so make room
-                del spectrum
-                return self._as_weights(rows, narrow, right)
-            weights = self._as_weights(rows, narrow, right)
-            if self.validation.is_resolved(narrow, weights.fits.alphas):
-                return weights
-            del weights, narrow  # to make room
-        return self._as_weights(rows, spectrum, right)
+        return self.solve_with_spectrum(features, self.validation)[0]
 
-    def solve_with_spectrum(self, features: Scaled) -> tuple[RidgeWeights, Spectrum]:
-        """Fit as `solve` does, and keep the decomposition in full precision, for residuals and gradients."""
+    def solve_with_spectrum(self, features: Scaled, residuals: Validation | None) -> tuple[RidgeWeights, Spectrum]:
+        """Fit by way of the decomposition, and return that too.
+
+        It is rounded to float32 if that resolves the held-out `residuals`. Without them it stays exact, for gradients.
+        """
         rows = features.rows(self.validation.repeats)
         if (fit := self._in_float32(rows)) is not None:
             return RidgeWeights(fit, rows, fit.spectrum.left), fit.spectrum
         spectrum = self._float64_spectrum(rows)
-        return self._as_weights(rows, spectrum, self._right_vectors(rows, spectrum)), spectrum
+        right = self._right_vectors(rows, spectrum)
+        if residuals is not None and (narrow := narrowed(spectrum, rows)) is not None:
+            validations = [self.validation] + [residuals] * (residuals is not self.validation)
+            if all(each.folds is None for each in validations) and not spectrum.n_unspanned:
+                del spectrum  # nothing can go wrong, so make room
+                return self._as_weights(rows, narrow, right), narrow
+            weights = self._as_weights(rows, narrow, right)
+            if all(each.is_resolved(narrow, weights.fits.alphas) for each in validations):
+                return weights, narrow
+            del weights, narrow  # to make room
+        return self._as_weights(rows, spectrum, right), spectrum
 
     def solve_dual(self, rows: Tensor, kernel: Tensor | None) -> RidgeFit:
         """Find the dual coefficients, for centred features (n_rows, n_features) whose repeats are merged.
