@@ -39,6 +39,17 @@ class ModelPart(StorableModule):
             dataset: all that is to be analysed.
         """
 
+    def methods_text(self, voxel: str) -> str:
+        """Describe this fitted part for a paper's methods section. By default it names the class and its settings.
+
+        Args:
+            voxel: the word for a column of the responses.
+
+        Returns:
+            Whole sentences in the past tense, or "" if there is nothing to say.
+        """
+        return f"The model included {type(self).__name__}({self.extra_repr()})."
+
     def measure_fold(self, fold: Fold) -> Any:
         """Take note of one fold's model, which is discarded afterwards.
 

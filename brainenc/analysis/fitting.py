@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from brainenc.analysis.checks import check_model, check_trials
+from brainenc.analysis.methods import finetuning_methods
 from brainenc.analysis.prediction import Prediction, predict_held_out
 from brainenc.analysis.results import Results
 from brainenc.analysis.scoring import Scoring, score
@@ -232,5 +233,6 @@ def _prepare(model: EncodingModel, dataset: Dataset) -> None:
 def _add_start(results: Results, start: Results, record: dict[str, Any]) -> None:
     summaries = {key: start.metrics[key] for key in ("overall", "rois", "identification")}
     results.metrics["finetuning"] = record | {"before": summaries}
+    results.metrics["methods"]["model"] += f" {finetuning_methods(record)}"
     for name in ("pearson_r", "coefficient_of_determination"):
         results.voxels[f"{name}_before"] = start.voxels[name]

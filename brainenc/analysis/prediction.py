@@ -25,7 +25,7 @@ MOST_IN_FLOAT64 = 1 << 27  # held-out responses, which then take 1 GB
 
 @dataclass(frozen=True)
 class Prediction:
-    """Of a fold or a test set. `measurements` has what each of the `placed_parts` noted.
+    """Of a fold or a test set. `measurements` has what each of the `placed_parts` noted, and `cv_score` is its head's.
 
     A fold keeps no measured responses, since `joined_folds` can take them from the data.
     """
@@ -33,6 +33,7 @@ class Prediction:
     held_out: HeldOut
     identification: Identification | None
     measurements: list[object]
+    cv_score: np.ndarray
 
 
 def predict_held_out(
@@ -62,7 +63,7 @@ def predict_held_out(
         outcome = identify_predicted(model, measured, held_out.predicted, held_out.fingerprint, distinct, settings)
     if fold is not None:
         held_out = replace(held_out, measured=np.empty((len(distinct), 0)))
-    return Prediction(held_out, outcome, measurements)
+    return Prediction(held_out, outcome, measurements, to_numpy(model.head.cv_score))
 
 
 def _levelled(model: EncodingModel, trials: Trials, rows: np.ndarray, nuisance: np.ndarray) -> torch.Tensor:

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from brainenc.analysis.methods import paragraph
 from brainenc.core.arrays import best_first
+from brainenc.core.citations import with_authors
 from brainenc.core.errors import InputError
 from brainenc.core.presenting import Saveable
 from brainenc.data import Dataset, Geometry
@@ -62,6 +64,11 @@ class Results(Saveable):
     def best_voxels(self) -> np.ndarray:
         """The indices of up to 30 voxels with the highest held-out r, the best first."""
         return best_first(self.voxels["pearson_r"], N_BEST)
+
+    @property
+    def methods(self) -> str:
+        """What was done, as a paragraph for a paper. It is empty for the run of an earlier release."""
+        return with_authors(paragraph(self.metrics.get("methods", {})))
 
     @cached_property
     def probes_of_best(self) -> Probes | None:

@@ -23,7 +23,7 @@ from brainenc.evaluation.held_out import HeldOut
 from brainenc.heads import Head
 from brainenc.model import load
 
-STATISTICS = ("mean", "median", "value", "standard_error", "p_value")
+STATISTICS = ("mean", "median", "value", "standard_error", "p_value", "low", "high")
 # What every run has, in results.h5 and in metrics.json. The rest belongs to diagnostics.
 COMMON_GROUPS = {"voxels", "held_out", "identification", "geometry", "stimulus_names", "test_stimulus_names"}
 COMMON_METRICS = (
@@ -33,6 +33,8 @@ COMMON_METRICS = (
     "overall",
     "rois",
     "identification",
+    "responsive",
+    "methods",
     "versions",
     "finetuning",
     "categories",

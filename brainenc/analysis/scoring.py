@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from brainenc import storage
+from brainenc.analysis.methods import run_methods
 from brainenc.analysis.parts import placed_parts
 from brainenc.analysis.prediction import Prediction, joined_folds
 from brainenc.analysis.results import Results
@@ -27,7 +28,16 @@ from brainenc.evaluation import Diagnostic, ScoredModel, algonauts_score, averag
 from brainenc.evaluation.ceilings import Ceiling
 from brainenc.evaluation.held_out import SCORES, HeldOut, explainable_columns, score_voxels
 from brainenc.evaluation.neighbours import Neighbours
-from brainenc.evaluation.resampling import LONG_BLOCKS, Resampling
+from brainenc.evaluation.normalised import (
+    UNCLIPPED,
+    RelativeScores,
+    ceiling_from_errors,
+    normalised_columns,
+    region_summary,
+    usable_ceiling,
+)
+from brainenc.evaluation.resampling import LONG_BLOCKS, WEIGHT_STEP, Resampling
+from brainenc.evaluation.responsive import responsive_summary
 from brainenc.evaluation.serial import runs_of_stimuli
 from brainenc.evaluation.statistics import fdr_q_values
 from brainenc.evaluation.summaries import (
@@ -118,6 +128,13 @@ def score(
         model.head.voxel_statistics()
     )
     regions = regions_of(dataset.rois)
+    resampling = resampling_of(held_out, held_out.is_serial(runs), scoring.seed, runs)
+    ceilings = _unclipped_ceilings(held_out, resampling, scoring)
+    if ceilings is not None:
+        voxels[UNCLIPPED] = ceilings[0].astype(np.float64)
+        with np.errstate(invalid="ignore"):
+            errors = np.sqrt(ceilings[1:].var(0)) / WEIGHT_STEP
+        voxels |= normalised_columns(voxels, usable_ceiling(voxels, errors))
 
     stimuli = {"training": study.training.distinct_stimuli()}
     if study.has_test_set:
@@ -138,14 +155,15 @@ def score(
     voxels |= dataset.voxel_columns()
     voxels |= {f"true_{name}": values for name, values in dataset.truth.items()}
 
-    resampling = resampling_of(held_out, held_out.is_serial(runs), scoring.seed, runs)
-    replicates = _replicates(held_out, voxels, resampling, scoring)
     everything = np.ones(dataset.n_voxels, bool)
-    overall, *by_region = summarise(voxels, replicates, [everything, *regions.values()], resampling, scoring.fdr)
+    overall, *by_region = _summaries(held_out, voxels, [everything, *regions.values()], resampling, scoring, ceilings)
+    is_scored = ~np.isnan(voxels["pearson_r"])
+    cv_scores = [prediction.cv_score for prediction in predictions]
+    data = _describe_data(study)
     metrics = {
         "simulated": dataset.simulated,
         "unit": dataset.unit,
-        "data": _describe_data(study),
+        "data": data,
         "model": {"features": storage.describe(model.features), "head": storage.describe(model.head)},
         "evaluation": {
             "scheme": "cross-validation" if held_out.cross_validated else "test set",
@@ -157,10 +175,12 @@ def score(
         },
         "overall": overall,
         "rois": dict(zip(regions, by_region, strict=True)),
+        "responsive": responsive_summary(held_out, cv_scores, is_scored, data["n_training_stimuli"], resampling),
         "algonauts_score": float(voxels["algonauts_score"].mean()) if "algonauts_score" in voxels else None,
         "identification": outcome.summary(scoring.seed) if outcome else None,
         "seconds": time.perf_counter() - scoring.started,
     }
+    metrics["methods"] = run_methods(model, dataset, metrics)
     if taken := metrics.keys() & diagnostics.keys():
         raise InputError(f"a diagnostic cannot be of the kind {min(taken)!r}, which every run has; rename it")
     metrics |= dict.fromkeys(RELEASED_KINDS) | {kind: found.summary for kind, found in diagnostics.items()}
@@ -244,6 +264,43 @@ def _voxel_scores(
     return voxels
 
 
+def _unclipped_ceilings(held_out: HeldOut, resampling: Resampling, scoring: Scoring) -> np.ndarray | None:
+    """Compute the ceilings, and below them their replicates: (1 + n_replicates, n_voxels). None without a ceiling."""
+    if scoring.given_ceiling is not None:
+        return np.broadcast_to(scoring.given_ceiling, (1 + len(resampling.weights), len(scoring.given_ceiling)))
+    if scoring.ceiling is not None:
+        return np.vstack([scoring.ceiling.unclipped(), scoring.ceiling.replicates(resampling)], dtype=np.float32)
+    if scoring.standard_errors is None:
+        return None
+    responses = held_out.measured.astype(np.float64), scoring.standard_errors
+    return np.vstack([ceiling_from_errors(*responses), ceiling_from_errors(*responses, resampling)], dtype=np.float32)
+
+
+def _summaries(
+    held_out: HeldOut,
+    voxels: dict[str, np.ndarray],
+    regions: list[np.ndarray],
+    resampling: Resampling,
+    scoring: Scoring,
+    ceilings: np.ndarray | None,
+) -> list[dict[str, Any]]:
+    """Summarise each region's scores, and with `ceilings` its normalised ones."""
+    replicates = _replicates(held_out, voxels, resampling, scoring)
+    if ceilings is None:
+        return summarise(voxels, replicates, regions, resampling, scoring.fdr)
+    by_name = dict(replicates)
+    summaries = summarise(voxels, by_name.items(), regions, resampling, scoring.fdr)
+    known = {name: values for name, values in by_name.items() if values is not None}
+    relative = RelativeScores.of(held_out, voxels, known | {UNCLIPPED: ceilings[1:]})
+    for summary, members in zip(summaries, regions, strict=True):
+        pooled = region_summary(relative.of_region(members, resampling), resampling)
+        of_ceiling = pooled.pop("noise_ceiling")
+        if "noise_ceiling" in summary:
+            summary["noise_ceiling"] |= of_ceiling if scoring.given_ceiling is None else {}
+        summary |= pooled
+    return summaries
+
+
 def _replicates(
     held_out: HeldOut, voxels: dict[str, np.ndarray], resampling: Resampling, scoring: Scoring
 ) -> Iterator[tuple[str, np.ndarray | None]]:
@@ -254,7 +311,7 @@ def _replicates(
         has_error = name != "r2_relative_to_zero" or not is_mean_unsure
         yield name, resampled_score(held_out, name, resampling) if has_error else None
     if "noise_ceiling" in voxels:
-        yield "noise_ceiling", None if scoring.ceiling is None else scoring.ceiling.replicates(resampling)
+        yield "noise_ceiling", None
     if scoring.standard_errors is not None:
         yield from resampled_explainable(held_out, scoring.standard_errors, voxels, resampling).items()
 
@@ -262,6 +319,7 @@ def _replicates(
 def _describe_data(study: Study) -> dict[str, Any]:
     return {
         "name": study.dataset.name,
+        "subject": study.dataset.subject,
         "credit": study.dataset.credit,
         "n_voxels": study.dataset.n_voxels,
         "n_training_trials": len(study.rows),

@@ -13,6 +13,7 @@ from brainenc.bold.conditions import sorted_conditions
 from brainenc.bold.denoising import Denoising
 from brainenc.bold.files import run_files
 from brainenc.bold.found import Amplitudes
+from brainenc.bold.methods import betas_methods
 from brainenc.bold.run_inputs import RunInputs
 from brainenc.bold.trials import TrialAmplitudes, estimate_trials
 from brainenc.core.arrays import known_median
@@ -112,6 +113,7 @@ def estimate_betas(
     options |= {"runs": np.split(values, np.bincount(recording.runs).cumsum()[:-1]), "events": inputs.events}
     if per == "trial":
         estimate = _per_trial(estimate_trials(**options, ridge=ridge))
+        options["ridge"] = ridge
     else:
         options |= {"method": method, "n_harmonics": n_harmonics, "n_folds": n_folds}
         estimate = _per_stimulus(estimate_amplitudes(**options, standard_errors=standard_errors))
@@ -146,7 +148,11 @@ def estimate_betas(
     arrays = estimate.arrays | {"hrf_duration": np.median(durations)}
     stimuli = {"stimulus": found.stimuli} | estimate.rows
     made = Provenance(device=str(device or "cpu"))
-    return Betas(found, voxels, stimuli, arrays, metrics | estimate.summary, chosen.geometry, provenance=made)
+    metrics |= estimate.summary
+    metrics["methods"] = {"data": betas_methods(metrics, options)}
+    arrays["methods"] = metrics["methods"]["data"]
+    arrays["subject"] = inputs.study and f"sub-{inputs.study['subject']}"
+    return Betas(found, voxels, stimuli, arrays, metrics, chosen.geometry, provenance=made)
 
 
 def _per_stimulus(found: Amplitudes) -> Estimate:

@@ -89,6 +89,8 @@ class Dataset(Shown):
         showings, test_showings: when the trials behind amplitudes were shown. Folds and tests then allow for the noise
             that neighbours share, whatever the order of the rows.
         reference_time: for a time series, the seconds from the start of a volume to the moment that it stands for.
+        subject: whose brain it is, such as "sub-01", by which `group` pairs the runs.
+        methods: sentences on where the responses came from, with which a run's methods paragraph begins.
 
     Example:
         >>> dataset = Dataset(images, responses, rois=["V1", "V1", "V2", "V2", "V2"])
@@ -126,6 +128,8 @@ class Dataset(Shown):
     showings: Showings | None = None
     test_showings: Showings | None = None
     reference_time: float | None = None
+    subject: str | None = None
+    methods: str = ""
 
     def __post_init__(self) -> None:
         flag("detect_repeats", self.detect_repeats)

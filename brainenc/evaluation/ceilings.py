@@ -9,6 +9,7 @@ Where the data show one, it is removed.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from brainenc.core.devices import add_at
 from brainenc.core.errors import InputError, warn
 from brainenc.core.memory import chunks
 from brainenc.data.splits import run_codes
+from brainenc.evaluation.normalised import without_ratio_bias
 from brainenc.evaluation.repeats import checked_trials, means_by_code
 from brainenc.evaluation.resampling import N_REPLICATES, Resampling
 from brainenc.evaluation.serial import SAMPLED_VOXELS, without_run_means
@@ -134,10 +136,18 @@ class Ceiling:
 
     def values(self) -> Tensor:
         """Compute each voxel's ceiling (n_voxels,)."""
+        return self._estimates.clamp(0, 1)
+
+    def unclipped(self) -> np.ndarray:
+        """Estimate the ceilings (n_voxels,) without bias, for means over voxels. In noise, half are below 0."""
+        return without_ratio_bias(to_numpy(self._estimates), int(self.codes.max()) + 1)
+
+    @cached_property
+    def _estimates(self) -> Tensor:
         return self._weighted(lambda values: values.sum(0, keepdim=True))[0]
 
     def replicates(self, resampling: Resampling) -> np.ndarray:
-        """Compute the ceilings (n_replicates, n_voxels) under a resampling of the stimuli.
+        """Compute the `unclipped` ceilings (n_replicates, n_voxels) under a resampling of the stimuli.
 
         Those are in the order of their first trials.
         """
@@ -145,7 +155,7 @@ class Ceiling:
         def sums(values: Tensor) -> Tensor:
             return torch.from_numpy(resampling.sums(to_numpy(values))).to(values.device)
 
-        return to_numpy(self._weighted(sums).float())
+        return without_ratio_bias(to_numpy(self._weighted(sums).float()), int(self.codes.max()) + 1)
 
     def _weighted(self, summed: Callable[[Tensor], Tensor]) -> Tensor:
         """Compute ceilings with weighted stimuli.
@@ -177,7 +187,7 @@ class Ceiling:
                 excess = trials[controls].diff(dim=0)[0].square() - trials[repeats].diff(dim=0)[0].square()
                 stimuli = codes[repeats[0]]
                 signal = by_stimulus(excess / 2, stimuli) / by_stimulus(torch.ones_like(excess[:, :1]), stimuli)
-            return (signal / variance).clamp(0, 1) * (1 if self.is_known else torch.nan)
+            return signal / variance * (1 if self.is_known else torch.nan)
 
         parts = chunks(self.trials.shape[1], 64 * len(self.trials) + 64 * N_REPLICATES)
         return torch.cat([ceiling(to_float64(self.trials[:, voxels])) for voxels in parts], 1)

@@ -64,6 +64,17 @@ class Resampling:
     def means(self, values: np.ndarray) -> np.ndarray:
         return self.sums(values) / self.sums(np.ones((len(values), 1)))
 
+    def variances(self, values: np.ndarray) -> np.ndarray:
+        """Compute the variance of values (n, k) under each replicate's weights: (n_replicates, k)."""
+        centred = values - values.mean(0)
+        return self.means(centred**2) - self.means(centred) ** 2
+
+    def variance_for(self, of_replicates: Any) -> Any:
+        """Turn a variance or covariance over the replicates into that over new stimuli."""
+        variance = of_replicates / WEIGHT_STEP**2 * self.n_blocks / max(self.n_blocks - 1, 1)
+        # Under cross-validation each response is a target, and shapes the other folds' predictions too.
+        return variance * (2 if self.cross_validated else 1 + self.training_luck)
+
     def error(self, replicates: Any) -> float:
         """Compute the standard error.
 
@@ -83,9 +94,7 @@ class Resampling:
         values = values[np.isfinite(values)]
         if self.n_blocks < 2 or len(values) < 2:
             return math.nan
-        variance = values.var(ddof=1) / WEIGHT_STEP**2 * self.n_blocks / (self.n_blocks - 1)
-        # Under cross-validation each response is a target, and shapes the other folds' predictions too.
-        return math.sqrt(variance * (2 if self.cross_validated else 1 + self.training_luck))
+        return math.sqrt(self.variance_for(values.var(ddof=1)))
 
 
 def of_each_replicate(statistic: Callable[..., np.ndarray], replicates: np.ndarray) -> np.ndarray:
@@ -138,10 +147,15 @@ def error_of_share(successes: np.ndarray) -> float:
 
 def interval_of_share(successes: np.ndarray) -> tuple[float, float]:
     """Compute Wilson's 95 % interval, for as many independent cases as would give these values' error."""
-    share = float(successes.mean())
-    error = error_of_mean(successes)
-    is_near_an_end = min(share, 1 - share) * len(successes) < 5
-    n = len(successes) if is_near_an_end or not error > 0 else share * (1 - share) / error**2
+    return wilson_interval(float(successes.mean()), error_of_mean(successes), len(successes))
+
+
+def wilson_interval(share: float, error: float, n_cases: int) -> tuple[float, float]:
+    """Compute the 95 % interval of a share of so many cases, given its standard error. It lies within 0 and 1."""
+    if math.isnan(share):
+        return math.nan, math.nan
+    is_near_an_end = min(share, 1 - share) * n_cases < 5
+    n = n_cases if is_near_an_end or not error > 0 else share * (1 - share) / error**2
     pull = 1.96**2 / n
     half = math.sqrt(pull * share * (1 - share) + pull**2 / 4)
     return max(0, (share + pull / 2 - half) / (1 + pull)), min(1, (share + pull / 2 + half) / (1 + pull))

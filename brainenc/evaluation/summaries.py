@@ -50,11 +50,7 @@ def resampled_score(held_out: HeldOut, name: str, resampling: Resampling) -> np.
 
 def _resampled(held_out: HeldOut, name: str, resampling: Resampling) -> np.ndarray:
     mean = resampling.means
-
-    def variance(values: np.ndarray) -> np.ndarray:
-        centred = values - values.mean(0)
-        return mean(centred**2) - mean(centred) ** 2
-
+    variance = resampling.variances
     if name in ("pearson_r", "squared_correlation"):
         y, prediction = (values - values[0] for values in held_out.deviations())  # a constant becomes exactly 0
         covariance = mean(y * prediction) - mean(y) * mean(prediction)

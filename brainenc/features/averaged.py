@@ -54,6 +54,9 @@ class Averaged(FeatureModel):
     def takes_images(self) -> bool:
         return True
 
+    def methods_text(self, voxel: str) -> str:
+        return "Features were averaged over the images of each condition."
+
     def fit(self, stimuli: Any) -> Self:
         stimuli = as_stimuli(stimuli)
         self.check_shape(stimuli.shape)

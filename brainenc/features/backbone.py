@@ -38,6 +38,7 @@ from brainenc.features.store import served
 from brainenc.solvers.images.count_sketch import apply_sketch, draw_sketch
 from brainenc.solvers.map_stack import MapStack
 
+PAPERS = {"resnet": "he2016", "dinov2": "oquab2023"}  # by a part of the network's name
 LINEAR_BELOW = 1e-3  # activations; a power below 1 would have an endless slope at 0
 
 
@@ -150,6 +151,18 @@ class Backbone(ImageFeatures):
     @classmethod
     def restore(cls, settings: dict[str, Any]) -> Self:
         return cls(**settings, _restoring=True)  # the weights are in the model file
+
+    def methods_text(self, voxel: str) -> str:
+        citation = next((f" [@{key}]" for name, key in PAPERS.items() if name in self.model.lower()), "")
+        weights = "random" if self.weights == "random" else "pretrained"
+        sizes = " and ".join(" x ".join(map(str, self._input_shape(zoom))) for zoom in self.zooms)
+        reduced = "pooled over space" if self.reduction == "pool" else "randomly projected"
+        power = f" and raised to the power {self.exponent:g}" * (self.exponent != 1)
+        return (
+            f"Images of {sizes} pixels passed through the network {self.model}{citation}, with {weights} weights. The "
+            f"activations of {', '.join(self.layers)} were {reduced}{power}, which gave "
+            f"{sum(stack.width for stack in self._stacks):,} features."
+        )
 
     def settings(self) -> dict[str, Any]:
         names = ("model", "layers", "weights", "max_features", "reduction", "input_size", "frozen", "seed")

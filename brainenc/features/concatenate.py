@@ -49,6 +49,10 @@ class Concatenate(FeatureModel):
         self._reserve("scales")
         self.register_buffer("fits_part", torch.zeros(len(given), dtype=torch.bool))
 
+    def methods_text(self, voxel: str) -> str:
+        balanced = ", each scaled to the same total variance" * self.balance
+        return f"The feature spaces {', '.join(self.parts)} were concatenated{balanced}."
+
     def settings(self) -> dict[str, Any]:
         return {"balance": self.balance}
 

@@ -87,6 +87,11 @@ class OrientedEnergy(ImageFeatures):
         if self.image_size is not None:
             self._bank(self.image_size)
 
+    def methods_text(self, voxel: str) -> str:
+        return (
+            f"Local contrast energy was measured by Gabor filters at {self.n_orientations} orientations [@kay2013soc]."
+        )
+
     def settings(self) -> dict[str, Any]:
         keys = ("resolution", "frequencies", "n_orientations", "bandwidth", "padding", "pixel_range", "field_of_view")
         return super().settings() | self._attributes(*keys)
@@ -206,6 +211,10 @@ class NormalisedEnergy(OrientedEnergy):
         self.normalise = flag("normalise", normalise)
         self.r_offset = nn.Parameter(torch.zeros((), dtype=torch.float32), normalise)
         self.s_offset = nn.Parameter(torch.zeros((), dtype=torch.float32), normalise)
+
+    def methods_text(self, voxel: str) -> str:
+        normalised = f" It was divisively normalised (r = {self._r:g}, s = {self._s:g})." * self.normalise
+        return super().methods_text(voxel) + normalised
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"r": self._r, "s": self._s, "normalise": self.normalise}

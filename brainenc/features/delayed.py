@@ -56,6 +56,9 @@ class Delayed(FeatureModel):
         self._reserve("feature_mean")
         self.register_buffer("fits_part", torch.tensor(False))
 
+    def methods_text(self, voxel: str) -> str:
+        return f"The model had copies of the features at delays of {', '.join(map(str, self.delays))} volumes."
+
     def settings(self) -> dict[str, Any]:
         return {"delays": self.delays} | ({} if self.spaces is None else {"spaces": self.spaces})
 

@@ -27,7 +27,13 @@ from brainenc.features.store import served
 from brainenc.solvers.images.wavelets import WaveletStage, envelope_sigma
 from brainenc.solvers.map_stack import MapStack
 
-OUTPUTS = ("energy", "sqrt", "log_sqrt", "linear", "log_abs")
+OUTPUTS = {
+    "energy": "the energies of quadrature pairs",
+    "sqrt": "the amplitudes of quadrature pairs",
+    "log_sqrt": "the logarithms of one plus the amplitudes of quadrature pairs",
+    "linear": "the responses of the even wavelets",
+    "log_abs": "the logarithms of one plus the rectified responses of the even wavelets",
+}
 SIMPLE_CELL_OUTPUTS = ("linear", "log_abs")
 STANDARD_FREQUENCIES = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 SHORTEST_DEFAULT_WAVELENGTH = 2.5  # pixels
@@ -138,6 +144,17 @@ class GaborPyramid(ImageFeatures):
             self.pooling_offset = zeros()
         if self.image_size is not None:
             self._adopt_size(self.image_size)
+
+    def methods_text(self, voxel: str) -> str:
+        assert self.image_size is not None
+        height, width = self.image_size
+        frequencies = ", ".join(f"{frequency:g}" for frequency in self._frequencies)
+        planes = "luminance and two colour-opponent planes" if self.colour else "luminance"
+        return (
+            f"The {planes} of images of {height} x {width} pixels passed through a Gabor wavelet pyramid [@kay2008] "
+            f"with {self.n_orientations} orientations and {frequencies} cycles per image. Its {self.n_features:,} "
+            f"features were {OUTPUTS[self.output]}{', pooled over space' * bool(self._pooling)}."
+        )
 
     def settings(self) -> dict[str, Any]:
         fixed = self._attributes("n_orientations", "output", "luminance", "field_of_view", "colour")

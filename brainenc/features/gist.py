@@ -44,6 +44,9 @@ class Gist(ImageFeatures):
         self.frequency_offset = nn.Parameter(torch.zeros(N_SCALES, dtype=torch.float32))
         self.bandwidth_offset = nn.Parameter(torch.zeros(N_SCALES, dtype=torch.float32))
 
+    def methods_text(self, voxel: str) -> str:
+        return "Features were the 512 values of the gist descriptor [@oliva2001]."
+
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"resolution": self.resolution}
 

@@ -35,6 +35,9 @@ class LatentSemantics(LabelFeatures):
         self.variance = number_between("variance", variance, 0.01, 1)
         self.projection = nn.Parameter(torch.empty(0, dtype=torch.float32))
 
+    def methods_text(self, voxel: str) -> str:
+        return "Features were the latent semantic components of the scenes' object labels [@stansbury2013]."
+
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"variance": self.variance}
 

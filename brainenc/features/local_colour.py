@@ -30,6 +30,9 @@ class LocalColour(ImageFeatures):
         super().__init__(image_size)
         self.grid = whole_number("grid", grid)
 
+    def methods_text(self, voxel: str) -> str:
+        return f"Features measured luminance and opponent colours on a grid of {self.grid} cells a side."
+
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"grid": self.grid}
 

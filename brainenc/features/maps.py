@@ -25,6 +25,9 @@ class Maps(FeatureModel):
         super().__init__()
         self.field_of_view = optional(positive_number, "field_of_view", field_of_view)
 
+    def methods_text(self, voxel: str) -> str:
+        return ""
+
     def settings(self) -> dict[str, Any]:
         return {"field_of_view": self.field_of_view}
 

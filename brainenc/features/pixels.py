@@ -19,6 +19,9 @@ class Pixels(ImageFeatures):
     def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
         return [MapStack.filling(shape[-2:])]
 
+    def methods_text(self, voxel: str) -> str:
+        return "Features were the luminances of the images' pixels."
+
     def forward(self, images: Tensor) -> Tensor:
         """Flatten images.
 

@@ -23,6 +23,9 @@ class Precomputed(FeatureModel):
         names = stimuli.column_names or stimuli.labels
         return names if len(stimuli.shape) == 2 else None
 
+    def methods_text(self, voxel: str) -> str:
+        return "Features had been computed beforehand."
+
     def forward(self, stimuli: Tensor) -> Tensor:
         """Flatten the stimuli.
 

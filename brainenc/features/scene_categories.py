@@ -68,6 +68,13 @@ class SceneCategories(LabelFeatures):
         self.log_beta = nn.Parameter(torch.empty(0, dtype=torch.float32))
         self._reserve("alpha", "bounds", "restart", "agreement")
 
+    def methods_text(self, voxel: str) -> str:
+        labels = "scrambled object labels" if self.scrambled else "object labels"
+        return (
+            f"Features were the probabilities of {self.n_categories} scene categories [@stansbury2013], which were "
+            f"learned from {labels} by latent Dirichlet allocation [@blei2003]."
+        )
+
     def settings(self) -> dict[str, Any]:
         names = ("n_categories", "n_restarts", "scrambled", "max_steps", "tolerance", "seed")
         return super().settings() | self._attributes(*names)
@@ -152,6 +159,9 @@ class DiagnosticObjects(LabelFeatures):
         shared = super().settings()
         self._learning = {name: value for name, value in settings.items() if name not in shared}
         self._reserve("diagnostic")
+
+    def methods_text(self, voxel: str) -> str:
+        return "Features were the counts of each scene category's most probable object [@stansbury2013]."
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | self._learning

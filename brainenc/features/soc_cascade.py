@@ -62,6 +62,9 @@ class SOCCascade(NormalisedEnergy):
         self.n_offset = nn.Parameter(torch.zeros_like(self.c_offset))
         self.sigma_offset = nn.Parameter(torch.zeros_like(self.c_offset))
 
+    def methods_text(self, voxel: str) -> str:
+        return f"{super().methods_text(voxel)} Features were the second-order contrasts of units that tiled the image."
+
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"grids": self.grids, "c": self._c, "n": self._n, "sigma": self._sigma}
 

@@ -115,6 +115,12 @@ class SparseCoder(ImageFeatures):
         # True once W came from other images than the stimuli, so that `fit` only adapts to their pixel scale.
         self.register_buffer("keeps_weights", torch.tensor(False))
 
+    def methods_text(self, voxel: str) -> str:
+        return (
+            "Features were the responses of a topographic sparse coder [@guclu2014], which had been learned without "
+            f"labels from image patches of {self.patch_size} x {self.patch_size} pixels."
+        )
+
     def settings(self) -> dict[str, Any]:
         chosen = {name: getattr(self, f"_{name}") for name in ("patch_size", "grid_size", "pooling", "pool_size")}
         names = ("output", "stride", "remove_mean", "normalise_contrast", "n_patches", "images", "shorter_side")

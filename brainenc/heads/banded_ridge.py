@@ -75,6 +75,14 @@ class BandedRidge(RidgeHead):
         self._is_dual: list[bool] = []
         self._connected: dict[str, int] | None = None
 
+    def methods_text(self, voxel: str) -> str:
+        count = len(self.mixtures or even_mixtures(len(self.band_widths), self.n_mixtures))
+        return (
+            f"Each {voxel} was fitted by banded ridge regression [@nunezelizalde2019], with a regularisation parameter "
+            f"for each of {len(self.band_widths)} feature spaces. Their ratios, from {count} candidates, and their "
+            f"common factor were chosen by {self._chosen_by} within the training set."
+        )
+
     def settings(self) -> dict[str, Any]:
         settings = super().settings() | self._attributes("bands", "n_mixtures", "partition", "mixtures")
         return settings | {"fitted": [self.band_widths, self._is_dual]}
@@ -104,6 +112,7 @@ class BandedRidge(RidgeHead):
         if len(candidates[0]) != len(widths):
             raise InputError(f"mixtures has {len(candidates[0])} columns for {len(widths)} bands; give one for each")
         validation = self._validation(x, groups, groups)
+        self._note_validation(validation)
         bands = [
             scale_features(band, self.scaling, [band.shape[1]] if self._shared_units else ())
             for band in x.split(list(widths.values()), 1)

@@ -98,6 +98,17 @@ class CascadeModel(FieldHead):
         self._stages = stages
         self._reserve(*NORMALISATION, "search_scores")
 
+    def methods_text(self, voxel: str) -> str:
+        searched = {
+            "none": "fixed",
+            "shared": f"searched for all {voxel}s together",
+            "voxel": f"searched for each {voxel}",
+        }
+        return (
+            f"Each {voxel} was fitted with the {self.model} variant of the two-stage cascade [@kay2013soc] by "
+            f"nonlinear least squares. The parameters of any divisive normalisation were {searched[self.search]}."
+        )
+
     def settings(self) -> dict[str, Any]:
         normalisation = {"r": self.r_values, "s": self.s_values}
         return super().settings() | self._attributes("model", "search", "n_search_voxels") | normalisation

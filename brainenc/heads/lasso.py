@@ -57,6 +57,9 @@ class Lasso(SparseHead, LinearHead):
         self._use_scaling(scaling)
         self._reserve("term_weights")
 
+    def methods_text(self, voxel: str) -> str:
+        return f"Each {voxel} was fitted by the Lasso [@tibshirani1996]. {self._choice_of_penalty()}"
+
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"scaling": self.scaling}
 

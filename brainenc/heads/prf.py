@@ -82,6 +82,14 @@ class PopulationReceptiveField(FieldHead):
         self._noted_time: float | None = None
         self._reserve("hrf_stretch", "reference_time")
 
+    def methods_text(self, voxel: str) -> str:
+        compressive = " with compressive spatial summation [@kay2013css]" * (self.problem.n is None)
+        convolved = ", convolved with a haemodynamic response" * (self.tr is not None)
+        return (
+            f"Each {voxel} was fitted with a Gaussian population receptive field "
+            f"[@dumoulin2008]{compressive}{convolved}, by nonlinear least squares."
+        )
+
     def settings(self) -> dict[str, Any]:
         problem = self.problem
         of_problem = {

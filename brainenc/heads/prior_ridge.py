@@ -13,7 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 from brainenc.core.arrays import CPU, Labels, cast_like, steps_like, to_numpy
 from brainenc.core.blocks import on_first_process
 from brainenc.core.devices import without_tf32_or_gradients
-from brainenc.core.errors import InputError, flag, warn, whole_number, without_warnings
+from brainenc.core.errors import InputError, counted, flag, warn, whole_number, without_warnings
 from brainenc.core.memory import chunks, gather
 from brainenc.core.products import product
 from brainenc.data.splits import group_codes
@@ -104,6 +104,20 @@ class PriorRidge(Head):
         self.validation_scores = validation_scores
         self.ridges = nn.ModuleList(PooledRidge(scaling="none") for _ in spot_counts)
         self.plain = Ridge()
+
+    def methods_text(self, voxel: str) -> str:
+        if not self.n_priors:
+            return self.plain.methods_text(voxel)
+        sentences = [
+            f"Each {voxel} was fitted by ridge regression [@hoerl1970] under a prior on the features' layers, channels "
+            "and places, which was learned from the training responses by marginal likelihood. Validation on a fifth "
+            f"of the training stimuli chose {counted(self.n_priors, 'prior')} and {counted(self.n_steps, 'step')} of "
+            "learning. Each fit was blended with one to the responses' principal components."
+        ]
+        sentences += ["Predictions passed through a fitted monotonic nonlinearity."] * self.curved
+        sentences += [f"Plain ridge had {self.plain_share:.0%} of the weight."] * bool(self.plain_share)
+        sentences += [f"The priors could draw on {counted(len(self.loans), 'earlier fit')}."] * bool(self.loans)
+        return " ".join(sentences)
 
     def settings(self) -> dict[str, Any]:
         return self._attributes("max_priors", "max_steps", "curved", "seed") | {"fitted": self.fitted_form()}

@@ -80,6 +80,12 @@ class ReceptiveFieldRidge(LinearHead, PlacedHead):
         self._stacks: list[MapStack] = []
         self._connected: tuple[list[MapStack], float | None] | None = None
 
+    def methods_text(self, voxel: str) -> str:
+        return (
+            f"Each {voxel} was fitted by a feature-weighted receptive field [@styves2018]: ridge regression on the "
+            "feature maps under a Gaussian, which was chosen from a grid by marginal likelihood on the training set."
+        )
+
     def settings(self) -> dict[str, Any]:
         settings = self._attributes("alphas", "n_centres", "sizes", "field_of_view", "cv", "n_folds", "scaling")
         return settings | self.fitted_form()

@@ -79,6 +79,14 @@ class Ridge(RidgeHead):
         self.voxel_alphas = penalty_list("voxel_alphas", voxel_alphas, allow_nan=True)
         self._reserve("basis", "rotation", "coefficients", "penalties", "penalty_grid")
 
+    def methods_text(self, voxel: str) -> str:
+        count = len(self.penalty_grid)
+        chosen = f"chosen from {count} values by {self._chosen_by} within the training set" if count > 1 else "fixed"
+        return (
+            f"Each {voxel} was fitted by ridge regression [@hoerl1970], with a regularisation parameter that was "
+            f"{chosen}."
+        )
+
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"voxel_alphas": self.voxel_alphas}
 
@@ -165,6 +173,7 @@ class Ridge(RidgeHead):
     def _pose(self, x: Tensor, y: Tensor, validation: Validation) -> tuple[Scaled, RidgeProblem]:
         """Scale the features, and pose the problem for the z-scored responses."""
         alphas = self._candidates(y.shape[1])
+        self._note_validation(validation)
         inputs = scale_features(x, self.scaling, self._shared_units)
         targets = scale_responses(y, x.device)
         if self.voxel_alphas is not None and (np.isnan(self.voxel_alphas) & to_numpy(targets.std > 0)).any():

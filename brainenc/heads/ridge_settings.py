@@ -14,6 +14,13 @@ from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.search import Validation
 
 CRITERIA = ("gcv", "loo", "kfold")
+CHOSEN_BY = {
+    "gcv": "generalised cross-validation [@golub1979]",
+    "stimuli": "generalised cross-validation [@golub1979]",
+    "loo": "leave-one-out cross-validation",
+    "kfold": "cross-validation",
+    "likelihood": "marginal likelihood",
+}
 FEWEST_FOR_GCV = 100  # distinct stimuli; with fewer, folds cost little
 
 
@@ -28,9 +35,16 @@ class RidgeHead(LinearHead):
         self.n_folds = whole_number("n_folds", n_folds, minimum=2)
         self.exhaustive = flag("exhaustive", exhaustive)
         self._use_scaling(scaling)
+        self._chosen_by = "cross-validation"
 
     def settings(self) -> dict[str, Any]:
         return self._attributes("alphas", "n_alphas", "cv", "n_folds", "scaling", "exhaustive")
+
+    def _note_validation(self, validation: Validation) -> None:
+        """Note in words how the penalties were chosen, for the methods paragraph."""
+        self._chosen_by = CHOSEN_BY[validation.criterion]
+        if validation.folds is not None:
+            self._chosen_by = f"{len(validation.folds)}-fold cross-validation"
 
     def _grid(self) -> Tensor | int:
         return self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]

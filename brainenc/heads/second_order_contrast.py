@@ -45,6 +45,17 @@ class SecondOrderContrast(FieldHead):
     ) -> None:
         super().__init__(cascade_problem(second_order, c, n, n_starts, max_steps), field_of_view)
 
+    def methods_text(self, voxel: str) -> str:
+        fixed = "".join(
+            f", with {name} fixed at {value:g}" for name in "cn" if (value := getattr(self.problem, name)) is not None
+        )
+        stage = self.problem.cascade.second_order
+        variant = "" if stage == "squared" else f" (second-order stage: {stage})"
+        return (
+            f"Each {voxel} was fitted with the second-order contrast model [@kay2013soc]{variant} by nonlinear least "
+            f"squares{fixed}."
+        )
+
     def settings(self) -> dict[str, Any]:
         problem = self.problem
         return super().settings() | {"second_order": problem.cascade.second_order, "c": problem.c, "n": problem.n}

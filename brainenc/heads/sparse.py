@@ -62,6 +62,7 @@ class SparseHead(VectorHead):
         self.n_folds = whole_number("n_folds", n_folds, minimum=2)
         self.patience = optional(whole_number, "patience", patience)
         self._degrees_each = degrees_each
+        self._chosen_by = "validation"
         self._reserve("offsets", "term_features", "penalties", "training_r2", "bic_offsets", "bic_values")
 
     def settings(self) -> dict[str, Any]:
@@ -114,6 +115,12 @@ class SparseHead(VectorHead):
         }
         return Diagnostic("sparsity", summary, {"residual_curvature": curvature}, details=trends)
 
+    def _choice_of_penalty(self) -> str:
+        """Say how the penalty was chosen, for the methods paragraph."""
+        if self.alphas is not None and len(self.alphas) == 1:
+            return "Its regularisation parameter was fixed."
+        return f"Its regularisation parameter was chosen by {self._chosen_by} within the training set."
+
     def _span(self, offsets: Tensor, voxel: int) -> slice:
         self.require_fitted()
         if whole_number("voxel", voxel, minimum=0) >= self.n_voxels:
@@ -142,6 +149,8 @@ class SparseHead(VectorHead):
         """
         by_folds = resolve_cv(self.cv, "bic" if self.cv == "bic" else "aic", groups, len(x)) == "kfold"
         folds = fold_rows(groups, len(x), self.n_folds, x.device) if by_folds else []
+        criterion = "BIC" if self.cv == "bic" else "AIC, where that was clearly better than BIC,"
+        self._chosen_by = f"{len(folds)}-fold cross-validation" if by_folds else criterion
 
         def fit(voxels: slice) -> Columns:
             y = targets[:, voxels]

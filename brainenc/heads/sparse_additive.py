@@ -56,6 +56,12 @@ class SparseAdditive(SparseHead):
         self.tolerance = positive_number("tolerance", tolerance)
         self._reserve("knots", "values", "curvatures", "feature_mean")
 
+    def methods_text(self, voxel: str) -> str:
+        return (
+            f"Each {voxel} was fitted by a sparse additive model [@vu2011] of up to {self.n_screened} screened "
+            f"features, with smoothing splines of {self.degrees:g} degrees of freedom. {self._choice_of_penalty()}"
+        )
+
     def settings(self) -> dict[str, Any]:
         return super().settings() | self._attributes("n_screened", "degrees", "tolerance")
 

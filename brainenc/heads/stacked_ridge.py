@@ -64,6 +64,13 @@ class StackedRidge(VectorHead):
         self.band_widths = form
         self.ridges = nn.ModuleList(Ridge(n_folds=self.n_folds, scaling=self.scaling) for _ in form)
 
+    def methods_text(self, voxel: str) -> str:
+        return (
+            f"Each {voxel} was fitted by ridge regression [@hoerl1970] to each of {len(self.band_widths)} feature "
+            "spaces, and the predictions were stacked [@lin2024] with weights from cross-validation within the "
+            "training set."
+        )
+
     def settings(self) -> dict[str, Any]:
         return self._attributes("bands", "n_folds", "scaling") | {"fitted": self.band_widths}
 

@@ -6,14 +6,14 @@ import numpy as np
 from torch import nn
 
 from brainenc.core.arrays import to_numpy
-from brainenc.core.errors import first_few
+from brainenc.core.errors import counted, first_few
 from brainenc.data import Dataset
 from brainenc.data.dataset import regions_of
 from brainenc.data.stimuli import Stimuli
 from brainenc.model import EncodingModel
 from brainenc.report.drawing import BLUE, Figure, new_plot
 from brainenc.report.terminal import Summary
-from brainenc.report.wording import Table, counted, number, titled, word_of
+from brainenc.report.wording import Table, number, titled, word_of
 from brainenc.saved import Outputs
 
 if TYPE_CHECKING:

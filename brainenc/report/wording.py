@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from brainenc.core.errors import counted
 from brainenc.data.dataset import UNITS
 
 RULE_NAMES = {"correlation": "pattern correlation", "variance_weighted": "variance-weighted distance"}
@@ -36,10 +37,6 @@ def number(value: float, digits: int = 3) -> str:
 def with_error(statistic: dict[str, float], key: str = "mean", digits: int = 3) -> str:
     error = statistic["standard_error"]
     return number(statistic[key], digits) + (f" ± {number(error, digits)}" if math.isfinite(error) else "")
-
-
-def counted(count: int, singular: str, plural: str | None = None) -> str:
-    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
 
 
 def model_name(model: dict[str, Any]) -> str:

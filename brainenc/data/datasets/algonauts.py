@@ -104,6 +104,9 @@ def load_algonauts(
         rois=rois[voxels],
         name=f"Algonauts 2023, {name}",
         credit=f"{CREDIT} As prepared for the Algonauts Project 2023 (Gifford et al. 2023).",
+        methods=(
+            "The responses came from the Algonauts 2023 part of the Natural Scenes Dataset [@allen2022; @gifford2023]."
+        ),
         stimulus_names=names.tolist(),
         test_stimulus_names=test_names,
         field_of_view=field_of_view,

@@ -78,6 +78,7 @@ def load_cowley_v4(*, recording: int | str = 210225, image_size: ImageSize = Non
         rois=np.full(responses.shape[1], "V4"),
         name=f"cowley_v4, recording {name}",
         credit=CREDIT,
+        methods="The responses came from recordings from macaque V4 [@cowley2023].",
         stimulus_names=[folder.names[row] for row in rows],
         unit="neuron",
     )

@@ -95,6 +95,7 @@ def load_kay2013(
         rois=rois[voxels],
         name=f"kay2013, data set {dataset}",
         credit="fMRI data and stimuli of Kay, Winawer, Rokem, Mezer and Wandell (2013), PLoS Comput Biol 9:e1003079.",
+        methods="The responses came from published fMRI measurements [@kay2013soc].",
         stimulus_names=[names.get(column, f"OTHER {column + 1}") for column in columns],
         standard_errors=errors[columns][:, voxels],
         voxel_info={"file_row": voxels + 1, "glm_r2_percent": reliability[voxels]},

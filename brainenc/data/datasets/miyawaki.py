@@ -30,4 +30,5 @@ def load_miyawaki() -> Dataset:
         rois=np.full(responses.shape[1], "V1"),
         name="miyawaki",
         credit="fMRI data of Miyawaki et al. (2008), Neuron 60:915, from the Kamitani lab's VBCCA repository.",
+        methods="The responses came from published fMRI measurements of V1 [@miyawaki2008].",
     )

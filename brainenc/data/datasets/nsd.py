@@ -105,6 +105,7 @@ def load_nsd(
         rois=voxels.rois,
         name=f"NSD, {name}, {len(sessions)} sessions",
         credit=CREDIT,
+        methods="The responses came from the Natural Scenes Dataset [@allen2022].",
         stimulus_names=names[training],
         test_stimulus_names=names[scored] if has_test else None,
         voxel_info={"ncsnr": ncsnr},

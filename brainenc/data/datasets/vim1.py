@@ -82,6 +82,7 @@ def load_vim1(
         rois=rois[voxels],
         name=f"vim-1, subject {subject}",
         credit=CREDIT,
+        methods="The responses came from the vim-1 data set [@kay2008].",
         voxel_info={"file_row": voxels + 1, "vox_idx": stored},
         field_of_view=field_of_view,
         geometry=None if index_base is None else _geometry(stored - index_base, file),
@@ -116,6 +117,7 @@ def load_neuromatch(
         rois=rois[voxels],
         name="vim-1, subject 1, from Neuromatch",
         credit=f"{CREDIT} As prepared by Neuromatch Academy.",
+        methods="The responses came from the vim-1 data set, as Neuromatch Academy prepared it [@kay2008].",
         voxel_info={"file_column": voxels},
         field_of_view=field_of_view,
     )

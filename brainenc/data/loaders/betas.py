@@ -68,6 +68,8 @@ def load_betas(
         info |= {key: stored_array(file["voxels"][key]) for key in ("name",) if key in file["voxels"]}
         geometry = Geometry.restore(file["geometry"]) if "geometry" in file else None
         simulated = bool(file.attrs["simulated"])
+        subject = str(stored_array(file["subject"])) if "subject" in file else None
+        methods = str(stored_array(file["methods"])) if "methods" in file else ""
     is_test = np.array([test is not None and fnmatchcase(name, str(test)) for name in names])
     if test is not None and is_test.all() == is_test.any():
         raise InputError(f"data.test={test} must match some names but not all; they are {first_few(names)}")
@@ -100,6 +102,8 @@ def load_betas(
         preparation=Preparation(image_size=image_size),
         showings=showings_of(showings, training, len(names)),
         test_showings=None if test is None else showings_of(showings, scored, len(names)),
+        subject=subject,
+        methods=methods,
     )
 
 

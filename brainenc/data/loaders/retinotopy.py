@@ -125,6 +125,7 @@ def load_retinotopy(
         nuisance=terms_of_runs(runs, drift_degree, regressors),
         detect_films=True,
         reference_time=common_start(recording.first_files) if reference_time is None else reference_time,
+        subject=found and f"sub-{found.subject}",
     )
 
 

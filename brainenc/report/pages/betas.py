@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from brainenc.bold import Amplitudes, TrialAmplitudes
-from brainenc.core.errors import first_few
+from brainenc.core.errors import counted, first_few
 from brainenc.data import Geometry
 from brainenc.report.brains import BrainMap, for_report
 from brainenc.report.drawing import BLUE, GREY, GUIDE_LINE, Figure, integer_ticks, new_panels, new_plot
 from brainenc.report.page import render_page
 from brainenc.report.pages import study
-from brainenc.report.wording import counted, number, titled
+from brainenc.report.wording import number, titled
 
 N_HRFS = 50
 METHODS = {

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from brainenc.core.errors import counted
 from brainenc.evaluation.cells import CellProperties
 from brainenc.report.page import render, render_page
 from brainenc.report.sections import cells
 from brainenc.report.terminal import Summary
-from brainenc.report.wording import counted
 
 
 def render_coder_report(properties: CellProperties, metrics: dict[str, Any], config: str) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from brainenc.analysis.comparison import Comparison
+from brainenc.core.errors import counted
 from brainenc.report.brains import for_report
 from brainenc.report.drawing import (
     BLUE,
@@ -32,7 +33,6 @@ from brainenc.report.wording import (
     RULE_NAMES,
     SCORE_NAMES,
     Table,
-    counted,
     number,
     p_value,
     regions,

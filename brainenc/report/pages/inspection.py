@@ -8,7 +8,7 @@ import numpy as np
 
 from brainenc.analysis.inspection import Inspection
 from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
-from brainenc.core.errors import first_few
+from brainenc.core.errors import counted, first_few
 from brainenc.data import Dataset
 from brainenc.data.frames import grey_frames
 from brainenc.data.images import resize
@@ -17,7 +17,7 @@ from brainenc.report.brains import BrainMap, for_report
 from brainenc.report.drawing import OF_STIMULI, WIDTH, Figure, new_figure
 from brainenc.report.page import render_page
 from brainenc.report.terminal import MOST_ROWS, Summary
-from brainenc.report.wording import Table, counted, titled, word_of
+from brainenc.report.wording import Table, titled, word_of
 
 SHEET_SIZES = {"training": 24, "test": 8}
 THUMBNAIL = 160  # px

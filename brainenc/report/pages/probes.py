@@ -8,6 +8,7 @@ from torch import Tensor
 
 from brainenc.analysis.results import N_BEST
 from brainenc.core.arrays import best_first, to_numpy
+from brainenc.core.errors import counted
 from brainenc.data.dataset import regions_of
 from brainenc.probing import Probes
 from brainenc.report.drawing import (
@@ -26,7 +27,7 @@ from brainenc.report.page import render_page
 from brainenc.report.sections.fields import centres_and_sizes, field_errors, field_table
 from brainenc.report.terminal import Summary, last_rows
 from brainenc.report.voxel_table import voxel_table
-from brainenc.report.wording import Table, counted, number, p_value, regions, titled, with_error, word_of
+from brainenc.report.wording import Table, number, p_value, regions, titled, with_error, word_of
 
 MOST_PICTURES = 24
 PICTURES_A_ROW = 8

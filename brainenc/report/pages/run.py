@@ -6,6 +6,7 @@ import numpy as np
 
 from brainenc.analysis import Results
 from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
+from brainenc.core.errors import counted
 from brainenc.data import Dataset
 from brainenc.data.frames import grey_frames, present_frames
 from brainenc.data.stimuli import StimulusView
@@ -32,7 +33,6 @@ from brainenc.report.voxel_table import voxel_table
 from brainenc.report.wording import (
     RULE_NAMES,
     Table,
-    counted,
     design,
     identification_lines,
     model_name,

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from brainenc.core.errors import counted
 from brainenc.report.drawing import BLUE, GUIDE_LINE, VERMILION, Axes, Figure, despine, new_figure
 from brainenc.report.page import render_page
-from brainenc.report.wording import counted, titled
+from brainenc.report.wording import titled
 from brainenc.scenes import CategorySearch
 
 MOST_SUBJECTS = 5

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from brainenc.core.errors import counted
 from brainenc.data.bids.confounds import RunConfounds
 from brainenc.report.drawing import BLUE, GREY, GUIDE_LINE, VERMILION, Figure, legend, new_plot
 from brainenc.report.page import render_page
 from brainenc.report.terminal import Summary
-from brainenc.report.wording import Table, counted, number, titled
+from brainenc.report.wording import Table, number, titled
 
 
 def render_study(confounds: Sequence[RunConfounds], metrics: dict[str, Any], config: str) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from brainenc.analysis import Results
+from brainenc.core.errors import counted
 from brainenc.data import Dataset
 from brainenc.decoding import roc
 from brainenc.report.drawing import (
@@ -23,7 +24,7 @@ from brainenc.report.drawing import (
     new_plot,
 )
 from brainenc.report.terminal import indented
-from brainenc.report.wording import Table, counted, number, word_of
+from brainenc.report.wording import Table, number, word_of
 from brainenc.scenes.decoding import PRESENT
 
 MOST_REGIONS = 24

@@ -6,6 +6,7 @@ import numpy as np
 
 from brainenc.analysis import Results
 from brainenc.core.arrays import best_first
+from brainenc.core.errors import counted
 from brainenc.data import Dataset
 from brainenc.evaluation.fields import summarised_voxels, value_at_eccentricity
 from brainenc.evaluation.held_out import HeldOut
@@ -24,7 +25,7 @@ from brainenc.report.drawing import (
     new_panels,
 )
 from brainenc.report.terminal import last_rows
-from brainenc.report.wording import Table, counted, regions, with_error, word_of
+from brainenc.report.wording import Table, regions, with_error, word_of
 
 FIELD_ERRORS = {
     "refits": "It covers the spread among {word}s, and the change when a fold is left out.",

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from brainenc.analysis import Results
+from brainenc.core.errors import counted
 from brainenc.data import Dataset
 from brainenc.report.drawing import (
     BLUE,
@@ -19,7 +20,7 @@ from brainenc.report.drawing import (
     new_panels,
 )
 from brainenc.report.terminal import indented
-from brainenc.report.wording import Table, counted, number, regions, word_of
+from brainenc.report.wording import Table, number, regions, word_of
 
 MOST_PANELS = 9
 PANELS_IN_A_ROW = 3

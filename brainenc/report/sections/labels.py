@@ -3,10 +3,11 @@
 from typing import Any
 
 from brainenc.analysis import Results
+from brainenc.core.errors import counted
 from brainenc.data import Dataset
 from brainenc.report.drawing import Figure
 from brainenc.report.terminal import indented
-from brainenc.report.wording import Table, counted
+from brainenc.report.wording import Table
 
 template = '<h2>Labels</h2><p>{{ words.label_lines(metrics.labels) | join(" ") }}</p>'
 

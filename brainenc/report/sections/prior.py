@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from brainenc.analysis.results import Results
+from brainenc.core.errors import counted
 from brainenc.data.dataset import Dataset
 from brainenc.heads.loans import seen_stimuli_text
 from brainenc.report.drawing import BLUE, VERMILION, Figure, integer_ticks, new_figure, new_plot
-from brainenc.report.wording import Table, counted
+from brainenc.report.wording import Table
 
 PANELS_IN_A_ROW = 4
 template = '{% include "sections/prior.html" %}'

@@ -7,6 +7,7 @@ import torch
 
 from brainenc.analysis import Results
 from brainenc.core.arrays import to_numpy
+from brainenc.core.errors import counted
 from brainenc.data import Dataset
 from brainenc.evaluation import ResidualTrends
 from brainenc.heads import SparseAdditive
@@ -24,7 +25,7 @@ from brainenc.report.drawing import (
     new_plot,
     voxel_panels,
 )
-from brainenc.report.wording import Table, counted, word_of
+from brainenc.report.wording import Table, word_of
 
 MOST_CURVES = 300
 MOST_FUNCTIONS = 4
