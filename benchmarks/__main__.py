@@ -18,7 +18,7 @@ from brainenc.core.devices import choose_device
 
 SUITES = (
     *("ridge", "gabor", "identification", "commands", "small_study", "scaling", "whole_brain"),
-    *("groups", "reading", "recipe"),
+    *("groups", "reading", "recipe", "motion_energy", "delays"),
     *("sparse_coder", "finetuning"),
     *(
         "soc",
@@ -32,7 +32,16 @@ SUITES = (
         "trials",
         "retinotopy",
     ),
-    *("backbone", "accuracy", "human_accuracy", "borrowing", "prior_ridge", "real_finetuning", "human_finetuning"),
+    *(
+        "backbone",
+        "accuracy",
+        "human_accuracy",
+        "human_group",
+        "borrowing",
+        "prior_ridge",
+        "real_finetuning",
+        "human_finetuning",
+    ),
 )
 FORMER_NAMES = {"job": "commands"}
 

@@ -24,7 +24,7 @@ from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import StimulusView, as_stimuli
 from brainenc.evaluation import average_repeats, pearson_r
 from brainenc.features import Backbone
-from brainenc.features.by_kind import for_stimuli
+from brainenc.features.wrapping import for_stimuli
 from brainenc.heads import PriorRidge, Ridge, StackedRidge
 
 SETTLED_ON = ("210225", "190923")  # the V4 recordings on which the recipes' settings were chosen

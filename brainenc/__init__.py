@@ -7,6 +7,16 @@ from brainenc.core.errors import BrainencWarning, InputError
 from brainenc.core.version import __version__
 
 if TYPE_CHECKING:
+    from brainenc.analysis import (
+        Group,
+        GroupMaps,
+        SubjectRuns,
+        analyse_subjects,
+        betas_of_subjects,
+        for_subjects,
+        group,
+        open_result,
+    )
     from brainenc.analysis.comparison import compare
     from brainenc.analysis.fitting import analyse, analyse_finetuning
     from brainenc.analysis.inspection import inspect
@@ -25,22 +35,30 @@ if TYPE_CHECKING:
 __all__ = [
     "BrainencWarning",
     "EncodingModel",
+    "Group",
+    "GroupMaps",
     "InputError",
     "Results",
+    "SubjectRuns",
     "__version__",
     "analyse",
     "analyse_finetuning",
+    "analyse_subjects",
+    "betas_of_subjects",
     "check_contract",
     "compare",
     "estimate_betas",
     "export_features",
     "finetune",
     "finetune_shared",
+    "for_subjects",
+    "group",
     "identify_run",
     "inspect",
     "inspect_study",
     "learn_coder",
     "load",
+    "open_result",
     "open_run",
     "predict_run",
     "probe_run",
@@ -61,6 +79,14 @@ _HOMES = {
     "analyse": "analysis",
     "analyse_finetuning": "analysis",
     "learn_coder": "analysis",
+    "Group": "analysis",
+    "GroupMaps": "analysis",
+    "SubjectRuns": "analysis",
+    "analyse_subjects": "analysis",
+    "betas_of_subjects": "analysis",
+    "for_subjects": "analysis",
+    "group": "analysis",
+    "open_result": "analysis",
     "open_run": "analysis",
     "estimate_betas": "bold",
     "inspect_study": "bold",

@@ -39,6 +39,7 @@ from brainenc.data.stimuli import (
     with_columns,
 )
 from brainenc.data.study import Study
+from brainenc.data.video.volumes import is_film
 from brainenc.evaluation.repeats import average_repeats
 from brainenc.features.base import (
     FeatureModel,
@@ -49,12 +50,13 @@ from brainenc.features.base import (
     require_image_size,
     stored_modules,
 )
-from brainenc.features.by_kind import ByKind, for_stimuli, wrapped_alike, wrapping_of
+from brainenc.features.by_kind import ByKind
 from brainenc.features.cache import FeatureCache
 from brainenc.features.feature_pass import FeaturePass
 from brainenc.features.labels import LabelFeatures
 from brainenc.features.layout import FeatureLayout
 from brainenc.features.store import FeatureStore, Serving
+from brainenc.features.wrapping import for_stimuli, wrapped_alike, wrapping_of
 from brainenc.heads.base import Head, holds_all_features, training_features
 from brainenc.heads.loans import Loan, warn_of_seen_stimuli
 from brainenc.model_part import ModelPart
@@ -246,7 +248,9 @@ class EncodingModel(Shown, StorableModule):
             self.head.connect(self.features, stimuli.shape)
             self.head.allow_for(span)
             is_feature_model = isinstance(self.features, FeatureModel)
-            takes_pictures = stimuli.are_pictures and (self.takes_images or not is_feature_model)
+            takes_pictures = (
+                stimuli.are_pictures and not is_film(stimuli) and (self.takes_images or not is_feature_model)
+            )
             survey = PixelSurvey(self._keeps_thumbnails(stimuli)) if takes_pictures else None
             self._fit_head(stimuli, targets, groups, identities, survey, detect_repeats)
         self.training_pixels = None if survey is None else survey.summary(stimuli.shape)
@@ -493,7 +497,7 @@ class EncodingModel(Shown, StorableModule):
     def _keeps_thumbnails(self, stimuli: Stimuli) -> bool:
         """Tell whether the stimuli are images that can be recognised again, which histories of a stream are not."""
         is_stream = any(part.takes_histories for part in self.parts)
-        return self.takes_images and stimuli.are_pictures and not is_stream
+        return self.takes_images and stimuli.are_pictures and not is_stream and not is_film(stimuli)
 
     @property
     def _open_store(self) -> FeatureStore | None:

@@ -48,3 +48,14 @@ def build(description: dict[str, Any], role: str, given: nn.Module | None) -> nn
         raise InputError(f"it needs {description['class']!r}, which brainenc {__version__} lacks; upgrade brainenc")
     parts = {name: build(part, role, None) for name, part in description.get("parts", {}).items()}
     return STORABLE[description["class"]].restore(description["settings"] | parts)
+
+
+def model_name(model: dict[str, Any]) -> str:
+    """Name a model by the classes in the descriptions of its "features" and its "head"."""
+    return f"{_class_name(model['features'])} + {_class_name(model['head'])}"
+
+
+def _class_name(module: dict[str, Any]) -> str:
+    name = module.get("class") or module["user_class"]
+    parts = module.get("parts", {})
+    return f"{name} {_class_name(parts['features'])}" if list(parts) == ["features"] else name

@@ -1,6 +1,7 @@
 defaults:
   - bids
   - common
+  - report
   - _self_
 
 per: stimulus  # or trial: an amplitude for every single trial

@@ -1,7 +1,7 @@
 # @package _global_
 # A BIDS study. A key that has only one choice can stay null.
 bids: null  # fMRIPrep's output folder, or the raw data set that has it under derivatives
-subject: null
+subject: null  # for betas also all, or a list such as [01,02]: each into a folder of its own
 task: null  # one, or a list
 session: null  # one, or a list such as [1,2]; null: all
 space: null  # such as fsaverage5, fsLR, T1w or MNI152NLin2009cAsym:res-2

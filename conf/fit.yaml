@@ -3,12 +3,15 @@ defaults:
   - head: ridge
   - data: demo  # after the other two, so that a data set can bring its own model
   - common
+  - report
   - _self_
   - recipe: null  # network, ensemble or wavelets; it sets the features and the head
   - experiment: null  # last, so that it can set any key
 
 out: runs/${started:}
 seed: 0
+subject: null  # all, or a list such as [01,02]: each into a folder of its own; paths in data may hold {subject}
+subjects: null  # or name them, each with keys of data: +subjects.s1.responses=s1.npy
 tables: null  # embeddings or labels to put beside the stimuli, by name, as in {clip:clip.csv}
 start_from: null  # earlier runs or model files to borrow from, as in [runs/a,runs/b]; for the recipes
 devices: null  # processes on each machine that share the work; null: one, or those of torchrun
@@ -29,6 +32,7 @@ identification:
   n_voxels: 500
   candidates: null  # a folder of images or an array of further distractors
   among_targets: true
+  stretch: null  # volumes of a time series in one pattern; null: 10 s of a film, or else one
   rank_by: cv_score  # or training_r2, for the sparse heads
   match_training: false  # bring candidate image files to the training images' range and aperture
 

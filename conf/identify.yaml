@@ -5,6 +5,8 @@ defaults:
 model: ???  # a run folder or a model file
 stimuli: null  # null: the run's own test set
 responses: null
+fps: null  # of a film that is a folder or an array; null: as in the run
+onsets: 0.0  # seconds from a run's start to its film's
 tables: null  # those that went beside the run's stimuli, as in {clip:clip.csv}
 candidates: null  # a folder of images or an array of further distractors
 run_candidates: true  # without candidates, take the run's own; false: none

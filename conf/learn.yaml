@@ -1,6 +1,7 @@
 defaults:
   - features: sparse_coder
   - common
+  - report
   - _self_
 
 images: ???  # a folder of images of any sizes, or file[:variable]

@@ -1,5 +1,6 @@
 defaults:
   - common
+  - report
   - _self_
 
 model: ???  # a run folder or a model file

@@ -3,6 +3,7 @@ defaults:
   - head: ridge
   - data: cocostuff
   - common
+  - report
   - _self_
 
 out: runs/search_${started:}  # name the same folder again to resume

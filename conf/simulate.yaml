@@ -3,7 +3,9 @@ defaults:
   - _self_
 
 out: study  # a new folder
+task: images  # photographs and bars; or films
 seed: 0
+n_subjects: 1  # who differ in their maps, tuning and noise
 
 hydra:
   help:

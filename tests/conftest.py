@@ -63,7 +63,7 @@ def unpainted_figures(request, monkeypatch):
 @pytest.fixture
 def no_report(monkeypatch):
     """For runs whose report another test covers."""
-    monkeypatch.setattr("brainenc.report.runs.render_report", lambda *arguments: "")
+    monkeypatch.setattr("brainenc.report.reports.render_report", lambda *arguments: "")
 
 
 @pytest.fixture

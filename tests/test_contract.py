@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*has random weights")
 RNG = np.random.default_rng(0)
 IMAGES = RNG.random((40, 16, 16), np.float32)
 SCENES = ObjectCounts(RNG.poisson(1, (40, 10)) + 1, list("abcdefghij"))
+CLIPS = np.random.default_rng(1).uniform(size=(40, 6, 1, 16, 16)).astype(np.float32)
 
 
 def small_network():
@@ -45,6 +46,8 @@ PARTS = {
     "LatentSemantics": lambda: (features.LatentSemantics(), SCENES),
     "LocalColour": lambda: (features.LocalColour(4), IMAGES),
     "Maps": lambda: (features.Maps(), IMAGES),
+    "MotionEnergy": lambda: (features.MotionEnergy(12), CLIPS),
+    "Resampled": lambda: (features.Resampled(GaborPyramid(), 1, 4, 1, "lanczos"), CLIPS),
     "OrientedEnergy": lambda: (features.OrientedEnergy(), IMAGES),
     "Pixels": lambda: (Pixels(), IMAGES),
     "Precomputed": lambda: (Precomputed(), IMAGES),

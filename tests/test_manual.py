@@ -23,8 +23,8 @@ def in_a_new_folder(tmp_path, monkeypatch):
     matplotlib.use("agg")
 
 
-def run_commands(page):
-    for block in re.findall(r"```sh\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+def run_commands(page, blocks=slice(None)):
+    for block in re.findall(r"```sh\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[blocks]:
         for line in block.replace("\\\n", " ").splitlines():
             program, *arguments = shlex.split(line, comments=True)
             assert (program, main(arguments)) == ("brainenc", 0), line
@@ -82,3 +82,35 @@ def test_an_example_gives_its_result_and_its_picture(script, real_data):
     assert is_as_shown(runpy.run_path(str(script)))
     assert Path(f"{script.stem}.png").exists()
     assert f"../examples/{script.name}" in (ROOT / "docs/examples.md").read_text()
+
+
+@pytest.mark.paints
+@pytest.mark.filterwarnings("ignore:fewer than 3 sets of runs")
+def test_the_walk_from_three_subjects_to_a_figure():
+    run_commands("docs/groups.md")
+    run_page("docs/groups.md", {})
+    pairs = pd.read_csv("group/pairs.tsv", sep="\t").set_index("roi")
+    assert (pairs.n_subjects == 3).all()
+    assert pairs.n_significant["V1"] == 3
+    assert pairs.high["V1"] < 0
+    assert not pairs.p_corrected["unlabelled"] < 0.05
+    ceilings = pd.read_csv("group/subjects.tsv", sep="\t").query("roi == 'V1'").noise_ceiling
+    assert np.ptp(ceilings) > 0.03  # the subjects differ
+    for file in ("paper/scores.pdf", "paper/scores.tsv", "paper/map_pixels_and_gabor.pdf", "figure2.svg"):
+        assert Path(file).stat().st_size > 500
+    assert "3 subjects" in Path("group/methods.md").read_text()
+
+
+@pytest.mark.paints
+def test_the_walk_through_films_finds_the_planted_directions_places_and_delays():
+    run_commands("docs/films.md", blocks=slice(1, 2))
+    planted = pd.read_csv("films/derivatives/atlas/planted.tsv", sep="\t").dropna().reset_index()
+    fitted, probed = (pd.read_csv(f"{name}/voxels.tsv", sep="\t") for name in ("motion", "tuning"))
+    assert fitted.pearson_r.mean() > 0.4
+    off_direction = np.abs((probed.preferred_direction - planted.direction + 180) % 360 - 180)
+    assert np.median(off_direction) < 25  # by chance it would be 90
+    assert np.median(np.hypot(probed.x - planted.x, probed.y - planted.y)) < 1
+    assert np.corrcoef(fitted.mean_delay, planted.time_to_peak)[0, 1] > 0.7
+    assert abs(np.median(fitted.mean_delay - planted.time_to_peak)) < 0.75
+    assert metrics_of("motion")["identification"]["rules"]["correlation"]["accuracy"] > 0.9
+    assert 'mean delay (s) on the cortex"' in Path("motion/report.html").read_text()

@@ -17,6 +17,7 @@ from torch._subclasses import FakeTensorMode
 
 import brainenc
 from brainenc import EncodingModel, features, heads, probing, storage
+from brainenc.check.jobs import JOBS
 from brainenc.data import Dataset
 from brainenc.decoding import CategoryDecoder, identify
 from brainenc.features.labels import LabelFeatures
@@ -63,6 +64,8 @@ FEATURES = {
     "Averaged": ({"features": features.Pixels()}, IMAGES),
     "LocalColour": ({"grid": 3}, IMAGES),
     "Maps": ({}, IMAGES),
+    "MotionEnergy": ({"fps": 12}, IMAGES),
+    "Resampled": ({"features": features.MotionEnergy(), "tr": 0.25, "n_frames": 3}, IMAGES.view(8, 3, 1, 16, 16)),
     "OrientedEnergy": ({"resolution": 16}, IMAGES),
     "Pixels": ({}, IMAGES),
     "Precomputed": ({}, COUNTS),
@@ -287,3 +290,12 @@ def test_the_gradient_of_fine_tuning_on_a_pretended_gpu(settings):
     with pretend_gpu("cuda") as device:
         found = gradients(device)
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-3)
+
+
+@GPUS
+def test_a_film_on_a_pretended_gpu(kind):
+    work = JOBS["film"].prepare(True)
+    expected = work(torch.device("cpu"))
+    with pretend_gpu(kind) as device:
+        found = work(device).cpu()
+    torch.testing.assert_close(found, expected, atol=0.02 * float(expected.std()), rtol=0)

@@ -1,5 +1,7 @@
 """Files as other programs write them."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
 from PIL import Image
@@ -53,3 +55,31 @@ def save_images(folder, images, names):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         Image.fromarray(image).save(folder / name)
     return str(folder)
+
+
+def save_video(path, frames, times=None, fps=25, aspect=None, rotation=0, options=None):
+    """RGB frames (n, height, width, 3) as H.264 with little loss, at these `times` in seconds or else at `fps`."""
+    from fractions import Fraction
+
+    import av
+
+    with av.open(str(path), "w", options=options) as container:
+        stream = container.add_stream("libx264", Fraction(fps).limit_denominator(1001), {"crf": "4", "bf": "0"})
+        stream.height, stream.width = frames.shape[1:3]
+        stream.pix_fmt = "yuv444p"
+        stream.codec_context.time_base = stream.time_base = Fraction(1, 90_000)
+        if aspect:
+            stream.codec_context.sample_aspect_ratio = Fraction(aspect)
+        for number, pixels in enumerate(frames):
+            frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), "rgb24")
+            frame.pts = round(90_000 * (number / fps if times is None else times[number]))
+            frame.time_base = Fraction(1, 90_000)
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())
+    if rotation:  # into the matrix of the track's header, as a phone writes it
+        content = bytearray(Path(path).read_bytes())
+        cosine, sine = (round(65536 * part(np.radians(rotation))) for part in (np.cos, np.sin))
+        start = content.rindex(b"tkhd") + 44
+        content[start : start + 20] = np.array([cosine, -sine, 0, sine, cosine], ">i4").tobytes()
+        Path(path).write_bytes(content)
+    return path

@@ -1,10 +1,9 @@
 """Models that were scored on the same data, held against each other."""
 
-import itertools
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from brainenc.analysis.matching import COMPARABLE, CORRELATIONS, MatchedRuns, checked_colours, pairs_of
 from brainenc.analysis.results import Results
 from brainenc.analysis.saved import Run, SavedRun
 from brainenc.core.errors import InputError, first_few, flag, number_between, one_of, warn, whole_number
@@ -20,13 +20,11 @@ from brainenc.core.presenting import Saveable, with_provenance
 from brainenc.data import Geometry
 from brainenc.data.brain.anatomy import with_anatomy
 from brainenc.data.brain.recordings import Sources, each_source
-from brainenc.data.dataset import regions_of
 from brainenc.data.io.image_folder import natural_key
-from brainenc.data.names import column_order
 from brainenc.decoding.matching import RULES, chance_correct
 from brainenc.evaluation import sign_test
 from brainenc.evaluation.duel import Contestant, difference_p_value
-from brainenc.evaluation.held_out import SCORES, signed_square
+from brainenc.evaluation.normalised import NORMALISED, region_summary
 from brainenc.evaluation.resampling import (
     Resampling,
     error_of_mean,
@@ -34,12 +32,10 @@ from brainenc.evaluation.resampling import (
     interval_of_share,
     row_means,
     row_medians,
+    wilson_interval,
 )
-from brainenc.evaluation.summaries import resampling_of
 
 THRESHOLD = 0.1  # of the scores that are shares of variance; Pearson's r gets its root
-MOST_RUNS_IN_ALL_PAIRS = 4
-CORRELATIONS = ("pearson_r", "squared_correlation")
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,18 +73,20 @@ def compare(
     seed: int = 0,
     papers_tests: bool = False,
     anatomy: Sources | None = None,
+    colours: Mapping[str, str] | None = None,
 ) -> Comparison:
     """Compare models that were scored on the same data. Errors and tests come from resampling the held-out stimuli.
 
     Args:
         runs: `Results` or run folders, by name. Or a list of folders, or the folder of a sweep.
-        score: a column of scores.
+        score: a column of scores. With "normalised_r" or "normalised_variance", voxels need a clear noise ceiling.
         threshold: above which a voxel counts as predicted; by default 0.1, or its root for "pearson_r".
         pairs: each a run and its rival. By default all pairs of up to 4 runs, or else each against the first.
         rule: of identification: "correlation" or "variance_weighted".
         seed: for the resampling.
         papers_tests: whether to add the tests over voxels that the papers used, which overstate the evidence.
         anatomy: to draw maps on: an anatomical image, or a mesh for each hemisphere; by default that of the runs.
+        colours: for some models, by name. The others take theirs by the alphabetical order of the names.
 
     Returns:
         The scores side by side, and their summary.
@@ -108,40 +106,31 @@ def compare(
     opened: dict[str, Run] = {
         str(name): run if isinstance(run, Run) else SavedRun.read(run) for name, run in runs.items()
     }
-    (first_name, first), *others = opened.items()
-    for name, run in others:
-        opened[name] = run = _with_voxels_of(first, run)
-        if difference := _difference(first, run):
-            raise InputError(f"{first_name} and {name} cannot be compared: {difference}")
-    one_of("score", score, SCORES)
-    usual = THRESHOLD**0.5 if score == "pearson_r" else THRESHOLD
+    one_of("score", score, COMPARABLE)
+    matched = MatchedRuns.of(opened, score, whole_number("seed", seed, minimum=0))
+    opened = matched.runs
+    first = matched.first
+    usual = THRESHOLD**0.5 if score in ("pearson_r", "normalised_r") else THRESHOLD
     limit = usual if threshold is None else number_between("threshold", threshold, -1, 1)
-    whole_number("seed", seed, minimum=0)
-    scored = np.all([~np.isnan(run.voxels[score]) for run in opened.values()], 0)
+    scores = {name: matched.scores(name, score) for name in opened}
+    scored = ~np.isnan(next(iter(scores.values())))
     if not scored.any():
-        raise InputError("no voxel has a score in every run")
-    scores = {name: np.where(scored, _column(run, score), np.nan) for name, run in opened.items()}
-    rois = first.voxels.get("roi")
-    couples = _pairs(list(opened), pairs)
-    regions = {name: members & scored for name, members in regions_of(rois).items()}
-    is_serial = any(run.held_out.is_serial() for run in opened.values())
-    resampling = resampling_of(first.held_out, is_serial, seed, rivals=[opened[name].held_out for name, _ in others])
-    sides = {
-        name: Contestant.of(run.held_out, score, scores[name], resampling, is_serial) for name, run in opened.items()
-    }
+        raise InputError(f"no voxel has a score in every run{' and a clear noise ceiling' * (score in NORMALISED)}")
+    couples = pairs_of(list(opened), pairs)
+    regions = {name: members & scored for name, members in matched.regions.items()}
+    resampling = matched.resampling
+    sides = {name: matched.contestant(name, score) for name in opened}
     if leaking := [name for name, side in sides.items() if side.leaks_drift]:
         warn(
             f"there is no valid test for {first_few(leaking)}: similar stimuli follow each other, and so do similar "
             "errors, so random folds can learn drift; fit with runs as groups, or with a test set"
         )
-    # Two equal models differ by what each made of this training set (Nadeau and Bengio 2003).
-    training_luck = len(first.held_out.measured) / first.metrics["data"]["n_training_stimuli"]
     describe_run = partial(_describe_run, threshold=limit, resampling=resampling)
     describe_pair = partial(
         _describe_pair,
         threshold=limit,
         resampling=resampling,
-        training_luck=training_luck,
+        between_models=matched.between_models,
         of_correlations=score in CORRELATIONS,
         papers_tests=flag("papers_tests", papers_tests),
     )
@@ -161,11 +150,23 @@ def compare(
         "threshold": limit,
         "n_resampled_blocks": resampling.n_blocks,
         "runs": {name: {"model": opened[name].metrics["model"]} | by_region(describe_run, name) for name in opened},
+        "normalised": {name: _normalised(matched, name) for name in opened} if matched.has_ceiling else None,
+        "colours": checked_colours(colours, list(opened)),
         "pairs": [{"run": a, "rival": b} | by_region(describe_pair, a, b) for a, b in couples],
         "identification": _identification(opened, couples, one_of("rule", rule, RULES)),
     }
     is_significant = {name: run.voxels["q_value"] <= run.metrics["evaluation"]["fdr"] for name, run in opened.items()}
-    return Comparison(scores, rois, summary, with_anatomy(first.geometry, anatomy), is_significant)
+    return Comparison(scores, first.voxels.get("roi"), summary, with_anatomy(first.geometry, anatomy), is_significant)
+
+
+def _normalised(matched: MatchedRuns, name: str) -> dict[str, Any]:
+    """Summarise a run's noise ceiling and its normalised scores, pooled over each region."""
+    relative = matched.relative_scores(name, matched.resampling)
+
+    def within(members: np.ndarray) -> dict[str, Any]:
+        return region_summary(relative.of_region(members, matched.resampling), matched.resampling)
+
+    return {"overall": within(matched.scored), "rois": {roi: within(each) for roi, each in matched.regions.items()}}
 
 
 def _named_folders(sources: Sequence[PathLike]) -> dict[str, Path]:
@@ -182,60 +183,6 @@ def _named_folders(sources: Sequence[PathLike]) -> dict[str, Path]:
     return {Path(path).relative_to(shared).as_posix(): folder for path, folder in zip(paths, folders, strict=True)}
 
 
-def _column(run: Run, score: str) -> np.ndarray:
-    """Read a run's score for each voxel. Older runs stored a squared correlation without its sign."""
-    return signed_square(run.voxels["pearson_r"]) if score == "squared_correlation" else run.voxels[score]
-
-
-def _with_voxels_of(first: Run, second: Run) -> Run:
-    """Put the second run's voxels in the first one's order, if both name the same ones."""
-    wanted = first.voxels.get("name", np.empty(0)).tolist()
-    given = second.voxels.get("name", np.empty(0)).tolist()
-    if sorted(given) != sorted(wanted) or (order := column_order(given, wanted, "the runs' voxels")) is None:
-        return second
-    voxels = {name: values[order] for name, values in second.voxels.items()}
-    return SavedRun(voxels, second.metrics, second.held_out.of_voxels(order), second.identification)
-
-
-def _difference(first: Run, second: Run) -> str | None:
-    """Say why two runs cannot be compared, or return None.
-
-    Their stimuli may differ in form, so those are not checked.
-    """
-    a = first.held_out
-    b = second.held_out
-    if a.measured.shape != b.measured.shape:
-        return f"they were scored on different data, of {a.measured.shape} and {b.measured.shape} stimuli and voxels"
-    spread = np.nan_to_num(np.where(np.isfinite(a.measured), a.measured, 0).std(0))
-
-    def agree(x: np.ndarray, y: np.ndarray, within: float = 1e-5) -> bool:
-        return x.shape == y.shape and bool(np.isclose(x, y, rtol=1e-6, atol=within * spread, equal_nan=True).all())
-
-    if not agree(a.measured, b.measured, 1e-3):  # responses that were computed round differently on another processor
-        return "they were scored on different responses; give both the same files, data.zscore_runs and data.detrend"
-    if not np.array_equal(a.fold, b.fold):
-        return "their folds differ; give both the same seed, groups and evaluation.n_folds"
-    sizes = {run.metrics["data"]["n_training_trials"] for run in (first, second)}
-    # Folds are fitted to the scored responses. A head's own mean depends on whether it averages repeats.
-    if a.trial_mean is not None and b.trial_mean is not None:
-        has_same_mean = agree(a.trial_mean, b.trial_mean, 1e-3)
-    else:
-        has_same_mean = a.cross_validated or agree(a.training_mean, b.training_mean)
-    if len(sizes) > 1 or not has_same_mean:
-        return "they were fitted to different training sets"
-    return None if np.array_equal(first.voxels.get("roi", []), second.voxels.get("roi", [])) else "their ROIs differ"
-
-
-def _pairs(names: list[str], given: Sequence[Sequence[str]] | None) -> list[tuple[str, str]]:
-    if given is None:
-        everyone = [(b, a) for a, b in itertools.combinations(names, 2)]
-        return everyone if len(names) <= MOST_RUNS_IN_ALL_PAIRS else everyone[: len(names) - 1]
-    couples = [tuple(map(str, np.ravel(pair))) for pair in given] if isinstance(given, list | tuple) else []
-    if not couples or any(len(set(pair)) != 2 or len(pair) != 2 or not set(pair) <= set(names) for pair in couples):
-        raise InputError(f"pairs must be like [[a,b],[c,b]], of the runs {first_few(names, 12)}; got {given!r:.80}")
-    return [(a, b) for a, b in couples]
-
-
 def _estimate(
     statistic: Callable[..., np.ndarray], values: np.ndarray, replicates: np.ndarray, resampling: Resampling
 ) -> dict[str, float]:
@@ -245,6 +192,12 @@ def _estimate(
     return {"value": value, "standard_error": error}
 
 
+def _with_interval(share: dict[str, float], n_voxels: int) -> dict[str, float]:
+    """Add the 95 % interval to the `_estimate` of a share of so many voxels."""
+    low, high = wilson_interval(share["value"], share["standard_error"], max(n_voxels, 1))
+    return share | {"low": low, "high": high}
+
+
 def _describe_run(run: Contestant, threshold: float, resampling: Resampling) -> dict[str, Any]:
     def estimate(statistic: Callable[..., np.ndarray], measure: Callable[..., np.ndarray]) -> dict[str, float]:
         return _estimate(statistic, measure(run.scores), measure(run.replicates), resampling)
@@ -252,7 +205,7 @@ def _describe_run(run: Contestant, threshold: float, resampling: Resampling) -> 
     return {
         "n_voxels": len(run.scores),
         "n_above": int((run.scores > threshold).sum()),
-        "share_above": estimate(row_means, lambda scores: 1.0 * (scores > threshold)),
+        "share_above": _with_interval(estimate(row_means, lambda scores: 1.0 * (scores > threshold)), len(run.scores)),
         "mean_above": estimate(row_means, lambda scores: np.where(scores > threshold, scores, np.nan)),
         "mean": estimate(row_means, np.asarray),
         "median": estimate(row_medians, np.asarray),
@@ -264,7 +217,7 @@ def _describe_pair(
     rival: Contestant,
     threshold: float,
     resampling: Resampling,
-    training_luck: float,
+    between_models: Resampling,
     of_correlations: bool,
     papers_tests: bool,
 ) -> dict[str, Any]:
@@ -309,17 +262,18 @@ def _describe_pair(
         "binomial_test": over_stimuli(lambda a, b: (a > threshold).mean(-1) - (b > threshold).mean(-1)),
         "rank_sum_test": over_stimuli(lambda a, b: np.median(a, -1) - np.median(b, -1)),
     }
-    p_value = difference_p_value(run, rival, replace(resampling, training_luck=training_luck), of_correlations)
+    p_value = difference_p_value(run, rival, between_models, of_correlations)
     n_wins = int((wins_above(first, second) == 1).sum())
     n_losses = int((wins_above(first, second) == 0).sum())
+    n_either_above = int((np.maximum(first, second) > threshold).sum())
     summary = {
         "n_voxels": len(first),
         "mean_difference": estimate(row_means, np.subtract),
         "p_value": p_value,
-        "share_won": estimate(row_means, wins),
-        "n_either_above": int((np.maximum(first, second) > threshold).sum()),
-        "share_won_above": estimate(row_means, wins_above),
-        "share_won_below": estimate(row_means, wins_below),
+        "share_won": _with_interval(estimate(row_means, wins), len(first)),
+        "n_either_above": n_either_above,
+        "share_won_above": _with_interval(estimate(row_means, wins_above), n_either_above),
+        "share_won_below": _with_interval(estimate(row_means, wins_below), len(first) - n_either_above),
         "win_ratio": n_wins / n_losses if n_losses else math.nan,
         "n_both_above": int((np.minimum(first, second) > threshold).sum()),
         "median_difference": estimate(row_medians, differences_above),
@@ -361,7 +315,8 @@ def _identification(runs: dict[str, Run], pairs: list[tuple[str, str]], rule: st
         # One more pattern won by each keeps the interval from vanishing where the two agree throughout.
         errors = [math.hypot(error_of_mean(row), math.sqrt(2) / len(row)) for row in gains]
         intervals = [
-            (mean - 1.96 * error, mean + 1.96 * error) for mean, error in zip(gains.mean(1), errors, strict=True)
+            (max(mean - 1.96 * error, -1), min(mean + 1.96 * error, 1))
+            for mean, error in zip(gains.mean(1), errors, strict=True)
         ]
         exact = sign_test(*(outcomes[name].n_rivals[rule] == 0 for name in (a, b)))
         in_blocks = 2 * special.ndtr(-abs(gains[-1].mean()) / max(error_of_mean(gains[-1]), 1e-150))

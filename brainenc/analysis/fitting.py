@@ -21,10 +21,11 @@ from brainenc.core.presenting import with_provenance
 from brainenc.core.progress import track
 from brainenc.data import Dataset
 from brainenc.data.study import Study, cross_validation
+from brainenc.data.video.volumes import is_film
 from brainenc.decoding import IdentificationSettings
 from brainenc.evaluation.held_out import HeldOut
 from brainenc.features.base import as_feature_model
-from brainenc.features.by_kind import for_stimuli
+from brainenc.features.wrapping import for_stimuli
 from brainenc.finetuning import FinetuneSettings
 from brainenc.finetuning.api import Tuned, check_subjects
 from brainenc.heads.loans import SEEN_BY_SOURCES
@@ -67,6 +68,8 @@ def analyse(
     """
     whole_number("n_folds", n_folds, minimum=2)
     model.adopt_field_of_view(dataset.field_of_view)
+    if is_film(dataset.training.stimuli):  # before the folds copy the model, so that they share its store
+        model.features = for_stimuli(model.features, dataset.training.stimuli)
     study, scoring = _checked(model, dataset, Scoring.of(fdr, identification, seed), noise_ceiling)
 
     def predict_fold(fold: np.ndarray) -> Prediction:

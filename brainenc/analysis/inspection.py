@@ -11,7 +11,7 @@ from torch import Tensor
 from brainenc.core.arrays import to_numpy
 from brainenc.core.memory import chunks
 from brainenc.core.presenting import Saveable, with_provenance
-from brainenc.data.batches import batch_fingerprints, batches
+from brainenc.data.batches import batch_fingerprints, batches, fingerprints
 from brainenc.data.dataset import Dataset, regions_of, voxel_labels
 from brainenc.data.films import find_films
 from brainenc.data.frames import ABSENT
@@ -19,6 +19,7 @@ from brainenc.data.levels import warn_of_levels
 from brainenc.data.nuisance import treats_repeats_alike
 from brainenc.data.splits import group_codes
 from brainenc.data.stimuli import Stimuli
+from brainenc.data.video.volumes import is_film, middle_frames
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,7 +57,9 @@ def inspect(dataset: Dataset) -> Inspection:
     repeats = {}
     statistics = {}
     for name, trials in dataset.sets.items():
-        summary, identities[name] = _describe_stimuli(trials.stimuli)
+        summary, identities[name] = _describe_stimuli(middle_frames(trials.stimuli) or trials.stimuli)
+        if is_film(trials.stimuli):
+            identities[name] = fingerprints(trials.stimuli)
         repeats[name] = identities[name] if dataset.detect_repeats else np.arange(len(trials.responses))
         warn_of_levels(trials.responses, trials.runs, repeats[name], dataset.tr is not None)
         voxels = statistics[name] = _describe_voxels(trials.responses)

@@ -106,8 +106,9 @@ def _statistics(dataset: Dataset, metrics: Mapping[str, Any]) -> list[str]:
     if "flat_r2" in overall:
         sentences.append("Explainable variance was measured against a Monte Carlo ceiling [@kay2013soc].")
     if (identification := metrics["identification"]) is not None:
+        targets = f"stretches of {identification['stretch']} volumes" if "stretch" in identification else "stimuli"
         sentences.append(
-            f"Held-out stimuli were identified among {identification['set_size']:,} candidates [@kay2008], from "
+            f"Held-out {targets} were identified among {identification['set_size']:,} candidates [@kay2008], from "
             f"{counted(identification['n_voxels'], word)} that were chosen on the training data."
         )
     return sentences

@@ -10,7 +10,7 @@ from brainenc.data import Dataset
 from brainenc.data.stimuli import Readable, Stimuli
 from brainenc.evaluation.diagnostics import Diagnostic, Fold, ScoredModel
 from brainenc.features.base import FeatureModel, as_feature_model
-from brainenc.features.by_kind import for_stimuli
+from brainenc.features.wrapping import for_stimuli
 from brainenc.model import EncodingModel
 from brainenc.model_part import ModelPart
 

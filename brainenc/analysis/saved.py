@@ -68,7 +68,14 @@ class SavedRun:
                 rivals = {rule: group[rule]["n_rivals"][()] for rule in rules}
                 choice = {rule: group[rule]["choice"][()] for rule in rules}
                 n_voxels = metrics["identification"]["n_voxels"]
-                outcome = Identification(group["trial"][()], group["n_distractors"][()], rivals, choice, n_voxels)
+                outcome = Identification(
+                    group["trial"][()],
+                    group["n_distractors"][()],
+                    rivals,
+                    choice,
+                    n_voxels,
+                    stretch=metrics["identification"].get("stretch", 1),
+                )
             geometry = Geometry.restore(file["geometry"]) if "geometry" in file else None
         return cls(voxels, metrics, held_out, outcome, geometry)
 

@@ -13,6 +13,8 @@ from brainenc.analysis import analyse
 from brainenc.check import simulated
 from brainenc.core.arrays import Array, to_numpy
 from brainenc.data import Dataset
+from brainenc.data.video.film import FilmReader
+from brainenc.data.video.volumes import FilmHistories, FilmTiming, FilmVolumes, Screening
 from brainenc.decoding import CategoryDecoder
 from brainenc.finetuning import finetune
 from brainenc.model import EncodingModel
@@ -151,6 +153,38 @@ def _categories(quick: bool) -> Work:
     return work
 
 
+def _motion_energy(quick: bool) -> Work:
+    frames = torch.from_numpy(simulated.film(*((40, 32) if quick else (1500, 96))))
+
+    def work(device: torch.device) -> Array:
+        with torch.no_grad():  # as amplitudes, since the logarithm magnifies the rounding of those near 0
+            return features.MotionEnergy(fps=15).to(device)(frames.to(device)).exp()
+
+    return work
+
+
+def _film(quick: bool) -> Work:
+    """Fit motion energy with delays to runs under a film, and predict a further run."""
+    n_runs, n_volumes, side = (4, 12, 24) if quick else (6, 100, 64)
+    timing = FilmTiming.of_volumes(1.0, 15, "lanczos")
+    clips = np.split(simulated.film(n_runs * n_volumes * timing.n_frames, side), n_runs)
+    reader = FilmReader(timing.fps, None)
+    screenings = [[Screening(reader.read(clip), 0, n_volumes)] for clip in clips]
+    runs = np.repeat(np.arange(n_runs), n_volumes)
+    stimuli = FilmHistories(FilmVolumes.of_runs(screenings, [n_volumes] * n_runs, timing, None), [1, 2, 3], runs)
+    change = np.abs(np.diff(np.concatenate(clips).reshape(len(runs), timing.n_frames, -1), axis=1)).mean(1)
+    y = simulated.voxels(torch.from_numpy(np.roll(change, 2, 0)), 20 if quick else 2000)
+    seen = np.flatnonzero(runs > 0)
+
+    def work(device: torch.device) -> Array:
+        model = EncodingModel(features.MotionEnergy(), heads.Ridge()).to(device)
+        return model.fit(stimuli.take(seen), y[seen], runs[seen], detect_repeats=False).predict(
+            stimuli.take(np.arange(n_volumes))
+        )
+
+    return work
+
+
 def _gabor_ridge() -> EncodingModel:
     return EncodingModel(features.GaborPyramid(), heads.Ridge())
 
@@ -171,6 +205,8 @@ JOBS = {
     "gabor": Job(partial(_features, make=features.GaborPyramid, most=1790), SAME_STEPS),
     "network": Job(partial(_features, make=_backbone, most=500), SAME_STEPS),
     "contrast_energy": Job(partial(_features, make=features.ContrastEnergy, most=100), SAME_STEPS),
+    "motion_energy": Job(_motion_energy, SAME_STEPS),
+    "film": Job(_film, SAME_CHOICES),
     "ridge": Job(partial(_head, make=lambda _: heads.Ridge(), n_voxels=(50, 5000)), SAME_CHOICES),
     "ridge_folds": Job(partial(_head, make=lambda _: heads.Ridge(cv="kfold"), n_voxels=(50, 5000)), SAME_CHOICES),
     "ridge_few_features": Job(

@@ -69,3 +69,10 @@ def scenes(n: int, n_objects: int, n_categories: int) -> np.ndarray:
     categories = rng.dirichlet(np.full(n_objects, 0.05), n_categories)
     mixtures = rng.dirichlet(np.full(n_categories, 0.2), n)
     return rng.poisson(25 * mixtures @ categories).astype(np.float32)
+
+
+def film(n_frames: int, side: int) -> np.ndarray:
+    """Draw grey frames (n_frames, side, side) of an image that wanders, at a speed that keeps changing."""
+    picture = images(1, side)[0].mean(0, dtype=np.float32)
+    steps = np.random.default_rng(0).integers(-2, 3, (n_frames // 8 + 1, 2)).repeat(8, 0)[:n_frames]
+    return np.stack([np.roll(picture, place, (0, 1)) for place in steps.cumsum(0)])

@@ -55,6 +55,8 @@ def _run(command: str, job: Job, started: tuple[str, int, int] | None) -> None:
     from brainenc.core.devices import is_out_of_memory
     from brainenc.core.resources import current_resources, resources, using
 
+    if "figures" in job.settings:  # before the work, not after it
+        import_module("brainenc.report.printing").Printing.of(job.settings["figures"], job.settings["figure_width"])
     fabric = None
     if started is not None:
         from brainenc.training.joining import joined_fabric
@@ -63,7 +65,7 @@ def _run(command: str, job: Job, started: tuple[str, int, int] | None) -> None:
     with resources(memory=job.settings["memory"], fabric=fabric), ExitStack() as stack:
         job.settings = on_first_process(lambda: job.settings)  # each process has its own time in the default out
         is_first = current_resources().processes.is_first
-        kept = job.out_folder / "checkpoints" / "voxels"
+        kept = job.out_folder / "checkpoints" / (job.only_subject or "voxels")
         stack.enter_context(one_line_warnings(job.warnings, shown=is_first))
         if not is_first:
             stack.enter_context(redirect_stdout(io.StringIO()))

@@ -9,7 +9,7 @@ from brainenc.analysis.comparison import Comparison, compare
 from brainenc.analysis.published import beside
 from brainenc.analysis.results import Results
 from brainenc.analysis.saved import SavedRun
-from brainenc.cli.fitting import build_identification, build_model, fit_and_deliver, give_cache, prepared
+from brainenc.cli.fitting import build_identification, build_model, fitted, give_cache, prepared
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import deliver, device_of_job
@@ -51,7 +51,7 @@ def run(job: Job, dataset: Dataset | None = None) -> Comparison:
         if job.command_line is not None:
             print(f"[{number} of {len(jobs)}] {name}")
         give_cache(part, built[name], has_siblings=True)
-        fit_and_deliver(part, built.pop(name), sets[name])
+        deliver(part, fitted(part, built.pop(name), sets[name]))
     return deliver(job, on_first_process(partial(_compare, job, jobs, sets, analyses)), "Comparison")
 
 

@@ -1,7 +1,6 @@
 """Steps that the commands which write run folders share."""
 
 import copy
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,8 @@ from torch import nn
 from brainenc.analysis import Results, analyse
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
-from brainenc.cli.shared import deliver, device_of_job
+from brainenc.cli.shared import device_of_job
+from brainenc.cli.study import subjects_of
 from brainenc.core.errors import InputError, flag, one_of, whole_number
 from brainenc.data import Dataset, with_tables
 from brainenc.data.brain.anatomy import with_anatomy
@@ -79,21 +79,15 @@ def prepared(job: Job, model: EncodingModel, dataset: Dataset) -> Dataset:
 
 def data_of_subjects(settings: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Build each subject's data config. A run without subjects has one, whose name is empty."""
-    subjects = settings["subjects"] or {}
-    if not isinstance(subjects, dict) or not all(isinstance(keys, dict) for keys in subjects.values()):
-        raise InputError("give each subject's keys of data, as in +subjects.s1.responses=s1.npy")
-    taken = ["logs", "checkpoints"]
-    for name in map(str, subjects):
-        if not re.fullmatch(r"\w[\w-]*", name) or name.lower() in taken:
-            raise InputError(f"a subject cannot be called {name!r}, which must name a folder of its own")
-        taken.append(name.lower())
-    return {str(name): settings["data"] | keys for name, keys in subjects.items()} or {"": settings["data"]}
+    subjects = subjects_of(settings)
+    return {name: own["data"] for name, own in subjects.items()} or {"": settings["data"]}
 
 
 def build_subjects(job: Job, model: EncodingModel, nodes: dict[str, dict[str, Any]]) -> dict[str, Dataset]:
     subjects = {name: build_dataset(job, model, f"subjects.{name}" if name else "data", nodes[name]) for name in nodes}
     for name, dataset in subjects.items():
         dataset.name = f"{dataset.name}, {name}" if name else dataset.name
+        dataset.subject = name or dataset.subject
     return subjects
 
 
@@ -124,16 +118,12 @@ def build_identification(job: Job, model: EncodingModel, dataset: Dataset) -> Id
     return IdentificationSettings(**options)
 
 
-def fit_and_deliver(job: Job, model: EncodingModel, dataset: Dataset) -> None:
+def fitted(job: Job, model: EncodingModel, dataset: Dataset) -> Results:
     identification = build_identification(job, model, dataset)
     categories = build_categories(job, model, [dataset])
     options = job.settings["evaluation"] | {"identification": identification, "seed": job.settings["seed"]}
-    deliver_run(job, analyse(model, dataset, **options), dataset, categories)
+    return with_categories(analyse(model, dataset, **options), dataset, categories)
 
 
-def deliver_run(
-    job: Job, results: Results, dataset: Dataset, categories: CategorySettings | None, subfolder: str = ""
-) -> None:
-    if categories is not None:
-        results = analyse_categories(results, dataset, categories)
-    deliver(job, results, subfolder=subfolder)
+def with_categories(results: Results, dataset: Dataset, categories: CategorySettings | None) -> Results:
+    return results if categories is None else analyse_categories(results, dataset, categories)

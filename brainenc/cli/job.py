@@ -7,7 +7,8 @@ from typing import Any
 
 from brainenc.core.errors import flag
 
-OF_EVERY_COMMAND = ("out", "overwrite", "memory", "device", "devices")
+OF_REPORTS = ("figures", "figure_width")
+OF_EVERY_COMMAND = ("out", "overwrite", "memory", "device", "devices", *OF_REPORTS)
 
 
 @dataclass
@@ -22,6 +23,8 @@ class Job:
     shared: dict[Any, Any]
     warnings: list[str] = field(default_factory=list)
     started: float = field(default_factory=time.perf_counter)
+    only_subject: str | None = None
+    """Under a launcher, each subject of a study has a job of its own."""
 
     @property
     def overwrite(self) -> bool:

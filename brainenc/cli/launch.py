@@ -7,6 +7,9 @@ import socket
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -14,7 +17,7 @@ from typing import Any
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 
 from brainenc.cli.compatibility import hydra_arguments, readable_configs
 from brainenc.cli.execution import execute
@@ -24,6 +27,8 @@ from brainenc.cli.overrides import protected_path, quoted
 from brainenc.cli.settings import resolve
 from brainenc.core.launching import unwinding_on_signals
 
+OF_STUDIES = ("betas", "fit")
+TURN = "turn_of_subject"
 FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 FLAGS_WITH_VALUES = (*FOLDER_FLAGS, "--config-name", "-cn", "--cfg", "-c", "--package", "-p", "--info", "-i")
 BRACKETED = re.compile(r"""'(\\.|[^'\\])*'|"(\\.|[^"\\])*"|\[.*?\]+|\{.*?\}+|\\,""")
@@ -59,15 +64,22 @@ def _run_jobs(command: str, arguments: list[str]) -> list[str]:
     def task(config: DictConfig) -> None:
         """Run one job, and write any error to a file. A launcher may run this in a process whose output nobody sees."""
         _fix_start(started)
-        label = _sweep_label(overrides)
+        with open_dict(config):
+            turn = config.pop(TURN, None)
+        label = _sweep_label(overrides, len(subjects) or 1)
+        subject = None if turn is None else subjects[turn]
+        name = "_".join(filter(None, [label, subject]))
         try:
-            execute(command, Job(resolve(config, command), command_line, label, Path(scratch), shared))
+            settings = resolve(config, command)
+            if label == "0" and _subjects_in(settings, command):  # -m was given only for the launcher
+                label = None
+            execute(command, Job(settings, command_line, label, Path(scratch), shared, only_subject=subject))
         except MISTAKES as error:  # caught here, because Hydra would add lines of its own
             line = line_for(error, command)
             is_here = (socket.gethostname(), os.getpid()) == launcher
             if is_here:
                 print_error(line)
-            Path(scratch, f"{label}.failed").write_text("" if is_here else f"{label}: {line}", "utf-8", "replace")
+            Path(scratch, f"{name}.failed").write_text("" if is_here else f"{name}: {line}", "utf-8", "replace")
 
     # A cluster's machines share the working folder, and its logs must outlast the command.
     on_cluster = any(argument.startswith("hydra/launcher=submitit") for argument in arguments)
@@ -83,9 +95,36 @@ def _run_jobs(command: str, arguments: list[str]) -> list[str]:
         given = _values(overrides)
         argv = [f"brainenc {command}", *(f"{key}={quiet[key]}" for key in quiet if key not in given)]
         _fix_start(started)
-        with hydra_arguments(argv + overrides + flags):
-            hydra.main("pkg://brainenc.conf", command, version_base="1.3")(task)()
+        subjects = _subjects_to_launch(command, argv + overrides, flags)
+        turns = [f"+{TURN}=range({len(subjects)})"] * bool(subjects)
+        _call_hydra(command, task, argv + overrides + turns + flags)
         return [path.read_text(encoding="utf-8") for path in sorted(Path(scratch).glob("*.failed"))]
+
+
+def _call_hydra(command: str, task: Callable[[DictConfig], None], argv: list[str]) -> None:
+    with hydra_arguments(argv):
+        hydra.main("pkg://brainenc.conf", command, version_base="1.3")(task)()
+
+
+def _subjects_in(settings: dict[str, Any], command: str) -> list[str]:
+    return list(import_module("brainenc.cli.study").subjects_of(settings)) if command in OF_STUDIES else []
+
+
+def _subjects_to_launch(command: str, argv: list[str], flags: list[str]) -> list[str]:
+    """List the subjects of all jobs of a sweep that has a launcher, by a dry run without it."""
+    local = [argument for argument in argv if not re.match(r"\+*hydra[./]launcher", argument)]
+    if local == argv or command not in OF_STUDIES or not {"-m", "--multirun"} & set(flags):
+        return []
+    found: list[list[str]] = []
+
+    def note(config: DictConfig) -> None:
+        names: list[str] = []
+        with suppress(*MISTAKES):  # the job itself reports them
+            names = _subjects_in(resolve(config, command), command)
+        found.append(names)
+
+    _call_hydra(command, note, local + flags)
+    return list(dict.fromkeys(name for names in found for name in names)) if all(found) else []
 
 
 def _overrides_and_flags(arguments: list[str], scratch: Path) -> tuple[list[str], list[str]]:
@@ -115,12 +154,12 @@ def _values(overrides: list[str]) -> dict[str, str]:
     return dict(override.lstrip("+").partition("=")[::2] for override in overrides)
 
 
-def _sweep_label(overrides: list[str]) -> str | None:
-    """Name a sweep's job by its number and values, as in 0_gabor_ridge."""
+def _sweep_label(overrides: list[str], n_turns: int) -> str | None:
+    """Name a sweep's job by its number and values, as in 0_gabor_ridge. A study's subjects take turns in one."""
     state = HydraConfig.get()
     if state.mode != RunMode.MULTIRUN:
         return None
     swept = [key for key, value in _values(overrides).items() if SEVERAL_VALUES.search(BRACKETED.sub("", value))]
     chosen = _values(state.overrides.task)
     values = [re.sub(r"[^\w.-]+", "-", Path(chosen[key]).name).strip("-")[:40] for key in swept if key in chosen]
-    return "_".join([str(state.job.num), *values])
+    return "_".join([str(state.job.num // n_turns), *values])

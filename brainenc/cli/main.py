@@ -22,12 +22,14 @@ COMMANDS = (
     "betas",
     "probe",
     "compare",
+    "group",
+    "figures",
     "simulate",
 )
 HELP = """\
 usage: brainenc COMMAND [key=value ...]
 
-Models that predict and decode fMRI responses to images.
+Models that predict and decode fMRI responses to images and films.
 
 commands:
   inspect    show how your data were understood, before fitting
@@ -39,6 +41,8 @@ commands:
   identify   tell which stimulus evoked each measured pattern
   probe      map a fitted model's fields and tuning, and reconstruct images
   compare    hold runs on the same data against each other
+  group      average runs over subjects, and test models against each other
+  figures    write a report's figures as PDF or SVG, with their tables
   learn      learn a sparse coder from unlabelled images, for reuse
   search     find the best numbers of scene categories and objects
   simulate   write a small simulated BIDS study to practise on
@@ -52,8 +56,12 @@ examples:
   brainenc inspect data=arrays data.stimuli=images/ data.trials=t.csv data.responses=b.nii.gz data.mask=m.nii.gz
   brainenc betas bids=derivatives/fmriprep subject=01 task=images space=fsaverage5 per=trial out=betas
   brainenc fit data=betas data.folder=betas data.stimuli=stimuli/
+  brainenc fit data=films data.films='films/*.mp4' data.responses='run*.nii.gz' data.mask=m.nii.gz
   brainenc fit -m features=gabor,pixels out=runs/sweep
   brainenc compare runs=runs/sweep
+  brainenc fit data=betas data.folder=betas data.stimuli=stimuli/ subject=all out=runs/gabor
+  brainenc group runs='runs/*/*' out=group
+  brainenc figures folder=group width=single
   brainenc probe model=runs/a
   brainenc fit experiment=guclu2014
   brainenc finetune data.n_train=400 data.image_size=32

@@ -9,11 +9,11 @@ INPUT_KEYS = frozenset(
     {"model", "stimuli", "responses", "test_stimuli", "test_responses", "rois", "groups", "candidates", "photos"}
     | {"images", "path", "checkpoints", "weights", "folder", "standard_errors", "database", "synonyms"}
     | {"scenes", "test_scenes", "trials", "mask", "test_groups", "stimulus_table", "bold", "events", "confounds", "hrf"}
-    | {"runs", "cache", "bids", "raw", "anatomy", "apertures", "start_from"}
+    | {"runs", "cache", "bids", "raw", "anatomy", "apertures", "start_from", "films"}
 )
 LIST_KEYS = frozenset(
     {"responses", "test_responses", "standard_errors", "mask", "rois", "bold", "events", "confounds", "runs"}
-    | {"anatomy", "apertures", "start_from"}
+    | {"anatomy", "apertures", "start_from", "films"}
 )
 TEXT_KEYS = frozenset({"out", "name", "test", "column"})
 
@@ -22,14 +22,16 @@ def protected_path(override: str, sweeping: bool) -> str:
     """Quote the value of a key that takes a path. In a sweep, commas separate inputs unless the whole is a file."""
     key, equals, value = override.partition("=")
     last = key.lstrip("+").rpartition(".")[2]
-    is_path = last in INPUT_KEYS | TEXT_KEYS or (last == "roi_names" and _exists(value))
+    is_path = last in INPUT_KEYS | TEXT_KEYS or (last == "roi_names" and _exists(value)) or ".spaces." in key
     if not equals or not is_path or key.startswith(("hydra.", "glm.", "~")):
         return override
     if not value:
         raise InputError(f"{key} is empty; give it a value, or leave it out")
     if value == "null" or (_is_quoted(value) and not _exists(value)):
         return override
-    if last in LIST_KEYS and value[0] + value[-1] == "[]" and not _exists(value):
+    if key == "runs" and value[0] + value[-1] == "{}":  # by model
+        return override
+    if (last in LIST_KEYS or ".spaces." in key) and value[0] + value[-1] == "[]" and not _exists(value):
         lists = re.split(r"\],\[", value[1:-1]) if sweeping else [value[1:-1]]
         return f"{key}={','.join(map(_quoted_list, lists))}"
     several = sweeping and last in INPUT_KEYS and not _exists(value)

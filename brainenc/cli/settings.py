@@ -136,10 +136,13 @@ def _check(settings: dict[str, Any], shipped: dict[str, Any] | None, command: st
             raise InputError(f"there is no key {name}; see brainenc {command} --help")
         is_path = (key in INPUT_KEYS or key == "out") and prefix not in ("subjects.", "glm.", "tables.")
         required = default not in (None, []) or re.sub(r"\..*\.", ".", name.replace("subjects.", "data.")) in REQUIRED
+        required &= settings.get("_target_") != "brainenc.data.load_films"  # it says itself what it lacks
         if key not in settings or (value is None and required and name not in MAY_BE_NULL):
             raise InputError(f"give {name}=...; see brainenc {command} --help")
         if isinstance(default, dict) and not isinstance(value, dict):
             raise InputError(f"{name} is a group of keys ({', '.join(default)}); got {value!r}")
+        if key == "runs" and command == "group":  # it has forms of its own, and checks them
+            continue
         paths = value if key in LIST_KEYS and isinstance(value, list) else [value]
         if is_path and value is not None and not all(isinstance(path, str) for path in paths):
             raise InputError(f"{name} must be a path, in quotes if it looks like a number; got {value!r}")

@@ -18,7 +18,7 @@ from brainenc.core.files import require_fetched, require_free, temporary_name
 
 FORMAT_VERSION = 1
 SIMULATED = "# The responses of this run are simulated.\n"
-SUBFOLDERS = ("maps", "submission")
+SUBFOLDERS = ("maps", "submission", "figures")
 
 
 @contextmanager
@@ -55,7 +55,7 @@ def files_in(folder: Path, subfolders: Sequence[str] = (".",)) -> list[str]:
 
 
 def _listed_files(folder: Path) -> set[str]:
-    """List the maps and submissions of the run in a folder, which would mislead beside a later run."""
+    """List the maps, figures and submissions of the run in a folder, which would mislead beside a later run."""
     with suppress(OSError, ValueError, LookupError, TypeError):
         listed = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))["files"]
         return set(listed) & set(files_in(folder, SUBFOLDERS))

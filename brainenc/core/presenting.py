@@ -20,6 +20,7 @@ from brainenc.core.resources import current_resources
 from brainenc.core.version import __version__
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 
@@ -33,6 +34,7 @@ class Provenance:
         device: that did it.
         command: the command line, if there was one.
         config: the text of config.yaml.
+        settings: for a subject of a study, JSON text by which a later call knows that it is done.
     """
 
     warnings: list[str] = field(default_factory=list)
@@ -40,6 +42,7 @@ class Provenance:
     device: str = "cpu"
     command: str | None = None
     config: str = "# This was made in Python, so there is no config to run again.\n{}\n"
+    settings: str | None = None
 
     def record(self) -> dict[str, Any]:
         """Return the provenance as JSON values, with the number of processes and the versions."""
@@ -50,7 +53,8 @@ class Provenance:
             "python": platform.python_version(),
         }
         where = {"device": self.device, "n_processes": current_resources().processes.size}
-        return {"warnings": self.warnings, "command": self.command, **where, "versions": versions}
+        of_study = {} if self.settings is None else {"settings": self.settings}
+        return {"warnings": self.warnings, "command": self.command, **where, "versions": versions, **of_study}
 
 
 class Shown:
@@ -87,19 +91,38 @@ class Saveable(Shown):
 
     provenance: Provenance = field(default_factory=Provenance, kw_only=True, compare=False)
 
-    def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
+    def figures(self) -> dict[str, "Figure"]:
+        """Draw all figures of the report, to change them or to save them with `brainenc.report.save_figure`.
+
+        Returns:
+            Matplotlib figures, by name.
+        """
+        return dict(_views().figures_of(self))
+
+    def save(
+        self,
+        folder: PathLike,
+        *,
+        overwrite: bool = False,
+        figures: str | None = None,
+        figure_width: str | float = "double",
+    ) -> Path:
         """Write the tables, arrays, maps and report.html. A failure leaves any earlier files whole.
 
         Args:
             folder: which is made if need be.
             overwrite: whether files of the same names may be replaced.
+            figures: "pdf", "svg" or "png", to write each figure of the report with its table into `figures/`.
+            figure_width: "single" or "double" for a journal's columns, or millimetres.
 
         Returns:
             The folder.
         """
         path = Path(folder).expanduser()
         record = self.provenance.record()  # within `on_first_process` this process would count as alone
-        on_first_process(partial(_views().save, self, path, flag("overwrite", overwrite), record))
+        on_first_process(
+            partial(_views().save, self, path, flag("overwrite", overwrite), record, figures, figure_width)
+        )
         return path
 
 

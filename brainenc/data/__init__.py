@@ -22,6 +22,7 @@ from brainenc.data.kinds import StimulusKinds
 from brainenc.data.levels import level_runs
 from brainenc.data.loaders.arrays import load_arrays
 from brainenc.data.loaders.betas import load_betas
+from brainenc.data.loaders.films import load_films
 from brainenc.data.loaders.retinotopy import load_retinotopy
 from brainenc.data.loaders.side_tables import with_tables
 from brainenc.data.object_counts import ObjectCounts, scramble
@@ -30,15 +31,18 @@ from brainenc.data.showings import Showings
 from brainenc.data.simulated.bids import simulate_bids
 from brainenc.data.simulated.cocostuff import load_cocostuff, read_cocostuff
 from brainenc.data.simulated.demo import load_demo
+from brainenc.data.simulated.films import simulate_films
 from brainenc.data.simulated.soc import load_soc_simulated
 from brainenc.data.splits import find_repeats, grouped_folds
 from brainenc.data.time_series import ApertureHistories, StimulusHistories
+from brainenc.data.video.film import Film, read_film
 
 __all__ = [
     "ApertureHistories",
     "BidsRun",
     "BidsRuns",
     "Dataset",
+    "Film",
     "Geometry",
     "ImageFolder",
     "ImageSets",
@@ -57,6 +61,7 @@ __all__ = [
     "load_cocostuff",
     "load_cowley_v4",
     "load_demo",
+    "load_films",
     "load_kay2013",
     "load_miyawaki",
     "load_neuromatch",
@@ -68,10 +73,12 @@ __all__ = [
     "open_stimuli",
     "read_array",
     "read_cocostuff",
+    "read_film",
     "read_labels",
     "scramble",
     "select_voxels",
     "simulate_bids",
+    "simulate_films",
     "stack_frames",
     "with_tables",
 ]

@@ -14,6 +14,7 @@ class Preparation:
         voxel_names: of the voxels that were kept, if their columns had names.
         selections: for each width that the responses had on the way, the columns that were kept in the end.
         apertures: the `background` and `order` that they were read with, if they were scaled from 0 to 1.
+        films: how those were read and placed in the runs, if there were any.
     """
 
     zscore_runs: bool = False
@@ -27,6 +28,7 @@ class Preparation:
     voxel_names: list[str] | None = None
     selections: dict[int, list[int]] = field(default_factory=dict)
     apertures: dict[str, Any] | None = None
+    films: dict[str, Any] | None = None
 
     def keeping(self, columns: np.ndarray, width: int) -> Self:
         """Update the record after these `columns` of `width` voxels were chosen."""
@@ -48,6 +50,7 @@ class Preparation:
         """
         known = {entry.name for entry in fields(cls)}
         values = {name: value for name, value in record.items() if name in known and value is not None}
+        values = {name: value for name, value in values.items() if name != "films" or isinstance(value, dict)}
         values.setdefault("zscore_runs", record.get("delays") is not None)
         values["selections"] = {int(width): kept for width, kept in values.get("selections", {}).items()}
         return cls(**values)

@@ -157,7 +157,7 @@ class StimulusView(Stimuli):
         self._rows = np.arange(len(source)) if rows is None else np.asarray(rows)
         self.shape = (len(self._rows), *(source if transform is None else self[:1]).shape[1:])
         self.labels = self._source.labels
-        if transform is None and self._source.identities is not None:
+        if (transform is None or _type_set_by(transform)) and self._source.identities is not None:
             self.identities = self._source.identities[self._rows]
         if self.shape[1:] == self._source.shape[1:]:
             self.column_names = self._source.column_names
@@ -269,3 +269,22 @@ def with_columns(stimuli: Stimuli, names: Sequence[str] | None, subject: str = "
 
 def _columns(batch: Array, order: np.ndarray) -> Array:
     return batch[..., order]
+
+
+def origin_of(stimuli: Stimuli) -> tuple[Stimuli, np.ndarray, torch.dtype]:
+    """Look through views that only pick rows or set the type. Returns their source, its rows, and that type."""
+    rows = np.arange(len(stimuli))
+    dtype = None
+    while True:
+        if isinstance(stimuli, StimulusChain) and len(stimuli._sources) == 1:
+            stimuli = stimuli._sources[0]
+        elif isinstance(stimuli, StimulusView) and (stimuli._transform is None or _type_set_by(stimuli._transform)):
+            dtype = dtype or _type_set_by(stimuli._transform)
+            rows = stimuli._rows[rows]
+            stimuli = stimuli._source
+        else:
+            return stimuli, rows, dtype or torch.float32
+
+
+def _type_set_by(transform: object) -> torch.dtype | None:
+    return transform.args[0] if isinstance(transform, partial) and transform.func is _as_type else None

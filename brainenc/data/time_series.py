@@ -66,19 +66,19 @@ class _Histories(Stimuli):
     _blank: float
 
     def __init__(self, stream: Stimuli, lagged: tuple[np.ndarray, np.ndarray]) -> None:
-        self._stream = stream
-        self._rows, self._shown = lagged
+        self.stream = stream
+        self.earlier_rows, self.is_shown = lagged
 
     @property
     def kind(self) -> Kind:
         return "stream"
 
     def __getitem__(self, index: Rows) -> np.ndarray:
-        rows = self._rows[index]
+        rows = self.earlier_rows[index]
         distinct, places = np.unique(rows, return_inverse=True)
-        frames = to_numpy(self._prepared(as_tensor(StimulusView(self._stream, distinct)[:], "stimuli")))
+        frames = to_numpy(self._prepared(as_tensor(StimulusView(self.stream, distinct)[:], "stimuli")))
         histories = frames[places.reshape(rows.shape)]
-        histories[~self._shown[index]] = self._blank
+        histories[~self.is_shown[index]] = self._blank
         return histories
 
     def _prepared(self, frames: Tensor) -> Tensor:
@@ -103,7 +103,7 @@ class ApertureHistories(_Histories):
         apertures = as_stimuli(apertures, "apertures")
         size = image_size_of(apertures.shape)
         super().__init__(apertures, lagged_rows(len(apertures), tr, runs))
-        self.shape = (*self._rows.shape, *size)
+        self.shape = (*self.earlier_rows.shape, *size)
 
     def _prepared(self, frames: Tensor) -> Tensor:
         return luminance(frames)
@@ -125,5 +125,5 @@ class StimulusHistories(_Histories):
         if stream.labels:
             raise InputError("delays take images or numbers; turn the labels into features first")
         super().__init__(stream, delayed_rows(len(stream), checked_delays(delays), runs))
-        self.shape = (*self._rows.shape, 1, *stream.shape[1:])
+        self.shape = (*self.earlier_rows.shape, 1, *stream.shape[1:])
         self.column_names = stream.column_names

@@ -42,11 +42,14 @@ class Standardiser:
         self.variance = (to_float64(head.noise_variance)[voxels] / self._std.square()).clamp_min(1e-6)
 
     def __call__(self, patterns: Tensor) -> Tensor:
-        return (to_float64(patterns[:, self._voxels]).to(self._mean.device) - self._mean) / self._std
+        return (to_float64(patterns[..., self._voxels]).to(self._mean.device) - self._mean).div_(self._std).flatten(1)
 
 
 class Contest:
-    """Running counts of the candidates that beat each target, so that no candidate has to be kept."""
+    """Running counts of the candidates that beat each target, so that no candidate has to be kept.
+
+    A pattern is (n_voxels,), or for a stretch of a film (n_volumes, n_voxels).
+    """
 
     def __init__(self, head: Head, measured: Tensor, voxels: Tensor) -> None:
         self.voxels = voxels
@@ -83,7 +86,7 @@ class Contest:
 
     def _scores(self, predicted: Tensor) -> Iterator[tuple[str, slice, np.ndarray]]:
         patterns = self._standardised(predicted)
-        variance = self._standardised.variance
+        variance = self._standardised.variance.repeat(patterns.shape[1] // len(self.voxels))
         for rule in self.n_rivals:
             for rows in chunks(len(self._measured), 32 * len(patterns)):
                 yield rule, rows, to_numpy(match_patterns(self._measured[rows], patterns, rule, variance))

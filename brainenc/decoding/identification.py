@@ -4,22 +4,27 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from brainenc.core.arrays import as_responses, require_paired, to_numpy
-from brainenc.core.errors import InputError, flag, one_of, warn, whole_number
+from brainenc.core.errors import InputError, flag, one_of, optional, warn, whole_number
 from brainenc.data.batches import fingerprints
 from brainenc.data.levels import warn_of_other_level
 from brainenc.data.names import row_names_of, with_voxel_names
 from brainenc.data.splits import first_rows, group_codes
 from brainenc.data.stimuli import StimulusView, as_stimuli, in_order_of
+from brainenc.data.video.film import content_hash
 from brainenc.decoding.contest import Contest, NothingToIdentifyError, best_voxels
 from brainenc.decoding.matching import RULES, chance_correct, identification_error
 from brainenc.decoding.thresholds import ByThreshold, ThresholdContest
 from brainenc.evaluation import repeats
 from brainenc.evaluation.resampling import error_of_share
+from brainenc.features.resampled import resampled_in
 from brainenc.heads import Head
 from brainenc.model import EncodingModel
+
+STRETCH_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -32,12 +37,15 @@ class IdentificationSettings:
         among_targets: whether the other targets count as distractors too, as in Güçlü and van Gerven (2014).
             Vu et al. (2011) use the further candidates alone.
         rank_by: "cv_score", or for the sparse heads "training_r2", as in Vu et al.
+        stretch: how many consecutive volumes of a time series make one pattern. By default they span 10 s under a
+            film, and otherwise each is its own.
     """
 
     n_voxels: int = 500
     candidates: Any = None
     among_targets: bool = True
     rank_by: str = "cv_score"
+    stretch: int | None = None
 
     def ranking(self, head: Head) -> Tensor:
         """Read the score by which voxels are chosen.
@@ -58,7 +66,8 @@ class IdentificationSettings:
         Returns:
             JSON values.
         """
-        return {"n_voxels": int(self.n_voxels), "among_targets": self.among_targets, "rank_by": self.rank_by}
+        settings = {"n_voxels": int(self.n_voxels), "among_targets": self.among_targets, "rank_by": self.rank_by}
+        return settings | ({} if self.stretch is None else {"stretch": int(self.stretch)})
 
     @classmethod
     def of_run(cls, model: EncodingModel) -> "IdentificationSettings":
@@ -71,10 +80,12 @@ class IdentificationSettings:
             Those settings, without further candidates.
         """
         stored = model.info.get("identification", {})
-        return cls(**{key: stored[key] for key in ("n_voxels", "rank_by") if key in stored})
+        return cls(**{key: stored[key] for key in ("n_voxels", "rank_by", "stretch") if key in stored})
 
     def __post_init__(self) -> None:
         whole_number("n_voxels", self.n_voxels)
+        if (optional(whole_number, "stretch", self.stretch) or 1) > 1 and self.candidates is not None:
+            raise InputError("stretches are identified among each other; leave the candidates out")
         if not flag("among_targets", self.among_targets) and self.candidates is None:
             raise InputError("with among_targets false there is nothing to choose from; give candidates")
 
@@ -91,6 +102,7 @@ class Identification:
         choice: for each rule, (n,) the winner: a target's `trial`, or -1 - i for further candidate i.
         n_voxels: how many voxels were used.
         by_threshold: for `Lasso` and `SparseAdditive`, the rivals when voxels are chosen by their training score.
+        stretch: how many consecutive volumes made one pattern.
     """
 
     trial: np.ndarray
@@ -99,6 +111,7 @@ class Identification:
     choice: dict[str, np.ndarray]
     n_voxels: int
     by_threshold: ByThreshold | None = None
+    stretch: int = 1
 
     @property
     def set_size(self) -> int:
@@ -161,6 +174,7 @@ class Identification:
             "chance": 1 / self.set_size,
             "set_sizes": self.set_sizes().tolist(),
             "rules": rules,
+            **({"stretch": self.stretch} if self.stretch > 1 else {}),
         } | ({} if self.by_threshold is None else {"by_threshold": self._threshold_curve(self.by_threshold)})
 
     def _threshold_curve(self, outcome: ByThreshold) -> dict[str, list[float]]:
@@ -192,6 +206,7 @@ class Identification:
             choice={rule: np.concatenate([part.choice[rule] for part in parts]) for rule in rules},
             n_voxels=min(part.n_voxels for part in parts),
             by_threshold=ByThreshold.pooled(curves) if len(curves) == len(parts) else None,
+            stretch=parts[0].stretch,
         )
 
 
@@ -251,14 +266,23 @@ def identify_predicted(
 ) -> Identification:
     """Identify as `identify` does, given each pattern's prediction, and its stimulus's fingerprint and row."""
     patterns = as_responses(measured)
-    contest = Contest(model.head, patterns, best_voxels(settings.ranking(model.head), patterns, settings.n_voxels))
+    voxels = best_voxels(settings.ranking(model.head), patterns, settings.n_voxels)
+    expected = as_responses(predicted)
+    stretch = settings.stretch or (1 if settings.candidates is not None else _usual_stretch(model))
+    if stretch > 1:
+        rows_of_stretches = _stretches(trials, stretch)
+        patterns = patterns[torch.from_numpy(rows_of_stretches)]
+        expected = expected[torch.from_numpy(rows_of_stretches)]
+        identities = np.array([content_hash(of_volumes) for of_volumes in identities[rows_of_stretches]])
+        trials = trials[rows_of_stretches[:, 0]]
+    contest = Contest(model.head, patterns, voxels)
     distinct = first_rows(identities)
     target_of = group_codes(identities, len(identities))
-    contest.enter_targets(as_responses(predicted), distinct, target_of, trials, settings.among_targets)
+    contest.enter_targets(expected, distinct, target_of, trials, settings.among_targets)
     thresholds = None
-    if hasattr(model.head, "training_r2"):
+    if hasattr(model.head, "training_r2") and stretch == 1:
         thresholds = ThresholdContest(model.head, patterns)
-        thresholds.enter_targets(as_responses(predicted), distinct, target_of, settings.among_targets)
+        thresholds.enter_targets(expected, distinct, target_of, settings.among_targets)
     if settings.candidates is not None:
         candidates = as_stimuli(model.align(settings.candidates), "candidates")
         model.check_stimuli(candidates)
@@ -281,4 +305,21 @@ def identify_predicted(
         choice=contest.choice,
         n_voxels=len(contest.voxels),
         by_threshold=None if thresholds is None else thresholds.outcome(),
+        stretch=stretch,
     )
+
+
+def _usual_stretch(model: EncodingModel) -> int:
+    films = resampled_in(model.features)
+    is_series = any(part.takes_histories for part in model.parts)
+    return max(round(STRETCH_SECONDS / films[0].timing.tr), 1) if films and is_series else 1
+
+
+def _stretches(trials: np.ndarray, length: int) -> np.ndarray:
+    """Cut patterns into stretches of consecutive `trials` that do not overlap. Returns their rows (n, length)."""
+    in_time = np.argsort(trials)
+    unbroken = np.split(in_time, np.flatnonzero(np.diff(trials[in_time]) != 1) + 1)
+    rows = np.concatenate([each[: len(each) // length * length] for each in unbroken]).reshape(-1, length)
+    if len(rows) < 2:
+        raise NothingToIdentifyError(f"identification needs 2 stretches of {length} volumes; choose a shorter stretch")
+    return rows

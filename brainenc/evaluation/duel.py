@@ -51,16 +51,18 @@ def difference_p_value(first: Contestant, second: Contestant, resampling: Resamp
     difference = float(np.mean(first.scores - second.scores))
     winner, loser = (first, second) if difference > 0 else (second, first)
 
-    def above_zero(agreement: np.ndarray) -> float:
-        sums = agreement.mean(1)
-        centred = sums - sums.sum() * np.bincount(resampling.blocks) / len(resampling.blocks)
-        return resampling.p_value(sums.sum(), resampling.weights @ centred, two_tailed=False)
-
     p_values = [resampling.p_value(difference, of_each_replicate(np.mean, first.replicates - second.replicates))]
-    p_values.append(2 * above_zero(winner.agreement))  # either model could have won
+    p_values.append(2 * above_zero(winner.agreement, resampling))  # either model could have won
     if of_correlations and resampling.cross_validated:
-        p_values.append(2 * above_zero(winner.agreement - loser.agreement))
+        p_values.append(2 * above_zero(winner.agreement - loser.agreement, resampling))
     return float(np.minimum(np.max(p_values), 1))
+
+
+def above_zero(agreement: np.ndarray, resampling: Resampling) -> float:
+    """Test whether some voxels' mean `agreement` (n_blocks, n_voxels) is above 0, one-tailed."""
+    sums = agreement.mean(1)
+    centred = sums - sums.sum() * np.bincount(resampling.blocks) / len(resampling.blocks)
+    return resampling.p_value(sums.sum(), resampling.weights @ centred, two_tailed=False)
 
 
 def _agreement(held_out: HeldOut, is_serial: bool) -> np.ndarray:

@@ -151,10 +151,6 @@ def within_range(name: str, *values: float) -> list[float]:
     return np.clip(values, lowest, 1).tolist()
 
 
-def stored_score(voxels: Mapping[str, np.ndarray], score: str) -> np.ndarray | None:
-    """Read a run's score (n_voxels,) as it is defined today; None for a normalised one without a ceiling."""
-    if score == "squared_correlation":  # earlier releases stored it without its sign
-        return signed_square(voxels["pearson_r"])
-    if score in voxels:
-        return voxels[score]
-    return normalised_columns(voxels, usable_ceiling(voxels))[score] if "noise_ceiling" in voxels else None
+def stored_score(voxels: Mapping[str, np.ndarray], score: str) -> np.ndarray:
+    """Read a run's score (n_voxels,). Earlier releases stored the squared correlation without its sign."""
+    return signed_square(voxels["pearson_r"]) if score == "squared_correlation" else voxels[score]

@@ -158,4 +158,5 @@ def wilson_interval(share: float, error: float, n_cases: int) -> tuple[float, fl
     n = n_cases if is_near_an_end or not error > 0 else share * (1 - share) / error**2
     pull = 1.96**2 / n
     half = math.sqrt(pull * share * (1 - share) + pull**2 / 4)
-    return max(0, (share + pull / 2 - half) / (1 + pull)), min(1, (share + pull / 2 + half) / (1 + pull))
+    low, high = ((share + pull / 2 + side * half) / (1 + pull) for side in (-1, 1))
+    return min(max(low, 0.0), share), max(min(high, 1.0), share)  # also after rounding

@@ -30,11 +30,17 @@ ALPHA = 0.05
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean over subjects. With fewer than `FEWEST_SUBJECTS`, its error is NaN."""
+    """A mean over subjects. With fewer than `FEWEST_SUBJECTS`, its error is NaN.
+
+    `of_subjects` is the error of the plain t-test over `n_subjects`. Counting the stimuli as a sample too can only add
+    doubt, so no p-value is smaller than that test's, and no interval narrower.
+    """
 
     mean: float
     standard_error: float
     degrees_of_freedom: float
+    of_subjects: float = math.nan
+    n_subjects: int = 0
 
     @classmethod
     def of(cls, values: np.ndarray, replicates: np.ndarray | None = None, resampling: Resampling | None = None) -> Self:
@@ -52,21 +58,26 @@ class Estimate:
         if of_stimuli > 0 and resampling is not None:
             weighted = SUBJECTS_WEIGHT * of_subjects
             degrees = (weighted + of_stimuli) ** 2 / (weighted**2 / (n - 1) + of_stimuli**2 / (resampling.n_blocks - 1))
-        return cls(float(values.mean()), math.sqrt(of_subjects + of_stimuli), float(degrees))
+        return cls(float(values.mean()), math.sqrt(of_subjects + of_stimuli), float(degrees), math.sqrt(of_subjects), n)
 
     @property
     def interval(self) -> tuple[float, float]:
         """The ends of the 95 % confidence interval."""
-        half = self.standard_error * float(special.stdtrit(self.degrees_of_freedom, 1 - ALPHA / 2))
+        errors, degrees = self._both_tests()
+        half = float(np.max(errors * special.stdtrit(degrees, 1 - ALPHA / 2)))
         return self.mean - half, self.mean + half
 
     @property
     def p_value(self) -> float:
         """Of the two-tailed test that the mean is 0."""
-        if math.isnan(self.standard_error):
-            return math.nan
-        t = abs(self.mean) / max(self.standard_error, 1e-150)
-        return float(2 * special.stdtr(self.degrees_of_freedom, -t))
+        errors, degrees = self._both_tests()
+        t = abs(self.mean) / errors.clip(1e-150)
+        return float(2 * np.max(special.stdtr(degrees, -t)))
+
+    def _both_tests(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([self.standard_error, self.of_subjects]), np.array(
+            [self.degrees_of_freedom, self.n_subjects - 1]
+        )
 
 
 def shared_blocks(fingerprints: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:

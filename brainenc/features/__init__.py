@@ -8,14 +8,17 @@ from brainenc.features.cache import FeatureCache
 from brainenc.features.concatenate import Concatenate
 from brainenc.features.contrast_energy import ContrastEnergy, OrientedEnergy
 from brainenc.features.delayed import Delayed
+from brainenc.features.film_features import FilmFeatures
 from brainenc.features.gabor import GaborChannels, GaborPyramid
 from brainenc.features.gist import Gist
 from brainenc.features.labels import LabelFeatures
 from brainenc.features.latent_semantics import LatentSemantics
 from brainenc.features.local_colour import LocalColour
 from brainenc.features.maps import Maps
+from brainenc.features.motion_energy import MotionChannels, MotionEnergy
 from brainenc.features.pixels import Pixels
 from brainenc.features.precomputed import Precomputed
+from brainenc.features.resampled import Resampled
 from brainenc.features.scene_categories import DiagnosticObjects, SceneCategories
 from brainenc.features.soc_cascade import SOCCascade
 from brainenc.features.sparse_coder import SparseCoder, load_coder
@@ -30,6 +33,7 @@ __all__ = [
     "DiagnosticObjects",
     "FeatureCache",
     "FeatureModel",
+    "FilmFeatures",
     "GaborChannels",
     "GaborPyramid",
     "Gist",
@@ -38,10 +42,13 @@ __all__ = [
     "LatentSemantics",
     "LocalColour",
     "Maps",
+    "MotionChannels",
+    "MotionEnergy",
     "OrientedEnergy",
     "ParameterRule",
     "Pixels",
     "Precomputed",
+    "Resampled",
     "SOCCascade",
     "SceneCategories",
     "SparseCoder",

@@ -60,14 +60,14 @@ class Averaged(FeatureModel):
     def fit(self, stimuli: Any) -> Self:
         stimuli = as_stimuli(stimuli)
         self.check_shape(stimuli.shape)
-        fit_features(self._inner, _Members(stimuli) if len(stimuli.shape) == SET_AXES else stimuli)
+        fit_features(self._inner, Members(stimuli) if len(stimuli.shape) == SET_AXES else stimuli)
         return self
 
     def prepare(self, shape: tuple[int, ...]) -> None:
-        self._inner.prepare(_of_images(shape))
+        self._inner.prepare(shape_of_images(shape))
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
-        self._inner.check_shape(_of_images(shape))
+        self._inner.check_shape(shape_of_images(shape))
 
     def check_range(self, lowest: float, highest: float) -> None:
         self._inner.check_range(lowest, highest)
@@ -75,10 +75,10 @@ class Averaged(FeatureModel):
     def stimuli_of_part(self, name: str, stimuli: Any) -> Any:
         if len(stimuli.shape) != SET_AXES:
             return stimuli
-        return StimulusView(stimuli, transform=lambda sets: _as_images(sets[:, 0]))
+        return StimulusView(stimuli, transform=lambda sets: as_images(sets[:, 0]))
 
     def _layout_of_one(self, shape: tuple[int, ...]) -> FeatureLayout:
-        return FeatureLayout(self.features, _of_images(shape))
+        return FeatureLayout(self.features, shape_of_images(shape))
 
     def map_grid(self, shape: tuple[int, ...]) -> MapGrid | None:
         return self._layout_of_one(shape).grid
@@ -109,13 +109,13 @@ class Averaged(FeatureModel):
             return apply_features(self.features, batch)
         is_present = present_frames(batch)  # (n, n_images)
         if is_traced():  # the shapes must not depend on the values, so the empty places are computed too
-            of_places = apply_features(self.features, _as_images(every_frame(batch).maps))
+            of_places = apply_features(self.features, as_images(every_frame(batch).maps))
             weights = is_present / is_present.sum(1, keepdim=True)
             return torch.einsum("ni,ni...->n...", weights.to(of_places), of_places.unflatten(0, weights.shape))
         counts = is_present.sum(1).tolist()
         if 0 in counts:
             raise InputError("a condition holds no image; give each one or more")
-        images = picked_from(batch, lambda sets: _as_images(sets[is_present.to(sets.device)]))
+        images = picked_from(batch, lambda sets: as_images(sets[is_present.to(sets.device)]))
         of_images = apply_features(self.features, images)
         return torch.stack([of_condition.mean(0) for of_condition in of_images.split(counts)])
 
@@ -139,7 +139,7 @@ def for_sets(features: nn.Module, stimuli: Stimuli) -> nn.Module:
     return features
 
 
-def _of_images(shape: tuple[int, ...]) -> tuple[int, ...]:
+def shape_of_images(shape: tuple[int, ...]) -> tuple[int, ...]:
     """Give the shape of the single images in stimuli of this shape."""
     if len(shape) != SET_AXES:
         return tuple(shape)
@@ -147,19 +147,19 @@ def _of_images(shape: tuple[int, ...]) -> tuple[int, ...]:
     return (n, *size) if n_colours == 1 else (n, n_colours, *size)
 
 
-def _as_images(images: Images) -> Images:
+def as_images(images: Images) -> Images:
     """Drop the colour axis of grey images (n, 1, height, width), as a folder of them has none."""
     return images[:, 0] if images.shape[1] == 1 else images
 
 
-class _Members(Stimuli):
+class Members(Stimuli):
     """All images of some conditions, one after another, read as they are asked for."""
 
     def __init__(self, sets: Stimuli) -> None:
         self._sets = StimulusView(sets)
         is_present = np.concatenate([to_numpy(present_frames(batch)) for _, batch in batches(sets)])
         self._conditions, self._places = is_present.nonzero()
-        self.shape = (len(self._places), *_of_images(sets.shape)[1:])
+        self.shape = (len(self._places), *shape_of_images(sets.shape)[1:])
 
     def __getitem__(self, index: Rows) -> Tensor:
         """Read ascending rows, a condition at a time."""
@@ -169,4 +169,4 @@ class _Members(Stimuli):
             as_tensor(self._sets[condition], "stimuli")[places[conditions == condition]]
             for condition in np.unique(conditions)
         ]
-        return _as_images(torch.cat(images))
+        return as_images(torch.cat(images))

@@ -18,7 +18,7 @@ from brainenc.core.progress import track
 from brainenc.data.batches import read_compact, room_for_one
 from brainenc.data.images import image_size_of
 from brainenc.data.pixel_survey import ImageNotes
-from brainenc.data.stimuli import Readable, Stimuli, StimulusView, as_stimuli
+from brainenc.data.stimuli import Readable, Stimuli, StimulusView, as_stimuli, origin_of
 from brainenc.features.store import image_notes, on_device, served
 from brainenc.model_part import ModelPart
 from brainenc.solvers.map_stack import MapStack
@@ -90,6 +90,24 @@ def apply_features(module: nn.Module, batch: Tensor) -> Tensor:
     return served(module, batch, compute, learned=lambda: list(module.state_dict().values()))
 
 
+def outputs_for(module: nn.Module, stimuli: Readable, prototype: Tensor) -> Tensor:
+    """Compute a module's outputs for some stimuli, by its `read_outputs` or else from their rows."""
+    stimuli = as_stimuli(stimuli)
+    if (outputs := as_feature_model(module).read_outputs(stimuli, prototype)) is not None:
+        return outputs
+    parts = []
+    for rows in chunks(len(stimuli), room_for_one(stimuli)):
+        identities = None if stimuli.identities is None else stimuli.identities[rows]
+        batch = on_device(read_compact(stimuli, rows), prototype.device, identities, prototype.dtype)
+        parts.append(apply_features(module, batch))
+    return torch.cat(parts)
+
+
+def prototype_for(module: nn.Module, stimuli: Stimuli) -> Tensor:
+    """Make an empty tensor of the type that a film's rows would have, on the module's device."""
+    return torch.empty(0, dtype=origin_of(stimuli)[2], device=device_of(module))
+
+
 def stored_modules(module: nn.Module) -> list[nn.Module]:
     """List the modules within a feature model whose results the store can keep."""
     if not isinstance(module, FeatureModel) or module.storing == "stage":
@@ -144,8 +162,25 @@ def balancing_scales(
         for some in track(chunks(len(sample), room_for_one(sample, bytes_each)), "features"):
             identities = None if sample.identities is None else sample.identities[some]
             parts.append(outputs(on_device(read_compact(sample, some), device, identities)))
-    spreads = torch.stack([output.var(0, correction=0).sum().sqrt() for output in joined(parts)])
-    return torch.where(spreads > 0, 1 / spreads, 1).to(device_of(owner))
+    return equalising_scales(joined(parts)).to(device_of(owner))
+
+
+def equalising_scales(outputs: list[Tensor]) -> Tensor:
+    """Find factors that give each of some outputs (n, k) a total variance of 1."""
+    spreads = torch.stack([output.var(0, correction=0).sum().sqrt() for output in outputs])
+    return torch.where(spreads > 0, 1 / spreads, 1)
+
+
+def warn_of_other_range(lowest: float, highest: float, low: float, high: float) -> None:
+    """Warn if new pixels' extremes seem to be on another scale than the training set's `low` and `high`."""
+    span = high - low
+    far_outside = lowest < low - 4 * span or highest > high + 4 * span
+    unit_range_for_bytes = span > 32 and -1 <= lowest < highest <= 1
+    if far_outside or unit_range_for_bytes:
+        warn(
+            f"pixel values run from {lowest:.4g} to {highest:.4g}, but from {low:.4g} to {high:.4g} in training; "
+            "the predictions are wrong unless both are on one scale"
+        )
 
 
 def require_image_size(shape: tuple[int, ...], size: tuple[int, int] | None, owner: str) -> None:
@@ -320,6 +355,18 @@ class FeatureModel(ModelPart):
         """
         return stimuli
 
+    def read_outputs(self, stimuli: Any, prototype: Tensor) -> Tensor | None:
+        """Compute the outputs straight from the films behind some stimuli, without the rows' copies of their frames.
+
+        Args:
+            stimuli: (n, ...), not read yet.
+            prototype: a tensor of the type to compute in, on the device to compute on.
+
+        Returns:
+            What `forward` would give, or None if the rows must be read.
+        """
+        return None
+
     def parameter_rules(self) -> dict[str, ParameterRule]:
         """Say how to fine-tune this module's parameters.
 
@@ -400,17 +447,8 @@ class ImageFeatures(FeatureModel):
         require_image_size(shape, self.image_size, type(self).__name__)
 
     def check_range(self, lowest: float, highest: float) -> None:
-        if not self.is_fitted:
-            return
-        _, low, high = self.pixel_statistics.tolist()
-        span = high - low
-        far_outside = lowest < low - 4 * span or highest > high + 4 * span
-        unit_range_for_bytes = span > 32 and -1 <= lowest < highest <= 1
-        if far_outside or unit_range_for_bytes:
-            warn(
-                f"pixel values run from {lowest:.4g} to {highest:.4g}, but from {low:.4g} to {high:.4g} in training; "
-                "the predictions are wrong unless both are on one scale"
-            )
+        if self.is_fitted:
+            warn_of_other_range(lowest, highest, *self.pixel_statistics[1:].tolist())
 
     def _adopt_size(self, size: tuple[int, int]) -> None:
         self.image_size = size

@@ -11,12 +11,10 @@ from torch import Tensor, nn
 from brainenc.core.arrays import Array, as_tensor, spaced_rows
 from brainenc.core.errors import InputError
 from brainenc.data.frames import value_range
-from brainenc.data.kinds import KindLayout, in_layouts, layouts_of
-from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli
-from brainenc.features.averaged import Averaged, for_sets
+from brainenc.data.kinds import KindLayout, in_layouts
+from brainenc.data.stimuli import StimulusView, as_stimuli
 from brainenc.features.base import as_feature_model, feature_vectors
 from brainenc.features.concatenate import Concatenate
-from brainenc.features.precomputed import Precomputed
 from brainenc.features.store import picked_from
 
 CHECKED_STIMULI = 8  # whose range is held against that of training
@@ -41,7 +39,7 @@ class ByKind(Concatenate):
         self.layouts = {name: KindLayout(**layout) for name, layout in layouts.items()}
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"layouts": _as_json(self.layouts)}
+        return super().settings() | {"layouts": layouts_as_json(self.layouts)}
 
     @property
     def takes_images(self) -> bool:
@@ -99,55 +97,5 @@ class ByKind(Concatenate):
         return [(self.parts[name], (shape[0], *layout.shape)) for name, layout in self.layouts.items()]
 
 
-def for_stimuli(features: nn.Module, stimuli: Stimuli) -> nn.Module:
-    """Wrap a feature model as the stimuli need: in `ByKind` for several kinds, or in `Averaged` for sets of images."""
-    if isinstance(features, ByKind):
-        return features
-    kinds = stimuli.kinds
-    if kinds is None:
-        return for_sets(features, stimuli)
-    parts = _parts_for(features, list(kinds))
-    fitting = {name: for_sets(part, kinds[name]) for name, part in parts.items()}
-    return ByKind(_as_json(layouts_of(kinds)), balance=_is_balanced(features, parts), **fitting)
-
-
-def wrapping_of(features: nn.Module) -> dict[str, Any]:
-    """Say in JSON values how `for_stimuli` has wrapped a feature model, so that `wrapped_alike` can do it again."""
-    if not isinstance(features, ByKind):
-        return {"is_averaged": isinstance(features, Averaged)}
-    return {
-        "layouts": _as_json(features.layouts),
-        "parts": {name: wrapping_of(part) for name, part in features.parts.items()},
-    }
-
-
-def wrapped_alike(features: nn.Module, wrapping: Mapping[str, Any]) -> nn.Module:
-    """Wrap a new feature model as a fitted one was, so that it can take that one's state."""
-    if isinstance(features, ByKind | Averaged):
-        return features
-    if "layouts" not in wrapping:
-        return Averaged(features) if wrapping.get("is_averaged") else features
-    parts = _parts_for(features, list(wrapping["layouts"]))
-    wrapped = {name: wrapped_alike(part, wrapping["parts"][name]) for name, part in parts.items()}
-    return ByKind(wrapping["layouts"], balance=_is_balanced(features, parts), **wrapped)
-
-
-def _is_balanced(features: nn.Module, parts: Mapping[str, nn.Module]) -> bool:
-    """Tell whether the kinds get equal variances: they do, unless a `Concatenate` of them says otherwise."""
-    return features in parts.values() or bool(getattr(features, "balance", True))
-
-
-def _parts_for(features: nn.Module, names: list[str]) -> dict[str, nn.Module]:
-    """Choose each kind's module: a `Concatenate`'s part of that name, the model itself for the first, or none."""
-    if reserved := {"layouts", "balance"} & set(names):
-        raise InputError(f"a kind of stimuli cannot be called {min(reserved)!r}; choose another name")
-    given: dict[str, nn.Module] = {names[0]: features}
-    if isinstance(features, Concatenate) and set(features.parts) & set(names):
-        given = dict(features.parts.items())
-        if unknown := sorted(set(given) - set(names)):
-            raise InputError(f"the part {unknown[0]} names no kind of stimuli; name it one of {', '.join(names)}")
-    return {name: given[name] if name in given else Precomputed() for name in names}
-
-
-def _as_json(layouts: Mapping[str, KindLayout]) -> dict[str, Any]:
+def layouts_as_json(layouts: Mapping[str, KindLayout]) -> dict[str, Any]:
     return {name: dataclasses.asdict(layout) for name, layout in layouts.items()}

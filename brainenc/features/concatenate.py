@@ -5,10 +5,22 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import as_tensor
+from brainenc.core.arrays import as_tensor, spaced_rows
 from brainenc.core.errors import InputError, flag
-from brainenc.data.stimuli import as_stimuli
-from brainenc.features.base import FeatureModel, as_feature_model, balancing_scales, feature_vectors, fit_features
+from brainenc.core.module import evaluating
+from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli
+from brainenc.data.video.volumes import film_in
+from brainenc.features.base import (
+    BALANCING_STIMULI,
+    FeatureModel,
+    as_feature_model,
+    balancing_scales,
+    equalising_scales,
+    feature_vectors,
+    fit_features,
+    outputs_for,
+    prototype_for,
+)
 from brainenc.features.layout import FeatureLayout, feature_names
 from brainenc.solvers.map_stack import MapStack
 
@@ -72,7 +84,11 @@ class Concatenate(FeatureModel):
                 self.fits_part[place] = True
                 fit_features(part, self.stimuli_of_part(f"parts.{name}", stimuli))
         self.scales = self.scales.new_ones(len(self.parts))
-        if self.balance:
+        if self.balance and film_in(stimuli) is not None:
+            sample = StimulusView(stimuli, spaced_rows(len(stimuli), BALANCING_STIMULI))
+            with torch.no_grad(), evaluating(self):
+                self.scales = equalising_scales(self._read(sample, prototype_for(self, stimuli)))
+        elif self.balance:
             self.scales = balancing_scales(self._outputs, stimuli, self)
         return self
 
@@ -122,12 +138,24 @@ class Concatenate(FeatureModel):
         Returns:
             (n, n_features).
         """
+        return self._joined(self._outputs(as_tensor(stimuli, "stimuli")))
+
+    def read_outputs(self, stimuli: Any, prototype: Tensor) -> Tensor | None:
+        return None if film_in(stimuli) is None else self._joined(self._read(stimuli, prototype))
+
+    def _joined(self, outputs: list[Tensor]) -> Tensor:
         if self.balance and not self.is_fitted:
             raise InputError("this Concatenate has not balanced its parts yet; call fit first")
-        outputs = self._outputs(as_tensor(stimuli, "stimuli"))
         if self.balance:
             outputs = [output * scale.to(output) for output, scale in zip(outputs, self.scales, strict=True)]
         return torch.cat(outputs, 1)
+
+    def _read(self, stimuli: Stimuli, prototype: Tensor) -> list[Tensor]:
+        seen = {name: self.stimuli_of_part(f"parts.{name}", stimuli) for name in self.parts}
+        return [
+            outputs_for(part, seen[name], prototype).reshape(len(stimuli), -1).to(prototype)
+            for name, part in self.parts.items()
+        ]
 
     def _outputs(self, batch: Tensor) -> list[Tensor]:
         return [feature_vectors(part, batch) for part in self.parts.values()]

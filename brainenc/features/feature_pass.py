@@ -17,9 +17,12 @@ from brainenc.data.batches import as_floats, read_compact, room_for_one
 from brainenc.data.frames import value_range
 from brainenc.data.likeness import NO_THUMBNAILS
 from brainenc.data.pixel_survey import PixelSurvey
-from brainenc.data.stimuli import Stimuli
-from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, as_feature_model
+from brainenc.data.stimuli import Stimuli, StimulusView, origin_of
+from brainenc.data.video.volumes import is_film
+from brainenc.features.base import USER_MODULE_BYTES, FeatureModel, apply_features, as_feature_model, outputs_for
 from brainenc.features.store import NotStoredError, Serving, image_notes, on_device
+
+COPIES_OF_FEATURES = 6
 
 
 class FeaturePass:
@@ -44,6 +47,9 @@ class FeaturePass:
     ) -> Iterator[tuple[slice, Tensor]]:
         """Yield slices of rows with their features, or with what `finish` makes of those, which takes `bytes_each`."""
         stimuli = self._stimuli
+        if is_film(stimuli):
+            yield from self._film_batches(finish, bytes_each)
+            return
         if not isinstance(self._module, FeatureModel):
             bytes_each += USER_MODULE_BYTES * math.prod(stimuli.shape[1:])
         ranges = [self._range_from_notes(survey)] if self._is_known else []
@@ -76,6 +82,25 @@ class FeaturePass:
         self._check_last()
         lows, highs = zip(*ranges, strict=True)
         as_feature_model(self._module).check_range(min(lows), max(highs))
+
+    def _film_batches(
+        self, finish: Callable[[Tensor], Tensor] | None, bytes_each: int
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """Do `batches` for a film. The module reads the frames itself, so only the features set a batch's size."""
+        stimuli = self._stimuli
+        prototype = torch.empty(0, dtype=self._dtype or origin_of(stimuli)[2], device=self._device)
+
+        def computed(rows: slice) -> Tensor:
+            with torch.no_grad(), evaluating(self._module), self._serving.active():
+                features = outputs_for(self._module, StimulusView(stimuli, np.arange(len(stimuli))[rows]), prototype)
+            require_finite(features, "features", rows.start)
+            return features
+
+        def of_rows(rows: slice) -> Tensor:
+            return computed(rows) if finish is None else finish(computed(rows))
+
+        room = bytes_each + COPIES_OF_FEATURES * computed(slice(0, 1)).nbytes
+        return in_blocks(of_rows, len(stimuli), room, "features")
 
     def _range_from_notes(self, survey: PixelSurvey | None) -> tuple[float, float]:
         """Find the images' lowest and highest value, and fill in the survey."""

@@ -12,6 +12,7 @@ from torch import nn
 from brainenc.core.module import device_of, evaluating
 from brainenc.data.stimuli import Readable
 from brainenc.features.base import MapGrid, apply_features, as_feature_model, family_of
+from brainenc.features.film_features import FilmFeatures
 from brainenc.features.store import unserved
 from brainenc.solvers.map_stack import MapStack
 
@@ -31,6 +32,8 @@ class FeatureLayout:
     @cached_property
     def output_shape(self) -> tuple[int, ...]:
         """The shape of one stimulus's features, found by running the module on a blank stimulus."""
+        if isinstance(self._module, FilmFeatures) and (stacks := self._module.map_stacks(self._shape)):
+            return (sum(stack.width for stack in stacks),)
         with torch.no_grad(), evaluating(self._module), unserved():
             blank = torch.zeros(1, *self._shape[1:], dtype=torch.float32, device=device_of(self._module))
             return tuple(apply_features(self._module, blank).shape[1:])

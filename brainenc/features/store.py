@@ -205,9 +205,12 @@ def _serving(serving: Serving | None) -> Iterator[None]:
         _ACTIVE.reset(token)
 
 
-def on_device(batch: Tensor, device: torch.device, identities: np.ndarray | None = None) -> Tensor:
+def on_device(
+    batch: Tensor, device: torch.device, identities: np.ndarray | None = None, dtype: torch.dtype | None = None
+) -> Tensor:
     """Move a batch of bytes or floats to a device, as floats. The store in use then knows it by the host's copy."""
     moved = as_floats(to_device(batch, device))
+    moved = moved.to(dtype or moved.dtype)
     if (serving := _ACTIVE.get()) is not None:
         serving.known = [KnownBatch(moved, lambda: batch, identities)]
     return moved
@@ -255,3 +258,22 @@ def served(module: nn.Module, batch: Tensor, compute: Compute, learned: Callable
     if serving is None or module not in serving.modules:
         return compute(batch)
     return serving.outputs(module, batch, compute, digest(*learned()))
+
+
+def served_by_identity(
+    module: nn.Module,
+    identities: np.ndarray,
+    prototype: Tensor,
+    compute: Callable[[np.ndarray], Tensor],
+    learned: Callable[[], list[object]],
+) -> Tensor:
+    """Do `served` for stimuli that are not read. `compute` gets the places of those that the store lacks."""
+    place_of = {identity: place for place, identity in enumerate(identities.tolist())}
+    batch = torch.from_numpy(identities).to(prototype.device)
+    if (serving := _ACTIVE.get()) is not None:
+        serving.known = [KnownBatch(batch, lambda: batch, identities)]
+
+    def of_missing(missing: Tensor) -> Tensor:
+        return compute(np.array([place_of[identity] for identity in missing.tolist()]))
+
+    return served(module, batch, of_missing, lambda: [prototype, *learned()])

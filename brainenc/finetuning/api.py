@@ -17,7 +17,7 @@ from brainenc.data.dataset import Dataset, with_same_columns
 from brainenc.data.splits import first_rows
 from brainenc.data.stimuli import Readable, StimulusChain, StimulusView
 from brainenc.features import FeatureModel
-from brainenc.features.by_kind import for_stimuli
+from brainenc.features.wrapping import for_stimuli
 from brainenc.finetuning.parameters import tunable
 from brainenc.finetuning.settings import FinetuneSettings
 from brainenc.finetuning.tuning import tune

@@ -16,8 +16,9 @@ from brainenc.core.blocks import Halving
 from brainenc.core.devices import is_out_of_memory
 from brainenc.core.module import device_of
 from brainenc.core.resources import current_resources
-from brainenc.data.stimuli import Stimuli
-from brainenc.features.base import apply_features
+from brainenc.data.stimuli import Stimuli, StimulusView, origin_of
+from brainenc.data.video.volumes import is_film
+from brainenc.features.base import apply_features, outputs_for
 
 BUDGETS_FOR_ACTIVATIONS = 2
 
@@ -63,8 +64,11 @@ class FeaturePasses:
 
     def apply(self, rows: np.ndarray) -> Tensor:
         device = device_of(self.module)
-        batch = as_tensor(self.stimuli[rows], "stimuli").detach()
         with torch.autocast(device.type, self.mixed, enabled=self.mixed is not None, cache_enabled=False):
+            if is_film(self.stimuli) and len(rows):
+                prototype = torch.empty(0, dtype=self.dtype or origin_of(self.stimuli)[2], device=device)
+                return as_tensor(outputs_for(self.module, StimulusView(self.stimuli, rows), prototype), "features")
+            batch = as_tensor(self.stimuli[rows], "stimuli").detach()
             features = apply_features(self.module, to_device(batch.to(self.dtype or batch.dtype), device))
         return as_tensor(features, "features")
 
@@ -82,7 +86,7 @@ class FeaturePasses:
     def _bytes_each(self) -> float:
         """What one more stimulus adds to the tensors that the backward pass keeps, and at least a few copies of it."""
         growth = (self._saved_bytes(4) - self._saved_bytes(2)) / 2
-        return max(growth, 32 * math.prod(self.stimuli.shape[1:]))
+        return max(growth, 1 if is_film(self.stimuli) else 32 * math.prod(self.stimuli.shape[1:]))
 
     def _saved_bytes(self, n: int) -> int:
         storages = {}

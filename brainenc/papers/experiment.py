@@ -12,7 +12,7 @@ from brainenc.data import Dataset
 from brainenc.data.dataset import regions_of
 from brainenc.decoding import IdentificationSettings
 from brainenc.model import EncodingModel
-from brainenc.report.drawing import COLOURS
+from brainenc.report.drawing import COLOURS, model_colours
 
 
 class ModelLeftOutError(InputError):
@@ -44,6 +44,11 @@ class Experiment:
         if not is_above.any():
             raise InputError(f"{name} predicts no voxel above the threshold")
         return is_above
+
+    @property
+    def colours(self) -> dict[str, str]:
+        """Each model's colour."""
+        return model_colours(self.runs, self.comparison.summary.get("colours"))
 
     def regions(self) -> dict[str, np.ndarray]:
         """Mark each ROI's voxels, or all together if there are no ROIs or too many to draw."""

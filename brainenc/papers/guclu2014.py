@@ -17,10 +17,10 @@ from brainenc.probing import grating_tuning, shift_tolerance
 from brainenc.probing.canvas import Canvas
 from brainenc.probing.survey import summarise_shifts
 from brainenc.report.drawing import (
-    COLOURS,
     GREY,
     GUIDE_LINE,
     OF_STIMULI,
+    add_scale,
     grouped_bars,
     legend,
     logarithmic,
@@ -64,11 +64,12 @@ def wavelets(experiment: Experiment, model: str) -> Finding:
     panels = figure.subplots(n_scales, n_orientations + 1, squeeze=False, subplot_kw={"xticks": [], "yticks": []})
     for scale, (row, frequency) in enumerate(zip(panels, pyramid.frequency.tolist(), strict=True)):
         for axes, picture in zip(row, pictures[scale], strict=False):
-            axes.imshow(picture / np.abs(picture).max(), cmap="gray", vmin=-1, vmax=1)
+            shown = axes.imshow(picture / np.abs(picture).max(), cmap="gray", vmin=-1, vmax=1)
         row[0].set_ylabel(f"{frequency:g}", fontsize=8)
         x, y = (to_numpy(place[channels.scale == scale]) * pixels for place in (channels.x, channels.y))
         row[-1].scatter(x, y, s=min(6, 40 / frequency**1.5), color="black", linewidths=0)
         row[-1].set(xlim=(-width / 2, width / 2), ylim=(-height / 2, height / 2), aspect="equal")
+    add_scale(figure, shown, "weight (peak = 1)", shrink=0.4)
     figure.supylabel("cycles per image", fontsize=9)
     caption = (
         "An even wavelet of each frequency and orientation, as the model applies it, and on the right all their places."
@@ -80,7 +81,7 @@ def gratings(experiment: Experiment, models: Sequence[str]) -> Finding:
     names = experiment.present(models)
     figure, panels = new_panels(2.8, len(names) + 1, len(names) + 1, margin=0.3)
     summary = {}
-    for name, axes, colour in zip(names, panels, COLOURS, strict=False):
+    for name, axes in zip(names, panels, strict=False):
         model = experiment.model(name)
         tuning = grating_tuning(model, np.flatnonzero(experiment.predicted_by(name)), n_orientations=N_ORIENTATIONS)
         frequencies = to_numpy(tuning.frequencies)
@@ -97,7 +98,7 @@ def gratings(experiment: Experiment, models: Sequence[str]) -> Finding:
         axes.set(xlabel="orientation (°)", ylabel=unit)
         axes.set_title(name, fontsize=10, parse_math=False)
         figure.colorbar(image, ax=axes)
-        panels[-1].plot(frequencies, bias, color=colour, label=name)
+        panels[-1].plot(frequencies, bias, color=experiment.colours[name], label=name)
     panels[-1].axhline(0, **GUIDE_LINE)
     panels[-1].set(xlabel=unit, ylabel="oblique less cardinal")
     logarithmic(panels[-1], "x")
@@ -139,11 +140,11 @@ def shifts(experiment: Experiment, models: Sequence[str], share: float) -> Findi
                 outcome = found["identification"][step]
                 rule = next(iter(outcome["rules"].values()))
                 accuracies[label] = [{"value": 100 * rule["accuracy"], "standard_error": 100 * rule["standard_error"]}]
-    grouped_bars(left, list(regions), scores)
+    grouped_bars(left, list(regions), scores, colours=experiment.colours)
     left.set_ylabel("coefficient of determination")
     right.set_visible(bool(accuracies))
     if accuracies:
-        grouped_bars(right, [""], accuracies)
+        grouped_bars(right, [""], accuracies, colours=experiment.colours)
         right.set(ylabel=f"identified among {outcome['set_size']:,} (%)", ylim=(0, 100))
     legend(figure, left)
     caption = (

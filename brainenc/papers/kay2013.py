@@ -22,6 +22,7 @@ from brainenc.report.drawing import (
     GUIDE_LINE,
     Axes,
     Figure,
+    add_scale,
     class_spans,
     despine,
     grouped_bars,
@@ -54,8 +55,8 @@ def median_responses(experiment: Experiment, models: Sequence[str]) -> Finding:
         medians = {name: np.median(experiment.runs[name].held_out.predicted[:, members], 1) for name in names}
         measured = np.median(held_out.measured[:, members], 1)
         despine(axes).bar(steps, measured, color="#bbbbbb", label="measured")
-        for (name, predicted), colour in zip(medians.items(), COLOURS, strict=False):
-            axes.plot(steps, predicted, color=colour, linewidth=1, label=name)
+        for name, predicted in medians.items():
+            axes.plot(steps, predicted, color=experiment.colours[name], linewidth=1, label=name)
         axes.set_ylabel(roi, parse_math=False)
         summary[roi] = {"measured": measured.tolist()} | {name: values.tolist() for name, values in medians.items()}
     if (stimuli := experiment.datasets[names[0]].stimulus_names) is not None and held_out.cross_validated:
@@ -72,7 +73,7 @@ def explainable_variance(experiment: Experiment, models: Sequence[str]) -> Findi
         if (percent := experiment.runs[name].voxels.get("percent_explainable_variance")) is None:
             raise InputError("it needs the responses' standard errors")
         summary[name] = {roi: known_median(percent[members]) for roi, members in regions.items()}
-    figure, table = _percent_by_area(summary)
+    figure, table = _percent_by_area(summary, experiment.colours)
     caption = "Medians over voxels; those below 0 are not drawn. The pairs above have the errors and the tests."
     return Finding("The reduced and control models (figure 8B)", figure, caption, summary, table)
 
@@ -95,7 +96,7 @@ def objects(experiment: Experiment, models: Sequence[str]) -> Finding:
         predicted = experiment.model(name).predict(data.stimuli).cpu()
         percent = explained_in_another_scan(data.responses, predicted, data.standard_errors, experiment.seed)
         summary[name] = {roi: known_median(percent[members]) for roi, members in regions.items()}
-    figure, table = _percent_by_area(summary)
+    figure, table = _percent_by_area(summary, experiment.colours)
     if experiment.has_papers_data:
         table[1].append(["soc, published", *(str(PUBLISHED_FOR_OBJECTS.get(roi, "")) for roi in regions)])
     caption = (
@@ -155,10 +156,11 @@ def surround(experiment: Experiment, model: str, area: str) -> Finding:
     curve = soc_units.disc_responses(unit, RADII)[:, 0]
     figure, panels = new_panels(2.1, len(maps) + 1, len(maps) + 1)
     for axes, responses, radius in zip(panels, maps, MAPPED_RADII, strict=False):
-        axes.pcolormesh(steps, steps, responses, cmap="inferno", vmin=0, vmax=maps.max())
+        shown = axes.pcolormesh(steps, steps, responses, cmap="inferno", vmin=0, vmax=maps.max())
         axes.plot(0, 0, ".", color="white", markersize=3)
         axes.set(xlabel="x (degrees)", aspect="equal")
         axes.set_title(f"radius {radius:g}°", fontsize=9)
+    add_scale(figure, shown, "response", panels[:-1], shrink=0.6)
     panels[-1].plot(RADII, curve / curve.max(), color=BLUE)
     panels[-1].set(xlabel="radius (degrees)", ylabel="response", ylim=(0, None))
     summary = vars(unit) | {
@@ -187,9 +189,10 @@ def natural_patches(experiment: Experiment, model: str, area: str, photographs: 
     for panel, patch, title, colour in zip(
         examples, typical, ("natural", "phase-scrambled"), (BLUE, GREY), strict=True
     ):
-        panel.imshow(patch, cmap="gray", vmin=-1, vmax=1)
+        shown = panel.imshow(patch, cmap="gray", vmin=-1, vmax=1)
         panel.set_title(title, fontsize=10, color=colour)
         panel.axis("off")
+    add_scale(figure, shown, "contrast", examples)
     caption = (
         f"A simulated unit with {source}, under {len(pairs):,} band-pass patches of {len(paths)} photographs: medians "
         "and quartiles. The pair shown has the median effect."
@@ -218,11 +221,15 @@ def _unit_of_area(experiment: Experiment, model: str, area: str) -> tuple[Unit, 
     return _unit(field), f"the typical parameters fitted to {area}"
 
 
-def _percent_by_area(percents: dict[str, dict[str, float]]) -> tuple[Figure, Table]:
+def _percent_by_area(
+    percents: dict[str, dict[str, float]], colours: dict[str, str] | None = None
+) -> tuple[Figure, Table]:
     """Draw and tabulate each model's explainable variance in each area."""
     areas = list(next(iter(percents.values())))
     figure, (axes,) = new_panels(2.6, 1, 1, margin=0.3 + 0.04 * len(percents))
-    grouped_bars(axes, areas, {name: [{"value": row[area]} for area in areas] for name, row in percents.items()})
+    grouped_bars(
+        axes, areas, {name: [{"value": row[area]} for area in areas] for name, row in percents.items()}, 0, colours
+    )
     axes.axhline(100, **GUIDE_LINE)
     highest = np.nanmax([100, *(percent for row in percents.values() for percent in row.values())])
     axes.set(ylabel="explainable variance (%)", ylim=(0, 1.05 * highest))

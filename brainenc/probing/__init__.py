@@ -2,6 +2,7 @@
 
 from brainenc.evaluation.cells import CellProperties, Tuning, describe_cells
 from brainenc.evaluation.gabor_fits import GaborFits, fit_gabors
+from brainenc.probing.motion import MotionTuning, motion_tuning
 from brainenc.probing.shifts import HeldOutSet, ShiftTolerance, shift_tolerance
 from brainenc.probing.spatial import SpatialFields, map_fields
 from brainenc.probing.survey import Probes, probe
@@ -21,6 +22,7 @@ __all__ = [
     "GaborFits",
     "GratingTuning",
     "HeldOutSet",
+    "MotionTuning",
     "Probes",
     "ReconstructionScores",
     "ShiftTolerance",
@@ -33,6 +35,7 @@ __all__ = [
     "grating_tuning",
     "map_fields",
     "most_exciting_images",
+    "motion_tuning",
     "probe",
     "reconstruct",
     "score_reconstructions",

@@ -16,6 +16,8 @@ from brainenc.core.memory import gather
 from brainenc.core.module import evaluating
 from brainenc.data.time_series import lagged_rows
 from brainenc.features import Delayed, ImageFeatures, Maps
+from brainenc.features.base import feature_vectors
+from brainenc.features.resampled import Resampled, resampled_in
 from brainenc.model import EncodingModel
 
 USUAL_CONTRAST = 0.2  # of the pixel range, for a model that does not know its training images' contrasts
@@ -44,6 +46,11 @@ class Canvas:
     @classmethod
     def of(cls, model: EncodingModel, field_of_view: float | None = None) -> Self:
         model.head.require_fitted()
+        if films := resampled_in(model.features):
+            darkest, brightest = films[0].extremes.tolist()
+            *_, height, width = films[0].frame_shape
+            degrees = _degrees(model, field_of_view)
+            return cls(model, (height, width), (darkest + brightest) / 2, darkest, brightest, None, degrees, ())
         parts = list(model.features.modules())
         known = model.training_pixels or {}
         scaled = next((part for part in parts if isinstance(part, ImageFeatures) and part.is_fitted), None)
@@ -74,6 +81,11 @@ class Canvas:
             _degrees(model, field_of_view),
             layout,
         )
+
+    @property
+    def film(self) -> Resampled | None:
+        """What tells the frames' timing, for a model of films."""
+        return next(iter(resampled_in(self.model.features)), None)
 
     @property
     def span(self) -> float:
@@ -130,9 +142,25 @@ class Canvas:
 
         A history shows its image throughout.
         """
+        if (film := self.film) is not None:
+            return self.respond_to_clips(patterns[:, None].expand(-1, film.timing.width, -1, -1))
         images = self.images(patterns).view(len(patterns), *[1] * len(self.layout), *self.size)
         with evaluating(self.model):
             return self.model(images.expand(-1, *self.layout, -1, -1))
+
+    def respond_to_clips(self, patterns: Tensor) -> Tensor:
+        """Predict the responses (n, n_voxels) to patterns (n, n_frames, height, width) that last all delays."""
+        assert self.film is not None
+        assert self.model.stimulus_shape is not None
+        features = self.model.features
+        shape = (len(patterns), *self.model.stimulus_shape)
+        rows = self.images(patterns)[:, :, None].expand(-1, -1, self.film.frame_shape[0], -1, -1)
+        if len(shape[3:] if isinstance(features, Delayed) else shape[1:]) == 1:  # further spaces follow, and stay at 0
+            rows = torch.nn.functional.pad(rows.flatten(1), (0, shape[-1] - rows[0].numel()))
+        with evaluating(self.model):
+            if not isinstance(features, Delayed):
+                return self.model.head(features(rows))
+            return self.model.head(features.held(feature_vectors(features.features, rows), shape))
 
     @torch.no_grad()
     def evoked(
@@ -149,7 +177,8 @@ class Canvas:
 
     @property
     def bytes_each(self) -> int:
-        return 64 * math.prod((*self.layout, *self.size)) + 4 * self.prototype.nbytes
+        n_frames = 1 if self.film is None else self.film.timing.width
+        return 64 * n_frames * math.prod((*self.layout, *self.size)) + 4 * self.prototype.nbytes
 
     def voxel_indices(self, voxels: object) -> Tensor:
         """Check a choice of voxels, and return their columns (n,). None means all."""

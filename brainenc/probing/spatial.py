@@ -88,8 +88,14 @@ def map_fields(
         return height * rows[place // len(columns), :, None] * columns[place % len(columns), None]
 
     evoked = canvas.evoked(len(rows) * len(columns), points, "points", canvas.voxel_indices(voxels))
-    maps = evoked.T.unflatten(1, (len(rows), len(columns))).contiguous()
     y, x = (profile @ places / profile.sum(1) for profile, places in zip(profiles, canvas.coordinates(), strict=True))
+    return fitted_fields(canvas, evoked, x, y)
+
+
+def fitted_fields(canvas: Canvas, evoked: Tensor, x: Tensor, y: Tensor) -> SpatialFields:
+    """Fit Gaussians to the responses (rows * columns, n_voxels) at the places `y` (rows,) and `x` (columns,)."""
+    prototype = canvas.prototype
+    maps = evoked.T.unflatten(1, (len(y), len(x))).contiguous()
     parts = [
         _fit(maps[part], x / canvas.side, y / canvas.side)
         for part in cache_chunks(len(maps), 12 * maps[0].nbytes, prototype.device)

@@ -15,6 +15,7 @@ from brainenc.evaluation.fields import summarise_fields
 from brainenc.evaluation.shared_noise import SharedNoise, median_of
 from brainenc.model import EncodingModel
 from brainenc.probing.canvas import Canvas
+from brainenc.probing.motion import MotionTuning, film_fields, motion_tuning
 from brainenc.probing.shifts import HeldOutSet, ShiftTolerance
 from brainenc.probing.spatial import SpatialFields, map_fields
 from brainenc.probing.synthesis import reconstruct, score_reconstructions
@@ -28,7 +29,15 @@ from brainenc.probing.tuning import (
 )
 
 WELL_FITTED = 0.5  # the share of a map that its Gaussian must explain
-TUNING = ("preferred_frequency", "orientation_selectivity", "half_contrast", "preferred_radius", "suppression")
+TUNING = (
+    "preferred_frequency",
+    "orientation_selectivity",
+    "half_contrast",
+    "preferred_radius",
+    "suppression",
+    "preferred_speed",
+    "direction_selectivity",
+)
 
 
 @dataclass(frozen=True)
@@ -39,12 +48,14 @@ class Probes:
         fields: from points.
         gratings, contrast: from gratings and from noise; None for a model of apertures.
         sizes: from discs.
+        motion: from drifting textures. A model of films has only this, and fields from flickering patches.
     """
 
     fields: SpatialFields
     gratings: GratingTuning | None
     contrast: ContrastResponse | None
     sizes: SizeTuning | None
+    motion: MotionTuning | None = None
 
     def columns(self) -> dict[str, np.ndarray]:
         """Tabulate the voxels' places and preferences.
@@ -59,8 +70,12 @@ class Probes:
             "field_explained": fields.explained,
             "at_bound": fields.at_bound.long(),
         }
-        for part in (self.gratings, self.contrast, self.sizes):
-            columns |= {name: getattr(part, name) for name in ("preferred_orientation", *TUNING) if hasattr(part, name)}
+        for part in (self.gratings, self.contrast, self.sizes, self.motion):
+            columns |= {
+                name: getattr(part, name)
+                for name in ("preferred_orientation", "preferred_direction", *TUNING)
+                if hasattr(part, name)
+            }
         return {name: to_numpy(values) for name, values in columns.items()}
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -69,7 +84,18 @@ class Probes:
         Returns:
             Arrays (n_voxels, ...) and their axes, by name.
         """
-        wanted = ("maps", "map_x", "map_y", "responses", "frequencies", "orientations", "contrasts", "radii")
+        wanted = (
+            "maps",
+            "map_x",
+            "map_y",
+            "responses",
+            "frequencies",
+            "orientations",
+            "contrasts",
+            "radii",
+            "speeds",
+            "directions",
+        )
         return {
             f"{kind}/{name}": to_numpy(values)
             for kind, part in vars(self).items()
@@ -131,10 +157,10 @@ def probe(
     field_of_view: float | None = None,
     seed: int = 0,
 ) -> Probes:
-    """Show a model points, gratings, noise and discs.
+    """Show a model points, gratings, noise and discs. A model of films gets flickering patches and drifting textures.
 
     Args:
-        model: a fitted model of images.
+        model: a fitted model of images or films.
         voxels: columns (n_chosen,); by default all.
         n_positions: of the point, along the longer side.
         field_of_view: degrees across the longer side; by default the model's, if it has one.
@@ -149,18 +175,23 @@ def probe(
         >>> probe(model, voxels=[0, 1], n_positions=4).fields.maps.shape
         torch.Size([2, 4, 4])
     """
-    found = glance(model, voxels, n_positions, field_of_view)
+    found = glance(model, voxels, n_positions, field_of_view, seed)
+    if found.motion is not None:
+        return found
     contrast = None if found.gratings is None else contrast_response(model, voxels, seed=seed)
     return replace(found, contrast=contrast, sizes=size_tuning(model, found.fields, voxels, seed=seed))
 
 
 def glance(
-    model: EncodingModel, voxels: Array, n_positions: int, field_of_view: float | None, **gratings: Any
+    model: EncodingModel, voxels: Array, n_positions: int, field_of_view: float | None, seed: int = 0, **gratings: Any
 ) -> Probes:
     """Probe voxels quickly, with points and gratings alone."""
+    canvas = Canvas.of(model, field_of_view)
+    if canvas.film is not None:
+        motion = motion_tuning(model, voxels, field_of_view=field_of_view, seed=seed)
+        return Probes(film_fields(canvas, voxels, n_positions, seed), None, None, None, motion)
     fields = map_fields(model, voxels, n_positions=n_positions, field_of_view=field_of_view)
-    has_contrast = Canvas.of(model).has_contrast
-    tuning = grating_tuning(model, voxels, field_of_view=field_of_view, **gratings) if has_contrast else None
+    tuning = grating_tuning(model, voxels, field_of_view=field_of_view, **gratings) if canvas.has_contrast else None
     return Probes(fields, tuning, None, None)
 
 

@@ -2,16 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from brainenc.data.io.image_folder import natural_key
 
 # Okabe and Ito's colour-blind-safe palette
 BLUE = "#0072B2"
 VERMILION = "#D55E00"
 GREY = "#666666"
 COLOURS = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+FURTHER_COLOURS = ("#882255", "#999933", "#332288", "#44AA99", "#AA4499", "#888888")  # Tol's
 HATCHES = ("", "///", "...")
 WIDTH = 7.5  # inches
 MOST_DOTS = 1500
@@ -23,6 +26,22 @@ if TYPE_CHECKING:
 else:  # matplotlib is slow to load, and the terminal's summary does without it
     Axes = Figure = Any
 GUIDE_LINE: dict[str, Any] = {"color": GREY, "linewidth": 0.8}
+
+
+def model_colours(names: Iterable[str], given: Mapping[str, str] | None = None) -> dict[str, str]:
+    """Give each model a colour by the alphabetical order of the names, so that it has the same in every figure."""
+    given = given or {}
+    free = [colour for colour in (*COLOURS, *FURTHER_COLOURS) if colour.lower() not in given.values()]
+    others = sorted(set(names) - set(given), key=natural_key)
+    return dict(zip(others, itertools.cycle(free))) | dict(given)
+
+
+def add_scale(figure: Figure, image: Any, label: str, axes: Any = None, **options: Any) -> None:
+    """Put a slim colour bar beside some axes, by default all."""
+    options = {"shrink": 0.8, "pad": 0.015} | options
+    bar = figure.colorbar(image, ax=figure.axes if axes is None else axes, **options)
+    bar.set_label(label, fontsize=8)
+    bar.ax.tick_params(labelsize=8)
 
 
 def new_figure(height: float, layout: Any = "constrained") -> Figure:
@@ -58,19 +77,36 @@ def voxel_panels(
 
 
 def grouped_bars(
-    axes: Axes, groups: Sequence[str], estimates: Mapping[str, Sequence[Mapping[str, Any]]], rotation: float = 0
+    axes: Axes,
+    groups: Sequence[str],
+    estimates: Mapping[str, Sequence[Mapping[str, Any]]],
+    rotation: float = 0,
+    colours: Mapping[str, str] | None = None,
 ) -> None:
-    """Draw a bar for each name in each group, from its `value` and any `standard_error`."""
+    """Draw a bar for each name in each group, from its `value` and any `low` and `high`, or `standard_error`.
+
+    With `colours`, a name such as "gabor, shifted" is hatched in the colour of "gabor".
+    """
     width = 0.8 / len(estimates)
     for place, (name, of_groups) in enumerate(estimates.items()):
         values = np.array([each["value"] for each in of_groups], float)
-        errors = np.array([each.get("standard_error", np.nan) for each in of_groups], float)
-        round_number, colour = divmod(place, len(COLOURS))
-        style: dict[str, Any] = {"color": COLOURS[colour], "hatch": HATCHES[round_number % 3], "edgecolor": "white"}
+        errors = np.array([_distances_to_ends(each) for each in of_groups], float).reshape(-1, 2).T
+        round_number, number = divmod(place, len(COLOURS))
+        style: dict[str, Any] = {"color": COLOURS[number], "hatch": HATCHES[round_number % 3], "edgecolor": "white"}
+        if colours is not None:
+            is_variant = name not in colours
+            style |= {"color": colours[name.rpartition(", ")[0] if is_variant else name], "hatch": HATCHES[is_variant]}
         places = np.arange(len(groups)) + (place + 0.5) * width - 0.4
         axes.bar(places, values, width, label=name[-32:], linewidth=0, **style)
         axes.errorbar(places, values, errors, fmt="none", ecolor="black", linewidth=0.8)
     axes.set_xticks(range(len(groups)), [name[:20] for name in groups], parse_math=False, rotation=rotation)
+
+
+def _distances_to_ends(estimate: Mapping[str, Any]) -> tuple[float, float]:
+    if "low" in estimate:
+        return max(estimate["value"] - estimate["low"], 0), max(estimate["high"] - estimate["value"], 0)
+    error = estimate.get("standard_error", np.nan)
+    return error, error
 
 
 def class_spans(classes: Sequence[str]) -> list[tuple[str, int]]:
@@ -124,13 +160,13 @@ def set_size_axis(axes: Axes, sizes: np.ndarray) -> None:
         axes.set_xticks([], minor=True)
 
 
-def legend(figure: Figure, axes: Axes) -> None:
+def legend(figure: Figure, axes: Axes, markerscale: float = 2) -> None:
     """Put one panel's legend below the figure. Its labels are users' names, and so never formulas."""
     handles, labels = axes.get_legend_handles_labels()
     if handles:
         n_columns = max(1, min(len(labels), 80 // (8 + max(map(len, labels)))))
         below = figure.legend(
-            handles, labels, frameon=False, ncols=n_columns, loc="outside lower center", markerscale=2
+            handles, labels, frameon=False, ncols=n_columns, loc="outside lower center", markerscale=markerscale
         )
         for text in below.get_texts():
             text.set_parse_math(False)

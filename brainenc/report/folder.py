@@ -1,7 +1,7 @@
 """A folder of results, with the files that every command writes."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +9,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from brainenc.analysis.methods import paragraph
 from brainenc.core.archive import MODEL_FILE
+from brainenc.core.citations import bibtex, with_authors
 from brainenc.core.errors import InputError
 from brainenc.core.files import require_free, write_json
 from brainenc.core.outputs import (
@@ -23,16 +25,23 @@ from brainenc.core.outputs import (
     write_text,
 )
 from brainenc.data import Geometry
+from brainenc.report.drawing import Figure
+from brainenc.report.page import Report
+from brainenc.report.printing import Printing
 
 
 @dataclass(frozen=True)
 class ResultFolder:
-    """`config` is the run's YAML text. Each file says so if it is of `simulated` data."""
+    """`config` is the run's YAML text. Each file says so if it is of `simulated` data.
+
+    `printing` says how to write the figures, if they are wanted as files.
+    """
 
     path: Path
     config: str
     overwrite: bool
     simulated: bool = False
+    printing: Printing | None = None
 
     @property
     def report(self) -> Path:
@@ -70,9 +79,21 @@ class ResultFolder:
                 file_name = re.sub(r"[^\w+-]", "_", name)
                 geometry.write_map(self.path / "maps", file_name, values, "(simulated)" * self.simulated)
 
-    def finish(self, metrics: dict[str, Any], render: Callable[..., str], *shown: object) -> None:
-        """Write config.yaml, metrics.json and the report, which `render` makes of what is `shown` and those two."""
-        metrics = {"format_version": FORMAT_VERSION} | metrics | {"files": files_in(self.path, SUBFOLDERS)}
+    def finish(self, report: Report, made: dict[str, Any]) -> None:
+        """Write config.yaml, the report with any figures and methods, and metrics.json."""
+        metrics: dict[str, Any] = {"format_version": FORMAT_VERSION} | report.metrics | made | self._files()
+        page, figures = report.page(metrics, self.config)
         write_text(self.path / "config.yaml", SIMULATED * self.simulated + self.config)
-        write_json(self.path / "metrics.json", metrics)
-        write_text(self.report, render(*shown, metrics, self.config))
+        write_text(self.report, page)
+        if cited := paragraph(metrics.get("methods", {})):
+            write_text(self.path / "methods.md", f"{with_authors(cited)}\n")
+            write_text(self.path / "references.bib", bibtex(cited))
+        self.write_figures(figures)
+        write_json(self.path / "metrics.json", metrics | self._files())
+
+    def write_figures(self, figures: dict[str, Figure]) -> None:
+        if self.printing is not None:
+            self.printing.write(figures, self.path / "figures", self.simulated)
+
+    def _files(self) -> dict[str, list[str]]:
+        return {"files": files_in(self.path, SUBFOLDERS)}

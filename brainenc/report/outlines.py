@@ -11,7 +11,6 @@ MOST_NAMED = 16
 def outline_regions(axes: Axes, columns: np.ndarray, rois: np.ndarray | None, named: bool) -> None:
     """Outline the ROIs. `columns` (height, width) has the voxel that each pixel of the image in `axes` shows, or -1."""
     from matplotlib.collections import LineCollection
-    from matplotlib.patheffects import withStroke
     from scipy import ndimage
 
     if rois is None:
@@ -34,5 +33,7 @@ def outline_regions(axes: Axes, columns: np.ndarray, rois: np.ndarray | None, na
         depth = ndimage.distance_transform_edt(np.pad(regions[box] == code, 1))[1:-1, 1:-1]
         row, column = np.unravel_index(depth.argmax(), depth.shape)
         place = box[1].start + column, box[0].start + row
-        text = axes.text(*place, str(names[code - 1])[:12], ha="center", va="center", fontsize=6, parse_math=False)
-        text.set_path_effects([withStroke(linewidth=1.5, foreground="white")])
+        backing = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.6}  # an outline would not stay text
+        axes.text(
+            *place, str(names[code - 1])[:12], ha="center", va="center", fontsize=6, parse_math=False, bbox=backing
+        )

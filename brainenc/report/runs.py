@@ -12,6 +12,7 @@ import numpy as np
 
 from brainenc.analysis import LearnedCoder, Results
 from brainenc.analysis.comparison import Comparison
+from brainenc.analysis.groups.group import Group
 from brainenc.analysis.inspection import Inspection
 from brainenc.bold import Betas, StudyInspection
 from brainenc.core import archive
@@ -21,25 +22,22 @@ from brainenc.core.outputs import FORMAT_VERSION, SUBFOLDERS, files_in
 from brainenc.data import Geometry
 from brainenc.data.dataset import Dataset, voxel_labels
 from brainenc.data.loaders.betas import BETAS_FILE
+from brainenc.report import reports
+from brainenc.report.figure_tables import columns_of
 from brainenc.report.folder import ResultFolder
-from brainenc.report.pages.betas import render_betas_report
-from brainenc.report.pages.coder import render_coder_report
-from brainenc.report.pages.comparison import render_comparison
-from brainenc.report.pages.inspection import render_inspection
-from brainenc.report.pages.probes import render_probes
-from brainenc.report.pages.run import render_report
-from brainenc.report.pages.search import render_search_report
-from brainenc.report.pages.study import render_study
 from brainenc.saved import IdentifiedRun, ProbedRun
 from brainenc.scenes import CategorySearch
 
 COMMON_FILES = ("config.yaml", "report.html", "metrics.json")
-RUN_FILES = (*COMMON_FILES, archive.MODEL_FILE, "results.h5", "voxels.tsv")
+METHODS_FILES = ("methods.md", "references.bib")
+RUN_FILES = (*COMMON_FILES, *METHODS_FILES, archive.MODEL_FILE, "results.h5", "voxels.tsv")
 CODER_FILES = (*COMMON_FILES, archive.CODER_FILE, "cells.tsv")
 SEARCH_FILES = (*COMMON_FILES, "search.h5", "voxels.tsv")
-BETAS_FILES = (*COMMON_FILES, BETAS_FILE, "stimuli.tsv", "voxels.tsv")
+BETAS_FILES = (*COMMON_FILES, *METHODS_FILES, BETAS_FILE, "stimuli.tsv", "voxels.tsv")
 TABLE_FILES = (*COMMON_FILES, "voxels.tsv")
 PROBE_FILES = (*TABLE_FILES, "probes.h5")
+COMPARISON_FILES = (*TABLE_FILES, "comparison.h5")
+GROUP_FILES = (*COMMON_FILES, *METHODS_FILES, "scores.tsv", "pairs.tsv", "subjects.tsv", "group.h5")
 IDENTIFICATION_FILES = ("identification.tsv", "identification.json")
 
 
@@ -56,24 +54,24 @@ def write_run(folder: ResultFolder, results: Results, made: dict[str, Any]) -> N
         stage.write_table("voxels", results.voxels)
         stage.write_maps(dataset.geometry, found)
         _write_submission(stage.path / "submission", results.submission)
-        stage.finish(results.metrics | made | {"seconds": results.metrics["seconds"]}, render_report, results, dataset)
+        stage.finish(reports.of_run(results), made | {"seconds": results.metrics["seconds"]})
 
 
 def write_coder(folder: ResultFolder, learned: LearnedCoder, made: dict[str, Any]) -> None:
     with folder.staged(simulated=False) as stage:
         learned.coder.save(stage.path / archive.CODER_FILE)
         stage.write_table("cells", learned.cells.columns())
-        stage.finish({"cells": learned.cells.summary()} | made, render_coder_report, learned.cells)
+        stage.finish(reports.of_coder(learned), made)
 
 
 def write_search(folder: ResultFolder, search: CategorySearch, made: dict[str, Any]) -> None:
-    voxels = searched_voxels(search)
+    voxels = reports.searched_voxels(search)
     arrays: dict[str, Any] = {"n_categories": search.n_categories, "vocabulary_sizes": search.vocabulary_sizes}
     arrays |= {f"correlations/{name or 'data'}": r for name, r in search.correlations.items()}
     with folder.staged(search.simulated) as stage:
         stage.write_arrays("search", arrays)
         stage.write_table("voxels", voxels)
-        stage.finish(search.summary() | made, render_search_report, search, voxels)
+        stage.finish(reports.of_search(search), made)
 
 
 def write_betas(folder: ResultFolder, betas: Betas, made: dict[str, Any]) -> None:
@@ -85,18 +83,18 @@ def write_betas(folder: ResultFolder, betas: Betas, made: dict[str, Any]) -> Non
         stage.write_table("stimuli", betas.stimuli)
         stage.write_table("voxels", betas.voxels)
         stage.write_maps(betas.geometry, betas.voxels | {"amplitudes": found.amplitudes})
-        stage.finish(betas.metrics | made, render_betas_report, found, betas.voxels, betas.geometry)
+        stage.finish(reports.of_betas(betas), made)
 
 
 def write_inspection(folder: ResultFolder, inspection: Inspection, made: dict[str, Any]) -> None:
     with folder.staged(inspection.summary["simulated"]) as stage:
         stage.write_table("voxels", inspection.voxels)
-        stage.finish(inspection.summary | made, render_inspection, inspection, inspection.dataset)
+        stage.finish(reports.of_inspection(inspection), made)
 
 
 def write_study(folder: ResultFolder, study: StudyInspection, made: dict[str, Any]) -> None:
     with folder.staged(study.simulated) as stage:
-        stage.finish({"simulated": study.simulated, "study": study.summary} | made, render_study, study.confounds)
+        stage.finish(reports.of_study(study), made)
 
 
 def write_probes(folder: ResultFolder, probed: ProbedRun, made: dict[str, Any]) -> None:
@@ -104,28 +102,41 @@ def write_probes(folder: ResultFolder, probed: ProbedRun, made: dict[str, Any]) 
         stage.write_arrays("probes", probed.arrays | _voxel_arrays(probed.voxels, None))
         stage.write_table("voxels", probed.voxels)
         stage.write_maps(probed.geometry, probed.voxels)
-        stage.finish(probed.metrics | made, render_probes, probed.probes, probed.voxels, probed.arrays)
+        stage.finish(reports.of_probes(probed), made)
 
 
 def write_comparison(folder: ResultFolder, comparison: Comparison, made: dict[str, Any]) -> None:
+    arrays = _voxel_arrays({}, comparison.geometry) | {"roi": comparison.rois}
+    for name in ("scores", "is_significant"):
+        if (by_run := getattr(comparison, name)) is not None:
+            arrays[name] = np.stack(list(by_run.values()))
     with folder.staged(comparison.summary["simulated"]) as stage:
+        stage.write_arrays("comparison", arrays)
         stage.write_table("voxels", compared_voxels(comparison))
-        stage.finish(comparison_metrics(comparison) | made, render_comparison, comparison, comparison.findings)
+        stage.finish(reports.of_comparison(comparison), made)
+
+
+def write_group(folder: ResultFolder, group: Group, made: dict[str, Any]) -> None:
+    maps = group.maps
+    with folder.staged(group.summary["simulated"]) as stage:
+        for name, rows in {"scores": group.scores, "pairs": group.pairs, "subjects": group.subjects}.items():
+            if rows:
+                stage.write_table(name, columns_of(rows))
+        arrays: dict[str, Any] = {}
+        if maps is not None:
+            stage.write_maps(maps.geometry, maps.columns)
+            arrays = {"names": list(maps.columns), "maps": np.stack(list(maps.columns.values())), "roi": maps.rois}
+            arrays |= _voxel_arrays({}, maps.geometry)
+        stage.write_arrays("group", arrays)
+        stage.finish(reports.of_group(group), made)
 
 
 def write_identification(folder: ResultFolder, identified: IdentifiedRun, made: dict[str, Any]) -> None:
     with folder.staged(identified.summary["simulated"]) as stage:
         stage.write_table("identification", identified.patterns)
+        if stage.printing is not None:
+            stage.write_figures(reports.of_identification(identified).figures())
         write_json(stage.path / "identification.json", {"format_version": FORMAT_VERSION} | identified.summary | made)
-
-
-def searched_voxels(search: CategorySearch) -> dict[str, np.ndarray]:
-    """Make one table of all subjects' voxels, with each one's best settings."""
-    tables = []
-    for name, correlations in search.correlations.items():
-        count = correlations.shape[2]
-        tables.append({"subject": np.full(count, name), "voxel": np.arange(count)} | search.best_for_voxels(name))
-    return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
 
 
 def compared_voxels(comparison: Comparison) -> dict[str, np.ndarray]:
@@ -135,18 +146,18 @@ def compared_voxels(comparison: Comparison) -> dict[str, np.ndarray]:
     return voxel_labels(summary["data"]["n_voxels"], comparison.rois) | scores
 
 
-def comparison_metrics(comparison: Comparison) -> dict[str, Any]:
-    return comparison.summary | {"experiment": comparison.experiment}
-
-
 def _copy_run(folder: ResultFolder, results: Results) -> None:
     """Copy the files of a run that was opened. Its report cannot be drawn again without its data."""
     if results.folder is None:
         raise InputError("these results have no dataset to draw their report from; take them from brainenc.analyse")
     with folder.staged(results.metrics["simulated"]) as stage:
         for name in (*RUN_FILES, *files_in(results.folder, SUBFOLDERS)):
+            if name in METHODS_FILES and not (results.folder / name).exists():  # earlier releases wrote none
+                continue
             (stage.path / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(results.folder / name, stage.path / name)
+        if stage.printing is not None:
+            stage.write_figures(reports.of_run(results).figures())
 
 
 def _voxel_arrays(voxels: dict[str, np.ndarray], geometry: Geometry | None) -> dict[str, Any]:

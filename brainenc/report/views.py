@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 from brainenc.analysis import LearnedCoder, Results
 from brainenc.analysis.comparison import Comparison
+from brainenc.analysis.groups.group import Group
 from brainenc.analysis.inspection import Inspection
 from brainenc.bold import Betas, StudyInspection
 from brainenc.core.arrays import best_first, numpy_columns, to_numpy
@@ -15,11 +16,12 @@ from brainenc.core.presenting import Saveable, Shown
 from brainenc.data import Dataset
 from brainenc.data.dataset import voxel_labels
 from brainenc.model import EncodingModel
-from brainenc.report import runs
+from brainenc.report import reports, runs
 from brainenc.report.drawing import Figure
 from brainenc.report.folder import ResultFolder
-from brainenc.report.page import render
-from brainenc.report.pages import betas, coder, comparison, inspection, probes, run, search, study
+from brainenc.report.page import Report, render
+from brainenc.report.pages import betas, coder, comparison, group, inspection, probes, run, search, study
+from brainenc.report.printing import Printing
 from brainenc.report.sections import cells
 from brainenc.report.short import (
     about_dataset,
@@ -62,6 +64,7 @@ class View(Generic[T]):
     write: Callable[[ResultFolder, T, dict[str, Any]], None] | None = None
     files: tuple[str, ...] = ()
     about: Callable[[T], dict[str, Any]] = lambda _: {}
+    report: Callable[[T], Report] | None = None
 
 
 def _identification_summary(identified: IdentifiedRun) -> Summary:
@@ -101,14 +104,25 @@ VIEWS: dict[type, View[Any]] = {
         runs.write_run,
         runs.RUN_FILES,
         lambda found: found.metrics,
+        report=reports.of_run,
     ),
     Comparison: View[Comparison](
-        lambda found: comparison.comparison_summary(runs.comparison_metrics(found)),
+        lambda found: comparison.comparison_summary(reports.of_comparison(found).metrics),
         lambda found: {"pairs": pair_rows(found.summary), "voxels": runs.compared_voxels(found)},
         lambda found: comparison.scatters(found.scores, found.summary),
         runs.write_comparison,
-        runs.TABLE_FILES,
+        runs.COMPARISON_FILES,
         lambda found: found.summary,
+        report=reports.of_comparison,
+    ),
+    Group: View[Group](
+        lambda found: group.group_summary(found.summary),
+        lambda found: {"pairs": found.pairs, "scores": found.scores, "subjects": found.subjects},
+        lambda found: group.scores_by_region(found.summary),
+        runs.write_group,
+        runs.GROUP_FILES,
+        lambda found: found.summary,
+        report=reports.of_group,
     ),
     Inspection: View[Inspection](
         lambda found: inspection.inspection_summary(found.summary),
@@ -117,6 +131,7 @@ VIEWS: dict[type, View[Any]] = {
         runs.write_inspection,
         runs.TABLE_FILES,
         lambda found: found.summary,
+        report=reports.of_inspection,
     ),
     StudyInspection: View[StudyInspection](
         lambda found: study.study_summary(found.summary),
@@ -125,6 +140,7 @@ VIEWS: dict[type, View[Any]] = {
         runs.write_study,
         runs.COMMON_FILES,
         lambda found: {"simulated": found.simulated},
+        report=reports.of_study,
     ),
     Betas: View[Betas](
         lambda found: Summary(None, betas.betas_lines(found.metrics)),
@@ -133,6 +149,7 @@ VIEWS: dict[type, View[Any]] = {
         runs.write_betas,
         runs.BETAS_FILES,
         lambda found: found.metrics,
+        report=reports.of_betas,
     ),
     ProbedRun: View[ProbedRun](
         lambda found: probes.probes_summary(found.metrics),
@@ -141,6 +158,7 @@ VIEWS: dict[type, View[Any]] = {
         runs.write_probes,
         runs.PROBE_FILES,
         lambda found: found.metrics,
+        report=reports.of_probes,
     ),
     IdentifiedRun: View[IdentifiedRun](
         _identification_summary,
@@ -149,6 +167,7 @@ VIEWS: dict[type, View[Any]] = {
         runs.write_identification,
         runs.IDENTIFICATION_FILES,
         lambda found: found.summary,
+        report=reports.of_identification,
     ),
     LearnedCoder: View[LearnedCoder](
         lambda found: coder.cells_summary(found.cells.summary()),
@@ -156,14 +175,16 @@ VIEWS: dict[type, View[Any]] = {
         lambda found: cells.mosaic(found.cells),
         runs.write_coder,
         runs.CODER_FILES,
+        report=reports.of_coder,
     ),
     CategorySearch: View[CategorySearch](
         lambda found: Summary(None, [search.search_line(found.summary())]),
-        lambda found: {"voxels": runs.searched_voxels(found)},
+        lambda found: {"voxels": reports.searched_voxels(found)},
         search.search_maps,
         runs.write_search,
         runs.SEARCH_FILES,
         lambda found: {"simulated": found.simulated},
+        report=reports.of_search,
     ),
     Dataset: View[Dataset](
         dataset_summary,
@@ -207,14 +228,25 @@ def require_room(kind: type, folder: Path, overwrite: bool) -> None:
         target.require_free(files)
 
 
-def save(result: Saveable, folder: Path, overwrite: bool, made: dict[str, Any]) -> None:
+def is_simulated(result: Shown) -> bool:
+    return bool(_view_of(type(result)).about(result).get("simulated"))
+
+
+def figures_of(result: Saveable) -> dict[str, Figure]:
+    report = _view_of(type(result)).report
+    assert report is not None
+    return report(result).figures()
+
+
+def save(
+    result: Saveable, folder: Path, overwrite: bool, made: dict[str, Any], figures: str | None, width: str | float
+) -> None:
     write = _view_of(type(result)).write
     assert write is not None
+    target = ResultFolder(folder, result.provenance.config, overwrite, printing=Printing.of(figures, width))
     if result.provenance.command is None:  # a command has looked before its work, and keeps its files if it is too late
         require_room(type(result), folder, overwrite)
-    write(
-        ResultFolder(folder, result.provenance.config, overwrite), result, {"seconds": result.provenance.seconds} | made
-    )
+    write(target, result, {"seconds": result.provenance.seconds} | made)
 
 
 def _view_of(kind: type) -> View[Any]:

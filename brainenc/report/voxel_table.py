@@ -29,6 +29,8 @@ COLUMNS = {
     "tuning": ("tuning", 0),
     "preferred_frequency": ("frequency ({frequency})", 2),
     "preferred_orientation": ("orient. (°)", 0),
+    "preferred_direction": ("direction (°)", 0),
+    "preferred_speed": ("speed ({length}/s)", 2),
     "half_contrast": ("half contrast", 3),
     "suppression": ("size suppr.", 2),
 }

@@ -12,6 +12,8 @@ SCORE_NAMES = {
     "squared_correlation": "squared correlation",
     "coefficient_of_determination": "coefficient of determination",
     "r2_relative_to_zero": "R² relative to zero",
+    "normalised_r": "normalised r",
+    "normalised_variance": "normalised explained variance",
 }
 Table = tuple[list[str], list[list[str]]]
 
@@ -39,14 +41,13 @@ def with_error(statistic: dict[str, float], key: str = "mean", digits: int = 3) 
     return number(statistic[key], digits) + (f" ± {number(error, digits)}" if math.isfinite(error) else "")
 
 
-def model_name(model: dict[str, Any]) -> str:
-    return f"{_class_name(model['features'])} + {_class_name(model['head'])}"
+def with_interval(value: float, low: float, high: float, digits: int = 3) -> str:
+    return number(value, digits) + (f" [{number(low, digits)}, {number(high, digits)}]" if math.isfinite(low) else "")
 
 
-def _class_name(module: dict[str, Any]) -> str:
-    name = module.get("class") or module["user_class"]
-    parts = module.get("parts", {})
-    return f"{name} {_class_name(parts['features'])}" if list(parts) == ["features"] else name
+def pooled(statistic: dict[str, float]) -> str:
+    """Write a region's normalised score or its ceiling, with its 95 % interval."""
+    return with_interval(statistic["mean"], statistic.get("low", math.nan), statistic.get("high", math.nan), 2)
 
 
 def design(metrics: dict[str, Any]) -> str:
@@ -99,8 +100,11 @@ def identification_lines(summary: dict[str, Any] | None, word: str) -> list[str]
         return [
             f"No identification: it needs a usable {word}, and two held-out stimuli together or further candidates."
         ]
+    patterns = counted(summary["n_patterns"], "pattern")
+    if "stretch" in summary:
+        patterns = f"{summary['n_patterns']:,} stretches of {summary['stretch']} volumes"
     lines = [
-        f"Identification of {counted(summary['n_patterns'], 'pattern')} among {summary['set_size']:,} candidates, "
+        f"Identification of {patterns} among {summary['set_size']:,} candidates, "
         f"from {counted(summary['n_voxels'], word)} (chance {100 * summary['chance']:.2g} %):"
     ]
     for rule, result in summary["rules"].items():

@@ -21,8 +21,8 @@ from brainenc.core.files import PathLike
 from brainenc.core.outputs import opened_arrays, stored_array
 from brainenc.core.yaml_files import refuse_endless_aliases
 from brainenc.data import Dataset, Geometry, with_tables
-from brainenc.data.brain.recordings import Recording
-from brainenc.data.io.apertures import read_apertures
+from brainenc.data.brain.recordings import Recording, with_cells
+from brainenc.data.io.apertures import by_volume, read_apertures
 from brainenc.data.io.stimulus_files import arranged, is_array, is_image_source, open_as_stored, stimulus_axes
 from brainenc.data.io.tables import read_text
 from brainenc.data.loaders.new_responses import pair_responses, read_responses, read_runs
@@ -31,10 +31,12 @@ from brainenc.data.names import row_names_of, with_voxel_names
 from brainenc.data.preparation import Preparation
 from brainenc.data.selection import with_chosen_voxels
 from brainenc.data.splits import group_codes
-from brainenc.data.stimuli import Readable, Stimuli, as_stimuli, in_order_of
+from brainenc.data.stimuli import Readable, Stimuli, as_stimuli, in_order_of, origin_of
+from brainenc.data.video.volumes import FilmHistories, is_film
 from brainenc.features import ByKind
 from brainenc.features.base import as_feature_model
 from brainenc.model import EncodingModel, load
+from brainenc.saved.new_films import films_of_runs, frame_by_frame
 
 OWN_LOADERS = "brainenc.data.load_"
 
@@ -54,6 +56,7 @@ class Reading:
         zscore_runs, detrend: as for `load_arrays`; False if that was done already.
         match_training: whether to bring candidate image files to the training images' range and aperture.
         run_candidates: whether to take the run's own candidates where none are given.
+        fps, onsets: for films, as for `load_films`. Further feature spaces come as `tables`.
     """
 
     tables: Mapping[str, Any] | None = None
@@ -67,6 +70,8 @@ class Reading:
     detrend: int | None = None
     match_training: bool | None = None
     run_candidates: bool = True
+    fps: float | None = None
+    onsets: float | Sequence[float] = 0.0
 
 
 @dataclass
@@ -165,7 +170,9 @@ class FittedRun:
 
     def stimuli(self, source: Any, groups: Any) -> Stimuli:
         """Open stimuli for the model. `groups` are the runs of a time series."""
-        stimuli = self._opened(source)
+        if self._reads_films(source):
+            return self._histories(*films_of_runs(self.model, self.preparation.films or {}, source, vars(self.reading)))
+        stimuli = frame_by_frame(self.model, source, self.reading.fps) or self._opened(source)
         if groups is not None and not self._takes_histories:
             raise InputError("groups are the runs of a time series, which this model does not take; leave them out")
         return self._for_model(stimuli, _runs(groups, stimuli, None), source)
@@ -174,6 +181,15 @@ class FittedRun:
         """Open stimuli and their responses (n, n_voxels)."""
         groups = self.reading.groups
         preparation = self.preparation
+        if self._reads_films(source):
+            turned = self.reading.transpose_responses
+            recording = Recording.open(
+                with_cells(responses), preparation.transpose_responses if turned is None else turned
+            )
+            stream, of_rows = films_of_runs(self.model, preparation.films or {}, source, vars(self.reading), recording)
+            tr = self.model.info["preparation"]["tr"]
+            values = read_responses(recording, of_rows, preparation, self.geometry, self.model.head.n_voxels, tr)
+            return self._histories(stream, of_rows), values
         stimuli = self._opened(source)
         levels_runs = preparation.zscore_runs or preparation.detrend is not None
         if groups is not None and not (self._takes_histories or levels_runs):
@@ -197,6 +213,13 @@ class FittedRun:
     def _takes_histories(self) -> bool:
         return any(part.takes_histories for part in self.model.parts)
 
+    def _reads_films(self, source: object) -> bool:
+        is_ready = isinstance(source, Stimuli) and is_film(source)
+        return self.preparation.films is not None and not is_ready
+
+    def _histories(self, stream: Stimuli, runs: np.ndarray) -> Stimuli:
+        return as_stimuli(as_feature_model(self.model.features).histories(stream, runs))
+
     def _data_node(self) -> dict[str, Any]:
         node = self.config.get("data")
         if not isinstance(node, dict) or self.path is None:
@@ -213,7 +236,9 @@ class FittedRun:
         image_size, stimulus_shape = self._sizes()
         preparation = self.preparation
         if preparation.apertures is not None:
-            return as_stimuli(read_apertures(source, model.image_size, **preparation.apertures))
+            how = dict(preparation.apertures)
+            a_volume = how.pop("a_volume", 1)
+            return as_stimuli(by_volume(read_apertures(source, model.image_size, **how), a_volume))
         resizes = is_image_source(source) or preparation.image_size is not None
         resizes = resizes if reading.resize is None else flag("resize", reading.resize)
         size = image_size or preparation.image_size
@@ -274,7 +299,7 @@ class FittedRun:
             if isinstance(self.model.features, ByKind):
                 stimuli = as_stimuli(self.model.align(stimuli))
             for part in self.model.parts:
-                if part.takes_histories:
+                if part.takes_histories and not isinstance(origin_of(stimuli)[0], FilmHistories):
                     stimuli = as_stimuli(part.histories(stimuli.given, runs))
                     break
             self.model.check_stimuli(stimuli)

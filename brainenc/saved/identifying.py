@@ -72,6 +72,7 @@ def identify_run(
         candidates=distractors,
         among_targets=True if is_only_choice else fitted.identification("among_targets", among_targets, True),
         rank_by=fitted.identification("rank_by", rank_by, IdentificationSettings.rank_by),
+        stretch=fitted.identification("stretch", None, None),
     )
     if stimuli is None:
         outcome = _identify_test_set(fitted, options, average_repeats)

@@ -25,8 +25,8 @@ from brainenc.core.resources import current_resources, using
 from brainenc.data.stimuli import Stimuli, as_stimuli
 from brainenc.features import LabelFeatures
 from brainenc.features.base import as_feature_model
-from brainenc.features.by_kind import for_stimuli
 from brainenc.features.layout import feature_names
+from brainenc.features.wrapping import for_stimuli
 from brainenc.heads import Ridge
 from brainenc.model import EncodingModel
 from brainenc.saved.fitted_run import FittedRun, RunSource

@@ -102,7 +102,7 @@ def probe_run(
     saved = fitted.scores
     canvas = Canvas.of(model, field_of_view)
     named = None if voxels is None else _named_voxels(canvas, voxels)
-    sets = _held_out(fitted, stimuli, responses) if flag("held_out", held_out) else []
+    sets = _held_out(fitted, stimuli, responses) if flag("held_out", held_out) and canvas.film is None else []
     n_used = fitted.identification("n_voxels", n_voxels, IdentificationSettings.n_voxels)
     shifted = None
     if sets:
@@ -130,7 +130,8 @@ def probe_run(
         metrics["shifts"] = summarise_shifts(shifted, regions_of(rois), threshold, seed)
         arrays |= {"shifts/shifts": shifted.shifts, "shifts/coefficient_of_determination": shifted.scores}
     metrics["named_voxels"] = None if named is None else named.tolist()
-    if len(best := best_first(score, n_exciting) if named is None else named[:n_exciting]):
+    best = best_first(score, n_exciting) if named is None else named[:n_exciting]
+    if len(best) and canvas.film is None:
         images = most_exciting_images(model, best, contrast=contrast, n_steps=n_steps, seed=seed)
         arrays |= {"exciting/voxels": best, "exciting/images": to_numpy(images)}
     if sets and n_reconstructions and not canvas.layout[1:] and not model.head.takes_histories:

@@ -17,6 +17,7 @@ data:
   strategy: null
   max_displacement: 0.5
   field_of_view: null  # degrees across the apertures' longer side
+  fps: null  # apertures a second; null: one a volume
   tr: null  # seconds; null: from the files
   reference_time: null  # seconds into a volume that it stands for; null: as the files say, or else its middle
   drift_degree: 3

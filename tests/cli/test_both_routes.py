@@ -14,7 +14,15 @@ import brainenc
 from brainenc import BrainencWarning, EncodingModel, InputError, analyse
 from brainenc.cli.main import COMMANDS, main
 from brainenc.data import Dataset, ImageFolder, ObjectCounts, load_arrays, load_demo, simulate_bids, with_tables
-from brainenc.features import Concatenate, GaborPyramid, LatentSemantics, Pixels, SceneCategories, SparseCoder
+from brainenc.features import (
+    Concatenate,
+    GaborPyramid,
+    LatentSemantics,
+    Pixels,
+    Precomputed,
+    SceneCategories,
+    SparseCoder,
+)
 from brainenc.finetuning import FinetuneSettings
 from brainenc.heads import BandedRidge, ReceptiveFieldRidge, Ridge
 from brainenc.scenes import analyse_categories, search_categories
@@ -91,6 +99,23 @@ def assert_shown(result, text, table, column):
 
 def test_every_command_has_its_test():
     assert all(any(name.startswith(f"test_{each}") for name in globals()) for each in COMMANDS)
+
+
+@pytest.mark.filterwarnings("ignore:2 subjects are too few")
+def test_group(no_report):
+    np.save("other.npy", np.load("r.npy")[:, 1:])
+    command("fit", *DATA, "+subjects.a.responses=r.npy", "+subjects.b.responses=other.npy", "out=runs")
+    command("group", "runs={gabor:'runs/*'}", "out=cli")
+    found = brainenc.group({"gabor": "runs/*"})
+    assert_same_folders("cli", found.save("python"))
+    assert_shown(found, "1 model in 2 subjects", "scores", "n_significant")
+
+
+def test_figures():
+    results = analyse(EncodingModel(Precomputed(), Ridge()), Dataset(np.load("counts.npy"), np.load("r.npy")))
+    command("figures", f"folder={results.save('run')}", "format=svg", "out=cli")
+    brainenc.report.save_figures(results, "python", format="svg")
+    assert_same_folders()
 
 
 def test_fit_with_the_field_of_view():

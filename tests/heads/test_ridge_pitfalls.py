@@ -228,3 +228,11 @@ def test_a_large_ill_conditioned_problem_is_decomposed_once_in_float64(rng, monk
     assert torch.float32 not in decomposed
     np.testing.assert_allclose(head.cv_score, exact.cv_score, rtol=1e-3, atol=1e-4)
     np.testing.assert_allclose(head.predict(x[420:]), exact.predict(x[420:].astype(np.float64)), atol=2e-3)
+
+
+def test_two_groups_of_constant_features_give_the_error_of_the_other_groups_mean(rng):
+    responses = torch.from_numpy(rng.standard_normal((20, 1)))
+    errors = Ridge(1.0).fit_and_validate(torch.zeros(20, 1).double(), responses, np.repeat([0, 1], 10))
+    halves = responses.view(2, 10)
+    expected = (halves - halves.mean(1, keepdim=True).flip(0)).square().mean() / responses.var(correction=0)
+    assert errors.item() == pytest.approx(expected.item())

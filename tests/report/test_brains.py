@@ -106,9 +106,10 @@ def test_maps_show_significant_voxels_with_their_best_features_and_model(head, r
     models = {"both": (Concatenate(pixels=Pixels(), gabor=GaborPyramid()), head()), "pixels": (Pixels(), Ridge())}
     runs = {name: brainenc.analyse(EncodingModel(*parts), data, n_folds=3) for name, parts in models.items()}
     np.testing.assert_array_equal(run_maps(runs["both"])["best_layer"].values, [0, 1, np.nan, np.nan])
-    assert set(brain_maps(runs["both"])) == {"pearson_r", "best_layer"}
+    unique = {"unique_pixels", "unique_gabor"} if head is BandedRidge else set()
+    assert set(brain_maps(runs["both"])) == {"pearson_r", "best_layer"} | unique
     comparison = brainenc.compare(runs)
     difference = comparison_maps(comparison)["pixels_less_both"].values
     assert difference[1] < -0.5
     assert np.isnan(difference[2:]).all()
-    assert list(brain_maps(comparison)) == ["pixels_less_both"]
+    assert list(brain_maps(comparison)) == ["pixels_less_both", "pixels_and_both"]

@@ -9,10 +9,11 @@ from brainenc.cli.fitting import (
     build_model,
     build_subjects,
     data_of_subjects,
-    deliver_run,
+    with_categories,
 )
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build_later, build_within
+from brainenc.cli.shared import deliver
 from brainenc.core.errors import InputError
 from brainenc.finetuning import FinetuneSettings
 from brainenc.report.views import require_room
@@ -31,7 +32,7 @@ def run(job: Job) -> None:
     identification = build_identification(job, model, next(iter(subjects.values())))
     options = job.settings["evaluation"] | {"identification": identification, "seed": job.settings["seed"]}
     for name, results in analyse_finetuning(model, subjects, settings, **options).items():
-        deliver_run(job, results, subjects[name], categories, name)
+        deliver(job, with_categories(results, subjects[name], categories), subfolder=name)
 
 
 def _finetune_settings(job: Job) -> FinetuneSettings:

@@ -6,6 +6,7 @@ from brainenc.bold.files import OF_BIDS, find_study
 from brainenc.cli.job import Job
 from brainenc.cli.settings import build
 from brainenc.cli.shared import deliver
+from brainenc.core.errors import InputError
 from brainenc.data import with_tables
 from brainenc.data.brain.anatomy import with_anatomy
 from brainenc.data.selection import with_chosen_voxels
@@ -18,6 +19,8 @@ def run(job: Job) -> None:
         keys = job.keys("bids", *OF_BIDS, "max_displacement", "column", "anatomy")
         deliver(job, inspect_study(**keys), "Head motion and files")
         return
+    if job.settings["subjects"]:
+        raise InputError("inspect takes one subject; give its keys under data")
     find_study(RunFiles(**job.keys(*OF_BIDS)))  # it refuses the keys that need a study
     dataset = with_chosen_voxels(build("data", job.settings["data"]), **job.settings["voxels"])
     dataset.geometry = with_anatomy(dataset.geometry, job.settings["anatomy"])

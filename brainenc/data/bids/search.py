@@ -50,8 +50,7 @@ def find_bids_runs(
         The runs, in the order of their sessions and numbers.
     """
     root, source = _folders(Path(os.path.abspath(Path(bids).expanduser())), raw)
-    subjects = {folder.name[4:] for folder in root.glob("sub-*") if folder.is_dir()}
-    subject = _choose("subject", subject, subjects, root)
+    subject = _choose("subject", subject, subjects_in(root), root)
     folder = root / f"sub-{subject}"
     files = [file for file in _bold_files(folder) if _is_preprocessed(file, aroma)]
     if not files:
@@ -91,6 +90,16 @@ def find_bids_runs(
         warn(f"the runs in {folder} name no space, so they may not be aligned with each other; prefer space=T1w")
     is_simulated = any(description(place).get("Simulated") is True for place in (root, source) if place)
     return BidsRuns(root, source, subject, ", ".join(tasks), space, runs, _anatomy(folder, runs), is_simulated)
+
+
+def bids_subjects(bids: PathLike, raw: PathLike | None = None) -> list[str]:
+    """List the labels of the subjects who have derivatives."""
+    return subjects_in(_folders(Path(os.path.abspath(Path(bids).expanduser())), raw)[0])
+
+
+def subjects_in(folder: Path) -> list[str]:
+    """List the labels of the sub-* folders within a folder."""
+    return sorted((child.name[4:] for child in folder.glob("sub-*") if child.is_dir()), key=natural_key)
 
 
 def _folders(given: Path, raw: PathLike | None) -> tuple[Path, Path | None]:

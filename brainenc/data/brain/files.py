@@ -19,7 +19,7 @@ import numpy as np
 from brainenc.core.errors import InputError
 from brainenc.core.memory import require_fits
 from brainenc.data.geometry import Geometry
-from brainenc.data.io.array_files import reading
+from brainenc.data.io.damage import reading
 from brainenc.data.io.tables import read_text
 from brainenc.data.map_files import CIFTI_EXTENSION, STRUCTURES
 

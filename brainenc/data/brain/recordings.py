@@ -18,8 +18,9 @@ from brainenc.core.memory import budget, chunks, require_fits
 from brainenc.data.bids.naming import pair_with_runs, run_entities
 from brainenc.data.brain.files import Opened, hemisphere_of, is_brain_file, open_brain_file
 from brainenc.data.geometry import Geometry
-from brainenc.data.io.array_files import in_memory, open_array, split_source
+from brainenc.data.io.array_files import in_memory, is_matlab, open_array, split_source
 from brainenc.data.io.image_folder import natural_key
+from brainenc.data.io.matlab_cells import cell_arrays
 from brainenc.data.io.matrix_files import read_matrix
 from brainenc.data.io.tables import is_table
 from brainenc.data.names import column_order
@@ -47,6 +48,17 @@ def each_source(sources: Sources) -> list[PathLike]:
                 return [name + suffix for name in sorted(_one_of_each_pair(matches), key=natural_key)]
         raise
     return [sources]
+
+
+def with_cells(sources: Sources, usual: str | None = None) -> list[PathLike]:
+    """Do `each_source`, and list a MATLAB cell array of runs by its entries. The `usual` variable needs no naming."""
+    listed: list[PathLike] = []
+    for source in each_source(sources):
+        path, variable = split_source(source)
+        cells = cell_arrays(path) if path.is_file() and is_matlab(path) else {}
+        name = variable or usual
+        listed += [f"{path}:{name}{{{entry + 1}}}" for entry in range(cells[name])] if name in cells else [source]
+    return listed
 
 
 def _one_of_each_pair(names: list[str]) -> list[str]:

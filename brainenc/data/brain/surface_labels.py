@@ -8,7 +8,7 @@ import numpy as np
 
 from brainenc.core.errors import InputError, first_few, warn
 from brainenc.data.brain.files import hemisphere_of
-from brainenc.data.io.array_files import reading
+from brainenc.data.io.damage import reading
 from brainenc.data.io.tables import read_text
 
 

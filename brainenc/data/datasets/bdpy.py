@@ -13,7 +13,8 @@ from brainenc.core.files import PathLike
 from brainenc.data.brain.files import Opened
 from brainenc.data.brain.recordings import Recording
 from brainenc.data.dataset import Dataset, label_text
-from brainenc.data.io.array_files import open_array, read_array, reading, split_source
+from brainenc.data.io.array_files import open_array, read_array, split_source
+from brainenc.data.io.damage import reading
 from brainenc.data.io.stimulus_files import ImageSize, named_stimuli
 from brainenc.data.io.tables import DELIMITERS, NUMBER, Table, read_text, split_rows
 from brainenc.data.levels import level_in_place

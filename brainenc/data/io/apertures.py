@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from PIL import Image, ImageOps
 
 from brainenc.core.errors import InputError, height_and_width, one_of, warn
@@ -15,6 +16,7 @@ from brainenc.data.images import image_size_of
 from brainenc.data.io.array_files import split_source
 from brainenc.data.io.image_folder import holds_images, image_paths, read_image
 from brainenc.data.io.stimulus_files import ImageSize, arranged, is_array, open_as_stored
+from brainenc.solvers.volume_weights import volume_weights
 
 LONGEST_SIDE = 100  # pixels; finer apertures hardly change a fit, and cost much time
 SHRUNK_SIDE = 64
@@ -48,6 +50,17 @@ def read_apertures(
         problem = "negative values" if apertures.min() < 0 else "only blank screens"
         raise InputError(f"{source} holds {problem}; set data.background to the value of a blank pixel")
     return apertures.clip(0) / apertures.max()
+
+
+def by_volume(apertures: np.ndarray, a_volume: float, n_volumes: int | None = None) -> np.ndarray:
+    """Average apertures (n, height, width), of which there are `a_volume` in each volume, over the volumes."""
+    if a_volume == 1:
+        return apertures
+    starts = torch.arange(len(apertures), dtype=torch.float64) / a_volume
+    volumes = torch.arange(n_volumes or max(round(len(apertures) / a_volume), 1))
+    weights = volume_weights(starts, 1 / a_volume, volumes, "mean").numpy()
+    shares = weights / weights.sum(1, keepdims=True).clip(1e-12)
+    return np.tensordot(shares.astype(apertures.dtype), apertures, 1)
 
 
 def _grey(frame: np.ndarray) -> np.ndarray:
@@ -88,7 +101,7 @@ def _frames(source: PathLike, order: str | None, lengths: tuple[int, ...]) -> It
     first, *_, last = stored.shape
     ends_in_volumes = last in lengths and first not in lengths
     starts_square = first == stored.shape[1] != last
-    is_last = ends_in_volumes if lengths else starts_square
+    is_last = ends_in_volumes or (starts_square and first not in lengths)
     apertures = arranged(stored, source, None, -1 if is_last else 0, None, None)
     image_size_of(apertures.shape)
     is_xy = order is not None and one_of("aperture_order", order, ORDERS) == "xy"

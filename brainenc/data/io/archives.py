@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from brainenc.core.errors import InputError
-from brainenc.data.io.array_files import reading
+from brainenc.data.io.damage import reading
 
 LARGEST_MEMBER = 1 << 30  # bytes, unpacked
 TOP = PurePosixPath()

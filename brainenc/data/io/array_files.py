@@ -2,11 +2,8 @@
 
 import math
 import zipfile
-import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from tokenize import TokenError
 from typing import IO, Any
 
 import h5py
@@ -16,26 +13,13 @@ from numpy.typing import DTypeLike
 from brainenc.core.errors import InputError, first_few
 from brainenc.core.files import PathLike, require_fetched
 from brainenc.core.memory import require_fits
+from brainenc.data.io.damage import reading
+from brainenc.data.io.matlab_cells import ENTRY, read_cells
 from brainenc.data.io.matrix_files import read_matrix
 from brainenc.data.io.pickles import read_pickled
 from brainenc.data.io.tables import Table, heading, is_table
 
 MATLAB_BYTES = {"logical": 1, "int8": 1, "uint8": 1, "int16": 2, "uint16": 2, "single": 4}
-DAMAGE = (OSError, ValueError, TypeError, LookupError, ArithmeticError, EOFError, RuntimeError, SyntaxError, TokenError)
-
-
-@contextmanager
-def reading(path: PathLike, *others: type[Exception]) -> Iterator[None]:
-    """Turn what libraries raise for a broken file into one line that names it."""
-    faults: tuple[type[Exception], ...] = (*DAMAGE, zipfile.BadZipFile, zlib.error, *others)
-    try:
-        yield
-    except InputError:
-        raise
-    except faults as error:
-        require_fetched(Path(path))
-        cause = " ".join(str(error).split())
-        raise InputError(f"{path} is damaged or incomplete ({cause:.200}); copy or export it again") from error
 
 
 def split_source(source: PathLike) -> tuple[Path, str | None]:
@@ -61,6 +45,9 @@ def open_array(source: PathLike, usual: Sequence[str] = ()) -> Any:
     if path.is_dir():
         raise InputError(f"{path} is a folder; give an npy, npz, HDF5 or MAT file")
     header = _header(path)
+    if header.startswith(b"MATLAB") and (entry := ENTRY.fullmatch(variable or "")):
+        (values,) = read_cells(path, entry[1], [int(entry[2]) - 1])
+        return values
     with reading(path):
         if header.startswith(b"\x93NUMPY"):
             return _open_npy(path, variable, usual)

@@ -1,5 +1,7 @@
 """MATLAB cell arrays of numeric arrays."""
 
+import math
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +10,9 @@ import h5py
 import numpy as np
 
 from brainenc.core.errors import InputError
-from brainenc.data.io.array_files import reading
+from brainenc.data.io.damage import reading
+
+ENTRY = re.compile(r"(\w+)\{([1-9]\d*)\}")  # as in data{1}
 
 
 def read_cells(path: Path, variable: str, entries: Sequence[int]) -> Iterator[np.ndarray]:
@@ -30,6 +34,17 @@ def read_cells(path: Path, variable: str, entries: Sequence[int]) -> Iterator[np
             cells = _checked(io.loadmat(path, appendmat=False, variable_names=[variable]), path, variable, entries)
             for entry in entries:
                 yield _numeric(cells[entry], path, variable, entry)
+
+
+def cell_arrays(path: Path) -> dict[str, int]:
+    """Count the entries of each cell array in a MATLAB file."""
+    from scipy import io  # slow to load
+
+    with reading(path, io.matlab.MatReadError):
+        if not h5py.is_hdf5(path):
+            return {name: math.prod(shape) for name, shape, kind in io.whosmat(path, appendmat=False) if kind == "cell"}
+        with h5py.File(path, "r") as file:
+            return {name: stored.size for name, stored in file.items() if stored.attrs.get("MATLAB_class") == b"cell"}
 
 
 def _checked(content: Any, path: Path, variable: str, entries: Sequence[int]) -> np.ndarray:

@@ -21,6 +21,7 @@ from brainenc.data.io.tables import NUMBER, is_table
 from brainenc.data.loaders.trials import rows_named
 from brainenc.data.names import NamedMatrix, find_names, row_names_of
 from brainenc.data.stimuli import Readable, StimulusView, as_stimuli
+from brainenc.data.video.clips import holds_clips, read_clips
 
 ImageSize = int | tuple[int, int] | None
 
@@ -42,7 +43,7 @@ def open_stimuli(
 
     Args:
         source: an array file, a table of numbers, an image, a folder of images, a folder of such folders (see
-            `ImageSets`) or a file of labels.
+            `ImageSets`), a folder of video clips, or a file of labels.
         image_size: pixels, as one side or (height, width), to which images are cropped and resampled.
         stimulus_axis: the axis of an array that counts the stimuli. Colour stored last is moved to second place.
         image_shape: (height, width), with 3 before or after for colour, of images that were flattened.
@@ -56,6 +57,8 @@ def open_stimuli(
 
 
 def open_as_stored(source: PathLike, image_size: ImageSize) -> Readable:
+    if holds_clips(path := split_source(source)[0]):
+        return read_clips(path, image_size)
     if is_image_source(source):
         return ImageSets(source, image_size) if holds_sets(source) else ImageFolder(source, image_size)
     if is_label_source(source):
@@ -131,7 +134,9 @@ def named_stimuli(
     source: PathLike, names: Sequence[str], image_size: ImageSize = None, listed: Sequence[str] = (), **layout: Any
 ) -> Readable:
     """Open one for each name: a folder's file or subfolder, a scene of a file of labels, or an array's row."""
-    if holds_images(split_source(source)[0]):
+    if holds_clips(path := split_source(source)[0], names):
+        return read_clips(path, image_size, names)
+    if holds_images(path):
         reader = ImageSets if holds_sets(source, names) else ImageFolder
         return arranged(reader(source, image_size, names), source, None, 0, layout.get("image_shape"), None)
     stimuli = open_stimuli(source, image_size, **layout)

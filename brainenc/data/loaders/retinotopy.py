@@ -4,18 +4,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from brainenc.core.errors import InputError, first_few, flag, number_between, optional, warn, whole_number
+from brainenc.core.errors import (
+    InputError,
+    first_few,
+    flag,
+    number_between,
+    optional,
+    positive_number,
+    warn,
+    whole_number,
+)
 from brainenc.core.files import PathLike
 from brainenc.data.bids.confounds import read_run_confounds
 from brainenc.data.bids.naming import pair_with_runs
 from brainenc.data.bids.runs import choose_voxels, open_runs
 from brainenc.data.bids.search import find_bids_runs
 from brainenc.data.bids.timing import common_start, common_tr, require_even_steps
-from brainenc.data.brain.recordings import Recording, Sources, each_source
+from brainenc.data.brain.recordings import Recording, Sources, each_source, open_file, with_cells
 from brainenc.data.brain.region_names import RoiNames
 from brainenc.data.dataset import Dataset
 from brainenc.data.faulty_volumes import bright_volumes, faulty_volumes, listed_volumes
-from brainenc.data.io.apertures import read_apertures
+from brainenc.data.io.apertures import by_volume, read_apertures
 from brainenc.data.io.stimulus_files import ImageSize
 from brainenc.data.levels import to_percent_in_place
 from brainenc.data.nuisance import terms_of_runs
@@ -48,13 +57,15 @@ def load_retinotopy(
     simulated: bool = False,
     name: str = "retinotopy",
     reference_time: float | None = None,
+    fps: float | None = None,
 ) -> Dataset:
     """Read BOLD runs and their apertures. Each run's baseline, drift and confounds become the data set's `nuisance`.
 
     Args:
         apertures: one a volume, as a folder of images, an array or a NIfTI file. Give one sequence for all runs, one
             for each, or all runs' end to end.
-        bold: a file for each run, or a pair for the hemispheres.
+        bold: a file for each run, or a pair for the hemispheres. Both may be MATLAB cell arrays of runs, as analyzePRF
+            takes them.
         bids, subject, task, session, space, exclude: instead of `bold`, as for `find_bids_runs`.
         strategy: of the confounds of a BIDS study: "simple", "scrubbing", "compcor", "ica_aroma" or "none".
         max_displacement: millimetres of head motion above which a volume of a BIDS study is censored.
@@ -68,6 +79,7 @@ def load_retinotopy(
         simulated: whether the responses were simulated, which every output then says.
         name: what reports call the data.
         reference_time: seconds into a volume that it stands for; by default as the files say, or else its middle.
+        fps: apertures a second, if there is not one a volume. They are averaged over each volume.
 
     Returns:
         The data set, in percent signal change if the runs had a baseline.
@@ -83,15 +95,16 @@ def load_retinotopy(
         found = find_bids_runs(
             bids, subject, task, session=session, space=space, exclude=exclude, aroma=strategy == "ica_aroma"
         )
-    recording = open_runs(found) if found is not None else Recording.open(bold or ())
+    recording = open_runs(found) if found is not None else _opened(bold or ())
     tr = common_tr([recording.first_files[start] for start in recording.run_starts], tr, "data.tr")
     require_even_steps(recording.first_files, "a receptive field")
     runs = recording.runs
     lengths = np.bincount(runs).tolist()
     confounds = None if found is None else read_run_confounds(found, lengths, strategy, max_displacement)
     voxels = choose_voxels(found, recording, mask=mask, rois=rois, roi_names=roi_names, resample=resample)
-    reading = {"background": background, "order": aperture_order}
-    shown = _apertures_of_runs(apertures, recording, lengths, image_size, background, aperture_order)
+    a_volume = 1.0 if fps is None else positive_number("fps", fps) * tr
+    reading = {"background": background, "order": aperture_order} | ({} if fps is None else {"a_volume": a_volume})
+    shown = _apertures_of_runs(apertures, recording, lengths, a_volume, image_size, background, aperture_order)
 
     voxels, values = voxels.without_background(voxels.read(recording))
     parts = np.split(values, np.cumsum(lengths)[:-1])
@@ -125,31 +138,43 @@ def load_retinotopy(
         nuisance=terms_of_runs(runs, drift_degree, regressors),
         detect_films=True,
         reference_time=common_start(recording.first_files) if reference_time is None else reference_time,
-        subject=found and f"sub-{found.subject}",
+        subject=None if found is None else f"sub-{found.subject}",
     )
+
+
+def _opened(bold: Sources) -> Recording:
+    """Open runs. Matrices in a cell array have the voxels first, as analyzePRF's do."""
+    sources = with_cells(bold, "data")
+    are_cells = sources != each_source(bold)
+    return Recording.open(sources, are_cells and open_file(sources[0]).space is None)
 
 
 def _apertures_of_runs(
     sources: Sources,
     recording: Recording,
     lengths: list[int],
+    a_volume: float,
     size: ImageSize,
     background: float | None,
     order: str | None,
 ) -> np.ndarray:
-    """Read the apertures (n_volumes, height, width) of the runs, end to end."""
-    files = each_source(sources)
+    """Read the apertures (n_volumes, height, width) of the runs, end to end. There are `a_volume` in each volume."""
+    files = with_cells(sources, "stimulus")
     paths = [recording.paths[start] for start in recording.run_starts]
-    sequences = [read_apertures(file, size, background, order, (*lengths, sum(lengths))) for file in files]
-    if len(files) == 1 and len(sequences[0]) == sum(lengths):
-        return sequences[0]
-    chosen = [0] * len(paths) if len(files) == 1 else pair_with_runs(files, paths, "apertures")
-    for number, path, length in zip(chosen, paths, lengths, strict=True):
-        if len(sequences[number]) != length:
-            raise InputError(
-                f"{files[number]} has {len(sequences[number])} apertures, but {path} has {length} volumes; give one "
-                "aperture a volume, with blank ones for any dummy scans"
-            )
+    counts = [round(a_volume * length) for length in lengths]
+    sequences = [read_apertures(file, size, background, order, (*counts, sum(counts))) for file in files]
+    if len(files) == 1 and len(sequences[0]) == sum(counts):
+        of_runs = np.split(sequences[0], np.cumsum(counts)[:-1])
+    else:
+        chosen = [0] * len(paths) if len(files) == 1 else pair_with_runs(files, paths, "apertures")
+        of_runs = [sequences[number] for number in chosen]
+        for number, path, length, count in zip(chosen, paths, lengths, counts, strict=True):
+            if len(sequences[number]) != count:
+                wanted = "one aperture a volume" if a_volume == 1 else f"{count} apertures"
+                raise InputError(
+                    f"{files[number]} has {len(sequences[number])} apertures, but {path} has {length} volumes; give "
+                    f"{wanted}, with blank ones for any dummy scans, or their rate as data.fps"
+                )
     if len({sequence.shape[1:] for sequence in sequences}) > 1:
         raise InputError(f"{first_few(files)} differ in their height and width; give apertures of one screen")
-    return np.concatenate([sequences[number] for number in chosen])
+    return np.concatenate([by_volume(each, a_volume, length) for each, length in zip(of_runs, lengths, strict=True)])

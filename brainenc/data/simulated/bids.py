@@ -1,16 +1,15 @@
 """A small simulated BIDS study, with the derivatives that fMRIPrep would make of it. Times are seconds."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
 from brainenc.core.arrays import seeded
-from brainenc.core.errors import InputError
+from brainenc.core.errors import whole_number
 from brainenc.core.files import PathLike
 from brainenc.core.outputs import staged, write_table
-from brainenc.data.simulated.fmriprep import TR, Derivatives
+from brainenc.data.simulated.fmriprep import TR, Derivatives, begin_study, new_study_folder
 from brainenc.data.simulated.photographs import bundled_photographs, random_crops
 from brainenc.data.simulated.visual_cortex import VisualCortex
 
@@ -26,8 +25,8 @@ BAR_STEPS = 14
 BAR_WIDTH = 0.25  # of the radius
 
 
-def simulate_bids(folder: PathLike, seed: int = 0) -> Path:
-    """Write a simulated study of one subject, with a planted map of the visual field in V1, V2 and V3.
+def simulate_bids(folder: PathLike, seed: int = 0, n_subjects: int = 1) -> Path:
+    """Write a simulated study, with a planted map of the visual field in V1, V2 and V3.
 
     The task "images" has six runs of photographs on two days, and "bars" two runs for receptive fields. Both come on
     the surface (fsaverage4) and in a volume (MNI152NLin2009aSym), with drift, shared noise, dummy scans and motion.
@@ -35,40 +34,43 @@ def simulate_bids(folder: PathLike, seed: int = 0) -> Path:
     Args:
         folder: a new one.
         seed: for the stimuli and the noise.
+        n_subjects: who see the same stimuli in their own orders, and differ in their fields, tuning and noise.
 
     Returns:
         The folder, which is the raw data set and holds `derivatives/fmriprep`.
     """
-    root = Path(folder).expanduser()
+    root = new_study_folder(folder)
     rng = seeded(seed)
-    if root.exists() and (not root.is_dir() or any(root.iterdir())):
-        raise InputError(f"{root} exists already; choose a new folder for the simulated study")
-    cortex = VisualCortex.planted()
+    whole_number("n_subjects", n_subjects)
     with staged(root, overwrite=False) as stage:
-        description = {"Name": "A simulated study", "BIDSVersion": "1.9.0", "Simulated": True}
-        (stage / "dataset_description.json").write_text(json.dumps(description, indent=2))
-        for task in ("images", "bars"):
-            (stage / f"task-{task}_bold.json").write_text(json.dumps({"TaskName": task, "RepetitionTime": TR}))
-        derivatives = Derivatives(stage / "derivatives", description, cortex, rng)
-        _images_task(stage, derivatives, cortex, rng)
-        _bars_task(stage, derivatives, cortex)
+        first = begin_study(stage, ["images", "bars"], VisualCortex.planted(), rng)
+        images = random_crops(bundled_photographs(), N_TRAINING + N_TEST, IMAGE_SIZE, rng)
+        for number in range(1, n_subjects + 1):
+            derivatives = first if number == 1 else first.of_another(f"sub-{number:02}")
+            derivatives.write_planted()
+            _images_task(stage, derivatives, images, rng)
+            _bars_task(stage, derivatives)
     return root
 
 
-def _images_task(root: Path, derivatives: Derivatives, cortex: VisualCortex, rng: np.random.Generator) -> None:
-    images = random_crops(bundled_photographs(), N_TRAINING + N_TEST, IMAGE_SIZE, rng)
+def _images_task(root: Path, derivatives: Derivatives, images: np.ndarray, rng: np.random.Generator) -> None:
+    cortex = derivatives.cortex
+    subject = derivatives.subject
     names = np.array([f"{'train' if number < N_TRAINING else 'val'}/{number:03}.png" for number in range(len(images))])
     for name, image in zip(names, images, strict=True):
         _save(root / "stimuli" / name, image)
     contrast = np.hypot(*np.gradient(images.astype(np.float64), axis=(1, 2)))
     drive = np.sqrt(cortex.pooled(contrast))
     amplitudes = 1.2 * drive / drive.std(0).clip(1e-12)
+    if cortex.luminance_weight:
+        brightness = cortex.pooled(images.astype(np.float64))
+        amplitudes += cortex.luminance_weight * brightness / brightness.std(0).clip(1e-12)
 
     trials = rng.permutation(np.repeat(np.arange(len(images)), [2] * N_TRAINING + [3] * N_TEST))
     for (session, run), shown in zip(RUNS, np.split(trials, len(RUNS)), strict=True):
         n_slots = round(len(shown) * (1 + BLANK_SHARE))
         onsets = REST + TRIAL_SECONDS * np.sort(rng.choice(n_slots, len(shown), replace=False))
-        stem = f"sub-01/ses-{session}/func/sub-01_ses-{session}_task-images_run-{run}"
+        stem = f"{subject}/ses-{session}/func/{subject}_ses-{session}_task-images_run-{run}"
         events = {"onset": onsets, "duration": np.full(len(shown), SHOWN_SECONDS), "stim_file": names[shown]}
         (root / stem).parent.mkdir(parents=True, exist_ok=True)
         write_table(root / f"{stem}_events.tsv", events, simulated=False)
@@ -76,7 +78,8 @@ def _images_task(root: Path, derivatives: Derivatives, cortex: VisualCortex, rng
         derivatives.write_run(stem, n_volumes, onsets + SHOWN_SECONDS / 2, amplitudes[shown])
 
 
-def _bars_task(root: Path, derivatives: Derivatives, cortex: VisualCortex) -> None:
+def _bars_task(root: Path, derivatives: Derivatives) -> None:
+    subject = derivatives.subject
     x, y = np.meshgrid(np.linspace(-1, 1, IMAGE_SIZE), np.linspace(1, -1, IMAGE_SIZE))
     rest = np.zeros((round(REST / TR), IMAGE_SIZE, IMAGE_SIZE), bool)
     parts = [rest]
@@ -88,9 +91,9 @@ def _bars_task(root: Path, derivatives: Derivatives, cortex: VisualCortex) -> No
     apertures = np.concatenate(parts)
     for volume, aperture in enumerate(apertures):
         _save(root / f"stimuli/bars/{volume:03}.png", 255 * aperture.astype(np.uint8))
-    drive = cortex.pooled(apertures)
+    drive = derivatives.cortex.pooled(apertures)
     for run in (1, 2):
-        stem = f"sub-01/ses-1/func/sub-01_ses-1_task-bars_run-{run}"
+        stem = f"{subject}/ses-1/func/{subject}_ses-1_task-bars_run-{run}"
         derivatives.write_run(
             stem, len(apertures), TR * (np.arange(len(apertures)) + 0.5), 4 * drive / drive.max(0).clip(1e-12)
         )

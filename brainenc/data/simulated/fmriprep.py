@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from brainenc.core.errors import InputError
+from brainenc.core.files import PathLike
 from brainenc.core.outputs import write_table
 from brainenc.data.brain.anatomy import nilearn_file
 from brainenc.data.map_files import STRUCTURES
@@ -24,14 +26,17 @@ HEAD_RADIUS = 50  # mm
 
 
 class Derivatives:
-    """Writes the subject's anatomy and atlases into `folder`, and then one run at a time."""
+    """Writes one subject's anatomy into `folder`, and then one run at a time. `noise` scales the subject's own."""
 
     def __init__(
-        self, folder: Path, description: dict[str, Any], cortex: VisualCortex, rng: np.random.Generator
+        self, folder: Path, subject: str, cortex: VisualCortex, rng: np.random.Generator, noise: float = 1.0
     ) -> None:
         from scipy.spatial import KDTree  # slow to load
 
         self._root = folder / "fmriprep"
+        self.subject = subject
+        self.cortex = cortex
+        self._noise = noise
         self._rng = rng
         self._affine = np.diag([VOXEL_SIZE] * 3 + [1.0])
         self._affine[:3, 3] = np.array(BOX)[:, 0]
@@ -42,10 +47,30 @@ class Derivatives:
         self._shapes = rng.uniform(5, 7.5, n_vertices)  # of the HRFs, which peak a second earlier
         self._loadings = 0.5 * rng.standard_normal((N_SOURCES + 1, n_vertices))
 
-        (self._root / "sub-01/anat").mkdir(parents=True)
-        (self._root / "dataset_description.json").write_text(json.dumps(description | {"DatasetType": "derivative"}))
+        (self._root / subject / "anat").mkdir(parents=True)
         self._write_anatomy()
-        self._write_atlases(folder / "atlas", cortex)
+
+    @property
+    def time_to_peak(self) -> np.ndarray:
+        """(n_vertices,) about how many seconds each HRF takes to peak."""
+        return self._shapes - 1
+
+    def write_planted(self, **further: np.ndarray) -> None:
+        """Write each vertex's receptive field, and any `further` columns (n_vertices,)."""
+        columns = {name: getattr(self.cortex, name) for name in ("x", "y", "size")} | further
+        planted = {name: np.where(self.cortex.area > 0, values, np.nan) for name, values in columns.items()}
+        file = "planted.tsv" if self.subject == "sub-01" else f"{self.subject}_planted.tsv"
+        write_table(self._root.parent / "atlas" / file, planted, True)
+
+    def of_another(self, subject: str) -> "Derivatives":
+        """Begin a subject who varies from this one."""
+        noise = self._rng.uniform(0.8, 2)
+        return Derivatives(self._root.parent, subject, self.cortex.varied(self._rng), self._rng, noise)
+
+    def write_shared(self, description: dict[str, Any]) -> None:
+        """Write what all subjects share: the description and the atlases."""
+        (self._root / "dataset_description.json").write_text(json.dumps(description | {"DatasetType": "derivative"}))
+        self._write_atlases(self._root.parent / "atlas", self.cortex)
 
     def write_run(self, stem: str, n_volumes: int, moments: np.ndarray, amplitudes: np.ndarray) -> None:
         """Write a simulated run.
@@ -58,7 +83,7 @@ class Derivatives:
         for vertex in np.flatnonzero(amplitudes.any(0)):
             percent[:, vertex] = _hrf(times[:, None] - moments, self._shapes[vertex]) @ amplitudes[:, vertex]
         sources = _smooth(rng.standard_normal((n_volumes, N_SOURCES + 1)), 0.7)
-        percent += sources @ self._loadings + 0.7 * _smooth(rng.standard_normal(percent.shape), 0.3)
+        percent += sources @ self._loadings + 0.7 * self._noise * _smooth(rng.standard_normal(percent.shape), 0.3)
         percent += np.linspace(-1, 1, n_volumes)[:, None] * rng.standard_normal(percent.shape[1])
         jerks = rng.choice(np.arange(10, n_volumes), 2, replace=False)
         percent[jerks] += 8 * rng.standard_normal((len(jerks), percent.shape[1]))
@@ -114,7 +139,7 @@ class Derivatives:
 
         template: Any = nibabel.load(nilearn_file("mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"))
         template.slicer[::2, ::2, ::2].to_filename(
-            self._root / f"sub-01/anat/sub-01_space-{VOLUME}_desc-preproc_T1w.nii.gz"
+            self._root / f"{self.subject}/anat/{self.subject}_space-{VOLUME}_desc-preproc_T1w.nii.gz"
         )
 
     def _write_atlases(self, folder: Path, cortex: VisualCortex) -> None:
@@ -129,8 +154,6 @@ class Derivatives:
             image.to_filename(folder / f"{side}.areas.label.gii")
         self._save_volume(str(folder / "areas.nii.gz"), (cortex.area[self._nearest] * self._mask).astype(np.uint8))
         write_table(folder / "areas.tsv", {"index": range(1, len(AREAS) + 1), "name": AREAS}, False)
-        planted = {name: np.where(cortex.area > 0, getattr(cortex, name), np.nan) for name in ("x", "y", "size")}
-        write_table(folder / "planted.tsv", planted, True)
 
     def _save_volume(self, path: str, values: np.ndarray) -> None:
         import nibabel
@@ -139,6 +162,24 @@ class Derivatives:
         image.header.set_xyzt_units("mm", "sec")
         image.header.set_zooms((VOXEL_SIZE, VOXEL_SIZE, VOXEL_SIZE, TR)[: values.ndim])
         image.to_filename(path)
+
+
+def new_study_folder(folder: PathLike) -> Path:
+    root = Path(folder).expanduser()
+    if root.exists() and (not root.is_dir() or any(root.iterdir())):
+        raise InputError(f"{root} exists already; choose a new folder for the simulated study")
+    return root
+
+
+def begin_study(root: Path, tasks: list[str], cortex: VisualCortex, rng: np.random.Generator) -> Derivatives:
+    """Write a study's descriptions and atlases. Returns the writer of its first subject."""
+    description = {"Name": "A simulated study", "BIDSVersion": "1.9.0", "Simulated": True}
+    (root / "dataset_description.json").write_text(json.dumps(description, indent=2))
+    for task in tasks:
+        (root / f"task-{task}_bold.json").write_text(json.dumps({"TaskName": task, "RepetitionTime": TR}))
+    first = Derivatives(root / "derivatives", "sub-01", cortex, rng)
+    first.write_shared(description)
+    return first
 
 
 def _gifti(rows: np.ndarray, side: str) -> Any:

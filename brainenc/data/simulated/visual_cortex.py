@@ -1,6 +1,6 @@
 """A simulated map of the visual field on the fsaverage surface, and its responses. Lengths are degrees."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -19,17 +19,29 @@ QUARTER_FIELD = np.radians(36)  # the wedge about the fovea that one quarter of 
 
 @dataclass(frozen=True)
 class VisualCortex:
-    """A value for each vertex, the left hemisphere first. `area` counts `AREAS` from 1, and is 0 outside them."""
+    """A value for each vertex, the left hemisphere first. `area` counts `AREAS` from 1, and is 0 outside them.
+
+    `luminance_weight` is how strongly brightness drives it, beside contrast.
+    """
 
     points: np.ndarray
     area: np.ndarray
     x: np.ndarray
     y: np.ndarray
     size: np.ndarray
+    luminance_weight: float = 0.0
 
     @classmethod
     def planted(cls) -> Self:
-        return cls(*(np.concatenate(sides) for sides in zip(_hemisphere("lh"), _hemisphere("rh"), strict=True)))
+        points, area, x, y, size = map(np.concatenate, zip(_hemisphere("lh"), _hemisphere("rh"), strict=True))
+        return cls(points, area, x, y, size)
+
+    def varied(self, rng: np.random.Generator) -> Self:
+        """Make another person's: the map is turned and stretched, with other sizes and another tuning."""
+        stretch = rng.uniform(0.8, 1.05) * np.exp(1j * rng.normal(0, 0.15))
+        centres = (self.x + 1j * self.y) * stretch
+        size = self.size * rng.uniform(0.8, 1.4)
+        return replace(self, x=centres.real, y=centres.imag, size=size, luminance_weight=rng.uniform(0.05, 0.4))
 
     def pooled(self, maps: np.ndarray) -> np.ndarray:
         """Average maps (n, side, side) under each receptive field: (n, n_vertices), with 0 outside the areas."""

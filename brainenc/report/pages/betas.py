@@ -7,7 +7,8 @@ import numpy as np
 from brainenc.bold import Amplitudes, TrialAmplitudes
 from brainenc.core.errors import counted, first_few
 from brainenc.data import Geometry
-from brainenc.report.brains import BrainMap, for_report
+from brainenc.report.brains import for_report
+from brainenc.report.colours import BrainMap
 from brainenc.report.drawing import BLUE, GREY, GUIDE_LINE, Figure, integer_ticks, new_panels, new_plot
 from brainenc.report.page import render_page
 from brainenc.report.pages import study

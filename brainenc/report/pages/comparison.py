@@ -8,24 +8,25 @@ import numpy as np
 
 from brainenc.analysis.comparison import Comparison
 from brainenc.core.errors import counted
+from brainenc.evaluation.normalised import NORMALISED
 from brainenc.report.brains import for_report
 from brainenc.report.drawing import (
-    BLUE,
     COLOURS,
     GREY,
     GUIDE_LINE,
-    VERMILION,
     WIDTH,
     Figure,
     despine,
     grouped_bars,
     legend,
     make_square,
+    model_colours,
     new_figure,
     new_panels,
     new_plot,
     set_size_axis,
 )
+from brainenc.report.figure_tables import with_table
 from brainenc.report.maps import comparison_maps
 from brainenc.report.page import render_page
 from brainenc.report.terminal import Summary
@@ -35,9 +36,11 @@ from brainenc.report.wording import (
     Table,
     number,
     p_value,
+    pooled,
     regions,
     titled,
     with_error,
+    with_interval,
     word_of,
 )
 
@@ -77,15 +80,22 @@ def render_comparison(
     drawn, brains = for_report(comparison.geometry, comparison.rois, comparison_maps(comparison))
     drawn |= {"scatters": scatters(comparison.scores, metrics), "above": above_threshold(metrics)}
     if metrics["identification"] is not None:
-        drawn["identification"] = identification_bands(metrics["identification"])
+        drawn["identification"] = identification_bands(metrics["identification"], colours_of(metrics))
     drawn |= {f"paper_{name}": finding.figure for name, finding in findings.items()}
     return render_page(
         "comparison", drawn, metrics, title=title(metrics), config=config, brains=brains, findings=findings
     )
 
 
+def colours_of(metrics: dict[str, Any]) -> dict[str, str]:
+    return model_colours(metrics["runs"], metrics.get("colours"))
+
+
 def comparison_summary(metrics: dict[str, Any]) -> Summary:
     items: list[str | Table] = [lead(metrics), overview(metrics), short_pairs(metrics)]
+    if relative := metrics.get("normalised"):
+        values = ", ".join(f"{pooled(run['overall']['normalised_r'])} for {name}" for name, run in relative.items())
+        items.append(f"Normalised r, pooled over all {word_of(metrics)}s, is {values}.")
     if (experiment := metrics["experiment"]) and experiment["figures"]:
         items.append(published(experiment, word_of(metrics)))
     if experiment:
@@ -139,6 +149,23 @@ def percent(statistic: dict[str, float], factor: float = 100) -> str:
     return with_error({key: factor * statistic[key] for key in ("value", "standard_error")}, "value", 1)
 
 
+def share(statistic: dict[str, float]) -> str:
+    """Write a share in percent, with its 95 % interval."""
+    value, low, high = (100 * np.ravel(statistic[key])[-1] for key in ("value", "low", "high"))
+    return with_interval(value, low, high, 0)
+
+
+def normalised(metrics: dict[str, Any]) -> Table:
+    rows = [
+        [roi, name, *(pooled(region[score]) for score in ("noise_ceiling", *NORMALISED))]
+        for name, run in metrics["normalised"].items()
+        for roi, region in regions(run, word_of(metrics))
+    ]
+    order = list(dict.fromkeys(row[0] for row in rows))
+    headings = ["ROI", "model", "noise ceiling", *(SCORE_NAMES[score] for score in NORMALISED)]
+    return headings, sorted(rows, key=lambda row: order.index(row[0]))
+
+
 def overview(metrics: dict[str, Any]) -> Table:
     found = metrics["identification"]
     rows = []
@@ -152,7 +179,7 @@ def overview(metrics: dict[str, Any]) -> Table:
                 with_error(overall["mean_above"], "value"),
             ]
         )
-        rows[-1] += [percent(found["accuracy"][name])] if found else []
+        rows[-1] += [share(found["accuracy"][name])] if found else []
     identified = [f"% identified among {found['set_size']:,}"] if found else []
     return ["model", "median", f"{word_of(metrics)}s above", "their mean", *identified], rows
 
@@ -163,7 +190,7 @@ def by_roi(metrics: dict[str, Any]) -> Table:
             roi,
             name,
             f"{region['n_above']:,} of {region['n_voxels']:,}",
-            percent(region["share_above"]),
+            share(region["share_above"]),
             *(with_error(region[key], "value") for key in ("mean_above", "median")),
         ]
         for name, run in metrics["runs"].items()
@@ -178,7 +205,7 @@ def short_pairs(metrics: dict[str, Any]) -> Table:
     rows = [
         [
             f"{pair['run']} against {pair['rival']}",
-            percent(overall["share_won"]),
+            share(overall["share_won"]),
             percent(overall["median_improvement"], 1),
             with_error(overall["mean_difference"], "value"),
             p_value(overall["p_value"]),
@@ -192,7 +219,7 @@ def short_pairs(metrics: dict[str, Any]) -> Table:
 def pair_by_roi(pair: dict[str, Any], word: str) -> Table:
     rows = []
     for name, region in regions(pair, word):
-        wins = [percent(region[key]) for key in ("share_won", "share_won_above", "share_won_below")]
+        wins = [share(region[key]) for key in ("share_won", "share_won_above", "share_won_below")]
         gains = [with_error(region["median_difference"], "value"), percent(region["median_improvement"], 1)]
         rows.append([name, *wins, *gains, with_error(region["mean_difference"], "value"), p_value(region["p_value"])])
     scores = [
@@ -238,14 +265,15 @@ def scatters(scores: dict[str, np.ndarray], metrics: dict[str, Any]) -> Figure:
     for axes, pair in zip(panels, pairs, strict=True):
         y = scores[pair["run"]][shown].clip(LOWEST_SHOWN)
         x = scores[pair["rival"]][shown].clip(LOWEST_SHOWN)
-        colours = np.where((np.maximum(x, y) > threshold) & (x != y), np.where(y > x, BLUE, VERMILION), "#aaaaaa")
+        of_winner = np.where(y > x, *(colours_of(metrics)[pair[role]] for role in ("run", "rival")))
+        colours = np.where((np.maximum(x, y) > threshold) & (x != y), of_winner, "#aaaaaa")
         axes.scatter(x, y, s=7 if len(x) > 300 else 14, c=colours, alpha=0.6, linewidths=0)
         make_square(axes)
         axes.axline((0, 0), slope=1, **GUIDE_LINE)
         axes.set_xlabel(pair["rival"][-32:], parse_math=False, fontsize=9)
         axes.set_ylabel(pair["run"][-32:], parse_math=False, fontsize=9)
         axes.set_title(SCORE_NAMES[metrics["score"]], fontsize=8, color=GREY)
-    return figure
+    return with_table(figure, {"voxel": scored} | {name: values[scored] for name, values in scores.items()})
 
 
 def above_threshold(metrics: dict[str, Any]) -> Figure:
@@ -263,28 +291,24 @@ def above_threshold(metrics: dict[str, Any]) -> Figure:
         for name, run in runs.items():
             groups = dict(regions(run, word) if len(run["rois"]) <= MOST_ROIS else [(f"all {word}s", run["overall"])])
             estimates[name] = [
-                {part: factor * np.nan_to_num(region[key][part]) for part in ("value", "standard_error")}
+                {part: factor * np.nan_to_num(value) for part, value in region[key].items()}
                 for region in groups.values()
             ]
-        grouped_bars(axes, [name[:12] for name in groups], estimates, rotation=45 * (len(groups) > 4))
+        grouped_bars(axes, [name[:12] for name in groups], estimates, 45 * (len(groups) > 4), colours_of(metrics))
         despine(axes).set_ylabel(label)
     legend(figure, figure.axes[0])
     return figure
 
 
-def identification_bands(found: dict[str, Any]) -> Figure:
+def identification_bands(found: dict[str, Any], colours: dict[str, str]) -> Figure:
     sizes = np.array(found["set_sizes"])
     figure, axes = new_plot(3.5 + 0.1 * len(found["accuracy"]))
     for place, (name, accuracy) in enumerate(found["accuracy"].items()):
         middle, low, high = 100 * (1 - np.array([accuracy["by_set_size"], accuracy["low"], accuracy["high"]]))
         axes.plot(
-            sizes, middle, STYLES[place // len(COLOURS) % 3], color=_colour(place), label=name[-32:], clip_on=False
+            sizes, middle, STYLES[place // len(COLOURS) % 3], color=colours[name], label=name[-32:], clip_on=False
         )
-        axes.fill_between(sizes, low, high, color=_colour(place), alpha=0.15, linewidth=0)
+        axes.fill_between(sizes, low, high, color=colours[name], alpha=0.15, linewidth=0)
     set_size_axis(axes, sizes)
     legend(figure, axes)
     return figure
-
-
-def _colour(place: int) -> str:
-    return COLOURS[place % len(COLOURS)]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from brainenc.data import Dataset
 from brainenc.data.frames import grey_frames
 from brainenc.data.images import resize
 from brainenc.data.stimuli import Stimuli
-from brainenc.report.brains import BrainMap, for_report
-from brainenc.report.drawing import OF_STIMULI, WIDTH, Figure, new_figure
+from brainenc.data.video.volumes import middle_frames
+from brainenc.report.brains import for_report
+from brainenc.report.colours import BrainMap
+from brainenc.report.drawing import OF_STIMULI, WIDTH, Figure, add_scale, new_figure
 from brainenc.report.page import render_page
 from brainenc.report.terminal import MOST_ROWS, Summary
 from brainenc.report.wording import Table, titled, word_of
@@ -32,6 +35,7 @@ def render_inspection(found: Inspection, dataset: Dataset, metrics: dict[str, An
     drawn["responses"] = response_matrix(to_numpy(dataset.responses), dataset.unit)
     for name, trials in dataset.sets.items():
         extremes = metrics["sets"][name]["stimulus_range"]
+        trials = replace(trials, stimuli=middle_frames(trials.stimuli) or trials.stimuli)
         if trials.stimuli.are_pictures and extremes:
             rows = spaced_rows(len(trials.stimuli), SHEET_SIZES[name])
             titles = [trials.names[row] if trials.names else f"row {row}" for row in rows]
@@ -127,17 +131,21 @@ def _thumbnails(stimuli: Stimuli) -> np.ndarray:
 
 def contact_sheet(images: np.ndarray, titles: Sequence[str], extremes: Sequence[float]) -> Figure:
     """Draw images (n, 1 or 3, height, width) on one scale from black to white."""
+    from matplotlib import cm, colors
+
     n_rows = math.ceil(len(images) / SHEET_COLUMNS)
     side = WIDTH / SHEET_COLUMNS
     height = side * min(2, images.shape[2] / images.shape[3]) + 0.2
     figure = new_figure(n_rows * height + 0.1, layout=None)
     figure.set_label(OF_STIMULI)
-    figure.subplots_adjust(0.005, 0.01, 0.995, 1 - 0.2 / figure.get_figheight(), 0.06, 0.22 / (height - 0.2))
+    figure.subplots_adjust(0.005, 0.01, 0.91, 1 - 0.2 / figure.get_figheight(), 0.06, 0.22 / (height - 0.2))
     scaled = ((np.nan_to_num(images) - extremes[0]) / (extremes[1] - extremes[0] or 1)).clip(0, 1)
     for place, (image, title) in enumerate(zip(scaled, titles, strict=True)):
         axes = figure.add_subplot(n_rows, SHEET_COLUMNS, place + 1, xticks=[], yticks=[])
         axes.imshow(image.transpose(1, 2, 0) if len(image) == 3 else image[0], cmap="gray", vmin=0, vmax=1)
         axes.set_title(title if len(title) < 18 else f"…{title[-16:]}", fontsize=6.5, pad=2, parse_math=False)
+    scale = cm.ScalarMappable(colors.Normalize(extremes[0], extremes[1]), "gray")
+    add_scale(figure, scale, "", cax=figure.add_axes((0.925, 0.15, 0.012, 0.7), label="<colorbar>"), format="%.3g")
     return figure
 
 

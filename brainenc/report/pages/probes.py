@@ -10,13 +10,18 @@ from brainenc.analysis.results import N_BEST
 from brainenc.core.arrays import best_first, to_numpy
 from brainenc.core.errors import counted
 from brainenc.data.dataset import regions_of
+from brainenc.data.geometry import Geometry
 from brainenc.probing import Probes
+from brainenc.probing.motion import MotionTuning
+from brainenc.report.brains import for_report
+from brainenc.report.colours import BrainMap
 from brainenc.report.drawing import (
     BLUE,
     COLOURS,
     GREY,
     Axes,
     Figure,
+    add_scale,
     despine,
     legend,
     logarithmic,
@@ -35,7 +40,12 @@ N_PORTRAITS = 4
 
 
 def render_probes(
-    probes: Probes, voxels: dict[str, np.ndarray], arrays: dict[str, Any], metrics: dict[str, Any], config: str
+    probes: Probes,
+    voxels: dict[str, np.ndarray],
+    arrays: dict[str, Any],
+    geometry: Geometry | None,
+    metrics: dict[str, Any],
+    config: str,
 ) -> str:
     score = voxels[metrics["score"]]
     unit = metrics["fields"]["unit"]
@@ -59,7 +69,21 @@ def render_probes(
     if metrics["reconstruction"] is not None:
         pairs = {"seen": arrays["reconstruction/seen"], "decoded": arrays["reconstruction/images"]}
         drawn["reconstructions"] = pictures(pairs, [f"r = {r:.2f}" for r in arrays["reconstruction/correlation"]])
-    values = {"best": voxel_table(voxels, probes, word, best), "field_table": field_table, "field_errors": field_errors}
+    maps = {}
+    if probes.motion is not None:
+        names = {0.0: "right", 90.0: "up", 180.0: "left", 270.0: "down", 360.0: "right"}
+        caption = f"The direction of motion that each summarised {word} prefers."
+        direction = BrainMap(voxels["preferred_direction"], "direction", caption, "hsv", (0, 360), ticks=names)
+        maps["preferred_direction"] = direction.only(predicted)
+    of_brains, brains = for_report(geometry, voxels.get("roi"), maps)
+    drawn |= of_brains
+    values = {
+        "brains": brains,
+        "is_film": probes.motion is not None,
+        "best": voxel_table(voxels, probes, word, best),
+        "field_table": field_table,
+        "field_errors": field_errors,
+    }
     return render_page("probes", drawn, metrics, title=title(metrics), config=config, **values)
 
 
@@ -72,7 +96,11 @@ def probes_summary(metrics: dict[str, Any]) -> Summary:
 def tuning_table(metrics: dict[str, Any]) -> Table:
     parameters = metrics["tuning"]["parameters"]
     unit = frequency_unit(metrics["fields"]["unit"])
-    names = {"preferred_frequency": unit, "orientation_selectivity": "orient. selectivity"}
+    names = {
+        "preferred_frequency": unit,
+        "orientation_selectivity": "orient. selectivity",
+        "preferred_speed": f"speed ({metrics['fields']['unit']} / s)",
+    }
     rows = [
         [name, *(with_error(region[key], "value", 2 + (key == "half_contrast")) for key in parameters)]
         for name, region in regions(metrics["tuning"], word_of(metrics))
@@ -130,25 +158,21 @@ def portraits(rows: list[tuple[str, Probes, int]], unit: str) -> Figure:
     from matplotlib.patches import Circle
 
     figure = new_figure(0.5 + 1.55 * len(rows))
-    panels = figure.subplots(len(rows), 2 if rows[0][1].gratings is None else 4, squeeze=False)
+    first = rows[0][1]
+    n_columns = 3 if first.motion else 4 if first.gratings else 2
+    panels = figure.subplots(len(rows), n_columns, squeeze=False)
     for row, (name, probes, voxel) in zip(panels, rows, strict=True):
         fields = probes.fields
         gratings = probes.gratings
         contrast = probes.contrast
         sizes = probes.sizes
-        _heat(row[0], fields.map_x, fields.map_y, fields.maps[voxel])
+        _heat(figure, row[0], fields.map_x, fields.map_y, fields.maps[voxel])
         if probes.has_field()[voxel]:
             centre = float(fields.x[voxel]), float(fields.y[voxel])
             row[0].add_artist(Circle(centre, 2 * float(fields.size[voxel]), fill=False, linewidth=0.7))
         row[0].set(aspect="equal", ylabel=f"{name}\ny ({unit})")
         if gratings is not None and contrast is not None:
-            _heat(
-                row[1],
-                gratings.orientations,
-                gratings.frequencies,
-                gratings.responses[voxel],
-                log=True,
-            )
+            _heat(figure, row[1], gratings.orientations, gratings.frequencies, gratings.responses[voxel], period=180)
             row[1].set(ylabel=frequency_unit(unit), xticks=[0, 90])
             despine(row[2]).plot(to_numpy(contrast.contrasts), to_numpy(contrast.responses[voxel]), color=BLUE)
             _mark_deciles(row[2], contrast.training_deciles)
@@ -156,7 +180,14 @@ def portraits(rows: list[tuple[str, Probes, int]], unit: str) -> Figure:
         if sizes is not None:
             despine(row[-1]).plot(to_numpy(sizes.radii), to_numpy(sizes.responses[voxel]), color=BLUE)
             row[-1].set_ylabel("response")
+        if (motion := probes.motion) is not None:
+            _heat(figure, row[1], motion.directions, motion.speeds, motion.responses[voxel], period=360)
+            row[1].set(ylabel=f"speed\n({unit} / s)", xticks=[0, 90, 180, 270])
+            despine(row[2]).plot(to_numpy(motion.directions), to_numpy(motion.at_preferred_speed[voxel]), color=BLUE)
+            row[2].set(ylabel="response", xticks=[0, 90, 180, 270])
     labels = [f"x ({unit})", *["orientation (°)", "RMS contrast"] * (gratings is not None), f"radius ({unit})"]
+    if motion is not None:
+        labels[1:] = ["direction (°)", "direction (°), at the best speed"]
     for axes, label in zip(panels[-1], labels, strict=True):
         axes.set_xlabel(label)
     for axes in panels.flat:
@@ -173,6 +204,9 @@ def population(probes: Probes, groups: dict[str, np.ndarray], unit: str) -> Figu
         curves.append((f"frequency ({frequency_unit(unit)})", gratings.frequencies, gratings.responses.mean(2)))
         curves.append(("orientation (° from horizontal)", gratings.orientations, gratings.responses.mean(1)))
         curves.append(("RMS contrast (share of the pixel range)", contrast.contrasts, contrast.responses))
+    if (motion := probes.motion) is not None:
+        curves.append((f"speed ({unit} / s)", motion.speeds, motion.responses.amax(2)))
+        curves.append(("direction (° from the best)", motion.directions - 180, _around_best(motion)))
     if probes.sizes is not None:
         curves.append((f"radius of the disc ({unit})", probes.sizes.radii, probes.sizes.responses))
     figure, panels = new_panels(2.3, len(curves), 2, margin=0.3)
@@ -183,13 +217,21 @@ def population(probes: Probes, groups: dict[str, np.ndarray], unit: str) -> Figu
             if (shown := members & (peaks[:, 0] > 0)).any():
                 axes.plot(to_numpy(steps), (values[shown] / peaks[shown]).mean(0), color=colour, label=name[:20])
         axes.set(xlabel=label, ylabel="response (peak = 1)")
-        if label.startswith("frequency"):
+        if label.startswith(("frequency", "speed")):
             logarithmic(axes, "x")
         if label.startswith("RMS") and probes.contrast is not None:
             _mark_deciles(axes, probes.contrast.training_deciles)
     if len(groups) > 1:
         legend(figure, figure.axes[0])
     return figure
+
+
+def _around_best(motion: MotionTuning) -> np.ndarray:
+    """Turn each voxel's direction tuning (n_voxels, n_directions), so that its preferred direction is in the middle."""
+    responses = to_numpy(motion.at_preferred_speed)
+    n = responses.shape[1]
+    best = np.rint(np.nan_to_num(to_numpy(motion.preferred_direction)) * n / 360).astype(int)
+    return np.take_along_axis(responses, (best[:, None] + np.arange(n) - n // 2) % n, 1)
 
 
 def shift_curves(summary: dict[str, Any], unit: str, word: str) -> Figure:
@@ -226,21 +268,27 @@ def pictures(rows: dict[str, np.ndarray], titles: list[str]) -> Figure:
             axes = figure.add_subplot(
                 n_rows, n_columns, (row * len(rows) + level) * n_columns + column + 1, xticks=[], yticks=[]
             )
-            axes.imshow(images[place], cmap="gray")
+            image = images[place]
+            shown = axes.imshow((image - image.min()) / (np.ptp(image) or 1), cmap="gray", vmin=0, vmax=1)
             axes.set_ylabel("" if column else label, fontsize=8)
             axes.set_title("" if level else title, fontsize=8, pad=2)
+    add_scale(figure, shown, "of own range", aspect=10 * n_rows)
     return figure
 
 
-def _heat(axes: Axes, columns: Tensor, rows: Tensor, heights: Tensor, log: bool = False) -> None:
+def _heat(
+    figure: Figure, axes: Axes, columns: Tensor, rows: Tensor, heights: Tensor, period: float | None = None
+) -> None:
+    """Draw a map about 0. With a `period`, its columns are angles and its rows are spaced logarithmically."""
     x, y, values = map(to_numpy, (columns, rows, heights))
     reach = np.abs(np.nan_to_num(values)).max() or 1
-    if log:
+    if period is not None:
         ratio = y[1] / y[0] if len(y) > 1 else 2
-        x = np.append(x, 180) - x[1] / 2
+        x = np.append(x, period) - x[1] / 2
         y = np.append(y, y[-1] * ratio) / ratio**0.5
         logarithmic(axes, "y")
-    axes.pcolormesh(x, y, values, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    shown = axes.pcolormesh(x, y, values, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True)
+    add_scale(figure, shown, "", axes, ticks=[-reach, 0, reach], format="%.2g", aspect=12, pad=0.03)
 
 
 def _mark_deciles(axes: Axes, deciles: np.ndarray | None) -> None:

@@ -8,9 +8,12 @@ from brainenc.analysis import Results
 from brainenc.core.arrays import as_tensor, spaced_rows, to_numpy
 from brainenc.core.errors import counted
 from brainenc.data import Dataset
+from brainenc.data.dataset import voxel_labels
 from brainenc.data.frames import grey_frames, present_frames
 from brainenc.data.stimuli import StimulusView
+from brainenc.data.video.volumes import middle_frames
 from brainenc.evaluation.held_out import HeldOut
+from brainenc.evaluation.normalised import NORMALISED
 from brainenc.report.brains import for_report
 from brainenc.report.drawing import (
     BLUE,
@@ -19,30 +22,34 @@ from brainenc.report.drawing import (
     OF_STIMULI,
     VERMILION,
     Figure,
+    add_scale,
     make_square,
     new_figure,
     new_plot,
     set_size_axis,
     voxel_panels,
 )
+from brainenc.report.figure_tables import with_table
 from brainenc.report.maps import run_maps
 from brainenc.report.page import render, render_page
-from brainenc.report.sections import sections_of
+from brainenc.report.sections import saved_figures, sections_of
 from brainenc.report.terminal import MOST_ROWS, Summary, indented, last_rows
 from brainenc.report.voxel_table import voxel_table
 from brainenc.report.wording import (
     RULE_NAMES,
+    SCORE_NAMES,
     Table,
     design,
     identification_lines,
-    model_name,
     nothing_predicted,
     number,
+    pooled,
     regions,
     titled,
     with_error,
     word_of,
 )
+from brainenc.storage import model_name
 
 EXPLAINABLE_NAMES = {
     "flat_r2": "flat model",
@@ -52,15 +59,20 @@ EXPLAINABLE_NAMES = {
 }
 
 
-def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], config: str) -> str:
+def render_report(results: Results, metrics: dict[str, Any], config: str) -> str:
+    """Make a run's page. For one that was opened from its folder, only the figures are of use."""
+    dataset = results.dataset
     r = results.voxels["pearson_r"]
+    rois = results.voxels.get("roi")
     best = results.best_voxels
-    drawn, brains = for_report(dataset.geometry, dataset.rois, run_maps(results) if dataset.geometry else {})
+    drawn, brains = for_report(results.geometry, rois, run_maps(results) if results.geometry else {})
     if len(best):
-        drawn["scores"] = scores_by_roi(r, dataset.rois, metrics)
-        drawn["best"] = best_voxels(results.held_out, best[:4], r, dataset.unit)
+        drawn["scores"] = scores_by_roi(r, rois, metrics)
+        drawn["best"] = best_voxels(results.held_out, best[:4], r, word_of(metrics))
     if metrics["identification"] is not None:
         drawn["identification"] = identification_curve(metrics["identification"])
+    if dataset is None:
+        return render("", drawn | saved_figures(results), metrics)
     if results.model.takes_images and len(examples := _some_stimuli(dataset, results.held_out)):
         drawn["stimuli"] = example_stimuli(examples)
 
@@ -77,7 +89,12 @@ def render_report(results: Results, dataset: Dataset, metrics: dict[str, Any], c
 
 def run_summary(metrics: dict[str, Any], with_sections: bool = True) -> Summary:
     word = word_of(metrics)
-    items: list[str | Table] = [design(metrics), _score_table(metrics), *nothing_predicted(metrics)]
+    items: list[str | Table] = [
+        *responsive_lines(metrics),
+        design(metrics),
+        _score_table(metrics),
+        *nothing_predicted(metrics),
+    ]
     if (n_hidden := len(regions(metrics, word)) - MOST_ROWS) > 0:
         items.append(f"The report has {counted(n_hidden, 'more ROI')}.")
     if metrics.get("algonauts_score") is not None:
@@ -90,6 +107,32 @@ def run_summary(metrics: dict[str, Any], with_sections: bool = True) -> Summary:
     return Summary(run_title(metrics), items)
 
 
+def responsive_lines(metrics: dict[str, Any]) -> list[str]:
+    """Speak of the responsive voxels, if they are the minority. A mean over mostly silent ones would say little."""
+    overall = metrics["overall"]
+    found = metrics.get("responsive")
+    if not found or not overall["n_significant"] or not 0 < 2 * found["n_voxels"] < overall["n_scored"]:
+        return []
+    voxels = counted(found["n_voxels"], f"responsive {word_of(metrics)}")
+    line = (
+        f"In the {voxels} of {overall['n_scored']:,}, chosen on training data alone, mean held-out Pearson r is "
+        f"{with_error(found['pearson_r'])}."
+    )
+    means = {name: roi["pearson_r"]["mean"] for name, roi in metrics["rois"].items() if roi["n_significant"]}
+    best = sorted(means, key=means.__getitem__, reverse=True)[:3]
+    if len(metrics["rois"]) > 1 and best:
+        line += f" The best regions are {', '.join(f'{name} ({number(means[name], 2)})' for name in best)}."
+    return [line]
+
+
+def normalised_table(metrics: dict[str, Any]) -> Table:
+    rows = [
+        [name, *(pooled(summary[score]) for score in NORMALISED)]
+        for name, summary in regions(metrics, word_of(metrics))
+    ]
+    return ["ROI", *(SCORE_NAMES[score] for score in NORMALISED)], rows
+
+
 def run_title(metrics: dict[str, Any]) -> str:
     return titled(f"{model_name(metrics['model'])} on {metrics['data']['name']}", metrics)
 
@@ -97,16 +140,17 @@ def run_title(metrics: dict[str, Any]) -> str:
 def _score_table(metrics: dict[str, Any]) -> Table:
     """Tabulate the scores for the terminal: the first regions, and the last row."""
     scores = {"pearson_r": "mean\nPearson r", "coefficient_of_determination": "mean coeff. of\ndetermination"}
-    has_ceiling = "noise_ceiling" in metrics["overall"]
+    relative = {"noise_ceiling": "noise\nceiling", "normalised_r": "norm.\nr"}
+    relative = {score: heading for score, heading in relative.items() if score in metrics["overall"]}
     rows = []
     for name, summary in regions(metrics, word_of(metrics)):
-        ceiling = [number(summary["noise_ceiling"]["mean"])] if has_ceiling else []
+        ceiling = [number(summary[score]["mean"]) for score in relative]
         means = [with_error(summary[score]) for score in scores]
         rows.append([name, f"{summary['n_scored']:,}", *means, *ceiling, f"{summary['n_significant']:,}"])
     del rows[MOST_ROWS - 1 : -1]
-    significant = f"significant\n(FDR {metrics['evaluation']['fdr']:g})"
+    significant = f"signif. at\nFDR {metrics['evaluation']['fdr']:g}"
     scored = f"{word_of(metrics)}s\nscored"
-    return ["ROI", scored, *scores.values(), *["noise\nceiling"] * has_ceiling, significant], rows
+    return ["ROI", scored, *scores.values(), *relative.values(), significant], rows
 
 
 def explainable_table(metrics: dict[str, Any]) -> Table:
@@ -122,7 +166,8 @@ def _some_stimuli(dataset: Dataset, held_out: HeldOut) -> np.ndarray:
     """Pick up to six held-out stimuli, as luminance (n, height, width); of several frames, the first."""
     shown = held_out.trial[spaced_rows(len(held_out.trial), 8)]
     shown = shown[1:-1] if len(shown) == 8 else shown[:6]
-    first = grey_frames(as_tensor(StimulusView(dataset.scored.stimuli, shown)[:], "stimuli"))[:, :1]
+    examples = StimulusView(dataset.scored.stimuli, shown)
+    first = grey_frames(as_tensor((middle_frames(examples) or examples)[:], "stimuli"))[:, :1]
     return to_numpy(first[present_frames(first)[:, 0], 0])
 
 
@@ -156,7 +201,7 @@ def scores_by_roi(r: np.ndarray, rois: np.ndarray | None, metrics: dict[str, Any
     axes.axvline(0, **GUIDE_LINE)
     axes.set_yticks(range(len(groups)), [name[:30] for name in groups], parse_math=False)
     axes.set(xlabel="Pearson r on held-out stimuli", ylim=(len(groups) - 0.5, -0.5))
-    return figure
+    return with_table(figure, voxel_labels(len(r), rois) | {"pearson_r": r})
 
 
 def best_voxels(held_out: HeldOut, voxels: np.ndarray, r: np.ndarray, word: str) -> Figure:
@@ -192,5 +237,6 @@ def example_stimuli(images: np.ndarray) -> Figure:
     figure.set_label(OF_STIMULI)
     for place, image in enumerate(images):
         axes = figure.add_subplot(1, 6, place + 1, xticks=[], yticks=[])
-        axes.imshow(image, cmap="gray", vmin=images.min(), vmax=images.max(), origin="upper")
+        shown = axes.imshow(image, cmap="gray", vmin=images.min(), vmax=images.max(), origin="upper")
+    add_scale(figure, shown, "luminance", aspect=10)
     return figure

@@ -3,16 +3,29 @@
 from typing import Any, Protocol
 
 from brainenc.analysis.results import Results
+from brainenc.core.errors import first_few, warn
 from brainenc.data.dataset import Dataset
 from brainenc.report.drawing import Figure
-from brainenc.report.sections import bands, categories, cells, fields, finetuning, labels, prior, sparsity, stacking
+from brainenc.report.sections import (
+    bands,
+    categories,
+    cells,
+    delays,
+    fields,
+    finetuning,
+    labels,
+    prior,
+    sparsity,
+    stacking,
+)
 from brainenc.report.wording import Table
 
 
 class Section(Protocol):
     """How one kind of `Diagnostic` is shown. A module or an object with these three members is one.
 
-    It may also have `maps(voxels, metrics)`, which returns a `BrainMap` for each picture of the brain, by name.
+    It may also have `maps(voxels, metrics)`, which returns a `BrainMap` for each picture of the brain, by name,
+    and `draw_saved(results)`, which does `draw` for a run that was opened from its folder.
 
     Attributes:
         template: Jinja text. It sees `metrics`, the section itself as `words`, the data set's `unit` as `voxel` and
@@ -49,6 +62,7 @@ SECTIONS: dict[str, Section] = {
     "labels": labels,
     "categories": categories,
     "bands": bands,
+    "delays": delays,
     "prior": prior,
     "stacking": stacking,
     "sparsity": sparsity,
@@ -65,6 +79,17 @@ def add_section(kind: str, section: Section) -> None:
         section: how to show it.
     """
     SECTIONS[kind] = section
+
+
+def saved_figures(results: Results) -> dict[str, Figure]:
+    """Draw the sections of a run that was opened, as far as its folder holds what they need."""
+    sections = sections_of(results.metrics)
+    drawn: dict[str, Figure] = {}
+    for section in sections.values():
+        drawn |= section.draw_saved(results) if hasattr(section, "draw_saved") else {}
+    if lacking := [kind for kind, section in sections.items() if not hasattr(section, "draw_saved")]:
+        warn(f"the figures of {first_few(lacking)} need more than the folder holds; for those, fit with figures=pdf")
+    return drawn
 
 
 def sections_of(metrics: dict[str, Any]) -> dict[str, Section]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from brainenc.analysis import Results
 from brainenc.data import Dataset
-from brainenc.report.brains import BrainMap
+from brainenc.report.colours import BrainMap
 from brainenc.report.drawing import BLUE, GUIDE_LINE, Figure, despine, new_figure
 from brainenc.report.wording import Table, with_error, word_of
 
@@ -14,13 +14,23 @@ template = '{% include "sections/bands.html" %}'
 
 
 def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
+    return draw_saved(results)
+
+
+def draw_saved(results: Results) -> dict[str, Figure]:
     return {"bands": band_parts(results.metrics["bands"])} if results.metrics["overall"]["n_scored"] else {}
 
 
 def maps(voxels: dict[str, np.ndarray], metrics: dict[str, Any]) -> dict[str, BrainMap]:
     shares = {name: voxels[f"share_{name}"] for name in metrics["bands"]["names"]}
     caption = "The layer or feature space with the largest share of the held-out variance."
-    return {"best_layer": BrainMap.of_largest(shares, "best feature space", caption)}
+    found = {"best_layer": BrainMap.of_largest(shares, "best feature space", caption)}
+    unique = {name: voxels[f"unique_{name}"] for name in shares if f"unique_{name}" in voxels}
+    highest = np.nanmax([0.01, *(value for values in unique.values() for value in values)])
+    for name, values in unique.items():
+        caption = f"The share of the held-out variance that is lost without {name}."
+        found[f"unique_{name}"] = BrainMap(values, f"variance unique to {name[-24:]}", caption, "inferno", (0, highest))
+    return found
 
 
 def terminal(metrics: dict[str, Any]) -> list[str | Table]:

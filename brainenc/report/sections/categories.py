@@ -33,6 +33,10 @@ template = '{% include "sections/categories.html" %}'
 
 
 def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
+    return draw_saved(results)
+
+
+def draw_saved(results: Results) -> dict[str, Figure]:
     drawn = {}
     summary = results.metrics["categories"]
     if summary["weights"] is not None:
@@ -41,7 +45,7 @@ def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
         drawn["null"] = against_null(results.voxels["pearson_r"], results.voxels["pearson_r_null"])
     if (decoding := summary["decoding"]) is not None and decoding.get("examples"):
         drawn["decoding_scores"] = decoding_scores(decoding, results.arrays)
-        drawn["decoded_scenes"] = decoded_scenes(decoding["examples"], dataset.unit)
+        drawn["decoded_scenes"] = decoded_scenes(decoding["examples"], word_of(results.metrics))
         if np.isfinite(decoding["decoders"][0]["auc"]).any():
             drawn["roc"] = roc_curves(summary, results.arrays)
     return drawn

@@ -9,7 +9,18 @@ from brainenc.analysis import Results
 from brainenc.core.arrays import to_numpy
 from brainenc.data import Dataset
 from brainenc.evaluation.cells import UNITS, CellProperties
-from brainenc.report.drawing import BLUE, OF_STIMULI, VERMILION, WIDTH, Figure, despine, legend, new_figure, new_plot
+from brainenc.report.drawing import (
+    BLUE,
+    OF_STIMULI,
+    VERMILION,
+    WIDTH,
+    Figure,
+    add_scale,
+    despine,
+    legend,
+    new_figure,
+    new_plot,
+)
 from brainenc.report.wording import Table, number
 
 # Simple and complex cells in Güçlü and van Gerven (2014), as printed there.
@@ -58,9 +69,10 @@ def mosaic(cells: CellProperties) -> Figure:
     side = math.isqrt(len(fields))
     framed = np.pad(fields / np.abs(fields).max((1, 2), keepdims=True), ((0, 0), (0, 1), (0, 1)), constant_values=1)
     sheet = framed.reshape(side, side, *framed.shape[1:]).transpose(0, 2, 1, 3).reshape(side * framed.shape[1], -1)
-    figure = new_figure(WIDTH, layout=None)
-    axes = figure.add_axes((0, 0, 1, 1), frameon=False, xticks=[], yticks=[])
-    axes.imshow(sheet[:-1, :-1], cmap="gray", vmin=-1, vmax=1, origin="upper")
+    figure = new_figure(0.92 * WIDTH)
+    axes = figure.add_subplot(frameon=False, xticks=[], yticks=[])
+    shown = axes.imshow(sheet[:-1, :-1], cmap="gray", vmin=-1, vmax=1, origin="upper")
+    add_scale(figure, shown, "weight (each cell's peak = 1)", shrink=0.3, fraction=0.04)
     return figure
 
 

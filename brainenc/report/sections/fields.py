@@ -10,7 +10,7 @@ from brainenc.core.errors import counted
 from brainenc.data import Dataset
 from brainenc.evaluation.fields import summarised_voxels, value_at_eccentricity
 from brainenc.evaluation.held_out import HeldOut
-from brainenc.report.brains import BrainMap
+from brainenc.report.colours import BrainMap
 from brainenc.report.drawing import (
     BLUE,
     COLOURS,
@@ -37,11 +37,16 @@ template = '{% include "sections/fields.html" %}'
 
 
 def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
+    return draw_saved(results, dataset.scored.names)
+
+
+def draw_saved(results: Results, names: list[str] | None = None) -> dict[str, Figure]:
+    tr = results.model.info.get("preparation", {}).get("tr")
     summary = results.metrics["fields"]
     voxels = results.voxels
     drawn = {}
     if len(best := best_first(voxels["pearson_r"], 3)):
-        drawn["profiles"] = profiles(results.held_out, best, dataset.scored.names, dataset.tr, dataset.unit)
+        drawn["profiles"] = profiles(results.held_out, best, names, tr, word_of(results.metrics))
     if not summary["overall"]["n_summarised"]:
         return drawn
     kept = summarised_voxels(voxels, results.metrics["evaluation"]["fdr"])

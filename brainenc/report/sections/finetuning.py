@@ -28,13 +28,17 @@ template = '{% include "sections/finetuning.html" %}'
 
 
 def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
+    return draw_saved(results)
+
+
+def draw_saved(results: Results) -> dict[str, Figure]:
     record = results.metrics["finetuning"]
     voxels = results.voxels
     drawn = {}
     before = voxels["pearson_r_before"]
     after = voxels["pearson_r"]
     if np.nan_to_num(after - before).any():
-        drawn["before_and_after"] = before_and_after(before, after, dataset.unit)
+        drawn["before_and_after"] = before_and_after(before, after, word_of(results.metrics))
     if record["curves"] is not None:
         drawn["finetuning_curves"] = learning_curves(record)
     if listed := [parameter for parameter in record["parameters"] if parameter["before"]]:

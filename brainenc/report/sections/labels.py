@@ -13,6 +13,10 @@ template = '<h2>Labels</h2><p>{{ words.label_lines(metrics.labels) | join(" ") }
 
 
 def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
+    return draw_saved(results)
+
+
+def draw_saved(results: Results) -> dict[str, Figure]:
     return {}
 
 

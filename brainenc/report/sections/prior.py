@@ -8,18 +8,22 @@ from brainenc.analysis.results import Results
 from brainenc.core.errors import counted
 from brainenc.data.dataset import Dataset
 from brainenc.heads.loans import seen_stimuli_text
-from brainenc.report.drawing import BLUE, VERMILION, Figure, integer_ticks, new_figure, new_plot
-from brainenc.report.wording import Table
+from brainenc.report.drawing import BLUE, VERMILION, Figure, add_scale, integer_ticks, new_figure, new_plot
+from brainenc.report.wording import Table, word_of
 
 PANELS_IN_A_ROW = 4
 template = '{% include "sections/prior.html" %}'
 
 
 def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
+    return draw_saved(results)
+
+
+def draw_saved(results: Results) -> dict[str, Figure]:
     summary = results.metrics["prior"]
     if not summary["n_priors"]:
         return {}
-    maps = prior_maps(results.arrays["prior/maps"], summary["n_voxels"], dataset.unit)
+    maps = prior_maps(results.arrays["prior/maps"], summary["n_voxels"], word_of(results.metrics))
     return {"prior_maps": maps, "prior_steps": steps(summary)}
 
 
@@ -60,9 +64,12 @@ def prior_maps(maps: np.ndarray, n_voxels: list[int], word: str) -> Figure:
     figure = new_figure(0.3 + n_rows * (0.4 + 1.6 * min(maps.shape[1] / maps.shape[2], 1.5)))
     for number, (weights, count) in enumerate(zip(maps, n_voxels, strict=True)):
         axes = figure.add_subplot(n_rows, PANELS_IN_A_ROW, number + 1)
-        axes.imshow(weights, cmap="magma", vmin=0, origin="upper", interpolation="nearest")
+        shown = axes.imshow(
+            weights / (weights.max() or 1), cmap="magma", vmin=0, vmax=1, interpolation="nearest", origin="upper"
+        )
         axes.set(xticks=[], yticks=[])
         axes.set_title(f"prior {number}: {counted(count, word)}", fontsize=10)
+    add_scale(figure, shown, "prior (peak = 1)", aspect=12 * n_rows)
     return figure
 
 

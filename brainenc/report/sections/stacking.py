@@ -7,7 +7,7 @@ import numpy as np
 from brainenc.analysis.results import Results
 from brainenc.core.arrays import best_first
 from brainenc.data.dataset import Dataset
-from brainenc.report.brains import BrainMap
+from brainenc.report.colours import BrainMap
 from brainenc.report.drawing import Figure, new_figure
 from brainenc.report.terminal import last_rows
 from brainenc.report.wording import Table, regions, word_of
@@ -24,6 +24,10 @@ Up to 400 of the best {{ voxel }}s, ordered by where their weights lie.
 
 
 def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
+    return draw_saved(results)
+
+
+def draw_saved(results: Results) -> dict[str, Figure]:
     names = results.metrics["stacking"]["names"]
     is_significant = results.voxels["q_value"] <= results.metrics["evaluation"]["fdr"]
     best = best_first(np.where(is_significant, results.voxels["pearson_r"], np.nan), MOST_VOXELS)
@@ -35,7 +39,7 @@ def draw(results: Results, dataset: Dataset) -> dict[str, Figure]:
     axes = figure.subplots()
     image = axes.imshow(weights[:, order], aspect="auto", cmap="magma", vmin=0, vmax=1, interpolation="nearest")
     axes.set_yticks(range(len(names)), names, parse_math=False)
-    axes.set_xlabel(f"{dataset.unit}s")
+    axes.set_xlabel(f"{word_of(results.metrics)}s")
     figure.colorbar(image, label="weight")
     return {"stacking": figure}
 

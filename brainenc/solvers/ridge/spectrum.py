@@ -188,7 +188,7 @@ def exact_spectrum(features: Tensor, constant: Tensor) -> Spectrum:
         right = vh.T.flip(1)
 
     # Keep the eigenvalues above rounding, and at most n - 1, since the features are centred.
-    noise = eigenvalues[-1] * max(n, n_features) * torch.finfo(features.dtype).eps
+    noise = eigenvalues[-1:] * max(n, n_features) * torch.finfo(features.dtype).eps
     first = len(eigenvalues) - min(int((eigenvalues > noise).sum()), n - 1)
     eigenvalues = eigenvalues[first:]
     right = None if right is None else right[:, first:]

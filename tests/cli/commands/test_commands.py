@@ -212,7 +212,7 @@ def test_nothing_is_overwritten_unasked_or_by_a_failing_run(monkeypatch, capsys)
     assert main(["predict", "model=run", "stimuli=new", "out=r.npy"]) == 1
     assert capsys.readouterr().err.count("overwrite=true") == 2
     with monkeypatch.context() as patch:
-        patch.setattr("brainenc.report.runs.render_report", full_disk)
+        patch.setattr("brainenc.report.reports.render_report", full_disk)
         assert main([*again, "overwrite=true"]) == 1
     assert snapshot() == before
     assert main([*again, "overwrite=true"]) == 0
@@ -225,7 +225,7 @@ def test_a_run_that_appears_meanwhile_is_kept_and_so_is_ours(monkeypatch, capsys
         Path("run/model.h5").write_text("theirs")
         return ""
 
-    monkeypatch.setattr("brainenc.report.runs.render_report", rival)
+    monkeypatch.setattr("brainenc.report.reports.render_report", rival)
     assert main(["fit", *TRAINING, "out=run"]) == 1
     assert Path("run/model.h5").read_text() == "theirs"
     assert brainenc.load(capsys.readouterr().err.split("kept in ")[1].strip()).head.n_voxels == 20

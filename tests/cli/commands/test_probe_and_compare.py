@@ -68,7 +68,7 @@ def test_probing_portrays_the_named_voxels_and_shifts_among_the_runs_candidates(
 
 @pytest.mark.slow
 def test_probing_goes_on_without_the_data_and_runs_nothing_from_a_config(no_report, monkeypatch, capsys):
-    monkeypatch.setattr("brainenc.report.runs.render_probes", lambda *arguments: "")
+    monkeypatch.setattr("brainenc.report.reports.render_probes", lambda *arguments: "")
     assert main(["fit", *TRAINING, *TEST_SET, "out=run"]) == 0
     config = yaml.safe_load(Path("run/config.yaml").read_text())
     for number, (data, message) in enumerate(
@@ -91,7 +91,7 @@ def test_probing_goes_on_without_the_data_and_runs_nothing_from_a_config(no_repo
 
 @pytest.mark.slow
 def test_a_released_run_is_probed_and_compared(monkeypatch):
-    monkeypatch.setattr("brainenc.report.runs.render_probes", lambda *arguments: "")
+    monkeypatch.setattr("brainenc.report.reports.render_probes", lambda *arguments: "")
     for name in ("a", "b"):
         shutil.copytree(Path(__file__).parents[2] / "files/run_v1", name)
     assert main(["probe", "model=a", *QUICK, "out=p"]) == 0

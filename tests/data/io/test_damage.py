@@ -170,7 +170,7 @@ def test_features_beyond_the_memory_are_refused_after_the_first_batch(rng, monke
 def test_sigterm_leaves_nothing_behind(rng, monkeypatch):
     np.save("x.npy", rng.standard_normal((40, 3)))
     monkeypatch.setattr("tempfile.tempdir", ".")
-    monkeypatch.setattr("brainenc.report.runs.render_report", lambda *_: os.kill(os.getpid(), signal.SIGTERM))
+    monkeypatch.setattr("brainenc.report.reports.render_report", lambda *_: os.kill(os.getpid(), signal.SIGTERM))
     before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
     try:
         with pytest.raises(SystemExit, match="143"):

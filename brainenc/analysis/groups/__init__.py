@@ -1,0 +1,1 @@
+"""From the runs of several subjects and models to statements about the population."""

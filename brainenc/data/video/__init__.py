@@ -1,0 +1,1 @@
+"""Films: decoding them, keeping their frames, and placing them in the runs."""
