@@ -1,5 +1,6 @@
 """Ridge and banded ridge with delays beside himalaya, at the size of the Gallant lab's tutorial. All is simulated."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from brainenc.heads import BandedRidge, Ridge
 DELAYS = [1, 2, 3, 4]
 HRF = [0, 0.4, 1, 0.7, 0.2]
 ALPHAS = np.logspace(1, 10, 20)
-MIXTURES = np.array([[0.5, 0.5], [0.9, 0.1], [0.1, 0.9]])
+MIXTURES = np.array([[0.5, 0.5], [0.9, 0.1]])
 N_LATENT = 200
 
 
@@ -63,7 +64,7 @@ def run(bench: Bench) -> list[Target]:
         model.fit(histories.take(np.arange(n)), responses[:n], runs[:n], detect_repeats=False)
         return model.predict(histories.take(np.arange(n, len(runs))))
 
-    def ridge(setting: tuple[str, int, int], voxels: slice = slice(None)) -> Any:
+    def ridge(setting: tuple[str, int, int]) -> Any:
         set_backend(setting[0])
         x = _delayed(features, runs)
         solver: dict[str, Any] = {
@@ -72,9 +73,7 @@ def run(bench: Bench) -> list[Target]:
             "n_targets_batch_refit": 4000,
         }
         return (
-            KernelRidgeCV(ALPHAS, cv=folds, solver_params=solver, warn=False)
-            .fit(x[:n], responses[:n, voxels])
-            .predict(x[n:])
+            KernelRidgeCV(ALPHAS, cv=folds, solver_params=solver, warn=False).fit(x[:n], responses[:n]).predict(x[n:])
         )
 
     def banded(setting: tuple[str, int, int]) -> Any:
@@ -91,24 +90,26 @@ def run(bench: Bench) -> list[Target]:
         model = MultipleKernelRidgeCV("precomputed", solver_params=solver, cv=folds)
         return model.fit(kernels[:, :n], responses[:n]).predict(kernels[:, n:])
 
-    settings = [("numpy", 4000, 20), (torch_backend(bench.device), 4000, 20)]
-    best = bench.fastest(lambda setting: ridge(setting, slice(n_voxels // 20)), settings)
     options: dict[str, Any] = {"alphas": ALPHAS, "cv": "loo", "scaling": "none"}
     contests = {
-        "ridge": (lambda: ours(Ridge(**options)), lambda: ridge(best)),
-        "banded ridge": (lambda: ours(BandedRidge(widths, mixtures=MIXTURES, **options)), lambda: banded(best)),
+        "ridge": (Ridge(**options), ridge),
+        "banded ridge": (BandedRidge(widths, mixtures=MIXTURES, **options), banded),
     }
+    # Both back ends run at full size: one has the faster decomposition, and the other may have the faster products.
+    settings = [("numpy", 4000, 20), (torch_backend(bench.device), 4000, 20)]
     targets = []
-    for name, (mine, peer) in contests.items():
-        timings = bench.race({"ours": mine, "peer": peer}, 1)
+    for name, (head, peer) in contests.items():
+        entrants = {str(setting): partial(peer, setting) for setting in settings}
+        timings = bench.race({"ours": partial(ours, head), **entrants}, 1)
+        best = min(settings, key=lambda setting: timings[str(setting)].best)
+        settings = [best]
         r = {key: float(pearson_r(responses[n:], to_numpy(timing.output)).mean()) for key, timing in timings.items()}
         first = bench.note(f"brainenc, {name}, each run left out", timings["ours"], {"mean r": r["ours"]})
-        second = bench.note(f"himalaya, {best}", timings["peer"], {"mean r": r["peer"]}, against=first)
+        second = bench.note(f"himalaya, {best}", timings[str(best)], {"mean r": r[str(best)]}, against=first)
+        memory = first.peak_gb / max(second.peak_gb, 1e-9)
         targets += [
             Target(f"{name} with delays: times himalaya's speed", second.ratio, 8),
-            Target(
-                f"{name} with delays: share of himalaya's memory", first.peak_gb / max(second.peak_gb, 1e-9), 0.5, True
-            ),
-            Target(f"{name} with delays: mean r less himalaya's", r["ours"] - r["peer"], -0.002),
+            Target(f"{name} with delays: share of himalaya's memory", memory, 0.5, is_ceiling=True),
+            Target(f"{name} with delays: mean r less himalaya's", r["ours"] - r[str(best)], -0.002),
         ]
     return targets

@@ -130,4 +130,5 @@ def prevalence(n_significant: int, n_subjects: int) -> tuple[float, float]:
     cut_off = special.betainc(*shape, ALPHA)
     lowest = special.betaincinv(*shape, cut_off + 0.05 * (1 - cut_off))
     likeliest = max(n_significant / n_subjects, ALPHA)
+    lowest = min(lowest, likeliest)  # or the prior alone would claim a share above 0
     return (likeliest - ALPHA) / (1 - ALPHA), float(lowest - ALPHA) / (1 - ALPHA)

@@ -31,6 +31,7 @@ from brainenc.solvers.ridge.dual import (
     repays_float32,
     right_vectors_like,
 )
+from brainenc.solvers.ridge.held_out import Inverse
 from brainenc.solvers.ridge.primal import PrincipalAxes, primal_fits
 from brainenc.solvers.ridge.search import FEWEST_TO_WALK, Validation
 from brainenc.solvers.ridge.spectrum import Spectrum
@@ -168,11 +169,13 @@ class RidgeProblem:
         """Fit the voxels block by block. `finish` turns a block's coefficients C into those that are kept."""
         validation = self.validation
         grid = penalty_grid(spectrum.eigenvalues, len(spectrum.left), self.alphas)
+        inverses: dict[int, Inverse] = {}
 
         def fit(voxels: slice) -> VoxelFits:
             data, within = projected(cast_like(self.responses[:, voxels], grid), spectrum, validation.repeats)
             alphas = for_voxels(grid, voxels)
-            fits = best_fits(data, validation.errors(data, alphas), alphas).of_trials(validation.repeats, within)
+            errors = validation.errors(data, alphas, inverses)
+            fits = best_fits(data, errors, alphas).of_trials(validation.repeats, within)
             return fits if finish is None else replace(fits, coefficients=finish(fits.coefficients))
 
         n, n_voxels = self.responses.shape

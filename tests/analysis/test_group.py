@@ -159,6 +159,7 @@ def test_prevalence_is_that_of_the_posterior():
     def mass(below):
         return integrate.quad(lambda share: stats.binom.pmf(3, 4, share + (1 - share) * 0.05), 0, below)[0]
 
+    assert prevalence(0, 3) == (0, 0)
     likeliest, lowest = prevalence(3, 4)
     assert (likeliest, mass(lowest) / mass(1)) == pytest.approx((0.7 / 0.95, 0.05))
 

@@ -5,7 +5,6 @@ voxel starts from GCV's choice, and walks along the grid until the exact error r
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -60,8 +59,11 @@ class Validation:
             return Singles(spectrum, pooled=self.criterion == "gcv")
         return Folds(spectrum, self._folds_of_rows())
 
-    def errors(self, data: Projection, alphas: Tensor) -> Tensor:
-        """Compute mean squared errors (len(alphas), n_voxels), with inf for a penalty that a voxel did not try."""
+    def errors(self, data: Projection, alphas: Tensor, inverses: dict[int, Inverse]) -> Tensor:
+        """Compute mean squared errors (len(alphas), n_voxels), with inf for a penalty that a voxel did not try.
+
+        `inverses` starts empty, and keeps the folds' inverses for the next block of voxels with this spectrum and grid.
+        """
         if self.criterion == "gcv":
             return gcv_errors(data, alphas)
         is_grid = alphas.shape[1] == 1
@@ -80,7 +82,7 @@ class Validation:
             assert isinstance(scheme, Singles)
             return _left_out_at(data, alphas[:, 0], least_error(CHOOSERS[self.criterion](data, alphas)), scheme)
         # Walk along the grid from the best cheap guess.
-        walk = _Walk(data, alphas[:, 0], scheme)
+        walk = _Walk(data, alphas[:, 0], scheme, inverses)
         if self.exhaustive or data.n < FEWEST_TO_WALK:
             walk.everywhere()
         elif isinstance(scheme, Singles):
@@ -104,11 +106,12 @@ class Validation:
 class _Walk:
     """The `errors` (n_alphas, n_voxels) found so far. Voxels that need the same penalty try it together."""
 
-    def __init__(self, data: Projection, grid: Tensor, scheme: Singles | Folds) -> None:
+    def __init__(self, data: Projection, grid: Tensor, scheme: Singles | Folds, inverses: dict[int, Inverse]) -> None:
         # With a voxel's values side by side in memory, picking some voxels is a plain copy.
         self._data = replace(data, inside=data.inside.T.contiguous().T)
         self._shares = unfitted_share(data.eigenvalues, grid).T.contiguous()
-        self._inverse = lru_cache(items_that_fit(scheme.inverse_bytes))(partial(_inverse_at, scheme, self._shares))
+        self._scheme = scheme
+        self._inverses = inverses
         self._batch_size = _batch_size(data)
         self.errors = grid.new_full((len(grid), data.inside.shape[1]), torch.inf)
         self._is_tried = torch.zeros_like(self.errors, dtype=torch.bool)
@@ -139,6 +142,13 @@ class _Walk:
         voxels = (is_wanted & ~self._is_tried[place]).nonzero()[:, 0]
         self._is_tried[place] |= is_wanted
         self._measure(place, voxels)
+
+    def _inverse(self, place: int) -> Inverse:
+        if place not in self._inverses:
+            if len(self._inverses) >= items_that_fit(self._scheme.inverse_bytes):
+                del self._inverses[next(iter(self._inverses))]  # the oldest
+            self._inverses[place] = self._scheme.inverse(self._shares[place], recurring=True)
+        return self._inverses[place]
 
     def _measure(self, place: int, voxels: Tensor) -> None:
         for start in range(0, len(voxels), self._batch_size):
@@ -188,10 +198,6 @@ def _batch_size(data: Projection) -> int:
     if data.inside.is_cpu:  # larger batches only leave the cache
         affordable = min(affordable, 8 * BATCH_STEP)
     return affordable // BATCH_STEP * BATCH_STEP or affordable
-
-
-def _inverse_at(scheme: Singles | Folds, shares: Tensor, place: int) -> Inverse:
-    return scheme.inverse(shares[place], recurring=True)
 
 
 def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor]) -> Tensor:
