@@ -22,14 +22,16 @@ def run(bench: Bench) -> list[Target]:
     started = time.perf_counter()
     columns = np.array_split(np.arange(recording.responses.shape[1]), N_SUBJECTS)
     rois = np.char.lstrip(np.asarray(recording.rois, str), "lr")  # both hemispheres are one region
+    # Each row is a mean over many showings, so the files' order is not that of time. It would look like drift.
+    order = np.random.default_rng(0).permutation(len(recording.responses))
+    photographs = recording.images[order]
+    responses = recording.responses[order]
     contestants = {
-        "gabor": (brainenc.EncodingModel(GaborPyramid(), Ridge()), resized(recording.images, bench.sized(128, None))),
-        "network": (recipe(bench), recording.images),
+        "gabor": (brainenc.EncodingModel(GaborPyramid(), Ridge()), resized(photographs, bench.sized(128, None))),
+        "network": (recipe(bench), photographs),
     }
     for name, (model, images) in contestants.items():
-        subjects = {
-            f"s{n}": Dataset(images, recording.responses[:, own], rois=rois[own]) for n, own in enumerate(columns, 1)
-        }
+        subjects = {f"s{n}": Dataset(images, responses[:, own], rois=rois[own]) for n, own in enumerate(columns, 1)}
         brainenc.analyse_subjects(model.to(bench.device), subjects, bench.folder / name, n_folds=bench.sized(5, 2))
     found = brainenc.group(bench.folder)
     timing = Timing([time.perf_counter() - started])

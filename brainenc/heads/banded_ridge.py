@@ -129,7 +129,7 @@ class BandedRidge(RidgeHead):
         self.band_penalties = self._where_fitted(solution.alphas)
         dual = [band for band, is_dual in zip(rows, solution.is_dual, strict=True) if is_dual]
         self.basis = torch.cat([rows[0][:, :0], *dual], 1)
-        self.coefficients = torch.cat(solution.coefficients).mul_(as_buffer(targets.std, x))
+        self.coefficients = solution.coefficients.mul_(as_buffer(targets.std, x))
         warn_at_grid_edge(self.alphas, self.cv_score, solution.at_edge.to(x.device))
         return self
 

@@ -68,6 +68,16 @@ def test_a_planted_lead_is_found_in_the_group_and_in_each_subject(subjects):
     assert "(Holm, 1979)" in found.methods
 
 
+def test_under_drift_there_is_no_test_and_no_prevalence(subjects):
+    def drifting(run):
+        return replace(run, held_out=replace(run.held_out, follows_neighbours=True))
+
+    runs = {name: [drifting(run) for run in of_model] for name, of_model in by_model(subjects).items()}
+    with pytest.warns(BrainencWarning, match="no valid test"):
+        row = brainenc.group(runs, shared_space=False).pairs[0]
+    assert np.isnan([row["p_value"], row["prevalence"], row["prevalence_low"]]).all()
+
+
 def test_runs_are_paired_by_their_responses_in_any_order(subjects):
     runs = by_model(subjects)
     turned = brainenc.group(runs | {"second": runs["second"][::-1]})

@@ -41,7 +41,8 @@ class _Sample:
         return float(np.nanmax([combined_p_value(column) for column in p_values.T]))
 
     def columns(self, interval: Sequence[float], p_value: float, n_significant: int) -> dict[str, Any]:
-        likeliest, lowest = prevalence(n_significant, len(self.effects))
+        are_tested = not any(math.isnan(effect.p_value) for effect in self.effects)
+        likeliest, lowest = prevalence(n_significant, len(self.effects)) if are_tested else (math.nan, math.nan)
         return {
             "standard_error": self.estimate.standard_error,
             "low": interval[0],

@@ -113,6 +113,8 @@ def _cells(row: dict[str, Any], key: str, is_short: bool) -> list[str]:
     corrected = p_value(row["p_corrected"])
     holds = f"{row['n_significant']} of {row['n_subjects']}"
     prevalence = f"{number(100 * row['prevalence'], 0)}, over {number(100 * row['prevalence_low'], 0)}"
+    if math.isnan(row["prevalence"]):  # some subject has no valid test
+        holds = prevalence = ""
     return [mean, corrected, holds] if is_short else [mean, p_value(row["p_value"]), corrected, holds, prevalence]
 
 

@@ -7,7 +7,6 @@ one decomposition for all voxels and all values of alpha, and each voxel keeps i
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,12 +23,12 @@ WEAKEST_BAND = 0.01  # in a mixture, as a share of the strongest
 
 @dataclass(frozen=True)
 class BandedSolution:
-    """A band's weights are its `coefficients`, or if it `is_dual`, its transposed features times them.
+    """A band's weights are its rows of `coefficients`, or if it `is_dual`, its transposed features times them.
 
     `alphas` (n_bands, n_voxels) are inf for a band that a voxel leaves out. The rest are (n_voxels,).
     """
 
-    coefficients: list[Tensor]
+    coefficients: Tensor
     is_dual: list[bool]
     alphas: Tensor
     at_edge: Tensor
@@ -84,7 +83,7 @@ def solve_banded(
 
     # Each voxel's best fit so far.
     exact = to_float64(prototype[0, :1])
-    duals = exact.new_zeros(n_voxels, n, device=CPU)  # inv(K + alpha I) y, which a small GPU has no room for
+    duals = prototype.new_zeros(n_voxels, n, device=CPU)  # inv(K + alpha I) y, which a small GPU has no room for
     penalties = exact.new_full((len(bands), n_voxels), torch.inf)
     gammas = torch.zeros_like(penalties)
     statistics = exact.new_full((3, n_voxels), torch.nan)  # degrees of freedom, noise variance, held-out error
@@ -102,6 +101,7 @@ def solve_banded(
         better = (~(to_float64(fit.cv_error) >= statistics[2])).nonzero()[:, 0]  # also where there is no fit yet
         # Keep this mixture's fit for the voxels that it predicts better.
         winners = better.to(fit.alphas.device)
+        duals = duals.to(torch.promote_types(duals.dtype, fit.spectrum.left.dtype))
         for part in chunks(len(winners), 32 * n):
             of_winners = cast_like(fit.coefficients[:, winners[part]], fit.spectrum.left)
             duals[better[part].cpu()] = cast_like(product(of_winners.T, fit.spectrum.left.T), duals)
@@ -120,8 +120,14 @@ def solve_banded(
         band.shape[1] > n and not bool((needs_float64 & (gamma > 0)).any())
         for band, gamma in zip(bands, gammas, strict=True)
     ]
-    # w_b = gamma_b X_b' duals
-    coefficients = list(map(partial(_coefficients, duals=duals, repeats=repeats), bands, gammas, is_dual))
+    heights = [n if dual else band.shape[1] for band, dual in zip(bands, is_dual, strict=True)]
+    coefficients = empty((sum(heights), n_voxels), prototype)
+    for band, gamma_of_band, dual, out in zip(bands, gammas, is_dual, coefficients.split(heights), strict=True):
+        # w_b = gamma_b X_b' duals
+        columns = None if dual else centred_float64(band, repeats).T
+        for voxels in chunks(n_voxels, 16 * max(band.shape)):
+            weighted = duals[voxels].to(gammas.device).T * gamma_of_band[voxels]
+            out[:, voxels] = cast_like(weighted if columns is None else columns @ weighted, out)
     return BandedSolution(coefficients, is_dual, penalties, at_edge, *statistics)
 
 
@@ -131,12 +137,3 @@ def _mixed(kernels: list[Tensor], gamma: list[float]) -> Tensor:
     for kernel, share in zip(kernels[1:], gamma[1:], strict=True):
         total.add_(kernel, alpha=share)
     return total
-
-
-def _coefficients(band: Tensor, gamma: Tensor, is_dual: bool, duals: Tensor, repeats: Repeats) -> Tensor:
-    result = empty((len(band) if is_dual else band.shape[1], len(duals)), band)
-    columns = None if is_dual else centred_float64(band, repeats).T
-    for voxels in chunks(len(duals), 16 * max(band.shape)):
-        weighted = duals[voxels].to(gamma.device).T * gamma[voxels]
-        result[:, voxels] = (weighted if columns is None else columns @ weighted).to(band.dtype)
-    return result
