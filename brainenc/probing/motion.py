@@ -51,7 +51,7 @@ class MotionTuning:
 
     @property
     def preferred_direction(self) -> Tensor:
-        """(n_voxels,) degrees: the angle of the responses' vector sum over all speeds."""
+        """(n_voxels,) the angle in degrees of the responses' vector sum over all speeds."""
         return self._where_tuned(torch.atan2(*self._vector_sum(self.responses.sum(1))).rad2deg() % 360)
 
     @property

@@ -116,7 +116,7 @@ def export_features(
         **reading: attributes of `Reading`.
 
     Returns:
-        The features (n, n_features). A map's are named by band, channel, row and column, as in "layer1:c5:y0:x3".
+        The features (n, n_features). A map's are named by band, channel, row and column.
 
     Example:
         >>> brainenc.export_features(GaborPyramid(), images).column_names[-2:]
