@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from scipy import io, signal
@@ -142,7 +141,7 @@ def test_the_commands_fit_predict_identify_probe_and_export(films):
         == run.identification.accuracy()
     )
     assert main(["probe", "model=run", "n_positions=3", "out=probes"]) == 0
-    directions = pd.read_csv("probes/voxels.tsv", sep="\t").preferred_direction
+    directions = np.genfromtxt("probes/voxels.tsv", delimiter="\t", names=True)["preferred_direction"]
     assert np.abs((directions - 90 * np.arange(4) + 180) % 360 - 180).max() < 25
     assert main(["inspect", *KEYS, "out=look"]) == 0
 

@@ -24,6 +24,15 @@ def study(tmp_path, monkeypatch):
     return ["data=arrays", "data.stimuli=images.npy", "data.responses=responses.npy", "evaluation.n_folds=2", "out=run"]
 
 
+@pytest.fixture
+def built(monkeypatch):
+    """The models that `brainenc fit` builds, which it then neither fits nor saves."""
+    models = []
+    monkeypatch.setattr("brainenc.cli.commands.fit.fitted", lambda job, model, data: models.append(model))
+    monkeypatch.setattr("brainenc.cli.commands.fit.deliver", lambda job, results: None)
+    return models
+
+
 def settings_of(model):
     return json.loads(json.dumps([storage.describe(model.features), model.head.settings()]))
 
@@ -50,19 +59,15 @@ def test_the_stacked_head_has_its_section(study):
 
 
 @pytest.mark.slow
-def test_the_network_recipe_is_the_same_in_python_and_as_a_config(tmp_path, monkeypatch):
+def test_the_network_recipe_is_the_same_in_python_and_as_a_config(tmp_path, built):
     save_file(timm.create_model("resnet50").state_dict(), file := tmp_path / "model.safetensors")
-    built = []
-    monkeypatch.setattr("brainenc.cli.commands.fit.fit_and_deliver", lambda job, model, data: built.append(model))
     assert main(["fit", "recipe=network", f"features.weights={file}", "data.n_train=9", f"out={tmp_path}/run"]) == 0
     assert settings_of(built[0]) == settings_of(brainenc.recipe("network", weights=file))
 
 
 @pytest.mark.slow
-def test_a_saved_config_of_the_three_layer_recipe_keeps_its_features(study, tmp_path, monkeypatch):
+def test_a_saved_config_of_the_three_layer_recipe_keeps_its_features(study, tmp_path, built):
     save_file(timm.create_model("resnet50").state_dict(), file := tmp_path / "model.safetensors")
-    built = []
-    monkeypatch.setattr("brainenc.cli.commands.fit.fit_and_deliver", lambda job, model, data: built.append(model))
     saved = ["--config-dir", str(Path(__file__).parent / "files" / "three_layer_recipe"), "--config-name", "config"]
     assert main(["fit", *saved, f"features.weights={file}", "data.test_stimuli=null", "data.test_responses=null"]) == 0
     features = built[0].features.fit(np.load("images.npy")[:3])
@@ -71,9 +76,7 @@ def test_a_saved_config_of_the_three_layer_recipe_keeps_its_features(study, tmp_
 
 
 @pytest.mark.slow
-def test_the_ensemble_is_the_same_in_python_and_as_a_config(tmp_path, monkeypatch, rng):
-    built = []
-    monkeypatch.setattr("brainenc.cli.commands.fit.fit_and_deliver", lambda job, model, data: built.append(model))
+def test_the_ensemble_is_the_same_in_python_and_as_a_config(tmp_path, built, rng):
     assert main(["fit", "recipe=ensemble", "data.n_train=9", f"out={tmp_path}/run"]) == 0
     model = brainenc.recipe("ensemble")
     assert settings_of(built[0]) == settings_of(model)

@@ -145,7 +145,7 @@ class _Walk:
 
     def _inverse(self, place: int) -> Inverse:
         if place not in self._inverses:
-            if len(self._inverses) >= items_that_fit(self._scheme.inverse_bytes):
+            if len(self._inverses) >= items_that_fit(2 * self._scheme.inverse_bytes):  # they outlive the block
                 del self._inverses[next(iter(self._inverses))]  # the oldest
             self._inverses[place] = self._scheme.inverse(self._shares[place], recurring=True)
         return self._inverses[place]

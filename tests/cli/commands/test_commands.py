@@ -14,7 +14,16 @@ import brainenc
 from brainenc.cli.main import main
 from brainenc.features import SparseCoder
 
-RUN_FILES = ["config.yaml", "metrics.json", "model.h5", "report.html", "results.h5", "voxels.tsv"]
+RUN_FILES = [
+    "config.yaml",
+    "methods.md",
+    "metrics.json",
+    "model.h5",
+    "references.bib",
+    "report.html",
+    "results.h5",
+    "voxels.tsv",
+]
 SMALL_DEMO = ["data.n_train=60", "data.n_test=10", "data.n_voxels=30", "data.image_size=16"]
 TRAINING = ["data=arrays", "data.stimuli=s.npy", "data.responses=r.npy"]
 TEST_SET = ["data.test_stimuli=ts.npy", "data.test_responses=tr.npy"]
@@ -152,8 +161,6 @@ def test_a_coder_is_learned_once_and_reused(files, monkeypatch):
     assert main(["learn", "images=new", *quick, "out=my coder"]) == 0
     assert main(["fit", *TRAINING, "features=saved_coder", "features.path=my coder", "out=a"]) == 0
     assert main(["fit", *TRAINING, "features=sparse_coder", "features.images=new", *quick, "out=b"]) == 0
-    for page in ("render_report", "render_coder_report"):  # the first three reports are enough
-        monkeypatch.setattr(f"brainenc.report.runs.{page}", lambda *arguments: "")
     assert main(["learn", "images=s.npy", *quick, "out=from_array"]) == 0
     assert main(["fit", *TRAINING, *TEST_SET, "features=sparse_coder", *quick, "out=c"]) == 0
     weights = {name: SparseCoder.load(name).weights for name in ("my coder", "a", "b", "from_array", "c")}
@@ -216,7 +223,8 @@ def test_nothing_is_overwritten_unasked_or_by_a_failing_run(monkeypatch, capsys)
         assert main([*again, "overwrite=true"]) == 1
     assert snapshot() == before
     assert main([*again, "overwrite=true"]) == 0
-    assert [name for name, content in snapshot().items() if content == before[name]] == ["notes.txt"]
+    unchanged = {name for name, content in snapshot().items() if content == before[name]}
+    assert unchanged == {"notes.txt", "references.bib"}  # both models cite the same works
 
 
 def test_a_run_that_appears_meanwhile_is_kept_and_so_is_ours(monkeypatch, capsys):
