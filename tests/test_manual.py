@@ -95,7 +95,8 @@ def test_the_walk_from_three_subjects_to_a_figure():
     assert pairs.high["V1"] < 0
     assert not pairs.p_corrected["unlabelled"] < 0.05
     ceilings = pd.read_csv("group/subjects.tsv", sep="\t").query("roi == 'V1'").noise_ceiling
-    assert np.ptp(ceilings) > 0.03  # the subjects differ
+    noise_shares = 1 - ceilings
+    assert noise_shares.max() > 1.2 * noise_shares.min()  # the subjects differ
     for file in ("paper/scores.pdf", "paper/scores.tsv", "paper/map_pixels_and_gabor.pdf", "figure2.svg"):
         assert Path(file).stat().st_size > 500
     assert "3 subjects" in Path("group/methods.md").read_text()
