@@ -123,11 +123,7 @@ def solve_banded(
     heights = [n if dual else band.shape[1] for band, dual in zip(bands, is_dual, strict=True)]
     coefficients = empty((sum(heights), n_voxels), prototype)
     for band, gamma_of_band, dual, out in zip(bands, gammas, is_dual, coefficients.split(heights), strict=True):
-        # w_b = gamma_b X_b' duals
-        columns = None if dual else centred_float64(band, repeats).T
-        for voxels in chunks(n_voxels, 16 * max(band.shape)):
-            weighted = duals[voxels].to(gammas.device).T * gamma_of_band[voxels]
-            out[:, voxels] = cast_like(weighted if columns is None else columns @ weighted, out)
+        _fill_coefficients(out, band, gamma_of_band, dual, duals, repeats)
     return BandedSolution(coefficients, is_dual, penalties, at_edge, *statistics)
 
 
@@ -137,3 +133,13 @@ def _mixed(kernels: list[Tensor], gamma: list[float]) -> Tensor:
     for kernel, share in zip(kernels[1:], gamma[1:], strict=True):
         total.add_(kernel, alpha=share)
     return total
+
+
+def _fill_coefficients(
+    out: Tensor, band: Tensor, gamma: Tensor, is_dual: bool, duals: Tensor, repeats: Repeats
+) -> None:
+    """Write a band's weights w_b = gamma_b X_b' duals into `out`, or if it `is_dual`, only gamma_b duals."""
+    columns = None if is_dual else centred_float64(band, repeats).T
+    for voxels in chunks(len(duals), 16 * max(band.shape)):
+        weighted = duals[voxels].to(gamma.device).T * gamma[voxels]
+        out[:, voxels] = cast_like(weighted if columns is None else columns @ weighted, out)
