@@ -57,7 +57,7 @@ from brainenc.features.labels import LabelFeatures
 from brainenc.features.layout import FeatureLayout
 from brainenc.features.store import FeatureStore, Serving
 from brainenc.features.wrapping import for_stimuli, wrapped_alike, wrapping_of
-from brainenc.heads.base import Head, holds_all_features, training_features
+from brainenc.heads.base import Head, delayed_copies, holds_all_features, training_features
 from brainenc.heads.loans import Loan, warn_of_seen_stimuli
 from brainenc.model_part import ModelPart
 
@@ -67,6 +67,7 @@ SOURCES = {
     "maps": "ContrastEnergy (features=contrast_energy), or for apertures Maps (features=maps)",
     "energies": "OrientedEnergy (features=oriented_energy)",
 }
+COPIES_OF_PREDICTIONS = 3  # that a head holds at once
 FEWEST_TO_AVERAGE = 100  # distinct stimuli
 
 
@@ -482,16 +483,19 @@ class EncodingModel(Shown, StorableModule):
             stimuli = StimulusView(stimuli, distinct)
             responses = cast_like(average_repeats(responses, identities), responses)
             groups = groups[distinct]
-        if len(distinct) == len(stimuli) or not holds_all_features(self.head):
+        if not holds_all_features(self.head):
             self.head.fit_batches(self._feature_batches(stimuli, survey=survey), responses, groups)
             return
-        parts = self._feature_batches(StimulusView(stimuli, distinct), survey=survey)
+        has_repeats = len(distinct) < len(stimuli)
+        once = StimulusView(stimuli, distinct) if has_repeats else stimuli
+        numbers = torch.from_numpy(group_codes(identities, len(stimuli))) if has_repeats else slice(None)
+        parts = self._feature_batches(once, survey=survey)
+        if (copies := delayed_copies(self.head, self.features, once, parts)) is not None:
+            self.head.fit(copies.take(numbers), responses, groups)
+            return
         features = training_features(self.head, parts, len(stimuli))
-        # In place from the last trial back, since no trial's stimulus has a higher number than its row.
-        numbers = torch.from_numpy(group_codes(identities, len(stimuli))).to(features.device)
-        for rows in reversed(chunks(len(stimuli), features[0].nbytes)):
-            features[rows] = features[numbers[rows]]
-            page_out(features)
+        if isinstance(numbers, Tensor):
+            _repeat_in_place(features, numbers.to(features.device))
         self.head.fit(features, responses, groups)
 
     def _keeps_thumbnails(self, stimuli: Stimuli) -> bool:
@@ -519,7 +523,7 @@ class EncodingModel(Shown, StorableModule):
         device = device_of(self, stimuli.given)
         feature_pass = FeaturePass(module, stimuli, self._serving(), device, mean.dtype if predicting else None)
         if predicting:
-            return feature_pass.batches(self.head.predict, mean.nbytes)
+            return feature_pass.batches(self.head.predict, COPIES_OF_PREDICTIONS * mean.nbytes)
         return feature_pass.batches(survey=survey)
 
     @contextmanager
@@ -535,6 +539,14 @@ class EncodingModel(Shown, StorableModule):
 
 
 Source = EncodingModel | str | os.PathLike[str]
+
+
+def _repeat_in_place(features: Tensor, numbers: Tensor) -> None:
+    """Give each trial the features of its stimulus. Those of the distinct stimuli lie in the first rows."""
+    # From the last trial back, since no trial's stimulus has a higher number than its row.
+    for rows in reversed(chunks(len(features), features[0].nbytes)):
+        features[rows] = features[numbers[rows]]
+        page_out(features)
 
 
 def _aligned_by(features: FeatureModel, stimuli: Stimuli) -> Stimuli:

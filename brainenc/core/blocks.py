@@ -77,7 +77,8 @@ def in_blocks(work: Callable[[slice], T], count: int, bytes_each: float, descrip
     Yields each slice with its result, in order.
     """
     for pieces in _in_turns(Halving(work), count, memory.items_that_fit(bytes_each), description):
-        yield from pieces
+        while pieces:  # so that no result is held here while the next is computed
+            yield pieces.pop(0)
 
 
 def over_voxels(

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -132,7 +132,16 @@ def _gpu_among(arguments: Sequence[object], named: object) -> torch.device:
     return next((values.device for values in arguments if isinstance(values, Tensor) and values.is_cuda), CPU)
 
 
-def on_cpu_if_too_large(work: Callable[[Tensor], T], values: Tensor, what: str) -> T:
+class _Movable(Protocol):
+    @property
+    def is_cpu(self) -> bool: ...
+    def cpu(self) -> Any: ...
+
+
+Movable = TypeVar("Movable", bound=_Movable)
+
+
+def on_cpu_if_too_large(work: Callable[[Movable], T], values: Movable, what: str) -> T:
     """Run `work` on a tensor, and again on the CPU if its GPU lacks the memory. The result then lies on the CPU."""
     try:
         return work(values)

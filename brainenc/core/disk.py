@@ -6,6 +6,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -35,19 +36,19 @@ def on_disk(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     return values.view(dtype)[: math.prod(shape)].view(*shape)
 
 
-def is_on_disk(values: Tensor) -> bool:
+def is_on_disk(values: object) -> bool:
     """Tell whether a tensor is one that `on_disk` made, or a view of one."""
     return _mapping_of(values) is not None
 
 
-def page_out(*tensors: Tensor) -> None:
+def page_out(*tensors: object) -> None:
     """Hand back the memory that was used to read or write those of the tensors that lie on disk. Nothing is lost."""
     for values in tensors:
         if (mapping := _mapping_of(values)) is not None and hasattr(mmap, "MADV_DONTNEED"):
             mapping.madvise(mmap.MADV_DONTNEED)
 
 
-def steps_through(values: Tensor, axis: int = 0) -> Iterator[slice]:
+def steps_through(values: Any, axis: int = 0) -> Iterator[slice]:
     """Yield slices of one axis: a single one for a tensor in memory, and small ones for a tensor on disk."""
     count = values.shape[axis]
     if not is_on_disk(values):
@@ -89,7 +90,7 @@ class Space:
         page_out(*self._files)
 
 
-def _mapping_of(values: Tensor) -> mmap.mmap | None:
+def _mapping_of(values: object) -> mmap.mmap | None:
     if torch.compiler.is_compiling() or not _MAPPINGS or type(values) is not Tensor or not values.is_cpu:
         return None
     try:

@@ -196,6 +196,15 @@ def gather(
     return whole
 
 
+def copy_columns(target: Tensor, source: Tensor) -> None:
+    """Copy values (..., k) into some columns of a larger tensor. From a transposed matrix, torch's own copy is slow."""
+    if source.is_contiguous() or not source.is_cpu:
+        target.copy_(source)
+        return
+    for columns in cache_chunks(source.shape[-1], 2 * source[..., 0].nbytes, source.device):
+        target[..., columns] = source[..., columns].contiguous()
+
+
 def column_squares(values: Tensor) -> Tensor:
     """Compute each column's sum of squares, without a temporary as large as the matrix."""
     total = values.new_zeros(values.shape[1])

@@ -11,7 +11,7 @@ from brainenc.core.tracing import is_on_host, is_traced
 # Multiplications in one product. oneDNN takes some milliseconds to compile a routine for each new shape.
 FEWEST_FOR_ONEDNN = 1 << 30
 FEWEST_IF_RECURRING = 1 << 23
-FEWEST_FOR_NUMPY = 1 << 36  # in float64; NumPy's threads and torch's hinder each other for a moment after each call
+FEWEST_FOR_NUMPY = 1 << 35  # in float64; NumPy's threads and torch's hinder each other for a moment after each call
 
 
 def product(left: Tensor, right: Tensor, recurring: bool = False) -> Tensor:

@@ -367,6 +367,17 @@ class FeatureModel(ModelPart):
         """
         return None
 
+    def delayed_volumes(self, stimuli: Any) -> np.ndarray | None:
+        """Say which outputs are copies of each other, if each of the `map_stacks` holds some features once a delay.
+
+        Args:
+            stimuli: (n, ...), not read yet.
+
+        Returns:
+            (n, n_delays) a number for each copy, such that those with one number are equal; or None.
+        """
+        return None
+
     def parameter_rules(self) -> dict[str, ParameterRule]:
         """Say how to fine-tune this module's parameters.
 

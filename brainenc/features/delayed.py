@@ -37,6 +37,7 @@ from brainenc.features.resampled import resampled_in
 from brainenc.features.store import on_device, picked_from
 from brainenc.solvers.map_stack import MapStack
 
+BEFORE_THE_RUN = -1  # in place of a volume's number
 VOLUMES_AT_ONCE = 128
 SAMPLED_VOLUMES = 128  # from which the response over the delays is found
 
@@ -214,6 +215,13 @@ class Delayed(FeatureModel):
         places = torch.from_numpy(index.reshape(len(rows), -1)).to(prototype.device)
         is_shown = torch.from_numpy(histories.is_shown[rows]).to(prototype.device)
         return self._arranged(vectors.reshape(len(volumes), -1).to(prototype)[places], is_shown, stimuli.shape)
+
+    def delayed_volumes(self, stimuli: Any) -> np.ndarray | None:
+        histories, rows, _ = origin_of(stimuli)
+        is_plain = type(self).forward is Delayed.forward  # a subclass may treat each delay in its own way
+        if not is_plain or len(self.delays) == 1 or not isinstance(histories, StimulusHistories):
+            return None
+        return np.where(histories.is_shown[rows], histories.earlier_rows[rows], BEFORE_THE_RUN)
 
     def held(self, vectors: Tensor, shape: tuple[int, ...], only: int | None = None) -> Tensor:
         """Give the outputs for stimuli that last for all delays.

@@ -1,30 +1,76 @@
 """Banded ridge (Nunez-Elizalde, Huth and Gallant 2019): a penalty for each feature space and voxel."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import as_responses, float64_array, require_paired, to_numpy
+from brainenc.core.arrays import as_responses, cast_like, float64_array, require_paired, to_float64, to_numpy
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError, flag, whole_number, without_warnings
+from brainenc.core.memory import return_freed
+from brainenc.core.products import product
 from brainenc.core.progress import track
 from brainenc.data.splits import merge_groups
 from brainenc.evaluation import Diagnostic, Fold, ScoredModel
 from brainenc.evaluation.bands import BandSums, Subset, diagnose_bands, subsets_to_refit
 from brainenc.features.layout import FeatureLayout
 from brainenc.heads.bands import band_widths, named_widths
+from brainenc.heads.base import delayed_copies
+from brainenc.heads.dual_ridge import DualRidgeHead, training_matrices
 from brainenc.heads.penalties import warn_at_grid_edge
 from brainenc.heads.ridge_fitting import RidgeProblem
-from brainenc.heads.ridge_settings import RidgeHead
 from brainenc.heads.scaling import scale_features, scale_responses
-from brainenc.heads.vectors import as_buffer, feature_rows, training_arrays
-from brainenc.solvers.ridge.banded import even_mixtures, solve_banded
+from brainenc.heads.vectors import as_buffer, feature_rows
+from brainenc.solvers.delayed_copies import FeatureMatrix, inner_products, side_by_side
+from brainenc.solvers.ridge.banded import BandedSolution, even_mixtures, solve_banded
+from brainenc.solvers.ridge.spectrum import weighted_rows
+
+OF_DUAL_BANDS = ("duals", "dual_gains", "weak_voxels", "weak_weights")
 
 
-class BandedRidge(RidgeHead):
+@dataclass(frozen=True)
+class _DualBand:
+    """A band whose weights are `gains` (n_voxels,) times its transposed `rows` (n, width) times the `duals`.
+
+    Those (n_voxels, n) are 0 for the `weak_voxels`, which have `weak_weights` (width, n_weak) instead.
+    """
+
+    rows: FeatureMatrix
+    duals: Tensor
+    gains: Tensor
+    weak_voxels: Tensor
+    weak_weights: Tensor
+
+    def weights(self) -> Tensor:
+        weights = weighted_rows(self.rows, self.duals.T).mul_(self.gains)
+        return weights.index_copy_(1, self.weak_voxels, self.weak_weights) if self.weak_voxels.numel() else weights
+
+    def predict(self, x: Tensor) -> Tensor:
+        part = product(inner_products(x, self.rows), self.duals.to(x).T) * self.gains.to(x)
+        if not self.weak_voxels.numel():
+            return part
+        return part.index_copy(1, self.weak_voxels.to(x.device), product(x, self.weak_weights.to(x)))
+
+
+@dataclass(frozen=True)
+class _PrimalBand:
+    """A band whose weights (width, n_voxels) are multiplied out."""
+
+    coefficients: Tensor
+
+    def weights(self) -> Tensor:
+        return self.coefficients
+
+    def predict(self, x: Tensor) -> Tensor:
+        return product(x, self.coefficients.to(x))
+
+
+class BandedRidge(DualRidgeHead):
     """Minimises ||y - Σ X_b w_b - c||² + Σ alpha_b ||w_b||², where the bands X_b are runs of scaled features.
 
     Args:
@@ -46,9 +92,14 @@ class BandedRidge(RidgeHead):
     """
 
     rereads_features = True
+    _fits_without_copies = True
+    _later_buffers = (*DualRidgeHead._later_buffers, *OF_DUAL_BANDS)
 
-    basis: Tensor
     coefficients: Tensor
+    duals: Tensor
+    dual_gains: Tensor
+    weak_voxels: Tensor
+    weak_weights: Tensor
     band_penalties: Tensor
 
     def __init__(
@@ -70,7 +121,8 @@ class BandedRidge(RidgeHead):
         self.n_mixtures = whole_number("n_mixtures", n_mixtures)
         self.mixtures = None if mixtures is None else _checked_mixtures(mixtures)
         self.partition = flag("partition", partition)
-        self._reserve("basis", "coefficients", "band_penalties")
+        self._reserve_basis()
+        self._reserve("coefficients", "band_penalties", *OF_DUAL_BANDS)
         self.band_widths: dict[str, int] = {}
         self._is_dual: list[bool] = []
         self._connected: dict[str, int] | None = None
@@ -106,7 +158,7 @@ class BandedRidge(RidgeHead):
 
     @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
-        x, y = training_arrays(features, responses)
+        x, y = training_matrices(features, responses)
         widths = band_widths(self.bands, (self._connected, self.band_widths), x.shape[1])
         candidates = self.mixtures or even_mixtures(len(widths), self.n_mixtures).tolist()
         if len(candidates[0]) != len(widths):
@@ -120,17 +172,17 @@ class BandedRidge(RidgeHead):
         targets = scale_responses(y, x.device)
         rows = [band.rows(validation.repeats) for band in bands]
         problem = RidgeProblem(targets, self._grid(), validation)
-        solution = solve_banded(rows, validation.repeats, y.shape[1], track(candidates, "mixtures"), problem.solve_dual)
+        solution = solve_banded(rows, y.shape[1], track(candidates, "mixtures"), problem.solve_dual)
 
-        self._note_statistics(targets, x, solution.degrees_of_freedom, solution.noise_variance, solution.cv_error)
+        prototype = bands[0].first
+        statistics = solution.degrees_of_freedom, solution.noise_variance, solution.cv_error
+        self._note_statistics(targets, prototype, *statistics)
         self._note_scaling(bands, y)
         self.band_widths = widths
-        self._is_dual = solution.is_dual
         self.band_penalties = self._where_fitted(solution.alphas)
-        dual = [band for band, is_dual in zip(rows, solution.is_dual, strict=True) if is_dual]
-        self.basis = torch.cat([rows[0][:, :0], *dual], 1)
-        self.coefficients = solution.coefficients.mul_(as_buffer(targets.std, x))
+        self._keep_weights(solution, rows, as_buffer(targets.std, prototype))
         warn_at_grid_edge(self.alphas, self.cv_score, solution.at_edge.to(x.device))
+        return_freed(y)
         return self
 
     @property
@@ -143,8 +195,7 @@ class BandedRidge(RidgeHead):
     def weights(self) -> Tensor:
         """(n_features, n_voxels), as `Ridge.weights`. Multiplied out on each access."""
         self.require_fitted()
-        parts = [coefficients if basis is None else basis.T @ coefficients for basis, coefficients in self._factors()]
-        return torch.cat(parts) / self.feature_scale[:, None]
+        return torch.cat([band.weights() for band in self._bands()]) / self.feature_scale[:, None]
 
     def band_predictions(self, features: Any) -> dict[str, Tensor]:
         """Split the predictions among the bands, differentiably. With `response_mean` the parts sum to them.
@@ -167,7 +218,9 @@ class BandedRidge(RidgeHead):
                 groups = fold.training.groups
                 if fold.training.detect_repeats:
                     groups = merge_groups(to_numpy(fold.model.training_fingerprints), groups)
-                training = fold.model.transform(fold.training.stimuli), fold.training.responses, groups
+                seen = fold.training.stimuli
+                copies = delayed_copies(self, fold.model.features, seen, fold.model.transform_batches(seen))
+                training = fold.model.transform(seen) if copies is None else copies, fold.training.responses, groups
             return self.band_sums(fold.model.transform(fold.stimuli), fold.measured, training, fold.groups)
 
     def diagnose(self, scored: ScoredModel) -> Diagnostic:
@@ -192,8 +245,8 @@ class BandedRidge(RidgeHead):
             raise InputError(f"responses have {y.shape[1]} voxels, but the head has {self.n_voxels}")
         predictions = {}
         if training is not None and len(self.band_widths) > 1:
-            seen, seen_responses = training_arrays(*training[:2])
-            seen = feature_rows(seen, x.shape[1])
+            seen, seen_responses = training_matrices(*training[:2])
+            seen = feature_rows(seen, x.shape[1]) if isinstance(seen, Tensor) else seen
             for subset in track(subsets_to_refit(tuple(self.band_widths)), "subsets"):
                 widths = {name: self.band_widths[name] for name in subset}
                 fewer = BandedRidge.restore(self.settings() | {"bands": widths, "mixtures": self._mixtures_of(subset)})
@@ -208,36 +261,64 @@ class BandedRidge(RidgeHead):
         weights = [[mixture[column] for column in columns] for mixture in self.mixtures or ()]
         return [mixture for mixture in weights if any(mixture)] or None
 
-    def _only(self, subset: Subset, x: Tensor) -> Tensor:
+    def _only(self, subset: Subset, x: FeatureMatrix) -> FeatureMatrix:
         """Pick the columns of these bands."""
         bands = dict(zip(self.band_widths, x.split(list(self.band_widths.values()), 1), strict=True))
-        return torch.cat([bands[name] for name in subset], 1)
+        return side_by_side([bands[name] for name in subset])
+
+    def _keep_weights(self, solution: BandedSolution, rows: list[FeatureMatrix], response_std: Tensor) -> None:
+        """Store a solution for the bands' `rows` in the buffers, in the responses' own unit."""
+        dual = [index for index, is_dual in enumerate(solution.is_dual) if is_dual]
+        self._is_dual = solution.is_dual
+        self._keep_basis(side_by_side([rows[index] for index in dual]) if dual else None, response_std)
+        self.coefficients = solution.weights.mul_(response_std)
+        self.duals = solution.duals
+        self.dual_gains = cast_like(solution.gammas[dual], response_std) * response_std
+        self.weak_voxels = solution.weak_voxels
+        self.weak_weights = solution.weak_weights.mul_(response_std[solution.weak_voxels])
 
     def _linear(self, x: Tensor) -> Tensor:
-        first, *others = self._parts(x)
-        return sum(others, first)
+        return reduce(torch.add, self._parts(x))
 
-    def _parts(self, x: Tensor) -> list[Tensor]:
-        parts = []
-        for band, (basis, coefficients) in zip(
-            x.split(list(self.band_widths.values()), 1), self._factors(), strict=True
-        ):
-            inputs = band if basis is None else band @ basis.to(x).T
-            parts.append(inputs @ coefficients.to(x))
-        return parts
+    def _parts(self, x: Tensor) -> Iterator[Tensor]:
+        for band, features in zip(self._bands(), x.split(list(self.band_widths.values()), 1), strict=True):
+            yield band.predict(features)
 
-    def _factors(self) -> list[tuple[Tensor | None, Tensor]]:
-        """List each band's training features, if it is held in dual form, and its coefficients."""
-        factors = []
-        column = 0
-        row = 0
-        for width, is_dual in zip(self.band_widths.values(), self._is_dual, strict=True):
-            height = len(self.basis) if is_dual else width
-            basis = self.basis[:, column : column + width] if is_dual else None
-            factors.append((basis, self.coefficients[row : row + height]))
-            column += width * is_dual
-            row += height
-        return factors
+    def _widths(self, *, dual: bool) -> list[int]:
+        return [
+            width for width, is_dual in zip(self.band_widths.values(), self._is_dual, strict=True) if is_dual == dual
+        ]
+
+    def _bands(self) -> list[_DualBand | _PrimalBand]:
+        """Cut the buffers into each band's weights."""
+        primal = iter(map(_PrimalBand, self.coefficients.split(self._widths(dual=False))))
+        dual = iter(self._dual_bands() if any(self._is_dual) else [])
+        return [next(dual) if is_dual else next(primal) for is_dual in self._is_dual]
+
+    def _dual_bands(self) -> list[_DualBand]:
+        widths = self._widths(dual=True)
+        rows = self._basis_rows.split(widths, 1)
+        weak_weights = self.weak_weights.view(sum(widths), self.weak_voxels.numel()).split(widths)
+        of_bands = zip(rows, self.dual_gains, weak_weights, strict=True)
+        return [_DualBand(basis, self.duals, gains, self.weak_voxels, weak) for basis, gains, weak in of_bands]
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        if any(self._is_dual) and not self.duals.numel():
+            self._share_duals()
+
+    def _share_duals(self) -> None:
+        """Migrate `coefficients` that hold the duals once for each dual band, each time with its gains."""
+        n = len(self.basis)
+        heights = [
+            n if is_dual else width for width, is_dual in zip(self.band_widths.values(), self._is_dual, strict=True)
+        ]
+        of_bands = list(zip(self.coefficients.split(heights), self._is_dual, strict=True))
+        copies = [values for values, is_dual in of_bands if is_dual]
+        lengths = torch.stack([torch.linalg.vector_norm(to_float64(values), dim=0) for values in copies])
+        self.duals = reduce(torch.add, copies).T.contiguous()
+        self.dual_gains = cast_like((lengths / lengths.sum(0)).nan_to_num(), self.duals)
+        self.coefficients = torch.cat([copies[0][:0], *(values for values, is_dual in of_bands if not is_dual)])
 
 
 def _checked_mixtures(values: object) -> list[list[float]]:

@@ -4,15 +4,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
+import numpy as np
 from torch import Tensor, nn
 
 from brainenc.core.arrays import as_tensor, require_finite, to_device
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError
-from brainenc.core.memory import gather
+from brainenc.core.memory import gather, largest_array
+from brainenc.data.stimuli import Readable, as_stimuli
+from brainenc.features.base import as_feature_model
+from brainenc.features.layout import FeatureLayout
 from brainenc.model_part import ModelPart
+from brainenc.solvers.delayed_copies import DelayedCopies
 
 VOXEL_STATISTICS = ("response_mean", "response_std", "degrees_of_freedom", "noise_variance", "cv_score")
+FLOAT_BYTES = 4
 
 
 class Head(ModelPart, ABC):
@@ -40,6 +46,9 @@ class Head(ModelPart, ABC):
 
     fits_from_disk = False
     """Whether `fit` reads its features a part at a time, so that they may be larger than the memory."""
+
+    _fits_without_copies = False
+    """Whether `fit` takes `DelayedCopies`. A subclass does not inherit that, since its own code may expect a tensor."""
 
     rereads_features = False
     """Whether its `measure_fold` asks the model for features again."""
@@ -167,6 +176,24 @@ class Head(ModelPart, ABC):
 def training_features(head: Head, parts: Iterable[tuple[slice, Tensor]], n: int) -> Tensor:
     """Join batches of features into n rows, in memory or, if they are large and the head allows it, on disk."""
     return gather(parts, n, "training features", for_fit=True, may_use_disk=head.fits_from_disk)
+
+
+def delayed_copies(
+    head: Head, features: nn.Module, stimuli: Readable, parts: Iterable[tuple[slice, Tensor]]
+) -> DelayedCopies | None:
+    """Join the batches of some stimuli's delayed features without their copies, if the head can fit to that.
+
+    Otherwise, and if even one copy belongs on the disk, it gives None and leaves the batches unread.
+    """
+    if not vars(type(head)).get("_fits_without_copies"):
+        return None
+    stimuli = as_stimuli(stimuli)
+    if (volumes := as_feature_model(features).delayed_volumes(stimuli)) is None or len(stimuli) < 2:
+        return None
+    widths = [stack.width // volumes.shape[1] for stack in FeatureLayout(features, stimuli.shape).stacks]
+    if head.fits_from_disk and len(np.unique(volumes)) * sum(widths) * FLOAT_BYTES > largest_array():
+        return None
+    return DelayedCopies.gathered(parts, volumes, widths)
 
 
 def holds_all_features(head: Head) -> bool:

@@ -7,6 +7,7 @@ from torch import Tensor
 from brainenc.core.arrays import Labels, float64_array
 from brainenc.core.errors import InputError, warn
 from brainenc.data.splits import group_codes, grouped_folds
+from brainenc.solvers.delayed_copies import FeatureMatrix
 from brainenc.solvers.repeats import Repeats
 
 WELL_PREDICTED = 0.1
@@ -30,7 +31,7 @@ def count_groups(groups: Labels | None, n: int) -> int:
     return n if groups is None else int(group_codes(groups, n).max()) + 1
 
 
-def repeats_of(features: Tensor, groups: Labels | None) -> Repeats:
+def repeats_of(features: FeatureMatrix, groups: Labels | None) -> Repeats:
     """Find the trials that can be fitted as one row, since they have the same features and no fold parts them."""
     n = len(features)
     return Repeats.none(n) if count_groups(groups, n) == n else Repeats.among(features, group_codes(groups, n))

@@ -12,6 +12,7 @@ from brainenc.heads.base import VOXEL_STATISTICS
 from brainenc.heads.penalties import fold_rows
 from brainenc.heads.ridge import Ridge
 from brainenc.heads.scaling import scale_responses
+from brainenc.solvers.delayed_copies import FeatureMatrix
 from brainenc.solvers.ridge.components import Components, best_share, voxel_shares
 from brainenc.solvers.ridge.search import Validation
 
@@ -82,7 +83,7 @@ class PooledRidge(Ridge):
         for name in (*VOXEL_STATISTICS, "penalties", "coefficients", "response_range"):
             setattr(self, name, getattr(self, name)[..., :n_voxels].clone())
 
-    def _validation(self, x: Tensor, groups: Labels | None, merged_within: Labels | None) -> Validation:
+    def _validation(self, x: FeatureMatrix, groups: Labels | None, merged_within: Labels | None) -> Validation:
         """Choose penalties by the marginal likelihood, which is steadier than GCV, unless trials come in groups."""
         validation = super()._validation(x, groups, merged_within)
         return replace(validation, criterion="likelihood") if validation.criterion == "gcv" else validation

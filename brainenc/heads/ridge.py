@@ -11,22 +11,25 @@ from brainenc.core.arrays import Labels, as_tensor, cast_like, to_numpy
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.disk import is_on_disk
 from brainenc.core.errors import InputError, one_of
+from brainenc.core.memory import return_freed
 from brainenc.core.products import product
+from brainenc.heads.dual_ridge import DualRidgeHead, training_matrices
 from brainenc.heads.penalties import penalty_list, resolve_cv, warn_at_grid_edge
-from brainenc.heads.ridge_fitting import RidgeProblem, RidgeWeights, projected
-from brainenc.heads.ridge_settings import CRITERIA, RidgeHead
+from brainenc.heads.ridge_fitting import RidgeProblem, RidgeWeights
+from brainenc.heads.ridge_settings import CRITERIA
 from brainenc.heads.scaling import Scaled, ScaledWithGradient, scale_features, scale_responses
 from brainenc.heads.vectors import as_buffer, training_arrays
+from brainenc.solvers.delayed_copies import FeatureMatrix, inner_products
 from brainenc.solvers.ridge.gradient import HeldOutError
 from brainenc.solvers.ridge.held_out import held_out_residuals, safe_penalty
 from brainenc.solvers.ridge.search import Validation
-from brainenc.solvers.ridge.spectrum import Spectrum
+from brainenc.solvers.ridge.spectrum import Spectrum, weighted_rows
 from brainenc.solvers.ridge.validation import Projection
 
 MOST_VALUES_TO_LEAVE_OUT = 1 << 25  # of tall features; leaving out single stimuli holds several float64 copies
 
 
-class Ridge(RidgeHead):
+class Ridge(DualRidgeHead):
     """Ridge regression with an intercept and one penalty a voxel, in closed form.
 
     Minimises ||y - Xb - c||² + alpha ||b||², where X holds the scaled features.
@@ -44,7 +47,7 @@ class Ridge(RidgeHead):
             does not extrapolate far along nearly constant ones; "zscore" is the papers' choice, with the same guard
             and a floor for an image model's faint features; "none" only centres.
         exhaustive: whether "loo" and "kfold" try every penalty for every voxel. By default, with 400 or more samples,
-            a voxel starts from GCV's choice and stops between two worse penalties.
+            a voxel starts from a cheap guess and stops between two worse penalties.
 
     After `fit`, besides the statistics of every `Head`: `weights`, `intercept`, `penalties` and `penalty_grid`.
 
@@ -55,8 +58,8 @@ class Ridge(RidgeHead):
     """
 
     fits_from_disk = True
+    _fits_without_copies = True
 
-    basis: Tensor
     rotation: Tensor
     coefficients: Tensor
     penalties: Tensor
@@ -77,7 +80,8 @@ class Ridge(RidgeHead):
         if alphas is not None and voxel_alphas is not None:
             raise InputError("give alphas or voxel_alphas, not both")
         self.voxel_alphas = penalty_list("voxel_alphas", voxel_alphas, allow_nan=True)
-        self._reserve("basis", "rotation", "coefficients", "penalties", "penalty_grid")
+        self._reserve_basis()
+        self._reserve("rotation", "coefficients", "penalties", "penalty_grid")
 
     def methods_text(self, voxel: str) -> str:
         count = len(self.penalty_grid)
@@ -92,11 +96,12 @@ class Ridge(RidgeHead):
 
     @without_tf32_or_gradients
     def fit(self, features: Any, responses: Any, groups: Any = None) -> Self:
-        x, y = training_arrays(features, responses)
+        x, y = training_matrices(features, responses)
         inputs, problem = self._pose(x, y, self._validation_for_fit(x, groups))
         self._adopt(problem.solve(inputs), inputs, problem.responses)
         if is_on_disk(self.basis):
             self.shrink()
+        return_freed(y)
         return self
 
     def fit_and_validate(self, features: Tensor, responses: Any, groups: Any = None, criterion: str = "loo") -> Tensor:
@@ -120,7 +125,8 @@ class Ridge(RidgeHead):
         scheme = self._validation_by(criterion, repeats, groups).scheme(spectrum)
         scaled = ScaledWithGradient.apply(x.reshape(len(x), -1), inputs, self.scaling)
         rows = cast_like(repeats.merged(scaled), vectors)
-        data, within = projected(cast_like(targets.values, vectors), spectrum, repeats)
+        standard, within = repeats.split(cast_like(targets.values, vectors))
+        data = Projection.of(standard, spectrum)
         on_default_grid = self.alphas is None and self.voxel_alphas is None
         errors = HeldOutError.apply(rows, data, alphas, scheme, on_default_grid)
         return cast_like(repeats.mean_error(errors, within), x)
@@ -155,12 +161,15 @@ class Ridge(RidgeHead):
 
     def shrink(self) -> None:
         """Multiply the weights out, if they take less room than their factors. No prediction changes."""
-        if len(self.feature_mean) * self.n_voxels < sum(factor.numel() for factor in self._factors()):
+        if (
+            len(self.feature_mean) * self.n_voxels
+            < self.basis.numel() + self.rotation.numel() + self.coefficients.numel()
+        ):
             self.coefficients = self.scaled_weights()
-            self.basis = as_buffer(None, self.coefficients)
+            self._keep_basis(None, self.coefficients)
             self.rotation = as_buffer(None, self.coefficients)
 
-    def _validation_for_fit(self, x: Tensor, groups: Labels | None) -> Validation:
+    def _validation_for_fit(self, x: FeatureMatrix, groups: Labels | None) -> Validation:
         """Decide what `cv` means. Very many repeated stimuli get folds, which can be solved from sums."""
         validation = self._validation(x, groups, groups)
         repeats = validation.repeats
@@ -170,7 +179,7 @@ class Ridge(RidgeHead):
             return self._validation_by("kfold", repeats, groups)
         return validation
 
-    def _pose(self, x: Tensor, y: Tensor, validation: Validation) -> tuple[Scaled, RidgeProblem]:
+    def _pose(self, x: FeatureMatrix, y: Tensor, validation: Validation) -> tuple[Scaled, RidgeProblem]:
         """Scale the features, and pose the problem for the z-scored responses."""
         alphas = self._candidates(y.shape[1])
         self._note_validation(validation)
@@ -204,10 +213,10 @@ class Ridge(RidgeHead):
     def _adopt(self, weights: RidgeWeights, inputs: Scaled, targets: Scaled) -> None:
         """Store a solution in the buffers, in the responses' own unit."""
         fits = weights.fits
-        x = inputs.source
+        x = inputs.first
         self._note_statistics(targets, x, fits.degrees_of_freedom, fits.noise_variance, fits.cv_error)
-        self._note_scaling([inputs], targets.source)
-        self.basis = as_buffer(weights.basis, x)
+        self._note_scaling([inputs], targets.source[:])
+        self._keep_basis(weights.basis, x)
         self.rotation = as_buffer(weights.rotation, x)
         self.coefficients = as_buffer(fits.coefficients, x).mul_(as_buffer(targets.std, x))
         self.penalty_grid = as_buffer(fits.grid[:, 0] if self.voxel_alphas is None else None, x)
@@ -216,9 +225,11 @@ class Ridge(RidgeHead):
             warn_at_grid_edge(self.alphas, self.cv_score, self.penalties == self.penalty_grid[0])
 
     def _linear(self, x: Tensor) -> Tensor:
-        for factor in self._factors():
-            x = product(x, factor.to(x))
-        return x
+        if self.basis.numel():
+            x = inner_products(x, self._basis_rows)
+        if self.rotation.numel():
+            x = product(x, self.rotation.to(x))
+        return product(x, self.coefficients.to(x))
 
     @property
     def weights(self) -> Tensor:
@@ -239,17 +250,13 @@ class Ridge(RidgeHead):
             (n_features, n_chosen), in the responses' unit.
         """
         self.require_fitted()
-        *factors, coefficients = self._factors()
-        weights = coefficients[:, voxels]
-        for factor in reversed(factors):
-            weights = product(factor, weights)
-        return weights
+        weights = self.coefficients[:, voxels]
+        if self.rotation.numel():
+            weights = product(self.rotation, weights)
+        return weighted_rows(self._basis_rows, weights) if self.basis.numel() else weights
 
     def voxel_statistics(self) -> dict[str, Tensor]:
         return {**super().voxel_statistics(), "penalty": self.penalties}
-
-    def _factors(self) -> list[Tensor]:
-        return [factor for factor in (self.basis.t(), self.rotation, self.coefficients) if factor.numel()]
 
     def _candidates(self, n_voxels: int) -> Tensor | int:
         if self.voxel_alphas is not None:

@@ -1,10 +1,12 @@
 """Solving ridge for all voxels: one decomposition by the first process, then blocks of voxels shared among all.
 
-Every ridge head poses a `RidgeProblem`. Its route follows from the sizes alone, and never from the memory at hand.
+Every ridge head poses a `RidgeProblem`. Its route follows from the sizes and the conditioning, and never from the
+memory at hand.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -13,16 +15,15 @@ from torch import Tensor
 from brainenc.core.arrays import CPU, cast_like
 from brainenc.core.blocks import in_blocks, on_first_process
 from brainenc.core.devices import on_cpu_if_too_large
-from brainenc.core.memory import budget
 from brainenc.core.products import product
 from brainenc.core.progress import track
+from brainenc.heads.ridge_blocks import ImpreciseError, Precision, Route
 from brainenc.heads.scaling import Scaled
-from brainenc.solvers.repeats import Repeats
+from brainenc.solvers.delayed_copies import FeatureMatrix
+from brainenc.solvers.ridge.banded import VoxelBlocks
 from brainenc.solvers.ridge.dual import (
     FEWEST_FLOAT32_SAMPLES,
-    RidgeFit,
     VoxelFits,
-    best_fits,
     float32_spectrum,
     float64_spectrum,
     is_precise_enough,
@@ -31,13 +32,9 @@ from brainenc.solvers.ridge.dual import (
     repays_float32,
     right_vectors_like,
 )
-from brainenc.solvers.ridge.held_out import Inverse
 from brainenc.solvers.ridge.primal import PrincipalAxes, primal_fits
-from brainenc.solvers.ridge.search import FEWEST_TO_WALK, Validation
-from brainenc.solvers.ridge.spectrum import Spectrum
-from brainenc.solvers.ridge.validation import Projection, for_voxels
-
-STEPS_OF_A_WALK = 4  # exact errors that a voxel needs, on average
+from brainenc.solvers.ridge.search import FEWEST_TO_WALK, STEPS_OF_A_WALK, Validation
+from brainenc.solvers.ridge.spectrum import Spectrum, gram
 
 
 @dataclass(frozen=True)
@@ -48,7 +45,7 @@ class RidgeWeights:
     """
 
     fits: VoxelFits
-    basis: Tensor | None = None
+    basis: FeatureMatrix | None = None
     rotation: Tensor | None = None
 
 
@@ -76,35 +73,51 @@ class RidgeProblem:
         It is rounded to float32 if that resolves the held-out `residuals`. Without them it stays exact, for gradients.
         """
         rows = features.rows(self.validation.repeats)
-        if (fit := self._in_float32(rows)) is not None:
-            return RidgeWeights(fit, rows, fit.spectrum.left), fit.spectrum
+        if (rough := self._float32_spectrum(rows)) is not None:
+            with suppress(ImpreciseError):
+                fits = self._route(rough, partial(is_precise_enough, rough)).fit_all()
+                return RidgeWeights(fits, rows, rough.left_by_rows), rough
+        del rough  # to make room
         spectrum = self._float64_spectrum(rows)
         right = self._right_vectors(rows, spectrum)
-        if residuals is not None and (narrow := narrowed(spectrum, rows)) is not None:
-            validations = [self.validation] + [residuals] * (residuals is not self.validation)
-            if all(each.folds is None for each in validations) and not spectrum.n_unspanned:
+        validations = (
+            [self.validation] if residuals is None or residuals is self.validation else [self.validation, residuals]
+        )
+        has_folds = any(each.folds is not None for each in validations)
+        if residuals is not None and (narrow := narrowed(spectrum, rows, has_folds)) is not None:
+            if all(each.is_always_resolved(narrow) for each in validations):
                 del spectrum  # nothing can go wrong, so make room
                 return self._as_weights(rows, narrow, right), narrow
-            weights = self._as_weights(rows, narrow, right)
-            if all(each.is_resolved(narrow, weights.fits.alphas) for each in validations):
-                return weights, narrow
-            del weights, narrow  # to make room
+            with suppress(ImpreciseError):
+                return self._as_weights(rows, narrow, right, partial(_is_resolved, validations, narrow)), narrow
+            del narrow
         return self._as_weights(rows, spectrum, right), spectrum
 
-    def solve_dual(self, rows: Tensor, kernel: Tensor | None) -> RidgeFit:
-        """Find the dual coefficients, for centred features (n_rows, n_features) whose repeats are merged.
+    def solve_dual(
+        self, rows: FeatureMatrix, kernel: Callable[[], Tensor] | None
+    ) -> Iterator[tuple[Spectrum, VoxelBlocks]]:
+        """Fit each voxel by the cheapest route that resolves its penalty, without holding all the fits.
 
-        Their `gram` may come as `kernel`.
+        Args:
+            rows: centred features (n_rows, n_features) whose repeats are merged.
+            kernel: gives their `gram`, if there is a cheap way to it.
+
+        Yields:
+            For each route its spectrum, and blocks of voxels with their fits. Those must be read before the next.
         """
-        if (fit := self._in_float32(rows, kernel)) is not None:
-            return fit
+        is_open = torch.ones(self.responses.shape[1], dtype=torch.bool, device=CPU)
+        rough = self._float32_spectrum(rows, kernel)
+        if rough is not None:
+            yield rough, self._route(rough, partial(is_precise_enough, rough)).fit_open(is_open)
+        del rough  # to make room
+        if not is_open.any():
+            return
         spectrum = self._float64_spectrum(rows)
-        if (narrow := narrowed(spectrum, rows)) is not None:
-            fit = self._fit_blocks(narrow)
-            if self.validation.is_resolved(narrow, fit.alphas):
-                return replace(fit, spectrum=spectrum)  # large coefficients would cancel along rounded axes
-            del fit, narrow
-        return self._fit_blocks(spectrum)
+        if (narrow := narrowed(spectrum, rows, self.validation.folds is not None)) is not None:
+            yield spectrum, self._route(narrow, partial(self.validation.is_resolved, narrow)).fit_open(is_open)
+        del narrow
+        if is_open.any():
+            yield spectrum, self._route(spectrum).fit_open(is_open)
 
     def _is_cheaper_from_sums(self, n_features: int) -> bool:
         """Compare the multiplications for one voxel: by sums over the trials, and by the spectrum of the rows."""
@@ -138,59 +151,45 @@ class RidgeProblem:
         bytes_each = (narrow or axes).eigenvalues.element_size() * n_features * (3 * len(parts) + 5)
         return VoxelFits.joined(in_blocks(fit, n_voxels, bytes_each, "voxels"), n_voxels, grid)
 
-    def _in_float32(self, rows: Tensor, kernel: Tensor | None = None) -> RidgeFit | None:
-        """Solve a large, wide problem wholly in float32, unless its conditioning forbids."""
+    def _float32_spectrum(self, rows: FeatureMatrix, kernel: Callable[[], Tensor] | None = None) -> Spectrum | None:
+        """Decompose a large, wide problem in float32, unless its conditioning forbids."""
         if rows.dtype != torch.float32 or not FEWEST_FLOAT32_SAMPLES <= len(rows) <= rows.shape[1]:
             return None
-        spectrum = on_first_process(lambda: float32_spectrum(rows, self.validation.repeats, self.alphas, kernel))
-        if spectrum is None:
-            return None
-        fit = self._fit_blocks(spectrum)
-        return fit if is_precise_enough(spectrum, fit.alphas) else None
+        make_kernel = kernel or partial(gram, rows)
+        return on_first_process(lambda: float32_spectrum(make_kernel(), self.validation.repeats, self.alphas))
 
-    def _float64_spectrum(self, rows: Tensor) -> Spectrum:
+    def _float64_spectrum(self, rows: FeatureMatrix) -> Spectrum:
         decompose = partial(float64_spectrum, repeats=self.validation.repeats)
-        return on_first_process(lambda: on_cpu_if_too_large(decompose, rows, "the decomposition").beside(rows))
+        return on_first_process(lambda: on_cpu_if_too_large(decompose, rows, "the decomposition").beside(rows[:0]))
 
-    def _right_vectors(self, rows: Tensor, spectrum: Spectrum) -> Tensor:
+    def _right_vectors(self, rows: FeatureMatrix, spectrum: Spectrum) -> Tensor:
         """Compute V (n_features, rank): in float64 if it will be multiplied out, and else in the features' type."""
-        prototype = spectrum.left if _is_multiplied_out(rows, spectrum) else rows
+        prototype = spectrum.left if _is_multiplied_out(rows, spectrum) else rows[:0]
         return right_vectors_like(prototype, spectrum, rows, self.validation.repeats)
 
-    def _as_weights(self, rows: Tensor, spectrum: Spectrum, right: Tensor) -> RidgeWeights:
+    def _as_weights(
+        self, rows: FeatureMatrix, spectrum: Spectrum, right: Tensor, is_precise: Precision | None = None
+    ) -> RidgeWeights:
         """Fit, with the weights along the orthonormal axes V. Large dual coefficients would cancel in float32."""
-        singular = spectrum.eigenvalues[:, None].sqrt()
-        if not _is_multiplied_out(rows, spectrum):
-            return RidgeWeights(self._fit_blocks(spectrum, lambda dual: cast_like(dual.mul_(singular), rows)), right.T)
-        right = cast_like(right, singular)
-        return RidgeWeights(self._fit_blocks(spectrum, lambda dual: cast_like(product(right, dual * singular), rows)))
+        prototype = rows[:0]
+        spanned = slice(len(spectrum.eigenvalues) - right.shape[1], None)  # the other directions have no weights
+        singular = spectrum.eigenvalues[spanned, None].sqrt()
+        axes = cast_like(right, singular) if _is_multiplied_out(rows, spectrum) else None
 
-    def _fit_blocks(self, spectrum: Spectrum, finish: Callable[[Tensor], Tensor] | None = None) -> RidgeFit:
-        """Fit the voxels block by block. `finish` turns a block's coefficients C into those that are kept."""
-        validation = self.validation
-        grid = penalty_grid(spectrum.eigenvalues, len(spectrum.left), self.alphas)
-        inverses: dict[int, Inverse] = {}
+        def finish(coefficients: Tensor) -> Tensor:
+            along_axes = coefficients[spanned].mul_(singular)
+            return cast_like(along_axes if axes is None else product(axes, along_axes), prototype)
 
-        def fit(voxels: slice) -> VoxelFits:
-            data, within = projected(cast_like(self.responses[:, voxels], grid), spectrum, validation.repeats)
-            alphas = for_voxels(grid, voxels)
-            errors = validation.errors(data, alphas, inverses)
-            fits = best_fits(data, errors, alphas).of_trials(validation.repeats, within)
-            return fits if finish is None else replace(fits, coefficients=finish(fits.coefficients))
+        fits = self._route(spectrum, is_precise).fit_all(finish)
+        return RidgeWeights(fits, right.T if axes is None else None)
 
-        n, n_voxels = self.responses.shape
-        bytes_each: float = 3 * n * grid.element_size()
-        if validation.folds is not None:  # folds set up about as much for each block as `rank` voxels then cost
-            bytes_each = min(bytes_each, budget() / max(2 * len(spectrum.eigenvalues), 1))
-        fits = VoxelFits.joined(in_blocks(fit, n_voxels, bytes_each, "voxels"), n_voxels, grid)
-        return RidgeFit(**vars(fits), spectrum=spectrum)
+    def _route(self, spectrum: Spectrum, is_precise: Precision | None = None) -> Route:
+        return Route(self.responses, self.alphas, self.validation, spectrum, is_precise)
 
 
-def projected(trials: Tensor, spectrum: Spectrum, repeats: Repeats) -> tuple[Projection, Tensor]:
-    """Project centred responses (n_trials, n_voxels) on the spectrum. Also returns their squares within the repeats."""
-    rows = repeats.merged(trials)
-    return Projection.of(rows, spectrum), repeats.within(trials, rows)
+def _is_resolved(validations: Sequence[Validation], spectrum: Spectrum, chosen: Tensor) -> bool:
+    return all(validation.is_resolved(spectrum, chosen) for validation in validations)
 
 
-def _is_multiplied_out(rows: Tensor, spectrum: Spectrum) -> bool:
+def _is_multiplied_out(rows: FeatureMatrix, spectrum: Spectrum) -> bool:
     return rows.shape[1] < len(rows) or len(spectrum.eigenvalues) == 0

@@ -10,6 +10,7 @@ from brainenc.core.arrays import CPU, Labels
 from brainenc.core.errors import flag, one_of, whole_number
 from brainenc.heads.penalties import count_groups, fold_rows, penalty_list, repeats_of, resolve_cv
 from brainenc.heads.vectors import LinearHead
+from brainenc.solvers.delayed_copies import FeatureMatrix
 from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.search import Validation
 
@@ -49,7 +50,7 @@ class RidgeHead(LinearHead):
     def _grid(self) -> Tensor | int:
         return self.n_alphas if self.alphas is None else torch.from_numpy(np.unique(self.alphas))[:, None]
 
-    def _validation(self, x: Tensor, groups: Labels | None, merged_within: Labels | None) -> Validation:
+    def _validation(self, x: FeatureMatrix, groups: Labels | None, merged_within: Labels | None) -> Validation:
         """Decide what `cv` means for features (n, n_features). Equal rows in a group of `merged_within` become one."""
         criterion = resolve_cv(self.cv, "gcv", groups, len(x))
         repeats = repeats_of(x, None if criterion == "gcv" else merged_within)

@@ -13,6 +13,7 @@ from brainenc.core.arrays import to_device
 from brainenc.core.disk import is_on_disk, page_out, steps_through
 from brainenc.core.errors import first_few, warn
 from brainenc.core.memory import cache_chunks, empty, roomy
+from brainenc.solvers.delayed_copies import DelayedCopies, FeatureMatrix
 from brainenc.solvers.repeats import Repeats
 
 FEATURE_SCALINGS = ("capped", "zscore", "none")
@@ -31,7 +32,7 @@ class Scaled:
     `shared_units` is that of `divisors`.
     """
 
-    source: Tensor
+    source: FeatureMatrix
     first: Tensor
     shift: Tensor
     std: Tensor
@@ -40,8 +41,8 @@ class Scaled:
     shared_units: Sequence[int] = ()
 
     @classmethod
-    def centred(cls, source: Tensor, device: torch.device) -> "Scaled":
-        first = to_device(source[0], device)
+    def centred(cls, source: FeatureMatrix, device: torch.device) -> "Scaled":
+        first = to_device(source[:1][0], device)
         shift = torch.zeros_like(first)
         squares = torch.zeros_like(first)
         for rows in cache_chunks(len(source), 2 * first.nbytes, device):
@@ -68,8 +69,11 @@ class Scaled:
     def values(self) -> Tensor:
         return self[:, :]
 
-    def rows(self, repeats: Repeats) -> Tensor:
-        """Give the `values`, with the trials that repeat each other as one weighted row."""
+    def rows(self, repeats: Repeats) -> FeatureMatrix:
+        """Give the `values`, with the trials that repeat each other as one weighted row. Delayed copies stay unmade."""
+        if isinstance(self.source, DelayedCopies):
+            copies = self.source.standardised(self.first, self.shift, self.scale).take(repeats.first)
+            return replace(copies, weights=repeats.roots(self.first)[:, 0])
         if not repeats.merges:
             return self.values
         rows = self[repeats.first, :]
@@ -80,21 +84,21 @@ class Scaled:
 
     def __getitem__(self, index: tuple[Any, Any]) -> Tensor:
         chosen, columns = index
-        source = self.source[:, columns] if isinstance(chosen, Tensor) else self.source[index]
-        n_rows = len(chosen) if isinstance(chosen, Tensor) else len(source)
+        numbers = range(self.shape[0])[chosen] if isinstance(chosen, slice) else chosen
         first = self.first[columns]
         shift = self.shift[columns]
         scale = self.scale[columns]
-        values = (roomy if is_on_disk(self.source) else empty)((n_rows, len(first)), first)
-        for rows in cache_chunks(n_rows, 2 * first.nbytes, first.device):
-            part = source[chosen[rows] if isinstance(chosen, Tensor) else rows]
+        values = (roomy if is_on_disk(self.source) else empty)((len(numbers), len(first)), first)
+        for rows in cache_chunks(len(numbers), 2 * first.nbytes, first.device):
+            some = numbers[rows]
+            part = self.source[slice(some.start, some.stop, some.step) if isinstance(some, range) else some, columns]
             torch.sub(to_device(part, first.device), first, out=values[rows])
             values[rows].sub_(shift).div_(scale)
             page_out(self.source, values)
         return values if self.broken is None else values.masked_fill_(self.broken[columns], 0)
 
 
-def scale_features(features: Tensor, method: str, shared_units: Sequence[int] = ()) -> Scaled:
+def scale_features(features: FeatureMatrix, method: str, shared_units: Sequence[int] = ()) -> Scaled:
     """Centre the features, and scale them by one of `FEATURE_SCALINGS`.
 
     A z-score magnifies a feature that hardly varied in training, and the first held-out image that does excite it

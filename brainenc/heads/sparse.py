@@ -166,7 +166,7 @@ class SparseHead(VectorHead):
 
         with bar("paths", unit="path") as progress:
             make = partial(make_problem, count_ended=progress.update)
-            found = over_voxels(fit, targets.source, [type(self).__name__, self.settings(), x, *folds])
+            found = over_voxels(fit, targets.source[:], [type(self).__name__, self.settings(), x, *folds])
         self._note_terms(found, targets, x)
         return found
 

@@ -20,6 +20,7 @@ from brainenc.core.arrays import CPU, cast_like, to_numpy
 from brainenc.core.devices import add_at
 from brainenc.core.disk import page_out, steps_through
 from brainenc.core.memory import cache_chunks, column_squares, empty
+from brainenc.solvers.delayed_copies import FeatureMatrix
 
 KEY_COLUMNS = 128  # features that pair the candidates for a full comparison
 
@@ -43,7 +44,7 @@ class Repeats:
         return cls.of(np.arange(n_trials))
 
     @classmethod
-    def among(cls, features: Tensor, groups: np.ndarray | None = None) -> Self:
+    def among(cls, features: FeatureMatrix, groups: np.ndarray | None = None) -> Self:
         """Group trials with the very same features (n_trials, n_features), and the same group code if there are any."""
         # Match trials by a few of their columns first.
         step = max(1, features.shape[1] // KEY_COLUMNS)
@@ -54,9 +55,9 @@ class Repeats:
         leaders = torch.tensor([seen.setdefault(key, trial) for trial, key in enumerate(keys)], device=CPU)
         # Then compare each match in full.
         followers = (leaders != torch.arange(len(leaders), device=CPU)).nonzero()[:, 0]
-        for part in cache_chunks(len(followers), 3 * features[0].nbytes, features.device):
+        for part in cache_chunks(len(followers), 3 * features[:1].nbytes, features.device):
             trials = followers[part]
-            rows, leading_rows = (features.index_select(0, at.to(features.device)) for at in (trials, leaders[trials]))
+            rows, leading_rows = (features[at.to(features.device)] for at in (trials, leaders[trials]))
             differs = rows.sub_(leading_rows).abs_().amax(1).cpu() > 0
             leaders[trials[differs]] = trials[differs]
             page_out(features)
@@ -95,6 +96,11 @@ class Repeats:
         if not self.merges:
             return merged.new_zeros(merged.shape[1])
         return (column_squares(trials) - column_squares(merged)).clamp_min(0)
+
+    def split(self, trials: Tensor) -> tuple[Tensor, Tensor]:
+        """Split trials (n_trials, k) into their `merged` rows and their squares `within` those."""
+        rows = self.merged(trials)
+        return rows, self.within(trials, rows)
 
     def of_trials(self, merged: Tensor) -> Tensor:
         """Spread weighted means √r m (n_rows, k) back over the trials, as m (n_trials, k)."""

@@ -1,8 +1,12 @@
+from pathlib import Path
+
+import h5py
 import numpy as np
 import pytest
 import torch
 from sklearn import linear_model
 
+import brainenc
 from brainenc import EncodingModel, InputError, analyse, load
 from brainenc.data import Dataset
 from brainenc.evaluation import band_shares, coefficient_of_determination, partition_variance
@@ -34,6 +38,48 @@ def test_predictions_are_those_of_ridge_at_the_reported_penalties(rng, n, widths
         np.testing.assert_allclose(head.predict(x)[:, voxel], refit(x[:n], y[:n, voxel], own, widths, x), atol=2e-4)
     np.testing.assert_allclose(x @ head.weights.numpy() + head.intercept.numpy(), head.predict(x), atol=2e-4)
     torch.testing.assert_close(sum(head.band_predictions(x).values()) + head.response_mean, head.predict(x))
+
+
+@pytest.mark.filterwarnings("ignore:.*chose the smallest penalty")
+@pytest.mark.parametrize("n", [60, 420])
+@pytest.mark.parametrize("memory", [None, "1MB"])
+def test_only_voxels_whose_duals_would_cancel_have_their_weights_multiplied_out(rng, tmp_path, n, memory):
+    widths = [n + 30, 8, n + 10]
+    x = rng.standard_normal((n + 20, sum(widths))) + 30 * rng.standard_normal((n + 20, 1))
+    x[:, -5:] += 3 * rng.standard_normal((n + 20, 5))
+    x = x.astype(np.float32)
+    y = rng.standard_normal((n + 20, 12))
+    y[:, ::3] = 5 * (x[:, -4:] - x[:, [-5]]) + y[:, ::3]
+    y[:, 1::3] += x[:, :4] / 30
+    y = (y / y.std(0) * np.arange(1, 13))[:n]
+    with brainenc.resources(memory=memory):
+        model = EncodingModel(Precomputed(), BandedRidge(widths, scaling="none", n_mixtures=6)).fit(x[:n], y)
+    head = model.head
+    assert set(head.weak_voxels.tolist()) >= {0, 3, 6, 9}
+    assert len(head.weak_voxels) < 12
+    assert head.duals.shape == (12, n)
+    penalties = torch.stack(list(head.penalties.values()), 1).double().numpy()
+    wide = x.astype(np.float64)
+    expected = np.column_stack([refit(wide[:n], y[:, k], own, widths, wide) for k, own in enumerate(penalties)])
+    by_weights = wide @ head.weights.double().numpy() + head.intercept.numpy()
+    for found in (model.predict(x).numpy(), by_weights):
+        assert (np.abs(found - expected).max(0) < 1e-3 * y.std(0)).all()
+    model.save(tmp_path / "model.h5")
+    assert load(tmp_path / "model.h5").predict(x).equal(model.predict(x))
+
+
+def test_a_file_with_duals_for_each_band_is_migrated_whole(tmp_path):
+    path = Path(__file__).parents[1] / "files" / "models_v1" / "banded_wide.h5"
+    with h5py.File(path) as file:
+        basis, coefficients, scale = (
+            file[f"state/head.{name}"][:] for name in ("basis", "coefficients", "feature_scale")
+        )
+    first, narrow, last = np.split(coefficients, [20, 25])
+    expected = np.vstack([basis[:, :30].T @ first, narrow, basis[:, 30:].T @ last]) / scale[:, None]
+    model = load(path)
+    np.testing.assert_allclose(model.head.weights, expected, atol=1e-12)
+    model.save(tmp_path / "again.h5")
+    assert load(tmp_path / "again.h5").head.weights.equal(model.head.weights)
 
 
 def test_the_score_is_that_of_refitting_each_fold(rng):

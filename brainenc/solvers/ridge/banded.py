@@ -5,31 +5,47 @@ one decomposition for all voxels and all values of alpha, and each voxel keeps i
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from brainenc.core.arrays import CPU, cast_like, to_float64
-from brainenc.core.memory import chunks, empty
+from brainenc.core.memory import chunks, column_squares, empty
 from brainenc.core.products import product
-from brainenc.solvers.repeats import Repeats
-from brainenc.solvers.ridge.dual import RidgeFit, centred_float64
-from brainenc.solvers.ridge.spectrum import gram
+from brainenc.solvers.delayed_copies import FeatureMatrix, side_by_side
+from brainenc.solvers.ridge.dual import CONDITION_LIMIT_TO_PREDICT, VoxelFits, is_conditioned
+from brainenc.solvers.ridge.spectrum import GRAM_PANEL_ROWS, Spectrum, column_blocks, copy_of, gram, weighted_rows
+from brainenc.solvers.ridge.walk import batch_size
 
 WEAKEST_BAND = 0.01  # in a mixture, as a share of the strongest
 
 
+VoxelBlocks = Iterator[tuple[Tensor, VoxelFits]]
+FitRidge = Callable[[FeatureMatrix, Callable[[], Tensor] | None], Iterable[tuple[Spectrum, VoxelBlocks]]]
+
+
 @dataclass(frozen=True)
 class BandedSolution:
-    """A band's weights are its rows of `coefficients`, or if it `is_dual`, its transposed features times them.
+    """A band's weights are w_b = gamma_b X_b' d, with the dual coefficients d = inv(K + alpha I) y of all bands.
 
-    `alphas` (n_bands, n_voxels) are inf for a band that a voxel leaves out. The rest are (n_voxels,).
+    Attributes:
+        is_dual: for each band, whether it is wider than the rows are many, so that d stands for its weights.
+        weights: (n_features, n_voxels) those of the other bands, one below the other.
+        duals: d (n_voxels, n); empty without such a band.
+        weak_voxels: (n_weak,) those whose penalties are so weak that d would cancel in float32. Their d is 0.
+        weak_weights: (n_features, n_weak) their weights for the dual bands.
+        gammas, alphas: (n_bands, n_voxels) 0 and inf for a band that a voxel leaves out. The rest are (n_voxels,).
     """
 
-    coefficients: Tensor
     is_dual: list[bool]
+    weights: Tensor
+    duals: Tensor
+    weak_voxels: Tensor
+    weak_weights: Tensor
+    gammas: Tensor
     alphas: Tensor
     at_edge: Tensor
     degrees_of_freedom: Tensor
@@ -61,85 +77,136 @@ def even_mixtures(n_bands: int, count: int) -> Tensor:
 
 
 def solve_banded(
-    bands: list[Tensor],
-    repeats: Repeats,
-    n_voxels: int,
-    candidates: Iterable[list[float]],
-    fit_ridge: Callable[[Tensor, Tensor | None], RidgeFit],
+    bands: list[FeatureMatrix], n_voxels: int, candidates: Iterable[list[float]], fit_ridge: FitRidge
 ) -> BandedSolution:
-    """Fit banded ridge to centred bands (n, width) with the rows of `repeats`, each weighed against its total variance.
+    """Fit banded ridge to centred bands (n, width), each weighed against its total variance.
 
-    `fit_ridge` fits all voxels on some features, given their `gram` if that is known.
+    `fit_ridge` fits all voxels on some features, given a cheap way to their `gram` if there is one.
     """
-    prototype = bands[0]
-    n = len(prototype)
+    is_wide = sum(band.shape[1] for band in bands) >= len(bands[0])
+    kernels = list(map(_Kernel, bands)) if is_wide and bands[0].dtype == torch.float32 else None
     # Weigh each band so that all have the total variance of the strongest.
-    lengths = [to_float64(torch.linalg.vector_norm(band, dim=0)) for band in bands]
-    squares = [float(torch.linalg.vector_norm(of_columns)) ** 2 for of_columns in lengths]
+    squares = list(map(_sum_of_squares, bands)) if kernels is None else [kernel.trace for kernel in kernels]
     balance = [max(squares) / total if total > 0 else 1 for total in squares]
-    is_wide = sum(band.shape[1] for band in bands) >= n
-    kernels = [gram(band) for band in bands] if is_wide and prototype.dtype == torch.float32 else None
-    scaled = empty((n * sum(band.shape[1] for band in bands),), prototype)
 
-    # Each voxel's best fit so far.
-    exact = to_float64(prototype[0, :1])
-    duals = prototype.new_zeros(n_voxels, n, device=CPU)  # inv(K + alpha I) y, which a small GPU has no room for
-    penalties = exact.new_full((len(bands), n_voxels), torch.inf)
-    gammas = torch.zeros_like(penalties)
-    statistics = exact.new_full((3, n_voxels), torch.nan)  # degrees of freedom, noise variance, held-out error
-    at_edge, needs_float64 = torch.zeros(2, n_voxels, dtype=torch.bool, device=exact.device)
+    best = _BestFits(bands, n_voxels)
     for mixture in candidates:
         # Ordinary ridge on the bands times √gamma_b.
         gamma = [share * factor for share, factor in zip(mixture, balance, strict=True)]
         used = [index for index, share in enumerate(gamma) if share > 0]
-        widths = [bands[index].shape[1] for index in used]
-        features = scaled[: n * sum(widths)].view(n, -1)
-        for index, part in zip(used, features.split(widths, 1), strict=True):
-            torch.mul(bands[index], math.sqrt(gamma[index]), out=part)
-        fit = fit_ridge(features, None if kernels is None else _mixed(kernels, gamma))
-
-        better = (~(to_float64(fit.cv_error) >= statistics[2])).nonzero()[:, 0]  # also where there is no fit yet
-        # Keep this mixture's fit for the voxels that it predicts better.
-        winners = better.to(fit.alphas.device)
-        duals = duals.to(torch.promote_types(duals.dtype, fit.spectrum.left.dtype))
-        for part in chunks(len(winners), 32 * n):
-            of_winners = cast_like(fit.coefficients[:, winners[part]], fit.spectrum.left)
-            duals[better[part].cpu()] = cast_like(product(of_winners.T, fit.spectrum.left.T), duals)
-        gammas[:, better] = exact.new_tensor(gamma)[:, None]
-        alphas = to_float64(fit.alphas[winners])
-        penalties[:, better] = torch.where(gammas[:, better] > 0, alphas / gammas[:, better], torch.inf)
-        of_fit = torch.stack([fit.degrees_of_freedom, fit.noise_variance, fit.cv_error])
-        statistics[:, better] = to_float64(of_fit[:, winners])
-        at_edge[better] = (fit.alphas[winners] == fit.grid[0, 0]).to(exact.device)
-        needs_float64[better] = fit.spectrum.left.dtype != prototype.dtype
-        del fit  # to make room for the next
-    del kernels, scaled
-
-    # Dual coefficients that needed float64 would cancel when applied in float32, so they are multiplied out.
-    is_dual = [
-        band.shape[1] > n and not bool((needs_float64 & (gamma > 0)).any())
-        for band, gamma in zip(bands, gammas, strict=True)
-    ]
-    heights = [n if dual else band.shape[1] for band, dual in zip(bands, is_dual, strict=True)]
-    coefficients = empty((sum(heights), n_voxels), prototype)
-    for band, gamma_of_band, dual, out in zip(bands, gammas, is_dual, coefficients.split(heights), strict=True):
-        _fill_coefficients(out, band, gamma_of_band, dual, duals, repeats)
-    return BandedSolution(coefficients, is_dual, penalties, at_edge, *statistics)
+        features = side_by_side([bands[index] for index in used], [math.sqrt(gamma[index]) for index in used])
+        best.improve(gamma, fit_ridge(features, None if kernels is None else partial(_mixed, kernels, gamma, features)))
+        del features  # to make room for the next
+    return best.solution()
 
 
-def _mixed(kernels: list[Tensor], gamma: list[float]) -> Tensor:
-    """Mix the bands' kernels: Σ gamma_b K_b."""
-    total = gamma[0] * kernels[0]
-    for kernel, share in zip(kernels[1:], gamma[1:], strict=True):
-        total.add_(kernel, alpha=share)
+class _BestFits:
+    """Each voxel's best fit so far, in the notation of `BandedSolution`."""
+
+    def __init__(self, bands: list[FeatureMatrix], n_voxels: int) -> None:
+        n = len(bands[0])
+        prototype = bands[0][:0]
+        self._bands = bands
+        self._is_dual = [band.shape[1] > n for band in bands]
+        self._narrow = [index for index, is_dual in enumerate(self._is_dual) if not is_dual]
+        self._weights = empty((sum(bands[index].shape[1] for index in self._narrow), n_voxels), prototype)
+        self._duals = empty((n_voxels, n) if any(self._is_dual) else (0,), prototype)
+        self._weak_duals: dict[int, Tensor] = {}  # by voxel, in float64 on the CPU
+        self._gammas = to_float64(prototype).new_zeros(len(bands), n_voxels)
+        self._alphas = self._gammas.new_zeros(n_voxels)
+        self._at_edge = torch.zeros_like(self._alphas, dtype=torch.bool)
+        self._statistics = self._gammas.new_full((3, n_voxels), torch.nan)  # degrees of freedom, noise, held-out error
+
+    def improve(self, gamma: list[float], routes: Iterable[tuple[Spectrum, VoxelBlocks]]) -> None:
+        """Keep one mixture's fits for the voxels that it predicts better."""
+        for spectrum, blocks in routes:
+            # w_b = gamma_b X_b'U C. In this order nothing cancels.
+            of_bands = [gamma[index] * weighted_rows(self._bands[index], spectrum.left) for index in self._narrow]
+            axes = torch.cat(of_bands) if of_bands else None
+            left = cast_like(spectrum.left_by_rows, self._duals) if any(self._is_dual) else None
+            del of_bands
+            for voxels, fits in blocks:
+                self._keep_better(voxels.to(self._alphas.device), fits, gamma, spectrum, axes, left)
+                del fits  # to make room for the next block
+            del spectrum, blocks, axes, left
+
+    def solution(self) -> BandedSolution:
+        weak = sorted(self._weak_duals)
+        weak_voxels = torch.tensor(weak, dtype=torch.int64, device=self._duals.device)
+        weak_weights = self._duals.new_empty(0)
+        if weak:
+            duals = torch.stack([self._weak_duals.pop(voxel) for voxel in weak], 1).to(self._gammas.device)
+            wide = [index for index, is_dual in enumerate(self._is_dual) if is_dual]
+            widths = [self._bands[index].shape[1] for index in wide]
+            weak_weights = weighted_rows(side_by_side([self._bands[index] for index in wide]), duals)
+            for index, of_band in zip(wide, weak_weights.split(widths), strict=True):
+                of_band.mul_(cast_like(self._gammas[index, weak], of_band))
+            self._duals[weak_voxels] = 0
+        alphas = torch.where(self._gammas > 0, self._alphas / self._gammas, torch.inf)
+        weights = self._weights, self._duals, weak_voxels, weak_weights
+        return BandedSolution(self._is_dual, *weights, self._gammas, alphas, self._at_edge, *self._statistics)
+
+    def _keep_better(
+        self,
+        voxels: Tensor,
+        fits: VoxelFits,
+        gamma: list[float],
+        spectrum: Spectrum,
+        axes: Tensor | None,
+        left: Tensor | None,
+    ) -> None:
+        """Take the better ones of a block. `axes` and `left` turn their coefficients C into weights and into duals."""
+        is_better = ~(to_float64(fits.cv_error) >= self._statistics[2, voxels])  # also where there is no fit yet
+        better = is_better.nonzero()[:, 0]
+        for some in chunks(len(better), 1, batch_size(spectrum)):
+            winners = voxels[better[some]]
+            won = fits.only(better[some].to(fits.alphas.device))
+            self._gammas[:, winners] = self._gammas.new_tensor(gamma)[:, None]
+            self._alphas[winners] = to_float64(won.alphas)
+            self._at_edge[winners] = (won.alphas == won.grid[0, 0]).to(winners.device)
+            of_winners = torch.stack([won.degrees_of_freedom, won.noise_variance, won.cv_error])
+            self._statistics[:, winners] = to_float64(of_winners)
+
+            spanned = won.coefficients[len(won.coefficients) - len(spectrum.eigenvalues) :]  # the rest has no weights
+            coefficients = cast_like(spanned, self._weights)
+            if axes is not None:
+                self._weights[:, winners.to(axes.device)] = product(axes, coefficients)
+            if left is not None:
+                self._duals[winners.to(left.device)] = product(coefficients.T, left.T)
+                self._note_weak(winners, won.alphas, spanned, spectrum)
+
+    def _note_weak(self, voxels: Tensor, alphas: Tensor, coefficients: Tensor, spectrum: Spectrum) -> None:
+        """Keep the float64 duals of those `voxels` that need them, and forget what was kept for the others."""
+        if spectrum.left.dtype == self._duals.dtype and not self._weak_duals:
+            return
+        for voxel in voxels.tolist():
+            self._weak_duals.pop(voxel, None)
+        if spectrum.left.dtype != self._duals.dtype and len(spectrum.eigenvalues):
+            is_weak = ~is_conditioned(spectrum, to_float64(alphas), CONDITION_LIMIT_TO_PREDICT)
+            duals = product(to_float64(coefficients)[:, is_weak].T, spectrum.left.T).cpu()
+            self._weak_duals.update(zip(voxels[is_weak].tolist(), map(torch.clone, duals), strict=True))
+
+
+def _sum_of_squares(band: FeatureMatrix) -> float:
+    return sum(float(to_float64(column_squares(copy_of(band, columns))).sum()) for columns in column_blocks(band))
+
+
+class _Kernel:
+    """A band's X_b X_b'. Only panels of its lower triangle are kept, in little over half the room."""
+
+    def __init__(self, band: FeatureMatrix) -> None:
+        kernel = gram(band)
+        self.trace = float(to_float64(kernel.diagonal()).sum())
+        self._panels = [(rows, kernel[rows, : rows.stop].clone()) for rows in chunks(len(kernel), 1, GRAM_PANEL_ROWS)]
+
+    def add_to(self, total: Tensor, share: float) -> None:
+        for rows, panel in self._panels:
+            total[rows, : rows.stop].add_(panel, alpha=share)
+
+
+def _mixed(kernels: list[_Kernel], gamma: list[float], features: FeatureMatrix) -> Tensor:
+    """Compute the `gram` of a mixture's features as Σ gamma_b K_b."""
+    total = features[:0].new_zeros(len(features), len(features))
+    for kernel, share in zip(kernels, gamma, strict=True):
+        kernel.add_to(total, share)
     return total
-
-
-def _fill_coefficients(
-    out: Tensor, band: Tensor, gamma: Tensor, is_dual: bool, duals: Tensor, repeats: Repeats
-) -> None:
-    """Write a band's weights w_b = gamma_b X_b' duals into `out`, or if it `is_dual`, only gamma_b duals."""
-    columns = None if is_dual else centred_float64(band, repeats).T
-    for voxels in chunks(len(duals), 16 * max(band.shape)):
-        weighted = duals[voxels].to(gamma.device).T * gamma[voxels]
-        out[:, voxels] = cast_like(weighted if columns is None else columns @ weighted, out)

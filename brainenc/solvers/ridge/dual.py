@@ -13,13 +13,14 @@ from functools import partial
 from typing import Any, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from brainenc.core.arrays import cast_like, to_float64
+from brainenc.core.arrays import CPU, cast_like, to_float64
 from brainenc.core.devices import is_out_of_memory
 from brainenc.core.disk import is_on_disk, page_out
-from brainenc.core.memory import empty, roomy
+from brainenc.core.memory import copy_columns, empty, roomy
 from brainenc.core.products import product
+from brainenc.solvers.delayed_copies import FeatureMatrix
 from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.penalties import degrees_of_freedom_grid
 from brainenc.solvers.ridge.spectrum import (
@@ -28,7 +29,7 @@ from brainenc.solvers.ridge.spectrum import (
     copy_of,
     dual_spectrum,
     exact_spectrum,
-    gram,
+    is_read_in_blocks,
     spectrum_of_blocks,
     without_constant,
     without_rounding,
@@ -41,6 +42,7 @@ CONDITION_LIMIT_TO_PREDICT = 1e4  # for every penalty that a voxel chose
 SINGULAR_LIMIT_TO_PREDICT = 1e3  # the same if rows repeat: their differences leak into the fit
 FEWEST_FLOAT32_SAMPLES = 400  # below this, float64 costs too little to forgo
 FEWEST_FLOAT32_VALUES = 1 << 18  # the same for all the features, if they are few
+MOST_TO_COMPLETE = 1 / 8  # unspanned directions, as a share of the rank
 MANY_SAMPLES = 3000  # from here on, decompositions and float64 products take many seconds
 
 
@@ -73,8 +75,17 @@ class VoxelFits:
                 values = getattr(part, name)
                 if name not in whole:
                     whole[name] = empty((*values.shape[:-1], n_voxels), values)
-                whole[name][..., voxels] = values
+                copy_columns(whole[name][..., voxels], values)
+            del part, values  # to make room for the next block
         return VoxelFits(grid=grid, **whole)
+
+    def only(self, voxels: Tensor) -> "VoxelFits":
+        """Pick some of the voxels."""
+        of_voxels = {name: values for name, values in vars(self).items() if name not in ("grid", "coefficients")}
+        coefficients = self.coefficients.T.index_select(0, voxels).T  # a walk leaves each voxel's side by side
+        return replace(
+            self, **{name: values[..., voxels] for name, values in of_voxels.items()}, coefficients=coefficients
+        )
 
     def of_trials(self, repeats: Repeats, within: Tensor) -> "VoxelFits":
         """Turn the errors of merged rows into those of their trials."""
@@ -83,13 +94,6 @@ class VoxelFits:
         squares = self.noise_variance * (repeats.n_rows - 1 - self.degrees_of_freedom) + within
         noise_variance = squares / (repeats.n_trials - 1 - self.degrees_of_freedom)
         return replace(self, noise_variance=noise_variance, cv_error=repeats.mean_error(self.cv_error, within))
-
-
-@dataclass(frozen=True)
-class RidgeFit(VoxelFits):
-    """The dual coefficients (n, n_voxels) are `spectrum.left @ coefficients`."""
-
-    spectrum: Spectrum
 
 
 def best_fits(data: Projected, errors: Tensor, grid: Tensor) -> VoxelFits:
@@ -111,16 +115,16 @@ def penalty_grid(eigenvalues: Tensor, n: int, alphas: Tensor | int) -> Tensor:
     return alphas.to(eigenvalues)
 
 
-def float64_spectrum(features: Tensor, repeats: Repeats) -> Spectrum:
-    """Decompose features (n, n_features) in float64. Wide ones on disk are never read whole."""
-    if is_on_disk(features) and features.shape[1] >= len(features):
+def float64_spectrum(features: FeatureMatrix, repeats: Repeats) -> Spectrum:
+    """Decompose features (n, n_features) in float64. Wide ones on disk, or delayed, are never read whole."""
+    if is_read_in_blocks(features) and features.shape[1] >= len(features):
         constant = repeats.constant(to_float64(features[:0]))
         return spectrum_of_blocks(partial(_centred_blocks, features, repeats), constant, features.dtype)
-    centred = centred_float64(features, repeats)
+    centred = centred_float64(features[:], repeats)
     return without_rounding(exact_spectrum(centred, repeats.constant(centred)), centred, features.dtype)
 
 
-def _centred_blocks(features: Tensor, repeats: Repeats) -> Iterator[Tensor]:
+def _centred_blocks(features: FeatureMatrix, repeats: Repeats) -> Iterator[Tensor]:
     for columns in column_blocks(features):
         yield centred_float64(copy_of(features, columns), repeats)
 
@@ -130,7 +134,7 @@ def centred_float64(features: Tensor, repeats: Repeats) -> Tensor:
     return without_constant(wide.clone() if wide is features else wide, repeats.constant(wide))
 
 
-def right_vectors_like(prototype: Tensor, spectrum: Spectrum, features: Tensor, repeats: Repeats) -> Tensor:
+def right_vectors_like(prototype: Tensor, spectrum: Spectrum, features: FeatureMatrix, repeats: Repeats) -> Tensor:
     """Compute V (n_features, rank) in float64, some features at a time, and store it like `prototype`."""
     if spectrum.right is not None:
         return cast_like(spectrum.right, prototype)
@@ -138,7 +142,8 @@ def right_vectors_like(prototype: Tensor, spectrum: Spectrum, features: Tensor, 
     if is_on_disk(features):  # it is written in the order in which it is stored
         right = roomy((features.shape[1], len(singular)), prototype)
     else:
-        right = empty((len(singular), features.shape[1]), prototype).T
+        allocate = empty if isinstance(features, Tensor) else roomy  # V is as large as all the delayed copies
+        right = allocate((len(singular), features.shape[1]), prototype).T
     for columns, block in zip(column_blocks(features), _centred_blocks(features, repeats), strict=True):
         along_axes = product(spectrum.left.T, block)  # U'X = diag(s) V', (rank, n_columns)
         right[columns] = cast_like(along_axes.div_(singular[:, None]), prototype).T
@@ -146,13 +151,10 @@ def right_vectors_like(prototype: Tensor, spectrum: Spectrum, features: Tensor, 
     return right
 
 
-def float32_spectrum(
-    features: Tensor, repeats: Repeats, alphas: Tensor | int, kernel: Tensor | None
-) -> Spectrum | None:
-    """Compute the dual spectrum in float32, if that is precise enough for every one of the penalties."""
-    kernel = gram(features) if kernel is None else kernel
-    constant = repeats.constant(features)
-    if len(features) >= MANY_SAMPLES and _looks_ill_conditioned(kernel, constant, alphas):
+def float32_spectrum(kernel: Tensor, repeats: Repeats, alphas: Tensor | int) -> Spectrum | None:
+    """Decompose a `gram` in float32, if that is precise enough for every one of the penalties. It is overwritten."""
+    constant = repeats.constant(kernel)
+    if len(kernel) >= MANY_SAMPLES and _looks_ill_conditioned(kernel, constant, alphas):
         return None
     try:
         spectrum = dual_spectrum(kernel, constant)
@@ -164,7 +166,7 @@ def float32_spectrum(
         raise
     if not 1e-15 < float(spectrum.eigenvalues[-1]) < 1e15:  # also false for NaN
         return None
-    grid = penalty_grid(spectrum.eigenvalues, len(features), alphas)
+    grid = penalty_grid(spectrum.eigenvalues, len(kernel), alphas)
     return spectrum if can_compare(spectrum, grid) else None
 
 
@@ -173,7 +175,7 @@ def repays_float32(n: int, n_features: int, dtype: torch.dtype) -> bool:
     return dtype == torch.float32 and n >= FEWEST_FLOAT32_SAMPLES and n * n_features >= FEWEST_FLOAT32_VALUES
 
 
-def narrowed(spectrum: Spectrum, features: Tensor) -> Spectrum | None:
+def narrowed(spectrum: Spectrum, features: FeatureMatrix, has_folds: bool) -> Spectrum | None:
     """Convert a large float64 spectrum to the features' float32, unless that would lose what it resolves.
 
     Float32 fails in the decomposition, which blurs the small eigenvalues. Rounding them afterwards does no harm.
@@ -183,12 +185,32 @@ def narrowed(spectrum: Spectrum, features: Tensor) -> Spectrum | None:
         return None
     if not 1e-15 < float(eigenvalues[0]) <= float(eigenvalues[-1]) < 1e15:
         return None
-    return Spectrum(*(cast_like(values, features) for values in (spectrum.constant, spectrum.left, eigenvalues)))
+    spectrum = completed(spectrum) if has_folds else spectrum
+    parts = spectrum.constant, spectrum.left, spectrum.eigenvalues
+    return Spectrum(*(cast_like(values, features[:0]) for values in parts))
+
+
+def completed(spectrum: Spectrum) -> Spectrum:
+    """Add the unspanned directions to a float64 spectrum, with the eigenvalue 0, if they are few.
+
+    Rows that repeat across folds leave some, such as the first volume of every run. With them R_ff is a sum of squares,
+    and else a difference, which float32 does not resolve at weak penalties.
+    """
+    n, rank = spectrum.left.shape
+    if not 0 < spectrum.n_unspanned <= MOST_TO_COMPLETE * rank:
+        return spectrum
+    draws = torch.randn(n, spectrum.n_unspanned, device=CPU, generator=torch.Generator().manual_seed(0))
+    missing = cast_like(draws, spectrum.left)
+    for _ in range(2):  # the second turn takes out what the first one's rounding left
+        missing = without_constant(missing - spectrum.left @ (spectrum.left.T @ missing), spectrum.constant)
+        missing = torch.linalg.qr(missing).Q
+    eigenvalues = nn.functional.pad(spectrum.eigenvalues, (spectrum.n_unspanned, 0))
+    return Spectrum(spectrum.constant, torch.cat([missing, spectrum.left], 1), eigenvalues)
 
 
 def can_compare(spectrum: Spectrum, alphas: Tensor) -> bool:
     """Tell whether float32 is precise enough for the held-out errors at these penalties."""
-    return _within_limit(spectrum, alphas, CONDITION_LIMIT_TO_COMPARE)
+    return bool(is_conditioned(spectrum, alphas.min(), CONDITION_LIMIT_TO_COMPARE))
 
 
 def _looks_ill_conditioned(kernel: Tensor, constant: Tensor, alphas: Tensor | int) -> bool:
@@ -202,10 +224,10 @@ def _looks_ill_conditioned(kernel: Tensor, constant: Tensor, alphas: Tensor | in
 
 def is_precise_enough(spectrum: Spectrum, chosen: Tensor) -> bool:
     regular = can_compare(spectrum, torch.zeros_like(chosen))
-    return _within_limit(spectrum, chosen, CONDITION_LIMIT_TO_PREDICT if regular else SINGULAR_LIMIT_TO_PREDICT)
+    limit = CONDITION_LIMIT_TO_PREDICT if regular else SINGULAR_LIMIT_TO_PREDICT
+    return bool(is_conditioned(spectrum, chosen.min(), limit))
 
 
-def _within_limit(spectrum: Spectrum, alphas: Tensor, limit: float) -> bool:
-    smallest = spectrum.eigenvalues[0] + alphas.min()
-    largest = spectrum.eigenvalues[-1] + alphas.min()
-    return bool(smallest * limit > largest)
+def is_conditioned(spectrum: Spectrum, alphas: Tensor, limit: float) -> Tensor:
+    """Mark the penalties at which the condition number is below a `limit`."""
+    return (spectrum.eigenvalues[0] + alphas) * limit > spectrum.eigenvalues[-1] + alphas

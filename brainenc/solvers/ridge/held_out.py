@@ -4,16 +4,18 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from brainenc.core.memory import chunks
+from brainenc.core.arrays import to_numpy
+from brainenc.core.memory import chunks, even_slices
 from brainenc.core.products import product
 from brainenc.solvers.ridge.spectrum import Spectrum
 from brainenc.solvers.ridge.validation import Projection, unfitted_share
 
 SMALLEST_PENALTY = 1e-10  # of the largest eigenvalue; below it R_ff may be singular
-FEWEST_TO_SHARE = 1 << 18  # values in U; a smaller copy costs less than the check
+FEWEST_TO_GO_ALONE = 256  # samples in a fold
 
 Inverse = Callable[[Tensor], Tensor]
 
@@ -62,26 +64,36 @@ class Folds:
     def __init__(self, spectrum: Spectrum, folds: list[Tensor]) -> None:
         by_size = defaultdict(list)
         for fold in folds:
-            by_size[len(fold)].append(fold.to(spectrum.left.device))
+            by_size[len(fold)].append(fold)
         self._spectrum = spectrum
         self._batches = []  # of folds of one size, each with its samples and their rows of U
+        self._spans = []
         for alike in map(torch.stack, by_size.values()):
-            for part in chunks(len(alike), 2 * alike.shape[1] * spectrum.left[0].nbytes):
-                self._batches.append((alike[part], _rows_of(spectrum.left_by_rows, alike[part])))
-        # Equal folds of consecutive samples are a view of any matrix, and need no gathering.
-        is_one_batch = len(self._batches) == 1
-        self._are_in_order = is_one_batch and bool((torch.cat(folds).diff() == 1).all())
+            # Long folds go one by one, unless they follow each other: a single one is mostly a view of any matrix.
+            bytes_each = 2 * alike.shape[1] * spectrum.left[0].nbytes
+            is_apart = alike.shape[1] >= FEWEST_TO_GO_ALONE and _span_of(alike) is None
+            for part in even_slices(len(alike), len(alike)) if is_apart else chunks(len(alike), bytes_each):
+                samples = alike[part].to(spectrum.left.device)
+                span = _span_of(alike[part])
+                left = spectrum.left_by_rows
+                self._batches.append(
+                    (samples, left[samples] if span is None else left[span].unflatten(0, samples.shape))
+                )
+                self._spans.append(span)
         self.inverse_bytes = sum(_inverse_bytes(rows) for _, rows in self._batches)
 
     def inverse(self, share: Tensor, recurring: bool = False) -> Inverse:
         inverses = [self._batch_inverse(samples, rows, share, recurring) for samples, rows in self._batches]
 
         def apply(values: Tensor) -> Tensor:
-            if self._are_in_order:
+            if len(inverses) == 1 and self._spans[0] is not None:
                 return inverses[0](values.unflatten(0, self._batches[0][0].shape)).flatten(0, 1)
             solved = torch.empty_like(values)
-            for (samples, _), inverse in zip(self._batches, inverses, strict=True):
-                solved[samples] = inverse(values[samples])
+            for (samples, _), span, inverse in zip(self._batches, self._spans, inverses, strict=True):
+                if span is None:
+                    solved[samples] = inverse(values[samples])
+                else:
+                    solved[span] = inverse(values[span].unflatten(0, samples.shape)).flatten(0, 1)
             return solved
 
         return apply
@@ -124,11 +136,10 @@ class Folds:
         return factor, torch.eye(fitted.shape[1], dtype=rows.dtype, device=rows.device) - fitted
 
 
-def _rows_of(left: Tensor, samples: Tensor) -> Tensor:
-    """Pick rows (n_folds, size, rank) of U. Consecutive ones need no copy."""
-    if left.numel() < FEWEST_TO_SHARE or not (samples.flatten().diff() == 1).all():
-        return left[samples]
-    return left.narrow(0, int(samples[0, 0]), samples.numel()).unflatten(0, samples.shape)
+def _span_of(samples: Tensor) -> slice | None:
+    """Turn consecutive samples (n_folds, size), on the CPU, into a slice, which needs no gathering."""
+    numbers = to_numpy(samples).ravel()
+    return slice(int(numbers[0]), int(numbers[-1]) + 1) if (np.diff(numbers) == 1).all() else None
 
 
 def _inverse_bytes(rows: Tensor) -> int:

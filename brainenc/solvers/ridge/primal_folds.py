@@ -73,7 +73,9 @@ class FoldProducts:
         factors = self._factors(grid)
         seen = self.seen[voxels]
         anchored = factors.index_select(0, anchors).mul_(seen)  # w₀
-        crossed = product(anchored, self.axes.off_diagonal).mul_(seen) @ factors.T  # w'Ow₀
+        crossed = (
+            product(anchored, self.axes.off_diagonal, recurring=isinstance(voxels, slice)).mul_(seen) @ factors.T
+        )  # w'Ow₀
         return 2 * crossed - crossed.gather(1, anchors[:, None])
 
     def _factors(self, grid: Tensor) -> Tensor:
@@ -89,10 +91,17 @@ def fold_errors(folds: list[FoldProducts], alphas: Tensor, exhaustive: bool) -> 
     if exhaustive or len(alphas) == 1:
         by_fold = [torch.stack([fold.exact(row) for row in alphas]) for fold in folds]
         return torch.stack(by_fold).sum(0).clamp_min(0)
-    grid = alphas[:, 0]
+    return errors_near(folds, alphas[:, 0])
+
+
+def errors_near(folds: list[FoldProducts], grid: Tensor, starts: Tensor | None = None) -> Tensor:
+    """Move each voxel's anchor along the `grid` (n_alphas,), from its place in `starts` or else from a rough guess.
+
+    Returns the sums of the folds' squared errors (n_alphas, n_voxels), with inf where no anchor lay.
+    """
     rough = torch.stack([fold.rough(grid) for fold in folds]).sum(0)  # (n_voxels, n_alphas)
     errors = torch.full_like(rough, torch.inf)
-    anchors = least_error(rough.T)
+    anchors = least_error(rough.T) if starts is None else starts
     moving = torch.arange(len(rough), device=rough.device)
     for move in range(len(grid)):
         voxels = moving if move else slice(None)

@@ -1,27 +1,28 @@
-"""Each voxel's held-out errors along the grid of penalties, as far as they are needed to find the least.
+"""The choice of each voxel's penalty on one spectrum, by any criterion.
 
-GCV gives all of them for next to nothing, while an exact error costs a product with U for each voxel and penalty. So a
-voxel starts from GCV's choice, and walks along the grid until the exact error rises on both sides.
+GCV gives the errors at all penalties for next to nothing. Exact held-out errors are dear, so for those a voxel does a
+`walk` that starts at a cheap guess.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from brainenc.core.arrays import cast_like, other_rows, to_float64
-from brainenc.core.memory import items_that_fit
+from brainenc.core.memory import budget, chunks, empty
 from brainenc.core.products import product
 from brainenc.solvers.repeats import Repeats
-from brainenc.solvers.ridge.dual import can_compare
+from brainenc.solvers.ridge.dual import VoxelFits, best_fits, can_compare
 from brainenc.solvers.ridge.held_out import (
     Folds,
-    Inverse,
     Singles,
     held_out_residuals,
     safe_penalty,
-    training_residuals,
 )
+from brainenc.solvers.ridge.leading_folds import LeadingFolds
 from brainenc.solvers.ridge.spectrum import Spectrum, exact_spectrum
 from brainenc.solvers.ridge.validation import (
     Projection,
@@ -32,10 +33,11 @@ from brainenc.solvers.ridge.validation import (
     unfitted_share,
     voxel_chunks,
 )
+from brainenc.solvers.ridge.walk import PenaltyPath, Walk, batch_size
 
 FEWEST_TO_WALK = 400  # rows; with fewer, trying every penalty costs little
 LEAST_KEPT_IN_FLOAT32 = 1e-3
-BATCH_STEP = 64  # voxels
+STEPS_OF_A_WALK = 4  # exact errors that a voxel needs, with the cost of its start
 MOST_FITTED_AT_START = 0.9  # of the grid's most degrees of freedom; beyond lies a plateau, with no slope to follow
 CHOOSERS = {"stimuli": gcv_errors, "likelihood": distances_from_expected_fit}
 
@@ -57,109 +59,137 @@ class Validation:
     def scheme(self, spectrum: Spectrum) -> Singles | Folds:
         if self.folds is None:
             return Singles(spectrum, pooled=self.criterion == "gcv")
-        return Folds(spectrum, self._folds_of_rows())
+        return Folds(spectrum, self.folds_of_rows())
 
-    def errors(self, data: Projection, alphas: Tensor, inverses: dict[int, Inverse]) -> Tensor:
-        """Compute mean squared errors (len(alphas), n_voxels), with inf for a penalty that a voxel did not try.
-
-        `inverses` starts empty, and keeps the folds' inverses for the next block of voxels with this spectrum and grid.
-        """
-        if self.criterion == "gcv":
-            return gcv_errors(data, alphas)
-        is_grid = alphas.shape[1] == 1
-        # The closed form needs a shared grid, with penalties large enough to invert R_ff.
-        if self.folds is not None and not (is_grid and alphas.min() > safe_penalty(data.spectrum)):
-            return _squares_by_refitting(data, alphas, self._folds_of_rows()) / data.n
-        scheme = self.scheme(data.spectrum)
-        if isinstance(scheme, Singles) and data.outside is not None:
-            # A sample that the features can fit on its own has no part in y_out; rounding must not give it one.
-            scheme.unspanned *= scheme.unspanned > 1e-10
-            data.outside.mul_(scheme.unspanned[:, None] > 0)
-        if not is_grid:
-            return held_out_residuals(data, alphas[0], scheme).square().mean(1)[None]
-
-        if self.criterion in CHOOSERS:
-            assert isinstance(scheme, Singles)
-            return _left_out_at(data, alphas[:, 0], least_error(CHOOSERS[self.criterion](data, alphas)), scheme)
-        # Walk along the grid from the best cheap guess.
-        walk = _Walk(data, alphas[:, 0], scheme, inverses)
-        if self.exhaustive or data.n < FEWEST_TO_WALK:
-            walk.everywhere()
-        elif isinstance(scheme, Singles):
-            walk.downhill(least_error(_rough_left_out(data, alphas[:, 0], scheme)))
-        else:
-            walk.downhill(least_error(gcv_errors(data, alphas)))
-        return walk.errors
+    def is_always_resolved(self, spectrum: Spectrum) -> bool:
+        """Tell whether the held-out errors are sums of squares, which float32 resolves at any penalty."""
+        return self.folds is None and (self.criterion == "gcv" or not spectrum.n_unspanned)
 
     def is_resolved(self, spectrum: Spectrum, chosen: Tensor) -> bool:
         """Tell whether a float32 spectrum resolves the held-out errors at the `chosen` penalties."""
-        if not spectrum.n_unspanned:
-            return can_compare(spectrum, chosen)
-        # R_ff is then found by a subtraction from 1, so it must stay clear of 0.
+        if self.is_always_resolved(spectrum) or (not spectrum.n_unspanned and can_compare(spectrum, chosen)):
+            return True
+        # Rounding errors in R_ff are about eps, so it must stay clear of 0.
         share = unfitted_share(spectrum.eigenvalues, chosen.min()[None])[:, 0]
-        return self.criterion == "gcv" or self.scheme(spectrum).keeps_more_than(LEAST_KEPT_IN_FLOAT32, share)
+        return self.scheme(spectrum).keeps_more_than(LEAST_KEPT_IN_FLOAT32, share)
 
-    def _folds_of_rows(self) -> list[Tensor]:
+    def folds_of_rows(self) -> list[Tensor]:
         return [self.repeats.rows_of(fold) for fold in self.folds or ()]
 
 
-class _Walk:
-    """The `errors` (n_alphas, n_voxels) found so far. Voxels that need the same penalty try it together."""
+class Search:
+    """The search for each voxel's penalty on one spectrum. It keeps what blocks of voxels have in common."""
 
-    def __init__(self, data: Projection, grid: Tensor, scheme: Singles | Folds, inverses: dict[int, Inverse]) -> None:
-        # With a voxel's values side by side in memory, picking some voxels is a plain copy.
-        self._data = replace(data, inside=data.inside.T.contiguous().T)
-        self._shares = unfitted_share(data.eigenvalues, grid).T.contiguous()
-        self._scheme = scheme
-        self._inverses = inverses
-        self._batch_size = _batch_size(data)
-        self.errors = grid.new_full((len(grid), data.inside.shape[1]), torch.inf)
-        self._is_tried = torch.zeros_like(self.errors, dtype=torch.bool)
+    def __init__(self, validation: Validation, spectrum: Spectrum, alphas: Tensor, n_voxels: int) -> None:
+        """`alphas` is a grid (n_alphas, 1), or one penalty a voxel (1, n_voxels)."""
+        self._validation = validation
+        self._spectrum = spectrum
+        self._alphas = alphas
+        self._n_voxels = n_voxels
+        self._grid = alphas[:, 0]
+        is_grid = alphas.shape[1] == 1
+        # The closed form for folds needs a shared grid, with penalties large enough to invert R_ff.
+        self._refits = validation.folds is not None and not (is_grid and alphas.min() > safe_penalty(spectrum))
+        may_walk = validation.criterion in ("loo", "kfold") and not validation.exhaustive
+        self._walks = may_walk and is_grid and not self._refits and len(spectrum.left) >= FEWEST_TO_WALK
 
-    def everywhere(self) -> None:
-        voxels = torch.arange(self.errors.shape[1], device=self.errors.device)
-        for place in range(len(self.errors)):
-            self._measure(place, voxels)
+    def bytes_each(self) -> float:
+        """Count what a voxel takes in a block."""
+        validation = self._validation
+        needed = (4 if self._walks else 3) * validation.repeats.n_trials * self._grid.element_size()
+        if validation.folds is None or (self._walks and len(self._grid) <= self._path.n_inverses):
+            return needed
+        # The folds are set up anew for each block, which takes about as long as `rank` voxels.
+        return min(needed, budget() / max(2 * len(self._spectrum.eigenvalues), 1))
 
-    def downhill(self, guesses: Tensor) -> None:
-        """Walk along the grid until each voxel's best penalty lies between two worse ones, or at an end."""
-        degrees = (1 - self._shares).sum(1)
-        strongest = len(self.errors) - 1
-        starts = guesses.maximum((degrees > MOST_FITTED_AT_START * degrees[0]).sum()).clamp_max(strongest)
-        for place in range(len(self.errors)):
-            self._try(place, (starts == place) | ((starts < place) & (least_error(self.errors) == place - 1)))
-        self._towards_weaker()
-        # A dip that is no better than predicting the mean may hide a deeper one among the strong penalties.
-        squares = torch.linalg.vector_norm(self._data.inside, dim=0).square() + self._data.outside_squares()
-        self._try(strongest, self.errors.amin(0) > squares / self._data.n)
-        self._towards_weaker()
+    def fits(self, read: Callable[[slice], Tensor], block: slice) -> VoxelFits:
+        """Fit a block of voxels at their best penalties. `read` gives some voxels' z-scores (n_trials, n_chosen)."""
+        repeats = self._validation.repeats
+        alphas = for_voxels(self._alphas, block)
+        if self._walks:
+            data, within, errors = self._walked(read, block)
+        else:
+            responses, within = repeats.split(read(block))
+            data = self._projected(responses)
+            del responses  # to make room
+            errors = self._errors(data, alphas)
+        return best_fits(data, errors, alphas).of_trials(repeats, within)
 
-    def _towards_weaker(self) -> None:
-        for place in reversed(range(len(self.errors) - 1)):
-            self._try(place, least_error(self.errors) == place + 1)
+    def _walked(self, read: Callable[[slice], Tensor], block: slice) -> tuple[Projection, Tensor, Tensor]:
+        """Walk a block of voxels. Returns their projection, their squares within the repeats, and their errors."""
+        spectrum = self._spectrum
+        n, rank = spectrum.left.shape
+        n_voxels = block.stop - block.start
+        # The walk picks voxels, so each one's values lie side by side.
+        responses = empty((n_voxels, n), self._grid).T
+        inside = empty((n_voxels, rank), self._grid).T
+        outside = empty((n_voxels, n), self._grid).T if spectrum.n_unspanned else None
+        within = self._grid.new_empty(n_voxels)
+        starts = torch.empty_like(within, dtype=torch.int64)
+        for some in chunks(n_voxels, 1, batch_size(spectrum)):
+            rows, within[some] = self._validation.repeats.split(
+                read(slice(block.start + some.start, block.start + some.stop))
+            )
+            responses.T[some] = rows.T
+            part = self._projected(responses[:, some])
+            starts[some] = self._starts(part, rows)
+            inside[:, some] = part.inside
+            if outside is not None and part.outside is not None:
+                outside[:, some] = part.outside
+        del rows, part  # to make room
+        data = Projection(spectrum, inside, outside)
+        return data, within, Walk(self._path, data, responses).downhill(starts)
 
-    def _try(self, place: int, is_wanted: Tensor) -> None:
-        voxels = (is_wanted & ~self._is_tried[place]).nonzero()[:, 0]
-        self._is_tried[place] |= is_wanted
-        self._measure(place, voxels)
+    def _projected(self, responses: Tensor) -> Projection:
+        data = Projection.of(responses, self._spectrum)
+        if data.outside is not None and self._validation.criterion != "gcv" and isinstance(self._scheme, Singles):
+            # A sample that the features can fit on its own has no part in y_out; rounding must not give it one.
+            self._scheme.unspanned *= self._scheme.unspanned > 1e-10
+            data.outside.mul_(self._scheme.unspanned[:, None] > 0)
+        return data
 
-    def _inverse(self, place: int) -> Inverse:
-        if place not in self._inverses:
-            if len(self._inverses) >= items_that_fit(2 * self._scheme.inverse_bytes):  # they outlive the block
-                del self._inverses[next(iter(self._inverses))]  # the oldest
-            self._inverses[place] = self._scheme.inverse(self._shares[place], recurring=True)
-        return self._inverses[place]
+    def _starts(self, data: Projection, responses: Tensor) -> Tensor:
+        """Guess the best places (n_voxels,) on the grid, for centred `responses` whose projection is `data`."""
+        if isinstance(self._scheme, Singles):
+            return self._off_the_plateau(least_error(_rough_left_out(data, self._grid, self._scheme)))
+        places = self._off_the_plateau(least_error(gcv_errors(data, self._alphas)))
+        if len(self._grid) <= STEPS_OF_A_WALK or self._leading_folds is None:
+            return places
+        estimates = self._leading_folds.errors(responses, data.inside, self._grid, places)
+        return self._off_the_plateau(least_error(estimates))
 
-    def _measure(self, place: int, voxels: Tensor) -> None:
-        for start in range(0, len(voxels), self._batch_size):
-            batch = voxels[start : start + self._batch_size]
-            is_wide = len(batch) >= BATCH_STEP // 2 and self._batch_size >= BATCH_STEP
-            if is_wide:  # filled up with copies, so that few shapes recur
-                batch = torch.cat([batch, batch[-1:].expand(-len(batch) % BATCH_STEP)])
-            training = training_residuals(self._data, batch, self._shares[place], is_wide)
-            errors = self._inverse(place)(training).square_().mean(0)
-            n_real = min(self._batch_size, len(voxels) - start)
-            self.errors[place, batch[:n_real]] = errors[:n_real].nan_to_num(torch.inf, torch.inf)
+    def _errors(self, data: Projection, alphas: Tensor) -> Tensor:
+        """Compute mean squared errors (len(alphas), n_voxels), with inf for a penalty that a voxel did not try."""
+        criterion = self._validation.criterion
+        if criterion == "gcv":
+            return gcv_errors(data, alphas)
+        if self._refits:
+            return _squares_by_refitting(data, alphas, self._validation.folds_of_rows()) / data.n
+        if alphas.shape[1] > 1:
+            return held_out_residuals(data, alphas[0], self._scheme).square().mean(1)[None]
+        if criterion in CHOOSERS:
+            assert isinstance(self._scheme, Singles)
+            return _left_out_at(data, alphas[:, 0], least_error(CHOOSERS[criterion](data, alphas)), self._scheme)
+        return Walk(self._path, data).everywhere()
+
+    @cached_property
+    def _scheme(self) -> Singles | Folds:
+        return self._validation.scheme(self._spectrum)
+
+    @cached_property
+    def _leading_folds(self) -> LeadingFolds | None:
+        folds = self._validation.folds_of_rows()
+        return LeadingFolds(self._spectrum, folds) if LeadingFolds.repay(self._spectrum, folds) else None
+
+    @cached_property
+    def _path(self) -> PenaltyPath:
+        return PenaltyPath(self._spectrum, self._grid, self._scheme, self._n_voxels)
+
+    def _off_the_plateau(self, places: Tensor) -> Tensor:
+        """Move places on the grid up to where the error has a slope to follow."""
+        degrees = (1 - self._path.shares).sum(1)
+        first = (degrees > MOST_FITTED_AT_START * degrees[0]).sum()
+        return places.maximum(first).clamp_max(len(self._grid) - 1)
 
 
 def _rough_left_out(data: Projection, grid: Tensor, scheme: Singles) -> Tensor:
@@ -179,7 +209,7 @@ def _left_out_at(data: Projection, grid: Tensor, places: Tensor, scheme: Singles
     shares = unfitted_share(data.eigenvalues, grid)  # g, (rank, n_alphas)
     diagonals = scheme.diagonals(shares)  # R_ii, (n, n_alphas)
     errors = grid.new_full((len(grid), len(places)), torch.inf)
-    for start in range(0, len(places), size := _batch_size(data)):
+    for start in range(0, len(places), size := batch_size(data.spectrum)):
         voxels = slice(start, start + size)
         # Products with a voxel's row of the identity pick its column, many times faster than indexing does.
         picks = torch.eye(len(grid), dtype=grid.dtype, device=grid.device)[:, places[voxels]]
@@ -191,13 +221,6 @@ def _left_out_at(data: Projection, grid: Tensor, places: Tensor, scheme: Singles
         squares = training.div_(diagonals @ picks).square_()
         errors[:, voxels].scatter_(0, places[None, voxels], squares.mean(0, keepdim=True))
     return errors
-
-
-def _batch_size(data: Projection) -> int:
-    affordable = items_that_fit(16 * data.n * data.inside.element_size())
-    if data.inside.is_cpu:  # larger batches only leave the cache
-        affordable = min(affordable, 8 * BATCH_STEP)
-    return affordable // BATCH_STEP * BATCH_STEP or affordable
 
 
 def _squares_by_refitting(data: Projection, alphas: Tensor, folds: list[Tensor]) -> Tensor:

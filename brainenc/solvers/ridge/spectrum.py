@@ -11,10 +11,11 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from brainenc.core.arrays import to_float64
+from brainenc.core.arrays import cast_like, to_float64
 from brainenc.core.disk import STEP, is_on_disk, page_out
-from brainenc.core.memory import chunks
+from brainenc.core.memory import chunks, empty
 from brainenc.core.products import product, suits_numpy
+from brainenc.solvers.delayed_copies import FeatureMatrix
 
 GRAM_PANEL_ROWS = 256
 ROW_BYTES_MAPPED = 1 << 18  # a system maps far more of a file than is read
@@ -43,6 +44,11 @@ class Spectrum:
         """U with each sample's values side by side in memory, which `eigh` does not give."""
         return self.left.contiguous()
 
+    @cached_property
+    def left_by_columns(self) -> Tensor:
+        """U with each component's values side by side in memory."""
+        return self.left.T.contiguous().T
+
     def beside(self, values: Tensor) -> "Spectrum":
         """Move to where these values would be worked on in float64."""
         device = to_float64(values[:0]).device
@@ -60,13 +66,19 @@ def without_constant(values: Tensor, constant: Tensor) -> Tensor:
     return values.addmm_(constant, constant.T @ values, alpha=-1)
 
 
-def gram(rows: Tensor, others: Tensor | None = None) -> Tensor:
+def is_read_in_blocks(features: FeatureMatrix) -> bool:
+    """Tell whether features are never in memory as a whole."""
+    return not isinstance(features, Tensor) or is_on_disk(features)
+
+
+def gram(rows: FeatureMatrix, others: Tensor | None = None) -> Tensor:
     """Compute the lower triangle of `rows @ rows.T`, or of `rows @ others.T`, at little over half the arithmetic.
 
     Above it lie leftovers and zeros.
     """
-    if others is None and is_on_disk(rows):
+    if others is None and is_read_in_blocks(rows):
         return sum_of_grams(copy_of(rows, columns) for columns in column_blocks(rows))
+    assert isinstance(rows, Tensor)
     if others is None and suits_numpy(rows, len(rows) * rows.numel()):
         return product(rows, rows.T)  # NumPy sees the symmetry
     lower = rows.new_zeros(len(rows), len(rows))
@@ -76,18 +88,32 @@ def gram(rows: Tensor, others: Tensor | None = None) -> Tensor:
     return lower
 
 
-def column_blocks(features: Tensor) -> list[slice]:
+def column_blocks(features: FeatureMatrix) -> list[slice]:
     """Cut the columns of features (n, n_features) into blocks whose float64 copies fit the budget."""
     return chunks(features.shape[1], 16 * len(features))
 
 
-def copy_of(features: Tensor, columns: slice) -> Tensor:
+def copy_of(features: FeatureMatrix, columns: slice) -> Tensor:
     """Read some columns of features into memory."""
+    if not isinstance(features, Tensor):
+        return features[:, columns]
     block = torch.empty_like(features[:, columns], memory_format=torch.contiguous_format)
     for rows in chunks(len(features), ROW_BYTES_MAPPED, STEP):
         block[rows] = features[rows, columns]
         page_out(features)
     return block
+
+
+def weighted_rows(rows: FeatureMatrix, weights: Tensor) -> Tensor:
+    """Compute `rows.T @ weights` (n_features, k) in the type of the weights (n, k), and store it like the rows."""
+    if isinstance(rows, Tensor) and rows.dtype == weights.dtype:
+        return product(rows.T, weights.to(rows.device))
+    sums = empty((rows.shape[1], weights.shape[1]), rows[:0])
+    for columns in column_blocks(rows):
+        block = cast_like(copy_of(rows, columns), weights)
+        for some in chunks(weights.shape[1], 16 * block.shape[1]):
+            sums[columns, some] = cast_like(product(block.T, weights[:, some]), sums)
+    return sums
 
 
 def sum_of_grams(blocks: Iterable[Tensor]) -> Tensor:

@@ -45,8 +45,12 @@ class Projection:
 
     @classmethod
     def of(cls, responses: Tensor, spectrum: Spectrum) -> "Projection":
+        """Project responses (n, n_voxels). If each voxel's lie side by side in memory, so does its Z."""
         left = spectrum.left
-        inside = product(left.T, responses)
+        if responses.stride(0) < responses.stride(1):
+            inside = product(responses.T, spectrum.left_by_columns).T
+        else:
+            inside = product(left.T, responses)
         if spectrum.n_unspanned == 0:
             return cls(spectrum, inside, None)
         outside = product(left, inside).neg_().add_(responses)

@@ -2,11 +2,17 @@ import numpy as np
 import pytest
 import torch
 from scipy.signal import lfilter
+from sklearn import linear_model
 
 from brainenc import InputError
 from brainenc.heads import BandedRidge, Ridge
 from brainenc.heads.ridge_fitting import RidgeProblem
-from brainenc.solvers.ridge import search
+from brainenc.solvers.repeats import Repeats
+from brainenc.solvers.ridge import search, walk
+from brainenc.solvers.ridge.leading_folds import LeadingFolds
+from brainenc.solvers.ridge.neighbours import Neighbours
+from brainenc.solvers.ridge.spectrum import exact_spectrum
+from brainenc.solvers.ridge.validation import Projection
 from tests.oracles import linear_problem, refit_scores
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*smallest penalty")
@@ -17,15 +23,15 @@ ALPHAS = np.logspace(-2, 5, 12)
 def walking(monkeypatch):
     """Small problems walk too. The list holds the number of voxels in each product."""
     sizes = []
-    residuals = search.training_residuals
+    residuals = walk.training_residuals
 
-    def counted(data, voxels, *arguments):
+    def counted(data, voxels, *arguments, **options):
         sizes.append(len(voxels.unique()))
-        return residuals(data, voxels, *arguments)
+        return residuals(data, voxels, *arguments, **options)
 
     monkeypatch.setattr(search, "FEWEST_TO_WALK", 0)
     monkeypatch.setattr(RidgeProblem, "_is_cheaper_from_sums", lambda *arguments: False)
-    monkeypatch.setattr(search, "training_residuals", counted)
+    monkeypatch.setattr(walk, "training_residuals", counted)
     return sizes
 
 
@@ -57,6 +63,86 @@ def test_a_walk_leaves_the_plateau_to_which_drift_draws_gcv(rng, device):
     assert Ridge(grid).fit(x, y).cv_score.mean() > 0.5
     walked, exhaustive = (Ridge(grid, exhaustive=choice).fit(x, y, runs) for choice in (False, True))
     assert (exhaustive.cv_score - walked.cv_score).mean() < 0.002
+
+
+def slow_problem(rng, n, p, n_voxels):
+    """Slow features with a falling spectrum, and voxels under slow noise of which half respond."""
+    x = lfilter([1], [1, -0.7], rng.standard_normal((n, p)), axis=0) / np.arange(1, p + 1) ** 0.7
+    signal = x @ rng.standard_normal((p, n_voxels))
+    noise = lfilter([1], [1, -0.4], rng.standard_normal((n, n_voxels)), axis=0)
+    return x, signal / signal.std(0) * rng.uniform(-1, 1, n_voxels).clip(0) + noise
+
+
+@pytest.mark.parametrize("p", [300, 1100])
+def test_under_slow_noise_a_voxel_needs_few_exact_errors_and_loses_nothing(rng, walking, device, p):
+    x, y = slow_problem(rng, 1000, p, 200)
+    x = torch.tensor(x, dtype=torch.float32, device=device)
+    runs = np.arange(1000) // 90  # the last is shorter
+    walked = Ridge(scaling="none").fit(x, y, runs)
+    assert sum(walking) < 2.5 * 200
+    exhaustive = Ridge(scaling="none", exhaustive=True).fit(x, y, runs)
+    is_same = walked.penalties == exhaustive.penalties
+    assert is_same.float().mean() > 0.9
+    torch.testing.assert_close(walked.cv_score[is_same], exhaustive.cv_score[is_same], atol=1e-5, rtol=0)
+    assert (exhaustive.cv_score - walked.cv_score).mean() < 1e-4
+
+
+@pytest.mark.parametrize("counts", [1, [1, 2, 3, 1]])
+def test_the_leading_folds_err_as_refits_if_they_have_all_components(rng, counts):
+    x, y = slow_problem(rng, 400, 4, 30)
+    repeats = Repeats.of(np.repeat(np.arange(400), np.resize(counts, 400)))
+    trials = repeats.row_of_trial.numpy()
+    rows, responses = (repeats.merged(torch.tensor(own[trials] - own[trials].mean(0))) for own in (x, y))
+    spectrum = exact_spectrum(rows, repeats.constant(rows))
+    folds = np.split(np.arange(400), [100, 250])
+    grid = np.logspace(0, 4, 9)
+    scores = refit_scores(x[trials], y[trials], grid, [np.flatnonzero(np.isin(trials, fold)) for fold in folds])
+    leading = LeadingFolds(spectrum, list(map(torch.from_numpy, folds)))
+    starts = torch.full((30,), 4)
+    squares = leading.errors(responses, spectrum.left.T @ responses, torch.from_numpy(grid), starts).numpy()
+    found = 1 - squares / responses.square().sum(0).numpy()
+    is_tried = np.isfinite(squares)
+    np.testing.assert_allclose(found[is_tried], scores[is_tried], atol=1e-9)
+    assert len(set(found.argmax(0))) > 3
+    assert (np.abs(found.argmax(0) - scores.argmax(0)) <= 1).all()
+
+
+@pytest.mark.parametrize("p", [150, 400])
+def test_a_neighbours_residuals_are_those_of_its_own_fit_or_it_is_refused(rng, p):
+    x, y = (own - own.mean(0) for own in slow_problem(rng, 300, p, 20))
+    responses = torch.from_numpy(y)
+    spectrum = exact_spectrum(torch.from_numpy(x), Repeats.none(300).constant(responses))
+    data = Projection.of(responses, spectrum)
+    grid = np.logspace(-2, 4, 13)
+    exact = [torch.from_numpy(y - linear_model.Ridge(alpha).fit(x, y).predict(x)) for alpha in grid]
+    neighbours = Neighbours(spectrum, torch.from_numpy(grid))
+    found = {(place, place + step): neighbours.between(place, place + step) for place in range(13) for step in (-1, 1)}
+    assert found[1, 0] is found[0, -1] is found[12, 13] is None
+    assert sum(neighbour is not None for neighbour in found.values()) >= 10
+    for (place, other), neighbour in found.items():
+        if neighbour is not None:
+            estimate = neighbour.residuals(exact[place], responses, data.inside.T, data.outside)
+            assert (estimate - exact[other]).norm() < 2e-3 * exact[other].norm()
+
+
+def test_rows_that_repeat_across_folds_need_no_fit_in_float64(rng, monkeypatch):
+    """The first volume of every run has the same delayed features."""
+    x, y = slow_problem(rng, 420, 700, 40)
+    x = (x * np.arange(1, 701) ** -0.3).astype(np.float32)
+    x[::42] = 0
+    y[:, :5] = x @ rng.standard_normal((700, 5)) + 0.05 * y[:, :5]
+    runs = np.arange(420) // 42
+    settings = {"alphas": np.logspace(-2.5, 4, 14), "scaling": "none"}
+    exact = Ridge(**settings).fit(x.astype(np.float64), y, runs)
+    types = []
+    fits = search.Search.fits
+    monkeypatch.setattr(search.Search, "fits", lambda own, *rest: types.append(own._grid.dtype) or fits(own, *rest))
+    head = Ridge(**settings).fit(x, y, runs)
+    assert set(types) == {torch.float32}
+    assert not head.rotation.numel(), "this problem should need the decomposition in float64"
+    torch.testing.assert_close(head.cv_score.double(), exact.cv_score, atol=1e-4, rtol=0)
+    new = x[:20] + x[20:40]
+    torch.testing.assert_close(head.predict(new).double(), exact.predict(new.astype(float)), atol=1e-3, rtol=0)
 
 
 def test_a_voxel_walks_alike_in_any_company(rng, walking, request):
