@@ -163,7 +163,8 @@ def test_features_too_large_for_the_memory_go_to_the_disk(rng):
 @pytest.mark.parametrize("kind", ["cuda", "mps"])
 @pytest.mark.parametrize("make", [Ridge, partial(BandedRidge, [340, 20], n_mixtures=2)], ids=["ridge", "banded"])
 @pytest.mark.parametrize("alphas", [[1e2, 1e3, 3e3, 1e4, 1e5], [0.01]])
-def test_on_a_pretended_gpu(rng, kind, make, alphas):
+def test_on_a_pretended_gpu(rng, kind, make, alphas, monkeypatch):
+    monkeypatch.setattr("brainenc.solvers.ridge.search.FEWEST_COMPONENTS", 0)
     stream, responses, runs = study(rng, 1010, 360)
     expected, histories = fitted(make(alphas=alphas), stream, responses, runs)
     with pretend_gpu(kind) as device:

@@ -12,7 +12,7 @@ from brainenc.core.arrays import to_numpy
 from brainenc.core.memory import chunks, even_slices
 from brainenc.core.products import product
 from brainenc.solvers.ridge.spectrum import Spectrum
-from brainenc.solvers.ridge.validation import Projection, unfitted_share
+from brainenc.solvers.ridge.validation import Projection, picked, unfitted_share
 
 SMALLEST_PENALTY = 1e-10  # of the largest eigenvalue; below it R_ff may be singular
 FEWEST_TO_GO_ALONE = 256  # samples in a fold
@@ -178,7 +178,7 @@ def training_residuals(data: Projection, voxels: Tensor, share: Tensor, recurrin
     """Compute the training residuals Ry (n, len(voxels)), given the unfitted shares g (rank,) or each voxel's."""
     unfitted = data.inside.T.index_select(0, voxels).mul_(share)
     residuals = product(data.spectrum.left_by_rows, unfitted.T, recurring)
-    return residuals if data.outside is None else residuals.add_(data.outside[:, voxels])
+    return residuals if data.outside is None else residuals.add_(picked(data.outside, voxels))
 
 
 def safe_penalty(spectrum: Spectrum) -> Tensor | float:

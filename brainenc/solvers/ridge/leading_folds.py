@@ -25,6 +25,7 @@ from brainenc.solvers.ridge.spectrum import Spectrum
 
 COST = 1 / 16  # of one product with the axes of all folds, as a share of one exact error
 FEWEST_ROWS = 1000  # with fewer, the exact errors cost little
+SLOW_FROM = 4  # standard errors of the correlation between neighbouring samples; below, GCV guesses well
 MOST_FOLDS = 32  # more would leave too few components
 
 
@@ -95,3 +96,9 @@ class LeadingFolds:
         with_components = (inside[self._leading].T * self._lengths).contiguous()  # y'T
         folds = [fold.products(responses, with_components) for fold in self._folds]
         return errors_near(folds, grid + self._floor, starts)
+
+
+def is_slow(responses: Tensor) -> Tensor:
+    """Mark the voxels whose centred `responses` (n, n_voxels) are clearly alike from one sample to the next."""
+    with_next = torch.linalg.vecdot(responses[1:], responses[:-1], dim=0)
+    return with_next * len(responses) ** 0.5 > SLOW_FROM * column_squares(responses)

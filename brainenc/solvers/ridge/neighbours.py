@@ -18,6 +18,7 @@ from brainenc.core.products import product
 from brainenc.solvers.ridge.spectrum import Spectrum
 from brainenc.solvers.ridge.validation import unfitted_share
 
+FEWEST_COMPONENTS = 2000  # with fewer, the product with U takes no longer than these further passes over the residuals
 LEADING_SHARES = (1 / 16, 1 / 4)  # of the rank: the values of m to try
 TOLERANCE = 1e-3  # of the line, as the root mean square of its relative errors
 STEEPEST = 100  # beyond this slope, a Ry and b y would cancel

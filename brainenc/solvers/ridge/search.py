@@ -22,7 +22,8 @@ from brainenc.solvers.ridge.held_out import (
     held_out_residuals,
     safe_penalty,
 )
-from brainenc.solvers.ridge.leading_folds import LeadingFolds
+from brainenc.solvers.ridge.leading_folds import LeadingFolds, is_slow
+from brainenc.solvers.ridge.neighbours import FEWEST_COMPONENTS
 from brainenc.solvers.ridge.spectrum import Spectrum, exact_spectrum
 from brainenc.solvers.ridge.validation import (
     Projection,
@@ -92,11 +93,12 @@ class Search:
         self._refits = validation.folds is not None and not (is_grid and alphas.min() > safe_penalty(spectrum))
         may_walk = validation.criterion in ("loo", "kfold") and not validation.exhaustive
         self._walks = may_walk and is_grid and not self._refits and len(spectrum.left) >= FEWEST_TO_WALK
+        self._estimates = self._walks and len(spectrum.eigenvalues) >= FEWEST_COMPONENTS  # its neighbours' errors
 
     def bytes_each(self) -> float:
         """Count what a voxel takes in a block."""
         validation = self._validation
-        needed = (4 if self._walks else 3) * validation.repeats.n_trials * self._grid.element_size()
+        needed = (4 if self._estimates else 3) * validation.repeats.n_trials * self._grid.element_size()
         if validation.folds is None or (self._walks and len(self._grid) <= self._path.n_inverses):
             return needed
         # The folds are set up anew for each block, which takes about as long as `rank` voxels.
@@ -110,7 +112,7 @@ class Search:
             data, within, errors = self._walked(read, block)
         else:
             responses, within = repeats.split(read(block))
-            data = self._projected(responses)
+            data = self._cleared(Projection.of(responses, self._spectrum))
             del responses  # to make room
             errors = self._errors(data, alphas)
         return best_fits(data, errors, alphas).of_trials(repeats, within)
@@ -121,7 +123,7 @@ class Search:
         n, rank = spectrum.left.shape
         n_voxels = block.stop - block.start
         # The walk picks voxels, so each one's values lie side by side.
-        responses = empty((n_voxels, n), self._grid).T
+        responses = empty((n_voxels, n), self._grid).T if self._estimates else None
         inside = empty((n_voxels, rank), self._grid).T
         outside = empty((n_voxels, n), self._grid).T if spectrum.n_unspanned else None
         within = self._grid.new_empty(n_voxels)
@@ -130,20 +132,21 @@ class Search:
             rows, within[some] = self._validation.repeats.split(
                 read(slice(block.start + some.start, block.start + some.stop))
             )
-            responses.T[some] = rows.T
-            part = self._projected(responses[:, some])
+            by_voxels = rows.T.contiguous()
+            if responses is not None:
+                responses.T[some] = by_voxels
+            part = self._cleared(Projection.of_rows(by_voxels, spectrum))
             starts[some] = self._starts(part, rows)
             inside[:, some] = part.inside
             if outside is not None and part.outside is not None:
                 outside[:, some] = part.outside
-        del rows, part  # to make room
+        del rows, by_voxels, part  # to make room
         data = Projection(spectrum, inside, outside)
         return data, within, Walk(self._path, data, responses).downhill(starts)
 
-    def _projected(self, responses: Tensor) -> Projection:
-        data = Projection.of(responses, self._spectrum)
+    def _cleared(self, data: Projection) -> Projection:
+        """Take out of y_out the samples that the features can fit on their own. Rounding must not give them a part."""
         if data.outside is not None and self._validation.criterion != "gcv" and isinstance(self._scheme, Singles):
-            # A sample that the features can fit on its own has no part in y_out; rounding must not give it one.
             self._scheme.unspanned *= self._scheme.unspanned > 1e-10
             data.outside.mul_(self._scheme.unspanned[:, None] > 0)
         return data
@@ -153,10 +156,10 @@ class Search:
         if isinstance(self._scheme, Singles):
             return self._off_the_plateau(least_error(_rough_left_out(data, self._grid, self._scheme)))
         places = self._off_the_plateau(least_error(gcv_errors(data, self._alphas)))
-        if len(self._grid) <= STEPS_OF_A_WALK or self._leading_folds is None:
+        if len(self._grid) <= STEPS_OF_A_WALK or not (is_misled := is_slow(responses)).any() or not self._leading_folds:
             return places
         estimates = self._leading_folds.errors(responses, data.inside, self._grid, places)
-        return self._off_the_plateau(least_error(estimates))
+        return torch.where(is_misled, self._off_the_plateau(least_error(estimates)), places)
 
     def _errors(self, data: Projection, alphas: Tensor) -> Tensor:
         """Compute mean squared errors (len(alphas), n_voxels), with inf for a penalty that a voxel did not try."""

@@ -45,16 +45,21 @@ class Projection:
 
     @classmethod
     def of(cls, responses: Tensor, spectrum: Spectrum) -> "Projection":
-        """Project responses (n, n_voxels). If each voxel's lie side by side in memory, so does its Z."""
         left = spectrum.left
-        if responses.stride(0) < responses.stride(1):
-            inside = product(responses.T, spectrum.left_by_columns).T
-        else:
-            inside = product(left.T, responses)
+        inside = product(left.T, responses)
         if spectrum.n_unspanned == 0:
             return cls(spectrum, inside, None)
         outside = product(left, inside).neg_().add_(responses)
         return cls(spectrum, inside, without_constant(outside, spectrum.constant))
+
+    @classmethod
+    def of_rows(cls, responses: Tensor, spectrum: Spectrum) -> "Projection":
+        """Do `of` for a batch of responses (n_voxels, n). Each voxel's results too then lie side by side in memory."""
+        inside = product(responses, spectrum.left_by_columns, recurring=True)
+        if spectrum.n_unspanned == 0:
+            return cls(spectrum, inside.T, None)
+        outside = product(inside, spectrum.left_by_rows.T, recurring=True).neg_().add_(responses)
+        return cls(spectrum, inside.T, without_constant(outside.T, spectrum.constant))
 
     @property
     def n(self) -> int:
@@ -133,3 +138,8 @@ def distances_from_expected_fit(data: Projected, grid: Tensor) -> Tensor:
 def least_error(errors: Tensor) -> Tensor:
     """Find the place of each voxel's least error on the grid. Ties go to the stronger penalty."""
     return len(errors) - 1 - errors.nan_to_num(torch.inf, torch.inf).flip(0).min(0).indices
+
+
+def picked(values: Tensor, voxels: Tensor) -> Tensor:
+    """Pick some voxels of (n, n_voxels), by the fast way for its order in memory. The result is row by row."""
+    return values[:, voxels] if values.is_contiguous() else values.T.index_select(0, voxels).T.contiguous()

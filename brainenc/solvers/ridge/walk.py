@@ -16,7 +16,7 @@ from brainenc.core.memory import budget, items_that_fit
 from brainenc.solvers.ridge.held_out import Folds, Inverse, Singles, training_residuals
 from brainenc.solvers.ridge.neighbours import Neighbour, Neighbours
 from brainenc.solvers.ridge.spectrum import Spectrum
-from brainenc.solvers.ridge.validation import Projection, least_error, unfitted_share
+from brainenc.solvers.ridge.validation import Projection, least_error, picked, unfitted_share
 
 BATCH_STEP = 64  # voxels
 INVERSES_SHARE = 1 / 4  # of the size of all voxels' coefficients; with many blocks, each inverse serves often
@@ -56,7 +56,7 @@ class PenaltyPath:
 class Walk:
     """The errors (n_alphas, n_voxels) of a block of voxels. Those that need the same penalty try it together.
 
-    `downhill` needs the centred `responses` (n, n_voxels), of which `data` is the projection.
+    Given the centred `responses` (n, n_voxels), of which `data` is the projection, it estimates neighbours.
     """
 
     def __init__(self, path: PenaltyPath, data: Projection, responses: Tensor | None = None) -> None:
@@ -67,6 +67,7 @@ class Walk:
         self._batch_size = batch_size(data.spectrum)
         self._errors = path.grid.new_full((len(path.grid), data.inside.shape[1]), torch.inf)
         self._is_exact = torch.zeros_like(self._errors, dtype=torch.bool)
+        self._best = torch.zeros_like(self._errors[0], dtype=torch.int64)  # the place of the least error so far
 
     def everywhere(self) -> Tensor:
         """Compute the errors at every penalty."""
@@ -82,8 +83,13 @@ class Walk:
         """
         strongest = len(self._errors) - 1
         for place in range(len(self._errors)):
+            is_start = starts == place
             is_climbing = (starts < place) & self._is_next(place, place - 1)
-            self._try(place, (starts == place) | is_climbing, beside=(place - 1, place + 1))
+            if self._responses is None:
+                self._try(place, is_start | is_climbing)
+            else:
+                self._try(place, is_start, beside=(place - 1, place + 1))
+                self._try(place, is_climbing, beside=(place + 1,))
         self._towards_weaker()
         # A dip that is no better than predicting the mean may hide a deeper one among the strong penalties.
         squares = torch.linalg.vector_norm(self._data.inside, dim=0).square() + self._data.outside_squares()
@@ -97,15 +103,17 @@ class Walk:
 
     def _is_next(self, place: int, last: int) -> Tensor:
         """Mark the voxels whose best is a place's estimate, or is the `last` place while this one has none."""
-        best = least_error(self._errors)
-        return (best == place) | ((best == last) & self._errors[place].isinf())
+        return (self._best == place) | ((self._best == last) & self._errors[place].isinf())
 
     def _try(self, place: int, is_wanted: Tensor, beside: Sequence[int] = ()) -> None:
         voxels = (is_wanted & ~self._is_exact[place]).nonzero()[:, 0]
         self._is_exact[place] |= is_wanted
         if len(voxels):
-            found = {other: self._path.neighbours.between(place, other) for other in beside}
+            found = {
+                other: self._path.neighbours.between(place, other) for other in beside if self._responses is not None
+            }
             self._measure(place, voxels, {other: neighbour for other, neighbour in found.items() if neighbour})
+            self._best[voxels] = least_error(self._errors[:, voxels])
 
     def _measure(self, place: int, voxels: Tensor, neighbours: dict[int, Neighbour] | None = None) -> None:
         """Compute some voxels' exact errors at a place, and estimate those at its `neighbours`, by their places."""
@@ -125,8 +133,8 @@ class Walk:
         assert self._responses is not None
         n_leading = max(len(neighbour.remainder) for neighbour in neighbours.values())
         inside = self._data.inside[-n_leading:].T.index_select(0, batch)
-        responses = self._responses.T.index_select(0, batch).T.contiguous()
-        outside = None if self._data.outside is None else self._data.outside[:, batch]
+        responses = picked(self._responses, batch)
+        outside = None if self._data.outside is None else picked(self._data.outside, batch)
         for other, neighbour in neighbours.items():
             yield other, neighbour.residuals(training, responses, inside, outside)
 

@@ -37,7 +37,9 @@ def walking(monkeypatch):
 
 @pytest.mark.parametrize("p", [8, 70])
 @pytest.mark.parametrize("cv", ["loo", "kfold"])
-def test_a_walk_ends_between_two_worse_penalties(rng, p, cv, walking):
+@pytest.mark.parametrize("fewest_to_estimate", [0, 2000])
+def test_a_walk_ends_between_two_worse_penalties(rng, p, cv, walking, monkeypatch, fewest_to_estimate):
+    monkeypatch.setattr(search, "FEWEST_COMPONENTS", fewest_to_estimate)
     x, y = linear_problem(rng, 40, p, n_voxels=60)
     scores = refit_scores(x, y, ALPHAS, np.split(np.arange(40), 40 if cv == "loo" else 5))
     head = Ridge(ALPHAS, cv=cv, scaling="none").fit(x, y)
@@ -73,13 +75,17 @@ def slow_problem(rng, n, p, n_voxels):
     return x, signal / signal.std(0) * rng.uniform(-1, 1, n_voxels).clip(0) + noise
 
 
+@pytest.mark.parametrize("estimates", [False, True])
 @pytest.mark.parametrize("p", [300, 1100])
-def test_under_slow_noise_a_voxel_needs_few_exact_errors_and_loses_nothing(rng, walking, device, p):
+def test_under_slow_noise_a_voxel_needs_few_exact_errors_and_loses_nothing(
+    rng, walking, monkeypatch, device, p, estimates
+):
+    monkeypatch.setattr(search, "FEWEST_COMPONENTS", 0 if estimates else 5000)
     x, y = slow_problem(rng, 1000, p, 200)
     x = torch.tensor(x, dtype=torch.float32, device=device)
     runs = np.arange(1000) // 90  # the last is shorter
     walked = Ridge(scaling="none").fit(x, y, runs)
-    assert sum(walking) < 2.5 * 200
+    assert sum(walking) < (2.5 if estimates else 4) * 200
     exhaustive = Ridge(scaling="none", exhaustive=True).fit(x, y, runs)
     is_same = walked.penalties == exhaustive.penalties
     assert is_same.float().mean() > 0.9
