@@ -1,28 +1,23 @@
 """Any features, averaged over the images of a condition."""
 
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brainenc.core.arrays import Array, Rows, as_tensor, to_numpy
+from brainenc.core.arrays import Rows, as_tensor, to_numpy
 from brainenc.core.errors import InputError
 from brainenc.core.tracing import is_traced
 from brainenc.data.batches import batches
 from brainenc.data.frames import every_frame, present_frames
 from brainenc.data.stimuli import Stimuli, StimulusView, as_stimuli
-from brainenc.features.base import FeatureModel, MapGrid, apply_features, as_feature_model, fit_features
-from brainenc.features.layout import FeatureLayout, feature_names
+from brainenc.features.base import apply_features, as_feature_model, fit_features
+from brainenc.features.image_wrapper import SET_AXES, ImageWrapper, as_images, shape_of_images
 from brainenc.features.store import picked_from
-from brainenc.solvers.map_stack import MapStack
-
-SET_AXES = 5  # (n, n_images, colours, height, width)
-
-Images = TypeVar("Images", Tensor, Array)
 
 
-class Averaged(FeatureModel):
+class Averaged(ImageWrapper):
     """The mean of `features` over each condition's images, for one response to several images, as in a block design.
 
     It takes `ImageSets`, or any array (n, n_images, 1 or 3, height, width). Plain images count as conditions of one.
@@ -35,24 +30,11 @@ class Averaged(FeatureModel):
     storing = "parts"
 
     def __init__(self, features: nn.Module) -> None:
-        super().__init__()
-        if not isinstance(features, nn.Module):
-            raise InputError(f"Averaged needs a feature model or a module; got {features!r:.60}")
-        self.parts = nn.ModuleDict({"features": features})
-        self.gives = as_feature_model(features).gives
-
-    @property
-    def features(self) -> nn.Module:
-        """The feature model of single images."""
-        return self.parts["features"]
+        super().__init__(features)
 
     @property
     def is_fitted(self) -> bool:
         return self._inner.is_fitted
-
-    @property
-    def takes_images(self) -> bool:
-        return True
 
     def methods_text(self, voxel: str) -> str:
         return "Features were averaged over the images of each condition."
@@ -62,9 +44,6 @@ class Averaged(FeatureModel):
         self.check_shape(stimuli.shape)
         fit_features(self._inner, Members(stimuli) if len(stimuli.shape) == SET_AXES else stimuli)
         return self
-
-    def prepare(self, shape: tuple[int, ...]) -> None:
-        self._inner.prepare(shape_of_images(shape))
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         self._inner.check_shape(shape_of_images(shape))
@@ -76,24 +55,6 @@ class Averaged(FeatureModel):
         if len(stimuli.shape) != SET_AXES:
             return stimuli
         return StimulusView(stimuli, transform=lambda sets: as_images(sets[:, 0]))
-
-    def _layout_of_one(self, shape: tuple[int, ...]) -> FeatureLayout:
-        return FeatureLayout(self.features, shape_of_images(shape))
-
-    def map_grid(self, shape: tuple[int, ...]) -> MapGrid | None:
-        return self._layout_of_one(shape).grid
-
-    def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
-        return self._layout_of_one(shape).stacks
-
-    def map_kinds(self, shape: tuple[int, ...]) -> list[str]:
-        return self._layout_of_one(shape).stack_kinds
-
-    def bands(self, shape: tuple[int, ...]) -> dict[str, int] | None:
-        return self._layout_of_one(shape).bands()
-
-    def output_names(self, stimuli: Any) -> list[str]:
-        return feature_names(self.features, self.stimuli_of_part("features", stimuli))
 
     def forward(self, stimuli: Tensor) -> Tensor:
         """Compute every image's features, and average them within each condition.
@@ -119,10 +80,6 @@ class Averaged(FeatureModel):
         of_images = apply_features(self.features, images)
         return torch.stack([of_condition.mean(0) for of_condition in of_images.split(counts)])
 
-    @property
-    def _inner(self) -> FeatureModel:
-        return as_feature_model(self.features)
-
 
 def for_sets(features: nn.Module, stimuli: Stimuli) -> nn.Module:
     """Wrap a feature model in `Averaged`, if the stimuli are conditions of several images and it takes single ones."""
@@ -137,19 +94,6 @@ def for_sets(features: nn.Module, stimuli: Stimuli) -> nn.Module:
     except InputError:
         return features if model.takes_histories or model.gives != "vectors" else Averaged(features)
     return features
-
-
-def shape_of_images(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Give the shape of the single images in stimuli of this shape."""
-    if len(shape) != SET_AXES:
-        return tuple(shape)
-    n, _, n_colours, *size = shape
-    return (n, *size) if n_colours == 1 else (n, n_colours, *size)
-
-
-def as_images(images: Images) -> Images:
-    """Drop the colour axis of grey images (n, 1, height, width), as a folder of them has none."""
-    return images[:, 0] if images.shape[1] == 1 else images
 
 
 class Members(Stimuli):

@@ -18,27 +18,24 @@ from brainenc.data.frames import present_frames, value_range
 from brainenc.data.stimuli import Identified, Stimuli, StimulusView, as_stimuli, origin_of
 from brainenc.data.video.film import Film
 from brainenc.data.video.volumes import FilmTiming, FilmVolumes, middle_frames
-from brainenc.features.averaged import Members, as_images, shape_of_images
+from brainenc.features.averaged import Members
 from brainenc.features.base import (
     USER_MODULE_BYTES,
     FeatureModel,
-    MapGrid,
     apply_features,
-    as_feature_model,
     fit_features,
     warn_of_other_range,
 )
 from brainenc.features.film_features import FilmFeatures
-from brainenc.features.layout import FeatureLayout, feature_names
+from brainenc.features.image_wrapper import ImageWrapper, as_images, shape_of_images
 from brainenc.features.store import on_device, served_by_identity
-from brainenc.solvers.map_stack import MapStack
 from brainenc.solvers.volume_weights import RESAMPLINGS, reach_of, volume_weights
 
 IMAGES_A_SECOND = 2.0
 MOST_SAMPLES_AT_ONCE = 512
 
 
-class Resampled(FeatureModel):
+class Resampled(ImageWrapper):
     """The `features` of a film's frames, averaged over each volume or clip, or passed through a Lanczos filter.
 
     `EncodingModel.fit` adds it by itself for the stimuli of `load_films`, and for clips. No filter reaches into another
@@ -68,10 +65,7 @@ class Resampled(FeatureModel):
         fps: float | None = None,
         frame_shape: Sequence[int] = (),
     ) -> None:
-        super().__init__()
-        if not isinstance(features, nn.Module):
-            raise InputError(f"Resampled needs a feature model or a module; got {features!r:.60}")
-        self.parts = nn.ModuleDict({"features": features})
+        super().__init__(features)
         self.timing = FilmTiming(
             positive_number("tr", tr),
             whole_number("n_frames", n_frames),
@@ -85,7 +79,6 @@ class Resampled(FeatureModel):
         self._reach = features.reach(self.fps) if isinstance(features, FilmFeatures) else (0, 0)
         # A frame's motion depends on its neighbours, so only whole volumes can be stored.
         self.storing = "stage" if isinstance(features, FilmFeatures) else "parts"
-        self.gives = as_feature_model(features).gives
         self.frame_shape = tuple(frame_shape)
         self._reserve("extremes")
         self.register_buffer("fits_part", torch.tensor(False))
@@ -105,17 +98,8 @@ class Resampled(FeatureModel):
         self.frame_shape = tuple(form["frame_shape"])
 
     @property
-    def features(self) -> nn.Module:
-        """The feature model of the frames."""
-        return self.parts["features"]
-
-    @property
     def is_fitted(self) -> bool:
         return self.extremes.numel() > 0
-
-    @property
-    def takes_images(self) -> bool:
-        return True
 
     def fit(self, stimuli: Any) -> Self:
         stimuli = as_stimuli(stimuli)
@@ -130,13 +114,10 @@ class Resampled(FeatureModel):
         self.frame_shape = tuple(stimuli.shape[2:])
         return self
 
-    def prepare(self, shape: tuple[int, ...]) -> None:
-        as_feature_model(self.features).prepare(shape_of_images(shape))
-
     def check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) != 5 or shape[2] not in (1, 3):
             raise InputError(f"Resampled takes frames (n, n_frames, 1 or 3, height, width); got {tuple(shape)}")
-        as_feature_model(self.features).check_shape(shape_of_images(shape))
+        self._inner.check_shape(shape_of_images(shape))
 
     def check_range(self, lowest: float, highest: float) -> None:
         if self.is_fitted:
@@ -147,21 +128,6 @@ class Resampled(FeatureModel):
         if frames is None:
             return StimulusView(stimuli, transform=lambda rows: as_images(rows[:, self.timing.margin]))
         return StimulusView(frames, transform=as_images)
-
-    def map_grid(self, shape: tuple[int, ...]) -> MapGrid | None:
-        return self._layout_of_one(shape).grid
-
-    def map_stacks(self, shape: tuple[int, ...]) -> list[MapStack]:
-        return self._layout_of_one(shape).stacks
-
-    def map_kinds(self, shape: tuple[int, ...]) -> list[str]:
-        return self._layout_of_one(shape).stack_kinds
-
-    def bands(self, shape: tuple[int, ...]) -> dict[str, int] | None:
-        return self._layout_of_one(shape).bands()
-
-    def output_names(self, stimuli: Any) -> list[str]:
-        return feature_names(self.features, self.stimuli_of_part("features", stimuli))
 
     def forward(self, stimuli: Tensor) -> Tensor:
         """Compute each row's features from its own frames.
@@ -216,9 +182,6 @@ class Resampled(FeatureModel):
             return [self.fps, film.timing.tr, film.timing.resampling, *self.features.state_dict().values()]
 
         return served_by_identity(self, film.identities[rows], prototype, compute, learned)
-
-    def _layout_of_one(self, shape: tuple[int, ...]) -> FeatureLayout:
-        return FeatureLayout(self.features, shape_of_images(shape))
 
     def _samples(self, timing: FilmTiming, first_volume: int, n_volumes: int) -> tuple[np.ndarray, np.ndarray, int]:
         """Number the samples that some volumes weigh, and the frames for them, from the run's start.
