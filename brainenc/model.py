@@ -13,12 +13,11 @@ from torch import Tensor, nn
 
 from brainenc import storage
 from brainenc.core import archive
-from brainenc.core.arrays import as_responses, as_tensor, cast_like, require_paired, to_numpy
+from brainenc.core.arrays import as_responses, as_tensor, require_paired, to_numpy
 from brainenc.core.blocks import share_state
-from brainenc.core.disk import page_out
 from brainenc.core.errors import InputError, first_few, flag, warn
 from brainenc.core.files import PathLike
-from brainenc.core.memory import chunks, gather, suited_to
+from brainenc.core.memory import gather, suited_to
 from brainenc.core.module import StorableModule, device_of, evaluating, mark_tuned, tensors_of, tuned_on
 from brainenc.core.presenting import Shown
 from brainenc.data.batches import fingerprints
@@ -28,24 +27,21 @@ from brainenc.data.names import column_names_of, row_names_of
 from brainenc.data.nuisance import checked_nuisance, nuisance_span, without_nuisance
 from brainenc.data.object_counts import in_columns
 from brainenc.data.pixel_survey import PixelSurvey
-from brainenc.data.splits import first_rows, group_codes, merge_groups
+from brainenc.data.splits import first_rows, merge_groups
 from brainenc.data.stimuli import (
     Identified,
     Stimuli,
     StimulusArray,
-    StimulusView,
     as_stimuli,
     in_order_of,
     with_columns,
 )
 from brainenc.data.study import Study
 from brainenc.data.video.volumes import is_film
-from brainenc.evaluation.repeats import average_repeats
 from brainenc.features.base import (
     FeatureModel,
     apply_features,
     as_feature_model,
-    families,
     fit_features,
     require_image_size,
     stored_modules,
@@ -54,11 +50,11 @@ from brainenc.features.by_kind import ByKind
 from brainenc.features.cache import FeatureCache
 from brainenc.features.feature_pass import FeaturePass
 from brainenc.features.labels import LabelFeatures
-from brainenc.features.layout import FeatureLayout
 from brainenc.features.store import FeatureStore, Serving
 from brainenc.features.wrapping import for_stimuli, wrapped_alike, wrapping_of
-from brainenc.heads.base import Head, delayed_copies, holds_all_features, training_features
-from brainenc.heads.loans import Loan, warn_of_seen_stimuli
+from brainenc.heads.base import Head
+from brainenc.heads.feeding import Trials, fit_head
+from brainenc.heads.loans import Loan, loan_from, loans_of, warn_of_seen_stimuli
 from brainenc.model_part import ModelPart
 
 __all__ = ["EncodingModel", "load", "load_features"]
@@ -68,7 +64,6 @@ SOURCES = {
     "energies": "OrientedEnergy (features=oriented_energy)",
 }
 COPIES_OF_PREDICTIONS = 3  # that a head holds at once
-FEWEST_TO_AVERAGE = 100  # distinct stimuli
 
 
 class EncodingModel(Shown, StorableModule):
@@ -174,7 +169,7 @@ class EncodingModel(Shown, StorableModule):
         Returns:
             How many of the distinct stimuli each source has seen, by its name.
         """
-        loans = _loans_of(self)
+        loans = loans_of(self.head)
         if not loans:
             return {}
         stimuli = as_stimuli(stimuli)
@@ -253,7 +248,10 @@ class EncodingModel(Shown, StorableModule):
                 stimuli.are_pictures and not is_film(stimuli) and (self.takes_images or not is_feature_model)
             )
             survey = PixelSurvey(self._keeps_thumbnails(stimuli)) if takes_pictures else None
-            self._fit_head(stimuli, targets, groups, identities, survey, detect_repeats)
+            trials = Trials(stimuli, identities, targets, groups)
+            if detect_repeats and self.head.averages_repeats:
+                trials = trials.averaged()
+            fit_head(self.head, self.features, trials, partial(self._feature_batches, survey=survey))
         self.training_pixels = None if survey is None else survey.summary(stimuli.shape)
         self.image_size = (stimuli.shape[-2], stimuli.shape[-1]) if self.takes_images else None
         self._labels = labels
@@ -468,36 +466,6 @@ class EncodingModel(Shown, StorableModule):
         with self._serving().active():
             self.features = fit() if self.cache is None else self.cache.fitted(training, fit)
 
-    def _fit_head(
-        self,
-        stimuli: Stimuli,
-        responses: Tensor,
-        groups: Any,
-        identities: np.ndarray,
-        survey: PixelSurvey | None,
-        may_average: bool,
-    ) -> None:
-        """Fit the head. The features are computed once for each distinct stimulus, if the head holds them all."""
-        distinct = first_rows(identities)
-        if may_average and self.head.averages_repeats and FEWEST_TO_AVERAGE <= len(distinct) < len(stimuli):
-            stimuli = StimulusView(stimuli, distinct)
-            responses = cast_like(average_repeats(responses, identities), responses)
-            groups = groups[distinct]
-        if not holds_all_features(self.head):
-            self.head.fit_batches(self._feature_batches(stimuli, survey=survey), responses, groups)
-            return
-        has_repeats = len(distinct) < len(stimuli)
-        once = StimulusView(stimuli, distinct) if has_repeats else stimuli
-        numbers = torch.from_numpy(group_codes(identities, len(stimuli))) if has_repeats else slice(None)
-        parts = self._feature_batches(once, survey=survey)
-        if (copies := delayed_copies(self.head, self.features, once, parts)) is not None:
-            self.head.fit(copies.take(numbers), responses, groups)
-            return
-        features = training_features(self.head, parts, len(stimuli))
-        if isinstance(numbers, Tensor):
-            _repeat_in_place(features, numbers.to(features.device))
-        self.head.fit(features, responses, groups)
-
     def _keeps_thumbnails(self, stimuli: Stimuli) -> bool:
         """Tell whether the stimuli are images that can be recognised again, which histories of a stream are not."""
         is_stream = any(part.takes_histories for part in self.parts)
@@ -541,14 +509,6 @@ class EncodingModel(Shown, StorableModule):
 Source = EncodingModel | str | os.PathLike[str]
 
 
-def _repeat_in_place(features: Tensor, numbers: Tensor) -> None:
-    """Give each trial the features of its stimulus. Those of the distinct stimuli lie in the first rows."""
-    # From the last trial back, since no trial's stimulus has a higher number than its row.
-    for rows in reversed(chunks(len(features), features[0].nbytes)):
-        features[rows] = features[numbers[rows]]
-        page_out(features)
-
-
 def _aligned_by(features: FeatureModel, stimuli: Stimuli) -> Stimuli:
     aligned = features.align(stimuli.given)
     return stimuli if aligned is stimuli.given else as_stimuli(aligned)
@@ -562,10 +522,6 @@ def _lasting_description(module: nn.Module) -> list[object] | None:
     return [description, *module.parameters(), *(values for part in module.children() for values in part.buffers())]
 
 
-def _loans_of(model: EncodingModel) -> list[Loan]:
-    return [part for part in model.head.modules() if isinstance(part, Loan)]
-
-
 def _loan_of(source: Source, place: int, features: nn.Module) -> Loan:
     """Open a source, check that it suits the borrower's `features`, and take what it lends."""
     if not isinstance(source, EncodingModel | str | os.PathLike):
@@ -574,20 +530,9 @@ def _loan_of(source: Source, place: int, features: nn.Module) -> Loan:
     model = source if isinstance(source, EncodingModel) else load(source)
     if not model.head.is_fitted:
         raise InputError(f"start_from: {name} is not fitted yet; call its fit first")
-    if not families(model.features) & families(features):
-        theirs, ours = (first_few(sorted(families(module))) for module in (model.features, features))
-        raise InputError(
-            f"start_from: {name} has the features {theirs}, and this model {ours}; fit the source with the same recipe"
-        )
     shape = (1, *(model.stimulus_shape or model.image_size or (1,)))
-    tuned = KnownStimuli(np.array(tuned_on(model.features), np.int64), NO_THUMBNAILS)
     trained = KnownStimuli(to_numpy(model.training_fingerprints), to_numpy(model.training_thumbnails))
-    seen = KnownStimuli.joined([trained, tuned, *(loan.seen for loan in _loans_of(model))])
-    layout = FeatureLayout(model.features, shape)
-    try:
-        return Loan.of(name, model.head, layout.stacks, layout.stack_kinds, seen)
-    except InputError as error:
-        raise InputError(f"start_from: {name}: {error}") from error
+    return loan_from(name, model.features, model.head, shape, trained, features)
 
 
 def fit_to(model: EncodingModel, trials: Dataset) -> EncodingModel:

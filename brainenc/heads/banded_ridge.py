@@ -20,8 +20,8 @@ from brainenc.evaluation import Diagnostic, Fold, ScoredModel
 from brainenc.evaluation.bands import BandSums, Subset, diagnose_bands, subsets_to_refit
 from brainenc.features.layout import FeatureLayout
 from brainenc.heads.bands import band_widths, named_widths
-from brainenc.heads.base import delayed_copies
 from brainenc.heads.dual_ridge import DualRidgeHead, training_matrices
+from brainenc.heads.feeding import delayed_copies
 from brainenc.heads.penalties import warn_at_grid_edge
 from brainenc.heads.ridge_fitting import RidgeProblem
 from brainenc.heads.scaling import scale_features, scale_responses

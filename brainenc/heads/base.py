@@ -4,21 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
-import numpy as np
 from torch import Tensor, nn
 
 from brainenc.core.arrays import as_tensor, require_finite, to_device
 from brainenc.core.devices import without_tf32_or_gradients
 from brainenc.core.errors import InputError
-from brainenc.core.memory import gather, largest_array
-from brainenc.data.stimuli import Readable, as_stimuli
-from brainenc.features.base import as_feature_model
-from brainenc.features.layout import FeatureLayout
+from brainenc.core.memory import gather
 from brainenc.model_part import ModelPart
-from brainenc.solvers.delayed_copies import DelayedCopies
 
 VOXEL_STATISTICS = ("response_mean", "response_std", "degrees_of_freedom", "noise_variance", "cv_score")
-FLOAT_BYTES = 4
 
 
 class Head(ModelPart, ABC):
@@ -176,24 +170,6 @@ class Head(ModelPart, ABC):
 def training_features(head: Head, parts: Iterable[tuple[slice, Tensor]], n: int) -> Tensor:
     """Join batches of features into n rows, in memory or, if they are large and the head allows it, on disk."""
     return gather(parts, n, "training features", for_fit=True, may_use_disk=head.fits_from_disk)
-
-
-def delayed_copies(
-    head: Head, features: nn.Module, stimuli: Readable, parts: Iterable[tuple[slice, Tensor]]
-) -> DelayedCopies | None:
-    """Join the batches of some stimuli's delayed features without their copies, if the head can fit to that.
-
-    Otherwise, and if even one copy belongs on the disk, it gives None and leaves the batches unread.
-    """
-    if not vars(type(head)).get("_fits_without_copies"):
-        return None
-    stimuli = as_stimuli(stimuli)
-    if (volumes := as_feature_model(features).delayed_volumes(stimuli)) is None or len(stimuli) < 2:
-        return None
-    widths = [stack.width // volumes.shape[1] for stack in FeatureLayout(features, stimuli.shape).stacks]
-    if head.fits_from_disk and len(np.unique(volumes)) * sum(widths) * FLOAT_BYTES > largest_array():
-        return None
-    return DelayedCopies.gathered(parts, volumes, widths)
 
 
 def holds_all_features(head: Head) -> bool:

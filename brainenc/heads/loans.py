@@ -13,13 +13,15 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from brainenc.core.arrays import to_numpy
 from brainenc.core.devices import average_pooled
 from brainenc.core.errors import InputError, first_few, warn
-from brainenc.core.module import StorableModule
-from brainenc.data.likeness import KnownStimuli
+from brainenc.core.module import StorableModule, tuned_on
+from brainenc.data.likeness import NO_THUMBNAILS, KnownStimuli
+from brainenc.features.base import families
+from brainenc.features.layout import FeatureLayout
 from brainenc.heads.base import Head
 from brainenc.solvers.map_stack import MapStack
 from brainenc.solvers.ridge.components import principal_axes
@@ -139,3 +141,28 @@ def _tuning_grid(stacks: Sequence[MapStack]) -> tuple[int, int]:
 def _regridded(maps: Tensor, grid: tuple[int, int], wanted: tuple[int, int]) -> Tensor:
     """Resample maps (n, channels, cells) from one grid to another."""
     return maps if grid == wanted else average_pooled(maps.unflatten(2, grid), wanted).flatten(2)
+
+
+def loans_of(head: Head) -> list[Loan]:
+    return [part for part in head.modules() if isinstance(part, Loan)]
+
+
+def loan_from(
+    name: str, features: nn.Module, head: Head, shape: tuple[int, ...], trained: KnownStimuli, borrower: nn.Module
+) -> Loan:
+    """Take what a fitted model lends, if its `features` suit the feature model of the `borrower`.
+
+    `shape` is that of its stimuli, and `trained` are those that its `head` was fitted to.
+    """
+    if not families(features) & families(borrower):
+        theirs, ours = (first_few(sorted(families(module))) for module in (features, borrower))
+        raise InputError(
+            f"start_from: {name} has the features {theirs}, and this model {ours}; fit the source with the same recipe"
+        )
+    tuned = KnownStimuli(np.array(tuned_on(features), np.int64), NO_THUMBNAILS)
+    seen = KnownStimuli.joined([trained, tuned, *(loan.seen for loan in loans_of(head))])
+    layout = FeatureLayout(features, shape)
+    try:
+        return Loan.of(name, head, layout.stacks, layout.stack_kinds, seen)
+    except InputError as error:
+        raise InputError(f"start_from: {name}: {error}") from error

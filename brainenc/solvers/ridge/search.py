@@ -16,12 +16,7 @@ from brainenc.core.memory import budget, chunks, empty
 from brainenc.core.products import product
 from brainenc.solvers.repeats import Repeats
 from brainenc.solvers.ridge.dual import VoxelFits, best_fits, can_compare
-from brainenc.solvers.ridge.held_out import (
-    Folds,
-    Singles,
-    held_out_residuals,
-    safe_penalty,
-)
+from brainenc.solvers.ridge.held_out import Folds, Singles, held_out_residuals, safe_penalty
 from brainenc.solvers.ridge.leading_folds import LeadingFolds, is_slow
 from brainenc.solvers.ridge.neighbours import FEWEST_COMPONENTS
 from brainenc.solvers.ridge.spectrum import Spectrum, exact_spectrum
@@ -129,9 +124,8 @@ class Search:
         within = self._grid.new_empty(n_voxels)
         starts = torch.empty_like(within, dtype=torch.int64)
         for some in chunks(n_voxels, 1, batch_size(spectrum)):
-            rows, within[some] = self._validation.repeats.split(
-                read(slice(block.start + some.start, block.start + some.stop))
-            )
+            trials = read(slice(block.start + some.start, block.start + some.stop))
+            rows, within[some] = self._validation.repeats.split(trials)
             by_voxels = rows.T.contiguous()
             if responses is not None:
                 responses.T[some] = by_voxels
@@ -140,7 +134,7 @@ class Search:
             inside[:, some] = part.inside
             if outside is not None and part.outside is not None:
                 outside[:, some] = part.outside
-        del rows, by_voxels, part  # to make room
+        del trials, rows, by_voxels, part  # to make room
         data = Projection(spectrum, inside, outside)
         return data, within, Walk(self._path, data, responses).downhill(starts)
 
@@ -156,7 +150,8 @@ class Search:
         if isinstance(self._scheme, Singles):
             return self._off_the_plateau(least_error(_rough_left_out(data, self._grid, self._scheme)))
         places = self._off_the_plateau(least_error(gcv_errors(data, self._alphas)))
-        if len(self._grid) <= STEPS_OF_A_WALK or not (is_misled := is_slow(responses)).any() or not self._leading_folds:
+        is_misled = is_slow(responses)
+        if len(self._grid) <= STEPS_OF_A_WALK or not is_misled.any() or self._leading_folds is None:
             return places
         estimates = self._leading_folds.errors(responses, data.inside, self._grid, places)
         return torch.where(is_misled, self._off_the_plateau(least_error(estimates)), places)
