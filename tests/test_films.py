@@ -116,6 +116,28 @@ def test_further_spaces_come_to_the_volumes_and_are_bands(rng):
         load_films(**FILES, spaces=keys["spaces"])
 
 
+@pytest.mark.parametrize("order", [("sound", "words"), ("words", "sound")])
+def test_a_run_on_feature_files_alone_predicts_and_identifies_new_ones(rng, order, capsys):
+    for run in range(4):
+        np.save(f"sound{run}.npy", rng.standard_normal((75, 2)))
+        np.save(f"words{run}.npy", words := rng.standard_normal((N_VOLUMES, 4)))
+        np.save(f"run{run}.npy", np.roll(words, 1, 0) + 0.2 * rng.standard_normal(words.shape))
+    keys = [key for key in KEYS if not key.startswith(("data.films", "data.fps"))]
+    spaces = [f"+data.spaces.{name}={name}*.npy" for name in order]
+    fit = ["fit", *keys, *spaces, "+data.space_rates.sound=2.5", "features=precomputed", "data.test=4"]
+    assert main([*fit, "identification.stretch=3", "out=run"]) == 0
+    run = brainenc.open_run("run")
+    first, second = order
+    new = ["model=run", f"stimuli={first}3.npy", f"tables={{{second}:{second}3.npy}}"]
+    assert main(["predict", *new, "out=p.npy"]) == 0
+    np.testing.assert_allclose(np.load("p.npy"), run.held_out.predicted, atol=1e-4)
+    assert main(["identify", *new, "responses=run3.npy", "out=i"]) == 0
+    found = json.loads(Path("i/identification.json").read_text())["rules"]["correlation"]["accuracy"]
+    assert found == run.identification.accuracy() > 0.8
+    assert main(["predict", *new[:2], "out=q.npy"]) != 0
+    assert f"takes {first} as its stimuli, and the further spaces {second}" in capsys.readouterr().err
+
+
 def test_the_folds_filter_each_frame_once(monkeypatch):
     counts = []
     filtered = MotionEnergy.filtered

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from brainenc.core.errors import InputError, first_few
+from brainenc.core.files import PathLike
 from brainenc.data.brain.recordings import Recording, with_cells
-from brainenc.data.io.array_files import split_source
+from brainenc.data.io.array_files import read_array, split_source
 from brainenc.data.loaders.films import features_of_runs, whole_films
 from brainenc.data.stimuli import Stimuli
 from brainenc.data.video.clips import holds_clips
@@ -32,38 +33,65 @@ def films_of_runs(
 ) -> tuple[Stimuli, np.ndarray]:
     """Read a film for each run, with a user's "fps", "onsets" and "tables". Returns the stream and its rows' runs.
 
-    Without a `recording`, each run lasts as long as its film.
+    For a model of feature files alone, `source` holds those of its first space. Without a `recording`, each run lasts
+    as long as its film, or as that space.
     """
     films = resampled_in(model.features)
-    if not films:
-        raise InputError("this model was fitted to feature files alone; in Python, predict the stimuli of load_films")
     settings = FilmSettings(**record)
     settings = replace(settings, fps=reading["fps"] or settings.fps)
-    reader = FilmReader(settings.fps, (films[0].frame_shape[-2], films[0].frame_shape[-1]))
-    spaces = reading["tables"] or {}
-    if set(spaces) != set(settings.space_rates):
-        raise InputError(
-            f"this model takes the further spaces {first_few(settings.space_rates) or 'none'}; give each as tables"
-        )
     are_files = isinstance(source, str | os.PathLike | list)
-    if recording is None:
-        files: Sequence[Any] = with_cells(source) if are_files else [source]
-        onsets = onsets_of(reading["onsets"], len(files))
-        shown = list(zip(map(reader.read, files), onsets, strict=True))
-        screenings = [[Screening(film, onset, film.duration)] for film, onset in shown]
-        lengths = [max(math.ceil((onset + film.duration) / settings.tr - 0.01), 1) for film, onset in shown]
-        runs = files if are_files else ["the film"]
-    else:
+    if not films and not are_files:
+        raise InputError("this model was fitted to feature files; give files as the stimuli, or those of load_films")
+    spaces = _spaces(settings, reading["tables"] or {}, None if films else source)
+    files: Sequence[Any] = with_cells(source) if are_files else [source]
+    runs = files if are_files else ["the film"]
+    lengths = None
+    if recording is not None:
         runs = [recording.paths[start] for start in recording.run_starts]
         lengths = np.bincount(recording.runs).tolist()
-        onsets = onsets_of(reading["onsets"], len(runs))
         files = for_runs(source, runs, "films") if are_files else [source] * len(runs)
-        screenings = whole_films(reader, settings, files, onsets, runs, lengths)
-    in_order = {name: spaces[name] for name in settings.space_rates}
-    features = features_of_runs(settings, in_order, onsets, runs, lengths)
+    onsets = onsets_of(reading["onsets"], len(runs))
+
+    screenings: list[list[Screening]] = []
+    if not films:
+        rate = next(iter(settings.space_rates.values()))
+        lengths = lengths or [
+            _length_of_space(file, onset, rate, settings.tr) for file, onset in zip(files, onsets, strict=True)
+        ]
+    else:
+        reader = FilmReader(settings.fps, (films[0].frame_shape[-2], films[0].frame_shape[-1]))
+        if lengths is None:
+            shown = list(zip(map(reader.read, files), onsets, strict=True))
+            screenings = [[Screening(film, onset, film.duration)] for film, onset in shown]
+            lengths = [_volumes_until(onset + film.duration, settings.tr) for film, onset in shown]
+        else:
+            screenings = whole_films(reader, settings, files, onsets, runs, lengths)
+    features = features_of_runs(settings, spaces, onsets, runs, lengths)
     joined = {name: np.concatenate(of_runs) for name, of_runs in features.items()}
-    timing = films[0].timing
-    return settings.stream(screenings, joined, lengths, timing.fps), np.repeat(np.arange(len(lengths)), lengths)
+    fps = films[0].timing.fps if films else 0
+    return settings.stream(screenings, joined, lengths, fps), np.repeat(np.arange(len(lengths)), lengths)
+
+
+def _spaces(settings: FilmSettings, tables: Mapping[str, Any], first: Any) -> dict[str, Any]:
+    """Put each space's files in the run's order. The `first` space's are given apart, unless that is None."""
+    names = list(settings.space_rates)
+    leading = {} if first is None else {names.pop(0): first}
+    if set(tables) != set(names):
+        of_stimuli = "".join(f"{name} as its stimuli, and " for name in leading)
+        raise InputError(
+            f"this model takes {of_stimuli}the further spaces {first_few(names) or 'none'}; give each as tables"
+        )
+    return leading | {name: tables[name] for name in names}
+
+
+def _length_of_space(file: PathLike, onset: float, rate: float | None, tr: float) -> int:
+    """Count the volumes of a run that lasts as long as a file of features."""
+    n_samples = len(np.atleast_1d(read_array(file)))
+    return n_samples if rate is None else _volumes_until(onset + n_samples / rate, tr)
+
+
+def _volumes_until(seconds: float, tr: float) -> int:
+    return max(math.ceil(seconds / tr - 0.01), 1)
 
 
 def frame_by_frame(model: EncodingModel, source: Any, fps: float | None) -> Stimuli | None:
