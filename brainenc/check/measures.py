@@ -14,6 +14,7 @@ from typing import Any
 
 import torch
 
+from brainenc.core.devices import processor_name
 from brainenc.core.memory import installed, trim_heap
 from brainenc.core.version import __version__
 
@@ -68,15 +69,12 @@ def measured(call: Callable[[], Any], device: torch.device) -> Timing:
 
 def describe(device: torch.device, packages: Sequence[str]) -> dict[str, Any]:
     """Name the device, the processor and the packages' versions, as JSON values. An absent package has None."""
-    processor = platform.processor() or platform.machine()
-    with suppress(OSError, IndexError):
-        processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
     is_cuda = device.type == "cuda" and torch.cuda.is_available()
     versions = {"python": platform.python_version(), "brainenc": __version__, "cuda": torch.version.cuda}
     return {
         "device": torch.cuda.get_device_name(device) if is_cuda else str(device),
         "device_gb": round(torch.cuda.get_device_properties(device).total_memory / 1e9, 1) if is_cuda else None,
-        "processor": f"{processor} ({torch.backends.cpu.get_cpu_capability()})",
+        "processor": f"{processor_name()} ({torch.backends.cpu.get_cpu_capability()})",
         "threads": torch.get_num_threads(),
         "memory_gb": round(installed() / 1e9, 1),
         "system": platform.system(),

@@ -1,11 +1,13 @@
 """What differs on CUDA and MPS. Each function gives the same values on a CPU, where it is tested."""
 
 import math
+import platform
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from functools import wraps
+from functools import cache, wraps
+from pathlib import Path
 from typing import Any, Protocol, TypeVar, cast
 
 import torch
@@ -18,6 +20,14 @@ from brainenc.core.resources import current_resources
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@cache
+def processor_name() -> str:
+    """Name the host's CPU, as well as the system tells."""
+    with suppress(OSError, IndexError):
+        return str(re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0])
+    return platform.processor() or platform.machine()
 
 
 def is_out_of_memory(error: BaseException) -> bool:

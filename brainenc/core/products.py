@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from brainenc.core.devices import processor_name
 from brainenc.core.disk import is_on_disk, steps_through
 from brainenc.core.tracing import is_on_host, is_traced
 
@@ -44,7 +45,7 @@ def _in_memory(left: Tensor, right: Tensor, recurring: bool) -> Tensor:
     fewest = FEWEST_IF_RECURRING if recurring else FEWEST_FOR_ONEDNN
     if n_multiplications < fewest or not _is_for_mkl(left) or not _is_for_mkl(right):
         return left @ right
-    if left.dtype == torch.float32 and _has_onednn() and _has_avx512():
+    if left.dtype == torch.float32 and _has_onednn() and _is_mkl_slow():
         return _by_onednn(left, right)
     if suits_numpy(left, n_multiplications):
         return torch.from_numpy(left.numpy(force=True) @ right.numpy(force=True))
@@ -66,9 +67,9 @@ def _has_onednn() -> bool:
     return torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
 
-def _has_avx512() -> bool:
-    """Tell whether the CPU has AVX-512. Without it oneDNN is the slower one, by up to half for a transposed matrix."""
-    return torch.backends.cpu.get_cpu_capability() == "AVX512"
+def _is_mkl_slow() -> bool:
+    """Tell whether MKL leaves the CPU's AVX-512 unused. Elsewhere oneDNN is the slower one, by up to half."""
+    return torch.backends.cpu.get_cpu_capability() == "AVX512" and "Intel" not in processor_name()
 
 
 def _by_onednn(left: Tensor, right: Tensor) -> Tensor:

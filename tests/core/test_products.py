@@ -16,7 +16,7 @@ LAYOUTS = {
 def always_fast(monkeypatch):
     monkeypatch.setattr(products, "FEWEST_FOR_ONEDNN", 1)
     monkeypatch.setattr(products, "FEWEST_FOR_NUMPY", 1)
-    monkeypatch.setattr(products, "_has_avx512", lambda: True)
+    monkeypatch.setattr(products, "_is_mkl_slow", lambda: True)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
