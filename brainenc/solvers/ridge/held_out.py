@@ -151,7 +151,8 @@ def _inverse_bytes(rows: Tensor) -> int:
 def _inverted(matrices: Tensor) -> Tensor:
     """Invert a batch of matrices that are positive definite, unless rounding has spoilt that."""
     lower, failures = torch.linalg.cholesky_ex(matrices)
-    return torch.linalg.inv_ex(matrices).inverse if failures.any() else torch.cholesky_inverse(lower)
+    inverse = torch.linalg.inv_ex(matrices).inverse if failures.any() else torch.cholesky_inverse(lower)
+    return inverse.contiguous()  # LAPACK's order slows the products
 
 
 def held_out_residuals(data: Projection, alphas: Tensor, scheme: Singles | Folds) -> Tensor:

@@ -6,11 +6,13 @@ g' = a g + b. With the remainder r = g' - a g - b on the m leading components, i
     R'y  ≈  a Ry + b y + (1 - a - b) y_out + U_m (r Z_m).
 
 What this leaves out depends on the eigenvalues alone. So it is known beforehand where the line is good enough.
+A very strong penalty needs no neighbour: its weak components all have the same share b, but for rounding.
 """
 
 from dataclasses import dataclass
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from brainenc.core.arrays import cast_like, to_float64
@@ -21,6 +23,7 @@ from brainenc.solvers.ridge.validation import unfitted_share
 FEWEST_COMPONENTS = 2000  # with fewer, the product with U takes no longer than these further passes over the residuals
 LEADING_SHARES = (1 / 16, 1 / 4)  # of the rank: the values of m to try
 TOLERANCE = 1e-3  # of the line, as the root mean square of its relative errors
+ROUNDING = 100  # the most by which a product with U is off, in units of its type's precision
 STEEPEST = 100  # beyond this slope, a Ry and b y would cancel
 
 
@@ -50,11 +53,23 @@ class Neighbour:
             return None
         return cls(float(slope), float(offset), cast_like(remainder[n_weak:], leading), leading)
 
-    def residuals(self, own: Tensor, responses: Tensor, inside: Tensor, outside: Tensor | None) -> Tensor:
-        """Compute R'y (n, k) from one's `own` Ry, y and y_out (n, k), and from Z (k, m or more)."""
+    @classmethod
+    def level(cls, wanted: Tensor, leading: Tensor) -> Self | None:
+        """Give a line of the slope 0 for float64 shares g' (rank,). None unless it is exact but for rounding."""
+        n_weak = len(wanted) - leading.shape[1]
+        offset = wanted[:n_weak].mean()
+        remainder = wanted - offset
+        if remainder[:n_weak].abs().max() > ROUNDING * torch.finfo(leading.dtype).eps * offset:
+            return None
+        return cls(0.0, float(offset), cast_like(remainder[n_weak:], leading), leading)
+
+    def residuals(self, own: Tensor | None, responses: Tensor, inside: Tensor, outside: Tensor | None) -> Tensor:
+        """Compute R'y (n, k) from one's `own` Ry, which a `level` does not need; y; Z (k, m or more); and y_out."""
         of_leading = inside[:, inside.shape[1] - len(self.remainder) :] * self.remainder
         residuals = product(self.leading, of_leading.T, recurring=True)
-        residuals.add_(own, alpha=self.slope).add_(responses, alpha=self.offset)
+        residuals.add_(responses, alpha=self.offset)
+        if own is not None:
+            residuals.add_(own, alpha=self.slope)
         return residuals if outside is None else residuals.add_(outside, alpha=1 - self.slope - self.offset)
 
 
@@ -77,6 +92,13 @@ class Neighbours:
             )
             self._found[place, other] = next(filter(None, fits), None)
         return self._found.get((place, other))
+
+    def alone(self, place: int) -> Neighbour | None:
+        """Find the cheapest way to a place that needs no neighbour, if there is one."""
+        if (place, place) not in self._found:
+            levels = (Neighbour.level(self._shares[place], self._last(size)) for size in self._sizes)
+            self._found[place, place] = next(filter(None, levels), None)
+        return self._found[place, place]
 
     def _last(self, size: int) -> Tensor:
         if size not in self._leading:

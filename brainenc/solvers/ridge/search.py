@@ -93,7 +93,7 @@ class Search:
     def bytes_each(self) -> float:
         """Count what a voxel takes in a block."""
         validation = self._validation
-        needed = (4 if self._estimates else 3) * validation.repeats.n_trials * self._grid.element_size()
+        needed = (6 if self._estimates else 3) * validation.repeats.n_trials * self._grid.element_size()
         if validation.folds is None or (self._walks and len(self._grid) <= self._path.n_inverses):
             return needed
         # The folds are set up anew for each block, which takes about as long as `rank` voxels.

@@ -7,14 +7,14 @@ error rises on both sides. The errors beside an exact one mostly come for far le
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from brainenc.core.memory import budget, items_that_fit
 from brainenc.solvers.ridge.held_out import Folds, Inverse, Singles, training_residuals
-from brainenc.solvers.ridge.neighbours import Neighbour, Neighbours
+from brainenc.solvers.ridge.neighbours import Neighbours
 from brainenc.solvers.ridge.spectrum import Spectrum
 from brainenc.solvers.ridge.validation import Projection, least_error, picked, unfitted_share
 
@@ -109,32 +109,37 @@ class Walk:
         voxels = (is_wanted & ~self._is_exact[place]).nonzero()[:, 0]
         self._is_exact[place] |= is_wanted
         if len(voxels):
-            found = {
-                other: self._path.neighbours.between(place, other) for other in beside if self._responses is not None
-            }
-            self._measure(place, voxels, {other: neighbour for other, neighbour in found.items() if neighbour})
+            self._measure(place, voxels, beside)
             self._best[voxels] = least_error(self._errors[:, voxels])
 
-    def _measure(self, place: int, voxels: Tensor, neighbours: dict[int, Neighbour] | None = None) -> None:
-        """Compute some voxels' exact errors at a place, and estimate those at its `neighbours`, by their places."""
+    def _measure(self, place: int, voxels: Tensor, beside: Sequence[int] = ()) -> None:
+        """Compute some voxels' exact errors at a place, and estimate those at the places `beside` it."""
         for start in range(0, len(voxels), self._batch_size):
             real = voxels[start : start + self._batch_size]
-            batch = _filled_up(real, self._batch_size)
-            training = training_residuals(self._data, batch, self._path.shares[place], recurring=True)
-            self._errors[place, real] = self._path.errors(place, training)[: len(real)]
-            for other, residuals in self._beside(batch, training, neighbours) if neighbours else ():
-                estimates = self._path.errors(other, residuals)[: len(real)]
-                self._errors[other, real] = estimates.where(~self._is_exact[other, real], self._errors[other, real])
+            for other, training in self._residuals(place, _filled_up(real, self._batch_size), beside):
+                errors = self._path.errors(other, training)[: len(real)]
+                if other != place:
+                    errors = errors.where(~self._is_exact[other, real], self._errors[other, real])
+                self._errors[other, real] = errors
 
-    def _beside(
-        self, batch: Tensor, training: Tensor, neighbours: dict[int, Neighbour]
-    ) -> Iterator[tuple[int, Tensor]]:
-        """Yield each neighbour's place with a batch's training residuals there, given those at its own place."""
-        assert self._responses is not None
-        n_leading = max(len(neighbour.remainder) for neighbour in neighbours.values())
+    def _residuals(self, place: int, batch: Tensor, beside: Sequence[int]) -> Iterator[tuple[int, Tensor]]:
+        """Yield a batch's training residuals (n, k) at a place, and then at those beside it that can be estimated."""
+        in_full = partial(training_residuals, self._data, batch, self._path.shares[place], recurring=True)
+        if self._responses is None:
+            yield place, in_full()
+            return
+        shortcut = self._path.neighbours.alone(place)
+        neighbours = {other: found for other in beside if (found := self._path.neighbours.between(place, other))}
+        ways = [way for way in (shortcut, *neighbours.values()) if way is not None]
+        if not ways:
+            yield place, in_full()
+            return
+        n_leading = max(len(way.remainder) for way in ways)
         inside = self._data.inside[-n_leading:].T.index_select(0, batch)
         responses = picked(self._responses, batch)
         outside = None if self._data.outside is None else picked(self._data.outside, batch)
+        training = in_full() if shortcut is None else shortcut.residuals(None, responses, inside, outside)
+        yield place, training
         for other, neighbour in neighbours.items():
             yield other, neighbour.residuals(training, responses, inside, outside)
 

@@ -131,6 +131,20 @@ def test_a_neighbours_residuals_are_those_of_its_own_fit_or_it_is_refused(rng, p
             assert (estimate - exact[other]).norm() < 2e-3 * exact[other].norm()
 
 
+@pytest.mark.parametrize("p", [150, 400])
+def test_very_strong_penalties_need_no_product_with_all_components(rng, walking, monkeypatch, p):
+    monkeypatch.setattr(search, "FEWEST_COMPONENTS", 0)
+    x, y = slow_problem(rng, 400, p, 20)
+    wide = np.tile(x / 5**0.5, 5).astype(np.float32)  # the same model, but large enough to be fitted in float32
+    folds = np.split(np.arange(400), 4)
+    for alpha, is_short in ((100, False), (1e8, True)):
+        walking.clear()
+        head = Ridge([alpha, 1.5 * alpha], scaling="none").fit(wide, y, np.arange(400) // 100)
+        assert (not walking) == is_short
+        scores = refit_scores(x, y, [alpha, 1.5 * alpha], folds)
+        np.testing.assert_allclose(head.cv_score, scores[(head.penalties.numpy() > alpha) * 1, range(20)], atol=3e-6)
+
+
 def test_rows_that_repeat_across_folds_need_no_fit_in_float64(rng, monkeypatch):
     """The first volume of every run has the same delayed features."""
     x, y = slow_problem(rng, 420, 700, 40)
