@@ -167,7 +167,13 @@ def float32_spectrum(kernel: Tensor, repeats: Repeats, alphas: Tensor | int) -> 
     if not 1e-15 < float(spectrum.eigenvalues[-1]) < 1e15:  # also false for NaN
         return None
     grid = penalty_grid(spectrum.eigenvalues, len(kernel), alphas)
-    return spectrum if can_compare(spectrum, grid) else None
+    if not can_compare(spectrum, grid):
+        return None
+    if isinstance(alphas, int):
+        # That grid counts the positive eigenvalues, and rounding gives the null directions any sign.
+        eigenvalues = spectrum.eigenvalues
+        eigenvalues.masked_fill_(eigenvalues < eigenvalues[-1] / CONDITION_LIMIT_TO_COMPARE, 0)
+    return spectrum
 
 
 def repays_float32(n: int, n_features: int, dtype: torch.dtype) -> bool:

@@ -165,6 +165,19 @@ def test_rows_that_repeat_across_folds_need_no_fit_in_float64(rng, monkeypatch):
     torch.testing.assert_close(head.predict(new).double(), exact.predict(new.astype(float)), atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize("bands", [None, [300, 600]])
+def test_rounding_does_not_move_the_default_grid(rng, device, bands):
+    """Rows that repeat across folds leave eigenvalues of 0, to which float32 gives any sign."""
+    x, y = linear_problem(rng, 420, 900, n_voxels=20)
+    x[::60] = 0
+    runs = np.arange(420) // 60
+    found = []
+    for features in (torch.tensor(x), torch.tensor(x, dtype=torch.float32, device=device)):
+        head = (BandedRidge(bands, mixtures=[[1, 0.5]]) if bands else Ridge()).fit(features, y, runs)
+        found.append((head.penalties["0"] if bands else head.penalties).cpu().float())
+    torch.testing.assert_close(*found, rtol=1e-3, atol=0)
+
+
 def test_a_voxel_walks_alike_in_any_company(rng, walking, request):
     x, y = linear_problem(rng, 40, 70, n_voxels=30)
     together = Ridge(cv="kfold").fit(x, y).penalties
