@@ -11,7 +11,7 @@ import numpy as np
 from brainenc.core.errors import InputError, first_few
 from brainenc.core.files import PathLike
 from brainenc.data.brain.recordings import Recording, with_cells
-from brainenc.data.io.array_files import read_array, split_source
+from brainenc.data.io.array_files import open_array, split_source
 from brainenc.data.loaders.films import features_of_runs, whole_films
 from brainenc.data.stimuli import Stimuli
 from brainenc.data.video.clips import holds_clips
@@ -52,23 +52,16 @@ def films_of_runs(
         files = for_runs(source, runs, "films") if are_files else [source] * len(runs)
     onsets = onsets_of(reading["onsets"], len(runs))
 
-    screenings: list[list[Screening]] = []
-    if not films:
-        rate = next(iter(settings.space_rates.values()))
-        lengths = lengths or [
-            _length_of_space(file, onset, rate, settings.tr) for file, onset in zip(files, onsets, strict=True)
-        ]
-    else:
+    if films:
         reader = FilmReader(settings.fps, (films[0].frame_shape[-2], films[0].frame_shape[-1]))
-        if lengths is None:
-            shown = list(zip(map(reader.read, files), onsets, strict=True))
-            screenings = [[Screening(film, onset, film.duration)] for film, onset in shown]
-            lengths = [_volumes_until(onset + film.duration, settings.tr) for film, onset in shown]
-        else:
-            screenings = whole_films(reader, settings, files, onsets, runs, lengths)
+        screenings, lengths = _screened(reader, settings, files, onsets, runs, lengths)
+        fps = films[0].timing.fps
+    else:
+        screenings = []
+        lengths = lengths or [_length_of_space(settings, *each) for each in zip(files, onsets, strict=True)]
+        fps = 0
     features = features_of_runs(settings, spaces, onsets, runs, lengths)
     joined = {name: np.concatenate(of_runs) for name, of_runs in features.items()}
-    fps = films[0].timing.fps if films else 0
     return settings.stream(screenings, joined, lengths, fps), np.repeat(np.arange(len(lengths)), lengths)
 
 
@@ -84,10 +77,27 @@ def _spaces(settings: FilmSettings, tables: Mapping[str, Any], first: Any) -> di
     return leading | {name: tables[name] for name in names}
 
 
-def _length_of_space(file: PathLike, onset: float, rate: float | None, tr: float) -> int:
-    """Count the volumes of a run that lasts as long as a file of features."""
-    n_samples = len(np.atleast_1d(read_array(file)))
-    return n_samples if rate is None else _volumes_until(onset + n_samples / rate, tr)
+def _screened(
+    reader: FilmReader,
+    settings: FilmSettings,
+    files: Sequence[Any],
+    onsets: Sequence[float],
+    runs: Sequence[PathLike],
+    lengths: list[int] | None,
+) -> tuple[list[list[Screening]], list[int]]:
+    """Read each run's film, and give the runs' `lengths` in volumes. Unknown ones follow from the films."""
+    if lengths is not None:
+        return whole_films(reader, settings, files, onsets, runs, lengths), lengths
+    shown = list(zip(map(reader.read, files), onsets, strict=True))
+    screenings = [[Screening(film, onset, film.duration)] for film, onset in shown]
+    return screenings, [_volumes_until(onset + film.duration, settings.tr) for film, onset in shown]
+
+
+def _length_of_space(settings: FilmSettings, file: PathLike, onset: float) -> int:
+    """Count the volumes of a run that lasts as long as its file of the first space."""
+    rate = next(iter(settings.space_rates.values()))
+    n_samples = math.prod(open_array(file).shape[:1])  # a lone number is refused when it is read
+    return n_samples if rate is None else _volumes_until(onset + n_samples / rate, settings.tr)
 
 
 def _volumes_until(seconds: float, tr: float) -> int:
