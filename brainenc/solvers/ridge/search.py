@@ -93,7 +93,8 @@ class Search:
     def bytes_each(self) -> float:
         """Count what a voxel takes in a block."""
         validation = self._validation
-        needed = (6 if self._estimates else 3) * validation.repeats.n_trials * self._grid.element_size()
+        n_copies = 6 if self._estimates else 3  # estimates also keep the responses, and more for each batch
+        needed = n_copies * validation.repeats.n_trials * self._grid.element_size()
         if validation.folds is None or (self._walks and len(self._grid) <= self._path.n_inverses):
             return needed
         # The folds are set up anew for each block, which takes about as long as `rank` voxels.
@@ -150,8 +151,10 @@ class Search:
         if isinstance(self._scheme, Singles):
             return self._off_the_plateau(least_error(_rough_left_out(data, self._grid, self._scheme)))
         places = self._off_the_plateau(least_error(gcv_errors(data, self._alphas)))
+        if len(self._grid) <= STEPS_OF_A_WALK:
+            return places
         is_misled = is_slow(responses)
-        if len(self._grid) <= STEPS_OF_A_WALK or not is_misled.any() or self._leading_folds is None:
+        if not is_misled.any() or self._leading_folds is None:
             return places
         estimates = self._leading_folds.errors(responses, data.inside, self._grid, places)
         return torch.where(is_misled, self._off_the_plateau(least_error(estimates)), places)
