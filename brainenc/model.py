@@ -53,7 +53,7 @@ from brainenc.features.labels import LabelFeatures
 from brainenc.features.store import FeatureStore, Serving
 from brainenc.features.wrapping import for_stimuli, wrapped_alike, wrapping_of
 from brainenc.heads.base import Head
-from brainenc.heads.feeding import Trials, fit_head
+from brainenc.heads.feeding import HeadInputs, fit_head
 from brainenc.heads.loans import Loan, loan_from, loans_of, warn_of_seen_stimuli
 from brainenc.model_part import ModelPart
 
@@ -248,7 +248,7 @@ class EncodingModel(Shown, StorableModule):
                 stimuli.are_pictures and not is_film(stimuli) and (self.takes_images or not is_feature_model)
             )
             survey = PixelSurvey(self._keeps_thumbnails(stimuli)) if takes_pictures else None
-            trials = Trials(stimuli, identities, targets, groups)
+            trials = HeadInputs(stimuli, identities, targets, groups)
             if detect_repeats and self.head.averages_repeats:
                 trials = trials.averaged()
             fit_head(self.head, self.features, trials, partial(self._feature_batches, survey=survey))

@@ -26,7 +26,7 @@ Batches = Iterable[tuple[slice, Tensor]]
 
 
 @dataclass(frozen=True)
-class Trials:
+class HeadInputs:
     """`stimuli` (n, ...) with their fingerprints (n,), `responses` (n, n_voxels), and `groups` (n,) or None."""
 
     stimuli: Stimuli
@@ -43,7 +43,7 @@ class Trials:
         return type(self)(StimulusView(self.stimuli, distinct), self.identities[distinct], means, self.groups[distinct])
 
 
-def fit_head(head: Head, features: nn.Module, trials: Trials, batches_of: Callable[[Stimuli], Batches]) -> None:
+def fit_head(head: Head, features: nn.Module, trials: HeadInputs, batches_of: Callable[[Stimuli], Batches]) -> None:
     """Fit a head to the `features`. They are computed once for each distinct stimulus, if the head holds them all."""
     if not holds_all_features(head):
         head.fit_batches(batches_of(trials.stimuli), trials.responses, trials.groups)
