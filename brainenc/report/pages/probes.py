@@ -187,7 +187,7 @@ def portraits(rows: list[tuple[str, Probes, int]], unit: str) -> Figure:
             row[2].set(ylabel="response", xticks=[0, 90, 180, 270])
     labels = [f"x ({unit})", *["orientation (°)", "RMS contrast"] * (gratings is not None), f"radius ({unit})"]
     if motion is not None:
-        labels[1:] = ["direction (°)", "direction (°), at the best speed"]
+        labels[1:] = ["direction (°)", "direction (°), best speed"]
     for axes, label in zip(panels[-1], labels, strict=True):
         axes.set_xlabel(label)
     for axes in panels.flat:
